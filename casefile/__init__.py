@@ -1,0 +1,1 @@
+"""TOML, expressions and rasters into a typed, checked case."""

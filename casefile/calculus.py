@@ -1,0 +1,116 @@
+"""Derivatives of expressions, and their separation into factors of time and of space."""
+
+import math
+from collections.abc import Callable
+
+from brinkflow.casefile.expression import ONE, ZERO, Expression, apply, walk
+
+Terms = dict[Expression, Expression]
+_MOST_TERMS = 16
+
+
+def _gaussian(a: Expression) -> Expression:
+    return apply("exp", -(a * a)) * (2 / math.sqrt(math.pi))
+
+
+_SLOPES: dict[str, Callable[[Expression], Expression]] = {
+    "sin": lambda a: apply("cos", a),
+    "cos": lambda a: -apply("sin", a),
+    "tan": lambda a: apply("cos", a) ** -2,
+    "asin": lambda a: (ONE - a * a) ** -0.5,
+    "acos": lambda a: -((ONE - a * a) ** -0.5),
+    "atan": lambda a: ONE / (a * a + 1),
+    "sinh": lambda a: apply("cosh", a),
+    "cosh": lambda a: apply("sinh", a),
+    "tanh": lambda a: ONE - apply("tanh", a) ** 2,
+    "asinh": lambda a: (a * a + 1) ** -0.5,
+    "acosh": lambda a: (a * a - 1) ** -0.5,
+    "atanh": lambda a: ONE / (ONE - a * a),
+    "exp": lambda a: apply("exp", a),
+    "log": lambda a: ONE / a,
+    "log10": lambda a: ONE / (a * math.log(10)),
+    "log2": lambda a: ONE / (a * math.log(2)),
+    "sqrt": lambda a: ONE / (apply("sqrt", a) * 2),
+    "abs": lambda a: apply("sign", a),
+    "erf": _gaussian,
+    "erfc": lambda a: -_gaussian(a),
+}
+
+
+def derivative(expression: Expression, variable: str) -> Expression:
+    """The partial derivative, away from jumps. Every other symbol counts as constant."""
+    slopes: dict[Expression, Expression] = {}
+    for node in walk([expression]):
+        if variable not in node.symbols:
+            slopes[node] = ZERO
+        else:
+            slopes[node] = _chain_rule(node, [slopes[argument] for argument in node.arguments])
+    return slopes[expression]
+
+
+def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
+    operation = node.operation
+    if operation == "symbol":
+        return ONE
+    if operation in _SLOPES:
+        return _SLOPES[operation](node.arguments[0]) * slopes[0]
+    if operation == "where":
+        return apply("where", node.arguments[0], slopes[1], slopes[2])
+    if len(slopes) == 1:
+        return ZERO  # sign, floor, ceil, not
+    (a, b), (da, db) = node.arguments, slopes
+    match operation:
+        case "+":
+            return da + db
+        case "-":
+            return da - db
+        case "*":
+            return da * b + a * db
+        case "/":
+            return (da - node * db) / b
+        case "pow":
+            return b * a ** (b - 1) * da + node * apply("log", a) * db
+        case "atan2":
+            return (b * da - a * db) / (a * a + b * b)
+        case "hypot":
+            return (a * da + b * db) / node
+        case "mod":
+            return da - apply("floor", a / b) * db
+        case "min" | "max":
+            return apply("where", apply("<" if operation == "min" else ">", a, b), da, db)
+    return ZERO  # comparisons, and, or
+
+
+def separate(expression: Expression) -> Terms | None:
+    """Write an expression as a sum of g(t) h(x, y), as {g: h}; None if no short sum is found."""
+    found: dict[Expression, Terms | None] = {}
+    for node in walk([expression]):
+        if "t" not in node.symbols:
+            found[node] = {ONE: node}
+        elif node.symbols == {"t"}:
+            found[node] = {node: ONE}
+        else:
+            parts = [found[argument] for argument in node.arguments]
+            known = [part for part in parts if part is not None]
+            found[node] = _combine(node, known) if len(known) == len(parts) else None
+    return found[expression]
+
+
+def _combine(node: Expression, parts: list[Terms]) -> Terms | None:
+    first, last = list(parts[0].items()), list(parts[-1].items())
+    if node.operation in ("+", "-"):
+        pairs = first + [(g, h if node.operation == "+" else -h) for g, h in last]
+    elif node.operation == "*":
+        pairs = [(g * g2, h * h2) for g, h in first for g2, h2 in last]
+    elif node.operation == "/" and len(last) == 1:
+        pairs = [(g / last[0][0], h / last[0][1]) for g, h in first]
+    elif node.operation == "where" and "t" not in node.arguments[0].symbols:
+        condition = node.arguments[0]
+        pairs = [(g, apply("where", condition, h, 0)) for g, h in parts[1].items()]
+        pairs += [(g, apply("where", condition, 0, h)) for g, h in last]
+    else:
+        return None
+    terms: Terms = {}
+    for g, h in pairs:
+        terms[g] = terms.get(g, ZERO) + h
+    return terms if len(terms) <= _MOST_TERMS else None

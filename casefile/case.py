@@ -1,0 +1,153 @@
+"""The case as users write it: one class for each table of the file, with the same keys.
+
+Values stay as given, numbers or expressions, until a run checks and resolves them. So a case may
+be changed freely, its parameters included. `docs/case-file.md` describes every key.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+#: A number, or an expression.
+Value = float | str
+#: A value, or a field given by the keys of its table: {"random": ...} or {"file": ...}.
+Material = Value | Mapping[str, Any]
+#: A material, or a symmetric 2 x 2 array of them.
+Tensor = Material | Sequence[Sequence[Material]]
+
+
+@dataclass(kw_only=True, slots=True)
+class Mesh:
+    """[mesh]: a gmsh file, or a rectangle."""
+
+    file: str | Path | None = None
+    parameters: dict[str, Value] = field(default_factory=dict)
+    rectangle: Sequence[Sequence[Value]] | None = None
+    cells: Sequence[Value] | None = None
+    shape: str | None = None
+    refine: Value = 0
+
+
+@dataclass(kw_only=True, slots=True)
+class Discretization:
+    """[discretization]"""
+
+    degree: Value = 1
+    variant: str = "consistent"
+
+
+@dataclass(kw_only=True, slots=True)
+class Exact:
+    """[region.NAME.exact]: the flow's exact solution."""
+
+    velocity: Sequence[Value] | None = None
+    pressure: Value | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Region:
+    """[region.NAME]. None stands for the default, or for what an exact solution implies."""
+
+    model: str | None = None
+    where: Value | None = None
+    viscosity: Material | None = None
+    drag: Tensor | None = None
+    conductivity: Tensor | None = None
+    force: Sequence[Material] | None = None
+    source: Material | None = None
+    porosity: Material = 1.0
+    diffusion: Tensor = 0.0
+    dispersivity: Sequence[Material] = (0.0, 0.0)
+    retardation: Material = 1.0
+    decay: Material = 0.0
+    solute_source: Material | None = None
+    source_concentration: Material | None = None
+    exact: Exact | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Interface:
+    """[interface]: between Brinkman and Darcy regions."""
+
+    beavers_joseph: Value = 0.0
+
+
+@dataclass(kw_only=True, slots=True)
+class Boundary:
+    """[boundary.NAME]"""
+
+    where: Value | None = None
+    velocity: Sequence[Value] | str | None = None
+    normal_velocity: Value | None = None
+    pressure: Value | None = None
+    concentration: Value | None = None
+    fixed_concentration: Value | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Well:
+    """[well.NAME]"""
+
+    at: Sequence[Value] | None = None
+    rate: Value | None = None
+    concentration: Value = 0.0
+
+
+@dataclass(kw_only=True, slots=True)
+class Transport:
+    """[transport]"""
+
+    initial: Material | None = None
+    limiter: bool = True
+    exact: Value | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Time:
+    """[time]"""
+
+    end: Value | None = None
+    step: Value | None = None
+    tolerance: Value = 1e-3
+    scheme: str = "sdirk2"
+
+
+@dataclass(kw_only=True, slots=True)
+class Output:
+    """[output]"""
+
+    times: Sequence[Value] | None = None
+    every: Value | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Solver:
+    """[solver]"""
+
+    flow: str = "direct"
+    petsc: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True, slots=True)
+class Case:
+    """A whole case. Without `time`, only the flow is solved.
+
+    Attributes:
+        path: The file it came from. Paths in the case are relative to that file, or, if this is
+            None, to the working directory.
+    """
+
+    parameters: dict[str, Value] = field(default_factory=dict)
+    mesh: Mesh = field(default_factory=Mesh)
+    discretization: Discretization = field(default_factory=Discretization)
+    region: dict[str, Region] = field(default_factory=dict)
+    interface: Interface = field(default_factory=Interface)
+    boundary: dict[str, Boundary] = field(default_factory=dict)
+    well: dict[str, Well] = field(default_factory=dict)
+    transport: Transport = field(default_factory=Transport)
+    time: Time | None = None
+    output: Output = field(default_factory=Output)
+    probes: dict[str, Sequence[Value]] = field(default_factory=dict)
+    solver: Solver = field(default_factory=Solver)
+    path: Path | None = None

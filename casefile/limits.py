@@ -1,0 +1,12 @@
+"""The sizes past which input is refused. `docs/case-file.md` lists them."""
+
+DEGREE = 4
+CELLS = 200_000_000
+REFINEMENTS = 14
+STEPS = 10_000_000
+FRAMES = 10_000
+EXPRESSION_CHARACTERS = 10_000
+EXPRESSION_DEPTH = 400
+RASTER_VALUES = 100_000_000
+CASE_FILE_BYTES = 10 * 2**20
+TEXT_FILE_BYTES = 2**30

@@ -1,0 +1,136 @@
+"""A TOML file, and `--set` overrides, into a `Case`. Keys are checked here, values later."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from brinkflow.casefile import limits
+from brinkflow.casefile.case import Case
+from brinkflow.casefile.errors import InputError, brief, naming, suggest
+from brinkflow.casefile.text import find_file, read_text
+
+_SYNTAX_CURES = (
+    (r"[“”‘’]", 'Use straight quotes (").'),
+    (r'"[^"]*\\', "Write paths with '/', or between single quotes."),
+    (r"=\s*-?\d+,\d", "Write decimals with a point."),
+    (r"[=,\[]\s*-?\.\d|\d\.(?!\d)", "Write a digit on both sides of a decimal point."),
+    (r"=\s*[^\s\"'\[{]*[A-Za-z*/(]", "Put words and expressions in quotes."),
+)
+
+
+def read_case(path: str | Path, overrides: Sequence[str] = ()) -> Case:
+    """Read a case file, and apply overrides of the form KEY=VALUE."""
+    file = find_file(path, Path())
+    with naming(file=str(path)):
+        table = _spell(Case, _parse(read_text(file, limits.CASE_FILE_BYTES)), "")
+        for override in overrides:
+            _override(table, override)
+        case: Case = _build(Case, table)
+    case.path = file.absolute()
+    return case
+
+
+def spell_keys(table: Mapping[str, Any], known: Iterable[str], prefix: str) -> dict[str, Any]:
+    """The table with its keys in lower case. Unknown and repeated keys are refused."""
+    known = list(known)
+    spelled: dict[str, Any] = {}
+    for key, value in table.items():
+        name = str(key).lower()
+        if name not in known:
+            raise InputError(f"unknown key. {suggest(name, known)}", f"{prefix}{key}")
+        if name in spelled:
+            raise InputError("the key is given twice. Remove one.", f"{prefix}{key}")
+        spelled[name] = value
+    return spelled
+
+
+def keys_of(kind: Any) -> dict[str, Any]:
+    """The keys of a table's class, with their types."""
+    return {field.name: field.type for field in dataclasses.fields(kind) if field.name != "path"}
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = text.replace("\u00a0", " ")
+    text = re.sub(r"(?i)(=\s*)(true|false)(?=\s*(?:[#,}\n]|$))", lambda m: m[0].lower(), text)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its brackets nest too deeply. Is it a case file?") from None
+    except ValueError as error:
+        lines = text.rstrip().split("\n")
+        found = re.search(r"at line (\d+)", str(error))
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()
+        reason = re.sub(r" \(at .*\)$", "", str(error))
+        if re.search("overwrite|twice", reason):
+            cure = "Give each key and table once."
+        else:
+            cures = (cure for pattern, cure in _SYNTAX_CURES if re.search(pattern, line))
+            cure = next(cures, "Correct the TOML syntax.")
+        raise InputError(f"{reason} in {brief(line)}. {cure}", f"line {number}") from None
+
+
+def _table_class(kind: Any) -> Any:
+    """The dataclass in a type such as `Time | None`, if it is not a dict of them."""
+    options = () if get_origin(kind) is dict else (kind, *get_args(kind))
+    return next((option for option in options if dataclasses.is_dataclass(option)), None)
+
+
+def _spell(kind: Any, value: Any, key: str) -> Any:
+    """Check the keys of a value that should be of type `kind`, and put them in lower case."""
+    table_class = _table_class(kind)
+    if table_class is None and get_origin(kind) is not dict:
+        return value
+    if not isinstance(value, dict):
+        raise InputError(
+            f"expected a table, not {brief(value)}. Start it with a line such as [{key}], or for "
+            "regions, boundaries and wells [region.NAME].",
+            key,
+        )
+    prefix = f"{key}." if key else ""
+    if table_class is None:
+        return {name: _spell(get_args(kind)[1], v, prefix + name) for name, v in value.items()}
+    kinds = keys_of(table_class)
+    spelled = spell_keys(value, kinds, prefix)
+    return {name: _spell(kinds[name], v, prefix + name) for name, v in spelled.items()}
+
+
+def _build(kind: Any, value: Any) -> Any:
+    if get_origin(kind) is dict:
+        return {name: _build(get_args(kind)[1], item) for name, item in value.items()}
+    if table_class := _table_class(kind):
+        kinds = keys_of(table_class)
+        return table_class(**{name: _build(kinds[name], item) for name, item in value.items()})
+    return value
+
+
+def _override(table: dict[str, Any], override: str) -> None:
+    key, equals, text = override.partition("=")
+    try:
+        nested = tomllib.loads(f"{key} = 0") if equals else None
+    except ValueError:
+        nested = None
+    if not nested:
+        raise InputError(
+            f"cannot read {brief(override)}. Write KEY=VALUE, such as time.step=0.01.", "--set"
+        )
+    try:
+        value = _parse(f"value = {text}")["value"]
+    except InputError:
+        value = text.strip()  # the shell has taken the quotes off a word or an expression
+    path = []
+    while nested:
+        [(name, nested)] = nested.items()
+        path.append(name)
+    for name in reversed(path):
+        value = {name: value}
+    value = _spell(Case, value, "")
+    for _ in path[1:]:
+        [(name, value)] = value.items()
+        if not isinstance(table.get(name), dict):
+            table[name] = {}
+        table = table[name]
+    table.update(value)

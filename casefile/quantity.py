@@ -1,0 +1,80 @@
+"""A case's value as a function of place and time, with the rule that it must keep."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.errors import InputError, position
+from brinkflow.casefile.expression import ZERO, Expression, Floats, evaluate
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a message calls a rule, and a test of it on values of shape (..., components)."""
+
+    words: str
+    holds: Callable[[Floats], Any]
+
+
+def _definite(tensor: Floats, strictly: bool) -> Any:
+    xx, xy, yy = np.moveaxis(tensor, -1, 0)
+    mean = np.sqrt(xx) * np.sqrt(yy)
+    if strictly:
+        return (xx > 0) & (yy > 0) & (abs(xy) < mean)
+    return (xx >= 0) & (yy >= 0) & (abs(xy) <= mean * (1 + 1e-12))
+
+
+FINITE = Rule("finite", lambda values: True)
+POSITIVE = Rule("positive", lambda values: (values > 0).all(axis=-1))
+NOT_NEGATIVE = Rule("zero or positive", lambda values: (values >= 0).all(axis=-1))
+FRACTION = Rule("in (0, 1]", lambda values: ((values > 0) & (values <= 1)).all(axis=-1))
+DEFINITE = Rule("positive (an array: positive definite)", lambda v: _definite(v, True))
+SEMIDEFINITE = Rule(
+    "zero or positive (an array: positive semidefinite)", lambda v: _definite(v, False)
+)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A scalar, a vector (x, y), or a symmetric tensor (xx, xy, yy), and the key that set it.
+
+    Besides x, y, t and fields, a derived quantity may use the outward normal "nx", "ny" and the
+    computed velocity "ux", "uy".
+    """
+
+    key: str
+    components: tuple[Expression, ...]
+    rule: Rule = FINITE
+
+    @property
+    def symbols(self) -> frozenset[Hashable]:
+        return frozenset().union(*(component.symbols for component in self.components))
+
+    @property
+    def is_zero(self) -> bool:
+        return all(component is ZERO for component in self.components)
+
+    def evaluate(self, symbols: Mapping[Hashable, Any]) -> Floats:
+        """Checked values, with the shape that the symbols used broadcast to, + (components,)."""
+        values = np.stack(np.broadcast_arrays(*evaluate(self.components, symbols)), axis=-1)
+        with np.errstate(invalid="ignore"):
+            holds = self.rule.holds(values)
+        if not (np.isfinite(values).all() and np.all(holds)):
+            raise self._refusal(values, np.isfinite(values).all(axis=-1) & holds, symbols)
+        return values
+
+    def _refusal(self, values: Floats, good: Any, symbols: Mapping[Hashable, Any]) -> InputError:
+        names = ["x", "y"] if "x" in symbols and self.symbols - {"t"} else []
+        names += ["t"] if "t" in self.symbols else []
+        good, *places = np.broadcast_arrays(good, *(symbols[name] for name in names))
+        first = np.unravel_index(np.argmin(good), good.shape)
+        value = np.broadcast_to(values, (*good.shape, values.shape[-1]))[first]
+        scalar = len(value) == 1 or (
+            len(value) == 3 and self.components[1] is ZERO and value[0] == value[2]
+        )
+        shown = f"{value[0]:g}" if scalar else position(value)
+        place = f" at ({', '.join(names)}) = {position(p[first] for p in places)}" if names else ""
+        words = self.rule.words if np.isfinite(value).all() else FINITE.words
+        return InputError(f"the value is {shown}{place}. Make it {words}.", self.key)

@@ -1,0 +1,248 @@
+"""A `Case` into a `Problem`: every check that needs no mesh."""
+
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from brinkflow.casefile import exact, limits
+from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well
+from brinkflow.casefile.errors import InputError, brief, log, naming
+from brinkflow.casefile.problem import (
+    BoundaryData,
+    ByRegion,
+    MeshFile,
+    Problem,
+    Rectangle,
+    RegionData,
+    Schedule,
+    WellData,
+)
+from brinkflow.casefile.quantity import (
+    DEFINITE,
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SEMIDEFINITE,
+    Quantity,
+)
+from brinkflow.casefile.values import SPACE, SPACE_TIME, Reader, flag, is_list, word
+
+FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure")
+SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
+
+
+def resolve(case: Case) -> Problem:
+    """Check a case and resolve its values. Every rank does this alike."""
+    path = Path(case.path) if case.path else None
+    file = _shortest(path) if path else "the case"
+    with naming(file=file):
+        read = Reader(case.parameters, path.parent if path else Path())
+        mesh = _mesh(read, case.mesh)
+        if not case.region:
+            raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
+        regions = tuple(_region(read, case, *item) for item in _named(case.region, "region"))
+        choices = case.discretization
+        variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
+        slip = case.interface.beavers_joseph
+        return Problem(
+            file=file,
+            mesh=mesh,
+            refine=read.integer(case.mesh.refine, "mesh.refine", 0, limits.REFINEMENTS),
+            degree=read.integer(choices.degree, "discretization.degree", 1, limits.DEGREE),
+            consistent=variant == "consistent",
+            regions=regions,
+            beavers_joseph=read.scalar(slip, "interface.beavers_joseph", NOT_NEGATIVE),
+            boundaries=tuple(
+                _boundary(read, regions, *item) for item in _named(case.boundary, "boundary")
+            ),
+            wells=tuple(_well(read, *item) for item in _named(case.well, "well")),
+            limiter=flag(case.transport.limiter, "transport.limiter"),
+            schedule=_schedule(read, case),
+            probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
+            fieldsplit=word(case.solver.flow, "solver.flow", ("direct", "fieldsplit")) != "direct",
+            petsc=_petsc(case.solver.petsc),
+        )
+
+
+def _shortest(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
+    for name, item in table.items():
+        if not str(name).strip() or any(ord(character) < 32 for character in str(name)):
+            raise InputError(f"{brief(name)} cannot be a name. Use printable text.", key)
+        yield str(name), item
+
+
+def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Rectangle:
+    if (mesh.file is None) == (mesh.rectangle is None):
+        raise InputError("give either `file`, or `rectangle` with `cells`.", "mesh")
+    if mesh.file is None:
+        if mesh.parameters:
+            raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")
+        shapes = ("quadrilateral", "triangle")
+        return Rectangle(
+            read.box(mesh.rectangle, "mesh.rectangle"),
+            read.counts(mesh.cells, "mesh.cells", limits.CELLS),
+            word(shapes[0] if mesh.shape is None else mesh.shape, "mesh.shape", shapes)
+            != shapes[0],
+        )
+    for name in ("cells", "shape"):
+        if getattr(mesh, name) is not None:
+            raise InputError("only a `rectangle` takes this. Remove it.", f"mesh.{name}")
+    path = read.file(mesh.file, "mesh.file")
+    if path.suffix.lower() not in (".geo", ".msh"):
+        raise InputError(f"'{path.name}' is not a gmsh file. Give a .geo or a .msh.", "mesh.file")
+    if mesh.parameters and path.suffix.lower() == ".msh":
+        raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")
+    parameters = {n: read.number(v, f"mesh.parameters.{n}") for n, v in mesh.parameters.items()}
+    return MeshFile(path, parameters)
+
+
+def _where(read: Reader, condition: Any, key: str) -> Quantity | None:
+    if condition is None:
+        return None
+    return read.scalar(int(condition) if isinstance(condition, bool) else condition, f"{key}.where")
+
+
+def _region(read: Reader, case: Case, name: str, region: Region) -> RegionData:
+    key = f"region.{name}"
+    model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
+    values = _flow_materials(read, region, model, key) | {
+        "porosity": read.scalar(region.porosity, f"{key}.porosity", FRACTION),
+        "diffusion": read.tensor(region.diffusion, f"{key}.diffusion", SEMIDEFINITE),
+        "dispersivity": read.vector(
+            region.dispersivity, f"{key}.dispersivity", "[longitudinal, transverse]", NOT_NEGATIVE
+        ),
+        "retardation": read.scalar(region.retardation, f"{key}.retardation", POSITIVE),
+        "decay": read.scalar(region.decay, f"{key}.decay", NOT_NEGATIVE),
+        "force": read.vector((0, 0), f"{key}.force", ""),
+    }
+    for data in ("source", "solute_source", "source_concentration", "initial"):
+        values[data] = read.scalar(0, f"{key}.{data}")
+
+    if region.exact is not None:
+        velocity, pressure = region.exact.velocity, region.exact.pressure
+        values["exact_velocity"] = read.vector(velocity, f"{key}.exact.velocity", "[ux, uy]")
+        values["exact_pressure"] = read.scalar(pressure, f"{key}.exact.pressure")
+        values |= exact.implied_by_flow(values, f"{key}.exact")
+    if case.transport.exact is not None:
+        solution = read.scalar(case.transport.exact, "transport.exact", variables=SPACE_TIME)
+        values |= exact.implied_by_transport(values, solution)
+
+    if region.force is not None:
+        values["force"] = read.vector(region.force, f"{key}.force", "[fx, fy]")
+    for data, given, variables in (
+        (f"{key}.source", region.source, SPACE),
+        (f"{key}.solute_source", region.solute_source, SPACE_TIME),
+        (f"{key}.source_concentration", region.source_concentration, SPACE_TIME),
+        ("transport.initial", case.transport.initial, SPACE_TIME),
+    ):
+        if given is not None:
+            values[data.rpartition(".")[2]] = read.scalar(given, data, variables=variables)
+    return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
+
+
+def _flow_materials(read: Reader, region: Region, model: str, key: str) -> dict[str, Quantity]:
+    own = ("viscosity", "drag") if model == "brinkman" else ("conductivity",)
+    for name in ("viscosity", "drag", "conductivity"):
+        if name not in own and getattr(region, name) is not None:
+            raise InputError(
+                f"a {model} region takes {' and '.join(own)}, not {name}. Remove the key, or "
+                "change the model.",
+                f"{key}.{name}",
+            )
+    if model == "darcy":
+        return {"conductivity": read.tensor(region.conductivity, f"{key}.conductivity", DEFINITE)}
+    return {
+        "viscosity": read.scalar(region.viscosity, f"{key}.viscosity", POSITIVE),
+        "drag": read.tensor(0 if region.drag is None else region.drag, f"{key}.drag", SEMIDEFINITE),
+    }
+
+
+def _boundary(
+    read: Reader, regions: tuple[RegionData, ...], name: str, boundary: Boundary
+) -> BoundaryData:
+    key = f"boundary.{name}"
+    values: dict[str, ByRegion] = {}
+    for conditions in (FLOW_CONDITIONS, SOLUTE_CONDITIONS):
+        given = [condition for condition in conditions if getattr(boundary, condition) is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} exclude each other. Keep one.", key)
+        for condition in given:
+            value, here = getattr(boundary, condition), f"{key}.{condition}"
+            if isinstance(value, str) and value.strip().lower() == "exact":
+                values[condition] = tuple(
+                    exact.boundary_value(condition, region.values, here) for region in regions
+                )
+            elif condition == "velocity":
+                values[condition] = (read.vector(value, here, "[ux, uy]"),) * len(regions)
+            else:
+                variables = SPACE_TIME if condition in SOLUTE_CONDITIONS else SPACE
+                values[condition] = (read.scalar(value, here, variables=variables),) * len(regions)
+    return BoundaryData(name, _where(read, boundary.where, key), values)
+
+
+def _well(read: Reader, name: str, well: Well) -> WellData:
+    key = f"well.{name}"
+    return WellData(
+        name,
+        read.point(well.at, f"{key}.at"),
+        read.number(well.rate, f"{key}.rate"),
+        read.scalar(well.concentration, f"{key}.concentration", variables=SPACE_TIME),
+    )
+
+
+def _schedule(read: Reader, case: Case) -> Schedule | None:
+    time, output = case.time, case.output
+    if output.times is not None and output.every is not None:
+        raise InputError("times and every exclude each other. Keep one.", "output")
+    every = None if output.every is None else read.number(output.every, "output.every", POSITIVE)
+    if output.times is not None and not is_list(output.times):
+        raise InputError("this is not a list. Write [t1, t2, ...].", "output.times")
+    times = None
+    if output.times is not None:
+        _within(len(output.times), limits.FRAMES, "frames", "output.times", "Give fewer")
+        times = sorted({read.number(t, "output.times", NOT_NEGATIVE) for t in output.times})
+    if time is None:
+        return None
+
+    end = read.number(time.end, "time.end", POSITIVE)
+    step = None if time.step is None else read.number(time.step, "time.step", POSITIVE)
+    if step is not None:
+        _within(end / step, limits.STEPS, "steps", "time.step", "Lengthen it, or leave it out")
+    if every is not None:
+        _within(end / every, limits.FRAMES, "frames", "output.every", "Lengthen it")
+        times = [float(f"{every * i:.15g}") for i in range(1, math.floor(end / every) + 1)]
+    elif times and times[-1] > end * (1 + 1e-12):
+        log.warning("output.times after time.end = %g are not written.", end)
+    tolerance = read.number(time.tolerance, "time.tolerance", POSITIVE)
+    if not 1e-10 <= tolerance < 1:
+        raise InputError(
+            f"{tolerance:g} is not allowed. Give 1e-10 or more, below 1.", "time.tolerance"
+        )
+    frames = None if times is None else tuple(t for t in times if 0 < t < end * (1 - 1e-12))
+    return Schedule(
+        end, step, tolerance, word(time.scheme, "time.scheme", ("sdirk2", "euler")), frames
+    )
+
+
+def _within(count: float, limit: int, what: str, key: str, cure: str) -> None:
+    if count > limit * (1 + 1e-12):
+        raise InputError(f"this makes {count:.3g} {what}, and the limit is {limit}. {cure}.", key)
+
+
+def _petsc(table: Mapping[str, Any]) -> dict[str, str]:
+    options = {}
+    for name, value in table.items():
+        if not isinstance(value, str | int | float) or not name.lstrip("-").isidentifier():
+            raise InputError(
+                'this is no PETSc option. Write name = value, such as ksp_type = "gmres".',
+                f"solver.petsc.{name}",
+            )
+        options[name.lstrip("-").lower()] = (
+            str(value).lower() if isinstance(value, bool) else str(value)
+        )
+    return options
