@@ -1,0 +1,1 @@
+"""gmsh into a tagged primal mesh; the split; the partition."""

@@ -1,0 +1,82 @@
+"""What ranks do together: agree on errors, reduce, and route rows. All of it is collective."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+from brinkflow.casefile.errors import BrinkflowError
+
+Comm = MPI.Intracomm
+Ints = NDArray[np.integer]
+Flags = NDArray[np.bool_]
+
+
+@contextmanager
+def collective(comm: Comm) -> Iterator[None]:
+    """Raise on every rank the error that the block raises on any.
+
+    The block itself must not communicate, since a rank may leave it early.
+    """
+    failure = None
+    try:
+        yield
+    except BrinkflowError as error:
+        failure = error
+    except OSError as error:
+        where = f" '{error.filename}'" if error.filename else " a file"
+        failure = BrinkflowError(f"cannot use{where}: {error.strerror or error}.")
+    first = int(reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    if first < comm.size:
+        received = comm.bcast(failure, root=first)
+        raise failure if failure is not None and comm.rank == first else received
+
+
+def reduce(comm: Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+    """Numbers reduced over the ranks, entry by entry."""
+    result = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
+
+
+def largest(comm: Comm, values: ArrayLike) -> float:
+    """The largest absolute value on any rank; NaN counts as infinite."""
+    local = float(np.abs(values).max(initial=0.0))
+    return float(reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def offset(comm: Comm, count: int) -> int:
+    """The sum of the counts of the ranks before this one."""
+    return comm.exscan(count) or 0
+
+
+class Route:
+    """Sends row i of an array to rank `destination[i]`, and answers back the same way."""
+
+    def __init__(self, comm: Comm, destination: Ints) -> None:
+        self.comm = comm
+        self._order = np.argsort(destination, kind="stable")
+        self._sent = np.bincount(destination, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The rows meant for this rank, in the order of their senders."""
+        return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
+
+    def answer(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Return one row for each received; the result is in the order first sent."""
+        back = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
+        result = np.empty_like(back)
+        result[self._order] = back
+        return result
+
+    def _exchange(self, rows: NDArray[Any], sent: Ints, received: Ints) -> NDArray[Any]:
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+        self.comm.Alltoallv([rows, sent.tolist(), row], [result, received.tolist(), row])
+        row.Free()
+        return result

@@ -1,0 +1,40 @@
+"""Which rank gets which primal cell."""
+
+import dataclasses
+
+import numpy as np
+from dolfinx import graph
+from mpi4py import MPI
+
+from brinkflow.meshes import topology
+from brinkflow.meshes.parallel import Comm, Ints, Route
+from brinkflow.meshes.primal import PrimalMesh
+
+
+def distribute(comm: Comm, whole: PrimalMesh | None) -> PrimalMesh:
+    """Share out the mesh that rank 0 holds. Collective; a rank may get no cell."""
+    empty = comm.bcast(whole.map_rows(lambda rows: rows[:0]) if whole else None)
+    mesh = whole or empty
+    across = topology.neighbours(mesh.edges)
+    rank = np.zeros(len(across), np.int32)
+    # A Brinkman cell costs several Darcy cells in the flow, and the same in the transport. Equal
+    # shares of each kind balance both.
+    for kind in (mesh.pool >= 0, mesh.pool < 0):
+        rank[kind] = _parts(across, np.flatnonzero(kind), comm.size)
+    elsewhere = (across >= 0) & (rank[across] != rank[:, None])
+    mesh = dataclasses.replace(mesh, rank_across=np.where(elsewhere, rank[across], np.int32(-1)))
+    return mesh.map_rows(Route(comm, rank).send)
+
+
+def _parts(across: Ints, cells: Ints, parts: int) -> Ints:
+    """A part for each of these cells, from DOLFINx's graph partitioner."""
+    number = np.full(len(across) + 1, -1)
+    number[cells] = np.arange(len(cells))
+    links = number[across[cells]]
+    linked = links >= 0
+    if parts == 1 or len(cells) < 4 * parts or not linked.any():
+        return np.arange(len(cells)) * parts // max(len(cells), 1)
+    offsets = np.r_[0, np.cumsum(linked.sum(axis=1))].astype(np.int32)
+    adjacency = graph.adjacencylist(links[linked], offsets)
+    partitioner = getattr(graph, "partitioner_scotch", graph.partitioner)()
+    return partitioner(MPI.COMM_SELF, parts, adjacency._cpp_object, False).array.copy()
