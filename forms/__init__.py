@@ -1,0 +1,1 @@
+"""Basix elements, the staggered spaces, the UFL forms."""

@@ -1,0 +1,126 @@
+"""Compiled code, in a cache that runs can share and that a killed run cannot spoil.
+
+Each entry is built in a folder of its own and then renamed into place, so there is no lock.
+"""
+
+import atexit
+import contextlib
+import hashlib
+import os
+import platform
+import shutil
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import basix
+import ffcx
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from brinkflow.casefile.errors import BrinkflowError, log
+from brinkflow.forms.symbols import Expr, NamedForm
+from brinkflow.meshes.parallel import Comm, collective
+
+# FFCx rounds table entries that are within these tolerances of one another, or of 0 and ±1.
+_FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-13}
+
+
+@dataclass(frozen=True)
+class CompiledForm:
+    """DOLFINx's compiled form, and its coefficients by name, in the order its kernels take."""
+
+    dolfinx: Any
+    coefficients: dict[str, Expr]
+
+
+@cache
+def compiler_flags() -> tuple[str, ...]:
+    """Flags for this processor. They are part of every key, so unlike nodes can share a cache."""
+    flags = ("-O2", "-ftree-vectorize", "-g0")
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as info:
+        features = next((line.split() for line in info if line.startswith("flags")), [])
+        if "avx2" in features and "fma" in features:
+            return (*flags, "-mavx2", "-mfma", "-ffp-contract=fast")
+    return flags
+
+
+@cache
+def _spare_cache() -> Path:
+    log.warning(
+        "The compiler's cache cannot be written. Set XDG_CACHE_HOME to keep it between runs."
+    )
+    folder = tempfile.mkdtemp(prefix="brinkflow-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def cached(comm: Comm, name: str, signature: str, build: Callable[[Path], object]) -> Path:
+    """The folder that `build` has filled, now or in an earlier run. Collective."""
+    identity = (signature, compiler_flags(), platform.machine(), sysconfig.get_config_var("SOABI"))
+    key = f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    entry = home / "brinkflow" / key
+    # Rank 0 goes first. The others build only if they cannot see its result.
+    for my_turn in (comm.rank == 0, comm.rank > 0):
+        with collective(comm):
+            if my_turn and not os.path.isdir(entry):
+                entry = _build(entry, name, build)
+    return entry
+
+
+def _build(entry: Path, name: str, build: Callable[[Path], object]) -> Path:
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=entry.parent))
+    except OSError:
+        entry = _spare_cache() / entry.name
+        draft = Path(tempfile.mkdtemp(dir=entry.parent))
+    log.info("Compiling %s, once for all cases.", name)
+    try:
+        build(draft)
+        draft.chmod(0o755)
+        with contextlib.suppress(OSError):  # another run was first
+            draft.rename(entry)
+    except Exception as error:
+        raise BrinkflowError(
+            f"cannot compile {name}: {error}. A C compiler and Python's headers are needed (on "
+            f"Debian or Ubuntu: apt-get install gcc python3-dev), and room in '{entry.parent}'."
+        ) from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return entry
+
+
+@cache
+def _written(write: Callable[[int], NamedForm], degree: int) -> NamedForm:
+    return write(degree)
+
+
+@cache
+def _loaded(write: Callable[[int], NamedForm], degree: int, folder: Path) -> CompiledForm:
+    named = _written(write, degree)
+    compiled = _jit(named, folder)
+    names = {coefficient: name for name, coefficient in named.coefficients.items()}
+    ufcx, originals = compiled.ufcx_form, named.form.coefficients()
+    used = [originals[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)]
+    return CompiledForm(compiled, {names[coefficient]: coefficient for coefficient in used})
+
+
+def _jit(named: NamedForm, folder: Path) -> Any:
+    options = {"cache_dir": folder, "cffi_extra_compile_args": list(compiler_flags())}
+    return fem.compile_form(MPI.COMM_SELF, named.form, dict(_FFCX_OPTIONS), options)
+
+
+def compile_form(comm: Comm, write: Callable[[int], NamedForm], degree: int) -> CompiledForm:
+    """The form that `write` gives for a degree, compiled. Collective."""
+    named = _written(write, degree)
+    versions = (ffcx.__version__, basix.__version__, sysconfig.get_config_var("CFLAGS"))
+    signature = f"{named.form.signature()} {versions} {_FFCX_OPTIONS}"
+    name = f"{write.__name__}-{degree}"
+    return _loaded(write, degree, cached(comm, name, signature, lambda path: _jit(named, path)))

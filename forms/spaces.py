@@ -1,0 +1,105 @@
+"""The staggered spaces on one primal cell: which degrees of freedom its subtriangles share.
+
+Every function gives a `Numbering` for a cell with `sides` subtriangles. Functions on the whole
+mesh are stored without sharing, as a row of degrees of freedom for each subtriangle.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements
+from brinkflow.meshes.parallel import Ints
+from brinkflow.meshes.split import SplitMesh
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """Where an element's degrees of freedom stand in a primal cell's dense block.
+
+    Attributes:
+        table: Shape (sides, 2, element's dimension), the middle axis being `SplitMesh.flipped`.
+            -1 marks one that has no place in the block.
+        size: The number of places.
+    """
+
+    table: Ints
+    size: int
+
+    def of(self, mesh: SplitMesh, triangles: Ints) -> Ints:
+        """The places for subtriangles of shape (cells, sides); shape (cells, sides, dimension)."""
+        return self.table[np.arange(len(self.table)), mesh.flipped[triangles]]
+
+
+def stacked(*parts: Numbering) -> Numbering:
+    """The numbering of a mixed element: each part's places follow those of the part before."""
+    starts = np.cumsum([0, *(part.size for part in parts)])
+    tables = [np.where(p.table < 0, -1, p.table + s) for p, s in zip(parts, starts, strict=False)]
+    return Numbering(np.concatenate(tables, axis=2).astype(np.int32), int(starts[-1]))
+
+
+def private(sides: int, count: int) -> Numbering:
+    """Degrees of freedom that belong to one subtriangle each."""
+    table = np.arange(sides * count).reshape(sides, 1, count)
+    return Numbering(np.repeat(table, 2, axis=1), sides * count)
+
+
+def dual_continuous(sides: int, degree: int, dimension: int) -> Numbering:
+    """H_h, W_h and W_h^B: the moments on a dual edge are shared. Private ones come first."""
+    modes = degree + 1
+    own = private(sides, dimension - 2 * modes)
+    here = own.size + np.arange(sides * modes).reshape(sides, modes)
+    ahead = np.roll(here, -1, axis=0)
+    spokes = np.stack([np.hstack([ahead, here]), np.hstack([here, ahead])], axis=1)
+    return Numbering(np.concatenate([spokes, own.table], axis=2), own.size + sides * modes)
+
+
+def primal_continuous(sides: int, degree: int) -> Numbering:
+    """Q_h and U_h: all interior moments, then those on the primal edges, which cells share."""
+    interior, edge = private(sides, elements.dimension(degree - 1)), private(sides, degree + 1)
+    table = np.concatenate([edge.table + interior.size, interior.table], axis=2)
+    return Numbering(table, interior.size + edge.size)
+
+
+def traces(sides: int, degree: int) -> Numbering:
+    """P^k on the primal edges: the scalar element without its interior moments."""
+    edge = private(sides, degree + 1)
+    dropped = np.full((sides, 2, elements.dimension(degree - 1)), -1)
+    return Numbering(np.concatenate([edge.table, dropped], axis=2), edge.size)
+
+
+def _jacobians(x: Floats) -> tuple[Floats, Floats]:
+    """J, shape (n, 2, 2), and its determinant, shape (n, 1, 1), for corners of shape (n, 3, 2)."""
+    jacobian = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)
+    determinant = jacobian[:, 0, 0] * jacobian[:, 1, 1] - jacobian[:, 0, 1] * jacobian[:, 1, 0]
+    return jacobian, determinant[:, None, None]
+
+
+def _reference_components(element: elements.Element, degree: int, dofs: Floats) -> Floats:
+    """Each component in the scalar basis; (n, dofs) gives (n, components, dimension)."""
+    scalar = elements.scalar_element(degree).basix_element
+    values = element.basix_element.tabulate(0, scalar.points)[0]
+    change = np.einsum("sp,pdc->dcs", scalar.interpolation_matrix, values)
+    return (dofs @ change.reshape(len(change), -1)).reshape(len(dofs), *change.shape[1:])
+
+
+def flux_components(x: Floats, degree: int, dofs: Floats) -> Floats:
+    """A function of H_h as x and y components in the scalar basis; shape (n, 2, dimension)."""
+    jacobian, determinant = _jacobians(x)
+    reference = _reference_components(elements.flux_element(degree), degree, dofs)
+    return (jacobian / determinant) @ reference
+
+
+def stress_components(x: Floats, degree: int, dofs: Floats) -> Floats:
+    """A function of W_h^B, J^-T Ĝ J^T / det J, row by row; shape (n, 4, dimension)."""
+    jacobian, determinant = _jacobians(x)
+    left = jacobian[:, ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant
+    mapping = np.einsum("nia,njb->nijab", left, jacobian / determinant).reshape(-1, 4, 4)
+    return mapping @ _reference_components(elements.stress_element(degree), degree, dofs)
+
+
+def divergence(x: Floats, degree: int, dofs: Floats, points: Floats) -> Floats:
+    """The divergence of a function of H_h at reference points; shape (n, p)."""
+    table = elements.flux_element(degree).basix_element.tabulate(1, points)
+    return dofs @ (table[1, :, :, 0] + table[2, :, :, 1]).T / _jacobians(x)[1][:, 0]

@@ -1,0 +1,110 @@
+"""The upwind staggered scheme for the solute, in mixed form.
+
+The unknowns are g = -∇c, the diffusive flux z = Kg, and c, tested by ψ, χ and q. Going through g
+spares the paper's K^-1, which does not exist without diffusion. The boundary's concentration
+c_b enters as a fourth trial function, so that the load is a matrix times its values.
+
+Four more test functions, constant on a subtriangle, are meters. Their rows are the scheme's own
+fluxes, from which the budget and the limiter work.
+"""
+
+from typing import Any
+
+import ufl
+from ufl import div, dot, grad, jump
+
+from brinkflow.forms import elements
+from brinkflow.forms.symbols import (
+    Expr,
+    NamedForm,
+    coefficient,
+    domain,
+    measures,
+    n,
+    space,
+    symmetric,
+)
+
+#: Solute that crosses the dual edge to the next subtriangle; that leaves through an outer edge
+#: with the water; that enters with it (as a negative number); and that leaves by diffusion.
+CROSSING, OUTFLOW, INFLOW, DIFFUSION = range(4)
+METERS = 4
+#: Degrees by which a prescribed u·n is resolved beyond u_h·n, for the boundary corrections.
+EXTRA_DEGREES = 2
+
+
+def _arguments(degree: int) -> tuple[Any, Any]:
+    """(g, z, c, c_b) and (ψ, χ, q, meters)."""
+    W, U = elements.flux_element(degree), elements.scalar_element(degree)
+    meters = elements.constant_element((METERS,))
+    return ufl.TrialFunctions(space(W, W, U, U)), ufl.TestFunctions(space(W, W, U, meters))
+
+
+def positive(value: Expr) -> Expr:
+    return ufl.max_value(value, 0)
+
+
+def storage(degree: int) -> NamedForm:
+    """(Rφ c, q)."""
+    U = space(elements.scalar_element(degree))
+    capacity = coefficient(elements.material_element(degree))
+    form = capacity * ufl.TrialFunction(U) * ufl.TestFunction(U) * measures(degree).cell
+    return NamedForm(form, {"capacity": capacity})
+
+
+def interior(degree: int) -> NamedForm:
+    """The terms of one subtriangle, as if no solute passed the outer edges."""
+    d = measures(degree)
+    (g, z, c, _), (psi, chi, q, _) = _arguments(degree)
+    u = coefficient(elements.flux_element(degree))
+    K = coefficient(elements.material_element(degree, (3,)))
+    loss = coefficient(elements.material_element(degree))  # Rφ decay + f⁻
+
+    def T(flux: Expr, scalar: Expr) -> Any:
+        return scalar * div(flux) * d.cell - scalar * dot(flux, n) * d.primal
+
+    gradient = dot(g, psi) * d.cell - T(psi, c)
+    fick = dot(z - symmetric(K) * g, chi) * d.cell
+    advection = -dot(u * c, grad(q)) * d.cell
+    removal = loss * c * q * d.cell
+    return NamedForm(
+        gradient + fick + T(z, q) + advection + removal,
+        {"velocity": u, "dispersion": K, "loss": loss},
+    )
+
+
+def upwind(degree: int) -> NamedForm:
+    """S_h(c, q) on a dual edge, from a subtriangle ("+") to the next ("-")."""
+    dS = ufl.Measure("dS", domain, metadata={"quadrature_degree": 3 * degree})
+    (_, z, c, _), (_, _, q, meters) = _arguments(degree)
+    u = coefficient(elements.flux_element(degree))
+
+    un = dot(u, n)("+")
+    carried = positive(un) * c("+") - positive(-un) * c("-")
+    metered = (carried + dot(z, n)("+")) * meters[CROSSING]("+")
+    return NamedForm((carried * jump(q) + metered) * dS, {"velocity": u})
+
+
+def boundary(degree: int) -> NamedForm:
+    """The terms of an outer edge."""
+    ds = measures(degree + 1).primal
+    (_, z, c, c_b), (psi, _, q, meters) = _arguments(degree)
+    u = coefficient(elements.flux_element(degree))
+    misfit = coefficient(elements.scalar_element(degree + EXTRA_DEGREES))  # (u - u_h)·n
+    fixed, penalty = (coefficient(elements.constant_element()) for _ in range(2))
+
+    un = dot(u, n) + misfit
+    leaving = ufl.conditional(ufl.ge(un, 0), 1, 0)
+    correction = misfit * c / 2
+    outflow = leaving * (dot(u, n) * c + correction)
+    inflow = (1 - leaving) * (un * c_b - correction)
+    # A fixed concentration is the trace that g sees. Without diffusion it acts on inflow alone.
+    fixed_trace = fixed * (c_b - c) * dot(psi, n)
+    diffusion = fixed * (dot(z, n) + penalty * (c - c_b))
+    return NamedForm(
+        outflow * (q + meters[OUTFLOW]) * ds
+        + inflow * (q + meters[INFLOW]) * ds
+        + diffusion * (q + meters[DIFFUSION]) * ds
+        + fixed_trace * ds,
+        {"velocity": u, "misfit": misfit, "fixed": fixed, "penalty": penalty},
+    )
