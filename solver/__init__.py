@@ -1,0 +1,1 @@
+"""Condensation, PETSc solvers, flow, transport, time stepping."""

@@ -1,0 +1,127 @@
+"""Dense matrices, one for each primal cell, straight from DOLFINx's compiled kernels."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import IntegralType
+from numpy.typing import NDArray
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms.compiler import CompiledForm
+from brinkflow.forms.spaces import Numbering
+from brinkflow.forms.symbols import PRIMAL
+from brinkflow.meshes.parallel import Flags, Ints
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.kernels import Kernels
+
+_BATCH_BYTES = 8 * 2**20
+
+
+def batches(count: int, numbers_each: int) -> Iterator[slice]:
+    """Slices of range(count), short enough for their work arrays to stay in the cache."""
+    size = max(1, _BATCH_BYTES // (8 * numbers_each))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+class Blocks:
+    """The matrices of a batch of cells of one shape. Per rank.
+
+    Coefficients are given by name, each with a row for every subtriangle that the form covers.
+
+    Attributes:
+        values: Shape (cells, rows.size, columns.size + spare_columns).
+        rows: Each subtriangle's rows in its block; shape (cells, sides, test dimension).
+    """
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        mesh: SplitMesh,
+        triangles: Ints,
+        rows: Numbering,
+        columns: Numbering,
+        spare_columns: int = 0,
+    ) -> None:
+        """`triangles` has shape (cells, sides)."""
+        self._kernels = kernels
+        self.values = np.zeros((len(triangles), rows.size, columns.size + spare_columns))
+        self.rows, self._columns = rows.of(mesh, triangles), columns.of(mesh, triangles)
+        self._flipped = mesh.flipped[triangles]
+        self._x = np.zeros((*triangles.shape, 3, 3))
+        self._x[..., :2] = mesh.x[triangles] - mesh.x[triangles, :1]
+        self._block_of = np.indices(triangles.shape, np.int32)[0]
+
+    def add(
+        self, form: CompiledForm, coefficients: Mapping[str, Floats], only: Flags | None = None
+    ) -> None:
+        """Add a form's integrals over each subtriangle and its facets, or over `only` some."""
+        calls = [(address, 0) for _, address in _integrals(form, IntegralType.cell)]
+        for subdomain, address in _integrals(form, IntegralType.exterior_facet):
+            calls += [(address, facet) for facet in ((0,) if subdomain == PRIMAL else (1, 2))]
+        addresses, facets = zip(*calls, strict=True)
+        arrays = [self._x, self.rows, self._columns, self._block_of]
+        x, rows, columns, block_of = (_items(a) if only is None else a[only] for a in arrays)
+        w = [coefficients[name] for name in form.coefficients]
+        pairs = np.tile(np.repeat(facets, 2), (len(x), 1))
+        self._tabulate(addresses, pairs, w, x, rows, columns, block_of)
+
+    def add_dual_edges(self, form: CompiledForm, coefficients: Mapping[str, Floats]) -> None:
+        """Add a form's two-sided integral, from each subtriangle to the next in its cell."""
+
+        def with_next(array: NDArray[Any]) -> NDArray[Any]:
+            return _items(np.stack([array, np.roll(array, -1, axis=1)], axis=2))
+
+        [(_, address)] = _integrals(form, IntegralType.interior_facet)
+        shape = self._flipped.shape
+        w = [with_next(coefficients[name].reshape(*shape, -1)) for name in form.coefficients]
+        facets = np.abs(with_next(self._flipped).astype(int) + np.array([1, -2]))
+        x, rows, columns = map(with_next, (self._x, self.rows, self._columns))
+        self._tabulate((address,), facets, w, x, rows, columns, self._block_of.ravel())
+
+    def eliminate(self, pivots: int, first_kept: int) -> Floats:
+        return eliminate(self._kernels, self.values, pivots, first_kept)
+
+    def _tabulate(
+        self,
+        addresses: tuple[int, ...],
+        facets: Ints,
+        coefficients: list[Floats],
+        x: Floats,
+        rows: Ints,
+        columns: Ints,
+        block_of: Ints,
+    ) -> None:
+        items = len(x)
+        w = np.concatenate([c.reshape(items, -1) for c in coefficients], axis=1, dtype=float)
+        self._kernels.tabulate(
+            *(items, len(addresses), np.array(addresses, np.uintp), facets.astype(np.int32)),
+            *(np.ascontiguousarray(w), w.shape[1], x, x[0].size),
+            *(np.ascontiguousarray(rows, np.int32), rows[0].size),
+            *(np.ascontiguousarray(columns, np.int32), columns[0].size),
+            *(block_of, self.values, *self.values.shape[1:]),
+        )
+
+
+def eliminate(kernels: Kernels, blocks: Floats, pivots: int, first_kept: int = 0) -> Floats:
+    """For blocks [[A, B], [C, D]], a view of [A^-1 B; D - C A^-1 B] from row `first_kept` on."""
+    kernels.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept)
+    return blocks[:, first_kept:, pivots:]
+
+
+def _items(array: NDArray[Any]) -> NDArray[Any]:
+    """An array of shape (cells, sides, ...) with one row for each subtriangle."""
+    return array.reshape(-1, *array.shape[2:])
+
+
+def _integrals(form: CompiledForm, kind: Any) -> list[tuple[int, int]]:
+    """The subdomain id and the kernel's address, for each integral of a kind."""
+    ufcx, ffi = form.dolfinx.ufcx_form, form.dolfinx.module.ffi
+    offsets = ufcx.form_integral_offsets
+    return [
+        (
+            ufcx.form_integral_ids[i],
+            int(ffi.cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)),
+        )
+        for i in range(offsets[kind.value], offsets[kind.value + 1])
+    ]

@@ -1,0 +1,101 @@
+"""The ways by which solute leaves dual cells, other than for another one; and their budget."""
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements, transport
+from brinkflow.meshes.parallel import Ints, collective, largest
+from brinkflow.solver.flow import Flow
+from brinkflow.solver.flow_measures import regional_source
+from brinkflow.solver.loads import Load
+from brinkflow.solver.rows import Rows
+from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.transport_cells import TransportCells, decay_rate
+
+BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
+INFLOW, OUTFLOW, SOURCES, SINKS, DECAYED = range(len(BUDGET))
+#: The sign of each term's share of the stored solute.
+GAINS = np.array([1, -1, 1, -1, -1])
+
+
+class Exchanges:
+    """A list of this rank's ways out, each from one subtriangle. Making it is collective.
+
+    Attributes:
+        rates: Gives the rate at which solute leaves by each.
+        water: The rate at which water leaves by each; zero for diffusion and decay.
+        entering: For each subtriangle, whether water comes in by its outer edge.
+    """
+
+    def __init__(
+        self, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load | None
+    ) -> None:
+        mesh, problem, space = sampler.mesh, sampler.problem, cells.space
+        self.rates = Rows(space.kernels, 0)
+        # Gauges are the named boundaries, then the wells, then one for all the rest.
+        self._gauges = len(problem.boundaries) + len(problem.wells)
+        self._lists: list[Ints] = [np.zeros((4, 0), int)]
+        terms = {transport.OUTFLOW: OUTFLOW, transport.INFLOW: INFLOW, transport.DIFFUSION: OUTFLOW}
+        for meter, columns, weights, triangles in cells.boundary_meters:
+            boundary = mesh.boundary[triangles]
+            gauge = np.where(boundary < len(problem.boundaries), boundary, self._gauges)
+            self._add(
+                triangles, columns, weights, terms[meter], gauge, meter != transport.DIFFUSION
+            )
+        with collective(mesh.comm):
+            if load:
+                self._add_volumes(sampler, flow, cells, load)
+        self.triangles, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
+        self.water = self.rates(space.one) * carried
+        self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
+        self.carried = carried > 0
+        self.entering = np.zeros(mesh.count, bool)
+        trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
+        self.entering[self.triangles[self.water < -trickle]] = True
+
+    def budget(self, amounts: Floats) -> Floats:
+        """The terms of BUDGET, from the solute that left by each way. Per rank."""
+        term = self._term
+        if len(self._two_way):
+            term = term.copy()
+            term[self._two_way[amounts[self._two_way] < 0]] = INFLOW
+        return -GAINS * np.bincount(term, amounts, len(BUDGET))
+
+    def gauged(self, rates: Floats) -> Floats:
+        """The sums for each boundary and well. Per rank."""
+        return np.bincount(self._gauge, rates, self._gauges + 1)[:-1].astype(float, copy=False)
+
+    def _add_volumes(self, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load) -> None:
+        def add(triangles: Ints, density: Floats, term: int, gauge: int) -> None:
+            self._add(
+                triangles,
+                cells.space.dofs[triangles],
+                load(triangles, density),
+                term,
+                gauge,
+                term == SINKS,
+            )
+
+        sourced = np.flatnonzero(flow.data.source.any(axis=1))
+        add(sourced, np.maximum(-regional_source(sampler, flow, sourced), 0), SINKS, self._gauges)
+        points = len(elements.material_rule(sampler.degree)[1])
+        for gauge, (site, rate) in enumerate(flow.data.wells, len(sampler.problem.boundaries)):
+            add(site.triangles, np.full((len(site.triangles), points), max(-rate, 0)), SINKS, gauge)
+        if sampler.problem.has("decay"):
+            add(sampler.everywhere, decay_rate(sampler, sampler.everywhere), DECAYED, self._gauges)
+
+    def _add(
+        self,
+        triangles: Ints,
+        columns: Ints,
+        weights: Floats,
+        term: int,
+        gauge: Ints | int,
+        carried: bool,
+    ) -> None:
+        used = weights.any(axis=1)
+        self.rates.add(self.rates.count + np.arange(used.sum()), columns[used], weights[used])
+        self.rates.count += int(used.sum())
+        self._lists.append(
+            np.array(np.broadcast_arrays(triangles, term, gauge, int(carried)))[:, used]
+        )

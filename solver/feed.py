@@ -1,0 +1,157 @@
+"""All that brings solute in: boundaries, injected water, wells and the solute's own source."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.expression import ZERO, Floats
+from brinkflow.casefile.quantity import Quantity
+from brinkflow.forms import elements
+from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
+from brinkflow.solver.flow import Flow
+from brinkflow.solver.flow_measures import regional_source
+from brinkflow.solver.loads import Load
+from brinkflow.solver.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.supply import Supply
+from brinkflow.solver.transport_cells import TransportCells
+
+_NOTHING = Quantity("", (ZERO,))
+
+
+class Kind(Enum):
+    BOUNDARY, INJECTION, SOURCE = range(3)
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """The data at one time. `ranges` is global, and the rest is this rank's.
+
+    Attributes:
+        load, boundary: The load vector, and the moments of c_b, flattened.
+        rates: The solute that each well injects; then what the regions supply.
+        ranges: The greatest concentration that enters, and the fastest rise that the solute's
+            source can cause; then the negatives of the least, and of the fastest fall.
+    """
+
+    load: Floats
+    boundary: Floats
+    rates: Floats
+    ranges: Floats
+
+
+class Feed:
+    """Collective. What is constant in time is summed once."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        flow: Flow,
+        cells: TransportCells,
+        load: Load | None,
+        entering: Flags,
+    ) -> None:
+        """`entering` tells for each subtriangle whether water comes in by its outer edge."""
+        self._sampler, self._cells, self._space = sampler, cells, cells.space
+        self._comm, problem = sampler.mesh.comm, sampler.problem
+        ranges = np.array([-np.inf, 0, -np.inf, 0])
+        empty = np.zeros(self._space.size)
+        nothing = Supplied(
+            empty, empty[self._space.first_boundary :], np.zeros(len(problem.wells) + 1), ranges
+        )
+        with collective(self._comm):
+            supplies = list(self._boundaries(entering))
+            supplies += self._volumes(flow, load) if load else []
+            self._steady = self._add(nothing, [s for s in supplies if s[0].steady], 0.0)
+        self._varying = [s for s in supplies if not s[0].steady]
+        self._steady = self._with_global_ranges(self._steady)
+        self.varies = bool(reduce(self._comm, len(self._varying)))
+
+    def at(self, time: float) -> Supplied:
+        if not self.varies:
+            return self._steady
+        with collective(self._comm):
+            supplied = self._add(self._steady, self._varying, time)
+        return self._with_global_ranges(supplied)
+
+    def varying(self) -> list[tuple[Quantity, Ints, Kind]]:
+        """This rank's data that depend on time, with the subtriangles they act on."""
+        return [(supply.quantity, supply.triangles, kind) for supply, kind, _ in self._varying]
+
+    def _with_global_ranges(self, supplied: Supplied) -> Supplied:
+        return replace(supplied, ranges=reduce(self._comm, supplied.ranges, MPI.MAX))
+
+    def _add(
+        self, base: Supplied, supplies: list[tuple[Supply, Kind, int]], time: float
+    ) -> Supplied:
+        space = self._space
+        load, rates, ranges = base.load.copy(), base.rates.copy(), base.ranges.copy()
+        data = np.zeros(space.size)
+        for supply, kind, meter in supplies:
+            rows, low, high = supply.at(time, self._sampler.problem.limiter)
+            column = int(kind == Kind.SOURCE)
+            ranges[column::2] = np.maximum(ranges[column::2], (high, -low))
+            if kind == Kind.BOUNDARY:
+                data[space.boundary_dofs[np.searchsorted(space.outer, supply.triangles)]] = rows
+            else:
+                load += space.load(supply.triangles, rows)
+                rates[meter] += rows[:, 0].sum() + rows[:, space.modes].sum()
+        load += self._cells.boundary_load(data)
+        return Supplied(load, base.boundary + data[space.first_boundary :], rates, ranges)
+
+    def _boundaries(self, entering: Flags) -> Iterator[tuple[Supply, Kind, int]]:
+        sampler, problem = self._sampler, self._sampler.problem
+        along, weights = elements.edge_rule(FINE_DEGREE)
+        along, weights = (
+            np.r_[along, 1e-9, 1 - 1e-9],
+            np.r_[weights, 0, 0],
+        )  # the ends, for the range
+        moments = (elements.edge_legendre(sampler.degree, along) * weights).T
+        acts = entering | self._cells.fixed
+        for index, values in enumerate([*(b.values for b in problem.boundaries), {}]):
+            given = values.get("concentration") or values.get("fixed_concentration")
+            triangles = np.flatnonzero(sampler.mesh.boundary == index)
+            for quantity, chosen in sampler.by_region(
+                given or (_NOTHING,) * len(problem.regions), triangles
+            ):
+                these = triangles[chosen]
+                weight = np.where(acts[these, None], np.ones(len(along)), np.nan)
+                symbols = sampler.edge_symbols(quantity, these, along)
+                yield (
+                    Supply(quantity, these, symbols, lambda v: v @ moments, weight),
+                    Kind.BOUNDARY,
+                    -1,
+                )
+
+    def _volumes(self, flow: Flow, load: Load) -> Iterator[tuple[Supply, Kind, int]]:
+        sampler, problem = self._sampler, self._sampler.problem
+        points = elements.material_rule(sampler.degree)[0]
+
+        def supply(quantity: Quantity, triangles: Ints, factor: Floats, weight: Floats) -> Supply:
+            symbols = sampler.symbols(quantity, triangles, points)
+            return Supply(
+                quantity, triangles, symbols, lambda v: load(triangles, v * factor), weight
+            )
+
+        for quantity, triangles in sampler.by_region("solute_source", sampler.everywhere):
+            if not quantity.is_zero:
+                porosity = sampler.material("porosity", triangles)[..., 0]
+                retardation = sampler.material("retardation", triangles)[..., 0]
+                yield supply(quantity, triangles, porosity, 1 / retardation), Kind.SOURCE, -1
+        sourced = np.flatnonzero(flow.data.source.any(axis=1))
+        for quantity, chosen in sampler.by_region("source_concentration", sourced):
+            injected = np.maximum(regional_source(sampler, flow, sourced[chosen]), 0)
+            weight = np.where(injected > 0, 1, np.nan)
+            yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
+        for index, (well, (site, rate)) in enumerate(
+            zip(problem.wells, flow.data.wells, strict=True)
+        ):
+            if rate > 0 and len(site.triangles):
+                ones = np.ones((len(site.triangles), len(points)))
+                yield (
+                    supply(well.concentration, site.triangles, rate * ones, ones),
+                    Kind.INJECTION,
+                    index,
+                )

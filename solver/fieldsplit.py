@@ -1,0 +1,174 @@
+"""A block preconditioner for the flow, with multigrid inside and no factorisation.
+
+FGMRES is preconditioned by a block triangle. One GAMG cycle serves for the û block. The inverse
+of the pressure's Schur complement is the sum of one cycle on each of two matrices:
+
+- "darcy": Darcy flow everywhere, with the resistance α + 10 ε / H² in Brinkman cells, H being the
+  size of the mesh. This is right for the long waves of p, and where drag rules.
+- "viscous": the Darcy cells alone, plus area / ε in the Brinkman cells, which is right for Stokes
+  flow; plus the yielding of the interface to a pressure on it.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import flow
+from brinkflow.forms.compiler import compile_form
+from brinkflow.meshes.parallel import Flags, Ints
+from brinkflow.solver.edge_system import EdgeSystem
+from brinkflow.solver.flow_cells import NORMAL, PRESSURE, TANGENTIAL, CellLoads, FlowCells
+from brinkflow.solver.flow_system import FlowSystem
+from brinkflow.solver.kernels import Kernels
+from brinkflow.solver.sampling import Sampler
+
+_CYCLE = {
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "sor",
+}
+_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-9, "ksp_max_it": 1000}
+
+
+def default_options(has_brinkman: bool) -> dict[str, Any]:
+    if not has_brinkman:
+        return _KRYLOV | _CYCLE
+    cycles = ("fieldsplit_velocity_", "fieldsplit_pressure_darcy_", "fieldsplit_pressure_viscous_")
+    return {
+        **_KRYLOV,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "upper",
+        "pc_fieldsplit_schur_precondition": "a11",
+        "fieldsplit_velocity_ksp_type": "preonly",
+        "fieldsplit_pressure_ksp_type": "preonly",
+        "fieldsplit_pressure_pc_type": "python",
+        **{prefix + name: value for prefix in cycles for name, value in _CYCLE.items()},
+    }
+
+
+class _SumOfCycles:
+    """A PETSc preconditioner that adds the results of others."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        self._parts = parts
+        self._work = parts[0].getOperators()[0].createVecRight()
+
+    def apply(self, _: Any, right: Any, result: Any) -> None:
+        result.zeroEntries()
+        for part in self._parts:
+            part.apply(right, self._work)
+            result.axpy(1.0, self._work)
+
+
+@contextmanager
+def preconditioned(
+    solver: Any, system: FlowSystem, sampler: Sampler, kernels: Kernels, on_interface: Flags
+) -> Iterator[None]:
+    """Set up a solver that has its operator and its options. Collective."""
+    pc, mesh, modes = solver.getPC(), system.mesh, system.degree + 1
+    is_pressure = np.arange(3) == PRESSURE
+    pressures = EdgeSystem(mesh.edges, system.live & is_pressure, modes)
+    constant = np.zeros(system.scale.shape)
+    constant[:, PRESSURE, 0] = 1
+    level = _near_null_space(system, pressures, [constant])
+    if pc.getType() != "fieldsplit":
+        if not mesh.extent.pools:
+            solver.getOperators()[0].setNearNullSpace(level)
+        yield
+        return
+
+    velocities = EdgeSystem(mesh.edges, system.live & ~is_pressure, modes)
+    owned = system.layout.blocks[: mesh.edges.owned]
+    fields = []
+    for name, blocks, size in (
+        ("velocity", owned[:, 1:], 2 * modes),
+        ("pressure", owned[:, :1], modes),
+    ):
+        rows = (modes * blocks[blocks >= 0][:, None] + np.arange(modes)).astype(PETSc.IntType)
+        fields.append((name, PETSc.IS().createGeneral(rows.ravel(), mesh.comm)))
+        fields[-1][1].setBlockSize(size)
+    pc.setFieldSplitIS(*fields)
+    solver.setUp()
+    velocity, pressure = pc.getFieldSplitSubKSP()
+    velocity.getOperators()[1].setNearNullSpace(
+        _near_null_space(system, velocities, _translations(system))
+    )
+    cycles = []
+    if pressure.getPC().getType() == "python":
+        for name, matrix in _schur_parts(system, pressures, sampler, kernels, on_interface):
+            matrix.setNearNullSpace(level)
+            cycles.append(PETSc.PC().create(mesh.comm))
+            cycles[-1].setOptionsPrefix(f"{pressure.getOptionsPrefix()}{name}_")
+            cycles[-1].setOperators(matrix)
+            cycles[-1].setFromOptions()
+        pressure.getPC().setPythonContext(_SumOfCycles(cycles))
+    try:
+        yield
+    finally:
+        for cycle in cycles:
+            cycle.destroy()
+
+
+def _translations(system: FlowSystem) -> list[Floats]:
+    mesh = system.mesh
+    tangent = (mesh.x[:, 2] - mesh.x[:, 1]) / mesh.length[:, None]
+    motions = np.zeros((2, *system.scale.shape))
+    motions[:, mesh.edges.of_triangle, NORMAL, 0] = (tangent[:, ::-1] * [1, -1]).T
+    motions[:, mesh.edges.of_triangle, TANGENTIAL, 0] = tangent.T
+    return list(motions)
+
+
+def _near_null_space(system: FlowSystem, layout: EdgeSystem, modes: list[Floats]) -> Any:
+    vectors: list[Any] = []
+    for mode in modes:
+        vector = layout.vector(mode / np.where(system.fixed, np.inf, system.scale))
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        if vector.norm() > 0:
+            vector.normalize()
+            vectors.append(vector)
+    return PETSc.NullSpace().create(vectors=vectors, comm=system.mesh.comm)
+
+
+def _schur_parts(
+    system: FlowSystem, layout: EdgeSystem, sampler: Sampler, kernels: Kernels, on_interface: Flags
+) -> list[tuple[str, Any]]:
+    mesh, degree = system.mesh, system.degree
+    size = np.ptp(mesh.box, axis=0).min()
+
+    def resistance(triangles: Ints) -> dict[str, Floats]:
+        viscous = 10 / size**2 * sampler.material("viscosity", triangles) * [1, 0, 1]
+        return {"resistance": sampler.material("drag", triangles) + viscous}
+
+    darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
+    form = compile_form(mesh.comm, flow.darcy, degree)
+    for cells in system.groups:
+        if cells.brinkman:
+            stand_ins.append(FlowCells(mesh, degree, cells.triangles, False, False))
+            stand_ins[-1].condense(kernels, form, resistance, CellLoads())
+
+    centre = np.full((1, 2), 1 / 3)
+    viscosity = sampler.inside("viscosity", sampler.everywhere, centre)[:, 0, 0]
+    fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.brinkman)
+    ground = sampler.inside("conductivity", sampler.everywhere, centre)[:, 0]
+    conductivity = mesh.across(ground[:, [0, -1]].mean(axis=1))
+    yielding = on_interface * mesh.length * YIELD * np.sqrt(conductivity * fluidity)
+    diagonal = np.zeros(system.scale.shape)
+    diagonal[:, PRESSURE] = -mesh.edges.total(mesh.area * fluidity + yielding)[:, None]
+    return [
+        ("darcy", system.matrix("aij", layout, darcy + stand_ins)),
+        ("viscous", system.matrix("aij", layout, darcy, diagonal)),
+    ]
+
+
+import os
+
+YIELD = float(os.environ.get("Y", 1))

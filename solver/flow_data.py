@@ -1,0 +1,170 @@
+"""What drives the flow: boundary conditions, sources and wells, made to balance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.errors import InputError, position
+from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.problem import ByRegion
+from brinkflow.forms import elements
+from brinkflow.forms.transport import EXTRA_DEGREES
+from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.points import Site, find_site
+from brinkflow.solver.sampling import FINE_DEGREE, Sampler
+
+
+class Condition(IntEnum):
+    """What holds on a primal edge. A wall is a velocity of zero."""
+
+    INNER, VELOCITY, NORMAL_VELOCITY, PRESSURE = range(4)
+
+
+@dataclass
+class FlowData:
+    """This rank's data. Moments on edges are against Legendre polynomials, from a to b.
+
+    Attributes:
+        condition: For each subtriangle's primal edge.
+        outer: The subtriangles on outer edges. The next three arrays have a row for each.
+        normal: Moments of a prescribed outward velocity, up to degree k + EXTRA_DEGREES.
+        tangential: Those of a prescribed velocity along the edge, up to degree k.
+        pressure: Those of a prescribed pressure, up to degree k.
+        source: Legendre coefficients of the regions' source, shape (triangles, dimension); zero
+            beyond P^(k-1) where it is projected.
+        wells: Each well's site, and its rate over the site's area.
+        floating: For each piece of the mesh, whether it lacks a pressure boundary.
+    """
+
+    condition: Ints
+    outer: Ints
+    normal: Floats
+    tangential: Floats
+    pressure: Floats
+    source: Floats
+    wells: list[tuple[Site, float]]
+    floating: Flags
+
+    def well_density(self) -> Floats:
+        """The wells' source on each subtriangle."""
+        density = np.zeros(len(self.condition))
+        for site, rate in self.wells:
+            density[site.triangles] += rate
+        return density
+
+
+def boundary_values(sampler: Sampler, name: str) -> Iterator[tuple[ByRegion, Ints]]:
+    """For each boundary that has this key, its quantities and this rank's subtriangles on it."""
+    for index, boundary in enumerate(sampler.problem.boundaries):
+        if name in boundary.values:
+            yield boundary.values[name], np.flatnonzero(sampler.mesh.boundary == index)
+
+
+def per_piece(mesh: SplitMesh, triangles: Ints, values: Floats) -> Floats:
+    """Sums over each piece of the mesh, of values on these subtriangles. Collective."""
+    piece = mesh.primal.piece[mesh.cell[triangles]]
+    return reduce(mesh.comm, np.bincount(piece, values, mesh.extent.pieces))
+
+
+def somewhere_in(mesh: SplitMesh, chosen: Flags) -> str:
+    """The centre of the first of some subtriangles, for a message. Collective."""
+    first = reduce(mesh.comm, mesh.slot[chosen].min(initial=2**62), MPI.MIN)
+    return position(reduce(mesh.comm, mesh.x[mesh.slot == first, 0].sum(axis=0)))
+
+
+def flow_data(sampler: Sampler) -> FlowData:
+    """Collective. Refuses flows that cannot balance."""
+    problem, mesh = sampler.problem, sampler.mesh
+    wells = []
+    for well in problem.wells:
+        site = find_site(mesh, problem.degree, well.at, f"well.{well.name}.at")
+        wells.append((site, well.rate / site.area))
+    with collective(mesh.comm):
+        data = _sampled(sampler, wells, FINE_DEGREE)
+    fixed = data.outer[data.condition[data.outer] == Condition.PRESSURE]
+    data.floating = per_piece(mesh, fixed, np.ones(len(fixed))) == 0
+    if data.floating.any():
+        with collective(mesh.comm):
+            rough = _sampled(sampler, wells, FINE_DEGREE // 2)
+        _balance(mesh, data, rough)
+    return data
+
+
+def _sampled(sampler: Sampler, wells: list[tuple[Site, float]], rule_degree: int) -> FlowData:
+    mesh, modes = sampler.mesh, sampler.degree + 1
+    outer = np.flatnonzero(mesh.boundary >= 0)
+    condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER)
+    along, weights = elements.edge_rule(rule_degree)
+    moments = (elements.edge_legendre(sampler.degree + EXTRA_DEGREES, along) * weights).T
+    normal, tangential, pressure = np.zeros((3, len(outer), len(along)))
+    for quantities, triangles in boundary_values(sampler, "velocity"):
+        if len(triangles):
+            rows, velocity = (
+                np.searchsorted(outer, triangles),
+                sampler.on_edge(quantities, triangles, along),
+            )
+            tangent = (mesh.x[triangles, 2] - mesh.x[triangles, 1]) / mesh.length[triangles, None]
+            normal[rows] = np.einsum("npc,nc->np", velocity, mesh.normal[triangles])
+            tangential[rows] = np.einsum("npc,nc->np", velocity, tangent)
+    for kind, target in ((Condition.NORMAL_VELOCITY, normal), (Condition.PRESSURE, pressure)):
+        for quantities, triangles in boundary_values(sampler, kind.name.lower()):
+            condition[triangles] = kind
+            target[np.searchsorted(outer, triangles)] = sampler.on_edge(
+                quantities, triangles, along
+            )[..., 0]
+
+    source = np.zeros((mesh.count, elements.dimension(sampler.degree)))
+    if sampler.problem.has("source"):
+        source = sampler.project(
+            lambda triangles, points: sampler.inside("source", triangles, points),
+            sampler.everywhere,
+            min(rule_degree, sampler.rule_degree("source")),
+        )[..., 0]
+        projected = ~sampler.brinkman | sampler.problem.consistent
+        source[projected, elements.dimension(sampler.degree - 1) :] = 0
+    edge_data = normal @ moments, tangential @ moments[:, :modes], pressure @ moments[:, :modes]
+    return FlowData(condition, outer, *edge_data, source, wells, np.zeros(0, bool))
+
+
+def _balance(mesh: SplitMesh, data: FlowData, rough: FlowData) -> None:
+    """In each floating piece, absorb a misfit that quadrature explains, and refuse any other.
+
+    The misfit is shared in proportion to the flows, so walls stay shut. Wells keep their rates.
+    """
+    triangles = np.r_[data.outer, np.arange(mesh.count)]
+    piece = mesh.primal.piece[mesh.cell]
+
+    def gains(data: FlowData) -> Floats:
+        return np.r_[-data.normal[:, 0] * mesh.length[data.outer], data.source[:, 0] * mesh.area]
+
+    gain, pumped = gains(data), np.r_[np.zeros(len(data.outer)), data.well_density() * mesh.area]
+    misfit = per_piece(mesh, triangles, gain + pumped)
+    adjustable = per_piece(mesh, triangles, abs(gain))
+    gross = adjustable + per_piece(mesh, triangles, abs(pumped))
+    doubt = per_piece(mesh, triangles, abs(gain - gains(rough)))
+    # A lid that moves along a slanted wall has a normal part, from rounding alone.
+    sliding = abs(data.tangential[:, 0]) * mesh.length[data.outer]
+    allowed = 1e-6 * gross + np.minimum(10 * doubt, 0.05 * gross)
+    allowed += 1e-9 * per_piece(mesh, data.outer, sliding)
+    unbalanced = data.floating & (abs(misfit) > allowed)
+    if unbalanced.any():
+        bad = unbalanced.argmax()
+        raise InputError(
+            f"the flows do not balance: {(gross[bad] + misfit[bad]) / 2:.8g} enters and "
+            f"{(gross[bad] - misfit[bad]) / 2:.8g} leaves the piece of the mesh at "
+            f"{somewhere_in(mesh, piece == bad)}, by velocities, sources and wells. Balance them, "
+            "or give one of its boundaries a `pressure`.",
+            "boundary",
+        )
+    share = np.where(data.floating, misfit / np.where(adjustable > 0, adjustable, np.inf), 0)
+    data.normal[:, 0] += share[piece[data.outer]] * abs(data.normal[:, 0])
+    data.source[:, 0] -= share[piece] * abs(data.source[:, 0])
+    # Where wells alone drive a piece, they take what their typed digits leave over.
+    share = np.where(data.floating & (adjustable == 0), misfit / np.where(gross > 0, gross, 1), 0)
+    for index, (site, rate) in enumerate(data.wells):
+        if len(site.triangles):
+            data.wells[index] = (site, rate - share[piece[site.triangles[0]]] * abs(rate))

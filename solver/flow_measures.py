@@ -1,0 +1,83 @@
+"""Fluxes, mean pressures and the mass balance of a computed flow."""
+
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements, spaces
+from brinkflow.meshes.parallel import Ints, largest, reduce
+from brinkflow.solver.flow import Flow
+from brinkflow.solver.flow_data import Condition
+from brinkflow.solver.sampling import Sampler
+
+
+def normal_velocity(sampler: Sampler, flow: Flow) -> Floats:
+    """The moments of the outward u·n on each primal edge; shape (triangles, k + 1)."""
+    return np.einsum("nc,ncm->nm", sampler.mesh.normal, flow.velocity[:, :, : sampler.degree + 1])
+
+
+def regional_source(sampler: Sampler, flow: Flow, triangles: Ints) -> Floats:
+    """div u_h without the wells, at the points of the material rule; shape (triangles, p).
+
+    With this for f, the transport keeps a constant concentration constant.
+    """
+    degree, points = sampler.degree, elements.material_rule(sampler.degree)[0]
+    coefficients = flow.data.source[triangles]
+    source = coefficients @ elements.cell_legendre(degree, points)
+    unprojected = coefficients[:, elements.dimension(degree - 1) :].any(axis=1)
+    if unprojected.any():
+        these = triangles[unprojected]
+        divergence = spaces.divergence(
+            sampler.mesh.x[these], degree, flow.velocity_dofs[these], points
+        )
+        source[unprojected] = divergence - flow.data.well_density()[these, None]
+    return source
+
+
+def region_sums(sampler: Sampler, values: Floats) -> dict[str, float]:
+    """Sums over each region of a value for each subtriangle. Collective."""
+    regions, mesh = sampler.problem.regions, sampler.mesh
+    sums = reduce(mesh.comm, np.bincount(mesh.region, values, len(regions)))
+    return {region.name: float(total) for region, total in zip(regions, sums, strict=True)}
+
+
+def measure_flow(sampler: Sampler, flow: Flow) -> dict[str, Any]:
+    """The summary's `flow` table. Collective."""
+    mesh, outer, boundaries = sampler.mesh, flow.data.outer, sampler.problem.boundaries
+    normal = normal_velocity(sampler, flow)
+    flux = normal[:, 0] * mesh.length
+    through = reduce(mesh.comm, np.bincount(mesh.boundary[outer], flux[outer], len(boundaries) + 1))
+    areas = region_sums(sampler, mesh.area)
+    pressures = region_sums(sampler, mesh.area * flow.pressure[:, 0, sampler.degree + 1])
+    return {
+        "boundary_flux": {b.name: float(q) for b, q in zip(boundaries, through, strict=False)},
+        "interface_flux": float(
+            reduce(mesh.comm, flux[flow.interfaces.on_interface & sampler.brinkman].sum())
+        ),
+        "mean_pressure": {name: pressures[name] / areas[name] for name in areas},
+        "imbalance": _imbalance(sampler, flow, normal),
+        "unknowns": flow.unknowns,
+        "iterations": flow.iterations,
+    }
+
+
+def _imbalance(sampler: Sampler, flow: Flow, normal: Floats) -> float:
+    """On dual edges u·n cannot jump. On outer ones the jump is to a prescribed value."""
+    mesh, degree, data = sampler.mesh, sampler.degree, flow.data
+    points, weights = elements.cell_rule(2 * degree)
+    source = data.source[:, : elements.dimension(degree - 1)] @ elements.cell_legendre(
+        degree - 1, points
+    )
+    excess = spaces.divergence(mesh.x, degree, flow.velocity_dofs, points) - source
+    in_cells = abs(excess - data.well_density()[:, None]) @ weights * mesh.area
+
+    jump = normal + mesh.across(normal)
+    jump[data.outer] -= data.normal[:, : degree + 1]
+    jump[data.condition == Condition.PRESSURE] = 0
+    along, weights = elements.edge_rule(2 * degree + 2)
+    legendre = elements.edge_legendre(degree, along)
+    on_edges = abs(jump @ legendre) @ weights * mesh.length
+    dual_flows = flow.velocity_dofs[:, [0, degree + 1]].ravel()
+    most = largest(mesh.comm, np.r_[normal[:, 0] * mesh.length, dual_flows])
+    return largest(mesh.comm, np.r_[in_cells, on_edges]) / most if most else 0.0

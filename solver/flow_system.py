@@ -1,0 +1,122 @@
+"""The flow's system on the edges, and its solution by iterative refinement."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.expression import Floats
+from brinkflow.meshes.parallel import Flags, largest
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.blocks import batches
+from brinkflow.solver.edge_system import EdgeSystem
+from brinkflow.solver.flow_cells import PRESSURE, FlowCells, assembled
+from brinkflow.solver.options import check_converged
+
+_MOST_PASSES = 30
+
+
+class FlowSystem:
+    """The symmetric saddle point that condensation leaves. Methods are collective.
+
+    PETSc gets it scaled to a diagonal of ±1, so that no solver sees the user's units. Fixed
+    unknowns keep their places, as rows of the identity.
+
+    Attributes:
+        fixed, scale: Shape (edges, 3, k + 1). The scale is zero where an unknown is fixed.
+    """
+
+    def __init__(self, mesh: SplitMesh, degree: int, groups: list[FlowCells], fixed: Flags) -> None:
+        self.mesh, self.degree, self.groups, self.fixed = mesh, degree, groups, fixed
+        self.live = np.ones((mesh.edges.count, 3), bool)
+        self.live[:, 1:] = mesh.edges.total(1.0 * (mesh.primal.pool[mesh.cell] >= 0))[:, None] > 0
+        self.layout = EdgeSystem(mesh.edges, self.live, degree + 1)
+        diagonal = abs(self._assembled([np.einsum("nii->ni", g.matrices) for g in groups]))
+        self.scale = ~fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+
+    def matrix(
+        self,
+        kind: str,
+        layout: EdgeSystem,
+        groups: list[FlowCells],
+        diagonal: Floats | float = 0.0,
+    ) -> Any:
+        """The scaled sum of these cells' matrices and a diagonal, on the unknowns of `layout`."""
+        modes = self.degree + 1
+        matrix = layout.matrix(kind, [self.mesh.edges.of_triangle[g.triangles] for g in groups])
+        numbers, scale = layout.blocks.ravel(), self.scale.ravel()
+        for cells in groups:
+            for batch in batches(len(cells.unknowns), 4 * cells.matrices[0].size):
+                unknowns = cells.unknowns[batch]
+                values = cells.matrices[batch] * scale[unknowns][:, None, :]
+                values *= scale[unknowns][:, :, None]
+                layout.add(matrix, numbers[unknowns[:, ::modes] // modes], values)
+        entries = diagonal * self.scale**2 + self.fixed * np.array([-1, 1, 1])[:, None]
+        owned = layout.blocks >= 0
+        owned[self.mesh.edges.owned :] = False
+        if owned.any():
+            layout.add(
+                matrix, layout.blocks[owned][:, None], entries[owned][:, None] * np.eye(modes)
+            )
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix
+
+    def solve(
+        self, solver: Any, values: Floats, load: Floats, tolerance: float
+    ) -> tuple[Floats, int]:
+        """Solve for the edge values, from a start that holds the fixed ones.
+
+        Each pass solves for the residual that the cells report, which is the actual misfit of
+        their fluxes. So the flow balances to rounding even where it is a millionth of what the
+        pressure's last digit could drive. Returns the values, and PETSc's iterations.
+        """
+        comm = self.mesh.comm
+        values = values.copy()
+        for cells in self.groups:
+            cells.advance(values)
+        iterations, misfits = 0, list[float]()
+        for _ in range(_MOST_PASSES):
+            residual = (load + self._assembled([g.residuals for g in self.groups])) * ~self.fixed
+            misfit = self._misfit(residual)
+            if not misfits:
+                start = largest(comm, residual * self.scale)
+            stalled = len(misfits) > 2 and misfit > min(misfits[1:-1]) / 2
+            misfits.append(misfit)
+            if misfit <= tolerance or stalled or misfit == np.inf:
+                break
+            right = self.layout.vector(residual * self.scale)
+            scaled = right.duplicate()
+            solver.solve(right, scaled)
+            check_converged(solver, "flow")
+            iterations += solver.getIterationNumber()
+            increment = self.layout.values(scaled) * self.scale
+            right.destroy(), scaled.destroy()
+            values += increment
+            for cells in self.groups:
+                cells.advance(increment)
+        # Water at rest has no flux to compare with; then the residual must have all but vanished.
+        left = largest(comm, residual * self.scale)
+        if not (misfit <= 1e-8 or left <= 1e-14 * start < np.inf):
+            raise SolveError(
+                f"the flow solve did not converge: fluxes and forces balance only to {misfit:.1e}. "
+                "Check [solver], and the materials for contrasts beyond 1e16."
+            )
+        return values, iterations
+
+    def _assembled(self, parts: list[Floats]) -> Floats:
+        return assembled(self.mesh, self.degree, list(zip(self.groups, parts, strict=True)))
+
+    def _misfit(self, residual: Floats) -> float:
+        """The residual of the fluxes over the largest flux, or that of the forces if it is worse."""
+        comm = self.mesh.comm
+        size = self._assembled([abs(g.residuals) for g in self.groups])
+        worst = 0.0
+        for error, scale in (
+            (residual[:, PRESSURE], size[:, PRESSURE]),
+            (residual * self.scale, size * self.scale),
+        ):
+            top, bottom = largest(comm, error), largest(comm, scale)
+            worst = max(worst, top if top in (0, np.inf) else top / max(bottom, top))
+        return worst

@@ -1,0 +1,66 @@
+"""The primal edges where a Brinkman cell meets something else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements
+from brinkflow.meshes.parallel import Flags, Ints, collective
+from brinkflow.solver.flow_data import Condition, FlowData
+from brinkflow.solver.sampling import Sampler, inside_edge, times
+
+
+@dataclass(frozen=True)
+class Interfaces:
+    """Per rank, with a row for each subtriangle.
+
+    Attributes:
+        on_interface: Whether its primal edge lies between the two models.
+        tied: Whether u·n stands for û_n on its primal edge, so that p's moments there are those
+            of p - n·Ln. That is the "consistent" variant's cure wherever p itself may jump.
+        friction: β of the slip law on the Brinkman side, in the scalar basis.
+    """
+
+    on_interface: Flags
+    tied: Flags
+    friction: Floats
+
+
+def find_interfaces(sampler: Sampler, data: FlowData) -> Interfaces:
+    """Collective."""
+    mesh, brinkman = sampler.mesh, sampler.brinkman
+    with collective(mesh.comm):
+        middle = inside_edge(np.array([0.5]))
+        viscosity = sampler.inside("viscosity", sampler.everywhere, middle)[:, 0, 0]
+    beyond = mesh.across(viscosity)
+    inner = data.condition == Condition.INNER
+    on_interface = inner & (brinkman != (beyond > 0))
+    jumps = inner & (abs(viscosity - beyond) > 1e-4 * (viscosity + beyond))
+    tied = brinkman & (jumps | (data.condition == Condition.PRESSURE)) & sampler.problem.consistent
+
+    friction = np.zeros((mesh.count, elements.dimension(sampler.degree)))
+    if not sampler.problem.beavers_joseph.is_zero:
+        along, weights = elements.edge_rule(2 * sampler.degree + 2)
+        beta = slip_friction(sampler, np.flatnonzero(on_interface), along)
+        moments = elements.edge_legendre(sampler.degree, along) * weights
+        friction[on_interface, : len(moments)] = beta @ moments.T
+    return Interfaces(on_interface, tied, friction)
+
+
+def slip_friction(sampler: Sampler, triangles: Ints, along: Floats) -> Floats:
+    """β = beavers_joseph sqrt(ε / t·Kt), for all of this rank's subtriangles on the interface.
+
+    Shape (triangles, p), with zeros on the Darcy side. Collective.
+    """
+    mesh, problem = sampler.mesh, sampler.problem
+    tangent = mesh.normal[triangles, None, ::-1] * [-1, 1]
+    conductivity = np.zeros((mesh.count, len(along)))
+    with collective(mesh.comm):
+        viscosity = sampler.inside("viscosity", triangles, inside_edge(along))[..., 0]
+        slip = sampler.on_edge((problem.beavers_joseph,) * len(problem.regions), triangles, along)
+        if len(triangles):
+            tensor = sampler.inside("conductivity", triangles, inside_edge(along))
+            conductivity[triangles] = (times(tensor, tangent) * tangent).sum(axis=-1)
+    both = conductivity[triangles] + mesh.across(conductivity)[triangles]
+    return slip[..., 0] * np.sqrt(viscosity / both)

@@ -1,0 +1,60 @@
+/* The loops over cells. Arrays are C-ordered, and all of it is local to a rank.
+ *
+ * A concentration is one flat array: the moments on each edge held, then the interior moments of
+ * each subtriangle. `dofs`, of shape (triangles, DIMENSION), gives a subtriangle's places in it.
+ */
+
+/* Adds the tensors of compiled UFCx kernels into dense blocks. Item i has its coefficients in
+ * row i of `w`, its corners in row i of `x`, and adds to block `block_of[i]` at the places in row
+ * i of `rows` and `columns`, except those that are -1. `facets` has shape (items, kernels, 2). */
+void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t *facets,
+              const double *w, int w_size, const double *x, int x_size,
+              const int32_t *rows, int row_count, const int32_t *columns, int column_count,
+              const int32_t *block_of, double *blocks, int height, int width);
+
+/* Turns each block [[A, B], [C, D]], with A of order `pivots`, into [[?, A^-1 B], [?, D - C A^-1 B]].
+ * Only the rows from `first_kept` on are finished. There is no pivoting, so the result does not
+ * depend on units; A must be quasi-definite, or have a definite symmetric part. */
+void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept);
+
+/* out[rows[i]] += weights[i] . x[columns[i]], for weights and columns of shape (count, width). */
+void gather_dot(int count, int width, const double *weights, const int32_t *columns,
+                const int32_t *rows, const double *x, double *out);
+
+/* Adds `mass` times c to `out`, then eliminates the interior moments from it, cell by cell. That
+ * leaves the edge system's right-hand side, and the interior values for edge values of zero.
+ * `forward` holds [A^-1; -C A^-1], transposed, for each cell. */
+void condense(int cells, int sides, const int32_t *dofs, const double *mass,
+              const double *forward, const double *c, double *out);
+
+/* Corrects the interior values in c for its edge values. `backward` holds A^-1 B, transposed. */
+void recover(int cells, int sides, const int32_t *dofs, const double *backward, double *c);
+
+/* The integral of c^2. `gram` is the mass matrix of a subtriangle of area 1. */
+double square_integral(int triangles, const int32_t *dofs, const double *area, const double *gram,
+                       const double *c);
+
+/* Lowers `low` and raises `high`, for each edge, to the values of c at the points of `basis`. */
+void extremes(int triangles, const int32_t *dofs, int points, const double *basis, const double *c,
+              double *low, double *high);
+
+/* Replaces c by factor * c + shift on each dual cell. */
+void rescale(int edges, int triangles, const int32_t *dofs, const double *factor,
+             const double *shift, double *c);
+
+/* Removes deficits. A node whose `room` is below -`slack` raises its `cut`, the fraction of its
+ * `exports` that it holds back, until its room is zero; its receivers lose what it keeps. Entries
+ * `start[i]` to `start[i + 1]` of `other` and `outward` are node i's links. Shared nodes act once,
+ * first, and what they lose is left in `pending`. Returns the number of nodes that acted. */
+long hold_back(int nodes, const int32_t *start, const int32_t *other, const double *outward,
+               const double *exports, const double *slack, const uint8_t *shared, double *room,
+               double *cut, double *pending, int32_t *queue, uint8_t *queued);
+
+/* Sets whether subnormal numbers count as zero, and returns the setting before. A plume's tails
+ * pass through that range, where some processors are a hundred times slower. */
+int flush_subnormals(int on);
+
+/* Gives each node a `position`, so that as far as cycles allow, it comes after those upstream of
+ * it. The links are as in hold_back; `work` has room for 2 * nodes numbers. */
+void downwind(int nodes, const int32_t *start, const int32_t *other, const double *outward,
+              int32_t *position, int32_t *work);

@@ -1,0 +1,38 @@
+"""Load vectors, assembled by DOLFINx."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms.compiler import compile_form
+from brinkflow.forms.loads import LOADED
+from brinkflow.forms.symbols import NamedForm
+from brinkflow.meshes.parallel import Ints
+from brinkflow.meshes.split import SplitMesh
+
+
+class Load:
+    """One of the forms of `forms.loads` on a mesh. Making it is collective; using it is not."""
+
+    def __init__(self, mesh: SplitMesh, write: Callable[[int], NamedForm], degree: int) -> None:
+        self._mesh = mesh.dolfinx
+        self._form = compile_form(mesh.comm, write, degree)
+        [test] = self._form.dolfinx.ufl_form.arguments()
+        self._symbol = self._form.coefficients["density"]
+        self._space = fem.functionspace(self._mesh, test.ufl_element())
+        self._density = fem.Function(fem.functionspace(self._mesh, self._symbol.ufl_element()))
+
+    def __call__(self, triangles: Ints, density: Floats) -> Floats:
+        """Each subtriangle's vector, (n, dimension), for a density (n, p) or (n, p, 2)."""
+        dofmap = self._density.function_space.dofmap
+        values = self._density.x.array.reshape(-1, dofmap.bs)
+        values[dofmap.list[triangles]] = density.reshape(*density.shape[:2], dofmap.bs)
+        cells = {fem.IntegralType.cell: [(LOADED, triangles.astype(np.int32))]}
+        form = fem.create_form(
+            self._form.dolfinx, [self._space], self._mesh, cells, {self._symbol: self._density}, {}
+        )
+        vector = np.zeros(self._space.dofmap.list.size)
+        fem.assemble_vector(vector, form)
+        return vector[self._space.dofmap.list[triangles]]

@@ -1,0 +1,152 @@
+"""A case's quantities, and computed fields, at points of this rank's subtriangles."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.errors import naming
+from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.fields import RandomField, Raster
+from brinkflow.casefile.problem import ByRegion, Problem
+from brinkflow.casefile.quantity import Quantity
+from brinkflow.forms import elements
+from brinkflow.meshes.parallel import Ints
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.blocks import batches
+
+Symbols = dict[Hashable, Any]
+#: A quantity of the regions by its name, or one given for each region.
+Source = str | ByRegion
+
+#: Data are projected with rules of this degree: enough for a disc, or a force 1e6 times the flow.
+FINE_DEGREE = 20
+#: How far toward the centre a point on an edge is moved, to be sure of its side of a jump.
+_INSET = 1e-6
+
+
+def values_at(field: Floats, degree: int, points: Floats) -> Floats:
+    """A field of shape (n, components, dimension) at reference points; (n, p, components)."""
+    flat = field.reshape(-1, field.shape[2]) @ elements.scalar_basis(degree, points).T
+    return flat.reshape(*field.shape[:2], len(points)).transpose(0, 2, 1)
+
+
+def inside_edge(along: Floats) -> Floats:
+    """Reference points (p, 2) just inside the primal edge."""
+    return elements.on_facet(0, along) * (1 - _INSET)
+
+
+def times(tensor: Floats, vector: Floats) -> Floats:
+    """Symmetric tensors (..., 3) times vectors (..., 2)."""
+    return tensor[..., :2] * vector[..., :1] + tensor[..., 1:] * vector[..., 1:]
+
+
+def inverse(tensor: Floats) -> Floats:
+    """The inverses of symmetric tensors (..., 3)."""
+    xx, xy, yy = np.moveaxis(tensor, -1, 0)
+    reduced = yy - xy * (xy / xx)  # the determinant over xx, which cannot underflow
+    return np.stack([yy / xx, -xy / xx, np.ones_like(xx)], axis=-1) / reduced[..., None]
+
+
+class Sampler:
+    """Per rank. A value that breaks its rule raises InputError, on this rank alone.
+
+    Attributes:
+        brinkman: Whether each subtriangle is in a Brinkman region.
+        velocity: The computed velocity, shape (triangles, 2, dimension), once the flow is solved.
+    """
+
+    def __init__(self, problem: Problem, mesh: SplitMesh) -> None:
+        self.problem, self.mesh, self.degree = problem, mesh, problem.degree
+        self.brinkman = mesh.primal.pool[mesh.cell] >= 0
+        self.everywhere = np.arange(mesh.count)
+        self.velocity: Floats | None = None
+        self._random: dict[RandomField, Floats] = {}
+
+    def by_region(self, source: Source, triangles: Ints) -> Iterator[tuple[Quantity, Ints]]:
+        """Each quantity that applies to some of these subtriangles, with their positions."""
+        quantities = self.problem.by_region(source) if isinstance(source, str) else source
+        regions = self.mesh.region[triangles]
+        for region in np.flatnonzero(np.bincount(regions)):
+            if (quantity := quantities[region]) is not None:
+                yield quantity, np.flatnonzero(regions == region)
+
+    def inside(self, source: Source, triangles: Ints, points: Floats, time: float = 0.0) -> Floats:
+        """Values at reference points (p, 2); shape (triangles, p, components)."""
+        return self._sample(
+            source, triangles, len(points), time, lambda q, t: self.symbols(q, t, points)
+        )
+
+    def material(self, source: Source, triangles: Ints) -> Floats:
+        """Values at the points of the material rule."""
+        return self.inside(source, triangles, elements.material_rule(self.degree)[0])
+
+    def on_edge(self, source: Source, triangles: Ints, along: Floats, time: float = 0.0) -> Floats:
+        """Values at fractions (p,) of the primal edges; shape (triangles, p, components)."""
+        return self._sample(
+            source, triangles, len(along), time, lambda q, t: self.edge_symbols(q, t, along)
+        )
+
+    def symbols(self, quantity: Quantity, triangles: Ints, points: Floats) -> Symbols:
+        """What a quantity needs, but for the time, at reference points: (triangles, p or 1)."""
+        symbols: Symbols = {}
+        if quantity.symbols - {"t"}:
+            symbols["x"], symbols["y"] = self.mesh.points(triangles, points)
+        for name in quantity.symbols:
+            if isinstance(name, RandomField | Raster):
+                with naming(key=quantity.key):
+                    symbols[name] = self._field(name, triangles)[:, None]
+            elif name in ("nx", "ny"):
+                symbols[name] = self.mesh.normal[triangles, int(name == "ny"), None]
+            elif name in ("ux", "uy"):
+                assert self.velocity is not None
+                velocity = values_at(self.velocity[triangles], self.degree, points)
+                symbols[name] = velocity[..., int(name == "uy")]
+        return symbols
+
+    def edge_symbols(self, quantity: Quantity, triangles: Ints, along: Floats) -> Symbols:
+        """The same on the primal edges. On an edge with x = 1, x is exactly 1."""
+        symbols = self.symbols(quantity, triangles, elements.on_facet(0, along))
+        a, b = self.mesh.x[triangles, 1, :, None], self.mesh.x[triangles, 2, :, None]
+        symbols["x"], symbols["y"] = np.moveaxis(a + (b - a) * along, 1, 0)
+        return symbols
+
+    def project(
+        self, sample: Callable[[Ints, Floats], Floats], triangles: Ints, rule_degree: int
+    ) -> Floats:
+        """The Legendre coefficients, in P^k, of a function like `inside`; (n, dimension, c)."""
+        points, weights = elements.cell_rule(rule_degree)
+        moments = elements.cell_legendre(self.degree, points) * weights
+        parts = [sample(triangles[:0], points)[:, : len(moments)]]
+        for batch in batches(len(triangles), 16 * len(points)):
+            values = sample(triangles[batch], points)
+            parts.append(np.tensordot(values, moments, (1, 1)).transpose(0, 2, 1))
+        return np.concatenate(parts)
+
+    def rule_degree(self, *names: str) -> int:
+        """The degree of a rule that is fine enough to project these quantities of the regions."""
+        used = [q for name in names for q in self.problem.by_region(name) if q is not None]
+        return FINE_DEGREE if any(q.symbols & {"x", "y"} for q in used) else 2 * self.degree
+
+    def _sample(
+        self,
+        source: Source,
+        triangles: Ints,
+        points: int,
+        time: float,
+        symbols: Callable[[Quantity, Ints], Symbols],
+    ) -> Floats:
+        quantities = self.problem.by_region(source) if isinstance(source, str) else source
+        width = max((len(q.components) for q in quantities if q is not None), default=1)
+        values = np.zeros((len(triangles), points, width))
+        for quantity, chosen in self.by_region(quantities, triangles):
+            rows = slice(None) if len(chosen) == len(triangles) else chosen
+            values[rows] = quantity.evaluate({"t": time} | symbols(quantity, triangles[chosen]))
+        return values
+
+    def _field(self, field: RandomField | Raster, triangles: Ints) -> Floats:
+        if isinstance(field, Raster):
+            return field.sample(self.mesh.x[triangles, 0])
+        if field not in self._random:
+            self._random[field] = field.sample(self.mesh.primal.root)
+        return self._random[field][self.mesh.cell[triangles]]

@@ -1,0 +1,109 @@
+"""The space U_h on one rank: its numbering, its mass matrix, and projection onto it."""
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements, spaces, transport
+from brinkflow.forms.compiler import compile_form
+from brinkflow.meshes.parallel import Ints, collective, reduce
+from brinkflow.solver.blocks import Blocks, batches, eliminate
+from brinkflow.solver.kernels import load_kernels
+from brinkflow.solver.sampling import Sampler
+
+
+class SoluteSpace:
+    """A concentration is one flat array, of the moments on each edge held, those inside each
+    subtriangle, and those of the boundary's concentration c_b on each outer edge.
+
+    A load has the same layout, and holds on a shared edge only this rank's part.
+
+    Attributes:
+        dofs: Each subtriangle's places, in the order of its element; shape (triangles, dimension).
+        boundary_dofs: Those of c_b; shape (outer subtriangles, k + 1).
+        one: The function 1.
+        mass: (Rφ c, q) on each subtriangle; shape (triangles, dimension, dimension).
+        stored: The weights that give a subtriangle's ∫ Rφ c; shape (triangles, dimension).
+    """
+
+    def __init__(self, sampler: Sampler, order: Ints) -> None:
+        """`order` gives each subtriangle's edge a rank in the numbering. Collective."""
+        self.mesh, self.degree = mesh, degree = sampler.mesh, sampler.degree
+        self.kernels = load_kernels(mesh.comm, degree)
+        self.edges = mesh.number_edges(order)
+        self.modes, interior = degree + 1, elements.dimension(degree - 1)
+        self.outer = np.flatnonzero(mesh.boundary >= 0)
+        self.edge_size = self.edges.count * self.modes
+        self.first_boundary = self.edge_size + mesh.count * interior
+        self.size = self.first_boundary + len(self.outer) * self.modes
+        places = np.arange(self.size, dtype=np.int32)
+        on_edges = self.on_edges(places)[self.edges.of_triangle]
+        self.dofs = np.hstack(
+            [on_edges, places[self.edge_size : self.first_boundary].reshape(-1, interior)]
+        )
+        self.boundary_dofs = places[self.first_boundary :].reshape(-1, self.modes)
+        self.one = np.zeros(self.size)
+        self.one[self.dofs[:, [0, self.modes]]] = self.one[self.boundary_dofs[:, 0]] = 1
+
+        points, weights = elements.cell_rule(2 * degree)
+        basis = elements.scalar_basis(degree, points)
+        self._gram = basis.T * weights @ basis
+        self.mass = self._mass(sampler)
+        self.stored = self.mass[:, 0] + self.mass[:, self.modes]
+
+    def on_edges(self, c: np.ndarray) -> np.ndarray:
+        """A view of the edge moments; shape (edges, k + 1)."""
+        return c[: self.edge_size].reshape(-1, self.modes)
+
+    def load(self, triangles: Ints, moments: Floats) -> Floats:
+        """The load with these vectors, shape (n, dimension), on these subtriangles."""
+        return np.bincount(self.dofs[triangles].ravel(), moments.ravel(), self.size).astype(
+            float, copy=False
+        )
+
+    def norm(self, c: Floats) -> float:
+        """The L2 norm. Collective."""
+        local = self.kernels.square_integral(
+            self.mesh.count, self.dofs, self.mesh.area, self._gram, c
+        )
+        return float(np.sqrt(reduce(self.mesh.comm, local)))
+
+    def project(self, field: Floats) -> Floats:
+        """The nearest c, with weight Rφ, to a discontinuous field (triangles, dimension).
+
+        The mass matrix couples only the two subtriangles of an edge. Collective.
+        """
+        modes, interior = self.modes, self.dofs.shape[1] - self.modes
+        order = np.roll(np.arange(modes + interior), interior)
+        system = np.concatenate([self.mass, self.mass @ field[..., None]], axis=2)
+        system = np.ascontiguousarray(system[:, order][:, :, [*order, -1]])
+        reduced = eliminate(self.kernels, system, interior)
+        summed = np.zeros((self.edges.count, modes, modes + 1))
+        for side in (0, 1):
+            on_side = self.mesh.flipped == side
+            summed[self.edges.of_triangle[on_side]] += reduced[on_side, interior:]
+        self.edges.combine(summed)
+        c = np.zeros(self.size)
+        self.on_edges(c)[:] = eliminate(self.kernels, summed, modes)[..., 0]
+        from_edge = np.einsum("nij,nj->ni", reduced[:, :interior, :modes], c[self.dofs[:, :modes]])
+        c[self.dofs[:, modes:]] = reduced[:, :interior, modes] - from_edge
+        return c
+
+    def _mass(self, sampler: Sampler) -> Floats:
+        mesh, dimension = self.mesh, self.dofs.shape[1]
+        form = compile_form(mesh.comm, transport.storage, self.degree)
+        numbering = spaces.private(1, dimension)
+        mass = np.empty((mesh.count, dimension, dimension))
+        with collective(mesh.comm):
+            for batch in batches(mesh.count, 8 * dimension**2):
+                triangles = sampler.everywhere[batch]
+                blocks = Blocks(self.kernels, mesh, triangles[:, None], numbering, numbering)
+                blocks.add(form, {"capacity": capacity(sampler, triangles)})
+                mass[batch] = blocks.values
+        return mass
+
+
+def capacity(sampler: Sampler, triangles: Ints) -> Floats:
+    """Rφ at the points of the material rule; shape (triangles, p)."""
+    return (sampler.material("retardation", triangles) * sampler.material("porosity", triangles))[
+        ..., 0
+    ]

@@ -1,0 +1,56 @@
+"""One of the solute's data, on some subtriangles, as a function of time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from brinkflow.casefile.calculus import separate
+from brinkflow.casefile.expression import Floats, evaluate
+from brinkflow.casefile.quantity import Quantity
+from brinkflow.meshes.parallel import Ints
+from brinkflow.solver.sampling import Symbols
+
+
+class Supply:
+    """A sum of terms g(t) h(x, y) is integrated once for each term; other data at every time.
+
+    Per rank.
+
+    Args:
+        symbols: What the quantity needs at the points, which have shape (triangles, p).
+        integrate: A linear map from values at the points to a row for each subtriangle.
+        weight: What the values are multiplied by for their range; NaN where they do not count.
+    """
+
+    def __init__(
+        self,
+        quantity: Quantity,
+        triangles: Ints,
+        symbols: Symbols,
+        integrate: Callable[[Floats], Floats],
+        weight: Floats,
+    ) -> None:
+        self.quantity, self.triangles = quantity, triangles
+        self.steady = "t" not in quantity.symbols
+        self._symbols, self._integrate, self._shape = symbols, integrate, weight.shape
+        self._counted = ~np.isnan(weight)
+        self._weight = weight[self._counted]
+        self._factors = None
+        if terms := separate(quantity.components[0]):
+            values = [np.broadcast_to(h, self._shape) for h in evaluate([*terms.values()], symbols)]
+            if all(np.isfinite(h).all() for h in values):
+                self._factors = list(terms)
+                self._rows = np.stack([integrate(h) for h in values], axis=-1)
+                self._samples = np.stack([h[self._counted] * self._weight for h in values])
+
+    def at(self, time: float, with_range: bool) -> tuple[Floats, float, float]:
+        """The rows, and the least and the greatest value; an empty range is (inf, -inf)."""
+        factors = np.array(evaluate(self._factors, {"t": time}) if self._factors else np.nan)
+        if np.isfinite(factors).all():
+            rows = (self._rows.reshape(-1, len(factors)) @ factors).reshape(self._rows.shape[:-1])
+            samples = factors @ self._samples if with_range else np.zeros(0)
+        else:
+            values = self.quantity.evaluate(self._symbols | {"t": time})[..., 0]
+            values = np.broadcast_to(values, self._shape)
+            rows, samples = self._integrate(values), values[self._counted] * self._weight
+        return rows, samples.min(initial=np.inf), samples.max(initial=-np.inf)

@@ -1,0 +1,228 @@
+"""The solute's course in time."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements, loads
+from brinkflow.meshes.parallel import Ints, collective, reduce
+from brinkflow.solver.clock import Clock, ClockState, Step
+from brinkflow.solver.dual_graph import downwind_order
+from brinkflow.solver.edge_solver import check_finite
+from brinkflow.solver.exchanges import BUDGET, GAINS, SOURCES, Exchanges
+from brinkflow.solver.feed import Feed, Supplied
+from brinkflow.solver.flow import Flow
+from brinkflow.solver.kernels import load_kernels
+from brinkflow.solver.limiter import Limiter
+from brinkflow.solver.loads import Load
+from brinkflow.solver.points import Site
+from brinkflow.solver.rows import Rows
+from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.schemes import Attempt, Scheme
+from brinkflow.solver.solute_space import SoluteSpace
+from brinkflow.solver.timeline import Timeline
+from brinkflow.solver.transport_cells import TransportCells
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The whole domain at one time; the same on every rank.
+
+    Attributes:
+        budget: The terms of BUDGET so far.
+        leaving: The rate at which solute leaves by each boundary, then by each well.
+    """
+
+    time: float
+    mass: float
+    budget: Floats
+    leaving: Floats
+    probes: Floats
+
+
+class Transport:
+    """Collective throughout. Call `start` or `resume`, then `advance` until the clock is finished.
+
+    Attributes:
+        c: The concentration, in the layout of `space`.
+        reading: The latest.
+    """
+
+    def __init__(self, sampler: Sampler, flow: Flow, probes: list[Site]) -> None:
+        problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
+        assert problem.schedule is not None
+        self._sampler, self._comm, self._schedule = sampler, mesh.comm, problem.schedule
+        order = downwind_order(load_kernels(mesh.comm, degree), mesh, degree, flow.velocity_dofs)
+        self.space = space = SoluteSpace(sampler, order)
+        self.cells = TransportCells(sampler, flow, space)
+        in_volume = problem.wells or any(map(problem.has, ("source", "solute_source", "decay")))
+        load = Load(mesh, loads.source, degree) if in_volume else None
+        self._exchanges = Exchanges(sampler, flow, self.cells, load)
+        self._feed = Feed(sampler, flow, self.cells, load, self._exchanges.entering)
+        self._timeline = Timeline(
+            mesh, self._feed.varying(), problem.varying(), problem.schedule.end
+        )
+        self._limiter = Limiter(self.cells, self._exchanges) if problem.limiter else None
+        self.clock = Clock(problem.schedule, self._timeline.switches)
+        self.scheme = Scheme(problem.schedule.scheme, self.cells, self._feed, problem.petsc)
+
+        self._stored = space.load(sampler.everywhere, space.stored)
+        self._probes = Rows(space.kernels, len(probes))
+        for index, site in enumerate(probes):
+            self._probes.add(index, space.dofs[site.triangles], site.weights)
+        self._budget = np.zeros(len(BUDGET))  # this rank's part
+        self._bounds, self._largest_norm = (np.inf, -np.inf), 0.0
+
+    def start(self) -> None:
+        sampler, degree, extremes = self._sampler, self.space.degree, np.full(2, -np.inf)
+
+        def sample(triangles: Ints, points: Floats) -> Floats:
+            values = sampler.inside("initial", triangles, points)
+            np.maximum(
+                extremes, (-values.min(initial=np.inf), values.max(initial=-np.inf)), out=extremes
+            )
+            return values
+
+        with collective(self._comm):
+            legendre = sampler.project(sample, sampler.everywhere, sampler.rule_degree("initial"))
+            if self._limiter:
+                sample(sampler.everywhere, elements.lattice(2) * (1 - 3e-9) + 1e-9)
+        self.c = self.space.project(legendre[..., 0] @ elements.legendre_to_scalar(degree))
+        low, high = reduce(self._comm, extremes, MPI.MAX)
+        self._bounds = (-low, high)
+        if self._limiter:
+            self._limiter.start(self.c, self._bounds)
+        self._read_at_rest()
+        self.initial_mass = self.reading.mass
+
+    def state(self) -> dict[str, Any]:
+        """All that `resume` needs beside the concentration, as JSON holds it."""
+        return {
+            "clock": dataclasses.asdict(self.clock.state),
+            "bounds": [float(bound) for bound in self._bounds],
+            "largest_norm": self._largest_norm,
+            "initial_mass": self.initial_mass,
+            "mass": self.reading.mass,
+            "budget": dict(zip(BUDGET, self.reading.budget.tolist(), strict=True)),
+        }
+
+    def resume(self, concentration: Floats, state: dict[str, Any]) -> None:
+        """`concentration` has a row for each subtriangle, as from `concentration()`."""
+        self.c = np.zeros(self.space.size)
+        self.c[self.space.dofs] = concentration
+        self.clock.resume(ClockState(**state["clock"]))
+        self._bounds, self._largest_norm = tuple(state["bounds"]), state["largest_norm"]
+        self.initial_mass = state["initial_mass"]
+        if self._comm.rank == 0:
+            self._budget[:] = [state["budget"][term] for term in BUDGET]
+        self._read_at_rest()
+        size = reduce(self._comm, abs(self._stored) @ abs(self.c))
+        if abs(self.reading.mass - state["mass"]) > 1e-9 * size:
+            raise InputError(
+                "porosity or retardation has changed since the checkpoint, so the budget could not "
+                "close. Put it back, or run without --restart.",
+                "region",
+            )
+
+    def concentration(self) -> Floats:
+        """c in the scalar basis; shape (triangles, dimension). Per rank."""
+        return self.c[self.space.dofs]
+
+    def budget(self) -> dict[str, float]:
+        """The summary's `transport.budget` table."""
+        terms = dict(zip(BUDGET, self.reading.budget.tolist(), strict=True))
+        terms = {"initial": self.initial_mass, "final": self.reading.mass} | terms
+        misfit = self.reading.mass - self.initial_mass - GAINS @ self.reading.budget
+        most = max(map(abs, terms.values()))
+        return terms | {"error": float(abs(misfit) / most) if most else 0.0}
+
+    def advance(self) -> bool:
+        """Take one step, and return whether a frame is due."""
+        before = self.space.kernels.flush_subnormals(1)
+        try:
+            step, attempt, error = self._attempt()
+            self._take(step, attempt)
+        finally:
+            self.space.kernels.flush_subnormals(before)
+        return self.clock.accept(step, error)
+
+    def _attempt(self) -> tuple[Step, Attempt, float | None]:
+        """The next step that is good enough, and its error over the tolerance."""
+        scheme, tolerance = self.scheme, self._schedule.tolerance
+        while True:
+            step = self.clock.propose()
+            if self._schedule.step is not None:
+                return step, scheme.attempt(self.c, step, estimate=False), None
+            if not self._timeline.resolves(
+                step.start, step.length, scheme.times(step), scheme.weights, tolerance
+            ):
+                self.clock.reject(step, 1.0)
+                continue
+            attempt = scheme.attempt(self.c, step, estimate=True)
+            assert attempt.error is not None
+            norm, error = (
+                max(self._largest_norm, self.space.norm(attempt.c)),
+                self.space.norm(attempt.error),
+            )
+            check_finite(error, step.end)
+            # Data that rise from zero would ask for ever shorter steps, for a mere trace of solute.
+            area = np.ptp(self.space.mesh.box, axis=0).prod() / self.space.mesh.extent.triangles
+            allowed = tolerance * max(norm, 1e-2 * self._timeline.size * np.sqrt(area))
+            if error <= allowed:
+                self._largest_norm = norm
+                return step, attempt, error / allowed if error else 0.0
+            self.clock.reject(step, error / allowed if allowed else np.inf)
+
+    def _take(self, step: Step, attempt: Attempt) -> None:
+        exchanges, weights = self._exchanges, self.scheme.weights
+        self.c = attempt.c
+        rates = exchanges.rates(self.c)
+        leaving = step.length * (rates if attempt.mean is self.c else exchanges.rates(attempt.mean))
+        if self._limiter:
+            self._widen_bounds(step.length, attempt.supplied)
+            limited = self._limiter.limit(
+                self.c, step.length * attempt.mean, leaving, step.length, self._bounds
+            )
+            rates = self._limiter.plausible(
+                rates + (limited - leaving) / step.length, 1, self._bounds
+            )
+            leaving = limited
+        self._budget += exchanges.budget(leaving)
+        for weight, supplied in zip(weights, attempt.supplied, strict=True):
+            self._budget[SOURCES] += step.length * weight * supplied.rates.sum()
+        self._read(step.end, rates, attempt.supplied[-1])
+
+    def _widen_bounds(self, length: float, supplied: list[Supplied]) -> None:
+        """The maximum principle: to the data seen so far, to zero by decay, and by the source."""
+        ranges = np.array([stage.ranges for stage in supplied])
+        high, low = np.maximum(ranges[:, ::2].max(axis=0), (self._bounds[1], -self._bounds[0]))
+        if self._sampler.problem.has("decay"):
+            high, low = max(high, 0), max(low, 0)
+        rise, fall = length * np.dot(self.scheme.weights, ranges[:, 1::2])
+        self._bounds = (-low - fall, high + rise)
+
+    def _read_at_rest(self) -> None:
+        """A reading at the clock's time, with no step behind it."""
+        time = self.clock.state.time
+        supplied = self._feed.at(time)
+        self.c[self.space.first_boundary :] = supplied.boundary
+        self._largest_norm = self._largest_norm or self.space.norm(self.c)
+        self._read(time, self._exchanges.rates(self.c), supplied)
+
+    def _read(self, time: float, rates: Floats, supplied: Supplied) -> None:
+        leaving = self._exchanges.gauged(rates)
+        leaving[len(self._sampler.problem.boundaries) :] -= supplied.rates[:-1]
+        parts = ([self._stored @ self.c], self._budget, leaving, self._probes(self.c))
+        total = reduce(self._comm, np.concatenate(parts))
+        check_finite(total[0], time)
+        gauges, probes = 1 + len(BUDGET), 1 + len(BUDGET) + len(leaving)
+        if self._limiter:  # between the limiter's points a polynomial may pass a bound a little
+            total[probes:] = np.clip(total[probes:], *self._bounds)
+        self.reading = Reading(
+            time, float(total[0]), total[1:gauges], total[gauges:probes], total[probes:]
+        )
