@@ -1,0 +1,113 @@
+"""The public functions."""
+
+import logging
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+from mpi4py import MPI
+
+from brinkflow import environment
+from brinkflow.casefile.case import Case
+from brinkflow.casefile.errors import BrinkflowError, log
+from brinkflow.casefile.load import read_case
+from brinkflow.casefile.resolve import resolve
+from brinkflow.meshes.parallel import Comm, collective
+from brinkflow.results.functions import functions
+from brinkflow.simulation import default_output, simulate
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `run` returns. The fields are discontinuous Lagrange functions on the split mesh.
+
+    Attributes:
+        summary: The content of `summary.json`, the same on every rank.
+        output: The folder of the results.
+        region: 1 for the case's first region, 2 for the next, and so on.
+        concentration, diffusive_flux: At the end; None if only the flow was solved.
+    """
+
+    summary: dict[str, Any]
+    output: Path
+    velocity: fem.Function
+    pressure: fem.Function
+    region: fem.Function
+    concentration: fem.Function | None = None
+    diffusive_flux: fem.Function | None = None
+
+
+def load_case(path: str | Path) -> Case:
+    """Read a case file, and check all that can be checked without its mesh.
+
+    Raises:
+        InputError: With the file, the key and the cure.
+    """
+    case = read_case(path)
+    resolve(case)
+    return case
+
+
+def run(
+    case: str | Path | Case,
+    output: str | Path | None = None,
+    comm: Comm | None = None,
+    *,
+    restart: bool = False,
+    quiet: bool = False,
+) -> Result:
+    """Run a case, as `brinkflow run` does. Collective.
+
+    Args:
+        case: A case, or the path of its file.
+        output: The folder for the results. By default CASE.out, in the working directory.
+        comm: The ranks that run the case. By default all.
+        restart: Go on from the folder's checkpoint.
+        quiet: Show no progress bar.
+
+    Raises:
+        InputError: For bad input. Earlier results are then untouched.
+        BrinkflowError: For a failed solve, a full disk or a signal. Both reach every rank.
+    """
+    started = time.perf_counter()
+    if comm is None:
+        environment.check_launcher()
+        comm = MPI.COMM_WORLD
+    with together(comm):
+        with collective(comm):
+            case = case if isinstance(case, Case) else read_case(case)
+            problem = resolve(case)
+        folder = Path(output) if output is not None else default_output(case.path)
+        outcome = simulate(problem, comm, folder, restart, quiet, started)
+        return Result(
+            outcome.summary, folder, **functions(outcome.sampler, outcome.flow, outcome.transport)
+        )
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Let rank 0 alone speak, and end all ranks on an error that the others may not know of."""
+
+    def speaks(_: logging.LogRecord) -> bool:
+        return comm.rank == 0
+
+    log.addFilter(speaks)
+    try:
+        yield
+    except BrinkflowError:
+        raise
+    except BaseException as error:
+        if comm.size > 1:
+            if not isinstance(error, KeyboardInterrupt):
+                traceback.print_exc()
+            sys.stderr.flush()
+            comm.Abort(1)
+        raise
+    finally:
+        log.removeFilter(speaks)

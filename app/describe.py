@@ -1,0 +1,55 @@
+"""`brinkflow check`: all checks of a run, and a list of what the case holds."""
+
+import math
+
+import numpy as np
+
+from brinkflow.casefile.errors import naming, position
+from brinkflow.casefile.problem import Problem
+from brinkflow.meshes.build import build_mesh
+from brinkflow.meshes.parallel import Comm, reduce
+from brinkflow.solver.checks import check_on_mesh
+from brinkflow.solver.sampling import Sampler
+
+
+def describe(problem: Problem, comm: Comm) -> str:
+    """Collective."""
+    with naming(file=problem.file):
+        mesh = build_mesh(problem, comm)
+        sampler = Sampler(problem, mesh)
+        check_on_mesh(sampler)
+
+    def totals(tags: np.ndarray, weights: np.ndarray, count: int) -> list[list[float]]:
+        return reduce(comm, [np.bincount(tags, w, count) for w in (None, weights)]).T.tolist()
+
+    edges = mesh.edges
+    wet = edges.total(1.0 * sampler.brinkman)[: edges.owned] > 0
+    transport, multipliers = (problem.degree + 1) * reduce(comm, [edges.owned, 2 * wet.sum()])
+    lines = [
+        f"{problem.file} is valid.",
+        f"mesh: {mesh.extent.cells} cells, {mesh.extent.triangles} subtriangles, "
+        f"{mesh.extent.pieces} piece(s), from {position(mesh.box[0])} to {position(mesh.box[1])}",
+    ]
+    cell_areas = np.bincount(mesh.cell, mesh.area)
+    for region, (cells, area) in zip(
+        problem.regions, totals(mesh.primal.region, cell_areas, len(problem.regions)), strict=True
+    ):
+        model = "Brinkman" if region.brinkman else "Darcy"
+        lines.append(f"region {region.name}: {model}, {cells:.0f} cells, area {area:.10g}")
+    outer = mesh.boundary >= 0
+    names = [f"boundary {b.name}: {' and '.join(b.values) or 'wall'}" for b in problem.boundaries]
+    sizes = totals(mesh.boundary[outer], mesh.length[outer], len(names) + 1)
+    for name, (count, length) in zip([*names, "other outer edges: wall"], sizes, strict=True):
+        if count:
+            lines.append(f"{name}, {count:.0f} edges, length {length:.10g}")
+    lines += [f"well {w.name}: rate {w.rate:g} at {position(w.at)}" for w in problem.wells]
+    lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
+    lines.append(f"flow: degree {problem.degree}, {transport + multipliers:.0f} unknowns")
+    if schedule := problem.schedule:
+        steps = (
+            f"about {math.ceil(schedule.end / schedule.step - 1e-7)}"
+            if schedule.step
+            else "adaptive"
+        )
+        lines.append(f"transport: {transport:.0f} unknowns, {steps} steps to t = {schedule.end:g}")
+    return "\n".join(lines)

@@ -1,0 +1,60 @@
+"""The process's surroundings: threads, the DOLFINx in use, and the launcher."""
+
+import importlib
+import importlib.util
+import os
+
+from brinkflow.casefile.errors import InputError
+from brinkflow.version import VERSION
+
+#: Variables in which launchers tell each process how many they started.
+_LAUNCHER_SIZES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+
+
+def prepare() -> None:
+    """To be called before NumPy, MPI or DOLFINx is imported."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # ranks with threaded BLAS fight over the cores
+    if importlib.util.find_spec("dolfinx_solver"):
+        os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+        importlib.import_module("dolfinx_solver")  # it loads the wheel's MPI first
+    elif not importlib.util.find_spec("dolfinx"):
+        raise SystemExit(
+            "Brinkflow needs DOLFINx 0.11 with petsc4py. Load your site's, or on x86-64 Linux "
+            'install Brinkflow with its extra: pip install ".[binary]"'
+        )
+
+
+def _mpi_name() -> str:
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def versions() -> str:
+    import dolfinx
+    from petsc4py import PETSc
+
+    petsc = ".".join(map(str, PETSc.Sys.getVersion()))
+    return f"brinkflow {VERSION} (DOLFINx {dolfinx.__version__}, PETSc {petsc}, MPI: {_mpi_name()})"
+
+
+def check_launcher() -> None:
+    """Refuse to be one of N serial copies, which a launcher from another MPI would start."""
+    from mpi4py import MPI
+
+    for name in _LAUNCHER_SIZES:
+        started = os.environ.get(name, "")
+        if MPI.COMM_WORLD.size == 1 and started.isdigit() and int(started) > 1:
+            raise InputError(
+                f"the launcher started {started} processes, but each is alone: the launcher does "
+                f"not belong to the MPI in use, {_mpi_name()}. Use that MPI's own mpirun (after "
+                "run.sh, .venv/bin/mpirun), or the matching srun --mpi option. If separate runs "
+                "are meant, unset this variable.",
+                name,
+            )

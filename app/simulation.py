@@ -1,0 +1,166 @@
+"""A run, stage by stage."""
+
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from tqdm import tqdm
+
+from brinkflow.casefile.errors import Interrupted, log, naming
+from brinkflow.casefile.problem import Problem
+from brinkflow.meshes.build import build_mesh
+from brinkflow.meshes.parallel import Comm, collective, reduce
+from brinkflow.results import summary as summaries
+from brinkflow.results.folder import Folder
+from brinkflow.results.recorder import Recorder
+from brinkflow.signals import StopRequest
+from brinkflow.solver.checks import check_on_mesh
+from brinkflow.solver.flow import Flow, solve_flow
+from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.transport import Transport
+from brinkflow.version import VERSION
+
+#: Seconds for which rows of the history may wait in memory.
+_HISTORY_DELAY = 2.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: dict[str, Any]
+    sampler: Sampler
+    flow: Flow
+    transport: Transport | None
+
+
+class Stopwatch:
+    """Wall time by stage. A stage within another is not counted twice."""
+
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(("mesh", "flow", "transport", "output"), 0.0)
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        start, counted = time.perf_counter(), sum(self.seconds.values())
+        yield
+        within = sum(self.seconds.values()) - counted
+        self.seconds[stage] += time.perf_counter() - start - within
+
+
+def default_output(case: Path | None) -> Path:
+    return Path(f"{Path(case).stem if case else 'case'}.out")
+
+
+@contextmanager
+def locked(comm: Comm, path: Path) -> Iterator[Folder]:
+    """The output folder, held by rank 0. Collective."""
+    folder = Folder(path)
+    try:
+        with collective(comm):
+            if comm.rank == 0:
+                folder.lock()
+        yield folder
+    finally:
+        folder.unlock()
+
+
+def simulate(
+    problem: Problem, comm: Comm, output: Path, restart: bool, quiet: bool, started: float
+) -> Outcome:
+    """Collective. `started` is the `time.perf_counter()` at which the case was read."""
+    timed, transport = Stopwatch(), None
+    with naming(file=problem.file), ExitStack() as stack:
+        with timed("mesh"):
+            mesh = build_mesh(problem, comm)
+        with timed("flow"):
+            sampler = Sampler(problem, mesh)
+            checked = check_on_mesh(sampler)
+        with timed("output"):
+            folder = stack.enter_context(locked(comm, output))
+            stop = stack.enter_context(StopRequest())
+            recorder = Recorder(folder, problem, mesh, restart)
+        log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
+        with timed("flow"):
+            flow = solve_flow(sampler, checked.data, checked.interfaces)
+        if problem.schedule is not None:
+            with timed("transport"):
+                transport = Transport(sampler, flow, checked.probes)
+                stack.enter_context(closing(transport.scheme))
+                if recorder.resumed:
+                    transport.resume(
+                        recorder.resumed.concentration, recorder.resumed.record["transport"]
+                    )
+                    log.info("Going on from the checkpoint at t = %g.", transport.reading.time)
+                else:
+                    transport.start()
+        with timed("output"):
+            recorder.begin(flow)
+        if transport is not None:
+            with timed("transport"):
+                _march(comm, transport, recorder, stop, timed, quiet)
+        with timed("output"):
+            summary = summaries.summarize(
+                sampler, flow, checked.probes, transport, recorder.extremes
+            )
+        seconds = timed.seconds | {"total": time.perf_counter() - started}
+        summary = {
+            "format": summaries.FORMAT,
+            "version": VERSION,
+            **summary,
+            "seconds": comm.bcast(seconds),
+        }
+        recorder.finish(summary)
+    return Outcome(summary, sampler, flow, transport)
+
+
+def _march(
+    comm: Comm,
+    transport: Transport,
+    recorder: Recorder,
+    stop: StopRequest,
+    timed: Stopwatch,
+    quiet: bool,
+) -> None:
+    clock = transport.clock
+    if not recorder.resumed:
+        with timed("output"):
+            recorder.add_row(transport)
+            recorder.add_frame(transport)
+    flush_at = time.monotonic() + _HISTORY_DELAY
+    with _progress(clock.state.time, clock.schedule.end, quiet or comm.rank > 0) as bar:
+        while not clock.finished:
+            asked, flush = reduce(comm, [stop.signal, time.monotonic() > flush_at], MPI.MAX)
+            if asked:
+                recorder.save(transport, durable=True)
+                raise Interrupted(
+                    f"stopped by {signal.Signals(int(asked)).name} at t = {clock.state.time:g}. A "
+                    "checkpoint is written; add --restart to go on."
+                )
+            if flush:
+                recorder.flush_history()
+                flush_at = time.monotonic() + _HISTORY_DELAY
+            frame_due = transport.advance()
+            recorder.add_row(transport)
+            if frame_due:
+                with timed("output"):
+                    recorder.add_frame(transport)
+            bar.n = clock.state.time
+            bar.update(0)
+
+
+def _progress(now: float, end: float, hidden: bool) -> Any:
+    tqdm.monitor_interval = 0  # no thread beside MPI
+    return tqdm(
+        total=end,
+        initial=now,
+        disable=hidden,
+        file=sys.stderr,
+        miniters=0,
+        mininterval=0.2 if sys.stderr.isatty() else 5,
+        bar_format="t = {n:.4g} of {total:.4g} |{bar}| {percentage:3.0f}%, {remaining} left",
+    )

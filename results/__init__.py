@@ -1,0 +1,1 @@
+"""XDMF, summary, history, checkpoints, pictures."""

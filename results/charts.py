@@ -1,0 +1,92 @@
+"""Line charts: breakthrough curves, the budget, and orders of convergence."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.results.folder import HISTORY, Folder
+
+#: Names are text, even with a $ in them.
+STYLE = rc_context({"text.parse_math": False, "font.size": 10, "savefig.dpi": 130})
+
+
+def save(folder: Folder, name: str, figure: Figure) -> None:
+    folder.claim([name])
+    with folder.replacing(name) as draft:
+        figure.savefig(draft, format="png")
+
+
+def _read_history(path: Path) -> dict[str, Floats]:
+    with open(path, encoding="utf-8", newline="") as file:
+        text = file.read()
+    headings, *rows = csv.reader(text[: text.rfind("\n")].split("\n"))  # a run may be writing
+    return dict(zip(headings, np.array(rows, float).T, strict=True))
+
+
+@STYLE
+def draw_history(folder: Folder) -> None:
+    history = _read_history(folder.path / HISTORY)
+    time = history["time"]
+    panels = [
+        (label, names)
+        for label, kinds in (
+            ("concentration", "probe."),
+            ("solute leaving, per unit time", ("boundary.", "well.")),
+        )
+        if (names := [name for name in history if name.startswith(kinds)])
+    ]
+    if panels:
+        figure = Figure((8, 0.6 + 3 * len(panels)), layout="constrained")
+        figure.suptitle("Breakthrough curves")
+        column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+        for axes, (label, names) in zip(column, panels, strict=True):
+            for name in names:
+                axes.plot(time, history[name], label=name.replace(".", " ", 1))
+            axes.set_ylabel(label)
+            axes.grid(alpha=0.3)
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(names) // 14)
+        column[-1].set_xlabel("time")
+        save(folder, "breakthrough.png", figure)
+
+    figure = Figure((8, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(time, history["mass"], "k", linewidth=2, label="stored")
+    for name in ("inflow", "outflow", "sources", "sinks", "decayed"):
+        if abs(history[name]).max() > 1e-12 * abs(history["mass"]).max():
+            axes.plot(time, history[name], "--", label=f"{name} so far")
+    axes.update_datalim([(0, 0)])
+    axes.set(title="Solute budget", xlabel="time", ylabel="solute, per unit depth")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    save(folder, "budget.png", figure)
+
+
+@STYLE
+def draw_orders(
+    folder: Folder, cells: Sequence[int], errors: Mapping[str, Sequence[float]], degree: int
+) -> None:
+    figure = Figure((8.5, 5.5), layout="constrained")
+    axes = figure.subplots()
+    size = np.sqrt(cells[0] / np.array(cells))
+    shown = {name: values for name, values in errors.items() if min(values) > 0}
+    for name, values in shown.items():
+        order = f" ({np.log2(values[-2] / values[-1]):.2f})" if len(values) > 1 else ""
+        axes.loglog(size, values, "o-", label=f" {name}{order}")
+    if shown:
+        lowest = min(values[-1] for values in shown.values())
+        axes.loglog(
+            size, lowest / 3 * (size / size[-1]) ** (degree + 1), "k:", label=f" order {degree + 1}"
+        )
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), title="error (last order)")
+    # Plain labels, since mathematical text is off.
+    axes.minorticks_off()
+    axes.set_xticks(size, [f"1/{2**level}" if level else "1" for level in range(len(size))])
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:.0e}")
+    axes.set(title="Convergence", xlabel="cell size, relative to the first mesh", ylabel="L2 error")
+    axes.grid(alpha=0.3)
+    save(folder, "converge.png", figure)

@@ -1,0 +1,55 @@
+"""`history.csv`: a row for the start and for each step. Used by rank 0."""
+
+import csv
+import io
+import os
+from pathlib import Path
+
+from brinkflow.casefile.problem import Problem
+from brinkflow.solver.exchanges import BUDGET
+from brinkflow.solver.transport import Reading
+
+
+def headings(problem: Problem) -> list[str]:
+    return [
+        *("time", "mass", *BUDGET),
+        *(f"boundary.{boundary.name}" for boundary in problem.boundaries),
+        *(f"well.{well.name}" for well in problem.wells),
+        *(f"probe.{name}" for name in problem.probes),
+    ]
+
+
+class History:
+    """Rows wait in memory until `flush`, which writes all of them or none.
+
+    Attributes:
+        size: The bytes written so far. A checkpoint keeps it, and a restart cuts the file there.
+    """
+
+    def __init__(self, path: Path, columns: list[str], size: int = 0) -> None:
+        self._path, self.size = path, size
+        self._waiting = io.StringIO()
+        self._writer = csv.writer(self._waiting, lineterminator="\n")
+        if not size:
+            self._writer.writerow(columns)
+
+    def add(self, reading: Reading) -> None:
+        rest = (reading.budget + 0.0).tolist() + reading.leaving.tolist() + reading.probes.tolist()
+        self._writer.writerow([reading.time, reading.mass, *rest])
+
+    def flush(self, durable: bool = False) -> None:
+        data = self._waiting.getvalue().encode()
+        try:
+            with open(self._path, "ab") as file:
+                file.truncate(self.size)
+                file.write(data)
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+        except OSError as error:
+            if self._path.exists():
+                os.truncate(self._path, self.size)
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+        self.size += len(data)
+        self._waiting.seek(0)
+        self._waiting.truncate()

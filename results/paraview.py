@@ -1,0 +1,12 @@
+"""The script that opens a run's results in ParaView."""
+
+from pathlib import Path
+
+from brinkflow.casefile.problem import Problem
+
+
+def script(problem: Problem) -> str:
+    numbers = [number for number, region in enumerate(problem.regions, 1) if region.brinkman]
+    has_interface = 0 < len(numbers) < len(problem.regions)
+    template = Path(__file__).with_name("paraview_view.template").read_text(encoding="utf-8")
+    return template.replace("@BRINKMAN_REGIONS@", str(numbers if has_interface else []))

@@ -1,0 +1,161 @@
+"""A run's output as it grows, written so that a kill at any moment leaves it usable.
+
+A frame's data come first, then the history, then the checkpoint, then the XML. So nothing ever
+points at what is not there yet.
+"""
+
+import json
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.errors import log
+from brinkflow.casefile.problem import Problem
+from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.results import checkpoint, paraview, xdmf
+from brinkflow.results.folder import (
+    CHECKPOINT,
+    HDF5,
+    HISTORY,
+    PARAVIEW,
+    PICTURES,
+    RESULTS,
+    SUMMARY,
+    XDMF,
+    Folder,
+)
+from brinkflow.results.history import History
+from brinkflow.results.slabs import Slabs
+from brinkflow.results.solution import SolutionFile
+from brinkflow.solver.flow import Flow
+from brinkflow.solver.transport import Transport
+
+#: Seconds after which a frame waits for the disk, which quicker frames cannot afford.
+_DURABLE_AFTER = 10.0
+
+
+class Recorder:
+    """Collective, but for `add_row`.
+
+    Attributes:
+        resumed: The checkpoint that the run goes on from, if any.
+        extremes: The least and the greatest concentration at the nodes of all frames.
+    """
+
+    def __init__(self, folder: Folder, problem: Problem, mesh: SplitMesh, restart: bool) -> None:
+        """Take over a locked folder. Old results go now, unless the run goes on from them."""
+        self._folder, self._problem, self._mesh = folder, problem, mesh
+        self._slabs = Slabs(mesh)
+        self._solution = SolutionFile(folder.path / HDF5, self._slabs, problem.degree)
+        self._identity = checkpoint.identity(problem, mesh)
+        self._on_root(lambda: folder.claim(RESULTS))
+        self._on_root(lambda: folder.draft(CHECKPOINT).unlink(missing_ok=True))
+        self.resumed = (
+            checkpoint.read_checkpoint(folder, self._slabs, problem, self._identity)
+            if restart
+            else None
+        )
+        if self.resumed is None:
+            if restart:
+                log.warning("There is no checkpoint in '%s'; starting afresh.", folder.path)
+            self._on_root(lambda: folder.remove(RESULTS + PICTURES))
+        record = self.resumed.record if self.resumed else {}
+        self._frames = [xdmf.Frame(**frame) for frame in record.get("frames", [])]
+        self.extremes = record.get("extremes", [np.inf, -np.inf])
+        self._history = History(
+            folder.path / HISTORY, self._identity["columns"], record.get("history_bytes", 0)
+        )
+        self._next_solute = 0
+        self._durable_at = self._xml_due = time.monotonic()
+
+    def begin(self, flow: Flow) -> None:
+        """Write the mesh and the flow; after a restart, the flow only if it has changed."""
+        comm, solution = self._mesh.comm, self._solution
+        fields = {"velocity": flow.velocity, "pressure": flow.pressure}
+        weight = 1 + self._mesh.slot / self._slabs.total
+        sums = [
+            weight @ f(field).sum(axis=(1, 2))
+            for f in (np.abs, np.positive)
+            for field in fields.values()
+        ]
+        self._flow_sums = reduce(comm, sums)
+        if self.resumed is None:
+            self._flow = "/flow/0"
+            solution.write_mesh(self._mesh, self._problem)
+            solution.write_fields(self._flow, fields)
+        else:
+            self._on_root(lambda: self._folder.remove((SUMMARY, *PICTURES)))
+            self._on_root(self._write_xml)
+            self._on_root(self._history.flush)
+            self._flow = self.resumed.record["flow"]
+            self._next_solute = self._on_root(lambda: solution.unused_number("solute"))
+            change = abs(self._flow_sums - self.resumed.record["flow_sums"])
+            if (change > 1e-8 * np.tile(self._flow_sums[:2], 2)).any():
+                log.warning("The flow is not that of the checkpoint; going on with the new one.")
+                self._flow = f"/flow/{self._on_root(lambda: solution.unused_number('flow'))}"
+                solution.write_fields(self._flow, fields)
+        self._on_root(lambda: self._folder.write(PARAVIEW, paraview.script(self._problem)))
+        if self._problem.schedule is None:
+            self._frames.append(xdmf.Frame(0.0, self._flow, ""))
+
+    def add_row(self, transport: Transport) -> None:
+        if self._mesh.comm.rank == 0:
+            self._history.add(transport.reading)
+
+    def flush_history(self) -> None:
+        self._on_root(self._history.flush)
+
+    def add_frame(self, transport: Transport) -> None:
+        durable = self._mesh.comm.bcast(time.monotonic() > self._durable_at + _DURABLE_AFTER)
+        group = f"/solute/{self._next_solute}"
+        self._next_solute += 1
+        fields = {
+            "concentration": transport.concentration()[:, None],
+            "diffusive_flux": transport.cells.diffusive_flux(transport.c),
+        }
+        c = self._solution.write_fields(group, fields, durable)["concentration"]
+        local = [-c.min(initial=self.extremes[0]), c.max(initial=self.extremes[1])]
+        low, high = reduce(self._mesh.comm, local, MPI.MAX).tolist()
+        self.extremes = [0.0 - low, high]
+        self._frames.append(xdmf.Frame(transport.reading.time, self._flow, group))
+        self.save(transport, durable)
+
+    def save(self, transport: Transport, durable: bool) -> None:
+        """Renew the checkpoint."""
+        self._on_root(lambda: self._history.flush(durable))
+        record = self._identity | {
+            "transport": transport.state(),
+            "frames": [vars(frame) for frame in self._frames],
+            "extremes": self.extremes,
+            "history_bytes": self._history.size,
+            "flow": self._flow,
+            "flow_sums": self._flow_sums.tolist(),
+        }
+        saved = checkpoint.Checkpoint(transport.concentration(), record)
+        checkpoint.write_checkpoint(self._folder, self._slabs, saved, durable)
+        self._on_root(lambda: self._write_xml(unless_costly=not durable))
+        if durable:
+            self._durable_at = time.monotonic()
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        self._on_root(self._write_xml)
+        self._on_root(lambda: self._folder.write(SUMMARY, json.dumps(summary, indent=2) + "\n"))
+
+    def _write_xml(self, unless_costly: bool = False) -> None:
+        """With thousands of frames the XML is long, and it may lag by a second or two."""
+        start = time.monotonic()
+        if not (unless_costly and len(self._frames) > 200 and start < self._xml_due):
+            self._folder.write(XDMF, xdmf.document(self._frames, *self._solution.shape))
+            self._xml_due = start + 20 * (time.monotonic() - start)
+
+    def _on_root(self, action: Callable[[], Any]) -> Any:
+        """What an action on rank 0 returns, or raises, on all ranks."""
+        result = None
+        with collective(self._mesh.comm):
+            if self._mesh.comm.rank == 0:
+                result = action()
+        return self._mesh.comm.bcast(result)

@@ -1,0 +1,95 @@
+"""`solution.h5`: the fields at nodes that belong to one subtriangle each, so jumps are kept."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import elements
+from brinkflow.meshes.parallel import Ints
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.results.slabs import Slabs
+
+FORMAT = 1
+
+
+def _display_cells(degree: int) -> tuple[Floats, Ints]:
+    """A subtriangle's nodes (n, 2) and cells (c, 3 or 6). Above degree 2, four quadratic cells."""
+    divisions = degree if degree <= 2 else 4
+    nodes = elements.lattice(divisions)
+    corners = np.array([[[0, 0], [2, 0], [0, 2]]]) / 2
+    if degree > 2:
+        corners = (
+            np.concatenate([corners + shift for shift in ([0, 0], [1, 0], [0, 1])] + [1 - corners])
+            / 2
+        )
+    if degree > 1:
+        corners = np.concatenate([corners, (corners + np.roll(corners, -1, axis=1)) / 2], axis=1)
+    return nodes, abs(corners[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
+
+
+class SolutionFile:
+    """Collective.
+
+    Attributes:
+        shape: The number of cells, of nodes in each, and of nodes.
+    """
+
+    def __init__(self, path: Path, slabs: Slabs, degree: int) -> None:
+        self._path, self._slabs = path, slabs
+        self._nodes, self._cells = _display_cells(degree)
+        self._basis = elements.scalar_basis(degree, self._nodes)
+        self.shape = (
+            slabs.total * len(self._cells),
+            self._cells.shape[1],
+            slabs.total * len(self._nodes),
+        )
+
+    def write_mesh(self, mesh: SplitMesh, problem: Problem) -> None:
+        slabs, cells = self._slabs, self._cells
+        turned = cells[:, [0, 2, 1, 5, 4, 3][: cells.shape[1]]]  # all cells face the viewer
+        first_node = len(self._nodes) * (slabs.first + np.arange(slabs.count))
+        topology = np.stack([cells, turned])[slabs.sort(mesh.flipped)] + first_node[:, None, None]
+        barycentric = np.column_stack([1 - self._nodes.sum(axis=1), self._nodes])
+        regions = [
+            {"name": r.name, "model": "brinkman" if r.brinkman else "darcy"}
+            for r in problem.regions
+        ]
+        arrays = {
+            "/mesh/topology": topology.astype(np.int64),
+            "/mesh/geometry": barycentric @ slabs.sort(mesh.x),
+            "/mesh/region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, len(cells), axis=1),
+        }
+        slabs.write(self._path, arrays, {"format": FORMAT, "regions": json.dumps(regions)})
+
+    def write_fields(
+        self, group: str, fields: Mapping[str, Floats], durable: bool = False
+    ) -> dict[str, Floats]:
+        """Write fields of shape (triangles, 1 or 2, dimension). Returns this slab's node values."""
+        arrays = {}
+        for name, field in fields.items():
+            rows = self._slabs.sort(field)
+            values = (rows.reshape(-1, rows.shape[2]) @ self._basis.T).reshape(
+                *rows.shape[:2], len(self._basis)
+            )
+            if field.shape[1] == 1:
+                arrays[name] = values[:, 0]
+            else:
+                arrays[name] = np.zeros((len(values), len(self._basis), 3))
+                arrays[name][..., 0], arrays[name][..., 1] = values[:, 0], values[:, 1]
+        self._slabs.write(
+            self._path, {f"{group}/{name}": a for name, a in arrays.items()}, None, durable
+        )
+        return arrays
+
+    def unused_number(self, kind: str) -> int:
+        """A number above those of all groups in "/flow" or "/solute". Not collective.
+
+        A killed run may have left a group that no frame lists, and it is not reused.
+        """
+        with h5py.File(self._path, "r", locking=False) as file:
+            return 1 + max((int(name) for name in file[kind] if name.isdigit()), default=-1)

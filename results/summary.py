@@ -1,0 +1,67 @@
+"""The content of `summary.json`, but for the program's version and the times taken."""
+
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.meshes.parallel import reduce
+from brinkflow.solver import integrals
+from brinkflow.solver.flow import Flow
+from brinkflow.solver.flow_measures import measure_flow, region_sums
+from brinkflow.solver.points import Site
+from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.transport import Transport
+
+FORMAT = 1
+
+
+def summarize(
+    sampler: Sampler,
+    flow: Flow,
+    probes: list[Site],
+    transport: Transport | None,
+    extremes: list[float],
+) -> dict[str, Any]:
+    """Collective; every rank gets the same."""
+    problem, mesh = sampler.problem, sampler.mesh
+
+    def at(site: Site, field: Floats) -> list[float]:
+        return reduce(
+            mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.triangles])
+        ).tolist()
+
+    summary: dict[str, Any] = {
+        "ranks": mesh.comm.size,
+        "mesh": {"cells": mesh.extent.cells, "area": region_sums(sampler, mesh.area)},
+        "flow": measure_flow(sampler, flow),
+    }
+    readings = {
+        name: {"velocity": at(site, flow.velocity), "pressure": at(site, flow.pressure)[0]}
+        for name, site in zip(problem.probes, probes, strict=True)
+    }
+    errors = integrals.flow_errors(sampler, flow)
+    if transport is not None:
+        c, time = transport.concentration()[:, None], transport.reading.time
+        summary["transport"] = {
+            "time": time,
+            "steps": transport.clock.state.steps,
+            "mass": transport.reading.mass,
+            **integrals.plume_moments(sampler, c),
+            "min": extremes[0],
+            "max": extremes[1],
+            "budget": transport.budget(),
+            "setups": transport.scheme.setups,
+            "sweeps": transport.scheme.sweeps,
+        }
+        for reading, value in zip(
+            readings.values(), transport.reading.probes.tolist(), strict=True
+        ):
+            reading["concentration"] = value
+        if any(problem.by_region("exact_concentration")):
+            z = transport.cells.diffusive_flux(transport.c)
+            # A region may be named "transport" too; the keys of the two differ.
+            errors.setdefault("transport", {}).update(
+                integrals.transport_errors(sampler, c, z, time)
+            )
+    return summary | {"probes": readings} | ({"errors": errors} if errors else {})

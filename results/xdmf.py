@@ -1,0 +1,48 @@
+"""The XML of `solution.xdmf`, in the one layout that ParaView, pyvista and meshio all read."""
+
+from dataclasses import dataclass
+
+from brinkflow.results.folder import HDF5
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A time, and the HDF5 groups of its flow and its solute; "" where there is no solute."""
+
+    time: float
+    flow: str
+    solute: str
+
+
+def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int) -> str:
+    """Each frame repeats the whole grid, but points to the same data for the mesh."""
+
+    def item(path: str, shape: str, kind: str = 'DataType="Float" Precision="8"') -> str:
+        return f'<DataItem Dimensions="{shape}" {kind} Format="HDF">{HDF5}:{path}</DataItem>'
+
+    def attribute(group: str, name: str, vector: bool) -> str:
+        data = item(f"{group}/{name}", f"{nodes} 3" if vector else f"{nodes}")
+        kind = "Vector" if vector else "Scalar"
+        return f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">{data}</Attribute>'
+
+    topology = item("/mesh/topology", f"{cells} {nodes_per_cell}", 'DataType="Int" Precision="8"')
+    region = item("/mesh/region", f"{cells}", 'DataType="Int" Precision="4"')
+    mesh = [
+        f'<Topology TopologyType="{"Triangle" if nodes_per_cell == 3 else "Triangle_6"}" '
+        f'NumberOfElements="{cells}" NodesPerElement="{nodes_per_cell}">{topology}</Topology>',
+        f'<Geometry GeometryType="XY">{item("/mesh/geometry", f"{nodes} 2")}</Geometry>',
+        f'<Attribute Name="region" AttributeType="Scalar" Center="Cell">{region}</Attribute>',
+    ]
+    lines = [
+        '<?xml version="1.0"?>',
+        '<Xdmf Version="3.0"><Domain>',
+        '<Grid Name="series" GridType="Collection" CollectionType="Temporal">',
+    ]
+    for frame in frames:
+        lines += ['<Grid Name="mesh" GridType="Uniform">', f'<Time Value="{frame.time!r}"/>', *mesh]
+        lines += [attribute(frame.flow, "velocity", True), attribute(frame.flow, "pressure", False)]
+        if frame.solute:
+            lines.append(attribute(frame.solute, "concentration", False))
+            lines.append(attribute(frame.solute, "diffusive_flux", True))
+        lines.append("</Grid>")
+    return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])
