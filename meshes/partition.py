@@ -36,5 +36,6 @@ def _parts(across: Ints, cells: Ints, parts: int) -> Ints:
         return np.arange(len(cells)) * parts // max(len(cells), 1)
     offsets = np.r_[0, np.cumsum(linked.sum(axis=1))].astype(np.int32)
     adjacency = graph.adjacencylist(links[linked], offsets)
-    partitioner = getattr(graph, "partitioner_scotch", graph.partitioner)()
+    has_scotch = hasattr(graph, "partitioner_scotch")
+    partitioner = graph.partitioner_scotch(imbalance=0.005) if has_scotch else graph.partitioner()
     return partitioner(MPI.COMM_SELF, parts, adjacency._cpp_object, False).array.copy()

@@ -18,7 +18,7 @@ STYLE = rc_context({"text.parse_math": False, "font.size": 10, "savefig.dpi": 13
 def save(folder: Folder, name: str, figure: Figure) -> None:
     folder.claim([name])
     with folder.replacing(name) as draft:
-        figure.savefig(draft, format="png")
+        figure.savefig(draft, format="png", bbox_inches="tight")
 
 
 def _read_history(path: Path) -> dict[str, Floats]:

@@ -41,8 +41,8 @@ class ClockState:
 class Clock:
     """The same on every rank. Chosen steps only halve and double, so that matrices are reused."""
 
-    def __init__(self, schedule: Schedule, switches: list[float]) -> None:
-        self.schedule = schedule
+    def __init__(self, schedule: Schedule, switches: list[float], order: int) -> None:
+        self.schedule, self._power = schedule, order + 1
         self.state = ClockState(schedule.step or schedule.end / 64)
         self._frames = sorted({*(schedule.frames or ()), schedule.end})
         self._switches = switches
@@ -75,8 +75,8 @@ class Clock:
         state.time, state.steps, state.count = step.end, state.steps + 1, state.count + 1
         if step.at_stop:
             self._use(state.step)
-        if error is not None and step.length == state.step and error < 0.2:
-            self._use(state.step * (4 if error < 0.01 else 2))  # the error goes with the square
+        if error is not None and step.length == state.step and error * 2**self._power < 0.8:
+            self._use(state.step * (4 if error * 4**self._power < 0.1 else 2))
         if state.steps > 2 * limits.STEPS:
             raise SolveError(f"the run has taken {state.steps} steps. Raise time.tolerance.")
         if self.schedule.frames is not None or self.finished:
@@ -88,7 +88,7 @@ class Clock:
         return after > before and after < _DEFAULT_FRAMES - 1
 
     def reject(self, step: Step, error: float) -> None:
-        wanted = step.length * max(0.9 / math.sqrt(error), 1 / 16)
+        wanted = step.length * max(0.9 * error ** (-1 / self._power), 1 / 16)
         self._use(self.state.step * 2.0 ** math.floor(math.log2(wanted / self.state.step)))
         if self.state.step < max(100 * _SAME * step.start, 1e-30 * self.schedule.end):
             raise SolveError(

@@ -13,7 +13,7 @@ from brinkflow.meshes.parallel import Comm
 from brinkflow.solver.options import TRANSPORT, check_converged, petsc_options, prefixed
 
 #: The error left in a solve, relative to its largest value. A budget sums it over all steps.
-_TOLERANCE = 1e-14
+TOLERANCE = 2e-13
 _MOST_SWEEPS = 40
 #: What a solve with complete factors costs, and what making them costs, in sweeps.
 _FACTORS_SOLVE, _FACTORS_SETUP = 5, 200
@@ -40,11 +40,11 @@ class EdgeSolver:
         )
         self._solver = self._set_up(incomplete if self._sweeping else self._complete())
 
-    def solve(self, values: Floats, guess: Floats) -> None:
+    def solve(self, values: Floats, guess: Floats, tolerance: float) -> None:
         """Replace the owned entries of a right-hand side by the solution."""
         self._right.array_w[:] = values
         self._solution.array_w[:] = guess
-        if not (self._sweeping and self._sweep()):
+        if not (self._sweeping and self._sweep(tolerance)):
             if self._sweeping:
                 self._factor()
             self._solver.solve(self._right, self._solution)
@@ -60,7 +60,7 @@ class EdgeSolver:
 
     def _complete(self) -> dict[str, Any]:
         if self._given.get(TRANSPORT + "pc_type", "lu") != "lu":
-            return {"ksp_type": "gmres", "ksp_rtol": _TOLERANCE}
+            return {"ksp_type": "gmres", "ksp_rtol": TOLERANCE}
         if self._comm.size == 1:
             return {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
@@ -80,7 +80,7 @@ class EdgeSolver:
         self._solver.destroy()
         self._solver, self._sweeping = self._set_up(self._complete()), False
 
-    def _sweep(self) -> bool:
+    def _sweep(self, tolerance: float) -> bool:
         """Richardson's iteration. It stops once the contraction seen says that the next change
         would be too small to count, which spares the sweep that would only confirm it."""
         x, before = self._solution, math.inf
@@ -92,7 +92,7 @@ class EdgeSolver:
             self.sweeps += 1
             change = self._change.norm(PETSc.NormType.INFINITY)
             if count == 1:
-                enough = _TOLERANCE * x.norm(PETSc.NormType.INFINITY)
+                enough = tolerance * x.norm(PETSc.NormType.INFINITY)
                 self._contraction = min(1.0, 1.02 * self._contraction)  # so that it is seen anew
             else:
                 self._contraction = change / before

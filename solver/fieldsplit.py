@@ -6,7 +6,9 @@ of the pressure's Schur complement is the sum of one cycle on each of two matric
 - "darcy": Darcy flow everywhere, with the resistance α + 10 ε / H² in Brinkman cells, H being the
   size of the mesh. This is right for the long waves of p, and where drag rules.
 - "viscous": the Darcy cells alone, plus area / ε in the Brinkman cells, which is right for Stokes
-  flow; plus the yielding of the interface to a pressure on it.
+  flow; plus the yielding of the interface to a pressure on it. Stokes flow yields 1 / (2εξ) to a
+  wave of number ξ, and the ground Kξ. Only the waves near ξ = (2εK)^(-1/2), where the two are
+  equal, need the term, so a constant of the order of sqrt(K / ε) stands for it and stays sparse.
 """
 
 from collections.abc import Iterator
@@ -34,7 +36,7 @@ _CYCLE = {
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
 }
-_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-9, "ksp_max_it": 1000}
+_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 
 
 def default_options(has_brinkman: bool) -> dict[str, Any]:
@@ -160,15 +162,10 @@ def _schur_parts(
     fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.brinkman)
     ground = sampler.inside("conductivity", sampler.everywhere, centre)[:, 0]
     conductivity = mesh.across(ground[:, [0, -1]].mean(axis=1))
-    yielding = on_interface * mesh.length * YIELD * np.sqrt(conductivity * fluidity)
+    yielding = on_interface * mesh.length * 2 * np.sqrt(conductivity * fluidity)
     diagonal = np.zeros(system.scale.shape)
     diagonal[:, PRESSURE] = -mesh.edges.total(mesh.area * fluidity + yielding)[:, None]
     return [
         ("darcy", system.matrix("aij", layout, darcy + stand_ins)),
         ("viscous", system.matrix("aij", layout, darcy, diagonal)),
     ]
-
-
-import os
-
-YIELD = float(os.environ.get("Y", 1))

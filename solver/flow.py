@@ -34,6 +34,7 @@ _DIRECT = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_7": 2,  # approximate minimum fill
+    "mat_mumps_icntl_8": 0,  # the matrix is scaled already
     "mat_mumps_icntl_14": 50,  # room for delayed pivots, in per cent
 }
 
@@ -72,6 +73,8 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
     given = prefixed(problem.petsc, FLOW)
     if not problem.fieldsplit and given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
         defaults = {"ksp_type": "gmres"}
+    elif not problem.fieldsplit and not given:
+        defaults = _DIRECT | {"mat_mumps_icntl_15": -(degree + 1)}  # order by blocks
     with petsc_options(FLOW, defaults, given), ExitStack() as stack:
         kind = "aij" if problem.fieldsplit or given else "sbaij"
         matrix = system.matrix(kind, system.layout, groups)
@@ -86,7 +89,7 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
                 fieldsplit.preconditioned(solver, system, sampler, kernels, interfaces.on_interface)
             )
         values, iterations = system.solve(
-            solver, values, load, 1e-9 if problem.fieldsplit else 2e-15
+            solver, values, load, 4e-9 if problem.fieldsplit else 2e-15
         )
         unknowns = matrix.getSize()[0]
 

@@ -76,6 +76,7 @@ class FlowSystem:
         values = values.copy()
         for cells in self.groups:
             cells.advance(values)
+        first_rtol = solver.getTolerances()[0]
         iterations, misfits = 0, list[float]()
         for _ in range(_MOST_PASSES):
             residual = (load + self._assembled([g.residuals for g in self.groups])) * ~self.fixed
@@ -86,6 +87,8 @@ class FlowSystem:
             misfits.append(misfit)
             if misfit <= tolerance or stalled or misfit == np.inf:
                 break
+            if misfits[1:]:  # an iterative solver need only make up what is lacking
+                solver.setTolerances(rtol=max(first_rtol, min(0.1, 0.1 * tolerance / misfit)))
             right = self.layout.vector(residual * self.scale)
             scaled = right.duplicate()
             solver.solve(right, scaled)

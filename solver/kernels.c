@@ -17,6 +17,15 @@ enum {
 typedef void ufcx_kernel(double *tensor, const double *w, const double *constants, const double *x,
                          const int *facets, const uint8_t *permutations, void *custom);
 
+INLINE int is_zero(const double *values, int count) {
+  uint64_t any = 0, bits;
+  for (int j = 0; j < count; j++) {
+    memcpy(&bits, values + j, sizeof bits);
+    any |= bits;
+  }
+  return !any;
+}
+
 void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t *facets,
               const double *w, int w_size, const double *x, int x_size,
               const int32_t *rows, int row_count, const int32_t *columns, int column_count,
@@ -29,7 +38,7 @@ void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t 
       ((ufcx_kernel *)addresses[k])(tensor, w + i * w_size, NULL, x + i * x_size, facets,
                                     unpermuted, NULL);
     for (int r = 0; r < row_count; r++) {
-      if (rows[r] < 0) continue;
+      if (rows[r] < 0 || is_zero(tensor + r * column_count, column_count)) continue;
       double *row = blocks + ((long)block_of[i] * height + rows[r]) * width;
       for (int c = 0; c < column_count; c++)
         if (columns[c] >= 0) row[columns[c]] += tensor[r * column_count + c];

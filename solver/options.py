@@ -22,11 +22,9 @@ def prefixed(given: Mapping[str, str], prefix: str) -> dict[str, str]:
 def petsc_options(
     prefix: str, defaults: Mapping[str, Any], given: Mapping[str, str]
 ) -> Iterator[None]:
-    """Set options for a block; PETSC_OPTIONS overrides our defaults. Its errors become ours."""
+    """Set options for a block, whose PETSc errors become ours."""
     database, mine = PETSc.Options(), prefixed(given, prefix)
-    options = {
-        prefix + k: v for k, v in defaults.items() if not database.hasName(prefix + k)
-    } | mine
+    options = {prefix + name: value for name, value in defaults.items()} | mine
     for name, value in options.items():
         database[name] = value if value != "" else None
     try:

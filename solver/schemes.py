@@ -12,6 +12,8 @@ from brinkflow.solver.stage import Stage
 from brinkflow.solver.transport_cells import TransportCells
 
 GAMMA = 1 - math.sqrt(0.5)
+#: 2/3 would give a step's error itself. The margin is for the errors of many steps, which add up.
+_ERROR_FACTOR = 1.0
 _STAGES_KEPT = 3
 
 
@@ -40,6 +42,7 @@ class Scheme:
         self._cells, self._feed, self._options = cells, feed, options
         self._euler = name == "euler"
         self.weights = [1.0] if self._euler else [1 - GAMMA, GAMMA]
+        self.order = len(self.weights)
         self._stages: dict[float, Stage] = {}
         size = cells.space.edges.owned * cells.space.modes
         self._histories = [Extrapolation(size) for _ in range(3 if self._euler else 2)]
@@ -84,8 +87,13 @@ class Scheme:
         first = stage.solve(c, supplied[0], self._histories[0])
         change = (first - c) / GAMMA
         new = stage.solve(c + (1 - GAMMA) * change, supplied[1], self._histories[1])
-        # The first stage's slope alone gives a result of order 1 to compare with.
-        error = new - c - change if estimate else None
+        error = None
+        if estimate:
+            # With z = -step M^-1 A, the gap to a result of order 1 is γ(1 - γ) z² c. Damping it
+            # takes away γz of it, so what is taken has the order of the error, 0.04 z³ c. Damped
+            # once more, it falls like the error for stiff z too, which the limiter stirs up.
+            gap = new - c - change
+            error = _ERROR_FACTOR * stage.damp(gap - stage.damp(gap))
         return Attempt(new, (1 - GAMMA) * first + GAMMA * new, supplied, error)
 
     def _stage(self, theta: float) -> Stage:

@@ -7,7 +7,7 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import spaces
 from brinkflow.solver.blocks import batches, eliminate
-from brinkflow.solver.edge_solver import EdgeSolver, Extrapolation
+from brinkflow.solver.edge_solver import TOLERANCE, EdgeSolver, Extrapolation
 from brinkflow.solver.edge_system import EdgeSystem
 from brinkflow.solver.feed import Supplied
 from brinkflow.solver.transport_cells import CellGroup, TransportCells
@@ -17,7 +17,8 @@ class Stage:
     """Set up once for each θ. Collective."""
 
     def __init__(self, cells: TransportCells, theta: float, options: Mapping[str, str]) -> None:
-        self.space, self.theta = space, _ = cells.space, theta
+        self.space = space = cells.space
+        self.theta, self._owned = theta, space.edges.owned * space.modes
         layout = EdgeSystem(space.edges, np.ones((space.edges.count, 1), bool), space.modes)
         edges = [space.edges.of_triangle[group.triangles] for group in cells.groups]
         matrix = layout.matrix("baij", edges)
@@ -40,18 +41,26 @@ class Stage:
         self.solver = EdgeSolver(space.mesh.comm, matrix, options)
 
     def solve(self, start: Floats, supplied: Supplied, history: Extrapolation) -> Floats:
+        guess = history.guess(start[: self._owned])
+        c = self._solve(start, self.theta * supplied.load, guess, TOLERANCE)
+        history.record(c[: self._owned])
+        c[self.space.first_boundary :] = supplied.boundary
+        return c
+
+    def damp(self, start: Floats) -> Floats:
+        """The stage without any data, solved only as well as an error estimate needs."""
+        return self._solve(start, np.zeros(len(start)), start[: self._owned], 1e-3)
+
+    def _solve(self, start: Floats, c: Floats, guess: Floats, tolerance: float) -> Floats:
+        """`c` comes as θ load, and leaves as the solution."""
         space, kernels = self.space, self.space.kernels
-        c = self.theta * supplied.load
         for shape, mass, forward, _ in self._groups:
             kernels.condense(*shape, mass, forward, start, c)
         space.edges.combine(space.on_edges(c))
-        owned = c[: space.edges.owned * space.modes]
-        self.solver.solve(owned, history.guess(start[: len(owned)]))
-        history.record(owned)
+        self.solver.solve(c[: self._owned], guess, tolerance)
         space.edges.update_ghosts(space.on_edges(c))
         for shape, _, _, backward in self._groups:
             kernels.recover(*shape, backward, c)
-        c[space.first_boundary :] = supplied.boundary
         return c
 
     def _condensed(self, group: CellGroup, batch: slice, inner: int) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.errors import InputError, SolveError
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, loads
 from brinkflow.meshes.parallel import Ints, collective, reduce
@@ -27,6 +27,9 @@ from brinkflow.solver.schemes import Attempt, Scheme
 from brinkflow.solver.solute_space import SoluteSpace
 from brinkflow.solver.timeline import Timeline
 from brinkflow.solver.transport_cells import TransportCells
+
+
+_FAILED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,8 @@ class Transport:
             mesh, self._feed.varying(), problem.varying(), problem.schedule.end
         )
         self._limiter = Limiter(self.cells, self._exchanges) if problem.limiter else None
-        self.clock = Clock(problem.schedule, self._timeline.switches)
         self.scheme = Scheme(problem.schedule.scheme, self.cells, self._feed, problem.petsc)
+        self.clock = Clock(problem.schedule, self._timeline.switches, self.scheme.order)
 
         self._stored = space.load(sampler.everywhere, space.stored)
         self._probes = Rows(space.kernels, len(probes))
@@ -137,9 +140,8 @@ class Transport:
         """The summary's `transport.budget` table."""
         terms = dict(zip(BUDGET, self.reading.budget.tolist(), strict=True))
         terms = {"initial": self.initial_mass, "final": self.reading.mass} | terms
-        misfit = self.reading.mass - self.initial_mass - GAINS @ self.reading.budget
         most = max(map(abs, terms.values()))
-        return terms | {"error": float(abs(misfit) / most) if most else 0.0}
+        return terms | {"error": float(self._misfit() / most) if most else 0.0}
 
     def advance(self) -> bool:
         """Take one step, and return whether a frame is due."""
@@ -149,7 +151,24 @@ class Transport:
             self._take(step, attempt)
         finally:
             self.space.kernels.flush_subnormals(before)
+        self._check_budget()
         return self.clock.accept(step, error)
+
+    def _misfit(self) -> float:
+        return abs(self.reading.mass - self.initial_mass - GAINS @ self.reading.budget)
+
+    def _check_budget(self) -> None:
+        """The scheme conserves solute exactly, so a budget that does not close is a failed solve."""
+        allowed = _FAILED * (abs(self.initial_mass) + abs(self.reading.budget).sum())
+        if self._misfit() > allowed:  # the terms may be small only because c changes sign
+            area, capacity = self.space.mesh.area, self.space.stored[:, self.space.modes]
+            volume, density = reduce(self._comm, [area.sum(), (capacity / area).max(initial=0)])
+            norm = max(self._largest_norm, self.space.norm(self.c))
+            if self._misfit() > allowed + _FAILED * density * np.sqrt(volume) * norm:
+                raise SolveError(
+                    f"the transport solve is not accurate: the budget is off by {self._misfit():g} "
+                    f"at t = {self.reading.time:g}. Check [solver], or shorten time.step."
+                )
 
     def _attempt(self) -> tuple[Step, Attempt, float | None]:
         """The next step that is good enough, and its error over the tolerance."""
