@@ -24,6 +24,7 @@ from brinkflow.solver.transport_cells import TransportCells
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
 _SLACK = 1e-12
+_ROUNDING = 1e-7
 _MOST_ROUNDS = 10_000
 #: The lattices on which polynomials are bounded, by degree. They hold the nodes of the output.
 _DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
@@ -76,7 +77,11 @@ class Limiter:
                 )
                 fluxes -= held
                 masses += self._at_nodes(self._graph.owner, self._graph.outward(held))
-        self._rescale(c, means, masses / self._capacity, bounds)
+        # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
+        targets, size = masses / self._capacity, max(map(abs, bounds))
+        nearest = np.clip(targets, bounds[0] - 2 * _SLACK * size, bounds[1] + 2 * _SLACK * size)
+        np.copyto(targets, nearest, where=abs(targets - nearest) < _ROUNDING * size)
+        self._rescale(c, means, targets, bounds)
         return fluxes[count:]
 
     def plausible(self, leaving: Floats, duration: float, bounds: Bounds) -> Floats:

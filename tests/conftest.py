@@ -1,0 +1,53 @@
+import pytest
+
+import brinkflow
+from brinkflow.casefile.load import read_case
+
+FIGURES = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--figures", action="store_true", help="list results beside their references")
+    parser.addoption("--kills", type=int, default=2, help="runs to kill and restart [2]")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--figures"):
+        terminalreporter.section("figures")
+        for line in FIGURES:
+            terminalreporter.line(line)
+
+
+@pytest.fixture
+def figure(request):
+    """Notes a result for `--figures`, and returns it."""
+
+    def note(name, value, reference=""):
+        FIGURES.append(f"{request.node.name} | {name} | {value} | {reference}")
+        return value
+
+    return note
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Writes a file into the test's folder."""
+
+    def write(text, name="case.toml"):
+        path = tmp_path / name
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def solve(tmp_path, write):
+    """Runs a case, given as a path or as TOML, with overrides as for --set."""
+
+    def solve(case, *overrides, output="out", restart=False):
+        path = write(case) if isinstance(case, str) else case
+        case = read_case(path, overrides)
+        return brinkflow.run(case, tmp_path / output, restart=restart, quiet=True)
+
+    return solve
