@@ -55,7 +55,8 @@ def _check(problem: Problem, comm: Comm, levels: int) -> None:
                 "or transport.exact with [time].",
                 "exact",
             )
-        if not 1 <= levels <= (most := limits.REFINEMENTS + 1 - problem.refine):
+        most = limits.REFINEMENTS + 1 - problem.refine
+        if not 1 <= levels <= most:
             raise InputError(f"{levels} is not allowed. Give 1 to the limit of {most}.", "--levels")
         finest = build_mesh(problem, comm).extent.cells * 4 ** (levels - 1)
         capacity.check_size(finest, problem.degree, capacity.total_memory(comm))

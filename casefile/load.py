@@ -13,6 +13,7 @@ from brinkflow.casefile.errors import InputError, brief, naming, suggest
 from brinkflow.casefile.text import find_file, read_text
 
 _SYNTAX_CURES = (
+    (r"^\[.*[^\]\[.A-Za-z0-9_-].*\]", 'Quote a name with spaces or accents: [region."Zone A"].'),
     (r"[“”‘’]", 'Use straight quotes (").'),
     (r'"[^"]*\\', "Write paths with '/', or between single quotes."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),

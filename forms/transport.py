@@ -94,10 +94,10 @@ def boundary(degree: int) -> NamedForm:
     fixed, penalty = (coefficient(elements.constant_element()) for _ in range(2))
 
     un = dot(u, n) + misfit
-    leaving = ufl.conditional(ufl.ge(un, 0), 1, 0)
-    correction = misfit * c / 2
-    outflow = leaving * (dot(u, n) * c + correction)
-    inflow = (1 - leaving) * (un * c_b - correction)
+    # The paper's u_h·n + misfit / 2 on outflow and -misfit / 2 on inflow, written as one term.
+    correction = -misfit * c / 2
+    outflow = positive(un) * c + correction
+    inflow = -positive(-un) * c_b
     # A fixed concentration is the trace that g sees. Without diffusion it acts on inflow alone.
     fixed_trace = fixed * (c_b - c) * dot(psi, n)
     diffusion = fixed * (dot(z, n) + penalty * (c - c_b))

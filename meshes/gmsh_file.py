@@ -35,7 +35,7 @@ def read_gmsh(source: MeshFile, check_size: Callable[[float], None]) -> RawMesh:
             else screen.mesh(source.path)
         )
         try:
-            gmsh.merge(str(path))
+            _merge(gmsh, path)
             if is_script:
                 _generate(gmsh, check_size)
             return _extract(gmsh, source.path.name, by_physical, is_script)
@@ -81,6 +81,20 @@ def _session(by_physical: bool) -> Iterator[Any]:
                 gmsh.option.setNumber(name, value)
         else:
             gmsh.finalize()
+
+
+def _merge(gmsh: Any, path: Path) -> None:
+    """Let the parser finish. Stopped midway, it would start the next file with the rest of this."""
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    try:
+        gmsh.merge(str(path))
+    finally:
+        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        gmsh.logger.stop()
+        gmsh.option.setNumber("General.AbortOnError", 2)
+        if errors:
+            raise Exception(errors[0].removeprefix("Error: "))
 
 
 def _generate(gmsh: Any, check_size: Callable[[float], None]) -> None:

@@ -60,7 +60,7 @@ class Timeline:
                 self.size = max(self.size, abs(integral if is_source else signal).max())
             for part in of_time:  # in case no place lies where the datum acts
                 self._watch(times, _at(part, symbols, times)[:, 0])
-        self.switches = sorted(time for time in switches if 0 < time < end)
+        self.switches = sorted(time for time in switches if 0 < time <= end * (1 + 1e-13))
 
     def resolves(
         self, start: float, step: float, times: list[float], weights: list[float], tolerance: float

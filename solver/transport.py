@@ -28,7 +28,6 @@ from brinkflow.solver.solute_space import SoluteSpace
 from brinkflow.solver.timeline import Timeline
 from brinkflow.solver.transport_cells import TransportCells
 
-
 _FAILED = 1e-6
 
 

@@ -1,0 +1,69 @@
+"""Running Brinkflow as a user would, and timing it."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAKE = ROOT / "demos" / "lake" / "lake.toml"
+#: The paper's own steps, and the frames and probes of its Example 3.
+PAPER_LAKE = (
+    "time={end=6, step=1e-3, scheme='euler'}",
+    "transport.limiter=false",
+    "output.times=[1, 3, 6]",
+    "probes={lake=[0.5, 0.75], aquifer=[0.5, 0.25]}",
+)
+
+
+def launcher(ranks):
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    return [shutil.which("mpirun", path=path), "-n", str(ranks)] if ranks > 1 else []
+
+
+def timed(line, one_core=False, environment=None):
+    """A command's output, its wall time in seconds, and its largest process in GiB."""
+    core = {min(os.sched_getaffinity(0))}
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        list(map(str, line)),
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | (environment or {}),
+        preexec_fn=(lambda: os.sched_setaffinity(0, core)) if one_core else None,
+    )
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"failed: {line}")
+    return output, time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def brinkflow(case, *overrides, ranks=1, environment=None, read=lambda folder: {}):
+    """A run's summary, with the process's `wall` time and `memory`, and what `read` finds.
+
+    One rank gets one core.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        line = [*launcher(ranks), sys.executable, "-m", "brinkflow", "run", case, "--quiet"]
+        line += ["--output", folder, *(f"--set={override}" for override in overrides)]
+        _, wall, memory = timed(line, ranks == 1, environment)
+        summary = json.loads(Path(folder, "summary.json").read_text()) | read(Path(folder))
+    return summary | {"wall": wall, "memory": memory}
+
+
+def table(*headings):
+    """Prints a Markdown table's head, and returns a function that prints a row."""
+
+    def row(*cells):
+        texts = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
+        print("| " + " | ".join(texts) + " |", flush=True)
+
+    print()
+    row(*headings)
+    row(*["---"] * len(headings))
+    return row

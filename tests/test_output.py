@@ -1,0 +1,194 @@
+"""The files, as other programs read them; and the pictures."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import (
+    CASES,
+    ROOT,
+    brinkflow_command,
+    command_line,
+    execute,
+    frames_of,
+    history_of,
+    run_many,
+    summary_of,
+)
+
+from brinkflow.demo import catalogue
+
+# A flow and a plume that every degree holds exactly, so that readers can be checked against them.
+LINEAR = """
+mesh = { rectangle = [[0, 0], [2, 1]], cells = [4, 3] }
+region.water = { where = "x < 1", model = "brinkman", viscosity = 1, drag = 1, diffusion = 0.1 }
+region.ground = { where = "x > 1", model = "darcy", conductivity = 1, diffusion = 0.1 }
+boundary.all = { where = "1", velocity = [1, 0], fixed_concentration = "exact" }
+transport = { exact = "x + 2*y - t", limiter = false }
+"""
+TIMED = ["time={end=0.3, step=0.1}"]
+needs_paraview = pytest.mark.skipif(
+    not shutil.which("pvpython") and not os.environ.get("CI"), reason="ParaView is not installed"
+)
+
+
+def assert_linear(time, points, fields):
+    x, y = points[:, 0], points[:, 1]
+    assert np.allclose(fields["velocity"], [1, 0, 0], atol=1e-11)
+    assert np.allclose(fields["pressure"].ravel(), 0.5 - x, atol=1e-10)
+    assert np.allclose(fields["concentration"].ravel(), x + 2 * y - time, atol=1e-10)
+    assert np.allclose(fields["diffusive_flux"], [-0.1, -0.2, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_pyvista_and_meshio_read_every_frame(solve, degree):
+    import meshio
+    import pyvista
+
+    path = solve(LINEAR, *TIMED, f"discretization.degree={degree}").output / "solution.xdmf"
+    reader = pyvista.get_reader(path)
+    assert reader.time_values == [0, 0.1, 0.2, 0.3]
+    reader.set_active_time_value(0.2)
+    grid = reader.read()
+    assert_linear(0.2, grid.points, grid.point_data)
+    assert grid.n_cells == 48 * (4 if degree > 2 else 1)
+    assert grid.compute_cell_sizes()["Area"].sum() == pytest.approx(2)
+    assert np.array_equal(grid["region"], 1 + (grid.cell_centers().points[:, 0] > 1))
+    with meshio.xdmf.TimeSeriesReader(path) as series:
+        points, _ = series.read_points_cells()
+        for step in range(series.num_steps):
+            time, fields, _ = series.read_data(step)
+            assert_linear(time, points, fields)
+
+
+def test_jumps_are_kept(solve):
+    [frame] = frames_of(solve(CASES / "slip.toml").output)
+    on_interface = frame["velocity"][frame["Geometry"][:, 1] == 0, 0]
+    assert on_interface.max() > 10 * abs(on_interface).min()
+
+
+def test_names_stay_text(solve):
+    name = '=<a & "b">, $c'
+    case = LINEAR.replace("region.water", f"region.'{name}'") + f"probes.'{name}' = [1, 0.5]"
+    result = solve(case, *TIMED)
+    assert history_of(result.output)[f"probe.{name}"] == pytest.approx([2, 1.9, 1.8, 1.7])
+    assert name in summary_of(result.output)["mesh"]["area"] and len(frames_of(result.output)) == 4
+    assert summary_of(result.output) == result.summary
+    brinkflow_command("plot", result.output)
+
+
+def paraview(*arguments, display=False, **options):
+    # Debian's pvpython takes its libraries from the first python3 on PATH.
+    program = shutil.which("pvpython")
+    environment = os.environ | {"PATH": f"{os.path.dirname(program)}:{os.environ['PATH']}"}
+    line = ["xvfb-run", "-a"] * display + [program, *map(str, arguments)]
+    return execute(line, env=environment, **options)
+
+
+def read_with_paraview(*folders):
+    done = paraview(ROOT / "tests" / "paraview_probe.py", *folders)
+    assert "ERR" not in done.stderr
+    return json.loads(done.stdout.strip().splitlines()[-1])
+
+
+@needs_paraview
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_paraview_reads_all_kinds_of_output(tmp_path, write, ranks):
+    jobs = [
+        (write(LINEAR), [f"discretization.degree={k}", *t]) for k in (1, 2, 3) for t in ([], TIMED)
+    ]
+    run_many(tmp_path, jobs, ranks)
+    folders = [tmp_path / f"jobs-{ranks}-{index}" for index in range(len(jobs))]
+    for folder, readers in zip(folders, read_with_paraview(*folders), strict=True):
+        frames = frames_of(folder)
+        assert len(readers) == 3
+        for seen in readers.values():
+            for frame, found in zip(frames, seen, strict=True):
+                assert found["time"] == frame["time"] and found["area"] == pytest.approx(2)
+                assert set(found["arrays"]) == set(frame) - {"time", "Topology", "Geometry"}
+                for name, values in found["arrays"].items():
+                    assert values == frame[name].ravel().tolist()[:50]
+
+
+@needs_paraview
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_paraview_reads_during_a_run(tmp_path, write, ranks):
+    sets = ["time={end=1e4, step=1e-2}", "output.every=20"]
+    line = command_line("run", write(LINEAR), "--output", tmp_path / "out", ranks=ranks, sets=sets)
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            while not (tmp_path / "out" / "solution.xdmf").exists():
+                with pytest.raises(subprocess.TimeoutExpired):
+                    run.wait(0.1)
+            [readers] = read_with_paraview(tmp_path / "out")
+            assert run.poll() is None
+        finally:
+            run.terminate()
+            run.communicate(timeout=60)
+    frames = frames_of(tmp_path / "out")
+    for seen in readers.values():
+        last = seen[-1]["arrays"]["concentration"]
+        assert last == frames[len(seen) - 1]["concentration"][:50].tolist()
+
+
+@needs_paraview
+def test_the_paraview_script_draws_whole_streamlines(solve, write, tmp_path):
+    output = solve(LINEAR, *TIMED, "discretization.degree=2").output
+    driver = f"""
+import runpy, sys
+from paraview import servermanager, simple
+sys.argv = ["", "view.png"]
+runpy.run_path("{output / "paraview_view.py"}")
+lines, interface = (servermanager.Fetch(simple.FindSource(n)) for n in ("streamlines", "interface"))
+ends = [lines.GetCell(i).GetBounds()[:2] for i in range(lines.GetNumberOfCells())]
+print(sum(b - a for a, b in ends), interface.GetBounds()[1])
+"""
+    done = paraview(write(driver, "drive.py"), display=True, cwd=tmp_path)
+    length, reach = map(float, done.stdout.split()[-2:])
+    assert length == pytest.approx(40 * 2, rel=0.05) and reach == 1
+    assert (tmp_path / "view.png").stat().st_size > 5000
+
+
+COARSE = {
+    "dunes": ["mesh.parameters.size=0.1", "time.end=720"],
+    "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
+    "lake": ["mesh.parameters.n=8"],
+    "steps": ["mesh.parameters={fine=0.5, coarse=1}"],
+    "well": ['time.end="50 * day"'],
+}
+
+
+@pytest.mark.parametrize("name", catalogue())
+def test_demos_run_and_draw(tmp_path, name):
+    from PIL import Image
+
+    sets = [*COARSE.get(name, []), "output={times=[0.05]}"]
+    done = brinkflow_command("demo", name, "--output", tmp_path, sets=sets)
+    assert f"The results are in {tmp_path}" in done.stderr and "exact solution" not in done.stderr
+    assert summary_of(tmp_path)["transport"]["budget"]["error"] < 1e-10
+    for picture in ("mesh", "speed", "pressure", "concentration", "breakthrough", "budget"):
+        pixels = np.array(Image.open(tmp_path / f"{picture}.png").convert("RGB")).astype(int)
+        assert (np.ptp(pixels, axis=2) > 10).mean() > (0.001 if picture[0] == "b" else 0.1)
+    assert Image.open(tmp_path / "concentration.gif").n_frames == 3
+
+
+def test_a_demo_keeps_an_edited_file_and_survives_without_graphics(tmp_path):
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / "pyvista.py").write_text("import os; os.abort()")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "broken")}
+    done = brinkflow_command("demo", "example1", env=environment, cwd=tmp_path)
+    assert "apt-get install libegl1" in done.stderr
+    assert summary_of(tmp_path / "example1.out")["transport"]["steps"] == 100
+    brinkflow_command("plot", "example1.out", env=environment, cwd=tmp_path, status=1)
+    (tmp_path / "example1.out" / "example1.toml").write_text("mine")
+    assert "is kept" in brinkflow_command("demo", "example1", cwd=tmp_path, status=2).stderr
+
+
+def test_version_and_listing():
+    words = execute([sys.executable, "-m", "brinkflow", "--version"]).stdout
+    assert all(name in words for name in ("brinkflow 0.", "DOLFINx 0.11", "PETSc 3.", "MPI"))
+    assert "lake      A spill drifts" in brinkflow_command("demo").stdout
