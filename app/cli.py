@@ -23,6 +23,7 @@ from brinkflow.describe import describe
 from brinkflow.meshes.parallel import collective
 from brinkflow.results.folder import XDMF
 from brinkflow.results.pictures import draw_pictures
+from brinkflow.signals import undo_petsc_handlers
 from brinkflow.simulation import default_output, simulate
 
 WORLD = MPI.COMM_WORLD
@@ -30,6 +31,7 @@ WORLD = MPI.COMM_WORLD
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 for success, 2 for bad input, 1 for any other failure."""
+    undo_petsc_handlers()
     with contextlib.ExitStack() as stack:
         if WORLD.rank > 0:  # rank 0 alone answers --help and mistakes
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))

@@ -24,7 +24,7 @@ def describe(problem: Problem, comm: Comm) -> str:
 
     edges = mesh.edges
     wet = edges.total(1.0 * sampler.brinkman)[: edges.owned] > 0
-    transport, multipliers = (problem.degree + 1) * reduce(comm, [edges.owned, 2 * wet.sum()])
+    transport, multipliers = (problem.degree + 1) * reduce(comm, [edges.owned, 2 * int(wet.sum())])
     lines = [
         f"{problem.file} is valid.",
         f"mesh: {mesh.extent.cells} cells, {mesh.extent.triangles} subtriangles, "

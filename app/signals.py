@@ -11,6 +11,13 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _ECHO_SECONDS = 2.0
 
 
+def undo_petsc_handlers() -> None:
+    """PETSc would answer a closed pipe, or an early SIGTERM, with the report of a crash."""
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGPIPE, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
+
+
 class StopRequest:
     """While entered, a signal only sets `signal`. A second Ctrl-C stops the run at once."""
 

@@ -48,7 +48,7 @@ def implied_by_flow(values: Values, key: str) -> Values:
 
 
 def implied_by_transport(values: Values, exact: Quantity) -> Values:
-    """A region's solute data, from the exact c. Without an exact velocity, u is the computed one."""
+    """A region's solute data, from the exact c and the exact or else the computed velocity."""
     [c] = exact.components
     velocity = values.get("exact_velocity")
     u = velocity.components if velocity else (symbol("ux"), symbol("uy"))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 
 
 def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,7 +75,7 @@ class Expression:
     """
 
     __slots__ = ("__weakref__", "arguments", "operation", "symbols", "value")
-    _known: WeakValueDictionary[Hashable, Expression] = WeakValueDictionary()
+    _known: ClassVar[WeakValueDictionary[Hashable, Expression]] = WeakValueDictionary()
     operation: str
     arguments: tuple[Expression, ...]
     value: Any

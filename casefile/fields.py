@@ -18,7 +18,7 @@ class RandomField:
     high: float
     seed: int
 
-    def sample(self, cells: NDArray[np.int64]) -> Floats:
+    def sample(self, cells: NDArray[np.integer]) -> Floats:
         """Values for these cell numbers. Each depends on its own number and the seed alone."""
         # NumPy keeps a bit generator's raw stream the same from release to release.
         bits = np.random.PCG64(self.seed).random_raw(int(cells.max(initial=0)) + 1)[cells]

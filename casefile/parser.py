@@ -14,6 +14,7 @@ RESERVED = ("x", "y", "t", "pi", "and", "or", "not")
 _ALIASES = {"ln": "log", "minimum": "min", "maximum": "max", "arctan2": "atan2"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
+_TYPESET = str.maketrans("\u2212\u2013\u00d7", "--*")  # as word processors write - and *
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<operator>\*\*|[<>=!]=|[-+*/^%<>(),])|(?P<other>\S)"
@@ -60,7 +61,7 @@ class _Parser:
         self.words: dict[str, str | float] = {}
 
     def parse(self) -> Expression:
-        source = " ".join(map(self._token, _TOKEN.finditer(self.text.replace("\u2212", "-"))))
+        source = " ".join(map(self._token, _TOKEN.finditer(self.text.translate(_TYPESET))))
         try:
             return self._convert(ast.parse(source, mode="eval").body, 0)
         except SyntaxError as error:

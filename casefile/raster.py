@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from brinkflow.casefile import limits
-from brinkflow.casefile.errors import InputError, suggest
+from brinkflow.casefile.errors import InputError, log, suggest
 from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.tables import Row, Table, read_table, to_numbers
@@ -114,6 +114,12 @@ def _delimited(table: Table, keys: RasterKeys) -> Floats:
             raise InputError(
                 f"the columns have headings ({', '.join(headings[:6])}). For a list, add `column` "
                 "and shape = [nx, ny]; for a grid, add `shape` alone."
+            )
+        if table.had_margin:
+            log.warning(
+                "A raster has empty columns at its side; reading it as %d values wide. If they "
+                "are pixels without data, write NA in them.",
+                width,
             )
         first = table.rows[0].cells
         counted = [str(i) for i in range(width)]

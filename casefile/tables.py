@@ -32,6 +32,7 @@ class Table:
     rows: list[Row]
     delimiter: str
     decimal: str | None
+    had_margin: bool = False
 
     def numbers(self) -> Floats:
         """All values, row after row; shape (n,), with NaN for no data."""
@@ -152,6 +153,8 @@ def _is_heading(row: Row, width: int, labelled: bool) -> bool:
     """Whether a row at the top is a title or a heading. A row of data with a typo is not."""
     numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in row.cells)
     words = [c for c in row.cells if c.lower() not in _NO_DATA and not _NUMERIC.fullmatch(c)]
+    if labelled and set(row.cells) <= {"-", ""}:
+        return True  # the units of dimensionless columns
     if not words or (not labelled and all(re.match(r"[-+<>~]?[.,]?[0-9]", w) for w in words)):
         return False
     filled = _trim(row.cells)
@@ -162,6 +165,7 @@ def _drop_empty_margins(table: Table) -> None:
     """Drop the columns at either side that are empty in every row, and have no heading."""
     used = [i for row in table.rows + table.headings[-1:] for i in _ends(row.cells)]
     first, last = min(used, default=0), max(used, default=0)
+    table.had_margin = first > 0 or len(table.rows[0].cells) > last + 1
     for row in table.rows + table.headings:
         row.cells = row.cells[first : last + 1]
 

@@ -131,9 +131,9 @@ def flux_element(degree: int) -> Element:
 @cache
 def stress_element(degree: int) -> Element:
     """W_h^B, for L, before its map: t·Gn on the dual edges, and Gn on the primal edge."""
-    moments = [(facet, np.outer(*_frame(facet))) for facet in (1, 2)]
-    moments += [(0, np.outer(row, _frame(0)[1])) for row in np.eye(2)]
-    return _element(degree, (4,), basix.MapType.identity, moments)
+    on_dual = [(facet, np.outer(*_frame(facet))) for facet in (1, 2)]
+    on_primal = [(0, np.outer(row, _frame(0)[1])) for row in np.eye(2)]
+    return _element(degree, (4,), basix.MapType.identity, [*on_dual, *on_primal])
 
 
 def material_element(degree: int, shape: tuple[int, ...] = ()) -> Element:

@@ -87,5 +87,6 @@ def check_pieces(corners: Floats, present: Flags, piece: Ints, start: Floats, en
         a, b = start - point, end - point
         if np.arctan2(cross(a, b), (a * b).sum(axis=1)).sum() > 3 * np.pi:
             raise InputError(
-                f"one surface lies on top of another at {position(point)}. Cut a hole for it. {_GLUE}"
+                f"one surface lies on top of another at {position(point)}. Cut a hole for it. "
+                f"{_GLUE}"
             )

@@ -21,9 +21,9 @@ def create_mesh(comm: Comm, vertices: Ints, x: Floats, shared: Flags, slot: Ints
         shared: Whether another rank holds a triangle's facet 0.
         slot: The triangles' original indices.
     """
-    ids, cells = np.unique(vertices, return_inverse=True)
-    cells = cells.reshape(-1, 3)
-    candidates = np.unique(cells[shared, 1:])
+    ids, by_id = np.unique(vertices, return_inverse=True)
+    by_id = by_id.reshape(-1, 3)
+    candidates = np.unique(by_id[shared, 1:])
 
     # The rank (id mod size) hears from all that hold a vertex, and names the lowest its owner.
     route = Route(comm, ids[candidates] % comm.size)
@@ -43,7 +43,7 @@ def create_mesh(comm: Comm, vertices: Ints, x: Floats, shared: Flags, slot: Ints
 
     ghosts = order[owned:]
     vertex_map = cpp.common.IndexMap(comm, owned, number[ghosts], owner[ghosts], 1201)
-    cells = local[cells]
+    cells = local[by_id]
     points = np.zeros((len(ids), 2))
     points[cells] = x
     topology = cpp.mesh.Topology(

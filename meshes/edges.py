@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Comm, Ints, offset
 
 _TAG = 4711
@@ -51,7 +52,7 @@ class Edges:
             if edges[0] >= self.owned:
                 values[edges] = theirs
 
-    def total(self, per_triangle: NDArray[np.float64]) -> NDArray[np.float64]:
+    def total(self, per_triangle: Floats) -> Floats:
         """Sums over the one or two subtriangles of each edge; (triangles,) gives (count,)."""
         sums = np.bincount(self.of_triangle, per_triangle, self.count).astype(float, copy=False)
         self.combine(sums)

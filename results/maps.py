@@ -105,9 +105,9 @@ class Scene:
     def show(self, axes: Any, image: Any, title: str) -> Any:
         (x0, y0), (x1, y1) = self.low, self.low + self.size
         shown = axes.imshow(image, extent=(x0, x1, y0, y1), aspect=self._stretch)
-        axes.add_collection(LineCollection(self._outline, colors="black", linewidths=0.8))
+        axes.add_collection(LineCollection(list(self._outline), colors="black", linewidths=0.8))
         axes.add_collection(
-            LineCollection(self._interface, colors=_INTERFACE, linewidths=1.6, zorder=3)
+            LineCollection(list(self._interface), colors=_INTERFACE, linewidths=1.6, zorder=3)
         )
         note = "" if abs(self._stretch - 1) < 1e-6 else f" (scale x{self._stretch:.2g})"
         axes.set(title=title, xlabel="x", ylabel="y" + note, xlim=(x0, x1), ylim=(y0, y1))

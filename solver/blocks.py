@@ -60,7 +60,7 @@ class Blocks:
         for subdomain, address in _integrals(form, IntegralType.exterior_facet):
             calls += [(address, facet) for facet in ((0,) if subdomain == PRIMAL else (1, 2))]
         addresses, facets = zip(*calls, strict=True)
-        arrays = [self._x, self.rows, self._columns, self._block_of]
+        arrays: list[NDArray[Any]] = [self._x, self.rows, self._columns, self._block_of]
         x, rows, columns, block_of = (_items(a) if only is None else a[only] for a in arrays)
         w = [coefficients[name] for name in form.coefficients]
         pairs = np.tile(np.repeat(facets, 2), (len(x), 1))

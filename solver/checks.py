@@ -132,8 +132,8 @@ def _check_held(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Non
         bad = loose.argmax()
         direction = np.linalg.eigh([[xx[bad], xy[bad]], [xy[bad], yy[bad]]])[1][:, 0]
         raise InputError(
-            f"the velocity is undetermined: the fluid at {somewhere_in(mesh, pool == bad)} can slide "
-            f"along {position(direction.round(3) + 0)} without resistance. Give it a wall, a "
-            "`velocity` boundary, some `drag`, or interface.beavers_joseph.",
+            f"the velocity is undetermined: the fluid at {somewhere_in(mesh, pool == bad)} can "
+            f"slide along {position(direction.round(3) + 0)} without resistance. Give it a wall, "
+            "a `velocity` boundary, some `drag`, or interface.beavers_joseph.",
             "boundary",
         )

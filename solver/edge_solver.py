@@ -15,8 +15,8 @@ from brinkflow.solver.options import TRANSPORT, check_converged, petsc_options, 
 #: The error left in a solve, relative to its largest value. A budget sums it over all steps.
 TOLERANCE = 2e-13
 _MOST_SWEEPS = 40
-#: What a solve with complete factors costs, and what making them costs, in sweeps.
-_FACTORS_SOLVE, _FACTORS_SETUP = 5, 200
+#: What making complete factors costs, in sweeps; and a solve with PETSc's own, and with MUMPS's.
+_FACTORS_SETUP, _SERIAL_SOLVE, _PARALLEL_SOLVE = 200, 4, 15
 _HISTORY = 5
 
 
@@ -99,7 +99,9 @@ class EdgeSolver:
             if not math.isfinite(change) or (count > 3 and change > max(before, enough)):
                 return False
             if change * min(1.0, 2 * self._contraction) <= enough:
-                self._lost += max(0, count - _FACTORS_SOLVE)
+                self._lost += max(
+                    0, count - (_SERIAL_SOLVE if self._comm.size == 1 else _PARALLEL_SOLVE)
+                )
                 return True
             before = change
         return False
@@ -131,6 +133,6 @@ class Extrapolation:
 def check_finite(value: float, time: float) -> None:
     if not math.isfinite(value):
         raise SolveError(
-            f"the concentration is no longer finite at t = {time:g}. Check the size of the solute's "
-            "data, and [solver]."
+            f"the concentration is no longer finite at t = {time:g}. Check the size of the "
+            "solute's data, and [solver]."
         )

@@ -1,5 +1,6 @@
 """PETSc matrices and vectors whose unknowns sit on the primal edges."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class EdgeSystem:
         self.blocks = np.where(live, running, -1).astype(PETSc.IntType)
         edges.update_ghosts(self.blocks)
 
-    def matrix(self, kind: str, cells: list[Ints]) -> Any:
+    def matrix(self, kind: str, cells: Sequence[Ints]) -> Any:
         """An empty "aij", "baij" or "sbaij" matrix, with room for these cells' edges (n, sides)."""
         per_edge = self._live.sum(axis=1)
         is_shared = np.zeros(self.edges.count, bool)

@@ -41,7 +41,7 @@ _DIRECT = {
 
 @dataclass(frozen=True)
 class Flow:
-    """The solution on this rank. Fields are in the scalar basis: (triangles, components, dimension).
+    """This rank's solution. Fields, in the scalar basis, are (triangles, components, dimension).
 
     Attributes:
         velocity_dofs: The velocity in H_h; shape (triangles, 2 dimension).
@@ -88,9 +88,7 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
             stack.enter_context(
                 fieldsplit.preconditioned(solver, system, sampler, kernels, interfaces.on_interface)
             )
-        values, iterations = system.solve(
-            solver, values, load, 4e-9 if problem.fieldsplit else 2e-15
-        )
+        values = system.solve(solver, values, load, 4e-9 if problem.fieldsplit else 2e-15)
         unknowns = matrix.getSize()[0]
 
     velocity_dofs, pressure, stress = _fields(
@@ -99,7 +97,9 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
     level = np.where(data.floating, -floating_mean(sampler, pressure[:, 0, degree + 1]), datum)
     pressure += level[mesh.primal.piece[mesh.cell], None, None] * elements.scalar_one(degree)
     sampler.velocity = velocity = spaces.flux_components(mesh.x, degree, velocity_dofs)
-    return Flow(data, interfaces, velocity_dofs, velocity, pressure, stress, unknowns, iterations)
+    return Flow(
+        data, interfaces, velocity_dofs, velocity, pressure, stress, unknowns, system.iterations
+    )
 
 
 def floating_mean(sampler: Sampler, means: Floats) -> Floats:

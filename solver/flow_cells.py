@@ -97,6 +97,10 @@ class FlowCells:
         return self._response[:, -self._outer :]
 
     @property
+    def diagonals(self) -> Floats:
+        return np.einsum("nii->ni", self.matrices)
+
+    @property
     def residuals(self) -> Floats:
         """Each cell's part of the edge equations' residuals; shape (cells, edge unknowns)."""
         return self._state[:, -self._outer :]

@@ -117,7 +117,7 @@ def _sampled(sampler: Sampler, wells: list[tuple[Site, float]], rule_degree: int
                 quantities, triangles, along
             )[..., 0]
 
-    source = np.zeros((mesh.count, elements.dimension(sampler.degree)))
+    source: Floats = np.zeros((mesh.count, elements.dimension(sampler.degree)))
     if sampler.problem.has("source"):
         source = sampler.project(
             lambda triangles, points: sampler.inside("source", triangles, points),

@@ -13,6 +13,7 @@ from brinkflow.solver.blocks import batches
 from brinkflow.solver.edge_system import EdgeSystem
 from brinkflow.solver.flow_cells import PRESSURE, FlowCells, assembled
 from brinkflow.solver.options import check_converged
+from brinkflow.solver.pool_levels import PoolLevels
 
 _MOST_PASSES = 30
 
@@ -25,15 +26,19 @@ class FlowSystem:
 
     Attributes:
         fixed, scale: Shape (edges, 3, k + 1). The scale is zero where an unknown is fixed.
+        iterations: PETSc's, over all passes.
     """
 
     def __init__(self, mesh: SplitMesh, degree: int, groups: list[FlowCells], fixed: Flags) -> None:
-        self.mesh, self.degree, self.groups, self.fixed = mesh, degree, groups, fixed
+        self.mesh, self.degree, self.groups, self.iterations = mesh, degree, groups, 0
+        self._levels = PoolLevels(mesh, degree, groups, fixed)
+        self._unknown, self.fixed = ~fixed, fixed | self._levels.pinned
         self.live = np.ones((mesh.edges.count, 3), bool)
         self.live[:, 1:] = mesh.edges.total(1.0 * (mesh.primal.pool[mesh.cell] >= 0))[:, None] > 0
         self.layout = EdgeSystem(mesh.edges, self.live, degree + 1)
-        diagonal = abs(self._assembled([np.einsum("nii->ni", g.matrices) for g in groups]))
-        self.scale = ~fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        diagonal = abs(self._assembled([g.diagonals for g in groups]))
+        self._weight = self._unknown / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        self.scale = self._weight * ~self.fixed
 
     def matrix(
         self,
@@ -63,62 +68,69 @@ class FlowSystem:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
-    def solve(
-        self, solver: Any, values: Floats, load: Floats, tolerance: float
-    ) -> tuple[Floats, int]:
+    def solve(self, solver: Any, values: Floats, load: Floats, tolerance: float) -> Floats:
         """Solve for the edge values, from a start that holds the fixed ones.
 
         Each pass solves for the residual that the cells report, which is the actual misfit of
         their fluxes. So the flow balances to rounding even where it is a millionth of what the
-        pressure's last digit could drive. Returns the values, and PETSc's iterations.
+        pressure's last digit could drive.
         """
-        comm = self.mesh.comm
-        values = values.copy()
-        for cells in self.groups:
-            cells.advance(values)
-        first_rtol = solver.getTolerances()[0]
-        iterations, misfits = 0, list[float]()
-        for _ in range(_MOST_PASSES):
-            residual = (load + self._assembled([g.residuals for g in self.groups])) * ~self.fixed
-            misfit = self._misfit(residual)
-            if not misfits:
-                start = largest(comm, residual * self.scale)
-            stalled = len(misfits) > 2 and misfit > min(misfits[1:-1]) / 2
-            misfits.append(misfit)
-            if misfit <= tolerance or stalled or misfit == np.inf:
-                break
-            if misfits[1:]:  # an iterative solver need only make up what is lacking
-                solver.setTolerances(rtol=max(first_rtol, min(0.1, 0.1 * tolerance / misfit)))
-            right = self.layout.vector(residual * self.scale)
-            scaled = right.duplicate()
-            solver.solve(right, scaled)
-            check_converged(solver, "flow")
-            iterations += solver.getIterationNumber()
-            increment = self.layout.values(scaled) * self.scale
-            right.destroy(), scaled.destroy()
-            values += increment
+        comm, levels = self.mesh.comm, self._levels
+        total, misfits, first_rtol = np.zeros_like(values), list[float](), solver.getTolerances()[0]
+
+        def advance(increment: Floats) -> Floats:
+            """Returns the new residual."""
+            total[:] += increment
             for cells in self.groups:
                 cells.advance(increment)
+            return (load + self._assembled([g.residuals for g in self.groups])) * self._unknown
+
+        levels.prepare(lambda right: self._solve_once(solver, right))
+        residual = advance(values)
+        start = largest(comm, residual * self._weight)
+        for _ in range(_MOST_PASSES):
+            misfit = self._misfit(residual)
+            stalled = len(misfits) > 3 and misfit > min(misfits[1:-1]) / 2
+            if misfit <= tolerance or stalled or misfit == np.inf:
+                break
+            if misfits and levels.count:
+                residual = advance(levels.correction(residual))
+            elif misfits:  # an iterative solver need only make up what is lacking
+                solver.setTolerances(rtol=max(first_rtol, min(0.1, 0.1 * tolerance / misfit)))
+            misfits.append(misfit)
+            residual = advance(self._solve_once(solver, residual))
         # Water at rest has no flux to compare with; then the residual must have all but vanished.
-        left = largest(comm, residual * self.scale)
+        left = largest(comm, residual * self._weight)
         if not (misfit <= 1e-8 or left <= 1e-14 * start < np.inf):
             raise SolveError(
                 f"the flow solve did not converge: fluxes and forces balance only to {misfit:.1e}. "
-                "Check [solver], and the materials for contrasts beyond 1e16."
+                "Check [solver], and look for Brinkman cells over 1,000 times longer than wide, "
+                "or conductivities more than 14 decades apart."
             )
-        return values, iterations
+        return total
+
+    def _solve_once(self, solver: Any, residual: Floats) -> Floats:
+        right = self.layout.vector(residual * self.scale)
+        scaled = right.duplicate()
+        solver.solve(right, scaled)
+        check_converged(solver, "flow")
+        self.iterations += solver.getIterationNumber()
+        increment = self.layout.values(scaled) * self.scale
+        right.destroy()
+        scaled.destroy()
+        return increment
 
     def _assembled(self, parts: list[Floats]) -> Floats:
         return assembled(self.mesh, self.degree, list(zip(self.groups, parts, strict=True)))
 
     def _misfit(self, residual: Floats) -> float:
-        """The residual of the fluxes over the largest flux, or that of the forces if it is worse."""
+        """The residual of the fluxes over the largest flux, or that of the forces if worse."""
         comm = self.mesh.comm
         size = self._assembled([abs(g.residuals) for g in self.groups])
         worst = 0.0
         for error, scale in (
             (residual[:, PRESSURE], size[:, PRESSURE]),
-            (residual * self.scale, size * self.scale),
+            (residual * self._weight, size * self._weight),
         ):
             top, bottom = largest(comm, error), largest(comm, scale)
             worst = max(worst, top if top in (0, np.inf) else top / max(bottom, top))

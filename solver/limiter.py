@@ -24,7 +24,6 @@ from brinkflow.solver.transport_cells import TransportCells
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
 _SLACK = 1e-12
-_ROUNDING = 1e-7
 _MOST_ROUNDS = 10_000
 #: The lattices on which polynomials are bounded, by degree. They hold the nodes of the output.
 _DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
@@ -35,7 +34,9 @@ Bounds = tuple[float, float]
 class Limiter:
     """Collective."""
 
-    def __init__(self, cells: TransportCells, exchanges: Exchanges) -> None:
+    def __init__(self, cells: TransportCells, exchanges: Exchanges, balanced: bool) -> None:
+        """`balanced` is false if the water does not balance, and may truly pass the bounds."""
+        self._balanced = balanced
         self._space = space = cells.space
         self._cells, self._exchanges, self._edges = cells, exchanges, space.edges
         self._graph = DualGraph(space.mesh, space.edges, exchanges.triangles)
@@ -78,9 +79,10 @@ class Limiter:
                 fluxes -= held
                 masses += self._at_nodes(self._graph.owner, self._graph.outward(held))
         # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
-        targets, size = masses / self._capacity, max(map(abs, bounds))
-        nearest = np.clip(targets, bounds[0] - 2 * _SLACK * size, bounds[1] + 2 * _SLACK * size)
-        np.copyto(targets, nearest, where=abs(targets - nearest) < _ROUNDING * size)
+        # Dropping them shows in the budget, if it matters.
+        targets, margin = masses / self._capacity, 2 * _SLACK * max(map(abs, bounds))
+        if self._balanced:
+            targets = np.clip(targets, bounds[0] - margin, bounds[1] + margin)
         self._rescale(c, means, targets, bounds)
         return fluxes[count:]
 

@@ -12,8 +12,6 @@ from brinkflow.solver.stage import Stage
 from brinkflow.solver.transport_cells import TransportCells
 
 GAMMA = 1 - math.sqrt(0.5)
-#: 2/3 would give a step's error itself. The margin is for the errors of many steps, which add up.
-_ERROR_FACTOR = 1.0
 _STAGES_KEPT = 3
 
 
@@ -24,13 +22,13 @@ class Attempt:
     Attributes:
         mean: The scheme's mean of c over the step. Fluxes are linear, so they are those of this.
         supplied: The data of each stage.
-        error: An estimate of the result's error, as a concentration, if one was asked for.
     """
 
+    step: Step
+    start: Floats
     c: Floats
     mean: Floats
     supplied: list[Supplied]
-    error: Floats | None
 
 
 class Scheme:
@@ -45,7 +43,7 @@ class Scheme:
         self.order = len(self.weights)
         self._stages: dict[float, Stage] = {}
         size = cells.space.edges.owned * cells.space.modes
-        self._histories = [Extrapolation(size) for _ in range(3 if self._euler else 2)]
+        self._histories = [Extrapolation(size) for _ in self.weights]
         self._expected = (math.nan, math.nan)
         self.setups = self._past_sweeps = 0
 
@@ -59,42 +57,46 @@ class Scheme:
             [step.data_time] if self._euler else [step.start + GAMMA * step.length, step.data_time]
         )
 
-    def attempt(self, c: Floats, step: Step, estimate: bool) -> Attempt:
+    def attempt(self, c: Floats, step: Step) -> Attempt:
         if (step.start, step.length) != self._expected:
             for history in self._histories:
                 history.restart()
         self._expected = (step.end, step.length)
         supplied = [self._feed.at(time) for time in self.times(step)]
-        return (self._backward_euler if self._euler else self._sdirk)(c, step, supplied, estimate)
+        stage = self._stage(self.weights[-1] * step.length)
+        first = stage.solve(c, supplied[0], self._histories[0])
+        if self._euler:
+            return Attempt(step, c, first, first, supplied)
+        new = stage.solve(c + (1 / GAMMA - 1) * (first - c), supplied[1], self._histories[1])
+        return Attempt(step, c, new, (1 - GAMMA) * first + GAMMA * new, supplied)
+
+    def error(self, attempt: Attempt) -> Floats:
+        """An estimate of the step's error, as a concentration.
+
+        With z = -step M^-1 A, SDIRK's error is 0.04 z³ c, and its gap to a result of order 1 is
+        γ(1 - γ) z² c. Damping takes -γz of that away, which is 1.5 times the error. Damped once
+        more, the estimate also falls like the error where z is large.
+        """
+        step, c = attempt.step, attempt.start
+        if self._euler:  # two half steps have half the error
+            half = self._stage(step.length / 2)
+            middle = half.solve(c, self._feed.at(step.start + step.length / 2))
+            return 2 * (attempt.c - half.solve(middle, attempt.supplied[0]))
+        stage = self._stage(GAMMA * step.length)
+        first = (attempt.mean - GAMMA * attempt.c) / (1 - GAMMA)
+        gap = attempt.c - c - (first - c) / GAMMA
+        return stage.damp(gap - stage.damp(gap))
+
+    def error_of_change(self, step: Step, change: Floats) -> Floats:
+        """The same estimate from the change of c alone, which under steady data is z c."""
+        stage = self._stage(self.weights[-1] * step.length)
+        for _ in range(self.order):
+            change = change - stage.damp(change)
+        return (0.5 if self._euler else 1 - GAMMA) * change
 
     def close(self) -> None:
         while self._stages:
             self._drop_oldest()
-
-    def _backward_euler(
-        self, c: Floats, step: Step, supplied: list[Supplied], estimate: bool
-    ) -> Attempt:
-        new = self._stage(step.length).solve(c, supplied[0], self._histories[0])
-        error = None
-        if estimate:  # two half steps have half the error
-            half = self._stage(step.length / 2)
-            middle = half.solve(c, self._feed.at(step.start + step.length / 2), self._histories[1])
-            error = 2 * (new - half.solve(middle, supplied[0], self._histories[2]))
-        return Attempt(new, new, supplied, error)
-
-    def _sdirk(self, c: Floats, step: Step, supplied: list[Supplied], estimate: bool) -> Attempt:
-        stage = self._stage(GAMMA * step.length)
-        first = stage.solve(c, supplied[0], self._histories[0])
-        change = (first - c) / GAMMA
-        new = stage.solve(c + (1 - GAMMA) * change, supplied[1], self._histories[1])
-        error = None
-        if estimate:
-            # With z = -step M^-1 A, the gap to a result of order 1 is γ(1 - γ) z² c. Damping it
-            # takes away γz of it, so what is taken has the order of the error, 0.04 z³ c. Damped
-            # once more, it falls like the error for stiff z too, which the limiter stirs up.
-            gap = new - c - change
-            error = _ERROR_FACTOR * stage.damp(gap - stage.damp(gap))
-        return Attempt(new, (1 - GAMMA) * first + GAMMA * new, supplied, error)
 
     def _stage(self, theta: float) -> Stage:
         stage = self._stages.pop(theta, None)

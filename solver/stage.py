@@ -40,10 +40,13 @@ class Stage:
         matrix.assemble()
         self.solver = EdgeSolver(space.mesh.comm, matrix, options)
 
-    def solve(self, start: Floats, supplied: Supplied, history: Extrapolation) -> Floats:
-        guess = history.guess(start[: self._owned])
+    def solve(
+        self, start: Floats, supplied: Supplied, history: Extrapolation | None = None
+    ) -> Floats:
+        guess = history.guess(start[: self._owned]) if history else start[: self._owned]
         c = self._solve(start, self.theta * supplied.load, guess, TOLERANCE)
-        history.record(c[: self._owned])
+        if history:
+            history.record(c[: self._owned])
         c[self.space.first_boundary :] = supplied.boundary
         return c
 

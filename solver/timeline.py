@@ -36,7 +36,7 @@ class Timeline:
         quantities: list[Quantity],
         end: float,
     ) -> None:
-        """`data` is this rank's part of the `quantities`, which all ranks list alike. Collective."""
+        """Collective. `data` is this rank's part of the `quantities`, which all ranks list."""
         self._signals: list[tuple[Floats, Floats, Floats, float]] = []
         switches: set[float] = set()
         self.size = 0.0
@@ -57,7 +57,7 @@ class Timeline:
             }
             for signal in _at(root, symbols, times).T:
                 integral = self._watch(times, signal)
-                self.size = max(self.size, abs(integral if is_source else signal).max())
+                self.size = max(self.size, float(abs(integral if is_source else signal).max()))
             for part in of_time:  # in case no place lies where the datum acts
                 self._watch(times, _at(part, symbols, times)[:, 0])
         self.switches = sorted(time for time in switches if 0 < time <= end * (1 + 1e-13))

@@ -11,20 +11,21 @@ from brinkflow.casefile.errors import InputError, SolveError
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, loads
 from brinkflow.meshes.parallel import Ints, collective, reduce
-from brinkflow.solver.clock import Clock, ClockState, Step
+from brinkflow.solver.clock import Clock, ClockState
 from brinkflow.solver.dual_graph import downwind_order
 from brinkflow.solver.edge_solver import check_finite
 from brinkflow.solver.exchanges import BUDGET, GAINS, SOURCES, Exchanges
 from brinkflow.solver.feed import Feed, Supplied
 from brinkflow.solver.flow import Flow
 from brinkflow.solver.kernels import load_kernels
-from brinkflow.solver.limiter import Limiter
+from brinkflow.solver.limiter import Bounds, Limiter
 from brinkflow.solver.loads import Load
 from brinkflow.solver.points import Site
 from brinkflow.solver.rows import Rows
 from brinkflow.solver.sampling import Sampler
 from brinkflow.solver.schemes import Attempt, Scheme
 from brinkflow.solver.solute_space import SoluteSpace
+from brinkflow.solver.step_control import StepControl
 from brinkflow.solver.timeline import Timeline
 from brinkflow.solver.transport_cells import TransportCells
 
@@ -47,6 +48,16 @@ class Reading:
     probes: Floats
 
 
+@dataclass(frozen=True)
+class _Result:
+    """A step after limiting: c, what left by each exchange, and the rates at the step's end."""
+
+    c: Floats
+    leaving: Floats
+    rates: Floats
+    bounds: Bounds
+
+
 class Transport:
     """Collective throughout. Call `start` or `resume`, then `advance` until the clock is finished.
 
@@ -66,19 +77,19 @@ class Transport:
         load = Load(mesh, loads.source, degree) if in_volume else None
         self._exchanges = Exchanges(sampler, flow, self.cells, load)
         self._feed = Feed(sampler, flow, self.cells, load, self._exchanges.entering)
-        self._timeline = Timeline(
-            mesh, self._feed.varying(), problem.varying(), problem.schedule.end
-        )
-        self._limiter = Limiter(self.cells, self._exchanges) if problem.limiter else None
+        timeline = Timeline(mesh, self._feed.varying(), problem.varying(), problem.schedule.end)
+        balanced = problem.consistent or not problem.has("source")
+        self._limiter = Limiter(self.cells, self._exchanges, balanced) if problem.limiter else None
         self.scheme = Scheme(problem.schedule.scheme, self.cells, self._feed, problem.petsc)
-        self.clock = Clock(problem.schedule, self._timeline.switches, self.scheme.order)
+        self.clock = Clock(problem.schedule, timeline.switches, self.scheme.order)
+        self._control = StepControl(space, self.scheme, timeline, problem.schedule.tolerance)
 
         self._stored = space.load(sampler.everywhere, space.stored)
         self._probes = Rows(space.kernels, len(probes))
         for index, site in enumerate(probes):
             self._probes.add(index, space.dofs[site.triangles], site.weights)
         self._budget = np.zeros(len(BUDGET))  # this rank's part
-        self._bounds, self._largest_norm = (np.inf, -np.inf), 0.0
+        self._bounds: Bounds = (np.inf, -np.inf)
 
     def start(self) -> None:
         sampler, degree, extremes = self._sampler, self.space.degree, np.full(2, -np.inf)
@@ -101,13 +112,14 @@ class Transport:
             self._limiter.start(self.c, self._bounds)
         self._read_at_rest()
         self.initial_mass = self.reading.mass
+        self._control.largest_norm = self.space.norm(self.c)
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs beside the concentration, as JSON holds it."""
         return {
             "clock": dataclasses.asdict(self.clock.state),
             "bounds": [float(bound) for bound in self._bounds],
-            "largest_norm": self._largest_norm,
+            "largest_norm": self._control.largest_norm,
             "initial_mass": self.initial_mass,
             "mass": self.reading.mass,
             "budget": dict(zip(BUDGET, self.reading.budget.tolist(), strict=True)),
@@ -118,7 +130,7 @@ class Transport:
         self.c = np.zeros(self.space.size)
         self.c[self.space.dofs] = concentration
         self.clock.resume(ClockState(**state["clock"]))
-        self._bounds, self._largest_norm = tuple(state["bounds"]), state["largest_norm"]
+        self._bounds, self._control.largest_norm = tuple(state["bounds"]), state["largest_norm"]
         self.initial_mass = state["initial_mass"]
         if self._comm.rank == 0:
             self._budget[:] = [state["budget"][term] for term in BUDGET]
@@ -146,10 +158,14 @@ class Transport:
         """Take one step, and return whether a frame is due."""
         before = self.space.kernels.flush_subnormals(1)
         try:
-            step, attempt, error = self._attempt()
-            self._take(step, attempt)
+            attempt, result, error = self._good_step()
         finally:
             self.space.kernels.flush_subnormals(before)
+        step, self.c, self._bounds = attempt.step, result.c, result.bounds
+        self._budget += self._exchanges.budget(result.leaving)
+        for weight, supplied in zip(self.scheme.weights, attempt.supplied, strict=True):
+            self._budget[SOURCES] += step.length * weight * supplied.rates.sum()
+        self._read(step.end, result.rates, attempt.supplied[-1])
         self._check_budget()
         return self.clock.accept(step, error)
 
@@ -157,79 +173,59 @@ class Transport:
         return abs(self.reading.mass - self.initial_mass - GAINS @ self.reading.budget)
 
     def _check_budget(self) -> None:
-        """The scheme conserves solute exactly, so a budget that does not close is a failed solve."""
+        """The scheme conserves solute, so a budget that does not close is a failed solve."""
         allowed = _FAILED * (abs(self.initial_mass) + abs(self.reading.budget).sum())
         if self._misfit() > allowed:  # the terms may be small only because c changes sign
             area, capacity = self.space.mesh.area, self.space.stored[:, self.space.modes]
             volume, density = reduce(self._comm, [area.sum(), (capacity / area).max(initial=0)])
-            norm = max(self._largest_norm, self.space.norm(self.c))
+            norm = max(self._control.largest_norm, self.space.norm(self.c))
             if self._misfit() > allowed + _FAILED * density * np.sqrt(volume) * norm:
                 raise SolveError(
                     f"the transport solve is not accurate: the budget is off by {self._misfit():g} "
                     f"at t = {self.reading.time:g}. Check [solver], or shorten time.step."
                 )
 
-    def _attempt(self) -> tuple[Step, Attempt, float | None]:
-        """The next step that is good enough, and its error over the tolerance."""
-        scheme, tolerance = self.scheme, self._schedule.tolerance
+    def _good_step(self) -> tuple[Attempt, _Result, float | None]:
+        """The next step that is accurate enough, and its error over the tolerance."""
         while True:
             step = self.clock.propose()
             if self._schedule.step is not None:
-                return step, scheme.attempt(self.c, step, estimate=False), None
-            if not self._timeline.resolves(
-                step.start, step.length, scheme.times(step), scheme.weights, tolerance
-            ):
-                self.clock.reject(step, 1.0)
-                continue
-            attempt = scheme.attempt(self.c, step, estimate=True)
-            assert attempt.error is not None
-            norm, error = (
-                max(self._largest_norm, self.space.norm(attempt.c)),
-                self.space.norm(attempt.error),
-            )
-            check_finite(error, step.end)
-            # Data that rise from zero would ask for ever shorter steps, for a mere trace of solute.
-            area = np.ptp(self.space.mesh.box, axis=0).prod() / self.space.mesh.extent.triangles
-            allowed = tolerance * max(norm, 1e-2 * self._timeline.size * np.sqrt(area))
-            if error <= allowed:
-                self._largest_norm = norm
-                return step, attempt, error / allowed if error else 0.0
-            self.clock.reject(step, error / allowed if allowed else np.inf)
+                attempt = self.scheme.attempt(self.c, step)
+                return attempt, self._limited(attempt), None
+            error = 1.0
+            if self._control.sees_data(step):
+                attempt = self.scheme.attempt(self.c, step)
+                result = self._limited(attempt)
+                limited = result.c if self._limiter else None
+                error = self._control.error(attempt, limited, self.clock.state.steps)
+                if error <= 1:
+                    return attempt, result, error
+            self.clock.reject(step, error)
 
-    def _take(self, step: Step, attempt: Attempt) -> None:
-        exchanges, weights = self._exchanges, self.scheme.weights
-        self.c = attempt.c
-        rates = exchanges.rates(self.c)
-        leaving = step.length * (rates if attempt.mean is self.c else exchanges.rates(attempt.mean))
-        if self._limiter:
-            self._widen_bounds(step.length, attempt.supplied)
-            limited = self._limiter.limit(
-                self.c, step.length * attempt.mean, leaving, step.length, self._bounds
-            )
-            rates = self._limiter.plausible(
-                rates + (limited - leaving) / step.length, 1, self._bounds
-            )
-            leaving = limited
-        self._budget += exchanges.budget(leaving)
-        for weight, supplied in zip(weights, attempt.supplied, strict=True):
-            self._budget[SOURCES] += step.length * weight * supplied.rates.sum()
-        self._read(step.end, rates, attempt.supplied[-1])
+    def _limited(self, attempt: Attempt) -> _Result:
+        length, rates = attempt.step.length, self._exchanges.rates(attempt.c)
+        mean_rates = rates if attempt.mean is attempt.c else self._exchanges.rates(attempt.mean)
+        if self._limiter is None:
+            return _Result(attempt.c, length * mean_rates, rates, self._bounds)
+        c, bounds = attempt.c.copy(), self._widened(length, attempt.supplied)
+        leaving = self._limiter.limit(c, length * attempt.mean, length * mean_rates, length, bounds)
+        rates = self._limiter.plausible(rates + leaving / length - mean_rates, 1, bounds)
+        return _Result(c, leaving, rates, bounds)
 
-    def _widen_bounds(self, length: float, supplied: list[Supplied]) -> None:
+    def _widened(self, length: float, supplied: list[Supplied]) -> Bounds:
         """The maximum principle: to the data seen so far, to zero by decay, and by the source."""
         ranges = np.array([stage.ranges for stage in supplied])
         high, low = np.maximum(ranges[:, ::2].max(axis=0), (self._bounds[1], -self._bounds[0]))
         if self._sampler.problem.has("decay"):
             high, low = max(high, 0), max(low, 0)
         rise, fall = length * np.dot(self.scheme.weights, ranges[:, 1::2])
-        self._bounds = (-low - fall, high + rise)
+        return -low - fall, high + rise
 
     def _read_at_rest(self) -> None:
         """A reading at the clock's time, with no step behind it."""
         time = self.clock.state.time
         supplied = self._feed.at(time)
         self.c[self.space.first_boundary :] = supplied.boundary
-        self._largest_norm = self._largest_norm or self.space.norm(self.c)
         self._read(time, self._exchanges.rates(self.c), supplied)
 
     def _read(self, time: float, rates: Floats, supplied: Supplied) -> None:

@@ -115,15 +115,15 @@ def test_spe10_rises_toward_its_bounds(solve, figure, high, low, factor, upper):
 
 
 @needs_shared
-def test_a_tracer_through_seven_decades_of_permeability(solve, figure):
+@pytest.mark.parametrize("time", ["end = 1e7", "end = 2e8, step = 1e7", "end = 1e12, step = 1e11"])
+def test_a_tracer_through_seven_decades_of_permeability(solve, figure, time):
     raster = f"""file = "{SHARED / "data/spe10/model2_layer85.csv"}", shape = [60, 220], \
 extent = [[0, 0], [365.76, 670.56]], first_row = "bottom" """
     summary = solve(f"""
         mesh = {{ rectangle = [[0, 0], [365.76, 670.56]], cells = [60, 220] }}
         boundary.bottom = {{ pressure = 2e7, concentration = 1 }}
         boundary.top.pressure = 1e7
-        time = {{ end = 2e8, step = 1e7 }}
-        output.every = 4e7
+        time = {{ {time} }}
         [region.rock]
         where = "1"
         model = "darcy"
@@ -134,4 +134,4 @@ extent = [[0, 0], [365.76, 670.56]], first_row = "bottom" """
     assert figure("excess", max(-solute["min"], solute["max"] - 1)) < 1e-10
     assert figure("budget", solute["budget"]["error"]) < 1e-10
     assert figure("imbalance", summary["flow"]["imbalance"]) < 1e-11
-    assert solute["budget"]["outflow"] > 0.01 * solute["budget"]["inflow"]
+    assert figure("steps", solute["steps"]) < 300 and solute["max"] > 0.999

@@ -79,11 +79,12 @@ def test_polynomials_come_back_across_a_jump_in_viscosity(solve, figure, caplog,
 def test_polynomials_come_back_with_both_models(tmp_path, degree, variant):
     # In the water n·Ln is 1 or -1 on the interface. The paper's scheme needs it zero.
     stretch = int(variant == "consistent")
-    ground = f'["1 + {stretch}*x + x**{degree}", "2 + {stretch}*y + y**{degree}"]'
+    ux, uy, p = f"1 + {stretch}*x", f"2 + {stretch}*y", f"(x + 2*y)**{degree - 1 + stretch}"
     overrides = [
         f"discretization={{degree={degree}, variant='{variant}'}}",
-        f'region.water.exact={{velocity=["1 + {stretch}*x", "2 + {stretch}*y"], pressure="(x + 2*y)**{degree - 1 + stretch}"}}',
-        f'region.ground.exact={{velocity={ground}, pressure="(x + 2*y)**{degree - 1 + stretch} - {stretch}"}}',
+        f'region.water.exact={{velocity=["{ux}", "{uy}"], pressure="{p}"}}',
+        f'region.ground.exact.velocity=["{ux} + x**{degree}", "{uy} + y**{degree}"]',
+        f'region.ground.exact.pressure="{p} - {stretch}"',
     ]
     errors = flow_only(CORNER, tmp_path, *overrides).summary["errors"]
     assert max(max(part.values()) for part in errors.values()) < 1e-10
@@ -178,9 +179,9 @@ def test_water_at_rest_stays_at_rest(solve):
     assert result.summary["transport"]["budget"]["error"] < 1e-10
 
 
-@pytest.mark.parametrize("conductivity", [1e-6, 1e-10, 1e-14])
+@pytest.mark.parametrize("conductivity", [1e-6, 1e-10, 1e-14, 1e-22])
 def test_a_lake_on_tight_ground_balances(tmp_path, conductivity):
-    """The lake's pressure is then up to 1e13 times the differences that drive it."""
+    """The lake's pressure is then up to 1e21 times the differences that drive it."""
     overrides = ("mesh.parameters.n=16", f"region.aquifer.conductivity={conductivity}")
     flow = flow_only(LAKE, tmp_path, *overrides).summary["flow"]
     assert flow["imbalance"] < 1e-12
@@ -268,6 +269,22 @@ def test_petsc_options_are_obeyed_and_a_failed_solve_is_an_error(tmp_path, caplo
     flow = flow_only(LAKE, tmp_path, *lake).summary["flow"]
     assert flow["interface_flux"] == pytest.approx(13 / 240, rel=1e-11)
     assert "did not use flow_ksp_rtl" in caplog.text
-    with pytest.raises(brinkflow.BrinkflowError, match="DIVERGED_(MAX_IT|ITS)"):
+    with pytest.raises(brinkflow.BrinkflowError, match=r"DIVERGED_(MAX_IT|ITS)"):
         flow_only(LAKE, tmp_path, lake[0], "solver={flow='fieldsplit', petsc.ksp_max_it=2}")
     assert not (tmp_path / "summary.json").exists()
+
+
+@pytest.mark.parametrize("solver", ["direct", "fieldsplit"])
+def test_ponds_in_clay_find_their_levels(solve, solver):
+    """Across 500 m, in SI units. The ponds conduct freely, so the head falls in the clay alone."""
+    summary = solve(f"""
+        mesh = {{ rectangle = [[0, 0], [500, 20]], cells = [50, 4] }}
+        region.ponds = {{ where = "mod(x, 200) > 100", model = "brinkman", viscosity = 1e-3 }}
+        region.clay = {{ where = "mod(x, 200) < 100", model = "darcy", conductivity = 1e-15 }}
+        boundary = {{ left.pressure = 4e5, right.pressure = 1e5 }}
+        probes = {{ first = [150, 10], second = [350, 10] }}
+        solver.flow = "{solver}"
+    """).summary
+    assert [probe["pressure"] for probe in summary["probes"].values()] == pytest.approx([3e5, 2e5])
+    assert summary["flow"]["boundary_flux"]["right"] == pytest.approx(2e-11, rel=1e-7)
+    assert summary["flow"]["imbalance"] < 1e-8

@@ -23,6 +23,10 @@ JOBS = {
     "refined after distribution": (SITE, ["mesh.refine=3", "time={end=0.1, step=0.05}"]),
     "the paper's variant": (demo("example2"), ["time.end=0.01"]),
     "the lake": (LAKE, ["mesh.parameters.n=24", "time.step=0.5"]),
+    "tight ground": (
+        LAKE,
+        ["mesh.parameters.n=8", "region.aquifer.conductivity=1e-20", "time.step=3"],
+    ),
     "one cell": (
         CASES / "column.toml",
         ["mesh.cells=[1, 1]", "boundary.left.concentration=1", "time.step=500"],

@@ -128,3 +128,8 @@ def test_any_saved_grid_reads_back(write, seed, marks, encoding, ending, title, 
     ]
     path = write(ending.join([title, *rows]).encode(encoding), "k.csv")
     assert read(path, first_row="bottom").values.tolist() == grid.tolist()
+
+
+def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog):
+    assert read(write("1,2,\n3,4,", "k.csv")).values.shape == (2, 2)
+    assert "reading it as 2 values wide" in caplog.text

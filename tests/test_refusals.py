@@ -44,8 +44,8 @@ FILES = {
     "script.msh": BOX,
     "solid.geo": 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1};',
     "touching.geo": BOX + "Rectangle(2) = {2, 0.2, 0, 1, 0.5};",
-    "curved.geo": BOX
-    + "Disk(2) = {1, 0.5, 0, 0.3};\nBooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }\n"
+    "curved.geo": BOX + "Disk(2) = {1, 0.5, 0, 0.3};\n"
+    "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }\n"
     "Disk(3) = {1, 0.5, 0, 0.3}; Rotate{{0, 0, 1}, {1, 0.5, 0}, 0.1}{ Surface{3}; }",
     "stacked.geo": BOX + "Disk(2) = {1, 0.5, 0, 0.2};",
     "call.geo": BOX + '/* " */ SystemCall "touch ran";',

@@ -15,6 +15,9 @@ region.all = { where = "1", model = "darcy", conductivity = 1 }
 STREAM = BOX + "boundary = { left.normal_velocity = -1, right.pressure = 0 }\n"
 
 
+SIDES = ("left", "right", "bottom", "top")
+
+
 def assert_bounded(solute, low=0, high=1):
     assert low - 1e-10 < solute["min"] and solute["max"] < high + 1e-10
     assert solute["budget"]["error"] < 1e-10
@@ -62,7 +65,7 @@ def test_the_limiter_keeps_the_order_of_a_smooth_plume(solve, figure, degree, di
         f"discretization.degree={degree}",
         f"region.all.diffusion={diffusion}",
         "region.all.solute_source=0",
-        "boundary.left.concentration=exact",
+        *(f"boundary.{side}.fixed_concentration=exact" for side in SIDES),
         f"time={{end=0.1, step={0.002 / degree**3}}}",
         "output.times=[]",
     )
