@@ -1,0 +1,114 @@
+"""The manual's examples run, and its reference is whole."""
+
+import dataclasses
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from support import CASES, ROOT, execute, history_of, summary_of
+
+import brinkflow
+from brinkflow.casefile.expression import FUNCTIONS
+from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
+
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+ON_PATH = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+
+def blocks(language, *pages):
+    text = "".join(page.read_text() for page in pages)
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def pond(write, tmp_path):
+    for language in ("geo", "toml"):
+        [text] = blocks(language, DOCS / "tutorial.md")
+        write(text, f"pond.{language}")
+    return tmp_path
+
+
+def test_the_tutorial(pond):
+    execute(["bash", "-ec", "".join(blocks("sh", DOCS / "tutorial.md"))], cwd=pond, env=ON_PATH)
+    coarse, fine = (summary_of(pond / name) for name in ("pond.out", "finer.out"))
+    leakage, budget = coarse["flow"]["interface_flux"], coarse["transport"]["budget"]
+    assert leakage == pytest.approx(2 + coarse["flow"]["boundary_flux"]["far"])
+    assert budget["sinks"] > 0.5 * budget["inflow"] >= 0.5 * 100 * 2 * leakage * (1 - 1e-9)
+    assert budget["sinks"] == pytest.approx(fine["transport"]["budget"]["sinks"], rel=0.02)
+    assert (pond / "pond.out" / "breakthrough.png").exists()
+
+
+def test_every_python_example(pond):
+    done = execute([sys.executable, "-c", "".join(blocks("python", *PAGES))], cwd=pond)
+    low, high = map(float, done.stdout.split())
+    assert 0 < low < high
+
+
+@pytest.mark.parametrize("text", blocks("toml", *PAGES), ids=lambda text: text[:12])
+def test_every_case(pond, solve, text):
+    assert solve(text).summary["transport"]["budget"]["error"] < 1e-10
+
+
+SECTIONS = {
+    "[mesh]": brinkflow.Mesh,
+    "[discretization]": brinkflow.Discretization,
+    "[region.NAME]": brinkflow.Region,
+    "[region.NAME.exact]": brinkflow.Exact,
+    "[interface]": brinkflow.Interface,
+    "[boundary.NAME]": brinkflow.Boundary,
+    "[well.NAME]": brinkflow.Well,
+    "[transport]": brinkflow.Transport,
+    "[time]": brinkflow.Time,
+    "[output]": brinkflow.Output,
+    "[solver]": brinkflow.Solver,
+}
+
+
+def test_the_reference_lists_every_key():
+    page = (DOCS / "case-file.md").read_text()
+    parts = re.split(r"^#+ `?(.*?)`?\n", page, flags=re.MULTILINE)
+    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+
+    def listed(title):
+        cells = re.findall(r"^\| (`.*?) \|", sections[title], re.MULTILINE)
+        return {key for cell in cells for key in re.findall(r"`(\w+)`", cell)}
+
+    tables = {title.strip("[]").split(".")[0] for title in sections if title.startswith("[")}
+    assert tables == {field.name for field in dataclasses.fields(brinkflow.Case)} - {"path"}
+    for title, table in SECTIONS.items():
+        assert listed(title) == {field.name for field in dataclasses.fields(table)}
+    assert listed("Fields") == {*RANDOM_KEYS, *RASTER_KEYS}
+    assert all(f"`{name}" in sections["Values"] for name in FUNCTIONS)
+    assert all(f"`{name}" in (DOCS / "python.md").read_text() for name in brinkflow.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_slurm_script_checkpoints_and_resumes(write, tmp_path):
+    """With stand-ins for Slurm's two commands."""
+    write('#!/bin/bash\nexec mpirun -n 2 "$@" --set time.end=2', "srun").chmod(0o755)
+    write('#!/bin/bash\necho "$@" > requeued', "scontrol").chmod(0o755)
+    environment = ON_PATH | {"PATH": f"{tmp_path}:{ON_PATH['PATH']}", "SLURM_JOB_ID": "7"}
+    line, output = ["bash", DOCS / "slurm.sh", CASES / "site.toml"], tmp_path / "site.out"
+    with subprocess.Popen(line, cwd=tmp_path, env=environment) as job:
+        while job.poll() is None and not (output / "solution.xdmf").exists():
+            time.sleep(0.002)
+        job.send_signal(signal.SIGUSR1)
+    assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+    assert history_of(output)["time"][-1] < 2
+    assert "Going on from the checkpoint" in execute(line, cwd=tmp_path, env=environment).stderr
+    assert summary_of(output)["transport"]["time"] == 2
