@@ -80,4 +80,5 @@ if ! [[ -x .venv/bin/python ]] || ! is_current binary; then
 fi
 echo "Installing Brinkflow and its dependencies; this takes a minute or two."
 .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[$extras]"
+.venv/bin/python -m compileall -q app casefile meshes forms solver results # for quicker starts
 echo "$stamp" >".venv/stamp-$extras"

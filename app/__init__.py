@@ -5,25 +5,24 @@ The names in `__all__` are the whole public interface. Subpackages may change in
 
 from brinkflow import environment
 
-environment.prepare()
-
-from brinkflow.api import Result, load_case, run  # noqa: E402
-from brinkflow.casefile.case import (  # noqa: E402
-    Boundary,
-    Case,
-    Discretization,
-    Exact,
-    Interface,
-    Mesh,
-    Output,
-    Region,
-    Solver,
-    Time,
-    Transport,
-    Well,
-)
-from brinkflow.casefile.errors import BrinkflowError, InputError  # noqa: E402
-from brinkflow.version import VERSION as __version__  # noqa: E402
+with environment.importing():
+    from brinkflow.api import Result, load_case, run
+    from brinkflow.casefile.case import (
+        Boundary,
+        Case,
+        Discretization,
+        Exact,
+        Interface,
+        Mesh,
+        Output,
+        Region,
+        Solver,
+        Time,
+        Transport,
+        Well,
+    )
+    from brinkflow.casefile.errors import BrinkflowError, InputError
+    from brinkflow.version import VERSION as __version__
 
 __all__ = [
     "Boundary",

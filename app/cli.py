@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import logging
 import sys
@@ -32,6 +33,7 @@ WORLD = MPI.COMM_WORLD
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 for success, 2 for bad input, 1 for any other failure."""
     undo_petsc_handlers()
+    gc.freeze()  # what the imports made is here to stay
     with contextlib.ExitStack() as stack:
         if WORLD.rank > 0:  # rank 0 alone answers --help and mistakes
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))

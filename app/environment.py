@@ -1,8 +1,11 @@
 """The process's surroundings: threads, the DOLFINx in use, and the launcher."""
 
+import gc
 import importlib
 import importlib.util
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from brinkflow.casefile.errors import InputError
 from brinkflow.version import VERSION
@@ -16,8 +19,20 @@ _LAUNCHER_SIZES = (
 )
 
 
-def prepare() -> None:
-    """To be called before NumPy, MPI or DOLFINx is imported."""
+@contextmanager
+def importing() -> Iterator[None]:
+    """Around the first import of NumPy, MPI and DOLFINx."""
+    collecting = gc.isenabled()
+    gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
+    try:
+        _prepare()
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _prepare() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # ranks with threaded BLAS fight over the cores
     if importlib.util.find_spec("dolfinx_solver"):
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")

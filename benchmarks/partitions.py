@@ -16,9 +16,11 @@ SETS = (*PAPER_LAKE, "time.end=0.01", "output={}", "mesh.parameters.n=16", "mesh
 
 
 def measure(output):
+    from mpi4py import MPI
+
     from brinkflow.casefile.load import read_case
     from brinkflow.casefile.resolve import resolve
-    from brinkflow.simulation import MPI, simulate
+    from brinkflow.simulation import simulate
 
     comm, idle = MPI.COMM_WORLD, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     problem = resolve(read_case(LAKE, (*SETS, "solver.flow=fieldsplit")))

@@ -6,43 +6,37 @@ Each entry is built in a folder of its own and then renamed into place, so there
 import atexit
 import contextlib
 import hashlib
+import importlib.util
+import json
 import os
 import platform
 import shutil
 import sysconfig
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import basix
 import ffcx
 import numpy as np
+import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
 from brinkflow.casefile.errors import BrinkflowError, log
-from brinkflow.forms.symbols import Expr, NamedForm
+from brinkflow.forms.symbols import NamedForm
 from brinkflow.meshes.parallel import Comm, collective
 
 # FFCx rounds table entries that are within these tolerances of one another, or of 0 and ±1.
 _FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-13}
 
 
-@dataclass(frozen=True)
-class CompiledForm:
-    """DOLFINx's compiled form, and its coefficients by name, in the order its kernels take."""
-
-    dolfinx: Any
-    coefficients: dict[str, Expr]
-
-
 @cache
 def compiler_flags() -> tuple[str, ...]:
     """Flags for this processor. They are part of every key, so unlike nodes can share a cache."""
-    flags = ("-O2", "-ftree-vectorize", "-g0")
+    flags = ("-O3", "-g0")
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as info:
         features = next((line.split() for line in info if line.startswith("flags")), [])
         if "avx2" in features and "fma" in features:
@@ -97,19 +91,44 @@ def _build(entry: Path, name: str, build: Callable[[Path], object]) -> Path:
     return entry
 
 
-@cache
-def _written(write: Callable[[int], NamedForm], degree: int) -> NamedForm:
-    return write(degree)
+def load_module(path: Path) -> Any:
+    """A compiled CFFI module."""
+    spec = importlib.util.spec_from_file_location(path.name.partition(".")[0], path)
+    assert spec is not None
+    return importlib.util.module_from_spec(spec)
 
 
-@cache
-def _loaded(write: Callable[[int], NamedForm], degree: int, folder: Path) -> CompiledForm:
-    named = _written(write, degree)
-    compiled = _jit(named, folder)
-    names = {coefficient: name for name, coefficient in named.coefficients.items()}
-    ufcx, originals = compiled.ufcx_form, named.form.coefficients()
-    used = [originals[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)]
-    return CompiledForm(compiled, {names[coefficient]: coefficient for coefficient in used})
+class CompiledForm:
+    """A form's kernels. Loading them does not write the form again, which takes longer than a
+    small run's assembly.
+
+    Attributes:
+        coefficients: Their names, in the order that the kernels take them.
+    """
+
+    def __init__(self, write: Callable[[int], NamedForm], degree: int, folder: Path) -> None:
+        self._write, self._degree, self._folder = write, degree, folder
+        file, self.coefficients = json.loads((folder / "form.json").read_text())
+        self._module = load_module(folder / file)
+        library = self._module.lib
+        [self._ufcx] = [getattr(library, name) for name in dir(library) if name.startswith("form_")]
+
+    def kernels(self, kind: Any) -> list[tuple[int, int]]:
+        """The subdomain id and the kernel's address, for each integral of a `fem.IntegralType`."""
+        ufcx, cast = self._ufcx, self._module.ffi.cast
+        first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+        return [
+            (
+                ufcx.form_integral_ids[i],
+                int(cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)),
+            )
+            for i in range(first, last)
+        ]
+
+    @cached_property
+    def for_dolfinx(self) -> Any:
+        """What `fem.create_form` takes."""
+        return _jit(self._write(self._degree), self._folder)
 
 
 def _jit(named: NamedForm, folder: Path) -> Any:
@@ -117,10 +136,31 @@ def _jit(named: NamedForm, folder: Path) -> Any:
     return fem.compile_form(MPI.COMM_SELF, named.form, dict(_FFCX_OPTIONS), options)
 
 
+@cache
+def _forms_signature() -> str:
+    """All that the compiled forms depend on: this folder's source, and the tools."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    versions = (ffcx.__version__, basix.__version__, ufl.__version__)
+    return f"{hashlib.sha256(sources).hexdigest()} {versions} {sysconfig.get_config_var('CFLAGS')}"
+
+
+_loaded = cache(CompiledForm)
+
+
 def compile_form(comm: Comm, write: Callable[[int], NamedForm], degree: int) -> CompiledForm:
     """The form that `write` gives for a degree, compiled. Collective."""
-    named = _written(write, degree)
-    versions = (ffcx.__version__, basix.__version__, sysconfig.get_config_var("CFLAGS"))
-    signature = f"{named.form.signature()} {versions} {_FFCX_OPTIONS}"
-    name = f"{write.__name__}-{degree}"
-    return _loaded(write, degree, cached(comm, name, signature, lambda path: _jit(named, path)))
+
+    def build(folder: Path) -> None:
+        named = write(degree)
+        compiled = _jit(named, folder)
+        names = {coefficient: name for name, coefficient in named.coefficients.items()}
+        ufcx, originals = compiled.ufcx_form, named.form.coefficients()
+        used = [
+            originals[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)
+        ]
+        record = [Path(compiled.module.__file__).name, [names[c] for c in used]]
+        (folder / "form.json").write_text(json.dumps(record))
+
+    return _loaded(
+        write, degree, cached(comm, f"{write.__name__}-{degree}", _forms_signature(), build)
+    )

@@ -20,6 +20,8 @@ Element = Any
 _TRIANGLE, _INTERVAL = basix.CellType.triangle, basix.CellType.interval
 _VERTICES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 _FACETS = ((1, 2), (0, 2), (0, 1))
+#: Basix's default rules of low degree have only 15 digits, which a strong gradient force shows.
+CELL_SCHEME = "xiao_gimbutas"
 
 
 def dimension(degree: int) -> int:
@@ -30,7 +32,7 @@ def dimension(degree: int) -> int:
 @cache
 def cell_rule(degree: int) -> tuple[Floats, Floats]:
     """Points (p, 2) and positive weights (p,) that sum to 1, exact to this degree."""
-    points, weights = basix.make_quadrature(_TRIANGLE, degree)
+    points, weights = basix.make_quadrature(_TRIANGLE, degree, basix.QuadratureType[CELL_SCHEME])
     return points, 2 * weights
 
 
@@ -100,7 +102,7 @@ def _element(
     blocks = [functionals(on_edge, np.ravel(way), facet * len(along)) for facet, way in moments]
     blocks += [functionals(in_cell, way, 3 * len(along)) for way in np.eye(size)]
     no_points, no_functionals = [np.zeros((0, 2))] * 3, [np.zeros((0, size, 0, 1))] * 3
-    return basix.ufl.custom_element(
+    return basix.create_custom_element(
         _TRIANGLE,
         shape,
         np.eye(size * dimension(degree)),
@@ -112,6 +114,7 @@ def _element(
         True,
         degree,
         degree,
+        basix.PolysetType.standard,
     )
 
 
@@ -138,7 +141,7 @@ def stress_element(degree: int) -> Element:
 
 def material_element(degree: int, shape: tuple[int, ...] = ()) -> Element:
     """Values at the points of `material_rule`."""
-    return basix.ufl.quadrature_element("triangle", shape, degree=material_degree(degree))
+    return basix.ufl.quadrature_element("triangle", shape, CELL_SCHEME, material_degree(degree))
 
 
 def constant_element(shape: tuple[int, ...] = ()) -> Element:
@@ -147,7 +150,7 @@ def constant_element(shape: tuple[int, ...] = ()) -> Element:
 
 def scalar_basis(degree: int, points: Floats) -> Floats:
     """The basis of `scalar_element` at reference points; shape (p, dimension)."""
-    table = scalar_element(degree).basix_element.tabulate(0, np.ascontiguousarray(points))
+    table = scalar_element(degree).tabulate(0, np.ascontiguousarray(points))
     return np.ascontiguousarray(table[0, :, :, 0])
 
 
@@ -160,5 +163,5 @@ def scalar_one(degree: int) -> Floats:
 
 def legendre_to_scalar(degree: int) -> Floats:
     """Row i is the i-th of `cell_legendre` in the scalar basis; shape (dimension, dimension)."""
-    scalar = scalar_element(degree).basix_element
+    scalar = scalar_element(degree)
     return cell_legendre(degree, scalar.points) @ scalar.interpolation_matrix.T

@@ -1,7 +1,11 @@
 """The Brinkman and the Darcy forms, on one subtriangle, in the paper's symbols.
 
 L = ε∇u is the stress, u the velocity and p the pressure, tested by G, v and q. The multiplier
-û = û_n n_e + û_t t_e makes Ln continuous across primal edges. Both forms are symmetric.
+û = û_n n_e + û_t t_e makes Ln continuous across primal edges.
+
+Both systems are symmetric, and elimination reads only the blocks on and above the diagonal. So the
+transposes are left out: B(v, L) and <Ln, v̂> mirror `velocity_gradient`, and the continuity
+equation b(q, u) mirrors `pressure_gradient`.
 """
 
 from typing import Any
@@ -11,11 +15,13 @@ from ufl import div, dot, inner
 
 from brinkflow.forms import elements
 from brinkflow.forms.symbols import (
+    PRIMAL,
     Expr,
     Measures,
     NamedForm,
     coefficient,
     domain,
+    measure,
     measures,
     n,
     space,
@@ -38,20 +44,22 @@ def velocity_gradient(u: Expr, un: Expr, ut: Expr, G: Expr, tied: Expr, d: Measu
     """(∇u, G) by parts: B(u, G) + <û, Gn>. On a tied edge, u·n stands for û_n."""
     trace = tied * dot(u, n) * n + (1 - tied) * un * n_e + ut * t_e
     return (
-        -dot(u, div(G)) * d.cell + dot(u, n) * dot(n, G * n) * d.dual + dot(trace, G * n) * d.primal
+        -dot(u, div(G)) * d.plain
+        + dot(u, n) * dot(n, G * n) * d.dual
+        + dot(trace, G * n) * d.primal
     )
 
 
 def pressure_gradient(p: Expr, v: Expr, d: Measures) -> Any:
     """(∇p, v) by parts: b(p, v)."""
-    return -p * div(v) * d.cell + p * dot(v, n) * d.primal
+    return -p * div(v) * d.plain + p * dot(v, n) * d.primal
 
 
 def brinkman(degree: int) -> NamedForm:
     """Unknowns: L, u, p, û_n, û_t."""
     d, Q = measures(degree), elements.scalar_element(degree)
     V = space(elements.stress_element(degree), elements.flux_element(degree), Q, Q, Q)
-    (L, u, p, un, ut), (G, v, q, vn, vt) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    (L, u, p, un, ut), (G, v, _, _, vt) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
     L, G = stress(L), stress(G)
     epsilon = coefficient(elements.material_element(degree))
     alpha = coefficient(elements.material_element(degree, (3,)))
@@ -60,12 +68,11 @@ def brinkman(degree: int) -> NamedForm:
 
     compliance = inner(L, G) / epsilon * d.cell
     drag = dot(symmetric(alpha) * u, v) * d.cell
-    slip = beta * ut * vt * d.primal
+    slip = beta * ut * vt * measure("ds", 3 * degree)(PRIMAL)
     constitutive = -compliance + velocity_gradient(u, un, ut, G, tied, d)
-    momentum = velocity_gradient(v, vn, vt, L, tied, d) + drag + slip + pressure_gradient(p, v, d)
-    continuity = pressure_gradient(q, u, d)
+    momentum = drag + pressure_gradient(p, v, d)
     return NamedForm(
-        constitutive + momentum + continuity,
+        constitutive + momentum + slip,
         {"viscosity": epsilon, "drag": alpha, "tied": tied, "friction": beta},
     )
 
@@ -74,9 +81,8 @@ def darcy(degree: int) -> NamedForm:
     """Unknowns: u, p. This is BDM_k with P_(k-1), hybridised on the primal edges."""
     d = measures(degree)
     V = space(elements.flux_element(degree), elements.scalar_element(degree))
-    (u, p), (v, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    (u, p), (v, _) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
     K_inverse = coefficient(elements.material_element(degree, (3,)))
 
     momentum = dot(symmetric(K_inverse) * u, v) * d.cell + pressure_gradient(p, v, d)
-    continuity = pressure_gradient(q, u, d)
-    return NamedForm(momentum + continuity, {"resistance": K_inverse})
+    return NamedForm(momentum, {"resistance": K_inverse})

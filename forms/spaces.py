@@ -4,7 +4,9 @@ Every function gives a `Numbering` for a cell with `sides` subtriangles. Functio
 mesh are stored without sharing, as a row of degrees of freedom for each subtriangle.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -76,19 +78,25 @@ def _jacobians(x: Floats) -> tuple[Floats, Floats]:
     return jacobian, determinant[:, None, None]
 
 
-def _reference_components(element: elements.Element, degree: int, dofs: Floats) -> Floats:
-    """Each component in the scalar basis; (n, dofs) gives (n, components, dimension)."""
-    scalar = elements.scalar_element(degree).basix_element
-    values = element.basix_element.tabulate(0, scalar.points)[0]
-    change = np.einsum("sp,pdc->dcs", scalar.interpolation_matrix, values)
-    return (dofs @ change.reshape(len(change), -1)).reshape(len(dofs), *change.shape[1:])
+@cache
+def _to_components(make: Callable[[int], elements.Element], degree: int) -> Floats:
+    """An element's reference basis, by components in the scalar basis; (dofs, c, dimension)."""
+    scalar = elements.scalar_element(degree)
+    values = make(degree).tabulate(0, scalar.points)[0]
+    return np.einsum("sp,pdc->dcs", scalar.interpolation_matrix, values, order="C")
 
 
-def flux_components(x: Floats, degree: int, dofs: Floats) -> Floats:
-    """A function of H_h as x and y components in the scalar basis; shape (n, 2, dimension)."""
+def piola(x: Floats) -> Floats:
+    """The map of H_h, J / det J; shape (2, 2, n), since NumPy is quick along a long last axis."""
     jacobian, determinant = _jacobians(x)
-    reference = _reference_components(elements.flux_element(degree), degree, dofs)
-    return (jacobian / determinant) @ reference
+    return np.ascontiguousarray((jacobian / determinant).transpose(1, 2, 0))
+
+
+def flux_components(mapping: Floats, degree: int, dofs: Floats) -> Floats:
+    """A function of H_h as x and y components in the scalar basis; shape (n, 2, dimension)."""
+    first, second = _to_components(elements.flux_element, degree).transpose(1, 2, 0) @ dofs.T
+    mapped = mapping[:, 0, None] * first + mapping[:, 1, None] * second
+    return np.ascontiguousarray(mapped.transpose(2, 0, 1))
 
 
 def stress_components(x: Floats, degree: int, dofs: Floats) -> Floats:
@@ -96,10 +104,10 @@ def stress_components(x: Floats, degree: int, dofs: Floats) -> Floats:
     jacobian, determinant = _jacobians(x)
     left = jacobian[:, ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant
     mapping = np.einsum("nia,njb->nijab", left, jacobian / determinant).reshape(-1, 4, 4)
-    return mapping @ _reference_components(elements.stress_element(degree), degree, dofs)
+    return mapping @ np.tensordot(dofs, _to_components(elements.stress_element, degree), 1)
 
 
 def divergence(x: Floats, degree: int, dofs: Floats, points: Floats) -> Floats:
     """The divergence of a function of H_h at reference points; shape (n, p)."""
-    table = elements.flux_element(degree).basix_element.tabulate(1, points)
+    table = elements.flux_element(degree).tabulate(1, points)
     return dofs @ (table[1, :, :, 0] + table[2, :, :, 1]).T / _jacobians(x)[1][:, 0]

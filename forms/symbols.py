@@ -29,21 +29,42 @@ class NamedForm:
 
 @dataclass(frozen=True)
 class Measures:
-    """Integration over a subtriangle, over its primal edge, and over its two dual edges."""
+    """Integration over a subtriangle, over its primal edge, and over its two dual edges.
+
+    `cell` has the points at which materials are given. `plain` has fewer, and is exact for a
+    function times a derivative.
+    """
 
     cell: Any
+    plain: Any
     primal: Any
     dual: Any
 
 
+def measure(kind: str, exact_to: int) -> Any:
+    scheme = elements.CELL_SCHEME if kind == "dx" else "default"
+    return ufl.Measure(
+        kind, domain, metadata={"quadrature_degree": exact_to, "quadrature_rule": scheme}
+    )
+
+
 def measures(degree: int) -> Measures:
-    rule = {"quadrature_degree": elements.material_degree(degree)}
-    ds = ufl.Measure("ds", domain, metadata=rule)
-    return Measures(ufl.Measure("dx", domain, metadata=rule), ds(PRIMAL), ds(DUAL))
+    return Measures(
+        measure("dx", elements.material_degree(degree)),
+        measure("dx", 2 * degree - 1),
+        measure("ds", 2 * degree)(PRIMAL),
+        measure("ds", 2 * degree)(DUAL),
+    )
+
+
+def _wrapped(element: elements.Element) -> Any:
+    is_bare = isinstance(element, basix.finite_element.FiniteElement)
+    return basix.ufl.wrap_element(element) if is_bare else element
 
 
 def space(*parts: elements.Element) -> Any:
-    element = parts[0] if len(parts) == 1 else basix.ufl.mixed_element(list(parts))
+    wrapped = [_wrapped(part) for part in parts]
+    element = wrapped[0] if len(parts) == 1 else basix.ufl.mixed_element(wrapped)
     return ufl.FunctionSpace(domain, element)
 
 

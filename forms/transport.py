@@ -15,10 +15,11 @@ from ufl import div, dot, grad, jump
 
 from brinkflow.forms import elements
 from brinkflow.forms.symbols import (
+    PRIMAL,
     Expr,
     NamedForm,
     coefficient,
-    domain,
+    measure,
     measures,
     n,
     space,
@@ -61,7 +62,7 @@ def interior(degree: int) -> NamedForm:
     loss = coefficient(elements.material_element(degree))  # Rφ decay + f⁻
 
     def T(flux: Expr, scalar: Expr) -> Any:
-        return scalar * div(flux) * d.cell - scalar * dot(flux, n) * d.primal
+        return scalar * div(flux) * d.plain - scalar * dot(flux, n) * d.primal
 
     gradient = dot(g, psi) * d.cell - T(psi, c)
     fick = dot(z - symmetric(K) * g, chi) * d.cell
@@ -75,7 +76,7 @@ def interior(degree: int) -> NamedForm:
 
 def upwind(degree: int) -> NamedForm:
     """S_h(c, q) on a dual edge, from a subtriangle ("+") to the next ("-")."""
-    dS = ufl.Measure("dS", domain, metadata={"quadrature_degree": 3 * degree})
+    dS = measure("dS", 3 * degree)
     (_, z, c, _), (_, _, q, meters) = _arguments(degree)
     u = coefficient(elements.flux_element(degree))
 
@@ -87,7 +88,7 @@ def upwind(degree: int) -> NamedForm:
 
 def boundary(degree: int) -> NamedForm:
     """The terms of an outer edge."""
-    ds = measures(degree + 1).primal
+    ds = measure("ds", 3 * degree + EXTRA_DEGREES)(PRIMAL)
     (_, z, c, c_b), (psi, _, q, meters) = _arguments(degree)
     u = coefficient(elements.flux_element(degree))
     misfit = coefficient(elements.scalar_element(degree + EXTRA_DEGREES))  # (u - u_h)·n

@@ -47,6 +47,8 @@ def draw_history(folder: Folder) -> None:
         for axes, (label, names) in zip(column, panels, strict=True):
             for name in names:
                 axes.plot(time, history[name], label=name.replace(".", " ", 1))
+            if label != "concentration":  # so that rounding errors do not fill the panel
+                axes.update_datalim([(0, 1e-9 * abs(history["mass"]).max() / (time[-1] or 1))])
             axes.set_ylabel(label)
             axes.grid(alpha=0.3)
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(names) // 14)

@@ -159,12 +159,6 @@ def _limits(values: Any) -> tuple[float, float]:
     return (low, high) if high - low > 1e-9 * spread else (low - spread / 10, high + spread / 10)
 
 
-def _colour_bar(
-    figure: Figure, axes: Any, colours: str, limits: tuple[float, float], label: str
-) -> None:
-    figure.colorbar(ScalarMappable(Normalize(*limits), colours), ax=axes, label=label)
-
-
 @STYLE
 def draw_maps(folder: Folder) -> None:
     scene = Scene(folder)
@@ -178,11 +172,14 @@ def draw_maps(folder: Folder) -> None:
         ("speed.png", speed, "viridis", "Speed and streamlines", label),
         ("pressure.png", scene.grid["pressure"], "cividis", "Pressure", "pressure"),
     ):
+        limits = _limits(np.percentile(values, (0.2, 99.8)))  # a corner's spike would take all
         figure, [axes] = scene.figure()
-        scene.show(axes, scene.render(values, colours, _limits(values)), title)
+        scene.show(axes, scene.render(values, colours, limits), title)
         if name == "speed.png":
             scene.streamlines(axes)
-        _colour_bar(figure, axes, colours, _limits(values), words)
+        figure.colorbar(
+            ScalarMappable(Normalize(*limits), colours), ax=axes, label=words, extend="both"
+        )
         save(folder, name, figure)
     if "concentration" in scene.grid.point_data:
         _draw_concentration(folder, scene)
@@ -224,16 +221,17 @@ def _draw_concentration(folder: Folder, scene: Scene) -> None:
         for index in film
     }
 
+    scale = ScalarMappable(Normalize(*limits), "viridis")
     figure, grid = scene.figure(len(panels))
     for axes, index in zip(grid, panels, strict=True):
         scene.show(axes, images[index], f"t = {scene.times[index]:.4g}")
-    _colour_bar(figure, grid, "viridis", limits, "concentration")
+    figure.colorbar(scale, ax=grid, label="concentration")
     save(folder, "concentration.png", figure)
 
     figure, [axes] = scene.figure()
     figure.set_dpi(80)
     canvas, shown = FigureCanvasAgg(figure), scene.show(axes, images[0], "t = 0")
-    _colour_bar(figure, axes, "viridis", limits, "concentration")
+    figure.colorbar(scale, ax=axes, label="concentration")
     stills = []
     for index in film:
         shown.set_data(images[index])

@@ -56,8 +56,8 @@ class Blocks:
         self, form: CompiledForm, coefficients: Mapping[str, Floats], only: Flags | None = None
     ) -> None:
         """Add a form's integrals over each subtriangle and its facets, or over `only` some."""
-        calls = [(address, 0) for _, address in _integrals(form, IntegralType.cell)]
-        for subdomain, address in _integrals(form, IntegralType.exterior_facet):
+        calls = [(address, 0) for _, address in form.kernels(IntegralType.cell)]
+        for subdomain, address in form.kernels(IntegralType.exterior_facet):
             calls += [(address, facet) for facet in ((0,) if subdomain == PRIMAL else (1, 2))]
         addresses, facets = zip(*calls, strict=True)
         arrays: list[NDArray[Any]] = [self._x, self.rows, self._columns, self._block_of]
@@ -72,15 +72,15 @@ class Blocks:
         def with_next(array: NDArray[Any]) -> NDArray[Any]:
             return _items(np.stack([array, np.roll(array, -1, axis=1)], axis=2))
 
-        [(_, address)] = _integrals(form, IntegralType.interior_facet)
+        [(_, address)] = form.kernels(IntegralType.interior_facet)
         shape = self._flipped.shape
         w = [with_next(coefficients[name].reshape(*shape, -1)) for name in form.coefficients]
         facets = np.abs(with_next(self._flipped).astype(int) + np.array([1, -2]))
         x, rows, columns = map(with_next, (self._x, self.rows, self._columns))
         self._tabulate((address,), facets, w, x, rows, columns, self._block_of.ravel())
 
-    def eliminate(self, pivots: int, first_kept: int) -> Floats:
-        return eliminate(self._kernels, self.values, pivots, first_kept)
+    def eliminate(self, pivots: int, first_kept: int, symmetric: bool = False) -> Floats:
+        return eliminate(self._kernels, self.values, pivots, first_kept, symmetric)
 
     def _tabulate(
         self,
@@ -103,25 +103,14 @@ class Blocks:
         )
 
 
-def eliminate(kernels: Kernels, blocks: Floats, pivots: int, first_kept: int = 0) -> Floats:
+def eliminate(
+    kernels: Kernels, blocks: Floats, pivots: int, first_kept: int = 0, symmetric: bool = False
+) -> Floats:
     """For blocks [[A, B], [C, D]], a view of [A^-1 B; D - C A^-1 B] from row `first_kept` on."""
-    kernels.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept)
+    kernels.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept, symmetric)
     return blocks[:, first_kept:, pivots:]
 
 
 def _items(array: NDArray[Any]) -> NDArray[Any]:
     """An array of shape (cells, sides, ...) with one row for each subtriangle."""
     return array.reshape(-1, *array.shape[2:])
-
-
-def _integrals(form: CompiledForm, kind: Any) -> list[tuple[int, int]]:
-    """The subdomain id and the kernel's address, for each integral of a kind."""
-    ufcx, ffi = form.dolfinx.ufcx_form, form.dolfinx.module.ffi
-    offsets = ufcx.form_integral_offsets
-    return [
-        (
-            ufcx.form_integral_ids[i],
-            int(ffi.cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)),
-        )
-        for i in range(offsets[kind.value], offsets[kind.value + 1])
-    ]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.quantity import Quantity
@@ -61,7 +62,10 @@ def _check_regions(sampler: Sampler) -> None:
         triangles = np.flatnonzero(sampler.mesh.region == index)
         for name, quantity in region.values.items():
             if quantity.symbols and not quantity.symbols & {"ux", "uy"}:
-                _check_inside(sampler, quantity, triangles, 1 if name == "initial" else _TIMES)
+                # A sum of terms g(t) h(x, y) shows any fault of an h at any time.
+                separable = all(map(separate, quantity.components))
+                count = 1 if name == "initial" else 2 if separable else _TIMES
+                _check_inside(sampler, quantity, triangles, count)
 
 
 def _check_inside(

@@ -43,7 +43,10 @@ class Clock:
 
     def __init__(self, schedule: Schedule, switches: list[float], order: int) -> None:
         self.schedule, self._power = schedule, order + 1
-        self.state = ClockState(schedule.step or schedule.end / 64)
+        # The errors of a few long steps add up to several tolerances, and they draw a poor
+        # breakthrough curve. So there are 32 steps or more at the default tolerance.
+        self._longest = schedule.end / 2 ** round(math.log2(3.2 / schedule.tolerance ** (1 / 3)))
+        self.state = ClockState(schedule.step or self._longest / 2)
         self._frames = sorted({*(schedule.frames or ()), schedule.end})
         self._switches = switches
         own = [time for time in switches if not _among(time, self._frames)]
@@ -76,7 +79,8 @@ class Clock:
         if step.at_stop:
             self._use(state.step)
         if error is not None and step.length == state.step and error * 2**self._power < 0.8:
-            self._use(state.step * (4 if error * 4**self._power < 0.1 else 2))
+            longer = state.step * (4 if error * 4**self._power < 0.1 else 2)
+            self._use(max(state.step, min(longer, self._longest)))
         if state.steps > 2 * limits.STEPS:
             raise SolveError(f"the run has taken {state.steps} steps. Raise time.tolerance.")
         if self.schedule.frames is not None or self.finished:

@@ -12,8 +12,6 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Comm
 from brinkflow.solver.options import TRANSPORT, check_converged, petsc_options, prefixed
 
-#: The error left in a solve, relative to its largest value. A budget sums it over all steps.
-TOLERANCE = 2e-13
 _MOST_SWEEPS = 40
 #: What making complete factors costs, in sweeps; and a solve with PETSc's own, and with MUMPS's.
 _FACTORS_SETUP, _SERIAL_SOLVE, _PARALLEL_SOLVE = 200, 4, 15
@@ -60,7 +58,7 @@ class EdgeSolver:
 
     def _complete(self) -> dict[str, Any]:
         if self._given.get(TRANSPORT + "pc_type", "lu") != "lu":
-            return {"ksp_type": "gmres", "ksp_rtol": TOLERANCE}
+            return {"ksp_type": "gmres", "ksp_rtol": 1e-13}
         if self._comm.size == 1:
             return {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}

@@ -67,7 +67,7 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
     groups = list(group_cells(mesh, degree, sampler.brinkman, interfaces.tied | has_exact))
     _condense(sampler, data, interfaces, kernels, groups)
     fixed, values, load, datum = _edge_conditions(sampler, data, interfaces)
-    system = FlowSystem(mesh, degree, groups, fixed)
+    system = FlowSystem(mesh, degree, groups, fixed, data.floating)
 
     defaults = fieldsplit.default_options(mesh.extent.pools > 0) if problem.fieldsplit else _DIRECT
     given = prefixed(problem.petsc, FLOW)
@@ -96,7 +96,9 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
     )
     level = np.where(data.floating, -floating_mean(sampler, pressure[:, 0, degree + 1]), datum)
     pressure += level[mesh.primal.piece[mesh.cell], None, None] * elements.scalar_one(degree)
-    sampler.velocity = velocity = spaces.flux_components(mesh.x, degree, velocity_dofs)
+    sampler.velocity = velocity = spaces.flux_components(
+        spaces.piola(mesh.x), degree, velocity_dofs
+    )
     return Flow(
         data, interfaces, velocity_dofs, velocity, pressure, stress, unknowns, system.iterations
     )
@@ -201,10 +203,7 @@ def _edge_conditions(
 
 
 def _anchors(sampler: Sampler, floating: Flags) -> Ints:
-    """A subtriangle of each floating piece, to pin its pressure at; in open water, if it has any.
-
-    The pinned edge takes up the rounding error of the piece's whole balance.
-    """
+    """A subtriangle of each floating piece, to pin its pressure at; in open water, if any."""
     mesh = sampler.mesh
     piece = mesh.primal.piece[mesh.cell]
     rank = (mesh.slot + mesh.extent.triangles * ~sampler.brinkman).astype(float)

@@ -88,7 +88,7 @@ class FlowCells:
                 if load is not None:
                     rows = blocks.rows[:, :, start : start + load.shape[1]]
                     np.add.at(blocks.values[:, :, size], (cell, rows), load[triangles])
-            result = blocks.eliminate(size - self._outer, self._first_kept)
+            result = blocks.eliminate(size - self._outer, self._first_kept, symmetric=True)
             self._response[batch], self._state[batch] = result[..., :-1], result[..., -1]
 
     @property

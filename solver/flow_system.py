@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Flags, largest
+from brinkflow.meshes.parallel import Flags, largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.blocks import batches
 from brinkflow.solver.edge_system import EdgeSystem
@@ -29,14 +29,20 @@ class FlowSystem:
         iterations: PETSc's, over all passes.
     """
 
-    def __init__(self, mesh: SplitMesh, degree: int, groups: list[FlowCells], fixed: Flags) -> None:
+    def __init__(
+        self, mesh: SplitMesh, degree: int, groups: list[FlowCells], fixed: Flags, floating: Flags
+    ) -> None:
+        """`floating` tells for each piece of the mesh whether only a pin fixes its pressure."""
         self.mesh, self.degree, self.groups, self.iterations = mesh, degree, groups, 0
+        self._floating, self._piece = floating, np.zeros(mesh.edges.count, int)
+        self._piece[mesh.edges.of_triangle] = mesh.primal.piece[mesh.cell]
         self._levels = PoolLevels(mesh, degree, groups, fixed)
         self._unknown, self.fixed = ~fixed, fixed | self._levels.pinned
         self.live = np.ones((mesh.edges.count, 3), bool)
         self.live[:, 1:] = mesh.edges.total(1.0 * (mesh.primal.pool[mesh.cell] >= 0))[:, None] > 0
         self.layout = EdgeSystem(mesh.edges, self.live, degree + 1)
         diagonal = abs(self._assembled([g.diagonals for g in groups]))
+        self._conductance = diagonal[:, PRESSURE, 0]
         self._weight = self._unknown / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         self.scale = self._weight * ~self.fixed
 
@@ -83,7 +89,9 @@ class FlowSystem:
             total[:] += increment
             for cells in self.groups:
                 cells.advance(increment)
-            return (load + self._assembled([g.residuals for g in self.groups])) * self._unknown
+            residual = load + self._assembled([g.residuals for g in self.groups])
+            self._share_rounding(residual[:, PRESSURE, 0])
+            return residual * self._unknown
 
         levels.prepare(lambda right: self._solve_once(solver, right))
         residual = advance(values)
@@ -108,6 +116,18 @@ class FlowSystem:
                 "or conductivities more than 14 decades apart."
             )
         return total
+
+    def _share_rounding(self, excess: Floats) -> None:
+        """In a floating piece the edges' excess fluxes sum to zero, but for rounding. Share that
+        out in proportion to their conductance, in place, or the pinned edge would get it all."""
+        if self._floating.any():
+            owned, conductance = slice(self.mesh.edges.owned), self._conductance
+            sums = [
+                np.bincount(self._piece[owned], v[owned], len(self._floating))
+                for v in (excess, conductance)
+            ]
+            total, whole = reduce(self.mesh.comm, sums)
+            excess -= (self._floating * total / whole)[self._piece] * conductance
 
     def _solve_once(self, solver: Any, residual: Floats) -> Floats:
         right = self.layout.vector(residual * self.scale)

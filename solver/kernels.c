@@ -46,23 +46,67 @@ void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t 
   }
 }
 
-INLINE void subtract(double *restrict row, double factor, const double *restrict from, int count) {
-  for (int j = 0; j < count; j++) row[j] -= factor * from[j];
+/* Multiples of rows that wait to be taken from another row, four in one pass over it. */
+typedef struct {
+  int count;
+  double factor[4];
+  const double *row[4];
+} Waiting;
+
+INLINE void flush(Waiting *w, double *restrict row, int from, int to) {
+  if (!w->count) return;
+  for (int k = w->count; k < 4; k++) w->factor[k] = 0, w->row[k] = w->row[0];
+  const double f0 = w->factor[0], f1 = w->factor[1], f2 = w->factor[2], f3 = w->factor[3];
+  const double *r0 = w->row[0], *r1 = w->row[1], *r2 = w->row[2], *r3 = w->row[3];
+  for (int j = from; j < to; j++)
+    row[j] = row[j] - f0 * r0[j] - f1 * r1[j] - f2 * r2[j] - f3 * r3[j];
+  w->count = 0;
 }
 
-void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept) {
-  for (long i = 0; i < count; i++, blocks += height * width) {
-    for (int p = 0; p < pivots; p++) {
-      double *pivot = blocks + p * width;
-      const double inverse = 1 / pivot[p];
-      for (int j = p + 1; j < width; j++) pivot[j] *= inverse;
-      for (double *row = pivot + width; row < blocks + height * width; row += width)
-        if (row[p] != 0) subtract(row + p + 1, row[p], pivot + p + 1, width - p - 1);
+INLINE void subtract(Waiting *w, double factor, const double *other, double *row, int from, int to) {
+  if (factor == 0) return;
+  w->factor[w->count] = factor;
+  w->row[w->count++] = other;
+  if (w->count == 4) flush(w, row, from, to);
+}
+
+/* Row by row. A finished pivot row is divided by its diagonal entry, which stays in place. */
+INLINE void reduce_rows(double *block, int height, int width, int pivots, int symmetric) {
+  Waiting w = {0};
+  for (int r = 0; r < height; r++) {
+    double *row = block + r * width;
+    const int above = r < pivots ? r : pivots;
+    const double *pivot = block;
+    if (symmetric) {
+      for (int p = 0; p < above; p++, pivot += width)
+        subtract(&w, pivot[r] * pivot[p], pivot, row, r, width);
+      flush(&w, row, r, width);
+      for (int j = pivots; j < r; j++) row[j] = block[j * width + r];
+    } else {
+      for (int p = 0; p < above; p++, pivot += width) {
+        double factor = row[p];
+        for (int k = 0; k < w.count; k++) factor -= w.factor[k] * w.row[k][p];
+        subtract(&w, factor, pivot, row, p + 1, width);
+      }
+      flush(&w, row, above, width);
     }
+    if (r < pivots) {
+      const double inverse = 1 / row[r];
+      for (int j = r + 1; j < width; j++) row[j] *= inverse;
+    }
+  }
+}
+
+void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept,
+               int symmetric) {
+  Waiting w = {0};
+  for (long i = 0; i < count; i++, blocks += height * width) {
+    reduce_rows(blocks, height, width, pivots, symmetric);
     for (int r = pivots - 2; r >= first_kept; r--) {
       double *row = blocks + r * width;
       for (int p = r + 1; p < pivots; p++)
-        if (row[p] != 0) subtract(row + pivots, row[p], blocks + p * width + pivots, width - pivots);
+        subtract(&w, row[p], blocks + p * width, row, pivots, width);
+      flush(&w, row, pivots, width);
     }
   }
 }
@@ -175,6 +219,20 @@ void rescale(int edges, int triangles, const int32_t *dofs, const double *factor
   for (long e = 0; e < edges; e++) rescale_moments(c + e * MODES, MODES, factor[e], shift[e]);
   for (long t = 0; t < triangles; t++, dofs += DIMENSION)
     rescale_moments(c + dofs[MODES], INTERIOR, factor[dofs[0] / MODES], shift[dofs[0] / MODES]);
+}
+
+void balance(int nodes, const int32_t *start, const int32_t *link, const double *sign,
+             const double *fluxes, double *outward, double *net, double *exports) {
+  for (int i = 0; i < nodes; i++) {
+    double sum = 0, size = 0;
+    for (int entry = start[i]; entry < start[i + 1]; entry++) {
+      const double flux = outward[entry] = sign[entry] * fluxes[link[entry]];
+      sum += flux;
+      size += flux > 0 ? flux : 0;
+    }
+    net[i] = sum;
+    exports[i] = size;
+  }
 }
 
 long hold_back(int nodes, const int32_t *start, const int32_t *other, const double *outward,

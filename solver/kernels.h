@@ -14,8 +14,10 @@ void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t 
 
 /* Turns each block [[A, B], [C, D]], with A of order `pivots`, into [[?, A^-1 B], [?, D - C A^-1 B]].
  * Only the rows from `first_kept` on are finished. There is no pivoting, so the result does not
- * depend on units; A must be quasi-definite, or have a definite symmetric part. */
-void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept);
+ * depend on units; A must be quasi-definite, or have a definite symmetric part. Of a
+ * `symmetric` block, which may have more columns than rows, only the upper triangle is read. */
+void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept,
+               int symmetric);
 
 /* out[rows[i]] += weights[i] . x[columns[i]], for weights and columns of shape (count, width). */
 void gather_dot(int count, int width, const double *weights, const int32_t *columns,
@@ -41,6 +43,11 @@ void extremes(int triangles, const int32_t *dofs, int points, const double *basi
 /* Replaces c by factor * c + shift on each dual cell. */
 void rescale(int edges, int triangles, const int32_t *dofs, const double *factor,
              const double *shift, double *c);
+
+/* For each node, the sum of the fluxes out of it, `net`, and of the positive ones, `exports`.
+ * Entry i of the nodes' lists is flux `link[i]` times `sign[i]`, and is left in `outward`. */
+void balance(int nodes, const int32_t *start, const int32_t *link, const double *sign,
+             const double *fluxes, double *outward, double *net, double *exports);
 
 /* Removes deficits. A node whose `room` is below -`slack` raises its `cut`, the fraction of its
  * `exports` that it holds back, until its room is zero; its receivers lose what it keeps. Entries

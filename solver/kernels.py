@@ -1,6 +1,5 @@
 """The functions of `kernels.h`, compiled on first use and called with NumPy arrays."""
 
-import importlib.util
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.forms.compiler import cached, compiler_flags
+from brinkflow.forms.compiler import cached, compiler_flags, load_module
 from brinkflow.meshes.parallel import Comm
 
 _POINTERS = {
@@ -47,7 +46,7 @@ def load_kernels(comm: Comm, degree: int) -> Kernels:
 
         builder = cffi.FFI()
         builder.cdef(header)
-        flags = [*compiler_flags(), "-O3", f"-DDEGREE={degree}"]
+        flags = [*compiler_flags(), f"-DDEGREE={degree}"]
         builder.set_source(name, source, extra_compile_args=flags)
         builder.compile(str(folder), target=f"{name}.so")
 
@@ -56,6 +55,4 @@ def load_kernels(comm: Comm, degree: int) -> Kernels:
 
 @cache
 def _imported(path: Path) -> Kernels:
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    assert spec is not None
-    return Kernels(importlib.util.module_from_spec(spec))
+    return Kernels(load_module(path))

@@ -39,7 +39,7 @@ class Limiter:
         self._balanced = balanced
         self._space = space = cells.space
         self._cells, self._exchanges, self._edges = cells, exchanges, space.edges
-        self._graph = DualGraph(space.mesh, space.edges, exchanges.triangles)
+        self._graph = DualGraph(space.kernels, space.mesh, space.edges, exchanges.triangles)
         self._stored = Rows(space.kernels, space.edges.count)
         self._stored.add(space.edges.of_triangle, space.dofs, space.stored)
         self._capacity = self._masses(space.one)
@@ -67,8 +67,8 @@ class Limiter:
         count, masses = self._space.mesh.count, self._masses(c)
         means = masses / self._capacity
         fluxes = np.r_[self._cells.crossing(exposure), self.plausible(leaving, step, bounds)]
-        unpaid = leaving - fluxes[count:]
-        masses += self._at_nodes(self._graph.source[count:], unpaid)
+        unpaid = np.bincount(self._graph.source[count:], leaving - fluxes[count:], len(masses))
+        masses += self._summed(unpaid.astype(float, copy=False))
         slack = _SLACK * max(map(abs, bounds)) * self._capacity
         for sign, bound in zip((1, -1), bounds, strict=True):
             room = sign * (masses - bound * self._capacity)
@@ -77,7 +77,7 @@ class Limiter:
                     room, sign * (fluxes - bound * step * self._water), slack
                 )
                 fluxes -= held
-                masses += self._at_nodes(self._graph.owner, self._graph.outward(held))
+                masses += self._summed(self._graph.balance(held)[1])
         # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
         # Dropping them shows in the budget, if it matters.
         targets, margin = masses / self._capacity, 2 * _SLACK * max(map(abs, bounds))
@@ -93,20 +93,18 @@ class Limiter:
         return np.where(carried, np.clip(leaving, np.minimum(a, b), np.maximum(a, b)), leaving)
 
     def _masses(self, c: Floats) -> Floats:
-        masses = self._stored(c)
-        self._edges.combine(masses)
-        return masses
+        return self._summed(self._stored(c))
 
-    def _at_nodes(self, nodes: np.ndarray, values: Floats) -> Floats:
-        sums = np.bincount(nodes, values, self._edges.count).astype(float, copy=False)
-        self._edges.combine(sums)
-        return sums
+    def _summed(self, values: Floats) -> Floats:
+        """This rank's parts for each dual cell, made whole."""
+        self._edges.combine(values)
+        return values
 
     def _hold_back(self, room: Floats, fluxes: Floats, slack: Floats) -> Floats:
         """The part of each flux that is held back, so that no room is negative."""
         graph, nodes = self._graph, self._edges.count
-        outward = graph.outward(fluxes)
-        exports = self._at_nodes(graph.owner, np.maximum(outward, 0))
+        outward, _, exports = graph.balance(fluxes)
+        self._edges.combine(exports)
         cut = np.zeros(nodes + 1)  # the last entry serves the target -1
         queue, queued = np.empty(nodes, np.int32), np.empty(nodes, np.uint8)
         for _ in range(_MOST_ROUNDS):
@@ -116,7 +114,7 @@ class Limiter:
                 *(room, cut, pending, queue, queued),
             )
             if not reduce(self._edges.comm, turns):
-                return fluxes * cut[np.where(fluxes > 0, graph.source, graph.target)]
+                return fluxes * cut.take(np.where(fluxes > 0, graph.source, graph.target))
             self._edges.combine(pending)
             room += pending
         raise SolveError("the limiter did not settle. Shorten time.step.")

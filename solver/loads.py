@@ -18,9 +18,8 @@ class Load:
 
     def __init__(self, mesh: SplitMesh, write: Callable[[int], NamedForm], degree: int) -> None:
         self._mesh = mesh.dolfinx
-        self._form = compile_form(mesh.comm, write, degree)
-        [test] = self._form.dolfinx.ufl_form.arguments()
-        self._symbol = self._form.coefficients["density"]
+        self._form = compile_form(mesh.comm, write, degree).for_dolfinx
+        [test], [self._symbol] = self._form.ufl_form.arguments(), self._form.ufl_form.coefficients()
         self._space = fem.functionspace(self._mesh, test.ufl_element())
         self._density = fem.Function(fem.functionspace(self._mesh, self._symbol.ufl_element()))
 
@@ -31,7 +30,7 @@ class Load:
         values[dofmap.list[triangles]] = density.reshape(*density.shape[:2], dofmap.bs)
         cells = {fem.IntegralType.cell: [(LOADED, triangles.astype(np.int32))]}
         form = fem.create_form(
-            self._form.dolfinx, [self._space], self._mesh, cells, {self._symbol: self._density}, {}
+            self._form, [self._space], self._mesh, cells, {self._symbol: self._density}, {}
         )
         vector = np.zeros(self._space.dofmap.list.size)
         fem.assemble_vector(vector, form)

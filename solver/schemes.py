@@ -74,7 +74,7 @@ class Scheme:
         """An estimate of the step's error, as a concentration.
 
         With z = -step M^-1 A, SDIRK's error is 0.04 z³ c, and its gap to a result of order 1 is
-        γ(1 - γ) z² c. Damping takes -γz of that away, which is 1.5 times the error. Damped once
+        γ(1 - γ) z² c. Damping takes -γz of that away, which is 3/2 of the error. Damped once
         more, the estimate also falls like the error where z is large.
         """
         step, c = attempt.step, attempt.start
@@ -85,14 +85,14 @@ class Scheme:
         stage = self._stage(GAMMA * step.length)
         first = (attempt.mean - GAMMA * attempt.c) / (1 - GAMMA)
         gap = attempt.c - c - (first - c) / GAMMA
-        return stage.damp(gap - stage.damp(gap))
+        return 2 / 3 * stage.damp(gap - stage.damp(gap))
 
     def error_of_change(self, step: Step, change: Floats) -> Floats:
         """The same estimate from the change of c alone, which under steady data is z c."""
         stage = self._stage(self.weights[-1] * step.length)
         for _ in range(self.order):
             change = change - stage.damp(change)
-        return (0.5 if self._euler else 1 - GAMMA) * change
+        return (0.5 if self._euler else 2 / 3 * (1 - GAMMA)) * change
 
     def close(self) -> None:
         while self._stages:

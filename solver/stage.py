@@ -7,10 +7,13 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import spaces
 from brinkflow.solver.blocks import batches, eliminate
-from brinkflow.solver.edge_solver import TOLERANCE, EdgeSolver, Extrapolation
+from brinkflow.solver.edge_solver import EdgeSolver, Extrapolation
 from brinkflow.solver.edge_system import EdgeSystem
 from brinkflow.solver.feed import Supplied
 from brinkflow.solver.transport_cells import CellGroup, TransportCells
+
+#: The error left in a solve, relative to its largest value. A budget sums it over all steps.
+_ACCURACY = 2e-13
 
 
 class Stage:
@@ -44,7 +47,7 @@ class Stage:
         self, start: Floats, supplied: Supplied, history: Extrapolation | None = None
     ) -> Floats:
         guess = history.guess(start[: self._owned]) if history else start[: self._owned]
-        c = self._solve(start, self.theta * supplied.load, guess, TOLERANCE)
+        c = self._solve(start, self.theta * supplied.load, guess, _ACCURACY)
         if history:
             history.record(c[: self._owned])
         c[self.space.first_boundary :] = supplied.boundary

@@ -30,8 +30,16 @@ class StepControl:
         times, weights = self._scheme.times(step), self._scheme.weights
         return self._timeline.resolves(step.start, step.length, times, weights, self._tolerance)
 
-    def error(self, attempt: Attempt, limited: Floats | None, number: int) -> float:
-        """The error of the step with this number, over the error allowed.
+    def is_due(self, repeats: int, steady: bool) -> bool:
+        """Whether to estimate the error of a step whose length has passed `repeats` times in a row.
+
+        Under steady data the error is itself carried and damped like a concentration, and does
+        not grow. Then an estimate serves only to lengthen the step.
+        """
+        return not steady or repeats % 4 == 0
+
+    def error(self, attempt: Attempt, limited: Floats | None, repeats: int) -> float:
+        """A step's error, over the error allowed.
 
         Where a sharp front stands still, the limiter flattens it after each step, and the scheme
         rebuilds it during the next. The scheme's own estimate takes that for motion. One from the
@@ -43,7 +51,7 @@ class StepControl:
         allowed, error = self._tolerance * max(norm, self._least_norm), np.inf
         if limited is not None:
             error = space.norm(scheme.error_of_change(attempt.step, limited - attempt.start))
-        if error > allowed or number % 8 == 0:
+        if error > allowed or repeats % 8 == 4:
             error = min(error, space.norm(scheme.error(attempt)))
         check_finite(error + norm, attempt.step.end)
         if error <= allowed:

@@ -145,7 +145,7 @@ class Transport:
 
     def concentration(self) -> Floats:
         """c in the scalar basis; shape (triangles, dimension). Per rank."""
-        return self.c[self.space.dofs]
+        return self.c.take(self.space.dofs)
 
     def budget(self) -> dict[str, float]:
         """The summary's `transport.budget` table."""
@@ -188,8 +188,8 @@ class Transport:
     def _good_step(self) -> tuple[Attempt, _Result, float | None]:
         """The next step that is accurate enough, and its error over the tolerance."""
         while True:
-            step = self.clock.propose()
-            if self._schedule.step is not None:
+            step, repeats = self.clock.propose(), self.clock.state.count
+            if self._schedule.step or not self._control.is_due(repeats, not self._feed.varies):
                 attempt = self.scheme.attempt(self.c, step)
                 return attempt, self._limited(attempt), None
             error = 1.0
@@ -197,7 +197,7 @@ class Transport:
                 attempt = self.scheme.attempt(self.c, step)
                 result = self._limited(attempt)
                 limited = result.c if self._limiter else None
-                error = self._control.error(attempt, limited, self.clock.state.steps)
+                error = self._control.error(attempt, limited, repeats)
                 if error <= 1:
                     return attempt, result, error
             self.clock.reject(step, error)

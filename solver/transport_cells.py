@@ -69,6 +69,8 @@ class TransportCells:
         self.boundary_load, self.crossing = Rows(kernels, space.size), Rows(kernels, mesh.count)
         self.boundary_meters: list[tuple[int, Ints, Floats, Ints]] = []
         self._boundary_flux = Rows(kernels, 0)
+        self._piola = spaces.piola(mesh.x)
+        self._flux_places = np.empty(flow.velocity_dofs.shape, np.intp)
         writers = (transport.interior, transport.upwind, transport.boundary)
         forms = [compile_form(mesh.comm, write, degree) for write in writers]
         with collective(mesh.comm):
@@ -78,18 +80,11 @@ class TransportCells:
 
     def diffusive_flux(self, c: Floats) -> Floats:
         """z in the scalar basis; shape (triangles, 2, dimension)."""
-        mesh, degree = self.space.mesh, self.space.degree
-        dofs = np.empty((mesh.count, 2 * elements.dimension(degree)))
-        from_boundary = self._boundary_flux(c)
+        z = self._boundary_flux(c)
         for group in self.groups:
-            (count, sides), size = group.triangles.shape, group.flux.shape[1]
-            z = np.einsum("nij,nj->ni", group.flux, c[group.columns]).ravel()
-            z += from_boundary[group.first_flux :][: len(z)]
-            places = spaces.dual_continuous(sides, degree, dofs.shape[1]).of(mesh, group.triangles)
-            dofs[group.span] = z[places + size * np.arange(count)[:, None, None]].reshape(
-                count * sides, -1
-            )
-        return spaces.flux_components(mesh.x, degree, dofs)
+            own = np.einsum("nij,nj->ni", group.flux, c.take(group.columns)).ravel()
+            z[group.first_flux :][: len(own)] += own
+        return spaces.flux_components(self._piola, self.space.degree, z.take(self._flux_places))
 
     def _group(
         self, triangles: Ints, interior: CompiledForm, upwind: CompiledForm, boundary: CompiledForm
@@ -105,6 +100,8 @@ class TransportCells:
         operator, flux = np.empty((count, U.size, U.size)), np.empty((count, W.size, U.size))
         group = CellGroup(triangles, places, operator, flux, self._boundary_flux.count)
         self._boundary_flux.count += count * W.size
+        first_places = group.first_flux + W.size * np.arange(count)[:, None, None]
+        self._flux_places[triangles] = W.of(mesh, triangles) + first_places
         crossing = np.empty((count, sides, U.size))
         edge_cells, edge_results = [], []
 

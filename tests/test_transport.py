@@ -77,7 +77,7 @@ def test_the_limiter_keeps_the_order_of_a_smooth_plume(solve, figure, degree, di
 
 @pytest.mark.parametrize("scheme", ["sdirk2", "euler"])
 def test_the_tolerance_bounds_each_step(solve, scheme):
-    sets = ("region.all.decay=1", "transport.initial=1", "time.end=2", f"time.scheme={scheme}")
+    sets = ("region.all.decay=1", "transport.initial=1", "time.end=100", f"time.scheme={scheme}")
     steps = []
     for tolerance in (1e-3, 1e-5):
         history = history_of(solve(BOX, *sets, f"time.tolerance={tolerance}").output)
