@@ -41,80 +41,90 @@ def compare_lakes(ours, theirs, tolerance):
     agree("the centroid", ours["transport"]["centroid"], plume["centroid"], tolerance)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--python", help="an interpreter that has NGSolve already")
-    python = parser.parse_args().python or peer_python()
+class Contest:
+    """Runs take turns, so that a machine whose speed drifts treats both programs alike."""
 
-    def peer(case, n, degree=1, steps=None):
-        line = [python, HERE / "ngsolve_hdg.py", "--case", case, "--n", n, "--degree", degree]
-        output, wall, _ = timed(line + (["--steps", steps] if steps else []), one_core=True)
-        return json.loads(output) | {"wall": wall}
+    def __init__(self, python, rounds):
+        self._python, self._rounds = python, rounds
+        self._row = table("Problem", "Measure", "NGSolve, s", "Brinkflow, s", "Ratio", "Its range")
 
-    def ours(*arguments):
-        """The median of three runs, by wall time."""
-        return sorted((brinkflow(*arguments) for _ in range(3)), key=lambda run: run["wall"])[1]
+    def run(self, case, n, degree, steps, *ours):
+        """For each of our runs, given as arguments of `brinkflow`, the pairs of results."""
+        line = [self._python, HERE / "ngsolve_hdg.py", "--case", case, "--n", n]
+        rounds = []
+        for _ in range(self._rounds):
+            output, wall, _ = timed([*line, "--degree", degree, "--steps", steps], one_core=True)
+            theirs = json.loads(output) | {"wall": wall}
+            rounds.append([(brinkflow(*arguments), theirs) for arguments in ours])
+        return list(zip(*rounds, strict=True))
 
-    for degree in (1, 2):  # warms the compiler's cache
-        brinkflow(SMOOTH, f"discretization.degree={degree}")
-    row = table("Problem", "Measure", "NGSolve, s", "Brinkflow, s", "Ratio")
-
-    def whole(name, a, b):
-        row(name, "whole process", b["wall"], a["wall"], b["wall"] / a["wall"])
-
-    theirs, mine = peer("lake", 64), ours(LAKE, *PAPER_LAKE)
-    compare_lakes(mine, theirs, 1e-4)
-    whole("Lake, 64 x 64, 6,000 steps", mine, theirs)
-    mine = ours(LAKE)
-    compare_lakes(mine, theirs, 5e-4)
-    whole(
-        f"The same, against our defaults: {mine['transport']['steps']} limited steps", mine, theirs
-    )
-
-    for n, degree in ((128, 1), (64, 2)):
-        sets = (f"mesh.parameters.n={n}", f"discretization.degree={degree}", "time.end=1e-3")
-        pairs = [
-            (brinkflow(LAKE, *PAPER_LAKE, *sets, "output={}"), peer("lake", n, degree, 1))
-            for _ in range(3)
+    def report(self, name, pairs, stage=None):
+        times = [
+            [run["seconds"][stage] if stage else run["wall"] for run in pair] for pair in pairs
         ]
-        compare_lakes(*pairs[0], 1e-4)
-        a, b = (median(pair[i]["seconds"]["flow"] for pair in pairs) for i in (0, 1))
-        row(f"Lake's flow, {n} x {n}, degree {degree}", "`seconds.flow`", b, a, b / a)
+        ours, theirs = zip(*times, strict=True)
+        ratios = [b / a for a, b in times]
+        measure = f"`seconds.{stage}`" if stage else "whole process"
+        spread = f"{min(ratios):.3g} to {max(ratios):.3g}"
+        self._row(name, measure, median(theirs), median(ours), median(ratios), spread)
 
-    sets = ("discretization.degree=2", "time.end=1", "output.times=[1]")
-    theirs, mine = peer("lake", 64, 2, 1000), ours(LAKE, *PAPER_LAKE, *sets)
-    compare_lakes(mine, theirs, 1e-4)
-    whole("Lake, 64 x 64, degree 2, 1,000 steps", mine, theirs)
 
-    errors = []
-    for degree in (1, 2):
-        sets = (f"discretization.degree={degree}", "output.every=0.1")
-        mine, theirs = (
-            ours(
-                SMOOTH,
-                *sets,
-                "mesh={rectangle=[[0, 0], [1, 1]], cells=[64, 32]}",
-                'region.brinkman.where="x < 0.5"',
-                'region.darcy.where="x > 0.5"',
-                "boundary.all.where=1",
-                "discretization.variant=consistent",
-            ),
-            peer("smooth", 32, degree),
+def lakes(contest):
+    paper, default = contest.run("lake", 64, 1, 6000, (LAKE, *PAPER_LAKE), (LAKE,))
+    compare_lakes(*paper[0], 1e-4)
+    compare_lakes(*default[0], 5e-4)
+    contest.report("Lake, 64 x 64, 6,000 steps", paper)
+    contest.report(
+        f"The same, against our {default[0][0]['transport']['steps']} default steps", default
+    )
+    for n, degree, steps in ((128, 1, 1), (64, 2, 300)):
+        sets = (f"mesh.parameters.n={n}", f"discretization.degree={degree}", "output.times=[]")
+        [pairs] = contest.run(
+            "lake", n, degree, steps, (LAKE, *PAPER_LAKE, *sets, f"time.end={steps / 1000}")
         )
-        whole(f"Smooth (Example 2), 64 x 32, degree {degree}", mine, theirs)
+        compare_lakes(*pairs[0], 1e-4)
+        contest.report(f"Lake's flow, {n} x {n}, degree {degree}", pairs, "flow")
+    contest.report("Lake, 64 x 64, degree 2, 300 steps", pairs)
+
+
+def smooth_cases(contest):
+    """Example 2, on the peer's triangles, and with its projected source."""
+    sets = (
+        "mesh={rectangle=[[0, 0], [1, 1]], cells=[64, 32]}",
+        'region.brinkman.where="x < 0.5"',
+        'region.darcy.where="x > 0.5"',
+        "boundary.all.where=1",
+        "output.every=0.1",
+    )
+    results = {}
+    for degree in (1, 2):
+        [pairs] = contest.run(
+            "smooth", 32, degree, 100, (SMOOTH, *sets, f"discretization={{degree={degree}}}")
+        )
+        contest.report(f"Smooth (Example 2), 64 x 32, degree {degree}", pairs)
+        results[degree] = pairs[0]
+    row = table("Degree", "L2 error of", "NGSolve", "Brinkflow")
+    for degree, (ours, theirs) in results.items():
         for name, part, key in (
             ("u_B", "brinkman", "velocity"),
             ("u_D", "darcy", "velocity"),
             ("c", "transport", "concentration"),
         ):
-            errors.append(
-                (degree, name, theirs["results"]["l2_errors"][name], mine["errors"][part][key])
-            )
-    row = table("Degree", "L2 error of", "NGSolve", "Brinkflow")
-    for degree, name, a, b in errors:
-        row(degree, name, f"{a:.2e}", f"{b:.2e}")
-        if b > 3 * a:
-            raise SystemExit(f"Our error in {name} is more than three times NGSolve's.")
+            a, b = theirs["results"]["l2_errors"][name], ours["errors"][part][key]
+            row(degree, name, f"{a:.2e}", f"{b:.2e}")
+            agree(f"the error of {name}", [a], [b], a / 2)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--python", help="an interpreter that has NGSolve already")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    for degree in (1, 2):  # warms the compiler's cache
+        brinkflow(SMOOTH, f"discretization.degree={degree}")
+    contest = Contest(options.python or peer_python(), options.rounds)
+    lakes(contest)
+    smooth_cases(contest)
 
 
 if __name__ == "__main__":
