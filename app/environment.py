@@ -4,8 +4,10 @@ import gc
 import importlib
 import importlib.util
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from brinkflow.casefile.errors import InputError
 from brinkflow.version import VERSION
@@ -35,6 +37,14 @@ def importing() -> Iterator[None]:
 def _prepare() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # ranks with threaded BLAS fight over the cores
     if importlib.util.find_spec("dolfinx_solver"):
+        if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ:
+            # MPICH would abort as it starts, with no word of the cause.
+            print(
+                "brinkflow: error: the launcher is Open MPI's, and the MPI in use is MPICH. Use "
+                f"the launcher that came with it: {Path(sys.executable).with_name('mpirun')}",
+                file=sys.stderr,
+            )
+            raise SystemExit(2)
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
         importlib.import_module("dolfinx_solver")  # it loads the wheel's MPI first
     elif not importlib.util.find_spec("dolfinx"):

@@ -1,5 +1,6 @@
 """What ranks do together: agree on errors, reduce, and route rows. All of it is collective."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,7 +29,9 @@ def collective(comm: Comm) -> Iterator[None]:
         failure = error
     except OSError as error:
         where = f" '{error.filename}'" if error.filename else " a file"
-        failure = BrinkflowError(f"cannot use{where}: {error.strerror or error}.")
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = " Make room, then add --restart to go on." if is_full else ""
+        failure = BrinkflowError(f"cannot use{where}: {error.strerror or error}.{cure}")
     first = int(reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
     if first < comm.size:
         received = comm.bcast(failure, root=first)

@@ -92,10 +92,6 @@ class SplitMesh:
         )
         return x, y
 
-    def midpoint(self, triangle: int) -> Floats:
-        """The middle of a subtriangle's primal edge."""
-        return self.x[triangle, 1:].mean(axis=0)
-
     def across(self, values: NDArray[Any]) -> Floats:
         """The rows of the subtriangles across the primal edges; zero on outer ones. Collective."""
         both = np.zeros((self.edges.count, 2, *values.shape[1:]))

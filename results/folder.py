@@ -56,15 +56,15 @@ class Folder:
         for name in new:
             if os.path.lexists(self.path / name):
                 raise self._refusal(f"its '{name}' was not written by Brinkflow. Move that file.")
-        with open(self.path / MANIFEST, "a", encoding="utf-8") as manifest:
-            manifest.writelines(f"{name}\n" for name in new)
+        self._note(new)
 
     def remove(self, names: Iterable[str]) -> None:
-        """Delete those of these files that are ours."""
+        """Delete those of these files that are ours, and give up their names."""
         ours = self._ours()
         for name in names:
             if name in ours:
                 (self.path / name).unlink(missing_ok=True)
+                self._note([f"-{name}"])
 
     def draft(self, name: str) -> Path:
         """Where a file is written before it is renamed into place."""
@@ -86,9 +86,16 @@ class Folder:
         with self.replacing(name) as draft:
             draft.write_text(text, encoding="utf-8")
 
-    def _ours(self) -> list[str]:
+    def _note(self, lines: list[str]) -> None:
+        """The list only grows, so a kill cannot spoil it. A line "-NAME" takes a name off."""
+        with open(self.path / MANIFEST, "a", encoding="utf-8") as manifest:
+            manifest.writelines(f"{line}\n" for line in lines)
+
+    def _ours(self) -> set[str]:
         path = self.path / MANIFEST
-        return path.read_text(encoding="utf-8", errors="replace").split() if path.exists() else []
+        lines = path.read_text(encoding="utf-8", errors="replace").split() if path.exists() else []
+        last = {line.removeprefix("-"): line for line in lines}
+        return {name for name, line in last.items() if line == name}
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"{reason} Or choose another folder.", "--output", str(self.path))

@@ -52,7 +52,8 @@ class Recorder:
         self._slabs = Slabs(mesh)
         self._solution = SolutionFile(folder.path / HDF5, self._slabs, problem.degree)
         self._identity = checkpoint.identity(problem, mesh)
-        self._on_root(lambda: folder.claim(RESULTS))
+        names = [name for name in RESULTS if problem.schedule or name not in (CHECKPOINT, HISTORY)]
+        self._on_root(lambda: folder.claim(names))
         self._on_root(lambda: folder.draft(CHECKPOINT).unlink(missing_ok=True))
         self.resumed = (
             checkpoint.read_checkpoint(folder, self._slabs, problem, self._identity)
@@ -63,6 +64,7 @@ class Recorder:
             if restart:
                 log.warning("There is no checkpoint in '%s'; starting afresh.", folder.path)
             self._on_root(lambda: folder.remove(RESULTS + PICTURES))
+            self._on_root(lambda: folder.claim(names))
         record = self.resumed.record if self.resumed else {}
         self._frames = [xdmf.Frame(**frame) for frame in record.get("frames", [])]
         self.extremes = record.get("extremes", [np.inf, -np.inf])
@@ -89,6 +91,7 @@ class Recorder:
             solution.write_fields(self._flow, fields)
         else:
             self._on_root(lambda: self._folder.remove((SUMMARY, *PICTURES)))
+            self._on_root(lambda: self._folder.claim([SUMMARY]))
             self._on_root(self._write_xml)
             self._on_root(self._history.flush)
             self._flow = self.resumed.record["flow"]

@@ -187,7 +187,7 @@ def test_results_of_format_1_open_and_go_on(solve, tmp_path):
     assert result.summary["transport"]["budget"]["error"] < 1e-10
 
 
-def test_only_our_own_files_are_replaced_and_only_after_the_checks(solve, tmp_path):
+def test_only_our_own_files_are_replaced_and_only_after_the_checks(solve):
     output = solve(SITE, SHORT).output
     (output / "notes.txt").write_text("mine")
     (output / "speed.png").write_text("mine too")
@@ -199,10 +199,10 @@ def test_only_our_own_files_are_replaced_and_only_after_the_checks(solve, tmp_pa
     assert (output / "notes.txt").exists() and (output / "speed.png").read_text() == "mine too"
     assert not (output / "history.csv").exists() and "transport" not in summary_of(output)
 
-    (tmp_path / "history.csv").write_text("field data")
+    (output / "history.csv").write_text("field data")
     with pytest.raises(brinkflow.InputError, match=r"'history.csv' was not written by Brinkflow"):
-        solve(SITE, output=".")
-    assert (tmp_path / "history.csv").read_text() == "field data"
+        solve(SITE)
+    assert (output / "history.csv").read_text() == "field data"
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):

@@ -108,4 +108,8 @@ def test_a_launcher_from_another_mpi_is_noticed(tmp_path):
     environment = os.environ | {"OMPI_COMM_WORLD_SIZE": "4"}
     done = brinkflow_command("run", SITE, status=2, env=environment, cwd=tmp_path)
     assert "the launcher started 4 processes, but each is alone" in done.stderr
+    done = brinkflow_command(
+        "run", SITE, status=2, env=environment | {"PMIX_RANK": "0"}, cwd=tmp_path
+    )
+    assert "the launcher is Open MPI's" in done.stderr
     assert not list(tmp_path.iterdir())
