@@ -14,6 +14,7 @@ from brinkflow.casefile.text import find_file, read_text
 
 _SYNTAX_CURES = (
     (r"^\[.*[^\]\[.A-Za-z0-9_-].*\]", 'Quote a name with spaces or accents: [region."Zone A"].'),
+    (r"^[^=\"'#\[]*[^\x00-\x7f][^=]*=", 'Quote a name with accents: "Süd" = [0, 1].'),
     (r"[“”‘’]", 'Use straight quotes (").'),
     (r'"[^"]*\\', "Write paths with '/', or between single quotes."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),

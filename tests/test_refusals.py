@@ -187,6 +187,7 @@ def test_two_ranks_give_one_message_and_status_2(case):
         ("scheme = \u201ceuler\u201d", "straight quotes"),
         ('scheme = "C:\\data"', "paths with '/'"),
         ("end = 2", "once"),
+        ("Süd = 1", "Quote a name"),
         ("[region.Facies 1]", "Quote a name"),
     ],
 )

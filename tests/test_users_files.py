@@ -151,7 +151,7 @@ def test_a_script_writes_nothing_and_its_options_file_is_not_run(solve, write, t
 )
 def test_files_from_windows(solve, write, tmp_path, encoding, ending):
     def saved(text):
-        return text.replace("ground", "Böden").replace("\n", ending).encode(encoding)
+        return text.replace('"ground"', '"Böden"').replace("\n", ending).encode(encoding)
 
     text = (CASES / "site.toml").read_text().replace("corner.geo", "Meshes\\\\Corner.GEO")
     text = text.replace("region.ground", 'region."ground"')
