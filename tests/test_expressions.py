@@ -85,6 +85,7 @@ def test_any_text_is_an_expression_or_bad_input(words):
         ("lambda * a", 10),
         ("min(3, x, 1)", 0.3),
         ("7 % 4", 3),
+        ("5 \u2013 2 \u00d7 3", -1),
         ("\u22121 + ln(1)", -1),
         ("+".join(["x"] * 300), 90),
     ],

@@ -32,6 +32,7 @@ def read(path, **keys):
         ("a,b,c\n1.5,2.25,3\n4,0.005,1250.5", LIST),
         ("1.5 2.25 3 4\n0.005 1250.5", LIST),
         ("Survey\nrock; K \nsand;1,5\nsand;2,25\nclay;3\nclay;4\nclay;0,005\nx;1250,5", COLUMN),
+        ("k,phi\n-,-\n1.5,1\n2.25,1\n3,1\n4,1\n0.005,1\n1250.5,1", COLUMN),
         ("# i k\n1 1.5\n2 2.25\n3 3\n4 4\n5 0.005\n6 1250.5", COLUMN),
         ("k\n1,5\n2,25\n3\n4\n0,005\n1250,5", COLUMN | {"decimal": ","}),
         ("-- a/b\nPORO\n6*0.2 /\nk -- mD\n1.5 2.25 1*3\n4 .005 1250.5/\n", COLUMN),
