@@ -44,7 +44,8 @@ class StepControl:
         Where a sharp front stands still, the limiter flattens it after each step, and the scheme
         rebuilds it during the next. The scheme's own estimate takes that for motion. One from the
         change that is left after limiting does not, but it is too large under changing data. So
-        the smaller counts; the second is worked out only now and then, or to save a step.
+        the smaller counts. With a limiter, the scheme's own is worked out only now and then, or
+        to save a step.
         """
         space, scheme = self._space, self._scheme
         norm = max(self.largest_norm, space.norm(attempt.c))
