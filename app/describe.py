@@ -9,7 +9,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, reduce
 from brinkflow.solver.checks import check_on_mesh
-from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.common.sampling import Sampler
 
 
 def describe(problem: Problem, comm: Comm) -> str:

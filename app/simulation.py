@@ -21,9 +21,9 @@ from brinkflow.results.folder import Folder
 from brinkflow.results.recorder import Recorder
 from brinkflow.signals import StopRequest
 from brinkflow.solver.checks import check_on_mesh
-from brinkflow.solver.flow import Flow, solve_flow
-from brinkflow.solver.sampling import Sampler
-from brinkflow.solver.transport import Transport
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.solve import Flow, solve_flow
+from brinkflow.solver.stepping.solute import Transport
 from brinkflow.version import VERSION
 
 #: Seconds for which rows of the history may wait in memory.

@@ -6,9 +6,9 @@ import basix.ufl
 from dolfinx import fem
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.sampling import Sampler, values_at
-from brinkflow.solver.transport import Transport
+from brinkflow.solver.common.sampling import Sampler, values_at
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.stepping.solute import Transport
 
 
 def functions(sampler: Sampler, flow: Flow, transport: Transport | None) -> dict[str, Any]:

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.solver.exchanges import BUDGET
-from brinkflow.solver.transport import Reading
+from brinkflow.solver.stepping.solute import Reading
+from brinkflow.solver.transport.exchanges import BUDGET
 
 
 def headings(problem: Problem) -> list[str]:

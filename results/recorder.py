@@ -31,8 +31,8 @@ from brinkflow.results.folder import (
 from brinkflow.results.history import History
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import SolutionFile
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.transport import Transport
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.stepping.solute import Transport
 
 #: Seconds after which a frame waits for the disk, which quicker frames cannot afford.
 _DURABLE_AFTER = 10.0

@@ -6,12 +6,12 @@ import numpy as np
 
 from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver import integrals
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.flow_measures import measure_flow, region_sums
-from brinkflow.solver.points import Site
-from brinkflow.solver.sampling import Sampler
-from brinkflow.solver.transport import Transport
+from brinkflow.results import integrals
+from brinkflow.solver.common.points import Site
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.measures import measure_flow, region_sums
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.stepping.solute import Transport
 
 FORMAT = 1
 

@@ -10,13 +10,13 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Ints, collective, reduce
-from brinkflow.solver.blocks import batches
+from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.options import check_options
+from brinkflow.solver.common.points import Site, find_site
+from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler
 from brinkflow.solver.exact_checks import warn_of_misfits
-from brinkflow.solver.flow_data import Condition, FlowData, flow_data, somewhere_in
-from brinkflow.solver.interfaces import Interfaces, find_interfaces
-from brinkflow.solver.options import check_options
-from brinkflow.solver.points import Site, find_site
-from brinkflow.solver.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.flow.data import Condition, FlowData, flow_data, somewhere_in
+from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
 
 _TIMES = 9
 

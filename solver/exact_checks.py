@@ -6,9 +6,9 @@ from brinkflow.casefile.errors import log
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Flags, Ints, collective, largest
-from brinkflow.solver.flow_data import Condition, FlowData, boundary_values, somewhere_in
-from brinkflow.solver.interfaces import Interfaces, slip_friction
-from brinkflow.solver.sampling import Sampler, inside_edge
+from brinkflow.solver.common.sampling import Sampler, inside_edge
+from brinkflow.solver.flow.data import Condition, FlowData, boundary_values, somewhere_in
+from brinkflow.solver.flow.interfaces import Interfaces, slip_friction
 
 _ALONG = elements.edge_rule(5)[0]
 

@@ -10,18 +10,31 @@ import pytest
 from support import CASES, ROOT, execute, launcher, summary_of
 
 FOLDERS = ["casefile", "meshes", "forms", "solver", "results", "app"]
+SOLVER = ["common", "flow", "transport", "stepping"]
 
 
-@pytest.mark.parametrize("folder", FOLDERS[:-1])
-def test_a_folder_imports_only_from_those_above_it(folder):
-    allowed = FOLDERS[: FOLDERS.index(folder) + 1]
-    for path in (ROOT / folder).glob("*.py"):
+def imports(folder):
+    """The file and the dotted name, below `brinkflow`, of each import from the package."""
+    for path in folder.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), path
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for top, part, *_ in (f"{prefix}{alias.name}.".split(".") for alias in node.names):
-                    assert top != "brinkflow" or part in allowed, path
+                for top, *rest in (f"{prefix}{alias.name}.".split(".") for alias in node.names):
+                    if top == "brinkflow":
+                        yield path, rest
+
+
+@pytest.mark.parametrize("folder", FOLDERS[:-1])
+def test_a_folder_imports_only_from_those_above_it(folder):
+    for path, name in imports(ROOT / folder):
+        assert name[0] in FOLDERS[: FOLDERS.index(folder) + 1], path
+
+
+@pytest.mark.parametrize("part", SOLVER)
+def test_a_part_of_the_solver_imports_only_from_those_before_it(part):
+    for path, name in imports(ROOT / "solver" / part):
+        assert name[0] != "solver" or name[1] in SOLVER[: SOLVER.index(part) + 1], path
 
 
 @pytest.fixture(scope="module")

@@ -17,10 +17,10 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.dual_graph import DualGraph
-from brinkflow.solver.exchanges import Exchanges
-from brinkflow.solver.rows import Rows
-from brinkflow.solver.transport_cells import TransportCells
+from brinkflow.solver.common.rows import Rows
+from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.dual_graph import DualGraph
+from brinkflow.solver.transport.exchanges import Exchanges
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
 _SLACK = 1e-12

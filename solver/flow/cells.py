@@ -10,8 +10,8 @@ from brinkflow.forms import elements, spaces
 from brinkflow.forms.compiler import CompiledForm
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.blocks import Blocks, batches
-from brinkflow.solver.kernels import Kernels
+from brinkflow.solver.common.blocks import Blocks, batches
+from brinkflow.solver.common.kernels import Kernels
 
 #: An edge has the moments of p; and of û_n and û_t, if a Brinkman cell touches it.
 PRESSURE, NORMAL, TANGENTIAL = range(3)

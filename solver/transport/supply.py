@@ -8,7 +8,7 @@ from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.expression import Floats, evaluate
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.meshes.parallel import Ints
-from brinkflow.solver.sampling import Symbols
+from brinkflow.solver.common.sampling import Symbols
 
 
 class Supply:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Comm
-from brinkflow.solver.options import TRANSPORT, check_converged, petsc_options, prefixed
+from brinkflow.solver.common.options import TRANSPORT, check_converged, petsc_options, prefixed
 
 _MOST_SWEEPS = 40
 #: What making complete factors costs, in sweeps; and a solve with PETSc's own, and with MUMPS's.

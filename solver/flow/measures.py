@@ -7,9 +7,9 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces
 from brinkflow.meshes.parallel import Ints, largest, reduce
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.flow_data import Condition
-from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.data import Condition
+from brinkflow.solver.flow.solve import Flow
 
 
 def normal_velocity(sampler: Sampler, flow: Flow) -> Floats:

@@ -9,13 +9,13 @@ from brinkflow.forms import elements, spaces, transport
 from brinkflow.forms.compiler import CompiledForm, compile_form
 from brinkflow.forms.transport import CROSSING, METERS
 from brinkflow.meshes.parallel import Ints, collective
-from brinkflow.solver.blocks import Blocks, batches
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.flow_data import Condition, boundary_values
-from brinkflow.solver.flow_measures import normal_velocity, regional_source
-from brinkflow.solver.rows import Rows
-from brinkflow.solver.sampling import Sampler, times, values_at
-from brinkflow.solver.solute_space import SoluteSpace, capacity
+from brinkflow.solver.common.blocks import Blocks, batches
+from brinkflow.solver.common.rows import Rows
+from brinkflow.solver.common.sampling import Sampler, times, values_at
+from brinkflow.solver.flow.data import Condition, boundary_values
+from brinkflow.solver.flow.measures import normal_velocity, regional_source
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.transport.space import SoluteSpace, capacity
 
 #: The penalty on c - c_b at a fixed concentration, in units of (k + 1)² n·Kn / height. Any
 #: positive value is stable; this one holds the trace close.

@@ -7,8 +7,8 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Flags, Ints, collective
-from brinkflow.solver.flow_data import Condition, FlowData
-from brinkflow.solver.sampling import Sampler, inside_edge, times
+from brinkflow.solver.common.sampling import Sampler, inside_edge, times
+from brinkflow.solver.flow.data import Condition, FlowData
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from brinkflow.forms.spaces import Numbering
 from brinkflow.forms.symbols import PRIMAL
 from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.kernels import Kernels
+from brinkflow.solver.common.kernels import Kernels
 
 _BATCH_BYTES = 8 * 2**20
 

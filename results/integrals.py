@@ -8,11 +8,11 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Ints, collective, reduce
-from brinkflow.solver.blocks import batches
-from brinkflow.solver.flow import Flow, floating_mean
-from brinkflow.solver.flow_measures import region_sums
-from brinkflow.solver.sampling import Sampler, values_at
-from brinkflow.solver.solute_space import capacity
+from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.sampling import Sampler, values_at
+from brinkflow.solver.flow.measures import region_sums
+from brinkflow.solver.flow.solve import Flow, floating_mean
+from brinkflow.solver.transport.space import capacity
 
 
 def _means(sampler: Sampler, function: Callable[[Ints, Floats], Floats]) -> Floats:

@@ -6,9 +6,9 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces, transport
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import Ints, collective, reduce
-from brinkflow.solver.blocks import Blocks, batches, eliminate
-from brinkflow.solver.kernels import load_kernels
-from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.common.blocks import Blocks, batches, eliminate
+from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.sampling import Sampler
 
 
 class SoluteSpace:

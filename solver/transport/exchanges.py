@@ -5,12 +5,12 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, transport
 from brinkflow.meshes.parallel import Ints, collective, largest
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.flow_measures import regional_source
-from brinkflow.solver.loads import Load
-from brinkflow.solver.rows import Rows
-from brinkflow.solver.sampling import Sampler
-from brinkflow.solver.transport_cells import TransportCells, decay_rate
+from brinkflow.solver.common.loads import Load
+from brinkflow.solver.common.rows import Rows
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.measures import regional_source
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.transport.cells import TransportCells, decay_rate
 
 BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
 INFLOW, OUTFLOW, SOURCES, SINKS, DECAYED = range(len(BUDGET))

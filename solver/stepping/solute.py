@@ -11,23 +11,23 @@ from brinkflow.casefile.errors import InputError, SolveError
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, loads
 from brinkflow.meshes.parallel import Ints, collective, reduce
-from brinkflow.solver.clock import Clock, ClockState
-from brinkflow.solver.dual_graph import downwind_order
-from brinkflow.solver.edge_solver import check_finite
-from brinkflow.solver.exchanges import BUDGET, GAINS, SOURCES, Exchanges
-from brinkflow.solver.feed import Feed, Supplied
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.kernels import load_kernels
-from brinkflow.solver.limiter import Bounds, Limiter
-from brinkflow.solver.loads import Load
-from brinkflow.solver.points import Site
-from brinkflow.solver.rows import Rows
-from brinkflow.solver.sampling import Sampler
-from brinkflow.solver.schemes import Attempt, Scheme
-from brinkflow.solver.solute_space import SoluteSpace
-from brinkflow.solver.step_control import StepControl
-from brinkflow.solver.timeline import Timeline
-from brinkflow.solver.transport_cells import TransportCells
+from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.loads import Load
+from brinkflow.solver.common.points import Site
+from brinkflow.solver.common.rows import Rows
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.stepping.clock import Clock, ClockState
+from brinkflow.solver.stepping.control import StepControl
+from brinkflow.solver.stepping.schemes import Attempt, Scheme
+from brinkflow.solver.stepping.timeline import Timeline
+from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.dual_graph import downwind_order
+from brinkflow.solver.transport.edge_solver import check_finite
+from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES, Exchanges
+from brinkflow.solver.transport.feed import Feed, Supplied
+from brinkflow.solver.transport.limiter import Bounds, Limiter
+from brinkflow.solver.transport.space import SoluteSpace
 
 _FAILED = 1e-6
 

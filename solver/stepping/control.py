@@ -3,11 +3,11 @@
 import numpy as np
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.solver.clock import Step
-from brinkflow.solver.edge_solver import check_finite
-from brinkflow.solver.schemes import Attempt, Scheme
-from brinkflow.solver.solute_space import SoluteSpace
-from brinkflow.solver.timeline import Timeline
+from brinkflow.solver.stepping.clock import Step
+from brinkflow.solver.stepping.schemes import Attempt, Scheme
+from brinkflow.solver.stepping.timeline import Timeline
+from brinkflow.solver.transport.edge_solver import check_finite
+from brinkflow.solver.transport.space import SoluteSpace
 
 
 class StepControl:

@@ -9,11 +9,11 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Flags, largest, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.blocks import batches
-from brinkflow.solver.edge_system import EdgeSystem
-from brinkflow.solver.flow_cells import PRESSURE, FlowCells, assembled
-from brinkflow.solver.options import check_converged
-from brinkflow.solver.pool_levels import PoolLevels
+from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.common.options import check_converged
+from brinkflow.solver.flow.cells import PRESSURE, FlowCells, assembled
+from brinkflow.solver.flow.pool_levels import PoolLevels
 
 _MOST_PASSES = 30
 

@@ -13,7 +13,7 @@ from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.blocks import batches
+from brinkflow.solver.common.blocks import batches
 
 Symbols = dict[Hashable, Any]
 #: A quantity of the regions by its name, or one given for each region.

@@ -6,7 +6,7 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.edges import Edges
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.kernels import Kernels
+from brinkflow.solver.common.kernels import Kernels
 
 
 class DualGraph:

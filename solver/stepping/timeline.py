@@ -9,7 +9,7 @@ from brinkflow.casefile.expression import COMPARISONS, Expression, Floats, apply
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.feed import Kind
+from brinkflow.solver.transport.feed import Kind
 
 _PLACES = 8
 _TIMES = 8192

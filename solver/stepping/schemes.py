@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.solver.clock import Step
-from brinkflow.solver.edge_solver import Extrapolation
-from brinkflow.solver.feed import Feed, Supplied
-from brinkflow.solver.stage import Stage
-from brinkflow.solver.transport_cells import TransportCells
+from brinkflow.solver.stepping.clock import Step
+from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.edge_solver import Extrapolation
+from brinkflow.solver.transport.feed import Feed, Supplied
+from brinkflow.solver.transport.stage import Stage
 
 GAMMA = 1 - math.sqrt(0.5)
 _STAGES_KEPT = 3

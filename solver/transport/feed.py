@@ -11,12 +11,12 @@ from brinkflow.casefile.expression import ZERO, Floats
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
-from brinkflow.solver.flow import Flow
-from brinkflow.solver.flow_measures import regional_source
-from brinkflow.solver.loads import Load
-from brinkflow.solver.sampling import FINE_DEGREE, Sampler
-from brinkflow.solver.supply import Supply
-from brinkflow.solver.transport_cells import TransportCells
+from brinkflow.solver.common.loads import Load
+from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.flow.measures import regional_source
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.supply import Supply
 
 _NOTHING = Quantity("", (ZERO,))
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Ints
-from brinkflow.solver.kernels import Kernels
+from brinkflow.solver.common.kernels import Kernels
 
 
 class Rows:

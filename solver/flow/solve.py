@@ -12,8 +12,12 @@ from brinkflow.forms import elements, flow, loads, spaces
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver import fieldsplit
-from brinkflow.solver.flow_cells import (
+from brinkflow.solver.common.kernels import Kernels, load_kernels
+from brinkflow.solver.common.loads import Load
+from brinkflow.solver.common.options import FLOW, petsc_options, prefixed
+from brinkflow.solver.common.sampling import Sampler, inverse, times
+from brinkflow.solver.flow import fieldsplit
+from brinkflow.solver.flow.cells import (
     NORMAL,
     PRESSURE,
     TANGENTIAL,
@@ -21,13 +25,9 @@ from brinkflow.solver.flow_cells import (
     FlowCells,
     group_cells,
 )
-from brinkflow.solver.flow_data import Condition, FlowData, per_piece
-from brinkflow.solver.flow_system import FlowSystem
-from brinkflow.solver.interfaces import Interfaces
-from brinkflow.solver.kernels import Kernels, load_kernels
-from brinkflow.solver.loads import Load
-from brinkflow.solver.options import FLOW, petsc_options, prefixed
-from brinkflow.solver.sampling import Sampler, inverse, times
+from brinkflow.solver.flow.data import Condition, FlowData, per_piece
+from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.flow.system import FlowSystem
 
 _DIRECT = {
     "ksp_type": "preonly",

@@ -6,11 +6,11 @@ import numpy as np
 
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import spaces
-from brinkflow.solver.blocks import batches, eliminate
-from brinkflow.solver.edge_solver import EdgeSolver, Extrapolation
-from brinkflow.solver.edge_system import EdgeSystem
-from brinkflow.solver.feed import Supplied
-from brinkflow.solver.transport_cells import CellGroup, TransportCells
+from brinkflow.solver.common.blocks import batches, eliminate
+from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.transport.cells import CellGroup, TransportCells
+from brinkflow.solver.transport.edge_solver import EdgeSolver, Extrapolation
+from brinkflow.solver.transport.feed import Supplied
 
 #: The error left in a solve, relative to its largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Flags, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.flow_cells import PRESSURE, FlowCells, assembled
+from brinkflow.solver.flow.cells import PRESSURE, FlowCells, assembled
 
 #: Below this ratio of a pool's conductance to its bed's, refinement alone finds the level.
 _CONTRAST = 1e10

@@ -14,8 +14,8 @@ from brinkflow.forms import elements
 from brinkflow.forms.transport import EXTRA_DEGREES
 from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.points import Site, find_site
-from brinkflow.solver.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.common.points import Site, find_site
+from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler
 
 
 class Condition(IntEnum):

@@ -22,11 +22,11 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import Flags, Ints
-from brinkflow.solver.edge_system import EdgeSystem
-from brinkflow.solver.flow_cells import NORMAL, PRESSURE, TANGENTIAL, CellLoads, FlowCells
-from brinkflow.solver.flow_system import FlowSystem
-from brinkflow.solver.kernels import Kernels
-from brinkflow.solver.sampling import Sampler
+from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.common.kernels import Kernels
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellLoads, FlowCells
+from brinkflow.solver.flow.system import FlowSystem
 
 _CYCLE = {
     "pc_type": "gamg",

@@ -1,0 +1,1 @@
+"""What flow and transport share: dense blocks, kernels, the edge system, sampling."""

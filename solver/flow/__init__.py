@@ -1,0 +1,1 @@
+"""The Brinkman-Darcy flow. Start at `solve.py`."""
