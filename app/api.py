@@ -32,6 +32,7 @@ class Result:
         output: The folder of the results.
         region: 1 for the case's first region, 2 for the next, and so on.
         concentration, diffusive_flux: At the end; None if only the flow was solved.
+        head: The hydraulic head; None without gravity.
     """
 
     summary: dict[str, Any]
@@ -41,6 +42,7 @@ class Result:
     region: fem.Function
     concentration: fem.Function | None = None
     diffusive_flux: fem.Function | None = None
+    head: fem.Function | None = None
 
 
 def load_case(path: str | Path) -> Case:

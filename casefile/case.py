@@ -38,6 +38,15 @@ class Discretization:
 
 
 @dataclass(kw_only=True, slots=True)
+class Fluid:
+    """[fluid]"""
+
+    density: Value | None = None
+    viscosity: Value | None = None
+    gravity: Sequence[Value] | None = None
+
+
+@dataclass(kw_only=True, slots=True)
 class Exact:
     """[region.NAME.exact]: the flow's exact solution."""
 
@@ -54,6 +63,8 @@ class Region:
     viscosity: Material | None = None
     drag: Tensor | None = None
     conductivity: Tensor | None = None
+    permeability: Tensor | None = None
+    hydraulic_conductivity: Tensor | None = None
     force: Sequence[Material] | None = None
     source: Material | None = None
     porosity: Material = 1.0
@@ -81,6 +92,7 @@ class Boundary:
     velocity: Sequence[Value] | str | None = None
     normal_velocity: Value | None = None
     pressure: Value | None = None
+    head: Value | None = None
     concentration: Value | None = None
     fixed_concentration: Value | None = None
 
@@ -141,6 +153,7 @@ class Case:
     parameters: dict[str, Value] = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
     discretization: Discretization = field(default_factory=Discretization)
+    fluid: Fluid = field(default_factory=Fluid)
     region: dict[str, Region] = field(default_factory=dict)
     interface: Interface = field(default_factory=Interface)
     boundary: dict[str, Boundary] = field(default_factory=dict)

@@ -28,10 +28,11 @@ def _times(tensor: Vector, vector: Vector) -> Vector:
     return _dot(tensor[:2], vector), _dot(tensor[1:], vector)
 
 
-def implied_by_flow(values: Values, key: str) -> Values:
+def implied_by_flow(values: Values, weight: Sequence[float], key: str) -> Values:
     """A region's `force`, `source` and velocity gradient, from its exact velocity and pressure."""
     u, [p] = values["exact_velocity"].components, values["exact_pressure"].components
-    grad_u, grad_p = [_grad(component) for component in u], _grad(p)
+    grad_u = [_grad(component) for component in u]
+    grad_p = tuple(slope - w for slope, w in zip(_grad(p), weight, strict=True))
     if "viscosity" in values:
         [viscosity] = values["viscosity"].components
         viscous = [_div([viscosity * entry for entry in row]) for row in grad_u]

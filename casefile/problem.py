@@ -40,7 +40,10 @@ class RegionData:
 
 @dataclass(frozen=True)
 class BoundaryData:
-    """A boundary's quantities, by their keys. "exact" makes them differ between regions."""
+    """A boundary's quantities, by their keys. "exact" makes them differ between regions.
+
+    A head is held as the pressure that it stands for.
+    """
 
     name: str
     where: Quantity | None
@@ -68,13 +71,14 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything a run needs to know, the same on every rank."""
+    """Everything a run needs to know, the same on every rank. `weight` is ρ0 g, if any."""
 
     file: str
     mesh: MeshFile | Rectangle
     refine: int
     degree: int
     consistent: bool
+    weight: Point | None
     regions: tuple[RegionData, ...]
     beavers_joseph: Quantity
     boundaries: tuple[BoundaryData, ...]

@@ -8,6 +8,7 @@ from typing import Any
 from brinkflow.casefile import exact, limits
 from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well
 from brinkflow.casefile.errors import InputError, brief, log, naming
+from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.problem import (
     BoundaryData,
     ByRegion,
@@ -19,7 +20,6 @@ from brinkflow.casefile.problem import (
     WellData,
 )
 from brinkflow.casefile.quantity import (
-    DEFINITE,
     FRACTION,
     NOT_NEGATIVE,
     POSITIVE,
@@ -28,7 +28,7 @@ from brinkflow.casefile.quantity import (
 )
 from brinkflow.casefile.values import SPACE, SPACE_TIME, Reader, flag, is_list, word
 
-FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure")
+FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
 SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
 
 
@@ -41,7 +41,8 @@ def resolve(case: Case) -> Problem:
         mesh = _mesh(read, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
-        regions = tuple(_region(read, case, *item) for item in _named(case.region, "region"))
+        fluid = FluidReader(read, case.fluid)
+        regions = tuple(_region(read, fluid, case, *item) for item in _named(case.region, "region"))
         choices = case.discretization
         variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
         slip = case.interface.beavers_joseph
@@ -51,10 +52,11 @@ def resolve(case: Case) -> Problem:
             refine=read.integer(case.mesh.refine, "mesh.refine", 0, limits.REFINEMENTS),
             degree=read.integer(choices.degree, "discretization.degree", 1, limits.DEGREE),
             consistent=variant == "consistent",
+            weight=fluid.weight,
             regions=regions,
             beavers_joseph=read.scalar(slip, "interface.beavers_joseph", NOT_NEGATIVE),
             boundaries=tuple(
-                _boundary(read, regions, *item) for item in _named(case.boundary, "boundary")
+                _boundary(read, fluid, regions, *item) for item in _named(case.boundary, "boundary")
             ),
             wells=tuple(_well(read, *item) for item in _named(case.well, "well")),
             limiter=flag(case.transport.limiter, "transport.limiter"),
@@ -107,10 +109,10 @@ def _where(read: Reader, condition: Any, key: str) -> Quantity | None:
     return read.scalar(int(condition) if isinstance(condition, bool) else condition, f"{key}.where")
 
 
-def _region(read: Reader, case: Case, name: str, region: Region) -> RegionData:
+def _region(read: Reader, fluid: FluidReader, case: Case, name: str, region: Region) -> RegionData:
     key = f"region.{name}"
     model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
-    values = _flow_materials(read, region, model, key) | {
+    values = fluid.materials(region, model, key) | {
         "porosity": read.scalar(region.porosity, f"{key}.porosity", FRACTION),
         "diffusion": read.tensor(region.diffusion, f"{key}.diffusion", SEMIDEFINITE),
         "dispersivity": read.vector(
@@ -127,7 +129,7 @@ def _region(read: Reader, case: Case, name: str, region: Region) -> RegionData:
         velocity, pressure = region.exact.velocity, region.exact.pressure
         values["exact_velocity"] = read.vector(velocity, f"{key}.exact.velocity", "[ux, uy]")
         values["exact_pressure"] = read.scalar(pressure, f"{key}.exact.pressure")
-        values |= exact.implied_by_flow(values, f"{key}.exact")
+        values |= exact.implied_by_flow(values, fluid.weight or (0, 0), f"{key}.exact")
     if case.transport.exact is not None:
         solution = read.scalar(case.transport.exact, "transport.exact", variables=SPACE_TIME)
         values |= exact.implied_by_transport(values, solution)
@@ -145,25 +147,8 @@ def _region(read: Reader, case: Case, name: str, region: Region) -> RegionData:
     return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
 
 
-def _flow_materials(read: Reader, region: Region, model: str, key: str) -> dict[str, Quantity]:
-    own = ("viscosity", "drag") if model == "brinkman" else ("conductivity",)
-    for name in ("viscosity", "drag", "conductivity"):
-        if name not in own and getattr(region, name) is not None:
-            raise InputError(
-                f"a {model} region takes {' and '.join(own)}, not {name}. Remove the key, or "
-                "change the model.",
-                f"{key}.{name}",
-            )
-    if model == "darcy":
-        return {"conductivity": read.tensor(region.conductivity, f"{key}.conductivity", DEFINITE)}
-    return {
-        "viscosity": read.scalar(region.viscosity, f"{key}.viscosity", POSITIVE),
-        "drag": read.tensor(0 if region.drag is None else region.drag, f"{key}.drag", SEMIDEFINITE),
-    }
-
-
 def _boundary(
-    read: Reader, regions: tuple[RegionData, ...], name: str, boundary: Boundary
+    read: Reader, fluid: FluidReader, regions: tuple[RegionData, ...], name: str, boundary: Boundary
 ) -> BoundaryData:
     key = f"boundary.{name}"
     values: dict[str, ByRegion] = {}
@@ -174,9 +159,12 @@ def _boundary(
         for condition in given:
             value, here = getattr(boundary, condition), f"{key}.{condition}"
             if isinstance(value, str) and value.strip().lower() == "exact":
-                values[condition] = tuple(
-                    exact.boundary_value(condition, region.values, here) for region in regions
+                kind = "pressure" if condition == "head" else condition
+                values[kind] = tuple(
+                    exact.boundary_value(kind, region.values, here) for region in regions
                 )
+            elif condition == "head":
+                values["pressure"] = (fluid.pressure(read.scalar(value, here)),) * len(regions)
             elif condition == "velocity":
                 values[condition] = (read.vector(value, here, "[ux, uy]"),) * len(regions)
             else:

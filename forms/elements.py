@@ -165,3 +165,10 @@ def legendre_to_scalar(degree: int) -> Floats:
     """Row i is the i-th of `cell_legendre` in the scalar basis; shape (dimension, dimension)."""
     scalar = scalar_element(degree)
     return cell_legendre(degree, scalar.points) @ scalar.interpolation_matrix.T
+
+
+def linear_to_scalar(degree: int) -> Floats:
+    """The linear functions that are 1 at one vertex each, in the scalar basis; (3, dimension)."""
+    scalar = scalar_element(degree)
+    hats = np.vstack([1 - scalar.points.sum(axis=1), scalar.points.T])
+    return hats @ scalar.interpolation_matrix.T

@@ -4,10 +4,13 @@ L = ε∇u is the stress, u the velocity and p the pressure, tested by G, v and 
 û = û_n n_e + û_t t_e makes Ln continuous across primal edges.
 
 Both systems are symmetric, and elimination reads only the blocks on and above the diagonal. So the
-transposes are left out: B(v, L) and <Ln, v̂> mirror `velocity_gradient`, and the continuity
-equation b(q, u) mirrors `pressure_gradient`.
+matrices leave out the transposes: B(v, L) and <Ln, v̂> mirror `velocity_gradient`, and the
+continuity equation b(q, u) mirrors `pressure_gradient`. An action is the whole system applied to
+given fields. It shares no rounding with the matrices, so it can judge what they led to.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
@@ -55,34 +58,112 @@ def pressure_gradient(p: Expr, v: Expr, d: Measures) -> Any:
     return -p * div(v) * d.plain + p * dot(v, n) * d.primal
 
 
-def brinkman(degree: int) -> NamedForm:
+@dataclass(frozen=True)
+class _Model:
+    """A model's equations, as functions of the trial and the test functions.
+
+    Attributes:
+        own: The terms that pair an unknown with its own test function.
+        coupling: The terms above the diagonal.
+    """
+
+    space: Any
+    own: Callable[[Any, Any], Any]
+    coupling: Callable[[Any, Any], Any]
+    coefficients: dict[str, Expr]
+
+    def matrix(self) -> NamedForm:
+        trial, test = ufl.TrialFunctions(self.space), ufl.TestFunctions(self.space)
+        return NamedForm(self.own(trial, test) + self.coupling(trial, test), self.coefficients)
+
+    def action(self) -> NamedForm:
+        solution = ufl.Coefficient(self.space)
+        fields, test = ufl.split(solution), ufl.TestFunctions(self.space)
+        form = self.own(fields, test) + self.coupling(fields, test) + self.coupling(test, fields)
+        return NamedForm(form, self.coefficients | {"solution": solution})
+
+
+def _brinkman(degree: int, d: Measures) -> _Model:
     """Unknowns: L, u, p, û_n, û_t."""
-    d, Q = measures(degree), elements.scalar_element(degree)
+    Q = elements.scalar_element(degree)
     V = space(elements.stress_element(degree), elements.flux_element(degree), Q, Q, Q)
-    (L, u, p, un, ut), (G, v, _, _, vt) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
-    L, G = stress(L), stress(G)
     epsilon = coefficient(elements.material_element(degree))
     alpha = coefficient(elements.material_element(degree, (3,)))
     tied = coefficient(elements.constant_element())
     beta = coefficient(Q)
 
-    compliance = inner(L, G) / epsilon * d.cell
-    drag = dot(symmetric(alpha) * u, v) * d.cell
-    slip = beta * ut * vt * measure("ds", 3 * degree)(PRIMAL)
-    constitutive = -compliance + velocity_gradient(u, un, ut, G, tied, d)
-    momentum = drag + pressure_gradient(p, v, d)
-    return NamedForm(
-        constitutive + momentum + slip,
-        {"viscosity": epsilon, "drag": alpha, "tied": tied, "friction": beta},
-    )
+    def own(trial: Any, test: Any) -> Any:
+        (L, u, _, _, ut), (G, v, _, _, vt) = trial, test
+        compliance = inner(stress(L), stress(G)) / epsilon * d.cell
+        drag = dot(symmetric(alpha) * u, v) * d.cell
+        slip = beta * ut * vt * measure("ds", 3 * degree)(PRIMAL)
+        return -compliance + drag + slip
+
+    def coupling(trial: Any, test: Any) -> Any:
+        (_, u, p, un, ut), (G, v, _, _, _) = trial, test
+        return velocity_gradient(u, un, ut, stress(G), tied, d) + pressure_gradient(p, v, d)
+
+    named = {"viscosity": epsilon, "drag": alpha, "tied": tied, "friction": beta}
+    return _Model(V, own, coupling, named)
+
+
+def _darcy(degree: int, d: Measures) -> _Model:
+    """Unknowns: u, p. This is BDM_k with P_(k-1), hybridised on the primal edges."""
+    V = space(elements.flux_element(degree), elements.scalar_element(degree))
+    K_inverse = coefficient(elements.material_element(degree, (3,)))
+
+    def own(trial: Any, test: Any) -> Any:
+        (u, _), (v, _) = trial, test
+        return dot(symmetric(K_inverse) * u, v) * d.cell
+
+    def coupling(trial: Any, test: Any) -> Any:
+        (_, p), (v, _) = trial, test
+        return pressure_gradient(p, v, d)
+
+    return _Model(V, own, coupling, {"resistance": K_inverse})
+
+
+def _one_cell_rule(degree: int) -> Measures:
+    """FFCx takes a field at a rule of one point for a constant, in the kernel's other rules too."""
+    d = measures(degree)
+    return replace(d, plain=d.cell)
+
+
+def brinkman(degree: int) -> NamedForm:
+    return _brinkman(degree, measures(degree)).matrix()
+
+
+def brinkman_action(degree: int) -> NamedForm:
+    return _brinkman(degree, _one_cell_rule(degree)).action()
 
 
 def darcy(degree: int) -> NamedForm:
-    """Unknowns: u, p. This is BDM_k with P_(k-1), hybridised on the primal edges."""
-    d = measures(degree)
-    V = space(elements.flux_element(degree), elements.scalar_element(degree))
-    (u, p), (v, _) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
-    K_inverse = coefficient(elements.material_element(degree, (3,)))
+    return _darcy(degree, measures(degree)).matrix()
 
-    momentum = dot(symmetric(K_inverse) * u, v) * d.cell + pressure_gradient(p, v, d)
-    return NamedForm(momentum, {"resistance": K_inverse})
+
+def darcy_action(degree: int) -> NamedForm:
+    return _darcy(degree, _one_cell_rule(degree)).action()
+
+
+def _steadying(degree: int) -> tuple[Any, Any, Expr, Expr]:
+    """(u, û_t), (v, v̂_t), a small viscosity, and that over the height on the facet."""
+    V = space(elements.flux_element(degree), elements.scalar_element(degree))
+    small = coefficient(elements.constant_element())
+    penalty = small * ufl.FacetArea(domain) / abs(ufl.JacobianDeterminant(domain))
+    return ufl.TrialFunctions(V), ufl.TestFunctions(V), small, penalty
+
+
+def primal_slips(degree: int) -> NamedForm:
+    """For thin cells: a penalty on the gap between u·t and û_t."""
+    (u, ut), (v, vt), small, penalty = _steadying(degree)
+    gaps = (dot(u, t_e) - ut) * (dot(v, t_e) - vt)
+    return NamedForm(penalty * gaps * measures(degree).primal, {"small_viscosity": small})
+
+
+def dual_slips(degree: int) -> NamedForm:
+    """For thin cells: a penalty on the jump of u across a dual edge."""
+    (u, _), (v, _), small, penalty = _steadying(degree)
+    gaps = dot(ufl.jump(u), ufl.jump(v))
+    return NamedForm(
+        ufl.avg(penalty) * gaps * measure("dS", 2 * degree), {"small_viscosity": small}
+    )

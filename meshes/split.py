@@ -79,6 +79,13 @@ class SplitMesh:
         sides = np.diff(self.start)
         return [(m, np.flatnonzero(sides == m)) for m in (3, 4) if m in sides]
 
+    def aspects(self) -> Floats:
+        """Each cell's length over its width; shape (cells,)."""
+        longest = np.zeros(len(self.start) - 1)
+        np.maximum.at(longest, self.cell, self.length)
+        boxes = np.bincount(self.cell, self.area, len(longest)) * (5 - np.diff(self.start))
+        return longest**2 / boxes
+
     def triangles(self, cells: Ints, sides: int) -> Ints:
         """The subtriangles of cells of one shape; shape (cells, sides)."""
         return self.start[cells, None] + np.arange(sides)

@@ -14,7 +14,7 @@ from brinkflow.solver.stepping.solute import Transport
 def functions(sampler: Sampler, flow: Flow, transport: Transport | None) -> dict[str, Any]:
     """Discontinuous Lagrange functions, by name. Collective."""
     mesh = sampler.mesh
-    fields = {"velocity": flow.velocity, "pressure": flow.pressure}
+    fields = flow.fields()
     if transport is not None:
         fields["concentration"] = transport.concentration()[:, None]
         fields["diffusive_flux"] = transport.cells.diffusive_flux(transport.c)

@@ -77,12 +77,12 @@ class Recorder:
     def begin(self, flow: Flow) -> None:
         """Write the mesh and the flow; after a restart, the flow only if it has changed."""
         comm, solution = self._mesh.comm, self._solution
-        fields = {"velocity": flow.velocity, "pressure": flow.pressure}
+        fields, self._head = flow.fields(), flow.head is not None
         weight = 1 + self._mesh.slot / self._slabs.total
         sums = [
             weight @ f(field).sum(axis=(1, 2))
             for f in (np.abs, np.positive)
-            for field in fields.values()
+            for field in (flow.velocity, flow.pressure)
         ]
         self._flow_sums = reduce(comm, sums)
         if self.resumed is None:
@@ -97,13 +97,14 @@ class Recorder:
             self._flow = self.resumed.record["flow"]
             self._next_solute = self._on_root(lambda: solution.unused_number("solute"))
             change = abs(self._flow_sums - self.resumed.record["flow_sums"])
-            if (change > 1e-8 * np.tile(self._flow_sums[:2], 2)).any():
+            differs = (change > 1e-8 * np.tile(self._flow_sums[:2], 2)).any()
+            if differs or self._head != self._frames[-1].head:
                 log.warning("The flow is not that of the checkpoint; going on with the new one.")
                 self._flow = f"/flow/{self._on_root(lambda: solution.unused_number('flow'))}"
                 solution.write_fields(self._flow, fields)
         self._on_root(lambda: self._folder.write(PARAVIEW, paraview.script(self._problem)))
         if self._problem.schedule is None:
-            self._frames.append(xdmf.Frame(0.0, self._flow, ""))
+            self._frames.append(xdmf.Frame(0.0, self._flow, "", self._head))
 
     def add_row(self, transport: Transport) -> None:
         if self._mesh.comm.rank == 0:
@@ -124,7 +125,7 @@ class Recorder:
         local = [-c.min(initial=self.extremes[0]), c.max(initial=self.extremes[1])]
         low, high = reduce(self._mesh.comm, local, MPI.MAX).tolist()
         self.extremes = [0.0 - low, high]
-        self._frames.append(xdmf.Frame(transport.reading.time, self._flow, group))
+        self._frames.append(xdmf.Frame(transport.reading.time, self._flow, group, self._head))
         self.save(transport, durable)
 
     def save(self, transport: Transport, durable: bool) -> None:

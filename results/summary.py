@@ -26,10 +26,9 @@ def summarize(
     """Collective; every rank gets the same."""
     problem, mesh = sampler.problem, sampler.mesh
 
-    def at(site: Site, field: Floats) -> list[float]:
-        return reduce(
-            mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.triangles])
-        ).tolist()
+    def at(site: Site, field: Floats) -> Any:
+        value = reduce(mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.triangles]))
+        return value.squeeze().tolist()
 
     summary: dict[str, Any] = {
         "ranks": mesh.comm.size,
@@ -37,7 +36,7 @@ def summarize(
         "flow": measure_flow(sampler, flow),
     }
     readings = {
-        name: {"velocity": at(site, flow.velocity), "pressure": at(site, flow.pressure)[0]}
+        name: {key: at(site, field) for key, field in flow.fields().items()}
         for name, site in zip(problem.probes, probes, strict=True)
     }
     errors = integrals.flow_errors(sampler, flow)

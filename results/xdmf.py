@@ -7,11 +7,15 @@ from brinkflow.results.folder import HDF5
 
 @dataclass(frozen=True)
 class Frame:
-    """A time, and the HDF5 groups of its flow and its solute; "" where there is no solute."""
+    """A time, and the HDF5 groups of its flow and its solute; "" where there is no solute.
+
+    `head` tells whether the flow's group holds one.
+    """
 
     time: float
     flow: str
     solute: str
+    head: bool = False
 
 
 def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int) -> str:
@@ -41,6 +45,8 @@ def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int) -
     for frame in frames:
         lines += ['<Grid Name="mesh" GridType="Uniform">', f'<Time Value="{frame.time!r}"/>', *mesh]
         lines += [attribute(frame.flow, "velocity", True), attribute(frame.flow, "pressure", False)]
+        if frame.head:
+            lines.append(attribute(frame.flow, "head", False))
         if frame.solute:
             lines.append(attribute(frame.solute, "concentration", False))
             lines.append(attribute(frame.solute, "diffusive_flux", True))

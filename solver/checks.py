@@ -13,10 +13,11 @@ from brinkflow.meshes.parallel import Ints, collective, reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.options import check_options
 from brinkflow.solver.common.points import Site, find_site
-from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler
 from brinkflow.solver.exact_checks import warn_of_misfits
 from brinkflow.solver.flow.data import Condition, FlowData, flow_data, somewhere_in
 from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
+from brinkflow.solver.weight_checks import warn_of_weights
 
 _TIMES = 9
 
@@ -46,6 +47,7 @@ def check_on_mesh(sampler: Sampler) -> Checked:
     interfaces = find_interfaces(sampler, data)
     _check_held(sampler, data, interfaces)
     check_options(mesh.comm, problem.petsc)
+    warn_of_weights(sampler)
     warn_of_misfits(sampler, data, interfaces)
     return Checked(data, interfaces, probes)
 
@@ -124,7 +126,7 @@ def _check_held(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Non
         1,
     ]
     with collective(mesh.comm):
-        drag = sampler.inside("drag", brinkman, np.full((1, 2), 1 / 3))[:, 0]
+        drag = sampler.inside("drag", brinkman, CENTROID)[:, 0]
     size = drag[:, :1] + drag[:, 2:]
     held += drag / np.where(size > 0, size, 1)
     pool = mesh.primal.pool[mesh.cell]

@@ -52,6 +52,15 @@ class Blocks:
         self._x[..., :2] = mesh.x[triangles] - mesh.x[triangles, :1]
         self._block_of = np.indices(triangles.shape, np.int32)[0]
 
+    def turn(self, axes: Floats) -> None:
+        """Take each subtriangle's x along its axis, a unit vector; shape (cells, sides, 2)."""
+        x, y, (cosine, sine) = (
+            self._x[..., 0],
+            self._x[..., 1],
+            np.moveaxis(axes[:, :, None], -1, 0),
+        )
+        self._x[..., 0], self._x[..., 1] = cosine * x + sine * y, cosine * y - sine * x
+
     def add(
         self, form: CompiledForm, coefficients: Mapping[str, Floats], only: Flags | None = None
     ) -> None:

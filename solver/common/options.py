@@ -33,7 +33,7 @@ def petsc_options(
             if hasattr(database, "used") and not database.used(name):
                 log.warning("solver.petsc: PETSc did not use %s. Check its spelling.", name)
     except PETSc.Error as error:
-        cure = " Check [solver.petsc]." if mine else ""
+        cure = " Check [solver.petsc]." if mine and prefix != FLOW else ""
         raise SolveError(
             f"PETSc failed in the {prefix[:-1]} solve: {_reason(error)}.{cure}"
         ) from None
@@ -69,7 +69,7 @@ def check_options(comm: Comm, given: Mapping[str, str]) -> None:
             solver.destroy()
 
 
-def check_converged(solver: Any, what: str) -> None:
+def check_converged(solver: Any, what: str, cure: str = "") -> None:
     if (reason := solver.getConvergedReason()) < 0:
         names = {
             value: name
@@ -78,5 +78,5 @@ def check_converged(solver: Any, what: str) -> None:
         }
         raise SolveError(
             f"the {what} solve did not converge: PETSc reports {names.get(reason, reason)} after "
-            f"{solver.getIterationNumber()} iterations. Check the materials and [solver]."
+            f"{solver.getIterationNumber()} iterations. {cure}".strip()
         )

@@ -21,6 +21,7 @@ Source = str | ByRegion
 
 #: Data are projected with rules of this degree: enough for a disc, or a force 1e6 times the flow.
 FINE_DEGREE = 20
+CENTROID = np.full((1, 2), 1 / 3)
 #: How far toward the centre a point on an edge is moved, to be sure of its side of a jump.
 _INSET = 1e-6
 

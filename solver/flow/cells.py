@@ -1,6 +1,6 @@
-"""The flow within primal cells: static condensation to the edges, and the way back."""
+"""The flow within primal cells: its residual, static condensation to the edges, the way back."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces
 from brinkflow.forms.compiler import CompiledForm
-from brinkflow.meshes.parallel import Ints
+from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.kernels import Kernels
@@ -18,149 +18,241 @@ PRESSURE, NORMAL, TANGENTIAL = range(3)
 
 
 @dataclass(frozen=True)
-class CellLoads:
-    """(f, v) and -(f, q), with a row for each subtriangle; None where there is none."""
+class Equations:
+    """A model on this rank. Arrays have a row for each subtriangle, and None stands for zeros.
 
+    Attributes:
+        coefficients: Those of both forms, on given subtriangles.
+        force, source: (f, v) and -(f, q).
+        offset: What a cell adds to the pressures on its edges.
+        axes: For thin Brinkman cells, the direction of x in their forms: along their length.
+        slips: For those, the forms that steady them, on the primal and on the dual edges.
+    """
+
+    kernels: Kernels
+    matrix: CompiledForm
+    action: CompiledForm
+    coefficients: Callable[[Ints], dict[str, Floats]]
     force: Floats | None = None
     source: Floats | None = None
+    offset: Floats | None = None
+    axes: Floats | None = None
+    slips: tuple[CompiledForm, CompiledForm] | None = None
+
+
+def exact_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """a + b, and what rounding took from it (Knuth's two-sum)."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+class EdgeValues:
+    """The edge unknowns as `high + low`, each of shape (edges, 3, k + 1).
+
+    Water in a pool is driven by differences far below the last digit of its pressure.
+    """
+
+    def __init__(self, start: Floats) -> None:
+        self.high, self.low = start.copy(), np.zeros_like(start)
+
+    def add(self, increment: Floats) -> None:
+        total, lost = exact_sum(self.high, increment)
+        self.high, self.low = exact_sum(total, self.low + lost)
 
 
 class FlowCells:
-    """Primal cells of one shape and one model, with their inner unknowns eliminated. Per rank.
+    """Primal cells of one shape and one model. Per rank.
 
     A cell's unknowns are L (Brinkman only), u, the interior moments of p, and then those on its
-    edges: all of p, all of û_n, all of û_t. The solution is built up from increments on the
-    edges, so that each refinement mends the rounding errors of those before it.
+    edges: all of p, all of û_n, all of û_t. Pressures count from the mean on the cell's first
+    edge, a level that drives nothing but costs digits.
+
+    The fields grow by corrections. `evaluate` finds their residual, `condense` eliminates the inner
+    unknowns with it as the load, `advance` follows the edges' increments, and `accept` adds the
+    result to the fields.
 
     Attributes:
         triangles: Shape (cells, sides).
         unknowns: The places of the edge unknowns in a flattened array of shape (edges, 3, k + 1).
+        fields: The inner unknowns; shape (cells, inner unknowns).
+        residual: Of the uncondensed equations; shape (cells, all unknowns).
+        stress_rows, velocity_rows, pressure_rows, edge_rows: The parts of those two.
     """
 
     def __init__(
-        self, mesh: SplitMesh, degree: int, triangles: Ints, brinkman: bool, keeps_stress: bool
+        self, mesh: SplitMesh, degree: int, triangles: Ints, brinkman: bool, equations: Equations
     ) -> None:
         self.mesh, self.degree, self.triangles = mesh, degree, triangles
-        self.brinkman, self.keeps_stress = brinkman, keeps_stress
+        self.brinkman, self._equations = brinkman, equations
         sides, dimension, modes = triangles.shape[1], elements.dimension(degree), degree + 1
         self._stress = spaces.dual_continuous(sides, degree, 4 * dimension)
         self._velocity = spaces.dual_continuous(sides, degree, 2 * dimension)
         parts = [self._velocity, spaces.primal_continuous(sides, degree)]
         if brinkman:
-            parts = [
-                self._stress,
-                *parts,
-                spaces.traces(sides, degree),
-                spaces.traces(sides, degree),
-            ]
+            parts = [self._stress, *parts, *[spaces.traces(sides, degree)] * 2]
         self._numbering = spaces.stacked(*parts)
-        self._first_velocity = self._stress.size * brinkman
-        self._first_kept = 0 if keeps_stress else self._first_velocity
-        self.fields = 3 if brinkman else 1
         edges = mesh.edges.of_triangle[triangles]
-        blocks = 3 * edges[:, None, :] + np.arange(self.fields, dtype=np.int32)[:, None]
+        blocks = 3 * edges[:, None, :] + np.arange(3 if brinkman else 1, dtype=np.int32)[:, None]
         self.unknowns = (modes * blocks[..., None] + np.arange(modes, dtype=np.int32)).reshape(
             len(edges), -1
         )
-        self._outer = self.unknowns.shape[1]
-        self._means = slice(0, sides * modes, modes)
+        self._inner = self._numbering.size - self.unknowns.shape[1]
+        self.stress_rows = slice(0, self._stress.size * brinkman)
+        self.velocity_rows = slice(
+            self.stress_rows.stop, self.stress_rows.stop + self._velocity.size
+        )
+        self.pressure_rows = slice(self.velocity_rows.stop, self._inner)
+        self.edge_rows = slice(self._inner, None)
+        self.means = slice(0, sides * modes, modes)
+        self.fields = np.zeros((len(triangles), self._inner))
+        self.residual = np.zeros((len(triangles), self._numbering.size))
 
-    def condense(
-        self,
-        kernels: Kernels,
-        form: CompiledForm,
-        coefficients: Callable[[Ints], Mapping[str, Floats]],
-        loads: CellLoads,
-    ) -> None:
-        size, dimension = self._numbering.size, elements.dimension(self.degree)
-        kept = size - self._first_kept
-        # Row by row: the inner unknowns and the edge equations' residuals, for edge values of
-        # zero (`_state`), and what a unit of each edge value takes from them (`_response`).
-        self._state = np.empty((len(self.triangles), kept))
-        self._response = np.empty((len(self.triangles), kept, self._outer))
+    def evaluate(self, values: EdgeValues) -> None:
+        """Set `residual`, from the fields and these edge values alone."""
+        equations, dimension = self._equations, elements.dimension(self.degree)
+        high, low = self._edge_values(values)
+        on_edges = _less_level(high, self.means) + _less_level(low, self.means)
+        no_place = np.zeros((len(high), 1))
         first = 4 * dimension * self.brinkman
-        for batch in batches(len(self.triangles), size * size):
+        one_column = spaces.Numbering(np.zeros((self.triangles.shape[1], 2, 1), np.int32), 1)
+        for batch in batches(len(self.triangles), 16 * self._numbering.size):
             triangles = self.triangles[batch]
-            blocks = Blocks(kernels, self.mesh, triangles, self._numbering, self._numbering, 1)
-            blocks.add(form, coefficients(triangles.ravel()))
+            blocks = self._blocks(triangles, self._numbering, one_column)
             cell = np.arange(len(triangles))[:, None, None]
-            for load, start in ((loads.force, first), (loads.source, first + 2 * dimension)):
+            solution = np.hstack([self.fields[batch], on_edges[batch], no_place[batch]])
+            acting = np.repeat(solution.any(axis=1, keepdims=True), triangles.shape[1], axis=1)
+            if acting.any():
+                known = {"solution": solution[cell, blocks.rows][acting]}
+                blocks.add(
+                    equations.action, equations.coefficients(triangles[acting]) | known, acting
+                )
+            residual = -blocks.values[..., 0]
+            if equations.slips and acting.any():
+                residual -= (self._slips(triangles) @ solution[:, :-1, None])[..., 0]
+            for load, start in (
+                (equations.force, first),
+                (equations.source, first + 2 * dimension),
+            ):
                 if load is not None:
                     rows = blocks.rows[:, :, start : start + load.shape[1]]
-                    np.add.at(blocks.values[:, :, size], (cell, rows), load[triangles])
-            result = blocks.eliminate(size - self._outer, self._first_kept, symmetric=True)
+                    np.add.at(residual, (cell, rows), load[triangles])
+            self.residual[batch] = residual
+
+    def condense(self) -> None:
+        equations, size = self._equations, self._numbering.size
+        # Row by row: the inner unknowns' correction and the edge equations' residuals, for edge
+        # increments of zero (`_state`), and what a unit of each takes from them (`_response`).
+        self._state = np.empty((len(self.triangles), size))
+        if not hasattr(self, "_response"):
+            self._response = np.empty((len(self.triangles), size, size - self._inner))
+        for batch in batches(len(self.triangles), size * size):
+            triangles, numbering = self.triangles[batch], self._numbering
+            blocks = self._blocks(triangles, numbering, numbering, 1)
+            blocks.add(equations.matrix, equations.coefficients(triangles.ravel()))
+            if equations.slips:
+                blocks.values[:, :, :size] += self._slips(triangles)
+            blocks.values[:, :, size] = self.residual[batch]
+            result = blocks.eliminate(self._inner, 0, symmetric=True)
             self._response[batch], self._state[batch] = result[..., :-1], result[..., -1]
 
     @property
     def matrices(self) -> Floats:
         """The Schur complements; shape (cells, edge unknowns, edge unknowns)."""
-        return self._response[:, -self._outer :]
+        return self._response[:, self.edge_rows]
 
     @property
     def diagonals(self) -> Floats:
         return np.einsum("nii->ni", self.matrices)
 
     @property
-    def residuals(self) -> Floats:
+    def condensed_residual(self) -> Floats:
         """Each cell's part of the edge equations' residuals; shape (cells, edge unknowns)."""
-        return self._state[:, -self._outer :]
-
-    def product(self, values: Floats) -> Floats:
-        """The Schur complements times edge values (edges, 3, k + 1); (cells, edge unknowns)."""
-        return (self.matrices @ self._relative(values)[0][..., None])[..., 0]
+        return self._state[:, self.edge_rows]
 
     def advance(self, increment: Floats) -> None:
         """Follow an increment of the edge values, of shape (edges, 3, k + 1)."""
-        values, level = self._relative(increment)
-        self._state -= (self._response @ values[..., None])[..., 0]
-        self._state[:, self._interior_pressure()[:, 0]] += level
+        local = _less_level(increment.ravel()[self.unknowns], self.means)
+        self._state -= (self._response @ local[..., None])[..., 0]
+
+    def accept(self) -> Floats:
+        """Add the correction to the fields, and return it."""
+        self.fields += self._state[:, : self._inner]
+        return self._state[:, : self._inner]
 
     def velocity(self) -> Floats:
         """Shape (cells, sides, dimension of H_h)."""
-        return self._rows(self._velocity, self._first_velocity)
+        return self._rows(self._velocity, self.velocity_rows)
 
     def stress(self) -> Floats:
-        """Shape (cells, sides, dimension of W_h^B); only if `keeps_stress`."""
-        return self._rows(self._stress, 0)
+        """Shape (cells, sides, dimension of W_h^B)."""
+        return self._rows(self._stress, self.stress_rows)
 
-    def pressure(self) -> Floats:
-        """The interior moments; shape (cells, sides, dimension of P^(k-1))."""
-        return self._state[:, self._interior_pressure()]
+    def pressure(self, values: EdgeValues) -> Floats:
+        """In the scalar basis; shape (cells, sides, dimension)."""
+        count, sides = self.triangles.shape
+        on_edges = self._edge_values(values)[0][:, : self.means.stop].reshape(count, sides, -1)
+        inside = self.fields[:, self.pressure_rows].reshape(count, sides, -1).copy()
+        inside[:, :, 0] += on_edges[:, :1, 0]
+        return np.concatenate([on_edges, inside], axis=2)
 
-    def _relative(self, values: Floats) -> tuple[Floats, Floats]:
-        """The cells' edge values less a pressure level, which drives nothing but costs digits."""
-        local = values.ravel()[self.unknowns]
-        level = local[:, :1].copy()
-        local[:, self._means] -= level
-        return local, level
+    def _blocks(
+        self, triangles: Ints, rows: spaces.Numbering, columns: spaces.Numbering, spare: int = 0
+    ) -> Blocks:
+        blocks = Blocks(self._equations.kernels, self.mesh, triangles, rows, columns, spare)
+        if self._equations.axes is not None:
+            blocks.turn(self._equations.axes[triangles])
+        return blocks
 
-    def _interior_pressure(self) -> Ints:
-        sides, count = self.triangles.shape[1], elements.dimension(self.degree - 1)
-        first = self._first_velocity + self._velocity.size - self._first_kept
-        return first + np.arange(sides * count).reshape(sides, count)
+    def _slips(self, triangles: Ints) -> Floats:
+        """The matrices of the terms that steady thin cells; shape (cells, unknowns, unknowns)."""
+        equations, dimension = self._equations, elements.dimension(self.degree)
+        assert equations.slips is not None
+        u_and_ut = np.r_[4 * dimension : 6 * dimension, 8 * dimension : 9 * dimension]
+        numbering = spaces.Numbering(self._numbering.table[..., u_and_ut], self._numbering.size)
+        blocks = self._blocks(triangles, numbering, numbering)
+        coefficients = equations.coefficients(triangles.ravel())
+        blocks.add(equations.slips[0], coefficients)
+        blocks.add_dual_edges(equations.slips[1], coefficients)
+        return blocks.values
 
-    def _rows(self, numbering: spaces.Numbering, first: int) -> Floats:
-        rows = numbering.of(self.mesh, self.triangles) + first - self._first_kept
-        return self._state[np.arange(len(rows))[:, None, None], rows]
+    def _edge_values(self, values: EdgeValues) -> tuple[Floats, Floats]:
+        """The high and the low parts, with the offset; shape (cells, edge unknowns) each."""
+        high, low = values.high.ravel()[self.unknowns], values.low.ravel()[self.unknowns]
+        if self._equations.offset is not None:
+            high, lost = exact_sum(high, self._equations.offset[self.triangles].reshape(high.shape))
+            low += lost
+        return high, low
+
+    def _rows(self, numbering: spaces.Numbering, part: slice) -> Floats:
+        rows = numbering.of(self.mesh, self.triangles)
+        return self.fields[:, part][np.arange(len(rows))[:, None, None], rows]
+
+
+def _less_level(local: Floats, means: slice) -> Floats:
+    """Cells' edge values, in place, with their first mean pressure taken from all."""
+    local[:, means] -= local[:, :1].copy()
+    return local
 
 
 def group_cells(
-    mesh: SplitMesh, degree: int, brinkman: np.ndarray, needs_stress: np.ndarray
+    mesh: SplitMesh, degree: int, equations: list[tuple[Flags, bool, Equations]]
 ) -> Iterator[FlowCells]:
-    """This rank's cells in groups, by flags given for each subtriangle."""
+    """This rank's cells in groups. With each set of equations come flags for the cells that obey
+    it, and whether it is Brinkman's."""
     for sides, cells in mesh.shapes():
-        triangles = mesh.triangles(cells, sides)
-        kind = brinkman[triangles[:, 0]] * (1 + needs_stress[triangles].any(axis=1))
-        for value in np.unique(kind).tolist():
-            yield FlowCells(mesh, degree, triangles[kind == value], value > 0, value > 1)
+        for flags, brinkman, model in equations:
+            if len(chosen := cells[flags[cells]]):
+                yield FlowCells(mesh, degree, mesh.triangles(chosen, sides), brinkman, model)
 
 
-def assembled(mesh: SplitMesh, degree: int, parts: list[tuple[FlowCells, Floats]]) -> Floats:
+def assembled(
+    mesh: SplitMesh, degree: int, groups: list[FlowCells], part: Callable[[FlowCells], Floats]
+) -> Floats:
     """Sums over the cells of each edge, of shape (edges, 3, k + 1). Collective."""
     total = np.zeros((mesh.edges.count, 3, degree + 1))
-    for cells, values in parts:
-        total += np.bincount(cells.unknowns.ravel(), values.ravel(), total.size).reshape(
-            total.shape
-        )
+    for cells in groups:
+        sums = np.bincount(cells.unknowns.ravel(), part(cells).ravel(), total.size)
+        total += sums.reshape(total.shape)
     mesh.edges.combine(total)
     return total

@@ -15,7 +15,7 @@ from brinkflow.forms.transport import EXTRA_DEGREES
 from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.points import Site, find_site
-from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler, inverse
 
 
 class Condition(IntEnum):
@@ -30,13 +30,12 @@ class FlowData:
 
     Attributes:
         condition: For each subtriangle's primal edge.
-        outer: The subtriangles on outer edges. The next three arrays have a row for each.
+        outer: The subtriangles on outer edges. The next two arrays have a row for each.
         normal: Moments of a prescribed outward velocity, up to degree k + EXTRA_DEGREES.
         tangential: Those of a prescribed velocity along the edge, up to degree k.
-        pressure: Those of a prescribed pressure, up to degree k.
         source: Legendre coefficients of the regions' source, shape (triangles, dimension); zero
             beyond P^(k-1) where it is projected.
-        wells: Each well's site, and its rate over the site's area.
+        wells: Each well's site, and its source on each of the site's subtriangles.
         floating: For each piece of the mesh, whether it lacks a pressure boundary.
     """
 
@@ -44,9 +43,8 @@ class FlowData:
     outer: Ints
     normal: Floats
     tangential: Floats
-    pressure: Floats
     source: Floats
-    wells: list[tuple[Site, float]]
+    wells: list[tuple[Site, Floats]]
     floating: Flags
 
     def well_density(self) -> Floats:
@@ -76,13 +74,25 @@ def somewhere_in(mesh: SplitMesh, chosen: Flags) -> str:
     return position(reduce(mesh.comm, mesh.x[mesh.slot == first, 0].sum(axis=0)))
 
 
+def mobility(sampler: Sampler, triangles: Ints, area: Floats | float) -> Floats:
+    """The conductivity at each centroid. A Brinkman cell's is that of a patch of this area."""
+    viscous = sampler.inside("viscosity", triangles, CENTROID)[:, 0, :1] / np.reshape(area, (-1, 1))
+    resistance = sampler.inside("drag", triangles, CENTROID)[:, 0] + viscous * [1, 0, 1]
+    tensor = sampler.inside("conductivity", triangles, CENTROID)[:, 0] + resistance
+    size = np.sqrt(tensor[:, 0]) * np.sqrt(1 / inverse(tensor)[:, 2])  # of the determinant
+    return np.where(sampler.brinkman[triangles], 1 / size, size)
+
+
 def flow_data(sampler: Sampler) -> FlowData:
     """Collective. Refuses flows that cannot balance."""
     problem, mesh = sampler.problem, sampler.mesh
     wells = []
     for well in problem.wells:
         site = find_site(mesh, problem.degree, well.at, f"well.{well.name}.at")
-        wells.append((site, well.rate / site.area))
+        with collective(mesh.comm):
+            draw = mobility(sampler, site.triangles, site.area)
+        whole = reduce(mesh.comm, draw @ mesh.area[site.triangles])
+        wells.append((site, well.rate * draw / whole))
     with collective(mesh.comm):
         data = _sampled(sampler, wells, FINE_DEGREE)
     fixed = data.outer[data.condition[data.outer] == Condition.PRESSURE]
@@ -94,13 +104,13 @@ def flow_data(sampler: Sampler) -> FlowData:
     return data
 
 
-def _sampled(sampler: Sampler, wells: list[tuple[Site, float]], rule_degree: int) -> FlowData:
+def _sampled(sampler: Sampler, wells: list[tuple[Site, Floats]], rule_degree: int) -> FlowData:
     mesh, modes = sampler.mesh, sampler.degree + 1
     outer = np.flatnonzero(mesh.boundary >= 0)
     condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER)
     along, weights = elements.edge_rule(rule_degree)
     moments = (elements.edge_legendre(sampler.degree + EXTRA_DEGREES, along) * weights).T
-    normal, tangential, pressure = np.zeros((3, len(outer), len(along)))
+    normal, tangential = np.zeros((2, len(outer), len(along)))
     for quantities, triangles in boundary_values(sampler, "velocity"):
         if len(triangles):
             rows, velocity = (
@@ -110,12 +120,12 @@ def _sampled(sampler: Sampler, wells: list[tuple[Site, float]], rule_degree: int
             tangent = (mesh.x[triangles, 2] - mesh.x[triangles, 1]) / mesh.length[triangles, None]
             normal[rows] = np.einsum("npc,nc->np", velocity, mesh.normal[triangles])
             tangential[rows] = np.einsum("npc,nc->np", velocity, tangent)
-    for kind, target in ((Condition.NORMAL_VELOCITY, normal), (Condition.PRESSURE, pressure)):
-        for quantities, triangles in boundary_values(sampler, kind.name.lower()):
-            condition[triangles] = kind
-            target[np.searchsorted(outer, triangles)] = sampler.on_edge(
-                quantities, triangles, along
-            )[..., 0]
+    for quantities, triangles in boundary_values(sampler, "normal_velocity"):
+        condition[triangles] = Condition.NORMAL_VELOCITY
+        rows = np.searchsorted(outer, triangles)
+        normal[rows] = sampler.on_edge(quantities, triangles, along)[..., 0]
+    for _, triangles in boundary_values(sampler, "pressure"):
+        condition[triangles] = Condition.PRESSURE
 
     source: Floats = np.zeros((mesh.count, elements.dimension(sampler.degree)))
     if sampler.problem.has("source"):
@@ -126,7 +136,7 @@ def _sampled(sampler: Sampler, wells: list[tuple[Site, float]], rule_degree: int
         )[..., 0]
         projected = ~sampler.brinkman | sampler.problem.consistent
         source[projected, elements.dimension(sampler.degree - 1) :] = 0
-    edge_data = normal @ moments, tangential @ moments[:, :modes], pressure @ moments[:, :modes]
+    edge_data = normal @ moments, tangential @ moments[:, :modes]
     return FlowData(condition, outer, *edge_data, source, wells, np.zeros(0, bool))
 
 

@@ -23,9 +23,9 @@ from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.solver.common.edge_system import EdgeSystem
-from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellLoads, FlowCells
+from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.sampling import CENTROID, Sampler
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
 _CYCLE = {
@@ -72,7 +72,7 @@ class _SumOfCycles:
 
 @contextmanager
 def preconditioned(
-    solver: Any, system: FlowSystem, sampler: Sampler, kernels: Kernels, on_interface: Flags
+    solver: Any, system: FlowSystem, sampler: Sampler, on_interface: Flags
 ) -> Iterator[None]:
     """Set up a solver that has its operator and its options. Collective."""
     pc, mesh, modes = solver.getPC(), system.mesh, system.degree + 1
@@ -100,12 +100,14 @@ def preconditioned(
     pc.setFieldSplitIS(*fields)
     solver.setUp()
     velocity, pressure = pc.getFieldSplitSubKSP()
-    velocity.getOperators()[1].setNearNullSpace(
-        _near_null_space(system, velocities, _translations(system))
-    )
+    block = velocity.getOperators()[1]
+    # Between walls that let it slide, only the ground holds a pool, and this block is singular.
+    # The shift lies below the eigenvalues of a pool that is held.
+    block.shift(1 / block.getSize()[0])
+    block.setNearNullSpace(_near_null_space(system, velocities, _translations(system)))
     cycles = []
     if pressure.getPC().getType() == "python":
-        for name, matrix in _schur_parts(system, pressures, sampler, kernels, on_interface):
+        for name, matrix in _schur_parts(system, pressures, sampler, on_interface):
             matrix.setNearNullSpace(level)
             cycles.append(PETSc.PC().create(mesh.comm))
             cycles[-1].setOptionsPrefix(f"{pressure.getOptionsPrefix()}{name}_")
@@ -141,7 +143,7 @@ def _near_null_space(system: FlowSystem, layout: EdgeSystem, modes: list[Floats]
 
 
 def _schur_parts(
-    system: FlowSystem, layout: EdgeSystem, sampler: Sampler, kernels: Kernels, on_interface: Flags
+    system: FlowSystem, layout: EdgeSystem, sampler: Sampler, on_interface: Flags
 ) -> list[tuple[str, Any]]:
     mesh, degree = system.mesh, system.degree
     size = np.ptp(mesh.box, axis=0).min()
@@ -151,16 +153,16 @@ def _schur_parts(
         return {"resistance": sampler.material("drag", triangles) + viscous}
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
-    form = compile_form(mesh.comm, flow.darcy, degree)
+    matrix, action = (compile_form(mesh.comm, f, degree) for f in (flow.darcy, flow.darcy_action))
+    equations = Equations(load_kernels(mesh.comm, degree), matrix, action, resistance)
     for cells in system.groups:
         if cells.brinkman:
-            stand_ins.append(FlowCells(mesh, degree, cells.triangles, False, False))
-            stand_ins[-1].condense(kernels, form, resistance, CellLoads())
+            stand_ins.append(FlowCells(mesh, degree, cells.triangles, False, equations))
+            stand_ins[-1].condense()
 
-    centre = np.full((1, 2), 1 / 3)
-    viscosity = sampler.inside("viscosity", sampler.everywhere, centre)[:, 0, 0]
+    viscosity = sampler.inside("viscosity", sampler.everywhere, CENTROID)[:, 0, 0]
     fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.brinkman)
-    ground = sampler.inside("conductivity", sampler.everywhere, centre)[:, 0]
+    ground = sampler.inside("conductivity", sampler.everywhere, CENTROID)[:, 0]
     conductivity = mesh.across(ground[:, [0, -1]].mean(axis=1))
     yielding = on_interface * mesh.length * 2 * np.sqrt(conductivity * fluidity)
     diagonal = np.zeros(system.scale.shape)

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.errors import log
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces
 from brinkflow.meshes.parallel import Ints, largest, reduce
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.accuracy import ALLOWED
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.solve import Flow
 
@@ -50,13 +52,21 @@ def measure_flow(sampler: Sampler, flow: Flow) -> dict[str, Any]:
     through = reduce(mesh.comm, np.bincount(mesh.boundary[outer], flux[outer], len(boundaries) + 1))
     areas = region_sums(sampler, mesh.area)
     pressures = region_sums(sampler, mesh.area * flow.pressure[:, 0, sampler.degree + 1])
+    imbalance = _imbalance(sampler, flow, normal)
+    if imbalance > ALLOWED and not sampler.problem.consistent:
+        log.warning(
+            'The water balances only to %.1e. This is no fault of the solve: the "paper" variant '
+            "does not project the source of a Brinkman region, so u·n jumps there by an amount "
+            'that falls with the mesh size. The "consistent" variant balances to rounding.',
+            imbalance,
+        )
     return {
         "boundary_flux": {b.name: float(q) for b, q in zip(boundaries, through, strict=False)},
         "interface_flux": float(
-            reduce(mesh.comm, flux[flow.interfaces.on_interface & sampler.brinkman].sum())
+            0.0 - reduce(mesh.comm, flux[flow.interfaces.on_interface & ~sampler.brinkman].sum())
         ),
         "mean_pressure": {name: pressures[name] / areas[name] for name in areas},
-        "imbalance": _imbalance(sampler, flow, normal),
+        "imbalance": imbalance,
         "unknowns": flow.unknowns,
         "iterations": flow.iterations,
     }

@@ -65,7 +65,7 @@ class TransportCells:
         self._misfit = self._boundary_misfit()
         self._withdrawal = np.zeros(mesh.count)
         for site, rate in flow.data.wells:
-            self._withdrawal[site.triangles] += max(-rate, 0)
+            self._withdrawal[site.triangles] += np.maximum(-rate, 0)
         self.boundary_load, self.crossing = Rows(kernels, space.size), Rows(kernels, mesh.count)
         self.boundary_meters: list[tuple[int, Ints, Floats, Ints]] = []
         self._boundary_flux = Rows(kernels, 0)

@@ -46,7 +46,7 @@ class EdgeSolver:
             if self._sweeping:
                 self._factor()
             self._solver.solve(self._right, self._solution)
-            check_converged(self._solver, "transport")
+            check_converged(self._solver, "transport", "Check the materials and [solver].")
         elif self._lost > _FACTORS_SETUP:
             self._factor()
         values[:] = self._solution.array_r

@@ -80,7 +80,7 @@ class Exchanges:
         add(sourced, np.maximum(-regional_source(sampler, flow, sourced), 0), SINKS, self._gauges)
         points = len(elements.material_rule(sampler.degree)[1])
         for gauge, (site, rate) in enumerate(flow.data.wells, len(sampler.problem.boundaries)):
-            add(site.triangles, np.full((len(site.triangles), points), max(-rate, 0)), SINKS, gauge)
+            add(site.triangles, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
         if sampler.problem.has("decay"):
             add(sampler.everywhere, decay_rate(sampler, sampler.everywhere), DECAYED, self._gauges)
 

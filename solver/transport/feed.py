@@ -148,10 +148,10 @@ class Feed:
         for index, (well, (site, rate)) in enumerate(
             zip(problem.wells, flow.data.wells, strict=True)
         ):
-            if rate > 0 and len(site.triangles):
+            if well.rate > 0 and len(site.triangles):
                 ones = np.ones((len(site.triangles), len(points)))
                 yield (
-                    supply(well.concentration, site.triangles, rate * ones, ones),
+                    supply(well.concentration, site.triangles, rate[:, None] * ones, ones),
                     Kind.INJECTION,
                     index,
                 )

@@ -1,0 +1,152 @@
+"""The flow checks its own answer by the uncondensed equations, and mends it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.expression import Floats
+from brinkflow.meshes.parallel import collective, largest
+from brinkflow.solver.common.options import FLOW, prefixed
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.cells import PRESSURE, EdgeValues, FlowCells, assembled
+from brinkflow.solver.flow.data import mobility, somewhere_in
+from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.flow.thin_cells import LONGEST
+
+#: A flow that is out by more than this is an error.
+ALLOWED = 1e-6
+#: Water is at rest if each cell passes less than this share of what the pressure could drive.
+_AT_REST = 1e-12
+#: After a correction of this size, no other is needed.
+_SETTLED = 1e-8
+_MOST_CORRECTIONS = 25
+
+
+def _most(rows: Floats) -> Floats:
+    return abs(rows).max(axis=1, initial=0.0)
+
+
+class Yardstick:
+    """What the errors of the present fields are measured against. Collective.
+
+    Each error is turned into a flux. It is compared with the largest flux anywhere, or in tight
+    ground with the flux that the largest pressure could drive through the cell, if that is less.
+    """
+
+    def __init__(self, system: FlowSystem, values: EdgeValues) -> None:
+        self._system, self._comm = system, system.mesh.comm
+        self._conductance = {g: abs(g.diagonals[:, g.means]) for g in system.groups}
+        self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
+        self._flux = self._largest(list(self._passed.values()))
+        pressures = [g.pressure(values) for g in system.groups]
+        pressures += [self._passed[g] / _most(self._conductance[g]) for g in system.groups]
+        self._pressure = self._largest(pressures)
+
+    def is_at_rest(self) -> bool:
+        conditions = self._system.conditions
+        moved = [conditions.load, conditions.source, conditions.values[:, 1:]]
+        needed = [self._passed[g] / c.min(axis=1) for g, c in self._conductance.items()]
+        return not self._largest(moved) and self._largest(needed) <= _AT_REST * self._pressure
+
+    def misfits(self) -> tuple[float, float]:
+        """Those of mass and of momentum, from the cells' uncondensed residuals."""
+        system, mesh = self._system, self._system.mesh
+        on_edges = system.excess(
+            assembled(mesh, system.degree, system.groups, lambda g: g.residual[:, g.edge_rows])
+        )
+        length = np.empty(mesh.edges.count)
+        length[mesh.edges.of_triangle] = mesh.length
+        traction = _most(on_edges[:, 1:].reshape(len(length), 2 * (system.degree + 1))) / length
+        mass = [self._share(_most(on_edges[:, PRESSURE]), system.conductance)]
+        momentum = [self._share(traction * system.conductance, system.conductance)]
+        for cells in system.groups:
+            conductance, residual = _most(self._conductance[cells]), cells.residual
+            force = _most(residual[:, cells.velocity_rows]) * conductance
+            strain = _most(residual[:, cells.stress_rows]) * mesh.area[cells.triangles[:, 0]]
+            mass.append(self._share(_most(residual[:, cells.pressure_rows]), conductance))
+            momentum.append(self._share(np.maximum(force, strain), conductance))
+        return self._largest(mass), self._largest(momentum)
+
+    def size(self, corrections: dict[FlowCells, Floats], of_edges: Floats) -> float:
+        """That of a correction to the cells' fields, and to the edge values."""
+        shares = [
+            self._share(_most(correction[:, g.velocity_rows]), _most(self._conductance[g]))
+            for g, correction in corrections.items()
+        ]
+        return self._largest([*shares, of_edges[:, PRESSURE] / self._pressure])
+
+    def _share(self, flux: Floats, conductance: Floats) -> Floats:
+        return flux / np.minimum(self._flux, conductance * self._pressure)
+
+    def _largest(self, arrays: Sequence[Floats]) -> float:
+        return largest(self._comm, [abs(array).max(initial=0.0) for array in arrays])
+
+
+def solve_and_check(system: FlowSystem, solver: Any, values: EdgeValues, tolerance: float) -> None:
+    """Correct the fields until the uncondensed equations hold. Collective.
+
+    Most flows pass at once. In a thin cell the residual of momentum also holds rounding errors that
+    move no water, so there it is judged by the correction that it asks for.
+    """
+    groups, good, changes = system.groups, max(1e-10, 10 * tolerance), list[float]()
+    for _ in range(_MOST_CORRECTIONS):
+        before = values.high.copy()
+        system.solve(solver, values, tolerance)
+        corrections = {cells: cells.accept() for cells in groups}
+        with np.errstate(all="ignore"):
+            yardstick = Yardstick(system, values)
+            if yardstick.is_at_rest():
+                for cells in groups:
+                    cells.fields[:, : cells.velocity_rows.stop] = 0
+                return
+            with collective(system.mesh.comm):
+                for cells in groups:
+                    cells.evaluate(values)
+            mass, momentum = yardstick.misfits()
+            changes.append(yardstick.size(corrections, values.high - before))
+        if len(changes) > 1:
+            momentum = min(momentum, changes[-1])
+        stalled = len(changes) > 2 and changes[-1] > 0.7 * changes[-2]
+        settled = mass <= good and (momentum <= good or changes[-1] <= _SETTLED)
+        if settled or stalled or mass == np.inf:
+            break
+        for cells in groups:
+            cells.condense()
+    if not max(mass, momentum) <= ALLOWED:
+        raise SolveError(
+            f"the flow fails its own check: mass balances to {mass:.1e} and momentum to "
+            f"{momentum:.1e}, where {ALLOWED:g} is allowed."
+        )
+
+
+def likely_cause(sampler: Sampler) -> str:
+    """Why a flow solve may have failed, and the cure. Collective."""
+    mesh, problem = sampler.mesh, sampler.problem
+    if prefixed(problem.petsc, FLOW):
+        return "The likely cause is in [solver.petsc]. Try without those options."
+    aspect = mesh.aspects()[mesh.cell]
+    for cells, limit, kind in (
+        (sampler.brinkman, LONGEST, "Brinkman"),
+        (~sampler.brinkman, 1e5, "Darcy"),
+    ):
+        if (most := largest(mesh.comm, aspect[cells])) > limit:
+            return (
+                f"The likely cause is a {kind} cell {most:,.0f} times longer than wide, at "
+                f"{somewhere_in(mesh, cells & (aspect == most))}. Keep such cells within "
+                f"{limit:,.0f}:1, by dividing them along their length."
+            )
+    ground = np.flatnonzero(~sampler.brinkman)
+    conductivity = mobility(sampler, ground, 1.0)
+    if (span := largest(mesh.comm, conductivity) * largest(mesh.comm, 1 / conductivity)) > 1e12:
+        return (
+            f"The likely cause is that the ground's conductivities span {np.log10(span):.0f} "
+            "decades. Keep them within 12, or leave the tightest ground out of the mesh."
+        )
+    if problem.has("force"):
+        return (
+            "The likely cause is a `force` that varies, and that the pressure balances almost "
+            "wholly. Take its gradient part out of it, and out of the boundary pressures."
+        )
+    return "Look for extreme anisotropy, or extreme contrasts of viscosity or drag."

@@ -1,0 +1,165 @@
+"""The hydrostatic pressure of each body of water, which is kept out of the equations.
+
+In SI units, the last digit of a lake's pressure drives more water than its bed takes. So the
+solver finds the pressure less a base, level + weight·(x - origin), in which the weight's large
+terms never meet. Each pool, a connected set of Brinkman cells, is a body with a base of its own,
+and so is the ground of each piece of the mesh. Data that differ from the base by rounding alone
+count as equal to it.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements
+from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler, inverse, times
+from brinkflow.solver.flow.data import boundary_values, mobility
+
+#: Numbers that agree to this share of the terms that made them are the same.
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+def force_density(sampler: Sampler, triangles: Ints, points: Floats) -> Floats:
+    """`force` as a pressure gradient, which in Darcy cells is K^-1 force; (triangles, p, 2)."""
+    force, darcy = sampler.inside("force", triangles, points), ~sampler.brinkman[triangles]
+    if darcy.any():
+        conductivity = sampler.inside("conductivity", triangles[darcy], points)
+        force[darcy] = times(inverse(conductivity), force[darcy])
+    return force
+
+
+def most_in_each(comm: MPI.Intracomm, group: Ints, values: Floats, count: int) -> Floats:
+    """The greatest value in each of `count` groups; -inf in an empty one. Collective."""
+    most = np.full(count, -np.inf)
+    np.maximum.at(most, group, values)
+    return reduce(comm, most, MPI.MAX)
+
+
+def first_in_each(mesh: SplitMesh, group: Ints, chosen: Flags, count: int) -> Ints:
+    """One chosen subtriangle from each group, the same on any number of ranks. Collective."""
+    order = -mesh.slot.astype(float)
+    first = most_in_each(mesh.comm, group[chosen], order[chosen], count)
+    return np.flatnonzero(chosen)[order[chosen] == first[group[chosen]]]
+
+
+class Bodies:
+    """Making it is collective; its methods are per rank.
+
+    Attributes:
+        given: The moments of a prescribed pressure less the base; shape (triangles, k + 1).
+        offset: For a Darcy subtriangle on a pool, the moments of the pool's base less its own.
+            The edge's unknowns there are relative to the pool's. Shape (triangles, k + 1).
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, mesh = sampler, sampler.mesh
+        pools, self._count = mesh.extent.pools, mesh.extent.pools + mesh.extent.pieces
+        pool, ground = mesh.primal.pool[mesh.cell], pools + mesh.primal.piece[mesh.cell]
+        self._body = np.where(pool >= 0, pool, ground)
+        self._origin = mesh.box.mean(axis=0)
+        self._force = self._constant_forces()
+        self._weight = self._force + (sampler.problem.weight or 0.0)
+        along, weights = elements.edge_rule(FINE_DEGREE)
+        self._along, self._moments = (
+            along,
+            (elements.edge_legendre(sampler.degree, along) * weights).T,
+        )
+        # A coordinate is known to the last digit of itself, or of the mesh's size.
+        reach = abs(mesh.box).max(axis=0) + np.ptp(mesh.box, axis=0).max()
+        self._hydrostatic = (abs(self._force) + abs(self._weight)) @ reach
+
+        self._level = np.full(self._count, np.nan)
+        self.given = self._boundary_pressures()
+        # A body without a pressure boundary borrows a level from another in its piece.
+        known = np.isfinite(self._level[self._body])
+        borrowed = most_in_each(
+            mesh.comm, ground[known], self._level[self._body[known]], self._count
+        )
+        borrowed = np.where(
+            np.isfinite(self._level), self._level, np.nan_to_num(borrowed, neginf=0)
+        )
+        ground_of = (
+            most_in_each(mesh.comm, self._body, 1.0 * ground, self._count).clip(0).astype(int)
+        )
+        self._level = np.where(np.isfinite(self._level), self._level, borrowed[ground_of])
+        self.offset = self._offsets(np.where(pool < 0, mesh.across(pool + 1).astype(int) - 1, -1))
+
+    def remaining_force(self, triangles: Ints, points: Floats) -> Floats:
+        """`force_density`, less the part that the base balances."""
+        constant = self._force[self._body[triangles], None]
+        rest = force_density(self._sampler, triangles, points) - constant
+        return _unless_rounding(rest, abs(constant).sum(axis=-1, keepdims=True))
+
+    def base(self) -> Floats:
+        """In the scalar basis; shape (triangles, dimension)."""
+        corners = self._sampler.mesh.x - self._origin
+        rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
+        degree = self._sampler.degree
+        return rise @ elements.linear_to_scalar(degree) + np.outer(
+            self._level[self._body], elements.scalar_one(degree)
+        )
+
+    def _constant_forces(self) -> Floats:
+        """Each body's force density where it is most mobile; shape (bodies, 2)."""
+        sampler, mesh = self._sampler, self._sampler.mesh
+        forces = np.zeros((self._count, 2))
+        if not sampler.problem.has("force"):
+            return forces
+        with collective(mesh.comm):
+            ease = mobility(sampler, sampler.everywhere, mesh.area)
+        easiest = ease == most_in_each(mesh.comm, self._body, ease, self._count)[self._body]
+        first = first_in_each(mesh, self._body, easiest, self._count)
+        with collective(mesh.comm):
+            forces[self._body[first]] = force_density(sampler, first, CENTROID)[:, 0]
+        return reduce(mesh.comm, forces)
+
+    def _boundary_pressures(self) -> Floats:
+        """Also gives each body the level of its first pressure boundary."""
+        sampler, mesh = self._sampler, self._sampler.mesh
+        given = np.zeros((mesh.count, sampler.degree + 1))
+        for quantities, triangles in boundary_values(sampler, "pressure"):
+            body = self._body[triangles]
+            with collective(mesh.comm):
+                values = sampler.on_edge(quantities, triangles, self._along)[..., 0]
+            values -= self._rise(triangles, self._weight[body])
+            high, low = (
+                sign * most_in_each(mesh.comm, body, (sign * values).max(axis=1), self._count)
+                for sign in (1, -1)
+            )
+            self._level = np.where(np.isnan(self._level) & (low <= high), high, self._level)
+            high, low, level = high[body], low[body], self._level[body]
+            size = abs(level) + self._hydrostatic[body]
+            is_level = _unless_rounding(high - low, size + abs(high)) == 0
+            values -= level[:, None]
+            values[is_level] = _unless_rounding(high - level, size)[is_level, None]
+            given[triangles] = self._edge_moments(values)
+        return given
+
+    def _offsets(self, pool_across: Ints) -> Floats:
+        bed = np.flatnonzero(pool_across >= 0)
+        pool, ground = pool_across[bed], self._body[bed]
+        size = abs(self._force[pool]).sum(axis=1, keepdims=True)
+        weight = _unless_rounding(self._force[pool] - self._force[ground], size)
+        size = abs(self._level[pool]) + self._hydrostatic[pool]
+        level = _unless_rounding(self._level[pool] - self._level[ground], size)
+        offset = np.zeros(self.given.shape)
+        offset[bed] = self._edge_moments(level[:, None] + self._rise(bed, weight))
+        return offset
+
+    def _rise(self, triangles: Ints, weight: Floats) -> Floats:
+        """weight·(x - origin) along the primal edges; shape (triangles, p)."""
+        ends = self._sampler.mesh.x[triangles, 1:] - self._origin
+        a, b = np.einsum("nvc,nc->vn", ends, weight)[..., None]
+        return a + (b - a) * self._along
+
+    def _edge_moments(self, values: Floats) -> Floats:
+        """Those of a constant are itself, and exact zeros."""
+        moments = (values - values[:, :1]) @ self._moments
+        moments[:, 0] += values[:, 0]
+        return moments
+
+
+def _unless_rounding(difference: Floats, size: Floats) -> Floats:
+    return np.where(abs(difference) <= _ROUNDING * size, 0.0, difference)

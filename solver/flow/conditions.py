@@ -1,0 +1,124 @@
+"""The flow's data as the solver takes them: equations for cells, and conditions on edges."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements, flow, loads
+from brinkflow.forms.compiler import compile_form
+from brinkflow.meshes.parallel import Flags, Ints, collective, largest
+from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.loads import Load
+from brinkflow.solver.common.sampling import Sampler, inverse
+from brinkflow.solver.flow import thin_cells
+from brinkflow.solver.flow.bodies import Bodies, first_in_each
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations
+from brinkflow.solver.flow.data import Condition, FlowData, per_piece
+from brinkflow.solver.flow.interfaces import Interfaces
+
+
+@dataclass(frozen=True)
+class EdgeConditions:
+    """Per rank. The first three have shape (edges, 3, k + 1).
+
+    Attributes:
+        fixed, values: Which edge unknowns are fixed, and to what.
+        load: <g, q>, for a prescribed outward velocity g.
+        source: The water that each subtriangle gains from sources and wells.
+        floating: For each piece of the mesh, whether only a pin fixes its pressure.
+    """
+
+    fixed: Flags
+    values: Floats
+    load: Floats
+    source: Floats
+    floating: Flags
+
+
+def cell_equations(
+    sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
+) -> list[tuple[Flags, bool, Equations]]:
+    """Those in use, as `group_cells` takes them. Collective."""
+    problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
+
+    def brinkman(triangles: Ints) -> dict[str, Floats]:
+        return {
+            "viscosity": sampler.material("viscosity", triangles),
+            "drag": sampler.material("drag", triangles),
+            "tied": 1.0 * interfaces.tied[triangles],
+            "friction": interfaces.friction[triangles],
+        }
+
+    def darcy(triangles: Ints) -> dict[str, Floats]:
+        return {"resistance": inverse(sampler.material("conductivity", triangles))}
+
+    # Test functions lie in P^k, so a load's projection onto P^k stands for it exactly.
+    legendre = elements.cell_legendre(degree, elements.material_rule(degree)[0])
+    force = source = None
+    if problem.has("force"):
+        with collective(mesh.comm):
+            rule_degree = sampler.rule_degree("force", "conductivity")
+            projected = sampler.project(bodies.remaining_force, sampler.everywhere, rule_degree)
+        force = Load(mesh, loads.force, degree)(sampler.everywhere, legendre.T @ projected)
+    if problem.has("source") or problem.wells:
+        density = data.source @ legendre + data.well_density()[:, None]
+        source = Load(mesh, loads.source, degree)(sampler.everywhere, -density)
+
+    kernels, equations = load_kernels(mesh.comm, degree), []
+    wet = mesh.primal.pool >= 0
+    thin = wet & (mesh.aspects() > thin_cells.THIN)
+
+    def compiled(*writers: Any) -> Any:
+        return tuple(compile_form(mesh.comm, write, degree) for write in writers)
+
+    if largest(mesh.comm, ~wet):
+        matrix, action = compiled(flow.darcy, flow.darcy_action)
+        ground = Equations(kernels, matrix, action, darcy, force, source, bodies.offset)
+        equations.append((~wet, False, ground))
+    if mesh.extent.pools:
+        matrix, action = compiled(flow.brinkman, flow.brinkman_action)
+        water = Equations(kernels, matrix, action, brinkman, force, source)
+        equations.append((wet & ~thin, True, water))
+        if largest(mesh.comm, thin):
+            equations.append((thin, True, thin_cells.steadied(water, mesh, degree)))
+    return equations
+
+
+def edge_conditions(
+    sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
+) -> EdgeConditions:
+    """Collective."""
+    mesh, modes, outer = sampler.mesh, sampler.degree + 1, data.outer
+    edge, condition = mesh.edges.of_triangle[outer], data.condition[outer]
+    values, load = np.zeros((2, mesh.edges.count, 3, modes))
+    fixed = np.zeros(values.shape, bool)
+
+    fixed[edge[condition == Condition.PRESSURE], PRESSURE] = True
+    values[edge, PRESSURE] = bodies.given[outer]
+    load[edge, PRESSURE] = data.normal[:, :modes] * mesh.length[outer, None]
+
+    sticks = (condition == Condition.VELOCITY) & sampler.brinkman[outer]
+    slides = (condition == Condition.NORMAL_VELOCITY) & sampler.brinkman[outer]
+    fixed[edge[sticks], TANGENTIAL] = True
+    fixed[edge[sticks | (slides & sampler.problem.consistent)], NORMAL] = True
+    values[edge, TANGENTIAL] = data.tangential
+    values[edge, NORMAL] = data.normal[:, :modes] * (1.0 - 2 * mesh.flipped[outer, None])
+    fixed[mesh.edges.of_triangle[interfaces.tied], NORMAL] = True
+
+    if data.floating.any():
+        piece = mesh.primal.piece[mesh.cell]
+        candidates = data.floating[piece] & in_open_water_if_any(sampler)
+        pinned = first_in_each(mesh, piece, candidates, mesh.extent.pieces)
+        fixed[mesh.edges.of_triangle[pinned], PRESSURE, 0] = True
+    mesh.edges.combine(fixed, np.logical_or)
+    source = (data.source[:, 0] + data.well_density()) * mesh.area
+    return EdgeConditions(fixed, values * fixed, load, source, data.floating)
+
+
+def in_open_water_if_any(sampler: Sampler) -> Flags:
+    """The Brinkman subtriangles, and all those of a piece that has none. Collective."""
+    mesh = sampler.mesh
+    has_brinkman = per_piece(mesh, sampler.everywhere, 1.0 * sampler.brinkman) > 0
+    return sampler.brinkman == has_brinkman[mesh.primal.piece[mesh.cell]]
