@@ -81,6 +81,27 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
     return ZERO  # comparisons, and, or
 
 
+def summands(expression: Expression) -> list[Expression]:
+    """The terms of a sum that depend on time, without their signs. Factors that do not depend on
+    time are multiplied out."""
+    found, stack, seen = [], [(expression, ONE)], set()
+    while stack:
+        node, factor = item = stack.pop()
+        if "t" not in node.symbols or item in seen:
+            continue
+        seen.add(item)
+        steady = ["t" not in argument.symbols for argument in node.arguments]
+        if node.operation in ("+", "-"):
+            stack += [(argument, factor) for argument in node.arguments]
+        elif node.operation == "*" and any(steady):
+            stack.append((node.arguments[steady[0]], factor * node.arguments[steady[1]]))
+        elif node.operation == "/" and steady[1]:
+            stack.append((node.arguments[0], factor / node.arguments[1]))
+        else:
+            found.append(node * factor)
+    return found
+
+
 def separate(expression: Expression) -> Terms | None:
     """Write an expression as a sum of g(t) h(x, y), as {g: h}; None if no short sum is found."""
     found: dict[Expression, Terms | None] = {}

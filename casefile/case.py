@@ -122,7 +122,7 @@ class Time:
     end: Value | None = None
     step: Value | None = None
     tolerance: Value = 1e-3
-    scheme: str = "sdirk2"
+    scheme: str | None = None
 
 
 @dataclass(kw_only=True, slots=True)

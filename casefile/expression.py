@@ -51,7 +51,7 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
     "!=": np.not_equal,
 }
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -137,7 +137,7 @@ def apply(operation: str, *arguments: Expression | float) -> Expression:
     if any(node.symbols for node in nodes):
         return Expression(operation, nodes)
     with np.errstate(all="ignore"):
-        return number(_OPERATIONS[operation](*(np.float64(node.value) for node in nodes)))
+        return number(OPERATIONS[operation](*(np.float64(node.value) for node in nodes)))
 
 
 def walk(roots: Iterable[Expression]) -> list[Expression]:
@@ -165,7 +165,7 @@ def evaluate(roots: Sequence[Expression], symbols: Mapping[Hashable, Any]) -> li
             elif node.operation == "symbol":
                 values[node] = np.asarray(symbols[node.value], dtype=float)
             else:
-                values[node] = _OPERATIONS[node.operation](*(values[a] for a in node.arguments))
+                values[node] = OPERATIONS[node.operation](*(values[a] for a in node.arguments))
                 for argument in set(node.arguments):
                     if last_use[argument] is node and argument not in roots:
                         del values[argument]

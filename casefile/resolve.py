@@ -212,9 +212,10 @@ def _schedule(read: Reader, case: Case) -> Schedule | None:
             f"{tolerance:g} is not allowed. Give 1e-10 or more, below 1.", "time.tolerance"
         )
     frames = None if times is None else tuple(t for t in times if 0 < t < end * (1 - 1e-12))
-    return Schedule(
-        end, step, tolerance, word(time.scheme, "time.scheme", ("sdirk2", "euler")), frames
-    )
+    scheme = "sdirk2" if step else "sdirk4"
+    if time.scheme is not None:
+        scheme = word(time.scheme, "time.scheme", ("sdirk4", "sdirk2", "euler"))
+    return Schedule(end, step, tolerance, scheme, frames)
 
 
 def _within(count: float, limit: int, what: str, key: str, cure: str) -> None:

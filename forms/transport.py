@@ -2,7 +2,8 @@
 
 The unknowns are g = -∇c, the diffusive flux z = Kg, and c, tested by ψ, χ and q. Going through g
 spares the paper's K^-1, which does not exist without diffusion. The boundary's concentration
-c_b enters as a fourth trial function, so that the load is a matrix times its values.
+c_b enters as a fourth trial function, so that the load is a matrix times its values. On a contact
+that place is taken by the unknown trace ĉ.
 
 Four more test functions, constant on a subtriangle, are meters. Their rows are the scheme's own
 fluxes, from which the budget and the limiter work.
@@ -34,11 +35,11 @@ METERS = 4
 EXTRA_DEGREES = 2
 
 
-def _arguments(degree: int) -> tuple[Any, Any]:
-    """(g, z, c, c_b) and (ψ, χ, q, meters)."""
+def _arguments(degree: int, *more: elements.Element) -> tuple[Any, Any]:
+    """(g, z, c, c_b) and (ψ, χ, q, meters, *more)."""
     W, U = elements.flux_element(degree), elements.scalar_element(degree)
     meters = elements.constant_element((METERS,))
-    return ufl.TrialFunctions(space(W, W, U, U)), ufl.TestFunctions(space(W, W, U, meters))
+    return ufl.TrialFunctions(space(W, W, U, U)), ufl.TestFunctions(space(W, W, U, meters, *more))
 
 
 def positive(value: Expr) -> Expr:
@@ -108,4 +109,23 @@ def boundary(degree: int) -> NamedForm:
         + diffusion * (q + meters[DIFFUSION]) * ds
         + fixed_trace * ds,
         {"velocity": u, "misfit": misfit, "fixed": fixed, "penalty": penalty},
+    )
+
+
+def contact(degree: int) -> NamedForm:
+    """The terms of one side of a contact, which it takes for a fixed concentration ĉ.
+
+    The equation for ĉ, tested by μ, says that the fluxes out of the two sides sum to zero.
+    """
+    ds = measure("ds", 3 * degree)(PRIMAL)
+    (_, z, c, c_hat), (psi, _, q, _, mu) = _arguments(degree, elements.scalar_element(degree))
+    u = coefficient(elements.flux_element(degree))
+    penalty = coefficient(elements.constant_element())
+
+    un = dot(u, n)
+    carried = positive(un) * c - positive(-un) * c_hat
+    diffusion = dot(z, n) + penalty * (c - c_hat)
+    trace = (c_hat - c) * dot(psi, n)
+    return NamedForm(
+        (carried + diffusion) * (q - mu) * ds + trace * ds, {"velocity": u, "penalty": penalty}
     )

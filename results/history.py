@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.solver.stepping.solute import Reading
+from brinkflow.solver.stepping.gauges import Reading
 from brinkflow.solver.transport.exchanges import BUDGET
 
 

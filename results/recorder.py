@@ -139,7 +139,7 @@ class Recorder:
             "flow": self._flow,
             "flow_sums": self._flow_sums.tolist(),
         }
-        saved = checkpoint.Checkpoint(transport.concentration(), record)
+        saved = checkpoint.Checkpoint(transport.moments(), record)
         checkpoint.write_checkpoint(self._folder, self._slabs, saved, durable)
         self._on_root(lambda: self._write_xml(unless_costly=not durable))
         if durable:

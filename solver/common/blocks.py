@@ -62,14 +62,22 @@ class Blocks:
         self._x[..., 0], self._x[..., 1] = cosine * x + sine * y, cosine * y - sine * x
 
     def add(
-        self, form: CompiledForm, coefficients: Mapping[str, Floats], only: Flags | None = None
+        self,
+        form: CompiledForm,
+        coefficients: Mapping[str, Floats],
+        only: Flags | None = None,
+        rows: Ints | None = None,
     ) -> None:
-        """Add a form's integrals over each subtriangle and its facets, or over `only` some."""
+        """Add a form's integrals over each subtriangle and its facets, or over `only` some.
+
+        A form with other test functions than the block's gives its own `rows`.
+        """
+        rows = self.rows if rows is None else rows
         calls = [(address, 0) for _, address in form.kernels(IntegralType.cell)]
         for subdomain, address in form.kernels(IntegralType.exterior_facet):
             calls += [(address, facet) for facet in ((0,) if subdomain == PRIMAL else (1, 2))]
         addresses, facets = zip(*calls, strict=True)
-        arrays: list[NDArray[Any]] = [self._x, self.rows, self._columns, self._block_of]
+        arrays: list[NDArray[Any]] = [self._x, rows, self._columns, self._block_of]
         x, rows, columns, block_of = (_items(a) if only is None else a[only] for a in arrays)
         w = [coefficients[name] for name in form.coefficients]
         pairs = np.tile(np.repeat(facets, 2), (len(x), 1))

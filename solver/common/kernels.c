@@ -132,50 +132,71 @@ INLINE void gather(const int32_t *dofs, const double *c, double *restrict local)
   for (int j = 0; j < INTERIOR; j++) local[MODES + j] = c[dofs[MODES] + j];
 }
 
-INLINE void condense_shape(int cells, const int sides, const int32_t *dofs, const double *mass,
-                           const double *forward, const double *c, double *restrict out) {
-  const int inner = sides * INTERIOR, all = sides * DIMENSION;
-  for (long cell = 0; cell < cells; cell++, dofs += all, forward += inner * all) {
-    double *interior = out + dofs[MODES];
-    double load[4 * INTERIOR], result[4 * DIMENSION];
-    for (int s = 0; s < sides; s++, mass += DIMENSION * DIMENSION) {
-      double local[DIMENSION], stored[DIMENSION] = {0};
-      gather(dofs + s * DIMENSION, c, local);
-      add_product(DIMENSION, DIMENSION, mass, local, stored);
-      for (int j = 0; j < MODES; j++) result[inner + s * MODES + j] = stored[j];
-      for (int j = 0; j < INTERIOR; j++) {
-        load[s * INTERIOR + j] = interior[s * INTERIOR + j] + stored[MODES + j];
-        result[s * INTERIOR + j] = 0;
-      }
+void add_mass(int cells, int sides, int inner, const int32_t *first, const int32_t *dofs,
+              const double *mass, const int32_t *columns, double *blocks) {
+  const int all = inner + sides * MODES, width = all + inner;
+  for (long cell = 0; cell < cells; cell++, columns += all, blocks += all * width)
+    for (long t = first[cell]; t < first[cell] + sides; t++) {
+      int place[DIMENSION] = {0};
+      for (int i = 0; i < DIMENSION; i++)
+        while (columns[place[i]] != dofs[t * DIMENSION + i]) place[i]++;
+      for (int i = 0; i < DIMENSION; i++)
+        for (int j = 0; j < DIMENSION; j++)
+          blocks[place[i] * width + place[j]] += mass[(t * DIMENSION + i) * DIMENSION + j];
     }
+}
+
+INLINE void condense_shape(int cells, const int sides, const int inner, const int32_t *first,
+                           const int32_t *dofs, const double *mass, const int32_t *columns,
+                           const double *forward, const double *c, double *restrict out) {
+  const int all = inner + sides * MODES;
+  for (long cell = 0; cell < cells; cell++, columns += all, forward += inner * all) {
+    for (long t = first[cell]; t < first[cell] + sides; t++) {
+      double local[DIMENSION], stored[DIMENSION] = {0};
+      const int32_t *own = dofs + t * DIMENSION;
+      gather(own, c, local);
+      add_product(DIMENSION, DIMENSION, mass + t * DIMENSION * DIMENSION, local, stored);
+      for (int j = 0; j < MODES; j++) out[own[0] + j] += stored[j];
+      for (int j = 0; j < INTERIOR; j++) out[own[MODES] + j] += stored[MODES + j];
+    }
+    double load[4 * DIMENSION], result[4 * (DIMENSION + MODES)];
+    for (int j = 0; j < inner; j++) load[j] = out[columns[j]];
+    for (int j = 0; j < all; j++) result[j] = 0;
     add_product(all, inner, forward, load, result);
-    for (int j = 0; j < inner; j++) interior[j] = result[j];
-    for (int s = 0; s < sides; s++)
-      for (int j = 0; j < MODES; j++) out[dofs[s * DIMENSION] + j] += result[inner + s * MODES + j];
+    for (int j = 0; j < inner; j++) out[columns[j]] = result[j];
+    for (int s = inner; s < all; s += MODES)
+      for (int j = 0; j < MODES; j++) out[columns[s] + j] += result[s + j];
   }
 }
 
-void condense(int cells, int sides, const int32_t *dofs, const double *mass,
-              const double *forward, const double *c, double *out) {
-  if (sides == 3) condense_shape(cells, 3, dofs, mass, forward, c, out);
-  else condense_shape(cells, 4, dofs, mass, forward, c, out);
+/* Calls a function with its sizes as constants, for the cells that touch no contact. */
+#define BY_SHAPE(function, ...)                                                                \
+  if (inner == 3 * INTERIOR && sides == 3) function(cells, 3, 3 * INTERIOR, __VA_ARGS__);      \
+  else if (inner == 4 * INTERIOR && sides == 4) function(cells, 4, 4 * INTERIOR, __VA_ARGS__); \
+  else function(cells, sides, inner, __VA_ARGS__)
+
+void condense(int cells, int sides, int inner, const int32_t *first, const int32_t *dofs,
+              const double *mass, const int32_t *columns, const double *forward, const double *c,
+              double *out) {
+  BY_SHAPE(condense_shape, first, dofs, mass, columns, forward, c, out);
 }
 
-INLINE void recover_shape(int cells, const int sides, const int32_t *dofs, const double *backward,
-                          double *c) {
-  const int inner = sides * INTERIOR, outer = sides * MODES;
-  for (long cell = 0; cell < cells; cell++, dofs += inner + outer, backward += inner * outer) {
-    double edge[4 * MODES], change[4 * INTERIOR] = {0};
-    for (int s = 0; s < sides; s++)
-      for (int j = 0; j < MODES; j++) edge[s * MODES + j] = c[dofs[s * DIMENSION] + j];
+INLINE void recover_shape(int cells, const int sides, const int inner, const int32_t *columns,
+                          const double *backward, double *c) {
+  const int outer = sides * MODES;
+  for (long cell = 0; cell < cells; cell++, columns += inner + outer, backward += inner * outer) {
+    double edge[4 * MODES], change[4 * DIMENSION];
+    for (int s = 0; s < outer; s += MODES)
+      for (int j = 0; j < MODES; j++) edge[s + j] = c[columns[inner + s] + j];
+    for (int j = 0; j < inner; j++) change[j] = 0;
     add_product(inner, outer, backward, edge, change);
-    for (int j = 0; j < inner; j++) c[dofs[MODES] + j] -= change[j];
+    for (int j = 0; j < inner; j++) c[columns[j]] -= change[j];
   }
 }
 
-void recover(int cells, int sides, const int32_t *dofs, const double *backward, double *c) {
-  if (sides == 3) recover_shape(cells, 3, dofs, backward, c);
-  else recover_shape(cells, 4, dofs, backward, c);
+void recover(int cells, int sides, int inner, const int32_t *columns, const double *backward,
+             double *c) {
+  BY_SHAPE(recover_shape, columns, backward, c);
 }
 
 double square_integral(int triangles, const int32_t *dofs, const double *area, const double *gram,
@@ -194,8 +215,8 @@ double square_integral(int triangles, const int32_t *dofs, const double *area, c
 void extremes(int triangles, const int32_t *dofs, int points, const double *basis, const double *c,
               double *low, double *high) {
   for (long t = 0; t < triangles; t++, dofs += DIMENSION) {
-    const int edge = dofs[0] / MODES;
-    double local[DIMENSION], least = low[edge], most = high[edge];
+    const int node = dofs[0] / MODES;
+    double local[DIMENSION], least = low[node], most = high[node];
     gather(dofs, c, local);
     for (int p = 0; p < points; p++) {
       double value = 0;
@@ -203,8 +224,8 @@ void extremes(int triangles, const int32_t *dofs, int points, const double *basi
       least = value < least ? value : least;
       most = value > most ? value : most;
     }
-    low[edge] = least;
-    high[edge] = most;
+    low[node] = least;
+    high[node] = most;
   }
 }
 
@@ -214,9 +235,9 @@ INLINE void rescale_moments(double *moments, int count, double factor, double sh
   moments[0] += shift;
 }
 
-void rescale(int edges, int triangles, const int32_t *dofs, const double *factor,
+void rescale(int nodes, int triangles, const int32_t *dofs, const double *factor,
              const double *shift, double *c) {
-  for (long e = 0; e < edges; e++) rescale_moments(c + e * MODES, MODES, factor[e], shift[e]);
+  for (long i = 0; i < nodes; i++) rescale_moments(c + i * MODES, MODES, factor[i], shift[i]);
   for (long t = 0; t < triangles; t++, dofs += DIMENSION)
     rescale_moments(c + dofs[MODES], INTERIOR, factor[dofs[0] / MODES], shift[dofs[0] / MODES]);
 }
@@ -235,10 +256,21 @@ void balance(int nodes, const int32_t *start, const int32_t *link, const double 
   }
 }
 
+/* The part of its loss that a node hands on. It bears a hundredth of its room, and else the share
+ * that it would not have flushed out in the step; at least 1/32, so that an eddy's cycle ends. */
+INLINE double handed_on(double room, double loss, double exports) {
+  const double share = 32 * room > exports ? room / exports : 1.0 / 32;
+  const double borne = share * loss > room / 100 ? share * loss : room / 100;
+  return loss - (borne < room ? borne : room);
+}
+
 long hold_back(int nodes, const int32_t *start, const int32_t *other, const double *outward,
-               const double *exports, const double *slack, const uint8_t *shared, double *room,
-               double *cut, double *pending, int32_t *queue, uint8_t *queued) {
-#define NEEDY(i) (room[i] < -slack[i] && cut[i] < 1 && exports[i] > 0)
+               const double *exports, const double *room, const double *slack,
+               const uint8_t *shared, double *loss, double *cut, double *pending, int32_t *queue,
+               uint8_t *queued) {
+#define NEEDY(i)                                                     \
+  ((loss[i] > 0 || room[i] < 0) && cut[i] < 1 && exports[i] > 0 && \
+   handed_on(room[i], loss[i], exports[i]) > (1 + 1e-15) * cut[i] * exports[i] + slack[i])
   long head = 0, tail = 0;
   for (int i = 0; i < nodes; i++) queued[i] = NEEDY(i);
   for (int i = 0; i < nodes; i++)
@@ -248,15 +280,13 @@ long hold_back(int nodes, const int32_t *start, const int32_t *other, const doub
   /* The queue is a ring. Past this many turns the caller gets control back, and calls again. */
   for (; head < tail && head < 64L * nodes; head++) {
     const int i = queue[head % nodes];
-    const double wanted = -room[i] / exports[i];
-    const double more = wanted < 1 - cut[i] ? wanted : 1 - cut[i];
-    cut[i] = more == wanted ? cut[i] + more : 1;
-    room[i] += more * exports[i];
+    const double wanted = handed_on(room[i], loss[i], exports[i]) / exports[i], before = cut[i];
+    cut[i] = wanted < 1 ? wanted : 1;
     queued[i] = 0;
     for (int link = start[i]; link < start[i + 1]; link++) {
       const int j = other[link];
       if (j < 0 || outward[link] <= 0) continue;
-      (shared[j] ? pending : room)[j] -= more * outward[link];
+      (shared[j] ? pending : loss)[j] += (cut[i] - before) * outward[link];
       if (!shared[j] && !queued[j] && NEEDY(j)) {
         queue[tail++ % nodes] = j;
         queued[j] = 1;

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Schedule
+from brinkflow.solver.stepping.tableaux import Tableau
+from brinkflow.solver.stepping.timeline import Timeline
 
 #: Times that agree to this share are one time.
 _SAME = 1e-12
@@ -17,39 +19,54 @@ _DEFAULT_FRAMES = 50
 class Step:
     """Attributes:
     length: Exactly the clock's step, unless the step is shortened to meet a stop.
-    data_time: `end`, or a moment before it if the data jump there.
+    fresh: Whether it is the first of the run, or the first after a jump in the data.
+    before_jump: Whether the data jump at its end.
     """
 
     start: float
     end: float
     length: float
-    data_time: float
     at_stop: bool
+    fresh: bool
+    before_jump: bool
+
+    def data_time(self, fraction: float) -> float:
+        """The time at a fraction of the step, but a moment inside it where the data jump."""
+        moment = min(10 * _SAME * self.end, self.length / 4)
+        if fraction == 1:
+            return self.end - moment * self.before_jump
+        return self.start + max(fraction * self.length, moment * self.fresh)
 
 
 @dataclass
 class ClockState:
-    """Time is `anchor` + `count` * `step`, so that rounding errors do not add up."""
+    """Time is `anchor` + `count` * `step`, so that rounding errors do not add up.
+
+    After a step has failed, it is not lengthened again until `steps` has reached `held_until`.
+    """
 
     step: float
     time: float = 0.0
     steps: int = 0
     anchor: float = 0.0
     count: int = 0
+    held_until: int = 0
 
 
 class Clock:
-    """The same on every rank. Chosen steps only halve and double, so that matrices are reused."""
+    """The same on every rank.
 
-    def __init__(self, schedule: Schedule, switches: list[float], order: int) -> None:
-        self.schedule, self._power = schedule, order + 1
-        # The errors of a few long steps add up to several tolerances, and they draw a poor
-        # breakthrough curve. So there are 32 steps or more at the default tolerance.
-        self._longest = schedule.end / 2 ** round(math.log2(3.2 / schedule.tolerance ** (1 / 3)))
-        self.state = ClockState(schedule.step or self._longest / 2)
+    A stop is a frame that the case asks for, or a jump in the data. Chosen steps are the time
+    between two stops over a power of two, so that matrices are reused.
+    """
+
+    def __init__(self, schedule: Schedule, timeline: Timeline, tableau: Tableau) -> None:
+        self.schedule, self._timeline, self._power = schedule, timeline, tableau.power
+        fewest = tableau.fewest_steps * (1e-3 / schedule.tolerance) ** (1 / max(3, tableau.power))
+        self._longest = schedule.end / fewest * math.sqrt(2)
+        self.state = ClockState(schedule.step or self._longest)
         self._frames = sorted({*(schedule.frames or ()), schedule.end})
-        self._switches = switches
-        own = [time for time in switches if not _among(time, self._frames)]
+        own = [time for time in timeline.switches if not _among(time, self._frames)]
         self._stops = sorted({*self._frames, *own})
 
     @property
@@ -62,15 +79,16 @@ class Clock:
             self._use(self.schedule.step or state.step)
 
     def propose(self) -> Step:
-        state = self.state
-        stop = self._stops[bisect.bisect_right(self._stops, state.time * (1 + _SAME))]
+        state, stop, switches = self.state, self._next_stop(), self._timeline.switches
+        if self.schedule.step is None:
+            self._fit(stop - state.time)
         end, length = state.anchor + (state.count + 1) * state.step, state.step
-        if end < stop - 1e-7 * length:
-            return Step(state.time, float(f"{end:.15g}"), length, end, False)
-        if end > stop + 1e-7 * length:
+        fresh = state.time == 0 or _among(state.time, switches)
+        if end < stop - self._rounding(length):
+            return Step(state.time, float(f"{end:.15g}"), length, False, fresh, False)
+        if end > stop + self._rounding(length):
             length = float(f"{stop - state.time:.12g}")
-        early = min(10 * _SAME * stop, length / 2) if _among(stop, self._switches) else 0.0
-        return Step(state.time, stop, length, stop - early, True)
+        return Step(state.time, stop, length, True, fresh, _among(stop, switches))
 
     def accept(self, step: Step, error: float | None) -> bool:
         """Take a step, whose error over the tolerance may be known. Returns if a frame is due."""
@@ -78,9 +96,9 @@ class Clock:
         state.time, state.steps, state.count = step.end, state.steps + 1, state.count + 1
         if step.at_stop:
             self._use(state.step)
-        if error is not None and step.length == state.step and error * 2**self._power < 0.8:
-            longer = state.step * (4 if error * 4**self._power < 0.1 else 2)
-            self._use(max(state.step, min(longer, self._longest)))
+        may_grow = step.length == state.step and state.steps >= state.held_until
+        if error is not None and may_grow and not self.finished:
+            self._lengthen(error)
         if state.steps > 2 * limits.STEPS:
             raise SolveError(f"the run has taken {state.steps} steps. Raise time.tolerance.")
         if self.schedule.frames is not None or self.finished:
@@ -92,12 +110,44 @@ class Clock:
         return after > before and after < _DEFAULT_FRAMES - 1
 
     def reject(self, step: Step, error: float) -> None:
-        wanted = step.length * max(0.9 * error ** (-1 / self._power), 1 / 16)
-        self._use(self.state.step * 2.0 ** math.floor(math.log2(wanted / self.state.step)))
+        # The error of a fresh step that is far too long does not tell by how much.
+        shorter = 0.9 * error ** (-1 / (1 if step.fresh else self._power))
+        halvings = math.ceil(-math.log2(max(shorter, 1 / 16)))
+        self._use(step.length / 2**halvings)
+        self.state.held_until = self.state.steps + (0 if step.fresh else 4 if halvings > 1 else 8)
         if self.state.step < max(100 * _SAME * step.start, 1e-30 * self.schedule.end):
             raise SolveError(
                 f"no step meets time.tolerance at t = {step.start:g}. Raise it, or give time.step."
             )
+
+    def _next_stop(self) -> float:
+        return self._stops[bisect.bisect_right(self._stops, self.state.time * (1 + _SAME))]
+
+    def _fit(self, way: float) -> None:
+        """Shorten the step until the data allow it, and it divides the way to the next stop."""
+        step = self.state.step
+        if way > step and not self._divides(step, way):
+            step = float(f"{way / 2 ** math.ceil(math.log2(way / step)):.14g}")
+        while min(step, way) > self._timeline.longest_step(self.state.time):
+            step = min(step, way) / 2
+        if step != self.state.step:
+            self._use(step)
+
+    def _lengthen(self, error: float) -> None:
+        state, way = self.state, self._next_stop() - self.state.time
+        longest = min(self._longest, self._timeline.longest_step(state.time))
+        for factor, room in ((4, 0.1), (2, 0.8)):
+            step = factor * state.step
+            fits = state.count == 0 or self._divides(step, way)
+            if error * factor**self._power < room and step <= longest and fits:
+                return self._use(step)
+
+    def _divides(self, step: float, way: float) -> bool:
+        return abs(math.remainder(way, step)) <= min(self._rounding(step), step / 8)
+
+    def _rounding(self, length: float) -> float:
+        """By how much a step may miss the next stop, and still count as ending there."""
+        return max(1e-7 * length, min(1e-13 * self._next_stop(), 1e-3 * length))
 
     def _use(self, step: float) -> None:
         self.state.step, self.state.anchor, self.state.count = step, self.state.time, 0

@@ -1,60 +1,83 @@
-"""Whether a step is accurate enough."""
+"""Whether a step is accurate enough.
+
+An error is compared with the present spread of c: the L2 norm of c less its mean, or of c itself
+under decay. So a background concentration does not loosen the control, nor does a plume that has
+left. A spread that dies away, or rises from nothing, would ask for short steps through any number
+of decades; there the control stops at 1e-4 of what the spread was, or of what the data will bring.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.solver.stepping.clock import Step
+from brinkflow.casefile.problem import Problem
+from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.stepping.schemes import Attempt, Scheme
-from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.edge_solver import check_finite
 from brinkflow.solver.transport.space import SoluteSpace
+
+_TRACE = 1e-4
+#: The share of c that an estimate cannot tell from the solves' own errors.
+_NOISE = 1e-11
 
 
 class StepControl:
     """Collective.
 
     Attributes:
-        largest_norm: The largest L2 norm of c so far, to which errors are compared.
+        largest_norm: The largest L2 norm of c so far.
     """
 
-    def __init__(
-        self, space: SoluteSpace, scheme: Scheme, timeline: Timeline, tolerance: float
-    ) -> None:
-        self._space, self._scheme, self._timeline = space, scheme, timeline
-        self._tolerance, self.largest_norm = tolerance, 0.0
-        # Data that rise from zero would ask for ever shorter steps, for a mere trace of solute.
-        area = np.ptp(space.mesh.box, axis=0).prod() / space.mesh.extent.triangles
-        self._least_norm = 1e-2 * timeline.size * float(np.sqrt(area))
+    def __init__(self, problem: Problem, space: SoluteSpace, scheme: Scheme, size: float) -> None:
+        """`size` is about the largest change of concentration that the data will cause."""
+        assert problem.schedule is not None
+        mesh, self._space, self._scheme = space.mesh, space, scheme
+        self._tolerance, self._from_zero = problem.schedule.tolerance, problem.has("decay")
+        self._area = float(reduce(mesh.comm, mesh.area.sum()))
+        self._coming = size * np.sqrt(self._area / mesh.extent.triangles)
+        # A spread that changes by this factor in a step is what holds the step down.
+        self._quick = 1 + self._tolerance ** (1 / scheme.tableau.power) / 2
 
-    def sees_data(self, step: Step) -> bool:
-        times, weights = self._scheme.times(step), self._scheme.weights
-        return self._timeline.resolves(step.start, step.length, times, weights, self._tolerance)
+    def begin(self, c: Floats, state: dict[str, Any]) -> None:
+        """Start from c, with what `state()` gave at that time, if anything."""
+        self._spread = self._spread_of(c)
+        self._settled = state.get("settled_spread", self._spread)
+        self._kick = state.get("limiter_change", 0.0)
+        self.largest_norm = state.get("largest_norm", self._space.norm(c))
 
-    def is_due(self, repeats: int, steady: bool) -> bool:
-        """Whether to estimate the error of a step whose length has passed `repeats` times in a row.
+    def state(self) -> dict[str, float]:
+        return {
+            "largest_norm": self.largest_norm,
+            "settled_spread": self._settled,
+            "limiter_change": self._kick,
+        }
 
-        Under steady data the error is itself carried and damped like a concentration, and does
-        not grow. Then an estimate serves only to lengthen the step.
-        """
-        return not steady or repeats % 4 == 0
+    def error(self, attempt: Attempt, c: Floats) -> float:
+        """A step's error over the error allowed, given its limited result. Up to 1, it is taken."""
+        space, scheme, change = self._space, self._scheme, c - attempt.start
+        norm, spread = space.norm(c), self._spread_of(c)
+        falling, rising = spread * self._quick < self._spread, spread > self._quick * self._spread
+        trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
+        allowed = self._tolerance * max(spread, space.norm(change), trace)
+        allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
 
-    def error(self, attempt: Attempt, limited: Floats | None, repeats: int) -> float:
-        """A step's error, over the error allowed.
-
-        Where a sharp front stands still, the limiter flattens it after each step, and the scheme
-        rebuilds it during the next. The scheme's own estimate takes that for motion. One from the
-        change that is left after limiting does not, but it is too large under changing data. So
-        the smaller counts. With a limiter, the scheme's own is worked out only now and then, or
-        to save a step.
-        """
-        space, scheme = self._space, self._scheme
-        norm = max(self.largest_norm, space.norm(attempt.c))
-        allowed, error = self._tolerance * max(norm, self._least_norm), np.inf
-        if limited is not None:
-            error = space.norm(scheme.error_of_change(attempt.step, limited - attempt.start))
-        if error > allowed or repeats % 8 == 4:
-            error = min(error, space.norm(scheme.error(attempt)))
+        error = space.norm(scheme.error(attempt))
+        if attempt.step.fresh:
+            error = max(error, space.norm(scheme.error_of_change(attempt.step, change)))
         check_finite(error + norm, attempt.step.end)
+        # The scheme undoes what the limiter did last, and the estimate takes that for an error, of
+        # up to the same size. No shorter step would cure it. What is left allows only a doubling.
+        error = max(error - self._kick, min(error, allowed / 100))
         if error <= allowed:
-            self.largest_norm = norm
+            self._spread, self.largest_norm = spread, max(norm, self.largest_norm)
+            self._settled = self._settled if falling else spread
+            self._kick = 0.0 if c is attempt.c else space.norm(c - attempt.c)
         return error / allowed if allowed else np.inf if error else 0.0
+
+    def _spread_of(self, c: Floats) -> float:
+        space = self._space
+        if self._from_zero:
+            return space.norm(c)
+        integral = reduce(space.mesh.comm, space.mesh.area @ c.take(space.dofs[:, space.modes]))
+        return space.norm(c - integral / self._area * space.one)

@@ -1,18 +1,22 @@
-"""Backward Euler, and the two-stage SDIRK method of order 2. Both are L-stable."""
+"""One step of a method, and estimates of its error."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from brinkflow.casefile.expression import Floats
 from brinkflow.solver.stepping.clock import Step
+from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, Tableau
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.edge_solver import Extrapolation
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.stage import Stage
 
-GAMMA = 1 - math.sqrt(0.5)
 _STAGES_KEPT = 3
+#: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
+_ACCURACY = 2e-13
 
 
 @dataclass(frozen=True)
@@ -21,13 +25,15 @@ class Attempt:
 
     Attributes:
         mean: The scheme's mean of c over the step. Fluxes are linear, so they are those of this.
-        supplied: The data of each stage.
+        changes: Each stage's solution less `start`; shape (stages, size).
+        supplied: The data at the tableau's samples.
     """
 
     step: Step
     start: Floats
     c: Floats
     mean: Floats
+    changes: Floats
     supplied: list[Supplied]
 
 
@@ -35,15 +41,13 @@ class Scheme:
     """Collective. It keeps the matrices of the last few step lengths."""
 
     def __init__(
-        self, name: str, cells: TransportCells, feed: Feed, options: Mapping[str, str]
+        self, tableau: Tableau, cells: TransportCells, feed: Feed, options: Mapping[str, str]
     ) -> None:
-        self._cells, self._feed, self._options = cells, feed, options
-        self._euler = name == "euler"
-        self.weights = [1.0] if self._euler else [1 - GAMMA, GAMMA]
-        self.order = len(self.weights)
+        self.tableau, self._cells, self._feed, self._options = tableau, cells, feed, options
+        self._accuracy = _ACCURACY * tableau.gamma / abs(tableau.weights).max()
         self._stages: dict[float, Stage] = {}
-        size = cells.space.edges.owned * cells.space.modes
-        self._histories = [Extrapolation(size) for _ in self.weights]
+        self._owned = cells.space.edges.owned * cells.space.modes
+        self._histories = [Extrapolation(self._owned) for _ in tableau.weights]
         self._expected = (math.nan, math.nan)
         self.setups = self._past_sweeps = 0
 
@@ -51,52 +55,62 @@ class Scheme:
     def sweeps(self) -> int:
         return self._past_sweeps + sum(stage.solver.sweeps for stage in self._stages.values())
 
-    def times(self, step: Step) -> list[float]:
-        """When the stages take their data."""
-        return (
-            [step.data_time] if self._euler else [step.start + GAMMA * step.length, step.data_time]
-        )
-
     def attempt(self, c: Floats, step: Step) -> Attempt:
+        tableau, first_boundary = self.tableau, self._cells.space.first_boundary
         if (step.start, step.length) != self._expected:
             for history in self._histories:
                 history.restart()
         self._expected = (step.end, step.length)
-        supplied = [self._feed.at(time) for time in self.times(step)]
-        stage = self._stage(self.weights[-1] * step.length)
-        first = stage.solve(c, supplied[0], self._histories[0])
-        if self._euler:
-            return Attempt(step, c, first, first, supplied)
-        new = stage.solve(c + (1 / GAMMA - 1) * (first - c), supplied[1], self._histories[1])
-        return Attempt(step, c, new, (1 - GAMMA) * first + GAMMA * new, supplied)
+        supplied = [self._feed.at(step.data_time(part)) for part in tableau.samples.tolist()]
+        stage, new = self._stage(tableau.gamma * step.length), c
+        changes = np.empty((len(self._histories), len(c)))
+        for i, (load, boundary) in enumerate(self._data_of_stages(supplied)):
+            start = c + tableau.starts[i, :i] @ changes[:i] if i else c
+            new = stage.solve(start, load, self._histories[i].guess(new), self._accuracy)
+            self._histories[i].record(new[: self._owned])
+            new[first_boundary:] = boundary
+            np.subtract(new, c, out=changes[i])
+        mean = new if tableau is EULER else c + tableau.weights @ changes
+        return Attempt(step, c, new, mean, changes, supplied)
 
     def error(self, attempt: Attempt) -> Floats:
-        """An estimate of the step's error, as a concentration.
+        """An estimate of the step's error, as a concentration. Let z = -step M^-1 A.
 
-        With z = -step M^-1 A, SDIRK's error is 0.04 z³ c, and its gap to a result of order 1 is
-        γ(1 - γ) z² c. Damping takes -γz of that away, which is 3/2 of the error. Damped once
-        more, the estimate also falls like the error where z is large.
+        Where z is large the error falls like 1/z, and the gap to the embedded result does not. So
+        the gap is damped by the stage's own matrix, that is, divided by 1 - γz. SDIRK2's gap,
+        γ(1 - γ) z² c, is an order too low; what damping takes away from it is 3/2 of the error.
         """
-        step, c = attempt.step, attempt.start
-        if self._euler:  # two half steps have half the error
-            half = self._stage(step.length / 2)
-            middle = half.solve(c, self._feed.at(step.start + step.length / 2))
-            return 2 * (attempt.c - half.solve(middle, attempt.supplied[0]))
-        stage = self._stage(GAMMA * step.length)
-        first = (attempt.mean - GAMMA * attempt.c) / (1 - GAMMA)
-        gap = attempt.c - c - (first - c) / GAMMA
-        return 2 / 3 * stage.damp(gap - stage.damp(gap))
+        step = attempt.step
+        if self.tableau is EULER:  # two half steps have half the error
+            half, c = self._stage(step.length / 2), attempt.start
+            for supplied in (self._feed.at(step.data_time(0.5)), attempt.supplied[0]):
+                c = half.solve(c, supplied.load, c, self._accuracy)
+            return 2 * (attempt.c - c)
+        stage = self._stage(self.tableau.gamma * step.length)
+        gap = self.tableau.gap @ attempt.changes
+        return stage.damp(2 / 3 * (gap - stage.damp(gap)) if self.tableau is SDIRK2 else gap)
 
     def error_of_change(self, step: Step, change: Floats) -> Floats:
-        """The same estimate from the change of c alone, which under steady data is z c."""
-        stage = self._stage(self.weights[-1] * step.length)
-        for _ in range(self.order):
+        """The estimate from the change of c alone, which under steady data is z c.
+
+        It does not fall where z is large, so it sees an event that is over before the step is.
+        """
+        tableau, stage = self.tableau, self._stage(self.tableau.gamma * step.length)
+        for _ in range(tableau.power - 1):
             change = change - stage.damp(change)
-        return (0.5 if self._euler else 2 / 3 * (1 - GAMMA)) * change
+        return tableau.constant / tableau.gamma ** (tableau.power - 1) * change
 
     def close(self) -> None:
         while self._stages:
             self._drop_oldest()
+
+    def _data_of_stages(self, supplied: list[Supplied]) -> list[tuple[Floats, Floats]]:
+        """Each stage's load and c_b."""
+        if not self._feed.varies:
+            return [(supplied[0].load, supplied[0].boundary)] * len(self._histories)
+        loads, boundaries = np.array([s.load for s in supplied]), [s.boundary for s in supplied]
+        mix = self.tableau.interpolation
+        return list(zip(mix @ loads, mix @ np.array(boundaries), strict=True))
 
     def _stage(self, theta: float) -> Stage:
         stage = self._stages.pop(theta, None)
@@ -109,6 +123,6 @@ class Scheme:
         return stage
 
     def _drop_oldest(self) -> None:
-        solver = self._stages.pop(next(iter(self._stages))).solver
-        self._past_sweeps += solver.sweeps
-        solver.destroy()
+        stage = self._stages.pop(next(iter(self._stages)))
+        self._past_sweeps += stage.solver.sweeps
+        stage.close()

@@ -7,62 +7,49 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.errors import InputError, SolveError
+from brinkflow.casefile.errors import InputError, SolveError, log
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, loads
 from brinkflow.meshes.parallel import Ints, collective, reduce
 from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
-from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.stepping.clock import Clock, ClockState
 from brinkflow.solver.stepping.control import StepControl
+from brinkflow.solver.stepping.gauges import Gauges
 from brinkflow.solver.stepping.schemes import Attempt, Scheme
+from brinkflow.solver.stepping.tableaux import TABLEAUX
 from brinkflow.solver.stepping.timeline import Timeline
+from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.contacts import find_contacts
 from brinkflow.solver.transport.dual_graph import downwind_order
 from brinkflow.solver.transport.edge_solver import check_finite
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES, Exchanges
 from brinkflow.solver.transport.feed import Feed, Supplied
-from brinkflow.solver.transport.limiter import Bounds, Limiter
+from brinkflow.solver.transport.limiter import Limiter
 from brinkflow.solver.transport.space import SoluteSpace
+from brinkflow.solver.transport.stage import find_traces
 
 _FAILED = 1e-6
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The whole domain at one time; the same on every rank.
-
-    Attributes:
-        budget: The terms of BUDGET so far.
-        leaving: The rate at which solute leaves by each boundary, then by each well.
-    """
-
-    time: float
-    mass: float
-    budget: Floats
-    leaving: Floats
-    probes: Floats
-
-
-@dataclass(frozen=True)
 class _Result:
-    """A step after limiting: c, what left by each exchange, and the rates at the step's end."""
+    """A step after limiting: c, the mean rate of each exchange, and the range that c may have."""
 
     c: Floats
-    leaving: Floats
-    rates: Floats
-    bounds: Bounds
+    mean_rates: Floats
+    range: Range
 
 
 class Transport:
     """Collective throughout. Call `start` or `resume`, then `advance` until the clock is finished.
 
     Attributes:
-        c: The concentration, in the layout of `space`.
+        c: What the next step starts from, in the layout of `space`. Users get `concentration()`.
         reading: The latest.
     """
 
@@ -71,25 +58,22 @@ class Transport:
         assert problem.schedule is not None
         self._sampler, self._comm, self._schedule = sampler, mesh.comm, problem.schedule
         order = downwind_order(load_kernels(mesh.comm, degree), mesh, degree, flow.velocity_dofs)
-        self.space = space = SoluteSpace(sampler, order)
+        self.space = space = SoluteSpace(sampler, order, find_contacts(sampler))
         self.cells = TransportCells(sampler, flow, space)
         in_volume = problem.wells or any(map(problem.has, ("source", "solute_source", "decay")))
         load = Load(mesh, loads.source, degree) if in_volume else None
         self._exchanges = Exchanges(sampler, flow, self.cells, load)
         self._feed = Feed(sampler, flow, self.cells, load, self._exchanges.entering)
-        timeline = Timeline(mesh, self._feed.varying(), problem.varying(), problem.schedule.end)
         balanced = problem.consistent or not problem.has("source")
         self._limiter = Limiter(self.cells, self._exchanges, balanced) if problem.limiter else None
-        self.scheme = Scheme(problem.schedule.scheme, self.cells, self._feed, problem.petsc)
-        self.clock = Clock(problem.schedule, timeline.switches, self.scheme.order)
-        self._control = StepControl(space, self.scheme, timeline, problem.schedule.tolerance)
-
-        self._stored = space.load(sampler.everywhere, space.stored)
-        self._probes = Rows(space.kernels, len(probes))
-        for index, site in enumerate(probes):
-            self._probes.add(index, space.dofs[site.triangles], site.weights)
+        timeline = Timeline(mesh.comm, problem, self._feed)
+        tableau = TABLEAUX[problem.schedule.scheme]
+        self.scheme = Scheme(tableau, self.cells, self._feed, problem.petsc)
+        self.clock = Clock(problem.schedule, timeline, tableau)
+        self._control = StepControl(problem, space, self.scheme, timeline.size)
+        self._gauges = Gauges(space, self._exchanges, probes)
         self._budget = np.zeros(len(BUDGET))  # this rank's part
-        self._bounds: Bounds = (np.inf, -np.inf)
+        self._watch_sign = not any(problem.by_region("exact_concentration"))
 
     def start(self) -> None:
         sampler, degree, extremes = self._sampler, self.space.degree, np.full(2, -np.inf)
@@ -106,36 +90,40 @@ class Transport:
             if self._limiter:
                 sample(sampler.everywhere, elements.lattice(2) * (1 - 3e-9) + 1e-9)
         self.c = self.space.project(legendre[..., 0] @ elements.legendre_to_scalar(degree))
-        low, high = reduce(self._comm, extremes, MPI.MAX)
-        self._bounds = (-low, high)
+        low, high = reduce(self._comm, extremes, MPI.MAX).tolist()
+        self._range = Range(-low, high, -low)
         if self._limiter:
-            self._limiter.start(self.c, self._bounds)
-        self._read_at_rest()
+            self._limiter.start(self.c, self._range.bounds)
+        self._begin({})
         self.initial_mass = self.reading.mass
-        self._control.largest_norm = self.space.norm(self.c)
 
     def state(self) -> dict[str, Any]:
-        """All that `resume` needs beside the concentration, as JSON holds it."""
+        """All that `resume` needs beside `moments()`, as JSON holds it."""
         return {
             "clock": dataclasses.asdict(self.clock.state),
-            "bounds": [float(bound) for bound in self._bounds],
-            "largest_norm": self._control.largest_norm,
+            "bounds": list(self._range.bounds),
+            "least_given": self._range.least_given,
+            **self._control.state(),
+            **self._gauges.state(),
             "initial_mass": self.initial_mass,
             "mass": self.reading.mass,
             "budget": dict(zip(BUDGET, self.reading.budget.tolist(), strict=True)),
         }
 
-    def resume(self, concentration: Floats, state: dict[str, Any]) -> None:
-        """`concentration` has a row for each subtriangle, as from `concentration()`."""
-        self.c = np.zeros(self.space.size)
-        self.c[self.space.dofs] = concentration
+    def moments(self) -> Floats:
+        """`c` in the scalar basis; shape (triangles, dimension). Per rank."""
+        return self.c.take(self.space.dofs)
+
+    def resume(self, moments: Floats, state: dict[str, Any]) -> None:
+        self.c = self.space.project(moments)  # which changes it only if a contact has gone
         self.clock.resume(ClockState(**state["clock"]))
-        self._bounds, self._control.largest_norm = tuple(state["bounds"]), state["largest_norm"]
+        low, high = state["bounds"]
+        self._range = Range(low, high, state.get("least_given", low))
         self.initial_mass = state["initial_mass"]
         if self._comm.rank == 0:
             self._budget[:] = [state["budget"][term] for term in BUDGET]
-        self._read_at_rest()
-        size = reduce(self._comm, abs(self._stored) @ abs(self.c))
+        self._begin(state)
+        size = reduce(self._comm, abs(self._gauges.stored) @ abs(self.c))
         if abs(self.reading.mass - state["mass"]) > 1e-9 * size:
             raise InputError(
                 "porosity or retardation has changed since the checkpoint, so the budget could not "
@@ -144,8 +132,8 @@ class Transport:
             )
 
     def concentration(self) -> Floats:
-        """c in the scalar basis; shape (triangles, dimension). Per rank."""
-        return self.c.take(self.space.dofs)
+        """c within its bounds, in the scalar basis; shape (triangles, dimension)."""
+        return self._shown().take(self.space.dofs)
 
     def budget(self) -> dict[str, float]:
         """The summary's `transport.budget` table."""
@@ -161,13 +149,65 @@ class Transport:
             attempt, result, error = self._good_step()
         finally:
             self.space.kernels.flush_subnormals(before)
-        step, self.c, self._bounds = attempt.step, result.c, result.bounds
-        self._budget += self._exchanges.budget(result.leaving)
-        for weight, supplied in zip(self.scheme.weights, attempt.supplied, strict=True):
-            self._budget[SOURCES] += step.length * weight * supplied.rates.sum()
-        self._read(step.end, result.rates, attempt.supplied[-1])
+        step, self.c, self._range = attempt.step, result.c, result.range
+        self._budget += self._exchanges.budget(step.length * result.mean_rates)
+        supplied = [data.rates.sum() for data in attempt.supplied]
+        self._budget[SOURCES] += step.length * self.scheme.tableau.sample_weights @ supplied
+        self._read(step.end, self._last_rates(attempt, result), attempt.supplied[-1])
         self._check_budget()
+        self._check_sign()
         return self.clock.accept(step, error)
+
+    def _good_step(self) -> tuple[Attempt, _Result, float | None]:
+        """The next step that is accurate enough, and its error over the tolerance."""
+        while True:
+            attempt = self.scheme.attempt(self.c, self.clock.propose())
+            result = self._limited(attempt)
+            if self._schedule.step:
+                return attempt, result, None
+            error = self._control.error(attempt, result.c)
+            if error <= 1:
+                return attempt, result, error
+            self.clock.reject(attempt.step, error)
+
+    def _limited(self, attempt: Attempt) -> _Result:
+        length, rates = attempt.step.length, self._exchanges.rates(attempt.mean)
+        durations = length * self.scheme.tableau.sample_weights
+        wider = self._range.widened(attempt.supplied, durations, self._sampler.problem.has("decay"))
+        if self._limiter is None:
+            return _Result(attempt.c, rates, wider)
+        c = attempt.c.copy()
+        left = self._limiter.limit(c, length * attempt.mean, length * rates, length, wider.bounds)
+        return _Result(c, left / length, wider)
+
+    def _last_rates(self, attempt: Attempt, result: _Result) -> Floats:
+        if self._limiter is None:
+            return self._gauges.rates(result.c)
+        last = result.mean_rates + self._exchanges.rates(attempt.c - attempt.mean)
+        last = self._limiter.plausible(last, 1, result.range.bounds)
+        return self._gauges.limited_rates(result.c, result.mean_rates, last)
+
+    def _shown(self) -> Floats:
+        return self._limiter.flattened(self.c, self._range.bounds) if self._limiter else self.c
+
+    def _begin(self, state: dict[str, Any]) -> None:
+        """Complete c at the clock's time, and read it."""
+        time = self.clock.state.time
+        supplied = self._feed.at(time)
+        self.c[self.space.first_boundary :] = supplied.boundary
+        find_traces(self.cells, self.c, supplied.load, 1e-30 * self._schedule.end)
+        self._control.begin(self.c, state)
+        self._read(time, self._gauges.begin(self.c, state), supplied)
+
+    def _read(self, time: float, leaving: Floats, supplied: Supplied) -> None:
+        problem = self._sampler.problem
+        injected = reduce(self._comm, supplied.rates[:-1]) if problem.wells else []
+        leaving = leaving - np.r_[np.zeros(len(problem.boundaries)), injected]
+        c = self._shown() if problem.probes else self.c
+        self.reading = self._gauges.read(time, c, self._budget, leaving)
+        check_finite(self.reading.mass, time)
+        if self._limiter:  # between the limiter's points a polynomial may pass a bound a little
+            np.clip(self.reading.probes, *self._range.bounds, out=self.reading.probes)
 
     def _misfit(self) -> float:
         return abs(self.reading.mass - self.initial_mass - GAINS @ self.reading.budget)
@@ -185,58 +225,16 @@ class Transport:
                     f"at t = {self.reading.time:g}. Check [solver], or shorten time.step."
                 )
 
-    def _good_step(self) -> tuple[Attempt, _Result, float | None]:
-        """The next step that is accurate enough, and its error over the tolerance."""
-        while True:
-            step, repeats = self.clock.propose(), self.clock.state.count
-            if self._schedule.step or not self._control.is_due(repeats, not self._feed.varies):
-                attempt = self.scheme.attempt(self.c, step)
-                return attempt, self._limited(attempt), None
-            error = 1.0
-            if self._control.sees_data(step):
-                attempt = self.scheme.attempt(self.c, step)
-                result = self._limited(attempt)
-                limited = result.c if self._limiter else None
-                error = self._control.error(attempt, limited, repeats)
-                if error <= 1:
-                    return attempt, result, error
-            self.clock.reject(step, error)
-
-    def _limited(self, attempt: Attempt) -> _Result:
-        length, rates = attempt.step.length, self._exchanges.rates(attempt.c)
-        mean_rates = rates if attempt.mean is attempt.c else self._exchanges.rates(attempt.mean)
-        if self._limiter is None:
-            return _Result(attempt.c, length * mean_rates, rates, self._bounds)
-        c, bounds = attempt.c.copy(), self._widened(length, attempt.supplied)
-        leaving = self._limiter.limit(c, length * attempt.mean, length * mean_rates, length, bounds)
-        rates = self._limiter.plausible(rates + leaving / length - mean_rates, 1, bounds)
-        return _Result(c, leaving, rates, bounds)
-
-    def _widened(self, length: float, supplied: list[Supplied]) -> Bounds:
-        """The maximum principle: to the data seen so far, to zero by decay, and by the source."""
-        ranges = np.array([stage.ranges for stage in supplied])
-        high, low = np.maximum(ranges[:, ::2].max(axis=0), (self._bounds[1], -self._bounds[0]))
-        if self._sampler.problem.has("decay"):
-            high, low = max(high, 0), max(low, 0)
-        rise, fall = length * np.dot(self.scheme.weights, ranges[:, 1::2])
-        return -low - fall, high + rise
-
-    def _read_at_rest(self) -> None:
-        """A reading at the clock's time, with no step behind it."""
-        time = self.clock.state.time
-        supplied = self._feed.at(time)
-        self.c[self.space.first_boundary :] = supplied.boundary
-        self._read(time, self._exchanges.rates(self.c), supplied)
-
-    def _read(self, time: float, rates: Floats, supplied: Supplied) -> None:
-        leaving = self._exchanges.gauged(rates)
-        leaving[len(self._sampler.problem.boundaries) :] -= supplied.rates[:-1]
-        parts = ([self._stored @ self.c], self._budget, leaving, self._probes(self.c))
-        total = reduce(self._comm, np.concatenate(parts))
-        check_finite(total[0], time)
-        gauges, probes = 1 + len(BUDGET), 1 + len(BUDGET) + len(leaving)
-        if self._limiter:  # between the limiter's points a polynomial may pass a bound a little
-            total[probes:] = np.clip(total[probes:], *self._bounds)
-        self.reading = Reading(
-            time, float(total[0]), total[1:gauges], total[gauges:probes], total[probes:]
-        )
+    def _check_sign(self) -> None:
+        """Warn, once, when a source has taken away more solute than there was."""
+        if self._watch_sign and self._range.low < 0 <= self._range.least_given:
+            low, high = self.space.extremes(self.c)
+            least, most = reduce(self._comm, [-low.min(initial=0), high.max(initial=0)], MPI.MAX)
+            if least > 1e-6 * most:
+                self._watch_sign = False
+                log.warning(
+                    "The concentration falls below zero at t = %g, since a negative solute_source "
+                    "takes solute away whether there is any or not. For an uptake that ends when "
+                    "the solute does, give decay instead.",
+                    self.reading.time,
+                )

@@ -1,141 +1,185 @@
-"""When the solute's data change, so that no step passes over a pulse unseen."""
+"""When the solute's data change, so that no step passes over an event unseen.
 
-from collections import defaultdict
-from typing import Any
+However narrow a pulse is, some function in its expression rises and falls with it. So the run is
+cut into pieces until no such function can vary by more than a quarter of its range in one piece.
+Interval arithmetic tells that, at all points where the datum acts. What still varies in a piece as
+short as a rounding error is a jump. Each term of a sum is scanned by itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.calculus import separate, summands
+from brinkflow.casefile.errors import log
 from brinkflow.casefile.expression import COMPARISONS, Expression, Floats, apply, evaluate, walk
+from brinkflow.casefile.intervals import enclose
+from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.meshes.parallel import Ints
-from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.transport.feed import Kind
+from brinkflow.meshes.parallel import Comm, largest, reduce
+from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.sampling import Symbols
+from brinkflow.solver.transport.feed import Feed
 
-_PLACES = 8
-_TIMES = 8192
-_MOST_EVENTS = 20_000
-_JUMPS = {*COMPARISONS, "sign", "floor", "ceil", "mod"}
-_CROSSINGS = {"+", "-", "sin", "cos"}
+#: The share of its range by which a function may vary in a piece. A step may span two such shares.
+_SHARE = 0.25
+_JUMPS = {*COMPARISONS, "sign", "floor", "ceil"}
+#: Operations that make no event which their arguments do not show.
+_PLAIN = {"symbol", "+", "-", "*", "where", "and", "or", "not"}
 
 
 class Timeline:
-    """Each varying datum is watched at a few places, on a fine grid of times.
-
-    A pulse is narrow because some part of its expression, such as t - 5, passes zero or switches.
-    So the grid is refined at every such event, from the innermost parts outward.
+    """The same on every rank. For fixed steps it holds only the switches.
 
     Attributes:
-        switches: The times at which a datum jumps everywhere at once, in rising order.
-        size: About the largest concentration that the varying data can cause.
+        switches: The times at which a datum jumps, in rising order.
+        size: About the largest change of concentration that the varying data can cause.
     """
 
-    def __init__(
-        self,
-        mesh: SplitMesh,
-        data: list[tuple[Quantity, Ints, Kind]],
-        quantities: list[Quantity],
-        end: float,
-    ) -> None:
-        """Collective. `data` is this rank's part of the `quantities`, which all ranks list."""
-        self._signals: list[tuple[Floats, Floats, Floats, float]] = []
-        switches: set[float] = set()
-        self.size = 0.0
-        for quantity in quantities:
-            mine = [(triangles, kind) for q, triangles, kind in data if q == quantity]
-            places, is_source = _places(mesh, mine)
-            if not len(places):
-                continue
-            symbols: dict[Any, Any] = defaultdict(lambda: 1.0, x=places[:, 0], y=places[:, 1])
-            [root] = quantity.components
-            times = _refined_times(root, symbols, end, switches)
-            of_time = {
-                a
-                for node in walk([root])
-                if node.symbols != {"t"}
-                for a in node.arguments
-                if a.symbols == {"t"}
-            }
-            for signal in _at(root, symbols, times).T:
-                integral = self._watch(times, signal)
-                self.size = max(self.size, float(abs(integral if is_source else signal).max()))
-            for part in of_time:  # in case no place lies where the datum acts
-                self._watch(times, _at(part, symbols, times)[:, 0])
-        self.switches = sorted(time for time in switches if 0 < time <= end * (1 + 1e-13))
+    def __init__(self, comm: Comm, problem: Problem, feed: Feed) -> None:
+        """Collective."""
+        assert problem.schedule is not None
+        end, self.size = problem.schedule.end, 0.0
+        switches, windows = [np.zeros(0)], [np.array([[np.inf, np.inf]])]
+        for quantity in problem.varying():
+            points = _Points(comm, feed.points(quantity))
+            for term in _terms(quantity, points, problem.schedule.step is None):
+                pieces = _scan(term, points, end, quantity.key)
+                switches.append(pieces.switches)
+                windows.append(pieces.windows())
+                is_rate = quantity in problem.by_region("solute_source")
+                changes = pieces.change * (pieces.end - pieces.start if is_rate else 1)
+                self.size = max(self.size, changes[np.isfinite(changes)].max(initial=0))
+        times = {float(f"{time:.14g}") for time in np.concatenate(switches)}
+        self.switches = sorted(time for time in times if 1e-15 * end < time <= end * (1 + 1e-13))
+        spans = np.concatenate(windows)
+        self._starts, ends = spans[np.argsort(spans[:, 0])].T
+        self._ends = np.minimum.accumulate(ends[::-1])[::-1]
 
-    def resolves(
-        self, start: float, step: float, times: list[float], weights: list[float], tolerance: float
-    ) -> bool:
-        """Whether a step's quadrature, at these times, gets the integrals of all data right."""
-        for grid, signal, integral, total in self._signals:
-            ends = np.array([start, start + step])
-            before = np.clip(np.searchsorted(grid, ends, side="right") - 1, 0, len(grid) - 1)
-            rest = (ends - grid[before]) * (signal[before] + np.interp(ends, grid, signal)) / 2
-            exact = np.diff(integral[before] + rest)[0]
-            if (
-                abs(exact - step * np.dot(weights, np.interp(times, grid, signal)))
-                > tolerance * total
-            ):
-                return False
-        return True
-
-    def _watch(self, times: Floats, signal: Floats) -> Floats:
-        """Keep a signal's departure from its usual value; return the signal's running integral."""
-
-        def integral(values: Floats) -> Floats:
-            return np.r_[0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2)]
-
-        usual = np.median(np.interp(np.linspace(0, times[-1], 101), times, signal))
-        if np.ptp(signal) > 1e-12 * abs(usual):
-            departure = signal - usual
-            self._signals.append(
-                (times, departure, integral(departure), integral(abs(departure))[-1])
-            )
-        return integral(signal)
+    def longest_step(self, time: float) -> float:
+        """How far a step from this time may go, and still see what the data do."""
+        return max(float(self._ends[np.searchsorted(self._starts, time)]) - time, 1e-9 * time)
 
 
-def _places(mesh: SplitMesh, mine: list[tuple[Ints, Kind]]) -> tuple[Floats, bool]:
-    """A few scattered points where a datum acts, the same on any number of ranks; shape (n, 2)."""
-    rows = [np.zeros((0, 4))]
-    for triangles, kind in mine:
-        points = mesh.x[triangles, int(kind == Kind.BOUNDARY) :].mean(axis=1)
-        lot = mesh.slot[triangles] * 0.6180339887498949 % 1
-        table = np.column_stack([lot, points, np.full(len(lot), kind == Kind.SOURCE)])
-        rows.append(table[np.argsort(lot)[:_PLACES]])
-    table = np.concatenate(mesh.comm.allgather(np.concatenate(rows)))
-    return table[np.argsort(table[:, 0])[:_PLACES], 1:3], bool(table[:, 3].any())
+class _Points:
+    """Where a datum acts, on all ranks. Collective."""
+
+    def __init__(self, comm: Comm, symbols: list[Symbols]) -> None:
+        """`symbols` has arrays of shape (n,), and "x" among them, for each part of this rank's."""
+        self.comm, self._parts = comm, symbols
+        self.count = int(reduce(comm, sum(len(part["x"]) for part in symbols)))
+
+    def largest(self, expression: Expression) -> float:
+        """The largest magnitude of what does not depend on time."""
+        values = [abs(evaluate([expression], part)[0]).max(initial=0) for part in self._parts]
+        return largest(self.comm, values)
+
+    def variation(self, nodes: list[Expression], start: Floats, end: Floats) -> Floats:
+        """By how much the nodes can vary in each span of time, and how far from their first values
+        they are at its end; as means over the points. Shape (2, nodes, spans)."""
+        if nodes[0].symbols == {"t"}:
+            return _variation(nodes, {"x": np.zeros(1)}, start, end)
+        total = np.zeros((2, len(nodes), len(start)))
+        for part in self._parts:
+            for batch in batches(len(part["x"]), 64):
+                total += _variation(nodes, {k: v[batch] for k, v in part.items()}, start, end)
+        return reduce(self.comm, total) / self.count
 
 
-def _at(node: Expression, symbols: dict[Any, Any], times: Floats) -> Floats:
-    """Shape (times, places), or (times, 1) for a function of time alone."""
-    symbols["t"] = times[:, None]
-    return np.nan_to_num(evaluate([node], symbols)[0], posinf=0, neginf=0)
+def _variation(nodes: list[Expression], symbols: Symbols, start: Floats, end: Floats) -> Floats:
+    sums, count = np.zeros((2, len(nodes), len(start))), len(symbols["x"])
+    first = [np.where(np.isfinite(v), v, 0) for v in evaluate(nodes, symbols | {"t": 0.0})]
+    for batch in batches(len(start), 16 * count):
+        span, shape = (start[batch, None], end[batch, None]), (len(start[batch]), count)
+        values = evaluate(nodes, symbols | {"t": span[1]})
+        with np.errstate(invalid="ignore", over="ignore"):
+            for i, (low, high) in enumerate(enclose(nodes, symbols, span)):
+                width, moved = np.where(high > low, high - low, 0), abs(values[i] - first[i])
+                for row, part in enumerate((width, np.where(np.isfinite(moved), moved, 0))):
+                    sums[row, i, batch] = np.broadcast_to(part, shape).sum(axis=1)
+    return sums
 
 
-def _refined_times(
-    root: Expression, symbols: dict[Any, Any], end: float, switches: set[float]
-) -> Floats:
-    times = np.linspace(0, end, _TIMES + 1)
-    for node in walk([root]):
-        if "t" not in node.symbols or node.operation not in _JUMPS | _CROSSINGS:
+def _terms(quantity: Quantity, points: _Points, whole: bool) -> Iterator[Expression]:
+    """What to scan of a datum: all its terms, or only its jumps. Of g(t) h(x, y), g is enough."""
+    if not points.count:
+        return
+    if not whole:
+        yield from filter(_is_jump, _functions(quantity.components[0]))
+        return
+    for term in summands(quantity.components[0]):
+        if (factors := separate(term)) is None:
+            yield term
             continue
-        if node.operation == "mod":
-            state = apply("floor", apply("/", *node.arguments))
-        else:
-            state = node if node.operation in _JUMPS else apply("sign", node)
-        values = _at(state, symbols, times)
-        index, place = np.nonzero(values[1:] != values[:-1])
-        if not 0 < len(index) <= _MOST_EVENTS or len(times) > 20 * _MOST_EVENTS:
-            continue
-        left, right, each = times[index], times[index + 1], np.arange(len(index))
-        for _ in range(64):
-            middle = (left + right) / 2
-            same = _at(state, symbols, middle)[each, place] == values[index, place]
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
-        extra = [left, right]
-        if node.operation in _JUMPS and node.symbols == {"t"}:
-            switches.update(float(f"{time:.14g}") for time in right if time > 1e-15 * end)
-        elif len(index) <= 100:  # a smooth pulse of any width may stand here
-            distances = end / _TIMES * 1.25 ** -np.arange(-12.0, 60.0)
-            extra.append(np.add.outer(right, np.r_[distances, -distances]).ravel())
-        times = np.unique(np.clip(np.concatenate([times, *extra]), 0, end))
-    return times
+        for of_time, of_place in factors.items():
+            if of_time.symbols and (size := points.largest(of_place)):
+                yield of_time * (size if np.isfinite(size) else 1.0)
+
+
+def _functions(term: Expression) -> list[Expression]:
+    """The parts of a term that may hold an event."""
+    found = [n for n in walk([term]) if "t" in n.symbols and n.operation not in _PLAIN]
+    turns = [apply("floor", apply("/", *n.arguments)) for n in found if n.operation == "mod"]
+    return found + turns
+
+
+def _is_jump(node: Expression) -> bool:
+    return node.operation in _JUMPS and node.symbols == {"t"}
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """The spans of time in which a term varies, in rising order, and the times of its jumps.
+
+    Attributes:
+        share: The most that any of its functions varies in each, over that function's range.
+        change: The most that the term itself varies.
+    """
+
+    start: Floats
+    end: Floats
+    share: Floats
+    change: Floats
+    switches: Floats
+
+    def windows(self) -> Floats:
+        """Spans of time, of shape (n, 2), that no step may hold whole."""
+        after = np.cumsum(self.share)
+        levels = np.arange(0, after[-1] if len(after) else 0, _SHARE)
+        i = np.searchsorted(after, levels, side="right")
+        marks = self.end[i] - (after[i] - levels) / self.share[i] * (self.end - self.start)[i]
+        return np.column_stack([marks[:-2], marks[2:]])
+
+
+def _scan(term: Expression, points: _Points, last: float, key: str) -> _Pieces:
+    functions = _functions(term)
+    jumps = np.array([_is_jump(node) for node in functions], bool)
+    cost = 1 if term.symbols == {"t"} else points.count
+    most = max(4096, 4_000_000 // cost)
+    start, end = np.zeros(1), np.array([last * (1 + 1e-13)])
+    ranges, kept, switches = np.zeros((1 + len(functions), 1)), [], []
+    while 0 < len(start) <= most:
+        fractions = np.linspace(0, 1, 1 + np.clip(1024 // (cost * len(start)), 2, 256))
+        cuts = np.minimum(start[:, None] + (end - start)[:, None] * fractions, end[:, None])
+        cuts[:, -1] = end
+        start, end = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        widths, moved = points.variation([term, *functions], start, end)
+        ranges = np.maximum(ranges, moved.max(axis=1, keepdims=True))
+        with np.errstate(all="ignore"):
+            shares = np.where(widths > 0, widths / ranges, 0)
+        share = shares[1:][~jumps].max(axis=0, initial=0) * 1.0
+        share[shares[0] < 1e-8] = 0  # what a function does counts only where the term shows it
+        unclear = (share > _SHARE) | (widths[1:][jumps].any(axis=0) & (widths[0] > 0))
+        instant = end - start <= 2e-15 * np.maximum(end, 1e-15 * last)
+        switches.append(end[unclear & instant])
+        share[unclear] = 0
+        kept.append(np.array([start, end, share, widths[0], shares[0]])[:, instant | ~unclear])
+        kept[-1] = kept[-1][:, kept[-1][3] > 0]
+        start, end = start[unclear & ~instant], end[unclear & ~instant]
+    if len(start):
+        log.warning("%s changes too often to be followed, so steps may pass over some of it.", key)
+    table = np.concatenate(kept, axis=1)
+    start, end, share, change, _ = table[:, np.argsort(table[0])]
+    share[change < 1e-8 * ranges[0]] = 0
+    return _Pieces(start, end, share, change, np.concatenate(switches))

@@ -6,7 +6,7 @@ import numpy as np
 
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces, transport
-from brinkflow.forms.compiler import CompiledForm, compile_form
+from brinkflow.forms.compiler import compile_form
 from brinkflow.forms.transport import CROSSING, METERS
 from brinkflow.meshes.parallel import Ints, collective
 from brinkflow.solver.common.blocks import Blocks, batches
@@ -15,20 +15,23 @@ from brinkflow.solver.common.sampling import Sampler, times, values_at
 from brinkflow.solver.flow.data import Condition, boundary_values
 from brinkflow.solver.flow.measures import normal_velocity, regional_source
 from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.transport.contacts import least_penalty
+from brinkflow.solver.transport.layout import CellLayout
 from brinkflow.solver.transport.space import SoluteSpace, capacity
 
 #: The penalty on c - c_b at a fixed concentration, in units of (k + 1)² n·Kn / height. Any
-#: positive value is stable; this one holds the trace close.
+#: positive value is stable; this one holds the trace close. On a contact it is 1.
 _PENALTY = 10.0
 
 
 @dataclass(frozen=True)
 class CellGroup:
-    """The consecutive cells of one shape.
+    """The cells with one number of sides, and of contacts among them.
 
     Attributes:
         triangles: Shape (cells, sides).
-        columns: The places of a cell's n unknowns, the interior ones first; shape (cells, n).
+        columns: The places of a cell's n unknowns; shape (cells, n). The inner ones come first:
+            the interior moments, and those on its own sides of contacts. Then come its edges'.
         operator: All of the scheme but the time derivative; shape (cells, n, n).
         flux: The diffusive flux in W_h, from the unknowns; shape (cells, places in W_h, n).
         first_flux: Where the group's fluxes start, in an array of those of all groups.
@@ -40,10 +43,6 @@ class CellGroup:
     flux: Floats
     first_flux: int
 
-    @property
-    def span(self) -> slice:
-        return slice(self.triangles[0, 0], self.triangles[-1, -1] + 1)
-
 
 class TransportCells:
     """Making it is collective; the rest is per rank.
@@ -51,7 +50,8 @@ class TransportCells:
     Attributes:
         fixed: Whether each subtriangle stands on a fixed concentration.
         boundary_load: The load that c_b gives.
-        crossing: The rate at which solute goes from each subtriangle to the next in its cell.
+        crossing: The rate at which solute goes from each subtriangle to the next in its cell;
+            then that at which it goes from each side of a contact into the contact.
         boundary_meters: The rates through the outer edges, as (meter, columns, weights), with a
             row for each of a list of outer subtriangles, given last.
     """
@@ -62,21 +62,24 @@ class TransportCells:
         self.fixed = np.zeros(mesh.count, bool)
         for _, triangles in boundary_values(sampler, "fixed_concentration"):
             self.fixed[triangles] = True
-        self._misfit = self._boundary_misfit()
+        self._misfit, self._least_penalty = self._boundary_misfit(), least_penalty(sampler, flow)
         self._withdrawal = np.zeros(mesh.count)
         for site, rate in flow.data.wells:
             self._withdrawal[site.triangles] += np.maximum(-rate, 0)
-        self.boundary_load, self.crossing = Rows(kernels, space.size), Rows(kernels, mesh.count)
+        self.boundary_load = Rows(kernels, space.size)
+        self.crossing = Rows(kernels, mesh.count + int(space.cut.sum()))
         self.boundary_meters: list[tuple[int, Ints, Floats, Ints]] = []
         self._boundary_flux = Rows(kernels, 0)
         self._piola = spaces.piola(mesh.x)
         self._flux_places = np.empty(flow.velocity_dofs.shape, np.intp)
-        writers = (transport.interior, transport.upwind, transport.boundary)
-        forms = [compile_form(mesh.comm, write, degree) for write in writers]
+        writers = (transport.interior, transport.upwind, transport.boundary, transport.contact)
+        self._forms = [compile_form(mesh.comm, write, degree) for write in writers]
+        self.groups = []
         with collective(mesh.comm):
-            self.groups = [
-                self._group(mesh.triangles(c, sides), *forms) for sides, c in mesh.shapes()
-            ]
+            for sides, cells in mesh.shapes():
+                triangles = mesh.triangles(cells, sides)
+                cuts = space.cut[triangles].sum(axis=1)
+                self.groups += [self._group(triangles[cuts == n]) for n in np.unique(cuts)]
 
     def diffusive_flux(self, c: Floats) -> Floats:
         """z in the scalar basis; shape (triangles, 2, dimension)."""
@@ -86,56 +89,69 @@ class TransportCells:
             z[group.first_flux :][: len(own)] += own
         return spaces.flux_components(self._piola, self.space.degree, z.take(self._flux_places))
 
-    def _group(
-        self, triangles: Ints, interior: CompiledForm, upwind: CompiledForm, boundary: CompiledForm
-    ) -> CellGroup:
-        space, mesh, degree = self.space, self.space.mesh, self.space.degree
-        count, sides = triangles.shape
-        W = spaces.dual_continuous(sides, degree, 2 * elements.dimension(degree))
-        U = spaces.primal_continuous(sides, degree)
-        rows = spaces.stacked(W, W, U, spaces.private(sides, METERS))
-        columns = spaces.stacked(W, W, U, spaces.traces(sides, degree))
-        places = np.empty((count, U.size), np.int32)
-        places[:, U.table[:, 0]] = space.dofs[triangles]
-        operator, flux = np.empty((count, U.size, U.size)), np.empty((count, W.size, U.size))
+    def _group(self, triangles: Ints) -> CellGroup:
+        space, mesh, (count, sides) = self.space, self.space.mesh, triangles.shape
+        layout = CellLayout(space, triangles)
+        W, places = layout.W, layout.places
+        size = places.shape[1]
+        operator, flux = np.empty((count, size, size)), np.empty((count, W.size, size))
         group = CellGroup(triangles, places, operator, flux, self._boundary_flux.count)
         self._boundary_flux.count += count * W.size
         first_places = group.first_flux + W.size * np.arange(count)[:, None, None]
         self._flux_places[triangles] = W.of(mesh, triangles) + first_places
-        crossing = np.empty((count, sides, U.size))
+        crossing = np.empty((count, sides, size))
         edge_cells, edge_results = [], []
 
-        for batch in batches(count, rows.size * columns.size):
-            these = triangles[batch].ravel()
-            blocks = Blocks(space.kernels, mesh, triangles[batch], rows, columns)
-            coefficients = self._coefficients(these)
-            blocks.add(interior, coefficients)
-            blocks.add_dual_edges(upwind, coefficients)
-            outer = mesh.boundary[triangles[batch]] >= 0
-            if outer.any():
-                dispersion = coefficients["dispersion"][outer.ravel()]
-                blocks.add(
-                    boundary, self._boundary_coefficients(these[outer.ravel()], dispersion), outer
-                )
-            result = blocks.eliminate(2 * W.size, W.size)
-            flux[batch] = -result[:, : W.size, : U.size]
-            operator[batch] = result[:, W.size : W.size + U.size, : U.size]
-            crossing[batch] = result[:, W.size + U.size + CROSSING :: METERS, : U.size]
-            edge_cells.append(batch.start + np.flatnonzero(outer.any(axis=1)))
-            edge_results.append(result[outer.any(axis=1)])
+        for batch in batches(count, layout.rows.size * layout.columns.size):
+            blocks = self._blocks(layout, triangles[batch])
+            result = layout.arrange(blocks.eliminate(2 * W.size, W.size), batch)
+            flux[batch] = -result[:, : W.size, :size]
+            operator[batch] = result[:, W.size : W.size + size, :size]
+            crossing[batch] = result[:, W.size + size + CROSSING :: METERS, :size]
+            on_boundary = (mesh.boundary[triangles[batch]] >= 0).any(axis=1)
+            edge_cells.append(batch.start + np.flatnonzero(on_boundary))
+            edge_results.append(result[on_boundary])
 
         self.crossing.add(triangles, places[:, None], crossing)
+        self._add_contact_fluxes(triangles, places[:, None], operator)
         self._take_boundary_terms(group, np.concatenate(edge_cells), np.concatenate(edge_results))
         return group
+
+    def _blocks(self, layout: CellLayout, triangles: Ints) -> Blocks:
+        space, mesh, these = self.space, self.space.mesh, triangles.ravel()
+        interior, upwind, boundary, contact = self._forms
+        blocks = Blocks(space.kernels, mesh, triangles, layout.rows, layout.columns)
+        coefficients = self._coefficients(these)
+        blocks.add(interior, coefficients)
+        blocks.add_dual_edges(upwind, coefficients)
+        dispersion = coefficients["dispersion"]
+        if (outer := mesh.boundary[these] >= 0).any():
+            given = self._boundary_coefficients(these[outer], dispersion[outer])
+            blocks.add(boundary, given, outer.reshape(triangles.shape))
+        if (cut := space.cut[these]).any():
+            penalty = self._penalty(these[cut], dispersion[cut]) + self._least_penalty[these[cut]]
+            given = {"velocity": coefficients["velocity"][cut], "penalty": penalty}
+            rows = layout.contact_rows.of(mesh, triangles)
+            blocks.add(contact, given, cut.reshape(triangles.shape), rows)
+        return blocks
+
+    def _add_contact_fluxes(self, triangles: Ints, columns: Ints, equations: Floats) -> None:
+        """The flux into a contact is the equation for the mean of its ĉ, with the other sign."""
+        space = self.space
+        cell, side = np.nonzero(space.cut[triangles])
+        link = space.mesh.count + space.node[triangles[cell, side]] - space.edges.count
+        row = (side - triangles.shape[1]) * space.modes
+        self.crossing.add(link, columns[cell, 0], -equations[cell, row])
 
     def _take_boundary_terms(self, group: CellGroup, cells: Ints, results: Floats) -> None:
         """Keep the columns of c_b and the meters, from the blocks of the cells on outer edges."""
         space, (fluxes, unknowns) = self.space, group.flux.shape[1:]
         triangles, places = group.triangles[cells], group.columns[cells]
         outer = space.mesh.boundary[triangles] >= 0
-        data = np.zeros((*triangles.shape, space.modes), np.int32)  # inner sides have no weight
+        data = np.zeros((*triangles.shape, space.modes), np.int32)
         data[outer] = space.boundary_dofs[np.searchsorted(space.outer, triangles[outer])]
         data = data.reshape(len(cells), 1, triangles.shape[1] * space.modes)
+        results[..., unknowns:] *= np.repeat(outer, space.modes, axis=1)[:, None]
         z, c, meters = np.split(results, [fluxes, fluxes + unknowns], axis=1)
         meters = meters.reshape(*triangles.shape, METERS, results.shape[2])
 
@@ -143,6 +159,7 @@ class TransportCells:
         self._boundary_flux.add(flux_rows, data, -z[..., unknowns:])
         self.boundary_load.add(places, data, -c[..., unknowns:])
         self.crossing.add(triangles, data, meters[:, :, CROSSING, unknowns:])
+        self._add_contact_fluxes(triangles, data, c[..., unknowns:])
         columns = np.hstack([places, data[:, 0]])[np.nonzero(outer)[0]]
         for meter in range(CROSSING + 1, METERS):
             self.boundary_meters.append((meter, columns, meters[outer][:, meter], triangles[outer]))
@@ -165,16 +182,19 @@ class TransportCells:
         return {"velocity": flow.velocity_dofs[triangles], "dispersion": dispersion, "loss": loss}
 
     def _boundary_coefficients(self, triangles: Ints, dispersion: Floats) -> dict[str, Floats]:
-        mesh, degree = self.space.mesh, self.space.degree
-        normal = mesh.normal[triangles]
-        nKn = (times(dispersion.mean(axis=1), normal) * normal).sum(axis=1)
-        height = 2 * mesh.area[triangles] / mesh.length[triangles]
         return {
             "velocity": self._flow.velocity_dofs[triangles],
             "misfit": self._misfit[np.searchsorted(self.space.outer, triangles)],
             "fixed": 1.0 * self.fixed[triangles],
-            "penalty": _PENALTY * (degree + 1) ** 2 * nKn / height,
+            "penalty": _PENALTY * self._penalty(triangles, dispersion),
         }
+
+    def _penalty(self, triangles: Ints, dispersion: Floats) -> Floats:
+        """(k + 1)² n·Kn / height, on the primal edges."""
+        mesh, normal = self.space.mesh, self.space.mesh.normal[triangles]
+        nKn = (times(dispersion.mean(axis=1), normal) * normal).sum(axis=1)
+        height = 2 * mesh.area[triangles] / mesh.length[triangles]
+        return (self.space.degree + 1) ** 2 * nKn / height
 
     def _boundary_misfit(self) -> Floats:
         """(u - u_h)·n on the outer edges, where the "paper" variant knows u; otherwise zero."""

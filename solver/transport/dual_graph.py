@@ -3,35 +3,26 @@
 import numpy as np
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.edges import Edges
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.kernels import Kernels
 
 
 class DualGraph:
-    """Links of one rank: first each subtriangle's dual edge to the next, then ways out.
+    """Links of one rank. A link's flux counts from `source` to `target`; a way out has target -1.
 
-    A link's flux counts from `source` to `target`; a way out has the target -1. Each link also
-    stands in the lists of both its nodes, in the form that the kernels take.
+    Each link also stands in the lists of both its nodes, in the form that the kernels take.
     """
 
-    def __init__(self, kernels: Kernels, mesh: SplitMesh, edges: Edges, ways_out: Ints) -> None:
-        """`ways_out` are subtriangles."""
-        self._kernels = kernels
-        following = np.arange(1, mesh.count + 1)
-        following[mesh.start[1:] - 1] = mesh.start[:-1]
-        node = edges.of_triangle
-        self.source = np.r_[node, node[ways_out]]
-        self.target = np.r_[node[following], np.full(len(ways_out), -1, np.int32)]
-        owner = np.r_[self.source, self.target[: mesh.count]]
+    def __init__(self, kernels: Kernels, nodes: int, source: Ints, target: Ints) -> None:
+        self._kernels, self.source, self.target = kernels, source, target
+        inner = np.flatnonzero(target >= 0)
+        owner = np.r_[source, target[inner]]
         order = np.argsort(owner, kind="stable")
-        self.start = np.r_[0, np.cumsum(np.bincount(owner, minlength=edges.count))].astype(np.int32)
-        self.other = np.r_[self.target, node][order]
-        self._link = np.r_[np.arange(len(self.source)), np.arange(mesh.count)][order].astype(
-            np.int32
-        )
-        self._sign = np.where(order < len(self.source), 1.0, -1.0)
+        self.start = np.r_[0, np.cumsum(np.bincount(owner, minlength=nodes))].astype(np.int32)
+        self.other = np.r_[target, source[inner]][order].astype(np.int32)
+        self._link = np.r_[np.arange(len(source)), inner][order].astype(np.int32)
+        self._sign = np.where(order < len(source), 1.0, -1.0)
 
     def balance(self, fluxes: Floats) -> tuple[Floats, Floats, Floats]:
         """The flux out of its node for each entry of the lists; and for each node, on this rank,
@@ -42,6 +33,13 @@ class DualGraph:
         return result
 
 
+def following(mesh: SplitMesh) -> Ints:
+    """The next subtriangle in each one's cell."""
+    after = np.arange(1, mesh.count + 1)
+    after[mesh.start[1:] - 1] = mesh.start[:-1]
+    return after
+
+
 def downwind_order(kernels: Kernels, mesh: SplitMesh, degree: int, velocity: Floats) -> Ints:
     """A rank for each subtriangle's edge that follows the flow, given in H_h. Per rank.
 
@@ -49,7 +47,8 @@ def downwind_order(kernels: Kernels, mesh: SplitMesh, degree: int, velocity: Flo
     """
     # Moments on dual edges are of the flow clockwise around the centre.
     crossing = -np.where(mesh.flipped, velocity[:, degree + 1], velocity[:, 0])
-    graph, nodes = DualGraph(kernels, mesh, mesh.edges, np.zeros(0, int)), mesh.edges.count
+    edge, nodes = mesh.edges.of_triangle, mesh.edges.count
+    graph = DualGraph(kernels, nodes, edge, edge[following(mesh)])
     position, work = np.empty(nodes, np.int32), np.empty(2 * nodes, np.int32)
     kernels.downwind(nodes, graph.start, graph.other, graph.balance(crossing)[0], position, work)
-    return position[mesh.edges.of_triangle]
+    return position[edge]

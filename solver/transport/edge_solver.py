@@ -15,6 +15,8 @@ from brinkflow.solver.common.options import TRANSPORT, check_converged, petsc_op
 _MOST_SWEEPS = 40
 #: What making complete factors costs, in sweeps; and a solve with PETSc's own, and with MUMPS's.
 _FACTORS_SETUP, _SERIAL_SOLVE, _PARALLEL_SOLVE = 200, 4, 15
+#: Below this share of the largest value, a residual that no longer falls is taken for rounding.
+_ROUNDING = 1e-13
 _HISTORY = 5
 
 
@@ -31,7 +33,9 @@ class EdgeSolver:
         self._comm, self._matrix, self._given = comm, matrix, prefixed(given, TRANSPORT)
         self._residual, self._change = matrix.createVecs()
         self._right, self._solution = matrix.createVecs()
-        self._contraction, self._lost, self.sweeps = 1.0, 0, 0
+        self._weights = matrix.getDiagonal()
+        self._weights.reciprocal()
+        self._lost = self.sweeps = 0
         self._sweeping = not self._given
         incomplete = (
             {"pc_type": "ilu"} if comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
@@ -52,7 +56,7 @@ class EdgeSolver:
         values[:] = self._solution.array_r
 
     def destroy(self) -> None:
-        vectors = (self._residual, self._change, self._right, self._solution)
+        vectors = (self._residual, self._change, self._right, self._solution, self._weights)
         for item in (self._solver, self._matrix, *vectors):
             item.destroy()
 
@@ -79,29 +83,26 @@ class EdgeSolver:
         self._solver, self._sweeping = self._set_up(self._complete()), False
 
     def _sweep(self, tolerance: float) -> bool:
-        """Richardson's iteration. It stops once the contraction seen says that the next change
-        would be too small to count, which spares the sweep that would only confirm it."""
-        x, before = self._solution, math.inf
-        for count in range(1, _MOST_SWEEPS + 1):
-            self._matrix.mult(x, self._residual)
-            self._residual.aypx(-1.0, self._right)
-            self._preconditioner.apply(self._residual, self._change)
-            x.axpy(1.0, self._change)
+        """Richardson's iteration, until no residual over its diagonal entry is more than
+        `tolerance` of the largest value. Returns false if it does not get there."""
+        x, residual, change, before = self._solution, self._residual, self._change, math.inf
+        for count in range(_MOST_SWEEPS + 1):
+            self._matrix.mult(x, residual)
+            residual.aypx(-1.0, self._right)
+            if count:
+                change.pointwiseMult(residual, self._weights)
+                left, size = (vector.norm(PETSc.NormType.INFINITY) for vector in (change, x))
+                stalled = left > before / 2 and left <= _ROUNDING * size
+                if left <= tolerance * size or stalled:
+                    direct = _SERIAL_SOLVE if self._comm.size == 1 else _PARALLEL_SOLVE
+                    self._lost += max(0, count - direct)
+                    return True
+                if not math.isfinite(left) or (count > 3 and left > before):
+                    return False
+                before = left
+            self._preconditioner.apply(residual, change)
+            x.axpy(1.0, change)
             self.sweeps += 1
-            change = self._change.norm(PETSc.NormType.INFINITY)
-            if count == 1:
-                enough = tolerance * x.norm(PETSc.NormType.INFINITY)
-                self._contraction = min(1.0, 1.02 * self._contraction)  # so that it is seen anew
-            else:
-                self._contraction = change / before
-            if not math.isfinite(change) or (count > 3 and change > max(before, enough)):
-                return False
-            if change * min(1.0, 2 * self._contraction) <= enough:
-                self._lost += max(
-                    0, count - (_SERIAL_SOLVE if self._comm.size == 1 else _PARALLEL_SOLVE)
-                )
-                return True
-            before = change
         return False
 
 

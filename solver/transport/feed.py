@@ -12,7 +12,7 @@ from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
 from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler
+from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler, Symbols
 from brinkflow.solver.flow.measures import regional_source
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.transport.cells import TransportCells
@@ -56,6 +56,7 @@ class Feed:
         """`entering` tells for each subtriangle whether water comes in by its outer edge."""
         self._sampler, self._cells, self._space = sampler, cells, cells.space
         self._comm, problem = sampler.mesh.comm, sampler.problem
+        self._with_range = problem.limiter or problem.has("solute_source")
         ranges = np.array([-np.inf, 0, -np.inf, 0])
         empty = np.zeros(self._space.size)
         nothing = Supplied(
@@ -67,18 +68,21 @@ class Feed:
             self._steady = self._add(nothing, [s for s in supplies if s[0].steady], 0.0)
         self._varying = [s for s in supplies if not s[0].steady]
         self._steady = self._with_global_ranges(self._steady)
+        self._latest = np.nan, self._steady
         self.varies = bool(reduce(self._comm, len(self._varying)))
 
     def at(self, time: float) -> Supplied:
         if not self.varies:
             return self._steady
-        with collective(self._comm):
-            supplied = self._add(self._steady, self._varying, time)
-        return self._with_global_ranges(supplied)
+        if time != self._latest[0]:  # a step starts when the one before it ended
+            with collective(self._comm):
+                supplied = self._add(self._steady, self._varying, time)
+            self._latest = time, self._with_global_ranges(supplied)
+        return self._latest[1]
 
-    def varying(self) -> list[tuple[Quantity, Ints, Kind]]:
-        """This rank's data that depend on time, with the subtriangles they act on."""
-        return [(supply.quantity, supply.triangles, kind) for supply, kind, _ in self._varying]
+    def points(self, quantity: Quantity) -> list[Symbols]:
+        """Where a datum that depends on time acts on this rank, as from `Supply.points`."""
+        return [supply.points() for supply, _, _ in self._varying if supply.quantity == quantity]
 
     def _with_global_ranges(self, supplied: Supplied) -> Supplied:
         return replace(supplied, ranges=reduce(self._comm, supplied.ranges, MPI.MAX))
@@ -90,7 +94,7 @@ class Feed:
         load, rates, ranges = base.load.copy(), base.rates.copy(), base.ranges.copy()
         data = np.zeros(space.size)
         for supply, kind, meter in supplies:
-            rows, low, high = supply.at(time, self._sampler.problem.limiter)
+            rows, low, high = supply.at(time, self._with_range)
             column = int(kind == Kind.SOURCE)
             ranges[column::2] = np.maximum(ranges[column::2], (high, -low))
             if kind == Kind.BOUNDARY:

@@ -3,32 +3,33 @@
 Take the lower bound. The solute above it, Rφ (c - low), is conserved like c, since the water
 balances. No dual cell can give away more of it than it had and receives. So a dual cell that
 ends a step with a deficit holds back that much of what it gave, from all receivers in proportion.
-They may then do the same. This ends, because with every flux held back each dual cell keeps at
-least what it began with. The result is the least such change, whatever the order, and so the same
-on any number of ranks. Where no mean leaves the bounds, nothing changes.
+They do the same with what they cannot bear. One that the step flushes n times bears only 1/n of
+its loss, as it would in short steps. This ends, because with every flux held back each dual cell
+keeps at least what it began with. The result is the least such change, whatever the order, and so
+the same on any number of ranks. Where no mean leaves the bounds, nothing changes.
 
-The upper bound is alike, for Rφ (high - c). Last, each dual cell's polynomial is scaled about its
-mean, as far as the bounds need. That keeps the order of a smooth solution.
+The upper bound is alike, for Rφ (high - c). Each side of a contact counts as a dual cell, and the
+contact itself as one that stores nothing.
+
+For output, each dual cell's polynomial is scaled about its mean, as far as the bounds need. That
+keeps the order of a smooth solution. The next step starts from the polynomial as it was, since
+flattening it again and again would spread the solute by an amount that depends on the steps.
 """
 
 import numpy as np
 
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.expression import Floats
-from brinkflow.forms import elements
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.rows import Rows
+from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.dual_graph import DualGraph
+from brinkflow.solver.transport.dual_graph import DualGraph, following
 from brinkflow.solver.transport.exchanges import Exchanges
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
 _SLACK = 1e-12
 _MOST_ROUNDS = 10_000
-#: The lattices on which polynomials are bounded, by degree. They hold the nodes of the output.
-_DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
-
-Bounds = tuple[float, float]
 
 
 class Limiter:
@@ -39,33 +40,37 @@ class Limiter:
         self._balanced = balanced
         self._space = space = cells.space
         self._cells, self._exchanges, self._edges = cells, exchanges, space.edges
-        self._graph = DualGraph(space.kernels, space.mesh, space.edges, exchanges.triangles)
-        self._stored = Rows(space.kernels, space.edges.count)
-        self._stored.add(space.edges.of_triangle, space.dofs, space.stored)
+        node, ways_out = space.node, exchanges.triangles
+        source = np.r_[node, node[space.cut], node[ways_out]]
+        target = np.r_[node[following(space.mesh)], space.edges.of_triangle[space.cut]]
+        target = np.r_[target, np.full(len(ways_out), -1)]
+        self._graph = DualGraph(space.kernels, space.nodes, source, target)
+        self._stored = Rows(space.kernels, space.nodes)
+        self._stored.add(node, space.dofs, space.stored)
         self._capacity = self._masses(space.one)
-        self._water = np.r_[cells.crossing(space.one), exchanges.water]
-        self._shared = np.zeros(space.edges.count, np.uint8)
-        self._shared[space.edges.shared] = 1
-        self._basis = elements.scalar_basis(
-            space.degree, elements.lattice(_DIVISIONS[space.degree])
+        self._per_capacity = np.divide(
+            1, self._capacity, out=np.zeros(space.nodes), where=self._capacity > 0
         )
+        self._water = np.r_[cells.crossing(space.one), exchanges.water]
+        self._shared = np.zeros(space.nodes, np.uint8)
+        self._shared[space.edges.shared] = 1
 
     def start(self, c: Floats, bounds: Bounds) -> None:
-        """Bound the initial values, in place."""
-        means = self._masses(c) / self._capacity
-        self._rescale(c, means, np.clip(means, *bounds), bounds)
+        """Bound the means of the initial values, in place."""
+        means = self._masses(c) * self._per_capacity
+        self._rescale(c, np.ones(len(means)), np.clip(means, *bounds) - means)
 
     def limit(
         self, c: Floats, exposure: Floats, leaving: Floats, step: float, bounds: Bounds
     ) -> Floats:
-        """Bound a step's result c, in place, and return what then left by each exchange.
+        """Bound the means of a step's result c, in place; return what then left by each exchange.
 
         Args:
             exposure: The scheme's integral of c over the step, from which its fluxes follow.
             leaving: What left by each exchange.
         """
-        count, masses = self._space.mesh.count, self._masses(c)
-        means = masses / self._capacity
+        count, masses = self._cells.crossing.count, self._masses(c)
+        means = masses * self._per_capacity
         fluxes = np.r_[self._cells.crossing(exposure), self.plausible(leaving, step, bounds)]
         unpaid = np.bincount(self._graph.source[count:], leaving - fluxes[count:], len(masses))
         masses += self._summed(unpaid.astype(float, copy=False))
@@ -78,13 +83,24 @@ class Limiter:
                 )
                 fluxes -= held
                 masses += self._summed(self._graph.balance(held)[1])
+                masses[self._space.traces] = 0
         # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
         # Dropping them shows in the budget, if it matters.
-        targets, margin = masses / self._capacity, 2 * _SLACK * max(map(abs, bounds))
+        targets, margin = masses * self._per_capacity, 2 * _SLACK * max(map(abs, bounds))
         if self._balanced:
             targets = np.clip(targets, bounds[0] - margin, bounds[1] + margin)
-        self._rescale(c, means, targets, bounds)
+        self._rescale(c, np.ones(len(means)), targets - means)
         return fluxes[count:]
+
+    def flattened(self, c: Floats, bounds: Bounds) -> Floats:
+        """A copy of c, scaled about each dual cell's mean as far as the bounds need."""
+        means, (low, high) = self._masses(c) * self._per_capacity, self._space.extremes(c)
+        factor, c = np.ones(len(means)), c.copy()
+        for reach, room in ((means - low, means - bounds[0]), (high - means, bounds[1] - means)):
+            room = np.maximum(room, 0)
+            np.divide(room, reach, out=factor, where=factor * reach > room)
+        self._rescale(c, factor, (1 - factor) * means)
+        return c
 
     def plausible(self, leaving: Floats, duration: float, bounds: Bounds) -> Floats:
         """The nearest amounts for which water that enters or leaves is itself within bounds."""
@@ -102,37 +118,25 @@ class Limiter:
 
     def _hold_back(self, room: Floats, fluxes: Floats, slack: Floats) -> Floats:
         """The part of each flux that is held back, so that no room is negative."""
-        graph, nodes = self._graph, self._edges.count
+        graph, nodes = self._graph, self._space.nodes
         outward, _, exports = graph.balance(fluxes)
         self._edges.combine(exports)
-        cut = np.zeros(nodes + 1)  # the last entry serves the target -1
+        loss, cut = np.zeros(nodes), np.zeros(nodes + 1)  # the last entry serves the target -1
         queue, queued = np.empty(nodes, np.int32), np.empty(nodes, np.uint8)
         for _ in range(_MOST_ROUNDS):
             pending = np.zeros(nodes)
             turns = self._space.kernels.hold_back(
-                *(nodes, graph.start, graph.other, outward, exports, slack, self._shared),
-                *(room, cut, pending, queue, queued),
+                *(nodes, graph.start, graph.other, outward, exports, room, slack, self._shared),
+                *(loss, cut, pending, queue, queued),
             )
             if not reduce(self._edges.comm, turns):
                 return fluxes * cut.take(np.where(fluxes > 0, graph.source, graph.target))
             self._edges.combine(pending)
-            room += pending
+            loss += pending
         raise SolveError("the limiter did not settle. Shorten time.step.")
 
-    def _rescale(self, c: Floats, means: Floats, targets: Floats, bounds: Bounds) -> None:
-        """Move each dual cell's mean to its target, and flatten it as far as the bounds need."""
-        space, kernels = self._space, self._space.kernels
-        low, high = means.copy(), means.copy()
-        kernels.extremes(space.mesh.count, space.dofs, len(self._basis), self._basis, c, low, high)
-        self._edges.combine(low, np.minimum)
-        self._edges.combine(high, np.maximum)
-        factor = np.ones(len(means))
-        for reach, room in (
-            (means - low, targets - bounds[0]),
-            (high - means, bounds[1] - targets),
-        ):
-            room = np.maximum(room, 0)
-            np.divide(room, reach, out=factor, where=factor * reach > room)
-        kernels.rescale(
-            len(means), space.mesh.count, space.dofs, factor, targets - factor * means, c
-        )
+    def _rescale(self, c: Floats, factor: Floats, shift: Floats) -> None:
+        """Replace c by factor * c + shift on each dual cell."""
+        space = self._space
+        shift[space.traces] = 0
+        space.kernels.rescale(space.nodes, space.mesh.count, space.dofs, factor, shift, c)

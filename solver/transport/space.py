@@ -5,19 +5,29 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces, transport
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import Ints, collective, reduce
+from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
 from brinkflow.solver.common.blocks import Blocks, batches, eliminate
 from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.sampling import Sampler
 
+#: The lattices on which extremes are sought, by degree. They hold the nodes of the output.
+_DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
+
 
 class SoluteSpace:
-    """A concentration is one flat array, of the moments on each edge held, those inside each
-    subtriangle, and those of the boundary's concentration c_b on each outer edge.
+    """A concentration is one flat array: the moments at each node, those inside each subtriangle,
+    and those of the boundary's concentration c_b on each outer edge.
+
+    The nodes are the edges held, and then the sides of contacts. Such a side has the moments of
+    its own c, and the contact's edge those of the trace ĉ. So every node but a contact's edge is a
+    dual cell, or half of one.
 
     A load has the same layout, and holds on a shared edge only this rank's part.
 
     Attributes:
+        cut: Whether each subtriangle stands on a contact.
+        node: Each subtriangle's node, of `nodes`.
+        traces: The nodes that hold ĉ.
         dofs: Each subtriangle's places, in the order of its element; shape (triangles, dimension).
         boundary_dofs: Those of c_b; shape (outer subtriangles, k + 1).
         one: The function 1.
@@ -25,34 +35,38 @@ class SoluteSpace:
         stored: The weights that give a subtriangle's ∫ Rφ c; shape (triangles, dimension).
     """
 
-    def __init__(self, sampler: Sampler, order: Ints) -> None:
+    def __init__(self, sampler: Sampler, order: Ints, cut: Flags) -> None:
         """`order` gives each subtriangle's edge a rank in the numbering. Collective."""
         self.mesh, self.degree = mesh, degree = sampler.mesh, sampler.degree
         self.kernels = load_kernels(mesh.comm, degree)
-        self.edges = mesh.number_edges(order)
+        self.edges, self.cut = mesh.number_edges(order), cut
         self.modes, interior = degree + 1, elements.dimension(degree - 1)
         self.outer = np.flatnonzero(mesh.boundary >= 0)
-        self.edge_size = self.edges.count * self.modes
-        self.first_boundary = self.edge_size + mesh.count * interior
+        self.nodes = self.edges.count + int(cut.sum())
+        self.node = self.edges.of_triangle.copy()
+        self.node[cut] = np.arange(self.edges.count, self.nodes)
+        self.traces = np.unique(self.edges.of_triangle[cut])
+        first_interior = self.nodes * self.modes
+        self.first_boundary = first_interior + mesh.count * interior
         self.size = self.first_boundary + len(self.outer) * self.modes
         places = np.arange(self.size, dtype=np.int32)
-        on_edges = self.on_edges(places)[self.edges.of_triangle]
-        self.dofs = np.hstack(
-            [on_edges, places[self.edge_size : self.first_boundary].reshape(-1, interior)]
-        )
+        inside = places[first_interior : self.first_boundary].reshape(-1, interior)
+        self.dofs = np.hstack([self.at_nodes(places)[self.node], inside])
         self.boundary_dofs = places[self.first_boundary :].reshape(-1, self.modes)
         self.one = np.zeros(self.size)
-        self.one[self.dofs[:, [0, self.modes]]] = self.one[self.boundary_dofs[:, 0]] = 1
+        self.at_nodes(self.one)[:, 0] = 1
+        self.one[inside[:, 0]] = self.one[self.boundary_dofs[:, 0]] = 1
 
         points, weights = elements.cell_rule(2 * degree)
         basis = elements.scalar_basis(degree, points)
         self._gram = basis.T * weights @ basis
+        self._lattice = elements.scalar_basis(degree, elements.lattice(_DIVISIONS[degree]))
         self.mass = self._mass(sampler)
         self.stored = self.mass[:, 0] + self.mass[:, self.modes]
 
-    def on_edges(self, c: np.ndarray) -> np.ndarray:
-        """A view of the edge moments; shape (edges, k + 1)."""
-        return c[: self.edge_size].reshape(-1, self.modes)
+    def at_nodes(self, c: np.ndarray) -> np.ndarray:
+        """A view of the nodes' moments; shape (nodes, k + 1)."""
+        return c[: self.nodes * self.modes].reshape(-1, self.modes)
 
     def load(self, triangles: Ints, moments: Floats) -> Floats:
         """The load with these vectors, shape (n, dimension), on these subtriangles."""
@@ -67,23 +81,33 @@ class SoluteSpace:
         )
         return float(np.sqrt(reduce(self.mesh.comm, local)))
 
+    def extremes(self, c: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest value on each node's subtriangles. Collective."""
+        low, high = np.full(self.nodes, np.inf), np.full(self.nodes, -np.inf)
+        lattice = self._lattice
+        self.kernels.extremes(self.mesh.count, self.dofs, len(lattice), lattice, c, low, high)
+        self.edges.combine(low, np.minimum)
+        self.edges.combine(high, np.maximum)
+        return low, high
+
     def project(self, field: Floats) -> Floats:
         """The nearest c, with weight Rφ, to a discontinuous field (triangles, dimension).
 
-        The mass matrix couples only the two subtriangles of an edge. Collective.
+        The mass matrix couples only the two subtriangles of an edge. ĉ is left zero. Collective.
         """
         modes, interior = self.modes, self.dofs.shape[1] - self.modes
         order = np.roll(np.arange(modes + interior), interior)
         system = np.concatenate([self.mass, self.mass @ field[..., None]], axis=2)
         system = np.ascontiguousarray(system[:, order][:, :, [*order, -1]])
         reduced = eliminate(self.kernels, system, interior)
-        summed = np.zeros((self.edges.count, modes, modes + 1))
+        summed = np.zeros((self.nodes, modes, modes + 1))
         for side in (0, 1):
             on_side = self.mesh.flipped == side
-            summed[self.edges.of_triangle[on_side]] += reduced[on_side, interior:]
+            summed[self.node[on_side]] += reduced[on_side, interior:]
         self.edges.combine(summed)
+        summed[self.traces] = np.eye(modes, modes + 1)
         c = np.zeros(self.size)
-        self.on_edges(c)[:] = eliminate(self.kernels, summed, modes)[..., 0]
+        self.at_nodes(c)[:] = eliminate(self.kernels, summed, modes)[..., 0]
         from_edge = np.einsum("nij,nj->ni", reduced[:, :interior, :modes], c[self.dofs[:, :modes]])
         c[self.dofs[:, modes:]] = reduced[:, :interior, modes] - from_edge
         return c

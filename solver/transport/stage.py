@@ -1,19 +1,16 @@
 """One implicit stage, (M + θA) c = M start + θ load, condensed to the edges."""
 
 from collections.abc import Mapping
+from contextlib import closing
 
 import numpy as np
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.forms import spaces
+from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.blocks import batches, eliminate
 from brinkflow.solver.common.edge_system import EdgeSystem
 from brinkflow.solver.transport.cells import CellGroup, TransportCells
-from brinkflow.solver.transport.edge_solver import EdgeSolver, Extrapolation
-from brinkflow.solver.transport.feed import Supplied
-
-#: The error left in a solve, relative to its largest value. A budget sums it over all steps.
-_ACCURACY = 2e-13
+from brinkflow.solver.transport.edge_solver import EdgeSolver
 
 
 class Stage:
@@ -38,44 +35,47 @@ class Stage:
                 layout.add(matrix, layout.blocks[own[batch], 0], result[:, inner:, :-inner])
                 forward[batch] = result[:, :, -inner:].transpose(0, 2, 1)
                 backward[batch] = result[:, :inner, :-inner].transpose(0, 2, 1)
-            shape = (count, sides, space.dofs[group.span])
-            self._groups.append((shape, space.mass[group.span], forward, backward))
+            first = group.triangles[:, 0].astype(np.int32)
+            self._groups.append(((count, sides, inner), first, group.columns, forward, backward))
         matrix.assemble()
         self.solver = EdgeSolver(space.mesh.comm, matrix, options)
 
-    def solve(
-        self, start: Floats, supplied: Supplied, history: Extrapolation | None = None
-    ) -> Floats:
-        guess = history.guess(start[: self._owned]) if history else start[: self._owned]
-        c = self._solve(start, self.theta * supplied.load, guess, _ACCURACY)
-        if history:
-            history.record(c[: self._owned])
-        c[self.space.first_boundary :] = supplied.boundary
+    def solve(self, start: Floats, load: Floats, guess: Floats, tolerance: float) -> Floats:
+        """The solution, in which c_b is left zero. `guess` need hold only the owned edges."""
+        space, kernels, c = self.space, self.space.kernels, self.theta * load
+        for shape, first, columns, forward, _ in self._groups:
+            kernels.condense(*shape, first, space.dofs, space.mass, columns, forward, start, c)
+        space.edges.combine(space.at_nodes(c))
+        self.solver.solve(c[: self._owned], guess[: self._owned], tolerance)
+        space.edges.update_ghosts(space.at_nodes(c))
+        for shape, _, columns, _, backward in self._groups:
+            kernels.recover(*shape, columns, backward, c)
         return c
 
     def damp(self, start: Floats) -> Floats:
         """The stage without any data, solved only as well as an error estimate needs."""
-        return self._solve(start, np.zeros(len(start)), start[: self._owned], 1e-3)
+        return self.solve(start, np.zeros(len(start)), np.zeros(self._owned), 1e-3)
 
-    def _solve(self, start: Floats, c: Floats, guess: Floats, tolerance: float) -> Floats:
-        """`c` comes as θ load, and leaves as the solution."""
-        space, kernels = self.space, self.space.kernels
-        for shape, mass, forward, _ in self._groups:
-            kernels.condense(*shape, mass, forward, start, c)
-        space.edges.combine(space.on_edges(c))
-        self.solver.solve(c[: self._owned], guess, tolerance)
-        space.edges.update_ghosts(space.on_edges(c))
-        for shape, _, _, backward in self._groups:
-            kernels.recover(*shape, backward, c)
-        return c
+    def close(self) -> None:
+        self.solver.destroy()
 
     def _condensed(self, group: CellGroup, batch: slice, inner: int) -> Floats:
         """[[A^-1 B, A^-1], [D - C A^-1 B, -C A^-1]] for M + θA = [[A, B], [C, D]]."""
-        triangles, size = group.triangles[batch], group.columns.shape[1]
+        space, triangles, size = self.space, group.triangles[batch], group.columns.shape[1]
         blocks = np.zeros((len(triangles), size, size + inner))
         np.multiply(group.operator[batch], self.theta, out=blocks[:, :, :size])
-        numbering = spaces.primal_continuous(triangles.shape[1], self.space.degree)
-        for side, places in enumerate(numbering.table[:, 0]):
-            blocks[:, places[:, None], places] += self.space.mass[triangles[:, side]]
+        first, columns = triangles[:, 0].astype(np.int32), group.columns[batch]
+        space.kernels.add_mass(
+            *triangles.shape, inner, first, space.dofs, space.mass, columns, blocks
+        )
         blocks[:, :inner, size:] = np.eye(inner)
-        return eliminate(self.space.kernels, blocks, inner)
+        return eliminate(space.kernels, blocks, inner)
+
+
+def find_traces(cells: TransportCells, c: Floats, load: Floats, moment: float) -> None:
+    """Give c the ĉ that goes with it, in place, by a stage too short to change c. Collective."""
+    space = cells.space
+    if reduce(space.mesh.comm, len(space.traces)):
+        with closing(Stage(cells, moment, {})) as stage:
+            solved = stage.solve(c, load, c, 1e-13)
+        space.at_nodes(c)[space.traces] = space.at_nodes(solved)[space.traces]

@@ -43,6 +43,11 @@ class Supply:
                 self._rows = np.stack([integrate(h) for h in values], axis=-1)
                 self._samples = np.stack([h[self._counted] * self._weight for h in values])
 
+    def points(self) -> Symbols:
+        """The symbols at the points that count, as arrays of shape (n,). "x" is always there."""
+        symbols = {"x": 0.0} | self._symbols
+        return {k: np.broadcast_to(v, self._shape)[self._counted] for k, v in symbols.items()}
+
     def at(self, time: float, with_range: bool) -> tuple[Floats, float, float]:
         """The rows, and the least and the greatest value; an empty range is (inf, -inf)."""
         factors = np.array(evaluate(self._factors, {"t": time}) if self._factors else np.nan)

@@ -1,0 +1,96 @@
+"""The methods in time: SDIRK methods whose last stage is the result. All are L-stable."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+
+
+@dataclass(frozen=True)
+class Tableau:
+    """Attributes:
+    matrix: Butcher's A, whose last row holds the weights b; shape (stages, stages).
+    samples, sample_weights: The fractions of a step at which the data are taken, and a rule with
+        positive weights on them. Each stage gets the polynomial through those data.
+    embedded: The weights of a result of lower order.
+    constant, power: For c' = λc and z = λ step, the estimate of the error is constant z^power c.
+    fewest_steps: In a run at the default tolerance. The errors of a few long steps would add up
+        to several tolerances, and draw a poor breakthrough curve.
+    """
+
+    matrix: Floats
+    samples: Floats
+    sample_weights: Floats
+    embedded: Floats
+    constant: float
+    power: int
+    fewest_steps: int
+
+    @property
+    def gamma(self) -> float:
+        return float(self.matrix[0, 0])
+
+    @property
+    def weights(self) -> Floats:
+        return self.matrix[-1]
+
+    @cached_property
+    def starts(self) -> Floats:
+        """Stage i starts from c + starts[i] (Y - c), with the earlier stages Y."""
+        return np.tril(-self.gamma * np.linalg.inv(self.matrix), -1)
+
+    @cached_property
+    def gap(self) -> Floats:
+        """The result is gap (Y - c) away from the embedded one."""
+        return np.linalg.solve(self.matrix.T, self.weights - self.embedded)
+
+    @cached_property
+    def interpolation(self) -> Floats:
+        """The data of the stages from the samples; shape (stages, samples)."""
+        at_stages = np.vander(self.matrix.sum(axis=1), len(self.samples))
+        return at_stages @ np.linalg.inv(np.vander(self.samples))
+
+
+_GAMMA, _LOBATTO = 1 - math.sqrt(0.5), math.sqrt(0.05)
+
+EULER = Tableau(
+    np.ones((1, 1)),
+    samples=np.ones(1),
+    sample_weights=np.ones(1),
+    embedded=np.zeros(1),
+    constant=1 / 2,
+    power=2,
+    fewest_steps=32,
+)
+SDIRK2 = Tableau(
+    np.array([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]]),
+    samples=np.array([_GAMMA, 1]),
+    sample_weights=np.array([1 - _GAMMA, _GAMMA]),
+    embedded=np.array([1.0, 0]),
+    constant=2 / 3 * _GAMMA**2 * (1 - _GAMMA),
+    power=3,
+    fewest_steps=32,
+)
+#: Hairer and Wanner's. Its weights have both signs, so data taken at its stages' own times could
+#: have a mean outside their range. That of the cubic through Lobatto's points cannot.
+SDIRK4 = Tableau(
+    np.array(
+        [
+            [1 / 4, 0, 0, 0, 0],
+            [1 / 2, 1 / 4, 0, 0, 0],
+            [17 / 50, -1 / 25, 1 / 4, 0, 0],
+            [371 / 1360, -137 / 2720, 15 / 544, 1 / 4, 0],
+            [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
+        ]
+    ),
+    samples=np.array([0, 0.5 - _LOBATTO, 0.5 + _LOBATTO, 1]),
+    sample_weights=np.array([1, 5, 5, 1]) / 12,
+    embedded=np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0]),
+    constant=7 / 768,
+    power=4,
+    fewest_steps=64,
+)
+TABLEAUX = {"euler": EULER, "sdirk2": SDIRK2, "sdirk4": SDIRK4}

@@ -1,0 +1,49 @@
+"""Contacts: the primal edges between unlike materials, across which c may jump.
+
+Elsewhere c is continuous across a primal edge, so a dual cell lies on both sides of it. On a
+contact the slow side would then store solute that never reached it.
+"""
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.meshes.parallel import Flags, collective
+from brinkflow.solver.common.sampling import CENTROID, Sampler
+from brinkflow.solver.flow.measures import normal_velocity
+from brinkflow.solver.flow.solve import Flow
+
+#: A material that changes by more than this factor across an edge makes it a contact.
+_JUMP = 5.0
+_MATERIALS = (
+    *("conductivity", "viscosity", "drag"),
+    *("porosity", "retardation", "diffusion", "dispersivity", "decay"),
+)
+
+
+def find_contacts(sampler: Sampler) -> Flags:
+    """Whether each subtriangle stands on a contact. Collective."""
+    mesh, problem = sampler.mesh, sampler.problem
+    if not problem.consistent:
+        return np.zeros(mesh.count, bool)
+    found = mesh.across(mesh.region) != mesh.region
+    for name in _MATERIALS:
+        if any(quantity and quantity.symbols for quantity in problem.by_region(name)):
+            with collective(mesh.comm):
+                here = sampler.inside(name, sampler.everywhere, CENTROID)[:, 0]
+            here = here[:, ::2] if here.shape[1] == 3 else here  # a tensor's diagonal
+            there = mesh.across(here)
+            jumps = np.maximum(here, there) > _JUMP * (1 + 1e-9) * np.minimum(here, there)
+            found |= jumps.any(axis=1)
+    return found & (mesh.boundary < 0)
+
+
+def least_penalty(sampler: Sampler, flow: Flow) -> Floats:
+    """A speed for each subtriangle that keeps the trace ĉ defined where nothing moves. Collective.
+
+    It covers the rounding errors of u·n, and else carries solute through 1e-14 of a cell in a run.
+    """
+    mesh, schedule = sampler.mesh, sampler.problem.schedule
+    assert schedule is not None
+    normal = normal_velocity(sampler, flow)
+    rounding = abs(normal + mesh.across(normal)).sum(axis=1)
+    return rounding + 1e-14 * (abs(normal).sum(axis=1) + mesh.area / mesh.length / schedule.end)

@@ -1,0 +1,65 @@
+"""Where the transport's unknowns and equations stand in the blocks of some primal cells."""
+
+import numpy as np
+
+from brinkflow.casefile.expression import Floats
+from brinkflow.forms import elements, spaces
+from brinkflow.forms.transport import METERS
+from brinkflow.meshes.parallel import Ints
+from brinkflow.solver.transport.space import SoluteSpace
+
+
+class CellLayout:
+    """For cells with equal numbers of sides and of contacts. Per rank.
+
+    A block is assembled with the moments of c and a trace on every side. Of these, the edge system
+    has the trace on a contact, and c elsewhere.
+
+    Attributes:
+        W: The numbering of g, and of z.
+        rows, columns: Those of (ψ, χ, q, meters) and of (g, z, c, trace).
+        contact_rows: Those of (ψ, χ, q, meters, μ).
+        places: Where the cell's unknowns are in a concentration, as in `CellGroup.columns`.
+    """
+
+    def __init__(self, space: SoluteSpace, triangles: Ints) -> None:
+        """`triangles` has shape (cells, sides)."""
+        (count, sides), degree, cut = triangles.shape, space.degree, space.cut[triangles]
+        self.W = W = spaces.dual_continuous(sides, degree, 2 * elements.dimension(degree))
+        U, traces = spaces.primal_continuous(sides, degree), spaces.traces(sides, degree)
+        self.rows = spaces.stacked(W, W, U, spaces.private(sides, METERS))
+        self.columns = spaces.stacked(W, W, U, traces)
+        self.contact_rows = spaces.stacked(self.rows, traces)
+        self.places = np.empty((count, U.size), np.int32)
+        self.places[:, U.table[:, 0]] = space.dofs[triangles]
+        self._order: tuple[Ints, Ints] | None = None
+        if not cut.any():
+            return
+
+        self.rows = spaces.Numbering(self.rows.table, self.contact_rows.size)
+        interior, own = np.split(np.tile(np.arange(U.size), (count, 1)), [-traces.size], axis=1)
+        on_contact = np.repeat(cut, space.modes, axis=1)
+        shared = own + traces.size * on_contact
+        unknowns = np.hstack([interior, own[on_contact].reshape(count, -1), shared])
+        on_edges = space.edges.of_triangle[triangles, None] * space.modes + np.arange(space.modes)
+        places = np.hstack([self.places, on_edges.reshape(count, -1)], dtype=np.int32)
+        self.places = np.take_along_axis(places, unknowns, axis=1)
+
+        def run(first: int, length: int) -> Ints:
+            return np.broadcast_to(first + np.arange(length), (count, length))
+
+        meters = sides * METERS
+        equations = W.size + unknowns + meters * (unknowns >= U.size)
+        self._order = (
+            np.hstack([run(0, W.size), equations, run(W.size + U.size, meters)]),
+            np.hstack([unknowns, run(U.size, traces.size)]),
+        )
+
+    def arrange(self, blocks: Floats, cells: slice) -> Floats:
+        """Sort blocks from which g and z are eliminated. The rows become those of z, of the
+        unknowns and of the meters; the columns those of the unknowns and of a trace on each side.
+        """
+        if self._order is None:
+            return blocks
+        rows, columns = (order[cells] for order in self._order)
+        return blocks[np.arange(len(blocks))[:, None, None], rows[..., None], columns[:, None]]
