@@ -1,14 +1,31 @@
 import pytest
+from hypothesis import HealthCheck, settings
 
 import brinkflow
 from brinkflow.casefile.load import read_case
 
 FIGURES = []
 
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
 
 def pytest_addoption(parser):
     parser.addoption("--figures", action="store_true", help="list results beside their references")
+    parser.addoption("--long", action="store_true", help="also run the tests marked as long")
     parser.addoption("--kills", type=int, default=2, help="runs to kill and restart [2]")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        config.hook.pytest_deselected(items=[item for item in items if "long" in item.keywords])
+        items[:] = [item for item in items if "long" not in item.keywords]
 
 
 def pytest_terminal_summary(terminalreporter, config):

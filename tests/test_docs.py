@@ -38,8 +38,8 @@ def test_the_tutorial(pond):
     execute(["bash", "-ec", "".join(blocks("sh", DOCS / "tutorial.md"))], cwd=pond, env=ON_PATH)
     coarse, fine = (summary_of(pond / name) for name in ("pond.out", "finer.out"))
     leakage, budget = coarse["flow"]["interface_flux"], coarse["transport"]["budget"]
-    assert leakage == pytest.approx(2 + coarse["flow"]["boundary_flux"]["far"])
-    assert budget["sinks"] > 0.5 * budget["inflow"] >= 0.5 * 100 * 2 * leakage * (1 - 1e-9)
+    assert leakage == pytest.approx(2 / 86400 + coarse["flow"]["boundary_flux"]["far"])
+    assert budget["sinks"] > 0.5 * budget["inflow"] >= 0.5 * 0.1 * 2 * 86400 * leakage * (1 - 1e-9)
     assert budget["sinks"] == pytest.approx(fine["transport"]["budget"]["sinks"], rel=0.02)
     assert (pond / "pond.out" / "breakthrough.png").exists()
 
@@ -58,6 +58,7 @@ def test_every_case(pond, solve, text):
 SECTIONS = {
     "[mesh]": brinkflow.Mesh,
     "[discretization]": brinkflow.Discretization,
+    "[fluid]": brinkflow.Fluid,
     "[region.NAME]": brinkflow.Region,
     "[region.NAME.exact]": brinkflow.Exact,
     "[interface]": brinkflow.Interface,

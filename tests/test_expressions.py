@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 from brinkflow import InputError
 from brinkflow.casefile.calculus import derivative, separate
-from brinkflow.casefile.expression import FUNCTIONS, evaluate
+from brinkflow.casefile.expression import COMPARISONS, FUNCTIONS, evaluate, walk
+from brinkflow.casefile.intervals import enclose
 from brinkflow.casefile.parser import parse
 
-SEEDED = settings(max_examples=200, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=200)
 POINT = {"x": 0.3, "y": 0.7, "t": 1.9}
 
 
@@ -130,3 +131,50 @@ def test_derivatives(name):
     expression = parsed(f"{name}({', '.join(arguments)})")
     difference = (value(expression, x=0.3 + 1e-6) - value(expression, x=0.3 - 1e-6)) / 2e-6
     assert value(derivative(expression, "x")) == pytest.approx(difference, rel=1e-7, abs=1e-9)
+
+
+def in_time(children):
+    names = [name for name, (count, _) in FUNCTIONS.items() if count == 1]
+    calls = [name for name, (count, _) in FUNCTIONS.items() if count == 2]
+    signs = ["+", "-", "*", "/", "and", "or", *COMPARISONS]
+    return st.one_of(
+        st.builds("{}({})".format, st.sampled_from([*names, "not"]), children),
+        st.builds("{}({}, {})".format, st.sampled_from(calls), children, children),
+        st.builds("({1} {0} {2})".format, st.sampled_from(signs), children, children),
+        st.builds("where({}, {}, {})".format, children, children, children),
+    ).map("({})".format)
+
+
+@settings(max_examples=1000)
+@given(
+    text=st.recursive(
+        st.sampled_from(["t", "(t - 1)", "(-3 * t)", "x", "2", "3", "(-1)", "(-2)", "0.5"]),
+        in_time,
+        max_leaves=4,
+    ),
+    start=st.sampled_from([-2.3, -0.2, 0, 0.4, 1, 1.5, 4.6]),
+    length=st.sampled_from([1e-3, 0.2, 1, 7]),
+)
+def test_enclosures_hold_every_value(text, start, length):
+    expression, times = parsed(text), np.linspace(start, start + length, 201)
+    parts = evaluate(walk([expression]), POINT | {"t": times})
+    assume(all(np.isfinite(part).all() for part in parts))
+    [(low, high)] = enclose([expression], POINT, (times[:1], times[-1:]))
+    slack = 1e-9 * abs(parts[-1]).max()
+    assert np.all((low - slack <= parts[-1]) & (parts[-1] <= high + slack))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("exp(-((t - 2) / 1e-9)^2)", (0, 1)),
+        ("(t - 2) * (t - 2)", (0, 4)),
+        ("cos(t)", (-1, math.cos(1))),
+        ("mod(t, 5)", (1, 4)),
+        ("where(t > 5, log(t - 5), 1 / t)", (0.25, 1)),
+        ("t == 7 or not t < 9", (0, 0)),
+    ],
+)
+def test_enclosures_are_tight(text, expected):
+    [bounds] = enclose([parsed(text)], {}, (np.float64(1), np.float64(4)))
+    assert bounds == pytest.approx(expected)

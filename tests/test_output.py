@@ -85,7 +85,9 @@ def paraview(*arguments, display=False, **options):
     # Debian's pvpython takes its libraries from the first python3 on PATH.
     program = shutil.which("pvpython")
     environment = os.environ | {"PATH": f"{os.path.dirname(program)}:{os.environ['PATH']}"}
-    line = ["xvfb-run", "-a"] * display + [program, *map(str, arguments)]
+    # An X server resets when its last client leaves, and ParaView connects several times over.
+    server = ["xvfb-run", "-a", "-s", "-screen 0 1280x1024x24 -noreset"]
+    line = server * display + [program, *map(str, arguments)]
     return execute(line, env=environment, **options)
 
 
@@ -157,6 +159,7 @@ COARSE = {
     "dunes": ["mesh.parameters.size=0.1", "time.end=720"],
     "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
     "lake": ["mesh.parameters.n=8"],
+    "pond": ["mesh.parameters.size=4"],
     "steps": ["mesh.parameters={fine=0.5, coarse=1}"],
     "well": ['time.end="50 * day"'],
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from brinkflow import InputError
@@ -106,13 +106,7 @@ def test_missing_data_matter_only_under_a_cell(write, text, keys):
         raster.sample(np.array([[3.5, 1.5]]))
 
 
-@settings(
-    max_examples=150,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
+@settings(max_examples=150)
 @given(
     seed=st.integers(0, 10**6),
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", " ,"]),

@@ -66,6 +66,14 @@ def mesh(name, *more):
 
 
 REFUSALS = [
+    (["fluid.gravity=[0, -9.81]"], "fluid.density: gravity needs it"),
+    (["fluid={density=0, gravity=[0, -1]}"], "fluid.density: .*positive"),
+    (["fluid={density=1, gravity=9.81}"], "fluid.gravity: .*vector"),
+    (["region.ground.permeability=1"], "conductivity and permeability exclude each other"),
+    (["region.water.permeability=1"], "water.permeability: this needs the fluid's viscosity"),
+    (["region.water.hydraulic_conductivity=1"], "conductivity: this needs the fluid's weight"),
+    (["boundary.top.head=1"], "top.head: this needs the fluid's weight"),
+    (["time.scheme=rk4"], "time.scheme: .*sdirk4"),
     (["region.water.viscocity=1"], "region.water.viscocity: unknown key. Did you mean 'viscosity'"),
     (["tme.end=1"], "tme: unknown key. Did you mean 'time'"),
     (["region.water=3"], "region.water: expected a table"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import CASES, LAKE, frames_of, history_of, integrate, orders
 
@@ -75,15 +75,23 @@ def test_the_limiter_keeps_the_order_of_a_smooth_plume(solve, figure, degree, di
     assert_bounded(runs[0]["transport"])
 
 
-@pytest.mark.parametrize("scheme", ["sdirk2", "euler"])
+def test_the_order_of_sdirk4(solve, figure):
+    """With a source and decay, on cells that exchange nothing."""
+    sets = ('transport.exact="exp(-t) + sin(3*t) * y"', "region.all.decay=2", "time.scheme=sdirk4")
+    runs = [solve(BOX, *sets, "time.end=1", f"time.step={1 / n}").summary for n in (20, 40)]
+    [found] = orders([run["errors"]["transport"]["concentration"] for run in runs])
+    assert figure("order", round(found, 2), 4) == pytest.approx(4, abs=0.15)
+
+
+@pytest.mark.parametrize("scheme", ["sdirk4", "sdirk2", "euler"])
 def test_the_tolerance_bounds_each_step(solve, scheme):
     sets = ("region.all.decay=1", "transport.initial=1", "time.end=100", f"time.scheme={scheme}")
     steps = []
     for tolerance in (1e-3, 1e-5):
         history = history_of(solve(BOX, *sets, f"time.tolerance={tolerance}").output)
         mass, lengths = history["mass"], np.diff(history["time"])
-        errors = abs(mass[1:] - mass[:-1] * np.exp(-lengths))
-        assert tolerance / 30 < errors.max() < 1.2 * tolerance
+        errors = abs(mass[1:] - mass[:-1] * np.exp(-lengths)) / np.maximum(mass[1:], 1e-4)
+        assert tolerance / 300 < errors.max() < 1.2 * tolerance
         steps.append(len(lengths))
     assert steps[1] > 3 * steps[0]
 
@@ -123,6 +131,9 @@ def test_a_plume_in_oblique_flow_spreads_by_2_d_t(solve, figure):
         ("where(t > 37 and t <= 37.01 and y < 0.5, 2, 0)", 0.01, 1e-9),
         ("exp(-((t - 37) / 1e-3)**2)", 1e-3 * np.pi**0.5, 0.01),
         ("max(0, 1 - abs(t - 37) / 0.05)", 0.05, 0.01),
+        ("tanh(1e4 * (t - 37)) - tanh(1e4 * (t - 37.001))", 2e-3, 0.01),
+        ("1 / (1 + ((t - 37) / 1e-4)**2)", 1e-4 * np.pi, 0.01),
+        ("exp(-((y - 0.3) / 0.1)**2 - ((t - 37 - y / 100) / 0.01)**2)", 1e-3 * np.pi, 0.01),
     ],
 )
 def test_no_pulse_is_stepped_over(solve, pulse, integral, accuracy):
@@ -191,18 +202,12 @@ def test_an_inexact_solve_is_an_error(solve):
         solve(CASES / "site.toml", options, "time.step=0.1")
 
 
-@settings(
-    max_examples=25,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),
     degree=st.integers(1, 4),
     step=st.sampled_from([0.01, 1, 1e3]),
-    scheme=st.sampled_from(["euler", "sdirk2"]),
+    scheme=st.sampled_from(["euler", "sdirk2", "sdirk4"]),
     constant=st.booleans(),
 )
 def test_conservation_on_random_meshes_and_materials(

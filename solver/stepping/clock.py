@@ -124,26 +124,28 @@ class Clock:
         return self._stops[bisect.bisect_right(self._stops, self.state.time * (1 + _SAME))]
 
     def _fit(self, way: float) -> None:
-        """Shorten the step until the data allow it, and it divides the way to the next stop."""
-        step = self.state.step
-        if way > step and not self._divides(step, way):
+        """Shorten the step until the data allow it; at a stop, until it divides the way ahead."""
+        step, time = self.state.step, self.state.time
+        if (time == 0 or _among(time, self._stops)) and way > step and not self._divides(step, way):
             step = float(f"{way / 2 ** math.ceil(math.log2(way / step)):.14g}")
-        while min(step, way) > self._timeline.longest_step(self.state.time):
+        while min(step, way) > self._timeline.longest_step(time):
             step = min(step, way) / 2
         if step != self.state.step:
             self._use(step)
 
     def _lengthen(self, error: float) -> None:
+        """Where the step divides the way to the next stop, wait until the longer one does."""
         state, way = self.state, self._next_stop() - self.state.time
         longest = min(self._longest, self._timeline.longest_step(state.time))
+        free = state.count == 0 or not self._divides(state.step, way)
         for factor, room in ((4, 0.1), (2, 0.8)):
             step = factor * state.step
-            fits = state.count == 0 or self._divides(step, way)
-            if error * factor**self._power < room and step <= longest and fits:
+            fits = step <= longest and (free or self._divides(step, way))
+            if fits and error * factor**self._power < room:
                 return self._use(step)
 
     def _divides(self, step: float, way: float) -> bool:
-        return abs(math.remainder(way, step)) <= min(self._rounding(step), step / 8)
+        return abs(math.remainder(way, step)) <= self._rounding(step)
 
     def _rounding(self, length: float) -> float:
         """By how much a step may miss the next stop, and still count as ending there."""

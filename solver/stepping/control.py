@@ -55,7 +55,7 @@ class StepControl:
 
     def error(self, attempt: Attempt, c: Floats) -> float:
         """A step's error over the error allowed, given its limited result. Up to 1, it is taken."""
-        space, scheme, change = self._space, self._scheme, c - attempt.start
+        space, scheme, step, change = self._space, self._scheme, attempt.step, c - attempt.start
         norm, spread = space.norm(c), self._spread_of(c)
         falling, rising = spread * self._quick < self._spread, spread > self._quick * self._spread
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
@@ -63,12 +63,14 @@ class StepControl:
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
 
         error = space.norm(scheme.error(attempt))
-        if attempt.step.fresh:
-            error = max(error, space.norm(scheme.error_of_change(attempt.step, change)))
-        check_finite(error + norm, attempt.step.end)
+        if step.fresh:
+            error = max(error, space.norm(scheme.error_of_change(step, change)))
+        check_finite(error + norm, step.end)
         # The scheme undoes what the limiter did last, and the estimate takes that for an error, of
         # up to the same size. No shorter step would cure it. What is left allows only a doubling.
         error = max(error - self._kick, min(error, allowed / 100))
+        if rising and not step.fresh and step.length < 2e-9 * step.start:
+            error = min(error, allowed)  # a jump at a few points, which this step has pinned down
         if error <= allowed:
             self._spread, self.largest_norm = spread, max(norm, self.largest_norm)
             self._settled = self._settled if falling else spread

@@ -1,6 +1,7 @@
 """What is read after each step: the mass, the budget, the rates and the probes."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.rows import Rows
-from brinkflow.solver.transport.exchanges import BUDGET, Exchanges
+from brinkflow.solver.transport.exchanges import Exchanges
 from brinkflow.solver.transport.space import SoluteSpace
 
 
@@ -43,36 +44,42 @@ class Gauges:
         for index, site in enumerate(probes):
             self._probes.add(index, space.dofs[site.triangles], site.weights)
 
-    def begin(self, c: Floats, state: dict[str, Any]) -> Floats:
-        """The rates of c, with no step behind it. `state` is what `state()` gave, if anything."""
-        rates = self._totals(self._exchanges.rates(c))[0]
-        self._before, self._moved = np.array(state.get("rates", [rates, 0 * rates]))
-        return rates
+    def begin(self, state: dict[str, Any]) -> None:
+        """Go on from what `state()` gave, if anything."""
+        self._course = np.array(state["rates"]) if "rates" in state else None
 
     def state(self) -> dict[str, Any]:
-        return {"rates": [self._before.tolist(), self._moved.tolist()]}
+        return {} if self._course is None else {"rates": self._course.tolist()}
 
-    def rates(self, c: Floats) -> Floats:
-        """The rates at the end of a step without a limiter."""
-        return self._totals(self._exchanges.rates(c))[0]
+    def read(
+        self, time: float, c: Floats, budget: Floats, injected: Floats, rates: list[Floats]
+    ) -> Reading:
+        """All arrays are this rank's parts.
 
-    def limited_rates(self, c: Floats, mean: Floats, last: Floats) -> Floats:
-        """The rates at the end of a limited step, from each exchange's mean and last rate in it.
+        Args:
+            injected: The rate at which each well brings solute.
+            rates: Each exchange's rate now. After a limited step, also its mean and its last rate
+                in that step.
+        """
+        gauged = [self._exchanges.gauged(each) for each in rates]
+        parts = [[self.stored @ c], budget, self._probes(c), injected, *gauged]
+        total, ends = reduce(self._comm, np.concatenate(parts)), [0, *accumulate(map(len, parts))]
+        mass, budget, probes, injected, *gauged = (total[a:b] for a, b in pairwise(ends))
+        leaving = self._lasting(*gauged) if len(gauged) > 1 else gauged[0]
+        if self._course is None:
+            self._course = np.array([gauged[0], 0 * leaving])
+        leaving[len(leaving) - len(injected) :] -= injected
+        return Reading(time, float(mass[0]), budget, leaving, probes)
+
+    def _lasting(self, now: Floats, mean: Floats, last: Floats) -> Floats:
+        """The rates at the end of a limited step.
 
         Where a front stands still, the scheme moves c in each step, and the limiter moves it back.
         Then the last rate is not the one that lasts. So a rate may differ from its mean, which is
         the budget's, only by as much as it has changed in this step or the one before.
         """
-        now, mean, last = self._totals(self._exchanges.rates(c), mean, last)
-        moved = abs(now - self._before)
-        reach, self._before, self._moved = np.maximum(moved, self._moved), now, moved
+        assert self._course is not None
+        before, moved_before = self._course
+        self._course = np.array([now, abs(now - before)])
+        reach = np.maximum(self._course[1], moved_before)
         return np.clip(last, mean - reach, mean + reach)
-
-    def read(self, time: float, c: Floats, budget: Floats, leaving: Floats) -> Reading:
-        """`budget` is this rank's part."""
-        total = reduce(self._comm, np.r_[self.stored @ c, budget, self._probes(c)])
-        mass, terms, probes = np.split(total, [1, 1 + len(BUDGET)])
-        return Reading(time, float(mass[0]), terms, leaving, probes)
-
-    def _totals(self, *rates: Floats) -> Floats:
-        return reduce(self._comm, [self._exchanges.gauged(each) for each in rates])

@@ -1,7 +1,7 @@
 """One step of a method, and estimates of its error."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, Tableau
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.edge_solver import Extrapolation
-from brinkflow.solver.transport.feed import Feed, Supplied
+from brinkflow.solver.transport.feed import Supplied
 from brinkflow.solver.transport.stage import Stage
 
 _STAGES_KEPT = 3
@@ -41,9 +41,14 @@ class Scheme:
     """Collective. It keeps the matrices of the last few step lengths."""
 
     def __init__(
-        self, tableau: Tableau, cells: TransportCells, feed: Feed, options: Mapping[str, str]
+        self,
+        tableau: Tableau,
+        cells: TransportCells,
+        data: Callable[[float], Supplied],
+        options: Mapping[str, str],
     ) -> None:
-        self.tableau, self._cells, self._feed, self._options = tableau, cells, feed, options
+        """`data` gives the same object for as long as nothing changes."""
+        self.tableau, self._cells, self._data, self._options = tableau, cells, data, options
         self._accuracy = _ACCURACY * tableau.gamma / abs(tableau.weights).max()
         self._stages: dict[float, Stage] = {}
         self._owned = cells.space.edges.owned * cells.space.modes
@@ -61,7 +66,7 @@ class Scheme:
             for history in self._histories:
                 history.restart()
         self._expected = (step.end, step.length)
-        supplied = [self._feed.at(step.data_time(part)) for part in tableau.samples.tolist()]
+        supplied = [self._data(step.data_time(part)) for part in tableau.samples.tolist()]
         stage, new = self._stage(tableau.gamma * step.length), c
         changes = np.empty((len(self._histories), len(c)))
         for i, (load, boundary) in enumerate(self._data_of_stages(supplied)):
@@ -83,12 +88,14 @@ class Scheme:
         step = attempt.step
         if self.tableau is EULER:  # two half steps have half the error
             half, c = self._stage(step.length / 2), attempt.start
-            for supplied in (self._feed.at(step.data_time(0.5)), attempt.supplied[0]):
+            for supplied in (self._data(step.data_time(0.5)), attempt.supplied[0]):
                 c = half.solve(c, supplied.load, c, self._accuracy)
             return 2 * (attempt.c - c)
         stage = self._stage(self.tableau.gamma * step.length)
         gap = self.tableau.gap @ attempt.changes
-        return stage.damp(2 / 3 * (gap - stage.damp(gap)) if self.tableau is SDIRK2 else gap)
+        if self.tableau is not SDIRK2:
+            return stage.damp(gap)
+        return stage.damp(2 / 3 * (gap - stage.damp(gap)), self._missed_load(attempt))
 
     def error_of_change(self, step: Step, change: Floats) -> Floats:
         """The estimate from the change of c alone, which under steady data is z c.
@@ -104,9 +111,18 @@ class Scheme:
         while self._stages:
             self._drop_oldest()
 
+    def _missed_load(self, attempt: Attempt) -> Floats | None:
+        """What SDIRK2's two samples miss of the data's mean, by a third sample; over γ."""
+        if attempt.supplied[0] is attempt.supplied[-1]:
+            return None
+        gamma, first = self.tableau.gamma, self._data(attempt.step.data_time(0)).load
+        middle, last = (supplied.load for supplied in attempt.supplied)
+        curvature = (last - middle) / (1 - gamma) - (middle - first) / gamma
+        return (1 / 3 - gamma - (1 - gamma) * gamma**2) / gamma * curvature
+
     def _data_of_stages(self, supplied: list[Supplied]) -> list[tuple[Floats, Floats]]:
         """Each stage's load and c_b."""
-        if not self._feed.varies:
+        if supplied[0] is supplied[-1]:
             return [(supplied[0].load, supplied[0].boundary)] * len(self._histories)
         loads, boundaries = np.array([s.load for s in supplied]), [s.boundary for s in supplied]
         mix = self.tableau.interpolation

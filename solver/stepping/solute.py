@@ -68,11 +68,14 @@ class Transport:
         self._limiter = Limiter(self.cells, self._exchanges, balanced) if problem.limiter else None
         timeline = Timeline(mesh.comm, problem, self._feed)
         tableau = TABLEAUX[problem.schedule.scheme]
-        self.scheme = Scheme(tableau, self.cells, self._feed, problem.petsc)
+        self.scheme = Scheme(
+            tableau, self.cells, lambda time: self._feed.at(timeline.alike(time)), problem.petsc
+        )
         self.clock = Clock(problem.schedule, timeline, tableau)
         self._control = StepControl(problem, space, self.scheme, timeline.size)
         self._gauges = Gauges(space, self._exchanges, probes)
         self._budget = np.zeros(len(BUDGET))  # this rank's part
+        self._decays = problem.has("decay")
         self._watch_sign = not any(problem.by_region("exact_concentration"))
 
     def start(self) -> None:
@@ -153,7 +156,7 @@ class Transport:
         self._budget += self._exchanges.budget(step.length * result.mean_rates)
         supplied = [data.rates.sum() for data in attempt.supplied]
         self._budget[SOURCES] += step.length * self.scheme.tableau.sample_weights @ supplied
-        self._read(step.end, self._last_rates(attempt, result), attempt.supplied[-1])
+        self._read(step.end, self._rates(attempt, result), attempt.supplied[-1])
         self._check_budget()
         self._check_sign()
         return self.clock.accept(step, error)
@@ -172,20 +175,21 @@ class Transport:
 
     def _limited(self, attempt: Attempt) -> _Result:
         length, rates = attempt.step.length, self._exchanges.rates(attempt.mean)
-        durations = length * self.scheme.tableau.sample_weights
-        wider = self._range.widened(attempt.supplied, durations, self._sampler.problem.has("decay"))
+        durations = (length * self.scheme.tableau.sample_weights).tolist()
+        wider = self._range.widened(attempt.supplied, durations, self._decays)
         if self._limiter is None:
             return _Result(attempt.c, rates, wider)
         c = attempt.c.copy()
         left = self._limiter.limit(c, length * attempt.mean, length * rates, length, wider.bounds)
         return _Result(c, left / length, wider)
 
-    def _last_rates(self, attempt: Attempt, result: _Result) -> Floats:
+    def _rates(self, attempt: Attempt, result: _Result) -> list[Floats]:
+        """Those that `Gauges.read` takes."""
+        now = result.mean_rates if result.c is attempt.mean else self._exchanges.rates(result.c)
         if self._limiter is None:
-            return self._gauges.rates(result.c)
+            return [now]
         last = result.mean_rates + self._exchanges.rates(attempt.c - attempt.mean)
-        last = self._limiter.plausible(last, 1, result.range.bounds)
-        return self._gauges.limited_rates(result.c, result.mean_rates, last)
+        return [now, result.mean_rates, self._limiter.plausible(last, 1, result.range.bounds)]
 
     def _shown(self) -> Floats:
         return self._limiter.flattened(self.c, self._range.bounds) if self._limiter else self.c
@@ -197,14 +201,12 @@ class Transport:
         self.c[self.space.first_boundary :] = supplied.boundary
         find_traces(self.cells, self.c, supplied.load, 1e-30 * self._schedule.end)
         self._control.begin(self.c, state)
-        self._read(time, self._gauges.begin(self.c, state), supplied)
+        self._gauges.begin(state)
+        self._read(time, [self._exchanges.rates(self.c)], supplied)
 
-    def _read(self, time: float, leaving: Floats, supplied: Supplied) -> None:
-        problem = self._sampler.problem
-        injected = reduce(self._comm, supplied.rates[:-1]) if problem.wells else []
-        leaving = leaving - np.r_[np.zeros(len(problem.boundaries)), injected]
-        c = self._shown() if problem.probes else self.c
-        self.reading = self._gauges.read(time, c, self._budget, leaving)
+    def _read(self, time: float, rates: list[Floats], supplied: Supplied) -> None:
+        c = self._shown() if self._sampler.problem.probes else self.c
+        self.reading = self._gauges.read(time, c, self._budget, supplied.rates[:-1], rates)
         check_finite(self.reading.mass, time)
         if self._limiter:  # between the limiter's points a polynomial may pass a bound a little
             np.clip(self.reading.probes, *self._range.bounds, out=self.reading.probes)

@@ -6,6 +6,7 @@ Interval arithmetic tells that, at all points where the datum acts. What still v
 short as a rounding error is a jump. Each term of a sum is scanned by itself.
 """
 
+import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -41,11 +42,13 @@ class Timeline:
         """Collective."""
         assert problem.schedule is not None
         end, self.size = problem.schedule.end, 0.0
+        self._end, self._stepwise = end, all(map(_is_stepwise, problem.varying()))
         switches, windows = [np.zeros(0)], [np.array([[np.inf, np.inf]])]
         for quantity in problem.varying():
             points = _Points(comm, feed.points(quantity))
             for term in _terms(quantity, points, problem.schedule.step is None):
                 pieces = _scan(term, points, end, quantity.key)
+                self._stepwise &= pieces.complete
                 switches.append(pieces.switches)
                 windows.append(pieces.windows())
                 is_rate = quantity in problem.by_region("solute_source")
@@ -56,6 +59,14 @@ class Timeline:
         spans = np.concatenate(windows)
         self._starts, ends = spans[np.argsort(spans[:, 0])].T
         self._ends = np.minimum.accumulate(ends[::-1])[::-1]
+
+    def alike(self, time: float) -> float:
+        """A time with the same data. If data only jump, one serves from each jump to the next."""
+        if not self._stepwise:
+            return time
+        i = bisect.bisect(self.switches, time)
+        before = self.switches[i - 1] if i else 0.0
+        return (before + (self.switches[i] if i < len(self.switches) else self._end)) / 2
 
     def longest_step(self, time: float) -> float:
         """How far a step from this time may go, and still see what the data do."""
@@ -128,6 +139,15 @@ def _is_jump(node: Expression) -> bool:
     return node.operation in _JUMPS and node.symbols == {"t"}
 
 
+def _is_stepwise(quantity: Quantity) -> bool:
+    """Whether t occurs only in functions of time that jump."""
+    gliding = set()
+    for node in walk(quantity.components):
+        if node.value == "t" or (gliding.intersection(node.arguments) and not _is_jump(node)):
+            gliding.add(node)
+    return quantity.components[0] not in gliding
+
+
 @dataclass(frozen=True)
 class _Pieces:
     """The spans of time in which a term varies, in rising order, and the times of its jumps.
@@ -135,6 +155,7 @@ class _Pieces:
     Attributes:
         share: The most that any of its functions varies in each, over that function's range.
         change: The most that the term itself varies.
+        complete: False if the term has too many events to find them all.
     """
 
     start: Floats
@@ -142,6 +163,7 @@ class _Pieces:
     share: Floats
     change: Floats
     switches: Floats
+    complete: bool
 
     def windows(self) -> Floats:
         """Spans of time, of shape (n, 2), that no step may hold whole."""
@@ -168,18 +190,18 @@ def _scan(term: Expression, points: _Points, last: float, key: str) -> _Pieces:
         ranges = np.maximum(ranges, moved.max(axis=1, keepdims=True))
         with np.errstate(all="ignore"):
             shares = np.where(widths > 0, widths / ranges, 0)
-        share = shares[1:][~jumps].max(axis=0, initial=0) * 1.0
+        share = shares[1:][~jumps].max(axis=0, initial=0)
         share[shares[0] < 1e-8] = 0  # what a function does counts only where the term shows it
         unclear = (share > _SHARE) | (widths[1:][jumps].any(axis=0) & (widths[0] > 0))
         instant = end - start <= 2e-15 * np.maximum(end, 1e-15 * last)
         switches.append(end[unclear & instant])
         share[unclear] = 0
-        kept.append(np.array([start, end, share, widths[0], shares[0]])[:, instant | ~unclear])
-        kept[-1] = kept[-1][:, kept[-1][3] > 0]
+        done = (instant | ~unclear) & (widths[0] > 0)
+        kept.append(np.array([start, end, share, widths[0]])[:, done])
         start, end = start[unclear & ~instant], end[unclear & ~instant]
-    if len(start):
+    if not (complete := not len(start)):
         log.warning("%s changes too often to be followed, so steps may pass over some of it.", key)
     table = np.concatenate(kept, axis=1)
-    start, end, share, change, _ = table[:, np.argsort(table[0])]
+    start, end, share, change = table[:, np.argsort(table[0])]
     share[change < 1e-8 * ranges[0]] = 0
-    return _Pieces(start, end, share, change, np.concatenate(switches))
+    return _Pieces(start, end, share, change, np.concatenate(switches), complete)

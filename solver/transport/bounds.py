@@ -1,10 +1,8 @@
 """The maximum principle: the range in which the true concentration lies."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from brinkflow.casefile.expression import Floats
 from brinkflow.solver.transport.feed import Supplied
 
 Bounds = tuple[float, float]
@@ -26,11 +24,10 @@ class Range:
     def bounds(self) -> Bounds:
         return self.low, self.high
 
-    def widened(self, supplied: list[Supplied], durations: Floats, decay: bool) -> "Range":
+    def widened(self, supplied: list[Supplied], durations: list[float], decay: bool) -> "Range":
         """The range after a step: opened to its data, to zero by decay, and by the source."""
-        ranges = np.array([data.ranges for data in supplied])
-        most, least = (ranges[:, ::2].max(axis=0) * [1, -1]).tolist()
-        ends = [self.low, self.high, *([0.0] if decay else [])]
-        rise, fall = (durations @ ranges[:, 1::2]).tolist()
-        low, high = min(least, *ends) - fall, max(most, *ends) + rise
+        highs, rises, lows, falls = zip(*(data.ranges.tolist() for data in supplied), strict=True)
+        least, ends = -max(lows), [self.low, self.high, *([0.0] if decay else [])]
+        low = min(least, *ends) - math.sumprod(durations, falls)
+        high = max(*highs, *ends) + math.sumprod(durations, rises)
         return Range(low, high, min(least, self.least_given))

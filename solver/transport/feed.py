@@ -69,10 +69,10 @@ class Feed:
         self._varying = [s for s in supplies if not s[0].steady]
         self._steady = self._with_global_ranges(self._steady)
         self._latest = np.nan, self._steady
-        self.varies = bool(reduce(self._comm, len(self._varying)))
+        self._varies = bool(reduce(self._comm, len(self._varying)))
 
     def at(self, time: float) -> Supplied:
-        if not self.varies:
+        if not self._varies:
             return self._steady
         if time != self._latest[0]:  # a step starts when the one before it ended
             with collective(self._comm):

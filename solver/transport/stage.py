@@ -52,9 +52,10 @@ class Stage:
             kernels.recover(*shape, columns, backward, c)
         return c
 
-    def damp(self, start: Floats) -> Floats:
-        """The stage without any data, solved only as well as an error estimate needs."""
-        return self.solve(start, np.zeros(len(start)), np.zeros(self._owned), 1e-3)
+    def damp(self, start: Floats, load: Floats | None = None) -> Floats:
+        """The stage, by default without data, solved only as well as an error estimate needs."""
+        load = np.zeros(len(start)) if load is None else load
+        return self.solve(start, load, np.zeros(self._owned), 1e-3)
 
     def close(self) -> None:
         self.solver.destroy()
