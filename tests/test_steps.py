@@ -30,6 +30,19 @@ def test_a_background_changes_no_step(history, scheme):
         assert raised["probe.p"] - level == pytest.approx(plain["probe.p"], abs=1e-7)
 
 
+def test_a_background_that_decays_hides_no_pulse(history):
+    sets = (inlet("35 * exp(-t / 1e3) + (t < 2)"), "transport.initial=35", "region.sand.decay=1e-3")
+    found = history(COLUMN, *sets, "time.end=2000")
+    pulse = found["probe.p"] - 35 * np.exp(-found["time"] / 1e3)
+    assert pulse.max() == pytest.approx(PEAK * math.exp(-0.08), rel=0.03)
+
+
+def test_a_restart_with_new_data_sees_their_arrival(solve):
+    solve(COLUMN, inlet("0"), "time.end=1e7")
+    found = history_of(solve(COLUMN, inlet("1"), "time.end=2e7", restart=True).output)
+    assert np.interp(1e7 + 80, found["time"], found["probe.p"]) == pytest.approx(0.5, abs=0.02)
+
+
 @pytest.mark.parametrize("later", ["(3e4 < t < 30002)", "2 / sqrt(pi) * exp(-(t - 3e4)^2)"])
 def test_a_plume_that_has_left_is_forgotten(history, later):
     found = history(COLUMN, inlet(f"1e7 * (t < 2) + {later}"), "time.end=5e4")

@@ -132,14 +132,22 @@ INLINE void gather(const int32_t *dofs, const double *c, double *restrict local)
   for (int j = 0; j < INTERIOR; j++) local[MODES + j] = c[dofs[MODES] + j];
 }
 
+/* Where side s has its edge moments among a cell's unknowns. `taken` counts those on contacts. */
+INLINE int edge_place(int sides, int inner, int s, const int32_t *dofs, const int32_t *columns,
+                      int *taken) {
+  if (inner == sides * INTERIOR || dofs[0] == columns[inner + s * MODES]) return inner + s * MODES;
+  return sides * INTERIOR + MODES * (*taken)++;
+}
+
 void add_mass(int cells, int sides, int inner, const int32_t *first, const int32_t *dofs,
               const double *mass, const int32_t *columns, double *blocks) {
   const int all = inner + sides * MODES, width = all + inner;
   for (long cell = 0; cell < cells; cell++, columns += all, blocks += all * width)
-    for (long t = first[cell]; t < first[cell] + sides; t++) {
-      int place[DIMENSION] = {0};
-      for (int i = 0; i < DIMENSION; i++)
-        while (columns[place[i]] != dofs[t * DIMENSION + i]) place[i]++;
+    for (int s = 0, taken = 0; s < sides; s++) {
+      const long t = first[cell] + s;
+      const int edge = edge_place(sides, inner, s, dofs + t * DIMENSION, columns, &taken);
+      int place[DIMENSION];
+      for (int i = 0; i < DIMENSION; i++) place[i] = i + (i < MODES ? edge : s * INTERIOR - MODES);
       for (int i = 0; i < DIMENSION; i++)
         for (int j = 0; j < DIMENSION; j++)
           blocks[place[i] * width + place[j]] += mass[(t * DIMENSION + i) * DIMENSION + j];
@@ -149,21 +157,26 @@ void add_mass(int cells, int sides, int inner, const int32_t *first, const int32
 INLINE void condense_shape(int cells, const int sides, const int inner, const int32_t *first,
                            const int32_t *dofs, const double *mass, const int32_t *columns,
                            const double *forward, const double *c, double *restrict out) {
-  const int all = inner + sides * MODES;
+  const int all = inner + sides * MODES, interior = sides * INTERIOR;
   for (long cell = 0; cell < cells; cell++, columns += all, forward += inner * all) {
-    for (long t = first[cell]; t < first[cell] + sides; t++) {
-      double local[DIMENSION], stored[DIMENSION] = {0};
-      const int32_t *own = dofs + t * DIMENSION;
-      gather(own, c, local);
-      add_product(DIMENSION, DIMENSION, mass + t * DIMENSION * DIMENSION, local, stored);
-      for (int j = 0; j < MODES; j++) out[own[0] + j] += stored[j];
-      for (int j = 0; j < INTERIOR; j++) out[own[MODES] + j] += stored[MODES + j];
-    }
+    double *inside = out + columns[0];
     double load[4 * DIMENSION], result[4 * (DIMENSION + MODES)];
-    for (int j = 0; j < inner; j++) load[j] = out[columns[j]];
     for (int j = 0; j < all; j++) result[j] = 0;
+    for (int s = 0, taken = 0; s < sides; s++) {
+      const long t = first[cell] + s;
+      double local[DIMENSION], stored[DIMENSION] = {0};
+      gather(dofs + t * DIMENSION, c, local);
+      add_product(DIMENSION, DIMENSION, mass + t * DIMENSION * DIMENSION, local, stored);
+      const int edge = edge_place(sides, inner, s, dofs + t * DIMENSION, columns, &taken);
+      for (int j = 0; j < MODES; j++)
+        if (edge < inner) load[edge + j] = out[columns[edge] + j] + stored[j];
+        else result[edge + j] = stored[j];
+      for (int j = 0; j < INTERIOR; j++)
+        load[s * INTERIOR + j] = inside[s * INTERIOR + j] + stored[MODES + j];
+    }
     add_product(all, inner, forward, load, result);
-    for (int j = 0; j < inner; j++) out[columns[j]] = result[j];
+    for (int j = 0; j < interior; j++) inside[j] = result[j];
+    for (int j = interior; j < inner; j++) out[columns[j]] = result[j];
     for (int s = inner; s < all; s += MODES)
       for (int j = 0; j < MODES; j++) out[columns[s] + j] += result[s + j];
   }
@@ -190,7 +203,8 @@ INLINE void recover_shape(int cells, const int sides, const int inner, const int
       for (int j = 0; j < MODES; j++) edge[s + j] = c[columns[inner + s] + j];
     for (int j = 0; j < inner; j++) change[j] = 0;
     add_product(inner, outer, backward, edge, change);
-    for (int j = 0; j < inner; j++) c[columns[j]] -= change[j];
+    for (int j = 0; j < sides * INTERIOR; j++) c[columns[0] + j] -= change[j];
+    for (int j = sides * INTERIOR; j < inner; j++) c[columns[j]] -= change[j];
   }
 }
 

@@ -43,6 +43,7 @@ class ClockState:
     """Time is `anchor` + `count` * `step`, so that rounding errors do not add up.
 
     After a step has failed, it is not lengthened again until `steps` has reached `held_until`.
+    `fresh` is true at the start and the end of a run.
     """
 
     step: float
@@ -51,6 +52,7 @@ class ClockState:
     anchor: float = 0.0
     count: int = 0
     held_until: int = 0
+    fresh: bool = True
 
 
 class Clock:
@@ -63,7 +65,7 @@ class Clock:
     def __init__(self, schedule: Schedule, timeline: Timeline, tableau: Tableau) -> None:
         self.schedule, self._timeline, self._power = schedule, timeline, tableau.power
         fewest = tableau.fewest_steps * (1e-3 / schedule.tolerance) ** (1 / max(3, tableau.power))
-        self._longest = schedule.end / fewest * math.sqrt(2)
+        self._longest = schedule.end / fewest * math.sqrt(2)  # steps come in powers of two
         self.state = ClockState(schedule.step or self._longest)
         self._frames = sorted({*(schedule.frames or ()), schedule.end})
         own = [time for time in timeline.switches if not _among(time, self._frames)]
@@ -83,7 +85,7 @@ class Clock:
         if self.schedule.step is None:
             self._fit(stop - state.time)
         end, length = state.anchor + (state.count + 1) * state.step, state.step
-        fresh = state.time == 0 or _among(state.time, switches)
+        fresh = state.fresh or _among(state.time, switches)
         if end < stop - self._rounding(length):
             return Step(state.time, float(f"{end:.15g}"), length, False, fresh, False)
         if end > stop + self._rounding(length):
@@ -94,6 +96,7 @@ class Clock:
         """Take a step, whose error over the tolerance may be known. Returns if a frame is due."""
         state = self.state
         state.time, state.steps, state.count = step.end, state.steps + 1, state.count + 1
+        state.fresh = self.finished  # a restart from here may have other data
         if step.at_stop:
             self._use(state.step)
         may_grow = step.length == state.step and state.steps >= state.held_until

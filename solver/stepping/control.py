@@ -1,9 +1,11 @@
 """Whether a step is accurate enough.
 
-An error is compared with the present spread of c: the L2 norm of c less its mean, or of c itself
-under decay. So a background concentration does not loosen the control, nor does a plume that has
-left. A spread that dies away, or rises from nothing, would ask for short steps through any number
-of decades; there the control stops at 1e-4 of what the spread was, or of what the data will bring.
+An error is compared with the present spread of c: the L2 norm of c less its mean. So a background
+concentration does not loosen the control, nor does a plume that has left. Where c changes alike
+everywhere, the size that the step's change implies takes the spread's place.
+
+A spread that dies away, or rises from nothing, would ask for short steps through any number of
+decades. There the control stops at 1e-4 of what the spread was, or of what the data will bring.
 """
 
 from typing import Any
@@ -11,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.stepping.schemes import Attempt, Scheme
 from brinkflow.solver.transport.edge_solver import check_finite
@@ -29,15 +30,13 @@ class StepControl:
         largest_norm: The largest L2 norm of c so far.
     """
 
-    def __init__(self, problem: Problem, space: SoluteSpace, scheme: Scheme, size: float) -> None:
+    def __init__(self, space: SoluteSpace, scheme: Scheme, tolerance: float, size: float) -> None:
         """`size` is about the largest change of concentration that the data will cause."""
-        assert problem.schedule is not None
-        mesh, self._space, self._scheme = space.mesh, space, scheme
-        self._tolerance, self._from_zero = problem.schedule.tolerance, problem.has("decay")
+        mesh, self._space, self._scheme, self._tolerance = space.mesh, space, scheme, tolerance
         self._area = float(reduce(mesh.comm, mesh.area.sum()))
         self._coming = size * np.sqrt(self._area / mesh.extent.triangles)
-        # A spread that changes by this factor in a step is what holds the step down.
-        self._quick = 1 + self._tolerance ** (1 / scheme.tableau.power) / 2
+        # The share of itself by which a thing changes in a step that just meets the tolerance.
+        self._pace = (tolerance / scheme.tableau.constant) ** (1 / scheme.tableau.power)
 
     def begin(self, c: Floats, state: dict[str, Any]) -> None:
         """Start from c, with what `state()` gave at that time, if anything."""
@@ -57,9 +56,10 @@ class StepControl:
         """A step's error over the error allowed, given its limited result. Up to 1, it is taken."""
         space, scheme, step, change = self._space, self._scheme, attempt.step, c - attempt.start
         norm, spread = space.norm(c), self._spread_of(c)
-        falling, rising = spread * self._quick < self._spread, spread > self._quick * self._spread
+        quick = 1 + self._pace / 4
+        falling, rising = spread * quick < self._spread, spread > quick * self._spread
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
-        allowed = self._tolerance * max(spread, space.norm(change), trace)
+        allowed = self._tolerance * max(spread, space.norm(change) / min(self._pace, 1), trace)
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
 
         error = space.norm(scheme.error(attempt))
@@ -79,7 +79,5 @@ class StepControl:
 
     def _spread_of(self, c: Floats) -> float:
         space = self._space
-        if self._from_zero:
-            return space.norm(c)
         integral = reduce(space.mesh.comm, space.mesh.area @ c.take(space.dofs[:, space.modes]))
         return space.norm(c - integral / self._area * space.one)

@@ -61,8 +61,8 @@ class Gauges:
             rates: Each exchange's rate now. After a limited step, also its mean and its last rate
                 in that step.
         """
-        gauged = [self._exchanges.gauged(each) for each in rates]
-        parts = [[self.stored @ c], budget, self._probes(c), injected, *gauged]
+        parts = [self.stored[None] @ c, budget, self._probes(c), injected]
+        parts += map(self._exchanges.gauged, rates)
         total, ends = reduce(self._comm, np.concatenate(parts)), [0, *accumulate(map(len, parts))]
         mass, budget, probes, injected, *gauged = (total[a:b] for a, b in pairwise(ends))
         leaving = self._lasting(*gauged) if len(gauged) > 1 else gauged[0]

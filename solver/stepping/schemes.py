@@ -25,7 +25,7 @@ class Attempt:
 
     Attributes:
         mean: The scheme's mean of c over the step. Fluxes are linear, so they are those of this.
-        changes: Each stage's solution less `start`; shape (stages, size).
+        changes: Each stage's solution less `start`; shape (stages, size). Euler has none.
         supplied: The data at the tableau's samples.
     """
 
@@ -49,10 +49,10 @@ class Scheme:
     ) -> None:
         """`data` gives the same object for as long as nothing changes."""
         self.tableau, self._cells, self._data, self._options = tableau, cells, data, options
-        self._accuracy = _ACCURACY * tableau.gamma / abs(tableau.weights).max()
+        self._accuracy = _ACCURACY * tableau.gamma / float(abs(tableau.weights).max())
         self._stages: dict[float, Stage] = {}
-        self._owned = cells.space.edges.owned * cells.space.modes
-        self._histories = [Extrapolation(self._owned) for _ in tableau.weights]
+        owned = cells.space.edges.owned * cells.space.modes
+        self._histories = [Extrapolation(owned) for _ in tableau.weights]
         self._expected = (math.nan, math.nan)
         self.setups = self._past_sweeps = 0
 
@@ -71,11 +71,12 @@ class Scheme:
         changes = np.empty((len(self._histories), len(c)))
         for i, (load, boundary) in enumerate(self._data_of_stages(supplied)):
             start = c + tableau.starts[i, :i] @ changes[:i] if i else c
-            new = stage.solve(start, load, self._histories[i].guess(new), self._accuracy)
-            self._histories[i].record(new[: self._owned])
+            new = stage.solve(start, load, new, self._accuracy, self._histories[i])
             new[first_boundary:] = boundary
+            if tableau is EULER:
+                return Attempt(step, c, new, new, changes[:0], supplied)
             np.subtract(new, c, out=changes[i])
-        mean = new if tableau is EULER else c + tableau.weights @ changes
+        mean = c + tableau.weights @ changes
         return Attempt(step, c, new, mean, changes, supplied)
 
     def error(self, attempt: Attempt) -> Floats:

@@ -72,7 +72,7 @@ class Transport:
             tableau, self.cells, lambda time: self._feed.at(timeline.alike(time)), problem.petsc
         )
         self.clock = Clock(problem.schedule, timeline, tableau)
-        self._control = StepControl(problem, space, self.scheme, timeline.size)
+        self._control = StepControl(space, self.scheme, self._schedule.tolerance, timeline.size)
         self._gauges = Gauges(space, self._exchanges, probes)
         self._budget = np.zeros(len(BUDGET))  # this rank's part
         self._decays = problem.has("decay")

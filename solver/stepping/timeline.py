@@ -43,7 +43,8 @@ class Timeline:
         assert problem.schedule is not None
         end, self.size = problem.schedule.end, 0.0
         self._end, self._stepwise = end, all(map(_is_stepwise, problem.varying()))
-        switches, windows = [np.zeros(0)], [np.array([[np.inf, np.inf]])]
+        switches: list[Floats] = [np.zeros(0)]
+        windows: list[Floats] = [np.array([[np.inf, np.inf]])]
         for quantity in problem.varying():
             points = _Points(comm, feed.points(quantity))
             for term in _terms(quantity, points, problem.schedule.step is None):
@@ -53,7 +54,7 @@ class Timeline:
                 windows.append(pieces.windows())
                 is_rate = quantity in problem.by_region("solute_source")
                 changes = pieces.change * (pieces.end - pieces.start if is_rate else 1)
-                self.size = max(self.size, changes[np.isfinite(changes)].max(initial=0))
+                self.size = max(self.size, float(changes[np.isfinite(changes)].max(initial=0)))
         times = {float(f"{time:.14g}") for time in np.concatenate(switches)}
         self.switches = sorted(time for time in times if 1e-15 * end < time <= end * (1 + 1e-13))
         spans = np.concatenate(windows)
@@ -141,7 +142,7 @@ def _is_jump(node: Expression) -> bool:
 
 def _is_stepwise(quantity: Quantity) -> bool:
     """Whether t occurs only in functions of time that jump."""
-    gliding = set()
+    gliding: set[Expression] = set()
     for node in walk(quantity.components):
         if node.value == "t" or (gliding.intersection(node.arguments) and not _is_jump(node)):
             gliding.add(node)

@@ -20,6 +20,34 @@ _ROUNDING = 1e-13
 _HISTORY = 5
 
 
+class Extrapolation:
+    """A first guess, from the polynomial through the solutions of the last equal steps.
+
+    Each comes with its product with the matrix, so that the guess's residual needs none.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._history, self._count = np.zeros((_HISTORY, 2, size)), 0
+
+    def restart(self) -> None:
+        self._count = 0
+
+    def guess(self) -> Floats | None:
+        """The guess and its product, if two solutions are known; shape (2, size)."""
+        known = min(self._count, _HISTORY)
+        if known < 2:
+            return None
+        weights = np.zeros(_HISTORY)
+        for age in range(1, known + 1):
+            weights[(self._count - age) % _HISTORY] = (-1) ** (age + 1) * math.comb(known, age)
+        return (weights @ self._history.reshape(_HISTORY, -1)).reshape(self._history.shape[1:])
+
+    def record(self, solution: Floats, product: Floats) -> None:
+        slot = self._history[self._count % _HISTORY]
+        slot[0], slot[1] = solution, product
+        self._count += 1
+
+
 class EdgeSolver:
     """Sweeps with ILU(0), until they have lost as much time as complete factors cost; then those.
 
@@ -33,7 +61,7 @@ class EdgeSolver:
         self._comm, self._matrix, self._given = comm, matrix, prefixed(given, TRANSPORT)
         self._residual, self._change = matrix.createVecs()
         self._right, self._solution = matrix.createVecs()
-        self._weights = matrix.getDiagonal()
+        self._product, self._weights = matrix.createVecLeft(), matrix.getDiagonal()
         self._weights.reciprocal()
         self._lost = self.sweeps = 0
         self._sweeping = not self._given
@@ -42,22 +70,33 @@ class EdgeSolver:
         )
         self._solver = self._set_up(incomplete if self._sweeping else self._complete())
 
-    def solve(self, values: Floats, guess: Floats, tolerance: float) -> None:
-        """Replace the owned entries of a right-hand side by the solution."""
+    def solve(
+        self, values: Floats, guess: Floats, tolerance: float, history: Extrapolation | None
+    ) -> None:
+        """Replace the owned entries of a right-hand side by the solution.
+
+        `guess` serves until `history` has a better one.
+        """
         self._right.array_w[:] = values
-        self._solution.array_w[:] = guess
-        if not (self._sweeping and self._sweep(tolerance)):
-            if self._sweeping:
+        if self._sweeping:
+            if history and (known := history.guess()) is not None:
+                self._solution.array_w[:], self._product.array_w[:] = known
+            else:
+                self._solution.array_w[:] = guess
+                self._matrix.mult(self._solution, self._product)
+            reached = self._sweep(tolerance)
+            if reached and history:
+                history.record(self._solution.array_r, self._product.array_r)
+            if not reached or self._lost > _FACTORS_SETUP:
                 self._factor()
+        if not self._sweeping:
             self._solver.solve(self._right, self._solution)
             check_converged(self._solver, "transport", "Check the materials and [solver].")
-        elif self._lost > _FACTORS_SETUP:
-            self._factor()
         values[:] = self._solution.array_r
 
     def destroy(self) -> None:
-        vectors = (self._residual, self._change, self._right, self._solution, self._weights)
-        for item in (self._solver, self._matrix, *vectors):
+        vectors = (self._residual, self._change, self._right, self._solution, self._product)
+        for item in (self._solver, self._matrix, self._weights, *vectors):
             item.destroy()
 
     def _complete(self) -> dict[str, Any]:
@@ -86,47 +125,24 @@ class EdgeSolver:
         """Richardson's iteration, until no residual over its diagonal entry is more than
         `tolerance` of the largest value. Returns false if it does not get there."""
         x, residual, change, before = self._solution, self._residual, self._change, math.inf
-        for count in range(_MOST_SWEEPS + 1):
-            self._matrix.mult(x, residual)
-            residual.aypx(-1.0, self._right)
-            if count:
-                change.pointwiseMult(residual, self._weights)
-                left, size = (vector.norm(PETSc.NormType.INFINITY) for vector in (change, x))
-                stalled = left > before / 2 and left <= _ROUNDING * size
-                if left <= tolerance * size or stalled:
-                    direct = _SERIAL_SOLVE if self._comm.size == 1 else _PARALLEL_SOLVE
-                    self._lost += max(0, count - direct)
-                    return True
-                if not math.isfinite(left) or (count > 3 and left > before):
-                    return False
-                before = left
+        residual.waxpy(-1.0, self._product, self._right)
+        for count in range(1, _MOST_SWEEPS + 1):
             self._preconditioner.apply(residual, change)
             x.axpy(1.0, change)
             self.sweeps += 1
+            self._matrix.mult(x, self._product)
+            residual.waxpy(-1.0, self._product, self._right)
+            change.pointwiseMult(residual, self._weights)
+            left, size = change.norm(PETSc.NormType.INFINITY), x.norm(PETSc.NormType.INFINITY)
+            stalled = left > before / 2 and left <= _ROUNDING * size
+            if left <= tolerance * size or stalled:
+                direct = _SERIAL_SOLVE if self._comm.size == 1 else _PARALLEL_SOLVE
+                self._lost += max(0, count - direct)
+                return True
+            if not math.isfinite(left) or (count > 3 and left > before):
+                return False
+            before = left
         return False
-
-
-class Extrapolation:
-    """A first guess, from the polynomial through the solutions of the last equal steps."""
-
-    def __init__(self, size: int) -> None:
-        self._history, self._count = np.zeros((_HISTORY, size)), 0
-
-    def restart(self) -> None:
-        self._count = 0
-
-    def guess(self, fallback: Floats) -> Floats:
-        known = min(self._count, _HISTORY)
-        if known < 2:
-            return fallback
-        weights = np.zeros(_HISTORY)
-        for age in range(1, known + 1):
-            weights[(self._count - age) % _HISTORY] = (-1) ** (age + 1) * math.comb(known, age)
-        return weights @ self._history
-
-    def record(self, solution: Floats) -> None:
-        self._history[self._count % _HISTORY] = solution
-        self._count += 1
 
 
 def check_finite(value: float, time: float) -> None:

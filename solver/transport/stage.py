@@ -10,7 +10,7 @@ from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.blocks import batches, eliminate
 from brinkflow.solver.common.edge_system import EdgeSystem
 from brinkflow.solver.transport.cells import CellGroup, TransportCells
-from brinkflow.solver.transport.edge_solver import EdgeSolver
+from brinkflow.solver.transport.edge_solver import EdgeSolver, Extrapolation
 
 
 class Stage:
@@ -40,13 +40,20 @@ class Stage:
         matrix.assemble()
         self.solver = EdgeSolver(space.mesh.comm, matrix, options)
 
-    def solve(self, start: Floats, load: Floats, guess: Floats, tolerance: float) -> Floats:
+    def solve(
+        self,
+        start: Floats,
+        load: Floats,
+        guess: Floats,
+        tolerance: float,
+        history: Extrapolation | None = None,
+    ) -> Floats:
         """The solution, in which c_b is left zero. `guess` need hold only the owned edges."""
         space, kernels, c = self.space, self.space.kernels, self.theta * load
         for shape, first, columns, forward, _ in self._groups:
             kernels.condense(*shape, first, space.dofs, space.mass, columns, forward, start, c)
         space.edges.combine(space.at_nodes(c))
-        self.solver.solve(c[: self._owned], guess[: self._owned], tolerance)
+        self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history)
         space.edges.update_ghosts(space.at_nodes(c))
         for shape, _, columns, _, backward in self._groups:
             kernels.recover(*shape, columns, backward, c)
