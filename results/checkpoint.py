@@ -2,6 +2,7 @@
 
 Format 1 has the attributes `format` and `record` (JSON), and the dataset `concentration`: for
 each subtriangle, in the order of `solution.h5`, the degrees of freedom of `scalar_element`.
+They are what the next step starts from, so between its means c may pass the limiter's bounds.
 """
 
 import json

@@ -101,3 +101,8 @@ def integrate(expression):
 
 def orders(errors):
     return np.log2(np.array(errors[:-1]) / np.array(errors[1:]))
+
+
+def long(*values):
+    """A set of a test's parameters that runs only with --long."""
+    return pytest.param(*values, marks=pytest.mark.long)

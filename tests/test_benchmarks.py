@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import CASES, SHARED, history_of, integrate, needs_shared
+from support import CASES, SHARED, history_of, integrate, long, needs_shared
 
 
 def test_strip_source(solve, figure):
@@ -115,7 +115,9 @@ def test_spe10_rises_toward_its_bounds(solve, figure, high, low, factor, upper):
 
 
 @needs_shared
-@pytest.mark.parametrize("time", ["end = 1e7", "end = 2e8, step = 1e7", "end = 1e12, step = 1e11"])
+@pytest.mark.parametrize(
+    "time", ["end = 1e7", "end = 2e8, step = 1e7", long("end = 1e12, step = 1e11")]
+)
 def test_a_tracer_through_seven_decades_of_permeability(solve, figure, time):
     raster = f"""file = "{SHARED / "data/spe10/model2_layer85.csv"}", shape = [60, 220], \
 extent = [[0, 0], [365.76, 670.56]], first_row = "bottom" """

@@ -16,6 +16,7 @@ from support import (
     execute,
     frames_of,
     history_of,
+    long,
     run_many,
     summary_of,
 )
@@ -165,7 +166,7 @@ COARSE = {
 }
 
 
-@pytest.mark.parametrize("name", catalogue())
+@pytest.mark.parametrize("name", [n if n in ("lake", "pond") else long(n) for n in catalogue()])
 def test_demos_run_and_draw(tmp_path, name):
     from PIL import Image
 

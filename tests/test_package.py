@@ -65,6 +65,7 @@ def test_the_archives_hold_the_demos_and_the_licence(built):
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.long
 def test_a_new_environment_runs_the_lake_and_two_ranks(source, built, tmp_path, route):
     origin = built[0].as_uri() if route == "wheel" else f"git+file://localhost{source}"
     programs = tmp_path / "environment" / "bin"

@@ -83,6 +83,7 @@ def test_steps_demo(solve, figure):
 
 
 @needs_shared
+@pytest.mark.long
 def test_the_shared_cases_run_unchanged(solve):
     errors = solve(SHARED / "cases" / "example2.toml").summary["errors"]
     found = [error for part in errors.values() for error in part.values()]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import sites
-from support import CASES, demo, history_of, run_many
+from support import CASES, demo, history_of, long, run_many
 
 NUMERICS = CASES / "numerics"
 SEEPAGE = 200 * 1e-10 * 9810 / 30  # under a lake that stands 1 m above the head 30 m down
@@ -169,9 +169,9 @@ def test_a_source_that_takes_too_much_gets_a_warning(solve, caplog, limiter):
     [
         (1, range(60)),
         (2, range(60, 100)),
-        pytest.param(1, range(100, 700), marks=pytest.mark.long),
-        pytest.param(2, range(700, 1000), marks=pytest.mark.long),
-        pytest.param(3, range(1000, 1012), marks=pytest.mark.long),
+        long(1, range(100, 700)),
+        long(2, range(700, 1000)),
+        long(3, range(1000, 1012)),
     ],
     ids=str,
 )

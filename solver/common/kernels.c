@@ -280,34 +280,29 @@ INLINE double handed_on(double room, double loss, double exports) {
 
 long hold_back(int nodes, const int32_t *start, const int32_t *other, const double *outward,
                const double *exports, const double *room, const double *slack,
-               const uint8_t *shared, double *loss, double *cut, double *pending, int32_t *queue,
-               uint8_t *queued) {
-#define NEEDY(i)                                                     \
+               const uint8_t *shared, const int32_t *position, const int32_t *order, double *loss,
+               double *cut, double *pending, uint8_t *waiting) {
+#define NEEDY(i)                                                   \
   ((loss[i] > 0 || room[i] < 0) && cut[i] < 1 && exports[i] > 0 && \
    handed_on(room[i], loss[i], exports[i]) > (1 + 1e-15) * cut[i] * exports[i] + slack[i])
-  long head = 0, tail = 0;
-  for (int i = 0; i < nodes; i++) queued[i] = NEEDY(i);
-  for (int i = 0; i < nodes; i++)
-    if (queued[i] && shared[i]) queue[tail++] = i;
-  for (int i = 0; i < nodes; i++)
-    if (queued[i] && !shared[i]) queue[tail++] = i;
-  /* The queue is a ring. Past this many turns the caller gets control back, and calls again. */
-  for (; head < tail && head < 64L * nodes; head++) {
-    const int i = queue[head % nodes];
+  long turns = 0;
+  for (int i = 0; i < nodes; i++) waiting[position[i]] = NEEDY(i);
+  /* Sweeps along the fluxes. Past this many turns the caller gets control back, and calls again. */
+  for (uint8_t *next = waiting; turns < 64L * nodes; turns++) {
+    next = memchr(next, 1, waiting + nodes - next);
+    if (!next && !(next = memchr(waiting, 1, nodes))) break;
+    const int i = order[next - waiting];
     const double wanted = handed_on(room[i], loss[i], exports[i]) / exports[i], before = cut[i];
     cut[i] = wanted < 1 ? wanted : 1;
-    queued[i] = 0;
+    *next = 0;
     for (int link = start[i]; link < start[i + 1]; link++) {
       const int j = other[link];
       if (j < 0 || outward[link] <= 0) continue;
       (shared[j] ? pending : loss)[j] += (cut[i] - before) * outward[link];
-      if (!shared[j] && !queued[j] && NEEDY(j)) {
-        queue[tail++ % nodes] = j;
-        queued[j] = 1;
-      }
+      if (!shared[j] && NEEDY(j)) waiting[position[j]] = 1;
     }
   }
-  return head;
+  return turns;
 #undef NEEDY
 }
 

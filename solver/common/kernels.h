@@ -60,12 +60,12 @@ void balance(int nodes, const int32_t *start, const int32_t *link, const double 
 /* Removes deficits. A node raises its `cut`, the fraction of its `exports` that it holds back, by
  * what its `room` is below zero, and by a part of its `loss`, which is what others hold back from
  * it. It ignores less than `slack`. Entries `start[i]` to `start[i + 1]` of `other` and `outward`
- * are node i's links. Shared nodes act once, first, and what they lose is left in `pending`.
- * Returns the number of nodes that acted. */
+ * are node i's links. Nodes act in `order`, of which `position` is the inverse. What shared ones
+ * lose is left in `pending`. Returns the number of times that a node acted. */
 long hold_back(int nodes, const int32_t *start, const int32_t *other, const double *outward,
                const double *exports, const double *room, const double *slack,
-               const uint8_t *shared, double *loss, double *cut, double *pending, int32_t *queue,
-               uint8_t *queued);
+               const uint8_t *shared, const int32_t *position, const int32_t *order, double *loss,
+               double *cut, double *pending, uint8_t *waiting);
 
 /* Sets whether subnormal numbers count as zero, and returns the setting before. A plume's tails
  * pass through that range, where some processors are a hundred times slower. */

@@ -32,6 +32,13 @@ class DualGraph:
         self._kernels.balance(nodes, self.start, self._link, self._sign, fluxes, *result)
         return result
 
+    def downwind(self, outward: Floats) -> Ints:
+        """A position for each node, after those that pass it something, as far as cycles allow."""
+        nodes = len(self.start) - 1
+        position, work = np.empty(nodes, np.int32), np.empty(2 * nodes, np.int32)
+        self._kernels.downwind(nodes, self.start, self.other, outward, position, work)
+        return position
+
 
 def following(mesh: SplitMesh) -> Ints:
     """The next subtriangle in each one's cell."""
@@ -47,8 +54,6 @@ def downwind_order(kernels: Kernels, mesh: SplitMesh, degree: int, velocity: Flo
     """
     # Moments on dual edges are of the flow clockwise around the centre.
     crossing = -np.where(mesh.flipped, velocity[:, degree + 1], velocity[:, 0])
-    edge, nodes = mesh.edges.of_triangle, mesh.edges.count
-    graph = DualGraph(kernels, nodes, edge, edge[following(mesh)])
-    position, work = np.empty(nodes, np.int32), np.empty(2 * nodes, np.int32)
-    kernels.downwind(nodes, graph.start, graph.other, graph.balance(crossing)[0], position, work)
-    return position[edge]
+    edge = mesh.edges.of_triangle
+    graph = DualGraph(kernels, mesh.edges.count, edge, edge[following(mesh)])
+    return graph.downwind(graph.balance(crossing)[0])[edge]

@@ -122,12 +122,13 @@ class Limiter:
         outward, _, exports = graph.balance(fluxes)
         self._edges.combine(exports)
         loss, cut = np.zeros(nodes), np.zeros(nodes + 1)  # the last entry serves the target -1
-        queue, queued = np.empty(nodes, np.int32), np.empty(nodes, np.uint8)
+        position, order = graph.downwind(outward), np.empty(nodes, np.int32)
+        order[position] = np.arange(nodes)
         for _ in range(_MOST_ROUNDS):
             pending = np.zeros(nodes)
             turns = self._space.kernels.hold_back(
                 *(nodes, graph.start, graph.other, outward, exports, room, slack, self._shared),
-                *(loss, cut, pending, queue, queued),
+                *(position, order, loss, cut, pending, np.empty(nodes, np.uint8)),
             )
             if not reduce(self._edges.comm, turns):
                 return fluxes * cut.take(np.where(fluxes > 0, graph.source, graph.target))
