@@ -16,8 +16,8 @@ def bytes_per_step(n, sweeps):
     condense = cells * (8 * (4 * 9 + 4 * 12) + 4 * 12) + 4 * state
     recover = cells * (8 * 8 * 4 + 4 * 12) + state
     matrix = edges * 7 * (4 * 8 + 4)
-    sweep = 2 * matrix + 11 * trace  # the product, the two triangular solves, and vector updates
-    guess, reading = 14 * trace, 2 * state
+    sweep = 2 * matrix + 15 * trace  # the product, the two triangular solves, and vector updates
+    guess, reading = 26 * trace, 2 * state
     return condense + recover + sweeps * sweep + guess + reading
 
 

@@ -23,7 +23,7 @@ from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.sampling import Symbols
 from brinkflow.solver.transport.feed import Feed
 
-#: The share of its range by which a function may vary in a piece. A step may span two such shares.
+#: The share of its range by which a function may vary in a piece. A step spans under three shares.
 _SHARE = 0.25
 _JUMPS = {*COMPARISONS, "sign", "floor", "ceil"}
 #: Operations that make no event which their arguments do not show.
