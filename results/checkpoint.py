@@ -1,27 +1,35 @@
 """`checkpoint.h5`: all that a run needs to go on, on any number of ranks.
 
-Format 1 has the attributes `format` and `record` (JSON), and the dataset `concentration`: for
-each subtriangle, in the order of `solution.h5`, the degrees of freedom of `scalar_element`.
+It has the attributes `format`, `record` (JSON) and `checksum`, and the dataset `concentration`:
+for each subtriangle, in the order of `solution.h5`, the degrees of freedom of `scalar_element`.
 They are what the next step starts from, so between its means c may pass the limiter's bounds.
+Format 1 has no checksum.
 """
 
+import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
-from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.errors import BrinkflowError, InputError
 from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective
+from brinkflow.meshes.parallel import Comm, Ints, collective
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.folder import CHECKPOINT, HDF5, HISTORY, Folder
+from brinkflow.results import parts
+from brinkflow.results.folder import CHECKPOINT, HISTORY, Folder
 from brinkflow.results.history import headings
 from brinkflow.results.slabs import Slabs
+from brinkflow.results.solution import MESH
 
-FORMAT = 1
+FORMAT = 2
 _AFRESH = "run without --restart to start afresh."
 
 
@@ -36,58 +44,83 @@ class Checkpoint:
 def identity(problem: Problem, mesh: SplitMesh) -> dict[str, Any]:
     """What a restart must not change. Collective."""
     words = np.column_stack([mesh.x.reshape(-1, 6).view(np.uint64), mesh.region.astype(np.uint64)])
-    mixed = mesh.slot.astype(np.uint64)
+    fingerprint = _fingerprint(mesh.comm, mesh.slot, words)
+    return {"mesh": fingerprint, "degree": problem.degree, "columns": headings(problem)}
+
+
+def _fingerprint(comm: Comm, slots: Ints, words: NDArray[np.uint64]) -> str:
+    """A hash of all ranks' numbered rows, however they are shared out. Collective."""
+    mixed = slots.astype(np.uint64)
     for word in words.T:
         mixed = (mixed + word) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
-    fingerprint = mesh.comm.allreduce(int(mixed.sum())) % 2**64
-    return {"mesh": f"{fingerprint:016x}", "degree": problem.degree, "columns": headings(problem)}
+    return f"{comm.allreduce(int(mixed.sum())) % 2**64:016x}"
+
+
+def _checksum(slabs: Slabs, rows: Floats, record: bytes) -> bytes:
+    """Collective."""
+    data = _fingerprint(slabs.comm, slabs.first + np.arange(slabs.count), rows.view(np.uint64))
+    return hashlib.sha256(data.encode() + record).hexdigest().encode()
 
 
 def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durable: bool) -> None:
     """Collective. The old checkpoint stays until the new one is whole."""
-    draft, is_root = folder.draft(CHECKPOINT), slabs.comm.rank == 0
-    arrays = {"concentration": slabs.sort(checkpoint.concentration)[:, None]}
-    try:
-        slabs.write(
-            draft, arrays, {"format": FORMAT, "record": json.dumps(checkpoint.record)}, durable
-        )
-        with collective(slabs.comm):
-            if is_root:
-                draft.replace(folder.path / CHECKPOINT)
-    finally:
-        if is_root:
-            draft.unlink(missing_ok=True)
+    rows, record = slabs.sort(checkpoint.concentration), json.dumps(checkpoint.record).encode()
+    attributes = {
+        "format": FORMAT,
+        "record": np.bytes_(record),
+        "checksum": np.bytes_(_checksum(slabs, rows, record)),
+    }
+    slabs.write(folder, CHECKPOINT, {"concentration": rows[:, None]}, attributes, durable)
 
 
 def read_checkpoint(
     folder: Folder, slabs: Slabs, problem: Problem, expected: dict[str, Any]
 ) -> Checkpoint | None:
     """The folder's checkpoint, if it has one. Refuses one that does not fit. Collective."""
-    path = folder.path / CHECKPOINT
-    if not slabs.comm.bcast(path.exists()):
+    comm, path, found = slabs.comm, folder.path / CHECKPOINT, None
+    with collective(comm):
+        if comm.rank == 0 and path.exists():
+            with _or_damaged(path):
+                found = _read_record(path)
+                _check_fit(folder, problem, expected, json.loads(found[0]))
+    if (found := comm.bcast(found)) is None:
         return None
-    with collective(slabs.comm):
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                if (version := int(file.attrs["format"])) != FORMAT:
-                    raise InputError(
-                        f"it has format {version}, and this Brinkflow reads format {FORMAT}. "
-                        f"Upgrade Brinkflow, or {_AFRESH}",
-                        "--restart",
-                        str(path),
-                    )
-                record = json.loads(file.attrs["record"])
-                _check_fit(folder, problem, expected, record)
-                rows = file["concentration"][slabs.first : slabs.first + slabs.count]
-        except (OSError, KeyError, ValueError, RuntimeError) as error:
+    text, checksum = found
+    with _or_damaged(path):
+        rows = slabs.read(path, "concentration")
+        if checksum is not None and checksum != _checksum(slabs, rows, text):
+            raise ValueError("its checksum is wrong")
+    return Checkpoint(slabs.unsort(rows), json.loads(text))
+
+
+def _read_record(path: Path) -> tuple[bytes, bytes | None]:
+    """The record's text, and the checksum."""
+    with h5py.File(path, "r", locking=False) as file:
+        if (version := int(file.attrs["format"])) not in (1, FORMAT):
             raise InputError(
-                f"the checkpoint is damaged, or its results are gone ({error}). Restore the "
-                f"folder, or {_AFRESH}",
+                f"it has format {version}, and this Brinkflow reads up to format {FORMAT}. "
+                f"Upgrade Brinkflow, or {_AFRESH}",
                 "--restart",
                 str(path),
-            ) from None
-    return Checkpoint(slabs.unsort(rows), record)
+            )
+        file["concentration"][:1]  # any damage to its description shows here, on rank 0
+        return file.attrs["record"], file.attrs["checksum"] if version > 1 else None
+
+
+@contextmanager
+def _or_damaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (BrinkflowError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"the checkpoint is damaged, or its results are gone ({error}). Restore the folder, "
+            f"or {_AFRESH}",
+            "--restart",
+            str(path),
+        ) from None
 
 
 def _check_fit(
@@ -109,6 +142,6 @@ def _check_fit(
         )
     if (folder.path / HISTORY).stat().st_size < record["history_bytes"]:
         raise ValueError(f"{HISTORY} has been cut short")
-    with h5py.File(folder.path / HDF5, "r", locking=False) as file:
-        if record["frames"][-1]["solute"] not in file:
-            raise ValueError(f"{HDF5} lacks the last frame")
+    groups = [frame[kind] for frame in record["frames"] for kind in ("flow", "solute")]
+    if lost := parts.missing(folder, dict.fromkeys([MESH, record["flow"], *groups])):
+        raise ValueError(f"{parts.part_name(lost[0])} is missing")

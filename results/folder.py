@@ -2,22 +2,28 @@
 
 import fcntl
 import os
+import re
+import secrets
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from brinkflow.casefile.errors import InputError, log
 
 SUMMARY, CHECKPOINT, HISTORY = "summary.json", "checkpoint.h5", "history.csv"
 XDMF, HDF5, PARAVIEW = "solution.xdmf", "solution.h5", "paraview_view.py"
+#: A folder, in which the files with names of this pattern are ours.
+PARTS, _PART = "solution.data", re.compile(r"(mesh|(flow|solute|format)-[0-9]+)\.h5")
 #: In the order of removal: no file outlives those that it points to.
-RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, HISTORY)
+RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY)
 PICTURES = (
     *("mesh.png", "speed.png", "pressure.png"),
     *("concentration.png", "concentration.gif", "breakthrough.png", "budget.png"),
 )
 MANIFEST = "brinkflow.files"
+_DRAFT = ".brinkflow-draft-"
 
 
 class Folder:
@@ -31,7 +37,7 @@ class Folder:
         """Make the folder if need be, and keep other runs out until `unlock` or our death."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.path / MANIFEST, os.O_RDWR | os.O_CREAT, 0o666)
+            self._lock = self._open_manifest()
         except OSError as error:
             raise self._refusal(f"cannot write there: {error.strerror}.") from None
         for _ in range(10):  # a run that was just killed may take a moment to go
@@ -51,24 +57,45 @@ class Folder:
 
     def claim(self, names: Iterable[str]) -> None:
         """Make these names ours, unless someone else's file has one."""
+        self._note(self.check_free(names))
+
+    def check_free(self, names: Iterable[str]) -> list[str]:
+        """Refuse names that someone else's file has. Returns those that are not ours yet."""
         ours = self._ours()
         new = [name for name in names if name not in ours]
         for name in new:
             if os.path.lexists(self.path / name):
                 raise self._refusal(f"its '{name}' was not written by Brinkflow. Move that file.")
-        self._note(new)
+        return new
 
     def remove(self, names: Iterable[str]) -> None:
         """Delete those of these files that are ours, and give up their names."""
         ours = self._ours()
         for name in names:
-            if name in ours:
-                (self.path / name).unlink(missing_ok=True)
+            if name in ours and self._delete(self.path / name):
                 self._note([f"-{name}"])
 
+    def remove_drafts(self) -> None:
+        """Delete what a killed run was writing."""
+        for draft in self.path.glob(f"{_DRAFT}*"):
+            draft.unlink(missing_ok=True)
+
+    def sync(self, names: Iterable[str]) -> None:
+        """Wait until these files, or the names in these folders, are on the disk."""
+        for name in names:
+            descriptor = os.open(self.path / name, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            except OSError:
+                if not (self.path / name).is_dir():  # which some file systems cannot sync
+                    raise
+            finally:
+                os.close(descriptor)
+
     def draft(self, name: str) -> Path:
-        """Where a file is written before it is renamed into place."""
-        return self.path / f".brinkflow-draft-{name}"
+        """Where a file is written before it is renamed into place. The name is new, so no node
+        of a cluster has an older file of that name in its cache."""
+        return self.path / f"{_DRAFT}{secrets.token_hex(8)}-{Path(name).name}"
 
     @contextmanager
     def replacing(self, name: str) -> Iterator[Path]:
@@ -80,20 +107,44 @@ class Folder:
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.path / name)) from None
         finally:
-            draft.unlink(missing_ok=True)
+            if draft.exists():
+                draft.unlink()
 
     def write(self, name: str, text: str) -> None:
         with self.replacing(name) as draft:
             draft.write_text(text, encoding="utf-8")
 
+    def _delete(self, path: Path) -> bool:
+        """Returns whether it is gone. A folder stays if it holds someone else's files."""
+        if path.name != PARTS or not path.is_dir():
+            path.unlink(missing_ok=True)
+            return True
+        for part in path.iterdir():
+            if _PART.fullmatch(part.name):
+                part.unlink()
+        with suppress(OSError):
+            path.rmdir()
+        return not path.exists()
+
+    def _open_manifest(self) -> int:
+        return os.open(self.path / MANIFEST, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o666)
+
+    @contextmanager
+    def _manifest(self) -> Iterator[BinaryIO]:
+        """The list, through the descriptor that holds the lock: on SMB no other one may use it."""
+        descriptor = self._open_manifest() if self._lock is None else self._lock
+        with open(descriptor, "r+b", closefd=self._lock is None) as manifest:
+            manifest.seek(0)
+            yield manifest
+
     def _note(self, lines: list[str]) -> None:
         """The list only grows, so a kill cannot spoil it. A line "-NAME" takes a name off."""
-        with open(self.path / MANIFEST, "a", encoding="utf-8") as manifest:
-            manifest.writelines(f"{line}\n" for line in lines)
+        with self._manifest() as manifest:
+            manifest.write("".join(f"{line}\n" for line in lines).encode())
 
     def _ours(self) -> set[str]:
-        path = self.path / MANIFEST
-        lines = path.read_text(encoding="utf-8", errors="replace").split() if path.exists() else []
+        with self._manifest() as manifest:
+            lines = manifest.read().decode(errors="replace").split()
         last = {line.removeprefix("-"): line for line in lines}
         return {name for name, line in last.items() if line == name}
 

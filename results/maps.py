@@ -1,6 +1,9 @@
 """Maps of the fields. pyvista renders the cells, and Matplotlib adds axes, labels and lines."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -15,24 +18,46 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
+from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.expression import Floats
+from brinkflow.results import xdmf
 from brinkflow.results.charts import STYLE, save
-from brinkflow.results.folder import HDF5, XDMF, Folder
+from brinkflow.results.folder import HDF5, PARTS, XDMF, Folder
 
 _PIXELS = 1100
 _MOST_PANELS, _MOST_FILM_FRAMES = 6, 50
 _INTERFACE = "#ff5a1f"
 
 
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, LookupError, ValueError, SyntaxError) as error:
+        raise InputError(
+            f"the results are damaged or incomplete ({error}). Restore the whole folder, with its "
+            f"{PARTS}, or run the case again.",
+            file=str(path.parent),
+        ) from None
+
+
 class Scene:
     """A run's results, stretched to a shape that can be read."""
 
     def __init__(self, folder: Folder) -> None:
-        self._reader = pv.get_reader(folder.path / XDMF)
-        self.times = list(self._reader.time_values) or [0.0]
-        with h5py.File(folder.path / HDF5, "r", locking=False) as file:
-            self.regions = json.loads(file.attrs["regions"])
-        self.grid = self.frame(len(self.times) - 1)
+        # VTK's own reader crashes on a missing file, and on a path with a colon or a backslash.
+        self._path = folder.path / HDF5
+        with _readable(folder.path / XDMF):
+            listed = xdmf.listing(folder.path / XDMF)
+            self.times, self._frames = list(listed), list(listed.values())
+            with h5py.File(self._path, "r", locking=False) as file:
+                self.regions = json.loads(file.attrs["regions"])
+            last = {name: self.field(name, -1) for name in self._frames[-1]}
+        cells, nodes = last.pop("Topology"), np.pad(last.pop("Geometry"), ((0, 0), (0, 1)))
+        kind = pv.CellType.TRIANGLE if cells.shape[1] == 3 else pv.CellType.QUADRATIC_TRIANGLE
+        self.grid = pv.UnstructuredGrid({kind: cells}, nodes)
+        for name, values in last.items():
+            (self.grid.cell_data if name == "region" else self.grid.point_data)[name] = values
         points = np.array(self.grid.points)
         self.low, self.size = points.min(axis=0)[:2], np.ptp(points, axis=0)[:2]
         true_shape = self.size[1] / self.size[0]
@@ -49,10 +74,9 @@ class Scene:
             off_screen=True, window_size=[round(width), round(width * self.shape)]
         )
 
-    def frame(self, index: int) -> Any:
-        self._reader.set_active_time_value(self.times[index])
-        data = self._reader.read()
-        return (data[0] if isinstance(data, pv.MultiBlock) else data).copy()
+    def field(self, name: str, frame: int) -> Any:
+        with _readable(self._path), h5py.File(self._path, "r", locking=False) as file:
+            return file[self._frames[frame][name]][...]
 
     def figure(self, panels: int = 1) -> tuple[Figure, list[Any]]:
         columns = min(
@@ -214,10 +238,10 @@ def _draw_concentration(folder: Folder, scene: Scene) -> None:
     panels = _nearest_frames(scene.times, _MOST_PANELS if scene.shape >= 0.3 else 4)
     film = sorted({*_nearest_frames(scene.times, _MOST_FILM_FRAMES), *panels})
     limits = _limits(
-        [np.percentile(scene.frame(index)["concentration"], (0, 100)) for index in film]
+        [np.percentile(scene.field("concentration", index), (0, 100)) for index in film]
     )
     images = {
-        index: scene.render(scene.frame(index)["concentration"], "viridis", limits)
+        index: scene.render(scene.field("concentration", index), "viridis", limits)
         for index in film
     }
 

@@ -2,6 +2,8 @@
 crashes instead of raising."""
 
 import os
+import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +13,15 @@ from brinkflow.results.folder import HDF5, HISTORY, PICTURES, XDMF, Folder
 
 #: A child with these variables would try to join its parent's MPI job.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "SLURM_", "MV2_", "MPI_LOCAL", "I_MPI_")
+_GRAPHICS = (
+    "pyvista needs graphics libraries; on Debian or Ubuntu: apt-get install libegl1 libegl-mesa0 "
+    "libgl1-mesa-dri."
+)
+#: By the child's exit status.
+_CURES = {
+    3: "Make room in the folder, or make it writable.",
+    4: "Renew the libraries that draw: pip install --upgrade pyvista matplotlib pillow.",
+}
 
 
 def draw_pictures(path: Path) -> list[str]:
@@ -31,10 +42,10 @@ def draw_pictures(path: Path) -> list[str]:
     if child.returncode == 2:
         raise InputError(last_words)
     if child.returncode:
+        cure = _CURES.get(child.returncode, _GRAPHICS)
         raise BrinkflowError(
             f"some pictures could not be drawn ({last_words or 'the renderer crashed'}). The "
-            "results are not affected. pyvista needs graphics libraries; on Debian or Ubuntu: "
-            f"apt-get install libegl1 libegl-mesa0 libgl1-mesa-dri. Then: brinkflow plot {path}"
+            f"results are not affected. {cure} Then: brinkflow plot {shlex.quote(str(path))}"
         )
     return [name for name in PICTURES if (path / name).exists()]
 
@@ -51,8 +62,12 @@ def _draw(folder: Folder) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGSEGV, signal.SIG_DFL)  # or PETSc would call a crash an MPI_Abort
     try:
         _draw(Folder(Path(sys.argv[1])))
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)
+    except Exception as error:
+        print(f"{type(error).__name__}: {error}".replace("\n", " "), file=sys.stderr)
+        sys.exit(1 if "libGL" in str(error) else 3 if isinstance(error, OSError) else 4)

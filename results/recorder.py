@@ -1,7 +1,7 @@
 """A run's output as it grows, written so that a kill at any moment leaves it usable.
 
-A frame's data come first, then the history, then the checkpoint, then the XML. So nothing ever
-points at what is not there yet.
+A frame's data come first, then the history, then the checkpoint, then `solution.h5` and the XML.
+So nothing ever points at what is not there yet.
 """
 
 import json
@@ -19,9 +19,9 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import checkpoint, paraview, xdmf
 from brinkflow.results.folder import (
     CHECKPOINT,
-    HDF5,
     HISTORY,
     PARAVIEW,
+    PARTS,
     PICTURES,
     RESULTS,
     SUMMARY,
@@ -29,8 +29,9 @@ from brinkflow.results.folder import (
     Folder,
 )
 from brinkflow.results.history import History
+from brinkflow.results.parts import Index
 from brinkflow.results.slabs import Slabs
-from brinkflow.results.solution import SolutionFile
+from brinkflow.results.solution import MESH, Solution
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.stepping.solute import Transport
 
@@ -50,11 +51,12 @@ class Recorder:
         """Take over a locked folder. Old results go now, unless the run goes on from them."""
         self._folder, self._problem, self._mesh = folder, problem, mesh
         self._slabs = Slabs(mesh)
-        self._solution = SolutionFile(folder.path / HDF5, self._slabs, problem.degree)
+        self._solution = Solution(folder, self._slabs, problem.degree)
+        self._index = Index(folder, problem)
         self._identity = checkpoint.identity(problem, mesh)
         names = [name for name in RESULTS if problem.schedule or name not in (CHECKPOINT, HISTORY)]
-        self._on_root(lambda: folder.claim(names))
-        self._on_root(lambda: folder.draft(CHECKPOINT).unlink(missing_ok=True))
+        self._on_root(lambda: folder.check_free(names))
+        self._on_root(folder.remove_drafts)
         self.resumed = (
             checkpoint.read_checkpoint(folder, self._slabs, problem, self._identity)
             if restart
@@ -64,14 +66,13 @@ class Recorder:
             if restart:
                 log.warning("There is no checkpoint in '%s'; starting afresh.", folder.path)
             self._on_root(lambda: folder.remove(RESULTS + PICTURES))
-            self._on_root(lambda: folder.claim(names))
+        self._on_root(lambda: folder.claim(names))
         record = self.resumed.record if self.resumed else {}
         self._frames = [xdmf.Frame(**frame) for frame in record.get("frames", [])]
         self.extremes = record.get("extremes", [np.inf, -np.inf])
         self._history = History(
             folder.path / HISTORY, self._identity["columns"], record.get("history_bytes", 0)
         )
-        self._next_solute = 0
         self._durable_at = self._xml_due = time.monotonic()
 
     def begin(self, flow: Flow) -> None:
@@ -85,22 +86,22 @@ class Recorder:
             for field in (flow.velocity, flow.pressure)
         ]
         self._flow_sums = reduce(comm, sums)
+        self._on_root(self._index.prepare)
         if self.resumed is None:
             self._flow = "/flow/0"
-            solution.write_mesh(self._mesh, self._problem)
+            solution.write_mesh(self._mesh)
             solution.write_fields(self._flow, fields)
         else:
             self._on_root(lambda: self._folder.remove((SUMMARY, *PICTURES)))
             self._on_root(lambda: self._folder.claim([SUMMARY]))
-            self._on_root(self._write_xml)
+            self._on_root(self._list_frames)
             self._on_root(self._history.flush)
             self._flow = self.resumed.record["flow"]
-            self._next_solute = self._on_root(lambda: solution.unused_number("solute"))
             change = abs(self._flow_sums - self.resumed.record["flow_sums"])
             differs = (change > 1e-8 * np.tile(self._flow_sums[:2], 2)).any()
             if differs or self._head != self._frames[-1].head:
                 log.warning("The flow is not that of the checkpoint; going on with the new one.")
-                self._flow = f"/flow/{self._on_root(lambda: solution.unused_number('flow'))}"
+                self._flow = _next_group(self._flow)
                 solution.write_fields(self._flow, fields)
         self._on_root(lambda: self._folder.write(PARAVIEW, paraview.script(self._problem)))
         if self._problem.schedule is None:
@@ -115,8 +116,7 @@ class Recorder:
 
     def add_frame(self, transport: Transport) -> None:
         durable = self._mesh.comm.bcast(time.monotonic() > self._durable_at + _DURABLE_AFTER)
-        group = f"/solute/{self._next_solute}"
-        self._next_solute += 1
+        group = _next_group(self._frames[-1].solute) if self._frames else "/solute/0"
         fields = {
             "concentration": transport.concentration()[:, None],
             "diffusive_flux": transport.cells.diffusive_flux(transport.c),
@@ -131,6 +131,9 @@ class Recorder:
     def save(self, transport: Transport, durable: bool) -> None:
         """Renew the checkpoint."""
         self._on_root(lambda: self._history.flush(durable))
+        if durable:
+            names = [*self._solution.unsynced(), PARTS]
+            self._on_root(lambda: self._folder.sync(names))
         record = self._identity | {
             "transport": transport.state(),
             "frames": [vars(frame) for frame in self._frames],
@@ -141,18 +144,20 @@ class Recorder:
         }
         saved = checkpoint.Checkpoint(transport.moments(), record)
         checkpoint.write_checkpoint(self._folder, self._slabs, saved, durable)
-        self._on_root(lambda: self._write_xml(unless_costly=not durable))
+        self._on_root(lambda: self._list_frames(unless_costly=not durable))
         if durable:
             self._durable_at = time.monotonic()
 
     def finish(self, summary: dict[str, Any]) -> None:
-        self._on_root(self._write_xml)
+        self._on_root(self._list_frames)
         self._on_root(lambda: self._folder.write(SUMMARY, json.dumps(summary, indent=2) + "\n"))
 
-    def _write_xml(self, unless_costly: bool = False) -> None:
-        """With thousands of frames the XML is long, and it may lag by a second or two."""
+    def _list_frames(self, unless_costly: bool = False) -> None:
+        """With thousands of frames the lists are long, and they may lag by a second or two."""
         start = time.monotonic()
         if not (unless_costly and len(self._frames) > 200 and start < self._xml_due):
+            groups = (group for frame in self._frames for group in (frame.flow, frame.solute))
+            self._index.write([MESH, *filter(None, groups)])
             self._folder.write(XDMF, xdmf.document(self._frames, *self._solution.shape))
             self._xml_due = start + 20 * (time.monotonic() - start)
 
@@ -163,3 +168,9 @@ class Recorder:
             if self._mesh.comm.rank == 0:
                 result = action()
         return self._mesh.comm.bcast(result)
+
+
+def _next_group(group: str) -> str:
+    """A killed run may have left a file for it, which no frame lists."""
+    kind, _, number = group.rpartition("/")
+    return f"{kind}/{int(number) + 1}"

@@ -1,20 +1,19 @@
-"""`solution.h5`: the fields at nodes that belong to one subtriangle each, so jumps are kept."""
+"""The fields at nodes that belong to one subtriangle each, so that jumps are kept."""
 
-import json
 from collections.abc import Mapping
-from pathlib import Path
+from typing import Any
 
-import h5py
 import numpy as np
 
 from brinkflow.casefile.expression import Floats
-from brinkflow.casefile.problem import Problem
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.results.folder import Folder
+from brinkflow.results.parts import FORMAT, part_name
 from brinkflow.results.slabs import Slabs
 
-FORMAT = 1
+MESH = "/mesh"
 
 
 def _display_cells(degree: int) -> tuple[Floats, Ints]:
@@ -32,15 +31,16 @@ def _display_cells(degree: int) -> tuple[Floats, Ints]:
     return nodes, abs(corners[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
 
 
-class SolutionFile:
-    """Collective.
+class Solution:
+    """Writes the groups of `solution.h5`, each into a file of its own. Collective.
 
     Attributes:
         shape: The number of cells, of nodes in each, and of nodes.
     """
 
-    def __init__(self, path: Path, slabs: Slabs, degree: int) -> None:
-        self._path, self._slabs = path, slabs
+    def __init__(self, folder: Folder, slabs: Slabs, degree: int) -> None:
+        self._folder, self._slabs = folder, slabs
+        self._unsynced: list[str] = []
         self._nodes, self._cells = _display_cells(degree)
         self._basis = elements.scalar_basis(degree, self._nodes)
         self.shape = (
@@ -49,22 +49,18 @@ class SolutionFile:
             slabs.total * len(self._nodes),
         )
 
-    def write_mesh(self, mesh: SplitMesh, problem: Problem) -> None:
+    def write_mesh(self, mesh: SplitMesh) -> None:
         slabs, cells = self._slabs, self._cells
         turned = cells[:, [0, 2, 1, 5, 4, 3][: cells.shape[1]]]  # all cells face the viewer
         first_node = len(self._nodes) * (slabs.first + np.arange(slabs.count))
         topology = np.stack([cells, turned])[slabs.sort(mesh.flipped)] + first_node[:, None, None]
         barycentric = np.column_stack([1 - self._nodes.sum(axis=1), self._nodes])
-        regions = [
-            {"name": r.name, "model": "brinkman" if r.brinkman else "darcy"}
-            for r in problem.regions
-        ]
         arrays = {
-            "/mesh/topology": topology.astype(np.int64),
-            "/mesh/geometry": barycentric @ slabs.sort(mesh.x),
-            "/mesh/region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, len(cells), axis=1),
+            "topology": topology.astype(np.int64),
+            "geometry": barycentric @ slabs.sort(mesh.x),
+            "region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, len(cells), axis=1),
         }
-        slabs.write(self._path, arrays, {"format": FORMAT, "regions": json.dumps(regions)})
+        self._write(MESH, arrays, durable=False)
 
     def write_fields(
         self, group: str, fields: Mapping[str, Floats], durable: bool = False
@@ -81,15 +77,16 @@ class SolutionFile:
             else:
                 arrays[name] = np.zeros((len(values), len(self._basis), 3))
                 arrays[name][..., 0], arrays[name][..., 1] = values[:, 0], values[:, 1]
-        self._slabs.write(
-            self._path, {f"{group}/{name}": a for name, a in arrays.items()}, None, durable
-        )
+        self._write(group, arrays, durable)
         return arrays
 
-    def unused_number(self, kind: str) -> int:
-        """A number above those of all groups in "/flow" or "/solute". Not collective.
+    def unsynced(self) -> list[str]:
+        """The files written since the last call that may not be on the disk yet. Per rank."""
+        names, self._unsynced = self._unsynced, []
+        return names
 
-        A killed run may have left a group that no frame lists, and it is not reused.
-        """
-        with h5py.File(self._path, "r", locking=False) as file:
-            return 1 + max((int(name) for name in file[kind] if name.isdigit()), default=-1)
+    def _write(self, group: str, arrays: Mapping[str, Any], durable: bool) -> None:
+        datasets = {f"{group}/{name}": array for name, array in arrays.items()}
+        self._slabs.write(self._folder, part_name(group), datasets, {"format": FORMAT}, durable)
+        if not durable:
+            self._unsynced.append(part_name(group))

@@ -1,6 +1,8 @@
 """The XML of `solution.xdmf`, in the one layout that ParaView, pyvista and meshio all read."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
 
 from brinkflow.results.folder import HDF5
 
@@ -52,3 +54,14 @@ def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int) -
             lines.append(attribute(frame.solute, "diffusive_flux", True))
         lines.append("</Grid>")
     return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])
+
+
+def listing(path: Path) -> dict[float, dict[str, str]]:
+    """For each time, the datasets of "Topology", "Geometry" and the fields, by these names."""
+    return {
+        float(grid.findall("Time")[0].attrib["Value"]): {
+            item.get("Name", item.tag): item.findtext("DataItem", "").partition(":")[2]
+            for item in grid.findall("*[DataItem]")
+        }
+        for grid in ElementTree.parse(path).findall("Domain/Grid/Grid")
+    }
