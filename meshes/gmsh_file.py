@@ -1,24 +1,19 @@
 """Reading `.msh` files and meshing `.geo` files, through gmsh, on one rank."""
 
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.errors import BrinkflowError, InputError, log, position
+from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.problem import MeshFile
+from brinkflow.meshes.gmsh_session import generate, open_file, session, try_apart
 from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.raw import Group, RawMesh
 from brinkflow.meshes.script import Screen, mesh_version
-
-_LIBRARIES = (
-    "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 "
-    "libxinerama1 libx11-6 libgomp1"
-)
 
 
 def read_gmsh(source: MeshFile, check_size: Callable[[float], None]) -> RawMesh:
@@ -27,109 +22,32 @@ def read_gmsh(source: MeshFile, check_size: Callable[[float], None]) -> RawMesh:
     # MSH 2 gives each element a physical tag, but gmsh keeps one for each elementary entity, and
     # some writers put all elements in one entity. So there the physical tags serve as entities.
     by_physical = not is_script and mesh_version(source.path).startswith("2")
-    with tempfile.TemporaryDirectory() as folder, _session(by_physical) as gmsh:
+    with tempfile.TemporaryDirectory() as folder:
         screen = Screen(Path(folder))
-        path = (
-            screen.program(source.path, source.parameters)
-            if is_script
-            else screen.mesh(source.path)
-        )
-        try:
-            _merge(gmsh, path)
-            if is_script:
-                _generate(gmsh, check_size)
-            return _extract(gmsh, source.path.name, by_physical, is_script)
-        except Exception as error:
-            if type(error) is not Exception:  # gmsh raises the bare class
-                raise
-            raise InputError(
-                f"gmsh cannot {'mesh' if is_script else 'read'} '{source.path}': "
-                f"{screen.restore_names(str(error))}. Open the file in gmsh to mend it."
-            ) from None
-
-
-@contextmanager
-def _session(by_physical: bool) -> Iterator[Any]:
-    """gmsh with an empty model. A caller's own gmsh session gets its model back."""
-    try:
-        import gmsh
-    except OSError as error:
-        raise BrinkflowError(
-            f"gmsh cannot be loaded: {error}. On Debian or Ubuntu: apt-get install {_LIBRARIES}"
-        ) from None
-    borrowed = gmsh.isInitialized()
-    if not borrowed:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-    options = {
-        "General.Terminal": 0,
-        "General.AbortOnError": 2,
-        "Mesh.SwitchElementTags": by_physical,
-    }
-    before = {name: gmsh.option.getNumber(name) for name in options}
-    model = gmsh.model.getCurrent()
-    for name, value in options.items():
-        gmsh.option.setNumber(name, value)
-    gmsh.model.add("brinkflow")
-    gmsh.parser.clear()
-    try:
-        yield gmsh
-    finally:
-        if borrowed:
-            gmsh.model.remove()
-            gmsh.model.setCurrent(model)
-            for name, value in before.items():
-                gmsh.option.setNumber(name, value)
-        else:
-            gmsh.finalize()
-
-
-def _merge(gmsh: Any, path: Path) -> None:
-    """Let the parser finish. Stopped midway, it would start the next file with the rest of this."""
-    gmsh.option.setNumber("General.AbortOnError", 0)
-    gmsh.logger.start()
-    try:
-        gmsh.merge(str(path))
-    finally:
-        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
-        gmsh.logger.stop()
-        gmsh.option.setNumber("General.AbortOnError", 2)
-        if errors:
-            raise Exception(errors[0].removeprefix("Error: "))
-
-
-def _generate(gmsh: Any, check_size: Callable[[float], None]) -> None:
-    _refuse_volumes(bool(gmsh.model.getEntities(3)))
-    if len(gmsh.model.mesh.getElementTypes(2)):
-        return  # the script has meshed itself
-    # A size of 1e-9 would hang gmsh on the curves already, so look at the sizes asked for first.
-    corners = gmsh.model.getEntities(0)
-    largest = gmsh.option.getNumber("Mesh.MeshSizeMax")
-    if gmsh.option.getNumber("Mesh.MeshSizeFromPoints") and corners:
-        sizes = np.asarray(gmsh.model.mesh.getSizes(corners))
-        largest = min(largest, sizes.max()) if sizes.min() > 0 else largest
-    largest = max(largest, gmsh.option.getNumber("Mesh.MeshSizeMin"))
-    largest *= gmsh.option.getNumber("Mesh.MeshSizeFactor")
-    if gmsh.model.getEntities(2) and largest > 0:
-        box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
-        check_size(np.ptp(box, axis=0).max() / largest)
-    gmsh.model.mesh.generate(1)
-    check_size(_estimate_cells(gmsh))
-    gmsh.model.mesh.generate(2)
-
-
-def _estimate_cells(gmsh: Any) -> float:
-    """Each surface's area over the square of its longest outer edge, once curves are meshed."""
-    tags, points = _nodes(gmsh)
-    total = 0.0
-    for surface in gmsh.model.getEntities(2):
-        area = longest = 0.0
-        for _, curve in gmsh.model.getBoundary([surface], oriented=True):
-            lines = _elements(gmsh, 1, abs(curve))[0][:, :2]
-            a, b = (points[np.searchsorted(tags, end), :2] - points[0, :2] for end in lines.T)
-            area += np.sign(curve) * (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]).sum() / 2
-            longest = max(longest, np.hypot(*(b - a).T).max(initial=0))
-        total += abs(area) / longest**2 if longest else 0
-    return total
+        while True:  # until all files that the script asks for are screened
+            path = (
+                screen.program(source.path, source.parameters)
+                if is_script
+                else screen.mesh(source.path)
+            )
+            with session(by_physical) as gmsh:
+                try:
+                    failure = try_apart(path) if screen.has_nested_scripts else ""
+                    if not (failure := failure or open_file(gmsh, path)):
+                        screen.check_parameters(source.parameters)
+                        if is_script:
+                            _refuse_volumes(bool(gmsh.model.getEntities(3)))
+                            generate(gmsh, check_size)
+                        return _extract(gmsh, source.path.name, by_physical, is_script)
+                except Exception as error:
+                    if type(error) is not Exception:  # gmsh raises the bare class
+                        raise
+                    failure = str(error)
+            if not screen.learn(failure):
+                raise InputError(
+                    f"gmsh cannot {'mesh' if is_script else 'read'} '{source.path}': "
+                    f"{screen.restore_names(failure)}. Open the file in gmsh to mend it."
+                )
 
 
 def _refuse_volumes(found: bool) -> None:
@@ -180,6 +98,8 @@ def _name(gmsh: Any, dimension: int, tag: int) -> str:
 
 def _extract(gmsh: Any, name: str, by_physical: bool, is_script: bool) -> RawMesh:
     _refuse_volumes(len(gmsh.model.mesh.getElementTypes(3)) > 0)
+    if gmsh.model.getNumberOfPartitions() and not by_physical:
+        gmsh.model.mesh.unpartition()
     surfaces = _groups(gmsh, 2, by_physical)
     entities = [tag for _, tag in gmsh.model.getEntities(2)]
     if is_script and surfaces and not gmsh.option.getNumber("Mesh.SaveAll"):
@@ -219,7 +139,7 @@ def _extract(gmsh: Any, name: str, by_physical: bool, is_script: bool) -> RawMes
         return renumbered(np.concatenate([np.empty((0, 2), np.int64), *found]))
 
     return RawMesh(
-        points[used, :2],
+        points[used, :2] * gmsh.option.getNumber("Mesh.ScalingFactor"),  # as when gmsh saves
         renumbered(cells),
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in surfaces],
         [Group(tag, text, lines(of)) for tag, text, of in _groups(gmsh, 1, by_physical)],

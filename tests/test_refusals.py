@@ -144,7 +144,7 @@ REFUSALS = [
     (mesh("stacked.geo"), "lies on top of another"),
     (mesh("call.geo"), "call.geo', line 2: SystemCall could run a command"),
     (mesh("nested.geo"), "call.geo', line 2: SystemCall"),
-    (mesh("computed.geo"), "Include needs a plain name"),
+    (mesh("computed.geo"), "call.geo', line 2: SystemCall"),
     (mesh("field.geo"), "ExternalProcess could run"),
     (mesh("log.geo"), "General.LogFileName could"),
     (mesh("loop.geo"), "includes itself"),

@@ -1,0 +1,147 @@
+"""Running gmsh: a session, a file opened in it, and a script meshed as `gmsh -2` would."""
+
+import re
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.errors import BrinkflowError
+
+_LIBRARIES = (
+    "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 "
+    "libxinerama1 libx11-6 libgomp1"
+)
+_NO_INNER_NODES = 3  # a value of Mesh.Algorithm
+_TRIAL = """import gmsh, sys
+gmsh.initialize(readConfigFiles=False)
+gmsh.option.setNumber("General.AbortOnError", 0)
+gmsh.open(sys.argv[1])"""
+
+
+@contextmanager
+def session(by_physical: bool) -> Iterator[Any]:
+    """gmsh with an empty model. A caller's own gmsh session gets its model back."""
+    try:
+        import gmsh
+    except ImportError:
+        raise BrinkflowError(
+            "a mesh file needs gmsh, which is not installed. Run pip install gmsh; on Arm Linux, "
+            "which has no such wheel, conda install -c conda-forge python-gmsh."
+        ) from None
+    except OSError as error:
+        raise BrinkflowError(
+            f"gmsh cannot be loaded: {error}. On Debian or Ubuntu: apt-get install {_LIBRARIES}"
+        ) from None
+    borrowed = gmsh.isInitialized()
+    if not borrowed:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.onelab.clear()  # or a DefineConstant would keep the value that an earlier script gave
+    options = {
+        "General.Terminal": 0,
+        "General.Verbosity": 2,
+        "General.AbortOnError": 2,
+        "Mesh.ScalingFactor": 1,
+        "Mesh.SwitchElementTags": by_physical,
+        "Mesh.PartitionConvertMsh2": 0,
+    }
+    before = {name: gmsh.option.getNumber(name) for name in options}
+    model = gmsh.model.getCurrent()
+    for name, value in options.items():
+        gmsh.option.setNumber(name, value)
+    gmsh.model.add("brinkflow")
+    try:
+        yield gmsh
+    finally:
+        if borrowed:
+            gmsh.model.remove()
+            gmsh.model.setCurrent(model)
+            for name, value in before.items():
+                gmsh.option.setNumber(name, value)
+        else:
+            gmsh.finalize()
+
+
+def open_file(gmsh: Any, path: Path) -> str:
+    """Returns the first error, if any. The parser may finish: stopped midway, it would start the
+    next file with the rest of this."""
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    try:
+        gmsh.open(str(path))
+        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+    finally:
+        gmsh.logger.stop()
+        gmsh.option.setNumber("General.AbortOnError", 2)
+    return errors[0].removeprefix("Error: ") if errors else ""
+
+
+def try_apart(path: Path) -> str:
+    """The first error of a script, from a process of its own: gmsh crashes when it gives up on
+    an included file."""
+    child = subprocess.run(
+        [sys.executable, "-P", "-c", _TRIAL, path],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if found := re.search(r"Error +: ([^\n\x1b]*)", child.stderr):
+        return found[1]
+    return "it crashed" if child.returncode < 0 else ""
+
+
+def generate(gmsh: Any, check_size: Callable[[float], None]) -> None:
+    """Mesh the surfaces, unless the script has. `check_size` first gets low estimates."""
+    mesh, surfaces = gmsh.model.mesh, gmsh.model.getEntities(2)
+    if all(len(mesh.getElementTypes(*surface)) for surface in surfaces):
+        return
+    if len(mesh.getElementTypes(1)):  # the script has meshed its curves
+        check_size(_fewest_cells(gmsh))
+    else:
+        # A size of 1e-9 would hang gmsh on the curves already, so look at the sizes asked for.
+        box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
+        check_size(np.ptp(box, axis=0).max() / _largest_size(gmsh, gmsh.model.getEntities(0)))
+        mesh.generate(1)
+        check_size(_fewest_cells(gmsh))
+        if not len(mesh.getElementTypes(2)):
+            mesh.clear()  # some algorithms mesh the curves otherwise, as part of a surface
+    mesh.generate(2)
+
+
+def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:
+    """A bound on the cells' size, from the options and from the sizes at these points."""
+    option = gmsh.option.getNumber
+    largest = option("Mesh.MeshSizeMax")
+    if option("Mesh.MeshSizeFromPoints") and corners:
+        sizes = np.asarray(gmsh.model.mesh.getSizes(corners))
+        largest = min(largest, sizes.max()) if sizes.min() > 0 else largest
+    return max(largest, option("Mesh.MeshSizeMin")) * option("Mesh.MeshSizeFactor") or np.inf
+
+
+def _fewest_cells(gmsh: Any) -> float:
+    """Each surface's area over the square of its largest size, once the curves are meshed.
+
+    Its longest outer edge is such a size only where gmsh takes the sizes inside from the edges.
+    """
+    mesh, option, total = gmsh.model.mesh, gmsh.option.getNumber, 0.0
+    if option("Mesh.Algorithm") == _NO_INNER_NODES:
+        return total
+    tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
+    order, points = np.argsort(tags), np.reshape(coordinates, (-1, 3))[:, :2]
+    for surface in gmsh.model.getEntities(2):
+        area = longest = 0.0
+        for _, curve in gmsh.model.getBoundary([surface], oriented=True):
+            for _, numbers, nodes in zip(*mesh.getElements(1, abs(curve)), strict=True):
+                ends = np.reshape(nodes, (len(numbers), -1))[:, :2].T
+                a, b = points[order[np.searchsorted(tags, ends, sorter=order)]] - points[0]
+                area += np.sign(curve) * (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]).sum() / 2
+                longest = max(longest, np.hypot(*(b - a).T).max(initial=0))
+        if option("Mesh.MeshSizeExtendFromBoundary") != 1 or mesh.getEmbedded(*surface):
+            longest = max(longest, _largest_size(gmsh, []))
+        total += abs(area) / longest**2 if longest else 0
+    return total
