@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Makes .venv/ with pinned dependencies, and installs the system libraries that are missing.
 #     ./setup.sh          to run Brinkflow
-#     ./setup.sh test     also the test tools, and ParaView
+#     ./setup.sh test     also the test tools, ParaView and strace
 # Set PYTHON to choose the interpreter. Once all is in place, this returns at once.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")"
@@ -16,7 +16,7 @@ packages=(
 )
 if [[ ${1:-} == test ]]; then
   extras=binary,test
-  packages+=(paraview python3-paraview xvfb xauth)
+  packages+=(paraview python3-paraview xvfb xauth strace)
 fi
 
 install_system_packages() {
@@ -58,9 +58,9 @@ PYTHON
   return 1
 }
 
-if command -v flock >/dev/null; then # several calls may start at once
-  exec 9<pyproject.toml
-  flock 9
+# Several calls may start at once. NFS locks only what is open for writing, and some mounts nothing.
+if command -v flock >/dev/null && { exec 9>>.setup.lock; } 2>/dev/null; then
+  flock 9 2>/dev/null || true
 fi
 install_system_packages
 
@@ -69,8 +69,10 @@ is_current() { [[ -f .venv/stamp-$1 && $(<".venv/stamp-$1") == "$stamp" ]]; }
 if [[ -x .venv/bin/python ]] && { is_current "$extras" || is_current binary,test; }; then
   exit 0
 fi
-if [[ $(uname -sm) != "Linux x86_64" ]]; then
-  echo "The DOLFINx wheel is for Linux on x86-64. See docs/deployment.md for other ways."
+glibc=$(getconf GNU_LIBC_VERSION 2>/dev/null || echo "glibc 0")
+if [[ $(uname -sm) != "Linux x86_64" ]] || ! printf '%s\n' "glibc 2.34" "$glibc" | sort -VC; then
+  echo "The DOLFINx wheel is for Linux on x86-64, with glibc 2.34 or later. See" \
+    "docs/deployment.md for other ways."
   exit 1
 fi
 if ! [[ -x .venv/bin/python ]] || ! is_current binary; then

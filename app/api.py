@@ -85,6 +85,7 @@ def run(
         with collective(comm):
             case = case if isinstance(case, Case) else read_case(case)
             problem = resolve(case)
+            environment.check_petsc(problem.needs_mumps)
         folder = Path(output) if output is not None else default_output(case.path)
         outcome = simulate(problem, comm, folder, restart, quiet, started)
         return Result(

@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
     handler, level = logging.StreamHandler(), log.level
     log.addHandler(handler)
-    log.setLevel(logging.WARNING if getattr(options, "quiet", False) else logging.INFO)
+    log.setLevel(logging.WARNING if options.quiet else logging.INFO)
     try:
         environment.check_launcher()
         with together(WORLD):
@@ -93,7 +93,10 @@ def _parser() -> argparse.ArgumentParser:
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
         if name != "check":
             add("--output", type=Path, metavar="DIR", help="the results' folder [CASE.out]")
-            add("--quiet", action="store_true", help="show only warnings and errors")
+    for command_parser in made.values():
+        command_parser.add_argument(
+            "--quiet", action="store_true", help="show only warnings and errors"
+        )
     made["run"].add_argument("--restart", action="store_true", help="go on from the checkpoint")
     return parser
 
@@ -106,6 +109,7 @@ def _say(text: str, to_errors: bool = False) -> None:
 def _problem(path: str | Path, overrides: list[str]) -> Problem:
     with collective(WORLD):
         problem = resolve(read_case(path, overrides))
+        environment.check_petsc(problem.needs_mumps)
     return problem
 
 

@@ -1,10 +1,14 @@
 """`brinkflow check`: all checks of a run, and a list of what the case holds."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from mpi4py import MPI
 
 from brinkflow.casefile.errors import naming, position
+from brinkflow.casefile.expression import walk
+from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, reduce
@@ -36,6 +40,7 @@ def describe(problem: Problem, comm: Comm) -> str:
     ):
         model = "Brinkman" if region.brinkman else "Darcy"
         lines.append(f"region {region.name}: {model}, {cells:.0f} cells, area {area:.10g}")
+    lines += _fields(sampler)
     outer = mesh.boundary >= 0
     names = [f"boundary {b.name}: {' and '.join(b.values) or 'wall'}" for b in problem.boundaries]
     sizes = totals(mesh.boundary[outer], mesh.length[outer], len(names) + 1)
@@ -43,6 +48,7 @@ def describe(problem: Problem, comm: Comm) -> str:
         if count:
             lines.append(f"{name}, {count:.0f} edges, length {length:.10g}")
     lines += [f"well {w.name}: rate {w.rate:g} at {position(w.at)}" for w in problem.wells]
+    lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
     lines.append(f"flow: degree {problem.degree}, {transport + multipliers:.0f} unknowns")
     if schedule := problem.schedule:
@@ -53,3 +59,22 @@ def describe(problem: Problem, comm: Comm) -> str:
         )
         lines.append(f"transport: {transport:.0f} unknowns, {steps} steps to t = {schedule.end:g}")
     return "\n".join(lines)
+
+
+def _fields(sampler: Sampler) -> Iterator[str]:
+    """The range of each field over each region's cells, so that a misreading shows. Collective."""
+    for index, region in enumerate(sampler.problem.regions):
+        triangles = np.flatnonzero(sampler.mesh.region == index)
+        given = [
+            (quantity.key, node.value)
+            for name, quantity in region.values.items()
+            if quantity.key.endswith(name) and ".exact" not in quantity.key  # and not derived
+            for node in walk(quantity.components)
+            if isinstance(node.value, Raster | RandomField)
+        ]
+        for key, field in given:
+            values = sampler.field(field, triangles)
+            local = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+            low, high = reduce(sampler.mesh.comm, local, MPI.MAX)
+            source = f"from {field}" if isinstance(field, Raster) else "random"
+            yield f"{key}: {0 - low:.6g} to {high:.6g} in region {region.name}, {source}"

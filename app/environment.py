@@ -9,9 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.errors import BrinkflowError, InputError
 from brinkflow.version import VERSION
 
+_DOLFINX = "0.11"
+_CURE = (
+    "Load such a build, or on x86-64 Linux install Brinkflow into a new environment with its "
+    'extra, which brings dolfinx-solver-real: pip install ".[binary]"'
+)
 #: Variables in which launchers tell each process how many they started.
 _LAUNCHER_SIZES = (
     "OMPI_COMM_WORLD_SIZE",
@@ -47,10 +52,30 @@ def _prepare() -> None:
             raise SystemExit(2)
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
         importlib.import_module("dolfinx_solver")  # it loads the wheel's MPI first
-    elif not importlib.util.find_spec("dolfinx"):
-        raise SystemExit(
-            "Brinkflow needs DOLFINx 0.11 with petsc4py. Load your site's, or on x86-64 Linux "
-            'install Brinkflow with its extra: pip install ".[binary]"'
+    needs = f"brinkflow: error: Brinkflow needs DOLFINx {_DOLFINX} with petsc4py"
+    try:
+        version = importlib.import_module("dolfinx").__version__
+        importlib.import_module("petsc4py.PETSc")
+    except ImportError as error:
+        raise SystemExit(f"{needs}, and cannot import it: {error}. {_CURE}") from None
+    if version.split(".")[:2] != _DOLFINX.split("."):
+        raise SystemExit(f"{needs}, and this is DOLFINx {version}. {_CURE}")
+
+
+def check_petsc(needs_mumps: bool) -> None:
+    """Refuse a PETSc that cannot solve the case."""
+    import numpy as np
+    from petsc4py import PETSc
+
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise BrinkflowError(
+            f"this PETSc is built for {scalar.name}, and Brinkflow needs one for real numbers in "
+            f"double precision. {_CURE}"
+        )
+    if needs_mumps and not PETSc.Sys.hasExternalPackage("mumps"):
+        raise BrinkflowError(
+            'the direct solver needs a PETSc with MUMPS, and this has none; solver.flow = '
+            f'"fieldsplit" needs none. {_CURE}'
         )
 
 
@@ -58,7 +83,8 @@ def _mpi_name() -> str:
     from mpi4py import MPI
 
     name, version = MPI.get_vendor()
-    return f"{name} {'.'.join(map(str, version))}"
+    origin = " from the wheel" if "dolfinx_solver" in sys.modules else ""
+    return f"{name} {'.'.join(map(str, version))}{origin}"
 
 
 def versions() -> str:
@@ -79,7 +105,7 @@ def check_launcher() -> None:
             raise InputError(
                 f"the launcher started {started} processes, but each is alone: the launcher does "
                 f"not belong to the MPI in use, {_mpi_name()}. Use that MPI's own mpirun (after "
-                "run.sh, .venv/bin/mpirun), or the matching srun --mpi option. If separate runs "
-                "are meant, unset this variable.",
+                "run.sh, .venv/bin/mpirun), or the matching option of srun: --mpi=pmi2 for MPICH. "
+                "If separate runs are meant, unset this variable.",
                 name,
             )

@@ -52,6 +52,8 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
     operation = node.operation
     if operation == "symbol":
         return ONE
+    if operation == "series":
+        return node.value.slope.expression
     if operation in _SLOPES:
         return _SLOPES[operation](node.arguments[0]) * slopes[0]
     if operation == "where":

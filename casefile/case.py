@@ -6,12 +6,13 @@ be changed freely, its parameters included. `docs/case-file.md` describes every 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 #: A number, or an expression.
 Value = float | str
-#: A value, or a field given by the keys of its table: {"random": ...} or {"file": ...}.
+#: A value, or a field given by the keys of its table: {"random": ...}, {"file": ...}, {"array": ...}.
 Material = Value | Mapping[str, Any]
 #: A material, or a symmetric 2 x 2 array of them.
 Tensor = Material | Sequence[Sequence[Material]]
@@ -44,6 +45,23 @@ class Fluid:
     density: Value | None = None
     viscosity: Value | None = None
     gravity: Sequence[Value] | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Series:
+    """[series.NAME]: lists or arrays of times and values, or a CSV file."""
+
+    times: Any = None
+    values: Any = None
+    file: str | Path | None = None
+    time_column: str | int | None = None
+    column: str | int | None = None
+    interpolation: str = "linear"
+    unit: str | None = None
+    origin: Value | date | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    no_data: Value | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -151,6 +169,7 @@ class Case:
     """
 
     parameters: dict[str, Value] = field(default_factory=dict)
+    series: dict[str, Series] = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
     discretization: Discretization = field(default_factory=Discretization)
     fluid: Fluid = field(default_factory=Fluid)

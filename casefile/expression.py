@@ -69,8 +69,8 @@ class Expression:
     """A number, a symbol, or an operation on expressions. Equal expressions are one object.
 
     Attributes:
-        operation: "number", "symbol", or the name of an operator or function.
-        value: A number's value, or a symbol's name. Fields serve as names too.
+        operation: "number", "symbol", "series", or the name of an operator or function.
+        value: A number's value, a symbol's name, or a series. Fields serve as names too.
         symbols: The names of all symbols in the expression.
     """
 
@@ -165,7 +165,8 @@ def evaluate(roots: Sequence[Expression], symbols: Mapping[Hashable, Any]) -> li
             elif node.operation == "symbol":
                 values[node] = np.asarray(symbols[node.value], dtype=float)
             else:
-                values[node] = OPERATIONS[node.operation](*(values[a] for a in node.arguments))
+                function = node.value if node.operation == "series" else OPERATIONS[node.operation]
+                values[node] = function(*(values[a] for a in node.arguments))
                 for argument in set(node.arguments):
                     if last_use[argument] is node and argument not in roots:
                         del values[argument]

@@ -41,6 +41,14 @@ class Raster:
     values: Floats
     extent: Floats
 
+    def __str__(self) -> str:
+        (ny, nx), gaps = self.values.shape, np.isnan(self.values)
+        low, high = (f.reduce(self.values, axis=None) for f in (np.fmin, np.fmax))
+        return (
+            f"{self.name}: {nx} x {ny} pixels from {position(self.extent[0])} to "
+            f"{position(self.extent[1])}, {low:.6g} to {high:.6g}, {gaps.sum()} without data"
+        )
+
     def sample(self, centres: Floats) -> Floats:
         """Values at points of shape (n, 2)."""
         counts = np.array(self.values.shape[::-1])

@@ -34,6 +34,8 @@ def enclose(
         for node in nodes:
             if node.operation == "symbol":
                 found.setdefault(node, span)
+            elif node.operation == "series":
+                found[node] = node.value.bounds(*span)
             elif node not in found:
                 operation, arguments = node.operation, [found[a] for a in node.arguments]
                 if operation == "*" and node.arguments[0] is node.arguments[1]:

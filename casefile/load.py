@@ -21,6 +21,13 @@ _SYNTAX_CURES = (
     (r"[=,\[]\s*-?\.\d|\d\.(?!\d)", "Write a digit on both sides of a decimal point."),
     (r"=\s*[^\s\"'\[{]*[A-Za-z*/(]", "Put words and expressions in quotes."),
 )
+#: Strings and comments, which stay as they are; then what TOML would refuse outside them.
+_LOOSE = re.compile(
+    r"(?P<kept>'''.*?'{3,5}|'[^'\n]*'|#[^\n]*"
+    r'|"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*")'
+    r"|\u00a0|=\s*(?:true|false)(?=\s*(?:[#,}\n]|$))",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 def read_case(path: str | Path, overrides: Sequence[str] = ()) -> Case:
@@ -55,8 +62,7 @@ def keys_of(kind: Any) -> dict[str, Any]:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    text = text.replace("\u00a0", " ")
-    text = re.sub(r"(?i)(=\s*)(true|false)(?=\s*(?:[#,}\n]|$))", lambda m: m[0].lower(), text)
+    text = _LOOSE.sub(lambda found: found["kept"] or found[0].lower().replace("\u00a0", " "), text)
     try:
         return tomllib.loads(text)
     except RecursionError:

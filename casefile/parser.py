@@ -9,6 +9,7 @@ from functools import reduce
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, suggest
 from brinkflow.casefile.expression import FUNCTIONS, Expression, apply, number, symbol
+from brinkflow.casefile.series import Series
 
 RESERVED = ("x", "y", "t", "pi", "and", "or", "not")
 _ALIASES = {"ln": "log", "minimum": "min", "maximum": "max", "arctan2": "atan2"} | {
@@ -37,26 +38,36 @@ _OPERATORS: dict[type, str] = {
 }
 _TOO_DEEP = (
     f"the expression nests deeper than the limit of {limits.EXPRESSION_DEPTH} operations. "
-    "Simplify it, or give the values as a raster."
+    "Simplify it, or give the values as a raster or a series."
 )
 
 
-def parse(text: str, parameters: Mapping[str, float], variables: Collection[str]) -> Expression:
-    """Parse `text`, in which the parameters and `variables` (of x, y and t) may stand."""
+def parse(
+    text: str,
+    parameters: Mapping[str, float],
+    variables: Collection[str],
+    series: Mapping[str, Series] | None = None,
+) -> Expression:
+    """Parse `text`, which may use the parameters, `variables` (of x, y, t) and, with t, series."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(
             f"the expression has {len(text)} characters, and the limit is "
-            f"{limits.EXPRESSION_CHARACTERS}. Shorten it, or give the values as a raster."
+            f"{limits.EXPRESSION_CHARACTERS}. Shorten it, or use a raster or a series."
         )
-    return _Parser(text, parameters, variables).parse()
+    return _Parser(text, parameters, variables, series or {}).parse()
 
 
 class _Parser:
     """Python's grammar gives the precedence. It sees only operators and placeholders."""
 
     def __init__(
-        self, text: str, parameters: Mapping[str, float], variables: Collection[str]
+        self,
+        text: str,
+        parameters: Mapping[str, float],
+        variables: Collection[str],
+        series: Mapping[str, Series],
     ) -> None:
+        self.series = series
         self.text, self.parameters, self.variables = text, parameters, variables
         self.words: dict[str, str | float] = {}
 
@@ -121,12 +132,18 @@ class _Parser:
             return number(word)
         if word in self.parameters:
             return number(self.parameters[word])
+        if word in self.series:
+            if "t" not in self.variables:
+                raise InputError(
+                    f"this value cannot depend on t, as the series '{word}' does. Use a parameter."
+                )
+            return self.series[word].expression
         if word.lower() == "pi":
             return number(math.pi)
         word = word.lower() if word in ("X", "Y") else word  # but T is often a parameter
         if word in self.variables:
             return symbol(word)
-        known = [*self.variables, "pi", *self.parameters]
+        known = [*self.variables, "pi", *self.parameters, *(self.series if "t" in self.variables else ())]
         if word in RESERVED:
             raise InputError(f"this value cannot depend on {word}. Use only {', '.join(known)}.")
         raise InputError(
@@ -138,6 +155,10 @@ class _Parser:
         if isinstance(word, float):
             raise self._malformed()
         name = _ALIASES.get(word.lower(), word.lower())
+        if word in self.series and name not in FUNCTIONS:
+            if arguments != [symbol("t")]:
+                raise InputError(f"a series takes no argument but t. Write {word} alone.")
+            return self._leaf(word)
         if name not in FUNCTIONS:
             raise InputError(f"unknown function '{word}'. {suggest(word, FUNCTIONS)}")
         if name in ("min", "max") and len(arguments) > 2:

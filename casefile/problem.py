@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.series import Series
 
 Point = tuple[float, float]
 #: A quantity for each region, in the problem's order; None where a region has none.
@@ -88,6 +89,14 @@ class Problem:
     probes: dict[str, Point]
     fieldsplit: bool
     petsc: dict[str, str]
+    series: tuple[Series, ...] = ()
+
+    @property
+    def needs_mumps(self) -> bool:
+        """Whether the flow is factored, by no other package that the case names."""
+        options = {name.removeprefix("flow_"): value for name, value in self.petsc.items()}
+        factored = not self.fieldsplit and options.get("pc_type", "lu") in ("lu", "cholesky")
+        return factored and options.get("pc_factor_mat_solver_type", "mumps") == "mumps"
 
     def by_region(self, name: str) -> ByRegion:
         return tuple(region.values.get(name) for region in self.regions)

@@ -1,6 +1,7 @@
 """A `Case` into a `Problem`: every check that needs no mesh."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from brinkflow.casefile import exact, limits
 from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.fluid import FluidReader
+from brinkflow.casefile.measured import read_series, warn_of_holds
 from brinkflow.casefile.problem import (
     BoundaryData,
     ByRegion,
@@ -26,6 +28,7 @@ from brinkflow.casefile.quantity import (
     SEMIDEFINITE,
     Quantity,
 )
+from brinkflow.casefile.series import series_in
 from brinkflow.casefile.values import SPACE, SPACE_TIME, Reader, flag, is_list, word
 
 FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
@@ -38,6 +41,7 @@ def resolve(case: Case) -> Problem:
     file = _shortest(path) if path else "the case"
     with naming(file=file):
         read = Reader(case.parameters, path.parent if path else Path())
+        read.series = {n: read_series(read, n, table) for n, table in _named(case.series, "series")}
         mesh = _mesh(read, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
@@ -46,7 +50,7 @@ def resolve(case: Case) -> Problem:
         choices = case.discretization
         variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
         slip = case.interface.beavers_joseph
-        return Problem(
+        problem = Problem(
             file=file,
             mesh=mesh,
             refine=read.integer(case.mesh.refine, "mesh.refine", 0, limits.REFINEMENTS),
@@ -64,7 +68,13 @@ def resolve(case: Case) -> Problem:
             probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
             fieldsplit=word(case.solver.flow, "solver.flow", ("direct", "fieldsplit")) != "direct",
             petsc=_petsc(case.solver.petsc),
+            series=tuple(read.series.values()),
         )
+    if problem.schedule is not None:
+        for series in series_in(*(c for datum in problem.varying() for c in datum.components)):
+            if series in problem.series:
+                warn_of_holds(series, problem.schedule.end)
+    return problem
 
 
 def _shortest(path: Path) -> str:
@@ -231,7 +241,10 @@ def _petsc(table: Mapping[str, Any]) -> dict[str, str]:
                 'this is no PETSc option. Write name = value, such as ksp_type = "gmres".',
                 f"solver.petsc.{name}",
             )
-        options[name.lstrip("-").lower()] = (
-            str(value).lower() if isinstance(value, bool) else str(value)
-        )
+        # An option that prints takes its value for the name of a file. Any flag is on without one.
+        prints = re.search("monitor|view|converged_reason|converged_rate", name.lower())
+        switch = str(value).lower() if prints or isinstance(value, bool) else None
+        if not (prints and switch == "false"):
+            text = "" if switch == "true" else "false" if switch == "false" else str(value)
+            options[name.lstrip("-").lower()] = text
     return options

@@ -1,7 +1,9 @@
 """Numbers out of delimited text, as people and spreadsheets write it."""
 
+import contextlib
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,10 +15,12 @@ from brinkflow.casefile.expression import Floats
 
 _NO_DATA = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata", "-", "*"}
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]+(?:[eEdD][-+]?[0-9]+)?")
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A)|%|//|--)')
+_SEPARATOR = re.compile(r'\s*"?sep=."?\s*', re.IGNORECASE)
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 
 
-@dataclass
+@dataclass(slots=True)
 class Row:
     """The cells of one line, and its number in the file."""
 
@@ -51,54 +55,86 @@ class Table:
 
     def column(self, name: str) -> Floats:
         """The values under a heading; shape (rows,)."""
-        for heading in reversed(self.headings):
-            found = [i for i, cell in enumerate(heading.cells) if cell == name]
-            found = found or [i for i, c in enumerate(heading.cells) if c.lower() == name.lower()]
-            if found:
-                break
-        else:
-            names = self.headings[-1].cells if self.headings else []
-            raise InputError(f"no column is headed '{name}'. {suggest(name, filter(None, names))}")
-        if len(found) > 1:
-            raise InputError(f"{len(found)} columns are headed '{name}'. Rename all but one.")
+        heading, index = self.find(name)
         if self.width() != len(heading.cells):
             raise InputError(
                 f"line {heading.line} has {len(heading.cells)} headings over {self.width()} "
                 "columns. Give each column one heading; if the commas are decimal marks, set "
                 'decimal = ",".'
             )
-        decimal = self.decimal or _decimal_mark(self.rows, self.delimiter)
-        return to_numbers([Row(r.line, [r.cells[found[0]]]) for r in self.rows], "", decimal)
+        return self.at(index)
+
+    def at(self, index: int) -> Floats:
+        """The values of a column, counted from 0; shape (rows,)."""
+        decimal = self.decimal or decimal_mark(self.rows, self.delimiter)
+        self.width()
+        return to_numbers([Row(r.line, [r.cells[index]]) for r in self.rows], "", decimal)
+
+    def find(self, name: str) -> tuple[Row, int]:
+        """The last row that has this heading, and its place there."""
+        for heading in reversed(self.headings):
+            found = [i for i, cell in enumerate(heading.cells) if cell == name]
+            found = found or [i for i, c in enumerate(heading.cells) if _plain(c) == _plain(name)]
+            if len(found) > 1:
+                raise InputError(f"{len(found)} columns are headed '{name}'. Rename all but one.")
+            if found:
+                return heading, found[0]
+        names = max((row.cells for row in self.headings), key=_words, default=[])
+        raise InputError(f"no column is headed '{name}'. {suggest(name, filter(None, names))}")
+
+
+def _plain(heading: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", heading).lower().split())
+
+
+def _words(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in _NO_DATA
+
+
+def split_rows(text: str, decimal: str | None) -> Table:
+    """Split text into cells. Only the comments before the first row count as headings yet."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.translate(_TIDY).split("\n"), 1)
+        if line.strip(' \t,;|"') and not (len(line) < 20 and _SEPARATOR.fullmatch(line))
+    ]
+    delimiter = _delimiter([line for _, line in lines[-1000:] if not _COMMENT.match(line)], decimal)
+    table = Table([], [], delimiter, decimal)
+    for number, line in lines:
+        if not _COMMENT.match(line):
+            table.rows.append(Row(number, _split(line, delimiter, number)))
+        elif not table.rows:  # NumPy writes headings as a comment
+            table.headings.append(Row(number, _split(line.lstrip('"#%/- '), delimiter, number)))
+    return table
 
 
 def read_table(text: str, decimal: str | None, labelled: bool) -> Table:
     """Split text into headings and rows. `labelled` lets rows hold words beside their numbers."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.translate(_TIDY).split("\n"), 1)
-        if line.strip(' \t,;|"') and not re.fullmatch(r'"?sep=."?', line.strip(), re.IGNORECASE)
-    ]
-    delimiter = _delimiter([line for _, line in lines if not _is_comment(line)], decimal)
-    headings: list[Row] = []
-    rows: list[Row] = []
-    for number, line in lines:
-        if not _is_comment(line):
-            rows.append(Row(number, _split(line, delimiter, number)))
-        elif not rows:  # NumPy writes headings as a comment
-            headings.append(Row(number, _split(line.lstrip('"#%/- '), delimiter, number)))
-    usual = Counter(len(_trim(row.cells)) for row in rows[-50:]).most_common(1)
-    while rows and _is_heading(rows[0], usual[0][0], labelled):
-        headings.append(rows.pop(0))
-    if not rows:
+    table = split_rows(text, decimal)
+    usual = Counter(len(_trim(row.cells)) for row in table.rows[-50:]).most_common(1)
+    while table.rows and _is_heading(table.rows[0], usual[0][0], labelled):
+        table.headings.append(table.rows.pop(0))
+    if not table.rows:
         raise InputError("it holds no numbers. Is it the right file?")
-    table = Table(headings, rows, delimiter, decimal)
     _drop_empty_margins(table)
     return table
 
 
 def to_numbers(rows: Sequence[Row], delimiter: str, decimal: str | None) -> Floats:
     """The cells' values, row after row; shape (n,), with NaN for no data."""
-    decimal = decimal or _decimal_mark(rows, delimiter)
+    decimal = decimal or decimal_mark(rows, delimiter)
+    cells = [cell for row in rows for cell in row.cells]
+    if not re.search(rf"[^-+0-9eE{decimal}]", "".join(cells)):
+        with contextlib.suppress(ValueError):  # the usual case, at speed
+            return np.array([c.replace(",", ".") for c in cells] if decimal == "," else cells, float)
     point, grouping = re.escape(decimal), "[,' ]" if decimal == "." else "[.' ]"
     whole = rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:{grouping}[0-9]{{3}})+)"
     valid = re.compile(rf"[-+]?(?={point}?[0-9]){whole}(?:{point}[0-9]*)?(?:[eEdD][-+]?[0-9]+)?")
@@ -118,10 +154,6 @@ def to_numbers(rows: Sequence[Row], delimiter: str, decimal: str | None) -> Floa
     return np.array(values)
 
 
-def _is_comment(line: str) -> bool:
-    return bool(re.match(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A)|%|//|--)', line))
-
-
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The delimiter of the last lines that hold numbers; a space stands for any white space."""
     numeric = [line for line in lines[-200:] if re.search(r"(?<![^\W\d])[0-9]", line)]
@@ -137,6 +169,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 def _split(line: str, delimiter: str, number: int) -> list[str]:
     line = " ".join(line.split()) if delimiter == " " else line
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
@@ -175,7 +209,7 @@ def _ends(cells: list[str]) -> list[int]:
     return filled[:1] + filled[-1:]
 
 
-def _decimal_mark(rows: Sequence[Row], delimiter: str) -> str:
+def decimal_mark(rows: Sequence[Row], delimiter: str) -> str:
     """The first number that can be read in only one way decides. Without one, the delimiter."""
     doubtful = None
     for row in rows:

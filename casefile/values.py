@@ -12,16 +12,18 @@ from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, naming, suggest
 from brinkflow.casefile.expression import ZERO, Expression, number, symbol
 from brinkflow.casefile.fields import RandomField, Raster
+from brinkflow.casefile.formats.grid import RasterKeys
 from brinkflow.casefile.load import keys_of, spell_keys
 from brinkflow.casefile.parser import RESERVED, parse
 from brinkflow.casefile.problem import Point
 from brinkflow.casefile.quantity import FINITE, POSITIVE, Quantity, Rule
-from brinkflow.casefile.raster import RasterKeys, read_raster
+from brinkflow.casefile.raster import raster_from_array, read_raster
+from brinkflow.casefile.series import Series
 from brinkflow.casefile.text import find_file
 
 SPACE, SPACE_TIME = ("x", "y"), ("x", "y", "t")
 RANDOM_KEYS = ("random", "min", "max", "seed")
-RASTER_KEYS = ("file", *keys_of(RasterKeys))
+RASTER_KEYS = ("file", "array", *keys_of(RasterKeys))
 
 
 def word(value: Any, key: str, choices: Sequence[str]) -> str:
@@ -52,11 +54,12 @@ def pair(value: Any, key: str, form: str) -> tuple[Any, Any]:
 
 
 class Reader:
-    """Reads values in view of a case's parameters and folder."""
+    """Reads values in view of a case's parameters, series and folder."""
 
     def __init__(self, parameters: Mapping[str, Any], folder: Path) -> None:
         self.folder = folder
         self.parameters: dict[str, float] = {}
+        self.series: dict[str, Series] = {}
         self._rasters: dict[str, Raster] = {}
         for name, value in parameters.items():
             key = f"parameters.{name}"
@@ -131,7 +134,7 @@ class Reader:
         if isinstance(value, Expression):
             return value
         if isinstance(value, str):
-            return parse(value, self.parameters, variables)
+            return parse(value, self.parameters, variables, self.series)
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             try:
                 return number(float(value))
@@ -141,10 +144,12 @@ class Reader:
         if isinstance(value, Mapping) and takes_field and not key.endswith(".where"):
             if "random" in (str(name).lower() for name in value):
                 return symbol(self._random(spell_keys(value, RANDOM_KEYS, f"{key}."), key))
-            if repr(value) not in self._rasters:
-                table = spell_keys(value, (*RASTER_KEYS, "random"), f"{key}.")
-                self._rasters[repr(value)] = self._raster(table, key)
-            return symbol(self._rasters[repr(value)])
+            table = spell_keys(value, (*RASTER_KEYS, "random"), f"{key}.")
+            with np.printoptions(precision=17):  # but an array's text leaves out most of it
+                known = repr(table | {"array": id(table.get("array"))})
+            if known not in self._rasters:
+                self._rasters[known] = self._raster(table, key)
+            return symbol(self._rasters[known])
         found = "the key is missing" if value is None else f"{brief(value)} is not a number"
         raise InputError(f"{found}. Give a number, or an expression in quotes.")
 
@@ -164,12 +169,17 @@ class Reader:
             "scale": self.number,
             "shape": lambda value, key: self.counts(value, key, limits.RASTER_VALUES),
             "column": lambda value, key: str(value).strip(),
+            "band": lambda value, key: self.integer(value, key, 1, 2**16),
             "decimal": lambda value, key: word(value, key, (".", ",")),
             "no_data": self.number,
         }
-        path = self.file(table.pop("file", None), f"{key}.file")
+        file, array = table.pop("file", None), table.pop("array", None)
+        if file is not None and array is not None:
+            raise InputError("file and array exclude each other. Keep one.")
         keys = {name: readers[name](value, f"{key}.{name}") for name, value in table.items()}
-        return read_raster(path, RasterKeys(**keys))
+        if array is not None:
+            return raster_from_array(array, RasterKeys(**keys))
+        return read_raster(self.file(file, f"{key}.file"), RasterKeys(**keys))
 
     def file(self, value: Any, key: str) -> Path:
         if not isinstance(value, str | Path):

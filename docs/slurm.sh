@@ -7,6 +7,11 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# The wheel's MPI needs srun --mpi=pmi2. Any other gets the site's default, or your SLURM_MPI_TYPE.
+if [[ $(brinkflow --version) == *"from the wheel"* ]]; then
+  export SLURM_MPI_TYPE=pmi2
+fi
+
 # Ten minutes before the limit, Slurm signals this script. srun passes the signal on to the ranks,
 # which write a checkpoint and stop. The job then goes back into the queue.
 out_of_time=false

@@ -1,6 +1,7 @@
 """Compiled code, in a cache that runs can share and that a killed run cannot spoil.
 
-Each entry is built in a folder of its own and then renamed into place, so there is no lock.
+Each entry is built in a folder of its own and then renamed into place, so there is no lock. It
+lists its files with their checksums, and is built again if a clean-up or a crash has spoiled one.
 """
 
 import atexit
@@ -13,6 +14,7 @@ import platform
 import shutil
 import sysconfig
 import tempfile
+import zlib
 from collections.abc import Callable
 from functools import cache, cached_property
 from pathlib import Path
@@ -31,6 +33,7 @@ from brinkflow.meshes.parallel import Comm, collective
 
 # FFCx rounds table entries that are within these tolerances of one another, or of 0 and ±1.
 _FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-13}
+_CONTENTS = "contents.json"
 
 
 @cache
@@ -63,12 +66,36 @@ def cached(comm: Comm, name: str, signature: str, build: Callable[[Path], object
     # Rank 0 goes first. The others build only if they cannot see its result.
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with collective(comm):
-            if my_turn and not os.path.isdir(entry):
-                entry = _build(entry, name, build)
+            if my_turn and not _is_whole(entry):
+                entry = _build(entry, name, build, may_replace=comm.rank == 0)
     return entry
 
 
-def _build(entry: Path, name: str, build: Callable[[Path], object]) -> Path:
+def _is_whole(entry: Path) -> bool:
+    try:
+        listed = json.loads((entry / _CONTENTS).read_bytes())
+        return all(zlib.crc32((entry / name).read_bytes()) == crc for name, crc in listed.items())
+    except (OSError, ValueError):
+        return False
+
+
+def _publish(draft: Path, entry: Path, may_replace: bool) -> Path:
+    """Put a finished folder in its place. Returns where this process can rely on finding it."""
+    files = {path.name: zlib.crc32(path.read_bytes()) for path in draft.iterdir() if path.is_file()}
+    (draft / _CONTENTS).write_text(json.dumps(files))
+    draft.chmod(0o755)
+    if may_replace and not _is_whole(entry):
+        shutil.rmtree(entry, ignore_errors=True)
+    with contextlib.suppress(OSError):  # another run was first
+        draft.rename(entry)
+    if _is_whole(entry):
+        return entry
+    private = draft.rename(draft.with_name(f"{draft.name}-in-use"))
+    atexit.register(shutil.rmtree, private, ignore_errors=True)
+    return private
+
+
+def _build(entry: Path, name: str, build: Callable[[Path], object], may_replace: bool) -> Path:
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(prefix="draft-", dir=entry.parent))
@@ -78,9 +105,7 @@ def _build(entry: Path, name: str, build: Callable[[Path], object]) -> Path:
     log.info("Compiling %s, once for all cases.", name)
     try:
         build(draft)
-        draft.chmod(0o755)
-        with contextlib.suppress(OSError):  # another run was first
-            draft.rename(entry)
+        return _publish(draft, entry, may_replace)
     except Exception as error:
         raise BrinkflowError(
             f"cannot compile {name}: {error}. A C compiler and Python's headers are needed (on "
@@ -88,7 +113,6 @@ def _build(entry: Path, name: str, build: Callable[[Path], object]) -> Path:
         ) from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-    return entry
 
 
 def load_module(path: Path) -> Any:

@@ -1,10 +1,14 @@
 """Rasters in the forms that people and programs save."""
 
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import LAKE, brinkflow_command, execute
 
+import brinkflow
 from brinkflow import InputError
 from brinkflow.casefile.raster import RasterKeys, read_raster
 
@@ -79,7 +83,8 @@ def test_numpy_and_repeat_counts(tmp_path, write):
         (ESRI + "1 2 3", {}, "announces 3 x 2"),
         ("only words", {}, "holds no numbers"),
         ("", {}, "holds no numbers"),
-        ("PK\3\4\0\0\1\2\3\4", {}, "not a text file"),
+        ("PK\3\4\0\0\1\2\3\4", {}, "is a ZIP archive, such as an Excel"),
+        ("\1\2\0\0\0\0\3\4\5", {}, "not a text file"),
     ],
 )
 def test_refusals(write, text, keys, message):
@@ -128,3 +133,283 @@ def test_any_saved_grid_reads_back(write, seed, marks, encoding, ending, title, 
 def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog):
     assert read(write("1,2,\n3,4,", "k.csv")).values.shape == (2, 2)
     assert "reading it as 2 values wide" in caplog.text
+
+
+# Files that say where they lie: pixels of 10 m by 5 m, at map coordinates.
+X0, Y0 = 612345.5, 5432100.0
+SITE = [[X0, Y0], [X0 + 30, Y0 + 10]]
+POINTS = [(X0 + 5 + 10 * i, Y0 + 7.5 - 5 * j, GRID[j, i]) for j in range(2) for i in range(3)]
+NORTH_UP = (10, 0, X0, 0, -5, Y0 + 10)
+
+
+def assert_site(raster, grid=GRID):
+    np.testing.assert_allclose(raster.values, grid[::-1], rtol=1e-7)
+    np.testing.assert_allclose(raster.extent, SITE, rtol=0, atol=1e-6)
+
+
+def saved(path, bands, driver="GTiff", place=NORTH_UP, dtype="float64", change=None, **options):
+    import rasterio
+
+    bands = np.array(bands, dtype)
+    count, height, width = bands.shape
+    options |= {"transform": rasterio.Affine(*place)} if place else {}
+    with rasterio.open(path, "w", driver, width, height, count, dtype=dtype, **options) as file:
+        file.write(bands)
+        if change:
+            change(file)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("driver", "name"),
+    [
+        *(("GTiff", "k.tif"), ("GTiff", "k.csv"), ("AAIGrid", "k.txt"), ("HFA", "k.img")),
+        *(("GSAG", "k.grd"), ("GSBG", "k.grd"), ("GS7BG", "k.grd")),
+        *(("ENVI", "k.dat"), ("EHdr", "k.bil"), ("RST", "k.rst")),
+    ],
+)
+def test_what_gdal_writes(tmp_path, driver, name):
+    path = saved(tmp_path / name, [GRID], driver, dtype="float32")
+    assert_site(read_raster(path, RasterKeys()))
+    assert_site(read_raster(path, RasterKeys(extent=np.array(SITE), shape=(3, 2))))
+
+
+@pytest.mark.parametrize(
+    ("driver", "options"), [("SAGA", {}), ("PCRaster", {"PCRASTER_VALUESCALE": "VS_SCALAR"})]
+)
+def test_formats_with_square_pixels(tmp_path, driver, options):
+    path = saved(tmp_path / "k.sdat", [GRID], driver, (1, 0, 0, 0, -1, 2), "float32", **options)
+    raster = read_raster(path, RasterKeys())
+    assert raster.values == pytest.approx(GRID[::-1]) and raster.extent.tolist() == EXTENT.tolist()
+
+
+def test_a_geotiff_is_obeyed(tmp_path):
+    def scaled(file):
+        file.scales, file.offsets = [0.5], [100]
+
+    path, plain = tmp_path / "k.tif", RasterKeys()
+    assert_site(read_raster(saved(path, [0 * GRID, GRID], compress="lzw"), RasterKeys(band=2)))
+    assert_site(read_raster(saved(path, [GRID[::-1]], place=(10, 0, X0, 0, 5, Y0)), plain))
+    mirrored = (-10, 0, X0 + 30, 0, -5, Y0 + 10)
+    assert_site(read_raster(saved(path, [GRID[:, ::-1]], place=mirrored), plain))
+    saved(path, [[[2, 4, -1], [6, 8, 10]]], dtype="int16", nodata=-1, change=scaled)
+    assert_site(read_raster(path, plain), np.array([[101, 102, np.nan], [103, 104, 105]]))
+    saved(path, [GRID], change=lambda file: file.write_mask(GRID != 4))
+    assert_site(read_raster(path, plain), np.where(GRID == 4, np.nan, GRID))
+    with pytest.warns(UserWarning, match="no geotransform"):
+        saved(path, [GRID], place=None)
+    assert_site(read_raster(path, RasterKeys(extent=np.array(SITE))))
+    path.with_suffix(".tfw").write_text(f"10\n0\n0\n-5\n{X0 + 5}\n{Y0 + 7.5}\n")
+    assert_site(read_raster(path, plain))
+
+
+def test_a_geotiff_that_cannot_be_obeyed_is_refused(tmp_path):
+    path = saved(tmp_path / "k.tif", [GRID])
+    for keys, message in (
+        ({"band": 2}, "there is no band 2"),
+        ({"extent": EXTENT}, r"reach from \(612345.5, 5432100\).* `extent` says otherwise"),
+        ({"shape": (2, 3)}, r"says that shape = \[3, 2\]"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_raster(path, RasterKeys(**keys))
+    (tmp_path / "k.tif.msk").write_text("<VRTDataset/>")
+    with pytest.raises(InputError, match="beside it is not a TIFF"):
+        read_raster(path, RasterKeys())
+    with pytest.raises(InputError, match="do not run along x"):
+        read_raster(saved(tmp_path / "r.tif", [GRID], place=(8, 6, X0, 3, -4, Y0)), RasterKeys())
+    for driver in ("GTiff", "GSBG", "GS7BG", "EHdr"):
+        path = saved(tmp_path / f"{driver}.bil", [np.ones((60, 60))], driver, dtype="float32")
+        path.write_bytes(path.read_bytes()[:-3000])
+        with pytest.raises(InputError, match="Export it again"):
+            read_raster(path, RasterKeys())
+
+
+def lines(heading, pattern, order=range(6)):
+    return "\n".join([heading, *(pattern.format(*POINTS[i]) for i in order)])
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        (lines("", "{} {} {}"), {}),
+        (lines("X Y Z", "{} {} {}", [4, 0, 5, 2, 1, 3]), {"first_row": "bottom"}),
+        (lines("x,y,K", "{},{},{}", [3, 0, 4, 1, 5, 2]), COLUMN | {"extent": np.array(SITE)}),
+        (lines("K;Northing (m);Easting (m)", "{2};{1};{0}").replace(".", ","), {}),
+        (lines("rock,POINT_X,POINT_Y,phi,k\n,m,m,-,mD", "sand,{},{},0.3,{}"), {"column": "k"}),
+        (lines("# x y k", "{:.8e} {:.9e} {}", [0, 1, 2, 3, 4, 5, 5]), {}),
+        ("x,y,k\n1,1,4\n2,1,0.005\n3,1,1250.5\n1,2,1.5\n2,2,2.25\n3,2,3", {"extent": np.array(SITE)}),
+        (
+            f"y\\x,{X0 + 5},{X0 + 15},{X0 + 25}\n{Y0 + 2.5},4,0.005,1250.5\n{Y0 + 7.5},1.5,2.25,3",
+            {},
+        ),
+        (
+            f"DSAA\r\n3 2\r\n{X0 + 5} {X0 + 25}\r\n{Y0 + 2.5} {Y0 + 7.5}\r\n0.005 1250.5\r\n"
+            "4 0.005\r\n1250.5\r\n\r\n1.5 2.25\r\n3",
+            {"first_row": "bottom"},
+        ),
+        (
+            f"north: {Y0 + 10}\nsouth: {Y0}\neast: {X0 + 30}\nwest: {X0}\nrows: 2\ncols: 3\n"
+            "multiplier: 0.5\n3 4.5 6\n8 0.01 2501",
+            {},
+        ),
+        (
+            f"Layer 2\nncols 3\nnrows 2\nxllcorner 612345,5\nyllcorner {Y0:.0f}\ndx 10\ndy 5\n"
+            "1,5 2,25 3 4\n0,005 1250,5",
+            {},
+        ),
+    ],
+)
+def test_text_that_says_where_it_lies(write, text, keys):
+    assert_site(read_raster(write(text, "k.txt"), RasterKeys(**keys)))
+
+
+@settings(max_examples=60)
+@given(seed=st.integers(0, 10**6), digits=st.integers(2, 9))
+def test_points_in_any_order_with_rounded_coordinates(write, seed, digits):
+    random = np.random.default_rng(seed)
+    grid, size = random.random(random.integers(3, 30, 2)), random.uniform(0.5, 50, 2)
+    grid[1:-1, 1:-1][grid[1:-1, 1:-1] < 0.2] = np.nan
+    rows = [
+        f"{X0 + (i + 0.5) * size[0]:.{digits}f},{Y0 + (j + 0.5) * size[1]:.{digits}f},{grid[j, i]}"
+        for j, i in random.permutation(np.argwhere(~np.isnan(grid)))
+    ]
+    raster = read_raster(write("\n".join(rows), "k.csv"), RasterKeys())
+    np.testing.assert_array_equal(raster.values, grid)
+    assert raster.extent - [X0, Y0] == pytest.approx(
+        np.array([[0, 0], size * grid.shape[::-1]]), abs=0.011
+    )
+
+
+def test_an_esri_grid_keeps_its_digits_and_may_be_moved(write, caplog):
+    path = write(ESRI + "1e-50 0.1234567890123456 3\n4 5 16777217", "k.asc")
+    assert read_raster(path, RasterKeys()).values.tolist() == [
+        [4, 5, 16777217],
+        [1e-50, 0.1234567890123456, 3],
+    ]
+    assert read_raster(path, RasterKeys(extent=2 * EXTENT)).extent.tolist() == [[0, 0], [6, 4]]
+    assert "`extent` puts it elsewhere" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("mark", "pixel"),
+    [
+        ("1e+20", "1.0000000200408773427e+20"),
+        ("9.9692099999999994295e+36", "9.9692099683868690468e+36"),
+        ("-3.4e+38", "-3.3999999521443642e+38"),
+        ("-3.40282e+38", "-3.4028234663852886e+38"),
+        ("-9999.9", "-9999.900390625"),
+        ("-9999.900390625", "-9999.9"),
+        ("nan", "nan"),
+        ("0", "0"),
+    ],
+)
+def test_a_mark_of_no_data_in_another_precision(write, mark, pixel):
+    text = ESRI.replace("-9999", mark) + f"{pixel} 1e-60 3\n4 5 6"
+    assert np.isnan(read(write(text, "k.asc")).values).tolist() == [[0, 0, 0], [1, 0, 0]]
+
+
+ARRAY = "K\n1.5 2.25 3 4 0.005 1250.5 /\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "K\n1.5, 2.25, 3,\n4,0.005,1250.5 /",
+        "K\n1.5 2.25 3 4 0.005 1250.5 / layers 1,2; mD",
+        "NOECHO\nBOX\n1 2 1 1 1 1 /\nPORO\n2*0.2 /\nENDBOX\n" + ARRAY + "ECHO",
+        "BOX\n1 3 1 1 4 5 /\n" + ARRAY + "ENDBOX",
+        "INCLUDE\n'grid/x.inc' /\nEQUALS\nK 1 /\n/\n" + ARRAY,
+        ARRAY + "COPY\nK PERMY /\n'K' 'PERMZ' /\n/\nMULTIPLY\n'PERMZ' 0.1 /\n/",
+        ARRAY + "OPERATE\n'PORO' 1 3 1 2 1 1 MULTA 'K' 1 0 /\n/\nACTNUM\n6*1 /",
+        ARRAY + "SKIP\nMULTIPLY\nK 2 /\n/\nENDSKIP",
+    ],
+)
+def test_eclipse_keywords_that_leave_the_array_alone(write, text):
+    assert read(write(text, "k.inc"), **COLUMN).values.tolist() == GRID[::-1].tolist()
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        *("MULTIREG\n'K' 10 1 M /\n/", "EQUALREG\n'PORO' 1 1 /\nk 10 1 M /\n/", "ADDREG\nK 1 1/\n/"),
+        *("MINVALUE\n'K' 3 /\n/", "MAXVALUE\n'K   ' 2 /\n/", "COPYREG\nPORO K 1 /\n/"),
+        *("OPERATE\n'K' 1 2 1 2 1 1 MULTA 'K' 10 0 /\n/", "OPERATER\nK 1 MULTX K 2 /\n/"),
+        *("COPYBOX\n'K' 1 2 1 1 1 1 1 2 2 2 1 1 /\n/", "INCLUDE\n'more/k.inc' /", "MULTIPLY K 2 /"),
+        "NEWEDIT\n'K' 2 /\n/",
+    ],
+)
+def test_eclipse_keywords_that_may_change_the_array(write, edit):
+    with pytest.raises(InputError, match=f"{edit.split()[0]} (changes|may change) K"):
+        read(write(ARRAY + edit, "k.inc"), **COLUMN)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        ("BOX\n1 2 1 3 1 1 /\n" + ARRAY, COLUMN, "stands in a BOX"),
+        ("x y k\n0 0 1\n1 0 1\n2.5 0 1\n0 1 1", {}, "not evenly spaced in x"),
+        ("x,y,k\n0,0,1\n1,0,1\n0,0,2\n0,1,1", {}, r"several values at \(0, 0\)"),
+        ("x,y,a,b\n0,0,1,1\n1,0,1,1", {}, "Name one as `column`"),
+        (lines("", "{} {} {}"), {}, "`extent` says otherwise"),
+        (lines("", "{} {} 0 {}"), {}, "look like x and y"),
+        (ESRI + "1 2 3\n4 five 6", {}, "line 8 has 'five'"),
+        ("DSAA\n2 2\n0 1\n0 1\n1 3\n1 2 3", {}, "announces 2 x 2 values, and 3 follow"),
+        ("INTERNAL 10.0 (FREE) -1\n1 2\n3 4", {}, "INTERNAL has a factor"),
+        ("1 2\n3 4", {"band": 2}, "only one band"),
+        ('<VRTDataset rasterXSize="2">\n1 2\n</VRTDataset>', {}, "is a GDAL virtual raster"),
+        ("<GDAL_WMS>\n<Service/></GDAL_WMS>", {}, "is an XML or HTML file"),
+        ("# vtk DataFile Version 3.0\nk\nASCII\n1 2\n3 4", {}, "is a VTK file"),
+        ("CDF\1\0\0\0\0", {}, "is a netCDF file"),
+        ('{"type": "FeatureCollection"}', {}, "is a JSON file"),
+    ],
+)
+def test_what_cannot_be_obeyed_is_refused(write, text, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(write(text, "k.txt"), **keys)
+
+
+LAYERS = """
+mesh = { rectangle = [[0, 0], [2, 2]], cells = [2, 2] }
+region.rock = { where = 1, model = "darcy", conductivity = { file = "k.csv" } }
+boundary = { left.pressure = 1, right.pressure = 0 }
+"""
+
+
+def test_check_prints_each_range(write):
+    write("x,y,K\n0.5,0.5,1\n0.5,1.5,1\n1.5,0.5,100\n1.5,1.5,100\n2.5,0.5,7000", "k.csv")
+    random = 'region.rock.porosity={random="uniform", min=0.25, max=0.25}'
+    text = brinkflow_command("check", write(LAYERS), sets=[random], ranks=2).stdout
+    assert "region.rock.conductivity: 1 to 100 in region rock, from k.csv" in text
+    assert "3 x 2 pixels from (0, 0) to (3, 2), 1 to 7000, 1 without data" in text
+    assert "region.rock.porosity: 0.25 to 0.25 in region rock, random" in text
+
+
+def test_arrays_from_python(write, tmp_path):
+    """Layers in series conduct by their harmonic mean. The arrays differ only in their middles."""
+    write("x,y,K\n0.5,0.5,1\n0.5,1.5,1\n1.5,0.5,100\n1.5,1.5,100", "k.csv")
+    case = brinkflow.load_case(write(LAYERS))
+
+    def outflow():
+        return brinkflow.run(case, tmp_path / "out").summary["flow"]["boundary_flux"]["right"]
+
+    assert outflow() == pytest.approx(2 / 1.01)
+    along, across = np.ones((2, 200, 200))
+    along[10:190, 100:190] = 4
+    place = {"extent": [[0, 0], [2, 2]], "first_row": "top"}
+    case.region["rock"].conductivity = [[{"array": along} | place, 0], [0, {"array": across} | place]]
+    assert outflow() == pytest.approx(2 / 1.25)
+    case.region["rock"].conductivity = {"array": np.ma.masked_equal(along, 4)} | place
+    with pytest.raises(InputError, match="no data for the cell"):
+        outflow()
+
+
+def test_start_up_loads_neither_rasterio_nor_gmsh(write):
+    write("1 2\n3 4", "k.csv")
+    case = write(LAYERS.replace('"k.csv"', '"k.csv", extent = [[0, 0], [2, 2]], first_row = "top"'))
+    script = (
+        "import sys; sys.modules.update(rasterio=None, gmsh=None);"
+        "import brinkflow.cli; sys.exit(brinkflow.cli.main())"
+    )
+    execute([sys.executable, "-c", script, "run", case], cwd=case.parent)
+    done = execute([sys.executable, "-c", script, "check", LAKE], status=1)
+    assert "needs gmsh, which is not installed" in done.stderr

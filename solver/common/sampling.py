@@ -96,7 +96,7 @@ class Sampler:
         for name in quantity.symbols:
             if isinstance(name, RandomField | Raster):
                 with naming(key=quantity.key):
-                    symbols[name] = self._field(name, triangles)[:, None]
+                    symbols[name] = self.field(name, triangles)[:, None]
             elif name in ("nx", "ny"):
                 symbols[name] = self.mesh.normal[triangles, int(name == "ny"), None]
             elif name in ("ux", "uy"):
@@ -145,7 +145,7 @@ class Sampler:
             values[rows] = quantity.evaluate({"t": time} | symbols(quantity, triangles[chosen]))
         return values
 
-    def _field(self, field: RandomField | Raster, triangles: Ints) -> Floats:
+    def field(self, field: RandomField | Raster, triangles: Ints) -> Floats:
         if isinstance(field, Raster):
             return field.sample(self.mesh.x[triangles, 0])
         if field not in self._random:

@@ -11,7 +11,7 @@ from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces
 from brinkflow.meshes.parallel import Flags, collective
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.options import FLOW, petsc_options, prefixed
+from brinkflow.solver.common.options import FLOW, MumpsError, petsc_options, prefixed
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import fieldsplit
 from brinkflow.solver.flow.accuracy import likely_cause, solve_and_check
@@ -75,6 +75,8 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
         try:
             unknowns = _solve(sampler, interfaces, system, values, by_multigrid)
             break
+        except MumpsError:
+            raise
         except SolveError as error:
             if not by_multigrid or prefixed(problem.petsc, FLOW):
                 raise SolveError(f"{error} {likely_cause(sampler)}") from None

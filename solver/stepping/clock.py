@@ -58,8 +58,8 @@ class ClockState:
 class Clock:
     """The same on every rank.
 
-    A stop is a frame that the case asks for, or a jump in the data. Chosen steps are the time
-    between two stops over a power of two, so that matrices are reused.
+    A stop is a frame that the case asks for, or a jump or a kink in the data. Chosen steps are the
+    time between two stops over a power of two, so that matrices are reused.
     """
 
     def __init__(self, schedule: Schedule, timeline: Timeline, tableau: Tableau) -> None:
@@ -68,7 +68,7 @@ class Clock:
         self._longest = schedule.end / fewest * math.sqrt(2)  # steps come in powers of two
         self.state = ClockState(schedule.step or self._longest)
         self._frames = sorted({*(schedule.frames or ()), schedule.end})
-        own = [time for time in timeline.switches if not _among(time, self._frames)]
+        own = [time for time in (*timeline.switches, *timeline.kinks) if not _among(time, self._frames)]
         self._stops = sorted({*self._frames, *own})
 
     @property

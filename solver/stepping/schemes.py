@@ -1,7 +1,7 @@
 """One step of a method, and estimates of its error."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from brinkflow.casefile.expression import Floats
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, Tableau
+from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.edge_solver import Extrapolation
-from brinkflow.solver.transport.feed import Supplied
+from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.stage import Stage
 
 _STAGES_KEPT = 3
@@ -44,11 +45,12 @@ class Scheme:
         self,
         tableau: Tableau,
         cells: TransportCells,
-        data: Callable[[float], Supplied],
+        feed: Feed,
+        timeline: Timeline,
         options: Mapping[str, str],
     ) -> None:
-        """`data` gives the same object for as long as nothing changes."""
-        self.tableau, self._cells, self._data, self._options = tableau, cells, data, options
+        self.tableau, self._cells, self._options = tableau, cells, options
+        self._feed, self._timeline = feed, timeline
         self._accuracy = _ACCURACY * tableau.gamma / float(abs(tableau.weights).max())
         self._stages: dict[float, Stage] = {}
         owned = cells.space.edges.owned * cells.space.modes
@@ -66,7 +68,11 @@ class Scheme:
             for history in self._histories:
                 history.restart()
         self._expected = (step.end, step.length)
-        supplied = [self._data(step.data_time(part)) for part in tableau.samples.tolist()]
+        times = [step.data_time(part) for part in tableau.samples.tolist()]
+        if self._feed.has_series:
+            supplied = self._feed.over(step.start, step.end, tableau.samples, times)
+        else:
+            supplied = [self._data(time) for time in times]
         stage, new = self._stage(tableau.gamma * step.length), c
         changes = np.empty((len(self._histories), len(c)))
         for i, (load, boundary) in enumerate(self._data_of_stages(supplied)):
@@ -89,7 +95,7 @@ class Scheme:
         step = attempt.step
         if self.tableau is EULER:  # two half steps have half the error
             half, c = self._stage(step.length / 2), attempt.start
-            for supplied in (self._data(step.data_time(0.5)), attempt.supplied[0]):
+            for supplied in (self._data(step.data_time(part)) for part in (0.5, 1)):
                 c = half.solve(c, supplied.load, c, self._accuracy)
             return 2 * (attempt.c - c)
         stage = self._stage(self.tableau.gamma * step.length)
@@ -111,6 +117,10 @@ class Scheme:
     def close(self) -> None:
         while self._stages:
             self._drop_oldest()
+
+    def _data(self, time: float) -> Supplied:
+        """The same object for as long as nothing changes."""
+        return self._feed.at(self._timeline.alike(time))
 
     def _missed_load(self, attempt: Attempt) -> Floats | None:
         """What SDIRK2's two samples miss of the data's mean, by a third sample; over γ."""

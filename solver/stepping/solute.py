@@ -68,9 +68,7 @@ class Transport:
         self._limiter = Limiter(self.cells, self._exchanges, balanced) if problem.limiter else None
         timeline = Timeline(mesh.comm, problem, self._feed)
         tableau = TABLEAUX[problem.schedule.scheme]
-        self.scheme = Scheme(
-            tableau, self.cells, lambda time: self._feed.at(timeline.alike(time)), problem.petsc
-        )
+        self.scheme = Scheme(tableau, self.cells, self._feed, timeline, problem.petsc)
         self.clock = Clock(problem.schedule, timeline, tableau)
         self._control = StepControl(space, self.scheme, self._schedule.tolerance, timeline.size)
         self._gauges = Gauges(space, self._exchanges, probes)

@@ -4,6 +4,8 @@ However narrow a pulse is, some function in its expression rises and falls with 
 cut into pieces until no such function can vary by more than a quarter of its range in one piece.
 Interval arithmetic tells that, at all points where the datum acts. What still varies in a piece as
 short as a rounding error is a jump. Each term of a sum is scanned by itself.
+
+A measured series tells where it jumps or turns, so the pieces start from there.
 """
 
 import bisect
@@ -16,8 +18,9 @@ from brinkflow.casefile.calculus import separate, summands
 from brinkflow.casefile.errors import log
 from brinkflow.casefile.expression import COMPARISONS, Expression, Floats, apply, evaluate, walk
 from brinkflow.casefile.intervals import enclose
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import Problem, Schedule
 from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.series import Series, series_in
 from brinkflow.meshes.parallel import Comm, largest, reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.sampling import Symbols
@@ -35,6 +38,7 @@ class Timeline:
 
     Attributes:
         switches: The times at which a datum jumps, in rising order.
+        kinks: Those at which a series turns, and a step must end.
         size: About the largest change of concentration that the varying data can cause.
     """
 
@@ -44,19 +48,23 @@ class Timeline:
         end, self.size = problem.schedule.end, 0.0
         self._end, self._stepwise = end, all(map(_is_stepwise, problem.varying()))
         switches: list[Floats] = [np.zeros(0)]
+        kinks: list[Floats] = [np.zeros(0)]
         windows: list[Floats] = [np.array([[np.inf, np.inf]])]
         for quantity in problem.varying():
             points = _Points(comm, feed.points(quantity))
+            turns = {s: _turns(s, quantity, problem.schedule) for s in series_in(*quantity.components)}
+            for series, times in turns.items():
+                (switches if series.stepwise else kinks).append(times)
             for term in _terms(quantity, points, problem.schedule.step is None):
-                pieces = _scan(term, points, end, quantity.key)
+                known = np.unique(np.concatenate([[], *(turns[s] for s in series_in(term))]))
+                pieces = _scan(term, points, known, end, quantity.key)
                 self._stepwise &= pieces.complete
                 switches.append(pieces.switches)
                 windows.append(pieces.windows())
                 is_rate = quantity in problem.by_region("solute_source")
                 changes = pieces.change * (pieces.end - pieces.start if is_rate else 1)
                 self.size = max(self.size, float(changes[np.isfinite(changes)].max(initial=0)))
-        times = {float(f"{time:.14g}") for time in np.concatenate(switches)}
-        self.switches = sorted(time for time in times if 1e-15 * end < time <= end * (1 + 1e-13))
+        self.switches, self.kinks = _stops(switches, end), _stops(kinks, end)
         spans = np.concatenate(windows)
         self._starts, ends = spans[np.argsort(spans[:, 0])].T
         self._ends = np.minimum.accumulate(ends[::-1])[::-1]
@@ -72,6 +80,24 @@ class Timeline:
     def longest_step(self, time: float) -> float:
         """How far a step from this time may go, and still see what the data do."""
         return max(float(self._ends[np.searchsorted(self._starts, time)]) - time, 1e-9 * time)
+
+
+def _stops(found: list[Floats], end: float) -> list[float]:
+    times = {float(f"{time:.14g}") for time in np.concatenate(found).tolist()}
+    return sorted(time for time in times if 1e-15 * end < time <= end * (1 + 1e-13))
+
+
+def _turns(series: Series, quantity: Quantity, schedule: Schedule) -> Floats:
+    """The times of a series' rows at which a step must end. Over the others it takes the mean.
+
+    A fixed step ends at jumps, unless they outnumber the steps.
+    """
+    is_fitted = all(map(separate, quantity.components))
+    times = series.turns(schedule.tolerance if is_fitted and not schedule.step else 0)
+    times = times[(times > 0) & (times < schedule.end)]
+    if is_fitted and schedule.step:
+        return times if series.stepwise and len(times) <= schedule.end / schedule.step else times[:0]
+    return times
 
 
 class _Points:
@@ -175,12 +201,13 @@ class _Pieces:
         return np.column_stack([marks[:-2], marks[2:]])
 
 
-def _scan(term: Expression, points: _Points, last: float, key: str) -> _Pieces:
+def _scan(term: Expression, points: _Points, known: Floats, last: float, key: str) -> _Pieces:
+    """`known` holds the times of jumps and kinks that need not be found."""
     functions = _functions(term)
     jumps = np.array([_is_jump(node) for node in functions], bool)
     cost = 1 if term.symbols == {"t"} else points.count
-    most = max(4096, 4_000_000 // cost)
-    start, end = np.zeros(1), np.array([last * (1 + 1e-13)])
+    most = max(4096, 4_000_000 // cost) + 16 * len(known)
+    start, end = np.r_[0, known], np.r_[np.nextafter(known, 0), last * (1 + 1e-13)]
     ranges, kept, switches = np.zeros((1 + len(functions), 1)), [], []
     while 0 < len(start) <= most:
         fractions = np.linspace(0, 1, 1 + np.clip(1024 // (cost * len(start)), 2, 256))

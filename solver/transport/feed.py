@@ -1,14 +1,15 @@
 """All that brings solute in: boundaries, injected water, wells and the solute's own source."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.expression import ZERO, Floats
+from brinkflow.casefile.expression import ZERO, Expression, Floats
 from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.series import series_in
 from brinkflow.forms import elements
 from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
 from brinkflow.solver.common.loads import Load
@@ -16,6 +17,7 @@ from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler, Symbols
 from brinkflow.solver.flow.measures import regional_source
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.fitting import fitted
 from brinkflow.solver.transport.supply import Supply
 
 _NOTHING = Quantity("", (ZERO,))
@@ -65,20 +67,37 @@ class Feed:
         with collective(self._comm):
             supplies = list(self._boundaries(entering))
             supplies += self._volumes(flow, load) if load else []
-            self._steady = self._add(nothing, [s for s in supplies if s[0].steady], 0.0)
+            self._steady = self._add(nothing, [s for s in supplies if s[0].steady], 0.0, {})
         self._varying = [s for s in supplies if not s[0].steady]
         self._steady = self._with_global_ranges(self._steady)
         self._latest = np.nan, self._steady
         self._varies = bool(reduce(self._comm, len(self._varying)))
+        factors = (g for supply, _, _ in self._varying for g in supply.factors)
+        self._measured = {g: series for g in factors if (series := series_in(g))}
+        self.has_series = any(series_in(*datum.components) for datum in problem.varying())
 
     def at(self, time: float) -> Supplied:
         if not self._varies:
             return self._steady
         if time != self._latest[0]:  # a step starts when the one before it ended
             with collective(self._comm):
-                supplied = self._add(self._steady, self._varying, time)
+                supplied = self._add(self._steady, self._varying, time, {})
             self._latest = time, self._with_global_ranges(supplied)
         return self._latest[1]
+
+    def over(
+        self, start: float, end: float, fractions: Floats, times: list[float]
+    ) -> list[Supplied]:
+        """The data at the `times`, which are these fractions of a step. But what uses a series is
+        fitted over the whole step."""
+        fits = {g: fitted(g, of, start, end, fractions) for g, of in self._measured.items()}
+        with collective(self._comm):
+            supplied = [
+                self._add(self._steady, self._varying, time, {g: v[i] for g, v in fits.items()})
+                for i, time in enumerate(times)
+            ]
+        ranges = reduce(self._comm, [each.ranges for each in supplied], MPI.MAX)
+        return [replace(each, ranges=r) for each, r in zip(supplied, ranges, strict=True)]
 
     def points(self, quantity: Quantity) -> list[Symbols]:
         """Where a datum that depends on time acts on this rank, as from `Supply.points`."""
@@ -88,13 +107,17 @@ class Feed:
         return replace(supplied, ranges=reduce(self._comm, supplied.ranges, MPI.MAX))
 
     def _add(
-        self, base: Supplied, supplies: list[tuple[Supply, Kind, int]], time: float
+        self,
+        base: Supplied,
+        supplies: list[tuple[Supply, Kind, int]],
+        time: float,
+        known: Mapping[Expression, float],
     ) -> Supplied:
         space = self._space
         load, rates, ranges = base.load.copy(), base.rates.copy(), base.ranges.copy()
         data = np.zeros(space.size)
         for supply, kind, meter in supplies:
-            rows, low, high = supply.at(time, self._with_range)
+            rows, low, high = supply.at(time, self._with_range, known)
             column = int(kind == Kind.SOURCE)
             ranges[column::2] = np.maximum(ranges[column::2], (high, -low))
             if kind == Kind.BOUNDARY:

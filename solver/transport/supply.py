@@ -1,11 +1,11 @@
 """One of the solute's data, on some subtriangles, as a function of time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from brinkflow.casefile.calculus import separate
-from brinkflow.casefile.expression import Floats, evaluate
+from brinkflow.casefile.expression import Expression, Floats, evaluate
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.meshes.parallel import Ints
 from brinkflow.solver.common.sampling import Symbols
@@ -14,7 +14,7 @@ from brinkflow.solver.common.sampling import Symbols
 class Supply:
     """A sum of terms g(t) h(x, y) is integrated once for each term; other data at every time.
 
-    Per rank.
+    Per rank. `factors` lists the g, if it is such a sum.
 
     Args:
         symbols: What the quantity needs at the points, which have shape (triangles, p).
@@ -35,11 +35,11 @@ class Supply:
         self._symbols, self._integrate, self._shape = symbols, integrate, weight.shape
         self._counted = ~np.isnan(weight)
         self._weight = weight[self._counted]
-        self._factors = None
+        self.factors: list[Expression] = []
         if terms := separate(quantity.components[0]):
             values = [np.broadcast_to(h, self._shape) for h in evaluate([*terms.values()], symbols)]
             if all(np.isfinite(h).all() for h in values):
-                self._factors = list(terms)
+                self.factors = list(terms)
                 self._rows = np.stack([integrate(h) for h in values], axis=-1)
                 self._samples = np.stack([h[self._counted] * self._weight for h in values])
 
@@ -48,9 +48,16 @@ class Supply:
         symbols = {"x": 0.0} | self._symbols
         return {k: np.broadcast_to(v, self._shape)[self._counted] for k, v in symbols.items()}
 
-    def at(self, time: float, with_range: bool) -> tuple[Floats, float, float]:
-        """The rows, and the least and the greatest value; an empty range is (inf, -inf)."""
-        factors = np.array(evaluate(self._factors, {"t": time}) if self._factors else np.nan)
+    def at(
+        self, time: float, with_range: bool, known: Mapping[Expression, float]
+    ) -> tuple[Floats, float, float]:
+        """The rows, and the least and the greatest value; an empty range is (inf, -inf).
+
+        `known` holds values for some of the factors.
+        """
+        others = [g for g in self.factors if g not in known]
+        found = dict(zip(others, evaluate(others, {"t": time}), strict=True)) | dict(known)
+        factors = np.array([found[g] for g in self.factors] or np.nan)
         if np.isfinite(factors).all():
             rows = (self._rows.reshape(-1, len(factors)) @ factors).reshape(self._rows.shape[:-1])
             samples = factors @ self._samples if with_range else np.zeros(0)

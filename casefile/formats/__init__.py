@@ -1,0 +1,1 @@
+"""The formats of users' data files, one module for each."""
