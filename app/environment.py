@@ -74,7 +74,7 @@ def check_petsc(needs_mumps: bool) -> None:
         )
     if needs_mumps and not PETSc.Sys.hasExternalPackage("mumps"):
         raise BrinkflowError(
-            'the direct solver needs a PETSc with MUMPS, and this has none; solver.flow = '
+            "the direct solver needs a PETSc with MUMPS, and this has none; solver.flow = "
             f'"fieldsplit" needs none. {_CURE}'
         )
 

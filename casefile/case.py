@@ -12,7 +12,7 @@ from typing import Any
 
 #: A number, or an expression.
 Value = float | str
-#: A value, or a field given by the keys of its table: {"random": ...}, {"file": ...}, {"array": ...}.
+#: A value, or a field given by the keys of its table: "random", "file" or "array".
 Material = Value | Mapping[str, Any]
 #: A material, or a symmetric 2 x 2 array of them.
 Tensor = Material | Sequence[Sequence[Material]]

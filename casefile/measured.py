@@ -14,7 +14,7 @@ from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
 from brinkflow.casefile.parser import RESERVED
 from brinkflow.casefile.series import Series
-from brinkflow.casefile.tables import Row, decimal_mark, is_gap, is_number, to_numbers
+from brinkflow.casefile.tables import Row, decimal_mark, is_gap, to_numbers
 from brinkflow.casefile.values import Reader, is_list, word
 
 #: In seconds. The year is Julian.
@@ -96,7 +96,9 @@ def _from_file(read: Reader, table: case.Series, key: str) -> tuple[Floats, Floa
     decimal = None if table.decimal is None else word(table.decimal, f"{key}.decimal", (".", ","))
     mark = None if table.no_data is None else read.number(table.no_data, f"{key}.no_data")
     time_column, column = (
-        given if given is None or isinstance(given, str) else read.integer(given, f"{key}.{name}", 1, 10**6)
+        given
+        if given is None or isinstance(given, str)
+        else read.integer(given, f"{key}.{name}", 1, 10**6)
         for name, given in (("time_column", table.time_column), ("column", table.column))
     )
     try:
@@ -123,20 +125,16 @@ def _from_file(read: Reader, table: case.Series, key: str) -> tuple[Floats, Floa
         raise InputError(f"in '{path}', {error.message}", error.key or key) from None
 
 
-def _is_decimal(text: str) -> bool:
-    return is_number(text) and not re.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}\.?", text)
-
-
 def _is_date(value: Any) -> bool:
     """Of a value in the case, where "1/24" is an expression."""
     if not isinstance(value, str):
         return isinstance(value, date | np.datetime64)
     is_quotient = re.fullmatch(r"[\d.]+ *[-/] *[\d.]+", value) and not re.match(r"\d{4}-", value)
-    return dates.looks_like_date(value) and not (_is_decimal(value) or is_quotient)
+    return dates.looks_like_date(value) and not (dates.is_decimal(value) or is_quotient)
 
 
 def _are_dates(texts: list[str], table: case.Series) -> bool:
-    if table.date_format is not None or not _is_decimal(texts[0]):
+    if table.date_format is not None or not dates.is_decimal(texts[0]):
         return table.date_format is not None or dates.looks_like_date(texts[0])
     compact = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
     return all(map(compact.fullmatch, texts))

@@ -143,7 +143,12 @@ class _Parser:
         word = word.lower() if word in ("X", "Y") else word  # but T is often a parameter
         if word in self.variables:
             return symbol(word)
-        known = [*self.variables, "pi", *self.parameters, *(self.series if "t" in self.variables else ())]
+        known = [
+            *self.variables,
+            "pi",
+            *self.parameters,
+            *(self.series if "t" in self.variables else ()),
+        ]
         if word in RESERVED:
             raise InputError(f"this value cannot depend on {word}. Use only {', '.join(known)}.")
         raise InputError(

@@ -47,7 +47,9 @@ class Series:
 
     def within(self, start: float, end: float) -> Floats:
         """The times of the rows strictly between these two."""
-        return self.times[np.searchsorted(self.times, start, "right") : self.times.searchsorted(end)]
+        return self.times[
+            np.searchsorted(self.times, start, "right") : self.times.searchsorted(end)
+        ]
 
     def bounds(self, start: Any, end: Any) -> tuple[Any, Any]:
         """The least and the greatest value in each span of time. Quick if the spans rise."""

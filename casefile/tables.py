@@ -134,7 +134,9 @@ def to_numbers(rows: Sequence[Row], delimiter: str, decimal: str | None) -> Floa
     cells = [cell for row in rows for cell in row.cells]
     if not re.search(rf"[^-+0-9eE{decimal}]", "".join(cells)):
         with contextlib.suppress(ValueError):  # the usual case, at speed
-            return np.array([c.replace(",", ".") for c in cells] if decimal == "," else cells, float)
+            return np.array(
+                [c.replace(",", ".") for c in cells] if decimal == "," else cells, float
+            )
     point, grouping = re.escape(decimal), "[,' ]" if decimal == "." else "[.' ]"
     whole = rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:{grouping}[0-9]{{3}})+)"
     valid = re.compile(rf"[-+]?(?={point}?[0-9]){whole}(?:{point}[0-9]*)?(?:[eEdD][-+]?[0-9]+)?")

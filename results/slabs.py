@@ -110,7 +110,9 @@ class Slabs:
         settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
         skeleton, alignment = _Skeleton(), _PAGE if self.total > self._share else 1
         # From this version on, HDF5's own records have checksums.
-        with h5py.File(skeleton, "w", libver=("v108", "v108"), alignment_interval=alignment) as file:
+        with h5py.File(
+            skeleton, "w", libver=("v108", "v108"), alignment_interval=alignment
+        ) as file:
             file.attrs.update(attributes)
             offsets = [
                 file.create_dataset(

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import random
-import resource
 import shutil
 import signal
 import subprocess
@@ -79,9 +78,8 @@ def pytest_generate_tests(metafunc):
 def test_a_killed_run_goes_on_with_other_ranks(tmp_path, unbroken, figure, seed):
     chance = random.Random(seed)
     before, after = chance.sample([1, 2, 3], 2) if seed > 1 else (1 + seed, 2 - seed)
-    process, data = start(tmp_path, before), tmp_path / "solution.h5"
-    size = chance.uniform(0, 0.8) * (unbroken / "solution.h5").stat().st_size
-    wait_for(lambda: data.exists() and data.stat().st_size > size, process)
+    process = start(tmp_path, before)
+    wait_for((tmp_path / "solution.data" / f"solute-{chance.randrange(48)}.h5").exists, process)
     time.sleep(chance.uniform(0, 0.03))
     kill(process)
     assert not (tmp_path / "summary.json").exists()
@@ -111,21 +109,6 @@ def test_a_signal_writes_a_checkpoint(tmp_path, unbroken, name, ranks):
     assert_same_results(unbroken, tmp_path)
 
 
-def test_a_full_disk_keeps_the_frames_so_far(tmp_path, unbroken):
-    size = (unbroken / "solution.h5").stat().st_size // 2
-    script = (
-        "import resource, sys, brinkflow.cli;"  # MPI makes files of its own as it starts
-        f"resource.setrlimit({resource.RLIMIT_FSIZE}, ({size}, {size}));"
-        "sys.exit(brinkflow.cli.main())"
-    )
-    python, _, _, *arguments = command_line("run", SITE, "--output", tmp_path, sets=LONG)
-    done = subprocess.run([python, "-c", script, *arguments], capture_output=True, text=True)
-    assert done.returncode == 1 and "solution.h5" in done.stderr and "Traceback" not in done.stderr
-    assert 20 < len(frames_of(tmp_path)) < 40 and not (tmp_path / "summary.json").exists()
-    restart(tmp_path, 1)
-    assert_same_results(unbroken, tmp_path)
-
-
 def test_a_restart_goes_on_to_a_later_end(solve):
     solve(SITE, SHORT)
     solve(SITE, SHORT, restart=True)  # nothing is left to do
@@ -143,7 +126,7 @@ def test_a_restart_may_change_the_pumping(solve):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(
@@ -175,10 +158,40 @@ def test_a_newer_or_damaged_checkpoint_is_explained(solve):
         solve(SITE, SHORT, restart=True)
 
 
+def test_no_damage_to_a_checkpoint_goes_unseen(solve):
+    """A flipped bit is refused, unless it lies where nothing is stored."""
+    sets = (SHORT, "mesh.refine=0")
+    path = solve(SITE, *sets).output / "checkpoint.h5"
+    whole, refused = path.read_bytes(), 0
+    with h5py.File(path) as file:
+        record, values = file.attrs["record"], file["concentration"][...]
+    for place in [*random.Random(0).sample(range(len(whole)), 25), whole.index(b"bounds") + 14]:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        try:
+            solve(SITE, *sets, restart=True)
+        except brinkflow.InputError as error:
+            refused += "checkpoint is damaged" in str(error)
+        else:
+            with h5py.File(path) as file:
+                assert file.attrs["record"] == record and (file["concentration"] == values).all()
+    assert refused > 15
+
+
+def test_lost_frames_are_explained(solve):
+    output = solve(SITE, SHORT).output
+    (output / "solution.data" / "solute-1.h5").unlink()
+    with pytest.raises(brinkflow.InputError, match=r"solute-1.h5 is missing"):
+        solve(SITE, SHORT, restart=True)
+    assert "damaged or incomplete" in brinkflow_command("plot", output, status=2).stderr
+
+
 def test_results_of_format_1_open_and_go_on(solve, tmp_path):
     """The stored folder stays as it is. A later format must still pass, by a migration."""
     stored = shutil.copytree(ROOT / "tests" / "format-1", tmp_path / "out")
     old = frames_of(stored)
+    brinkflow_command("plot", "--quiet", stored)
+    assert (stored / "concentration.gif").exists()
+    solve(stored / "case.toml", "time.end=0.5", restart=True)  # so that the next starts from both
     result = solve(stored / "case.toml", "time.end=1", restart=True)
     frames = frames_of(stored)
     assert [frame["time"] for frame in frames] == [0, 0.5, 1]

@@ -65,7 +65,9 @@ SCRIPTS = {
     "two on a line": before('Include "two.geo"; L = 3;'),
     "merged": SIZES + 'Merge "square.geo";',
     "own name": before('If(!StrCmp(CurrentFileName, "m.geo")) L = 2; EndIf'),
-    "general name": before('If(FileExists(StrCat(StrPrefix(General.FileName), ".geo"))) L=2; EndIf'),
+    "general name": before(
+        'If(FileExists(StrCat(StrPrefix(General.FileName), ".geo"))) L=2; EndIf'
+    ),
     "set name": PLAIN + "SetName StrPrefix(General.FileName);",
     "commands as names": before(
         "DefineConstant[ Save = 0, Print = 1 ]; System = 2; Sleep = 3; Merge = 1; Include = 1;\n"
@@ -87,7 +89,8 @@ SCRIPTS = {
     "exit in an include": PLAIN + 'Include "leave.geo";\nRefineMesh;',
     "abort": PLAIN + "Abort;\nMesh.MeshSizeFactor = 0.5;",
     "options file": PLAIN,
-    "transfinite": PLAIN + "Transfinite Curve{1:4} = 6; Transfinite Surface{1}; Recombine Surface{1};",
+    "transfinite": PLAIN
+    + "Transfinite Curve{1:4} = 6; Transfinite Surface{1}; Recombine Surface{1};",
     "fine edges": PLAIN + "Transfinite Curve{1:4} = 301;\n"
     "Mesh.MeshSizeExtendFromBoundary = 0; Mesh.MeshSizeMax = 0.1;",
     "size from a file": PLAIN + 'Field[1] = Structured; Field[1].FileName = "sizes.dat";\n'

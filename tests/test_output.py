@@ -75,7 +75,7 @@ def test_jumps_are_kept(solve):
 def test_names_stay_text(solve):
     name = '=<a & "b">, $c'
     case = LINEAR.replace("region.water", f"region.'{name}'") + f"probes.'{name}' = [1, 0.5]"
-    result = solve(case, *TIMED)
+    result = solve(case, *TIMED, output="res\\1: a")
     assert history_of(result.output)[f"probe.{name}"] == pytest.approx([2, 1.9, 1.8, 1.7])
     assert name in summary_of(result.output)["mesh"]["area"] and len(frames_of(result.output)) == 4
     assert summary_of(result.output) == result.summary

@@ -236,8 +236,12 @@ def lines(heading, pattern, order=range(6)):
         (lines("x,y,K", "{},{},{}", [3, 0, 4, 1, 5, 2]), COLUMN | {"extent": np.array(SITE)}),
         (lines("K;Northing (m);Easting (m)", "{2};{1};{0}").replace(".", ","), {}),
         (lines("rock,POINT_X,POINT_Y,phi,k\n,m,m,-,mD", "sand,{},{},0.3,{}"), {"column": "k"}),
+        (lines("x,y,k,remarks\n-,-,-,-", "{},{},{},dry"), {}),
         (lines("# x y k", "{:.8e} {:.9e} {}", [0, 1, 2, 3, 4, 5, 5]), {}),
-        ("x,y,k\n1,1,4\n2,1,0.005\n3,1,1250.5\n1,2,1.5\n2,2,2.25\n3,2,3", {"extent": np.array(SITE)}),
+        (
+            "x,y,k\n1,1,4\n2,1,0.005\n3,1,1250.5\n1,2,1.5\n2,2,2.25\n3,2,3",
+            {"extent": np.array(SITE)},
+        ),
         (
             f"y\\x,{X0 + 5},{X0 + 15},{X0 + 25}\n{Y0 + 2.5},4,0.005,1250.5\n{Y0 + 7.5},1.5,2.25,3",
             {},
@@ -331,7 +335,11 @@ def test_eclipse_keywords_that_leave_the_array_alone(write, text):
 @pytest.mark.parametrize(
     "edit",
     [
-        *("MULTIREG\n'K' 10 1 M /\n/", "EQUALREG\n'PORO' 1 1 /\nk 10 1 M /\n/", "ADDREG\nK 1 1/\n/"),
+        *(
+            "MULTIREG\n'K' 10 1 M /\n/",
+            "EQUALREG\n'PORO' 1 1 /\nk 10 1 M /\n/",
+            "ADDREG\nK 1 1/\n/",
+        ),
         *("MINVALUE\n'K' 3 /\n/", "MAXVALUE\n'K   ' 2 /\n/", "COPYREG\nPORO K 1 /\n/"),
         *("OPERATE\n'K' 1 2 1 2 1 1 MULTA 'K' 10 0 /\n/", "OPERATER\nK 1 MULTX K 2 /\n/"),
         *("COPYBOX\n'K' 1 2 1 1 1 1 1 2 2 2 1 1 /\n/", "INCLUDE\n'more/k.inc' /", "MULTIPLY K 2 /"),
@@ -396,7 +404,10 @@ def test_arrays_from_python(write, tmp_path):
     along, across = np.ones((2, 200, 200))
     along[10:190, 100:190] = 4
     place = {"extent": [[0, 0], [2, 2]], "first_row": "top"}
-    case.region["rock"].conductivity = [[{"array": along} | place, 0], [0, {"array": across} | place]]
+    case.region["rock"].conductivity = [
+        [{"array": along} | place, 0],
+        [0, {"array": across} | place],
+    ]
     assert outflow() == pytest.approx(2 / 1.25)
     case.region["rock"].conductivity = {"array": np.ma.masked_equal(along, 4)} | place
     with pytest.raises(InputError, match="no data for the cell"):

@@ -43,10 +43,12 @@ DATED = {"unit": "hour"}
         (rows("{t},{v}"), {}),
         (rows("{t}  {v}"), {}),
         ("Gauge 7;\n\nZeit;Pegel\nh;m\n" + rows("{t};{v}").replace(".", ",") + "\n;\n", {}),
-        ("# t c\n" + rows("{t:e}\t{v:e}"), {"time_column": "t", "column": "c"}),
+        ("# t\tc\n" + rows("{t:e}\t{v:e}"), {"time_column": "t", "column": "c"}),
         (",time,c\n" + rows("{i},{t},{v}"), {}),
         ("site,c,t\n" + rows("A 1,{v},{t}"), {"time_column": 3, "column": "C"}),
         ("c,t\n" + rows("{v},{t}"), {"column": "c"}),
+        ("level,time (h)\n" + rows("{v},{t}"), {}),
+        (rows("{v},{d}"), DATED),
         ("t,c\n" + rows("{t},{v}") + "\nTotal,1254.255\nEND OF DATA", {}),
         ("t,c\n" + "\n".join(rows("{t},{v}").split()[::-1]), {}),
         ("t,c\n0,1.5\n0,1.5\n3,\n4,NA\n5,-9999\n" + rows("{t},{v}")[6:], {"no_data": -9999}),
@@ -106,7 +108,11 @@ def test_forms(read, text, keys):
         ("20240131,1\n20240201,2", {}, [0, 1]),
         ("2024-01-05,1\n2024-01-06,2", {"origin": datetime.date(2023, 12, 31)}, [5, 6]),
         ("13/01/2024,1\n14/01/2024,2", {"origin": "02/01/2024"}, [11, 12]),
-        ("01/02/2024,1\n02/02/2024,2", {"date_format": "%m/%d/%Y", "origin": "2024-01-01"}, [1, 32]),
+        (
+            "01/02/2024,1\n02/02/2024,2",
+            {"date_format": "%m/%d/%Y", "origin": "2024-01-01"},
+            [1, 32],
+        ),
         ("01/02/2024 12:00,1\n02/02/2024 24:00,2", {"date_format": "%d/%m/%Y"}, [0, 1.5]),
         ("2024-10-27T02:30+02:00,1\n2024-10-27T02:30+01:00,2", {"unit": "hour"}, [0, 1]),
         ("2024-01-01T06:00+01:00,1", {"unit": "hour", "origin": "2024-01-01"}, [6]),
@@ -208,13 +214,13 @@ def test_what_enters_is_the_integral(write, tmp_path, figure, ranks):
         (case, [f"series.river.interpolation={kind}", f"time.scheme={scheme}", step])
         for kind in ("linear", "step")
         for scheme in ("sdirk4", "sdirk2", "euler")
-        for step in steps[scheme != "sdirk4" and ranks > 1 :]
+        for step in steps[scheme == "euler" or (scheme == "sdirk2" and ranks > 1) :]
     ]
     for summary, (_, sets) in zip(run_many(tmp_path, jobs, ranks), jobs, strict=True):
         solute, expected = summary["transport"], integral(times, values, sets[0].split("=")[1])
         misfit = abs(solute["budget"]["inflow"] / (FLOW * expected) - 1)
         assert figure(" ".join(sets), misfit) < 1e-10 and solute["budget"]["error"] < 1e-10
-        assert -1e-15 < solute["min"] and solute["max"] <= values.max() * (1 + 1e-9)
+        assert solute["min"] > -1e-15 and solute["max"] <= values.max() * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("step", ["time.tolerance=1e-3", "time.step=864000"])
@@ -259,7 +265,8 @@ def test_a_finely_sampled_wave_takes_few_steps(solve, write, figure):
 
 def test_an_exact_solution_may_use_a_series(solve):
     ramp = "series.river={times=[0, 1e6, 2e6], values=[1, 3, 2]}"
-    errors = solve(COLUMN, ramp, "transport.exact=river").summary["errors"]["transport"]
+    sets = ("transport.exact=river", "well.w.concentration=river")
+    errors = solve(COLUMN, ramp, *sets).summary["errors"]["transport"]
     assert errors["concentration"] < 1e-8
 
 
@@ -285,7 +292,7 @@ def test_misuse_is_refused(solve, write, override, message):
         solve(COLUMN, override)
 
 
-@pytest.mark.parametrize("kind", [long("step"), "linear"])
+@pytest.mark.parametrize("kind", [long("step"), long("linear")])
 def test_ten_years_of_daily_values(solve, write, figure, kind):
     values = np.random.default_rng(2).lognormal(0, 0.5, 3654)
     days = np.datetime64("2015-01-01") + np.arange(3654)

@@ -10,6 +10,7 @@ import numpy as np
 
 from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.tables import is_number
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),
@@ -33,10 +34,17 @@ def is_clock(text: str) -> bool:
     return bool(_CLOCK.fullmatch(text))
 
 
+def is_decimal(text: str) -> bool:
+    """A number, and not a date with points."""
+    return is_number(text) and not re.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}\.?", text)
+
+
 def looks_like_date(text: str) -> bool:
     """Also true of a date that is wrong, such as the 31st of February."""
     day, clock = _parts(text)
-    pattern = r"(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., ]+(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?){1,2}"
+    pattern = (
+        r"(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., ]+(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?){1,2}"
+    )
     if not re.fullmatch(pattern, day):
         return not day and bool(clock)
     return all(map(_month, re.findall(r"[a-z]{3,}", day)))
@@ -63,7 +71,9 @@ def seconds_since(
                 named, spelling, lambda i: place(i) if i < len(texts) else "`origin`"
             )[-1]
         if (day == 0) != (days[0] == 0):
-            raise InputError("`origin` and the times must both have a date, or neither. Correct it.")
+            raise InputError(
+                "`origin` and the times must both have a date, or neither. Correct it."
+            )
         zone = zone if np.isnan(own) else own
     return (days - day) * 86400 + (seconds - second) - np.nan_to_num(zones - zone)
 

@@ -15,7 +15,10 @@ _AXIS = (
     r"(?:(?:point|cell|centroid|coord|pos|utm)[ _-]?)?(?:{})"
     r"(?:[ _.-]?(?:coord\w*|cent(?:er|re|roid)|pos\w*|utm|c|in \w+|[ckm]?m|ft))?\s*(?:[(\[/].*)?"
 )
-_AXES = [_AXIS.format(names) for names in ("x|east(?:ing)?|lon(?:g|gitude)?", "y|north(?:ing)?|lat(?:itude)?")]
+_AXES = [
+    _AXIS.format(names)
+    for names in ("x|east(?:ing)?|lon(?:g|gitude)?", "y|north(?:ing)?|lat(?:itude)?")
+]
 #: MODFLOW's line above an array, with a factor other than 1.
 _FACTOR = re.compile(r"(?im)^\s*INTERNAL\s+(?:FACTOR\s+)?(?!1(?:\.0*)?(?:e\+?0+)?(?!\S))[-+.\d]")
 
@@ -48,10 +51,20 @@ def _with_headed_coordinates(table: Table, keys: RasterKeys) -> Grid | None:
     else:
         return None
     x, y = (min(names, key=len) for names in axes)
-    others = [cell for cell in heading.cells if cell not in (x, y)]
+    while len(table.rows) > 1 and not any(map(is_number, table.rows[0].cells)):
+        del table.rows[0]  # units
+    others = [
+        (index, name)
+        for index, name in enumerate(heading.cells[: table.width()])
+        if name not in (x, y) and any(is_number(row.cells[index]) for row in table.rows)
+    ]
     if keys.column is None and len(others) != 1:
-        raise InputError(f"beside {x} and {y} there are {', '.join(others)}. Name one as `column`.")
-    values = table.column(keys.column) if keys.column else table.at(heading.cells.index(others[0]))
+        names = ", ".join(name for _, name in others)
+        fault = (
+            f"are {names}. Name one as `column`" if others else "is no column of numbers. Add one"
+        )
+        raise InputError(f"beside {x} and {y} there {fault}.")
+    values = table.column(keys.column) if keys.column else table.at(others[0][0])
     points = np.column_stack([table.column(x), table.column(y)])
     return _placed(points, values, keys)
 

@@ -66,7 +66,7 @@ def keywords_of(text: str) -> list[Keyword]:
 
 
 def _is_eclipse(text: str) -> bool:
-    """Whether a slash ends the last numbers. In a table, one can only stand in a title or a date."""
+    """Whether a slash ends the last numbers. A table has one only in a title or a date."""
     lines = re.sub(r"--.*", "", text[-100_000:]).split("\n")
     for line in reversed(lines):
         data, slash, rest = line.partition("/")
@@ -88,7 +88,9 @@ def read_array(keywords: list[Keyword], name: str | None, shape: tuple[int, int]
     for keyword in keywords[place + 1 :]:
         if _may_change(keyword, name):
             verb = "may change" if keyword.name in _OTHER_FILES else "changes"
-            raise InputError(f"{keyword.name} {verb} {name}, and is not applied. Export final values.")
+            raise InputError(
+                f"{keyword.name} {verb} {name}, and is not applied. Export final values."
+            )
     if place < 0:
         raise InputError(f"there is no keyword {name}. {suggest(name, arrays)}")
     if arrays.count(name) > 1 or len(keywords[place].records) > 1:
@@ -118,7 +120,7 @@ def _check_box(box: Keyword, name: str, shape: tuple[int, int]) -> None:
     sizes = (ends[1::2] - ends[::2] + 1).tolist() if ends.size == 6 else []
     if [n for n in sizes if n != 1] != [n for n in shape if n != 1]:
         raise InputError(
-            f"{name} stands in a BOX, which is not of shape = {list(shape)}. Export the whole array."
+            f"{name} stands in a BOX, which is not of shape = {list(shape)}. Export all of it."
         )
 
 

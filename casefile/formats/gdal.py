@@ -69,7 +69,10 @@ def _grid(data: Any, band: int) -> Grid:
         raise InputError("its rows do not run along x. Resample it north up, as gdalwarp does.")
     if place.is_identity and data.crs is None:  # as GDAL gives for a file that says nothing
         return Grid(values)
-    corners = [(place.c, place.f), (place.c + place.a * data.width, place.f + place.e * data.height)]
+    corners = [
+        (place.c, place.f),
+        (place.c + place.a * data.width, place.f + place.e * data.height),
+    ]
     values = values[:, ::-1] if place.a < 0 else values
     return Grid(values, np.sort(corners, axis=0), "top" if place.e < 0 else "bottom")
 

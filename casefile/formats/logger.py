@@ -6,7 +6,7 @@ from pathlib import Path
 
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, log
-from brinkflow.casefile.formats.dates import is_clock, looks_like_date
+from brinkflow.casefile.formats.dates import is_clock, is_decimal, looks_like_date
 from brinkflow.casefile.formats.kinds import kind_of
 from brinkflow.casefile.tables import Row, Table, is_gap, is_number, split_rows
 from brinkflow.casefile.text import read_text
@@ -15,6 +15,7 @@ from brinkflow.casefile.text import read_text
 _PREAMBLE = 1000
 _DIGIT = re.compile(r"\W*\d")
 _HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_TIME = re.compile(r"(time|date)\w*(\W.*)?", re.IGNORECASE)
 _ROW_NUMBERS = re.compile(r"|#|no?\.?|nr\.?|id|index|row|record|unnamed: 0", re.IGNORECASE)
 
 
@@ -45,12 +46,15 @@ def read_columns(
     table = split_rows(text, decimal)
     _take_headings(table)
     width = _width(table)
-    first = next(i for i in range(width) if any(i < len(r.cells) and r.cells[i] for r in table.rows))
+    first = next(
+        i for i in range(width) if any(i < len(r.cells) and r.cells[i] for r in table.rows)
+    )
     time, value = _index(table, time_column, width), _index(table, column, width)
     if time is None:
-        time = first + (value == first or _numbers_the_rows(table, first, width))
+        time = first + (value == first or _time_comes_second(table, first, width))
     if value is None:
         value = time + 1 + _has_clock_after(table, time)
+        value = time - 1 if value >= width and time > first else value
     _drop_footer(table, time, path.name)
     if max(time, value) >= width or time == value:
         raise InputError(
@@ -109,13 +113,17 @@ def _width(table: Table) -> int:
     """The number of columns. Where spaces part the cells, they also part a date from its time."""
     heading = table.headings[-1].cells if table.headings else []
     if table.delimiter != " ":
-        is_heading = sum(map(bool, heading)) > 1 and table.headings[-1].line + 2 >= table.rows[0].line
+        is_heading = (
+            sum(map(bool, heading)) > 1 and table.headings[-1].line + 2 >= table.rows[0].line
+        )
         width = max(len(row.cells) for row in table.rows[:3])
         # More cells than headings are decimal commas.
         return len(heading) if is_heading and table.delimiter == "," else max(width, len(heading))
     if any(map(_HALF_OF_DAY.fullmatch, table.rows[0].cells)):
         for row in table.rows:
-            row.cells = re.sub(r"(?i)(?<=\d)\t(?=[ap]\.?m\b)", " ", "\t".join(row.cells)).split("\t")
+            row.cells = re.sub(r"(?i)(?<=\d)\t(?=[ap]\.?m\b)", " ", "\t".join(row.cells)).split(
+                "\t"
+            )
     width = max(len(row.cells) for row in table.rows[:3])
     clock = next((i for i, cell in enumerate(table.rows[0].cells) if i and is_clock(cell)), 0)
     if clock and len(heading) == width - 1:
@@ -135,15 +143,19 @@ def _index(table: Table, column: str | int | None, width: int) -> int | None:
     return index
 
 
-def _numbers_the_rows(table: Table, first: int, width: int) -> bool:
-    """Whether the first of several columns only counts, as pandas and some loggers add one."""
-    labels = [row.cells[first] for row in table.headings[-1:] if len(row.cells) > first]
-    cells = [row.cells[first : first + 2] for row in table.rows[:3]]
-    if width - first < 3 or not all(len(c) == 2 and c[0].isdigit() for c in cells):
+def _time_comes_second(table: Table, first: int, width: int) -> bool:
+    """Whether the first column only counts the rows, or the times are plainly in the next."""
+    cells = table.rows[0].cells[first : first + 2]
+    if len(cells) < 2 or not is_decimal(cells[0]):
         return False
-    following = cells[0][1]
-    is_date = looks_like_date(following) and not re.fullmatch(r"\d*[.,]\d*", following)
-    return (is_date and not is_clock(following)) or any(map(_ROW_NUMBERS.fullmatch, labels))
+    if looks_like_date(cells[1]) and not (is_decimal(cells[1]) or is_clock(cells[1])):
+        return True
+    labels = [row.cells[first : first + 2] for row in table.headings[-1:]]
+    if not labels or len(labels[0]) < 2:
+        return False
+    if width - first > 2:
+        return cells[0].isdigit() and bool(_ROW_NUMBERS.fullmatch(labels[0][0]))
+    return bool(_TIME.fullmatch(labels[0][1])) and not _TIME.fullmatch(labels[0][0])
 
 
 def _has_clock_after(table: Table, time: int) -> bool:

@@ -39,7 +39,9 @@ def from_points(points: Floats, values: Floats, extent: Floats | None) -> Grid:
 
 def is_evenly_spaced(labels: Floats) -> bool:
     steps = np.diff(labels)
-    return len(steps) > 0 and bool((abs(steps - steps.mean()) < _ROUNDING * abs(steps.mean())).all())
+    return len(steps) > 0 and bool(
+        (abs(steps - steps.mean()) < _ROUNDING * abs(steps.mean())).all()
+    )
 
 
 def _numbers(coordinates: Floats, axis: str) -> tuple[np.ndarray, float]:

@@ -68,7 +68,9 @@ class Clock:
         self._longest = schedule.end / fewest * math.sqrt(2)  # steps come in powers of two
         self.state = ClockState(schedule.step or self._longest)
         self._frames = sorted({*(schedule.frames or ()), schedule.end})
-        own = [time for time in (*timeline.switches, *timeline.kinks) if not _among(time, self._frames)]
+        own = [
+            time for time in (*timeline.switches, *timeline.kinks) if not _among(time, self._frames)
+        ]
         self._stops = sorted({*self._frames, *own})
 
     @property

@@ -15,7 +15,8 @@ from brinkflow.solver.transport.edge_solver import Extrapolation
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.stage import Stage
 
-_STAGES_KEPT = 3
+#: How many step lengths keep their matrices: more on a small mesh, where they take little room.
+_STAGES_KEPT, _TRIANGLES_KEPT = (3, 12), 100_000
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13
 
@@ -53,6 +54,9 @@ class Scheme:
         self._feed, self._timeline = feed, timeline
         self._accuracy = _ACCURACY * tableau.gamma / float(abs(tableau.weights).max())
         self._stages: dict[float, Stage] = {}
+        self._most_stages = np.clip(
+            _TRIANGLES_KEPT // cells.space.mesh.extent.triangles, *_STAGES_KEPT
+        )
         owned = cells.space.edges.owned * cells.space.modes
         self._histories = [Extrapolation(owned) for _ in tableau.weights]
         self._expected = (math.nan, math.nan)
@@ -142,7 +146,7 @@ class Scheme:
     def _stage(self, theta: float) -> Stage:
         stage = self._stages.pop(theta, None)
         if stage is None:
-            if len(self._stages) == _STAGES_KEPT:
+            if len(self._stages) == self._most_stages:
                 self._drop_oldest()
             stage = Stage(self._cells, theta, self._options)
             self.setups += 1

@@ -52,7 +52,9 @@ class Timeline:
         windows: list[Floats] = [np.array([[np.inf, np.inf]])]
         for quantity in problem.varying():
             points = _Points(comm, feed.points(quantity))
-            turns = {s: _turns(s, quantity, problem.schedule) for s in series_in(*quantity.components)}
+            turns = {
+                s: _turns(s, quantity, problem.schedule) for s in series_in(*quantity.components)
+            }
             for series, times in turns.items():
                 (switches if series.stepwise else kinks).append(times)
             for term in _terms(quantity, points, problem.schedule.step is None):
@@ -96,7 +98,9 @@ def _turns(series: Series, quantity: Quantity, schedule: Schedule) -> Floats:
     times = series.turns(schedule.tolerance if is_fitted and not schedule.step else 0)
     times = times[(times > 0) & (times < schedule.end)]
     if is_fitted and schedule.step:
-        return times if series.stepwise and len(times) <= schedule.end / schedule.step else times[:0]
+        return (
+            times if series.stepwise and len(times) <= schedule.end / schedule.step else times[:0]
+        )
     return times
 
 

@@ -7,6 +7,7 @@ from enum import Enum
 import numpy as np
 from mpi4py import MPI
 
+from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.expression import ZERO, Expression, Floats
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
@@ -72,9 +73,13 @@ class Feed:
         self._steady = self._with_global_ranges(self._steady)
         self._latest = np.nan, self._steady
         self._varies = bool(reduce(self._comm, len(self._varying)))
-        factors = (g for supply, _, _ in self._varying for g in supply.factors)
+        terms = (separate(datum.components[0]) or {} for datum in problem.varying())
+        factors = dict.fromkeys(g for each in terms for g in each if g.symbols)
         self._measured = {g: series for g in factors if (series := series_in(g))}
-        self.has_series = any(series_in(*datum.components) for datum in problem.varying())
+        self.has_series = bool(self._measured)
+        unseparated = reduce(self._comm, sum(not s[0].factors for s in self._varying))
+        self._only_series = len(self._measured) == len(factors) and not unseparated
+        self._held: tuple[list[float], Supplied] = [], self._steady
 
     def at(self, time: float) -> Supplied:
         if not self._varies:
@@ -91,6 +96,18 @@ class Feed:
         """The data at the `times`, which are these fractions of a step. But what uses a series is
         fitted over the whole step."""
         fits = {g: fitted(g, of, start, end, fractions) for g, of in self._measured.items()}
+        holds = self._only_series and all(fit.min() == fit.max() for fit in fits.values())
+        if not holds:
+            return self._sampled(fits, times)
+        if (values := [float(fit[0]) for fit in fits.values()]) != self._held[0]:
+            self._held = values, self._sampled(fits, times[:1])[0]
+        return [self._held[1]] * len(times)
+
+    def points(self, quantity: Quantity) -> list[Symbols]:
+        """Where a datum that depends on time acts on this rank, as from `Supply.points`."""
+        return [supply.points() for supply, _, _ in self._varying if supply.quantity == quantity]
+
+    def _sampled(self, fits: Mapping[Expression, Floats], times: list[float]) -> list[Supplied]:
         with collective(self._comm):
             supplied = [
                 self._add(self._steady, self._varying, time, {g: v[i] for g, v in fits.items()})
@@ -98,10 +115,6 @@ class Feed:
             ]
         ranges = reduce(self._comm, [each.ranges for each in supplied], MPI.MAX)
         return [replace(each, ranges=r) for each, r in zip(supplied, ranges, strict=True)]
-
-    def points(self, quantity: Quantity) -> list[Symbols]:
-        """Where a datum that depends on time acts on this rank, as from `Supply.points`."""
-        return [supply.points() for supply, _, _ in self._varying if supply.quantity == quantity]
 
     def _with_global_ranges(self, supplied: Supplied) -> Supplied:
         return replace(supplied, ranges=reduce(self._comm, supplied.ranges, MPI.MAX))

@@ -25,8 +25,8 @@ def fitted(
     values are within the function's own range.
     """
     margin = 1e-12 * end  # a stop is a row's time, but for rounding
-    rows = np.unique(np.concatenate([s.within(start + margin, end - margin) for s in series]))
-    cuts = np.r_[0, (rows - start) / (end - start), 1]
+    rows = np.concatenate([[start, end], *(s.within(start + margin, end - margin) for s in series)])
+    cuts = (np.sort(rows) - start) / (end - start)
     lengths = np.diff(cuts)[:, None]
     points, weights = (cuts[:-1, None] + lengths * _POINTS).ravel(), (lengths * _WEIGHTS).ravel()
     times = np.clip(start + (end - start) * points, start + margin, end - margin)

@@ -1,6 +1,7 @@
 """One of the solute's data, on some subtriangles, as a function of time."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -55,8 +56,9 @@ class Supply:
 
         `known` holds values for some of the factors.
         """
-        others = [g for g in self.factors if g not in known]
-        found = dict(zip(others, evaluate(others, {"t": time}), strict=True)) | dict(known)
+        found: dict[Expression, Any] = dict(known)
+        if others := [g for g in self.factors if g not in known]:
+            found.update(zip(others, evaluate(others, {"t": time}), strict=True))
         factors = np.array([found[g] for g in self.factors] or np.nan)
         if np.isfinite(factors).all():
             rows = (self._rows.reshape(-1, len(factors)) @ factors).reshape(self._rows.shape[:-1])
