@@ -56,6 +56,7 @@ def test_every_case(pond, solve, text):
 
 
 SECTIONS = {
+    "[series.NAME]": brinkflow.Series,
     "[mesh]": brinkflow.Mesh,
     "[discretization]": brinkflow.Discretization,
     "[fluid]": brinkflow.Fluid,
@@ -103,7 +104,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_slurm_script_checkpoints_and_resumes(write, tmp_path):
     """With stand-ins for Slurm's two commands."""
-    write('#!/bin/bash\nexec mpirun -n 2 "$@" --set time.end=2', "srun").chmod(0o755)
+    write('#!/bin/bash\necho "$SLURM_MPI_TYPE" > kind; exec mpirun -n 2 "$@" --set time.end=2', "srun").chmod(0o755)
     write('#!/bin/bash\necho "$@" > requeued', "scontrol").chmod(0o755)
     environment = ON_PATH | {"PATH": f"{tmp_path}:{ON_PATH['PATH']}", "SLURM_JOB_ID": "7"}
     line, output = ["bash", DOCS / "slurm.sh", CASES / "site.toml"], tmp_path / "site.out"
@@ -112,6 +113,8 @@ def test_the_slurm_script_checkpoints_and_resumes(write, tmp_path):
             time.sleep(0.002)
         job.send_signal(signal.SIGUSR1)
     assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+    is_wheel = "dolfinx_solver" in sys.modules
+    assert (tmp_path / "kind").read_text().strip() == "pmi2" * is_wheel
     assert history_of(output)["time"][-1] < 2
     assert "Going on from the checkpoint" in execute(line, cwd=tmp_path, env=environment).stderr
     assert summary_of(output)["transport"]["time"] == 2

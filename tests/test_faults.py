@@ -185,9 +185,10 @@ def test_lost_frames_are_explained(solve):
     assert "damaged or incomplete" in brinkflow_command("plot", output, status=2).stderr
 
 
-def test_results_of_format_1_open_and_go_on(solve, tmp_path):
-    """The stored folder stays as it is. A later format must still pass, by a migration."""
-    stored = shutil.copytree(ROOT / "tests" / "format-1", tmp_path / "out")
+@pytest.mark.parametrize("format", ["format-1", "format-2"])
+def test_stored_results_open_and_go_on(solve, tmp_path, format):
+    """A stored folder stays as it is. A later format must still pass, by a migration."""
+    stored = shutil.copytree(ROOT / "tests" / format, tmp_path / "out")
     old = frames_of(stored)
     brinkflow_command("plot", "--quiet", stored)
     assert (stored / "concentration.gif").exists()
