@@ -26,24 +26,24 @@ def describe(problem: Problem, comm: Comm) -> str:
     def totals(tags: np.ndarray, weights: np.ndarray, count: int) -> list[list[float]]:
         return reduce(comm, [np.bincount(tags, w, count) for w in (None, weights)]).T.tolist()
 
-    edges = mesh.edges
-    wet = edges.total(1.0 * sampler.brinkman)[: edges.owned] > 0
-    transport, multipliers = (problem.degree + 1) * reduce(comm, [edges.owned, 2 * int(wet.sum())])
+    faces = mesh.faces
+    wet = faces.total(1.0 * sampler.brinkman)[: faces.owned] > 0
+    transport, multipliers = (problem.degree + 1) * reduce(comm, [faces.owned, 2 * int(wet.sum())])
     lines = [
         f"{problem.file} is valid.",
-        f"mesh: {mesh.extent.cells} cells, {mesh.extent.triangles} subtriangles, "
+        f"mesh: {mesh.extent.cells} cells, {mesh.extent.subcells} subtriangles, "
         f"{mesh.extent.pieces} piece(s), from {position(mesh.box[0])} to {position(mesh.box[1])}",
     ]
-    cell_areas = np.bincount(mesh.cell, mesh.area)
-    for region, (cells, area) in zip(
+    cell_areas = np.bincount(mesh.cell, mesh.volume)
+    for region, (cells, volume) in zip(
         problem.regions, totals(mesh.primal.region, cell_areas, len(problem.regions)), strict=True
     ):
         model = "Brinkman" if region.brinkman else "Darcy"
-        lines.append(f"region {region.name}: {model}, {cells:.0f} cells, area {area:.10g}")
+        lines.append(f"region {region.name}: {model}, {cells:.0f} cells, area {volume:.10g}")
     lines += _fields(sampler)
     outer = mesh.boundary >= 0
     names = [f"boundary {b.name}: {' and '.join(b.values) or 'wall'}" for b in problem.boundaries]
-    sizes = totals(mesh.boundary[outer], mesh.length[outer], len(names) + 1)
+    sizes = totals(mesh.boundary[outer], mesh.area[outer], len(names) + 1)
     for name, (count, length) in zip([*names, "other outer edges: wall"], sizes, strict=True):
         if count:
             lines.append(f"{name}, {count:.0f} edges, length {length:.10g}")
@@ -64,7 +64,7 @@ def describe(problem: Problem, comm: Comm) -> str:
 def _fields(sampler: Sampler) -> Iterator[str]:
     """The range of each field over each region's cells, so that a misreading shows. Collective."""
     for index, region in enumerate(sampler.problem.regions):
-        triangles = np.flatnonzero(sampler.mesh.region == index)
+        subcells = np.flatnonzero(sampler.mesh.region == index)
         given = [
             (quantity.key, node.value)
             for name, quantity in region.values.items()
@@ -73,7 +73,7 @@ def _fields(sampler: Sampler) -> Iterator[str]:
             if isinstance(node.value, Raster | RandomField)
         ]
         for key, field in given:
-            values = sampler.field(field, triangles)
+            values = sampler.field(field, subcells)
             local = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
             low, high = reduce(sampler.mesh.comm, local, MPI.MAX)
             source = f"from {field}" if isinstance(field, Raster) else "random"

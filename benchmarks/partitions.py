@@ -26,9 +26,9 @@ def measure(output):
     problem = resolve(read_case(LAKE, (*SETS, "solver.flow=fieldsplit")))
     outcome = simulate(problem, comm, Path(output), False, True, time.perf_counter())
     mesh, sampler = outcome.sampler.mesh, outcome.sampler
-    wet = (mesh.edges.total(1.0 * sampler.brinkman)[: mesh.edges.owned] > 0).sum()
+    wet = (mesh.faces.total(1.0 * sampler.brinkman)[: mesh.faces.owned] > 0).sum()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    mine = [2 * mesh.edges.owned + 4 * int(wet), len(mesh.edges.shared), idle // 1024, peak // 1024]
+    mine = [2 * mesh.faces.owned + 4 * int(wet), len(mesh.faces.shared), idle // 1024, peak // 1024]
     ranks = comm.gather(mine)
     if comm.rank == 0:
         print(json.dumps({"ranks": ranks, "summary": outcome.summary}))

@@ -8,9 +8,8 @@ from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
+from brinkflow.casefile.arrays import Floats
 
 
 def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:

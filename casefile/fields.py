@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Floats
 
 
 @dataclass(frozen=True)
@@ -18,7 +17,7 @@ class RandomField:
     high: float
     seed: int
 
-    def sample(self, cells: NDArray[np.integer]) -> Floats:
+    def sample(self, cells: Ints) -> Floats:
         """Values for these cell numbers. Each depends on its own number and the seed alone."""
         # NumPy keeps a bit generator's raw stream the same from release to release.
         bits = np.random.PCG64(self.seed).random_raw(int(cells.max(initial=0)) + 1)[cells]

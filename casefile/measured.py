@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile import case
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, brief, log, naming
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
 from brinkflow.casefile.parser import RESERVED

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import ZERO, Expression, Floats, evaluate
+from brinkflow.casefile.expression import ZERO, Expression, evaluate
 
 
 @dataclass(frozen=True)

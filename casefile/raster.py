@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, log, position
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.formats import eclipse, gdal, headed
 from brinkflow.casefile.formats.delimited import read_delimited

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Expression, Floats, symbol, walk
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.expression import Expression, symbol, walk
 
 
 @dataclass(frozen=True, eq=False)

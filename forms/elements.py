@@ -1,7 +1,7 @@
 """The reference elements of the staggered spaces, and quadrature rules.
 
-A subtriangle is [centre, a, b]: facet 0 is its primal edge, facet 1 the dual edge to b, and
-facet 2 the dual edge to a. Each element spans all of P^k. Its degrees of freedom are moments
+A subcell is [centre, a, b]: facet 0 is its primal face, facet 1 the dual face to b, and
+facet 2 the dual face to a. Each element spans all of P^k. Its degrees of freedom are moments
 against Legendre polynomials: first on facets, from the lower vertex on, then against P^(k-1)
 inside. Basix is told that all are interior; `spaces.py` says which of them triangles share.
 """
@@ -14,7 +14,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 
 Element = Any
 _TRIANGLE, _INTERVAL = basix.CellType.triangle, basix.CellType.interval
@@ -24,7 +24,7 @@ _FACETS = ((1, 2), (0, 2), (0, 1))
 CELL_SCHEME = "xiao_gimbutas"
 
 
-def dimension(degree: int) -> int:
+def terms(degree: int) -> int:
     """The dimension of P^degree on a triangle."""
     return (degree + 1) * (degree + 2) // 2
 
@@ -37,7 +37,7 @@ def cell_rule(degree: int) -> tuple[Floats, Floats]:
 
 
 @cache
-def edge_rule(degree: int) -> tuple[Floats, Floats]:
+def face_rule(degree: int) -> tuple[Floats, Floats]:
     """Points (p,) in (0, 1) and weights (p,) that sum to 1, exact to this degree."""
     points, weights = basix.make_quadrature(_INTERVAL, degree)
     return points[:, 0], weights
@@ -53,12 +53,12 @@ def material_rule(degree: int) -> tuple[Floats, Floats]:
 
 
 def cell_legendre(degree: int, points: Floats) -> Floats:
-    """Orthogonal polynomials of mean square 1, the first being 1; shape (dimension, p)."""
+    """Orthogonal polynomials of mean square 1, the first being 1; shape (terms, p)."""
     legendre = basix.PolynomialType.legendre
     return basix.tabulate_polynomials(legendre, _TRIANGLE, degree, points) / np.sqrt(2)
 
 
-def edge_legendre(degree: int, along: Floats) -> Floats:
+def face_legendre(degree: int, along: Floats) -> Floats:
     """The same on (0, 1); shape (degree + 1, p)."""
     legendre = basix.PolynomialType.legendre
     return basix.tabulate_polynomials(legendre, _INTERVAL, degree, along[:, None].copy())
@@ -88,10 +88,10 @@ def _element(
 ) -> Element:
     """P^degree with, for each (facet, direction), moments of that component on that facet."""
     size = int(np.prod(shape))
-    along, edge_weights = edge_rule(2 * degree)
+    along, face_weights = face_rule(2 * degree)
     inside, cell_weights = cell_rule(2 * degree)
     points = np.vstack([*(on_facet(facet, along) for facet in range(3)), inside])
-    on_edge = edge_legendre(degree, along) * edge_weights
+    on_face = face_legendre(degree, along) * face_weights
     in_cell = cell_legendre(degree - 1, inside) * cell_weights
 
     def functionals(weights: Floats, direction: Floats, first: int) -> Floats:
@@ -99,13 +99,13 @@ def _element(
         block[:, :, first : first + weights.shape[1], 0] = weights[:, None] * direction[:, None]
         return block
 
-    blocks = [functionals(on_edge, np.ravel(way), facet * len(along)) for facet, way in moments]
+    blocks = [functionals(on_face, np.ravel(way), facet * len(along)) for facet, way in moments]
     blocks += [functionals(in_cell, way, 3 * len(along)) for way in np.eye(size)]
     no_points, no_functionals = [np.zeros((0, 2))] * 3, [np.zeros((0, size, 0, 1))] * 3
     return basix.create_custom_element(
         _TRIANGLE,
         shape,
-        np.eye(size * dimension(degree)),
+        np.eye(size * terms(degree)),
         [no_points, no_points, [points]],
         [no_functionals, no_functionals, [np.concatenate(blocks)]],
         0,
@@ -120,20 +120,20 @@ def _element(
 
 @cache
 def scalar_element(degree: int) -> Element:
-    """Q_h and U_h, for p and c: the value on the primal edge."""
+    """Q_h and U_h, for p and c: the value on the primal face."""
     return _element(degree, (), basix.MapType.identity, [(0, np.ones(1))])
 
 
 @cache
 def flux_element(degree: int) -> Element:
-    """H_h and W_h, for u and z: the normal part on the dual edges."""
+    """H_h and W_h, for u and z: the normal part on the dual faces."""
     moments = [(facet, _frame(facet)[1]) for facet in (1, 2)]
     return _element(degree, (2,), basix.MapType.contravariantPiola, moments)
 
 
 @cache
 def stress_element(degree: int) -> Element:
-    """W_h^B, for L, before its map: t·Gn on the dual edges, and Gn on the primal edge."""
+    """W_h^B, for L, before its map: t·Gn on the dual faces, and Gn on the primal face."""
     on_dual = [(facet, np.outer(*_frame(facet))) for facet in (1, 2)]
     on_primal = [(0, np.outer(row, _frame(0)[1])) for row in np.eye(2)]
     return _element(degree, (4,), basix.MapType.identity, [*on_dual, *on_primal])
@@ -149,26 +149,26 @@ def constant_element(shape: tuple[int, ...] = ()) -> Element:
 
 
 def scalar_basis(degree: int, points: Floats) -> Floats:
-    """The basis of `scalar_element` at reference points; shape (p, dimension)."""
+    """The basis of `scalar_element` at reference points; shape (p, terms)."""
     table = scalar_element(degree).tabulate(0, np.ascontiguousarray(points))
     return np.ascontiguousarray(table[0, :, :, 0])
 
 
 def scalar_one(degree: int) -> Floats:
-    """The degrees of freedom of the function 1: its means on the edge and in the cell."""
-    one = np.zeros(dimension(degree))
+    """The degrees of freedom of the function 1: its means on the face and in the cell."""
+    one = np.zeros(terms(degree))
     one[[0, degree + 1]] = 1
     return one
 
 
 def legendre_to_scalar(degree: int) -> Floats:
-    """Row i is the i-th of `cell_legendre` in the scalar basis; shape (dimension, dimension)."""
+    """Row i is the i-th of `cell_legendre` in the scalar basis; shape (terms, terms)."""
     scalar = scalar_element(degree)
     return cell_legendre(degree, scalar.points) @ scalar.interpolation_matrix.T
 
 
 def linear_to_scalar(degree: int) -> Floats:
-    """The linear functions that are 1 at one vertex each, in the scalar basis; (3, dimension)."""
+    """The linear functions that are 1 at one vertex each, in the scalar basis; (3, terms)."""
     scalar = scalar_element(degree)
     hats = np.vstack([1 - scalar.points.sum(axis=1), scalar.points.T])
     return hats @ scalar.interpolation_matrix.T

@@ -1,7 +1,7 @@
-"""The Brinkman and the Darcy forms, on one subtriangle, in the paper's symbols.
+"""The Brinkman and the Darcy forms, on one subcell, in the paper's symbols.
 
 L = ε∇u is the stress, u the velocity and p the pressure, tested by G, v and q. The multiplier
-û = û_n n_e + û_t t_e makes Ln continuous across primal edges.
+û = û_n n_e + û_t t_e makes Ln continuous across primal faces.
 
 Both systems are symmetric, and elimination reads only the blocks on and above the diagonal. So the
 matrices leave out the transposes: B(v, L) and <Ln, v̂> mirror `velocity_gradient`, and the
@@ -32,19 +32,19 @@ from brinkflow.forms.symbols import (
 )
 
 J = ufl.Jacobian(domain)
-#: The primal edge's own frame, the same from both sides: t_e runs from a to b.
+#: The primal face's own frame, the same from both sides: t_e runs from a to b.
 t_e = (J[:, 1] - J[:, 0]) / ufl.sqrt(dot(J[:, 1] - J[:, 0], J[:, 1] - J[:, 0]))
 n_e = ufl.as_vector([t_e[1], -t_e[0]])
 
 
 def stress(reference: Expr) -> Expr:
-    """The map of W_h^B, which keeps t·Gn on every edge."""
+    """The map of W_h^B, which keeps t·Gn on every face."""
     G = ufl.as_matrix([[reference[0], reference[1]], [reference[2], reference[3]]])
     return ufl.JacobianInverse(domain).T * G * J.T / ufl.JacobianDeterminant(domain)
 
 
 def velocity_gradient(u: Expr, un: Expr, ut: Expr, G: Expr, tied: Expr, d: Measures) -> Any:
-    """(∇u, G) by parts: B(u, G) + <û, Gn>. On a tied edge, u·n stands for û_n."""
+    """(∇u, G) by parts: B(u, G) + <û, Gn>. On a tied face, u·n stands for û_n."""
     trace = tied * dot(u, n) * n + (1 - tied) * un * n_e + ut * t_e
     return (
         -dot(u, div(G)) * d.plain
@@ -108,7 +108,7 @@ def _brinkman(degree: int, d: Measures) -> _Model:
 
 
 def _darcy(degree: int, d: Measures) -> _Model:
-    """Unknowns: u, p. This is BDM_k with P_(k-1), hybridised on the primal edges."""
+    """Unknowns: u, p. This is BDM_k with P_(k-1), hybridised on the primal faces."""
     V = space(elements.flux_element(degree), elements.scalar_element(degree))
     K_inverse = coefficient(elements.material_element(degree, (3,)))
 
@@ -161,7 +161,7 @@ def primal_slips(degree: int) -> NamedForm:
 
 
 def dual_slips(degree: int) -> NamedForm:
-    """For thin cells: a penalty on the jump of u across a dual edge."""
+    """For thin cells: a penalty on the jump of u across a dual face."""
     (u, _), (v, _), small, penalty = _steadying(degree)
     gaps = dot(ufl.jump(u), ufl.jump(v))
     return NamedForm(

@@ -5,7 +5,7 @@ import ufl
 from brinkflow.forms import elements
 from brinkflow.forms.symbols import NamedForm, coefficient, measures, space
 
-#: The subdomain id of the subtriangles that a load acts on.
+#: The subdomain id of the subcells that a load acts on.
 LOADED = 1
 
 

@@ -1,7 +1,7 @@
-"""The staggered spaces on one primal cell: which degrees of freedom its subtriangles share.
+"""The staggered spaces on one primal cell: which degrees of freedom its subcells share.
 
-Every function gives a `Numbering` for a cell with `sides` subtriangles. Functions on the whole
-mesh are stored without sharing, as a row of degrees of freedom for each subtriangle.
+Every function gives a `Numbering` for a cell with `sides` subcells. Functions on the whole
+mesh are stored without sharing, as a row of degrees of freedom for each subcell.
 """
 
 from collections.abc import Callable
@@ -10,9 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
 
 
@@ -21,7 +20,7 @@ class Numbering:
     """Where an element's degrees of freedom stand in a primal cell's dense block.
 
     Attributes:
-        table: Shape (sides, 2, element's dimension), the middle axis being `SplitMesh.flipped`.
+        table: Shape (sides, 2, element's terms), the middle axis being `SplitMesh.flipped`.
             -1 marks one that has no place in the block.
         size: The number of places.
     """
@@ -29,9 +28,9 @@ class Numbering:
     table: Ints
     size: int
 
-    def of(self, mesh: SplitMesh, triangles: Ints) -> Ints:
-        """The places for subtriangles of shape (cells, sides); shape (cells, sides, dimension)."""
-        return self.table[np.arange(len(self.table)), mesh.flipped[triangles]]
+    def of(self, mesh: SplitMesh, subcells: Ints) -> Ints:
+        """The places for subcells of shape (cells, sides); shape (cells, sides, terms)."""
+        return self.table[np.arange(len(self.table)), mesh.flipped[subcells]]
 
 
 def stacked(*parts: Numbering) -> Numbering:
@@ -42,15 +41,15 @@ def stacked(*parts: Numbering) -> Numbering:
 
 
 def private(sides: int, count: int) -> Numbering:
-    """Degrees of freedom that belong to one subtriangle each."""
+    """Degrees of freedom that belong to one subcell each."""
     table = np.arange(sides * count).reshape(sides, 1, count)
     return Numbering(np.repeat(table, 2, axis=1), sides * count)
 
 
-def dual_continuous(sides: int, degree: int, dimension: int) -> Numbering:
-    """H_h, W_h and W_h^B: the moments on a dual edge are shared. Private ones come first."""
+def dual_continuous(sides: int, degree: int, terms: int) -> Numbering:
+    """H_h, W_h and W_h^B: the moments on a dual face are shared. Private ones come first."""
     modes = degree + 1
-    own = private(sides, dimension - 2 * modes)
+    own = private(sides, terms - 2 * modes)
     here = own.size + np.arange(sides * modes).reshape(sides, modes)
     ahead = np.roll(here, -1, axis=0)
     spokes = np.stack([np.hstack([ahead, here]), np.hstack([here, ahead])], axis=1)
@@ -58,17 +57,17 @@ def dual_continuous(sides: int, degree: int, dimension: int) -> Numbering:
 
 
 def primal_continuous(sides: int, degree: int) -> Numbering:
-    """Q_h and U_h: all interior moments, then those on the primal edges, which cells share."""
-    interior, edge = private(sides, elements.dimension(degree - 1)), private(sides, degree + 1)
-    table = np.concatenate([edge.table + interior.size, interior.table], axis=2)
-    return Numbering(table, interior.size + edge.size)
+    """Q_h and U_h: all interior moments, then those on the primal faces, which cells share."""
+    interior, face = private(sides, elements.terms(degree - 1)), private(sides, degree + 1)
+    table = np.concatenate([face.table + interior.size, interior.table], axis=2)
+    return Numbering(table, interior.size + face.size)
 
 
 def traces(sides: int, degree: int) -> Numbering:
-    """P^k on the primal edges: the scalar element without its interior moments."""
-    edge = private(sides, degree + 1)
-    dropped = np.full((sides, 2, elements.dimension(degree - 1)), -1)
-    return Numbering(np.concatenate([edge.table, dropped], axis=2), edge.size)
+    """P^k on the primal faces: the scalar element without its interior moments."""
+    face = private(sides, degree + 1)
+    dropped = np.full((sides, 2, elements.terms(degree - 1)), -1)
+    return Numbering(np.concatenate([face.table, dropped], axis=2), face.size)
 
 
 def _jacobians(x: Floats) -> tuple[Floats, Floats]:
@@ -80,7 +79,7 @@ def _jacobians(x: Floats) -> tuple[Floats, Floats]:
 
 @cache
 def _to_components(make: Callable[[int], elements.Element], degree: int) -> Floats:
-    """An element's reference basis, by components in the scalar basis; (dofs, c, dimension)."""
+    """An element's reference basis, by components in the scalar basis; (dofs, c, terms)."""
     scalar = elements.scalar_element(degree)
     values = make(degree).tabulate(0, scalar.points)[0]
     return np.einsum("sp,pdc->dcs", scalar.interpolation_matrix, values, order="C")
@@ -93,14 +92,14 @@ def piola(x: Floats) -> Floats:
 
 
 def flux_components(mapping: Floats, degree: int, dofs: Floats) -> Floats:
-    """A function of H_h as x and y components in the scalar basis; shape (n, 2, dimension)."""
+    """A function of H_h as x and y components in the scalar basis; shape (n, 2, terms)."""
     first, second = _to_components(elements.flux_element, degree).transpose(1, 2, 0) @ dofs.T
     mapped = mapping[:, 0, None] * first + mapping[:, 1, None] * second
     return np.ascontiguousarray(mapped.transpose(2, 0, 1))
 
 
 def stress_components(x: Floats, degree: int, dofs: Floats) -> Floats:
-    """A function of W_h^B, J^-T Ĝ J^T / det J, row by row; shape (n, 4, dimension)."""
+    """A function of W_h^B, J^-T Ĝ J^T / det J, row by row; shape (n, 4, terms)."""
     jacobian, determinant = _jacobians(x)
     left = jacobian[:, ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant
     mapping = np.einsum("nia,njb->nijab", left, jacobian / determinant).reshape(-1, 4, 4)

@@ -15,7 +15,7 @@ Expr = Any
 PRIMAL, DUAL = 1, 2
 
 domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-#: The unit normal, out of the subtriangle.
+#: The unit normal, out of the subcell.
 n = ufl.FacetNormal(domain)
 
 
@@ -29,7 +29,7 @@ class NamedForm:
 
 @dataclass(frozen=True)
 class Measures:
-    """Integration over a subtriangle, over its primal edge, and over its two dual edges.
+    """Integration over a subcell, over its primal face, and over its two dual faces.
 
     `cell` has the points at which materials are given. `plain` has fewer, and is exact for a
     function times a derivative.

@@ -5,7 +5,7 @@ spares the paper's K^-1, which does not exist without diffusion. The boundary's 
 c_b enters as a fourth trial function, so that the load is a matrix times its values. On a contact
 that place is taken by the unknown trace ĉ.
 
-Four more test functions, constant on a subtriangle, are meters. Their rows are the scheme's own
+Four more test functions, constant on a subcell, are meters. Their rows are the scheme's own
 fluxes, from which the budget and the limiter work.
 """
 
@@ -27,7 +27,7 @@ from brinkflow.forms.symbols import (
     symmetric,
 )
 
-#: Solute that crosses the dual edge to the next subtriangle; that leaves through an outer edge
+#: Solute that crosses the dual face to the next subcell; that leaves through an outer face
 #: with the water; that enters with it (as a negative number); and that leaves by diffusion.
 CROSSING, OUTFLOW, INFLOW, DIFFUSION = range(4)
 METERS = 4
@@ -55,7 +55,7 @@ def storage(degree: int) -> NamedForm:
 
 
 def interior(degree: int) -> NamedForm:
-    """The terms of one subtriangle, as if no solute passed the outer edges."""
+    """The terms of one subcell, as if no solute passed the outer faces."""
     d = measures(degree)
     (g, z, c, _), (psi, chi, q, _) = _arguments(degree)
     u = coefficient(elements.flux_element(degree))
@@ -76,7 +76,7 @@ def interior(degree: int) -> NamedForm:
 
 
 def upwind(degree: int) -> NamedForm:
-    """S_h(c, q) on a dual edge, from a subtriangle ("+") to the next ("-")."""
+    """S_h(c, q) on a dual face, from a subcell ("+") to the next ("-")."""
     dS = measure("dS", 3 * degree)
     (_, z, c, _), (_, _, q, meters) = _arguments(degree)
     u = coefficient(elements.flux_element(degree))
@@ -88,7 +88,7 @@ def upwind(degree: int) -> NamedForm:
 
 
 def boundary(degree: int) -> NamedForm:
-    """The terms of an outer edge."""
+    """The terms of an outer face."""
     ds = measure("ds", 3 * degree + EXTRA_DEGREES)(PRIMAL)
     (_, z, c, c_b), (psi, _, q, meters) = _arguments(degree)
     u = coefficient(elements.flux_element(degree))

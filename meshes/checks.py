@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.topology import centres, cross, following, side_areas
 
 _GLUE = (
@@ -31,11 +30,11 @@ def check_cells(corners: Floats, present: Flags) -> None:
     )
 
 
-def check_edges(start: Floats, end: Floats, edges: Ints, rising: Flags) -> None:
-    """An edge has at most one cell on either hand. The arguments have a row for each side."""
-    crowded = np.bincount(2 * edges + rising) > 1
+def check_faces(start: Floats, end: Floats, faces: Ints, rising: Flags) -> None:
+    """A face has at most one cell on either hand. The arguments have a row for each side."""
+    crowded = np.bincount(2 * faces + rising) > 1
     if crowded.any():
-        side = (edges == crowded.argmax() // 2).argmax()
+        side = (faces == crowded.argmax() // 2).argmax()
         raise InputError(
             f"cells overlap along the edge from {position(start[side])} to {position(end[side])}. "
             "Remove the doubled surface, or cut a hole for the inner one."
@@ -43,8 +42,8 @@ def check_edges(start: Floats, end: Floats, edges: Ints, rising: Flags) -> None:
 
 
 def check_outline(start: Floats, end: Floats) -> None:
-    """Outer edges, shape (n, 2) each, must neither cross nor lie along one another."""
-    # Sweep along a skew direction, so that straight walls do not put all their edges in one heap.
+    """Outer faces, shape (n, 2) each, must neither cross nor lie along one another."""
+    # Sweep along a skew direction, so that straight walls do not put all their faces in one heap.
     skew = np.array([np.cos(1.0), np.sin(1.0)])
     reach = np.sort(np.column_stack([(start - start[0]) @ skew, (end - start[0]) @ skew]), axis=1)
     order = np.argsort(reach[:, 0])
@@ -58,10 +57,10 @@ def check_outline(start: Floats, end: Floats) -> None:
         i, j = order[first], order[first + distance]
         touching = _touch(start[i], end[i], start[j], end[j])
         if touching.any():
-            edge = i[touching.argmax()]
+            face = i[touching.argmax()]
             raise InputError(
                 f"surfaces touch or overlap without sharing nodes, near "
-                f"{position((start[edge] + end[edge]) / 2)}, so no water could pass there. {_GLUE}"
+                f"{position((start[face] + end[face]) / 2)}, so no water could pass there. {_GLUE}"
             )
 
 
@@ -81,7 +80,7 @@ def _touch(a: Floats, b: Floats, c: Floats, d: Floats) -> Flags:
 
 
 def check_pieces(corners: Floats, present: Flags, piece: Ints, start: Floats, end: Floats) -> None:
-    """No piece may lie on another: the outer edges wind once around a point of each."""
+    """No piece may lie on another: the outer faces wind once around a point of each."""
     cells = np.unique(piece, return_index=True)[1]
     for point in centres(corners[cells], present[cells]):
         a, b = start - point, end - point

@@ -1,4 +1,4 @@
-"""A DOLFINx mesh of the subtriangles, in our order. All calls to `dolfinx.cpp` are here.
+"""A DOLFINx mesh of the subcells, in our order. All calls to `dolfinx.cpp` are here.
 
 `dolfinx.mesh.create_mesh` would partition and reorder the cells again, at a cost like that of
 the flow's assembly. The topology and geometry are known already, so they are handed over.
@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
 
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Comm, Flags, Ints, Route, offset
+from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.meshes.parallel import Comm, Route, offset
 
 
 def create_mesh(comm: Comm, vertices: Ints, x: Floats, shared: Flags, slot: Ints) -> mesh.Mesh:
     """Collective.
 
     Args:
-        vertices, x: Global ids, shape (triangles, 3), and coordinates, shape (triangles, 3, 2).
+        vertices, x: Global ids, shape (subcells, 3), and coordinates, shape (subcells, 3, 2).
         shared: Whether another rank holds a triangle's facet 0.
         slot: The triangles' original indices.
     """

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, log, position
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.problem import MeshFile
 from brinkflow.meshes.gmsh_session import generate, open_file, session, try_apart
-from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.raw import Group, RawMesh
 from brinkflow.meshes.script import Screen, mesh_version
 

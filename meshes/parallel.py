@@ -9,11 +9,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from brinkflow.casefile.arrays import Ints
 from brinkflow.casefile.errors import BrinkflowError
 
 Comm = MPI.Intracomm
-Ints = NDArray[np.integer]
-Flags = NDArray[np.bool_]
 
 
 @contextmanager

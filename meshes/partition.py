@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx import graph
 from mpi4py import MPI
 
+from brinkflow.casefile.arrays import Ints
 from brinkflow.meshes import topology
-from brinkflow.meshes.parallel import Comm, Ints, Route
+from brinkflow.meshes.parallel import Comm, Route
 from brinkflow.meshes.primal import PrimalMesh
 
 
@@ -15,7 +16,7 @@ def distribute(comm: Comm, whole: PrimalMesh | None) -> PrimalMesh:
     """Share out the mesh that rank 0 holds. Collective; a rank may get no cell."""
     empty = comm.bcast(whole.map_rows(lambda rows: rows[:0]) if whole else None)
     mesh = whole or empty
-    across = topology.neighbours(mesh.edges)
+    across = topology.neighbours(mesh.faces)
     rank = np.zeros(len(across), np.int32)
     # A Brinkman cell costs several Darcy cells in the flow, and the same in the transport. Equal
     # shares of each kind balance both.

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import naming
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes import checks, tagging, topology
-from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.raw import RawMesh
 from brinkflow.meshes.topology import following
 
@@ -22,10 +21,10 @@ class Extent:
     """What every rank knows of the whole mesh. The ids of each kind lie below their bound."""
 
     vertex_bound: int
-    edge_bound: int
+    face_bound: int
     cell_bound: int
     cells: int
-    triangles: int
+    subcells: int
     pieces: int
     pools: int
 
@@ -38,11 +37,11 @@ class PrimalMesh:
 
     Attributes:
         corners: Shape (n, 4, 2).
-        vertices, edges: Ids; shape (n, 4).
+        vertices, faces: Ids; shape (n, 4).
         boundary: Each side's boundary, as `tagging.tag_boundaries` has it; shape (n, 4).
-        rank_across: The other rank that holds each side's edge, or -1; shape (n, 4).
+        rank_across: The other rank that holds each side's face, or -1; shape (n, 4).
         ids, root: The cell's id, and that of its ancestor before refinement; shape (n,).
-        slot: Where the cell's first subtriangle stands in output files; shape (n,).
+        slot: Where the cell's first subcell stands in output files; shape (n,).
         piece: The connected piece of the mesh that the cell is in; shape (n,).
         pool: Its connected set of Brinkman cells, or -1; shape (n,).
     """
@@ -50,7 +49,7 @@ class PrimalMesh:
     extent: Extent
     corners: Floats
     vertices: Ints
-    edges: Ints
+    faces: Ints
     boundary: Ints
     rank_across: Ints
     ids: Ints
@@ -72,14 +71,14 @@ class PrimalMesh:
     def refined(self) -> "PrimalMesh":
         """Each cell cut in four. New ids follow from old ones, so ranks need not talk."""
         old, present = self.extent, self.present
-        triangle, count = ~present[:, 3], len(present)
+        subcell, count = ~present[:, 3], len(present)
         ahead = following(self.vertices, present)
-        inner_edges = 2 * old.edge_bound + 4 * self.ids[:, None] + np.arange(4)
+        inner_faces = 2 * old.face_bound + 4 * self.ids[:, None] + np.arange(4)
 
         def children(parts: list[NDArray[Any]], quad: Any, tri: Any) -> NDArray[Any]:
             table = np.concatenate(parts, axis=1)
             result = table[:, np.array(quad)]
-            result[triangle] = table[triangle][:, np.array(tri)]
+            result[subcell] = table[subcell][:, np.array(tri)]
             return result.reshape(4 * count, *result.shape[2:])
 
         def nodes(*parts: NDArray[Any]) -> NDArray[Any]:
@@ -90,7 +89,7 @@ class PrimalMesh:
             )
 
         def sides(*parts: NDArray[Any]) -> NDArray[Any]:
-            """From the first halves of the sides 0-3, their second halves 4-7, and new edges."""
+            """From the first halves of the sides 0-3, their second halves 4-7, and new faces."""
             quad = [[0, 8, 11, 7], [1, 9, 8, 4], [2, 10, 9, 5], [3, 11, 10, 6]]
             tri = [[0, 8, 6, 3], [1, 9, 4, 3], [2, 10, 5, 3], [9, 10, 8, 3]]
             return children(list(parts), quad, tri)
@@ -103,11 +102,11 @@ class PrimalMesh:
             each,
             extent=dataclasses.replace(
                 old,
-                vertex_bound=old.vertex_bound + old.edge_bound + old.cell_bound,
-                edge_bound=2 * old.edge_bound + 4 * old.cell_bound,
+                vertex_bound=old.vertex_bound + old.face_bound + old.cell_bound,
+                face_bound=2 * old.face_bound + 4 * old.cell_bound,
                 cell_bound=4 * old.cell_bound,
                 cells=4 * old.cells,
-                triangles=4 * old.triangles,
+                subcells=4 * old.subcells,
             ),
             corners=nodes(
                 self.corners,
@@ -116,18 +115,18 @@ class PrimalMesh:
             ),
             vertices=nodes(
                 self.vertices,
-                old.vertex_bound + self.edges,
-                old.vertex_bound + old.edge_bound + self.ids[:, None],
+                old.vertex_bound + self.faces,
+                old.vertex_bound + old.face_bound + self.ids[:, None],
             ),
-            edges=sides(
-                np.where(present, 2 * self.edges + ~rising, -1),
-                2 * self.edges + rising,
-                inner_edges,
+            faces=sides(
+                np.where(present, 2 * self.faces + ~rising, -1),
+                2 * self.faces + rising,
+                inner_faces,
             ),
             boundary=sides(self.boundary, self.boundary, none),
             rank_across=sides(self.rank_across, self.rank_across, none),
             ids=4 * each.ids + child,
-            slot=4 * each.slot + child * (4 - triangle).repeat(4),
+            slot=4 * each.slot + child * (4 - subcell).repeat(4),
         )
 
 
@@ -139,18 +138,18 @@ def tagged(raw: RawMesh, problem: Problem) -> PrimalMesh:
     cells[clockwise] = np.take_along_axis(cells, reverse, axis=1)[clockwise]
     corners = raw.points[cells]
     start, end = cells[present], following(cells, present)[present]
-    keys, edge_of_side, sharing = np.unique(
+    keys, face_of_side, sharing = np.unique(
         topology.pair_keys(start, end, len(raw.points)), return_inverse=True, return_counts=True
     )
-    edges = np.full_like(cells, -1)
-    edges[present] = edge_of_side
-    across = topology.neighbours(edges)
+    faces = np.full_like(cells, -1)
+    faces[present] = face_of_side
+    across = topology.neighbours(faces)
     piece = topology.components(across, np.ones(len(cells), bool))
 
     with naming(key="mesh"):
         checks.check_cells(corners, present)
-        checks.check_edges(raw.points[start], raw.points[end], edge_of_side, start < end)
-        outer = sharing[edge_of_side] == 1
+        checks.check_faces(raw.points[start], raw.points[end], face_of_side, start < end)
+        outer = sharing[face_of_side] == 1
         outline = raw.points[start[outer]], raw.points[end[outer]]
         checks.check_outline(*outline)
         checks.check_pieces(corners, present, piece, *outline)
@@ -164,8 +163,8 @@ def tagged(raw: RawMesh, problem: Problem) -> PrimalMesh:
         extent=Extent(len(raw.points), len(keys), *counts),
         corners=corners,
         vertices=cells,
-        edges=edges,
-        boundary=np.where(present, boundary[edges], -1).astype(np.int32),
+        faces=faces,
+        boundary=np.where(present, boundary[faces], -1).astype(np.int32),
         rank_across=np.full(cells.shape, -1, np.int32),
         ids=ids,
         root=ids,

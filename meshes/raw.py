@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Rectangle
-from brinkflow.meshes.parallel import Ints
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The barycentric split: a subtriangle on each side of each primal cell."""
+"""The barycentric split: a subcell on each side of each primal cell."""
 
 from typing import Any
 
@@ -6,30 +6,30 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.meshes import topology
 from brinkflow.meshes.dolfinx_mesh import create_mesh
-from brinkflow.meshes.edges import Edges
-from brinkflow.meshes.parallel import Comm, Ints, reduce
+from brinkflow.meshes.faces import Faces
+from brinkflow.meshes.parallel import Comm, reduce
 from brinkflow.meshes.primal import PrimalMesh
 
 
 class SplitMesh:
-    """This rank's subtriangles, cell after cell and anticlockwise within a cell.
+    """This rank's subcells, cell after cell and anticlockwise within a cell.
 
-    A subtriangle is [centre, a, b], with the id of a below that of b. So facet 0 is its primal
-    edge, facets 1 and 2 are dual edges, and every edge runs the same way in both its triangles.
-    Unless said otherwise, arrays have a row for each subtriangle.
+    A subcell is [centre, a, b], with the id of a below that of b. So facet 0 is its primal
+    face, facets 1 and 2 are dual faces, and every face runs the same way in both its triangles.
+    Unless said otherwise, arrays have a row for each subcell.
 
     Attributes:
         primal: This rank's cells: triangles first, then quadrilaterals.
-        start: Each cell's first subtriangle; shape (cells + 1,).
-        x: Corners; shape (triangles, 3, 2).
+        start: Each cell's first subcell; shape (cells + 1,).
+        x: Corners; shape (subcells, 3, 2).
         flipped: 1 where a, b runs clockwise around the centre, else 0.
-        normal: The unit normal of the primal edge, out of the cell; shape (triangles, 2).
+        normal: The unit normal of the primal face, out of the cell; shape (subcells, 2).
         slot: The position in output files, the same on any number of ranks.
         box: The lowest and the highest coordinates of the whole mesh; shape (2, 2).
-        dolfinx: The same subtriangles, in the same order, as a DOLFINx mesh.
+        dolfinx: The same subcells, in the same order, as a DOLFINx mesh.
     """
 
     def __init__(self, comm: Comm, primal: PrimalMesh) -> None:
@@ -55,24 +55,24 @@ class SplitMesh:
         self.x = np.stack([centre, here, there], axis=1)
         self.x[backward, 1], self.x[backward, 2] = there[backward], here[backward]
         along = there - here
-        self.length = np.hypot(along[:, 0], along[:, 1])
-        self.normal = along[:, ::-1] * [1, -1] / self.length[:, None]
-        self.area = topology.cross(here - centre, there - centre) / 2
+        self.area = np.hypot(along[:, 0], along[:, 1])
+        self.normal = along[:, ::-1] * [1, -1] / self.area[:, None]
+        self.volume = topology.cross(here - centre, there - centre) / 2
         low = reduce(comm, [here[:, i].min(initial=np.inf) for i in range(2)], MPI.MIN)
         high = reduce(comm, [here[:, i].max(initial=-np.inf) for i in range(2)], MPI.MAX)
         self.box = np.array([low, high])
 
-        self.edges = self.number_edges(np.arange(self.count))
+        self.faces = self.number_faces(np.arange(self.count))
         centre_ids = self.extent.vertex_bound + primal.ids[self.cell]
         vertices = np.column_stack([centre_ids, np.sort(ends, axis=1)])
         self.dolfinx = create_mesh(
             comm, vertices, self.x, primal.rank_across[present] >= 0, self.slot
         )
 
-    def number_edges(self, order: NDArray[Any]) -> Edges:
-        """The edges, numbered by a key given for each subtriangle. Collective."""
+    def number_faces(self, order: NDArray[Any]) -> Faces:
+        """The faces, numbered by a key given for each subcell. Collective."""
         present = self.primal.present
-        return Edges(self.comm, self.primal.edges[present], self.primal.rank_across[present], order)
+        return Faces(self.comm, self.primal.faces[present], self.primal.rank_across[present], order)
 
     def shapes(self) -> list[tuple[int, Ints]]:
         """The number of sides, and the consecutive cells that have it, for each shape held."""
@@ -82,17 +82,17 @@ class SplitMesh:
     def aspects(self) -> Floats:
         """Each cell's length over its width; shape (cells,)."""
         longest = np.zeros(len(self.start) - 1)
-        np.maximum.at(longest, self.cell, self.length)
-        boxes = np.bincount(self.cell, self.area, len(longest)) * (5 - np.diff(self.start))
+        np.maximum.at(longest, self.cell, self.area)
+        boxes = np.bincount(self.cell, self.volume, len(longest)) * (5 - np.diff(self.start))
         return longest**2 / boxes
 
-    def triangles(self, cells: Ints, sides: int) -> Ints:
-        """The subtriangles of cells of one shape; shape (cells, sides)."""
+    def subcells(self, cells: Ints, sides: int) -> Ints:
+        """The subcells of cells of one shape; shape (cells, sides)."""
         return self.start[cells, None] + np.arange(sides)
 
-    def points(self, triangles: Ints, reference: Floats) -> tuple[Floats, Floats]:
-        """x and y at reference points (p, 2) of these subtriangles; shape (triangles, p) each."""
-        corners = self.x[triangles]
+    def points(self, subcells: Ints, reference: Floats) -> tuple[Floats, Floats]:
+        """x and y at reference points (p, 2) of these subcells; shape (subcells, p) each."""
+        corners = self.x[subcells]
         x, y = (
             corners[:, :1, i] + (corners[:, 1:, i] - corners[:, :1, i]) @ reference.T
             for i in (0, 1)
@@ -100,23 +100,23 @@ class SplitMesh:
         return x, y
 
     def across(self, values: NDArray[Any]) -> Floats:
-        """The rows of the subtriangles across the primal edges; zero on outer ones. Collective."""
-        both = np.zeros((self.edges.count, 2, *values.shape[1:]))
-        both[self.edges.of_triangle, self.flipped] = values
-        self.edges.combine(both)
-        return both[self.edges.of_triangle, 1 - self.flipped]
+        """The rows of the subcells across the primal faces; zero on outer ones. Collective."""
+        both = np.zeros((self.faces.count, 2, *values.shape[1:]))
+        both[self.faces.of_subcell, self.flipped] = values
+        self.faces.combine(both)
+        return both[self.faces.of_subcell, 1 - self.flipped]
 
     def locate(self, point: tuple[float, float]) -> tuple[Ints, Floats]:
-        """This rank's subtriangles that touch a point, and its reference coordinates in each."""
+        """This rank's subcells that touch a point, and its reference coordinates in each."""
         rounding = 8 * np.spacing(abs(self.box).max())
         dx, dy = point[0] - self.x[:, 0, 0], point[1] - self.x[:, 0, 1]
         spokes = abs(self.x[:, 1, 0] - self.x[:, 0, 0]) + abs(self.x[:, 1, 1] - self.x[:, 0, 1])
-        near = np.flatnonzero(np.maximum(abs(dx), abs(dy)) <= 1.01 * (spokes + self.length))
+        near = np.flatnonzero(np.maximum(abs(dx), abs(dy)) <= 1.01 * (spokes + self.area))
         a, b = (self.x[near, i] - self.x[near, 0] for i in (1, 2))
         offset = np.column_stack([dx[near], dy[near]])
         determinant = topology.cross(a, b)
         s, t = topology.cross(offset, b) / determinant, topology.cross(a, offset) / determinant
-        slack = 1e-7 + rounding * (spokes[near] + self.length[near]) / abs(determinant)
+        slack = 1e-7 + rounding * (spokes[near] + self.area[near]) / abs(determinant)
         inside = (s >= -slack) & (t >= -slack) & (s + t <= 1 + slack)
         return near[inside], np.column_stack([s, t])[inside]
 

@@ -1,14 +1,13 @@
-"""Which region each cell is in, and which boundary each outer edge."""
+"""Which region each cell is in, and which boundary each outer face."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, position, suggest
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.problem import BoundaryData, RegionData
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.raw import Group, RawMesh
 from brinkflow.meshes.topology import pair_keys
 
@@ -49,9 +48,9 @@ def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) ->
 def tag_boundaries(
     boundaries: Sequence[BoundaryData], raw: RawMesh, keys: Ints, outer: Flags
 ) -> Ints:
-    """Each edge's boundary: -1 if it is inner, and len(boundaries) if it is outer and unnamed.
+    """Each face's boundary: -1 if it is inner, and len(boundaries) if it is outer and unnamed.
 
-    `keys` are the edges' `pair_keys`, in rising order.
+    `keys` are the faces' `pair_keys`, in rising order.
     """
     a, b = np.divmod(keys, len(raw.points))
     midpoints = (raw.points[a] + raw.points[b]) / 2

@@ -1,6 +1,6 @@
-"""Cells, their sides and their edges, as arrays of shape (cells, 4) padded with -1.
+"""Cells, their sides and their faces, as arrays of shape (cells, 4) padded with -1.
 
-Side j of a cell runs from its corner j to the next. Two sides make an inner edge.
+Side j of a cell runs from its corner j to the next. Two sides make an inner face.
 """
 
 from typing import Any
@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Flags, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 
 
 def following(corners: NDArray[Any], present: Flags) -> NDArray[Any]:
     """What belongs to the next corner, for corners of shape (cells, 4, ...)."""
     result = np.roll(corners, -1, axis=1)
-    triangles = ~present[:, 3]
-    result[triangles, 2] = corners[triangles, 0]
+    subcells = ~present[:, 3]
+    result[subcells, 2] = corners[subcells, 0]
     return result
 
 
@@ -41,15 +40,15 @@ def pair_keys(a: Ints, b: Ints, nodes: int) -> Ints:
     return np.minimum(a, b) * nodes + np.maximum(a, b)
 
 
-def neighbours(edges: Ints) -> Ints:
+def neighbours(faces: Ints) -> Ints:
     """The cell across each side, or -1; shape (cells, 4)."""
-    flat = edges.ravel()
+    flat = faces.ravel()
     order = np.argsort(flat, kind="stable")
     twin = (flat[order[1:]] == flat[order[:-1]]) & (flat[order[1:]] >= 0)
     first, second = order[:-1][twin], order[1:][twin]
     across = np.full(len(flat), -1)
     across[first], across[second] = second // 4, first // 4
-    return across.reshape(edges.shape)
+    return across.reshape(faces.shape)
 
 
 def components(across: Ints, member: Flags) -> Ints:

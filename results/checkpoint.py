@@ -1,7 +1,7 @@
 """`checkpoint.h5`: all that a run needs to go on, on any number of ranks.
 
 It has the attributes `format`, `record` (JSON) and `checksum`, and the dataset `concentration`:
-for each subtriangle, in the order of `solution.h5`, the degrees of freedom of `scalar_element`.
+for each subcell, in the order of `solution.h5`, the degrees of freedom of `scalar_element`.
 They are what the next step starts from, so between its means c may pass the limiter's bounds.
 Format 1 has no checksum.
 """
@@ -18,10 +18,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import BrinkflowError, InputError
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import Comm, Ints, collective
+from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import parts
 from brinkflow.results.folder import CHECKPOINT, HISTORY, Folder
@@ -35,7 +35,7 @@ _AFRESH = "run without --restart to start afresh."
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`concentration` has a row for each of this rank's subtriangles."""
+    """`concentration` has a row for each of this rank's subcells."""
 
     concentration: Floats
     record: dict[str, Any]

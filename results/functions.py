@@ -5,7 +5,7 @@ from typing import Any
 import basix.ufl
 from dolfinx import fem
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.solver.common.sampling import Sampler, values_at
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.stepping.solute import Transport

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Ints, collective, reduce
+from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.sampling import Sampler, values_at
 from brinkflow.solver.flow.measures import region_sums
@@ -16,7 +16,7 @@ from brinkflow.solver.transport.space import capacity
 
 
 def _means(sampler: Sampler, function: Callable[[Ints, Floats], Floats]) -> Floats:
-    """Each subtriangle's mean of a function that gives values (triangles, p). Collective."""
+    """Each subcell's mean of a function that gives values (subcells, p). Collective."""
     points, weights = elements.cell_rule(2 * sampler.degree + 6)
     means = np.empty(sampler.mesh.count)
     with collective(sampler.mesh.comm):
@@ -28,11 +28,11 @@ def _means(sampler: Sampler, function: Callable[[Ints, Floats], Floats]) -> Floa
 def _square_errors(
     sampler: Sampler, field: Floats, exact: str, time: float = 0.0
 ) -> dict[str, float]:
-    def square(triangles: Ints, points: Floats) -> Floats:
-        computed = values_at(field[triangles], sampler.degree, points)
-        return ((computed - sampler.inside(exact, triangles, points, time)) ** 2).sum(axis=-1)
+    def square(subcells: Ints, points: Floats) -> Floats:
+        computed = values_at(field[subcells], sampler.degree, points)
+        return ((computed - sampler.inside(exact, subcells, points, time)) ** 2).sum(axis=-1)
 
-    return region_sums(sampler, _means(sampler, square) * sampler.mesh.area)
+    return region_sums(sampler, _means(sampler, square) * sampler.mesh.volume)
 
 
 def flow_errors(sampler: Sampler, flow: Flow) -> dict[str, dict[str, float]]:
@@ -42,7 +42,7 @@ def flow_errors(sampler: Sampler, flow: Flow) -> dict[str, dict[str, float]]:
         return {}
     pressure = flow.pressure.copy()
     if not problem.consistent:  # the paper's Darcy pressure: the interior moments alone
-        lower = elements.legendre_to_scalar(degree)[: elements.dimension(degree - 1)]
+        lower = elements.legendre_to_scalar(degree)[: elements.terms(degree - 1)]
         pressure[~sampler.brinkman] = pressure[~sampler.brinkman, :, degree + 1 :] @ lower
     # A pressure without a boundary has no level of its own, so it takes the exact one's.
     exact_means = _means(
@@ -51,14 +51,14 @@ def flow_errors(sampler: Sampler, flow: Flow) -> dict[str, dict[str, float]]:
     level = floating_mean(sampler, exact_means) * flow.data.floating
     pressure += level[mesh.primal.piece[mesh.cell], None, None] * elements.scalar_one(degree)
 
-    def scaled_stress(triangles: Ints, points: Floats) -> Floats:
-        viscosity = sampler.inside("viscosity", triangles, points)
-        error = values_at(stress[triangles], degree, points)
-        error = error - viscosity * sampler.inside("exact_gradient", triangles, points)
+    def scaled_stress(subcells: Ints, points: Floats) -> Floats:
+        viscosity = sampler.inside("viscosity", subcells, points)
+        error = values_at(stress[subcells], degree, points)
+        error = error - viscosity * sampler.inside("exact_gradient", subcells, points)
         return (error**2 / np.where(viscosity > 0, viscosity, 1)).sum(axis=-1)
 
     squares = {
-        "stress": region_sums(sampler, _means(sampler, scaled_stress) * mesh.area),
+        "stress": region_sums(sampler, _means(sampler, scaled_stress) * mesh.volume),
         "velocity": _square_errors(sampler, flow.velocity, "exact_velocity"),
         "pressure": _square_errors(sampler, pressure, "exact_pressure"),
     }
@@ -88,10 +88,10 @@ def plume_moments(sampler: Sampler, c: Floats) -> dict[str, Any]:
     origin = mesh.box.mean(axis=0)  # map coordinates, squared, would lose the plume's size
     moments, size = np.zeros((3, 3)), 0.0
     for batch in batches(mesh.count, 16 * len(points)):
-        triangles = sampler.everywhere[batch]
-        mass = capacity(sampler, triangles) * values_at(c[batch], sampler.degree, points)[..., 0]
-        mass = (mass * weights * mesh.area[batch, None]).ravel()
-        x, y = mesh.points(triangles, points)
+        subcells = sampler.everywhere[batch]
+        mass = capacity(sampler, subcells) * values_at(c[batch], sampler.degree, points)[..., 0]
+        mass = (mass * weights * mesh.volume[batch, None]).ravel()
+        x, y = mesh.points(subcells, points)
         powers = np.array([np.ones(mass.size), x.ravel() - origin[0], y.ravel() - origin[1]])
         moments += (powers * mass) @ powers.T
         size += abs(mass).sum()

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import Floats
 from brinkflow.results import xdmf
 from brinkflow.results.charts import STYLE, save
 from brinkflow.results.folder import HDF5, PARTS, XDMF, Folder

@@ -1,4 +1,4 @@
-"""Arrays with a row for each subtriangle, in HDF5 files, in an order that no partition changes.
+"""Arrays with a row for each subcell, in HDF5 files, in an order that no partition changes.
 
 A file is written once, under a name never used before, and then renamed into place. Rank 0 lays it
 out in memory with h5py, which need not be parallel. Each rank then writes its own run of rows.
@@ -30,10 +30,10 @@ _Piece = tuple[int, Any]
 
 
 class Slabs:
-    """This rank's slab is `count` subtriangles from `first` on, by their `slot`. Collective."""
+    """This rank's slab is `count` subcells from `first` on, by their `slot`. Collective."""
 
     def __init__(self, mesh: SplitMesh) -> None:
-        self.comm, self.total = mesh.comm, mesh.extent.triangles
+        self.comm, self.total = mesh.comm, mesh.extent.subcells
         self._share = -(-self.total // (self.comm.size * _ROWS_AT_ONCE)) * _ROWS_AT_ONCE
         self.first = min(self.comm.rank * self._share, self.total)
         self._route = Route(self.comm, mesh.slot // self._share)
@@ -42,7 +42,7 @@ class Slabs:
         self.count = len(self._order)
 
     def sort(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """The slab's rows, from rows for the subtriangles that each rank holds."""
+        """The slab's rows, from rows for the subcells that each rank holds."""
         return self._route.send(rows).take(self._order, axis=0)
 
     def unsort(self, rows: NDArray[Any]) -> NDArray[Any]:
@@ -56,7 +56,7 @@ class Slabs:
         attributes: Mapping[str, Any],
         durable: bool = False,
     ) -> None:
-        """Make a file, from slabs of shape (count, rows for each subtriangle, ...).
+        """Make a file, from slabs of shape (count, rows for each subcell, ...).
 
         `durable` waits until the data are on the disk.
         """

@@ -1,13 +1,12 @@
-"""The fields at nodes that belong to one subtriangle each, so that jumps are kept."""
+"""The fields at nodes that belong to one subcell each, so that jumps are kept."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.folder import Folder
 from brinkflow.results.parts import FORMAT, part_name
@@ -17,7 +16,7 @@ MESH = "/mesh"
 
 
 def _display_cells(degree: int) -> tuple[Floats, Ints]:
-    """A subtriangle's nodes (n, 2) and cells (c, 3 or 6). Above degree 2, four quadratic cells."""
+    """A subcell's nodes (n, 2) and cells (c, 3 or 6). Above degree 2, four quadratic cells."""
     divisions = degree if degree <= 2 else 4
     nodes = elements.lattice(divisions)
     corners = np.array([[[0, 0], [2, 0], [0, 2]]]) / 2
@@ -65,7 +64,7 @@ class Solution:
     def write_fields(
         self, group: str, fields: Mapping[str, Floats], durable: bool = False
     ) -> dict[str, Floats]:
-        """Write fields of shape (triangles, 1 or 2, dimension). Returns this slab's node values."""
+        """Write fields of shape (subcells, 1 or 2, terms). Returns this slab's node values."""
         arrays = {}
         for name, field in fields.items():
             rows = self._slabs.sort(field)

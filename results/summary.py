@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.results import integrals
 from brinkflow.solver.common.points import Site
@@ -27,12 +27,12 @@ def summarize(
     problem, mesh = sampler.problem, sampler.mesh
 
     def at(site: Site, field: Floats) -> Any:
-        value = reduce(mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.triangles]))
+        value = reduce(mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.subcells]))
         return value.squeeze().tolist()
 
     summary: dict[str, Any] = {
         "ranks": mesh.comm.size,
-        "mesh": {"cells": mesh.extent.cells, "area": region_sums(sampler, mesh.area)},
+        "mesh": {"cells": mesh.extent.cells, "area": region_sums(sampler, mesh.volume)},
         "flow": measure_flow(sampler, flow),
     }
     readings = {

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Ints, collective, reduce
+from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.options import check_options
 from brinkflow.solver.common.points import Site, find_site
@@ -43,7 +43,7 @@ def check_on_mesh(sampler: Sampler) -> Checked:
     data = flow_data(sampler)
     with collective(mesh.comm):
         for well, (site, _) in zip(problem.wells, data.wells, strict=True):
-            _check_inside(sampler, well.concentration, site.triangles)
+            _check_inside(sampler, well.concentration, site.subcells)
     interfaces = find_interfaces(sampler, data)
     _check_held(sampler, data, interfaces)
     check_options(mesh.comm, problem.petsc)
@@ -61,38 +61,38 @@ def _times(sampler: Sampler, quantity: Quantity, count: int) -> Floats:
 
 def _check_regions(sampler: Sampler) -> None:
     for index, region in enumerate(sampler.problem.regions):
-        triangles = np.flatnonzero(sampler.mesh.region == index)
+        subcells = np.flatnonzero(sampler.mesh.region == index)
         for name, quantity in region.values.items():
             if quantity.symbols and not quantity.symbols & {"ux", "uy"}:
                 # A sum of terms g(t) h(x, y) shows any fault of an h at any time.
                 separable = all(map(separate, quantity.components))
                 count = 1 if name == "initial" else 2 if separable else _TIMES
-                _check_inside(sampler, quantity, triangles, count)
+                _check_inside(sampler, quantity, subcells, count)
 
 
 def _check_inside(
-    sampler: Sampler, quantity: Quantity, triangles: Ints, count: int = _TIMES
+    sampler: Sampler, quantity: Quantity, subcells: Ints, count: int = _TIMES
 ) -> None:
     """At the points that assembly uses and close to the vertices; at one place, at many times."""
     points = np.vstack(
         [elements.material_rule(sampler.degree)[0], elements.lattice(1) * 0.9997 + 1e-4]
     )
-    for batch in batches(len(triangles), 16 * len(points)):
-        symbols = sampler.symbols(quantity, triangles[batch], points)
+    for batch in batches(len(subcells), 16 * len(points)):
+        symbols = sampler.symbols(quantity, subcells[batch], points)
         for time in _times(sampler, quantity, count):
             quantity.evaluate(symbols | {"t": time})
-    if len(triangles) and count > 1:
-        symbols = sampler.symbols(quantity, triangles[:1], points[:1])
+    if len(subcells) and count > 1:
+        symbols = sampler.symbols(quantity, subcells[:1], points[:1])
         quantity.evaluate(symbols | {"t": _times(sampler, quantity, 1025)})
 
 
 def _check_boundaries(sampler: Sampler) -> None:
     problem, mesh = sampler.problem, sampler.mesh
-    along = elements.edge_rule(FINE_DEGREE)[0]
+    along = elements.face_rule(FINE_DEGREE)[0]
     for index, boundary in enumerate(problem.boundaries):
-        triangles = np.flatnonzero(mesh.boundary == index)
+        subcells = np.flatnonzero(mesh.boundary == index)
         for name, quantities in boundary.values.items():
-            for region in np.unique(mesh.region[triangles]):
+            for region in np.unique(mesh.region[subcells]):
                 if quantities[region] is None:
                     solute = name.endswith("concentration")
                     missing = (
@@ -104,8 +104,8 @@ def _check_boundaries(sampler: Sampler) -> None:
                         f'"exact" needs an exact solution. Add {missing}, or give the value.',
                         f"boundary.{boundary.name}.{name}",
                     )
-            for quantity, chosen in sampler.by_region(quantities, triangles):
-                symbols = sampler.edge_symbols(quantity, triangles[chosen], along)
+            for quantity, chosen in sampler.by_region(quantities, subcells):
+                symbols = sampler.face_symbols(quantity, subcells[chosen], along)
                 for time in _times(sampler, quantity, 65):
                     quantity.evaluate(symbols | {"t": time})
 

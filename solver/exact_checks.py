@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import log
-from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Flags, Ints, collective, largest
-from brinkflow.solver.common.sampling import Sampler, inside_edge
+from brinkflow.meshes.parallel import collective, largest
+from brinkflow.solver.common.sampling import Sampler, inside_face
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values, somewhere_in
 from brinkflow.solver.flow.interfaces import Interfaces, slip_friction
 
-_ALONG = elements.edge_rule(5)[0]
+_ALONG = elements.face_rule(5)[0]
 
 
 def warn_of_misfits(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> None:
@@ -22,10 +22,10 @@ def warn_of_misfits(sampler: Sampler, data: FlowData, interfaces: Interfaces) ->
         _check_solute(sampler, data, problem.schedule.end)
 
 
-def _on_edges(sampler: Sampler, name: str, time: float = 0.0) -> Floats:
-    """Shape (triangles, p, components); from just inside, in case a formula switches there."""
+def _on_faces(sampler: Sampler, name: str, time: float = 0.0) -> Floats:
+    """Shape (subcells, p, components); from just inside, in case a formula switches there."""
     with collective(sampler.mesh.comm):
-        return sampler.inside(name, sampler.everywhere, inside_edge(_ALONG), time)
+        return sampler.inside(name, sampler.everywhere, inside_face(_ALONG), time)
 
 
 def _warn(sampler: Sampler, where: Flags, misfit: Floats, scale: float, condition: str) -> None:
@@ -41,8 +41,8 @@ def _warn(sampler: Sampler, where: Flags, misfit: Floats, scale: float, conditio
 def _check_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> None:
     mesh, problem, condition = sampler.mesh, sampler.problem, data.condition
     n, t = mesh.normal, mesh.normal[:, ::-1] * [-1, 1]
-    u, p = _on_edges(sampler, "exact_velocity"), _on_edges(sampler, "exact_pressure")[..., 0]
-    L = _on_edges(sampler, "exact_gradient") * _on_edges(sampler, "viscosity")
+    u, p = _on_faces(sampler, "exact_velocity"), _on_faces(sampler, "exact_pressure")[..., 0]
+    L = _on_faces(sampler, "exact_gradient") * _on_faces(sampler, "viscosity")
     Ln = np.einsum("npij,nj->npi", L.reshape(*p.shape, 2, 2), n)
     un, ut, nLn, tLn = (np.einsum("npi,ni->np", a, b) for a in (u, Ln) for b in (n, t))
     speed, stress = largest(mesh.comm, u), largest(mesh.comm, L)
@@ -70,8 +70,8 @@ def _check_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Non
         ends = free | (brinkman & interfaces.on_interface)
         _warn(sampler, ends, nLn, stress, 'the "paper" variant\'s condition n·Ln = 0')
     wall = known & (condition == Condition.VELOCITY)
-    for _, triangles in boundary_values(sampler, "velocity"):
-        wall[triangles] = False
+    for _, subcells in boundary_values(sampler, "velocity"):
+        wall[subcells] = False
     _warn(sampler, wall, np.hypot(un, ut * brinkman[:, None]), speed, "a wall's zero velocity")
 
 
@@ -79,10 +79,10 @@ def _check_solute(sampler: Sampler, data: FlowData, time: float) -> None:
     mesh, problem = sampler.mesh, sampler.problem
     outer, fixed, given = mesh.boundary >= 0, np.zeros(mesh.count, bool), np.zeros(mesh.count, bool)
     for name, flags in (("fixed_concentration", fixed), ("concentration", given)):
-        for _, triangles in boundary_values(sampler, name):
-            flags[triangles] = True
+        for _, subcells in boundary_values(sampler, name):
+            flags[subcells] = True
     if not any(q and "ux" in q.symbols for q in problem.by_region("exact_flux")):
-        z = _on_edges(sampler, "exact_flux", time)
+        z = _on_faces(sampler, "exact_flux", time)
         zn, size = np.einsum("npi,ni->np", z, mesh.normal), largest(mesh.comm, z)
         _warn(sampler, outer & ~fixed, zn, size, "a boundary's zero diffusive flux")
         _warn(
@@ -95,7 +95,7 @@ def _check_solute(sampler: Sampler, data: FlowData, time: float) -> None:
     inward = np.zeros(mesh.count)
     inward[data.outer] = np.maximum(-data.normal[:, 0], 0)
     entering = inward > 1e-9 * largest(mesh.comm, inward)
-    c = _on_edges(sampler, "exact_concentration", time)[..., 0]
+    c = _on_faces(sampler, "exact_concentration", time)[..., 0]
     _warn(
         sampler,
         entering & ~fixed & ~given,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import log, position
-from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.sampling import CENTROID, Sampler
 from brinkflow.solver.flow.bodies import force_density

@@ -104,7 +104,9 @@ def test_links_lead_somewhere(page):
 
 def test_the_slurm_script_checkpoints_and_resumes(write, tmp_path):
     """With stand-ins for Slurm's two commands."""
-    write('#!/bin/bash\necho "$SLURM_MPI_TYPE" > kind; exec mpirun -n 2 "$@" --set time.end=2', "srun").chmod(0o755)
+    write(
+        '#!/bin/bash\necho "$SLURM_MPI_TYPE" > kind; exec mpirun -n 2 "$@" --set time.end=2', "srun"
+    ).chmod(0o755)
     write('#!/bin/bash\necho "$@" > requeued', "scontrol").chmod(0o755)
     environment = ON_PATH | {"PATH": f"{tmp_path}:{ON_PATH['PATH']}", "SLURM_JOB_ID": "7"}
     line, output = ["bash", DOCS / "slurm.sh", CASES / "site.toml"], tmp_path / "site.out"

@@ -8,8 +8,8 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, brief
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.tables import is_number
 
 _MONTHS = (

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, log
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.formats.grid import Grid, RasterKeys
 from brinkflow.casefile.formats.points import from_points, is_evenly_spaced
 from brinkflow.casefile.tables import Row, Table, is_number, read_table, to_numbers

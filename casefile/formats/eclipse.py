@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, suggest
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.formats.grid import check_count
 from brinkflow.casefile.tables import Row, to_numbers
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile import limits
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import Floats
 
 
 @dataclass(frozen=True)

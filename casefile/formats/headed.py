@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.formats import gdal
 from brinkflow.casefile.formats.grid import Grid, check_count
 from brinkflow.casefile.formats.kinds import Kind

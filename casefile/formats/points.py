@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.formats.grid import Grid, check_count
 
 #: By how much of a pixel a coordinate may be off, since it is printed with few digits.

@@ -1,1 +1,1 @@
-"""What flow and transport share: dense blocks, kernels, the edge system, sampling."""
+"""What flow and transport share: dense blocks, kernels, the face system, sampling."""

@@ -7,11 +7,10 @@ import numpy as np
 from dolfinx.fem import IntegralType
 from numpy.typing import NDArray
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms.compiler import CompiledForm
 from brinkflow.forms.spaces import Numbering
 from brinkflow.forms.symbols import PRIMAL
-from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.kernels import Kernels
 
@@ -27,33 +26,33 @@ def batches(count: int, numbers_each: int) -> Iterator[slice]:
 class Blocks:
     """The matrices of a batch of cells of one shape. Per rank.
 
-    Coefficients are given by name, each with a row for every subtriangle that the form covers.
+    Coefficients are given by name, each with a row for every subcell that the form covers.
 
     Attributes:
         values: Shape (cells, rows.size, columns.size + spare_columns).
-        rows: Each subtriangle's rows in its block; shape (cells, sides, test dimension).
+        rows: Each subcell's rows in its block; shape (cells, sides, test terms).
     """
 
     def __init__(
         self,
         kernels: Kernels,
         mesh: SplitMesh,
-        triangles: Ints,
+        subcells: Ints,
         rows: Numbering,
         columns: Numbering,
         spare_columns: int = 0,
     ) -> None:
-        """`triangles` has shape (cells, sides)."""
+        """`subcells` has shape (cells, sides)."""
         self._kernels = kernels
-        self.values = np.zeros((len(triangles), rows.size, columns.size + spare_columns))
-        self.rows, self._columns = rows.of(mesh, triangles), columns.of(mesh, triangles)
-        self._flipped = mesh.flipped[triangles]
-        self._x = np.zeros((*triangles.shape, 3, 3))
-        self._x[..., :2] = mesh.x[triangles] - mesh.x[triangles, :1]
-        self._block_of = np.indices(triangles.shape, np.int32)[0]
+        self.values = np.zeros((len(subcells), rows.size, columns.size + spare_columns))
+        self.rows, self._columns = rows.of(mesh, subcells), columns.of(mesh, subcells)
+        self._flipped = mesh.flipped[subcells]
+        self._x = np.zeros((*subcells.shape, 3, 3))
+        self._x[..., :2] = mesh.x[subcells] - mesh.x[subcells, :1]
+        self._block_of = np.indices(subcells.shape, np.int32)[0]
 
     def turn(self, axes: Floats) -> None:
-        """Take each subtriangle's x along its axis, a unit vector; shape (cells, sides, 2)."""
+        """Take each subcell's x along its axis, a unit vector; shape (cells, sides, 2)."""
         x, y, (cosine, sine) = (
             self._x[..., 0],
             self._x[..., 1],
@@ -68,7 +67,7 @@ class Blocks:
         only: Flags | None = None,
         rows: Ints | None = None,
     ) -> None:
-        """Add a form's integrals over each subtriangle and its facets, or over `only` some.
+        """Add a form's integrals over each subcell and its facets, or over `only` some.
 
         A form with other test functions than the block's gives its own `rows`.
         """
@@ -83,8 +82,8 @@ class Blocks:
         pairs = np.tile(np.repeat(facets, 2), (len(x), 1))
         self._tabulate(addresses, pairs, w, x, rows, columns, block_of)
 
-    def add_dual_edges(self, form: CompiledForm, coefficients: Mapping[str, Floats]) -> None:
-        """Add a form's two-sided integral, from each subtriangle to the next in its cell."""
+    def add_dual_faces(self, form: CompiledForm, coefficients: Mapping[str, Floats]) -> None:
+        """Add a form's two-sided integral, from each subcell to the next in its cell."""
 
         def with_next(array: NDArray[Any]) -> NDArray[Any]:
             return _items(np.stack([array, np.roll(array, -1, axis=1)], axis=2))
@@ -129,5 +128,5 @@ def eliminate(
 
 
 def _items(array: NDArray[Any]) -> NDArray[Any]:
-    """An array of shape (cells, sides, ...) with one row for each subtriangle."""
+    """An array of shape (cells, sides, ...) with one row for each subcell."""
     return array.reshape(-1, *array.shape[2:])

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms.compiler import compile_form
 from brinkflow.forms.loads import LOADED
 from brinkflow.forms.symbols import NamedForm
-from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
 
 
@@ -23,15 +22,15 @@ class Load:
         self._space = fem.functionspace(self._mesh, test.ufl_element())
         self._density = fem.Function(fem.functionspace(self._mesh, self._symbol.ufl_element()))
 
-    def __call__(self, triangles: Ints, density: Floats) -> Floats:
-        """Each subtriangle's vector, (n, dimension), for a density (n, p) or (n, p, 2)."""
+    def __call__(self, subcells: Ints, density: Floats) -> Floats:
+        """Each subcell's vector, (n, terms), for a density (n, p) or (n, p, 2)."""
         dofmap = self._density.function_space.dofmap
         values = self._density.x.array.reshape(-1, dofmap.bs)
-        values[dofmap.list[triangles]] = density.reshape(*density.shape[:2], dofmap.bs)
-        cells = {fem.IntegralType.cell: [(LOADED, triangles.astype(np.int32))]}
+        values[dofmap.list[subcells]] = density.reshape(*density.shape[:2], dofmap.bs)
+        cells = {fem.IntegralType.cell: [(LOADED, subcells.astype(np.int32))]}
         form = fem.create_form(
             self._form, [self._space], self._mesh, cells, {self._symbol: self._density}, {}
         )
         vector = np.zeros(self._space.dofmap.list.size)
         fem.assemble_vector(vector, form)
-        return vector[self._space.dofmap.list[triangles]]
+        return vector[self._space.dofmap.list[subcells]]

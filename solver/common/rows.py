@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Ints
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.solver.common.kernels import Kernels
 
 

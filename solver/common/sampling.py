@@ -1,17 +1,16 @@
-"""A case's quantities, and computed fields, at points of this rank's subtriangles."""
+"""A case's quantities, and computed fields, at points of this rank's subcells."""
 
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import naming
-from brinkflow.casefile.expression import Floats
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import ByRegion, Problem
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import batches
 
@@ -22,18 +21,18 @@ Source = str | ByRegion
 #: Data are projected with rules of this degree: enough for a disc, or a force 1e6 times the flow.
 FINE_DEGREE = 20
 CENTROID = np.full((1, 2), 1 / 3)
-#: How far toward the centre a point on an edge is moved, to be sure of its side of a jump.
+#: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
 
 
 def values_at(field: Floats, degree: int, points: Floats) -> Floats:
-    """A field of shape (n, components, dimension) at reference points; (n, p, components)."""
+    """A field of shape (n, components, terms) at reference points; (n, p, components)."""
     flat = field.reshape(-1, field.shape[2]) @ elements.scalar_basis(degree, points).T
     return flat.reshape(*field.shape[:2], len(points)).transpose(0, 2, 1)
 
 
-def inside_edge(along: Floats) -> Floats:
-    """Reference points (p, 2) just inside the primal edge."""
+def inside_face(along: Floats) -> Floats:
+    """Reference points (p, 2) just inside the primal face."""
     return elements.on_facet(0, along) * (1 - _INSET)
 
 
@@ -53,8 +52,8 @@ class Sampler:
     """Per rank. A value that breaks its rule raises InputError, on this rank alone.
 
     Attributes:
-        brinkman: Whether each subtriangle is in a Brinkman region.
-        velocity: The computed velocity, shape (triangles, 2, dimension), once the flow is solved.
+        brinkman: Whether each subcell is in a Brinkman region.
+        velocity: The computed velocity, shape (subcells, 2, terms), once the flow is solved.
     """
 
     def __init__(self, problem: Problem, mesh: SplitMesh) -> None:
@@ -64,63 +63,63 @@ class Sampler:
         self.velocity: Floats | None = None
         self._random: dict[RandomField, Floats] = {}
 
-    def by_region(self, source: Source, triangles: Ints) -> Iterator[tuple[Quantity, Ints]]:
-        """Each quantity that applies to some of these subtriangles, with their positions."""
+    def by_region(self, source: Source, subcells: Ints) -> Iterator[tuple[Quantity, Ints]]:
+        """Each quantity that applies to some of these subcells, with their positions."""
         quantities = self.problem.by_region(source) if isinstance(source, str) else source
-        regions = self.mesh.region[triangles]
+        regions = self.mesh.region[subcells]
         for region in np.flatnonzero(np.bincount(regions)):
             if (quantity := quantities[region]) is not None:
                 yield quantity, np.flatnonzero(regions == region)
 
-    def inside(self, source: Source, triangles: Ints, points: Floats, time: float = 0.0) -> Floats:
-        """Values at reference points (p, 2); shape (triangles, p, components)."""
+    def inside(self, source: Source, subcells: Ints, points: Floats, time: float = 0.0) -> Floats:
+        """Values at reference points (p, 2); shape (subcells, p, components)."""
         return self._sample(
-            source, triangles, len(points), time, lambda q, t: self.symbols(q, t, points)
+            source, subcells, len(points), time, lambda q, t: self.symbols(q, t, points)
         )
 
-    def material(self, source: Source, triangles: Ints) -> Floats:
+    def material(self, source: Source, subcells: Ints) -> Floats:
         """Values at the points of the material rule."""
-        return self.inside(source, triangles, elements.material_rule(self.degree)[0])
+        return self.inside(source, subcells, elements.material_rule(self.degree)[0])
 
-    def on_edge(self, source: Source, triangles: Ints, along: Floats, time: float = 0.0) -> Floats:
-        """Values at fractions (p,) of the primal edges; shape (triangles, p, components)."""
+    def on_face(self, source: Source, subcells: Ints, along: Floats, time: float = 0.0) -> Floats:
+        """Values at fractions (p,) of the primal faces; shape (subcells, p, components)."""
         return self._sample(
-            source, triangles, len(along), time, lambda q, t: self.edge_symbols(q, t, along)
+            source, subcells, len(along), time, lambda q, t: self.face_symbols(q, t, along)
         )
 
-    def symbols(self, quantity: Quantity, triangles: Ints, points: Floats) -> Symbols:
-        """What a quantity needs, but for the time, at reference points: (triangles, p or 1)."""
+    def symbols(self, quantity: Quantity, subcells: Ints, points: Floats) -> Symbols:
+        """What a quantity needs, but for the time, at reference points: (subcells, p or 1)."""
         symbols: Symbols = {}
         if quantity.symbols - {"t"}:
-            symbols["x"], symbols["y"] = self.mesh.points(triangles, points)
+            symbols["x"], symbols["y"] = self.mesh.points(subcells, points)
         for name in quantity.symbols:
             if isinstance(name, RandomField | Raster):
                 with naming(key=quantity.key):
-                    symbols[name] = self.field(name, triangles)[:, None]
+                    symbols[name] = self.field(name, subcells)[:, None]
             elif name in ("nx", "ny"):
-                symbols[name] = self.mesh.normal[triangles, int(name == "ny"), None]
+                symbols[name] = self.mesh.normal[subcells, int(name == "ny"), None]
             elif name in ("ux", "uy"):
                 assert self.velocity is not None
-                velocity = values_at(self.velocity[triangles], self.degree, points)
+                velocity = values_at(self.velocity[subcells], self.degree, points)
                 symbols[name] = velocity[..., int(name == "uy")]
         return symbols
 
-    def edge_symbols(self, quantity: Quantity, triangles: Ints, along: Floats) -> Symbols:
-        """The same on the primal edges. On an edge with x = 1, x is exactly 1."""
-        symbols = self.symbols(quantity, triangles, elements.on_facet(0, along))
-        a, b = self.mesh.x[triangles, 1, :, None], self.mesh.x[triangles, 2, :, None]
+    def face_symbols(self, quantity: Quantity, subcells: Ints, along: Floats) -> Symbols:
+        """The same on the primal faces. On a face with x = 1, x is exactly 1."""
+        symbols = self.symbols(quantity, subcells, elements.on_facet(0, along))
+        a, b = self.mesh.x[subcells, 1, :, None], self.mesh.x[subcells, 2, :, None]
         symbols["x"], symbols["y"] = np.moveaxis(a + (b - a) * along, 1, 0)
         return symbols
 
     def project(
-        self, sample: Callable[[Ints, Floats], Floats], triangles: Ints, rule_degree: int
+        self, sample: Callable[[Ints, Floats], Floats], subcells: Ints, rule_degree: int
     ) -> Floats:
-        """The Legendre coefficients, in P^k, of a function like `inside`; (n, dimension, c)."""
+        """The Legendre coefficients, in P^k, of a function like `inside`; (n, terms, c)."""
         points, weights = elements.cell_rule(rule_degree)
         moments = elements.cell_legendre(self.degree, points) * weights
-        parts = [sample(triangles[:0], points)[:, : len(moments)]]
-        for batch in batches(len(triangles), 16 * len(points)):
-            values = sample(triangles[batch], points)
+        parts = [sample(subcells[:0], points)[:, : len(moments)]]
+        for batch in batches(len(subcells), 16 * len(points)):
+            values = sample(subcells[batch], points)
             parts.append(np.tensordot(values, moments, (1, 1)).transpose(0, 2, 1))
         return np.concatenate(parts)
 
@@ -132,22 +131,22 @@ class Sampler:
     def _sample(
         self,
         source: Source,
-        triangles: Ints,
+        subcells: Ints,
         points: int,
         time: float,
         symbols: Callable[[Quantity, Ints], Symbols],
     ) -> Floats:
         quantities = self.problem.by_region(source) if isinstance(source, str) else source
         width = max((len(q.components) for q in quantities if q is not None), default=1)
-        values = np.zeros((len(triangles), points, width))
-        for quantity, chosen in self.by_region(quantities, triangles):
-            rows = slice(None) if len(chosen) == len(triangles) else chosen
-            values[rows] = quantity.evaluate({"t": time} | symbols(quantity, triangles[chosen]))
+        values = np.zeros((len(subcells), points, width))
+        for quantity, chosen in self.by_region(quantities, subcells):
+            rows = slice(None) if len(chosen) == len(subcells) else chosen
+            values[rows] = quantity.evaluate({"t": time} | symbols(quantity, subcells[chosen]))
         return values
 
-    def field(self, field: RandomField | Raster, triangles: Ints) -> Floats:
+    def field(self, field: RandomField | Raster, subcells: Ints) -> Floats:
         if isinstance(field, Raster):
-            return field.sample(self.mesh.x[triangles, 0])
+            return field.sample(self.mesh.x[subcells, 0])
         if field not in self._random:
             self._random[field] = field.sample(self.mesh.primal.root)
-        return self._random[field][self.mesh.cell[triangles]]
+        return self._random[field][self.mesh.cell[subcells]]

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
-from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.options import FLOW, prefixed
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.cells import PRESSURE, EdgeValues, FlowCells, assembled
+from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
 from brinkflow.solver.flow.data import mobility, somewhere_in
 from brinkflow.solver.flow.system import FlowSystem
 from brinkflow.solver.flow.thin_cells import LONGEST
@@ -35,7 +35,7 @@ class Yardstick:
     ground with the flux that the largest pressure could drive through the cell, if that is less.
     """
 
-    def __init__(self, system: FlowSystem, values: EdgeValues) -> None:
+    def __init__(self, system: FlowSystem, values: FaceValues) -> None:
         self._system, self._comm = system, system.mesh.comm
         self._conductance = {g: abs(g.diagonals[:, g.means]) for g in system.groups}
         self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
@@ -53,29 +53,29 @@ class Yardstick:
     def misfits(self) -> tuple[float, float]:
         """Those of mass and of momentum, from the cells' uncondensed residuals."""
         system, mesh = self._system, self._system.mesh
-        on_edges = system.excess(
-            assembled(mesh, system.degree, system.groups, lambda g: g.residual[:, g.edge_rows])
+        on_faces = system.excess(
+            assembled(mesh, system.degree, system.groups, lambda g: g.residual[:, g.face_rows])
         )
-        length = np.empty(mesh.edges.count)
-        length[mesh.edges.of_triangle] = mesh.length
-        traction = _most(on_edges[:, 1:].reshape(len(length), 2 * (system.degree + 1))) / length
-        mass = [self._share(_most(on_edges[:, PRESSURE]), system.conductance)]
+        length = np.empty(mesh.faces.count)
+        length[mesh.faces.of_subcell] = mesh.area
+        traction = _most(on_faces[:, 1:].reshape(len(length), 2 * (system.degree + 1))) / length
+        mass = [self._share(_most(on_faces[:, PRESSURE]), system.conductance)]
         momentum = [self._share(traction * system.conductance, system.conductance)]
         for cells in system.groups:
             conductance, residual = _most(self._conductance[cells]), cells.residual
             force = _most(residual[:, cells.velocity_rows]) * conductance
-            strain = _most(residual[:, cells.stress_rows]) * mesh.area[cells.triangles[:, 0]]
+            strain = _most(residual[:, cells.stress_rows]) * mesh.volume[cells.subcells[:, 0]]
             mass.append(self._share(_most(residual[:, cells.pressure_rows]), conductance))
             momentum.append(self._share(np.maximum(force, strain), conductance))
         return self._largest(mass), self._largest(momentum)
 
-    def size(self, corrections: dict[FlowCells, Floats], of_edges: Floats) -> float:
-        """That of a correction to the cells' fields, and to the edge values."""
+    def size(self, corrections: dict[FlowCells, Floats], of_faces: Floats) -> float:
+        """That of a correction to the cells' fields, and to the face values."""
         shares = [
             self._share(_most(correction[:, g.velocity_rows]), _most(self._conductance[g]))
             for g, correction in corrections.items()
         ]
-        return self._largest([*shares, of_edges[:, PRESSURE] / self._pressure])
+        return self._largest([*shares, of_faces[:, PRESSURE] / self._pressure])
 
     def _share(self, flux: Floats, conductance: Floats) -> Floats:
         return flux / np.minimum(self._flux, conductance * self._pressure)
@@ -84,7 +84,7 @@ class Yardstick:
         return largest(self._comm, [abs(array).max(initial=0.0) for array in arrays])
 
 
-def solve_and_check(system: FlowSystem, solver: Any, values: EdgeValues, tolerance: float) -> None:
+def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, tolerance: float) -> None:
     """Correct the fields until the uncondensed equations hold. Collective.
 
     Most flows pass at once. In a thin cell the residual of momentum also holds rounding errors that

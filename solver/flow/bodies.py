@@ -10,9 +10,9 @@ count as equal to it.
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
+from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler, inverse, times
 from brinkflow.solver.flow.data import boundary_values, mobility
@@ -21,11 +21,11 @@ from brinkflow.solver.flow.data import boundary_values, mobility
 _ROUNDING = 16 * np.finfo(float).eps
 
 
-def force_density(sampler: Sampler, triangles: Ints, points: Floats) -> Floats:
-    """`force` as a pressure gradient, which in Darcy cells is K^-1 force; (triangles, p, 2)."""
-    force, darcy = sampler.inside("force", triangles, points), ~sampler.brinkman[triangles]
+def force_density(sampler: Sampler, subcells: Ints, points: Floats) -> Floats:
+    """`force` as a pressure gradient, which in Darcy cells is K^-1 force; (subcells, p, 2)."""
+    force, darcy = sampler.inside("force", subcells, points), ~sampler.brinkman[subcells]
     if darcy.any():
-        conductivity = sampler.inside("conductivity", triangles[darcy], points)
+        conductivity = sampler.inside("conductivity", subcells[darcy], points)
         force[darcy] = times(inverse(conductivity), force[darcy])
     return force
 
@@ -38,7 +38,7 @@ def most_in_each(comm: MPI.Intracomm, group: Ints, values: Floats, count: int) -
 
 
 def first_in_each(mesh: SplitMesh, group: Ints, chosen: Flags, count: int) -> Ints:
-    """One chosen subtriangle from each group, the same on any number of ranks. Collective."""
+    """One chosen subcell from each group, the same on any number of ranks. Collective."""
     order = -mesh.slot.astype(float)
     first = most_in_each(mesh.comm, group[chosen], order[chosen], count)
     return np.flatnonzero(chosen)[order[chosen] == first[group[chosen]]]
@@ -48,9 +48,9 @@ class Bodies:
     """Making it is collective; its methods are per rank.
 
     Attributes:
-        given: The moments of a prescribed pressure less the base; shape (triangles, k + 1).
-        offset: For a Darcy subtriangle on a pool, the moments of the pool's base less its own.
-            The edge's unknowns there are relative to the pool's. Shape (triangles, k + 1).
+        given: The moments of a prescribed pressure less the base; shape (subcells, modes).
+        offset: For a Darcy subcell on a pool, the moments of the pool's base less its own.
+            The face's unknowns there are relative to the pool's. Shape (subcells, modes).
     """
 
     def __init__(self, sampler: Sampler) -> None:
@@ -61,10 +61,10 @@ class Bodies:
         self._origin = mesh.box.mean(axis=0)
         self._force = self._constant_forces()
         self._weight = self._force + (sampler.problem.weight or 0.0)
-        along, weights = elements.edge_rule(FINE_DEGREE)
+        along, weights = elements.face_rule(FINE_DEGREE)
         self._along, self._moments = (
             along,
-            (elements.edge_legendre(sampler.degree, along) * weights).T,
+            (elements.face_legendre(sampler.degree, along) * weights).T,
         )
         # A coordinate is known to the last digit of itself, or of the mesh's size.
         reach = abs(mesh.box).max(axis=0) + np.ptp(mesh.box, axis=0).max()
@@ -86,14 +86,14 @@ class Bodies:
         self._level = np.where(np.isfinite(self._level), self._level, borrowed[ground_of])
         self.offset = self._offsets(np.where(pool < 0, mesh.across(pool + 1).astype(int) - 1, -1))
 
-    def remaining_force(self, triangles: Ints, points: Floats) -> Floats:
+    def remaining_force(self, subcells: Ints, points: Floats) -> Floats:
         """`force_density`, less the part that the base balances."""
-        constant = self._force[self._body[triangles], None]
-        rest = force_density(self._sampler, triangles, points) - constant
+        constant = self._force[self._body[subcells], None]
+        rest = force_density(self._sampler, subcells, points) - constant
         return _unless_rounding(rest, abs(constant).sum(axis=-1, keepdims=True))
 
     def base(self) -> Floats:
-        """In the scalar basis; shape (triangles, dimension)."""
+        """In the scalar basis; shape (subcells, terms)."""
         corners = self._sampler.mesh.x - self._origin
         rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
         degree = self._sampler.degree
@@ -108,7 +108,7 @@ class Bodies:
         if not sampler.problem.has("force"):
             return forces
         with collective(mesh.comm):
-            ease = mobility(sampler, sampler.everywhere, mesh.area)
+            ease = mobility(sampler, sampler.everywhere, mesh.volume)
         easiest = ease == most_in_each(mesh.comm, self._body, ease, self._count)[self._body]
         first = first_in_each(mesh, self._body, easiest, self._count)
         with collective(mesh.comm):
@@ -119,11 +119,11 @@ class Bodies:
         """Also gives each body the level of its first pressure boundary."""
         sampler, mesh = self._sampler, self._sampler.mesh
         given = np.zeros((mesh.count, sampler.degree + 1))
-        for quantities, triangles in boundary_values(sampler, "pressure"):
-            body = self._body[triangles]
+        for quantities, subcells in boundary_values(sampler, "pressure"):
+            body = self._body[subcells]
             with collective(mesh.comm):
-                values = sampler.on_edge(quantities, triangles, self._along)[..., 0]
-            values -= self._rise(triangles, self._weight[body])
+                values = sampler.on_face(quantities, subcells, self._along)[..., 0]
+            values -= self._rise(subcells, self._weight[body])
             high, low = (
                 sign * most_in_each(mesh.comm, body, (sign * values).max(axis=1), self._count)
                 for sign in (1, -1)
@@ -134,7 +134,7 @@ class Bodies:
             is_level = _unless_rounding(high - low, size + abs(high)) == 0
             values -= level[:, None]
             values[is_level] = _unless_rounding(high - level, size)[is_level, None]
-            given[triangles] = self._edge_moments(values)
+            given[subcells] = self._face_moments(values)
         return given
 
     def _offsets(self, pool_across: Ints) -> Floats:
@@ -145,16 +145,16 @@ class Bodies:
         size = abs(self._level[pool]) + self._hydrostatic[pool]
         level = _unless_rounding(self._level[pool] - self._level[ground], size)
         offset = np.zeros(self.given.shape)
-        offset[bed] = self._edge_moments(level[:, None] + self._rise(bed, weight))
+        offset[bed] = self._face_moments(level[:, None] + self._rise(bed, weight))
         return offset
 
-    def _rise(self, triangles: Ints, weight: Floats) -> Floats:
-        """weight·(x - origin) along the primal edges; shape (triangles, p)."""
-        ends = self._sampler.mesh.x[triangles, 1:] - self._origin
+    def _rise(self, subcells: Ints, weight: Floats) -> Floats:
+        """weight·(x - origin) along the primal faces; shape (subcells, p)."""
+        ends = self._sampler.mesh.x[subcells, 1:] - self._origin
         a, b = np.einsum("nvc,nc->vn", ends, weight)[..., None]
         return a + (b - a) * self._along
 
-    def _edge_moments(self, values: Floats) -> Floats:
+    def _face_moments(self, values: Floats) -> Floats:
         """Those of a constant are itself, and exact zeros."""
         moments = (values - values[:, :1]) @ self._moments
         moments[:, 0] += values[:, 0]

@@ -1,32 +1,31 @@
-"""The flow within primal cells: its residual, static condensation to the edges, the way back."""
+"""The flow within primal cells: its residual, static condensation to the faces, the way back."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import elements, spaces
 from brinkflow.forms.compiler import CompiledForm
-from brinkflow.meshes.parallel import Flags, Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.kernels import Kernels
 
-#: An edge has the moments of p; and of û_n and û_t, if a Brinkman cell touches it.
+#: A face has the moments of p; and of û_n and û_t, if a Brinkman cell touches it.
 PRESSURE, NORMAL, TANGENTIAL = range(3)
 
 
 @dataclass(frozen=True)
 class Equations:
-    """A model on this rank. Arrays have a row for each subtriangle, and None stands for zeros.
+    """A model on this rank. Arrays have a row for each subcell, and None stands for zeros.
 
     Attributes:
-        coefficients: Those of both forms, on given subtriangles.
+        coefficients: Those of both forms, on given subcells.
         force, source: (f, v) and -(f, q).
-        offset: What a cell adds to the pressures on its edges.
+        offset: What a cell adds to the pressures on its faces.
         axes: For thin Brinkman cells, the direction of x in their forms: along their length.
-        slips: For those, the forms that steady them, on the primal and on the dual edges.
+        slips: For those, the forms that steady them, on the primal and on the dual faces.
     """
 
     kernels: Kernels
@@ -47,8 +46,8 @@ def exact_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     return total, (a - (total - part)) + (b - part)
 
 
-class EdgeValues:
-    """The edge unknowns as `high + low`, each of shape (edges, 3, k + 1).
+class FaceValues:
+    """The face unknowns as `high + low`, each of shape (faces, 3, modes).
 
     Water in a pool is driven by differences far below the last digit of its pressure.
     """
@@ -65,37 +64,37 @@ class FlowCells:
     """Primal cells of one shape and one model. Per rank.
 
     A cell's unknowns are L (Brinkman only), u, the interior moments of p, and then those on its
-    edges: all of p, all of û_n, all of û_t. Pressures count from the mean on the cell's first
-    edge, a level that drives nothing but costs digits.
+    faces: all of p, all of û_n, all of û_t. Pressures count from the mean on the cell's first
+    face, a level that drives nothing but costs digits.
 
     The fields grow by corrections. `evaluate` finds their residual, `condense` eliminates the inner
-    unknowns with it as the load, `advance` follows the edges' increments, and `accept` adds the
+    unknowns with it as the load, `advance` follows the faces' increments, and `accept` adds the
     result to the fields.
 
     Attributes:
-        triangles: Shape (cells, sides).
-        unknowns: The places of the edge unknowns in a flattened array of shape (edges, 3, k + 1).
+        subcells: Shape (cells, sides).
+        unknowns: The places of the face unknowns in a flattened array of shape (faces, 3, modes).
         fields: The inner unknowns; shape (cells, inner unknowns).
         residual: Of the uncondensed equations; shape (cells, all unknowns).
-        stress_rows, velocity_rows, pressure_rows, edge_rows: The parts of those two.
+        stress_rows, velocity_rows, pressure_rows, face_rows: The parts of those two.
     """
 
     def __init__(
-        self, mesh: SplitMesh, degree: int, triangles: Ints, brinkman: bool, equations: Equations
+        self, mesh: SplitMesh, degree: int, subcells: Ints, brinkman: bool, equations: Equations
     ) -> None:
-        self.mesh, self.degree, self.triangles = mesh, degree, triangles
+        self.mesh, self.degree, self.subcells = mesh, degree, subcells
         self.brinkman, self._equations = brinkman, equations
-        sides, dimension, modes = triangles.shape[1], elements.dimension(degree), degree + 1
-        self._stress = spaces.dual_continuous(sides, degree, 4 * dimension)
-        self._velocity = spaces.dual_continuous(sides, degree, 2 * dimension)
+        sides, terms, modes = subcells.shape[1], elements.terms(degree), degree + 1
+        self._stress = spaces.dual_continuous(sides, degree, 4 * terms)
+        self._velocity = spaces.dual_continuous(sides, degree, 2 * terms)
         parts = [self._velocity, spaces.primal_continuous(sides, degree)]
         if brinkman:
             parts = [self._stress, *parts, *[spaces.traces(sides, degree)] * 2]
         self._numbering = spaces.stacked(*parts)
-        edges = mesh.edges.of_triangle[triangles]
-        blocks = 3 * edges[:, None, :] + np.arange(3 if brinkman else 1, dtype=np.int32)[:, None]
+        faces = mesh.faces.of_subcell[subcells]
+        blocks = 3 * faces[:, None, :] + np.arange(3 if brinkman else 1, dtype=np.int32)[:, None]
         self.unknowns = (modes * blocks[..., None] + np.arange(modes, dtype=np.int32)).reshape(
-            len(edges), -1
+            len(faces), -1
         )
         self._inner = self._numbering.size - self.unknowns.shape[1]
         self.stress_rows = slice(0, self._stress.size * brinkman)
@@ -103,63 +102,63 @@ class FlowCells:
             self.stress_rows.stop, self.stress_rows.stop + self._velocity.size
         )
         self.pressure_rows = slice(self.velocity_rows.stop, self._inner)
-        self.edge_rows = slice(self._inner, None)
+        self.face_rows = slice(self._inner, None)
         self.means = slice(0, sides * modes, modes)
-        self.fields = np.zeros((len(triangles), self._inner))
-        self.residual = np.zeros((len(triangles), self._numbering.size))
+        self.fields = np.zeros((len(subcells), self._inner))
+        self.residual = np.zeros((len(subcells), self._numbering.size))
 
-    def evaluate(self, values: EdgeValues) -> None:
-        """Set `residual`, from the fields and these edge values alone."""
-        equations, dimension = self._equations, elements.dimension(self.degree)
-        high, low = self._edge_values(values)
-        on_edges = _less_level(high, self.means) + _less_level(low, self.means)
+    def evaluate(self, values: FaceValues) -> None:
+        """Set `residual`, from the fields and these face values alone."""
+        equations, terms = self._equations, elements.terms(self.degree)
+        high, low = self._face_values(values)
+        on_faces = _less_level(high, self.means) + _less_level(low, self.means)
         no_place = np.zeros((len(high), 1))
-        first = 4 * dimension * self.brinkman
-        one_column = spaces.Numbering(np.zeros((self.triangles.shape[1], 2, 1), np.int32), 1)
-        for batch in batches(len(self.triangles), 16 * self._numbering.size):
-            triangles = self.triangles[batch]
-            blocks = self._blocks(triangles, self._numbering, one_column)
-            cell = np.arange(len(triangles))[:, None, None]
-            solution = np.hstack([self.fields[batch], on_edges[batch], no_place[batch]])
-            acting = np.repeat(solution.any(axis=1, keepdims=True), triangles.shape[1], axis=1)
+        first = 4 * terms * self.brinkman
+        one_column = spaces.Numbering(np.zeros((self.subcells.shape[1], 2, 1), np.int32), 1)
+        for batch in batches(len(self.subcells), 16 * self._numbering.size):
+            subcells = self.subcells[batch]
+            blocks = self._blocks(subcells, self._numbering, one_column)
+            cell = np.arange(len(subcells))[:, None, None]
+            solution = np.hstack([self.fields[batch], on_faces[batch], no_place[batch]])
+            acting = np.repeat(solution.any(axis=1, keepdims=True), subcells.shape[1], axis=1)
             if acting.any():
                 known = {"solution": solution[cell, blocks.rows][acting]}
                 blocks.add(
-                    equations.action, equations.coefficients(triangles[acting]) | known, acting
+                    equations.action, equations.coefficients(subcells[acting]) | known, acting
                 )
             residual = -blocks.values[..., 0]
             if equations.slips and acting.any():
-                residual -= (self._slips(triangles) @ solution[:, :-1, None])[..., 0]
+                residual -= (self._slips(subcells) @ solution[:, :-1, None])[..., 0]
             for load, start in (
                 (equations.force, first),
-                (equations.source, first + 2 * dimension),
+                (equations.source, first + 2 * terms),
             ):
                 if load is not None:
                     rows = blocks.rows[:, :, start : start + load.shape[1]]
-                    np.add.at(residual, (cell, rows), load[triangles])
+                    np.add.at(residual, (cell, rows), load[subcells])
             self.residual[batch] = residual
 
     def condense(self) -> None:
         equations, size = self._equations, self._numbering.size
-        # Row by row: the inner unknowns' correction and the edge equations' residuals, for edge
+        # Row by row: the inner unknowns' correction and the face equations' residuals, for face
         # increments of zero (`_state`), and what a unit of each takes from them (`_response`).
-        self._state = np.empty((len(self.triangles), size))
+        self._state = np.empty((len(self.subcells), size))
         if not hasattr(self, "_response"):
-            self._response = np.empty((len(self.triangles), size, size - self._inner))
-        for batch in batches(len(self.triangles), size * size):
-            triangles, numbering = self.triangles[batch], self._numbering
-            blocks = self._blocks(triangles, numbering, numbering, 1)
-            blocks.add(equations.matrix, equations.coefficients(triangles.ravel()))
+            self._response = np.empty((len(self.subcells), size, size - self._inner))
+        for batch in batches(len(self.subcells), size * size):
+            subcells, numbering = self.subcells[batch], self._numbering
+            blocks = self._blocks(subcells, numbering, numbering, 1)
+            blocks.add(equations.matrix, equations.coefficients(subcells.ravel()))
             if equations.slips:
-                blocks.values[:, :, :size] += self._slips(triangles)
+                blocks.values[:, :, :size] += self._slips(subcells)
             blocks.values[:, :, size] = self.residual[batch]
             result = blocks.eliminate(self._inner, 0, symmetric=True)
             self._response[batch], self._state[batch] = result[..., :-1], result[..., -1]
 
     @property
     def matrices(self) -> Floats:
-        """The Schur complements; shape (cells, edge unknowns, edge unknowns)."""
-        return self._response[:, self.edge_rows]
+        """The Schur complements; shape (cells, face unknowns, face unknowns)."""
+        return self._response[:, self.face_rows]
 
     @property
     def diagonals(self) -> Floats:
@@ -167,11 +166,11 @@ class FlowCells:
 
     @property
     def condensed_residual(self) -> Floats:
-        """Each cell's part of the edge equations' residuals; shape (cells, edge unknowns)."""
-        return self._state[:, self.edge_rows]
+        """Each cell's part of the face equations' residuals; shape (cells, face unknowns)."""
+        return self._state[:, self.face_rows]
 
     def advance(self, increment: Floats) -> None:
-        """Follow an increment of the edge values, of shape (edges, 3, k + 1)."""
+        """Follow an increment of the face values, of shape (faces, 3, modes)."""
         local = _less_level(increment.ravel()[self.unknowns], self.means)
         self._state -= (self._response @ local[..., None])[..., 0]
 
@@ -188,49 +187,49 @@ class FlowCells:
         """Shape (cells, sides, dimension of W_h^B)."""
         return self._rows(self._stress, self.stress_rows)
 
-    def pressure(self, values: EdgeValues) -> Floats:
-        """In the scalar basis; shape (cells, sides, dimension)."""
-        count, sides = self.triangles.shape
-        on_edges = self._edge_values(values)[0][:, : self.means.stop].reshape(count, sides, -1)
+    def pressure(self, values: FaceValues) -> Floats:
+        """In the scalar basis; shape (cells, sides, terms)."""
+        count, sides = self.subcells.shape
+        on_faces = self._face_values(values)[0][:, : self.means.stop].reshape(count, sides, -1)
         inside = self.fields[:, self.pressure_rows].reshape(count, sides, -1).copy()
-        inside[:, :, 0] += on_edges[:, :1, 0]
-        return np.concatenate([on_edges, inside], axis=2)
+        inside[:, :, 0] += on_faces[:, :1, 0]
+        return np.concatenate([on_faces, inside], axis=2)
 
     def _blocks(
-        self, triangles: Ints, rows: spaces.Numbering, columns: spaces.Numbering, spare: int = 0
+        self, subcells: Ints, rows: spaces.Numbering, columns: spaces.Numbering, spare: int = 0
     ) -> Blocks:
-        blocks = Blocks(self._equations.kernels, self.mesh, triangles, rows, columns, spare)
+        blocks = Blocks(self._equations.kernels, self.mesh, subcells, rows, columns, spare)
         if self._equations.axes is not None:
-            blocks.turn(self._equations.axes[triangles])
+            blocks.turn(self._equations.axes[subcells])
         return blocks
 
-    def _slips(self, triangles: Ints) -> Floats:
+    def _slips(self, subcells: Ints) -> Floats:
         """The matrices of the terms that steady thin cells; shape (cells, unknowns, unknowns)."""
-        equations, dimension = self._equations, elements.dimension(self.degree)
+        equations, terms = self._equations, elements.terms(self.degree)
         assert equations.slips is not None
-        u_and_ut = np.r_[4 * dimension : 6 * dimension, 8 * dimension : 9 * dimension]
+        u_and_ut = np.r_[4 * terms : 6 * terms, 8 * terms : 9 * terms]
         numbering = spaces.Numbering(self._numbering.table[..., u_and_ut], self._numbering.size)
-        blocks = self._blocks(triangles, numbering, numbering)
-        coefficients = equations.coefficients(triangles.ravel())
+        blocks = self._blocks(subcells, numbering, numbering)
+        coefficients = equations.coefficients(subcells.ravel())
         blocks.add(equations.slips[0], coefficients)
-        blocks.add_dual_edges(equations.slips[1], coefficients)
+        blocks.add_dual_faces(equations.slips[1], coefficients)
         return blocks.values
 
-    def _edge_values(self, values: EdgeValues) -> tuple[Floats, Floats]:
-        """The high and the low parts, with the offset; shape (cells, edge unknowns) each."""
+    def _face_values(self, values: FaceValues) -> tuple[Floats, Floats]:
+        """The high and the low parts, with the offset; shape (cells, face unknowns) each."""
         high, low = values.high.ravel()[self.unknowns], values.low.ravel()[self.unknowns]
         if self._equations.offset is not None:
-            high, lost = exact_sum(high, self._equations.offset[self.triangles].reshape(high.shape))
+            high, lost = exact_sum(high, self._equations.offset[self.subcells].reshape(high.shape))
             low += lost
         return high, low
 
     def _rows(self, numbering: spaces.Numbering, part: slice) -> Floats:
-        rows = numbering.of(self.mesh, self.triangles)
+        rows = numbering.of(self.mesh, self.subcells)
         return self.fields[:, part][np.arange(len(rows))[:, None, None], rows]
 
 
 def _less_level(local: Floats, means: slice) -> Floats:
-    """Cells' edge values, in place, with their first mean pressure taken from all."""
+    """Cells' face values, in place, with their first mean pressure taken from all."""
     local[:, means] -= local[:, :1].copy()
     return local
 
@@ -243,16 +242,16 @@ def group_cells(
     for sides, cells in mesh.shapes():
         for flags, brinkman, model in equations:
             if len(chosen := cells[flags[cells]]):
-                yield FlowCells(mesh, degree, mesh.triangles(chosen, sides), brinkman, model)
+                yield FlowCells(mesh, degree, mesh.subcells(chosen, sides), brinkman, model)
 
 
 def assembled(
     mesh: SplitMesh, degree: int, groups: list[FlowCells], part: Callable[[FlowCells], Floats]
 ) -> Floats:
-    """Sums over the cells of each edge, of shape (edges, 3, k + 1). Collective."""
-    total = np.zeros((mesh.edges.count, 3, degree + 1))
+    """Sums over the cells of each face, of shape (faces, 3, modes). Collective."""
+    total = np.zeros((mesh.faces.count, 3, degree + 1))
     for cells in groups:
         sums = np.bincount(cells.unknowns.ravel(), part(cells).ravel(), total.size)
         total += sums.reshape(total.shape)
-    mesh.edges.combine(total)
+    mesh.faces.combine(total)
     return total

@@ -1,7 +1,7 @@
 """The pressure levels of pools that only tight ground holds.
 
 A lake on clay, in SI units, conducts 1e18 times better than its bed, so in the assembled matrix
-the bed is lost to rounding, and with it the lake's level. So the unknowns change. One edge of such
+the bed is lost to rounding, and with it the lake's level. So the unknowns change. One face of such
 a pool, its anchor, holds the level, and the others hold their differences from it. The pool's own
 cells do not feel a level, so its equation comes from the ground alone, at full precision.
 """
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Flags, reduce
+from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.flow.bodies import first_in_each
 from brinkflow.solver.flow.cells import PRESSURE, FlowCells, assembled
 
@@ -23,7 +23,7 @@ _CONTRAST = 1e6
 
 
 class ClosedPools:
-    """Collective. Arrays on edges have shape (edges, 3, k + 1).
+    """Collective. Arrays on faces have shape (faces, 3, modes).
 
     Attributes:
         count: The number of pools that need this.
@@ -35,9 +35,9 @@ class ClosedPools:
     def __init__(self, mesh: SplitMesh, degree: int, groups: list[FlowCells], fixed: Flags) -> None:
         self._mesh = mesh
         pool = mesh.primal.pool[mesh.cell]
-        self._pool = np.full(mesh.edges.count, -1)
-        np.maximum.at(self._pool, mesh.edges.of_triangle, pool)
-        mesh.edges.combine(self._pool, np.maximum)
+        self._pool = np.full(mesh.faces.count, -1)
+        np.maximum.at(self._pool, mesh.faces.of_subcell, pool)
+        mesh.faces.combine(self._pool, np.maximum)
         self.count = mesh.extent.pools
         water, bed = (
             self.sums(assembled(mesh, degree, kind, lambda cells: abs(cells.diagonals)))
@@ -50,29 +50,29 @@ class ClosedPools:
 
         first = first_in_each(mesh, self._inside, self._inside >= 0, self.count)
         self.anchors = np.zeros_like(fixed)
-        self.anchors[mesh.edges.of_triangle[first], PRESSURE, 0] = True
-        mesh.edges.combine(self.anchors, np.logical_or)
+        self.anchors[mesh.faces.of_subcell[first], PRESSURE, 0] = True
+        mesh.faces.combine(self.anchors, np.logical_or)
         self.members = self.spread(np.ones(self.count)) > 0
 
     def spread(self, levels: Floats) -> Floats:
-        """The mean pressure on each edge, for a value of each pool."""
+        """The mean pressure on each face, for a value of each pool."""
         values = np.zeros(self.anchors.shape)
         values[:, PRESSURE, 0] = np.append(levels, 0)[self._pool]
         return values
 
     def sums(self, values: Floats) -> Floats:
-        """For each pool, the sum over its edges of the entries for the mean pressure."""
-        owned = slice(self._mesh.edges.owned)
+        """For each pool, the sum over its faces of the entries for the mean pressure."""
+        owned = slice(self._mesh.faces.owned)
         sums = np.bincount(self._pool[owned] + 1, values[owned, PRESSURE, 0], self.count + 1)
         return reduce(self._mesh.comm, sums[1:])
 
     def sums_inside(self, values: Floats) -> Floats:
-        """For each pool, the sum of values given for each subtriangle."""
+        """For each pool, the sum of values given for each subcell."""
         return reduce(self._mesh.comm, np.bincount(self._inside + 1, values, self.count + 1)[1:])
 
-    def change(self, layout: EdgeSystem, old_scale: Floats, new_scale: Floats) -> Any:
+    def change(self, layout: FaceSystem, old_scale: Floats, new_scale: Floats) -> Any:
         """The matrix that takes the new unknowns to the old, each divided by its scale."""
-        modes, owned = layout.modes, slice(self._mesh.edges.owned)
+        modes, owned = layout.modes, slice(self._mesh.faces.owned)
         numbers = modes * layout.blocks[..., None] + np.arange(modes)
         level_numbers = self.spread(self.sums(numbers * self.anchors))
         level_scale = self.spread(self.sums(new_scale * self.anchors))

@@ -1,14 +1,14 @@
-"""The flow's data as the solver takes them: equations for cells, and conditions on edges."""
+"""The flow's data as the solver takes them: equations for cells, and conditions on faces."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import elements, flow, loads
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import Flags, Ints, collective, largest
+from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import Sampler, inverse
@@ -20,13 +20,13 @@ from brinkflow.solver.flow.interfaces import Interfaces
 
 
 @dataclass(frozen=True)
-class EdgeConditions:
-    """Per rank. The first three have shape (edges, 3, k + 1).
+class FaceConditions:
+    """Per rank. The first three have shape (faces, 3, modes).
 
     Attributes:
-        fixed, values: Which edge unknowns are fixed, and to what.
+        fixed, values: Which face unknowns are fixed, and to what.
         load: <g, q>, for a prescribed outward velocity g.
-        source: The water that each subtriangle gains from sources and wells.
+        source: The water that each subcell gains from sources and wells.
         floating: For each piece of the mesh, whether only a pin fixes its pressure.
     """
 
@@ -43,16 +43,16 @@ def cell_equations(
     """Those in use, as `group_cells` takes them. Collective."""
     problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
 
-    def brinkman(triangles: Ints) -> dict[str, Floats]:
+    def brinkman(subcells: Ints) -> dict[str, Floats]:
         return {
-            "viscosity": sampler.material("viscosity", triangles),
-            "drag": sampler.material("drag", triangles),
-            "tied": 1.0 * interfaces.tied[triangles],
-            "friction": interfaces.friction[triangles],
+            "viscosity": sampler.material("viscosity", subcells),
+            "drag": sampler.material("drag", subcells),
+            "tied": 1.0 * interfaces.tied[subcells],
+            "friction": interfaces.friction[subcells],
         }
 
-    def darcy(triangles: Ints) -> dict[str, Floats]:
-        return {"resistance": inverse(sampler.material("conductivity", triangles))}
+    def darcy(subcells: Ints) -> dict[str, Floats]:
+        return {"resistance": inverse(sampler.material("conductivity", subcells))}
 
     # Test functions lie in P^k, so a load's projection onto P^k stands for it exactly.
     legendre = elements.cell_legendre(degree, elements.material_rule(degree)[0])
@@ -86,39 +86,39 @@ def cell_equations(
     return equations
 
 
-def edge_conditions(
+def face_conditions(
     sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
-) -> EdgeConditions:
+) -> FaceConditions:
     """Collective."""
     mesh, modes, outer = sampler.mesh, sampler.degree + 1, data.outer
-    edge, condition = mesh.edges.of_triangle[outer], data.condition[outer]
-    values, load = np.zeros((2, mesh.edges.count, 3, modes))
+    face, condition = mesh.faces.of_subcell[outer], data.condition[outer]
+    values, load = np.zeros((2, mesh.faces.count, 3, modes))
     fixed = np.zeros(values.shape, bool)
 
-    fixed[edge[condition == Condition.PRESSURE], PRESSURE] = True
-    values[edge, PRESSURE] = bodies.given[outer]
-    load[edge, PRESSURE] = data.normal[:, :modes] * mesh.length[outer, None]
+    fixed[face[condition == Condition.PRESSURE], PRESSURE] = True
+    values[face, PRESSURE] = bodies.given[outer]
+    load[face, PRESSURE] = data.normal[:, :modes] * mesh.area[outer, None]
 
     sticks = (condition == Condition.VELOCITY) & sampler.brinkman[outer]
     slides = (condition == Condition.NORMAL_VELOCITY) & sampler.brinkman[outer]
-    fixed[edge[sticks], TANGENTIAL] = True
-    fixed[edge[sticks | (slides & sampler.problem.consistent)], NORMAL] = True
-    values[edge, TANGENTIAL] = data.tangential
-    values[edge, NORMAL] = data.normal[:, :modes] * (1.0 - 2 * mesh.flipped[outer, None])
-    fixed[mesh.edges.of_triangle[interfaces.tied], NORMAL] = True
+    fixed[face[sticks], TANGENTIAL] = True
+    fixed[face[sticks | (slides & sampler.problem.consistent)], NORMAL] = True
+    values[face, TANGENTIAL] = data.tangential
+    values[face, NORMAL] = data.normal[:, :modes] * (1.0 - 2 * mesh.flipped[outer, None])
+    fixed[mesh.faces.of_subcell[interfaces.tied], NORMAL] = True
 
     if data.floating.any():
         piece = mesh.primal.piece[mesh.cell]
         candidates = data.floating[piece] & in_open_water_if_any(sampler)
         pinned = first_in_each(mesh, piece, candidates, mesh.extent.pieces)
-        fixed[mesh.edges.of_triangle[pinned], PRESSURE, 0] = True
-    mesh.edges.combine(fixed, np.logical_or)
-    source = (data.source[:, 0] + data.well_density()) * mesh.area
-    return EdgeConditions(fixed, values * fixed, load, source, data.floating)
+        fixed[mesh.faces.of_subcell[pinned], PRESSURE, 0] = True
+    mesh.faces.combine(fixed, np.logical_or)
+    source = (data.source[:, 0] + data.well_density()) * mesh.volume
+    return FaceConditions(fixed, values * fixed, load, source, data.floating)
 
 
 def in_open_water_if_any(sampler: Sampler) -> Flags:
-    """The Brinkman subtriangles, and all those of a piece that has none. Collective."""
+    """The Brinkman subcells, and all those of a piece that has none. Collective."""
     mesh = sampler.mesh
     has_brinkman = per_piece(mesh, sampler.everywhere, 1.0 * sampler.brinkman) > 0
     return sampler.brinkman == has_brinkman[mesh.primal.piece[mesh.cell]]

@@ -18,11 +18,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import Flags, Ints
-from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.sampling import CENTROID, Sampler
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations, FlowCells
@@ -77,7 +76,7 @@ def preconditioned(
     """Set up a solver that has its operator and its options. Collective."""
     pc, mesh, modes = solver.getPC(), system.mesh, system.degree + 1
     is_pressure = np.arange(3) == PRESSURE
-    pressures = EdgeSystem(mesh.edges, system.live & is_pressure, modes)
+    pressures = FaceSystem(mesh.faces, system.live & is_pressure, modes)
     constant = np.zeros(system.scale.shape)
     constant[:, PRESSURE, 0] = 1
     level = _near_null_space(system, pressures, [constant])
@@ -87,8 +86,8 @@ def preconditioned(
         yield
         return
 
-    velocities = EdgeSystem(mesh.edges, system.live & ~is_pressure, modes)
-    owned = system.layout.blocks[: mesh.edges.owned]
+    velocities = FaceSystem(mesh.faces, system.live & ~is_pressure, modes)
+    owned = system.layout.blocks[: mesh.faces.owned]
     fields = []
     for name, blocks, size in (
         ("velocity", owned[:, 1:], 2 * modes),
@@ -123,14 +122,14 @@ def preconditioned(
 
 def _translations(system: FlowSystem) -> list[Floats]:
     mesh = system.mesh
-    tangent = (mesh.x[:, 2] - mesh.x[:, 1]) / mesh.length[:, None]
+    tangent = (mesh.x[:, 2] - mesh.x[:, 1]) / mesh.area[:, None]
     motions = np.zeros((2, *system.scale.shape))
-    motions[:, mesh.edges.of_triangle, NORMAL, 0] = (tangent[:, ::-1] * [1, -1]).T
-    motions[:, mesh.edges.of_triangle, TANGENTIAL, 0] = tangent.T
+    motions[:, mesh.faces.of_subcell, NORMAL, 0] = (tangent[:, ::-1] * [1, -1]).T
+    motions[:, mesh.faces.of_subcell, TANGENTIAL, 0] = tangent.T
     return list(motions)
 
 
-def _near_null_space(system: FlowSystem, layout: EdgeSystem, modes: list[Floats]) -> Any:
+def _near_null_space(system: FlowSystem, layout: FaceSystem, modes: list[Floats]) -> Any:
     vectors: list[Any] = []
     for mode in modes:
         vector = layout.vector(mode / np.where(system.fixed, np.inf, system.scale))
@@ -143,30 +142,30 @@ def _near_null_space(system: FlowSystem, layout: EdgeSystem, modes: list[Floats]
 
 
 def _schur_parts(
-    system: FlowSystem, layout: EdgeSystem, sampler: Sampler, on_interface: Flags
+    system: FlowSystem, layout: FaceSystem, sampler: Sampler, on_interface: Flags
 ) -> list[tuple[str, Any]]:
     mesh, degree = system.mesh, system.degree
     size = np.ptp(mesh.box, axis=0).min()
 
-    def resistance(triangles: Ints) -> dict[str, Floats]:
-        viscous = 10 / size**2 * sampler.material("viscosity", triangles) * [1, 0, 1]
-        return {"resistance": sampler.material("drag", triangles) + viscous}
+    def resistance(subcells: Ints) -> dict[str, Floats]:
+        viscous = 10 / size**2 * sampler.material("viscosity", subcells) * [1, 0, 1]
+        return {"resistance": sampler.material("drag", subcells) + viscous}
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
     matrix, action = (compile_form(mesh.comm, f, degree) for f in (flow.darcy, flow.darcy_action))
     equations = Equations(load_kernels(mesh.comm, degree), matrix, action, resistance)
     for cells in system.groups:
         if cells.brinkman:
-            stand_ins.append(FlowCells(mesh, degree, cells.triangles, False, equations))
+            stand_ins.append(FlowCells(mesh, degree, cells.subcells, False, equations))
             stand_ins[-1].condense()
 
     viscosity = sampler.inside("viscosity", sampler.everywhere, CENTROID)[:, 0, 0]
     fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.brinkman)
     ground = sampler.inside("conductivity", sampler.everywhere, CENTROID)[:, 0]
     conductivity = mesh.across(ground[:, [0, -1]].mean(axis=1))
-    yielding = on_interface * mesh.length * 2 * np.sqrt(conductivity * fluidity)
+    yielding = on_interface * mesh.area * 2 * np.sqrt(conductivity * fluidity)
     diagonal = np.zeros(system.scale.shape)
-    diagonal[:, PRESSURE] = -mesh.edges.total(mesh.area * fluidity + yielding)[:, None]
+    diagonal[:, PRESSURE] = -mesh.faces.total(mesh.volume * fluidity + yielding)[:, None]
     return [
         ("darcy", system.matrix("aij", layout, darcy + stand_ins)),
         ("viscous", system.matrix("aij", layout, darcy, diagonal)),

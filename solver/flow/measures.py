@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import log
-from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces
-from brinkflow.meshes.parallel import Ints, largest, reduce
+from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.accuracy import ALLOWED
 from brinkflow.solver.flow.data import Condition
@@ -15,21 +15,21 @@ from brinkflow.solver.flow.solve import Flow
 
 
 def normal_velocity(sampler: Sampler, flow: Flow) -> Floats:
-    """The moments of the outward u·n on each primal edge; shape (triangles, k + 1)."""
+    """The moments of the outward u·n on each primal face; shape (subcells, modes)."""
     return np.einsum("nc,ncm->nm", sampler.mesh.normal, flow.velocity[:, :, : sampler.degree + 1])
 
 
-def regional_source(sampler: Sampler, flow: Flow, triangles: Ints) -> Floats:
-    """div u_h without the wells, at the points of the material rule; shape (triangles, p).
+def regional_source(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
+    """div u_h without the wells, at the points of the material rule; shape (subcells, p).
 
     With this for f, the transport keeps a constant concentration constant.
     """
     degree, points = sampler.degree, elements.material_rule(sampler.degree)[0]
-    coefficients = flow.data.source[triangles]
+    coefficients = flow.data.source[subcells]
     source = coefficients @ elements.cell_legendre(degree, points)
-    unprojected = coefficients[:, elements.dimension(degree - 1) :].any(axis=1)
+    unprojected = coefficients[:, elements.terms(degree - 1) :].any(axis=1)
     if unprojected.any():
-        these = triangles[unprojected]
+        these = subcells[unprojected]
         divergence = spaces.divergence(
             sampler.mesh.x[these], degree, flow.velocity_dofs[these], points
         )
@@ -38,7 +38,7 @@ def regional_source(sampler: Sampler, flow: Flow, triangles: Ints) -> Floats:
 
 
 def region_sums(sampler: Sampler, values: Floats) -> dict[str, float]:
-    """Sums over each region of a value for each subtriangle. Collective."""
+    """Sums over each region of a value for each subcell. Collective."""
     regions, mesh = sampler.problem.regions, sampler.mesh
     sums = reduce(mesh.comm, np.bincount(mesh.region, values, len(regions)))
     return {region.name: float(total) for region, total in zip(regions, sums, strict=True)}
@@ -48,10 +48,10 @@ def measure_flow(sampler: Sampler, flow: Flow) -> dict[str, Any]:
     """The summary's `flow` table. Collective."""
     mesh, outer, boundaries = sampler.mesh, flow.data.outer, sampler.problem.boundaries
     normal = normal_velocity(sampler, flow)
-    flux = normal[:, 0] * mesh.length
+    flux = normal[:, 0] * mesh.area
     through = reduce(mesh.comm, np.bincount(mesh.boundary[outer], flux[outer], len(boundaries) + 1))
-    areas = region_sums(sampler, mesh.area)
-    pressures = region_sums(sampler, mesh.area * flow.pressure[:, 0, sampler.degree + 1])
+    areas = region_sums(sampler, mesh.volume)
+    pressures = region_sums(sampler, mesh.volume * flow.pressure[:, 0, sampler.degree + 1])
     imbalance = _imbalance(sampler, flow, normal)
     if imbalance > ALLOWED and not sampler.problem.consistent:
         log.warning(
@@ -73,21 +73,21 @@ def measure_flow(sampler: Sampler, flow: Flow) -> dict[str, Any]:
 
 
 def _imbalance(sampler: Sampler, flow: Flow, normal: Floats) -> float:
-    """On dual edges u·n cannot jump. On outer ones the jump is to a prescribed value."""
+    """On dual faces u·n cannot jump. On outer ones the jump is to a prescribed value."""
     mesh, degree, data = sampler.mesh, sampler.degree, flow.data
     points, weights = elements.cell_rule(2 * degree)
-    source = data.source[:, : elements.dimension(degree - 1)] @ elements.cell_legendre(
+    source = data.source[:, : elements.terms(degree - 1)] @ elements.cell_legendre(
         degree - 1, points
     )
     excess = spaces.divergence(mesh.x, degree, flow.velocity_dofs, points) - source
-    in_cells = abs(excess - data.well_density()[:, None]) @ weights * mesh.area
+    in_cells = abs(excess - data.well_density()[:, None]) @ weights * mesh.volume
 
     jump = normal + mesh.across(normal)
     jump[data.outer] -= data.normal[:, : degree + 1]
     jump[data.condition == Condition.PRESSURE] = 0
-    along, weights = elements.edge_rule(2 * degree + 2)
-    legendre = elements.edge_legendre(degree, along)
-    on_edges = abs(jump @ legendre) @ weights * mesh.length
+    along, weights = elements.face_rule(2 * degree + 2)
+    legendre = elements.face_legendre(degree, along)
+    on_faces = abs(jump @ legendre) @ weights * mesh.area
     dual_flows = flow.velocity_dofs[:, [0, degree + 1]].ravel()
-    most = largest(mesh.comm, np.r_[normal[:, 0] * mesh.length, dual_flows])
-    return largest(mesh.comm, np.r_[in_cells, on_edges]) / most if most else 0.0
+    most = largest(mesh.comm, np.r_[normal[:, 0] * mesh.area, dual_flows])
+    return largest(mesh.comm, np.r_[in_cells, on_faces]) / most if most else 0.0

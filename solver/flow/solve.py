@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.casefile.errors import SolveError, log
-from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, spaces
-from brinkflow.meshes.parallel import Flags, collective
+from brinkflow.meshes.parallel import collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.options import FLOW, MumpsError, petsc_options, prefixed
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import fieldsplit
 from brinkflow.solver.flow.accuracy import likely_cause, solve_and_check
 from brinkflow.solver.flow.bodies import Bodies
-from brinkflow.solver.flow.cells import EdgeValues, FlowCells, group_cells
-from brinkflow.solver.flow.conditions import cell_equations, edge_conditions, in_open_water_if_any
+from brinkflow.solver.flow.cells import FaceValues, FlowCells, group_cells
+from brinkflow.solver.flow.conditions import cell_equations, face_conditions, in_open_water_if_any
 from brinkflow.solver.flow.data import FlowData, per_piece
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.system import FlowSystem
@@ -34,10 +34,10 @@ _DIRECT = {
 
 @dataclass(frozen=True)
 class Flow:
-    """This rank's solution. Fields, in the scalar basis, are (triangles, components, dimension).
+    """This rank's solution. Fields, in the scalar basis, are (subcells, components, terms).
 
     Attributes:
-        velocity_dofs: The velocity in H_h; shape (triangles, 2 dimension).
+        velocity_dofs: The velocity in H_h; shape (subcells, 2 terms).
         head: The hydraulic head, if there is gravity.
         stress: L, row by row, if some region has an exact solution; zero in Darcy cells.
         unknowns, iterations: Of the system that PETSc solved.
@@ -64,9 +64,9 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
     problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
     bodies = Bodies(sampler)
     equations = cell_equations(sampler, data, interfaces, bodies)
-    conditions = edge_conditions(sampler, data, interfaces, bodies)
+    conditions = face_conditions(sampler, data, interfaces, bodies)
     for by_multigrid in (True, False)[not problem.fieldsplit :]:
-        groups, values = list(group_cells(mesh, degree, equations)), EdgeValues(conditions.values)
+        groups, values = list(group_cells(mesh, degree, equations)), FaceValues(conditions.values)
         with collective(mesh.comm):
             for cells in groups:
                 cells.evaluate(values)
@@ -101,7 +101,7 @@ def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow
 def floating_mean(sampler: Sampler, means: Floats) -> Floats:
     """Each piece's mean over its Brinkman cells, or over all if it has none. Collective."""
     mesh, everywhere = sampler.mesh, sampler.everywhere
-    weight = mesh.area * in_open_water_if_any(sampler)
+    weight = mesh.volume * in_open_water_if_any(sampler)
     return per_piece(mesh, everywhere, weight * means) / per_piece(mesh, everywhere, weight)
 
 
@@ -109,7 +109,7 @@ def _solve(
     sampler: Sampler,
     interfaces: Interfaces,
     system: FlowSystem,
-    values: EdgeValues,
+    values: FaceValues,
     by_multigrid: bool,
 ) -> int:
     """Set PETSc up, and solve with it. Returns the number of unknowns."""
@@ -141,25 +141,25 @@ def _fields(
     mesh: SplitMesh,
     degree: int,
     groups: list[FlowCells],
-    values: EdgeValues,
+    values: FaceValues,
     tied: Flags,
     keep_stress: bool,
 ) -> tuple[Floats, Floats, Floats | None]:
     """u in H_h; and p, less its base, and L in the scalar basis."""
-    dimension, modes = elements.dimension(degree), degree + 1
-    velocity = np.empty((mesh.count, 2 * dimension))
-    pressure = np.empty((mesh.count, 1, dimension))
-    stress = np.zeros((mesh.count, 4, dimension)) if keep_stress else None
+    terms, modes = elements.terms(degree), degree + 1
+    velocity = np.empty((mesh.count, 2 * terms))
+    pressure = np.empty((mesh.count, 1, terms))
+    stress = np.zeros((mesh.count, 4, terms)) if keep_stress else None
     for cells in groups:
-        velocity[cells.triangles] = cells.velocity()
-        pressure[cells.triangles, 0] = cells.pressure(values)
+        velocity[cells.subcells] = cells.velocity()
+        pressure[cells.subcells, 0] = cells.pressure(values)
         if cells.brinkman:
-            needed = tied[cells.triangles] | keep_stress
-            triangles = cells.triangles[needed]
-            L = spaces.stress_components(mesh.x[triangles], degree, cells.stress()[needed])
-            normal = mesh.normal[triangles]
-            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L.reshape(-1, 2, 2, dimension))
-            pressure[triangles, 0, :modes] += tied[triangles, None] * nLn[:, :modes]
+            needed = tied[cells.subcells] | keep_stress
+            subcells = cells.subcells[needed]
+            L = spaces.stress_components(mesh.x[subcells], degree, cells.stress()[needed])
+            normal = mesh.normal[subcells]
+            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L.reshape(-1, 2, 2, terms))
+            pressure[subcells, 0, :modes] += tied[subcells, None] * nLn[:, :modes]
             if stress is not None:
-                stress[triangles] = L
+                stress[subcells] = L
     return velocity, pressure, stress

@@ -1,19 +1,19 @@
-"""The flow's system on the edges, and its solution by iterative refinement."""
+"""The flow's system on the faces, and its solution by iterative refinement."""
 
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.options import check_converged
-from brinkflow.solver.flow.cells import PRESSURE, EdgeValues, FlowCells, assembled
+from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
 from brinkflow.solver.flow.closed_pools import ClosedPools
-from brinkflow.solver.flow.conditions import EdgeConditions
+from brinkflow.solver.flow.conditions import FaceConditions
 
 _MOST_PASSES = 30
 
@@ -25,24 +25,24 @@ class FlowSystem:
     unknowns keep their places, as rows of the identity.
 
     Attributes:
-        fixed, scale: Shape (edges, 3, k + 1). The scale is zero where an unknown is fixed.
-        conductance: The flux that a unit of pressure on an edge drives; shape (edges,).
+        fixed, scale: Shape (faces, 3, modes). The scale is zero where an unknown is fixed.
+        conductance: The flux that a unit of pressure on a face drives; shape (faces,).
         iterations: PETSc's, over all passes.
     """
 
     def __init__(
-        self, mesh: SplitMesh, degree: int, groups: list[FlowCells], conditions: EdgeConditions
+        self, mesh: SplitMesh, degree: int, groups: list[FlowCells], conditions: FaceConditions
     ) -> None:
         """The cells are condensed already."""
         self.mesh, self.degree, self.groups, self.iterations = mesh, degree, groups, 0
         self.conditions, self.fixed = conditions, conditions.fixed
-        self._piece = np.zeros(mesh.edges.count, int)
-        self._piece[mesh.edges.of_triangle] = mesh.primal.piece[mesh.cell]
+        self._piece = np.zeros(mesh.faces.count, int)
+        self._piece[mesh.faces.of_subcell] = mesh.primal.piece[mesh.cell]
         self._ground = [cells for cells in groups if not cells.brinkman]
         self.pools = pools = ClosedPools(mesh, degree, groups, self.fixed)
-        self.live = np.ones((mesh.edges.count, 3), bool)
-        self.live[:, 1:] = mesh.edges.total(1.0 * (mesh.primal.pool[mesh.cell] >= 0))[:, None] > 0
-        self.layout = EdgeSystem(mesh.edges, self.live, degree + 1)
+        self.live = np.ones((mesh.faces.count, 3), bool)
+        self.live[:, 1:] = mesh.faces.total(1.0 * (mesh.primal.pool[mesh.cell] >= 0))[:, None] > 0
+        self.layout = FaceSystem(mesh.faces, self.live, degree + 1)
         diagonal = abs(assembled(mesh, degree, groups, lambda cells: cells.diagonals))
         self.conductance = diagonal[:, PRESSURE, 0]
         self._weight = ~self.fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
@@ -50,7 +50,7 @@ class FlowSystem:
         self._pool_source = pools.sums_inside(conditions.source)
 
     def matrix(
-        self, kind: str, layout: EdgeSystem, groups: list[FlowCells], diagonal: Floats | float = 0.0
+        self, kind: str, layout: FaceSystem, groups: list[FlowCells], diagonal: Floats | float = 0.0
     ) -> Any:
         """The scaled sum of these cells' matrices and a diagonal, on the unknowns of `layout`.
 
@@ -62,7 +62,7 @@ class FlowSystem:
         if not self.pools.count:
             matrix = self._sum(kind, layout, groups, pinned, entries)
         else:
-            wet = [self.mesh.primal.pool[self.mesh.cell[g.triangles[0, 0]]] >= 0 for g in groups]
+            wet = [self.mesh.primal.pool[self.mesh.cell[g.subcells[0, 0]]] >= 0 for g in groups]
             water, ground = (
                 [g for g, w in zip(groups, wet, strict=True) if w == x] for x in (1, 0)
             )
@@ -75,8 +75,8 @@ class FlowSystem:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
-    def solve(self, solver: Any, values: EdgeValues, tolerance: float) -> None:
-        """Add to the edge values what the cells' condensed residuals ask for.
+    def solve(self, solver: Any, values: FaceValues, tolerance: float) -> None:
+        """Add to the face values what the cells' condensed residuals ask for.
 
         Each pass solves for the residual that the cells report, which is the actual misfit of
         their fluxes. The passes stop at the tolerance, or when they gain no more.
@@ -104,13 +104,13 @@ class FlowSystem:
         solver.setTolerances(rtol=rtol)
 
     def excess(self, parts: Floats) -> Floats:
-        """The edge equations' residuals, from the sum of the cells' parts of them."""
+        """The face equations' residuals, from the sum of the cells' parts of them."""
         residual = self.conditions.load + parts
         floating = self.conditions.floating
         if floating.any():
-            # In a floating piece the edges' excess fluxes sum to zero, but for rounding. That is
-            # shared in proportion to their conductance, or the pinned edge would get it all.
-            owned, flux = slice(self.mesh.edges.owned), residual[:, PRESSURE, 0]
+            # In a floating piece the faces' excess fluxes sum to zero, but for rounding. That is
+            # shared in proportion to their conductance, or the pinned face would get it all.
+            owned, flux = slice(self.mesh.faces.owned), residual[:, PRESSURE, 0]
             sums = [
                 np.bincount(self._piece[owned], v[owned], len(floating))
                 for v in (flux, self.conductance)
@@ -120,7 +120,7 @@ class FlowSystem:
         return residual * ~self.fixed
 
     def _residual(self) -> tuple[Floats, Floats]:
-        """That of each edge; and that of each closed pool as a whole, on its edges."""
+        """That of each face; and that of each closed pool as a whole, on its faces."""
 
         def total(groups: list[FlowCells]) -> Floats:
             return assembled(self.mesh, self.degree, groups, lambda g: g.condensed_residual)
@@ -133,10 +133,10 @@ class FlowSystem:
         return self.excess(total(self.groups)), self.pools.spread(of_pools)
 
     def _sum(
-        self, kind: str, layout: EdgeSystem, groups: list[FlowCells], scale: Floats, entries: Floats
+        self, kind: str, layout: FaceSystem, groups: list[FlowCells], scale: Floats, entries: Floats
     ) -> Any:
         modes = self.degree + 1
-        matrix = layout.matrix(kind, [self.mesh.edges.of_triangle[g.triangles] for g in groups])
+        matrix = layout.matrix(kind, [self.mesh.faces.of_subcell[g.subcells] for g in groups])
         numbers, scale = layout.blocks.ravel(), scale.ravel()
         for cells in groups:
             for batch in batches(len(cells.unknowns), 4 * cells.matrices[0].size):
@@ -145,7 +145,7 @@ class FlowSystem:
                 values *= scale[unknowns][:, :, None]
                 layout.add(matrix, numbers[unknowns[:, ::modes] // modes], values)
         owned = layout.blocks >= 0
-        owned[self.mesh.edges.owned :] = False
+        owned[self.mesh.faces.owned :] = False
         if owned.any():
             layout.add(
                 matrix, layout.blocks[owned][:, None], entries[owned][:, None] * np.eye(modes)
@@ -164,7 +164,7 @@ class FlowSystem:
         scaled.destroy()
         return increment
 
-    def _misfit(self, residual: Floats, values: EdgeValues) -> tuple[float, float]:
+    def _misfit(self, residual: Floats, values: FaceValues) -> tuple[float, float]:
         """The largest excess flux; and the worst ratio of the residual to the solution.
 
         The residual is taken as a flux, as the pressure that it would raise, and scaled as PETSc

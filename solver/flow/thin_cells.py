@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.sampling import times
 from brinkflow.solver.flow.cells import Equations
@@ -25,12 +24,12 @@ THIN, LONGEST = 50, 2000
 def steadied(equations: Equations, mesh: SplitMesh, degree: int) -> Equations:
     """Brinkman's equations, made fit for thin cells. Collective."""
     share = 1e-7 if degree == 1 else 1e-5  # at degree 1 a parabola jumps, yet its flux is exact
-    longest = np.lexsort((mesh.length, mesh.cell))[mesh.start[1:] - 1]
+    longest = np.lexsort((mesh.area, mesh.cell))[mesh.start[1:] - 1]
     across = mesh.normal[longest][mesh.cell]
     along = across[:, ::-1] * [1, -1]
 
-    def coefficients(triangles: Ints) -> dict[str, Floats]:
-        plain, x, y = equations.coefficients(triangles), along[triangles], across[triangles]
+    def coefficients(subcells: Ints) -> dict[str, Floats]:
+        plain, x, y = equations.coefficients(subcells), along[subcells], across[subcells]
         drag = [
             (times(plain["drag"], a[:, None]) * b[:, None]).sum(axis=-1)
             for a, b in ((x, x), (x, y), (y, y))

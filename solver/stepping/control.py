@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.stepping.schemes import Attempt, Scheme
-from brinkflow.solver.transport.edge_solver import check_finite
+from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.space import SoluteSpace
 
 _TRACE = 1e-4
@@ -33,8 +33,8 @@ class StepControl:
     def __init__(self, space: SoluteSpace, scheme: Scheme, tolerance: float, size: float) -> None:
         """`size` is about the largest change of concentration that the data will cause."""
         mesh, self._space, self._scheme, self._tolerance = space.mesh, space, scheme, tolerance
-        self._area = float(reduce(mesh.comm, mesh.area.sum()))
-        self._coming = size * np.sqrt(self._area / mesh.extent.triangles)
+        self._area = float(reduce(mesh.comm, mesh.volume.sum()))
+        self._coming = size * np.sqrt(self._area / mesh.extent.subcells)
         # The share of itself by which a thing changes in a step that just meets the tolerance.
         self._pace = (tolerance / scheme.tableau.constant) ** (1 / scheme.tableau.power)
 
@@ -79,5 +79,5 @@ class StepControl:
 
     def _spread_of(self, c: Floats) -> float:
         space = self._space
-        integral = reduce(space.mesh.comm, space.mesh.area @ c.take(space.dofs[:, space.modes]))
+        integral = reduce(space.mesh.comm, space.mesh.volume @ c.take(space.dofs[:, space.modes]))
         return space.norm(c - integral / self._area * space.one)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.rows import Rows
@@ -42,7 +42,7 @@ class Gauges:
         self.stored = space.load(np.arange(space.mesh.count), space.stored)
         self._probes = Rows(space.kernels, len(probes))
         for index, site in enumerate(probes):
-            self._probes.add(index, space.dofs[site.triangles], site.weights)
+            self._probes.add(index, space.dofs[site.subcells], site.weights)
 
     def begin(self, state: dict[str, Any]) -> None:
         """Go on from what `state()` gave, if anything."""

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.edge_solver import Extrapolation
+from brinkflow.solver.transport.face_solver import Extrapolation
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.stage import Stage
 
 #: How many step lengths keep their matrices: more on a small mesh, where they take little room.
-_STAGES_KEPT, _TRIANGLES_KEPT = (3, 12), 100_000
+_STAGES_KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13
 
@@ -55,9 +55,9 @@ class Scheme:
         self._accuracy = _ACCURACY * tableau.gamma / float(abs(tableau.weights).max())
         self._stages: dict[float, Stage] = {}
         self._most_stages = np.clip(
-            _TRIANGLES_KEPT // cells.space.mesh.extent.triangles, *_STAGES_KEPT
+            _SUBCELLS_KEPT // cells.space.mesh.extent.subcells, *_STAGES_KEPT
         )
-        owned = cells.space.edges.owned * cells.space.modes
+        owned = cells.space.faces.owned * cells.space.modes
         self._histories = [Extrapolation(owned) for _ in tableau.weights]
         self._expected = (math.nan, math.nan)
         self.setups = self._past_sweeps = 0

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, SolveError, log
-from brinkflow.casefile.expression import Floats
 from brinkflow.forms import elements, loads
-from brinkflow.meshes.parallel import Ints, collective, reduce
+from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
@@ -26,8 +26,8 @@ from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.contacts import find_contacts
 from brinkflow.solver.transport.dual_graph import downwind_order
-from brinkflow.solver.transport.edge_solver import check_finite
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES, Exchanges
+from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.limiter import Limiter
 from brinkflow.solver.transport.space import SoluteSpace
@@ -79,8 +79,8 @@ class Transport:
     def start(self) -> None:
         sampler, degree, extremes = self._sampler, self.space.degree, np.full(2, -np.inf)
 
-        def sample(triangles: Ints, points: Floats) -> Floats:
-            values = sampler.inside("initial", triangles, points)
+        def sample(subcells: Ints, points: Floats) -> Floats:
+            values = sampler.inside("initial", subcells, points)
             np.maximum(
                 extremes, (-values.min(initial=np.inf), values.max(initial=-np.inf)), out=extremes
             )
@@ -112,7 +112,7 @@ class Transport:
         }
 
     def moments(self) -> Floats:
-        """`c` in the scalar basis; shape (triangles, dimension). Per rank."""
+        """`c` in the scalar basis; shape (subcells, terms). Per rank."""
         return self.c.take(self.space.dofs)
 
     def resume(self, moments: Floats, state: dict[str, Any]) -> None:
@@ -133,7 +133,7 @@ class Transport:
             )
 
     def concentration(self) -> Floats:
-        """c within its bounds, in the scalar basis; shape (triangles, dimension)."""
+        """c within its bounds, in the scalar basis; shape (subcells, terms)."""
         return self._shown().take(self.space.dofs)
 
     def budget(self) -> dict[str, float]:
@@ -216,8 +216,8 @@ class Transport:
         """The scheme conserves solute, so a budget that does not close is a failed solve."""
         allowed = _FAILED * (abs(self.initial_mass) + abs(self.reading.budget).sum())
         if self._misfit() > allowed:  # the terms may be small only because c changes sign
-            area, capacity = self.space.mesh.area, self.space.stored[:, self.space.modes]
-            volume, density = reduce(self._comm, [area.sum(), (capacity / area).max(initial=0)])
+            volume, capacity = self.space.mesh.volume, self.space.stored[:, self.space.modes]
+            volume, density = reduce(self._comm, [volume.sum(), (capacity / volume).max(initial=0)])
             norm = max(self._control.largest_norm, self.space.norm(self.c))
             if self._misfit() > allowed + _FAILED * density * np.sqrt(volume) * norm:
                 raise SolveError(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.calculus import separate, summands
 from brinkflow.casefile.errors import log
-from brinkflow.casefile.expression import COMPARISONS, Expression, Floats, apply, evaluate, walk
+from brinkflow.casefile.expression import COMPARISONS, Expression, apply, evaluate, walk
 from brinkflow.casefile.intervals import enclose
 from brinkflow.casefile.problem import Problem, Schedule
 from brinkflow.casefile.quantity import Quantity

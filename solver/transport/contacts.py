@@ -1,18 +1,18 @@
-"""Contacts: the primal edges between unlike materials, across which c may jump.
+"""Contacts: the primal faces between unlike materials, across which c may jump.
 
-Elsewhere c is continuous across a primal edge, so a dual cell lies on both sides of it. On a
+Elsewhere c is continuous across a primal face, so a dual cell lies on both sides of it. On a
 contact the slow side would then store solute that never reached it.
 """
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Flags, collective
+from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.meshes.parallel import collective
 from brinkflow.solver.common.sampling import CENTROID, Sampler
 from brinkflow.solver.flow.measures import normal_velocity
 from brinkflow.solver.flow.solve import Flow
 
-#: A material that changes by more than this factor across an edge makes it a contact.
+#: A material that changes by more than this factor across a face makes it a contact.
 _JUMP = 5.0
 _MATERIALS = (
     *("conductivity", "viscosity", "drag"),
@@ -21,7 +21,7 @@ _MATERIALS = (
 
 
 def find_contacts(sampler: Sampler) -> Flags:
-    """Whether each subtriangle stands on a contact. Collective."""
+    """Whether each subcell stands on a contact. Collective."""
     mesh, problem = sampler.mesh, sampler.problem
     if not problem.consistent:
         return np.zeros(mesh.count, bool)
@@ -38,7 +38,7 @@ def find_contacts(sampler: Sampler) -> Flags:
 
 
 def least_penalty(sampler: Sampler, flow: Flow) -> Floats:
-    """A speed for each subtriangle that keeps the trace ĉ defined where nothing moves. Collective.
+    """A speed for each subcell that keeps the trace ĉ defined where nothing moves. Collective.
 
     It covers the rounding errors of u·n, and else carries solute through 1e-14 of a cell in a run.
     """
@@ -46,4 +46,4 @@ def least_penalty(sampler: Sampler, flow: Flow) -> Floats:
     assert schedule is not None
     normal = normal_velocity(sampler, flow)
     rounding = abs(normal + mesh.across(normal)).sum(axis=1)
-    return rounding + 1e-14 * (abs(normal).sum(axis=1) + mesh.area / mesh.length / schedule.end)
+    return rounding + 1e-14 * (abs(normal).sum(axis=1) + mesh.volume / mesh.area / schedule.end)

@@ -1,9 +1,8 @@
-"""Dual cells as a graph. A dual cell is the one or two subtriangles on a primal edge."""
+"""Dual cells as a graph. A dual cell is the one or two subcells on a primal face."""
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
-from brinkflow.meshes.parallel import Ints
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.kernels import Kernels
 
@@ -41,19 +40,19 @@ class DualGraph:
 
 
 def following(mesh: SplitMesh) -> Ints:
-    """The next subtriangle in each one's cell."""
+    """The next subcell in each one's cell."""
     after = np.arange(1, mesh.count + 1)
     after[mesh.start[1:] - 1] = mesh.start[:-1]
     return after
 
 
 def downwind_order(kernels: Kernels, mesh: SplitMesh, degree: int, velocity: Floats) -> Ints:
-    """A rank for each subtriangle's edge that follows the flow, given in H_h. Per rank.
+    """A rank for each subcell's face that follows the flow, given in H_h. Per rank.
 
     In this order advection is nearly triangular, so an incomplete factorisation is nearly exact.
     """
-    # Moments on dual edges are of the flow clockwise around the centre.
+    # Moments on dual faces are of the flow clockwise around the centre.
     crossing = -np.where(mesh.flipped, velocity[:, degree + 1], velocity[:, 0])
-    edge = mesh.edges.of_triangle
-    graph = DualGraph(kernels, mesh.edges.count, edge, edge[following(mesh)])
-    return graph.downwind(graph.balance(crossing)[0])[edge]
+    face = mesh.faces.of_subcell
+    graph = DualGraph(kernels, mesh.faces.count, face, face[following(mesh)])
+    return graph.downwind(graph.balance(crossing)[0])[face]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import elements, transport
-from brinkflow.meshes.parallel import Ints, collective, largest
+from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
@@ -19,12 +19,12 @@ GAINS = np.array([1, -1, 1, -1, -1])
 
 
 class Exchanges:
-    """A list of this rank's ways out, each from one subtriangle. Making it is collective.
+    """A list of this rank's ways out, each from one subcell. Making it is collective.
 
     Attributes:
         rates: Gives the rate at which solute leaves by each.
         water: The rate at which water leaves by each; zero for diffusion and decay.
-        entering: For each subtriangle, whether water comes in by its outer edge.
+        entering: For each subcell, whether water comes in by its outer face.
     """
 
     def __init__(
@@ -36,22 +36,20 @@ class Exchanges:
         self._gauges = len(problem.boundaries) + len(problem.wells)
         self._lists: list[Ints] = [np.zeros((4, 0), int)]
         terms = {transport.OUTFLOW: OUTFLOW, transport.INFLOW: INFLOW, transport.DIFFUSION: OUTFLOW}
-        for meter, columns, weights, triangles in cells.boundary_meters:
-            boundary = mesh.boundary[triangles]
+        for meter, columns, weights, subcells in cells.boundary_meters:
+            boundary = mesh.boundary[subcells]
             gauge = np.where(boundary < len(problem.boundaries), boundary, self._gauges)
-            self._add(
-                triangles, columns, weights, terms[meter], gauge, meter != transport.DIFFUSION
-            )
+            self._add(subcells, columns, weights, terms[meter], gauge, meter != transport.DIFFUSION)
         with collective(mesh.comm):
             if load:
                 self._add_volumes(sampler, flow, cells, load)
-        self.triangles, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
+        self.subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
         self.water = self.rates(space.one) * carried
         self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
         self.carried = carried > 0
         self.entering = np.zeros(mesh.count, bool)
         trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
-        self.entering[self.triangles[self.water < -trickle]] = True
+        self.entering[self.subcells[self.water < -trickle]] = True
 
     def budget(self, amounts: Floats) -> Floats:
         """The terms of BUDGET, from the solute that left by each way. Per rank."""
@@ -66,11 +64,11 @@ class Exchanges:
         return np.bincount(self._gauge, rates, self._gauges + 1)[:-1].astype(float, copy=False)
 
     def _add_volumes(self, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load) -> None:
-        def add(triangles: Ints, density: Floats, term: int, gauge: int) -> None:
+        def add(subcells: Ints, density: Floats, term: int, gauge: int) -> None:
             self._add(
-                triangles,
-                cells.space.dofs[triangles],
-                load(triangles, density),
+                subcells,
+                cells.space.dofs[subcells],
+                load(subcells, density),
                 term,
                 gauge,
                 term == SINKS,
@@ -80,13 +78,13 @@ class Exchanges:
         add(sourced, np.maximum(-regional_source(sampler, flow, sourced), 0), SINKS, self._gauges)
         points = len(elements.material_rule(sampler.degree)[1])
         for gauge, (site, rate) in enumerate(flow.data.wells, len(sampler.problem.boundaries)):
-            add(site.triangles, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
+            add(site.subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
         if sampler.problem.has("decay"):
             add(sampler.everywhere, decay_rate(sampler, sampler.everywhere), DECAYED, self._gauges)
 
     def _add(
         self,
-        triangles: Ints,
+        subcells: Ints,
         columns: Ints,
         weights: Floats,
         term: int,
@@ -97,5 +95,5 @@ class Exchanges:
         self.rates.add(self.rates.count + np.arange(used.sum()), columns[used], weights[used])
         self.rates.count += int(used.sum())
         self._lists.append(
-            np.array(np.broadcast_arrays(triangles, term, gauge, int(carried)))[:, used]
+            np.array(np.broadcast_arrays(subcells, term, gauge, int(carried)))[:, used]
         )

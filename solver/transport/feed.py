@@ -7,12 +7,13 @@ from enum import Enum
 import numpy as np
 from mpi4py import MPI
 
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.calculus import separate
-from brinkflow.casefile.expression import ZERO, Expression, Floats
+from brinkflow.casefile.expression import ZERO, Expression
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
 from brinkflow.forms import elements
-from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
+from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler, Symbols
 from brinkflow.solver.flow.measures import regional_source
@@ -56,7 +57,7 @@ class Feed:
         load: Load | None,
         entering: Flags,
     ) -> None:
-        """`entering` tells for each subtriangle whether water comes in by its outer edge."""
+        """`entering` tells for each subcell whether water comes in by its outer face."""
         self._sampler, self._cells, self._space = sampler, cells, cells.space
         self._comm, problem = sampler.mesh.comm, sampler.problem
         self._with_range = problem.limiter or problem.has("solute_source")
@@ -134,31 +135,31 @@ class Feed:
             column = int(kind == Kind.SOURCE)
             ranges[column::2] = np.maximum(ranges[column::2], (high, -low))
             if kind == Kind.BOUNDARY:
-                data[space.boundary_dofs[np.searchsorted(space.outer, supply.triangles)]] = rows
+                data[space.boundary_dofs[np.searchsorted(space.outer, supply.subcells)]] = rows
             else:
-                load += space.load(supply.triangles, rows)
+                load += space.load(supply.subcells, rows)
                 rates[meter] += rows[:, 0].sum() + rows[:, space.modes].sum()
         load += self._cells.boundary_load(data)
         return Supplied(load, base.boundary + data[space.first_boundary :], rates, ranges)
 
     def _boundaries(self, entering: Flags) -> Iterator[tuple[Supply, Kind, int]]:
         sampler, problem = self._sampler, self._sampler.problem
-        along, weights = elements.edge_rule(FINE_DEGREE)
+        along, weights = elements.face_rule(FINE_DEGREE)
         along, weights = (
             np.r_[along, 1e-9, 1 - 1e-9],
             np.r_[weights, 0, 0],
         )  # the ends, for the range
-        moments = (elements.edge_legendre(sampler.degree, along) * weights).T
+        moments = (elements.face_legendre(sampler.degree, along) * weights).T
         acts = entering | self._cells.fixed
         for index, values in enumerate([*(b.values for b in problem.boundaries), {}]):
             given = values.get("concentration") or values.get("fixed_concentration")
-            triangles = np.flatnonzero(sampler.mesh.boundary == index)
+            subcells = np.flatnonzero(sampler.mesh.boundary == index)
             for quantity, chosen in sampler.by_region(
-                given or (_NOTHING,) * len(problem.regions), triangles
+                given or (_NOTHING,) * len(problem.regions), subcells
             ):
-                these = triangles[chosen]
+                these = subcells[chosen]
                 weight = np.where(acts[these, None], np.ones(len(along)), np.nan)
-                symbols = sampler.edge_symbols(quantity, these, along)
+                symbols = sampler.face_symbols(quantity, these, along)
                 yield (
                     Supply(quantity, these, symbols, lambda v: v @ moments, weight),
                     Kind.BOUNDARY,
@@ -169,17 +170,15 @@ class Feed:
         sampler, problem = self._sampler, self._sampler.problem
         points = elements.material_rule(sampler.degree)[0]
 
-        def supply(quantity: Quantity, triangles: Ints, factor: Floats, weight: Floats) -> Supply:
-            symbols = sampler.symbols(quantity, triangles, points)
-            return Supply(
-                quantity, triangles, symbols, lambda v: load(triangles, v * factor), weight
-            )
+        def supply(quantity: Quantity, subcells: Ints, factor: Floats, weight: Floats) -> Supply:
+            symbols = sampler.symbols(quantity, subcells, points)
+            return Supply(quantity, subcells, symbols, lambda v: load(subcells, v * factor), weight)
 
-        for quantity, triangles in sampler.by_region("solute_source", sampler.everywhere):
+        for quantity, subcells in sampler.by_region("solute_source", sampler.everywhere):
             if not quantity.is_zero:
-                porosity = sampler.material("porosity", triangles)[..., 0]
-                retardation = sampler.material("retardation", triangles)[..., 0]
-                yield supply(quantity, triangles, porosity, 1 / retardation), Kind.SOURCE, -1
+                porosity = sampler.material("porosity", subcells)[..., 0]
+                retardation = sampler.material("retardation", subcells)[..., 0]
+                yield supply(quantity, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
         sourced = np.flatnonzero(flow.data.source.any(axis=1))
         for quantity, chosen in sampler.by_region("source_concentration", sourced):
             injected = np.maximum(regional_source(sampler, flow, sourced[chosen]), 0)
@@ -188,10 +187,10 @@ class Feed:
         for index, (well, (site, rate)) in enumerate(
             zip(problem.wells, flow.data.wells, strict=True)
         ):
-            if well.rate > 0 and len(site.triangles):
-                ones = np.ones((len(site.triangles), len(points)))
+            if well.rate > 0 and len(site.subcells):
+                ones = np.ones((len(site.subcells), len(points)))
                 yield (
-                    supply(well.concentration, site.triangles, rate[:, None] * ones, ones),
+                    supply(well.concentration, site.subcells, rate[:, None] * ones, ones),
                     Kind.INJECTION,
                     index,
                 )

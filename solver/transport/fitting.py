@@ -7,7 +7,8 @@ So the samples are taken from the nearest polynomial, whose mean the scheme's ru
 import numpy as np
 from numpy.polynomial import legendre
 
-from brinkflow.casefile.expression import Expression, Floats, evaluate
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.expression import Expression, evaluate
 from brinkflow.casefile.series import Series
 
 _GAUSS, _GAUSS_WEIGHTS = legendre.leggauss(4)

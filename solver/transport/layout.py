@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import elements, spaces
 from brinkflow.forms.transport import METERS
-from brinkflow.meshes.parallel import Ints
 from brinkflow.solver.transport.space import SoluteSpace
 
 
 class CellLayout:
     """For cells with equal numbers of sides and of contacts. Per rank.
 
-    A block is assembled with the moments of c and a trace on every side. Of these, the edge system
+    A block is assembled with the moments of c and a trace on every side. Of these, the face system
     has the trace on a contact, and c elsewhere.
 
     Attributes:
@@ -22,16 +21,16 @@ class CellLayout:
         places: Where the cell's unknowns are in a concentration, as in `CellGroup.columns`.
     """
 
-    def __init__(self, space: SoluteSpace, triangles: Ints) -> None:
-        """`triangles` has shape (cells, sides)."""
-        (count, sides), degree, cut = triangles.shape, space.degree, space.cut[triangles]
-        self.W = W = spaces.dual_continuous(sides, degree, 2 * elements.dimension(degree))
+    def __init__(self, space: SoluteSpace, subcells: Ints) -> None:
+        """`subcells` has shape (cells, sides)."""
+        (count, sides), degree, cut = subcells.shape, space.degree, space.cut[subcells]
+        self.W = W = spaces.dual_continuous(sides, degree, 2 * elements.terms(degree))
         U, traces = spaces.primal_continuous(sides, degree), spaces.traces(sides, degree)
         self.rows = spaces.stacked(W, W, U, spaces.private(sides, METERS))
         self.columns = spaces.stacked(W, W, U, traces)
         self.contact_rows = spaces.stacked(self.rows, traces)
         self.places = np.empty((count, U.size), np.int32)
-        self.places[:, U.table[:, 0]] = space.dofs[triangles]
+        self.places[:, U.table[:, 0]] = space.dofs[subcells]
         self._order: tuple[Ints, Ints] | None = None
         if not cut.any():
             return
@@ -41,8 +40,8 @@ class CellLayout:
         on_contact = np.repeat(cut, space.modes, axis=1)
         shared = own + traces.size * on_contact
         unknowns = np.hstack([interior, own[on_contact].reshape(count, -1), shared])
-        on_edges = space.edges.of_triangle[triangles, None] * space.modes + np.arange(space.modes)
-        places = np.hstack([self.places, on_edges.reshape(count, -1)], dtype=np.int32)
+        on_faces = space.faces.of_subcell[subcells, None] * space.modes + np.arange(space.modes)
+        places = np.hstack([self.places, on_faces.reshape(count, -1)], dtype=np.int32)
         self.places = np.take_along_axis(places, unknowns, axis=1)
 
         def run(first: int, length: int) -> Ints:

@@ -18,8 +18,8 @@ flattening it again and again would spread the solute by an amount that depends 
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
-from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.transport.bounds import Bounds
@@ -39,10 +39,10 @@ class Limiter:
         """`balanced` is false if the water does not balance, and may truly pass the bounds."""
         self._balanced = balanced
         self._space = space = cells.space
-        self._cells, self._exchanges, self._edges = cells, exchanges, space.edges
-        node, ways_out = space.node, exchanges.triangles
+        self._cells, self._exchanges, self._faces = cells, exchanges, space.faces
+        node, ways_out = space.node, exchanges.subcells
         source = np.r_[node, node[space.cut], node[ways_out]]
-        target = np.r_[node[following(space.mesh)], space.edges.of_triangle[space.cut]]
+        target = np.r_[node[following(space.mesh)], space.faces.of_subcell[space.cut]]
         target = np.r_[target, np.full(len(ways_out), -1)]
         self._graph = DualGraph(space.kernels, space.nodes, source, target)
         self._stored = Rows(space.kernels, space.nodes)
@@ -53,7 +53,7 @@ class Limiter:
         )
         self._water = np.r_[cells.crossing(space.one), exchanges.water]
         self._shared = np.zeros(space.nodes, np.uint8)
-        self._shared[space.edges.shared] = 1
+        self._shared[space.faces.shared] = 1
 
     def start(self, c: Floats, bounds: Bounds) -> None:
         """Bound the means of the initial values, in place."""
@@ -77,7 +77,7 @@ class Limiter:
         slack = _SLACK * max(map(abs, bounds)) * self._capacity
         for sign, bound in zip((1, -1), bounds, strict=True):
             room = sign * (masses - bound * self._capacity)
-            if reduce(self._edges.comm, (room < -slack).any()):
+            if reduce(self._faces.comm, (room < -slack).any()):
                 held = sign * self._hold_back(
                     room, sign * (fluxes - bound * step * self._water), slack
                 )
@@ -113,14 +113,14 @@ class Limiter:
 
     def _summed(self, values: Floats) -> Floats:
         """This rank's parts for each dual cell, made whole."""
-        self._edges.combine(values)
+        self._faces.combine(values)
         return values
 
     def _hold_back(self, room: Floats, fluxes: Floats, slack: Floats) -> Floats:
         """The part of each flux that is held back, so that no room is negative."""
         graph, nodes = self._graph, self._space.nodes
         outward, _, exports = graph.balance(fluxes)
-        self._edges.combine(exports)
+        self._faces.combine(exports)
         loss, cut = np.zeros(nodes), np.zeros(nodes + 1)  # the last entry serves the target -1
         position, order = graph.downwind(outward), np.empty(nodes, np.int32)
         order[position] = np.arange(nodes)
@@ -130,9 +130,9 @@ class Limiter:
                 *(nodes, graph.start, graph.other, outward, exports, room, slack, self._shared),
                 *(position, order, loss, cut, pending, np.empty(nodes, np.uint8)),
             )
-            if not reduce(self._edges.comm, turns):
+            if not reduce(self._faces.comm, turns):
                 return fluxes * cut.take(np.where(fluxes > 0, graph.source, graph.target))
-            self._edges.combine(pending)
+            self._faces.combine(pending)
             loss += pending
         raise SolveError("the limiter did not settle. Shorten time.step.")
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import elements, spaces, transport
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import Flags, Ints, collective, reduce
+from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.blocks import Blocks, batches, eliminate
 from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.sampling import Sampler
@@ -15,37 +15,37 @@ _DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
 
 
 class SoluteSpace:
-    """A concentration is one flat array: the moments at each node, those inside each subtriangle,
-    and those of the boundary's concentration c_b on each outer edge.
+    """A concentration is one flat array: the moments at each node, those inside each subcell,
+    and those of the boundary's concentration c_b on each outer face.
 
-    The nodes are the edges held, and then the sides of contacts. Such a side has the moments of
-    its own c, and the contact's edge those of the trace ĉ. So every node but a contact's edge is a
+    The nodes are the faces held, and then the sides of contacts. Such a side has the moments of
+    its own c, and the contact's face those of the trace ĉ. So every node but a contact's face is a
     dual cell, or half of one.
 
-    A load has the same layout, and holds on a shared edge only this rank's part.
+    A load has the same layout, and holds on a shared face only this rank's part.
 
     Attributes:
-        cut: Whether each subtriangle stands on a contact.
-        node: Each subtriangle's node, of `nodes`.
+        cut: Whether each subcell stands on a contact.
+        node: Each subcell's node, of `nodes`.
         traces: The nodes that hold ĉ.
-        dofs: Each subtriangle's places, in the order of its element; shape (triangles, dimension).
-        boundary_dofs: Those of c_b; shape (outer subtriangles, k + 1).
+        dofs: Each subcell's places, in the order of its element; shape (subcells, terms).
+        boundary_dofs: Those of c_b; shape (outer subcells, modes).
         one: The function 1.
-        mass: (Rφ c, q) on each subtriangle; shape (triangles, dimension, dimension).
-        stored: The weights that give a subtriangle's ∫ Rφ c; shape (triangles, dimension).
+        mass: (Rφ c, q) on each subcell; shape (subcells, terms, terms).
+        stored: The weights that give a subcell's ∫ Rφ c; shape (subcells, terms).
     """
 
     def __init__(self, sampler: Sampler, order: Ints, cut: Flags) -> None:
-        """`order` gives each subtriangle's edge a rank in the numbering. Collective."""
+        """`order` gives each subcell's face a rank in the numbering. Collective."""
         self.mesh, self.degree = mesh, degree = sampler.mesh, sampler.degree
         self.kernels = load_kernels(mesh.comm, degree)
-        self.edges, self.cut = mesh.number_edges(order), cut
-        self.modes, interior = degree + 1, elements.dimension(degree - 1)
+        self.faces, self.cut = mesh.number_faces(order), cut
+        self.modes, interior = degree + 1, elements.terms(degree - 1)
         self.outer = np.flatnonzero(mesh.boundary >= 0)
-        self.nodes = self.edges.count + int(cut.sum())
-        self.node = self.edges.of_triangle.copy()
-        self.node[cut] = np.arange(self.edges.count, self.nodes)
-        self.traces = np.unique(self.edges.of_triangle[cut])
+        self.nodes = self.faces.count + int(cut.sum())
+        self.node = self.faces.of_subcell.copy()
+        self.node[cut] = np.arange(self.faces.count, self.nodes)
+        self.traces = np.unique(self.faces.of_subcell[cut])
         first_interior = self.nodes * self.modes
         self.first_boundary = first_interior + mesh.count * interior
         self.size = self.first_boundary + len(self.outer) * self.modes
@@ -65,35 +65,35 @@ class SoluteSpace:
         self.stored = self.mass[:, 0] + self.mass[:, self.modes]
 
     def at_nodes(self, c: np.ndarray) -> np.ndarray:
-        """A view of the nodes' moments; shape (nodes, k + 1)."""
+        """A view of the nodes' moments; shape (nodes, modes)."""
         return c[: self.nodes * self.modes].reshape(-1, self.modes)
 
-    def load(self, triangles: Ints, moments: Floats) -> Floats:
-        """The load with these vectors, shape (n, dimension), on these subtriangles."""
-        return np.bincount(self.dofs[triangles].ravel(), moments.ravel(), self.size).astype(
+    def load(self, subcells: Ints, moments: Floats) -> Floats:
+        """The load with these vectors, shape (n, terms), on these subcells."""
+        return np.bincount(self.dofs[subcells].ravel(), moments.ravel(), self.size).astype(
             float, copy=False
         )
 
     def norm(self, c: Floats) -> float:
         """The L2 norm. Collective."""
         local = self.kernels.square_integral(
-            self.mesh.count, self.dofs, self.mesh.area, self._gram, c
+            self.mesh.count, self.dofs, self.mesh.volume, self._gram, c
         )
         return float(np.sqrt(reduce(self.mesh.comm, local)))
 
     def extremes(self, c: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest value on each node's subtriangles. Collective."""
+        """The least and the greatest value on each node's subcells. Collective."""
         low, high = np.full(self.nodes, np.inf), np.full(self.nodes, -np.inf)
         lattice = self._lattice
         self.kernels.extremes(self.mesh.count, self.dofs, len(lattice), lattice, c, low, high)
-        self.edges.combine(low, np.minimum)
-        self.edges.combine(high, np.maximum)
+        self.faces.combine(low, np.minimum)
+        self.faces.combine(high, np.maximum)
         return low, high
 
     def project(self, field: Floats) -> Floats:
-        """The nearest c, with weight Rφ, to a discontinuous field (triangles, dimension).
+        """The nearest c, with weight Rφ, to a discontinuous field (subcells, terms).
 
-        The mass matrix couples only the two subtriangles of an edge. ĉ is left zero. Collective.
+        The mass matrix couples only the two subcells of a face. ĉ is left zero. Collective.
         """
         modes, interior = self.modes, self.dofs.shape[1] - self.modes
         order = np.roll(np.arange(modes + interior), interior)
@@ -104,30 +104,30 @@ class SoluteSpace:
         for side in (0, 1):
             on_side = self.mesh.flipped == side
             summed[self.node[on_side]] += reduced[on_side, interior:]
-        self.edges.combine(summed)
+        self.faces.combine(summed)
         summed[self.traces] = np.eye(modes, modes + 1)
         c = np.zeros(self.size)
         self.at_nodes(c)[:] = eliminate(self.kernels, summed, modes)[..., 0]
-        from_edge = np.einsum("nij,nj->ni", reduced[:, :interior, :modes], c[self.dofs[:, :modes]])
-        c[self.dofs[:, modes:]] = reduced[:, :interior, modes] - from_edge
+        from_face = np.einsum("nij,nj->ni", reduced[:, :interior, :modes], c[self.dofs[:, :modes]])
+        c[self.dofs[:, modes:]] = reduced[:, :interior, modes] - from_face
         return c
 
     def _mass(self, sampler: Sampler) -> Floats:
-        mesh, dimension = self.mesh, self.dofs.shape[1]
+        mesh, terms = self.mesh, self.dofs.shape[1]
         form = compile_form(mesh.comm, transport.storage, self.degree)
-        numbering = spaces.private(1, dimension)
-        mass = np.empty((mesh.count, dimension, dimension))
+        numbering = spaces.private(1, terms)
+        mass = np.empty((mesh.count, terms, terms))
         with collective(mesh.comm):
-            for batch in batches(mesh.count, 8 * dimension**2):
-                triangles = sampler.everywhere[batch]
-                blocks = Blocks(self.kernels, mesh, triangles[:, None], numbering, numbering)
-                blocks.add(form, {"capacity": capacity(sampler, triangles)})
+            for batch in batches(mesh.count, 8 * terms**2):
+                subcells = sampler.everywhere[batch]
+                blocks = Blocks(self.kernels, mesh, subcells[:, None], numbering, numbering)
+                blocks.add(form, {"capacity": capacity(sampler, subcells)})
                 mass[batch] = blocks.values
         return mass
 
 
-def capacity(sampler: Sampler, triangles: Ints) -> Floats:
-    """Rφ at the points of the material rule; shape (triangles, p)."""
-    return (sampler.material("retardation", triangles) * sampler.material("porosity", triangles))[
+def capacity(sampler: Sampler, subcells: Ints) -> Floats:
+    """Rφ at the points of the material rule; shape (subcells, p)."""
+    return (sampler.material("retardation", subcells) * sampler.material("porosity", subcells))[
         ..., 0
     ]

@@ -1,16 +1,16 @@
-"""One implicit stage, (M + θA) c = M start + θ load, condensed to the edges."""
+"""One implicit stage, (M + θA) c = M start + θ load, condensed to the faces."""
 
 from collections.abc import Mapping
 from contextlib import closing
 
 import numpy as np
 
-from brinkflow.casefile.expression import Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.blocks import batches, eliminate
-from brinkflow.solver.common.edge_system import EdgeSystem
+from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.transport.cells import CellGroup, TransportCells
-from brinkflow.solver.transport.edge_solver import EdgeSolver, Extrapolation
+from brinkflow.solver.transport.face_solver import Extrapolation, FaceSolver
 
 
 class Stage:
@@ -18,13 +18,13 @@ class Stage:
 
     def __init__(self, cells: TransportCells, theta: float, options: Mapping[str, str]) -> None:
         self.space = space = cells.space
-        self.theta, self._owned = theta, space.edges.owned * space.modes
-        layout = EdgeSystem(space.edges, np.ones((space.edges.count, 1), bool), space.modes)
-        edges = [space.edges.of_triangle[group.triangles] for group in cells.groups]
-        matrix = layout.matrix("baij", edges)
+        self.theta, self._owned = theta, space.faces.owned * space.modes
+        layout = FaceSystem(space.faces, np.ones((space.faces.count, 1), bool), space.modes)
+        faces = [space.faces.of_subcell[group.subcells] for group in cells.groups]
+        matrix = layout.matrix("baij", faces)
         self._groups = []
-        for group, own in zip(cells.groups, edges, strict=True):
-            (count, sides), size = group.triangles.shape, group.columns.shape[1]
+        for group, own in zip(cells.groups, faces, strict=True):
+            (count, sides), size = group.subcells.shape, group.columns.shape[1]
             inner = size - sides * space.modes
             forward, backward = (
                 np.empty((count, inner, size)),
@@ -35,10 +35,10 @@ class Stage:
                 layout.add(matrix, layout.blocks[own[batch], 0], result[:, inner:, :-inner])
                 forward[batch] = result[:, :, -inner:].transpose(0, 2, 1)
                 backward[batch] = result[:, :inner, :-inner].transpose(0, 2, 1)
-            first = group.triangles[:, 0].astype(np.int32)
+            first = group.subcells[:, 0].astype(np.int32)
             self._groups.append(((count, sides, inner), first, group.columns, forward, backward))
         matrix.assemble()
-        self.solver = EdgeSolver(space.mesh.comm, matrix, options)
+        self.solver = FaceSolver(space.mesh.comm, matrix, options)
 
     def solve(
         self,
@@ -48,13 +48,13 @@ class Stage:
         tolerance: float,
         history: Extrapolation | None = None,
     ) -> Floats:
-        """The solution, in which c_b is left zero. `guess` need hold only the owned edges."""
+        """The solution, in which c_b is left zero. `guess` need hold only the owned faces."""
         space, kernels, c = self.space, self.space.kernels, self.theta * load
         for shape, first, columns, forward, _ in self._groups:
             kernels.condense(*shape, first, space.dofs, space.mass, columns, forward, start, c)
-        space.edges.combine(space.at_nodes(c))
+        space.faces.combine(space.at_nodes(c))
         self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history)
-        space.edges.update_ghosts(space.at_nodes(c))
+        space.faces.update_ghosts(space.at_nodes(c))
         for shape, _, columns, _, backward in self._groups:
             kernels.recover(*shape, columns, backward, c)
         return c
@@ -69,12 +69,12 @@ class Stage:
 
     def _condensed(self, group: CellGroup, batch: slice, inner: int) -> Floats:
         """[[A^-1 B, A^-1], [D - C A^-1 B, -C A^-1]] for M + θA = [[A, B], [C, D]]."""
-        space, triangles, size = self.space, group.triangles[batch], group.columns.shape[1]
-        blocks = np.zeros((len(triangles), size, size + inner))
+        space, subcells, size = self.space, group.subcells[batch], group.columns.shape[1]
+        blocks = np.zeros((len(subcells), size, size + inner))
         np.multiply(group.operator[batch], self.theta, out=blocks[:, :, :size])
-        first, columns = triangles[:, 0].astype(np.int32), group.columns[batch]
+        first, columns = subcells[:, 0].astype(np.int32), group.columns[batch]
         space.kernels.add_mass(
-            *triangles.shape, inner, first, space.dofs, space.mass, columns, blocks
+            *subcells.shape, inner, first, space.dofs, space.mass, columns, blocks
         )
         blocks[:, :inner, size:] = np.eye(inner)
         return eliminate(space.kernels, blocks, inner)

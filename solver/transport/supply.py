@@ -1,14 +1,14 @@
-"""One of the solute's data, on some subtriangles, as a function of time."""
+"""One of the solute's data, on some subcells, as a function of time."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.calculus import separate
-from brinkflow.casefile.expression import Expression, Floats, evaluate
+from brinkflow.casefile.expression import Expression, evaluate
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.meshes.parallel import Ints
 from brinkflow.solver.common.sampling import Symbols
 
 
@@ -18,20 +18,20 @@ class Supply:
     Per rank. `factors` lists the g, if it is such a sum.
 
     Args:
-        symbols: What the quantity needs at the points, which have shape (triangles, p).
-        integrate: A linear map from values at the points to a row for each subtriangle.
+        symbols: What the quantity needs at the points, which have shape (subcells, p).
+        integrate: A linear map from values at the points to a row for each subcell.
         weight: What the values are multiplied by for their range; NaN where they do not count.
     """
 
     def __init__(
         self,
         quantity: Quantity,
-        triangles: Ints,
+        subcells: Ints,
         symbols: Symbols,
         integrate: Callable[[Floats], Floats],
         weight: Floats,
     ) -> None:
-        self.quantity, self.triangles = quantity, triangles
+        self.quantity, self.subcells = quantity, subcells
         self.steady = "t" not in quantity.symbols
         self._symbols, self._integrate, self._shape = symbols, integrate, weight.shape
         self._counted = ~np.isnan(weight)

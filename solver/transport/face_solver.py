@@ -1,4 +1,4 @@
-"""Solving the transport's edge system, many times over with one matrix."""
+"""Solving the transport's face system, many times over with one matrix."""
 
 import math
 from collections.abc import Mapping
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
-from brinkflow.casefile.expression import Floats
 from brinkflow.meshes.parallel import Comm
 from brinkflow.solver.common.options import TRANSPORT, check_converged, petsc_options, prefixed
 
@@ -48,7 +48,7 @@ class Extrapolation:
         self._count += 1
 
 
-class EdgeSolver:
+class FaceSolver:
     """Sweeps with ILU(0), until they have lost as much time as complete factors cost; then those.
 
     A user's "transport_" options configure a KSP that takes the place of both. Collective.
