@@ -59,8 +59,9 @@ def test_the_archives_hold_the_demos_and_the_licence(built):
     with zipfile.ZipFile(built[0]) as wheel, tarfile.open(built[1]) as archive:
         listings = wheel.namelist(), archive.getnames()
     files = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("demos/[a-z]*/*")]
+    sources = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("solver/*/*.[ch]")]
     for listing in listings:
-        for name in [*files, "LICENSE", "kernels.c", "kernels.h", "paraview_view.template"]:
+        for name in [*files, "LICENSE", *sources, "paraview_view.template"]:
             assert any(entry.endswith(name) for entry in listing), name
 
 

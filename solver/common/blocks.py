@@ -12,7 +12,7 @@ from brinkflow.forms.compiler import CompiledForm
 from brinkflow.forms.spaces import Numbering
 from brinkflow.forms.symbols import PRIMAL
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.kernels import Kernels
+from brinkflow.solver.common.kernels import Items, Kernels
 
 _BATCH_BYTES = 8 * 2**20
 
@@ -96,7 +96,7 @@ class Blocks:
         self._tabulate((address,), facets, w, x, rows, columns, self._block_of.ravel())
 
     def eliminate(self, pivots: int, first_kept: int, symmetric: bool = False) -> Floats:
-        return eliminate(self._kernels, self.values, pivots, first_kept, symmetric)
+        return self._kernels.eliminate(self.values, pivots, first_kept, symmetric)
 
     def _tabulate(
         self,
@@ -108,23 +108,8 @@ class Blocks:
         columns: Ints,
         block_of: Ints,
     ) -> None:
-        items = len(x)
-        w = np.concatenate([c.reshape(items, -1) for c in coefficients], axis=1, dtype=float)
-        self._kernels.tabulate(
-            *(items, len(addresses), np.array(addresses, np.uintp), facets.astype(np.int32)),
-            *(np.ascontiguousarray(w), w.shape[1], x, x[0].size),
-            *(np.ascontiguousarray(rows, np.int32), rows[0].size),
-            *(np.ascontiguousarray(columns, np.int32), columns[0].size),
-            *(block_of, self.values, *self.values.shape[1:]),
-        )
-
-
-def eliminate(
-    kernels: Kernels, blocks: Floats, pivots: int, first_kept: int = 0, symmetric: bool = False
-) -> Floats:
-    """For blocks [[A, B], [C, D]], a view of [A^-1 B; D - C A^-1 B] from row `first_kept` on."""
-    kernels.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept, symmetric)
-    return blocks[:, first_kept:, pivots:]
+        w = np.concatenate([c.reshape(len(x), -1) for c in coefficients], axis=1, dtype=float)
+        self._kernels.tabulate(addresses, facets, w, Items(x, rows, columns, block_of), self.values)
 
 
 def _items(array: NDArray[Any]) -> NDArray[Any]:

@@ -1,58 +1,67 @@
-"""The functions of `kernels.h`, compiled on first use and called with NumPy arrays."""
+"""The functions of `kernels.h`."""
 
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.forms.compiler import cached, compiler_flags, load_module
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.meshes.parallel import Comm
+from brinkflow.solver.common.library import load_library
 
-_POINTERS = {
-    np.dtype(np.float64): "double[]",
-    np.dtype(np.int32): "int32_t[]",
-    np.dtype(np.uint8): "uint8_t[]",
-    np.dtype(np.uintp): "uintptr_t[]",
-}
+
+@dataclass(frozen=True)
+class Items:
+    """What a form is integrated over: subcells, or pairs of them. Arrays have a row for each.
+
+    Attributes:
+        x: The corners, with three coordinates.
+        rows, columns: Where the item's tensor goes in its block; -1 is nowhere.
+        block: The number of that block.
+    """
+
+    x: Floats
+    rows: Ints
+    columns: Ints
+    block: Ints
 
 
 class Kernels:
-    """An array of the wrong type, or one that is not contiguous, raises instead of being read."""
+    """Making it is collective; its methods are per rank."""
 
-    def __init__(self, module: Any) -> None:
-        self._ffi, self._library = module.ffi, module.lib
+    def __init__(self, comm: Comm) -> None:
+        self._c = load_library(comm, __file__)
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        function, pointer = getattr(self._library, name), self._ffi.from_buffer
+    def tabulate(
+        self, addresses: Sequence[int], facets: Ints, w: Floats, items: Items, blocks: Floats
+    ) -> None:
+        """Add the tensors of UFCx kernels. `facets` is (items, kernels, 2), and `w` (items, n)."""
+        rows, columns = (np.ascontiguousarray(a, np.int32) for a in (items.rows, items.columns))
+        self._c.tabulate(
+            *(len(w), len(addresses), np.array(addresses, np.uintp)),
+            *(np.ascontiguousarray(facets, np.int32), np.ascontiguousarray(w), w.shape[1]),
+            *(np.ascontiguousarray(items.x), items.x[0].size),
+            *(rows, rows[0].size, columns, columns[0].size),
+            *(np.ascontiguousarray(items.block, np.int32), blocks, *blocks.shape[1:]),
+        )
 
-        def call(*arguments: Any) -> Any:
-            return function(
-                *[pointer(_POINTERS[a.dtype], a) if type(a) is np.ndarray else a for a in arguments]
-            )
+    def eliminate(
+        self, blocks: Floats, pivots: int, first_kept: int = 0, symmetric: bool = False
+    ) -> Floats:
+        """For [[A, B], [C, D]], a view of [A^-1 B; D - C A^-1 B] from row `first_kept` on."""
+        self._c.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept, symmetric)
+        return blocks[:, first_kept:, pivots:]
 
-        setattr(self, name, call)
-        return call
+    def gather_dot(
+        self, weights: Floats, columns: Ints, rows: Ints, x: Floats, out: Floats
+    ) -> None:
+        self._c.gather_dot(*weights.shape, weights, columns, rows, x, out)
 
-
-def load_kernels(comm: Comm, degree: int) -> Kernels:
-    """Collective."""
-    header, source = (Path(__file__).with_suffix(end).read_text() for end in (".h", ".c"))
-    name = f"kernels_{degree}"
-
-    def build(folder: Path) -> None:
-        import cffi
-
-        builder = cffi.FFI()
-        builder.cdef(header)
-        flags = [*compiler_flags(), f"-DDEGREE={degree}"]
-        builder.set_source(name, source, extra_compile_args=flags)
-        builder.compile(str(folder), target=f"{name}.so")
-
-    return _imported(cached(comm, name, header + source, build) / f"{name}.so")
-
-
-@cache
-def _imported(path: Path) -> Kernels:
-    return Kernels(load_module(path))
+    @contextmanager
+    def without_subnormals(self) -> Iterator[None]:
+        before = self._c.flush_subnormals(1)
+        try:
+            yield
+        finally:
+            self._c.flush_subnormals(before)

@@ -25,5 +25,5 @@ class Rows:
     def __call__(self, x: Floats) -> Floats:
         result = np.zeros(self.count)
         for weights, columns, rows in self._pieces:
-            self._kernels.gather_dot(*weights.shape, weights, columns, rows, x, result)
+            self._kernels.gather_dot(weights, columns, rows, x, result)
         return result

@@ -9,7 +9,7 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import elements, flow, loads
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import collective, largest
-from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import Sampler, inverse
 from brinkflow.solver.flow import thin_cells
@@ -66,7 +66,7 @@ def cell_equations(
         density = data.source @ legendre + data.well_density()[:, None]
         source = Load(mesh, loads.source, degree)(sampler.everywhere, -density)
 
-    kernels, equations = load_kernels(mesh.comm, degree), []
+    kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
     thin = wet & (mesh.aspects() > thin_cells.THIN)
 

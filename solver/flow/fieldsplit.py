@@ -22,7 +22,7 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
 from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import CENTROID, Sampler
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
@@ -153,7 +153,7 @@ def _schur_parts(
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
     matrix, action = (compile_form(mesh.comm, f, degree) for f in (flow.darcy, flow.darcy_action))
-    equations = Equations(load_kernels(mesh.comm, degree), matrix, action, resistance)
+    equations = Equations(Kernels(mesh.comm), matrix, action, resistance)
     for cells in system.groups:
         if cells.brinkman:
             stand_ins.append(FlowCells(mesh, degree, cells.subcells, False, equations))

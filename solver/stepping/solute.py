@@ -11,7 +11,6 @@ from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, SolveError, log
 from brinkflow.forms import elements, loads
 from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.solver.common.kernels import load_kernels
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
@@ -57,7 +56,7 @@ class Transport:
         problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
         assert problem.schedule is not None
         self._sampler, self._comm, self._schedule = sampler, mesh.comm, problem.schedule
-        order = downwind_order(load_kernels(mesh.comm, degree), mesh, degree, flow.velocity_dofs)
+        order = downwind_order(mesh, degree, flow.velocity_dofs)
         self.space = space = SoluteSpace(sampler, order, find_contacts(sampler))
         self.cells = TransportCells(sampler, flow, space)
         in_volume = problem.wells or any(map(problem.has, ("source", "solute_source", "decay")))
@@ -145,11 +144,8 @@ class Transport:
 
     def advance(self) -> bool:
         """Take one step, and return whether a frame is due."""
-        before = self.space.kernels.flush_subnormals(1)
-        try:
+        with self.space.kernels.without_subnormals():
             attempt, result, error = self._good_step()
-        finally:
-            self.space.kernels.flush_subnormals(before)
         step, self.c, self._range = attempt.step, result.c, result.range
         self._budget += self._exchanges.budget(step.length * result.mean_rates)
         supplied = [data.rates.sum() for data in attempt.supplied]

@@ -1,20 +1,36 @@
 """Dual cells as a graph. A dual cell is the one or two subcells on a primal face."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.meshes.parallel import Comm
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.kernels import Kernels
+from brinkflow.solver.common.library import load_library
+
+
+@dataclass(frozen=True)
+class Deficits:
+    """What `hold_back` in `dual_graph.h` only reads."""
+
+    outward: Floats
+    exports: Floats
+    room: Floats
+    slack: Floats
+    shared: Ints
+    position: Ints
 
 
 class DualGraph:
     """Links of one rank. A link's flux counts from `source` to `target`; a way out has target -1.
 
-    Each link also stands in the lists of both its nodes, in the form that the kernels take.
+    Each link also stands in the lists of both its nodes, in the form of `dual_graph.h`.
     """
 
-    def __init__(self, kernels: Kernels, nodes: int, source: Ints, target: Ints) -> None:
-        self._kernels, self.source, self.target = kernels, source, target
+    def __init__(self, comm: Comm, nodes: int, source: Ints, target: Ints) -> None:
+        """Collective, unlike the methods."""
+        self._c, self.source, self.target = load_library(comm, __file__), source, target
         inner = np.flatnonzero(target >= 0)
         owner = np.r_[source, target[inner]]
         order = np.argsort(owner, kind="stable")
@@ -28,15 +44,26 @@ class DualGraph:
         the sum of those fluxes and the sum of the positive ones."""
         nodes = len(self.start) - 1
         result = np.empty(len(self._link)), np.empty(nodes), np.empty(nodes)
-        self._kernels.balance(nodes, self.start, self._link, self._sign, fluxes, *result)
+        self._c.balance(nodes, self.start, self._link, self._sign, fluxes, *result)
         return result
 
     def downwind(self, outward: Floats) -> Ints:
         """A position for each node, after those that pass it something, as far as cycles allow."""
         nodes = len(self.start) - 1
         position, work = np.empty(nodes, np.int32), np.empty(2 * nodes, np.int32)
-        self._kernels.downwind(nodes, self.start, self.other, outward, position, work)
+        self._c.downwind(nodes, self.start, self.other, outward, position, work)
         return position
+
+    def hold_back(self, deficits: Deficits, loss: Floats, cut: Floats) -> tuple[int, Floats]:
+        """Raise `loss` and `cut`. Returns how often a node acted, and what shared nodes lose."""
+        d, nodes = deficits, len(loss)
+        order, pending = np.empty(nodes, np.int32), np.zeros(nodes)
+        order[d.position] = np.arange(nodes)
+        turns = self._c.hold_back(
+            *(nodes, self.start, self.other, d.outward, d.exports, d.room, d.slack, d.shared),
+            *(d.position, order, loss, cut, pending, np.empty(nodes, np.uint8)),
+        )
+        return turns, pending
 
 
 def following(mesh: SplitMesh) -> Ints:
@@ -46,13 +73,13 @@ def following(mesh: SplitMesh) -> Ints:
     return after
 
 
-def downwind_order(kernels: Kernels, mesh: SplitMesh, degree: int, velocity: Floats) -> Ints:
-    """A rank for each subcell's face that follows the flow, given in H_h. Per rank.
+def downwind_order(mesh: SplitMesh, degree: int, velocity: Floats) -> Ints:
+    """A rank for each subcell's face that follows the flow, given in H_h. Collective.
 
     In this order advection is nearly triangular, so an incomplete factorisation is nearly exact.
     """
     # Moments on dual faces are of the flow clockwise around the centre.
     crossing = -np.where(mesh.flipped, velocity[:, degree + 1], velocity[:, 0])
     face = mesh.faces.of_subcell
-    graph = DualGraph(kernels, mesh.faces.count, face, face[following(mesh)])
+    graph = DualGraph(mesh.comm, mesh.faces.count, face, face[following(mesh)])
     return graph.downwind(graph.balance(crossing)[0])[face]

@@ -24,7 +24,7 @@ from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.dual_graph import DualGraph, following
+from brinkflow.solver.transport.dual_graph import Deficits, DualGraph, following
 from brinkflow.solver.transport.exchanges import Exchanges
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
@@ -44,7 +44,7 @@ class Limiter:
         source = np.r_[node, node[space.cut], node[ways_out]]
         target = np.r_[node[following(space.mesh)], space.faces.of_subcell[space.cut]]
         target = np.r_[target, np.full(len(ways_out), -1)]
-        self._graph = DualGraph(space.kernels, space.nodes, source, target)
+        self._graph = DualGraph(space.mesh.comm, space.nodes, source, target)
         self._stored = Rows(space.kernels, space.nodes)
         self._stored.add(node, space.dofs, space.stored)
         self._capacity = self._masses(space.one)
@@ -122,14 +122,9 @@ class Limiter:
         outward, _, exports = graph.balance(fluxes)
         self._faces.combine(exports)
         loss, cut = np.zeros(nodes), np.zeros(nodes + 1)  # the last entry serves the target -1
-        position, order = graph.downwind(outward), np.empty(nodes, np.int32)
-        order[position] = np.arange(nodes)
+        deficits = Deficits(outward, exports, room, slack, self._shared, graph.downwind(outward))
         for _ in range(_MOST_ROUNDS):
-            pending = np.zeros(nodes)
-            turns = self._space.kernels.hold_back(
-                *(nodes, graph.start, graph.other, outward, exports, room, slack, self._shared),
-                *(position, order, loss, cut, pending, np.empty(nodes, np.uint8)),
-            )
+            turns, pending = graph.hold_back(deficits, loss, cut)
             if not reduce(self._faces.comm, turns):
                 return fluxes * cut.take(np.where(fluxes > 0, graph.source, graph.target))
             self._faces.combine(pending)
@@ -140,4 +135,4 @@ class Limiter:
         """Replace c by factor * c + shift on each dual cell."""
         space = self._space
         shift[space.traces] = 0
-        space.kernels.rescale(space.nodes, space.mesh.count, space.dofs, factor, shift, c)
+        space.loops.rescale(factor, shift, c)

@@ -6,9 +6,10 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import elements, spaces, transport
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.solver.common.blocks import Blocks, batches, eliminate
-from brinkflow.solver.common.kernels import load_kernels
+from brinkflow.solver.common.blocks import Blocks, batches
+from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.transport.cell_kernels import CellKernels
 
 #: The lattices on which extremes are sought, by degree. They hold the nodes of the output.
 _DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
@@ -38,7 +39,7 @@ class SoluteSpace:
     def __init__(self, sampler: Sampler, order: Ints, cut: Flags) -> None:
         """`order` gives each subcell's face a rank in the numbering. Collective."""
         self.mesh, self.degree = mesh, degree = sampler.mesh, sampler.degree
-        self.kernels = load_kernels(mesh.comm, degree)
+        self.kernels = Kernels(mesh.comm)
         self.faces, self.cut = mesh.number_faces(order), cut
         self.modes, interior = degree + 1, elements.terms(degree - 1)
         self.outer = np.flatnonzero(mesh.boundary >= 0)
@@ -62,6 +63,7 @@ class SoluteSpace:
         self._gram = basis.T * weights @ basis
         self._lattice = elements.scalar_basis(degree, elements.lattice(_DIVISIONS[degree]))
         self.mass = self._mass(sampler)
+        self.loops = CellKernels(mesh.comm, 2, self.modes, self.dofs, self.mass)
         self.stored = self.mass[:, 0] + self.mass[:, self.modes]
 
     def at_nodes(self, c: np.ndarray) -> np.ndarray:
@@ -76,16 +78,13 @@ class SoluteSpace:
 
     def norm(self, c: Floats) -> float:
         """The L2 norm. Collective."""
-        local = self.kernels.square_integral(
-            self.mesh.count, self.dofs, self.mesh.volume, self._gram, c
-        )
+        local = self.loops.square_integral(self.mesh.volume, self._gram, c)
         return float(np.sqrt(reduce(self.mesh.comm, local)))
 
     def extremes(self, c: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest value on each node's subcells. Collective."""
         low, high = np.full(self.nodes, np.inf), np.full(self.nodes, -np.inf)
-        lattice = self._lattice
-        self.kernels.extremes(self.mesh.count, self.dofs, len(lattice), lattice, c, low, high)
+        self.loops.extremes(self._lattice, c, low, high)
         self.faces.combine(low, np.minimum)
         self.faces.combine(high, np.maximum)
         return low, high
@@ -99,7 +98,7 @@ class SoluteSpace:
         order = np.roll(np.arange(modes + interior), interior)
         system = np.concatenate([self.mass, self.mass @ field[..., None]], axis=2)
         system = np.ascontiguousarray(system[:, order][:, :, [*order, -1]])
-        reduced = eliminate(self.kernels, system, interior)
+        reduced = self.kernels.eliminate(system, interior)
         summed = np.zeros((self.nodes, modes, modes + 1))
         for side in (0, 1):
             on_side = self.mesh.flipped == side
@@ -107,7 +106,7 @@ class SoluteSpace:
         self.faces.combine(summed)
         summed[self.traces] = np.eye(modes, modes + 1)
         c = np.zeros(self.size)
-        self.at_nodes(c)[:] = eliminate(self.kernels, summed, modes)[..., 0]
+        self.at_nodes(c)[:] = self.kernels.eliminate(summed, modes)[..., 0]
         from_face = np.einsum("nij,nj->ni", reduced[:, :interior, :modes], c[self.dofs[:, :modes]])
         c[self.dofs[:, modes:]] = reduced[:, :interior, modes] - from_face
         return c

@@ -7,8 +7,9 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.blocks import batches, eliminate
+from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.face_system import FaceSystem
+from brinkflow.solver.transport.cell_kernels import Cells
 from brinkflow.solver.transport.cells import CellGroup, TransportCells
 from brinkflow.solver.transport.face_solver import Extrapolation, FaceSolver
 
@@ -35,8 +36,7 @@ class Stage:
                 layout.add(matrix, layout.blocks[own[batch], 0], result[:, inner:, :-inner])
                 forward[batch] = result[:, :, -inner:].transpose(0, 2, 1)
                 backward[batch] = result[:, :inner, :-inner].transpose(0, 2, 1)
-            first = group.subcells[:, 0].astype(np.int32)
-            self._groups.append(((count, sides, inner), first, group.columns, forward, backward))
+            self._groups.append((_cells(group, slice(None), inner), forward, backward))
         matrix.assemble()
         self.solver = FaceSolver(space.mesh.comm, matrix, options)
 
@@ -49,14 +49,14 @@ class Stage:
         history: Extrapolation | None = None,
     ) -> Floats:
         """The solution, in which c_b is left zero. `guess` need hold only the owned faces."""
-        space, kernels, c = self.space, self.space.kernels, self.theta * load
-        for shape, first, columns, forward, _ in self._groups:
-            kernels.condense(*shape, first, space.dofs, space.mass, columns, forward, start, c)
+        space, c = self.space, self.theta * load
+        for cells, forward, _ in self._groups:
+            space.loops.condense(cells, forward, start, c)
         space.faces.combine(space.at_nodes(c))
         self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history)
         space.faces.update_ghosts(space.at_nodes(c))
-        for shape, _, columns, _, backward in self._groups:
-            kernels.recover(*shape, columns, backward, c)
+        for cells, _, backward in self._groups:
+            space.loops.recover(cells, backward, c)
         return c
 
     def damp(self, start: Floats, load: Floats | None = None) -> Floats:
@@ -72,12 +72,14 @@ class Stage:
         space, subcells, size = self.space, group.subcells[batch], group.columns.shape[1]
         blocks = np.zeros((len(subcells), size, size + inner))
         np.multiply(group.operator[batch], self.theta, out=blocks[:, :, :size])
-        first, columns = subcells[:, 0].astype(np.int32), group.columns[batch]
-        space.kernels.add_mass(
-            *subcells.shape, inner, first, space.dofs, space.mass, columns, blocks
-        )
+        space.loops.add_mass(_cells(group, batch, inner), blocks)
         blocks[:, :inner, size:] = np.eye(inner)
-        return eliminate(space.kernels, blocks, inner)
+        return space.kernels.eliminate(blocks, inner)
+
+
+def _cells(group: CellGroup, batch: slice, inner: int) -> Cells:
+    first = group.subcells[batch, 0].astype(np.int32)
+    return Cells(group.subcells.shape[1], inner, first, group.columns[batch])
 
 
 def find_traces(cells: TransportCells, c: Floats, load: Floats, moment: float) -> None:
