@@ -20,7 +20,7 @@ from brinkflow.casefile.load import read_case
 from brinkflow.casefile.resolve import resolve
 from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.results.functions import functions
-from brinkflow.simulation import default_output, simulate
+from brinkflow.simulation import default_output, problem_of, simulate
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,13 @@ def run(
     with together(comm):
         with collective(comm):
             case = case if isinstance(case, Case) else read_case(case)
-            problem = resolve(case)
-            environment.check_petsc(problem.needs_mumps)
+        problem = problem_of(case, comm)
         folder = Path(output) if output is not None else default_output(case.path)
         outcome = simulate(problem, comm, folder, restart, quiet, started)
         return Result(
-            outcome.summary, folder, **functions(outcome.sampler, outcome.flow, outcome.transport)
+            outcome.summary,
+            folder,
+            **functions(outcome.mesh, outcome.elements, outcome.flow, outcome.transport),
         )
 
 

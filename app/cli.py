@@ -17,7 +17,6 @@ from brinkflow.api import together
 from brinkflow.casefile.errors import BrinkflowError, InputError, log
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.resolve import resolve
 from brinkflow.converge import converge
 from brinkflow.demo import catalogue, copy_demo
 from brinkflow.describe import describe
@@ -25,7 +24,7 @@ from brinkflow.meshes.parallel import collective
 from brinkflow.results.folder import XDMF
 from brinkflow.results.pictures import draw_pictures
 from brinkflow.signals import undo_petsc_handlers
-from brinkflow.simulation import default_output, simulate
+from brinkflow.simulation import default_output, problem_of, simulate
 
 WORLD = MPI.COMM_WORLD
 
@@ -108,9 +107,8 @@ def _say(text: str, to_errors: bool = False) -> None:
 
 def _problem(path: str | Path, overrides: list[str]) -> Problem:
     with collective(WORLD):
-        problem = resolve(read_case(path, overrides))
-        environment.check_petsc(problem.needs_mumps)
-    return problem
+        case = read_case(path, overrides)
+    return problem_of(case, WORLD)
 
 
 def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool) -> None:

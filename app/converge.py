@@ -42,7 +42,7 @@ def converge(problem: Problem, comm: Comm, levels: int, output: Path, quiet: boo
             flat = {
                 f"{part} {name}": v for part, table in errors.items() for name, v in table.items()
             }
-            draw_orders(folder, cells, flat, problem.degree)
+            draw_orders(folder, cells, flat, problem.degree, problem.dim)
     return "\n\n".join(_table(part, cells, table) for part, table in errors.items())
 
 
@@ -58,8 +58,8 @@ def _check(problem: Problem, comm: Comm, levels: int) -> None:
         most = limits.REFINEMENTS + 1 - problem.refine
         if not 1 <= levels <= most:
             raise InputError(f"{levels} is not allowed. Give 1 to the limit of {most}.", "--levels")
-        finest = build_mesh(problem, comm).extent.cells * 4 ** (levels - 1)
-        capacity.check_size(finest, problem.degree, capacity.total_memory(comm))
+        finest = build_mesh(problem, comm).extent.cells * 2 ** (problem.dim * (levels - 1))
+        capacity.check_size(finest, problem, capacity.total_memory(comm))
 
 
 def _table(title: str, cells: list[int], errors: dict[str, list[float]]) -> str:

@@ -10,44 +10,60 @@ from brinkflow.casefile.errors import naming, position
 from brinkflow.casefile.expression import walk
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
+from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, reduce
+from brinkflow.meshes.tagging import FACE
+from brinkflow.results.summary import MEASURES
 from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.common.sampling import Sampler
+
+_SUBCELLS = {2: "subtriangles", 3: "subtetrahedra"}
 
 
 def describe(problem: Problem, comm: Comm) -> str:
     """Collective."""
     with naming(file=problem.file):
         mesh = build_mesh(problem, comm)
-        sampler = Sampler(problem, mesh)
-        check_on_mesh(sampler)
+        sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
+        check_on_mesh(problem, sampler)
 
     def totals(tags: np.ndarray, weights: np.ndarray, count: int) -> list[list[float]]:
         return reduce(comm, [np.bincount(tags, w, count) for w in (None, weights)]).T.tolist()
 
     faces = mesh.faces
-    wet = faces.total(1.0 * sampler.brinkman)[: faces.owned] > 0
-    transport, multipliers = (problem.degree + 1) * reduce(comm, [faces.owned, 2 * int(wet.sum())])
+    wet = mesh.wet_faces()[: faces.owned]
+    transport, multipliers = sampler.elements.modes * reduce(
+        comm, [faces.owned, mesh.dim * int(wet.sum())]
+    )
     lines = [
         f"{problem.file} is valid.",
-        f"mesh: {mesh.extent.cells} cells, {mesh.extent.subcells} subtriangles, "
+        f"mesh: {mesh.extent.cells} cells, {mesh.extent.subcells} {_SUBCELLS[mesh.dim]}, "
         f"{mesh.extent.pieces} piece(s), from {position(mesh.box[0])} to {position(mesh.box[1])}",
     ]
-    cell_areas = np.bincount(mesh.cell, mesh.volume)
+    cell_volumes = np.bincount(mesh.cell, mesh.volume)
     for region, (cells, volume) in zip(
-        problem.regions, totals(mesh.primal.region, cell_areas, len(problem.regions)), strict=True
+        problem.regions, totals(mesh.primal.region, cell_volumes, len(problem.regions)), strict=True
     ):
         model = "Brinkman" if region.brinkman else "Darcy"
-        lines.append(f"region {region.name}: {model}, {cells:.0f} cells, area {volume:.10g}")
-    lines += _fields(sampler)
+        lines.append(
+            f"region {region.name}: {model}, {cells:.0f} cells, {MEASURES[mesh.dim]} {volume:.10g}"
+        )
+    lines += _fields(problem, sampler)
     outer = mesh.boundary >= 0
     names = [f"boundary {b.name}: {' and '.join(b.values) or 'wall'}" for b in problem.boundaries]
     sizes = totals(mesh.boundary[outer], mesh.area[outer], len(names) + 1)
-    for name, (count, length) in zip([*names, "other outer edges: wall"], sizes, strict=True):
+    for name, (count, length) in zip(
+        [*names, f"other outer {FACE[mesh.dim]}s: wall"], sizes, strict=True
+    ):
         if count:
-            lines.append(f"{name}, {count:.0f} edges, length {length:.10g}")
-    lines += [f"well {w.name}: rate {w.rate:g} at {position(w.at)}" for w in problem.wells]
+            lines.append(
+                f"{name}, {count:.0f} {FACE[mesh.dim]}s, {MEASURES[mesh.dim - 1]} {length:.10g}"
+            )
+    lines += [
+        f"well {w.name}: rate {w.rate:g} at {' to '.join(map(position, w.at))}"
+        for w in problem.wells
+    ]
     lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
     lines.append(f"flow: degree {problem.degree}, {transport + multipliers:.0f} unknowns")
@@ -61,9 +77,9 @@ def describe(problem: Problem, comm: Comm) -> str:
     return "\n".join(lines)
 
 
-def _fields(sampler: Sampler) -> Iterator[str]:
+def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
     """The range of each field over each region's cells, so that a misreading shows. Collective."""
-    for index, region in enumerate(sampler.problem.regions):
+    for index, region in enumerate(problem.regions):
         subcells = np.flatnonzero(sampler.mesh.region == index)
         given = [
             (quantity.key, node.value)

@@ -12,10 +12,16 @@ from typing import Any
 from mpi4py import MPI
 from tqdm import tqdm
 
+from brinkflow import environment
+from brinkflow.casefile.case import Case
 from brinkflow.casefile.errors import Interrupted, log, naming
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import MeshFile, Problem
+from brinkflow.casefile.resolve import mesh_source, name_of, resolve
+from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.build import build_mesh
+from brinkflow.meshes.gmsh_file import dimension_of
 from brinkflow.meshes.parallel import Comm, collective, reduce
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import summary as summaries
 from brinkflow.results.folder import Folder
 from brinkflow.results.recorder import Recorder
@@ -33,7 +39,8 @@ _HISTORY_DELAY = 2.0
 @dataclass(frozen=True)
 class Outcome:
     summary: dict[str, Any]
-    sampler: Sampler
+    mesh: SplitMesh
+    elements: Elements
     flow: Flow
     transport: Transport | None
 
@@ -50,6 +57,19 @@ class Stopwatch:
         yield
         within = sum(self.seconds.values()) - counted
         self.seconds[stage] += time.perf_counter() - start - within
+
+
+def problem_of(case: Case, comm: Comm) -> Problem:
+    """Check a case in the dimension of its mesh, which rank 0 looks up. Collective."""
+    dim = None
+    with collective(comm), naming(key="mesh.file", file=name_of(case)):
+        if isinstance(source := mesh_source(case), MeshFile) and comm.rank == 0:
+            dim = dimension_of(source)
+    dim = comm.bcast(dim)
+    with collective(comm):
+        problem = resolve(case, dim)
+        environment.check_petsc(problem.needs_mumps)
+    return problem
 
 
 def default_output(case: Path | None) -> Path:
@@ -78,18 +98,19 @@ def simulate(
         with timed("mesh"):
             mesh = build_mesh(problem, comm)
         with timed("flow"):
-            sampler = Sampler(problem, mesh)
-            checked = check_on_mesh(sampler)
+            elements = elements_of(problem.dim, problem.degree)
+            sampler = Sampler(problem.regions, mesh, elements)
+            checked = check_on_mesh(problem, sampler)
         with timed("output"):
             folder = stack.enter_context(locked(comm, output))
             stop = stack.enter_context(StopRequest())
             recorder = Recorder(folder, problem, mesh, restart)
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
         with timed("flow"):
-            flow = solve_flow(sampler, checked.data, checked.interfaces)
+            flow = solve_flow(problem, sampler, checked.data, checked.interfaces)
         if problem.schedule is not None:
             with timed("transport"):
-                transport = Transport(sampler, flow, checked.probes)
+                transport = Transport(problem, mesh, elements, flow, checked.probes)
                 stack.enter_context(closing(transport.scheme))
                 if recorder.resumed:
                     transport.resume(
@@ -105,7 +126,7 @@ def simulate(
                 _march(comm, transport, recorder, stop, timed, quiet)
         with timed("output"):
             summary = summaries.summarize(
-                sampler, flow, checked.probes, transport, recorder.extremes
+                problem, mesh, elements, flow, checked.probes, transport, recorder.extremes
             )
         seconds = timed.seconds | {"total": time.perf_counter() - started}
         summary = {
@@ -115,7 +136,7 @@ def simulate(
             "seconds": comm.bcast(seconds),
         }
         recorder.finish(summary)
-    return Outcome(summary, sampler, flow, transport)
+    return Outcome(summary, mesh, elements, flow, transport)
 
 
 def _march(

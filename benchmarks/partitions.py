@@ -25,8 +25,8 @@ def measure(output):
     comm, idle = MPI.COMM_WORLD, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     problem = resolve(read_case(LAKE, (*SETS, "solver.flow=fieldsplit")))
     outcome = simulate(problem, comm, Path(output), False, True, time.perf_counter())
-    mesh, sampler = outcome.sampler.mesh, outcome.sampler
-    wet = (mesh.faces.total(1.0 * sampler.brinkman)[: mesh.faces.owned] > 0).sum()
+    mesh = outcome.mesh
+    wet = mesh.wet_faces()[: mesh.faces.owned].sum()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     mine = [2 * mesh.faces.owned + 4 * int(wet), len(mesh.faces.shared), idle // 1024, peak // 1024]
     ranks = comm.gather(mine)

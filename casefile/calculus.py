@@ -105,7 +105,7 @@ def summands(expression: Expression) -> list[Expression]:
 
 
 def separate(expression: Expression) -> Terms | None:
-    """Write an expression as a sum of g(t) h(x, y), as {g: h}; None if no short sum is found."""
+    """Write an expression as a sum of g(t) h(x), as {g: h}; None if no short sum is found."""
     found: dict[Expression, Terms | None] = {}
     for node in walk([expression]):
         if "t" not in node.symbols:

@@ -14,17 +14,18 @@ from typing import Any
 Value = float | str
 #: A value, or a field given by the keys of its table: "random", "file" or "array".
 Material = Value | Mapping[str, Any]
-#: A material, or a symmetric 2 x 2 array of them.
+#: A material, or a symmetric 2 x 2 or 3 x 3 array of them.
 Tensor = Material | Sequence[Sequence[Material]]
 
 
 @dataclass(kw_only=True, slots=True)
 class Mesh:
-    """[mesh]: a gmsh file, or a rectangle."""
+    """[mesh]: a gmsh file, a rectangle or a box."""
 
     file: str | Path | None = None
     parameters: dict[str, Value] = field(default_factory=dict)
     rectangle: Sequence[Sequence[Value]] | None = None
+    box: Sequence[Sequence[Value]] | None = None
     cells: Sequence[Value] | None = None
     shape: str | None = None
     refine: Value = 0
@@ -120,6 +121,7 @@ class Well:
     """[well.NAME]"""
 
     at: Sequence[Value] | None = None
+    screen: Sequence[Sequence[Value]] | None = None
     rate: Value | None = None
     concentration: Value = 0.0
 
@@ -155,7 +157,7 @@ class Output:
 class Solver:
     """[solver]"""
 
-    flow: str = "direct"
+    flow: str = "auto"
     petsc: dict[str, Any] = field(default_factory=dict)
 
 

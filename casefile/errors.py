@@ -45,6 +45,20 @@ def naming(*, key: str = "", file: str = "") -> Iterator[None]:
         raise
 
 
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Drop the block's notices."""
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    log.addFilter(drop)
+    try:
+        yield
+    finally:
+        log.removeFilter(drop)
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the nearest choice, and lists them all."""
     by_lower = {choice.lower(): choice for choice in choices}

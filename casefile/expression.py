@@ -108,6 +108,9 @@ class Expression:
     def __truediv__(self, other: Expression | float) -> Expression:
         return self if self is ZERO or _wrap(other) is ONE else apply("/", self, other)
 
+    def __rtruediv__(self, other: float) -> Expression:
+        return number(other) / self
+
     def __pow__(self, other: Expression | float) -> Expression:
         return self if _wrap(other) is ONE else apply("pow", self, other)
 

@@ -32,8 +32,8 @@ class Raster:
     """A grid of values, constant in each pixel.
 
     Attributes:
-        values: Shape (ny, nx), bottom row first; NaN where there is no data.
-        extent: [[x0, y0], [x1, y1]], the outer edges of the pixels.
+        values: Shape ([nz,] ny, nx), each coordinate rising; NaN where there is no data.
+        extent: The lowest and the highest corner of the pixels.
     """
 
     name: str
@@ -41,17 +41,21 @@ class Raster:
     extent: Floats
 
     def __str__(self) -> str:
-        (ny, nx), gaps = self.values.shape, np.isnan(self.values)
+        counts, gaps = " x ".join(map(str, self.values.shape[::-1])), np.isnan(self.values)
         low, high = (f.reduce(self.values, axis=None) for f in (np.fmin, np.fmax))
         return (
-            f"{self.name}: {nx} x {ny} pixels from {position(self.extent[0])} to "
+            f"{self.name}: {counts} pixels from {position(self.extent[0])} to "
             f"{position(self.extent[1])}, {low:.6g} to {high:.6g}, {gaps.sum()} without data"
         )
 
     def sample(self, centres: Floats) -> Floats:
-        """Values at points of shape (n, 2)."""
+        """Values at points of shape (n, dim). A 2D raster in three dimensions is a map."""
         counts = np.array(self.values.shape[::-1])
-        pixels = (centres - self.extent[0]) / (self.extent[1] - self.extent[0]) * counts
+        pixels = (
+            (centres[:, : len(counts)] - self.extent[0])
+            / (self.extent[1] - self.extent[0])
+            * counts
+        )
         slack = 1e-6  # of a pixel: a centre on a line between pixels falls alike in any units
         outside = ((pixels < -slack) | (pixels > counts + slack)).any(axis=1)
         if outside.any():
@@ -60,8 +64,7 @@ class Raster:
                 f"reaches from {position(self.extent[0])} to {position(self.extent[1])}. "
                 "Correct `extent`, or use a raster that covers the region."
             )
-        column, row = np.clip((pixels + slack).astype(int), 0, counts - 1).T
-        values = self.values[row, column]
+        values = self.values[tuple(np.clip((pixels + slack).astype(int), 0, counts - 1).T[::-1])]
         if (missing := np.isnan(values)).any():
             raise InputError(
                 f"'{self.name}' has no data for the cell at {position(centres[missing][0])}. "

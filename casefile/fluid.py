@@ -4,10 +4,11 @@ import math
 
 from brinkflow.casefile.case import Fluid, Region
 from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import ZERO, Expression, number, symbol
+from brinkflow.casefile.expression import number, symbol
 from brinkflow.casefile.problem import Point
 from brinkflow.casefile.quantity import DEFINITE, POSITIVE, SEMIDEFINITE, Quantity
-from brinkflow.casefile.values import Reader, pair
+from brinkflow.casefile.tensors import dot, inverse
+from brinkflow.casefile.values import Reader, entries
 
 _PHYSICAL = ("permeability", "hydraulic_conductivity")
 
@@ -30,12 +31,13 @@ class FluidReader:
             density = read.number(fluid.density, "fluid.density", POSITIVE)
         if fluid.gravity is None:
             return
-        entries = pair(fluid.gravity, "fluid.gravity", "a vector, such as [0, -9.81]")
-        gx, gy = (read.number(entry, "fluid.gravity") for entry in entries)
-        if gx or gy:
+        form = f"a vector, such as {[0] * (read.dim - 1) + [-9.81]}"
+        given = entries(fluid.gravity, "fluid.gravity", form, read.dim)
+        gravity = [read.number(entry, "fluid.gravity") for entry in given]
+        if any(gravity):
             if density is None:
                 raise InputError("gravity needs it. Give one, such as 1000.", "fluid.density")
-            self.weight = density * gx, density * gy
+            self.weight = tuple(density * g for g in gravity)
             read.number(math.hypot(*self.weight), "fluid.density", POSITIVE)
 
     def materials(self, region: Region, model: str, key: str) -> dict[str, Quantity]:
@@ -80,7 +82,7 @@ class FluidReader:
         """p = ρ0 (|g| head + g·x)."""
         size = self._specific_weight(head.key)
         assert self.weight is not None
-        hydrostatic = symbol("x") * self.weight[0] + symbol("y") * self.weight[1]
+        hydrostatic = dot([symbol(axis) for axis in self._read.space], self.weight)
         return Quantity(head.key, (head.components[0] * size + hydrostatic,))
 
     def _specific_weight(self, key: str) -> float:
@@ -101,15 +103,8 @@ class FluidReader:
         else:
             [divisor] = self._viscosity.components
         conductivity = tuple(entry / divisor for entry in given.components)
-        components = conductivity if target == "conductivity" else _inverse(*conductivity)
+        components = conductivity if target == "conductivity" else tuple(inverse(conductivity))
         derived = Quantity(key, components, DEFINITE)
         if not derived.symbols:
             derived.evaluate({})
         return {name: given, target: derived}
-
-
-def _inverse(xx: Expression, xy: Expression, yy: Expression) -> tuple[Expression, ...]:
-    if xy is ZERO:
-        return number(1) / xx, ZERO, number(1) / yy
-    reduced = yy - xy * (xy / xx)  # the determinant over xx, which cannot underflow
-    return yy / xx / reduced, -xy / xx / reduced, number(1) / reduced

@@ -1,6 +1,7 @@
 """The sizes past which input is refused. `docs/case-file.md` lists them."""
 
-DEGREE = 4
+#: By the dimension.
+DEGREE = {2: 4, 3: 2}
 CELLS = 200_000_000
 REFINEMENTS = 14
 STEPS = 10_000_000

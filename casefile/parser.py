@@ -140,7 +140,7 @@ class _Parser:
             return self.series[word].expression
         if word.lower() == "pi":
             return number(math.pi)
-        word = word.lower() if word in ("X", "Y") else word  # but T is often a parameter
+        word = word.lower() if word in ("X", "Y", "Z") else word  # but T is often a parameter
         if word in self.variables:
             return symbol(word)
         known = [
@@ -149,7 +149,9 @@ class _Parser:
             *self.parameters,
             *(self.series if "t" in self.variables else ()),
         ]
-        if word in RESERVED:
+        if word == "z" and "y" in self.variables:
+            raise InputError(f"a 2D mesh has no z. Use only {', '.join(known)}.")
+        if word in RESERVED or word == "z":
             raise InputError(f"this value cannot depend on {word}. Use only {', '.join(known)}.")
         raise InputError(
             f"unknown name '{word}' in {brief(self.text)}. {suggest(word, known)} "

@@ -6,7 +6,7 @@ from pathlib import Path
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series
 
-Point = tuple[float, float]
+Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.
 ByRegion = tuple[Quantity | None, ...]
 
@@ -18,10 +18,12 @@ class MeshFile:
 
 
 @dataclass(frozen=True)
-class Rectangle:
+class Box:
+    """A rectangle or a box, and the name of its cells' shape."""
+
     corners: tuple[Point, Point]
-    cells: tuple[int, int]
-    triangles: bool
+    cells: tuple[int, ...]
+    shape: str
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,10 @@ class BoundaryData:
 
 @dataclass(frozen=True)
 class WellData:
+    """`at` is one point, or the two ends of a screen."""
+
     name: str
-    at: Point
+    at: tuple[Point, ...]
     rate: float
     concentration: Quantity
 
@@ -75,7 +79,8 @@ class Problem:
     """Everything a run needs to know, the same on every rank. `weight` is ρ0 g, if any."""
 
     file: str
-    mesh: MeshFile | Rectangle
+    mesh: MeshFile | Box
+    dim: int
     refine: int
     degree: int
     consistent: bool
@@ -87,7 +92,7 @@ class Problem:
     limiter: bool
     schedule: Schedule | None
     probes: dict[str, Point]
-    fieldsplit: bool
+    flow_solver: str
     petsc: dict[str, str]
     series: tuple[Series, ...] = ()
 
@@ -95,7 +100,10 @@ class Problem:
     def needs_mumps(self) -> bool:
         """Whether the flow is factored, by no other package that the case names."""
         options = {name.removeprefix("flow_"): value for name, value in self.petsc.items()}
-        factored = not self.fieldsplit and options.get("pc_type", "lu") in ("lu", "cholesky")
+        factored = self.flow_solver != "fieldsplit" and options.get("pc_type", "lu") in (
+            "lu",
+            "cholesky",
+        )
         return factored and options.get("pc_factor_mat_solver_type", "mumps") == "mumps"
 
     def by_region(self, name: str) -> ByRegion:

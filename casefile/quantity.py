@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile import tensors
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.expression import ZERO, Expression, evaluate
@@ -20,11 +22,18 @@ class Rule:
 
 
 def _definite(tensor: Floats, strictly: bool) -> Any:
-    xx, xy, yy = np.moveaxis(tensor, -1, 0)
-    mean = np.sqrt(xx) * np.sqrt(yy)
-    if strictly:
-        return (xx > 0) & (yy > 0) & (abs(xy) < mean)
-    return (xx >= 0) & (yy >= 0) & (abs(xy) <= mean * (1 + 1e-12))
+    """By the minors of the tensor scaled to a diagonal of ones."""
+    a = tensors.rows(list(np.moveaxis(tensor, -1, 0)))
+    roots = [np.sqrt(row[i]) for i, row in enumerate(a)]
+    ratios = [
+        np.where(a[i][j] == 0, 0, a[i][j] / roots[i] / roots[j])
+        for i, j in combinations(range(len(a)), 2)
+    ]
+    minors = [1 - r**2 for r in ratios]
+    if len(ratios) == 3:
+        minors.append(1 - tensors.dot(ratios, ratios) + 2 * ratios[0] * ratios[1] * ratios[2])
+    tests = [root > 0 if strictly else root >= 0 for root in roots]
+    return np.all(tests + [minor > 0 if strictly else minor >= -2e-12 for minor in minors], axis=0)
 
 
 FINITE = Rule("finite", lambda values: True)
@@ -39,10 +48,10 @@ SEMIDEFINITE = Rule(
 
 @dataclass(frozen=True)
 class Quantity:
-    """A scalar, a vector (x, y), or a symmetric tensor (xx, xy, yy), and the key that set it.
+    """A scalar, a vector, or a symmetric tensor as in `tensors.py`, and the key that set it.
 
-    Besides x, y, t and fields, a derived quantity may use the outward normal "nx", "ny" and the
-    computed velocity "ux", "uy".
+    Besides the coordinates, t and fields, a derived quantity may use the outward normal "nx", ...
+    and the computed velocity "ux", ...
     """
 
     key: str
@@ -60,20 +69,21 @@ class Quantity:
     def evaluate(self, symbols: Mapping[Hashable, Any]) -> Floats:
         """Checked values, with the shape that the symbols used broadcast to, + (components,)."""
         values = np.stack(np.broadcast_arrays(*evaluate(self.components, symbols)), axis=-1)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             holds = self.rule.holds(values)
         if not (np.isfinite(values).all() and np.all(holds)):
             raise self._refusal(values, np.isfinite(values).all(axis=-1) & holds, symbols)
         return values
 
     def _refusal(self, values: Floats, good: Any, symbols: Mapping[Hashable, Any]) -> InputError:
-        names = ["x", "y"] if "x" in symbols and self.symbols - {"t"} else []
+        names = [axis for axis in tensors.AXES if axis in symbols and self.symbols - {"t"}]
         names += ["t"] if "t" in self.symbols else []
         good, *places = np.broadcast_arrays(good, *(symbols[name] for name in names))
         first = np.unravel_index(np.argmin(good), good.shape)
         value = np.broadcast_to(values, (*good.shape, values.shape[-1]))[first]
+        is_tensor = self.rule in (DEFINITE, SEMIDEFINITE)
         scalar = len(value) == 1 or (
-            len(value) == 3 and self.components[1] is ZERO and value[0] == value[2]
+            is_tensor and set(self.components[1:]) == {ZERO, self.components[0]}
         )
         shown = f"{value[0]:g}" if scalar else position(value)
         place = f" at ({', '.join(names)}) = {position(p[first] for p in places)}" if names else ""

@@ -1,5 +1,6 @@
 """A file or an array into a raster: what it says of itself, joined with what the case says."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.formats import eclipse, gdal, headed
-from brinkflow.casefile.formats.delimited import read_delimited
+from brinkflow.casefile.formats.delimited import read_delimited, read_list
 from brinkflow.casefile.formats.grid import Grid, RasterKeys, check_count, with_gaps
 from brinkflow.casefile.formats.kinds import NUMPY, TIFF, kind_of
+from brinkflow.casefile.tensors import AXES
 from brinkflow.casefile.text import read_text
 
 
@@ -37,6 +39,8 @@ def read_raster(path: Path, keys: RasterKeys) -> Raster:
             grid = headed.read_headed(text, kind, keys.decimal, keys.band)
         elif keywords := eclipse.keywords_of(text):
             grid = Grid(eclipse.read_array(keywords, keys.column, keys.shape))
+        elif keys.dim == 3:
+            grid = read_list(text, keys)
         else:
             grid = read_delimited(text, keys)
         if keys.band > 1 and not (kind and kind.driver):
@@ -50,7 +54,7 @@ def raster_from_array(array: Any, keys: RasterKeys) -> Raster:
     try:
         values = _real(np.ma.asarray(array))
     except (TypeError, ValueError):
-        raise InputError("`array` is no 2D array of real numbers. Give one.") from None
+        raise InputError("`array` is no 2D or 3D array of real numbers. Give one.") from None
     return _placed("array", Grid(values), keys)
 
 
@@ -59,35 +63,56 @@ def _numpy(path: Path) -> Floats:
         return _real(np.load(path, mmap_mode="r", allow_pickle=False))
     except (OSError, ValueError, EOFError, SyntaxError):
         raise InputError(
-            "there is no 2D array of real numbers. Write one with numpy.save."
+            "there is no 2D or 3D array of real numbers. Write one with numpy.save."
         ) from None
 
 
 def _real(array: Any) -> Floats:
     """A copy, with NaN where the array is masked."""
-    if array.dtype.kind not in "fiub" or array.ndim not in (1, 2) or not array.size:
+    if array.dtype.kind not in "fiub" or array.ndim not in (1, 2, 3) or not array.size:
         raise ValueError
     check_count(array.size)
     return np.array(np.ma.filled(array.astype(float), np.nan))
 
 
 def _placed(name: str, grid: Grid, keys: RasterKeys) -> Raster:
+    _check_axes(grid, keys)
     extent, first_row = grid.extent, grid.first_row or keys.first_row
     if extent is None and grid.first_row is None:
-        values = _shaped(grid.values, keys.shape)
+        values = _shaped(grid.values, keys.shape, keys.dim)
     elif keys.shape in (None, (values := grid.values).shape[::-1]):
         extent = _extent(name, grid, keys)
     else:
-        ny, nx = values.shape
-        raise InputError(f"the file itself says that shape = [{nx}, {ny}]. Remove `shape`.")
+        own = list(values.shape[::-1])
+        raise InputError(f"the file itself says that shape = {own}. Remove `shape`.")
     if (extent := keys.extent if extent is None else extent) is None:
-        raise InputError("it does not say where it lies. Add extent = [[x0, y0], [x1, y1]].")
+        low, high = (", ".join(axis + end for axis in AXES[: values.ndim]) for end in "01")
+        raise InputError(f"it does not say where it lies. Add extent = [[{low}], [{high}]].")
     if first_row is None:
         raise InputError(
             'it does not say which way is up. Add first_row = "top" or first_row = "bottom".'
         )
-    values = with_gaps(values, keys.no_data)
-    return Raster(name, (values[::-1] if first_row == "top" else values) * keys.scale, extent)
+    if values.ndim == 3 and grid.first_row is None:
+        if keys.first_layer is None:
+            raise InputError(
+                'it does not say which layer is first. Add first_layer = "top" or "bottom".'
+            )
+        values = values[::-1] if keys.first_layer == "top" else values
+    values = np.flip(values, -2) if first_row == "top" else values
+    return Raster(name, with_gaps(values, keys.no_data) * keys.scale, extent)
+
+
+def _check_axes(grid: Grid, keys: RasterKeys) -> None:
+    is_placed = grid.extent is not None or grid.first_row is not None
+    if keys.extent is not None and keys.shape and keys.extent.shape[1] != len(keys.shape):
+        raise InputError("`extent` and `shape` differ in their axes. Give both two, or both three.")
+    if keys.dim == 2 and (grid.values.ndim == 3 or keys.first_layer):
+        raise InputError(
+            "layers need a 3D mesh, and extent = [[x0, y0, z0], [x1, y1, z1]]. For a map, give a "
+            "2D array, and no `first_layer`."
+        )
+    if keys.dim == 3 and is_placed and grid.values.ndim == 2:
+        raise InputError("this is a map, in x and y. Leave z out of `extent` and `shape`.")
 
 
 def _extent(name: str, grid: Grid, keys: RasterKeys) -> Floats | None:
@@ -106,21 +131,29 @@ def _extent(name: str, grid: Grid, keys: RasterKeys) -> Floats | None:
     return grid.extent
 
 
-def _shaped(values: Floats, shape: tuple[int, int] | None) -> Floats:
-    """A grid of shape (ny, nx), from a grid or a flat list."""
+def _shaped(values: Floats, shape: tuple[int, ...] | None, dim: int) -> Floats:
+    """A grid of shape ([nz,] ny, nx), from a grid or a flat list."""
     if shape is None:
-        if values.ndim != 2:
-            raise InputError("the values are a flat list. Add shape = [nx, ny].")
+        if values.ndim != dim:
+            found = "a flat list" if values.ndim == 1 else "in rows, without layers"
+            counts = ", ".join(f"n{axis}" for axis in AXES[:dim])
+            raise InputError(f"the values are {found}. Add shape = [{counts}].")
         return values
-    nx, ny = shape
-    if values.size != nx * ny:
+    if values.size != math.prod(shape):
         raise InputError(
-            f"there are {values.size} values, and shape = [{nx}, {ny}] needs {nx * ny}. Correct "
-            '`shape`, name a `column`, or, if the commas are decimal marks, set decimal = ",".'
+            f"there are {values.size} values, and shape = {list(shape)} needs {math.prod(shape)}. "
+            "Correct `shape`, name a `column`, or, if the commas are decimal marks, set "
+            'decimal = ",".'
         )
-    if values.shape == (nx, ny) and nx != ny and min(shape) > 1:
+    if values.ndim == 3 and values.shape != shape[::-1]:
+        raise InputError(
+            f"an array is read as (z, y, x), so this one has shape = {list(values.shape[::-1])}. "
+            "Remove `shape`, or transpose the array."
+        )
+    nx, ny, *_ = shape
+    if values.shape == shape and nx != ny and min(shape) > 1 and dim == 2:
         raise InputError(
             f"there are {nx} rows of {ny} values, and shape = [{nx}, {ny}] means {ny} rows of "
             f"{nx}. Swap the two numbers, or write a flat list with one value on each line."
         )
-    return values.reshape(ny, nx)
+    return values.reshape(shape[::-1])

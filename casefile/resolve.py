@@ -13,10 +13,10 @@ from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.measured import read_series, warn_of_holds
 from brinkflow.casefile.problem import (
     BoundaryData,
+    Box,
     ByRegion,
     MeshFile,
     Problem,
-    Rectangle,
     RegionData,
     Schedule,
     WellData,
@@ -29,18 +29,54 @@ from brinkflow.casefile.quantity import (
     Quantity,
 )
 from brinkflow.casefile.series import series_in
-from brinkflow.casefile.values import SPACE, SPACE_TIME, Reader, flag, is_list, word
+from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
 
 FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
 SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
+_SHAPES = {
+    "rectangle": ("quadrilateral", "triangle"),
+    "box": ("hexahedron", "prism", "tetrahedron"),
+}
+_FLOW_SOLVERS = ("auto", "direct", "fieldsplit")
 
 
-def resolve(case: Case) -> Problem:
-    """Check a case and resolve its values. Every rank does this alike."""
-    path = Path(case.path) if case.path else None
-    file = _shortest(path) if path else "the case"
+def resolve(case: Case, dim: int | None = None) -> Problem:
+    """Check a case and resolve its values. Every rank does this alike.
+
+    `dim` is that of its mesh file. Without it the case may fit either, and if it fits neither, the
+    error is that of the reading that got further.
+    """
+    failures = []
+    for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
+        read = _reader(case, 3 if case.mesh.box is not None else tried)
+        try:
+            return _problem(read, case)
+        except InputError as error:
+            failures.append((len(read.keys_read), error))
+    raise max(failures, key=lambda failure: failure[0])[1]
+
+
+def mesh_source(case: Case) -> MeshFile | Box:
+    with naming(file=name_of(case)):
+        return _mesh(_reader(case, 2), case.mesh)
+
+
+def name_of(case: Case) -> str:
+    """What messages call a case."""
+    if not case.path:
+        return "the case"
+    path = Path(case.path)
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _reader(case: Case, dim: int) -> Reader:
+    with naming(file=name_of(case)):
+        return Reader(case.parameters, Path(case.path).parent if case.path else Path(), dim)
+
+
+def _problem(read: Reader, case: Case) -> Problem:
+    file = name_of(case)
     with naming(file=file):
-        read = Reader(case.parameters, path.parent if path else Path())
         read.series = {n: read_series(read, n, table) for n, table in _named(case.series, "series")}
         mesh = _mesh(read, case.mesh)
         if not case.region:
@@ -53,8 +89,11 @@ def resolve(case: Case) -> Problem:
         problem = Problem(
             file=file,
             mesh=mesh,
+            dim=read.dim,
             refine=read.integer(case.mesh.refine, "mesh.refine", 0, limits.REFINEMENTS),
-            degree=read.integer(choices.degree, "discretization.degree", 1, limits.DEGREE),
+            degree=read.integer(
+                choices.degree, "discretization.degree", 1, limits.DEGREE[read.dim]
+            ),
             consistent=variant == "consistent",
             weight=fluid.weight,
             regions=regions,
@@ -66,7 +105,7 @@ def resolve(case: Case) -> Problem:
             limiter=flag(case.transport.limiter, "transport.limiter"),
             schedule=_schedule(read, case),
             probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
-            fieldsplit=word(case.solver.flow, "solver.flow", ("direct", "fieldsplit")) != "direct",
+            flow_solver=word(case.solver.flow, "solver.flow", _FLOW_SOLVERS),
             petsc=_petsc(case.solver.petsc),
             series=tuple(read.series.values()),
         )
@@ -77,10 +116,6 @@ def resolve(case: Case) -> Problem:
     return problem
 
 
-def _shortest(path: Path) -> str:
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-
-
 def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
     for name, item in table.items():
         if not str(name).strip() or any(ord(character) < 32 for character in str(name)):
@@ -88,22 +123,22 @@ def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
         yield str(name), item
 
 
-def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Rectangle:
-    if (mesh.file is None) == (mesh.rectangle is None):
-        raise InputError("give either `file`, or `rectangle` with `cells`.", "mesh")
+def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box:
+    given = [name for name in ("file", *_SHAPES) if getattr(mesh, name) is not None]
+    if len(given) != 1:
+        raise InputError("give either `file`, or `rectangle` or `box` with `cells`.", "mesh")
     if mesh.file is None:
         if mesh.parameters:
             raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")
-        shapes = ("quadrilateral", "triangle")
-        return Rectangle(
-            read.box(mesh.rectangle, "mesh.rectangle"),
-            read.counts(mesh.cells, "mesh.cells", limits.CELLS),
-            word(shapes[0] if mesh.shape is None else mesh.shape, "mesh.shape", shapes)
-            != shapes[0],
+        shapes, dim = _SHAPES[given[0]], 2 if mesh.box is None else 3
+        return Box(
+            read.box(getattr(mesh, given[0]), f"mesh.{given[0]}", dim),
+            read.counts(mesh.cells, "mesh.cells", limits.CELLS, dim),
+            word(shapes[0] if mesh.shape is None else mesh.shape, "mesh.shape", shapes),
         )
     for name in ("cells", "shape"):
         if getattr(mesh, name) is not None:
-            raise InputError("only a `rectangle` takes this. Remove it.", f"mesh.{name}")
+            raise InputError("only a `rectangle` or a `box` takes this. Remove it.", f"mesh.{name}")
     path = read.file(mesh.file, "mesh.file")
     if path.suffix.lower() not in (".geo", ".msh"):
         raise InputError(f"'{path.name}' is not a gmsh file. Give a .geo or a .msh.", "mesh.file")
@@ -122,38 +157,38 @@ def _where(read: Reader, condition: Any, key: str) -> Quantity | None:
 def _region(read: Reader, fluid: FluidReader, case: Case, name: str, region: Region) -> RegionData:
     key = f"region.{name}"
     model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
+    form = "[longitudinal, transverse]" + ", and perhaps a third along z" * (read.dim == 3)
+    lengths = entries(region.dispersivity, f"{key}.dispersivity", form, *range(2, read.dim + 1))
     values = fluid.materials(region, model, key) | {
         "porosity": read.scalar(region.porosity, f"{key}.porosity", FRACTION),
         "diffusion": read.tensor(region.diffusion, f"{key}.diffusion", SEMIDEFINITE),
-        "dispersivity": read.vector(
-            region.dispersivity, f"{key}.dispersivity", "[longitudinal, transverse]", NOT_NEGATIVE
-        ),
+        "dispersivity": read.several(lengths, f"{key}.dispersivity", NOT_NEGATIVE),
         "retardation": read.scalar(region.retardation, f"{key}.retardation", POSITIVE),
         "decay": read.scalar(region.decay, f"{key}.decay", NOT_NEGATIVE),
-        "force": read.vector((0, 0), f"{key}.force", ""),
+        "force": read.vector((0,) * read.dim, f"{key}.force", ""),
     }
     for data in ("source", "solute_source", "source_concentration", "initial"):
         values[data] = read.scalar(0, f"{key}.{data}")
 
     if region.exact is not None:
         velocity, pressure = region.exact.velocity, region.exact.pressure
-        values["exact_velocity"] = read.vector(velocity, f"{key}.exact.velocity", "[ux, uy]")
+        values["exact_velocity"] = read.vector(velocity, f"{key}.exact.velocity", "u{}")
         values["exact_pressure"] = read.scalar(pressure, f"{key}.exact.pressure")
-        values |= exact.implied_by_flow(values, fluid.weight or (0, 0), f"{key}.exact")
+        values |= exact.implied_by_flow(values, fluid.weight or (0,) * read.dim, f"{key}.exact")
     if case.transport.exact is not None:
-        solution = read.scalar(case.transport.exact, "transport.exact", variables=SPACE_TIME)
-        values |= exact.implied_by_transport(values, solution)
+        solution = read.scalar(case.transport.exact, "transport.exact", in_time=True)
+        values |= exact.implied_by_transport(values, solution, read.dim)
 
     if region.force is not None:
-        values["force"] = read.vector(region.force, f"{key}.force", "[fx, fy]")
-    for data, given, variables in (
-        (f"{key}.source", region.source, SPACE),
-        (f"{key}.solute_source", region.solute_source, SPACE_TIME),
-        (f"{key}.source_concentration", region.source_concentration, SPACE_TIME),
-        ("transport.initial", case.transport.initial, SPACE_TIME),
+        values["force"] = read.vector(region.force, f"{key}.force", "f{}")
+    for data, given, in_time in (
+        (f"{key}.source", region.source, False),
+        (f"{key}.solute_source", region.solute_source, True),
+        (f"{key}.source_concentration", region.source_concentration, True),
+        ("transport.initial", case.transport.initial, True),
     ):
         if given is not None:
-            values[data.rpartition(".")[2]] = read.scalar(given, data, variables=variables)
+            values[data.rpartition(".")[2]] = read.scalar(given, data, in_time=in_time)
     return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
 
 
@@ -176,20 +211,32 @@ def _boundary(
             elif condition == "head":
                 values["pressure"] = (fluid.pressure(read.scalar(value, here)),) * len(regions)
             elif condition == "velocity":
-                values[condition] = (read.vector(value, here, "[ux, uy]"),) * len(regions)
+                values[condition] = (read.vector(value, here, "u{}"),) * len(regions)
             else:
-                variables = SPACE_TIME if condition in SOLUTE_CONDITIONS else SPACE
-                values[condition] = (read.scalar(value, here, variables=variables),) * len(regions)
+                in_time = condition in SOLUTE_CONDITIONS
+                values[condition] = (read.scalar(value, here, in_time=in_time),) * len(regions)
     return BoundaryData(name, _where(read, boundary.where, key), values)
 
 
 def _well(read: Reader, name: str, well: Well) -> WellData:
     key = f"well.{name}"
+    if well.screen is None:
+        at = [read.point(well.at, f"{key}.at")]
+    elif well.at is not None:
+        raise InputError("at and screen exclude each other. Keep one.", key)
+    else:
+        form = f"its two ends, [{written('{}0', read.dim)}, {written('{}1', read.dim)}]"
+        ends = entries(well.screen, f"{key}.screen", form, 2)
+        at = [
+            read.point(entries(end, f"{key}.screen", form, 2, 3), f"{key}.screen") for end in ends
+        ]
+        if at[0] == at[1]:
+            raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
     return WellData(
         name,
-        read.point(well.at, f"{key}.at"),
+        tuple(at),
         read.number(well.rate, f"{key}.rate"),
-        read.scalar(well.concentration, f"{key}.concentration", variables=SPACE_TIME),
+        read.scalar(well.concentration, f"{key}.concentration", in_time=True),
     )
 
 

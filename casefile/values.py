@@ -19,9 +19,9 @@ from brinkflow.casefile.problem import Point
 from brinkflow.casefile.quantity import FINITE, POSITIVE, Quantity, Rule
 from brinkflow.casefile.raster import raster_from_array, read_raster
 from brinkflow.casefile.series import Series
+from brinkflow.casefile.tensors import AXES, pairs, rows
 from brinkflow.casefile.text import find_file
 
-SPACE, SPACE_TIME = ("x", "y"), ("x", "y", "t")
 RANDOM_KEYS = ("random", "min", "max", "seed")
 RASTER_KEYS = ("file", "array", *keys_of(RasterKeys))
 
@@ -45,19 +45,26 @@ def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def pair(value: Any, key: str, form: str) -> tuple[Any, Any]:
-    """The two entries of a list that should look like `form`."""
-    if not is_list(value) or len(value) != 2:
-        found = "the key is missing" if value is None else f"{brief(value)} is not a pair"
+def entries(value: Any, key: str, form: str, *counts: int) -> list[Any]:
+    """Those of a list that should look like `form`, and have one of these lengths."""
+    if not is_list(value) or len(value) not in counts:
+        wanted = "a pair" if counts == (2,) else f"a list of {' or '.join(map(str, counts))}"
+        found = "the key is missing" if value is None else f"{brief(value)} is not {wanted}"
         raise InputError(f"{found}. Write {form}.", key)
-    return value[0], value[1]
+    return list(value)
+
+
+def written(pattern: str, dim: int) -> str:
+    """A list as messages show it: "n{}" gives [nx, ny]."""
+    return f"[{', '.join(map(pattern.format, AXES[:dim]))}]"
 
 
 class Reader:
-    """Reads values in view of a case's parameters, series and folder."""
+    """Reads values in view of a case's parameters, series, folder and dimension."""
 
-    def __init__(self, parameters: Mapping[str, Any], folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, parameters: Mapping[str, Any], folder: Path, dim: int = 2) -> None:
+        self.folder, self.dim, self.space = folder, dim, AXES[:dim]
+        self.keys_read: set[str] = set()
         self.parameters: dict[str, float] = {}
         self.series: dict[str, Series] = {}
         self._rasters: dict[str, Raster] = {}
@@ -72,7 +79,7 @@ class Reader:
             self.parameters[name] = self.number(value, key)
 
     def number(self, value: Any, key: str, rule: Rule = FINITE) -> float:
-        return float(self.scalar(value, key, rule, variables=()).evaluate({})[0])
+        return float(self._quantity([value], key, rule, ()).evaluate({})[0])
 
     def integer(self, value: Any, key: str, low: int, high: int) -> int:
         result = self.number(value, key)
@@ -85,40 +92,57 @@ class Reader:
         return value if isinstance(value, int) else round(result)
 
     def point(self, value: Any, key: str) -> Point:
-        x, y = pair(value, key, "[x, y]")
-        return self.number(x, key), self.number(y, key)
+        return tuple(self.number(x, key) for x in self.along_axes(value, key, "{}"))
 
-    def box(self, value: Any, key: str) -> tuple[Point, Point]:
-        form = "[[x0, y0], [x1, y1]]"
-        low, high = (self.point(pair(p, key, form), key) for p in pair(value, key, form))
+    def along_axes(self, value: Any, key: str, pattern: str) -> list[Any]:
+        """The entries of a list with one for each axis."""
+        form = written(pattern, self.dim)
+        if is_list(value) and len(value) in (2, 3):
+            form += f", as the mesh is {self.dim}D"
+        return entries(value, key, form, self.dim)
+
+    def box(self, value: Any, key: str, dim: int) -> tuple[Point, Point]:
+        form = f"[{written('{}0', dim)}, {written('{}1', dim)}]"
+        low, high = (
+            tuple(self.number(x, key) for x in entries(corner, key, form, dim))
+            for corner in entries(value, key, form, 2)
+        )
         if not all(0 < b - a < math.inf for a, b in zip(low, high, strict=True)):
-            raise InputError(f"the box is empty. Write {form} with x0 < x1 and y0 < y1.", key)
+            rising = " and ".join(f"{axis}0 < {axis}1" for axis in AXES[:dim])
+            raise InputError(f"the box is empty. Write {form} with {rising}.", key)
         return low, high
 
-    def counts(self, value: Any, key: str, most: int) -> tuple[int, int]:
-        nx, ny = pair(value, key, "[nx, ny]")
-        return self.integer(nx, key, 1, most), self.integer(ny, key, 1, most)
+    def counts(self, value: Any, key: str, most: int, dim: int) -> tuple[int, ...]:
+        given = entries(value, key, written("n{}", dim), dim)
+        return tuple(self.integer(count, key, 1, most) for count in given)
 
-    def scalar(
-        self, value: Any, key: str, rule: Rule = FINITE, variables: Collection[str] = SPACE
-    ) -> Quantity:
-        return self._quantity([value], key, rule, variables)
+    def scalar(self, value: Any, key: str, rule: Rule = FINITE, in_time: bool = False) -> Quantity:
+        return self._quantity([value], key, rule, self.space + ("t",) * in_time)
 
-    def vector(self, value: Any, key: str, form: str, rule: Rule = FINITE) -> Quantity:
-        return self._quantity(pair(value, key, form), key, rule, SPACE)
+    def vector(self, value: Any, key: str, pattern: str) -> Quantity:
+        return self.several(self.along_axes(value, key, pattern), key, FINITE)
+
+    def several(self, values: Sequence[Any], key: str, rule: Rule) -> Quantity:
+        return self._quantity(values, key, rule, self.space)
 
     def tensor(self, value: Any, key: str, rule: Rule) -> Quantity:
+        dim = self.dim
         if not is_list(value):
             with naming(key=key):
-                diagonal = self._expression(value, key, SPACE)
-            return self._quantity([diagonal, ZERO, diagonal], key, rule, SPACE)
-        form = "one value, or a symmetric array [[a, b], [b, c]]"
-        entries = [entry for row in pair(value, key, form) for entry in pair(row, key, form)]
-        xx, xy, yx, yy = self._quantity(entries, key, FINITE, SPACE).components
-        numeric = not (xy.symbols or yx.symbols)
-        if not (xy is yx or (numeric and math.isclose(xy.value, yx.value, rel_tol=1e-12))):
-            raise InputError("the array is not symmetric. Write [[a, b], [b, c]].", key)
-        return self._quantity([xx, xy, yy], key, rule, SPACE)
+                diagonal = self._expression(value, key, self.space)
+            return self.several([diagonal if i == j else ZERO for i, j in pairs(dim)], key, rule)
+        array = str(rows("abcdef"[: len(pairs(dim))])).replace("'", "")
+        form = f"one value, or a symmetric array {array}"
+        a = [
+            self.several(entries(row, key, form, dim), key, FINITE).components
+            for row in entries(value, key, form, dim)
+        ]
+        for above, below in ((a[i][j], a[j][i]) for i, j in pairs(dim)):
+            numeric = not (above.symbols or below.symbols)
+            close = numeric and math.isclose(above.value, below.value, rel_tol=1e-12)
+            if not (above is below or close):
+                raise InputError(f"the array is not symmetric. Write {array}.", key)
+        return self.several([a[i][j] for i, j in pairs(dim)], key, rule)
 
     def _quantity(
         self, values: Sequence[Any], key: str, rule: Rule, variables: Collection[str]
@@ -128,6 +152,7 @@ class Reader:
         quantity = Quantity(key, components, rule)
         if not quantity.symbols:
             quantity.evaluate({})
+        self.keys_read.add(key)
         return quantity
 
     def _expression(self, value: Any, key: str, variables: Collection[str]) -> Expression:
@@ -163,11 +188,21 @@ class Reader:
         return RandomField(kind == "log-uniform", low, high, seed)
 
     def _raster(self, table: dict[str, Any], key: str) -> Raster:
+        def axes(value: Any) -> int:
+            """In a 3D case, a raster with two is a map."""
+            return 3 if self.dim == 3 and is_list(value) and len(value) == 3 else 2
+
+        def extent(value: Any, key: str) -> Any:
+            return np.array(
+                self.box(value, key, axes(value[0]) if is_list(value) and len(value) else 2)
+            )
+
         readers: dict[str, Any] = {
-            "extent": lambda value, key: np.array(self.box(value, key)),
+            "extent": extent,
+            "first_layer": lambda value, key: word(value, key, ("top", "bottom")),
             "first_row": lambda value, key: word(value, key, ("top", "bottom")),
             "scale": self.number,
-            "shape": lambda value, key: self.counts(value, key, limits.RASTER_VALUES),
+            "shape": lambda value, key: self.counts(value, key, limits.RASTER_VALUES, axes(value)),
             "column": lambda value, key: str(value).strip(),
             "band": lambda value, key: self.integer(value, key, 1, 2**16),
             "decimal": lambda value, key: word(value, key, (".", ",")),

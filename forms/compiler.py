@@ -27,7 +27,9 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
+from brinkflow.casefile import tensors
 from brinkflow.casefile.errors import BrinkflowError, log
+from brinkflow.forms.elements import Elements
 from brinkflow.forms.symbols import NamedForm
 from brinkflow.meshes.parallel import Comm, collective
 
@@ -130,8 +132,10 @@ class CompiledForm:
         coefficients: Their names, in the order that the kernels take them.
     """
 
-    def __init__(self, write: Callable[[int], NamedForm], degree: int, folder: Path) -> None:
-        self._write, self._degree, self._folder = write, degree, folder
+    def __init__(
+        self, write: Callable[[Elements], NamedForm], elements: Elements, folder: Path
+    ) -> None:
+        self._write, self._elements, self._folder = write, elements, folder
         file, self.coefficients = json.loads((folder / "form.json").read_text())
         self._module = load_module(folder / file)
         library = self._module.lib
@@ -152,7 +156,7 @@ class CompiledForm:
     @cached_property
     def for_dolfinx(self) -> Any:
         """What `fem.create_form` takes."""
-        return _jit(self._write(self._degree), self._folder)
+        return _jit(self._write(self._elements), self._folder)
 
 
 def _jit(named: NamedForm, folder: Path) -> Any:
@@ -163,7 +167,8 @@ def _jit(named: NamedForm, folder: Path) -> Any:
 @cache
 def _forms_signature() -> str:
     """All that the compiled forms depend on: this folder's source, and the tools."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(tensors.__file__)]
+    sources = b"".join(path.read_bytes() for path in paths)
     versions = (ffcx.__version__, basix.__version__, ufl.__version__)
     return f"{hashlib.sha256(sources).hexdigest()} {versions} {sysconfig.get_config_var('CFLAGS')}"
 
@@ -171,11 +176,13 @@ def _forms_signature() -> str:
 _loaded = cache(CompiledForm)
 
 
-def compile_form(comm: Comm, write: Callable[[int], NamedForm], degree: int) -> CompiledForm:
-    """The form that `write` gives for a degree, compiled. Collective."""
+def compile_form(
+    comm: Comm, write: Callable[[Elements], NamedForm], elements: Elements
+) -> CompiledForm:
+    """The form that `write` gives for these elements, compiled. Collective."""
 
     def build(folder: Path) -> None:
-        named = write(degree)
+        named = write(elements)
         compiled = _jit(named, folder)
         names = {coefficient: name for name, coefficient in named.coefficients.items()}
         ufcx, originals = compiled.ufcx_form, named.form.coefficients()
@@ -185,6 +192,5 @@ def compile_form(comm: Comm, write: Callable[[int], NamedForm], degree: int) -> 
         record = [Path(compiled.module.__file__).name, [names[c] for c in used]]
         (folder / "form.json").write_text(json.dumps(record))
 
-    return _loaded(
-        write, degree, cached(comm, f"{write.__name__}-{degree}", _forms_signature(), build)
-    )
+    name = f"{write.__name__}-{elements.dim}D-{elements.degree}"
+    return _loaded(write, elements, cached(comm, name, _forms_signature(), build))

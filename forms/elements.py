@@ -1,13 +1,15 @@
-"""The reference elements of the staggered spaces, and quadrature rules.
+"""The reference elements of the staggered spaces.
 
-A subcell is [centre, a, b]: facet 0 is its primal face, facet 1 the dual face to b, and
-facet 2 the dual face to a. Each element spans all of P^k. Its degrees of freedom are moments
-against Legendre polynomials: first on facets, from the lower vertex on, then against P^(k-1)
-inside. Basix is told that all are interior; `spaces.py` says which of them triangles share.
+A subcell is [centre, a, b] or [centre, a, b, c]: facet 0 is its primal face, and the others are
+dual faces. Each element spans all of P^k. Its degrees of freedom are moments against Legendre
+polynomials: first on facets, then against P^(k-1) inside. Basix is told that all are interior;
+`spaces.py` says which of them subcells share.
 """
 
+import math
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import basix
@@ -15,160 +17,151 @@ import basix.ufl
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
+from brinkflow.forms import simplex
+from brinkflow.meshes.topology import normals
 
 Element = Any
-_TRIANGLE, _INTERVAL = basix.CellType.triangle, basix.CellType.interval
-_VERTICES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-_FACETS = ((1, 2), (0, 2), (0, 1))
-#: Basix's default rules of low degree have only 15 digits, which a strong gradient force shows.
-CELL_SCHEME = "xiao_gimbutas"
 
 
-def terms(degree: int) -> int:
-    """The dimension of P^degree on a triangle."""
-    return (degree + 1) * (degree + 2) // 2
+@dataclass(frozen=True)
+class Elements:
+    """Those of degree k in one dimension."""
+
+    dim: int
+    degree: int
+
+    @cached_property
+    def modes(self) -> int:
+        """The moments of a scalar on a face. The first is its mean."""
+        return simplex.terms(self.dim - 1, self.degree)
+
+    @cached_property
+    def interior(self) -> int:
+        """Those inside a subcell. The first is its mean."""
+        return simplex.terms(self.dim, self.degree - 1)
+
+    @cached_property
+    def terms(self) -> int:
+        return self.modes + self.interior
+
+    @property
+    def fine_degree(self) -> int:
+        """That of the rules for data: enough for a disc, or a force 1e6 times the flow. In 3D,
+        what a run can afford."""
+        return {2: 20, 3: 10}[self.dim]
+
+    @property
+    def material_degree(self) -> int:
+        """That of the rule at whose points materials are given; advection needs 3k - 1."""
+        return max(2 * self.degree + 2, 3 * self.degree)
+
+    @property
+    def material_rule(self) -> tuple[Floats, Floats]:
+        return self.cell_rule(self.material_degree)
+
+    def cell_rule(self, exact_to: int) -> tuple[Floats, Floats]:
+        return simplex.rule(self.dim, exact_to)
+
+    def face_rule(self, exact_to: int) -> tuple[Floats, Floats]:
+        return simplex.rule(self.dim - 1, exact_to)
+
+    def face_moments(self, exact_to: int) -> tuple[Floats, Floats]:
+        """Points of a face, and the weights (p, modes) that turn values there into moments."""
+        points, weights = self.face_rule(exact_to)
+        return points, (simplex.legendre(self.degree, points) * weights).T
+
+    @cached_property
+    def scalar(self) -> Element:
+        """Q_h and U_h, for p and c: the value on the primal face."""
+        return self._element((), basix.MapType.identity, [(0, np.ones(1))])
+
+    @cached_property
+    def flux(self) -> Element:
+        """H_h and W_h, for u and z: the normal part on the dual faces."""
+        moments = [(facet, self._frame(facet)[1]) for facet in range(1, self.dim + 1)]
+        return self._element((self.dim,), basix.MapType.contravariantPiola, moments)
+
+    @cached_property
+    def stress(self) -> Element:
+        """W_h^B, for L, before its map: t·Gn on the dual faces, and Gn on the primal face."""
+        frames = [self._frame(facet) for facet in range(self.dim + 1)]
+        on_dual = [(f, np.outer(t, n)) for f, (ts, n) in enumerate(frames) if f for t in ts]
+        on_primal = [(0, np.outer(row, frames[0][1])) for row in np.eye(self.dim)]
+        return self._element((self.dim**2,), basix.MapType.identity, [*on_dual, *on_primal])
+
+    def material(self, shape: tuple[int, ...] = ()) -> Element:
+        """Values at the points of `material_rule`."""
+        cell, scheme = simplex.NAMES[self.dim], simplex.SCHEMES[self.dim]
+        return basix.ufl.quadrature_element(cell, shape, scheme, self.material_degree)
+
+    def constant(self, shape: tuple[int, ...] = ()) -> Element:
+        return basix.ufl.element("DG", simplex.NAMES[self.dim], 0, shape=shape or None)
+
+    def basis(self, points: Floats) -> Floats:
+        """That of `scalar`, at reference points; shape (p, terms)."""
+        table = self.scalar.tabulate(0, np.ascontiguousarray(points))
+        return np.ascontiguousarray(table[0, :, :, 0])
+
+    def values(self, field: Floats, points: Floats) -> Floats:
+        """A field of shape (n, components, terms) at reference points; (n, p, components)."""
+        flat = field.reshape(-1, field.shape[2]) @ self.basis(points).T
+        return flat.reshape(*field.shape[:2], len(points)).transpose(0, 2, 1)
+
+    @property
+    def one(self) -> Floats:
+        """The function 1 in the scalar basis."""
+        return 1.0 * np.isin(np.arange(self.terms), [0, self.modes])
+
+    @property
+    def from_legendre(self) -> Floats:
+        """Row i is the i-th Legendre polynomial in the scalar basis; shape (terms, terms)."""
+        return (
+            simplex.legendre(self.degree, self.scalar.points) @ self.scalar.interpolation_matrix.T
+        )
+
+    @property
+    def from_corners(self) -> Floats:
+        """The same for `simplex.hats`; shape (dim + 1, terms)."""
+        return simplex.hats(self.scalar.points) @ self.scalar.interpolation_matrix.T
+
+    def _frame(self, facet: int) -> tuple[Floats, Floats]:
+        """A facet's edges from its first vertex, and their cross product."""
+        corners = simplex.facet_corners(self.dim, facet)
+        return corners[1:] - corners[0], normals(corners) * math.factorial(self.dim - 1)
+
+    def _element(
+        self, shape: tuple[int, ...], mapping: Any, moments: Sequence[tuple[int, Floats]]
+    ) -> Element:
+        """P^k with, for each (facet, direction), moments of that component on that facet."""
+        dim, degree, size = self.dim, self.degree, math.prod(shape)
+        along, on_face = self.face_moments(2 * degree)
+        inside, weights = self.cell_rule(2 * degree)
+        points = np.vstack([*(simplex.on_facet(f, along) for f in range(dim + 1)), inside])
+        in_cell = simplex.legendre(degree - 1, inside) * weights
+
+        def functionals(weights: Floats, direction: Floats, first: int) -> Floats:
+            block = np.zeros((len(weights), size, len(points), 1))
+            block[:, :, first : first + weights.shape[1], 0] = weights[:, None] * direction[:, None]
+            return block
+
+        blocks = [functionals(on_face.T, np.ravel(way), f * len(along)) for f, way in moments]
+        blocks += [functionals(in_cell, way, (dim + 1) * len(along)) for way in np.eye(size)]
+        lower = [math.comb(dim + 1, corners) for corners in range(1, dim + 1)]
+        return basix.create_custom_element(
+            basix.CellType[simplex.NAMES[dim]],
+            shape,
+            np.eye(size * self.terms),
+            [*([np.zeros((0, dim))] * count for count in lower), [points]],
+            [*([np.zeros((0, size, 0, 1))] * count for count in lower), [np.concatenate(blocks)]],
+            0,
+            mapping,
+            basix.SobolevSpace.L2,
+            True,
+            degree,
+            degree,
+            basix.PolysetType.standard,
+        )
 
 
-@cache
-def cell_rule(degree: int) -> tuple[Floats, Floats]:
-    """Points (p, 2) and positive weights (p,) that sum to 1, exact to this degree."""
-    points, weights = basix.make_quadrature(_TRIANGLE, degree, basix.QuadratureType[CELL_SCHEME])
-    return points, 2 * weights
-
-
-@cache
-def face_rule(degree: int) -> tuple[Floats, Floats]:
-    """Points (p,) in (0, 1) and weights (p,) that sum to 1, exact to this degree."""
-    points, weights = basix.make_quadrature(_INTERVAL, degree)
-    return points[:, 0], weights
-
-
-def material_degree(degree: int) -> int:
-    """The degree of the rule at whose points materials are given; advection needs 3k - 1."""
-    return max(2 * degree + 2, 3 * degree)
-
-
-def material_rule(degree: int) -> tuple[Floats, Floats]:
-    return cell_rule(material_degree(degree))
-
-
-def cell_legendre(degree: int, points: Floats) -> Floats:
-    """Orthogonal polynomials of mean square 1, the first being 1; shape (terms, p)."""
-    legendre = basix.PolynomialType.legendre
-    return basix.tabulate_polynomials(legendre, _TRIANGLE, degree, points) / np.sqrt(2)
-
-
-def face_legendre(degree: int, along: Floats) -> Floats:
-    """The same on (0, 1); shape (degree + 1, p)."""
-    legendre = basix.PolynomialType.legendre
-    return basix.tabulate_polynomials(legendre, _INTERVAL, degree, along[:, None].copy())
-
-
-def on_facet(facet: int, along: Floats) -> Floats:
-    """Reference points (p, 2) at fractions of a facet's length."""
-    start, end = _VERTICES[list(_FACETS[facet])]
-    return start + along[:, None] * (end - start)
-
-
-def lattice(divisions: int) -> Floats:
-    """Evenly spaced reference points, the vertices among them; shape (p, 2)."""
-    steps = range(divisions + 1)
-    return np.array([(i, j) for j in steps for i in steps if i + j <= divisions]) / divisions
-
-
-def _frame(facet: int) -> tuple[Floats, Floats]:
-    """A facet's tangent and normal, each as long as the facet."""
-    start, end = _VERTICES[list(_FACETS[facet])]
-    tangent = end - start
-    return tangent, np.array([tangent[1], -tangent[0]])
-
-
-def _element(
-    degree: int, shape: tuple[int, ...], mapping: Any, moments: Sequence[tuple[int, Floats]]
-) -> Element:
-    """P^degree with, for each (facet, direction), moments of that component on that facet."""
-    size = int(np.prod(shape))
-    along, face_weights = face_rule(2 * degree)
-    inside, cell_weights = cell_rule(2 * degree)
-    points = np.vstack([*(on_facet(facet, along) for facet in range(3)), inside])
-    on_face = face_legendre(degree, along) * face_weights
-    in_cell = cell_legendre(degree - 1, inside) * cell_weights
-
-    def functionals(weights: Floats, direction: Floats, first: int) -> Floats:
-        block = np.zeros((len(weights), size, len(points), 1))
-        block[:, :, first : first + weights.shape[1], 0] = weights[:, None] * direction[:, None]
-        return block
-
-    blocks = [functionals(on_face, np.ravel(way), facet * len(along)) for facet, way in moments]
-    blocks += [functionals(in_cell, way, 3 * len(along)) for way in np.eye(size)]
-    no_points, no_functionals = [np.zeros((0, 2))] * 3, [np.zeros((0, size, 0, 1))] * 3
-    return basix.create_custom_element(
-        _TRIANGLE,
-        shape,
-        np.eye(size * terms(degree)),
-        [no_points, no_points, [points]],
-        [no_functionals, no_functionals, [np.concatenate(blocks)]],
-        0,
-        mapping,
-        basix.SobolevSpace.L2,
-        True,
-        degree,
-        degree,
-        basix.PolysetType.standard,
-    )
-
-
-@cache
-def scalar_element(degree: int) -> Element:
-    """Q_h and U_h, for p and c: the value on the primal face."""
-    return _element(degree, (), basix.MapType.identity, [(0, np.ones(1))])
-
-
-@cache
-def flux_element(degree: int) -> Element:
-    """H_h and W_h, for u and z: the normal part on the dual faces."""
-    moments = [(facet, _frame(facet)[1]) for facet in (1, 2)]
-    return _element(degree, (2,), basix.MapType.contravariantPiola, moments)
-
-
-@cache
-def stress_element(degree: int) -> Element:
-    """W_h^B, for L, before its map: t·Gn on the dual faces, and Gn on the primal face."""
-    on_dual = [(facet, np.outer(*_frame(facet))) for facet in (1, 2)]
-    on_primal = [(0, np.outer(row, _frame(0)[1])) for row in np.eye(2)]
-    return _element(degree, (4,), basix.MapType.identity, [*on_dual, *on_primal])
-
-
-def material_element(degree: int, shape: tuple[int, ...] = ()) -> Element:
-    """Values at the points of `material_rule`."""
-    return basix.ufl.quadrature_element("triangle", shape, CELL_SCHEME, material_degree(degree))
-
-
-def constant_element(shape: tuple[int, ...] = ()) -> Element:
-    return basix.ufl.element("DG", "triangle", 0, shape=shape or None)
-
-
-def scalar_basis(degree: int, points: Floats) -> Floats:
-    """The basis of `scalar_element` at reference points; shape (p, terms)."""
-    table = scalar_element(degree).tabulate(0, np.ascontiguousarray(points))
-    return np.ascontiguousarray(table[0, :, :, 0])
-
-
-def scalar_one(degree: int) -> Floats:
-    """The degrees of freedom of the function 1: its means on the face and in the cell."""
-    one = np.zeros(terms(degree))
-    one[[0, degree + 1]] = 1
-    return one
-
-
-def legendre_to_scalar(degree: int) -> Floats:
-    """Row i is the i-th of `cell_legendre` in the scalar basis; shape (terms, terms)."""
-    scalar = scalar_element(degree)
-    return cell_legendre(degree, scalar.points) @ scalar.interpolation_matrix.T
-
-
-def linear_to_scalar(degree: int) -> Floats:
-    """The linear functions that are 1 at one vertex each, in the scalar basis; (3, terms)."""
-    scalar = scalar_element(degree)
-    hats = np.vstack([1 - scalar.points.sum(axis=1), scalar.points.T])
-    return hats @ scalar.interpolation_matrix.T
+#: One object for each dimension and degree, so that its elements are made once.
+elements_of = cache(Elements)

@@ -9,43 +9,38 @@ continuity equation b(q, u) mirrors `pressure_gradient`. An action is the whole 
 given fields. It shares no rounding with the matrices, so it can judge what they led to.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import ufl
 from ufl import div, dot, inner
 
-from brinkflow.forms import elements
-from brinkflow.forms.symbols import (
-    PRIMAL,
-    Expr,
-    Measures,
-    NamedForm,
-    coefficient,
-    domain,
-    measure,
-    measures,
-    n,
-    space,
-    symmetric,
-)
-
-J = ufl.Jacobian(domain)
-#: The primal face's own frame, the same from both sides: t_e runs from a to b.
-t_e = (J[:, 1] - J[:, 0]) / ufl.sqrt(dot(J[:, 1] - J[:, 0], J[:, 1] - J[:, 0]))
-n_e = ufl.as_vector([t_e[1], -t_e[0]])
+from brinkflow.casefile import tensors
+from brinkflow.forms.elements import Elements
+from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, symmetric
 
 
-def stress(reference: Expr) -> Expr:
+def frame(d: Subcell) -> list[Expr]:
+    """The primal face's own unit vectors, as in `SplitMesh.frames`: n_e, then the tangents t_e."""
+    J = ufl.Jacobian(d.domain)
+    t_e, *others = (J[:, i] - J[:, 0] for i in range(1, d.dim))
+    n_e = ufl.cross(t_e, *others) if others else -ufl.perp(t_e)
+    n_e, t_e = (vector / ufl.sqrt(dot(vector, vector)) for vector in (n_e, t_e))
+    return [n_e, t_e, *(ufl.cross(n_e, t_e) for _ in others)]
+
+
+def stress(reference: Expr, d: Subcell) -> Expr:
     """The map of W_h^B, which keeps t·Gn on every face."""
-    G = ufl.as_matrix([[reference[0], reference[1]], [reference[2], reference[3]]])
-    return ufl.JacobianInverse(domain).T * G * J.T / ufl.JacobianDeterminant(domain)
+    G = ufl.as_matrix([[reference[d.dim * i + j] for j in range(d.dim)] for i in range(d.dim)])
+    J = ufl.Jacobian(d.domain)
+    return ufl.JacobianInverse(d.domain).T * G * J.T / ufl.JacobianDeterminant(d.domain)
 
 
-def velocity_gradient(u: Expr, un: Expr, ut: Expr, G: Expr, tied: Expr, d: Measures) -> Any:
+def velocity_gradient(u: Expr, u_hat: Sequence[Expr], G: Expr, tied: Expr, d: Subcell) -> Any:
     """(∇u, G) by parts: B(u, G) + <û, Gn>. On a tied face, u·n stands for û_n."""
-    trace = tied * dot(u, n) * n + (1 - tied) * un * n_e + ut * t_e
+    n, (n_e, *t_e), (un, *ut) = d.n, frame(d), u_hat
+    trace = tied * dot(u, n) * n + (1 - tied) * un * n_e + tensors.dot(ut, t_e)
     return (
         -dot(u, div(G)) * d.plain
         + dot(u, n) * dot(n, G * n) * d.dual
@@ -53,9 +48,9 @@ def velocity_gradient(u: Expr, un: Expr, ut: Expr, G: Expr, tied: Expr, d: Measu
     )
 
 
-def pressure_gradient(p: Expr, v: Expr, d: Measures) -> Any:
+def pressure_gradient(p: Expr, v: Expr, d: Subcell) -> Any:
     """(∇p, v) by parts: b(p, v)."""
-    return -p * div(v) * d.plain + p * dot(v, n) * d.primal
+    return -p * div(v) * d.plain + p * dot(v, d.n) * d.primal
 
 
 @dataclass(frozen=True)
@@ -83,34 +78,31 @@ class _Model:
         return NamedForm(form, self.coefficients | {"solution": solution})
 
 
-def _brinkman(degree: int, d: Measures) -> _Model:
-    """Unknowns: L, u, p, û_n, û_t."""
-    Q = elements.scalar_element(degree)
-    V = space(elements.stress_element(degree), elements.flux_element(degree), Q, Q, Q)
-    epsilon = coefficient(elements.material_element(degree))
-    alpha = coefficient(elements.material_element(degree, (3,)))
-    tied = coefficient(elements.constant_element())
-    beta = coefficient(Q)
+def _brinkman(e: Elements, d: Subcell) -> _Model:
+    """Unknowns: L, u, p, û_n, and û_t for each tangent."""
+    V = d.space(e.stress, e.flux, e.scalar, *[e.scalar] * e.dim)
+    epsilon, alpha = d.coefficient(e.material()), d.material_tensor()
+    tied = d.coefficient(e.constant())
+    beta = d.coefficient(*[e.scalar] * len(tensors.pairs(e.dim - 1)))
 
     def own(trial: Any, test: Any) -> Any:
-        (L, u, _, _, ut), (G, v, _, _, vt) = trial, test
-        compliance = inner(stress(L), stress(G)) / epsilon * d.cell
+        (L, u, _, _, *ut), (G, v, _, _, *vt) = trial, test
+        compliance = inner(stress(L, d), stress(G, d)) / epsilon * d.cell
         drag = dot(symmetric(alpha) * u, v) * d.cell
-        slip = beta * ut * vt * measure("ds", 3 * degree)(PRIMAL)
-        return -compliance + drag + slip
+        slip = dot(symmetric(ufl.split(beta)) * ufl.as_vector(ut), ufl.as_vector(vt))
+        return -compliance + drag + slip * d.measure("ds", 3 * e.degree)(PRIMAL)
 
     def coupling(trial: Any, test: Any) -> Any:
-        (_, u, p, un, ut), (G, v, _, _, _) = trial, test
-        return velocity_gradient(u, un, ut, stress(G), tied, d) + pressure_gradient(p, v, d)
+        (_, u, p, *u_hat), (G, v, *_) = trial, test
+        return velocity_gradient(u, u_hat, stress(G, d), tied, d) + pressure_gradient(p, v, d)
 
     named = {"viscosity": epsilon, "drag": alpha, "tied": tied, "friction": beta}
     return _Model(V, own, coupling, named)
 
 
-def _darcy(degree: int, d: Measures) -> _Model:
+def _darcy(e: Elements, d: Subcell) -> _Model:
     """Unknowns: u, p. This is BDM_k with P_(k-1), hybridised on the primal faces."""
-    V = space(elements.flux_element(degree), elements.scalar_element(degree))
-    K_inverse = coefficient(elements.material_element(degree, (3,)))
+    K_inverse = d.material_tensor()
 
     def own(trial: Any, test: Any) -> Any:
         (u, _), (v, _) = trial, test
@@ -120,50 +112,50 @@ def _darcy(degree: int, d: Measures) -> _Model:
         (_, p), (v, _) = trial, test
         return pressure_gradient(p, v, d)
 
-    return _Model(V, own, coupling, {"resistance": K_inverse})
+    return _Model(d.space(e.flux, e.scalar), own, coupling, {"resistance": K_inverse})
 
 
-def _one_cell_rule(degree: int) -> Measures:
+def _with_one_cell_rule(e: Elements) -> Subcell:
     """FFCx takes a field at a rule of one point for a constant, in the kernel's other rules too."""
-    d = measures(degree)
-    return replace(d, plain=d.cell)
+    d = Subcell(e)
+    d.plain = d.cell
+    return d
 
 
-def brinkman(degree: int) -> NamedForm:
-    return _brinkman(degree, measures(degree)).matrix()
+def brinkman(e: Elements) -> NamedForm:
+    return _brinkman(e, Subcell(e)).matrix()
 
 
-def brinkman_action(degree: int) -> NamedForm:
-    return _brinkman(degree, _one_cell_rule(degree)).action()
+def brinkman_action(e: Elements) -> NamedForm:
+    return _brinkman(e, _with_one_cell_rule(e)).action()
 
 
-def darcy(degree: int) -> NamedForm:
-    return _darcy(degree, measures(degree)).matrix()
+def darcy(e: Elements) -> NamedForm:
+    return _darcy(e, Subcell(e)).matrix()
 
 
-def darcy_action(degree: int) -> NamedForm:
-    return _darcy(degree, _one_cell_rule(degree)).action()
+def darcy_action(e: Elements) -> NamedForm:
+    return _darcy(e, _with_one_cell_rule(e)).action()
 
 
-def _steadying(degree: int) -> tuple[Any, Any, Expr, Expr]:
+def _steadying(e: Elements, d: Subcell) -> tuple[Any, Any, Expr, Expr]:
     """(u, û_t), (v, v̂_t), a small viscosity, and that over the height on the facet."""
-    V = space(elements.flux_element(degree), elements.scalar_element(degree))
-    small = coefficient(elements.constant_element())
-    penalty = small * ufl.FacetArea(domain) / abs(ufl.JacobianDeterminant(domain))
+    V, small = d.space(e.flux, *[e.scalar] * (e.dim - 1)), d.coefficient(e.constant())
+    penalty = small * ufl.FacetArea(d.domain) / abs(ufl.JacobianDeterminant(d.domain))
     return ufl.TrialFunctions(V), ufl.TestFunctions(V), small, penalty
 
 
-def primal_slips(degree: int) -> NamedForm:
+def primal_slips(e: Elements) -> NamedForm:
     """For thin cells: a penalty on the gap between u·t and û_t."""
-    (u, ut), (v, vt), small, penalty = _steadying(degree)
-    gaps = (dot(u, t_e) - ut) * (dot(v, t_e) - vt)
-    return NamedForm(penalty * gaps * measures(degree).primal, {"small_viscosity": small})
+    (u, *ut), (v, *vt), small, penalty = _steadying(e, d := Subcell(e))
+    along = zip(frame(d)[1:], ut, vt, strict=True)
+    gaps = sum((dot(u, t_e) - a) * (dot(v, t_e) - b) for t_e, a, b in along)
+    return NamedForm(penalty * gaps * d.primal, {"small_viscosity": small})
 
 
-def dual_slips(degree: int) -> NamedForm:
+def dual_slips(e: Elements) -> NamedForm:
     """For thin cells: a penalty on the jump of u across a dual face."""
-    (u, _), (v, _), small, penalty = _steadying(degree)
+    (u, *_), (v, *_), small, penalty = _steadying(e, d := Subcell(e))
     gaps = dot(ufl.jump(u), ufl.jump(v))
-    return NamedForm(
-        ufl.avg(penalty) * gaps * measure("dS", 2 * degree), {"small_viscosity": small}
-    )
+    dS = d.measure("dS", 2 * e.degree)
+    return NamedForm(ufl.avg(penalty) * gaps * dS, {"small_viscosity": small})

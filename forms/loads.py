@@ -1,23 +1,23 @@
-"""Linear forms, with their data given at the points of `elements.material_rule`."""
+"""Linear forms, with their data given at the points of `Elements.material_rule`."""
 
 import ufl
 
-from brinkflow.forms import elements
-from brinkflow.forms.symbols import NamedForm, coefficient, measures, space
+from brinkflow.forms.elements import Elements
+from brinkflow.forms.symbols import NamedForm, Subcell
 
 #: The subdomain id of the subcells that a load acts on.
 LOADED = 1
 
 
-def force(degree: int) -> NamedForm:
+def force(e: Elements) -> NamedForm:
     """(f, v), for v in H_h."""
-    f = coefficient(elements.material_element(degree, (2,)))
-    v = ufl.TestFunction(space(elements.flux_element(degree)))
-    return NamedForm(ufl.dot(f, v) * measures(degree).cell(LOADED), {"density": f})
+    d = Subcell(e)
+    f, v = d.coefficient(e.material((e.dim,))), ufl.TestFunction(d.space(e.flux))
+    return NamedForm(ufl.dot(f, v) * d.cell(LOADED), {"density": f})
 
 
-def source(degree: int) -> NamedForm:
+def source(e: Elements) -> NamedForm:
     """(s, q), for q in Q_h or U_h."""
-    s = coefficient(elements.material_element(degree))
-    q = ufl.TestFunction(space(elements.scalar_element(degree)))
-    return NamedForm(s * q * measures(degree).cell(LOADED), {"density": s})
+    d = Subcell(e)
+    s, q = d.coefficient(e.material()), ufl.TestFunction(d.space(e.scalar))
+    return NamedForm(s * q * d.cell(LOADED), {"density": s})

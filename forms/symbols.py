@@ -1,22 +1,23 @@
 """What all forms are written with: the reference domain, its measures, and named coefficients.
 
-No form knows a mesh or a number of a case. One compilation for each degree serves all cases.
+No form knows a mesh or a number of a case. One compilation for each dimension and degree serves
+all cases.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import basix.ufl
 import ufl
 
-from brinkflow.forms import elements
+from brinkflow.casefile import tensors
+from brinkflow.forms import simplex
+from brinkflow.forms.elements import Element, Elements
 
 Expr = Any
 PRIMAL, DUAL = 1, 2
-
-domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-#: The unit normal, out of the subcell.
-n = ufl.FacetNormal(domain)
 
 
 @dataclass(frozen=True)
@@ -27,51 +28,52 @@ class NamedForm:
     coefficients: dict[str, Expr]
 
 
-@dataclass(frozen=True)
-class Measures:
-    """Integration over a subcell, over its primal face, and over its two dual faces.
+@cache
+def _domain(dim: int) -> Any:
+    return ufl.Mesh(basix.ufl.element("Lagrange", simplex.NAMES[dim], 1, shape=(dim,)))
 
-    `cell` has the points at which materials are given. `plain` has fewer, and is exact for a
-    function times a derivative.
+
+class Subcell:
+    """A subcell, as forms see it.
+
+    Attributes:
+        n: The unit normal, out of it.
+        cell: Integration over it, at the points at which materials are given.
+        plain: The same with fewer points, exact for a function times a derivative.
+        primal, dual: Integration over its primal face, and over its dual faces.
     """
 
-    cell: Any
-    plain: Any
-    primal: Any
-    dual: Any
+    def __init__(self, elements: Elements) -> None:
+        self.elements, self.dim, k = elements, elements.dim, elements.degree
+        self.domain = _domain(self.dim)
+        self.n = ufl.FacetNormal(self.domain)
+        self.cell = self.measure("dx", elements.material_degree)
+        self.plain = self.measure("dx", 2 * k - 1)
+        self.primal, self.dual = (self.measure("ds", 2 * k)(kind) for kind in (PRIMAL, DUAL))
+
+    def measure(self, kind: str, exact_to: int) -> Any:
+        scheme = simplex.SCHEMES[self.dim - (kind != "dx")]
+        metadata = {"quadrature_degree": exact_to, "quadrature_rule": scheme}
+        return ufl.Measure(kind, self.domain, metadata=metadata)
+
+    def space(self, *parts: Element) -> Any:
+        wrapped = [_wrapped(part) for part in parts]
+        element = wrapped[0] if len(parts) == 1 else basix.ufl.mixed_element(wrapped)
+        return ufl.FunctionSpace(self.domain, element)
+
+    def coefficient(self, *parts: Element) -> Expr:
+        return ufl.Coefficient(self.space(*parts))
+
+    def material_tensor(self) -> Expr:
+        """A coefficient with the entries that `symmetric` takes."""
+        return self.coefficient(self.elements.material((len(tensors.pairs(self.dim)),)))
 
 
-def measure(kind: str, exact_to: int) -> Any:
-    scheme = elements.CELL_SCHEME if kind == "dx" else "default"
-    return ufl.Measure(
-        kind, domain, metadata={"quadrature_degree": exact_to, "quadrature_rule": scheme}
-    )
-
-
-def measures(degree: int) -> Measures:
-    return Measures(
-        measure("dx", elements.material_degree(degree)),
-        measure("dx", 2 * degree - 1),
-        measure("ds", 2 * degree)(PRIMAL),
-        measure("ds", 2 * degree)(DUAL),
-    )
-
-
-def _wrapped(element: elements.Element) -> Any:
+def _wrapped(element: Element) -> Any:
     is_bare = isinstance(element, basix.finite_element.FiniteElement)
     return basix.ufl.wrap_element(element) if is_bare else element
 
 
-def space(*parts: elements.Element) -> Any:
-    wrapped = [_wrapped(part) for part in parts]
-    element = wrapped[0] if len(parts) == 1 else basix.ufl.mixed_element(wrapped)
-    return ufl.FunctionSpace(domain, element)
-
-
-def coefficient(element: elements.Element) -> Expr:
-    return ufl.Coefficient(space(element))
-
-
-def symmetric(entries: Expr) -> Expr:
-    """The tensor with the entries (xx, xy, yy)."""
-    return ufl.as_matrix([[entries[0], entries[1]], [entries[1], entries[2]]])
+def symmetric(entries: Sequence[Expr]) -> Expr:
+    """The tensor with these entries on and above its diagonal."""
+    return ufl.as_matrix(tensors.rows(list(entries)))

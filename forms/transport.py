@@ -5,8 +5,8 @@ spares the paper's K^-1, which does not exist without diffusion. The boundary's 
 c_b enters as a fourth trial function, so that the load is a matrix times its values. On a contact
 that place is taken by the unknown trace ĉ.
 
-Four more test functions, constant on a subcell, are meters. Their rows are the scheme's own
-fluxes, from which the budget and the limiter work.
+More test functions, constant on a subcell, are meters. Their rows are the scheme's own fluxes,
+from which the budget and the limiter work.
 """
 
 from typing import Any
@@ -14,56 +14,49 @@ from typing import Any
 import ufl
 from ufl import div, dot, grad, jump
 
-from brinkflow.forms import elements
-from brinkflow.forms.symbols import (
-    PRIMAL,
-    Expr,
-    NamedForm,
-    coefficient,
-    measure,
-    measures,
-    n,
-    space,
-    symmetric,
-)
+from brinkflow.forms.elements import Element, Elements, elements_of
+from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, symmetric
 
-#: Solute that crosses the dual face to the next subcell; that leaves through an outer face
-#: with the water; that enters with it (as a negative number); and that leaves by diffusion.
-CROSSING, OUTFLOW, INFLOW, DIFFUSION = range(4)
-METERS = 4
-#: Degrees by which a prescribed u·n is resolved beyond u_h·n, for the boundary corrections.
-EXTRA_DEGREES = 2
+#: The meters of an outer face: solute that leaves with the water; that enters with it (as a
+#: negative number); and that leaves by diffusion.
+OUTFLOW, INFLOW, DIFFUSION = range(3)
+METERS = 3
 
 
-def _arguments(degree: int, *more: elements.Element) -> tuple[Any, Any]:
+def finer(e: Elements) -> Elements:
+    """Those in which a prescribed u·n is resolved beyond u_h·n, for the boundary corrections."""
+    return elements_of(e.dim, e.degree + 2)
+
+
+def _arguments(e: Elements, d: Subcell, *more: Element) -> tuple[Any, Any]:
     """(g, z, c, c_b) and (ψ, χ, q, meters, *more)."""
-    W, U = elements.flux_element(degree), elements.scalar_element(degree)
-    meters = elements.constant_element((METERS,))
-    return ufl.TrialFunctions(space(W, W, U, U)), ufl.TestFunctions(space(W, W, U, meters, *more))
+    W, U, meters = e.flux, e.scalar, e.constant((METERS,))
+    trial, test = d.space(W, W, U, U), d.space(W, W, U, meters, *more)
+    return ufl.TrialFunctions(trial), ufl.TestFunctions(test)
 
 
 def positive(value: Expr) -> Expr:
     return ufl.max_value(value, 0)
 
 
-def storage(degree: int) -> NamedForm:
+def storage(e: Elements) -> NamedForm:
     """(Rφ c, q)."""
-    U = space(elements.scalar_element(degree))
-    capacity = coefficient(elements.material_element(degree))
-    form = capacity * ufl.TrialFunction(U) * ufl.TestFunction(U) * measures(degree).cell
+    d = Subcell(e)
+    U, capacity = d.space(e.scalar), d.coefficient(e.material())
+    form = capacity * ufl.TrialFunction(U) * ufl.TestFunction(U) * d.cell
     return NamedForm(form, {"capacity": capacity})
 
 
-def interior(degree: int) -> NamedForm:
+def interior(e: Elements) -> NamedForm:
     """The terms of one subcell, as if no solute passed the outer faces."""
-    d = measures(degree)
-    (g, z, c, _), (psi, chi, q, _) = _arguments(degree)
-    u = coefficient(elements.flux_element(degree))
-    K = coefficient(elements.material_element(degree, (3,)))
-    loss = coefficient(elements.material_element(degree))  # Rφ decay + f⁻
+    d = Subcell(e)
+    V = d.space(e.flux, e.flux, e.scalar)
+    (g, z, c), (psi, chi, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    u, K = d.coefficient(e.flux), d.material_tensor()
+    loss = d.coefficient(e.material())  # Rφ decay + f⁻
 
     def T(flux: Expr, scalar: Expr) -> Any:
-        return scalar * div(flux) * d.plain - scalar * dot(flux, n) * d.primal
+        return scalar * div(flux) * d.plain - scalar * dot(flux, d.n) * d.primal
 
     gradient = dot(g, psi) * d.cell - T(psi, c)
     fick = dot(z - symmetric(K) * g, chi) * d.cell
@@ -75,34 +68,34 @@ def interior(degree: int) -> NamedForm:
     )
 
 
-def upwind(degree: int) -> NamedForm:
-    """S_h(c, q) on a dual face, from a subcell ("+") to the next ("-")."""
-    dS = measure("dS", 3 * degree)
-    (_, z, c, _), (_, _, q, meters) = _arguments(degree)
-    u = coefficient(elements.flux_element(degree))
+def upwind(e: Elements) -> NamedForm:
+    """S_h(c, q) on a dual face. Its meter reads the solute that goes from "+" to "-"."""
+    d = Subcell(e)
+    z, c = ufl.TrialFunctions(d.space(e.flux, e.scalar))
+    q, meter = ufl.TestFunctions(d.space(e.scalar, e.constant()))
+    u, dS = d.coefficient(e.flux), d.measure("dS", 3 * e.degree)
 
-    un = dot(u, n)("+")
+    un = dot(u, d.n)("+")
     carried = positive(un) * c("+") - positive(-un) * c("-")
-    metered = (carried + dot(z, n)("+")) * meters[CROSSING]("+")
+    metered = (carried + dot(z, d.n)("+")) * meter("+")
     return NamedForm((carried * jump(q) + metered) * dS, {"velocity": u})
 
 
-def boundary(degree: int) -> NamedForm:
+def boundary(e: Elements) -> NamedForm:
     """The terms of an outer face."""
-    ds = measure("ds", 3 * degree + EXTRA_DEGREES)(PRIMAL)
-    (_, z, c, c_b), (psi, _, q, meters) = _arguments(degree)
-    u = coefficient(elements.flux_element(degree))
-    misfit = coefficient(elements.scalar_element(degree + EXTRA_DEGREES))  # (u - u_h)·n
-    fixed, penalty = (coefficient(elements.constant_element()) for _ in range(2))
+    (_, z, c, c_b), (psi, _, q, meters) = _arguments(e, d := Subcell(e))
+    u, ds = d.coefficient(e.flux), d.measure("ds", 2 * e.degree + finer(e).degree)(PRIMAL)
+    misfit = d.coefficient(finer(e).scalar)  # (u - u_h)·n
+    fixed, penalty = (d.coefficient(e.constant()) for _ in range(2))
 
-    un = dot(u, n) + misfit
+    un = dot(u, d.n) + misfit
     # The paper's u_h·n + misfit / 2 on outflow and -misfit / 2 on inflow, written as one term.
     correction = -misfit * c / 2
     outflow = positive(un) * c + correction
     inflow = -positive(-un) * c_b
     # A fixed concentration is the trace that g sees. Without diffusion it acts on inflow alone.
-    fixed_trace = fixed * (c_b - c) * dot(psi, n)
-    diffusion = fixed * (dot(z, n) + penalty * (c - c_b))
+    fixed_trace = fixed * (c_b - c) * dot(psi, d.n)
+    diffusion = fixed * (dot(z, d.n) + penalty * (c - c_b))
     return NamedForm(
         outflow * (q + meters[OUTFLOW]) * ds
         + inflow * (q + meters[INFLOW]) * ds
@@ -112,20 +105,19 @@ def boundary(degree: int) -> NamedForm:
     )
 
 
-def contact(degree: int) -> NamedForm:
+def contact(e: Elements) -> NamedForm:
     """The terms of one side of a contact, which it takes for a fixed concentration ĉ.
 
     The equation for ĉ, tested by μ, says that the fluxes out of the two sides sum to zero.
     """
-    ds = measure("ds", 3 * degree)(PRIMAL)
-    (_, z, c, c_hat), (psi, _, q, _, mu) = _arguments(degree, elements.scalar_element(degree))
-    u = coefficient(elements.flux_element(degree))
-    penalty = coefficient(elements.constant_element())
+    (_, z, c, c_hat), (psi, _, q, _, mu) = _arguments(e, d := Subcell(e), e.scalar)
+    u, ds = d.coefficient(e.flux), d.measure("ds", 3 * e.degree)(PRIMAL)
+    penalty = d.coefficient(e.constant())
 
-    un = dot(u, n)
+    un = dot(u, d.n)
     carried = positive(un) * c - positive(-un) * c_hat
-    diffusion = dot(z, n) + penalty * (c - c_hat)
-    trace = (c_hat - c) * dot(psi, n)
+    diffusion = dot(z, d.n) + penalty * (c - c_hat)
+    trace = (c_hat - c) * dot(psi, d.n)
     return NamedForm(
         (carried + diffusion) * (q - mu) * ds + trace * ds, {"velocity": u, "penalty": penalty}
     )

@@ -1,14 +1,13 @@
 """From a problem to its distributed, refined and split mesh."""
 
-import math
-
 from brinkflow.casefile.errors import naming
-from brinkflow.casefile.problem import Problem, Rectangle
+from brinkflow.casefile.problem import Box, Problem
 from brinkflow.meshes import capacity, checks, raw
 from brinkflow.meshes.gmsh_file import read_gmsh
 from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.meshes.partition import distribute
 from brinkflow.meshes.primal import PrimalMesh, tagged
+from brinkflow.meshes.refinement import refined
 from brinkflow.meshes.split import SplitMesh
 
 #: Rank 0 refines a mesh only until it has this many cells for each rank, enough to balance.
@@ -17,30 +16,29 @@ _CELLS_PER_RANK = 256
 
 def build_mesh(problem: Problem, comm: Comm) -> SplitMesh:
     """Collective. Rank 0 reads and partitions the mesh, and each rank refines its own part."""
-    memory = capacity.total_memory(comm)
-    whole, left = None, problem.refine
+    memory, whole = capacity.total_memory(comm), None
     with collective(comm):
         if comm.rank == 0:
             whole = _read(problem, memory)
-            while left and whole.extent.cells < _CELLS_PER_RANK * comm.size:
-                whole, left = whole.refined(), left - 1
+            while whole.extent.levels and len(whole.shape) < _CELLS_PER_RANK * comm.size:
+                whole = refined(whole)
     mine = distribute(comm, whole)
-    for _ in range(comm.bcast(left)):
-        mine = mine.refined()
+    while mine.extent.levels:
+        mine = refined(mine)
     with collective(comm), naming(key="mesh.refine"):
         if problem.refine:
-            checks.check_cells(mine.corners, mine.present)
+            checks.check_cells(mine.shape, mine.corners, mine.parts)
     return SplitMesh(comm, mine)
 
 
 def _read(problem: Problem, memory: float) -> PrimalMesh:
     def check_size(cells: float) -> None:
-        capacity.check_size(cells * 4**problem.refine, problem.degree, memory)
+        capacity.check_size(cells * 2 ** (problem.dim * problem.refine), problem, memory)
 
-    if isinstance(problem.mesh, Rectangle):
-        check_size(math.prod(problem.mesh.cells) * (1 + problem.mesh.triangles))
-        return tagged(raw.rectangle(problem.mesh), problem)
+    if isinstance(problem.mesh, Box):
+        check_size(raw.cells_in(problem.mesh))
+        return tagged(raw.box_mesh(problem.mesh), problem)
     with naming(key="mesh.file"):
-        mesh = read_gmsh(problem.mesh, check_size)
+        mesh = read_gmsh(problem.mesh, problem.dim, check_size)
     check_size(len(mesh.cells))
     return tagged(mesh, problem)

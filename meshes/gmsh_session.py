@@ -1,4 +1,4 @@
-"""Running gmsh: a session, a file opened in it, and a script meshed as `gmsh -2` would."""
+"""Running gmsh: a session, a file opened in it, and a script meshed as `gmsh` would."""
 
 import re
 import subprocess
@@ -95,22 +95,22 @@ def try_apart(path: Path) -> str:
     return "it crashed" if child.returncode < 0 else ""
 
 
-def generate(gmsh: Any, check_size: Callable[[float], None]) -> None:
-    """Mesh the surfaces, unless the script has. `check_size` first gets low estimates."""
-    mesh, surfaces = gmsh.model.mesh, gmsh.model.getEntities(2)
-    if all(len(mesh.getElementTypes(*surface)) for surface in surfaces):
+def generate(gmsh: Any, dim: int, check_size: Callable[[float], None]) -> None:
+    """Mesh in this dimension, unless the script has. `check_size` first gets low estimates."""
+    mesh = gmsh.model.mesh
+    if all(len(mesh.getElementTypes(*entity)) for entity in gmsh.model.getEntities(dim)):
         return
     if len(mesh.getElementTypes(1)):  # the script has meshed its curves
-        check_size(_fewest_cells(gmsh))
+        check_size(_fewest_cells(gmsh, dim))
     else:
         # A size of 1e-9 would hang gmsh on the curves already, so look at the sizes asked for.
         box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
         check_size(np.ptp(box, axis=0).max() / _largest_size(gmsh, gmsh.model.getEntities(0)))
         mesh.generate(1)
-        check_size(_fewest_cells(gmsh))
+        check_size(_fewest_cells(gmsh, dim))
         if not len(mesh.getElementTypes(2)):
             mesh.clear()  # some algorithms mesh the curves otherwise, as part of a surface
-    mesh.generate(2)
+    mesh.generate(dim)
 
 
 def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:
@@ -123,25 +123,49 @@ def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:
     return max(largest, option("Mesh.MeshSizeMin")) * option("Mesh.MeshSizeFactor") or np.inf
 
 
-def _fewest_cells(gmsh: Any) -> float:
-    """Each surface's area over the square of its largest size, once the curves are meshed.
+def _fewest_cells(gmsh: Any, dim: int) -> float:
+    """Each surface's area over the square of its largest size, once the curves are meshed; and in
+    3D, each volume's like share.
 
     Its longest outer edge is such a size only where gmsh takes the sizes inside from the edges.
     """
-    mesh, option, total = gmsh.model.mesh, gmsh.option.getNumber, 0.0
+    mesh, option = gmsh.model.mesh, gmsh.option.getNumber
     if option("Mesh.Algorithm") == _NO_INNER_NODES:
-        return total
+        return 0.0
     tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
-    order, points = np.argsort(tags), np.reshape(coordinates, (-1, 3))[:, :2]
+    order, points = np.argsort(tags), np.reshape(coordinates, (-1, 3))
+    areas, sizes = {}, {}
     for surface in gmsh.model.getEntities(2):
-        area = longest = 0.0
+        area, longest = np.zeros(3), 0.0
         for _, curve in gmsh.model.getBoundary([surface], oriented=True):
             for _, numbers, nodes in zip(*mesh.getElements(1, abs(curve)), strict=True):
                 ends = np.reshape(nodes, (len(numbers), -1))[:, :2].T
                 a, b = points[order[np.searchsorted(tags, ends, sorter=order)]] - points[0]
-                area += np.sign(curve) * (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]).sum() / 2
-                longest = max(longest, np.hypot(*(b - a).T).max(initial=0))
+                area += np.sign(curve) * np.cross(a, b).sum(axis=0) / 2
+                longest = max(longest, np.linalg.norm(b - a, axis=1).max(initial=0))
         if option("Mesh.MeshSizeExtendFromBoundary") != 1 or mesh.getEmbedded(*surface):
             longest = max(longest, _largest_size(gmsh, []))
-        total += abs(area) / longest**2 if longest else 0
-    return total
+        areas[surface], sizes[surface] = float(np.linalg.norm(area)), longest
+    on_surfaces = sum(areas[s] / sizes[s] ** 2 for s in areas if sizes[s])
+    if dim == 2:
+        return on_surfaces
+    in_volumes = 0.0
+    for volume in gmsh.model.getEntities(3):
+        shell = gmsh.model.getBoundary([volume], oriented=False)
+        if longest := max((sizes.get(surface, 0) for surface in shell), default=0):
+            in_volumes += _least_volume(gmsh, volume) / longest**3
+    return max(on_surfaces / 6, in_volumes)
+
+
+def _least_volume(gmsh: Any, volume: tuple[int, int]) -> float:
+    """Only OpenCASCADE can measure a volume that is not meshed. Else a shell of flat sides along
+    the axes holds its box, and any other is taken for nothing."""
+    if volume in gmsh.model.occ.getEntities(3):
+        return gmsh.model.occ.getMass(*volume)
+
+    def extent(entity: tuple[int, int]) -> Any:
+        return np.ptp(np.reshape(gmsh.model.getBoundingBox(*entity), (2, 3)), axis=0)
+
+    shell = gmsh.model.getBoundary([volume], oriented=False)
+    is_box = len(shell) == 6 and all(extent(surface).min() == 0 for surface in shell)
+    return extent(volume).prod() * is_box

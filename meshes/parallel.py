@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from brinkflow.casefile.arrays import Ints
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import BrinkflowError
 
 Comm = MPI.Intracomm
@@ -48,6 +48,13 @@ def largest(comm: Comm, values: ArrayLike) -> float:
     """The largest absolute value on any rank; NaN counts as infinite."""
     local = float(np.abs(values).max(initial=0.0))
     return float(reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def most_in_each(comm: Comm, group: Ints, values: Floats, count: int) -> Floats:
+    """The greatest value in each of `count` groups; -inf in an empty one."""
+    most = np.full(count, -np.inf)
+    np.maximum.at(most, group, values)
+    return reduce(comm, most, MPI.MAX)
 
 
 def offset(comm: Comm, count: int) -> int:

@@ -16,7 +16,7 @@ def distribute(comm: Comm, whole: PrimalMesh | None) -> PrimalMesh:
     """Share out the mesh that rank 0 holds. Collective; a rank may get no cell."""
     empty = comm.bcast(whole.map_rows(lambda rows: rows[:0]) if whole else None)
     mesh = whole or empty
-    across = topology.neighbours(mesh.faces)
+    across = topology.neighbours(mesh.faces())
     rank = np.zeros(len(across), np.int32)
     # A Brinkman cell costs several Darcy cells in the flow, and the same in the transport. Equal
     # shares of each kind balance both.

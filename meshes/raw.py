@@ -1,16 +1,32 @@
-"""A mesh as it comes from its source, before any check; and the built-in rectangle."""
+"""A mesh as it comes from its source, before any check; and the built-in rectangle and box."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.problem import Rectangle
+from brinkflow.casefile.problem import Box
+from brinkflow.meshes.shapes import shape_of
+
+#: gmsh's words for its entities, by their dimension.
+ENTITIES = ("point", "curve", "surface", "volume")
+#: The cells in one division of a box, by the corners of that square or cube.
+_DIVISIONS = {
+    "quadrilateral": ("0123",),
+    "triangle": ("012", "023"),
+    "hexahedron": ("01234567",),
+    "prism": ("012456", "023467"),
+    "tetrahedron": ("0126", "0156", "0326", "0376", "0456", "0476"),
+}
+_CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]] * 2) + np.repeat(
+    [[0, 0, 0], [0, 0, 1]], 4, 0
+)
+_SIDES = {2: "left right bottom top", 3: "left right front back bottom top"}
 
 
 @dataclass
 class Group:
-    """A physical group. Its members are cell numbers, shape (n,), or node pairs, shape (n, 2)."""
+    """A physical group. Its members are cell numbers, shape (n,), or faces' nodes, shape (n, m)."""
 
     number: int
     name: str
@@ -22,32 +38,48 @@ class Group:
 
 @dataclass
 class RawMesh:
-    """A whole mesh, on one rank.
+    """A whole mesh, on one rank. Rows of nodes are padded with -1.
 
     Attributes:
-        points: Shape (nodes, 2).
-        cells: Shape (cells, 4), in either orientation; a triangle's last entry is -1.
+        points: Shape (nodes, dim).
+        cells: Shape (cells, 2^dim), in either orientation.
+        cell_groups, face_groups: The latter's members have shape (n, 2^(dim - 1)).
     """
 
     points: Floats
     cells: Ints
-    surfaces: list[Group]
-    curves: list[Group]
+    cell_groups: list[Group]
+    face_groups: list[Group]
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
 
 
-def rectangle(shape: Rectangle) -> RawMesh:
-    (x0, y0), (x1, y1) = shape.corners
-    nx, ny = shape.cells
-    x, y = np.meshgrid(np.linspace(x0, x1, nx + 1), np.linspace(y0, y1, ny + 1))
-    node = np.arange(x.size).reshape(x.shape)
-    cells = np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], axis=-1)
-    cells = cells.reshape(-1, 4)
-    if shape.triangles:
-        cells = cells[:, [0, 1, 2, 0, 0, 2, 3, 0]].reshape(-1, 4)
-        cells[:, 3] = -1
-    sides = {"left": node[:, 0], "right": node[:, -1], "bottom": node[0], "top": node[-1]}
-    curves = [
-        Group(number, name, np.column_stack([chain[:-1], chain[1:]]))
-        for number, (name, chain) in enumerate(sides.items(), 1)
-    ]
-    return RawMesh(np.column_stack([x.ravel(), y.ravel()]), cells, [], curves)
+def cells_in(box: Box) -> float:
+    return float(np.prod(box.cells, dtype=float)) * len(_DIVISIONS[box.shape])
+
+
+def box_mesh(box: Box) -> RawMesh:
+    dim, counts = len(box.cells), np.array(box.cells)
+    ticks = [np.linspace(a, b, n + 1) for a, b, n in zip(*box.corners, counts, strict=True)]
+    index = np.indices(counts[::-1] + 1).reshape(dim, -1)[::-1].T  # x runs fastest
+    points = np.column_stack([along[i] for along, i in zip(ticks, index.T, strict=True)])
+    strides = np.cumprod([1, *(counts[:-1] + 1)])
+    division = [[int(corner) for corner in cell] for cell in _DIVISIONS[box.shape]]
+    offsets = (_CUBE[:, :dim] @ strides)[division]
+    cells = np.flatnonzero((index < counts).all(axis=1))[:, None, None] + offsets
+    cells = cells.reshape(-1, offsets.shape[1])
+
+    shape, sides = shape_of(dim, cells.shape[1]), []
+    for number, name in enumerate(_SIDES[dim].split()):
+        axis, end = divmod(number, 2)
+        on_side = (index[:, axis] == end * counts[axis])[cells]
+        faces = [cells[on_side[:, face].all(axis=1)][:, face] for face in shape.faces]
+        members = np.concatenate([padded(nodes, 2 ** (dim - 1)) for nodes in faces])
+        sides.append(Group(number + 1, name, members))
+    return RawMesh(points, padded(cells, 2**dim), [], sides)
+
+
+def padded(rows: Ints, width: int) -> Ints:
+    return np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1)

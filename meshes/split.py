@@ -1,103 +1,171 @@
-"""The barycentric split: a subcell on each side of each primal cell."""
+"""The barycentric split: a subcell on each primal face of each primal cell."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.casefile.errors import position
 from brinkflow.meshes import topology
 from brinkflow.meshes.dolfinx_mesh import create_mesh
 from brinkflow.meshes.faces import Faces
-from brinkflow.meshes.parallel import Comm, reduce
+from brinkflow.meshes.parallel import Comm, most_in_each, reduce
 from brinkflow.meshes.primal import PrimalMesh
+from brinkflow.meshes.shapes import SHAPES, Shape
+from brinkflow.meshes.topology import at, by_shape
+from brinkflow.meshes.vertices import number_vertices
 
 
 class SplitMesh:
-    """This rank's subcells, cell after cell and anticlockwise within a cell.
+    """This rank's subcells, cell after cell. In 2D a face is an edge, its area a length, and a
+    volume an area.
 
-    A subcell is [centre, a, b], with the id of a below that of b. So facet 0 is its primal
-    face, facets 1 and 2 are dual faces, and every face runs the same way in both its triangles.
-    Unless said otherwise, arrays have a row for each subcell.
+    A subcell is [centre, a, b] or [centre, a, b, c], with the ids of a, b and c rising. So facet 0
+    is its primal face, the others are dual faces, and every face has its vertices in one order in
+    both its subcells. Unless said otherwise, arrays have a row for each subcell.
 
     Attributes:
-        primal: This rank's cells: triangles first, then quadrilaterals.
+        primal: This rank's cells, by shape.
         start: Each cell's first subcell; shape (cells + 1,).
-        x: Corners; shape (subcells, 3, 2).
-        flipped: 1 where a, b runs clockwise around the centre, else 0.
-        normal: The unit normal of the primal face, out of the cell; shape (subcells, 2).
+        x, vertices: Corners, shape (subcells, dim + 1, dim), and their ids.
+        flipped: 1 where the subcell's Jacobian is negative, else 0. A face's two subcells differ.
+        normal: The unit normal of the primal face, out of the cell; shape (subcells, dim).
+        area, volume: Of the primal face, and of the subcell.
+        dual: The numbers, within the cell, of facets 1 to dim; shape (subcells, dim).
+        links: For each dual face, cell after cell, its two places in `dual.ravel()`; (n, 2).
+        brinkman, region, boundary, piece, pool: As the cell or the primal face has them.
+        outer: The subcells on outer faces.
         slot: The position in output files, the same on any number of ranks.
-        box: The lowest and the highest coordinates of the whole mesh; shape (2, 2).
+        box: The lowest and the highest coordinates of the whole mesh; shape (2, dim).
         dolfinx: The same subcells, in the same order, as a DOLFINx mesh.
     """
 
     def __init__(self, comm: Comm, primal: PrimalMesh) -> None:
         """Collective."""
-        self.comm, self.extent = comm, primal.extent
-        centres = topology.centres(primal.corners, primal.present)
-        order = np.lexsort((_z_order(centres), primal.pool >= 0, primal.present[:, 3]))
+        self.comm, self.extent, self.dim = comm, primal.extent, primal.corners.shape[2]
+        dim = self.dim
+        centres = np.empty((len(primal.shape), dim))
+        for shape, cells in by_shape(primal.shape):
+            centres[cells] = topology.centres(primal.corners[cells, : shape.corners])
+        order = np.lexsort((_z_order(centres), primal.pool >= 0, primal.shape))
         self.primal = primal = primal.map_rows(lambda rows: rows[order])
-        present = primal.present
-        self.start = np.r_[0, np.cumsum(present.sum(axis=1))]
-        self.cell, side = np.nonzero(present)
-        self.count = len(self.cell)
-        self.region, self.boundary = primal.region[self.cell], primal.boundary[present]
-        self.slot = primal.slot[self.cell] + side
+        sides = np.array([shape.sides for shape in SHAPES])[primal.shape]
+        self.start = np.r_[0, np.cumsum(sides)]
+        self.cell = np.repeat(np.arange(len(sides), dtype=np.int32), sides)
+        self.count = count = len(self.cell)
+        self.everywhere = np.arange(count)
+        self.region, self.piece = primal.region[self.cell], primal.piece[self.cell]
+        self.pool = primal.pool[self.cell]
+        self.brinkman = self.pool >= 0
+        self.slot = (primal.slot - self.start[:-1])[self.cell] + self.everywhere
 
-        ends = np.column_stack(
-            [primal.vertices[present], topology.following(primal.vertices, present)[present]]
+        self.x, self.vertices = (
+            np.empty((count, dim + 1, dim)),
+            np.empty((count, dim + 1), np.int64),
         )
-        backward = ends[:, 0] > ends[:, 1]
-        self.flipped = backward.astype(np.uint8)
-        here, there = primal.corners[present], topology.following(primal.corners, present)[present]
-        centre = centres[order][self.cell]
-        self.x = np.stack([centre, here, there], axis=1)
-        self.x[backward, 1], self.x[backward, 2] = there[backward], here[backward]
-        along = there - here
-        self.area = np.hypot(along[:, 0], along[:, 1])
-        self.normal = along[:, ::-1] * [1, -1] / self.area[:, None]
-        self.volume = topology.cross(here - centre, there - centre) / 2
-        low = reduce(comm, [here[:, i].min(initial=np.inf) for i in range(2)], MPI.MIN)
-        high = reduce(comm, [here[:, i].max(initial=-np.inf) for i in range(2)], MPI.MAX)
-        self.box = np.array([low, high])
+        self.x[:, 0] = centres[order][self.cell]
+        self.flipped, self.dual = np.empty(count, np.uint8), np.empty((count, dim), np.int8)
+        self.boundary, self._rank_across = np.empty(count, np.int32), np.empty(count, np.int32)
+        self._face_ids = np.empty(count, np.int64)
+        self.links = np.empty((count * dim // 2, 2), np.int32)
+        for shape, cells in by_shape(primal.shape):
+            self._split(shape, cells)
 
-        self.faces = self.number_faces(np.arange(self.count))
-        centre_ids = self.extent.vertex_bound + primal.ids[self.cell]
-        vertices = np.column_stack([centre_ids, np.sort(ends, axis=1)])
-        self.dolfinx = create_mesh(
-            comm, vertices, self.x, primal.rank_across[present] >= 0, self.slot
-        )
+        normal = topology.normals(self.x[:, 1:]) * self.orientation[:, None]
+        self.area = np.linalg.norm(normal, axis=1)
+        self.normal = normal / self.area[:, None]
+        self.volume = np.einsum("ni,ni->n", normal, self.x[:, 1] - self.x[:, 0]) / dim
+        self.outer = np.flatnonzero(self.boundary >= 0)
+        outline = self.x[self.outer, 1:].reshape(-1, dim)
+        reach = [-outline.min(axis=0, initial=np.inf), outline.max(axis=0, initial=-np.inf)]
+        self.box = reduce(comm, reach, MPI.MAX) * [[-1], [1]] + 0.0
+
+        self.faces = self.number_faces(self.everywhere)
+        self.shared_vertices = np.unique(self.vertices[self._rank_across >= 0, 1:])
+        numbered = number_vertices(comm, self.vertices, self.shared_vertices)
+        self.dolfinx = create_mesh(comm, numbered, self.x, self.slot)
+
+    def _split(self, shape: Shape, cells: Ints) -> None:
+        primal, dim, subcells = self.primal, self.dim, self.subcells(cells, shape.sides)
+        parts = primal.parts[cells]
+        corners, parents = topology.simplices(shape, parts[:, : shape.corners])
+        ids = at(parts, corners)
+        self.flipped[subcells] = topology.is_odd(ids)
+        corners = np.take_along_axis(corners, ids.argsort(axis=2), axis=2)
+        self.x[subcells, 1:] = at(primal.corners[cells], corners)
+        self.vertices[subcells, 0] = parts[:, len(shape.parts) - 1, None]
+        self.vertices[subcells, 1:] = at(parts, corners)
+        is_second_half = np.diff(parents, prepend=-1) == 0
+        self._face_ids[subcells] = 2 * parts[:, shape.face_parts][:, parents] + is_second_half
+        self.boundary[subcells] = primal.boundary[cells][:, parents]
+        self._rank_across[subcells] = primal.rank_across[cells][:, parents]
+
+        # A dual facet lacks one of the face's corners. The others, as bits, name it in its cell.
+        bits = 1 << corners.astype(np.int16)
+        names = (bits.sum(axis=2, keepdims=True, dtype=np.int16) - bits).reshape(len(cells), -1)
+        places = dim * subcells[:, :1] + names.argsort(axis=1, kind="stable")
+        self.dual.ravel()[places] = np.arange(places.shape[1]) // 2
+        self.links[self.duals(subcells)] = places.reshape(len(cells), -1, 2)
+
+    @property
+    def orientation(self) -> Floats:
+        """The sign of each subcell's Jacobian."""
+        return 1.0 - 2 * self.flipped
+
+    @cached_property
+    def reach(self) -> Floats:
+        """How far each subcell extends from its cell's centre, along any axis."""
+        spokes = (self.x[:, 1:] - self.x[:, :1]).reshape(self.count, self.dim**2)
+        return abs(spokes).max(axis=1)
 
     def number_faces(self, order: NDArray[Any]) -> Faces:
         """The faces, numbered by a key given for each subcell. Collective."""
-        present = self.primal.present
-        return Faces(self.comm, self.primal.faces[present], self.primal.rank_across[present], order)
+        return Faces(self.comm, self._face_ids, self._rank_across, order)
 
     def shapes(self) -> list[tuple[int, Ints]]:
         """The number of sides, and the consecutive cells that have it, for each shape held."""
-        sides = np.diff(self.start)
-        return [(m, np.flatnonzero(sides == m)) for m in (3, 4) if m in sides]
-
-    def aspects(self) -> Floats:
-        """Each cell's length over its width; shape (cells,)."""
-        longest = np.zeros(len(self.start) - 1)
-        np.maximum.at(longest, self.cell, self.area)
-        boxes = np.bincount(self.cell, self.volume, len(longest)) * (5 - np.diff(self.start))
-        return longest**2 / boxes
+        return [(shape.sides, cells) for shape, cells in by_shape(self.primal.shape)]
 
     def subcells(self, cells: Ints, sides: int) -> Ints:
-        """The subcells of cells of one shape; shape (cells, sides)."""
+        """Those of cells of one shape; shape (cells, sides)."""
         return self.start[cells, None] + np.arange(sides)
 
-    def points(self, subcells: Ints, reference: Floats) -> tuple[Floats, Floats]:
-        """x and y at reference points (p, 2) of these subcells; shape (subcells, p) each."""
-        corners = self.x[subcells]
-        x, y = (
-            corners[:, :1, i] + (corners[:, 1:, i] - corners[:, :1, i]) @ reference.T
-            for i in (0, 1)
+    def duals(self, subcells: Ints) -> Ints:
+        """The rows of `links` for the cells with these subcells; shape (cells, dual faces)."""
+        return subcells[:, :1] * self.dim // 2 + np.arange(subcells.shape[1] * self.dim // 2)
+
+    def aspects(self) -> Floats:
+        """Each cell's length over its width, about; shape (cells,)."""
+        if not self.count:
+            return np.zeros(0)
+        first, lengths = self.start[:-1], topology.edge_lengths(self.x[:, 1:]).max(axis=1)
+        base = np.maximum.reduceat(self.area, first) * (self.dim - 1)  # of a parallelogram
+        boxes = (
+            np.add.reduceat(self.volume, first)
+            * np.array([s.box for s in SHAPES])[self.primal.shape]
         )
-        return x, y
+        return np.maximum.reduceat(lengths, first) * base / boxes
+
+    def frames(self, subcells: Ints) -> Floats:
+        """The primal faces' own unit vectors, the same from both sides; shape (n, dim, dim).
+
+        First is the normal n_e, outward unless `flipped`; then the tangent from a to b; and in 3D
+        their cross product.
+        """
+        normal = self.normal[subcells] * (1.0 - 2 * self.flipped[subcells, None])
+        tangent = self.x[subcells, 2] - self.x[subcells, 1]
+        return frames(normal, tangent / np.linalg.norm(tangent, axis=1, keepdims=True))
+
+    def points(self, subcells: Ints, reference: Floats) -> list[Floats]:
+        """The coordinates of reference points (p, dim) in these subcells; (subcells, p) each."""
+        return _mapped(self.x[subcells], reference)
+
+    def face_points(self, subcells: Ints, reference: Floats) -> list[Floats]:
+        """The same for points (p, dim - 1) on the primal faces. Where x = 1, x is exactly 1."""
+        return _mapped(self.x[subcells, 1:], reference)
 
     def across(self, values: NDArray[Any]) -> Floats:
         """The rows of the subcells across the primal faces; zero on outer ones. Collective."""
@@ -106,27 +174,44 @@ class SplitMesh:
         self.faces.combine(both)
         return both[self.faces.of_subcell, 1 - self.flipped]
 
-    def locate(self, point: tuple[float, float]) -> tuple[Ints, Floats]:
-        """This rank's subcells that touch a point, and its reference coordinates in each."""
-        rounding = 8 * np.spacing(abs(self.box).max())
-        dx, dy = point[0] - self.x[:, 0, 0], point[1] - self.x[:, 0, 1]
-        spokes = abs(self.x[:, 1, 0] - self.x[:, 0, 0]) + abs(self.x[:, 1, 1] - self.x[:, 0, 1])
-        near = np.flatnonzero(np.maximum(abs(dx), abs(dy)) <= 1.01 * (spokes + self.area))
-        a, b = (self.x[near, i] - self.x[near, 0] for i in (1, 2))
-        offset = np.column_stack([dx[near], dy[near]])
-        determinant = topology.cross(a, b)
-        s, t = topology.cross(offset, b) / determinant, topology.cross(a, offset) / determinant
-        slack = 1e-7 + rounding * (spokes[near] + self.area[near]) / abs(determinant)
-        inside = (s >= -slack) & (t >= -slack) & (s + t <= 1 + slack)
-        return near[inside], np.column_stack([s, t])[inside]
+    def wet_faces(self) -> Flags:
+        """Whether a Brinkman cell touches each face. Collective."""
+        return self.faces.total(1.0 * self.brinkman) > 0
+
+    def per_piece(self, subcells: Ints, values: Floats) -> Floats:
+        """Sums over each piece of the mesh, of values on these subcells. Collective."""
+        return reduce(self.comm, np.bincount(self.piece[subcells], values, self.extent.pieces))
+
+    def first_in_each(self, group: Ints, chosen: Flags, count: int) -> Ints:
+        """One chosen subcell from each group, the same on any number of ranks. Collective."""
+        order = -self.slot[chosen].astype(float)
+        first = most_in_each(self.comm, group[chosen], order, count)
+        return np.flatnonzero(chosen)[order == first[group[chosen]]]
+
+    def somewhere_in(self, chosen: Flags) -> str:
+        """The centre of the first of some subcells, for a message. Collective."""
+        first = self.first_in_each(np.zeros(self.count, int), chosen, 1)
+        return position(reduce(self.comm, self.x[first, 0].sum(axis=0)))
+
+
+def frames(normal: Floats, tangent: Floats) -> Floats:
+    """Unit vectors (n, dim), and in 3D their cross product; shape (n, dim, dim)."""
+    more = [np.cross(normal, tangent)] if normal.shape[1] == 3 else []
+    return np.stack([normal, tangent, *more], axis=1)
+
+
+def _mapped(corners: Floats, reference: Floats) -> list[Floats]:
+    return [x[:, :1] + (x[:, 1:] - x[:, :1]) @ reference.T for x in corners.transpose(2, 0, 1)]
 
 
 def _z_order(points: Floats) -> Ints:
     """Keys that put neighbouring points near one another in memory."""
-    if not len(points):
+    count, dim = points.shape
+    if not count:
         return np.zeros(0, np.int64)
     low, size = points.min(axis=0), np.ptp(points, axis=0).max()
     grid = ((points - low) / (size or 1) * 65535).astype(np.int64)
-    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
-        grid = (grid | grid << shift) & mask
-    return grid[:, 0] | grid[:, 1] << 1
+    spread = sum((np.arange(256) >> bit & 1) << dim * bit for bit in range(8))
+    return (np.take(spread, grid & 255) | np.take(spread, grid >> 8) << 8 * dim) @ 2 ** np.arange(
+        dim
+    )

@@ -8,8 +8,12 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, position, suggest
 from brinkflow.casefile.problem import BoundaryData, RegionData
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.meshes.raw import Group, RawMesh
-from brinkflow.meshes.topology import pair_keys
+from brinkflow.casefile.tensors import AXES
+from brinkflow.meshes.raw import ENTITIES, Group, RawMesh
+from brinkflow.meshes.topology import number_rows
+
+#: What users call a primal face, by the dimension.
+FACE = {2: "edge", 3: "face"}
 
 
 def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) -> Ints:
@@ -21,7 +25,8 @@ def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) ->
             chosen = _satisfy(region.where, centres)
         else:
             chosen = np.zeros(len(centres), bool)
-            chosen[_members(region.name, raw.surfaces, raw.curves, "surface", key)] = True
+            kind = ENTITIES[raw.dim]
+            chosen[_members(region.name, raw.cell_groups, raw.face_groups, kind, key)] = True
         if not chosen.any():
             raise InputError(
                 "it holds no cell. Correct its `where` or its group, or remove it.", key
@@ -35,7 +40,7 @@ def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) ->
         tags[chosen] = index
     if (missed := tags < 0).any():
         cell = missed.argmax()
-        groups = [str(group) for group in raw.surfaces if cell in group.members]
+        groups = [str(group) for group in raw.cell_groups if cell in group.members]
         cure = f"Add [region.{groups[0]}]" if groups else "Add a region with `where`"
         raise InputError(
             f"{missed.sum()} cells are in no region, such as the one at "
@@ -46,40 +51,42 @@ def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) ->
 
 
 def tag_boundaries(
-    boundaries: Sequence[BoundaryData], raw: RawMesh, keys: Ints, outer: Flags
+    boundaries: Sequence[BoundaryData], raw: RawMesh, nodes: Ints, outer: Flags
 ) -> Ints:
     """Each face's boundary: -1 if it is inner, and len(boundaries) if it is outer and unnamed.
 
-    `keys` are the faces' `pair_keys`, in rising order.
+    `nodes` has a sorted row for each face.
     """
-    a, b = np.divmod(keys, len(raw.points))
-    midpoints = (raw.points[a] + raw.points[b]) / 2
+    face, kind, present = FACE[raw.dim], ENTITIES[raw.dim - 1], nodes[..., None] >= 0
+    midpoints = (raw.points[nodes] * present).sum(axis=1) / present.sum(axis=1)
     tags = np.where(outer, len(boundaries), -1).astype(np.int32)
     for index, boundary in enumerate(boundaries):
         key = f"boundary.{boundary.name}"
-        chosen = np.zeros(len(keys), bool)
+        chosen = np.zeros(len(nodes), bool)
         if boundary.where is not None:
             chosen[outer] = _satisfy(boundary.where, midpoints[outer])
         else:
-            lines = _members(boundary.name, raw.curves, raw.surfaces, "curve", key)
-            chosen = np.isin(keys, pair_keys(lines[:, 0], lines[:, 1], len(raw.points)))
+            members = _members(boundary.name, raw.face_groups, raw.cell_groups, kind, key)
+            near = np.flatnonzero(np.isin(nodes[:, -1], members))
+            numbers = number_rows(np.concatenate([nodes[near], np.sort(members, axis=1)]))[1]
+            chosen[near] = np.isin(numbers[: len(near)], numbers[len(near) :])
         if (inner := chosen & ~outer).any():
             raise InputError(
-                f"its curve runs inside the mesh, at {position(midpoints[inner][0])}, and a "
-                "condition can only stand on outer edges. Take the inner curve out of the group; "
-                "interfaces need no table.",
+                f"its {kind} runs inside the mesh, at {position(midpoints[inner][0])}, and a "
+                f"condition can only stand on outer {face}s. Take the inner {kind} out of the "
+                "group; interfaces need no table.",
                 key,
             )
         if not chosen.any():
             raise InputError(
-                "it lies on no outer edge. Correct its group or its `where`, which is tested at "
-                "the midpoints of edges: prefer a margin, such as x < 0.001, to x == 0.",
+                f"it lies on no outer {face}. Correct its group or its `where`, which is tested at "
+                f"the midpoints of {face}s: prefer a margin, such as x < 0.001, to x == 0.",
                 key,
             )
         if (twice := chosen & (tags < len(boundaries))).any():
             raise InputError(
-                f"the edge at {position(midpoints[twice][0])} is in two boundaries, this and "
-                f"'{boundaries[tags[twice][0]].name}'. Give each edge at most one.",
+                f"the {face} at {position(midpoints[twice][0])} is in two boundaries, this and "
+                f"'{boundaries[tags[twice][0]].name}'. Give each {face} at most one.",
                 key,
             )
         tags[chosen] = index
@@ -87,7 +94,7 @@ def tag_boundaries(
 
 
 def _satisfy(condition: Quantity, points: Floats) -> Flags:
-    values = condition.evaluate({"x": points[:, 0], "y": points[:, 1]})
+    values = condition.evaluate(dict(zip(AXES, points.T, strict=False)))
     return np.broadcast_to(values[..., 0] != 0, len(points))
 
 

@@ -1,53 +1,110 @@
-"""Cells, their sides and their faces, as arrays of shape (cells, 4) padded with -1.
+"""Cells and their faces, as arrays with a row for each cell, padded with -1."""
 
-Side j of a cell runs from its corner j to the next. Two sides make an inner face.
-"""
-
-from typing import Any
+import math
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.meshes.shapes import SHAPES, Shape
 
 
-def following(corners: NDArray[Any], present: Flags) -> NDArray[Any]:
-    """What belongs to the next corner, for corners of shape (cells, 4, ...)."""
-    result = np.roll(corners, -1, axis=1)
-    subcells = ~present[:, 3]
-    result[subcells, 2] = corners[subcells, 0]
-    return result
+def by_shape(shapes: Ints) -> Iterator[tuple[Shape, Ints]]:
+    """Each shape that is there, and the cells that have it."""
+    for index in np.flatnonzero(np.bincount(shapes)):
+        yield SHAPES[index], np.flatnonzero(shapes == index)
 
 
-def centres(corners: Floats, present: Flags) -> Floats:
-    """The mean of each cell's corners; shape (cells, 2)."""
-    spokes = (corners[:, 1:] - corners[:, :1]) * present[:, 1:, None]
-    return corners[:, 0] + (spokes[:, 0] + spokes[:, 1] + spokes[:, 2]) / (3 + present[:, 3:])
+def centres(corners: Floats) -> Floats:
+    """The means of corners of shape (n, corners, dim)."""
+    first, *others = corners.transpose(1, 0, 2)
+    return first + sum(corner - first for corner in others) / corners.shape[1]
 
 
-def cross(a: Floats, b: Floats) -> Floats:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+def simplices(shape: Shape, keys: Floats | Ints) -> tuple[Ints, Ints]:
+    """The primal faces: a quadrilateral is cut through its corner with the lowest key.
+
+    So neighbours agree without talking. For keys of shape (cells, corners), returns the faces'
+    corners in the order of `Shape.faces`, (cells, sides, dim); and the face that each is part of.
+    """
+    found, parents = [], []
+    for number, face in enumerate(map(np.array, shape.faces)):
+        if len(face) < 4:
+            halves = [np.broadcast_to(face, (len(keys), len(face)))]
+        else:
+            turned = face[(keys[:, face].argmin(axis=1)[:, None] + np.arange(4)) % 4]
+            # The half with the lower middle corner is first, from whichever side it is seen.
+            middles = np.take_along_axis(keys, turned[:, 1::2], axis=1)
+            in_order = middles[:, :1] < middles[:, 1:]
+            one, other = turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]
+            halves = [np.where(in_order, one, other), np.where(in_order, other, one)]
+        found += halves
+        parents += [number] * len(halves)
+    return np.stack(found, axis=1).astype(np.int8), np.array(parents)
 
 
-def side_areas(corners: Floats, present: Flags) -> Floats:
-    """The signed area between each side and its cell's centre; shape (cells, 4)."""
-    spokes = corners - centres(corners, present)[:, None]
-    return cross(spokes, following(spokes, present)) * present / 2
+def at(values: np.ndarray, corners: Ints) -> np.ndarray:
+    """Values (cells, corners, ...) at numbered corners (cells, sides, dim)."""
+    return values[np.arange(len(values))[:, None, None], corners]
 
 
-def pair_keys(a: Ints, b: Ints, nodes: int) -> Ints:
-    """One number for each unordered pair of nodes."""
-    return np.minimum(a, b) * nodes + np.maximum(a, b)
+def is_odd(ids: Ints) -> Flags:
+    """Whether an odd number of swaps would sort each row."""
+    first, second = np.triu_indices(ids.shape[-1], 1)
+    return (ids[..., first] > ids[..., second]).sum(axis=-1) % 2 == 1
+
+
+def normals(corners: Floats) -> Floats:
+    """Of faces with corners (..., dim, dim), as long as their areas; outward, in a cell's order."""
+    a = corners[..., 1, :] - corners[..., 0, :]
+    if a.shape[-1] == 2:
+        return a[..., ::-1] * [1, -1]
+    return np.cross(a, corners[..., 2, :] - corners[..., 0, :]) / 2
+
+
+def volumes(apex: Floats, corners: Floats) -> Floats:
+    """The signed volumes between points (..., dim) and faces (..., dim, dim)."""
+    return np.einsum("...i,...i", normals(corners), corners[..., 0, :] - apex) / apex.shape[-1]
+
+
+def edge_lengths(corners: Floats) -> Floats:
+    """From each corner of faces (..., dim, dim) to the next."""
+    return np.linalg.norm(np.roll(corners, -1, axis=-2) - corners, axis=-1)
+
+
+def barycentric(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """The coordinates of points (n, dim) in simplices (n, dim + 1, dim), and their gradients."""
+    rows = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    gradients = np.concatenate([-rows.sum(axis=1, keepdims=True), rows], axis=1)
+    coordinates = np.einsum("nvi,ni->nv", gradients, points - corners[:, 0])
+    coordinates[:, 0] += 1
+    return coordinates, gradients
+
+
+def number_rows(rows: Ints) -> tuple[Ints, Ints]:
+    """Number the distinct rows in rising order. Returns the first of each, and each's number."""
+    columns, bound = list(rows.T), int(rows.max(initial=0)) + 2
+    at_once = int(62 / math.log2(bound))
+    keys = [
+        np.ravel_multi_index([c + 1 for c in part], [bound] * len(part))
+        for part in (columns[i : i + at_once] for i in range(0, len(columns), at_once))
+    ]
+    order = np.lexsort(keys[::-1])
+    starts = np.ones(len(rows), bool)
+    starts[1:] = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+    numbers = np.empty(len(rows), np.int64)
+    numbers[order] = np.cumsum(starts) - 1
+    return order[starts], numbers
 
 
 def neighbours(faces: Ints) -> Ints:
-    """The cell across each side, or -1; shape (cells, 4)."""
-    flat = faces.ravel()
+    """The cell across each face, or -1."""
+    flat, width = faces.ravel(), faces.shape[1]
     order = np.argsort(flat, kind="stable")
     twin = (flat[order[1:]] == flat[order[:-1]]) & (flat[order[1:]] >= 0)
     first, second = order[:-1][twin], order[1:][twin]
     across = np.full(len(flat), -1)
-    across[first], across[second] = second // 4, first // 4
+    across[first], across[second] = second // width, first // width
     return across.reshape(faces.shape)
 
 

@@ -70,11 +70,15 @@ def draw_history(folder: Folder) -> None:
 
 @STYLE
 def draw_orders(
-    folder: Folder, cells: Sequence[int], errors: Mapping[str, Sequence[float]], degree: int
+    folder: Folder,
+    cells: Sequence[int],
+    errors: Mapping[str, Sequence[float]],
+    degree: int,
+    dim: int,
 ) -> None:
     figure = Figure((8.5, 5.5), layout="constrained")
     axes = figure.subplots()
-    size = np.sqrt(cells[0] / np.array(cells))
+    size = (cells[0] / np.array(cells)) ** (1 / dim)
     shown = {name: values for name, values in errors.items() if min(values) > 0}
     for name, values in shown.items():
         order = f" ({np.log2(values[-2] / values[-1]):.2f})" if len(values) > 1 else ""

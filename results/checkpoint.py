@@ -1,7 +1,7 @@
 """`checkpoint.h5`: all that a run needs to go on, on any number of ranks.
 
 It has the attributes `format`, `record` (JSON) and `checksum`, and the dataset `concentration`:
-for each subcell, in the order of `solution.h5`, the degrees of freedom of `scalar_element`.
+for each subcell, in the order of `solution.h5`, the degrees of freedom of `Elements.scalar`.
 They are what the next step starts from, so between its means c may pass the limiter's bounds.
 Format 1 has no checksum.
 """
@@ -43,7 +43,12 @@ class Checkpoint:
 
 def identity(problem: Problem, mesh: SplitMesh) -> dict[str, Any]:
     """What a restart must not change. Collective."""
-    words = np.column_stack([mesh.x.reshape(-1, 6).view(np.uint64), mesh.region.astype(np.uint64)])
+    words = np.column_stack(
+        [
+            mesh.x.reshape(-1, (mesh.dim + 1) * mesh.dim).view(np.uint64),
+            mesh.region.astype(np.uint64),
+        ]
+    )
     fingerprint = _fingerprint(mesh.comm, mesh.slot, words)
     return {"mesh": fingerprint, "degree": problem.degree, "columns": headings(problem)}
 

@@ -6,22 +6,27 @@ import basix.ufl
 from dolfinx import fem
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.solver.common.sampling import Sampler, values_at
+from brinkflow.forms import simplex
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.stepping.solute import Transport
 
 
-def functions(sampler: Sampler, flow: Flow, transport: Transport | None) -> dict[str, Any]:
+def functions(
+    mesh: SplitMesh, elements: Elements, flow: Flow, transport: Transport | None
+) -> dict[str, Any]:
     """Discontinuous Lagrange functions, by name. Collective."""
-    mesh = sampler.mesh
     fields = flow.fields()
     if transport is not None:
         fields["concentration"] = transport.concentration()[:, None]
         fields["diffusive_flux"] = transport.cells.diffusive_flux(transport.c)
-    scalar = basix.ufl.element("DG", "triangle", sampler.degree)
+    scalar = basix.ufl.element("DG", simplex.NAMES[mesh.dim], elements.degree)
     spaces = {
         1: fem.functionspace(mesh.dolfinx, scalar),
-        2: fem.functionspace(mesh.dolfinx, basix.ufl.blocked_element(scalar, shape=(2,))),
+        mesh.dim: fem.functionspace(
+            mesh.dolfinx, basix.ufl.blocked_element(scalar, shape=(mesh.dim,))
+        ),
     }
 
     def function(name: str, space: Any, values: Floats) -> Any:
@@ -32,6 +37,6 @@ def functions(sampler: Sampler, flow: Flow, transport: Transport | None) -> dict
     nodes = scalar.basix_element.points
     regions = fem.functionspace(mesh.dolfinx, ("DG", 0))
     return {"region": function("region", regions, mesh.region[:, None, None] + 1.0)} | {
-        name: function(name, spaces[field.shape[1]], values_at(field, sampler.degree, nodes))
+        name: function(name, spaces[field.shape[1]], elements.values(field, nodes))
         for name, field in fields.items()
     }

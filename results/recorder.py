@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from brinkflow.casefile.errors import log
 from brinkflow.casefile.problem import Problem
+from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import checkpoint, paraview, xdmf
@@ -51,7 +52,7 @@ class Recorder:
         """Take over a locked folder. Old results go now, unless the run goes on from them."""
         self._folder, self._problem, self._mesh = folder, problem, mesh
         self._slabs = Slabs(mesh)
-        self._solution = Solution(folder, self._slabs, problem.degree)
+        self._solution = Solution(folder, self._slabs, elements_of(mesh.dim, problem.degree))
         self._index = Index(folder, problem)
         self._identity = checkpoint.identity(problem, mesh)
         names = [name for name in RESULTS if problem.schedule or name not in (CHECKPOINT, HISTORY)]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.forms import elements
+from brinkflow.forms import simplex
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.folder import Folder
 from brinkflow.results.parts import FORMAT, part_name
@@ -15,56 +16,62 @@ from brinkflow.results.slabs import Slabs
 MESH = "/mesh"
 
 
-def _display_cells(degree: int) -> tuple[Floats, Ints]:
-    """A subcell's nodes (n, 2) and cells (c, 3 or 6). Above degree 2, four quadratic cells."""
-    divisions = degree if degree <= 2 else 4
-    nodes = elements.lattice(divisions)
-    corners = np.array([[[0, 0], [2, 0], [0, 2]]]) / 2
+#: The edges whose middles follow a quadratic cell's corners, in VTK's order.
+_EDGES = np.array([[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]])
+
+
+def _display_cells(elements: Elements) -> tuple[Floats, Ints]:
+    """A subcell's nodes (n, dim), and its cells (2, c, nodes): as they are, and mirrored for a
+    flipped subcell. Above degree 2, which only triangles have, four quadratic cells."""
+    dim, degree = elements.dim, elements.degree
+    nodes, corners = (
+        simplex.lattice(dim, degree if degree <= 2 else 4),
+        simplex.lattice(dim, 1)[None],
+    )
     if degree > 2:
-        corners = (
-            np.concatenate([corners + shift for shift in ([0, 0], [1, 0], [0, 1])] + [1 - corners])
-            / 2
-        )
+        corners = np.concatenate([corners + shift for shift in corners[0]] + [1 - corners]) / 2
+    corners = np.stack([corners, corners[:, [0, 2, 1, 3][: dim + 1]]])
     if degree > 1:
-        corners = np.concatenate([corners, (corners + np.roll(corners, -1, axis=1)) / 2], axis=1)
-    return nodes, abs(corners[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
+        middles = corners[:, :, _EDGES[: dim * (dim + 1) // 2]].mean(axis=3)
+        corners = np.concatenate([corners, middles], axis=2)
+    return nodes, abs(corners[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
 
 
 class Solution:
     """Writes the groups of `solution.h5`, each into a file of its own. Collective.
 
     Attributes:
-        shape: The number of cells, of nodes in each, and of nodes.
+        shape: The number of cells, of nodes in each, of nodes, and of coordinates.
     """
 
-    def __init__(self, folder: Folder, slabs: Slabs, degree: int) -> None:
+    def __init__(self, folder: Folder, slabs: Slabs, elements: Elements) -> None:
         self._folder, self._slabs = folder, slabs
         self._unsynced: list[str] = []
-        self._nodes, self._cells = _display_cells(degree)
-        self._basis = elements.scalar_basis(degree, self._nodes)
+        self._nodes, self._cells = _display_cells(elements)
+        self._basis = elements.basis(self._nodes)
         self.shape = (
-            slabs.total * len(self._cells),
-            self._cells.shape[1],
+            slabs.total * self._cells.shape[1],
+            self._cells.shape[2],
             slabs.total * len(self._nodes),
+            elements.dim,
         )
 
     def write_mesh(self, mesh: SplitMesh) -> None:
         slabs, cells = self._slabs, self._cells
-        turned = cells[:, [0, 2, 1, 5, 4, 3][: cells.shape[1]]]  # all cells face the viewer
         first_node = len(self._nodes) * (slabs.first + np.arange(slabs.count))
-        topology = np.stack([cells, turned])[slabs.sort(mesh.flipped)] + first_node[:, None, None]
+        topology = cells[slabs.sort(mesh.flipped)] + first_node[:, None, None]
         barycentric = np.column_stack([1 - self._nodes.sum(axis=1), self._nodes])
         arrays = {
             "topology": topology.astype(np.int64),
             "geometry": barycentric @ slabs.sort(mesh.x),
-            "region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, len(cells), axis=1),
+            "region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, cells.shape[1], axis=1),
         }
         self._write(MESH, arrays, durable=False)
 
     def write_fields(
         self, group: str, fields: Mapping[str, Floats], durable: bool = False
     ) -> dict[str, Floats]:
-        """Write fields of shape (subcells, 1 or 2, terms). Returns this slab's node values."""
+        """Write fields of shape (subcells, 1 or dim, terms). Returns this slab's node values."""
         arrays = {}
         for name, field in fields.items():
             rows = self._slabs.sort(field)
@@ -75,7 +82,8 @@ class Solution:
                 arrays[name] = values[:, 0]
             else:
                 arrays[name] = np.zeros((len(values), len(self._basis), 3))
-                arrays[name][..., 0], arrays[name][..., 1] = values[:, 0], values[:, 1]
+                for axis in range(field.shape[1]):
+                    arrays[name][..., axis] = values[:, axis]
         self._write(group, arrays, durable)
         return arrays
 

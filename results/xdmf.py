@@ -6,6 +6,9 @@ from xml.etree import ElementTree
 
 from brinkflow.results.folder import HDF5
 
+#: By the nodes of a cell.
+_TOPOLOGIES = {3: "Triangle", 6: "Triangle_6", 4: "Tetrahedron", 10: "Tetrahedron_10"}
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -20,7 +23,7 @@ class Frame:
     head: bool = False
 
 
-def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int) -> str:
+def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int, dim: int) -> str:
     """Each frame repeats the whole grid, but points to the same data for the mesh."""
 
     def item(path: str, shape: str, kind: str = 'DataType="Float" Precision="8"') -> str:
@@ -33,10 +36,11 @@ def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int) -
 
     topology = item("/mesh/topology", f"{cells} {nodes_per_cell}", 'DataType="Int" Precision="8"')
     region = item("/mesh/region", f"{cells}", 'DataType="Int" Precision="4"')
+    geometry = item("/mesh/geometry", f"{nodes} {dim}")
     mesh = [
-        f'<Topology TopologyType="{"Triangle" if nodes_per_cell == 3 else "Triangle_6"}" '
+        f'<Topology TopologyType="{_TOPOLOGIES[nodes_per_cell]}" '
         f'NumberOfElements="{cells}" NodesPerElement="{nodes_per_cell}">{topology}</Topology>',
-        f'<Geometry GeometryType="XY">{item("/mesh/geometry", f"{nodes} 2")}</Geometry>',
+        f'<Geometry GeometryType="{"XYZ"[:dim]}">{geometry}</Geometry>',
         f'<Attribute Name="region" AttributeType="Scalar" Center="Cell">{region}</Attribute>',
     ]
     lines = [

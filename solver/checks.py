@@ -7,16 +7,23 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.errors import InputError, position
+from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.forms import elements
+from brinkflow.forms import simplex
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.capacity import check_memory, total_memory
 from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import tensors
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.options import check_options
 from brinkflow.solver.common.points import Site, find_site
-from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler
+from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.exact_checks import warn_of_misfits
-from brinkflow.solver.flow.data import Condition, FlowData, flow_data, somewhere_in
+from brinkflow.solver.flow.choice import FlowCosts
+from brinkflow.solver.flow.data import Condition, FlowData, flow_data
 from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
+from brinkflow.solver.transport.cells import transport_bytes
 from brinkflow.solver.weight_checks import warn_of_weights
 
 _TIMES = 9
@@ -31,64 +38,86 @@ class Checked:
     probes: list[Site]
 
 
-def check_on_mesh(sampler: Sampler) -> Checked:
+def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
     """Collective. Raises InputError on every rank."""
-    problem, mesh = sampler.problem, sampler.mesh
+    mesh = sampler.mesh
+    _check_memory(problem, mesh, sampler.elements)
     with collective(mesh.comm):
-        _check_regions(sampler)
-        _check_boundaries(sampler)
+        _check_regions(problem, sampler)
+        _check_boundaries(problem, sampler)
     probes = [
-        find_site(mesh, problem.degree, at, f"probes.{name}") for name, at in problem.probes.items()
+        find_site(mesh, sampler.elements, at, f"probes.{name}")
+        for name, at in problem.probes.items()
     ]
-    data = flow_data(sampler)
+    data = flow_data(problem, sampler)
     with collective(mesh.comm):
-        for well, (site, _) in zip(problem.wells, data.wells, strict=True):
-            _check_inside(sampler, well.concentration, site.subcells)
-    interfaces = find_interfaces(sampler, data)
+        for well, (subcells, _) in zip(problem.wells, data.wells, strict=True):
+            _check_inside(problem, sampler, well.concentration, subcells)
+    interfaces = find_interfaces(problem, sampler, data)
     _check_held(sampler, data, interfaces)
     check_options(mesh.comm, problem.petsc)
-    warn_of_weights(sampler)
-    warn_of_misfits(sampler, data, interfaces)
+    warn_of_weights(problem, sampler)
+    warn_of_misfits(problem, sampler, data, interfaces)
     return Checked(data, interfaces, probes)
 
 
-def _times(sampler: Sampler, quantity: Quantity, count: int) -> Floats:
-    schedule = sampler.problem.schedule
+def _check_memory(problem: Problem, mesh: SplitMesh, elements: Elements) -> None:
+    """Refuse a case whose arrays alone would not fit. The flow's are gone before the solute's."""
+    costs, memory = FlowCosts(mesh, elements), total_memory(mesh.comm)
+    solute = transport_bytes(mesh, elements) if problem.schedule else 0
+    by_multigrid = costs.prefers_multigrid(problem)
+    fields = 8 * mesh.extent.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
+    need = fields + max(costs.blocks * (1 + 0.5 * by_multigrid), solute)
+    check_memory(need, memory, mesh.extent.cells, elements.degree)
+    need = fields + costs.blocks + costs.factors
+    if problem.needs_mumps and not by_multigrid and need > memory:
+        raise InputError(
+            f"the direct solver needs about {need / 2**30:.3g} GiB, past the limit of "
+            f'{memory / 2**30:.3g} GiB of memory here. Set it to "fieldsplit", or use fewer cells.',
+            "solver.flow",
+        )
+
+
+def _times(problem: Problem, quantity: Quantity, count: int) -> Floats:
+    schedule = problem.schedule
     if schedule is None or "t" not in quantity.symbols:
         return np.zeros(1)
     return np.linspace(0, schedule.end, count)
 
 
-def _check_regions(sampler: Sampler) -> None:
-    for index, region in enumerate(sampler.problem.regions):
+def _check_regions(problem: Problem, sampler: Sampler) -> None:
+    for index, region in enumerate(problem.regions):
         subcells = np.flatnonzero(sampler.mesh.region == index)
         for name, quantity in region.values.items():
             if quantity.symbols and not quantity.symbols & {"ux", "uy"}:
                 # A sum of terms g(t) h(x, y) shows any fault of an h at any time.
                 separable = all(map(separate, quantity.components))
                 count = 1 if name == "initial" else 2 if separable else _TIMES
-                _check_inside(sampler, quantity, subcells, count)
+                _check_inside(problem, sampler, quantity, subcells, count)
 
 
 def _check_inside(
-    sampler: Sampler, quantity: Quantity, subcells: Ints, count: int = _TIMES
+    problem: Problem, sampler: Sampler, quantity: Quantity, subcells: Ints, count: int = _TIMES
 ) -> None:
     """At the points that assembly uses and close to the vertices; at one place, at many times."""
     points = np.vstack(
-        [elements.material_rule(sampler.degree)[0], elements.lattice(1) * 0.9997 + 1e-4]
+        [
+            sampler.elements.material_rule[0],
+            simplex.inward(simplex.lattice(sampler.mesh.dim, 1), 3e-4),
+        ]
     )
     for batch in batches(len(subcells), 16 * len(points)):
         symbols = sampler.symbols(quantity, subcells[batch], points)
-        for time in _times(sampler, quantity, count):
+        for time in _times(problem, quantity, count):
             quantity.evaluate(symbols | {"t": time})
     if len(subcells) and count > 1:
         symbols = sampler.symbols(quantity, subcells[:1], points[:1])
-        quantity.evaluate(symbols | {"t": _times(sampler, quantity, 1025)})
+        quantity.evaluate(symbols | {"t": _times(problem, quantity, 1025)})
 
 
-def _check_boundaries(sampler: Sampler) -> None:
-    problem, mesh = sampler.problem, sampler.mesh
-    along = elements.face_rule(FINE_DEGREE)[0]
+def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
+    mesh = sampler.mesh
+    along = sampler.elements.face_rule(sampler.elements.fine_degree)[0]
     for index, boundary in enumerate(problem.boundaries):
         subcells = np.flatnonzero(mesh.boundary == index)
         for name, quantities in boundary.values.items():
@@ -106,39 +135,35 @@ def _check_boundaries(sampler: Sampler) -> None:
                     )
             for quantity, chosen in sampler.by_region(quantities, subcells):
                 symbols = sampler.face_symbols(quantity, subcells[chosen], along)
-                for time in _times(sampler, quantity, 65):
+                for time in _times(problem, quantity, 65):
                     quantity.evaluate(symbols | {"t": time})
 
 
 def _check_held(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> None:
     """Something must resist the uniform motion of each connected body of Brinkman cells."""
-    mesh, brinkman = sampler.mesh, np.flatnonzero(sampler.brinkman)
+    mesh, brinkman = sampler.mesh, np.flatnonzero(sampler.mesh.brinkman)
     if not mesh.extent.pools:
         return
     condition = data.condition[brinkman]
-    sticks = (condition == Condition.VELOCITY) | (interfaces.friction[brinkman, 0] > 0)
+    sticks = (condition == Condition.VELOCITY) | (interfaces.friction[brinkman, 0, 0] > 0)
     blocks = sticks | (condition == Condition.NORMAL_VELOCITY) | interfaces.on_interface[brinkman]
     normal = mesh.normal[brinkman]
-    # Each restraint adds a tensor (xx, xy, yy) of size 1 in the directions that it holds.
-    held = blocks[:, None] * normal[:, [0, 0, 1]] * normal[:, [0, 1, 1]] + sticks[:, None] * [
-        1,
-        0,
-        1,
-    ]
+    # Each restraint adds a tensor of size 1 in the directions that it holds.
+    unit, dyad = tensors.identity(mesh.dim), tensors.packed(normal[:, None] * normal[..., None])
+    held = blocks[:, None] * dyad + sticks[:, None] * unit
     with collective(mesh.comm):
-        drag = sampler.inside("drag", brinkman, CENTROID)[:, 0]
-    size = drag[:, :1] + drag[:, 2:]
+        drag = sampler.at_centroids("drag", brinkman)
+    size = (drag * unit).sum(axis=1, keepdims=True)
     held += drag / np.where(size > 0, size, 1)
-    pool = mesh.primal.pool[mesh.cell]
-    xx, xy, yy = reduce(
-        mesh.comm, [np.bincount(pool[brinkman], h, mesh.extent.pools) for h in held.T]
-    )
-    loose = xx * yy - xy**2 <= 1e-14 * (xx + yy) ** 2
+    pool = mesh.pool
+    sums = reduce(mesh.comm, [np.bincount(pool[brinkman], h, mesh.extent.pools) for h in held.T])
+    strengths, directions = np.linalg.eigh(tensors.square(sums.T))
+    loose = strengths[:, 0] <= 1e-14 * strengths[:, -1]
     if loose.any():
         bad = loose.argmax()
-        direction = np.linalg.eigh([[xx[bad], xy[bad]], [xy[bad], yy[bad]]])[1][:, 0]
+        direction = directions[bad, :, 0]
         raise InputError(
-            f"the velocity is undetermined: the fluid at {somewhere_in(mesh, pool == bad)} can "
+            f"the velocity is undetermined: the fluid at {mesh.somewhere_in(pool == bad)} can "
             f"slide along {position(direction.round(3) + 0)} without resistance. Give it a wall, "
             "a `velocity` boundary, some `drag`, or interface.beavers_joseph.",
             "boundary",

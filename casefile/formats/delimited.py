@@ -17,16 +17,19 @@ _AXIS = (
 )
 _AXES = [
     _AXIS.format(names)
-    for names in ("x|east(?:ing)?|lon(?:g|gitude)?", "y|north(?:ing)?|lat(?:itude)?")
+    for names in (
+        "x|east(?:ing)?|lon(?:g|gitude)?",
+        "y|north(?:ing)?|lat(?:itude)?",
+        "z|elev(?:ation)?",
+    )
 ]
 #: MODFLOW's line above an array, with a factor other than 1.
 _FACTOR = re.compile(r"(?im)^\s*INTERNAL\s+(?:FACTOR\s+)?(?!1(?:\.0*)?(?:e\+?0+)?(?!\S))[-+.\d]")
 
 
 def read_delimited(text: str, keys: RasterKeys) -> Grid:
-    if _FACTOR.search(text[:2000]):
-        raise InputError("MODFLOW's line INTERNAL has a factor. Remove the line, and give `scale`.")
-    table = read_table(text, keys.decimal, keys.column is not None)
+    """A raster in x and y."""
+    table = _table(text, keys)
     if found := _with_headed_coordinates(table, keys):
         return found
     if keys.column is not None:
@@ -43,29 +46,45 @@ def read_delimited(text: str, keys: RasterKeys) -> Grid:
     return Grid(values)
 
 
+def read_list(text: str, keys: RasterKeys) -> Grid:
+    """A raster with layers: values in their order, however the lines break; or with coordinates."""
+    table = _table(text, keys)
+    if found := _with_headed_coordinates(table, keys):
+        return found
+    return Grid(table.numbers() if keys.column is None else table.column(keys.column))
+
+
+def _table(text: str, keys: RasterKeys) -> Table:
+    if _FACTOR.search(text[:2000]):
+        raise InputError("MODFLOW's line INTERNAL has a factor. Remove the line, and give `scale`.")
+    return read_table(text, keys.decimal, keys.column is not None)
+
+
 def _with_headed_coordinates(table: Table, keys: RasterKeys) -> Grid | None:
     for heading in reversed(table.headings):
         axes = [[c for c in heading.cells if re.fullmatch(a, c, re.IGNORECASE)] for a in _AXES]
-        if all(axes):
+        if all(axes[:2]):
             break
     else:
         return None
-    x, y = (min(names, key=len) for names in axes)
+    if not all(axes := axes[: keys.dim]):
+        raise InputError("it has columns x and y, but no z. Add that, or leave z out of `extent`.")
+    coordinates = [min(names, key=len) for names in axes]
     while len(table.rows) > 1 and not any(map(is_number, table.rows[0].cells)):
         del table.rows[0]  # units
     others = [
         (index, name)
         for index, name in enumerate(heading.cells[: table.width()])
-        if name not in (x, y) and any(is_number(row.cells[index]) for row in table.rows)
+        if name not in coordinates and any(is_number(row.cells[index]) for row in table.rows)
     ]
     if keys.column is None and len(others) != 1:
         names = ", ".join(name for _, name in others)
         fault = (
             f"are {names}. Name one as `column`" if others else "is no column of numbers. Add one"
         )
-        raise InputError(f"beside {x} and {y} there {fault}.")
+        raise InputError(f"beside {' and '.join(coordinates)} there {fault}.")
     values = table.column(keys.column) if keys.column else table.at(others[0][0])
-    points = np.column_stack([table.column(x), table.column(y)])
+    points = np.column_stack([table.column(name) for name in coordinates])
     return _placed(points, values, keys)
 
 
@@ -115,6 +134,8 @@ def _placed(points: Floats, values: Floats, keys: RasterKeys) -> Grid:
     grid = from_points(points, values, keys.extent)
     if keys.extent is None or keys.agrees(grid) or not all(map(_counts, map(np.unique, points.T))):
         return grid
+    if keys.dim == 3:
+        raise InputError("its coordinates only count the cells. Give true ones, or remove them.")
     from_the_top = keys.first_row == "top" and points[0, 1] < points[-1, 1]
     return replace(grid, extent=None, first_row="top" if from_the_top else "bottom")
 

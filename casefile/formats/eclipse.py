@@ -77,7 +77,7 @@ def _is_eclipse(text: str) -> bool:
     return False
 
 
-def read_array(keywords: list[Keyword], name: str | None, shape: tuple[int, int] | None) -> Floats:
+def read_array(keywords: list[Keyword], name: str | None, shape: tuple[int, ...] | None) -> Floats:
     """The values as a flat list, with NaN in the cells that ACTNUM turns off."""
     commands = (*_EDITS, *_OTHER_FILES, "BOX", "ENDBOX")
     arrays = [keyword.name for keyword in keywords if keyword.name not in commands]
@@ -115,7 +115,7 @@ def _may_change(keyword: Keyword, name: str) -> bool:
     return any(name in keyword.items(i)[:12] for i in range(len(keyword.records)))
 
 
-def _check_box(box: Keyword, name: str, shape: tuple[int, int]) -> None:
+def _check_box(box: Keyword, name: str, shape: tuple[int, ...]) -> None:
     ends = _values(box)
     sizes = (ends[1::2] - ends[::2] + 1).tolist() if ends.size == 6 else []
     if [n for n in sizes if n != 1] != [n for n in shape if n != 1]:

@@ -11,7 +11,7 @@ from brinkflow.casefile.errors import InputError
 
 @dataclass(frozen=True)
 class Grid:
-    """Values of shape (ny, nx), or a flat list; and what the file says of their place, if anything.
+    """Values of shape ([nz,] ny, nx), or a flat list; and what the file says of their place.
 
     Attributes:
         movable: Whether the case's `extent` may take the place of the file's.
@@ -29,12 +29,18 @@ class RasterKeys:
 
     extent: Floats | None = None
     first_row: str | None = None
+    first_layer: str | None = None
     scale: float = 1.0
-    shape: tuple[int, int] | None = None
+    shape: tuple[int, ...] | None = None
     column: str | None = None
     band: int = 1
     decimal: str | None = None
     no_data: float | None = None
+
+    @property
+    def dim(self) -> int:
+        """3 if `extent` or `shape` has a third axis."""
+        return max(len(self.shape or ()), 2 if self.extent is None else self.extent.shape[1])
 
     def agrees(self, grid: Grid) -> bool:
         """Whether `extent` is the file's own, or runs through the centres of its outer pixels."""

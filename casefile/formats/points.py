@@ -1,35 +1,40 @@
 """Values with their coordinates, in any order, into a grid."""
 
+import math
+
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.formats.grid import Grid, check_count
+from brinkflow.casefile.tensors import AXES
 
 #: By how much of a pixel a coordinate may be off, since it is printed with few digits.
 _ROUNDING = 0.06
 
 
 def from_points(points: Floats, values: Floats, extent: Floats | None) -> Grid:
-    """`points`, of shape (n, 2), are the centres of pixels. A pixel without one is a gap.
+    """`points`, of shape (n, dim), are the centres of pixels. A pixel without one is a gap.
 
     `extent` gives the size of the pixels only where there is a single row or column.
     """
+    axes = AXES[: points.shape[1]]
     if not np.isfinite(points).all():
-        raise InputError("a row lacks its x or y. Complete the row, or remove it.")
-    (column, dx), (row, dy) = _numbers(points[:, 0], "x"), _numbers(points[:, 1], "y")
-    nx, ny = int(column.max()) + 1, int(row.max()) + 1
-    if nx * ny > max(100, 20 * len(values)):
-        raise _scattered("x and y")
-    check_count(nx * ny)
-    grid = np.full((ny, nx), np.nan)
-    grid[row, column] = values
-    clash = ~((grid[row, column] == values) | (np.isnan(values) & np.isnan(grid[row, column])))
+        raise InputError(f"a row lacks its {' or '.join(axes)}. Complete the row, or remove it.")
+    numbers, sizes = zip(*map(_numbers, points.T, axes), strict=True)
+    place, counts = numbers[::-1], [int(n.max()) + 1 for n in numbers[::-1]]
+    if math.prod(counts) > max(100, 20 * len(values)):
+        raise _scattered(" and ".join(axes))
+    check_count(math.prod(counts))
+    grid = np.full(counts, np.nan)
+    grid[place] = values
+    clash = ~((grid[place] == values) | (np.isnan(values) & np.isnan(grid[place])))
     if clash.any():
         raise InputError(
-            f"there are several values at {position(points[clash][0])}. Keep one, or one layer."
+            f"there are several values at {position(points[clash][0])}. Keep one, or one layer; "
+            "for layers in 3D, give `extent` with z."
         )
-    low, high, size = points.min(axis=0), points.max(axis=0), np.array([dx, dy])
+    low, high, size = points.min(axis=0), points.max(axis=0), np.array(sizes)
     if extent is not None:
         size = np.where(size > 0, size, extent[1] - extent[0])
     elif not size.all():

@@ -1,6 +1,6 @@
 """Dense matrices, one for each primal cell, straight from DOLFINx's compiled kernels."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Blocks:
 
     Attributes:
         values: Shape (cells, rows.size, columns.size + spare_columns).
-        rows: Each subcell's rows in its block; shape (cells, sides, test terms).
+        rows, columns: Each subcell's places in its block; (cells, sides, degrees of freedom).
     """
 
     def __init__(
@@ -43,73 +43,71 @@ class Blocks:
         spare_columns: int = 0,
     ) -> None:
         """`subcells` has shape (cells, sides)."""
-        self._kernels = kernels
+        self._kernels, self._mesh, self._subcells, dim = kernels, mesh, subcells, mesh.dim
         self.values = np.zeros((len(subcells), rows.size, columns.size + spare_columns))
-        self.rows, self._columns = rows.of(mesh, subcells), columns.of(mesh, subcells)
-        self._flipped = mesh.flipped[subcells]
-        self._x = np.zeros((*subcells.shape, 3, 3))
-        self._x[..., :2] = mesh.x[subcells] - mesh.x[subcells, :1]
-        self._block_of = np.indices(subcells.shape, np.int32)[0]
+        self.rows, self.columns = rows.of(mesh, subcells), columns.of(mesh, subcells)
+        self._x = np.zeros((*subcells.shape, dim + 1, 3))
+        self._x[..., :dim] = mesh.x[subcells] - mesh.x[subcells, :1]
 
     def turn(self, axes: Floats) -> None:
-        """Take each subcell's x along its axis, a unit vector; shape (cells, sides, 2)."""
-        x, y, (cosine, sine) = (
-            self._x[..., 0],
-            self._x[..., 1],
-            np.moveaxis(axes[:, :, None], -1, 0),
-        )
-        self._x[..., 0], self._x[..., 1] = cosine * x + sine * y, cosine * y - sine * x
+        """Take each cell's coordinates along its own unit vectors; shape (cells, dim, dim)."""
+        x = self._x[..., : self._mesh.dim]
+        x[:] = x @ axes.transpose(0, 2, 1)[:, None]
 
     def add(
         self,
         form: CompiledForm,
         coefficients: Mapping[str, Floats],
         only: Flags | None = None,
-        rows: Ints | None = None,
+        places: tuple[Ints, Ints] | None = None,
     ) -> None:
         """Add a form's integrals over each subcell and its facets, or over `only` some.
 
-        A form with other test functions than the block's gives its own `rows`.
+        A form with other arguments than the block's gives its own rows and columns as `places`.
         """
-        rows = self.rows if rows is None else rows
         calls = [(address, 0) for _, address in form.kernels(IntegralType.cell)]
         for subdomain, address in form.kernels(IntegralType.exterior_facet):
-            calls += [(address, facet) for facet in ((0,) if subdomain == PRIMAL else (1, 2))]
+            on = (0,) if subdomain == PRIMAL else range(1, self._mesh.dim + 1)
+            calls += [(address, facet) for facet in on]
         addresses, facets = zip(*calls, strict=True)
-        arrays: list[NDArray[Any]] = [self._x, rows, self._columns, self._block_of]
-        x, rows, columns, block_of = (_items(a) if only is None else a[only] for a in arrays)
+        block = np.indices(self._subcells.shape, np.int32)[0]
+        arrays: list[NDArray[Any]] = [self._x, *(places or (self.rows, self.columns)), block]
+        items = Items(*(_items(a) if only is None else a[only] for a in arrays))
         w = [coefficients[name] for name in form.coefficients]
-        pairs = np.tile(np.repeat(facets, 2), (len(x), 1))
-        self._tabulate(addresses, pairs, w, x, rows, columns, block_of)
+        self._tabulate(addresses, np.tile(np.repeat(facets, 2), (len(items.x), 1)), w, items)
 
-    def add_dual_faces(self, form: CompiledForm, coefficients: Mapping[str, Floats]) -> None:
-        """Add a form's two-sided integral, from each subcell to the next in its cell."""
+    def add_dual_faces(
+        self,
+        form: CompiledForm,
+        coefficients: Mapping[str, Floats],
+        places: tuple[Ints, Ints] | None = None,
+        meters: int | None = None,
+    ) -> None:
+        """Add a form's two-sided integral over each dual face, "+" being its link's first side.
 
-        def with_next(array: NDArray[Any]) -> NDArray[Any]:
-            return _items(np.stack([array, np.roll(array, -1, axis=1)], axis=2))
-
+        With `meters`, the last test function there has a row for each dual face, from this on.
+        """
+        mesh, (count, sides) = self._mesh, self._subcells.shape
+        subcell, facet = np.divmod(mesh.links[mesh.duals(self._subcells)], mesh.dim)
+        shift = sides * np.arange(count) - self._subcells[:, 0]
+        pairs, duals = _items(subcell + shift[:, None, None]), subcell.shape[1]
+        x, rows, columns = (
+            _items(array)[pairs] for array in (self._x, *(places or (self.rows, self.columns)))
+        )
+        if meters is not None:
+            rows[:, 0, -1], rows[:, 1, -1] = np.tile(meters + np.arange(duals), count), -1
         [(_, address)] = form.kernels(IntegralType.interior_facet)
-        shape = self._flipped.shape
-        w = [with_next(coefficients[name].reshape(*shape, -1)) for name in form.coefficients]
-        facets = np.abs(with_next(self._flipped).astype(int) + np.array([1, -2]))
-        x, rows, columns = map(with_next, (self._x, self.rows, self._columns))
-        self._tabulate((address,), facets, w, x, rows, columns, self._block_of.ravel())
+        w = [coefficients[name][pairs] for name in form.coefficients]
+        self._tabulate([address], facet + 1, w, Items(x, rows, columns, pairs[:, 0] // sides))
 
     def eliminate(self, pivots: int, first_kept: int, symmetric: bool = False) -> Floats:
         return self._kernels.eliminate(self.values, pivots, first_kept, symmetric)
 
     def _tabulate(
-        self,
-        addresses: tuple[int, ...],
-        facets: Ints,
-        coefficients: list[Floats],
-        x: Floats,
-        rows: Ints,
-        columns: Ints,
-        block_of: Ints,
+        self, addresses: Sequence[int], facets: Ints, coefficients: list[Floats], items: Items
     ) -> None:
-        w = np.concatenate([c.reshape(len(x), -1) for c in coefficients], axis=1, dtype=float)
-        self._kernels.tabulate(addresses, facets, w, Items(x, rows, columns, block_of), self.values)
+        w = np.concatenate([c.reshape(len(items.x), -1) for c in coefficients], axis=1, dtype=float)
+        self._kernels.tabulate(addresses, facets, w, items, self.values)
 
 
 def _items(array: NDArray[Any]) -> NDArray[Any]:

@@ -12,7 +12,7 @@ from brinkflow.meshes.parallel import offset
 
 
 class FaceSystem:
-    """Numbers blocks of k + 1 unknowns: one block for each live field of each face.
+    """Numbers blocks of `modes` unknowns: one block for each live field of each face.
 
     Arrays of values have shape (faces held, fields, modes). Methods are collective.
 

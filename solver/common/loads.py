@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms.compiler import compile_form
+from brinkflow.forms.elements import Elements
 from brinkflow.forms.loads import LOADED
 from brinkflow.forms.symbols import NamedForm
 from brinkflow.meshes.split import SplitMesh
@@ -15,15 +16,17 @@ from brinkflow.meshes.split import SplitMesh
 class Load:
     """One of the forms of `forms.loads` on a mesh. Making it is collective; using it is not."""
 
-    def __init__(self, mesh: SplitMesh, write: Callable[[int], NamedForm], degree: int) -> None:
+    def __init__(
+        self, mesh: SplitMesh, write: Callable[[Elements], NamedForm], e: Elements
+    ) -> None:
         self._mesh = mesh.dolfinx
-        self._form = compile_form(mesh.comm, write, degree).for_dolfinx
+        self._form = compile_form(mesh.comm, write, e).for_dolfinx
         [test], [self._symbol] = self._form.ufl_form.arguments(), self._form.ufl_form.coefficients()
         self._space = fem.functionspace(self._mesh, test.ufl_element())
         self._density = fem.Function(fem.functionspace(self._mesh, self._symbol.ufl_element()))
 
     def __call__(self, subcells: Ints, density: Floats) -> Floats:
-        """Each subcell's vector, (n, terms), for a density (n, p) or (n, p, 2)."""
+        """Each subcell's vector, (n, terms), for a density (n, p) or (n, p, dim)."""
         dofmap = self._density.function_space.dofmap
         values = self._density.x.array.reshape(-1, dofmap.bs)
         values[dofmap.list[subcells]] = density.reshape(*density.shape[:2], dofmap.bs)

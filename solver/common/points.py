@@ -1,11 +1,14 @@
-"""Wells and probes, found in the mesh."""
+"""Probes, wells and their screens, found in the mesh."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.problem import Point
-from brinkflow.forms import elements
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes import topology
 from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 
@@ -15,24 +18,58 @@ class Site:
     """The subcells of this rank that touch a point.
 
     Attributes:
-        weights: Shape (subcells, terms). With a field's rows, they give this rank's share of
-            the mean at the point, over all the subcells that touch it.
-        area: That of the subcells on all ranks.
+        weights: Shape (subcells, terms). With a field's rows, they give this rank's share of the
+            mean at the point, over all the subcells that touch it.
     """
 
     subcells: Ints
     weights: Floats
-    volume: float
 
 
-def find_site(mesh: SplitMesh, degree: int, point: Point, key: str) -> Site:
+def find_site(mesh: SplitMesh, elements: Elements, point: Point, key: str) -> Site:
     """Collective."""
-    subcells, reference = mesh.locate(point)
-    count, volume = reduce(mesh.comm, [len(subcells), mesh.volume[subcells].sum()])
-    if not count:
-        raise InputError(
-            f"the point {position(point)} is outside the mesh, which reaches from "
-            f"{position(mesh.box[0])} to {position(mesh.box[1])}, or in a hole. Move it inside.",
-            key,
-        )
-    return Site(subcells, elements.scalar_basis(degree, reference) / count, volume)
+    subcells, _, _ = _passed(mesh, np.array([point, point]))
+    if not (count := reduce(mesh.comm, len(subcells))):
+        raise _outside(mesh, point, key)
+    reference = topology.barycentric(mesh.x[subcells], np.array([point]))[0][:, 1:]
+    return Site(subcells, elements.basis(reference) / count)
+
+
+def spread(mesh: SplitMesh, at: tuple[Point, ...], key: str) -> tuple[Ints, Floats]:
+    """This rank's subcells on a point or a line, and a density on them whose integral is 1.
+
+    Each piece of a line gives its share to all subcells that touch it, as a point does. Collective.
+    """
+    ends = np.array([at[0], at[-1]])
+    subcells, low, high = _passed(mesh, ends)
+    cuts = np.unique(np.concatenate([[0, 1], *mesh.comm.allgather(np.r_[low, high])]))
+    middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+    touches = (low[:, None] <= middles) & (middles <= high[:, None])
+    volumes = reduce(mesh.comm, mesh.volume[subcells] @ touches)
+    if not volumes.all():
+        raise _outside(mesh, ends[0] + middles[volumes.argmin()] * (ends[1] - ends[0]), key)
+    return subcells, touches @ (lengths / volumes)
+
+
+def _passed(mesh: SplitMesh, ends: Floats) -> tuple[Ints, Floats, Floats]:
+    """The subcells that touch a line, and from which to which share of its length they do."""
+    near = mesh.everywhere
+    for axis, (a, b) in enumerate(ends.T):
+        distance = abs(mesh.x[near, 0, axis] - (a + b) / 2) - abs(b - a) / 2
+        near = near[distance <= 1.01 * mesh.reach[near]]
+    start, gradients = topology.barycentric(mesh.x[near], ends[:1])
+    rounding = 8 * np.spacing(abs(mesh.box).max())
+    room = start + 1e-7 + rounding * abs(gradients).sum(axis=2)
+    rise = gradients @ (ends[1] - ends[0])
+    limit = np.divide(-room, rise, out=np.where(room < 0, np.inf, 0), where=rise != 0)
+    low = np.where(rise >= 0, limit, 0).max(axis=1, initial=0)
+    high = np.where(rise < 0, limit, 1).min(axis=1, initial=1)
+    return near[low < high], low[low < high], high[low < high]
+
+
+def _outside(mesh: SplitMesh, point: Point | Floats, key: str) -> InputError:
+    return InputError(
+        f"the point {position(point)} is outside the mesh, which reaches from "
+        f"{position(mesh.box[0])} to {position(mesh.box[1])}, or in a hole. Move it inside.",
+        key,
+    )

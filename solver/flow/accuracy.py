@@ -7,11 +7,12 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.options import FLOW, prefixed
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
-from brinkflow.solver.flow.data import mobility, somewhere_in
+from brinkflow.solver.flow.data import mobility
 from brinkflow.solver.flow.system import FlowSystem
 from brinkflow.solver.flow.thin_cells import LONGEST
 
@@ -54,11 +55,11 @@ class Yardstick:
         """Those of mass and of momentum, from the cells' uncondensed residuals."""
         system, mesh = self._system, self._system.mesh
         on_faces = system.excess(
-            assembled(mesh, system.degree, system.groups, lambda g: g.residual[:, g.face_rows])
+            assembled(mesh, system.elements, system.groups, lambda g: g.residual[:, g.face_rows])
         )
-        length = np.empty(mesh.faces.count)
-        length[mesh.faces.of_subcell] = mesh.area
-        traction = _most(on_faces[:, 1:].reshape(len(length), 2 * (system.degree + 1))) / length
+        area = np.empty(mesh.faces.count)
+        area[mesh.faces.of_subcell] = mesh.area
+        traction = abs(on_faces[:, 1:]).max(axis=(1, 2)) / area
         mass = [self._share(_most(on_faces[:, PRESSURE]), system.conductance)]
         momentum = [self._share(traction * system.conductance, system.conductance)]
         for cells in system.groups:
@@ -121,23 +122,23 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
         )
 
 
-def likely_cause(sampler: Sampler) -> str:
+def likely_cause(problem: Problem, sampler: Sampler) -> str:
     """Why a flow solve may have failed, and the cure. Collective."""
-    mesh, problem = sampler.mesh, sampler.problem
+    mesh = sampler.mesh
     if prefixed(problem.petsc, FLOW):
         return "The likely cause is in [solver.petsc]. Try without those options."
     aspect = mesh.aspects()[mesh.cell]
     for cells, limit, kind in (
-        (sampler.brinkman, LONGEST, "Brinkman"),
-        (~sampler.brinkman, 1e5, "Darcy"),
+        (mesh.brinkman, LONGEST, "Brinkman"),
+        (~mesh.brinkman, 1e5, "Darcy"),
     ):
         if (most := largest(mesh.comm, aspect[cells])) > limit:
             return (
                 f"The likely cause is a {kind} cell {most:,.0f} times longer than wide, at "
-                f"{somewhere_in(mesh, cells & (aspect == most))}. Keep such cells within "
+                f"{mesh.somewhere_in(cells & (aspect == most))}. Keep such cells within "
                 f"{limit:,.0f}:1, by dividing them along their length."
             )
-    ground = np.flatnonzero(~sampler.brinkman)
+    ground = np.flatnonzero(~mesh.brinkman)
     conductivity = mobility(sampler, ground, 1.0)
     if (span := largest(mesh.comm, conductivity) * largest(mesh.comm, 1 / conductivity)) > 1e12:
         return (

@@ -8,13 +8,13 @@ count as equal to it.
 """
 
 import numpy as np
-from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.forms import elements
-from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler, inverse, times
+from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import simplex
+from brinkflow.meshes.parallel import collective, most_in_each, reduce
+from brinkflow.solver.common import tensors
+from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import boundary_values, mobility
 
 #: Numbers that agree to this share of the terms that made them are the same.
@@ -22,26 +22,12 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 
 def force_density(sampler: Sampler, subcells: Ints, points: Floats) -> Floats:
-    """`force` as a pressure gradient, which in Darcy cells is K^-1 force; (subcells, p, 2)."""
-    force, darcy = sampler.inside("force", subcells, points), ~sampler.brinkman[subcells]
+    """`force` as a pressure gradient, which in Darcy cells is K^-1 force; (subcells, p, dim)."""
+    force, darcy = sampler.inside("force", subcells, points), ~sampler.mesh.brinkman[subcells]
     if darcy.any():
         conductivity = sampler.inside("conductivity", subcells[darcy], points)
-        force[darcy] = times(inverse(conductivity), force[darcy])
+        force[darcy] = tensors.times(tensors.inverse(conductivity), force[darcy])
     return force
-
-
-def most_in_each(comm: MPI.Intracomm, group: Ints, values: Floats, count: int) -> Floats:
-    """The greatest value in each of `count` groups; -inf in an empty one. Collective."""
-    most = np.full(count, -np.inf)
-    np.maximum.at(most, group, values)
-    return reduce(comm, most, MPI.MAX)
-
-
-def first_in_each(mesh: SplitMesh, group: Ints, chosen: Flags, count: int) -> Ints:
-    """One chosen subcell from each group, the same on any number of ranks. Collective."""
-    order = -mesh.slot.astype(float)
-    first = most_in_each(mesh.comm, group[chosen], order[chosen], count)
-    return np.flatnonzero(chosen)[order[chosen] == first[group[chosen]]]
 
 
 class Bodies:
@@ -53,19 +39,15 @@ class Bodies:
             The face's unknowns there are relative to the pool's. Shape (subcells, modes).
     """
 
-    def __init__(self, sampler: Sampler) -> None:
-        self._sampler, mesh = sampler, sampler.mesh
+    def __init__(self, problem: Problem, sampler: Sampler) -> None:
+        self._problem, self._sampler, mesh = problem, sampler, sampler.mesh
         pools, self._count = mesh.extent.pools, mesh.extent.pools + mesh.extent.pieces
-        pool, ground = mesh.primal.pool[mesh.cell], pools + mesh.primal.piece[mesh.cell]
+        pool, ground = mesh.pool, pools + mesh.piece
         self._body = np.where(pool >= 0, pool, ground)
         self._origin = mesh.box.mean(axis=0)
         self._force = self._constant_forces()
-        self._weight = self._force + (sampler.problem.weight or 0.0)
-        along, weights = elements.face_rule(FINE_DEGREE)
-        self._along, self._moments = (
-            along,
-            (elements.face_legendre(sampler.degree, along) * weights).T,
-        )
+        self._weight = self._force + (problem.weight or 0.0)
+        self._points, self._moments = sampler.elements.face_moments(sampler.elements.fine_degree)
         # A coordinate is known to the last digit of itself, or of the mesh's size.
         reach = abs(mesh.box).max(axis=0) + np.ptp(mesh.box, axis=0).max()
         self._hydrostatic = (abs(self._force) + abs(self._weight)) @ reach
@@ -96,33 +78,33 @@ class Bodies:
         """In the scalar basis; shape (subcells, terms)."""
         corners = self._sampler.mesh.x - self._origin
         rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
-        degree = self._sampler.degree
-        return rise @ elements.linear_to_scalar(degree) + np.outer(
-            self._level[self._body], elements.scalar_one(degree)
-        )
+        elements = self._sampler.elements
+        return rise @ elements.from_corners + np.outer(self._level[self._body], elements.one)
 
     def _constant_forces(self) -> Floats:
-        """Each body's force density where it is most mobile; shape (bodies, 2)."""
+        """Each body's force density where it is most mobile; shape (bodies, dim)."""
         sampler, mesh = self._sampler, self._sampler.mesh
-        forces = np.zeros((self._count, 2))
-        if not sampler.problem.has("force"):
+        forces = np.zeros((self._count, mesh.dim))
+        if not self._problem.has("force"):
             return forces
         with collective(mesh.comm):
-            ease = mobility(sampler, sampler.everywhere, mesh.volume)
+            ease = mobility(sampler, mesh.everywhere, mesh.volume)
         easiest = ease == most_in_each(mesh.comm, self._body, ease, self._count)[self._body]
-        first = first_in_each(mesh, self._body, easiest, self._count)
+        first = mesh.first_in_each(self._body, easiest, self._count)
         with collective(mesh.comm):
-            forces[self._body[first]] = force_density(sampler, first, CENTROID)[:, 0]
+            forces[self._body[first]] = force_density(sampler, first, simplex.centroid(mesh.dim))[
+                :, 0
+            ]
         return reduce(mesh.comm, forces)
 
     def _boundary_pressures(self) -> Floats:
         """Also gives each body the level of its first pressure boundary."""
         sampler, mesh = self._sampler, self._sampler.mesh
-        given = np.zeros((mesh.count, sampler.degree + 1))
-        for quantities, subcells in boundary_values(sampler, "pressure"):
+        given = np.zeros((mesh.count, sampler.elements.modes))
+        for quantities, subcells in boundary_values(self._problem, mesh, "pressure"):
             body = self._body[subcells]
             with collective(mesh.comm):
-                values = sampler.on_face(quantities, subcells, self._along)[..., 0]
+                values = sampler.on_face(quantities, subcells, self._points)[..., 0]
             values -= self._rise(subcells, self._weight[body])
             high, low = (
                 sign * most_in_each(mesh.comm, body, (sign * values).max(axis=1), self._count)
@@ -149,10 +131,10 @@ class Bodies:
         return offset
 
     def _rise(self, subcells: Ints, weight: Floats) -> Floats:
-        """weight·(x - origin) along the primal faces; shape (subcells, p)."""
+        """weight·(x - origin) on the primal faces; shape (subcells, p)."""
         ends = self._sampler.mesh.x[subcells, 1:] - self._origin
-        a, b = np.einsum("nvc,nc->vn", ends, weight)[..., None]
-        return a + (b - a) * self._along
+        rise = np.einsum("nvc,nc->nv", ends, weight)
+        return rise[:, :1] + (rise[:, 1:] - rise[:, :1]) @ self._points.T
 
     def _face_moments(self, values: Floats) -> Floats:
         """Those of a constant are itself, and exact zeros."""

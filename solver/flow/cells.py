@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.forms import elements, spaces
+from brinkflow.forms import spaces
 from brinkflow.forms.compiler import CompiledForm
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.kernels import Kernels
 
-#: A face has the moments of p; and of û_n and û_t, if a Brinkman cell touches it.
-PRESSURE, NORMAL, TANGENTIAL = range(3)
+#: A face has the moments of p; and of û_n and of each û_t, if a Brinkman cell touches it.
+PRESSURE, NORMAL, TANGENTIAL = 0, 1, slice(2, None)
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Equations:
         coefficients: Those of both forms, on given subcells.
         force, source: (f, v) and -(f, q).
         offset: What a cell adds to the pressures on its faces.
-        axes: For thin Brinkman cells, the direction of x in their forms: along their length.
+        axes: For thin Brinkman cells, the axes of their forms; shape (cells, dim, dim).
         slips: For those, the forms that steady them, on the primal and on the dual faces.
     """
 
@@ -47,7 +48,7 @@ def exact_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
 
 
 class FaceValues:
-    """The face unknowns as `high + low`, each of shape (faces, 3, modes).
+    """The face unknowns as `high + low`, each of shape (faces, fields, modes).
 
     Water in a pool is driven by differences far below the last digit of its pressure.
     """
@@ -73,26 +74,33 @@ class FlowCells:
 
     Attributes:
         subcells: Shape (cells, sides).
-        unknowns: The places of the face unknowns in a flattened array of shape (faces, 3, modes).
+        unknowns: The face unknowns' places in a flattened array of shape (faces, fields, modes).
         fields: The inner unknowns; shape (cells, inner unknowns).
         residual: Of the uncondensed equations; shape (cells, all unknowns).
         stress_rows, velocity_rows, pressure_rows, face_rows: The parts of those two.
     """
 
     def __init__(
-        self, mesh: SplitMesh, degree: int, subcells: Ints, brinkman: bool, equations: Equations
+        self,
+        mesh: SplitMesh,
+        elements: Elements,
+        subcells: Ints,
+        brinkman: bool,
+        equations: Equations,
     ) -> None:
-        self.mesh, self.degree, self.subcells = mesh, degree, subcells
+        self.mesh, self.elements, self.subcells = mesh, elements, subcells
         self.brinkman, self._equations = brinkman, equations
-        sides, terms, modes = subcells.shape[1], elements.terms(degree), degree + 1
-        self._stress = spaces.dual_continuous(sides, degree, 4 * terms)
-        self._velocity = spaces.dual_continuous(sides, degree, 2 * terms)
-        parts = [self._velocity, spaces.primal_continuous(sides, degree)]
+        sides, modes, fields = subcells.shape[1], elements.modes, mesh.dim + 1
+        self._stress, self._velocity = (
+            spaces.stresses(sides, elements),
+            spaces.fluxes(sides, elements),
+        )
+        parts = [self._velocity, spaces.scalars(sides, elements)]
         if brinkman:
-            parts = [self._stress, *parts, *[spaces.traces(sides, degree)] * 2]
+            parts = [self._stress, *parts, *[spaces.traces(sides, elements)] * mesh.dim]
         self._numbering = spaces.stacked(*parts)
-        faces = mesh.faces.of_subcell[subcells]
-        blocks = 3 * faces[:, None, :] + np.arange(3 if brinkman else 1, dtype=np.int32)[:, None]
+        faces, own = mesh.faces.of_subcell[subcells], fields if brinkman else 1
+        blocks = fields * faces[:, None, :] + np.arange(own, dtype=np.int32)[:, None]
         self.unknowns = (modes * blocks[..., None] + np.arange(modes, dtype=np.int32)).reshape(
             len(faces), -1
         )
@@ -109,12 +117,12 @@ class FlowCells:
 
     def evaluate(self, values: FaceValues) -> None:
         """Set `residual`, from the fields and these face values alone."""
-        equations, terms = self._equations, elements.terms(self.degree)
+        equations, dim, terms = self._equations, self.mesh.dim, self.elements.terms
         high, low = self._face_values(values)
         on_faces = _less_level(high, self.means) + _less_level(low, self.means)
         no_place = np.zeros((len(high), 1))
-        first = 4 * terms * self.brinkman
-        one_column = spaces.Numbering(np.zeros((self.subcells.shape[1], 2, 1), np.int32), 1)
+        first = dim**2 * terms * self.brinkman
+        one_column = spaces.unshared(np.zeros((self.subcells.shape[1], 1), int), 1)
         for batch in batches(len(self.subcells), 16 * self._numbering.size):
             subcells = self.subcells[batch]
             blocks = self._blocks(subcells, self._numbering, one_column)
@@ -131,7 +139,7 @@ class FlowCells:
                 residual -= (self._slips(subcells) @ solution[:, :-1, None])[..., 0]
             for load, start in (
                 (equations.force, first),
-                (equations.source, first + 2 * terms),
+                (equations.source, first + dim * terms),
             ):
                 if load is not None:
                     rows = blocks.rows[:, :, start : start + load.shape[1]]
@@ -170,7 +178,7 @@ class FlowCells:
         return self._state[:, self.face_rows]
 
     def advance(self, increment: Floats) -> None:
-        """Follow an increment of the face values, of shape (faces, 3, modes)."""
+        """Follow an increment of the face values, of shape (faces, fields, modes)."""
         local = _less_level(increment.ravel()[self.unknowns], self.means)
         self._state -= (self._response @ local[..., None])[..., 0]
 
@@ -180,11 +188,11 @@ class FlowCells:
         return self._state[:, : self._inner]
 
     def velocity(self) -> Floats:
-        """Shape (cells, sides, dimension of H_h)."""
+        """Shape (cells, sides, degrees of freedom)."""
         return self._rows(self._velocity, self.velocity_rows)
 
     def stress(self) -> Floats:
-        """Shape (cells, sides, dimension of W_h^B)."""
+        """Shape (cells, sides, degrees of freedom)."""
         return self._rows(self._stress, self.stress_rows)
 
     def pressure(self, values: FaceValues) -> Floats:
@@ -200,15 +208,17 @@ class FlowCells:
     ) -> Blocks:
         blocks = Blocks(self._equations.kernels, self.mesh, subcells, rows, columns, spare)
         if self._equations.axes is not None:
-            blocks.turn(self._equations.axes[subcells])
+            blocks.turn(self._equations.axes[self.mesh.cell[subcells[:, 0]]])
         return blocks
 
     def _slips(self, subcells: Ints) -> Floats:
         """The matrices of the terms that steady thin cells; shape (cells, unknowns, unknowns)."""
-        equations, terms = self._equations, elements.terms(self.degree)
+        equations, dim, terms = self._equations, self.mesh.dim, self.elements.terms
         assert equations.slips is not None
-        u_and_ut = np.r_[4 * terms : 6 * terms, 8 * terms : 9 * terms]
-        numbering = spaces.Numbering(self._numbering.table[..., u_and_ut], self._numbering.size)
+        _, u, _, ut = np.split(
+            np.arange(len(self._numbering.facet)), np.cumsum([dim**2, dim, 2]) * terms
+        )
+        numbering = self._numbering.only(np.r_[u, ut])
         blocks = self._blocks(subcells, numbering, numbering)
         coefficients = equations.coefficients(subcells.ravel())
         blocks.add(equations.slips[0], coefficients)
@@ -235,21 +245,24 @@ def _less_level(local: Floats, means: slice) -> Floats:
 
 
 def group_cells(
-    mesh: SplitMesh, degree: int, equations: list[tuple[Flags, bool, Equations]]
+    mesh: SplitMesh, elements: Elements, equations: list[tuple[Flags, bool, Equations]]
 ) -> Iterator[FlowCells]:
     """This rank's cells in groups. With each set of equations come flags for the cells that obey
     it, and whether it is Brinkman's."""
     for sides, cells in mesh.shapes():
         for flags, brinkman, model in equations:
             if len(chosen := cells[flags[cells]]):
-                yield FlowCells(mesh, degree, mesh.subcells(chosen, sides), brinkman, model)
+                yield FlowCells(mesh, elements, mesh.subcells(chosen, sides), brinkman, model)
 
 
 def assembled(
-    mesh: SplitMesh, degree: int, groups: list[FlowCells], part: Callable[[FlowCells], Floats]
+    mesh: SplitMesh,
+    elements: Elements,
+    groups: list[FlowCells],
+    part: Callable[[FlowCells], Floats],
 ) -> Floats:
-    """Sums over the cells of each face, of shape (faces, 3, modes). Collective."""
-    total = np.zeros((mesh.faces.count, 3, degree + 1))
+    """Sums over the cells of each face, of shape (faces, fields, modes). Collective."""
+    total = np.zeros((mesh.faces.count, mesh.dim + 1, elements.modes))
     for cells in groups:
         sums = np.bincount(cells.unknowns.ravel(), part(cells).ravel(), total.size)
         total += sums.reshape(total.shape)

@@ -12,10 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.flow.bodies import first_in_each
 from brinkflow.solver.flow.cells import PRESSURE, FlowCells, assembled
 
 #: Below this ratio of a pool's conductance to its bed's, refinement alone finds the level.
@@ -23,7 +23,7 @@ _CONTRAST = 1e6
 
 
 class ClosedPools:
-    """Collective. Arrays on faces have shape (faces, 3, modes).
+    """Collective. Arrays on faces have shape (faces, fields, modes).
 
     Attributes:
         count: The number of pools that need this.
@@ -32,15 +32,17 @@ class ClosedPools:
         conductance: That of each one's bed.
     """
 
-    def __init__(self, mesh: SplitMesh, degree: int, groups: list[FlowCells], fixed: Flags) -> None:
+    def __init__(
+        self, mesh: SplitMesh, elements: Elements, groups: list[FlowCells], fixed: Flags
+    ) -> None:
         self._mesh = mesh
-        pool = mesh.primal.pool[mesh.cell]
+        pool = mesh.pool
         self._pool = np.full(mesh.faces.count, -1)
         np.maximum.at(self._pool, mesh.faces.of_subcell, pool)
         mesh.faces.combine(self._pool, np.maximum)
         self.count = mesh.extent.pools
         water, bed = (
-            self.sums(assembled(mesh, degree, kind, lambda cells: abs(cells.diagonals)))
+            self.sums(assembled(mesh, elements, kind, lambda cells: abs(cells.diagonals)))
             for kind in ([g for g in groups if g.brinkman == wet] for wet in (True, False))
         )
         tight = (self.sums(1.0 * fixed) == 0) & (water > _CONTRAST * bed)
@@ -48,7 +50,7 @@ class ClosedPools:
         self.count, self._pool, self._inside = int(tight.sum()), number[self._pool], number[pool]
         self.conductance = bed[tight]
 
-        first = first_in_each(mesh, self._inside, self._inside >= 0, self.count)
+        first = mesh.first_in_each(self._inside, self._inside >= 0, self.count)
         self.anchors = np.zeros_like(fixed)
         self.anchors[mesh.faces.of_subcell[first], PRESSURE, 0] = True
         mesh.faces.combine(self.anchors, np.logical_or)

@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.forms import elements, flow, loads
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import flow, loads, simplex
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import collective, largest
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import tensors
 from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.sampling import Sampler, inverse
+from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import thin_cells
-from brinkflow.solver.flow.bodies import Bodies, first_in_each
+from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations
-from brinkflow.solver.flow.data import Condition, FlowData, per_piece
+from brinkflow.solver.flow.data import Condition, FlowData
 from brinkflow.solver.flow.interfaces import Interfaces
 
 
 @dataclass(frozen=True)
 class FaceConditions:
-    """Per rank. The first three have shape (faces, 3, modes).
+    """Per rank. The first three have shape (faces, fields, modes).
 
     Attributes:
         fixed, values: Which face unknowns are fixed, and to what.
@@ -38,10 +41,10 @@ class FaceConditions:
 
 
 def cell_equations(
-    sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
+    problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
 ) -> list[tuple[Flags, bool, Equations]]:
     """Those in use, as `group_cells` takes them. Collective."""
-    problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
+    mesh, elements = sampler.mesh, sampler.elements
 
     def brinkman(subcells: Ints) -> dict[str, Floats]:
         return {
@@ -52,26 +55,26 @@ def cell_equations(
         }
 
     def darcy(subcells: Ints) -> dict[str, Floats]:
-        return {"resistance": inverse(sampler.material("conductivity", subcells))}
+        return {"resistance": tensors.inverse(sampler.material("conductivity", subcells))}
 
     # Test functions lie in P^k, so a load's projection onto P^k stands for it exactly.
-    legendre = elements.cell_legendre(degree, elements.material_rule(degree)[0])
+    legendre = simplex.legendre(elements.degree, elements.material_rule[0])
     force = source = None
     if problem.has("force"):
         with collective(mesh.comm):
             rule_degree = sampler.rule_degree("force", "conductivity")
-            projected = sampler.project(bodies.remaining_force, sampler.everywhere, rule_degree)
-        force = Load(mesh, loads.force, degree)(sampler.everywhere, legendre.T @ projected)
+            projected = sampler.project(bodies.remaining_force, mesh.everywhere, rule_degree)
+        force = Load(mesh, loads.force, elements)(mesh.everywhere, legendre.T @ projected)
     if problem.has("source") or problem.wells:
         density = data.source @ legendre + data.well_density()[:, None]
-        source = Load(mesh, loads.source, degree)(sampler.everywhere, -density)
+        source = Load(mesh, loads.source, elements)(mesh.everywhere, -density)
 
     kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
     thin = wet & (mesh.aspects() > thin_cells.THIN)
 
     def compiled(*writers: Any) -> Any:
-        return tuple(compile_form(mesh.comm, write, degree) for write in writers)
+        return tuple(compile_form(mesh.comm, write, elements) for write in writers)
 
     if largest(mesh.comm, ~wet):
         matrix, action = compiled(flow.darcy, flow.darcy_action)
@@ -82,43 +85,42 @@ def cell_equations(
         water = Equations(kernels, matrix, action, brinkman, force, source)
         equations.append((wet & ~thin, True, water))
         if largest(mesh.comm, thin):
-            equations.append((thin, True, thin_cells.steadied(water, mesh, degree)))
+            equations.append((thin, True, thin_cells.steadied(water, mesh, elements)))
     return equations
 
 
 def face_conditions(
-    sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
+    problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
 ) -> FaceConditions:
     """Collective."""
-    mesh, modes, outer = sampler.mesh, sampler.degree + 1, data.outer
+    mesh, modes, outer = sampler.mesh, sampler.elements.modes, sampler.mesh.outer
     face, condition = mesh.faces.of_subcell[outer], data.condition[outer]
-    values, load = np.zeros((2, mesh.faces.count, 3, modes))
+    values, load = np.zeros((2, mesh.faces.count, mesh.dim + 1, modes))
     fixed = np.zeros(values.shape, bool)
 
     fixed[face[condition == Condition.PRESSURE], PRESSURE] = True
     values[face, PRESSURE] = bodies.given[outer]
     load[face, PRESSURE] = data.normal[:, :modes] * mesh.area[outer, None]
 
-    sticks = (condition == Condition.VELOCITY) & sampler.brinkman[outer]
-    slides = (condition == Condition.NORMAL_VELOCITY) & sampler.brinkman[outer]
+    sticks = (condition == Condition.VELOCITY) & mesh.brinkman[outer]
+    slides = (condition == Condition.NORMAL_VELOCITY) & mesh.brinkman[outer]
     fixed[face[sticks], TANGENTIAL] = True
-    fixed[face[sticks | (slides & sampler.problem.consistent)], NORMAL] = True
+    fixed[face[sticks | (slides & problem.consistent)], NORMAL] = True
     values[face, TANGENTIAL] = data.tangential
-    values[face, NORMAL] = data.normal[:, :modes] * (1.0 - 2 * mesh.flipped[outer, None])
+    values[face, NORMAL] = data.normal[:, :modes] * mesh.orientation[outer, None]
     fixed[mesh.faces.of_subcell[interfaces.tied], NORMAL] = True
 
     if data.floating.any():
-        piece = mesh.primal.piece[mesh.cell]
-        candidates = data.floating[piece] & in_open_water_if_any(sampler)
-        pinned = first_in_each(mesh, piece, candidates, mesh.extent.pieces)
+        piece = mesh.piece
+        candidates = data.floating[piece] & in_open_water_if_any(mesh)
+        pinned = mesh.first_in_each(piece, candidates, mesh.extent.pieces)
         fixed[mesh.faces.of_subcell[pinned], PRESSURE, 0] = True
     mesh.faces.combine(fixed, np.logical_or)
     source = (data.source[:, 0] + data.well_density()) * mesh.volume
     return FaceConditions(fixed, values * fixed, load, source, data.floating)
 
 
-def in_open_water_if_any(sampler: Sampler) -> Flags:
+def in_open_water_if_any(mesh: SplitMesh) -> Flags:
     """The Brinkman subcells, and all those of a piece that has none. Collective."""
-    mesh = sampler.mesh
-    has_brinkman = per_piece(mesh, sampler.everywhere, 1.0 * sampler.brinkman) > 0
-    return sampler.brinkman == has_brinkman[mesh.primal.piece[mesh.cell]]
+    has_brinkman = mesh.per_piece(mesh.everywhere, 1.0 * mesh.brinkman) > 0
+    return mesh.brinkman == has_brinkman[mesh.piece]

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.problem import ByRegion
-from brinkflow.forms import elements
-from brinkflow.forms.transport import EXTRA_DEGREES
+from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.problem import ByRegion, Problem, WellData
+from brinkflow.forms.transport import finer
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.points import Site, find_site
-from brinkflow.solver.common.sampling import CENTROID, FINE_DEGREE, Sampler, inverse
+from brinkflow.solver.common import tensors
+from brinkflow.solver.common.points import spread
+from brinkflow.solver.common.sampling import Sampler
 
 
 class Condition(IntEnum):
@@ -26,120 +25,117 @@ class Condition(IntEnum):
 
 @dataclass
 class FlowData:
-    """This rank's data. Moments on faces are against Legendre polynomials, from a to b.
+    """This rank's data. Moments on faces are against Legendre polynomials.
 
     Attributes:
         condition: For each subcell's primal face.
-        outer: The subcells on outer faces. The next two arrays have a row for each.
-        normal: Moments of a prescribed outward velocity, up to degree k + EXTRA_DEGREES.
-        tangential: Those of a prescribed velocity along the face, up to degree k.
-        source: Legendre coefficients of the regions' source, shape (subcells, terms); zero
-            beyond P^(k-1) where it is projected.
-        wells: Each well's site, and its source on each of the site's subcells.
+        normal: For each outer subcell, the moments of a prescribed outward velocity, to the degree
+            of `transport.finer`.
+        tangential: Those along the tangents of `SplitMesh.frames`; (outer, dim - 1, modes).
+        source: Legendre coefficients of the regions' source, shape (subcells, terms); zero beyond
+            P^(k-1) where it is projected.
+        wells: Each well's subcells, and its source on each.
         floating: For each piece of the mesh, whether it lacks a pressure boundary.
     """
 
     condition: Ints
-    outer: Ints
     normal: Floats
     tangential: Floats
     source: Floats
-    wells: list[tuple[Site, Floats]]
+    wells: list[tuple[Ints, Floats]]
     floating: Flags
 
     def well_density(self) -> Floats:
         """The wells' source on each subcell."""
         density = np.zeros(len(self.condition))
-        for site, rate in self.wells:
-            density[site.subcells] += rate
+        for subcells, rate in self.wells:
+            density[subcells] += rate
         return density
 
 
-def boundary_values(sampler: Sampler, name: str) -> Iterator[tuple[ByRegion, Ints]]:
+def boundary_values(
+    problem: Problem, mesh: SplitMesh, name: str
+) -> Iterator[tuple[ByRegion, Ints]]:
     """For each boundary that has this key, its quantities and this rank's subcells on it."""
-    for index, boundary in enumerate(sampler.problem.boundaries):
+    for index, boundary in enumerate(problem.boundaries):
         if name in boundary.values:
-            yield boundary.values[name], np.flatnonzero(sampler.mesh.boundary == index)
+            yield boundary.values[name], np.flatnonzero(mesh.boundary == index)
 
 
-def per_piece(mesh: SplitMesh, subcells: Ints, values: Floats) -> Floats:
-    """Sums over each piece of the mesh, of values on these subcells. Collective."""
-    piece = mesh.primal.piece[mesh.cell[subcells]]
-    return reduce(mesh.comm, np.bincount(piece, values, mesh.extent.pieces))
+def mobility(
+    sampler: Sampler, subcells: Ints, volume: Floats | float, line: Floats | None = None
+) -> Floats:
+    """The mean conductivity at each centroid, in all directions or those across a `line`.
+
+    A Brinkman cell's is that of a patch of this volume.
+    """
+    dim, wet = sampler.mesh.dim, sampler.mesh.brinkman[subcells]
+    viscous = sampler.at_centroids("viscosity", subcells) / np.reshape(volume, (-1, 1)) ** (2 / dim)
+    resistance = sampler.at_centroids("drag", subcells) + viscous * tensors.identity(dim)
+    tensor = tensors.square(sampler.at_centroids("conductivity", subcells) + resistance)
+    if line is not None:
+        across = np.linalg.svd(line[None])[2][1:]
+        tensor = across @ tensor @ across.T
+    size = np.exp(np.linalg.slogdet(tensor)[1] / tensor.shape[-1])
+    return np.where(wet, 1 / size, size)
 
 
-def somewhere_in(mesh: SplitMesh, chosen: Flags) -> str:
-    """The centre of the first of some subcells, for a message. Collective."""
-    first = reduce(mesh.comm, mesh.slot[chosen].min(initial=2**62), MPI.MIN)
-    return position(reduce(mesh.comm, mesh.x[mesh.slot == first, 0].sum(axis=0)))
-
-
-def mobility(sampler: Sampler, subcells: Ints, volume: Floats | float) -> Floats:
-    """The conductivity at each centroid. A Brinkman cell's is that of a patch of this area."""
-    viscous = sampler.inside("viscosity", subcells, CENTROID)[:, 0, :1] / np.reshape(
-        volume, (-1, 1)
-    )
-    resistance = sampler.inside("drag", subcells, CENTROID)[:, 0] + viscous * [1, 0, 1]
-    tensor = sampler.inside("conductivity", subcells, CENTROID)[:, 0] + resistance
-    size = np.sqrt(tensor[:, 0]) * np.sqrt(1 / inverse(tensor)[:, 2])  # of the determinant
-    return np.where(sampler.brinkman[subcells], 1 / size, size)
-
-
-def flow_data(sampler: Sampler) -> FlowData:
+def flow_data(problem: Problem, sampler: Sampler) -> FlowData:
     """Collective. Refuses flows that cannot balance."""
-    problem, mesh = sampler.problem, sampler.mesh
-    wells = []
-    for well in problem.wells:
-        site = find_site(mesh, problem.degree, well.at, f"well.{well.name}.at")
-        with collective(mesh.comm):
-            draw = mobility(sampler, site.subcells, site.volume)
-        whole = reduce(mesh.comm, draw @ mesh.volume[site.subcells])
-        wells.append((site, well.rate * draw / whole))
+    mesh, fine = sampler.mesh, sampler.elements.fine_degree
+    wells = [_well_source(sampler, well) for well in problem.wells]
     with collective(mesh.comm):
-        data = _sampled(sampler, wells, FINE_DEGREE)
-    fixed = data.outer[data.condition[data.outer] == Condition.PRESSURE]
-    data.floating = per_piece(mesh, fixed, np.ones(len(fixed))) == 0
+        data = _sampled(problem, sampler, wells, fine)
+    fixed = np.flatnonzero(data.condition == Condition.PRESSURE)
+    data.floating = mesh.per_piece(fixed, np.ones(len(fixed))) == 0
     if data.floating.any():
         with collective(mesh.comm):
-            rough = _sampled(sampler, wells, FINE_DEGREE // 2)
+            rough = _sampled(problem, sampler, wells, fine // 2)
         _balance(mesh, data, rough)
     return data
 
 
-def _sampled(sampler: Sampler, wells: list[tuple[Site, Floats]], rule_degree: int) -> FlowData:
-    mesh, modes = sampler.mesh, sampler.degree + 1
-    outer = np.flatnonzero(mesh.boundary >= 0)
-    condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER)
-    along, weights = elements.face_rule(rule_degree)
-    moments = (elements.face_legendre(sampler.degree + EXTRA_DEGREES, along) * weights).T
-    normal, tangential = np.zeros((2, len(outer), len(along)))
-    for quantities, subcells in boundary_values(sampler, "velocity"):
+def _well_source(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
+    """A well draws by conductivity, and a screen by its length too. Collective."""
+    mesh, is_screen = sampler.mesh, len(well.at) > 1
+    subcells, density = spread(mesh, well.at, f"well.{well.name}.{'screen' if is_screen else 'at'}")
+    volume = mesh.volume[subcells]
+    patch = float(reduce(mesh.comm, volume.sum()))
+    with collective(mesh.comm):
+        line = np.subtract(well.at[1], well.at[0]) if is_screen else None
+        draw = density * mobility(sampler, subcells, patch, line)
+    return subcells, well.rate * draw / reduce(mesh.comm, draw @ volume)
+
+
+def _sampled(
+    problem: Problem, sampler: Sampler, wells: list[tuple[Ints, Floats]], rule_degree: int
+) -> FlowData:
+    mesh, elements = sampler.mesh, sampler.elements
+    condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER).astype(np.int8)
+    points, moments = finer(elements).face_moments(rule_degree)
+    given = np.zeros((len(mesh.outer), mesh.dim, len(points)))
+    for quantities, subcells in boundary_values(problem, mesh, "velocity"):
         if len(subcells):
-            rows, velocity = (
-                np.searchsorted(outer, subcells),
-                sampler.on_face(quantities, subcells, along),
-            )
-            tangent = (mesh.x[subcells, 2] - mesh.x[subcells, 1]) / mesh.area[subcells, None]
-            normal[rows] = np.einsum("npc,nc->np", velocity, mesh.normal[subcells])
-            tangential[rows] = np.einsum("npc,nc->np", velocity, tangent)
-    for quantities, subcells in boundary_values(sampler, "normal_velocity"):
+            frames, velocity = mesh.frames(subcells), sampler.on_face(quantities, subcells, points)
+            frames[:, 0] = mesh.normal[subcells]
+            given[np.searchsorted(mesh.outer, subcells)] = frames @ velocity.transpose(0, 2, 1)
+    for quantities, subcells in boundary_values(problem, mesh, "normal_velocity"):
         condition[subcells] = Condition.NORMAL_VELOCITY
-        rows = np.searchsorted(outer, subcells)
-        normal[rows] = sampler.on_face(quantities, subcells, along)[..., 0]
-    for _, subcells in boundary_values(sampler, "pressure"):
+        rows = np.searchsorted(mesh.outer, subcells)
+        given[rows, 0] = sampler.on_face(quantities, subcells, points)[..., 0]
+    for _, subcells in boundary_values(problem, mesh, "pressure"):
         condition[subcells] = Condition.PRESSURE
 
-    source: Floats = np.zeros((mesh.count, elements.terms(sampler.degree)))
-    if sampler.problem.has("source"):
+    source: Floats = np.zeros((mesh.count, elements.terms))
+    if problem.has("source"):
         source = sampler.project(
             lambda subcells, points: sampler.inside("source", subcells, points),
-            sampler.everywhere,
+            mesh.everywhere,
             min(rule_degree, sampler.rule_degree("source")),
         )[..., 0]
-        projected = ~sampler.brinkman | sampler.problem.consistent
-        source[projected, elements.terms(sampler.degree - 1) :] = 0
-    face_data = normal @ moments, tangential @ moments[:, :modes]
-    return FlowData(condition, outer, *face_data, source, wells, np.zeros(0, bool))
+        source[~mesh.brinkman | problem.consistent, elements.interior :] = 0
+    on_faces = given[:, 0] @ moments, given[:, 1:] @ moments[:, : elements.modes]
+    return FlowData(condition, *on_faces, source, wells, np.zeros(0, bool))
 
 
 def _balance(mesh: SplitMesh, data: FlowData, rough: FlowData) -> None:
@@ -147,36 +143,34 @@ def _balance(mesh: SplitMesh, data: FlowData, rough: FlowData) -> None:
 
     The misfit is shared in proportion to the flows, so walls stay shut. Wells keep their rates.
     """
-    subcells = np.r_[data.outer, np.arange(mesh.count)]
-    piece = mesh.primal.piece[mesh.cell]
+    subcells = np.r_[mesh.outer, np.arange(mesh.count)]
+    piece = mesh.piece
 
     def gains(data: FlowData) -> Floats:
-        return np.r_[-data.normal[:, 0] * mesh.area[data.outer], data.source[:, 0] * mesh.volume]
+        return np.r_[-data.normal[:, 0] * mesh.area[mesh.outer], data.source[:, 0] * mesh.volume]
 
-    gain, pumped = gains(data), np.r_[np.zeros(len(data.outer)), data.well_density() * mesh.volume]
-    misfit = per_piece(mesh, subcells, gain + pumped)
-    adjustable = per_piece(mesh, subcells, abs(gain))
-    gross = adjustable + per_piece(mesh, subcells, abs(pumped))
-    doubt = per_piece(mesh, subcells, abs(gain - gains(rough)))
+    gain, pumped = gains(data), np.r_[np.zeros(len(mesh.outer)), data.well_density() * mesh.volume]
+    misfit = mesh.per_piece(subcells, gain + pumped)
+    adjustable = mesh.per_piece(subcells, abs(gain))
+    gross = adjustable + mesh.per_piece(subcells, abs(pumped))
+    doubt = mesh.per_piece(subcells, abs(gain - gains(rough)))
     # A lid that moves along a slanted wall has a normal part, from rounding alone.
-    sliding = abs(data.tangential[:, 0]) * mesh.area[data.outer]
+    sliding = np.linalg.norm(data.tangential[..., 0], axis=1) * mesh.area[mesh.outer]
     allowed = 1e-6 * gross + np.minimum(10 * doubt, 0.05 * gross)
-    allowed += 1e-9 * per_piece(mesh, data.outer, sliding)
+    allowed += 1e-9 * mesh.per_piece(mesh.outer, sliding)
     unbalanced = data.floating & (abs(misfit) > allowed)
     if unbalanced.any():
         bad = unbalanced.argmax()
         raise InputError(
             f"the flows do not balance: {(gross[bad] + misfit[bad]) / 2:.8g} enters and "
             f"{(gross[bad] - misfit[bad]) / 2:.8g} leaves the piece of the mesh at "
-            f"{somewhere_in(mesh, piece == bad)}, by velocities, sources and wells. Balance them, "
+            f"{mesh.somewhere_in(piece == bad)}, by velocities, sources and wells. Balance them, "
             "or give one of its boundaries a `pressure`.",
             "boundary",
         )
     share = np.where(data.floating, misfit / np.where(adjustable > 0, adjustable, np.inf), 0)
-    data.normal[:, 0] += share[piece[data.outer]] * abs(data.normal[:, 0])
+    data.normal[:, 0] += share[piece[mesh.outer]] * abs(data.normal[:, 0])
     data.source[:, 0] -= share[piece] * abs(data.source[:, 0])
     # Where wells alone drive a piece, they take what their typed digits leave over.
     share = np.where(data.floating & (adjustable == 0), misfit / np.where(gross > 0, gross, 1), 0)
-    for index, (site, rate) in enumerate(data.wells):
-        if len(site.subcells):
-            data.wells[index] = (site, rate - share[piece[site.subcells[0]]] * abs(rate))
+    data.wells = [(these, rate - share[piece[these]] * abs(rate)) for these, rate in data.wells]

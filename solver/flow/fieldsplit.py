@@ -1,11 +1,11 @@
 """A block preconditioner for the flow, with multigrid inside and no factorisation.
 
-FGMRES is preconditioned by a block triangle. One GAMG cycle serves for the û block. The inverse
-of the pressure's Schur complement is the sum of one cycle on each of two matrices:
+FGMRES is preconditioned by a block triangle. One multigrid cycle serves for the û block. The
+inverse of the pressure's Schur complement is the sum of one cycle on each of two matrices:
 
 - "darcy": Darcy flow everywhere, with the resistance α + 10 ε / H² in Brinkman cells, H being the
   size of the mesh. This is right for the long waves of p, and where drag rules.
-- "viscous": the Darcy cells alone, plus area / ε in the Brinkman cells, which is right for Stokes
+- "viscous": the Darcy cells alone, plus volume / ε in the Brinkman cells, which is right for Stokes
   flow; plus the yielding of the interface to a pressure on it. Stokes flow yields 1 / (2εξ) to a
   wave of number ξ, and the ground Kξ. Only the waves near ξ = (2εK)^(-1/2), where the two are
   equal, need the term, so a constant of the order of sqrt(K / ε) stands for it and stays sparse.
@@ -21,20 +21,15 @@ from petsc4py import PETSc
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import multigrid, tensors
 from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.sampling import CENTROID, Sampler
-from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations, FlowCells
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
-_CYCLE = {
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_threshold": 0.0,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "sor",
-}
+_CYCLE = multigrid.CYCLE | {"mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "sor"}
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 
 
@@ -74,15 +69,13 @@ def preconditioned(
     solver: Any, system: FlowSystem, sampler: Sampler, on_interface: Flags
 ) -> Iterator[None]:
     """Set up a solver that has its operator and its options. Collective."""
-    pc, mesh, modes = solver.getPC(), system.mesh, system.degree + 1
-    is_pressure = np.arange(3) == PRESSURE
+    pc, mesh, modes = solver.getPC(), system.mesh, system.elements.modes
+    is_pressure = np.arange(mesh.dim + 1) == PRESSURE
     pressures = FaceSystem(mesh.faces, system.live & is_pressure, modes)
-    constant = np.zeros(system.scale.shape)
-    constant[:, PRESSURE, 0] = 1
-    level = _near_null_space(system, pressures, [constant])
+    level = np.broadcast_to(is_pressure[:, None], (*system.live.shape, 1))
     if pc.getType() != "fieldsplit":
         if not mesh.extent.pools:
-            solver.getOperators()[0].setNearNullSpace(level)
+            _complete(pc, system, pressures, level)
         yield
         return
 
@@ -90,7 +83,7 @@ def preconditioned(
     owned = system.layout.blocks[: mesh.faces.owned]
     fields = []
     for name, blocks, size in (
-        ("velocity", owned[:, 1:], 2 * modes),
+        ("velocity", owned[:, 1:], mesh.dim * modes),
         ("pressure", owned[:, :1], modes),
     ):
         rows = (modes * blocks[blocks >= 0][:, None] + np.arange(modes)).astype(PETSc.IntType)
@@ -103,15 +96,15 @@ def preconditioned(
     # Between walls that let it slide, only the ground holds a pool, and this block is singular.
     # The shift lies below the eigenvalues of a pool that is held.
     block.shift(1 / block.getSize()[0])
-    block.setNearNullSpace(_near_null_space(system, velocities, _translations(system)))
+    _complete(velocity.getPC(), system, velocities, _velocity_directions(mesh))
     cycles = []
     if pressure.getPC().getType() == "python":
         for name, matrix in _schur_parts(system, pressures, sampler, on_interface):
-            matrix.setNearNullSpace(level)
             cycles.append(PETSc.PC().create(mesh.comm))
             cycles[-1].setOptionsPrefix(f"{pressure.getOptionsPrefix()}{name}_")
             cycles[-1].setOperators(matrix)
             cycles[-1].setFromOptions()
+            _complete(cycles[-1], system, pressures, level)
         pressure.getPC().setPythonContext(_SumOfCycles(cycles))
     try:
         yield
@@ -120,49 +113,61 @@ def preconditioned(
             cycle.destroy()
 
 
-def _translations(system: FlowSystem) -> list[Floats]:
-    mesh = system.mesh
-    tangent = (mesh.x[:, 2] - mesh.x[:, 1]) / mesh.area[:, None]
-    motions = np.zeros((2, *system.scale.shape))
-    motions[:, mesh.faces.of_subcell, NORMAL, 0] = (tangent[:, ::-1] * [1, -1]).T
-    motions[:, mesh.faces.of_subcell, TANGENTIAL, 0] = tangent.T
-    return list(motions)
+def _complete(cycle: Any, system: FlowSystem, layout: FaceSystem, directions: Floats) -> None:
+    """Tell a multigrid what is smooth. `directions`, (faces, fields, components), turns a function
+    into the faces' fields."""
+    felt = np.where(system.fixed | system.pools.anchors, 0, 1 / (system.scale + system.fixed))
+    weights = felt[..., None] * directions[:, :, None]
+    if cycle.getType() == "mg":
+        multigrid.add_vertex_level(cycle, system.mesh, system.elements, layout, weights)
+    else:  # a user's choice, such as GAMG alone
+        weights[:, :, 1:] = 0
+        constants = list(np.moveaxis(weights, -1, 0))
+        cycle.getOperators()[1].setNearNullSpace(_near_null_space(layout, constants))
 
 
-def _near_null_space(system: FlowSystem, layout: FaceSystem, modes: list[Floats]) -> Any:
+def _velocity_directions(mesh: SplitMesh) -> Floats:
+    directions = np.zeros((mesh.faces.count, mesh.dim + 1, mesh.dim))
+    directions[mesh.faces.of_subcell, NORMAL:] = mesh.frames(mesh.everywhere)
+    return directions
+
+
+def _near_null_space(layout: FaceSystem, modes: list[Floats]) -> Any:
     vectors: list[Any] = []
     for mode in modes:
-        vector = layout.vector(mode / np.where(system.fixed, np.inf, system.scale))
+        vector = layout.vector(mode)
         for earlier in vectors:
             vector.axpy(-vector.dot(earlier), earlier)
         if vector.norm() > 0:
             vector.normalize()
             vectors.append(vector)
-    return PETSc.NullSpace().create(vectors=vectors, comm=system.mesh.comm)
+    return PETSc.NullSpace().create(vectors=vectors, comm=layout.faces.comm)
 
 
 def _schur_parts(
     system: FlowSystem, layout: FaceSystem, sampler: Sampler, on_interface: Flags
 ) -> list[tuple[str, Any]]:
-    mesh, degree = system.mesh, system.degree
+    mesh, elements = system.mesh, system.elements
     size = np.ptp(mesh.box, axis=0).min()
 
     def resistance(subcells: Ints) -> dict[str, Floats]:
-        viscous = 10 / size**2 * sampler.material("viscosity", subcells) * [1, 0, 1]
+        viscous = (
+            10 / size**2 * sampler.material("viscosity", subcells) * tensors.identity(mesh.dim)
+        )
         return {"resistance": sampler.material("drag", subcells) + viscous}
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
-    matrix, action = (compile_form(mesh.comm, f, degree) for f in (flow.darcy, flow.darcy_action))
+    matrix, action = (compile_form(mesh.comm, f, elements) for f in (flow.darcy, flow.darcy_action))
     equations = Equations(Kernels(mesh.comm), matrix, action, resistance)
     for cells in system.groups:
         if cells.brinkman:
-            stand_ins.append(FlowCells(mesh, degree, cells.subcells, False, equations))
+            stand_ins.append(FlowCells(mesh, elements, cells.subcells, False, equations))
             stand_ins[-1].condense()
 
-    viscosity = sampler.inside("viscosity", sampler.everywhere, CENTROID)[:, 0, 0]
-    fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.brinkman)
-    ground = sampler.inside("conductivity", sampler.everywhere, CENTROID)[:, 0]
-    conductivity = mesh.across(ground[:, [0, -1]].mean(axis=1))
+    viscosity = sampler.at_centroids("viscosity", mesh.everywhere)[:, 0]
+    fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.mesh.brinkman)
+    ground = sampler.at_centroids("conductivity", sampler.mesh.everywhere)
+    conductivity = mesh.across(tensors.diagonal(ground).mean(axis=1))
     yielding = on_interface * mesh.area * 2 * np.sqrt(conductivity * fluidity)
     diagonal = np.zeros(system.scale.shape)
     diagonal[:, PRESSURE] = -mesh.faces.total(mesh.volume * fluidity + yielding)[:, None]

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.forms import elements
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common.sampling import Sampler, inside_face, times
+from brinkflow.solver.common import tensors
+from brinkflow.solver.common.sampling import Sampler, inside_face
 from brinkflow.solver.flow.data import Condition, FlowData
 
 
@@ -19,7 +21,7 @@ class Interfaces:
         on_interface: Whether its primal face lies between the two models.
         tied: Whether u·n stands for û_n on its primal face, so that p's moments there are those
             of p - n·Ln. That is the "consistent" variant's cure wherever p itself may jump.
-        friction: β of the slip law on the Brinkman side, in the scalar basis.
+        friction: The entries of the slip law's β on the Brinkman side, in the scalar basis.
     """
 
     on_interface: Flags
@@ -27,40 +29,41 @@ class Interfaces:
     friction: Floats
 
 
-def find_interfaces(sampler: Sampler, data: FlowData) -> Interfaces:
+def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Interfaces:
     """Collective."""
-    mesh, brinkman = sampler.mesh, sampler.brinkman
+    mesh, elements, brinkman = sampler.mesh, sampler.elements, sampler.mesh.brinkman
     with collective(mesh.comm):
-        middle = inside_face(np.array([0.5]))
-        viscosity = sampler.inside("viscosity", sampler.everywhere, middle)[:, 0, 0]
+        middle = inside_face(simplex.centroid(mesh.dim - 1))
+        viscosity = sampler.inside("viscosity", mesh.everywhere, middle)[:, 0, 0]
     beyond = mesh.across(viscosity)
     inner = data.condition == Condition.INNER
     on_interface = inner & (brinkman != (beyond > 0))
     jumps = inner & (abs(viscosity - beyond) > 1e-4 * (viscosity + beyond))
-    tied = brinkman & (jumps | (data.condition == Condition.PRESSURE)) & sampler.problem.consistent
+    tied = brinkman & (jumps | (data.condition == Condition.PRESSURE)) & problem.consistent
 
-    friction = np.zeros((mesh.count, elements.terms(sampler.degree)))
-    if not sampler.problem.beavers_joseph.is_zero:
-        along, weights = elements.face_rule(2 * sampler.degree + 2)
-        beta = slip_friction(sampler, np.flatnonzero(on_interface), along)
-        moments = elements.face_legendre(sampler.degree, along) * weights
-        friction[on_interface, : len(moments)] = beta @ moments.T
+    friction = np.zeros((mesh.count, len(tensors.identity(mesh.dim - 1)), elements.terms))
+    if not problem.beavers_joseph.is_zero:
+        points, moments = elements.face_moments(2 * elements.degree + 2)
+        beta = tensors.packed(slip_friction(problem, sampler, np.flatnonzero(on_interface), points))
+        friction[on_interface, :, : elements.modes] = beta.transpose(0, 2, 1) @ moments
     return Interfaces(on_interface, tied, friction)
 
 
-def slip_friction(sampler: Sampler, subcells: Ints, along: Floats) -> Floats:
-    """β = beavers_joseph sqrt(ε / t·Kt), for all of this rank's subcells on the interface.
+def slip_friction(problem: Problem, sampler: Sampler, subcells: Ints, points: Floats) -> Floats:
+    """β = beavers_joseph sqrt(ε / K_t), for all of this rank's subcells on the interface.
 
-    Shape (subcells, p), with zeros on the Darcy side. Collective.
+    K_t is the conductivity between the tangents of `SplitMesh.frames`, and β likewise has shape
+    (subcells, p, dim - 1, dim - 1). It is zero on the Darcy side. Collective.
     """
-    mesh, problem = sampler.mesh, sampler.problem
-    tangent = mesh.normal[subcells, None, ::-1] * [-1, 1]
-    conductivity = np.zeros((mesh.count, len(along)))
+    mesh, tangents = sampler.mesh, sampler.mesh.frames(subcells)[:, 1:]
+    conductivity = np.zeros((mesh.faces.count, len(points), mesh.dim - 1, mesh.dim - 1))
+    faces, dry = mesh.faces.of_subcell[subcells], ~mesh.brinkman[subcells]
     with collective(mesh.comm):
-        viscosity = sampler.inside("viscosity", subcells, inside_face(along))[..., 0]
-        slip = sampler.on_face((problem.beavers_joseph,) * len(problem.regions), subcells, along)
-        if len(subcells):
-            tensor = sampler.inside("conductivity", subcells, inside_face(along))
-            conductivity[subcells] = (times(tensor, tangent) * tangent).sum(axis=-1)
-    both = conductivity[subcells] + mesh.across(conductivity)[subcells]
-    return slip[..., 0] * np.sqrt(viscosity / both)
+        viscosity = sampler.inside("viscosity", subcells, inside_face(points))
+        slip = sampler.on_face((problem.beavers_joseph,) * len(problem.regions), subcells, points)
+        if dry.any():
+            tensor = sampler.inside("conductivity", subcells[dry], inside_face(points))
+            conductivity[faces[dry]] = tensors.in_frame(tensor, tangents[dry])
+    mesh.faces.combine(conductivity)
+    sizes, axes = np.linalg.eigh(conductivity[faces])
+    return (axes * (slip * np.sqrt(viscosity / sizes))[..., None, :]) @ axes.swapaxes(-1, -2)

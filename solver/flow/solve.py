@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import SolveError, log
-from brinkflow.forms import elements, spaces
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import simplex, spaces
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.options import FLOW, MumpsError, petsc_options, prefixed
@@ -17,8 +19,9 @@ from brinkflow.solver.flow import fieldsplit
 from brinkflow.solver.flow.accuracy import likely_cause, solve_and_check
 from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import FaceValues, FlowCells, group_cells
+from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.conditions import cell_equations, face_conditions, in_open_water_if_any
-from brinkflow.solver.flow.data import FlowData, per_piece
+from brinkflow.solver.flow.data import FlowData
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.system import FlowSystem
 
@@ -26,10 +29,11 @@ _DIRECT = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_7": 2,  # approximate minimum fill
     "mat_mumps_icntl_8": 0,  # the matrix is scaled already
     "mat_mumps_icntl_14": 50,  # room for delayed pivots, in per cent
 }
+#: By the dimension: approximate minimum fill; and MUMPS's choice among its nested dissections.
+_ORDERINGS = {2: 2, 3: 7}
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Flow:
     """This rank's solution. Fields, in the scalar basis, are (subcells, components, terms).
 
     Attributes:
-        velocity_dofs: The velocity in H_h; shape (subcells, 2 terms).
+        velocity_dofs: The velocity in H_h; shape (subcells, dim terms).
         head: The hydraulic head, if there is gravity.
         stress: L, row by row, if some region has an exact solution; zero in Darcy cells.
         unknowns, iterations: Of the system that PETSc solved.
@@ -58,54 +62,72 @@ class Flow:
         named = {"velocity": self.velocity, "pressure": self.pressure}
         return named if self.head is None else named | {"head": self.head}
 
+    def normal_velocity(self, mesh: SplitMesh, elements: Elements) -> Floats:
+        """The moments of the outward u·n on each primal face; shape (subcells, modes)."""
+        return np.einsum("nc,ncm->nm", mesh.normal, self.velocity[:, :, : elements.modes])
 
-def solve_flow(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow:
-    """Collective. The sampler learns the velocity."""
-    problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
-    bodies = Bodies(sampler)
-    equations = cell_equations(sampler, data, interfaces, bodies)
-    conditions = face_conditions(sampler, data, interfaces, bodies)
-    for by_multigrid in (True, False)[not problem.fieldsplit :]:
-        groups, values = list(group_cells(mesh, degree, equations)), FaceValues(conditions.values)
+    def regional_source(self, mesh: SplitMesh, elements: Elements, subcells: Ints) -> Floats:
+        """div u_h without the wells, at the points of the material rule; shape (subcells, p).
+
+        With this for f, the transport keeps a constant concentration constant.
+        """
+        coefficients, points = self.data.source[subcells], elements.material_rule[0]
+        source = coefficients @ simplex.legendre(elements.degree, points)
+        unprojected = coefficients[:, elements.interior :].any(axis=1)
+        if len(these := subcells[unprojected]):
+            whole = spaces.divergence(mesh.x[these], elements, self.velocity_dofs[these], points)
+            source[unprojected] = whole - self.data.well_density()[these, None]
+        return source
+
+
+def solve_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow:
+    """Collective."""
+    mesh, elements = sampler.mesh, sampler.elements
+    bodies, costs = Bodies(problem, sampler), FlowCosts(mesh, elements)
+    equations = cell_equations(problem, sampler, data, interfaces, bodies)
+    conditions = face_conditions(problem, sampler, data, interfaces, bodies)
+    for by_multigrid in (True, False)[not costs.prefers_multigrid(problem) :]:
+        groups = list(group_cells(mesh, elements, equations))
+        values = FaceValues(conditions.values)
         with collective(mesh.comm):
             for cells in groups:
                 cells.evaluate(values)
                 cells.condense()
-        system = FlowSystem(mesh, degree, groups, conditions)
+        system = FlowSystem(mesh, elements, groups, conditions)
         try:
-            unknowns = _solve(sampler, interfaces, system, values, by_multigrid)
+            unknowns = _solve(problem, sampler, interfaces, system, values, by_multigrid)
             break
         except MumpsError:
             raise
         except SolveError as error:
-            if not by_multigrid or prefixed(problem.petsc, FLOW):
-                raise SolveError(f"{error} {likely_cause(sampler)}") from None
+            if not by_multigrid or prefixed(problem.petsc, FLOW) or not costs.factors_fit:
+                raise SolveError(f"{error} {likely_cause(problem, sampler)}") from None
             log.warning('With "fieldsplit", %s Going on with the direct solver.', error)
 
     has_exact = any(problem.by_region("exact_velocity"))
-    dofs, pressure, stress = _fields(mesh, degree, groups, values, interfaces.tied, has_exact)
+    dofs, pressure, stress = _fields(mesh, elements, groups, values, interfaces.tied, has_exact)
     pressure[:, 0] += bodies.base()
     if data.floating.any():
-        level = data.floating * floating_mean(sampler, pressure[:, 0, degree + 1])
-        pressure -= level[mesh.primal.piece[mesh.cell], None, None] * elements.scalar_one(degree)
+        level = data.floating * floating_mean(mesh, pressure[:, 0, elements.modes])
+        pressure -= level[mesh.piece, None, None] * elements.one
     head = None
     if problem.weight is not None:
-        hydrostatic = mesh.x @ np.array(problem.weight) @ elements.linear_to_scalar(degree)
-        head = (pressure - hydrostatic[:, None]) / np.hypot(*problem.weight)
-    sampler.velocity = velocity = spaces.flux_components(spaces.piola(mesh.x), degree, dofs)
+        hydrostatic = mesh.x @ np.array(problem.weight) @ elements.from_corners
+        head = (pressure - hydrostatic[:, None]) / np.hypot.reduce(problem.weight)
+    velocity = spaces.flux_components(spaces.piola(mesh.x), elements, dofs)
     return Flow(
         data, interfaces, dofs, velocity, pressure, head, stress, unknowns, system.iterations
     )
 
 
-def floating_mean(sampler: Sampler, means: Floats) -> Floats:
+def floating_mean(mesh: SplitMesh, means: Floats) -> Floats:
     """Each piece's mean over its Brinkman cells, or over all if it has none. Collective."""
-    mesh, everywhere = sampler.mesh, sampler.everywhere
-    weight = mesh.volume * in_open_water_if_any(sampler)
-    return per_piece(mesh, everywhere, weight * means) / per_piece(mesh, everywhere, weight)
+    weight = mesh.volume * in_open_water_if_any(mesh)
+    return mesh.per_piece(mesh.everywhere, weight * means) / mesh.per_piece(mesh.everywhere, weight)
 
 
 def _solve(
+    problem: Problem,
     sampler: Sampler,
     interfaces: Interfaces,
     system: FlowSystem,
@@ -113,13 +135,14 @@ def _solve(
     by_multigrid: bool,
 ) -> int:
     """Set PETSc up, and solve with it. Returns the number of unknowns."""
-    mesh, given = sampler.mesh, prefixed(sampler.problem.petsc, FLOW)
+    mesh, given = sampler.mesh, prefixed(problem.petsc, FLOW)
     if by_multigrid:
         defaults = fieldsplit.default_options(mesh.extent.pools > 0)
     elif given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
         defaults = {"ksp_type": "gmres"}
     else:  # ours is ordered by blocks
-        defaults = _DIRECT | ({} if given else {"mat_mumps_icntl_15": -(sampler.degree + 1)})
+        defaults = _DIRECT | ({} if given else {"mat_mumps_icntl_15": -system.elements.modes})
+        defaults["mat_mumps_icntl_7"] = _ORDERINGS[mesh.dim]
     with petsc_options(FLOW, defaults, given), ExitStack() as stack:
         kind = "aij" if by_multigrid or given or system.pools.count else "sbaij"
         matrix = system.matrix(kind, system.layout, system.groups)
@@ -139,27 +162,27 @@ def _solve(
 
 def _fields(
     mesh: SplitMesh,
-    degree: int,
+    elements: Elements,
     groups: list[FlowCells],
     values: FaceValues,
     tied: Flags,
     keep_stress: bool,
 ) -> tuple[Floats, Floats, Floats | None]:
     """u in H_h; and p, less its base, and L in the scalar basis."""
-    terms, modes = elements.terms(degree), degree + 1
-    velocity = np.empty((mesh.count, 2 * terms))
+    dim, terms, modes = mesh.dim, elements.terms, elements.modes
+    velocity = np.empty((mesh.count, dim * terms))
     pressure = np.empty((mesh.count, 1, terms))
-    stress = np.zeros((mesh.count, 4, terms)) if keep_stress else None
+    stress = np.zeros((mesh.count, dim**2, terms)) if keep_stress else None
     for cells in groups:
         velocity[cells.subcells] = cells.velocity()
         pressure[cells.subcells, 0] = cells.pressure(values)
         if cells.brinkman:
             needed = tied[cells.subcells] | keep_stress
             subcells = cells.subcells[needed]
-            L = spaces.stress_components(mesh.x[subcells], degree, cells.stress()[needed])
+            L = spaces.stress_components(mesh.x[subcells], elements, cells.stress()[needed])
             normal = mesh.normal[subcells]
-            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L.reshape(-1, 2, 2, terms))
+            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L)
             pressure[subcells, 0, :modes] += tied[subcells, None] * nLn[:, :modes]
             if stress is not None:
-                stress[subcells] = L
+                stress[subcells] = L.reshape(len(L), dim**2, terms)
     return velocity, pressure, stress

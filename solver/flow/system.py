@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Floats
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import batches
@@ -25,25 +26,29 @@ class FlowSystem:
     unknowns keep their places, as rows of the identity.
 
     Attributes:
-        fixed, scale: Shape (faces, 3, modes). The scale is zero where an unknown is fixed.
+        fixed, scale: Shape (faces, fields, modes). The scale is zero where an unknown is fixed.
         conductance: The flux that a unit of pressure on a face drives; shape (faces,).
         iterations: PETSc's, over all passes.
     """
 
     def __init__(
-        self, mesh: SplitMesh, degree: int, groups: list[FlowCells], conditions: FaceConditions
+        self,
+        mesh: SplitMesh,
+        elements: Elements,
+        groups: list[FlowCells],
+        conditions: FaceConditions,
     ) -> None:
         """The cells are condensed already."""
-        self.mesh, self.degree, self.groups, self.iterations = mesh, degree, groups, 0
+        self.mesh, self.elements, self.groups, self.iterations = mesh, elements, groups, 0
         self.conditions, self.fixed = conditions, conditions.fixed
         self._piece = np.zeros(mesh.faces.count, int)
-        self._piece[mesh.faces.of_subcell] = mesh.primal.piece[mesh.cell]
+        self._piece[mesh.faces.of_subcell] = mesh.piece
         self._ground = [cells for cells in groups if not cells.brinkman]
-        self.pools = pools = ClosedPools(mesh, degree, groups, self.fixed)
-        self.live = np.ones((mesh.faces.count, 3), bool)
-        self.live[:, 1:] = mesh.faces.total(1.0 * (mesh.primal.pool[mesh.cell] >= 0))[:, None] > 0
-        self.layout = FaceSystem(mesh.faces, self.live, degree + 1)
-        diagonal = abs(assembled(mesh, degree, groups, lambda cells: cells.diagonals))
+        self.pools = pools = ClosedPools(mesh, elements, groups, self.fixed)
+        self.live = np.ones((mesh.faces.count, mesh.dim + 1), bool)
+        self.live[:, 1:] = mesh.wet_faces()[:, None]
+        self.layout = FaceSystem(mesh.faces, self.live, elements.modes)
+        diagonal = abs(assembled(mesh, elements, groups, lambda cells: cells.diagonals))
         self.conductance = diagonal[:, PRESSURE, 0]
         self._weight = ~self.fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         self.scale = np.where(pools.anchors, pools.spread(pools.conductance**-0.5), self._weight)
@@ -58,11 +63,11 @@ class FlowSystem:
         kind must be "aij".
         """
         pinned = self._weight * ~self.pools.anchors
-        entries = diagonal * pinned**2 + self.fixed * np.array([-1, 1, 1])[:, None]
+        entries = diagonal * pinned**2 + self.fixed * np.r_[-1, np.ones(self.mesh.dim)][:, None]
         if not self.pools.count:
             matrix = self._sum(kind, layout, groups, pinned, entries)
         else:
-            wet = [self.mesh.primal.pool[self.mesh.cell[g.subcells[0, 0]]] >= 0 for g in groups]
+            wet = [self.mesh.brinkman[g.subcells[0, 0]] for g in groups]
             water, ground = (
                 [g for g, w in zip(groups, wet, strict=True) if w == x] for x in (1, 0)
             )
@@ -123,7 +128,7 @@ class FlowSystem:
         """That of each face; and that of each closed pool as a whole, on its faces."""
 
         def total(groups: list[FlowCells]) -> Floats:
-            return assembled(self.mesh, self.degree, groups, lambda g: g.condensed_residual)
+            return assembled(self.mesh, self.elements, groups, lambda g: g.condensed_residual)
 
         of_pools = np.zeros(0)
         if self.pools.count:
@@ -135,7 +140,7 @@ class FlowSystem:
     def _sum(
         self, kind: str, layout: FaceSystem, groups: list[FlowCells], scale: Floats, entries: Floats
     ) -> Any:
-        modes = self.degree + 1
+        modes = self.elements.modes
         matrix = layout.matrix(kind, [self.mesh.faces.of_subcell[g.subcells] for g in groups])
         numbers, scale = layout.blocks.ravel(), scale.ravel()
         for cells in groups:
@@ -171,7 +176,7 @@ class FlowSystem:
         has it, which covers the forces. So tight ground counts beside a lake, and the reverse.
         """
         comm, flux = self.mesh.comm, residual[:, PRESSURE]
-        size = assembled(self.mesh, self.degree, self.groups, lambda g: abs(g.condensed_residual))
+        size = assembled(self.mesh, self.elements, self.groups, lambda g: abs(g.condensed_residual))
         resistance = 1 / self.conductance[:, None]
         worst = 0.0
         for error, scale in (

@@ -13,31 +13,38 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.sampling import times
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.split import SplitMesh, frames
+from brinkflow.meshes.topology import edge_lengths
+from brinkflow.solver.common import tensors
 from brinkflow.solver.flow.cells import Equations
 
 #: The aspect above which a cell is thin, and that up to which the flow is sure to pass its check.
 THIN, LONGEST = 50, 2000
 
 
-def steadied(equations: Equations, mesh: SplitMesh, degree: int) -> Equations:
+def steadied(equations: Equations, mesh: SplitMesh, elements: Elements) -> Equations:
     """Brinkman's equations, made fit for thin cells. Collective."""
-    share = 1e-7 if degree == 1 else 1e-5  # at degree 1 a parabola jumps, yet its flux is exact
-    longest = np.lexsort((mesh.area, mesh.cell))[mesh.start[1:] - 1]
-    across = mesh.normal[longest][mesh.cell]
-    along = across[:, ::-1] * [1, -1]
+    share = 1e-7 if elements.degree == 1 else 1e-5  # a parabola jumps at 1, yet its flux is exact
+    axes = _axes(mesh)
 
     def coefficients(subcells: Ints) -> dict[str, Floats]:
-        plain, x, y = equations.coefficients(subcells), along[subcells], across[subcells]
-        drag = [
-            (times(plain["drag"], a[:, None]) * b[:, None]).sum(axis=-1)
-            for a, b in ((x, x), (x, y), (y, y))
-        ]
-        small = share * plain["viscosity"].min(axis=1)
-        return plain | {"drag": np.stack(drag, axis=-1), "small_viscosity": small}
+        plain = equations.coefficients(subcells)
+        drag = tensors.packed(tensors.in_frame(plain["drag"], axes[mesh.cell[subcells]]))
+        return plain | {"drag": drag, "small_viscosity": share * plain["viscosity"].min(axis=1)}
 
     primal, dual = (
-        compile_form(mesh.comm, f, degree) for f in (flow.primal_slips, flow.dual_slips)
+        compile_form(mesh.comm, f, elements) for f in (flow.primal_slips, flow.dual_slips)
     )
-    return replace(equations, coefficients=coefficients, axes=along, slips=(primal, dual))
+    return replace(equations, coefficients=coefficients, axes=axes, slips=(primal, dual))
+
+
+def _axes(mesh: SplitMesh) -> Floats:
+    """For each cell: across its largest face, along that face's longest edge, and so on."""
+    largest = np.lexsort((mesh.area, mesh.cell))[mesh.start[1:] - 1]
+    corners = mesh.x[largest, 1:]
+    lengths, edges = edge_lengths(corners), np.roll(corners, -1, axis=1) - corners
+    longest = np.arange(len(corners)), lengths.argmax(axis=1)
+    axes = frames(mesh.normal[largest], edges[longest] / lengths[longest][:, None])
+    axes[:, -1] *= np.sign(np.linalg.det(axes))[:, None]
+    return axes

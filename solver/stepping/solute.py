@@ -9,8 +9,11 @@ from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, SolveError, log
-from brinkflow.forms import elements, loads
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import loads, simplex
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
@@ -52,17 +55,19 @@ class Transport:
         reading: The latest.
     """
 
-    def __init__(self, sampler: Sampler, flow: Flow, probes: list[Site]) -> None:
-        problem, mesh, degree = sampler.problem, sampler.mesh, sampler.degree
+    def __init__(
+        self, problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, probes: list[Site]
+    ) -> None:
         assert problem.schedule is not None
-        self._sampler, self._comm, self._schedule = sampler, mesh.comm, problem.schedule
-        order = downwind_order(mesh, degree, flow.velocity_dofs)
-        self.space = space = SoluteSpace(sampler, order, find_contacts(sampler))
-        self.cells = TransportCells(sampler, flow, space)
+        self._comm, self._schedule, self._has_probes = mesh.comm, problem.schedule, bool(probes)
+        self._sampler = sampler = Sampler(problem.regions, mesh, elements, flow.velocity)
+        order = downwind_order(mesh, elements, flow.velocity_dofs)
+        self.space = space = SoluteSpace(sampler, order, find_contacts(problem, sampler))
+        self.cells = TransportCells(problem, sampler, flow, space)
         in_volume = problem.wells or any(map(problem.has, ("source", "solute_source", "decay")))
-        load = Load(mesh, loads.source, degree) if in_volume else None
-        self._exchanges = Exchanges(sampler, flow, self.cells, load)
-        self._feed = Feed(sampler, flow, self.cells, load, self._exchanges.entering)
+        load = Load(mesh, loads.source, elements) if in_volume else None
+        self._exchanges = Exchanges(problem, sampler, flow, self.cells, load)
+        self._feed = Feed(problem, sampler, flow, self.cells, load, self._exchanges.entering)
         balanced = problem.consistent or not problem.has("source")
         self._limiter = Limiter(self.cells, self._exchanges, balanced) if problem.limiter else None
         timeline = Timeline(mesh.comm, problem, self._feed)
@@ -76,7 +81,7 @@ class Transport:
         self._watch_sign = not any(problem.by_region("exact_concentration"))
 
     def start(self) -> None:
-        sampler, degree, extremes = self._sampler, self.space.degree, np.full(2, -np.inf)
+        sampler, elements, extremes = self._sampler, self.space.elements, np.full(2, -np.inf)
 
         def sample(subcells: Ints, points: Floats) -> Floats:
             values = sampler.inside("initial", subcells, points)
@@ -86,10 +91,14 @@ class Transport:
             return values
 
         with collective(self._comm):
-            legendre = sampler.project(sample, sampler.everywhere, sampler.rule_degree("initial"))
+            legendre = sampler.project(
+                sample, sampler.mesh.everywhere, sampler.rule_degree("initial")
+            )
             if self._limiter:
-                sample(sampler.everywhere, elements.lattice(2) * (1 - 3e-9) + 1e-9)
-        self.c = self.space.project(legendre[..., 0] @ elements.legendre_to_scalar(degree))
+                sample(
+                    sampler.mesh.everywhere, simplex.inward(simplex.lattice(elements.dim, 2), 3e-9)
+                )
+        self.c = self.space.project(legendre[..., 0] @ elements.from_legendre)
         low, high = reduce(self._comm, extremes, MPI.MAX).tolist()
         self._range = Range(-low, high, -low)
         if self._limiter:
@@ -199,7 +208,7 @@ class Transport:
         self._read(time, [self._exchanges.rates(self.c)], supplied)
 
     def _read(self, time: float, rates: list[Floats], supplied: Supplied) -> None:
-        c = self._shown() if self._sampler.problem.probes else self.c
+        c = self._shown() if self._has_probes else self.c
         self.reading = self._gauges.read(time, c, self._budget, supplied.rates[:-1], rates)
         check_finite(self.reading.mass, time)
         if self._limiter:  # between the limiter's points a polynomial may pass a bound a little

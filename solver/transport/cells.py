@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.forms import elements, spaces, transport
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import spaces, transport
 from brinkflow.forms.compiler import compile_form
-from brinkflow.forms.transport import CROSSING, METERS
-from brinkflow.meshes.parallel import collective
+from brinkflow.forms.elements import Elements
+from brinkflow.forms.transport import METERS
+from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import tensors
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.rows import Rows
-from brinkflow.solver.common.sampling import Sampler, times, values_at
+from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import Condition, boundary_values
-from brinkflow.solver.flow.measures import normal_velocity, regional_source
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.layout import CellLayout
@@ -50,30 +53,33 @@ class TransportCells:
     Attributes:
         fixed: Whether each subcell stands on a fixed concentration.
         boundary_load: The load that c_b gives.
-        crossing: The rate at which solute goes from each subcell to the next in its cell;
+        crossing: The rate at which solute goes along each of `SplitMesh.links`;
             then that at which it goes from each side of a contact into the contact.
         boundary_meters: The rates through the outer faces, as (meter, columns, weights), with a
             row for each of a list of outer subcells, given last.
     """
 
-    def __init__(self, sampler: Sampler, flow: Flow, space: SoluteSpace) -> None:
-        self._sampler, self._flow, self.space = sampler, flow, space
-        mesh, degree, kernels = space.mesh, space.degree, space.kernels
+    def __init__(self, problem: Problem, sampler: Sampler, flow: Flow, space: SoluteSpace) -> None:
+        assert problem.schedule is not None
+        self._problem, self._sampler, self._flow, self.space = problem, sampler, flow, space
+        mesh, elements, kernels = space.mesh, space.elements, space.kernels
         self.fixed = np.zeros(mesh.count, bool)
-        for _, subcells in boundary_values(sampler, "fixed_concentration"):
+        for _, subcells in boundary_values(problem, mesh, "fixed_concentration"):
             self.fixed[subcells] = True
-        self._misfit, self._least_penalty = self._boundary_misfit(), least_penalty(sampler, flow)
+        normal = flow.normal_velocity(mesh, elements)
+        self._misfit = self._boundary_misfit(normal)
+        self._least_penalty = least_penalty(mesh, normal, problem.schedule.end)
         self._withdrawal = np.zeros(mesh.count)
-        for site, rate in flow.data.wells:
-            self._withdrawal[site.subcells] += np.maximum(-rate, 0)
+        for subcells, rate in flow.data.wells:
+            self._withdrawal[subcells] += np.maximum(-rate, 0)
         self.boundary_load = Rows(kernels, space.size)
-        self.crossing = Rows(kernels, mesh.count + int(space.cut.sum()))
+        self.crossing = Rows(kernels, len(mesh.links) + int(space.cut.sum()))
         self.boundary_meters: list[tuple[int, Ints, Floats, Ints]] = []
         self._boundary_flux = Rows(kernels, 0)
         self._piola = spaces.piola(mesh.x)
         self._flux_places = np.empty(flow.velocity_dofs.shape, np.intp)
         writers = (transport.interior, transport.upwind, transport.boundary, transport.contact)
-        self._forms = [compile_form(mesh.comm, write, degree) for write in writers]
+        self._forms = [compile_form(mesh.comm, write, elements) for write in writers]
         self.groups = []
         with collective(mesh.comm):
             for sides, cells in mesh.shapes():
@@ -82,15 +88,15 @@ class TransportCells:
                 self.groups += [self._group(subcells[cuts == n]) for n in np.unique(cuts)]
 
     def diffusive_flux(self, c: Floats) -> Floats:
-        """z in the scalar basis; shape (subcells, 2, terms)."""
+        """z in the scalar basis; shape (subcells, dim, terms)."""
         z = self._boundary_flux(c)
         for group in self.groups:
             own = np.einsum("nij,nj->ni", group.flux, c.take(group.columns)).ravel()
             z[group.first_flux :][: len(own)] += own
-        return spaces.flux_components(self._piola, self.space.degree, z.take(self._flux_places))
+        return spaces.flux_components(self._piola, self.space.elements, z.take(self._flux_places))
 
     def _group(self, subcells: Ints) -> CellGroup:
-        space, mesh, (count, sides) = self.space, self.space.mesh, subcells.shape
+        space, mesh, count = self.space, self.space.mesh, len(subcells)
         layout = CellLayout(space, subcells)
         W, places = layout.W, layout.places
         size = places.shape[1]
@@ -99,7 +105,8 @@ class TransportCells:
         self._boundary_flux.count += count * W.size
         first_places = group.first_flux + W.size * np.arange(count)[:, None, None]
         self._flux_places[subcells] = W.of(mesh, subcells) + first_places
-        crossing = np.empty((count, sides, size))
+        duals = mesh.duals(subcells)
+        crossing = np.empty((*duals.shape, size))
         face_cells, face_results = [], []
 
         for batch in batches(count, layout.rows.size * layout.columns.size):
@@ -107,12 +114,12 @@ class TransportCells:
             result = layout.arrange(blocks.eliminate(2 * W.size, W.size), batch)
             flux[batch] = -result[:, : W.size, :size]
             operator[batch] = result[:, W.size : W.size + size, :size]
-            crossing[batch] = result[:, W.size + size + CROSSING :: METERS, :size]
+            crossing[batch] = result[:, -duals.shape[1] :, :size]
             on_boundary = (mesh.boundary[subcells[batch]] >= 0).any(axis=1)
             face_cells.append(batch.start + np.flatnonzero(on_boundary))
             face_results.append(result[on_boundary])
 
-        self.crossing.add(subcells, places[:, None], crossing)
+        self.crossing.add(duals, places[:, None], crossing)
         self._add_contact_fluxes(subcells, places[:, None], operator)
         self._take_boundary_terms(group, np.concatenate(face_cells), np.concatenate(face_results))
         return group
@@ -122,8 +129,11 @@ class TransportCells:
         interior, upwind, boundary, contact = self._forms
         blocks = Blocks(space.kernels, mesh, subcells, layout.rows, layout.columns)
         coefficients = self._coefficients(these)
-        blocks.add(interior, coefficients)
-        blocks.add_dual_faces(upwind, coefficients)
+        z, c, end = np.cumsum([mesh.dim, mesh.dim, 1]) * space.elements.terms  # where they start
+        rows, columns = blocks.rows, blocks.columns
+        blocks.add(interior, coefficients, places=(rows[..., :end], columns[..., :end]))
+        places = rows[..., c : end + 1], columns[..., z:end]
+        blocks.add_dual_faces(upwind, coefficients, places, meters=layout.first_crossing)
         dispersion = coefficients["dispersion"]
         if (outer := mesh.boundary[these] >= 0).any():
             given = self._boundary_coefficients(these[outer], dispersion[outer])
@@ -132,14 +142,14 @@ class TransportCells:
             penalty = self._penalty(these[cut], dispersion[cut]) + self._least_penalty[these[cut]]
             given = {"velocity": coefficients["velocity"][cut], "penalty": penalty}
             rows = layout.contact_rows.of(mesh, subcells)
-            blocks.add(contact, given, cut.reshape(subcells.shape), rows)
+            blocks.add(contact, given, cut.reshape(subcells.shape), (rows, columns))
         return blocks
 
     def _add_contact_fluxes(self, subcells: Ints, columns: Ints, equations: Floats) -> None:
         """The flux into a contact is the equation for the mean of its ĉ, with the other sign."""
         space = self.space
         cell, side = np.nonzero(space.cut[subcells])
-        link = space.mesh.count + space.node[subcells[cell, side]] - space.faces.count
+        link = len(space.mesh.links) + space.node[subcells[cell, side]] - space.faces.count
         row = (side - subcells.shape[1]) * space.modes
         self.crossing.add(link, columns[cell, 0], -equations[cell, row])
 
@@ -149,42 +159,38 @@ class TransportCells:
         subcells, places = group.subcells[cells], group.columns[cells]
         outer = space.mesh.boundary[subcells] >= 0
         data = np.zeros((*subcells.shape, space.modes), np.int32)
-        data[outer] = space.boundary_dofs[np.searchsorted(space.outer, subcells[outer])]
+        data[outer] = space.boundary_dofs[np.searchsorted(space.mesh.outer, subcells[outer])]
         data = data.reshape(len(cells), 1, subcells.shape[1] * space.modes)
         results[..., unknowns:] *= np.repeat(outer, space.modes, axis=1)[:, None]
-        z, c, meters = np.split(results, [fluxes, fluxes + unknowns], axis=1)
+        ends = np.cumsum([fluxes, unknowns, subcells.shape[1] * METERS])
+        z, c, meters, crossing = np.split(results, ends, axis=1)
         meters = meters.reshape(*subcells.shape, METERS, results.shape[2])
 
         flux_rows = group.first_flux + fluxes * cells[:, None] + np.arange(fluxes)
         self._boundary_flux.add(flux_rows, data, -z[..., unknowns:])
         self.boundary_load.add(places, data, -c[..., unknowns:])
-        self.crossing.add(subcells, data, meters[:, :, CROSSING, unknowns:])
+        self.crossing.add(space.mesh.duals(subcells), data, crossing[..., unknowns:])
         self._add_contact_fluxes(subcells, data, c[..., unknowns:])
         columns = np.hstack([places, data[:, 0]])[np.nonzero(outer)[0]]
-        for meter in range(CROSSING + 1, METERS):
+        for meter in range(METERS):
             self.boundary_meters.append((meter, columns, meters[outer][:, meter], subcells[outer]))
 
     def _coefficients(self, subcells: Ints) -> dict[str, Floats]:
         sampler, flow = self._sampler, self._flow
         dispersion = sampler.material("diffusion", subcells)
-        if sampler.problem.has("dispersivity"):
-            points = elements.material_rule(sampler.degree)[0]
-            u = values_at(flow.velocity[subcells], sampler.degree, points)
-            speed = np.hypot(u[..., :1], u[..., 1:])
-            direction = u / np.where(speed > 0, speed, 1)
-            along, across = np.split(sampler.material("dispersivity", subcells), 2, axis=-1)
-            dyad = direction[..., [0, 0, 1]] * direction[..., [0, 1, 1]]
-            dispersion += speed * (across * [1, 0, 1] + (along - across) * dyad)
-        loss = np.maximum(-regional_source(sampler, flow, subcells), 0)
+        if self._problem.has("dispersivity"):
+            u = sampler.elements.values(flow.velocity[subcells], sampler.elements.material_rule[0])
+            dispersion += tensors.dispersion(sampler.material("dispersivity", subcells), u)
+        loss = np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, subcells), 0)
         loss += self._withdrawal[subcells, None]
-        if sampler.problem.has("decay"):
+        if self._problem.has("decay"):
             loss += decay_rate(sampler, subcells)
         return {"velocity": flow.velocity_dofs[subcells], "dispersion": dispersion, "loss": loss}
 
     def _boundary_coefficients(self, subcells: Ints, dispersion: Floats) -> dict[str, Floats]:
         return {
             "velocity": self._flow.velocity_dofs[subcells],
-            "misfit": self._misfit[np.searchsorted(self.space.outer, subcells)],
+            "misfit": self._misfit[np.searchsorted(self.space.mesh.outer, subcells)],
             "fixed": 1.0 * self.fixed[subcells],
             "penalty": _PENALTY * self._penalty(subcells, dispersion),
         }
@@ -192,19 +198,29 @@ class TransportCells:
     def _penalty(self, subcells: Ints, dispersion: Floats) -> Floats:
         """(modes)² n·Kn / height, on the primal faces."""
         mesh, normal = self.space.mesh, self.space.mesh.normal[subcells]
-        nKn = (times(dispersion.mean(axis=1), normal) * normal).sum(axis=1)
-        height = 2 * mesh.volume[subcells] / mesh.area[subcells]
-        return (self.space.degree + 1) ** 2 * nKn / height
+        nKn = (tensors.times(dispersion.mean(axis=1), normal) * normal).sum(axis=1)
+        height = mesh.dim * mesh.volume[subcells] / mesh.area[subcells]
+        return (self.space.elements.degree + 1) ** 2 * nKn / height
 
-    def _boundary_misfit(self) -> Floats:
+    def _boundary_misfit(self, normal: Floats) -> Floats:
         """(u - u_h)·n on the outer faces, where the "paper" variant knows u; otherwise zero."""
-        data, degree = self._flow.data, self.space.degree
-        misfit = np.zeros((len(data.outer), elements.terms(degree + transport.EXTRA_DEGREES)))
-        if not self._sampler.problem.consistent:
+        data, outer = self._flow.data, self.space.mesh.outer
+        misfit = np.zeros((len(outer), transport.finer(self.space.elements).terms))
+        if not self._problem.consistent:
             misfit[:, : data.normal.shape[1]] = data.normal
-            misfit[:, : degree + 1] -= normal_velocity(self._sampler, self._flow)[data.outer]
-            misfit[data.condition[data.outer] == Condition.PRESSURE] = 0
+            misfit[:, : self.space.modes] -= normal[outer]
+            misfit[data.condition[outer] == Condition.PRESSURE] = 0
         return misfit
+
+
+def transport_bytes(mesh: SplitMesh, elements: Elements) -> float:
+    """The least that all ranks keep: the cells' operators, and one stage's matrices. Collective."""
+    numbers = 0
+    for sides, cells in mesh.shapes():
+        size, outer = sides * elements.terms, sides * elements.modes
+        rows = 2 * size + spaces.fluxes(sides, elements).size + sides * mesh.dim // 2
+        numbers += len(cells) * (rows * size + outer**2)
+    return 8 * float(reduce(mesh.comm, numbers))
 
 
 def decay_rate(sampler: Sampler, subcells: Ints) -> Floats:

@@ -7,43 +7,40 @@ contact the slow side would then store solute that never reached it.
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common.sampling import CENTROID, Sampler
-from brinkflow.solver.flow.measures import normal_velocity
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import tensors
+from brinkflow.solver.common.sampling import Sampler
 
 #: A material that changes by more than this factor across a face makes it a contact.
 _JUMP = 5.0
-_MATERIALS = (
-    *("conductivity", "viscosity", "drag"),
-    *("porosity", "retardation", "diffusion", "dispersivity", "decay"),
-)
+_TENSORS = ("conductivity", "drag", "diffusion")
+_MATERIALS = (*_TENSORS, "viscosity", "porosity", "retardation", "dispersivity", "decay")
 
 
-def find_contacts(sampler: Sampler) -> Flags:
+def find_contacts(problem: Problem, sampler: Sampler) -> Flags:
     """Whether each subcell stands on a contact. Collective."""
-    mesh, problem = sampler.mesh, sampler.problem
+    mesh = sampler.mesh
     if not problem.consistent:
         return np.zeros(mesh.count, bool)
     found = mesh.across(mesh.region) != mesh.region
     for name in _MATERIALS:
         if any(quantity and quantity.symbols for quantity in problem.by_region(name)):
             with collective(mesh.comm):
-                here = sampler.inside(name, sampler.everywhere, CENTROID)[:, 0]
-            here = here[:, ::2] if here.shape[1] == 3 else here  # a tensor's diagonal
+                here = sampler.at_centroids(name, mesh.everywhere)
+            here = tensors.diagonal(here) if name in _TENSORS else here
             there = mesh.across(here)
             jumps = np.maximum(here, there) > _JUMP * (1 + 1e-9) * np.minimum(here, there)
             found |= jumps.any(axis=1)
     return found & (mesh.boundary < 0)
 
 
-def least_penalty(sampler: Sampler, flow: Flow) -> Floats:
+def least_penalty(mesh: SplitMesh, normal: Floats, duration: float) -> Floats:
     """A speed for each subcell that keeps the trace ĉ defined where nothing moves. Collective.
 
-    It covers the rounding errors of u·n, and else carries solute through 1e-14 of a cell in a run.
+    It covers the rounding errors of u·n, whose moments are `normal`, and else carries solute
+    through 1e-14 of a cell in a run.
     """
-    mesh, schedule = sampler.mesh, sampler.problem.schedule
-    assert schedule is not None
-    normal = normal_velocity(sampler, flow)
     rounding = abs(normal + mesh.across(normal)).sum(axis=1)
-    return rounding + 1e-14 * (abs(normal).sum(axis=1) + mesh.volume / mesh.area / schedule.end)
+    return rounding + 1e-14 * (abs(normal).sum(axis=1) + mesh.volume / mesh.area / duration)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.forms import spaces
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import Comm
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.library import load_library
@@ -66,20 +68,11 @@ class DualGraph:
         return turns, pending
 
 
-def following(mesh: SplitMesh) -> Ints:
-    """The next subcell in each one's cell."""
-    after = np.arange(1, mesh.count + 1)
-    after[mesh.start[1:] - 1] = mesh.start[:-1]
-    return after
-
-
-def downwind_order(mesh: SplitMesh, degree: int, velocity: Floats) -> Ints:
+def downwind_order(mesh: SplitMesh, elements: Elements, velocity: Floats) -> Ints:
     """A rank for each subcell's face that follows the flow, given in H_h. Collective.
 
     In this order advection is nearly triangular, so an incomplete factorisation is nearly exact.
     """
-    # Moments on dual faces are of the flow clockwise around the centre.
-    crossing = -np.where(mesh.flipped, velocity[:, degree + 1], velocity[:, 0])
     face = mesh.faces.of_subcell
-    graph = DualGraph(mesh.comm, mesh.faces.count, face, face[following(mesh)])
-    return graph.downwind(graph.balance(crossing)[0])[face]
+    graph = DualGraph(mesh.comm, mesh.faces.count, *face[mesh.links.T // mesh.dim])
+    return graph.downwind(graph.balance(spaces.dual_flows(mesh, elements, velocity))[0])[face]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.forms import elements, transport
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import transport
 from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.measures import regional_source
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.transport.cells import TransportCells, decay_rate
 
@@ -28,9 +28,14 @@ class Exchanges:
     """
 
     def __init__(
-        self, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load | None
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        flow: Flow,
+        cells: TransportCells,
+        load: Load | None,
     ) -> None:
-        mesh, problem, space = sampler.mesh, sampler.problem, cells.space
+        mesh, space = sampler.mesh, cells.space
         self.rates = Rows(space.kernels, 0)
         # Gauges are the named boundaries, then the wells, then one for all the rest.
         self._gauges = len(problem.boundaries) + len(problem.wells)
@@ -42,7 +47,7 @@ class Exchanges:
             self._add(subcells, columns, weights, terms[meter], gauge, meter != transport.DIFFUSION)
         with collective(mesh.comm):
             if load:
-                self._add_volumes(sampler, flow, cells, load)
+                self._add_volumes(problem, sampler, flow, cells, load)
         self.subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
         self.water = self.rates(space.one) * carried
         self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
@@ -63,7 +68,9 @@ class Exchanges:
         """The sums for each boundary and well. Per rank."""
         return np.bincount(self._gauge, rates, self._gauges + 1)[:-1].astype(float, copy=False)
 
-    def _add_volumes(self, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load) -> None:
+    def _add_volumes(
+        self, problem: Problem, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load
+    ) -> None:
         def add(subcells: Ints, density: Floats, term: int, gauge: int) -> None:
             self._add(
                 subcells,
@@ -75,12 +82,22 @@ class Exchanges:
             )
 
         sourced = np.flatnonzero(flow.data.source.any(axis=1))
-        add(sourced, np.maximum(-regional_source(sampler, flow, sourced), 0), SINKS, self._gauges)
-        points = len(elements.material_rule(sampler.degree)[1])
-        for gauge, (site, rate) in enumerate(flow.data.wells, len(sampler.problem.boundaries)):
-            add(site.subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
-        if sampler.problem.has("decay"):
-            add(sampler.everywhere, decay_rate(sampler, sampler.everywhere), DECAYED, self._gauges)
+        add(
+            sourced,
+            np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, sourced), 0),
+            SINKS,
+            self._gauges,
+        )
+        points = len(sampler.elements.material_rule[1])
+        for gauge, (subcells, rate) in enumerate(flow.data.wells, len(problem.boundaries)):
+            add(subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
+        if problem.has("decay"):
+            add(
+                sampler.mesh.everywhere,
+                decay_rate(sampler, sampler.mesh.everywhere),
+                DECAYED,
+                self._gauges,
+            )
 
     def _add(
         self,

@@ -9,12 +9,20 @@ from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
-from brinkflow.meshes.parallel import Comm
+from brinkflow.solver.common import multigrid
+from brinkflow.solver.common.face_system import FaceSystem
+from brinkflow.solver.common.factors import factor_bytes
 from brinkflow.solver.common.options import TRANSPORT, check_converged, petsc_options, prefixed
+from brinkflow.solver.transport.space import SoluteSpace
 
 _MOST_SWEEPS = 40
 #: What making complete factors costs, in sweeps; and a solve with PETSc's own, and with MUMPS's.
 _FACTORS_SETUP, _SERIAL_SOLVE, _PARALLEL_SOLVE = 200, 4, 15
+#: The sweeps that a solve by GMRES is worth.
+_GMRES_SOLVE = 20
+_GMRES = {"ksp_type": "gmres", "ksp_atol": 0.0}
+#: In bytes, as `factor_bytes` counts them.
+_CHEAP_FACTORS = 2**23
 #: Below this share of the largest value, a residual that no longer falls is taken for rounding.
 _ROUNDING = 1e-13
 _HISTORY = 5
@@ -49,26 +57,42 @@ class Extrapolation:
 
 
 class FaceSolver:
-    """Sweeps with ILU(0), until they have lost as much time as complete factors cost; then those.
+    """Sweeps with ILU(0), until they fail or have lost too much time; then a stronger method.
 
-    A user's "transport_" options configure a KSP that takes the place of both. Collective.
+    That is complete factors where they are cheap. Elsewhere it is GMRES, as the sweeps' own
+    preconditioner: with ILU(0), then with multigrid, for strong diffusion, then with more patience.
+    A user's "transport_" options configure a KSP that takes the place of all. Collective.
 
     Attributes:
-        sweeps: How many there have been.
+        sweeps: How many there have been, iterations of GMRES included.
     """
 
-    def __init__(self, comm: Comm, matrix: Any, given: Mapping[str, str]) -> None:
-        self._comm, self._matrix, self._given = comm, matrix, prefixed(given, TRANSPORT)
+    def __init__(
+        self, space: SoluteSpace, layout: FaceSystem, matrix: Any, given: Mapping[str, str]
+    ) -> None:
+        self._space, self._layout, self._comm = space, layout, space.mesh.comm
+        self._matrix, self._given = matrix, prefixed(given, TRANSPORT)
         self._residual, self._change = matrix.createVecs()
         self._right, self._solution = matrix.createVecs()
         self._product, self._weights = matrix.createVecLeft(), matrix.getDiagonal()
         self._weights.reciprocal()
         self._lost = self.sweeps = 0
-        self._sweeping = not self._given
-        incomplete = (
-            {"pc_type": "ilu"} if comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
-        )
-        self._solver = self._set_up(incomplete if self._sweeping else self._complete())
+        alone = self._comm.size == 1
+        incomplete = {"pc_type": "ilu"} if alone else {"pc_type": "asm", "sub_pc_type": "ilu"}
+        smoother = {f"mg_levels_{name}": value for name, value in incomplete.items()}
+        iterative: list[Mapping[str, Any]] = [
+            _GMRES | incomplete | {"ksp_max_it": 30},
+            _GMRES | multigrid.CYCLE | smoother | {"mg_levels_ksp_max_it": 1, "ksp_max_it": 120},
+            _GMRES | incomplete | {"ksp_max_it": 3000},
+        ]
+        self._enough = _SERIAL_SOLVE if alone else _PARALLEL_SOLVE
+        if factor_bytes(space.mesh, space.modes) <= _CHEAP_FACTORS:
+            iterative = []
+        else:
+            self._enough = _GMRES_SOLVE
+        self._methods = [*([] if self._given else [incomplete, *iterative]), self._complete()]
+        self._solver = PETSc.KSP()
+        self._take_next_method()
 
     def solve(
         self, values: Floats, guess: Floats, tolerance: float, history: Extrapolation | None
@@ -78,7 +102,7 @@ class FaceSolver:
         `guess` serves until `history` has a better one.
         """
         self._right.array_w[:] = values
-        if self._sweeping:
+        while self._methods:
             if history and (known := history.guess()) is not None:
                 self._solution.array_w[:], self._product.array_w[:] = known
             else:
@@ -88,8 +112,10 @@ class FaceSolver:
             if reached and history:
                 history.record(self._solution.array_r, self._product.array_r)
             if not reached or self._lost > _FACTORS_SETUP:
-                self._factor()
-        if not self._sweeping:
+                self._take_next_method()
+            if reached:
+                break
+        if not self._methods:
             self._solver.solve(self._right, self._solution)
             check_converged(self._solver, "transport", "Check the materials and [solver].")
         values[:] = self._solution.array_r
@@ -102,47 +128,60 @@ class FaceSolver:
     def _complete(self) -> dict[str, Any]:
         if self._given.get(TRANSPORT + "pc_type", "lu") != "lu":
             return {"ksp_type": "gmres", "ksp_rtol": 1e-13}
-        if self._comm.size == 1:
+        if self._comm.size == 1 and self._space.mesh.dim == 2:
             return {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
 
-    def _set_up(self, defaults: Mapping[str, Any]) -> Any:
-        solver = PETSc.KSP().create(self._comm)
+    def _take_next_method(self) -> None:
+        """The last one solves by itself; the others serve the sweeps."""
+        self._solver.destroy()
+        defaults, self._lost, space = self._methods.pop(0), 0, self._space
+        self._solver = solver = PETSc.KSP().create(self._comm)
         with petsc_options(TRANSPORT, {"ksp_type": "preonly", **defaults}, self._given):
             solver.setOptionsPrefix(TRANSPORT)
             solver.setOperators(self._matrix)
             solver.setFromOptions()
+            if defaults.get("pc_type") == "mg":
+                ones = np.ones((space.faces.count, 1, space.modes, 1))
+                multigrid.add_vertex_level(
+                    solver.getPC(), space.mesh, space.elements, self._layout, ones
+                )
             solver.setUp()
             solver.setUpOnBlocks()
-        self._preconditioner = solver.getPC()
-        return solver
-
-    def _factor(self) -> None:
-        self._solver.destroy()
-        self._solver, self._sweeping = self._set_up(self._complete()), False
+        self._preconditioner = None if "ksp_type" in defaults else solver.getPC()
 
     def _sweep(self, tolerance: float) -> bool:
         """Richardson's iteration, until no residual over its diagonal entry is more than
         `tolerance` of the largest value. Returns false if it does not get there."""
         x, residual, change, before = self._solution, self._residual, self._change, math.inf
         residual.waxpy(-1.0, self._product, self._right)
+        lacking = 1e-3
         for count in range(1, _MOST_SWEEPS + 1):
-            self._preconditioner.apply(residual, change)
+            if self._preconditioner:
+                self._preconditioner.apply(residual, change)
+                self.sweeps += 1
+            elif not self._iterate(lacking):
+                return False
             x.axpy(1.0, change)
-            self.sweeps += 1
             self._matrix.mult(x, self._product)
             residual.waxpy(-1.0, self._product, self._right)
             change.pointwiseMult(residual, self._weights)
             left, size = change.norm(PETSc.NormType.INFINITY), x.norm(PETSc.NormType.INFINITY)
             stalled = left > before / 2 and left <= _ROUNDING * size
             if left <= tolerance * size or stalled:
-                direct = _SERIAL_SOLVE if self._comm.size == 1 else _PARALLEL_SOLVE
-                self._lost += max(0, count - direct)
+                self._lost += max(0, count - self._enough)
                 return True
             if not math.isfinite(left) or (count > 3 and left > before):
                 return False
-            before = left
+            before, lacking = left, tolerance * size / left
         return False
+
+    def _iterate(self, lacking: float) -> bool:
+        """Find the change by GMRES, which need only make up what is lacking."""
+        self._solver.setTolerances(rtol=np.clip(lacking / 3, 1e-5, 0.1))
+        self._solver.solve(self._residual, self._change)
+        self.sweeps += self._solver.getIterationNumber()
+        return self._solver.getConvergedReason() > 0
 
 
 def check_finite(value: float, time: float) -> None:

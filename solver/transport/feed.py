@@ -10,13 +10,13 @@ from mpi4py import MPI
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.expression import ZERO, Expression
+from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
-from brinkflow.forms import elements
+from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.sampling import FINE_DEGREE, Sampler, Symbols
-from brinkflow.solver.flow.measures import regional_source
+from brinkflow.solver.common.sampling import Sampler, Symbols
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.fitting import fitted
@@ -51,6 +51,7 @@ class Feed:
 
     def __init__(
         self,
+        problem: Problem,
         sampler: Sampler,
         flow: Flow,
         cells: TransportCells,
@@ -59,7 +60,7 @@ class Feed:
     ) -> None:
         """`entering` tells for each subcell whether water comes in by its outer face."""
         self._sampler, self._cells, self._space = sampler, cells, cells.space
-        self._comm, problem = sampler.mesh.comm, sampler.problem
+        self._comm, self._problem = sampler.mesh.comm, problem
         self._with_range = problem.limiter or problem.has("solute_source")
         ranges = np.array([-np.inf, 0, -np.inf, 0])
         empty = np.zeros(self._space.size)
@@ -135,7 +136,7 @@ class Feed:
             column = int(kind == Kind.SOURCE)
             ranges[column::2] = np.maximum(ranges[column::2], (high, -low))
             if kind == Kind.BOUNDARY:
-                data[space.boundary_dofs[np.searchsorted(space.outer, supply.subcells)]] = rows
+                data[space.boundary_dofs[np.searchsorted(space.mesh.outer, supply.subcells)]] = rows
             else:
                 load += space.load(supply.subcells, rows)
                 rates[meter] += rows[:, 0].sum() + rows[:, space.modes].sum()
@@ -143,13 +144,10 @@ class Feed:
         return Supplied(load, base.boundary + data[space.first_boundary :], rates, ranges)
 
     def _boundaries(self, entering: Flags) -> Iterator[tuple[Supply, Kind, int]]:
-        sampler, problem = self._sampler, self._sampler.problem
-        along, weights = elements.face_rule(FINE_DEGREE)
-        along, weights = (
-            np.r_[along, 1e-9, 1 - 1e-9],
-            np.r_[weights, 0, 0],
-        )  # the ends, for the range
-        moments = (elements.face_legendre(sampler.degree, along) * weights).T
+        sampler, problem, elements = self._sampler, self._problem, self._sampler.elements
+        along, moments = elements.face_moments(elements.fine_degree)
+        corners = simplex.inward(simplex.lattice(elements.dim - 1, 1), 2e-9)  # for the range
+        along, moments = np.vstack([along, corners]), np.pad(moments, ((0, len(corners)), (0, 0)))
         acts = entering | self._cells.fixed
         for index, values in enumerate([*(b.values for b in problem.boundaries), {}]):
             given = values.get("concentration") or values.get("fixed_concentration")
@@ -167,30 +165,32 @@ class Feed:
                 )
 
     def _volumes(self, flow: Flow, load: Load) -> Iterator[tuple[Supply, Kind, int]]:
-        sampler, problem = self._sampler, self._sampler.problem
-        points = elements.material_rule(sampler.degree)[0]
+        sampler, problem = self._sampler, self._problem
+        points = sampler.elements.material_rule[0]
 
         def supply(quantity: Quantity, subcells: Ints, factor: Floats, weight: Floats) -> Supply:
             symbols = sampler.symbols(quantity, subcells, points)
             return Supply(quantity, subcells, symbols, lambda v: load(subcells, v * factor), weight)
 
-        for quantity, subcells in sampler.by_region("solute_source", sampler.everywhere):
+        for quantity, subcells in sampler.by_region("solute_source", sampler.mesh.everywhere):
             if not quantity.is_zero:
                 porosity = sampler.material("porosity", subcells)[..., 0]
                 retardation = sampler.material("retardation", subcells)[..., 0]
                 yield supply(quantity, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
         sourced = np.flatnonzero(flow.data.source.any(axis=1))
         for quantity, chosen in sampler.by_region("source_concentration", sourced):
-            injected = np.maximum(regional_source(sampler, flow, sourced[chosen]), 0)
+            injected = np.maximum(
+                flow.regional_source(sampler.mesh, sampler.elements, sourced[chosen]), 0
+            )
             weight = np.where(injected > 0, 1, np.nan)
             yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
-        for index, (well, (site, rate)) in enumerate(
+        for index, (well, (subcells, rate)) in enumerate(
             zip(problem.wells, flow.data.wells, strict=True)
         ):
-            if well.rate > 0 and len(site.subcells):
-                ones = np.ones((len(site.subcells), len(points)))
+            if well.rate > 0 and len(subcells):
+                ones = np.ones((len(subcells), len(points)))
                 yield (
-                    supply(well.concentration, site.subcells, rate[:, None] * ones, ones),
+                    supply(well.concentration, subcells, rate[:, None] * ones, ones),
                     Kind.INJECTION,
                     index,
                 )

@@ -1,9 +1,11 @@
 """Where the transport's unknowns and equations stand in the blocks of some primal cells."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.forms import elements, spaces
+from brinkflow.forms import spaces
 from brinkflow.forms.transport import METERS
 from brinkflow.solver.transport.space import SoluteSpace
 
@@ -17,25 +19,29 @@ class CellLayout:
     Attributes:
         W: The numbering of g, and of z.
         rows, columns: Those of (ψ, χ, q, meters) and of (g, z, c, trace).
+        first_crossing: The row of the first dual face's meter. These follow the outer faces'.
         contact_rows: Those of (ψ, χ, q, meters, μ).
         places: Where the cell's unknowns are in a concentration, as in `CellGroup.columns`.
     """
 
     def __init__(self, space: SoluteSpace, subcells: Ints) -> None:
         """`subcells` has shape (cells, sides)."""
-        (count, sides), degree, cut = subcells.shape, space.degree, space.cut[subcells]
-        self.W = W = spaces.dual_continuous(sides, degree, 2 * elements.terms(degree))
-        U, traces = spaces.primal_continuous(sides, degree), spaces.traces(sides, degree)
-        self.rows = spaces.stacked(W, W, U, spaces.private(sides, METERS))
+        (count, sides), e, cut = subcells.shape, space.elements, space.cut[subcells]
+        self.W = W = spaces.fluxes(sides, e)
+        U, traces, duals = spaces.scalars(sides, e), spaces.traces(sides, e), sides * e.dim // 2
+        self.rows = spaces.stacked(
+            W, W, U, spaces.private(sides, METERS), spaces.spare(sides, duals)
+        )
         self.columns = spaces.stacked(W, W, U, traces)
         self.contact_rows = spaces.stacked(self.rows, traces)
+        self.first_crossing = self.rows.size - duals
         self.places = np.empty((count, U.size), np.int32)
-        self.places[:, U.table[:, 0]] = space.dofs[subcells]
+        self.places[:, U.table] = space.dofs[subcells]
         self._order: tuple[Ints, Ints] | None = None
         if not cut.any():
             return
 
-        self.rows = spaces.Numbering(self.rows.table, self.contact_rows.size)
+        self.rows = replace(self.rows, size=self.contact_rows.size)
         interior, own = np.split(np.tile(np.arange(U.size), (count, 1)), [-traces.size], axis=1)
         on_contact = np.repeat(cut, space.modes, axis=1)
         shared = own + traces.size * on_contact
@@ -47,7 +53,7 @@ class CellLayout:
         def run(first: int, length: int) -> Ints:
             return np.broadcast_to(first + np.arange(length), (count, length))
 
-        meters = sides * METERS
+        meters = sides * METERS + duals
         equations = W.size + unknowns + meters * (unknowns >= U.size)
         self._order = (
             np.hstack([run(0, W.size), equations, run(W.size + U.size, meters)]),

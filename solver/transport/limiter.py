@@ -24,7 +24,7 @@ from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.dual_graph import Deficits, DualGraph, following
+from brinkflow.solver.transport.dual_graph import Deficits, DualGraph
 from brinkflow.solver.transport.exchanges import Exchanges
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
@@ -41,8 +41,9 @@ class Limiter:
         self._space = space = cells.space
         self._cells, self._exchanges, self._faces = cells, exchanges, space.faces
         node, ways_out = space.node, exchanges.subcells
-        source = np.r_[node, node[space.cut], node[ways_out]]
-        target = np.r_[node[following(space.mesh)], space.faces.of_subcell[space.cut]]
+        first, second = node[space.mesh.links.T // space.mesh.dim]
+        source = np.r_[first, node[space.cut], node[ways_out]]
+        target = np.r_[second, space.faces.of_subcell[space.cut]]
         target = np.r_[target, np.full(len(ways_out), -1)]
         self._graph = DualGraph(space.mesh.comm, space.nodes, source, target)
         self._stored = Rows(space.kernels, space.nodes)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.forms import elements, spaces, transport
+from brinkflow.forms import simplex, spaces, transport
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.blocks import Blocks, batches
@@ -32,24 +32,24 @@ class SoluteSpace:
         dofs: Each subcell's places, in the order of its element; shape (subcells, terms).
         boundary_dofs: Those of c_b; shape (outer subcells, modes).
         one: The function 1.
+        loops: The C functions that work on such arrays.
         mass: (Rφ c, q) on each subcell; shape (subcells, terms, terms).
         stored: The weights that give a subcell's ∫ Rφ c; shape (subcells, terms).
     """
 
     def __init__(self, sampler: Sampler, order: Ints, cut: Flags) -> None:
         """`order` gives each subcell's face a rank in the numbering. Collective."""
-        self.mesh, self.degree = mesh, degree = sampler.mesh, sampler.degree
+        self.mesh, self.elements = mesh, elements = sampler.mesh, sampler.elements
         self.kernels = Kernels(mesh.comm)
         self.faces, self.cut = mesh.number_faces(order), cut
-        self.modes, interior = degree + 1, elements.terms(degree - 1)
-        self.outer = np.flatnonzero(mesh.boundary >= 0)
+        self.modes, interior = elements.modes, elements.interior
         self.nodes = self.faces.count + int(cut.sum())
         self.node = self.faces.of_subcell.copy()
         self.node[cut] = np.arange(self.faces.count, self.nodes)
         self.traces = np.unique(self.faces.of_subcell[cut])
         first_interior = self.nodes * self.modes
         self.first_boundary = first_interior + mesh.count * interior
-        self.size = self.first_boundary + len(self.outer) * self.modes
+        self.size = self.first_boundary + len(mesh.outer) * self.modes
         places = np.arange(self.size, dtype=np.int32)
         inside = places[first_interior : self.first_boundary].reshape(-1, interior)
         self.dofs = np.hstack([self.at_nodes(places)[self.node], inside])
@@ -58,12 +58,12 @@ class SoluteSpace:
         self.at_nodes(self.one)[:, 0] = 1
         self.one[inside[:, 0]] = self.one[self.boundary_dofs[:, 0]] = 1
 
-        points, weights = elements.cell_rule(2 * degree)
-        basis = elements.scalar_basis(degree, points)
+        points, weights = elements.cell_rule(2 * elements.degree)
+        basis = elements.basis(points)
         self._gram = basis.T * weights @ basis
-        self._lattice = elements.scalar_basis(degree, elements.lattice(_DIVISIONS[degree]))
+        self._lattice = elements.basis(simplex.lattice(mesh.dim, _DIVISIONS[elements.degree]))
         self.mass = self._mass(sampler)
-        self.loops = CellKernels(mesh.comm, 2, self.modes, self.dofs, self.mass)
+        self.loops = CellKernels(mesh.comm, mesh.dim, self.modes, self.dofs, self.mass)
         self.stored = self.mass[:, 0] + self.mass[:, self.modes]
 
     def at_nodes(self, c: np.ndarray) -> np.ndarray:
@@ -113,12 +113,12 @@ class SoluteSpace:
 
     def _mass(self, sampler: Sampler) -> Floats:
         mesh, terms = self.mesh, self.dofs.shape[1]
-        form = compile_form(mesh.comm, transport.storage, self.degree)
+        form = compile_form(mesh.comm, transport.storage, self.elements)
         numbering = spaces.private(1, terms)
         mass = np.empty((mesh.count, terms, terms))
         with collective(mesh.comm):
             for batch in batches(mesh.count, 8 * terms**2):
-                subcells = sampler.everywhere[batch]
+                subcells = mesh.everywhere[batch]
                 blocks = Blocks(self.kernels, mesh, subcells[:, None], numbering, numbering)
                 blocks.add(form, {"capacity": capacity(sampler, subcells)})
                 mass[batch] = blocks.values

@@ -38,7 +38,7 @@ class Stage:
                 backward[batch] = result[:, :inner, :-inner].transpose(0, 2, 1)
             self._groups.append((_cells(group, slice(None), inner), forward, backward))
         matrix.assemble()
-        self.solver = FaceSolver(space.mesh.comm, matrix, options)
+        self.solver = FaceSolver(space, layout, matrix, options)
 
     def solve(
         self,

@@ -126,8 +126,8 @@ def centres(points, cells):
 
 
 def groups_of(mesh):
-    found = {(2, g.number): centres(mesh.points, mesh.cells[g.members]) for g in mesh.surfaces}
-    return found | {(1, g.number): centres(mesh.points, g.members) for g in mesh.curves}
+    found = {(2, g.number): centres(mesh.points, mesh.cells[g.members]) for g in mesh.cell_groups}
+    return found | {(1, g.number): centres(mesh.points, g.members) for g in mesh.face_groups}
 
 
 def assert_same(mesh, saved):
@@ -147,7 +147,7 @@ def assert_same(mesh, saved):
 
 
 def read(path, estimates=None):
-    return read_gmsh(MeshFile(Path(path), {}), ([] if estimates is None else estimates).append)
+    return read_gmsh(MeshFile(Path(path), {}), 2, ([] if estimates is None else estimates).append)
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -173,7 +173,7 @@ def test_a_partitioned_mesh_has_the_groups_of_the_whole(tmp_path, write, version
     gmsh_command(tmp_path, "m.geo", "-2", "-o", "parts.msh", *parts)
     mesh = read(tmp_path / "parts.msh")
     assert_same(mesh, tmp_path / "whole.msh")
-    assert {group.name for group in mesh.surfaces + mesh.curves} == {"lens", "sand", "rim"}
+    assert {group.name for group in mesh.cell_groups + mesh.face_groups} == {"lens", "sand", "rim"}
 
 
 def test_a_script_may_partition_its_mesh(tmp_path, write):

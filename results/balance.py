@@ -1,0 +1,70 @@
+"""Fluxes, mean pressures and the mass balance of a computed flow."""
+
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import log
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import simplex, spaces
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.flow.accuracy import ALLOWED
+from brinkflow.solver.flow.data import Condition
+from brinkflow.solver.flow.solve import Flow
+
+
+def region_sums(problem: Problem, mesh: SplitMesh, values: Floats) -> dict[str, float]:
+    """Sums over each region of a value for each subcell. Collective."""
+    sums = reduce(mesh.comm, np.bincount(mesh.region, values, len(problem.regions)))
+    return {region.name: float(total) for region, total in zip(problem.regions, sums, strict=True)}
+
+
+def measure_flow(
+    problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow
+) -> dict[str, Any]:
+    """The summary's `flow` table. Collective."""
+    outer, boundaries, normal = mesh.outer, problem.boundaries, flow.normal_velocity(mesh, elements)
+    flux = normal[:, 0] * mesh.area
+    through = reduce(mesh.comm, np.bincount(mesh.boundary[outer], flux[outer], len(boundaries) + 1))
+    volumes = region_sums(problem, mesh, mesh.volume)
+    pressures = region_sums(problem, mesh, mesh.volume * flow.pressure[:, 0, elements.modes])
+    imbalance = _imbalance(mesh, elements, flow, normal)
+    if imbalance > ALLOWED and not problem.consistent:
+        log.warning(
+            'The water balances only to %.1e. This is no fault of the solve: the "paper" variant '
+            "does not project the source of a Brinkman region, so u·n jumps there by an amount "
+            'that falls with the mesh size. The "consistent" variant balances to rounding.',
+            imbalance,
+        )
+    return {
+        "boundary_flux": {b.name: float(q) for b, q in zip(boundaries, through, strict=False)},
+        "interface_flux": float(
+            0.0 - reduce(mesh.comm, flux[flow.interfaces.on_interface & ~mesh.brinkman].sum())
+        ),
+        "mean_pressure": {name: pressures[name] / volumes[name] for name in volumes},
+        "imbalance": imbalance,
+        "unknowns": flow.unknowns,
+        "iterations": flow.iterations,
+    }
+
+
+def _imbalance(mesh: SplitMesh, elements: Elements, flow: Flow, normal: Floats) -> float:
+    """On dual faces u·n cannot jump. On outer ones the jump is to a prescribed value."""
+    degree, data = elements.degree, flow.data
+    points, weights = elements.cell_rule(2 * degree)
+    source = data.source[:, : elements.interior] @ simplex.legendre(degree - 1, points)
+    excess = spaces.divergence(mesh.x, elements, flow.velocity_dofs, points) - source
+    in_cells = abs(excess - data.well_density()[:, None]) @ weights * mesh.volume
+
+    jump = normal + mesh.across(normal)
+    jump[mesh.outer] -= data.normal[:, : elements.modes]
+    jump[data.condition == Condition.PRESSURE] = 0
+    along, weights = elements.face_rule(2 * degree + 2)
+    legendre = simplex.legendre(degree, along)
+    on_faces = abs(jump @ legendre) @ weights * mesh.area
+    dual_flows = spaces.dual_flows(mesh, elements, flow.velocity_dofs)
+    most = largest(mesh.comm, np.r_[normal[:, 0] * mesh.area, dual_flows])
+    return largest(mesh.comm, np.r_[in_cells, on_faces]) / most if most else 0.0
