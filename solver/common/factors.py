@@ -10,7 +10,7 @@ from brinkflow.meshes.split import SplitMesh
 def factor_bytes(mesh: SplitMesh, unknowns: Floats | int) -> float:
     """About the size of a Cholesky factor, with so many unknowns on each subcell's face.
 
-    Nested dissection of a block fills 8 s1 s2 (1 + log2(s3 / s2)) entries, where s1 ≤ s2 ≤ s3
+    Nested dissection of a block fills 13 s1 s2 (1 + log2(s3 / s2)) entries, where s1 ≤ s2 ≤ s3
     count the unknowns on its three middle planes. In 2D the factors cost less than the cells'
     own blocks, and count as nothing. Collective.
     """
@@ -21,4 +21,4 @@ def factor_bytes(mesh: SplitMesh, unknowns: Floats | int) -> float:
     beyond = 1 + (centres > middle + 1.3e-4 * np.ptp(mesh.box, axis=0))
     on_plane = mesh.across(beyond) > beyond
     s1, s2, s3 = np.sort(reduce(mesh.comm, (on_plane.T * unknowns).sum(axis=1))).clip(1)
-    return float(8 * 8 * s1 * s2 * (1 + np.log2(s3 / s2)))
+    return float(8 * 13 * s1 * s2 * (1 + np.log2(s3 / s2)))

@@ -1,6 +1,6 @@
 """A block preconditioner for the flow, with multigrid inside and no factorisation.
 
-FGMRES is preconditioned by a block triangle. One multigrid cycle serves for the û block. The
+GMRES is preconditioned by a block triangle. One multigrid cycle serves for the û block. The
 inverse of the pressure's Schur complement is the sum of one cycle on each of two matrices:
 
 - "darcy": Darcy flow everywhere, with the resistance α + 10 ε / H² in Brinkman cells, H being the
@@ -30,15 +30,19 @@ from brinkflow.solver.flow.cells import NORMAL, PRESSURE, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
 _CYCLE = multigrid.CYCLE | {"mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "sor"}
-_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+_KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 
 
-def default_options(has_brinkman: bool) -> dict[str, Any]:
+def default_options(has_brinkman: bool, flexible: bool) -> dict[str, Any]:
+    """A user's options may put iterations inside, which need the memory of `flexible` GMRES."""
+    krylov = _KRYLOV | (
+        {"ksp_type": "fgmres"} if flexible else {"ksp_type": "gmres", "ksp_pc_side": "right"}
+    )
     if not has_brinkman:
-        return _KRYLOV | _CYCLE
+        return krylov | _CYCLE
     cycles = ("fieldsplit_velocity_", "fieldsplit_pressure_darcy_", "fieldsplit_pressure_viscous_")
     return {
-        **_KRYLOV,
+        **krylov,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_fact_type": "upper",

@@ -34,6 +34,8 @@ _DIRECT = {
 }
 #: By the dimension: approximate minimum fill; and MUMPS's choice among its nested dissections.
 _ORDERINGS = {2: 2, 3: 7}
+#: Multigrid that the case did not ask for must balance about as well as factors do.
+_TOLERANCES = {"direct": 2e-15, "auto": 1e-13, "fieldsplit": 4e-9}
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ def _solve(
     """Set PETSc up, and solve with it. Returns the number of unknowns."""
     mesh, given = sampler.mesh, prefixed(problem.petsc, FLOW)
     if by_multigrid:
-        defaults = fieldsplit.default_options(mesh.extent.pools > 0)
+        defaults = fieldsplit.default_options(mesh.extent.pools > 0, flexible=bool(given))
     elif given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
         defaults = {"ksp_type": "gmres"}
     else:  # ours is ordered by blocks
@@ -156,7 +158,8 @@ def _solve(
             stack.enter_context(
                 fieldsplit.preconditioned(solver, system, sampler, interfaces.on_interface)
             )
-        solve_and_check(system, solver, values, 4e-9 if by_multigrid else 2e-15)
+        tolerance = _TOLERANCES[problem.flow_solver if by_multigrid else "direct"]
+        solve_and_check(system, solver, values, tolerance)
         return matrix.getSize()[0]
 
 
