@@ -159,6 +159,7 @@ def _region(read: Reader, fluid: FluidReader, case: Case, name: str, region: Reg
     model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
     form = "[longitudinal, transverse]" + ", and perhaps a third along z" * (read.dim == 3)
     lengths = entries(region.dispersivity, f"{key}.dispersivity", form, *range(2, read.dim + 1))
+    lengths += lengths[-1:] * (read.dim - len(lengths))
     values = fluid.materials(region, model, key) | {
         "porosity": read.scalar(region.porosity, f"{key}.porosity", FRACTION),
         "diffusion": read.tensor(region.diffusion, f"{key}.diffusion", SEMIDEFINITE),

@@ -46,14 +46,14 @@ def inverse(entries: Sequence[Any]) -> list[Any]:
 
 
 def dispersion(dispersivity: Sequence[Any], direction: Sequence[Any]) -> list[Any]:
-    """Burnett and Frind's tensor for a unit velocity; Scheidegger's, if it has no third entry.
+    """Burnett and Frind's tensor for a unit velocity, which in 2D is Scheidegger's.
 
-    `dispersivity` is longitudinal, transverse, and perhaps transverse along z.
+    `dispersivity` is longitudinal, transverse, and in 3D transverse along z.
     """
     along, dim = dispersivity[0], len(direction)
 
     def between(i: int, j: int) -> Any:
-        return along if i == j else dispersivity[-1] if 2 in (i, j) else dispersivity[1]
+        return along if i == j else dispersivity[max(i, j)]
 
     return [
         dot([between(i, k) for k in range(dim)], [u * u for u in direction])

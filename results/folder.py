@@ -19,7 +19,7 @@ PARTS, _PART = "solution.data", re.compile(r"(mesh|(flow|solute|format)-[0-9]+)\
 #: In the order of removal: no file outlives those that it points to.
 RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY)
 PICTURES = (
-    *("mesh.png", "speed.png", "pressure.png"),
+    *("mesh.png", "speed.png", "pressure.png", "isosurface.png"),
     *("concentration.png", "concentration.gif", "breakthrough.png", "budget.png"),
 )
 MANIFEST = "brinkflow.files"

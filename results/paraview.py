@@ -9,4 +9,5 @@ def script(problem: Problem) -> str:
     numbers = [number for number, region in enumerate(problem.regions, 1) if region.brinkman]
     has_interface = 0 < len(numbers) < len(problem.regions)
     template = Path(__file__).with_name("paraview_view.template").read_text(encoding="utf-8")
+    template = template.replace("@IN_3D@", str(problem.dim == 3))
     return template.replace("@BRINKMAN_REGIONS@", str(numbers if has_interface else []))

@@ -12,12 +12,9 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.folder import Folder
 from brinkflow.results.parts import FORMAT, part_name
 from brinkflow.results.slabs import Slabs
+from brinkflow.results.xdmf import EDGES
 
 MESH = "/mesh"
-
-
-#: The edges whose middles follow a quadratic cell's corners, in VTK's order.
-_EDGES = np.array([[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]])
 
 
 def _display_cells(elements: Elements) -> tuple[Floats, Ints]:
@@ -32,7 +29,7 @@ def _display_cells(elements: Elements) -> tuple[Floats, Ints]:
         corners = np.concatenate([corners + shift for shift in corners[0]] + [1 - corners]) / 2
     corners = np.stack([corners, corners[:, [0, 2, 1, 3][: dim + 1]]])
     if degree > 1:
-        middles = corners[:, :, _EDGES[: dim * (dim + 1) // 2]].mean(axis=3)
+        middles = corners[:, :, EDGES[: dim * (dim + 1) // 2]].mean(axis=3)
         corners = np.concatenate([corners, middles], axis=2)
     return nodes, abs(corners[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
 

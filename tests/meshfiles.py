@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def msh(points, elements, names=(), numbers=None):
+def msh(points, elements, names=(), numbers=None, solid=False):
     """`elements` are (physical tag, node indices). All stand in one elementary entity."""
     numbers = numbers or range(1, len(points) + 1)
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
@@ -15,10 +15,32 @@ def msh(points, elements, names=(), numbers=None):
         lines.append(" ".join([str(number), *(repr(float(x)) for x in (*point, 0)[:3])]))
     lines += ["$EndNodes", "$Elements", str(len(elements))]
     for number, (tag, nodes) in enumerate(elements, 1):
-        lines.append(
-            f"{number} {len(nodes) - 1} 2 {tag} 1 " + " ".join(str(numbers[i]) for i in nodes)
-        )
+        kind = {4: 4, 5: 7, 6: 6, 8: 5}[len(nodes)] if solid else len(nodes) - 1
+        lines.append(f"{number} {kind} 2 {tag} 1 " + " ".join(str(numbers[i]) for i in nodes))
     return "\n".join([*lines, "$EndElements", ""])
+
+
+CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+#: The cells of a cube, by its corners and its centre, 8. Every other one is inside out.
+CUTS = {
+    "hexahedron": ["01234567"],
+    "prism": ["012456", "032476"],
+    "tetrahedron": ["0126", "0156", "0326", "0376", "0456", "0476"],
+    "pyramid": ["01238", "45678", "01548", "12658", "23768", "30478"],
+}
+
+
+def shaken_cube(shape, n, seed=0, shake=0.15):
+    """The unit cube in n³ divisions, with its nodes numbered at random; z = 1/2 stays flat."""
+    random = np.random.default_rng(seed)
+    index = np.indices([n + 1] * 3).reshape(3, -1).T
+    free = (index > 0) & (index < n) & (2 * index != [-1, -1, n])
+    points = (index + free * random.uniform(-shake, shake, index.shape)) / n
+    cubes = (index[(index < n).all(axis=1)][:, None] + CUBE) @ [(n + 1) ** 2, n + 1, 1]
+    cubes = np.column_stack([cubes, len(points) + np.arange(len(cubes))])
+    points = np.vstack([points, points[cubes[:, :8]].mean(axis=1)])
+    cells = [(1, cube[list(map(int, cut))]) for cube in cubes for cut in CUTS[shape]]
+    return msh(points, cells, numbers=list(random.permutation(len(points)) + 1), solid=True)
 
 
 def jittered(random, n=4):

@@ -17,13 +17,14 @@ def frames(reader):
     integral = simple.IntegrateVariables(Input=reader)
     for time in times or [0.0]:
         integral.UpdatePipeline(time)
-        area = integral.GetClientSideObject().GetOutputDataObject(0).GetCellData().GetArray("Area")
+        sizes = integral.GetClientSideObject().GetOutputDataObject(0).GetCellData()
+        size = sizes.GetArray("Volume") or sizes.GetArray("Area")
         grid, arrays = leaf(reader.GetClientSideObject().GetOutputDataObject(0)), {}
         for data in (grid.GetPointData(), grid.GetCellData()):
             for array in map(data.GetArray, range(data.GetNumberOfArrays())):
                 count = min(50, array.GetNumberOfValues())
                 arrays[array.GetName()] = [array.GetValue(i) for i in range(count)]
-        yield {"time": time, "area": area.GetValue(0), "arrays": arrays}
+        yield {"time": time, "size": size.GetValue(0), "arrays": arrays}
 
 
 def readers(folder):

@@ -138,7 +138,7 @@ REFUSALS = [
     (mesh("cut.msh"), "gmsh cannot read .*cut.msh"),
     (mesh("inner.msh"), r"boundary.left: its curve runs inside the mesh, at \(1, 0.5\)"),
     (mesh("script.msh"), r"does not start with \$MeshFormat"),
-    (mesh("solid.geo"), "has 3D cells"),
+    (mesh("solid.geo"), r"velocity: .* Write \[ux, uy, uz\], as the mesh is 3D"),
     (mesh("touching.geo"), r"without sharing nodes, near \(2, "),
     (mesh("curved.geo"), "without sharing nodes"),
     (mesh("stacked.geo"), "lies on top of another"),

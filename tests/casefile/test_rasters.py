@@ -56,7 +56,7 @@ def test_numpy_and_repeat_counts(tmp_path, write):
     )
     assert read(write("PERMX\n2*1 4*7.5 /"), **LIST).values.tolist() == [[7.5] * 3, [1, 1, 7.5]]
     np.save(tmp_path / "k.npy", np.array([[None]]))
-    with pytest.raises(InputError, match="no 2D array of real numbers"):
+    with pytest.raises(InputError, match="no 2D or 3D array of real numbers"):
         read(tmp_path / "k.npy")
 
 

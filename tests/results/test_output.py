@@ -22,6 +22,8 @@ from support import (
 )
 
 from brinkflow.demo import catalogue
+from brinkflow.results.folder import Folder
+from brinkflow.results.stored import Section, Stored
 
 # A flow and a plume that every degree holds exactly, so that readers can be checked against them.
 LINEAR = """
@@ -31,6 +33,10 @@ region.ground = { where = "x > 1", model = "darcy", conductivity = 1, diffusion 
 boundary.all = { where = "1", velocity = [1, 0], fixed_concentration = "exact" }
 transport = { exact = "x + 2*y - t", limiter = false }
 """
+SOLID = [
+    "mesh={box=[[0, 0, 0], [2, 1, 1]], cells=[4, 2, 2], shape='prism'}",
+    "boundary.all.velocity=[1, 0, 0]",
+]
 TIMED = ["time={end=0.3, step=0.1}"]
 needs_paraview = pytest.mark.skipif(
     not shutil.which("pvpython") and not os.environ.get("CI"), reason="ParaView is not installed"
@@ -64,6 +70,47 @@ def test_pyvista_and_meshio_read_every_frame(solve, degree):
         for step in range(series.num_steps):
             time, fields, _ = series.read_data(step)
             assert_linear(time, points, fields)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_3d_frames_and_their_sections_hold_the_fields(solve, degree):
+    import meshio
+    import pyvista
+
+    output = solve(LINEAR, *SOLID, *TIMED, f"discretization.degree={degree}").output
+    grid = pyvista.get_reader(output / "solution.xdmf").read()
+    assert_linear(0, grid.points, grid.point_data)
+    volumes = grid.compute_cell_sizes()["Volume"]
+    assert volumes.sum() == pytest.approx(2) and volumes.min() > 0
+    with meshio.xdmf.TimeSeriesReader(output / "solution.xdmf") as series:
+        points, _ = series.read_points_cells()
+        assert_linear(0.3, points, series.read_data(3)[1])
+    whole = Stored(Folder(output))
+    section = Section(whole, 1, 0.3)
+    (x, z), corners = section.nodes.T, section.nodes[section.cells[:, :3]]
+    assert abs(np.linalg.det(np.diff(corners, axis=1))).sum() / 2 == pytest.approx(2)
+    assert section.field("concentration") == pytest.approx(x + 0.6 - 0.3, abs=1e-5)
+    assert section.cut(whole.nodes[:, 2] ** degree) == pytest.approx(z**degree)
+
+
+@needs_paraview
+@pytest.mark.parametrize("degree", [1, long(2)])
+def test_the_paraview_script_cuts_3d_results(solve, write, tmp_path, degree):
+    output = solve(LINEAR, *SOLID, *TIMED, f"discretization.degree={degree}").output
+    driver = f"""
+import runpy, sys
+from paraview import servermanager, simple
+sys.argv = ["", "view.png"]
+runpy.run_path("{output / "paraview_view.py"}")
+surface, lines = (servermanager.Fetch(simple.FindSource(n)) for n in ("isosurface", "streamlines"))
+ends = [lines.GetCell(i).GetBounds()[:2] for i in range(lines.GetNumberOfCells())]
+print(sum(b - a for a, b in ends), *surface.GetBounds())
+"""
+    done = paraview(write(driver, "drive.py"), display=True, cwd=tmp_path)
+    length, *bounds = map(float, done.stdout.split()[-7:])
+    assert length == pytest.approx(40 * 2, rel=0.1)
+    assert bounds == pytest.approx([0, 0.8, 0, 0.4, 0, 1], abs=1e-6)  # x + 2y = 4/5
+    assert (tmp_path / "view.png").stat().st_size > 5000
 
 
 def test_jumps_are_kept(solve):
@@ -104,6 +151,7 @@ def test_paraview_reads_all_kinds_of_output(tmp_path, write, ranks):
     jobs = [
         (write(LINEAR), [f"discretization.degree={k}", *t]) for k in (1, 2, 3) for t in ([], TIMED)
     ]
+    jobs += [(write(LINEAR), [f"discretization.degree={k}", *SOLID, *TIMED]) for k in (1, 2)]
     run_many(tmp_path, jobs, ranks)
     folders = [tmp_path / f"jobs-{ranks}-{index}" for index in range(len(jobs))]
     for folder, readers in zip(folders, read_with_paraview(*folders), strict=True):
@@ -111,7 +159,7 @@ def test_paraview_reads_all_kinds_of_output(tmp_path, write, ranks):
         assert len(readers) == 3
         for seen in readers.values():
             for frame, found in zip(frames, seen, strict=True):
-                assert found["time"] == frame["time"] and found["area"] == pytest.approx(2)
+                assert found["time"] == frame["time"] and found["size"] == pytest.approx(2)
                 assert set(found["arrays"]) == set(frame) - {"time", "Topology", "Geometry"}
                 for name, values in found["arrays"].items():
                     assert values == frame[name].ravel().tolist()[:50]
@@ -161,12 +209,16 @@ COARSE = {
     "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
     "lake": ["mesh.parameters.n=8"],
     "pond": ["mesh.parameters.size=4"],
+    "scaffold": ["mesh.parameters.size=1", "time.end=30"],
     "steps": ["mesh.parameters={fine=0.5, coarse=1}"],
     "well": ['time.end="50 * day"'],
+    "wellfield": ["mesh.parameters.size=12", 'time.end="200 * day"'],
 }
 
 
-@pytest.mark.parametrize("name", [n if n in ("lake", "pond") else long(n) for n in catalogue()])
+@pytest.mark.parametrize(
+    "name", [n if n in ("lake", "pond", "scaffold") else long(n) for n in catalogue()]
+)
 def test_demos_run_and_draw(tmp_path, name):
     from PIL import Image
 
