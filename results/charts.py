@@ -62,7 +62,7 @@ def draw_history(folder: Folder) -> None:
         if abs(history[name]).max() > 1e-12 * abs(history["mass"]).max():
             axes.plot(time, history[name], "--", label=f"{name} so far")
     axes.update_datalim([(0, 0)])
-    axes.set(title="Solute budget", xlabel="time", ylabel="solute, per unit depth")
+    axes.set(title="Solute budget", xlabel="time", ylabel="solute (in 2D, per unit depth)")
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save(folder, "budget.png", figure)

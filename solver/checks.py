@@ -89,7 +89,7 @@ def _check_regions(problem: Problem, sampler: Sampler) -> None:
     for index, region in enumerate(problem.regions):
         subcells = np.flatnonzero(sampler.mesh.region == index)
         for name, quantity in region.values.items():
-            if quantity.symbols and not quantity.symbols & {"ux", "uy"}:
+            if quantity.symbols and not quantity.symbols & {"ux", "uy", "uz"}:
                 # A sum of terms g(t) h(x, y) shows any fault of an h at any time.
                 separable = all(map(separate, quantity.components))
                 count = 1 if name == "initial" else 2 if separable else _TIMES

@@ -33,7 +33,6 @@ def test_public_meshes_carry_a_uniform_flow(tmp_path, write, ranks, figure):
     cases = [write(UNIFORM.format(file=SHARED / "data/gmsh3d" / n), f"{n}.toml") for n in PUBLIC]
     summaries = run_many(tmp_path, [(case, []) for case in cases], ranks)
     for index, (summary, volume) in enumerate(zip(summaries, PUBLIC.values(), strict=True)):
-        # gmsh takes a warped face for a smooth one, and here it is two triangles.
         found = figure("volume", summary["mesh"]["volume"]["all"], volume)
         assert found == pytest.approx(volume, rel=1e-8)
         assert_uniform(tmp_path / f"jobs-{ranks}-{index}")

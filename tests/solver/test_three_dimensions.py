@@ -28,7 +28,8 @@ def errors_of(summary):
     [
         ("hexahedron", 1, (4, 6)),
         *(long(shape, 1, (4, 8)) for shape in ("tetrahedron", "prism", "pyramid")),
-        *(long(shape, 2, (2, 4)) for shape in CUTS),
+        *(long(shape, 2, (4, 6)) for shape in ("hexahedron", "tetrahedron", "prism")),
+        long("pyramid", 2, (2, 4)),
     ],
 )
 def test_orders_across_an_interface(solve, write, figure, shape, degree, sizes):
@@ -227,7 +228,8 @@ PUMPED = [
     "region.clay.hydraulic_conductivity={random='log-uniform', min=1e-8, max=1e-5}",
     'well.a={screen=[["x0 + 60", "y0 + 40", -11], ["x0 + 60", "y0 + 40", -5]], rate=-1e-3}',
     'probes.a=["x0 + 60", "y0 + 30", -6]',
-    'time={end="40 * day"}',
+    'transport.initial="(x - x0) / 1000"',
+    'time={end="40 * day", step="day / 2"}',
     'output.every="20 * day"',
 ]
 
@@ -244,7 +246,7 @@ def test_a_lake_seeps_through_clay(tmp_path, write, ranks):
 def test_ranks_and_restarts_agree_within_the_bounds(tmp_path, write, solve):
     whole = solve(SITE, *PUMPED).summary["transport"]
     assert whole["budget"]["error"] < 1e-10 and whole["budget"]["sinks"] > 0
-    assert -1e-11 < whole["min"] and 0.5 < whole["max"] < 1 + 1e-11
+    assert whole["min"] > -1e-11 and 0.5 < whole["max"] < 1 + 1e-11
     run = ("run", write(SITE), "--output", tmp_path / "parts")
     brinkflow_command(*run, ranks=3, sets=[*PUMPED, 'time.end="20 * day"'])
     brinkflow_command(*run, "--restart", ranks=2, sets=PUMPED)
