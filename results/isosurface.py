@@ -22,19 +22,20 @@ _VIEW = np.array([[0.866, 0.5, 0], [-0.22, 0.381, 0.898], [0.449, -0.778, 0.44]]
 def draw_isosurface(folder: Folder, stored: Stored, frame: int) -> None:
     low, size = stored.nodes.min(axis=0), np.ptp(stored.nodes, axis=0)
     sizes = np.maximum(size / size.max(), 0.25)
-    grid = grid_of(stored, sizes)
+    grid = grid_of(stored, sizes, nodes=4)
     if stored.has_solute:
         name, values = "concentration", stored.field("concentration", frame)
         title = f"Concentration at t = {stored.times[frame]:.4g}"
     else:
         name, title, values = "speed", "Speed", np.linalg.norm(stored.field("velocity"), axis=1)
     usual, spread, side = values.min(), np.ptp(values), "above"
-    if np.median(values) > usual + spread / 2:  # what stands out is a lack
+    mean = np.average(values[stored.cells].mean(axis=1), weights=stored.volumes())
+    if mean > usual + spread / 2:  # what stands out is a lack
         usual, spread, side = values.max(), -spread, "below"
     grid["share"] = (values - usual) / spread if abs(spread) > 1e-9 * abs(usual) else 0 * values
     grid.cell_data["brinkman"] = 1.0 * stored.brinkman
     # Cells that share their nodes give surfaces without cracks, and have an outside.
-    joined = grid.linear_copy().clean(remove_unused_points=False, average_point_data=True)
+    joined = grid.clean(average_point_data=True)
 
     box = (np.array(list(product((0, 1), repeat=3))) - 0.5) * sizes @ _VIEW.T
     reach = 1.03 * box.max(axis=0)[:2]

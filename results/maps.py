@@ -70,14 +70,15 @@ def _plume(stored: Stored) -> tuple[int, Floats]:
     Without one, the last frame and the middle of the mesh.
     """
     frame, centres = -1, stored.nodes[stored.cells[:, :4]].mean(axis=1)
-    weight = abs(np.linalg.det(np.diff(stored.nodes[stored.cells[:, :4]], axis=1)))
+    weight = stored.volumes()
     if stored.has_solute:
         frames = _nearest_frames(stored.times, 12)
         spreads = np.array([np.ptp(stored.field("concentration", index)) for index in frames])
         if spreads.max() > 0:
             frame = frames[np.flatnonzero(spreads > 0.05 * spreads.max())[-1]]
             c = stored.field("concentration", frame)[stored.cells].mean(axis=1)
-            weight *= (c - np.median(c)) ** 2 + 1e-30 * spreads.max() ** 2
+            usual = np.quantile(c, 0.5, weights=weight, method="inverted_cdf")
+            weight *= (c - usual) ** 2 + 1e-30 * spreads.max() ** 2
     unit = 10 ** np.floor(np.log10(np.ptp(stored.nodes, axis=0) / 30))
     return frame, (weight @ centres / weight.sum() / unit).round() * unit + 0.0
 

@@ -20,14 +20,15 @@ _KINDS = {
 }
 
 
-def grid_of(stored: Stored | Section, sizes: Floats) -> Any:
-    """The cells, stretched into a box of these sizes at the origin.
+def grid_of(stored: Stored | Section, sizes: Floats, nodes: int | None = None) -> Any:
+    """The cells, by their first so many nodes, stretched into a box of these sizes at the origin.
 
     VTK renders in single precision, which map coordinates and microns do not survive.
     """
     points = (stored.nodes - stored.nodes.min(axis=0)) * sizes / np.ptp(stored.nodes, axis=0)
     points = np.pad(points, ((0, 0), (0, 3 - sizes.size)))
-    return pv.UnstructuredGrid({_KINDS[stored.cells.shape[1]]: stored.cells}, points)
+    cells = np.ascontiguousarray(stored.cells[:, :nodes])
+    return pv.UnstructuredGrid({_KINDS[cells.shape[1]]: cells}, points)
 
 
 class Scene:

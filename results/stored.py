@@ -62,6 +62,10 @@ class Stored:
         with _readable(self._path), h5py.File(self._path, "r", locking=False) as file:
             return file[self._frames[frame][name]][...]
 
+    def volumes(self) -> Floats:
+        """Those of the cells, in 3D."""
+        return abs(np.linalg.det(np.diff(self.nodes[self.cells[:, :4]], axis=1))) / 6
+
 
 class Section:
     """The triangles in a plane across one axis, with the attributes of `Stored`."""

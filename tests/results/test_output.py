@@ -91,6 +91,8 @@ def test_3d_frames_and_their_sections_hold_the_fields(solve, degree):
     assert abs(np.linalg.det(np.diff(corners, axis=1))).sum() / 2 == pytest.approx(2)
     assert section.field("concentration") == pytest.approx(x + 0.6 - 0.3, abs=1e-5)
     assert section.cut(whole.nodes[:, 2] ** degree) == pytest.approx(z**degree)
+    brinkflow_command("plot", output)
+    assert (output / "isosurface.png").stat().st_size > 20_000
 
 
 @needs_paraview
