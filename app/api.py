@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,9 @@ class Result:
         summary: The content of `summary.json`, the same on every rank.
         output: The folder of the results.
         region: 1 for the case's first region, 2 for the next, and so on.
-        concentration, diffusive_flux: At the end; None if only the flow was solved.
+        concentration, diffusive_flux: At the end; None if only the flow was solved, or if the
+            case names its solutes.
+        solutes: Each solute's concentration at the end, by its name.
         head: The hydraulic head; None without gravity.
     """
 
@@ -43,6 +45,7 @@ class Result:
     concentration: fem.Function | None = None
     diffusive_flux: fem.Function | None = None
     head: fem.Function | None = None
+    solutes: dict[str, fem.Function] = field(default_factory=dict)
 
 
 def load_case(path: str | Path) -> Case:
@@ -90,7 +93,7 @@ def run(
         return Result(
             outcome.summary,
             folder,
-            **functions(outcome.mesh, outcome.elements, outcome.flow, outcome.transport),
+            **functions(outcome.mesh, outcome.elements, outcome.flow, outcome.mixture),
         )
 
 

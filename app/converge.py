@@ -48,7 +48,8 @@ def converge(problem: Problem, comm: Comm, levels: int, output: Path, quiet: boo
 
 def _check(problem: Problem, comm: Comm, levels: int) -> None:
     with naming(file=problem.file):
-        solute = problem.schedule is not None and any(problem.by_region("exact_concentration"))
+        known = (view.by_region("exact_concentration")[0] for view in problem.views())
+        solute = problem.transports and any(known)
         if not (solute or any(problem.by_region("exact_velocity"))):
             raise InputError(
                 "there is no exact solution to measure errors against. Add [region.NAME.exact], "

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.errors import naming, position
-from brinkflow.casefile.expression import walk
+from brinkflow.casefile.expression import solutes_in, walk
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import elements_of
@@ -49,9 +49,12 @@ def describe(problem: Problem, comm: Comm) -> str:
         lines.append(
             f"region {region.name}: {model}, {cells:.0f} cells, {MEASURES[mesh.dim]} {volume:.10g}"
         )
-    lines += _fields(problem, sampler)
+    lines += dict.fromkeys(line for view in problem.views() for line in _fields(view, sampler))
     outer = mesh.boundary >= 0
-    names = [f"boundary {b.name}: {' and '.join(b.values) or 'wall'}" for b in problem.boundaries]
+    names = []
+    for index, boundary in enumerate(problem.boundaries):
+        keys = dict.fromkeys(key for v in problem.views() for key in v.boundaries[index].values)
+        names.append(f"boundary {boundary.name}: {' and '.join(keys) or 'wall'}")
     sizes = totals(mesh.boundary[outer], mesh.area[outer], len(names) + 1)
     for name, (count, length) in zip(
         [*names, f"other outer {FACE[mesh.dim]}s: wall"], sizes, strict=True
@@ -66,6 +69,7 @@ def describe(problem: Problem, comm: Comm) -> str:
     ]
     lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
+    lines += _solutes(problem)
     lines.append(f"flow: degree {problem.degree}, {transport + multipliers:.0f} unknowns")
     if schedule := problem.schedule:
         steps = (
@@ -74,7 +78,25 @@ def describe(problem: Problem, comm: Comm) -> str:
             else "adaptive"
         )
         lines.append(f"transport: {transport:.0f} unknowns, {steps} steps to t = {schedule.end:g}")
+    elif problem.steady:
+        lines.append(f"transport: {transport:.0f} unknowns, steady")
     return "\n".join(lines)
+
+
+def _solutes(problem: Problem) -> Iterator[str]:
+    for solute in problem.solutes:
+        laws = {
+            r.name: own["reaction"]
+            for r, own in zip(problem.regions, solute.regions, strict=True)
+            if "reaction" in own
+        }
+        named = solutes_in(*(law.components[0] for law in laws.values()))
+        words = ["mobile" if solute.mobile else "immobile"]
+        if laws:
+            names = ", ".join(problem.solutes[i].name for i in sorted(named))
+            words.append(f"with a reaction in {', '.join(laws)} that names {names}")
+        if problem.named or laws:
+            yield f"solute {solute.name}: {', '.join(words)}"
 
 
 def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
@@ -84,7 +106,9 @@ def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
         given = [
             (quantity.key, node.value)
             for name, quantity in region.values.items()
-            if quantity.key.endswith(name) and ".exact" not in quantity.key  # and not derived
+            if {"reaction": "solute_source"}.get(name, name)
+            in quantity.key.split(".")[-2:]  # not derived
+            and ".exact" not in quantity.key
             for node in walk(quantity.components)
             if isinstance(node.value, Raster | RandomField)
         ]

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from brinkflow import environment
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import Interrupted, log, naming
+from brinkflow.casefile.errors import Interrupted, SolveError, log, naming
 from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
 from brinkflow.forms.elements import Elements, elements_of
@@ -29,7 +29,9 @@ from brinkflow.signals import StopRequest
 from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.solve import Flow, solve_flow
-from brinkflow.solver.stepping.solute import Transport
+from brinkflow.solver.stepping.mixture import Mixture
+from brinkflow.solver.stepping.steady import settle
+from brinkflow.solver.stepping.transient import Transient
 from brinkflow.version import VERSION
 
 #: Seconds for which rows of the history may wait in memory.
@@ -42,7 +44,7 @@ class Outcome:
     mesh: SplitMesh
     elements: Elements
     flow: Flow
-    transport: Transport | None
+    mixture: Mixture | None
 
 
 class Stopwatch:
@@ -93,7 +95,7 @@ def simulate(
     problem: Problem, comm: Comm, output: Path, restart: bool, quiet: bool, started: float
 ) -> Outcome:
     """Collective. `started` is the `time.perf_counter()` at which the case was read."""
-    timed, transport = Stopwatch(), None
+    timed, mixture, transient = Stopwatch(), None, None
     with naming(file=problem.file), ExitStack() as stack:
         with timed("mesh"):
             mesh = build_mesh(problem, comm)
@@ -108,25 +110,22 @@ def simulate(
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
         with timed("flow"):
             flow = solve_flow(problem, sampler, checked.data, checked.interfaces)
-        if problem.schedule is not None:
+        if problem.transports:
             with timed("transport"):
-                transport = Transport(problem, mesh, elements, flow, checked.probes)
-                stack.enter_context(closing(transport.scheme))
-                if recorder.resumed:
-                    transport.resume(
-                        recorder.resumed.concentration, recorder.resumed.record["transport"]
-                    )
-                    log.info("Going on from the checkpoint at t = %g.", transport.reading.time)
-                else:
-                    transport.start()
+                mixture = Mixture(problem, mesh, elements, flow, checked.probes)
+                stack.enter_context(closing(mixture))
+                transient = _begin(mixture, recorder)
         with timed("output"):
             recorder.begin(flow)
-        if transport is not None:
+            if mixture and not transient:
+                recorder.add_row(mixture)
+                recorder.add_frame(mixture, None)
+        if transient:
             with timed("transport"):
-                _march(comm, transport, recorder, stop, timed, quiet)
+                _march(comm, transient, recorder, stop, timed, quiet)
         with timed("output"):
             summary = summaries.summarize(
-                problem, mesh, elements, flow, checked.probes, transport, recorder.extremes
+                problem, mesh, elements, flow, checked.probes, mixture, recorder.extremes
             )
         seconds = timed.seconds | {"total": time.perf_counter() - started}
         summary = {
@@ -136,28 +135,43 @@ def simulate(
             "seconds": comm.bcast(seconds),
         }
         recorder.finish(summary)
-    return Outcome(summary, mesh, elements, flow, transport)
+    return Outcome(summary, mesh, elements, flow, mixture)
+
+
+def _begin(mixture: Mixture, recorder: Recorder) -> Transient | None:
+    """Bring the solutes to their first frame. A steady state has no other."""
+    if mixture.problem.steady:
+        log.info("Solving for the steady state.")
+        settle(mixture)
+        return None
+    transient = Transient(mixture)
+    if saved := recorder.resumed:
+        transient.resume(saved.concentration, saved.record["transport"])
+        log.info("Going on from the checkpoint at t = %g.", mixture.time)
+    else:
+        transient.start()
+    return transient
 
 
 def _march(
     comm: Comm,
-    transport: Transport,
+    transient: Transient,
     recorder: Recorder,
     stop: StopRequest,
     timed: Stopwatch,
     quiet: bool,
 ) -> None:
-    clock = transport.clock
+    clock, mixture = transient.clock, transient.mixture
     if not recorder.resumed:
         with timed("output"):
-            recorder.add_row(transport)
-            recorder.add_frame(transport)
+            recorder.add_row(mixture)
+            recorder.add_frame(mixture, transient)
     flush_at = time.monotonic() + _HISTORY_DELAY
     with _progress(clock.state.time, clock.schedule.end, quiet or comm.rank > 0) as bar:
         while not clock.finished:
             asked, flush = reduce(comm, [stop.signal, time.monotonic() > flush_at], MPI.MAX)
             if asked:
-                recorder.save(transport, durable=True)
+                recorder.save(transient, durable=True)
                 raise Interrupted(
                     f"stopped by {signal.Signals(int(asked)).name} at t = {clock.state.time:g}. A "
                     "checkpoint is written; add --restart to go on."
@@ -165,11 +179,15 @@ def _march(
             if flush:
                 recorder.flush_history()
                 flush_at = time.monotonic() + _HISTORY_DELAY
-            frame_due = transport.advance()
-            recorder.add_row(transport)
+            try:
+                frame_due = transient.advance()
+            except SolveError:
+                recorder.flush_history()
+                raise
+            recorder.add_row(mixture)
             if frame_due:
                 with timed("output"):
-                    recorder.add_frame(transport)
+                    recorder.add_frame(mixture, transient)
             bar.n = clock.state.time
             bar.update(0)
 

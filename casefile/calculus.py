@@ -1,7 +1,7 @@
 """Derivatives of expressions, and their separation into factors of time and of space."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 from brinkflow.casefile.expression import ONE, ZERO, Expression, apply, walk
 
@@ -37,7 +37,7 @@ _SLOPES: dict[str, Callable[[Expression], Expression]] = {
 }
 
 
-def derivative(expression: Expression, variable: str) -> Expression:
+def derivative(expression: Expression, variable: Hashable) -> Expression:
     """The partial derivative, away from jumps. Every other symbol counts as constant."""
     slopes: dict[Expression, Expression] = {}
     for node in walk([expression]):

@@ -16,6 +16,24 @@ Value = float | str
 Material = Value | Mapping[str, Any]
 #: A material, or a symmetric 2 x 2 or 3 x 3 array of them.
 Tensor = Material | Sequence[Sequence[Material]]
+#: Values by the names of solutes, where one value would serve them all.
+BySolute = Mapping[str, Any]
+
+
+class _Number(float):
+    pass
+
+
+class _Numbers(tuple[float, ...]):
+    pass
+
+
+_ZERO, _ONE, _ZEROS = _Number(0), _Number(1), _Numbers((0.0, 0.0))
+
+
+def is_given(value: Any) -> bool:
+    """False for a key that was left out, even if its default reads as a number."""
+    return value is not None and not isinstance(value, _Number | _Numbers)
 
 
 @dataclass(kw_only=True, slots=True)
@@ -66,6 +84,20 @@ class Series:
 
 
 @dataclass(kw_only=True, slots=True)
+class Solute:
+    """[solute.NAME]. Its materials and its source serve where a region gives none."""
+
+    initial: Material | None = None
+    exact: Value | None = None
+    mobile: bool = True
+    diffusion: Tensor | None = None
+    dispersivity: Sequence[Material] | None = None
+    retardation: Material | None = None
+    decay: Material | None = None
+    solute_source: Material | None = None
+
+
+@dataclass(kw_only=True, slots=True)
 class Exact:
     """[region.NAME.exact]: the flow's exact solution."""
 
@@ -87,13 +119,14 @@ class Region:
     force: Sequence[Material] | None = None
     source: Material | None = None
     porosity: Material = 1.0
-    diffusion: Tensor = 0.0
-    dispersivity: Sequence[Material] = (0.0, 0.0)
-    retardation: Material = 1.0
-    decay: Material = 0.0
+    diffusion: Tensor = _ZERO
+    dispersivity: Sequence[Material] | BySolute = _ZEROS
+    retardation: Material = _ONE
+    decay: Material = _ZERO
     solute_source: Material | None = None
     source_concentration: Material | None = None
     exact: Exact | None = None
+    rejection: Material | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -112,8 +145,9 @@ class Boundary:
     normal_velocity: Value | None = None
     pressure: Value | None = None
     head: Value | None = None
-    concentration: Value | None = None
-    fixed_concentration: Value | None = None
+    concentration: Value | BySolute | None = None
+    fixed_concentration: Value | BySolute | None = None
+    rejection: Value | BySolute | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -123,7 +157,7 @@ class Well:
     at: Sequence[Value] | None = None
     screen: Sequence[Sequence[Value]] | None = None
     rate: Value | None = None
-    concentration: Value = 0.0
+    concentration: Value | BySolute = 0.0
 
 
 @dataclass(kw_only=True, slots=True)
@@ -133,6 +167,7 @@ class Transport:
     initial: Material | None = None
     limiter: bool = True
     exact: Value | None = None
+    steady: bool = False
 
 
 @dataclass(kw_only=True, slots=True)
@@ -163,7 +198,7 @@ class Solver:
 
 @dataclass(kw_only=True, slots=True)
 class Case:
-    """A whole case. Without `time`, only the flow is solved.
+    """A whole case. Without `time` or `transport.steady`, only the flow is solved.
 
     Attributes:
         path: The file it came from. Paths in the case are relative to that file, or, if this is
@@ -172,6 +207,7 @@ class Case:
 
     parameters: dict[str, Value] = field(default_factory=dict)
     series: dict[str, Series] = field(default_factory=dict)
+    solute: dict[str, Solute] = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
     discretization: Discretization = field(default_factory=Discretization)
     fluid: Fluid = field(default_factory=Fluid)

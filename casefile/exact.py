@@ -61,6 +61,8 @@ def implied_by_transport(values: Values, exact: Quantity, dim: int) -> Values:
         for i, part in enumerate(mechanical)
     )
     storage = retardation * porosity * (derivative(c, "t") + decay * c)
+    [rejection], [source] = values["rejection"].components, values["source"].components
+    storage -= rejection * apply("max", -source, 0) * c
     return {
         "solute_source": Quantity(exact.key, ((storage + dot(u, grad_c) + _div(flux)) / porosity,)),
         "source_concentration": exact,
@@ -70,10 +72,12 @@ def implied_by_transport(values: Values, exact: Quantity, dim: int) -> Values:
     }
 
 
+def is_asked_for(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "exact"
+
+
 def boundary_value(name: str, values: Values, key: str) -> Quantity | None:
-    """What "exact" means for a boundary's key beside this region; None without a solution."""
-    if name.endswith("concentration"):
-        return values.get("exact_concentration")
+    """What "exact" means for a flow condition beside this region; None without a solution."""
     if "exact_velocity" not in values:
         return None
     if name == "velocity":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -62,6 +63,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (_, function) in FUNCTIONS.items()},
     "pow": lambda base, exponent: base**exponent,  # NumPy squares faster through the operator
 }
+
+
+@dataclass(frozen=True)
+class Concentration:
+    """The symbol of a solute, in a reaction: its place among the case's solutes."""
+
+    index: int
 
 
 class Expression:
@@ -124,6 +132,10 @@ def number(value: float) -> Expression:
 
 def symbol(name: Hashable) -> Expression:
     return Expression("symbol", value=name)
+
+
+def solutes_in(*expressions: Expression) -> set[int]:
+    return {s.index for each in expressions for s in each.symbols if isinstance(s, Concentration)}
 
 
 ZERO, ONE = number(0), number(1)

@@ -95,7 +95,7 @@ def _spell(kind: Any, value: Any, key: str) -> Any:
     if not isinstance(value, dict):
         raise InputError(
             f"expected a table, not {brief(value)}. Start it with a line such as [{key}], or for "
-            "regions, boundaries and wells [region.NAME].",
+            "regions, boundaries, wells and solutes [region.NAME].",
             key,
         )
     prefix = f"{key}." if key else ""

@@ -3,12 +3,19 @@
 import ast
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import reduce
 
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, suggest
-from brinkflow.casefile.expression import FUNCTIONS, Expression, apply, number, symbol
+from brinkflow.casefile.expression import (
+    FUNCTIONS,
+    Concentration,
+    Expression,
+    apply,
+    number,
+    symbol,
+)
 from brinkflow.casefile.series import Series
 
 RESERVED = ("x", "y", "t", "pi", "and", "or", "not")
@@ -45,16 +52,20 @@ _TOO_DEEP = (
 def parse(
     text: str,
     parameters: Mapping[str, float],
-    variables: Collection[str],
+    variables: Collection[Hashable],
     series: Mapping[str, Series] | None = None,
+    solutes: Sequence[str] = (),
 ) -> Expression:
-    """Parse `text`, which may use the parameters, `variables` (of x, y, t) and, with t, series."""
+    """Parse `text`, which may use the parameters, `variables` and, with t, series.
+
+    The variables are among x, y, z, t, and the `Concentration` of each of the `solutes`.
+    """
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(
             f"the expression has {len(text)} characters, and the limit is "
             f"{limits.EXPRESSION_CHARACTERS}. Shorten it, or use a raster or a series."
         )
-    return _Parser(text, parameters, variables, series or {}).parse()
+    return _Parser(text, parameters, variables, series or {}, solutes).parse()
 
 
 class _Parser:
@@ -64,10 +75,11 @@ class _Parser:
         self,
         text: str,
         parameters: Mapping[str, float],
-        variables: Collection[str],
+        variables: Collection[Hashable],
         series: Mapping[str, Series],
+        solutes: Sequence[str],
     ) -> None:
-        self.series = series
+        self.series, self.solutes = series, solutes
         self.text, self.parameters, self.variables = text, parameters, variables
         self.words: dict[str, str | float] = {}
 
@@ -138,13 +150,22 @@ class _Parser:
                     f"this value cannot depend on t, as the series '{word}' does. Use a parameter."
                 )
             return self.series[word].expression
+        is_reaction = Concentration(0) in self.variables
+        if word in self.solutes:
+            if not is_reaction:
+                raise InputError(
+                    f"this value cannot depend on the solute '{word}'; only a solute_source can. "
+                    "For a number, use a name from [parameters]."
+                )
+            return symbol(Concentration(self.solutes.index(word)))
         if word.lower() == "pi":
             return number(math.pi)
         word = word.lower() if word in ("X", "Y", "Z") else word  # but T is often a parameter
         if word in self.variables:
             return symbol(word)
         known = [
-            *self.variables,
+            *(name for name in self.variables if isinstance(name, str)),
+            *(self.solutes if is_reaction else ()),
             "pi",
             *self.parameters,
             *(self.series if "t" in self.variables else ()),

@@ -1,14 +1,16 @@
 """A case once it is checked: numbers resolved, expressions parsed, rasters read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from brinkflow.casefile.expression import ZERO
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series
 
 Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.
 ByRegion = tuple[Quantity | None, ...]
+NOTHING = Quantity("", (ZERO,))
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,8 @@ class Box:
 class RegionData:
     """A region's quantities, by their keys in the case file.
 
-    There are also "initial" and, where exact solutions are given, "exact_velocity",
-    "exact_pressure", "exact_gradient" (of the velocity, row by row), "exact_concentration" and
-    "exact_flux" (diffusive).
+    With an exact flow there are also "exact_velocity", "exact_pressure" and "exact_gradient" (of
+    the velocity, row by row).
     """
 
     name: str
@@ -60,7 +61,36 @@ class WellData:
     name: str
     at: tuple[Point, ...]
     rate: float
-    concentration: Quantity
+    concentration: Quantity = NOTHING
+
+
+@dataclass(frozen=True)
+class SoluteData:
+    """A solute's quantities for each region, boundary and well, by their keys.
+
+    A region also has "initial" and, with an exact solution, "exact_concentration" and "exact_flux"
+    (diffusive). A `solute_source` that names solutes is held as "reaction" instead.
+    """
+
+    name: str
+    mobile: bool
+    regions: tuple[dict[str, Quantity], ...]
+    boundaries: tuple[dict[str, ByRegion], ...]
+    wells: tuple[Quantity, ...]
+
+    @property
+    def materials(self) -> tuple[object, ...]:
+        """Equal for solutes that have the same operator."""
+        keys = ("diffusion", "dispersivity", "retardation", "decay", "rejection")
+        inside = tuple(values[key].components for values in self.regions for key in keys)
+        fixed = tuple("fixed_concentration" in values for values in self.boundaries)
+        rejections = (values.get("rejection", [None])[0] or NOTHING for values in self.boundaries)
+        return self.mobile, inside, fixed, tuple(each.components for each in rejections)
+
+    def quantities(self) -> list[Quantity]:
+        found = [quantity for values in self.regions for quantity in values.values()]
+        found += [q for values in self.boundaries for each in values.values() for q in each if q]
+        return [*found, *self.wells]
 
 
 @dataclass(frozen=True)
@@ -76,7 +106,12 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything a run needs to know, the same on every rank. `weight` is ρ0 g, if any."""
+    """Everything a run needs to know, the same on every rank.
+
+    Attributes:
+        weight: ρ0 g, if any.
+        named: Whether the case names its solutes. If not, there is one, "c".
+    """
 
     file: str
     mesh: MeshFile | Box
@@ -89,7 +124,10 @@ class Problem:
     beavers_joseph: Quantity
     boundaries: tuple[BoundaryData, ...]
     wells: tuple[WellData, ...]
+    solutes: tuple[SoluteData, ...]
+    named: bool
     limiter: bool
+    steady: bool
     schedule: Schedule | None
     probes: dict[str, Point]
     flow_solver: str
@@ -106,6 +144,26 @@ class Problem:
         )
         return factored and options.get("pc_factor_mat_solver_type", "mumps") == "mumps"
 
+    @property
+    def transports(self) -> bool:
+        """Whether the solutes are solved for."""
+        return self.steady or self.schedule is not None
+
+    def seen_by(self, solute: SoluteData) -> "Problem":
+        """With that solute's quantities among those of the regions, boundaries and wells."""
+        regions = zip(self.regions, solute.regions, strict=True)
+        boundaries = zip(self.boundaries, solute.boundaries, strict=True)
+        wells = zip(self.wells, solute.wells, strict=True)
+        return replace(
+            self,
+            regions=tuple(replace(r, values=r.values | own) for r, own in regions),
+            boundaries=tuple(replace(b, values=b.values | own) for b, own in boundaries),
+            wells=tuple(replace(well, concentration=own) for well, own in wells),
+        )
+
+    def views(self) -> list["Problem"]:
+        return [self.seen_by(solute) for solute in self.solutes]
+
     def by_region(self, name: str) -> ByRegion:
         return tuple(region.values.get(name) for region in self.regions)
 
@@ -114,7 +172,7 @@ class Problem:
         return any(value is not None and not value.is_zero for value in self.by_region(name))
 
     def varying(self) -> list[Quantity]:
-        """The solute's data that depend on time, each once."""
+        """As a solute sees it: its data that depend on time, each once."""
         data = [*self.by_region("solute_source"), *self.by_region("source_concentration")]
         data += [well.concentration for well in self.wells]
         data += [

@@ -40,6 +40,7 @@ FINITE = Rule("finite", lambda values: True)
 POSITIVE = Rule("positive", lambda values: (values > 0).all(axis=-1))
 NOT_NEGATIVE = Rule("zero or positive", lambda values: (values >= 0).all(axis=-1))
 FRACTION = Rule("in (0, 1]", lambda values: ((values > 0) & (values <= 1)).all(axis=-1))
+SHARE = Rule("from 0 to 1", lambda values: ((values >= 0) & (values <= 1)).all(axis=-1))
 DEFINITE = Rule("positive (an array: positive definite)", lambda v: _definite(v, True))
 SEMIDEFINITE = Rule(
     "zero or positive (an array: positive semidefinite)", lambda v: _definite(v, False)
@@ -50,8 +51,8 @@ SEMIDEFINITE = Rule(
 class Quantity:
     """A scalar, a vector, or a symmetric tensor as in `tensors.py`, and the key that set it.
 
-    Besides the coordinates, t and fields, a derived quantity may use the outward normal "nx", ...
-    and the computed velocity "ux", ...
+    A reaction uses the `Concentration` of solutes. Besides the coordinates, t and fields, a
+    derived quantity may use the outward normal "nx", ... and the computed velocity "ux", ...
     """
 
     key: str

@@ -25,14 +25,13 @@ from brinkflow.casefile.quantity import (
     FRACTION,
     NOT_NEGATIVE,
     POSITIVE,
-    SEMIDEFINITE,
     Quantity,
 )
 from brinkflow.casefile.series import series_in
+from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
 
 FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
-SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
 _SHAPES = {
     "rectangle": ("quadrilateral", "triangle"),
     "box": ("hexahedron", "prism", "tetrahedron"),
@@ -78,14 +77,15 @@ def _problem(read: Reader, case: Case) -> Problem:
     file = name_of(case)
     with naming(file=file):
         read.series = {n: read_series(read, n, table) for n, table in _named(case.series, "series")}
+        read.solutes = solute_names(read, case)
         mesh = _mesh(read, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
         fluid = FluidReader(read, case.fluid)
-        regions = tuple(_region(read, fluid, case, *item) for item in _named(case.region, "region"))
+        regions = tuple(_region(read, fluid, *item) for item in _named(case.region, "region"))
         choices = case.discretization
         variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
-        slip = case.interface.beavers_joseph
+        slip, steady = case.interface.beavers_joseph, _steady(case)
         problem = Problem(
             file=file,
             mesh=mesh,
@@ -102,6 +102,9 @@ def _problem(read: Reader, case: Case) -> Problem:
                 _boundary(read, fluid, regions, *item) for item in _named(case.boundary, "boundary")
             ),
             wells=tuple(_well(read, *item) for item in _named(case.well, "well")),
+            solutes=read_solutes(read, case, regions, in_time=not steady),
+            named=bool(case.solute),
+            steady=steady,
             limiter=flag(case.transport.limiter, "transport.limiter"),
             schedule=_schedule(read, case),
             probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
@@ -110,7 +113,8 @@ def _problem(read: Reader, case: Case) -> Problem:
             series=tuple(read.series.values()),
         )
     if problem.schedule is not None:
-        for series in series_in(*(c for datum in problem.varying() for c in datum.components)):
+        data = (datum for solute in problem.solutes for datum in solute.quantities())
+        for series in series_in(*(c for datum in data for c in datum.components)):
             if series in problem.series:
                 warn_of_holds(series, problem.schedule.end)
     return problem
@@ -154,42 +158,23 @@ def _where(read: Reader, condition: Any, key: str) -> Quantity | None:
     return read.scalar(int(condition) if isinstance(condition, bool) else condition, f"{key}.where")
 
 
-def _region(read: Reader, fluid: FluidReader, case: Case, name: str, region: Region) -> RegionData:
+def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> RegionData:
     key = f"region.{name}"
     model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
-    form = "[longitudinal, transverse]" + ", and perhaps a third along z" * (read.dim == 3)
-    lengths = entries(region.dispersivity, f"{key}.dispersivity", form, *range(2, read.dim + 1))
-    lengths += lengths[-1:] * (read.dim - len(lengths))
     values = fluid.materials(region, model, key) | {
         "porosity": read.scalar(region.porosity, f"{key}.porosity", FRACTION),
-        "diffusion": read.tensor(region.diffusion, f"{key}.diffusion", SEMIDEFINITE),
-        "dispersivity": read.several(lengths, f"{key}.dispersivity", NOT_NEGATIVE),
-        "retardation": read.scalar(region.retardation, f"{key}.retardation", POSITIVE),
-        "decay": read.scalar(region.decay, f"{key}.decay", NOT_NEGATIVE),
         "force": read.vector((0,) * read.dim, f"{key}.force", ""),
+        "source": read.scalar(0, f"{key}.source"),
     }
-    for data in ("source", "solute_source", "source_concentration", "initial"):
-        values[data] = read.scalar(0, f"{key}.{data}")
-
     if region.exact is not None:
         velocity, pressure = region.exact.velocity, region.exact.pressure
         values["exact_velocity"] = read.vector(velocity, f"{key}.exact.velocity", "u{}")
         values["exact_pressure"] = read.scalar(pressure, f"{key}.exact.pressure")
         values |= exact.implied_by_flow(values, fluid.weight or (0,) * read.dim, f"{key}.exact")
-    if case.transport.exact is not None:
-        solution = read.scalar(case.transport.exact, "transport.exact", in_time=True)
-        values |= exact.implied_by_transport(values, solution, read.dim)
-
     if region.force is not None:
         values["force"] = read.vector(region.force, f"{key}.force", "f{}")
-    for data, given, in_time in (
-        (f"{key}.source", region.source, False),
-        (f"{key}.solute_source", region.solute_source, True),
-        (f"{key}.source_concentration", region.source_concentration, True),
-        ("transport.initial", case.transport.initial, True),
-    ):
-        if given is not None:
-            values[data.rpartition(".")[2]] = read.scalar(given, data, in_time=in_time)
+    if region.source is not None:
+        values["source"] = read.scalar(region.source, f"{key}.source")
     return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
 
 
@@ -198,24 +183,20 @@ def _boundary(
 ) -> BoundaryData:
     key = f"boundary.{name}"
     values: dict[str, ByRegion] = {}
-    for conditions in (FLOW_CONDITIONS, SOLUTE_CONDITIONS):
-        given = [condition for condition in conditions if getattr(boundary, condition) is not None]
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} exclude each other. Keep one.", key)
-        for condition in given:
-            value, here = getattr(boundary, condition), f"{key}.{condition}"
-            if isinstance(value, str) and value.strip().lower() == "exact":
-                kind = "pressure" if condition == "head" else condition
-                values[kind] = tuple(
-                    exact.boundary_value(kind, region.values, here) for region in regions
-                )
-            elif condition == "head":
-                values["pressure"] = (fluid.pressure(read.scalar(value, here)),) * len(regions)
-            elif condition == "velocity":
-                values[condition] = (read.vector(value, here, "u{}"),) * len(regions)
-            else:
-                in_time = condition in SOLUTE_CONDITIONS
-                values[condition] = (read.scalar(value, here, in_time=in_time),) * len(regions)
+    given = [condition for condition in FLOW_CONDITIONS if getattr(boundary, condition) is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} exclude each other. Keep one.", key)
+    for condition in given:
+        value, here = getattr(boundary, condition), f"{key}.{condition}"
+        if exact.is_asked_for(value):
+            kind = "pressure" if condition == "head" else condition
+            values[kind] = tuple(exact.boundary_value(kind, r.values, here) for r in regions)
+        elif condition == "head":
+            values["pressure"] = (fluid.pressure(read.scalar(value, here)),) * len(regions)
+        elif condition == "velocity":
+            values[condition] = (read.vector(value, here, "u{}"),) * len(regions)
+        else:
+            values[condition] = (read.scalar(value, here),) * len(regions)
     return BoundaryData(name, _where(read, boundary.where, key), values)
 
 
@@ -233,12 +214,13 @@ def _well(read: Reader, name: str, well: Well) -> WellData:
         ]
         if at[0] == at[1]:
             raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
-    return WellData(
-        name,
-        tuple(at),
-        read.number(well.rate, f"{key}.rate"),
-        read.scalar(well.concentration, f"{key}.concentration", in_time=True),
-    )
+    return WellData(name, tuple(at), read.number(well.rate, f"{key}.rate"))
+
+
+def _steady(case: Case) -> bool:
+    if (steady := flag(case.transport.steady, "transport.steady")) and case.time is not None:
+        raise InputError("a steady state has no [time]. Remove one of the two.", "transport.steady")
+    return steady
 
 
 def _schedule(read: Reader, case: Case) -> Schedule | None:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, naming, suggest
-from brinkflow.casefile.expression import ZERO, Expression, number, symbol
+from brinkflow.casefile.expression import ZERO, Concentration, Expression, number, symbol
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.formats.grid import RasterKeys
 from brinkflow.casefile.load import keys_of, spell_keys
@@ -60,13 +60,14 @@ def written(pattern: str, dim: int) -> str:
 
 
 class Reader:
-    """Reads values in view of a case's parameters, series, folder and dimension."""
+    """Reads values in view of a case's parameters, series, solutes, folder and dimension."""
 
     def __init__(self, parameters: Mapping[str, Any], folder: Path, dim: int = 2) -> None:
         self.folder, self.dim, self.space = folder, dim, AXES[:dim]
         self.keys_read: set[str] = set()
         self.parameters: dict[str, float] = {}
         self.series: dict[str, Series] = {}
+        self.solutes: list[str] = []
         self._rasters: dict[str, Raster] = {}
         for name, value in parameters.items():
             key = f"parameters.{name}"
@@ -119,6 +120,10 @@ class Reader:
     def scalar(self, value: Any, key: str, rule: Rule = FINITE, in_time: bool = False) -> Quantity:
         return self._quantity([value], key, rule, self.space + ("t",) * in_time)
 
+    def reaction(self, value: Any, key: str, in_time: bool) -> Quantity:
+        solutes = map(Concentration, range(len(self.solutes)))
+        return self._quantity([value], key, FINITE, (*self.space, *("t",) * in_time, *solutes))
+
     def vector(self, value: Any, key: str, pattern: str) -> Quantity:
         return self.several(self.along_axes(value, key, pattern), key, FINITE)
 
@@ -145,7 +150,7 @@ class Reader:
         return self.several([a[i][j] for i, j in pairs(dim)], key, rule)
 
     def _quantity(
-        self, values: Sequence[Any], key: str, rule: Rule, variables: Collection[str]
+        self, values: Sequence[Any], key: str, rule: Rule, variables: Collection[Hashable]
     ) -> Quantity:
         with naming(key=key):
             components = tuple(self._expression(value, key, variables) for value in values)
@@ -155,17 +160,18 @@ class Reader:
         self.keys_read.add(key)
         return quantity
 
-    def _expression(self, value: Any, key: str, variables: Collection[str]) -> Expression:
+    def _expression(self, value: Any, key: str, variables: Collection[Hashable]) -> Expression:
         if isinstance(value, Expression):
             return value
         if isinstance(value, str):
-            return parse(value, self.parameters, variables, self.series)
+            return parse(value, self.parameters, variables, self.series, self.solutes)
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             try:
                 return number(float(value))
             except OverflowError:
                 return number(math.inf)
-        takes_field = key.startswith(("region.", "transport.initial")) and "x" in variables
+        takes_field = key.startswith(("region.", "solute.", "transport.initial"))
+        takes_field &= "x" in variables
         if isinstance(value, Mapping) and takes_field and not key.endswith(".where"):
             if "random" in (str(name).lower() for name in value):
                 return symbol(self._random(spell_keys(value, RANDOM_KEYS, f"{key}."), key))

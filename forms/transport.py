@@ -53,7 +53,7 @@ def interior(e: Elements) -> NamedForm:
     V = d.space(e.flux, e.flux, e.scalar)
     (g, z, c), (psi, chi, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
     u, K = d.coefficient(e.flux), d.material_tensor()
-    loss = d.coefficient(e.material())  # Rφ decay + f⁻
+    loss = d.coefficient(e.material())  # Rφ decay + (1 - rejection) f⁻
 
     def T(flux: Expr, scalar: Expr) -> Any:
         return scalar * div(flux) * d.plain - scalar * dot(flux, d.n) * d.primal
@@ -86,12 +86,12 @@ def boundary(e: Elements) -> NamedForm:
     (_, z, c, c_b), (psi, _, q, meters) = _arguments(e, d := Subcell(e))
     u, ds = d.coefficient(e.flux), d.measure("ds", 2 * e.degree + finer(e).degree)(PRIMAL)
     misfit = d.coefficient(finer(e).scalar)  # (u - u_h)·n
-    fixed, penalty = (d.coefficient(e.constant()) for _ in range(2))
+    fixed, penalty, rejection = (d.coefficient(e.constant()) for _ in range(3))
 
     un = dot(u, d.n) + misfit
     # The paper's u_h·n + misfit / 2 on outflow and -misfit / 2 on inflow, written as one term.
     correction = -misfit * c / 2
-    outflow = positive(un) * c + correction
+    outflow = (1 - rejection) * positive(un) * c + correction
     inflow = -positive(-un) * c_b
     # A fixed concentration is the trace that g sees. Without diffusion it acts on inflow alone.
     fixed_trace = fixed * (c_b - c) * dot(psi, d.n)
@@ -101,7 +101,13 @@ def boundary(e: Elements) -> NamedForm:
         + inflow * (q + meters[INFLOW]) * ds
         + diffusion * (q + meters[DIFFUSION]) * ds
         + fixed_trace * ds,
-        {"velocity": u, "misfit": misfit, "fixed": fixed, "penalty": penalty},
+        {
+            "velocity": u,
+            "misfit": misfit,
+            "fixed": fixed,
+            "penalty": penalty,
+            "rejection": rejection,
+        },
     )
 
 

@@ -1,9 +1,9 @@
 """`checkpoint.h5`: all that a run needs to go on, on any number of ranks.
 
 It has the attributes `format`, `record` (JSON) and `checksum`, and the dataset `concentration`:
-for each subcell, in the order of `solution.h5`, the degrees of freedom of `Elements.scalar`.
-They are what the next step starts from, so between its means c may pass the limiter's bounds.
-Format 1 has no checksum.
+for each subcell, in the order of `solution.h5`, the degrees of freedom of `Elements.scalar`, for
+one solute after another. They are what the next step starts from, so between its means c may pass
+the limiter's bounds. Format 1 has no checksum.
 """
 
 import hashlib
@@ -134,7 +134,7 @@ def _check_fit(
     for name, key, what in (
         ("mesh", "mesh", "the mesh, or the regions on it, are not those"),
         ("degree", "discretization.degree", f"the degree is not {record['degree']}, that"),
-        ("columns", "--restart", "the boundaries, wells and probes are not those"),
+        ("columns", "--restart", "the solutes, boundaries, wells and probes are not those"),
     ):
         if record[name] != expected[name]:
             raise InputError(

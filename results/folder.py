@@ -18,10 +18,8 @@ XDMF, HDF5, PARAVIEW = "solution.xdmf", "solution.h5", "paraview_view.py"
 PARTS, _PART = "solution.data", re.compile(r"(mesh|(flow|solute|format)-[0-9]+)\.h5")
 #: In the order of removal: no file outlives those that it points to.
 RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY)
-PICTURES = (
-    *("mesh.png", "speed.png", "pressure.png", "isosurface.png"),
-    *("concentration.png", "concentration.gif", "breakthrough.png", "budget.png"),
-)
+#: How the names of a run's pictures start. A solute's name may follow.
+_PICTURES = ("mesh", "speed", "pressure", "isosurface", "concentration", "breakthrough", "budget")
 MANIFEST = "brinkflow.files"
 _DRAFT = ".brinkflow-draft-"
 
@@ -74,6 +72,16 @@ class Folder:
         for name in names:
             if name in ours and self._delete(self.path / name):
                 self._note([f"-{name}"])
+
+    def pictures(self) -> list[str]:
+        """The names of those that are ours."""
+        ours = sorted(self._ours(), key=lambda name: (name.endswith(".gif"), name))
+        return [
+            name
+            for kind in _PICTURES
+            for name in ours
+            if re.fullmatch(rf"{kind}(-\w+)?\.(png|gif)", name)
+        ]
 
     def remove_drafts(self) -> None:
         """Delete what a killed run was writing."""

@@ -9,18 +9,16 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.results.names import UNNAMED, field_names, solute_fields
 from brinkflow.solver.flow.solve import Flow
-from brinkflow.solver.stepping.solute import Transport
+from brinkflow.solver.stepping.mixture import Mixture
 
 
 def functions(
-    mesh: SplitMesh, elements: Elements, flow: Flow, transport: Transport | None
+    mesh: SplitMesh, elements: Elements, flow: Flow, mixture: Mixture | None
 ) -> dict[str, Any]:
-    """Discontinuous Lagrange functions, by name. Collective."""
-    fields = flow.fields()
-    if transport is not None:
-        fields["concentration"] = transport.concentration()[:, None]
-        fields["diffusive_flux"] = transport.cells.diffusive_flux(transport.c)
+    """Discontinuous Lagrange functions, as `Result` takes them. Collective."""
+    fields = flow.fields() | (solute_fields(mixture) if mixture else {})
     scalar = basix.ufl.element("DG", simplex.NAMES[mesh.dim], elements.degree)
     spaces = {
         1: fem.functionspace(mesh.dolfinx, scalar),
@@ -36,7 +34,14 @@ def functions(
 
     nodes = scalar.basix_element.points
     regions = fem.functionspace(mesh.dolfinx, ("DG", 0))
-    return {"region": function("region", regions, mesh.region[:, None, None] + 1.0)} | {
-        name: function(name, spaces[field.shape[1]], elements.values(field, nodes))
-        for name, field in fields.items()
-    }
+
+    def of(name: str) -> Any:
+        return function(name, spaces[fields[name].shape[1]], elements.values(fields[name], nodes))
+
+    found = {name: of(name) for name in flow.fields()}
+    if mixture:
+        names = zip(mixture.solutes, field_names(mixture.problem), strict=True)
+        found["solutes"] = {solute.name: of(c) for solute, (c, _) in names}
+        if not mixture.problem.named:
+            found |= dict(zip(UNNAMED, (found["solutes"]["c"], of(UNNAMED[1])), strict=True))
+    return found | {"region": function("region", regions, mesh.region[:, None, None] + 1.0)}

@@ -11,12 +11,14 @@ from brinkflow.solver.transport.exchanges import BUDGET
 
 
 def headings(problem: Problem) -> list[str]:
-    return [
-        *("time", "mass", *BUDGET),
+    each = [
+        *("mass", *BUDGET),
         *(f"boundary.{boundary.name}" for boundary in problem.boundaries),
         *(f"well.{well.name}" for well in problem.wells),
         *(f"probe.{name}" for name in problem.probes),
     ]
+    prefixes = [f"{solute.name}." * problem.named for solute in problem.solutes]
+    return ["time", *(prefix + heading for prefix in prefixes for heading in each)]
 
 
 class History:
@@ -33,9 +35,12 @@ class History:
         if not size:
             self._writer.writerow(columns)
 
-    def add(self, reading: Reading) -> None:
-        rest = (reading.budget + 0.0).tolist() + reading.leaving.tolist() + reading.probes.tolist()
-        self._writer.writerow([reading.time, reading.mass, *rest])
+    def add(self, readings: list[Reading]) -> None:
+        row = [readings[0].time]
+        for each in readings:
+            row += [each.mass, *(each.budget + 0.0).tolist(), *each.leaving.tolist()]
+            row += each.probes.tolist()
+        self._writer.writerow(row)
 
     def flush(self, durable: bool = False) -> None:
         data = self._waiting.getvalue().encode()

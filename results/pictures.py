@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from brinkflow.casefile.errors import BrinkflowError, InputError
-from brinkflow.results.folder import HDF5, HISTORY, PICTURES, XDMF, Folder
+from brinkflow.results.folder import HDF5, HISTORY, XDMF, Folder
 
 #: A child with these variables would try to join its parent's MPI job.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "SLURM_", "MV2_", "MPI_LOCAL", "I_MPI_")
@@ -47,7 +47,7 @@ def draw_pictures(path: Path) -> list[str]:
             f"some pictures could not be drawn ({last_words or 'the renderer crashed'}). The "
             f"results are not affected. {cure} Then: brinkflow plot {shlex.quote(str(path))}"
         )
-    return [name for name in PICTURES if (path / name).exists()]
+    return [name for name in Folder(path).pictures() if (path / name).exists()]
 
 
 def _draw(folder: Folder) -> None:

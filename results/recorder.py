@@ -23,18 +23,19 @@ from brinkflow.results.folder import (
     HISTORY,
     PARAVIEW,
     PARTS,
-    PICTURES,
     RESULTS,
     SUMMARY,
     XDMF,
     Folder,
 )
 from brinkflow.results.history import History
+from brinkflow.results.names import field_names, solute_fields
 from brinkflow.results.parts import Index
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import MESH, Solution
 from brinkflow.solver.flow.solve import Flow
-from brinkflow.solver.stepping.solute import Transport
+from brinkflow.solver.stepping.mixture import Mixture
+from brinkflow.solver.stepping.transient import Transient
 
 #: Seconds after which a frame waits for the disk, which quicker frames cannot afford.
 _DURABLE_AFTER = 10.0
@@ -45,7 +46,7 @@ class Recorder:
 
     Attributes:
         resumed: The checkpoint that the run goes on from, if any.
-        extremes: The least and the greatest concentration at the nodes of all frames.
+        extremes: Each solute's least and greatest value at the nodes of all frames; (solutes, 2).
     """
 
     def __init__(self, folder: Folder, problem: Problem, mesh: SplitMesh, restart: bool) -> None:
@@ -55,7 +56,8 @@ class Recorder:
         self._solution = Solution(folder, self._slabs, elements_of(mesh.dim, problem.degree))
         self._index = Index(folder, problem)
         self._identity = checkpoint.identity(problem, mesh)
-        names = [name for name in RESULTS if problem.schedule or name not in (CHECKPOINT, HISTORY)]
+        wanted = {CHECKPOINT: problem.schedule is not None, HISTORY: problem.transports}
+        names = [name for name in RESULTS if wanted.get(name, True)]
         self._on_root(lambda: folder.check_free(names))
         self._on_root(folder.remove_drafts)
         self.resumed = (
@@ -66,11 +68,13 @@ class Recorder:
         if self.resumed is None:
             if restart:
                 log.warning("There is no checkpoint in '%s'; starting afresh.", folder.path)
-            self._on_root(lambda: folder.remove(RESULTS + PICTURES))
+            self._on_root(lambda: folder.remove([*RESULTS, *folder.pictures()]))
         self._on_root(lambda: folder.claim(names))
         record = self.resumed.record if self.resumed else {}
         self._frames = [xdmf.Frame(**frame) for frame in record.get("frames", [])]
-        self.extremes = record.get("extremes", [np.inf, -np.inf])
+        self.extremes = np.reshape(
+            record.get("extremes", [np.inf, -np.inf] * len(problem.solutes)), (-1, 2)
+        )
         self._history = History(
             folder.path / HISTORY, self._identity["columns"], record.get("history_bytes", 0)
         )
@@ -93,7 +97,7 @@ class Recorder:
             solution.write_mesh(self._mesh)
             solution.write_fields(self._flow, fields)
         else:
-            self._on_root(lambda: self._folder.remove((SUMMARY, *PICTURES)))
+            self._on_root(lambda: self._folder.remove([SUMMARY, *self._folder.pictures()]))
             self._on_root(lambda: self._folder.claim([SUMMARY]))
             self._on_root(self._list_frames)
             self._on_root(self._history.flush)
@@ -105,45 +109,47 @@ class Recorder:
                 self._flow = _next_group(self._flow)
                 solution.write_fields(self._flow, fields)
         self._on_root(lambda: self._folder.write(PARAVIEW, paraview.script(self._problem)))
-        if self._problem.schedule is None:
+        if not self._problem.transports:
             self._frames.append(xdmf.Frame(0.0, self._flow, "", self._head))
 
-    def add_row(self, transport: Transport) -> None:
+    def add_row(self, mixture: Mixture) -> None:
         if self._mesh.comm.rank == 0:
-            self._history.add(transport.reading)
+            self._history.add([solute.reading for solute in mixture.solutes])
 
     def flush_history(self) -> None:
         self._on_root(self._history.flush)
 
-    def add_frame(self, transport: Transport) -> None:
+    def add_frame(self, mixture: Mixture, transient: Transient | None) -> None:
+        """A steady state has no `transient`, and gets no checkpoint."""
         durable = self._mesh.comm.bcast(time.monotonic() > self._durable_at + _DURABLE_AFTER)
         group = _next_group(self._frames[-1].solute) if self._frames else "/solute/0"
-        fields = {
-            "concentration": transport.concentration()[:, None],
-            "diffusive_flux": transport.cells.diffusive_flux(transport.c),
-        }
-        c = self._solution.write_fields(group, fields, durable)["concentration"]
-        local = [-c.min(initial=self.extremes[0]), c.max(initial=self.extremes[1])]
-        low, high = reduce(self._mesh.comm, local, MPI.MAX).tolist()
-        self.extremes = [0.0 - low, high]
-        self._frames.append(xdmf.Frame(transport.reading.time, self._flow, group, self._head))
-        self.save(transport, durable)
+        written = self._solution.write_fields(group, solute_fields(mixture), durable)
+        local = [
+            (-written[c].min(initial=low), written[c].max(initial=high))
+            for (c, _), (low, high) in zip(field_names(self._problem), self.extremes, strict=True)
+        ]
+        self.extremes = reduce(self._mesh.comm, local, MPI.MAX) * [-1, 1] + 0.0
+        self._frames.append(xdmf.Frame(mixture.time, self._flow, group, self._head))
+        if transient is None:
+            self.flush_history()
+        else:
+            self.save(transient, durable)
 
-    def save(self, transport: Transport, durable: bool) -> None:
+    def save(self, transient: Transient, durable: bool) -> None:
         """Renew the checkpoint."""
         self._on_root(lambda: self._history.flush(durable))
         if durable:
             names = [*self._solution.unsynced(), PARTS]
             self._on_root(lambda: self._folder.sync(names))
         record = self._identity | {
-            "transport": transport.state(),
+            "transport": transient.state(),
             "frames": [vars(frame) for frame in self._frames],
-            "extremes": self.extremes,
+            "extremes": self.extremes.ravel().tolist(),
             "history_bytes": self._history.size,
             "flow": self._flow,
             "flow_sums": self._flow_sums.tolist(),
         }
-        saved = checkpoint.Checkpoint(transport.moments(), record)
+        saved = checkpoint.Checkpoint(transient.moments(), record)
         checkpoint.write_checkpoint(self._folder, self._slabs, saved, durable)
         self._on_root(lambda: self._list_frames(unless_costly=not durable))
         if durable:
@@ -159,7 +165,9 @@ class Recorder:
         if not (unless_costly and len(self._frames) > 200 and start < self._xml_due):
             groups = (group for frame in self._frames for group in (frame.flow, frame.solute))
             self._index.write([MESH, *filter(None, groups)])
-            self._folder.write(XDMF, xdmf.document(self._frames, *self._solution.shape))
+            self._folder.write(
+                XDMF, xdmf.document(self._frames, field_names(self._problem), self._solution.shape)
+            )
             self._xml_due = start + 20 * (time.monotonic() - start)
 
     def _on_root(self, action: Callable[[], Any]) -> Any:

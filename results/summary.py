@@ -14,7 +14,7 @@ from brinkflow.results.balance import measure_flow, region_sums
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.solve import Flow
-from brinkflow.solver.stepping.solute import Transport
+from brinkflow.solver.stepping.mixture import Mixture
 
 FORMAT = 1
 #: What users call a size, by its dimension.
@@ -27,8 +27,8 @@ def summarize(
     elements: Elements,
     flow: Flow,
     probes: list[Site],
-    transport: Transport | None,
-    extremes: list[float],
+    mixture: Mixture | None,
+    extremes: Floats,
 ) -> dict[str, Any]:
     """Collective; every rank gets the same."""
     sampler = Sampler(problem.regions, mesh, elements, flow.velocity)
@@ -50,27 +50,29 @@ def summarize(
         for name, site in zip(problem.probes, probes, strict=True)
     }
     errors = integrals.flow_errors(problem, sampler, flow)
-    if transport is not None:
-        c, time = transport.concentration()[:, None], transport.reading.time
-        summary["transport"] = {
-            "time": time,
-            "steps": transport.clock.state.steps,
-            "mass": transport.reading.mass,
-            **integrals.plume_moments(sampler, c),
-            "min": extremes[0],
-            "max": extremes[1],
-            "budget": transport.budget(),
-            "setups": transport.scheme.setups,
-            "sweeps": transport.scheme.sweeps,
+    for solute, (low, high) in zip(
+        mixture.solutes if mixture else [], extremes.tolist(), strict=False
+    ):
+        assert mixture is not None
+        c, clock = solute.concentration(), {"time": mixture.time, "steps": mixture.steps}
+        table = clock | {
+            "mass": solute.reading.mass,
+            **integrals.plume_moments(solute.sampler, c),
+            "min": low,
+            "max": high,
+            "budget": solute.budget(),
+            **vars(mixture.effort),
         }
-        for reading, value in zip(
-            readings.values(), transport.reading.probes.tolist(), strict=True
-        ):
-            reading["concentration"] = value
-        if any(problem.by_region("exact_concentration")):
-            z = transport.cells.diffusive_flux(transport.c)
-            # A region may be named "transport" too; the keys of the two differ.
-            errors.setdefault("transport", {}).update(
-                integrals.transport_errors(problem, sampler, c, z, time)
+        values = dict(zip(readings, solute.reading.probes.tolist(), strict=True))
+        for name, value in values.items():
+            readings[name][solute.name if problem.named else "concentration"] = value
+        summary["transport"] = clock | vars(mixture.effort) if problem.named else table
+        if problem.named:
+            summary.setdefault("solutes", {})[solute.name] = table | {"probes": values}
+        if any(solute.view.by_region("exact_concentration")):
+            z = solute.diffusive_flux()
+            # A region may have this name too; the keys of the two differ.
+            errors.setdefault(solute.name if problem.named else "transport", {}).update(
+                integrals.transport_errors(problem, solute.sampler, c, z, mixture.time)
             )
     return summary | {"probes": readings} | ({"errors": errors} if errors else {})

@@ -27,8 +27,12 @@ class Frame:
     head: bool = False
 
 
-def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int, dim: int) -> str:
-    """Each frame repeats the whole grid, but points to the same data for the mesh."""
+def document(frames: list[Frame], solutes: list[tuple[str, str]], shape: tuple[int, ...]) -> str:
+    """Each frame repeats the whole grid, but points to the same data for the mesh.
+
+    `solutes` is as from `field_names`, and `shape` is that of a `Solution`.
+    """
+    cells, nodes_per_cell, nodes, dim = shape
 
     def item(path: str, shape: str, kind: str = 'DataType="Float" Precision="8"') -> str:
         return f'<DataItem Dimensions="{shape}" {kind} Format="HDF">{HDF5}:{path}</DataItem>'
@@ -57,9 +61,8 @@ def document(frames: list[Frame], cells: int, nodes_per_cell: int, nodes: int, d
         lines += [attribute(frame.flow, "velocity", True), attribute(frame.flow, "pressure", False)]
         if frame.head:
             lines.append(attribute(frame.flow, "head", False))
-        if frame.solute:
-            lines.append(attribute(frame.solute, "concentration", False))
-            lines.append(attribute(frame.solute, "diffusive_flux", True))
+        for c, z in solutes if frame.solute else []:
+            lines += [attribute(frame.solute, c, False), attribute(frame.solute, z, True)]
         lines.append("</Grid>")
     return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])
 

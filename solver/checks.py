@@ -7,6 +7,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.errors import InputError, position
+from brinkflow.casefile.expression import Concentration, solutes_in
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms import simplex
@@ -42,17 +43,21 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
     """Collective. Raises InputError on every rank."""
     mesh = sampler.mesh
     _check_memory(problem, mesh, sampler.elements)
+    views, checked = problem.views(), set[object]()
     with collective(mesh.comm):
-        _check_regions(problem, sampler)
-        _check_boundaries(problem, sampler)
+        for view in views:
+            _check_regions(view, sampler, checked)
+            _check_boundaries(view, sampler)
+        _check_reactions(problem, sampler)
     probes = [
         find_site(mesh, sampler.elements, at, f"probes.{name}")
         for name, at in problem.probes.items()
     ]
     data = flow_data(problem, sampler)
     with collective(mesh.comm):
-        for well, (subcells, _) in zip(problem.wells, data.wells, strict=True):
-            _check_inside(problem, sampler, well.concentration, subcells)
+        for solute in problem.solutes:
+            for concentration, (subcells, _) in zip(solute.wells, data.wells, strict=True):
+                _check_inside(problem, sampler, concentration, subcells)
     interfaces = find_interfaces(problem, sampler, data)
     _check_held(sampler, data, interfaces)
     check_options(mesh.comm, problem.petsc)
@@ -64,7 +69,8 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
 def _check_memory(problem: Problem, mesh: SplitMesh, elements: Elements) -> None:
     """Refuse a case whose arrays alone would not fit. The flow's are gone before the solute's."""
     costs, memory = FlowCosts(mesh, elements), total_memory(mesh.comm)
-    solute = transport_bytes(mesh, elements) if problem.schedule else 0
+    kinds = len({solute.materials for solute in problem.solutes})
+    solute = transport_bytes(mesh, elements, kinds, len(problem.solutes)) * problem.transports
     by_multigrid = costs.prefers_multigrid(problem)
     fields = 8 * mesh.extent.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
     need = fields + max(costs.blocks * (1 + 0.5 * by_multigrid), solute)
@@ -85,15 +91,37 @@ def _times(problem: Problem, quantity: Quantity, count: int) -> Floats:
     return np.linspace(0, schedule.end, count)
 
 
-def _check_regions(problem: Problem, sampler: Sampler) -> None:
+def _check_regions(problem: Problem, sampler: Sampler, checked: set[object]) -> None:
+    """`checked` collects what need not be checked again."""
     for index, region in enumerate(problem.regions):
         subcells = np.flatnonzero(sampler.mesh.region == index)
         for name, quantity in region.values.items():
-            if quantity.symbols and not quantity.symbols & {"ux", "uy", "uz"}:
+            can_wait = name == "reaction" or quantity.symbols & {"ux", "uy", "uz"}
+            if quantity.symbols and not can_wait and (index, name, quantity) not in checked:
+                checked.add((index, name, quantity))
                 # A sum of terms g(t) h(x, y) shows any fault of an h at any time.
                 separable = all(map(separate, quantity.components))
                 count = 1 if name == "initial" else 2 if separable else _TIMES
                 _check_inside(problem, sampler, quantity, subcells, count)
+
+
+def _check_reactions(problem: Problem, sampler: Sampler) -> None:
+    """Their rates at the initial values."""
+    points = sampler.elements.cell_rule(2 * sampler.elements.degree)[0]
+    for index in range(len(problem.regions)):
+        subcells = np.flatnonzero(sampler.mesh.region == index)
+        given = [solute.regions[index] for solute in problem.solutes]
+        for law in (values["reaction"] for values in given if "reaction" in values):
+            symbols = sampler.symbols(law, subcells, points) | {"t": 0.0}
+            for j in solutes_in(*law.components):
+                initial = given[j]["initial"]
+                values = initial.evaluate(sampler.symbols(initial, subcells, points) | {"t": 0.0})
+                symbols[Concentration(j)] = values[..., 0]
+            try:
+                law.evaluate(symbols)
+            except InputError as error:
+                error.message = f"with the initial concentrations, {error.message}"
+                raise
 
 
 def _check_inside(
@@ -123,12 +151,7 @@ def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
         for name, quantities in boundary.values.items():
             for region in np.unique(mesh.region[subcells]):
                 if quantities[region] is None:
-                    solute = name.endswith("concentration")
-                    missing = (
-                        "transport.exact"
-                        if solute
-                        else f"[region.{problem.regions[region].name}.exact]"
-                    )
+                    missing = f"[region.{problem.regions[region].name}.exact]"
                     raise InputError(
                         f'"exact" needs an exact solution. Add {missing}, or give the value.',
                         f"boundary.{boundary.name}.{name}",

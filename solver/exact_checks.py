@@ -19,8 +19,10 @@ def warn_of_misfits(
     """Collective."""
     if any(problem.by_region("exact_velocity")):
         _check_flow(problem, sampler, data, interfaces)
-    if problem.schedule and any(problem.by_region("exact_concentration")):
-        _check_solute(problem, sampler, data, problem.schedule.end)
+    for solute, view in zip(problem.solutes, problem.views(), strict=True):
+        if problem.transports and solute.mobile and any(view.by_region("exact_concentration")):
+            own = Sampler(view.regions, sampler.mesh, sampler.elements)
+            _check_solute(view, own, data, problem.schedule.end if problem.schedule else 0.0)
 
 
 def _on_faces(sampler: Sampler, name: str, time: float = 0.0) -> Floats:

@@ -28,6 +28,12 @@ LAKE = demo("lake")
 PAPER_STEPS = ("time.step=1e-3", "time.scheme=euler", "transport.limiter=false")
 
 
+def manual_case(title):
+    """The case under this heading in the manual's page on solutes."""
+    section = (ROOT / "docs" / "solutes.md").read_text().partition(f"# {title}\n")[2]
+    return section.partition("```toml\n")[2].partition("```")[0]
+
+
 def launcher(ranks, python=sys.executable):
     mpirun = shutil.which("mpirun", path=f"{Path(python).parent}:{os.environ['PATH']}")
     return [mpirun, "-n", str(ranks)] if ranks > 1 else []

@@ -114,6 +114,19 @@ void gather_dot(int count, int width, const double *weights, const int32_t *colu
   }
 }
 
+void multiply(int count, int height, int width, const double *matrices, const int32_t *rows,
+              const int32_t *columns, const double *x, double *out) {
+  double local[width + 1];
+  for (long item = 0; item < count; item++, rows += height, columns += width) {
+    for (int j = 0; j < width; j++) local[j] = x[columns[j]];
+    for (int i = 0; i < height; i++, matrices += width) {
+      double sum = 0;
+      for (int j = 0; j < width; j++) sum += matrices[j] * local[j];
+      out[rows[i]] += sum;
+    }
+  }
+}
+
 int flush_subnormals(int on) {
 #if defined(__SSE2__)
   const unsigned bits = 0x8040, before = _mm_getcsr();

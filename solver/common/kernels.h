@@ -19,6 +19,10 @@ void eliminate(int count, double *blocks, int height, int width, int pivots, int
 void gather_dot(int count, int width, const double *weights, const int32_t *columns,
                 const int32_t *rows, const double *x, double *out);
 
+/* out[rows[i]] += matrices[i] x[columns[i]], for matrices of shape (count, height, width). */
+void multiply(int count, int height, int width, const double *matrices, const int32_t *rows,
+              const int32_t *columns, const double *x, double *out);
+
 /* Sets whether subnormal numbers count as zero, and returns the setting before. A plume's tails
  * pass through that range, where some processors are a hundred times slower. */
 int flush_subnormals(int on);

@@ -58,6 +58,9 @@ class Kernels:
     ) -> None:
         self._c.gather_dot(*weights.shape, weights, columns, rows, x, out)
 
+    def multiply(self, matrices: Floats, rows: Ints, columns: Ints, x: Floats, out: Floats) -> None:
+        self._c.multiply(*matrices.shape, matrices, rows, columns, x, out)
+
     @contextmanager
     def without_subnormals(self) -> Iterator[None]:
         before = self._c.flush_subnormals(1)

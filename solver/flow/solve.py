@@ -1,7 +1,7 @@
 """The flow solve, from the data to the fields."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -63,6 +63,16 @@ class Flow:
         """Those that users get, by name."""
         named = {"velocity": self.velocity, "pressure": self.pressure}
         return named if self.head is None else named | {"head": self.head}
+
+    def stopped(self) -> "Flow":
+        """The flow as an immobile solute feels it."""
+        wells = [(subcells[:0], rate[:0]) for subcells, rate in self.data.wells]
+        data = replace(
+            self.data, normal=0 * self.data.normal, source=0 * self.data.source, wells=wells
+        )
+        return replace(
+            self, data=data, velocity_dofs=0 * self.velocity_dofs, velocity=0 * self.velocity
+        )
 
     def normal_velocity(self, mesh: SplitMesh, elements: Elements) -> Floats:
         """The moments of the outward u·n on each primal face; shape (subcells, modes)."""

@@ -37,6 +37,13 @@ class Step:
             return self.end - moment * self.before_jump
         return self.start + max(fraction * self.length, moment * self.fresh)
 
+    def halves(self) -> tuple["Step", "Step"]:
+        middle, half = self.start + self.length / 2, self.length / 2
+        return (
+            Step(self.start, middle, half, False, self.fresh, False),
+            Step(middle, self.end, half, self.at_stop, False, self.before_jump),
+        )
+
 
 @dataclass
 class ClockState:
@@ -114,16 +121,17 @@ class Clock:
         )
         return after > before and after < _DEFAULT_FRAMES - 1
 
-    def reject(self, step: Step, error: float) -> None:
+    def reject(self, step: Step, error: float) -> bool:
+        """Shorten the step. Returns false if it cannot be any shorter."""
         # The error of a fresh step that is far too long does not tell by how much.
         shorter = 0.9 * error ** (-1 / (1 if step.fresh else self._power))
         halvings = math.ceil(-math.log2(max(shorter, 1 / 16)))
         self._use(step.length / 2**halvings)
         self.state.held_until = self.state.steps + (0 if step.fresh else 4 if halvings > 1 else 8)
-        if self.state.step < max(100 * _SAME * step.start, 1e-30 * self.schedule.end):
-            raise SolveError(
-                f"no step meets time.tolerance at t = {step.start:g}. Raise it, or give time.step."
-            )
+        return self.allows(self.state.step, step.start)
+
+    def allows(self, length: float, time: float) -> bool:
+        return length >= max(100 * _SAME * time, 1e-30 * self.schedule.end)
 
     def _next_stop(self) -> float:
         return self._stops[bisect.bisect_right(self._stops, self.state.time * (1 + _SAME))]

@@ -6,6 +6,7 @@ everywhere, the size that the step's change implies takes the spread's place.
 
 A spread that dies away, or rises from nothing, would ask for short steps through any number of
 decades. There the control stops at 1e-4 of what the spread was, or of what the data will bring.
+For what a reaction brings, a longer step that has failed shows the size.
 """
 
 from typing import Any
@@ -14,35 +15,39 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.stepping.schemes import Attempt, Scheme
+from brinkflow.solver.stepping.clock import Step
+from brinkflow.solver.stepping.schemes import Attempt
+from brinkflow.solver.stepping.tableaux import Tableau
 from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.space import SoluteSpace
 
-_TRACE = 1e-4
+_TRACE, _TRACE_OF_REACTION = 1e-4, 0.1
 #: The share of c that an estimate cannot tell from the solves' own errors.
 _NOISE = 1e-11
 
 
 class StepControl:
-    """Collective.
+    """For one solute. Collective.
 
     Attributes:
         largest_norm: The largest L2 norm of c so far.
     """
 
-    def __init__(self, space: SoluteSpace, scheme: Scheme, tolerance: float, size: float) -> None:
+    def __init__(
+        self, space: SoluteSpace, tableau: Tableau, tolerance: float, size: float, reacts: bool
+    ) -> None:
         """`size` is about the largest change of concentration that the data will cause."""
-        mesh, self._space, self._scheme, self._tolerance = space.mesh, space, scheme, tolerance
+        mesh, self._space, self._reacts, self._tolerance = space.mesh, space, reacts, tolerance
         self._area = float(reduce(mesh.comm, mesh.volume.sum()))
         self._coming = size * np.sqrt(self._area / mesh.extent.subcells)
         # The share of itself by which a thing changes in a step that just meets the tolerance.
-        self._pace = (tolerance / scheme.tableau.constant) ** (1 / scheme.tableau.power)
+        self._pace = (tolerance / tableau.constant) ** (1 / tableau.power)
 
     def begin(self, c: Floats, state: dict[str, Any]) -> None:
         """Start from c, with what `state()` gave at that time, if anything."""
         self._spread = self._spread_of(c)
         self._settled = state.get("settled_spread", self._spread)
-        self._kick = state.get("limiter_change", 0.0)
+        self._kick, self._reach = state.get("limiter_change", 0.0), state.get("reach", 0.0)
         self.largest_norm = state.get("largest_norm", self._space.norm(c))
 
     def state(self) -> dict[str, float]:
@@ -50,34 +55,43 @@ class StepControl:
             "largest_norm": self.largest_norm,
             "settled_spread": self._settled,
             "limiter_change": self._kick,
-        }
+        } | ({"reach": self._reach} if self._reacts else {})
 
-    def error(self, attempt: Attempt, c: Floats) -> float:
-        """A step's error over the error allowed, given its limited result. Up to 1, it is taken."""
-        space, scheme, step, change = self._space, self._scheme, attempt.step, c - attempt.start
+    def error(self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats]) -> float:
+        """A step's error over the error allowed, given its limited result c and the scheme's
+        estimates. Up to 1, it may be taken."""
+        space, change = self._space, self._space.norm(c - attempt.start)
         norm, spread = space.norm(c), self._spread_of(c)
         quick = 1 + self._pace / 4
         falling, rising = spread * quick < self._spread, spread > quick * self._spread
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
-        allowed = self._tolerance * max(spread, space.norm(change) / min(self._pace, 1), trace)
+        if self._reacts and norm > quick * space.norm(attempt.start):
+            self._reach = max(self._reach, change)
+            trace = max(trace, _TRACE_OF_REACTION * self._reach)
+        allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
 
-        error = space.norm(scheme.error(attempt))
-        if step.fresh:
-            error = max(error, space.norm(scheme.error_of_change(step, change)))
+        error = max(map(space.norm, estimates))
         check_finite(error + norm, step.end)
         # The scheme undoes what the limiter did last, and the estimate takes that for an error, of
         # up to the same size. No shorter step would cure it. What is left allows only a doubling.
         error = max(error - self._kick, min(error, allowed / 100))
         if rising and not step.fresh and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
-        if error <= allowed:
-            self._spread, self.largest_norm = spread, max(norm, self.largest_norm)
-            self._settled = self._settled if falling else spread
-            self._kick = 0.0 if c is attempt.c else space.norm(c - attempt.c)
+        kick = 0.0 if c is attempt.c else space.norm(c - attempt.c)
+        self._next = (
+            spread,
+            self._settled if falling else spread,
+            max(norm, self.largest_norm),
+            kick,
+        )
         return error / allowed if allowed else np.inf if error else 0.0
+
+    def accept(self) -> None:
+        """Go on from the step that was judged last."""
+        self._spread, self._settled, self.largest_norm, self._kick = self._next
 
     def _spread_of(self, c: Floats) -> float:
         space = self._space
-        integral = reduce(space.mesh.comm, space.mesh.volume @ c.take(space.dofs[:, space.modes]))
+        integral = reduce(space.mesh.comm, space.mesh.volume @ space.means(c))
         return space.norm(c - integral / self._area * space.one)

@@ -1,159 +1,274 @@
-"""One step of a method, and estimates of its error."""
+"""One step of a method, and estimates of its error.
+
+Reactions that are slow beside the step are predicted from the stages before. Each stage is then one
+solve for each solute, with matrices that know nothing of them. Faster ones go to Newton's method.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.solver.stepping.clock import Step
-from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, Tableau
+from brinkflow.solver.stepping.mixture import Mixture
+from brinkflow.solver.stepping.newton import Equations, Unsolved
+from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, SDIRK4, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
-from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.bounds import Range, positive_ones
 from brinkflow.solver.transport.face_solver import Extrapolation
 from brinkflow.solver.transport.feed import Feed, Supplied
-from brinkflow.solver.transport.stage import Stage
+from brinkflow.solver.transport.reacting_bounds import Course
+from brinkflow.solver.transport.reactions import AtPoints, Positive
 
-#: How many step lengths keep their matrices: more on a small mesh, where they take little room.
-_STAGES_KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13
+#: A reaction is slow if its rate times the step is below this: for chosen steps, and for fixed
+#: ones, where no estimate would catch the prediction's error.
+_SLOW_IF_CHOSEN, _SLOW_IF_FIXED = 0.5, 0.004
+#: The most that a reaction may grow its own solute in a step, in e-folds.
+_MOST_GROWTH = 1.0
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A step's result.
+    """A step's result for one solute.
 
     Attributes:
         mean: The scheme's mean of c over the step. Fluxes are linear, so they are those of this.
         changes: Each stage's solution less `start`; shape (stages, size). Euler has none.
         supplied: The data at the tableau's samples.
+        made: The mean rate at which the reaction made solute, in each of `Reactions.subcells`.
+        range: The bounds, opened to the step's data.
     """
 
-    step: Step
     start: Floats
     c: Floats
     mean: Floats
     changes: Floats
     supplied: list[Supplied]
+    made: Floats
+    range: Range
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step's result for all solutes.
+
+    Attributes:
+        missed: What predicted rates add to the gap from the embedded result, as a rate. None if
+            Newton's method found the rates.
+    """
+
+    step: Step
+    attempts: list[Attempt]
+    course: Course
+    missed: AtPoints | None
 
 
 class Scheme:
-    """Collective. It keeps the matrices of the last few step lengths."""
+    """Collective."""
 
-    def __init__(
-        self,
-        tableau: Tableau,
-        cells: TransportCells,
-        feed: Feed,
-        timeline: Timeline,
-        options: Mapping[str, str],
-    ) -> None:
-        self.tableau, self._cells, self._options = tableau, cells, options
-        self._feed, self._timeline = feed, timeline
+    def __init__(self, tableau: Tableau, mixture: Mixture, timeline: Timeline) -> None:
+        self.tableau, self._timeline, self._solutes = tableau, timeline, mixture.solutes
+        self._reactions, self._newton = mixture.reactions, mixture.newton
         self._accuracy = _ACCURACY * tableau.gamma / float(abs(tableau.weights).max())
-        self._stages: dict[float, Stage] = {}
-        self._most_stages = np.clip(
-            _SUBCELLS_KEPT // cells.space.mesh.extent.subcells, *_STAGES_KEPT
-        )
-        owned = cells.space.faces.owned * cells.space.modes
-        self._histories = [Extrapolation(owned) for _ in tableau.weights]
+        space, schedule = self._solutes[0].space, mixture.problem.schedule
+        assert schedule is not None
+        self._slow = _SLOW_IF_FIXED if schedule.step else _SLOW_IF_CHOSEN * (tableau is SDIRK4)
+        self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
+        self._first_boundary, owned = space.first_boundary, space.faces.owned * space.modes
+        self._histories = [[Extrapolation(owned) for _ in tableau.weights] for _ in self._solutes]
         self._expected = (math.nan, math.nan)
-        self.setups = self._past_sweeps = 0
+        self._constant: tuple[float, float] | None = None
 
-    @property
-    def sweeps(self) -> int:
-        return self._past_sweeps + sum(stage.solver.sweeps for stage in self._stages.values())
-
-    def attempt(self, c: Floats, step: Step) -> Attempt:
-        tableau, first_boundary = self.tableau, self._cells.space.first_boundary
+    def attempt(self, starts: Sequence[Floats], step: Step) -> Trial:
+        """Raises Unsolved if the step is too long for a reaction."""
         if (step.start, step.length) != self._expected:
-            for history in self._histories:
+            for history in (history for each in self._histories for history in each):
                 history.restart()
         self._expected = (step.end, step.length)
-        times = [step.data_time(part) for part in tableau.samples.tolist()]
-        if self._feed.has_series:
-            supplied = self._feed.over(step.start, step.end, tableau.samples, times)
-        else:
-            supplied = [self._data(time) for time in times]
-        stage, new = self._stage(tableau.gamma * step.length), c
-        changes = np.empty((len(self._histories), len(c)))
-        for i, (load, boundary) in enumerate(self._data_of_stages(supplied)):
-            start = c + tableau.starts[i, :i] @ changes[:i] if i else c
-            new = stage.solve(start, load, new, self._accuracy, self._histories[i])
-            new[first_boundary:] = boundary
-            if tableau is EULER:
-                return Attempt(step, c, new, new, changes[:0], supplied)
-            np.subtract(new, c, out=changes[i])
-        mean = c + tableau.weights @ changes
-        return Attempt(step, c, new, mean, changes, supplied)
+        supplied = [self._supplied(solute.feed, step) for solute in self._solutes]
+        durations = (step.length * self.tableau.sample_weights).tolist()
+        ranges = [
+            solute.range.widened(data, durations, solute.decays)
+            for solute, data in zip(self._solutes, supplied, strict=True)
+        ]
+        positive, first = positive_ones(ranges), self._reactions.at_points(starts)
+        if self._pace(first, step.data_time(0), step, positive) <= self._slow:
+            trial = self._stages(starts, step, supplied, ranges, first, implicit=False)
+            if (
+                self._pace(trial.course.states[-1], step.data_time(1), step, positive)
+                <= 2 * self._slow
+            ):
+                return trial
+        self._expected = (math.nan, math.nan)
+        trial = self._stages(starts, step, supplied, ranges, first, implicit=True)
+        self._pace(trial.course.states[-1], step.data_time(1), step, positive)
+        return trial
 
-    def error(self, attempt: Attempt) -> Floats:
-        """An estimate of the step's error, as a concentration. Let z = -step M^-1 A.
+    def errors(self, trial: Trial) -> list[Floats]:
+        """An estimate of each solute's error, as a concentration. Let z = -step M^-1 A.
 
         Where z is large the error falls like 1/z, and the gap to the embedded result does not. So
         the gap is damped by the stage's own matrix, that is, divided by 1 - γz. SDIRK2's gap,
         γ(1 - γ) z² c, is an order too low; what damping takes away from it is 3/2 of the error.
+        That holds for linear equations only. Otherwise, two half steps show the error.
         """
-        step = attempt.step
-        if self.tableau is EULER:  # two half steps have half the error
-            half, c = self._stage(step.length / 2), attempt.start
-            for supplied in (self._data(step.data_time(part)) for part in (0.5, 1)):
-                c = half.solve(c, supplied.load, c, self._accuracy)
-            return 2 * (attempt.c - c)
-        stage = self._stage(self.tableau.gamma * step.length)
-        gap = self.tableau.gap @ attempt.changes
-        if self.tableau is not SDIRK2:
-            return stage.damp(gap)
-        return stage.damp(2 / 3 * (gap - stage.damp(gap)), self._missed_load(attempt))
+        tableau, step, attempts = self.tableau, trial.step, trial.attempts
+        if tableau is EULER or (tableau is SDIRK2 and self._reactions.reacting):
+            c = [attempt.start for attempt in attempts]
+            for half in step.halves():
+                c = [attempt.c for attempt in self.attempt(c, half).attempts]
+            factor = 1 / (1 - 2.0 ** (1 - tableau.power))
+            return [
+                factor * (attempt.c - finer) for attempt, finer in zip(attempts, c, strict=True)
+            ]
+        gaps = [tableau.gap @ attempt.changes for attempt in attempts]
+        if tableau is SDIRK2:
+            gaps = [2 / 3 * (a - b) for a, b in zip(gaps, self._damped(trial, gaps), strict=True)]
+            return self._damped(trial, gaps, self._missed_loads(trial))
+        zero, missed = 0 * gaps[0], trial.missed or {}
+        loads = {i: self._reactions.load(rate / tableau.gamma, zero) for i, rate in missed.items()}
+        return self._damped(trial, gaps, loads)
 
-    def error_of_change(self, step: Step, change: Floats) -> Floats:
+    def errors_of_changes(self, trial: Trial, changes: list[Floats]) -> list[Floats]:
         """The estimate from the change of c alone, which under steady data is z c.
 
         It does not fall where z is large, so it sees an event that is over before the step is.
         """
-        tableau, stage = self.tableau, self._stage(self.tableau.gamma * step.length)
+        tableau = self.tableau
         for _ in range(tableau.power - 1):
-            change = change - stage.damp(change)
-        return tableau.constant / tableau.gamma ** (tableau.power - 1) * change
+            changes = [a - b for a, b in zip(changes, self._damped(trial, changes), strict=True)]
+        return [tableau.constant / tableau.gamma ** (tableau.power - 1) * each for each in changes]
 
-    def close(self) -> None:
-        while self._stages:
-            self._drop_oldest()
+    def _stages(
+        self,
+        starts: Sequence[Floats],
+        step: Step,
+        supplied: list[list[Supplied]],
+        ranges: list[Range],
+        first: AtPoints,
+        implicit: bool,
+    ) -> Trial:
+        tableau, reactions, positive = self.tableau, self._reactions, positive_ones(ranges)
+        theta, count = tableau.gamma * step.length, len(tableau.weights)
+        course = Course([first], [step.data_time(part) for part in tableau.fractions])
+        data = [self._data_of_stages(each) for each in supplied]
+        changes = [np.empty((count * (tableau is not EULER), len(c))) for c in starts]
+        new, sizes = list(starts), np.array([each.size for each in ranges])
+        made = {i: np.zeros(reactions.weights.shape) for i in reactions.reacting}
+        # The true rates at the start and after each stage, where they are predicted.
+        true = {i: np.empty((count + 1, reactions.weights.size)) for i in made if not implicit}
+        if implicit:
+            self._newton.linearize(theta, first, course.times[1], positive)
+        for n in range(count):
+            froms = [
+                c + tableau.starts[n, :n] @ y[:n] if n else c
+                for c, y in zip(starts, changes, strict=True)
+            ]
+            loads = [each[n][0] for each in data]
+            if implicit:
+                equations = Equations(theta, froms, loads, course.times[n + 1], positive)
+                new, used = self._newton.solve(equations, new, sizes, self._tolerance)
+            else:
+                self._note_rates(true, course, n, positive)
+                used = {
+                    i: (tableau.prediction[n, : n + 1] @ r[: n + 1]).reshape(made[i].shape)
+                    for i, r in true.items()
+                }
+                for i, solute in enumerate(self._solutes):
+                    load = reactions.load(used[i], loads[i]) if i in used else loads[i]
+                    stage, history = solute.carrier.stages[theta], self._histories[i][n]
+                    new[i] = stage.solve(froms[i], load, new[i], self._accuracy, history)
+            for i, c in enumerate(new):
+                c[self._first_boundary :] = data[i][n][1]
+                if tableau is not EULER:
+                    np.subtract(c, starts[i], out=changes[i][n])
+            for i, rate in used.items():
+                made[i] += tableau.weights[n] * rate
+            course.states.append(reactions.at_points(new))
+        self._note_rates(true, course, count, positive)
+        missed = {i: (tableau.misprediction @ r).reshape(made[i].shape) for i, r in true.items()}
+        attempts = [
+            Attempt(
+                start,
+                new[i],
+                new[i] if tableau is EULER else start + tableau.weights @ changes[i],
+                changes[i],
+                supplied[i],
+                reactions.totals(made[i]) if i in made else np.zeros(len(reactions.subcells)),
+                ranges[i],
+            )
+            for i, start in enumerate(starts)
+        ]
+        return Trial(step, attempts, course, None if implicit else missed)
 
-    def _data(self, time: float) -> Supplied:
+    def _note_rates(self, true: AtPoints, course: Course, n: int, positive: Positive) -> None:
+        if true:
+            rates = self._reactions.rates(course.states[n], course.times[n], positive)
+            self._newton.check_finite(rates)
+            for i, rate in rates.items():
+                true[i][n] = rate.ravel()
+
+    def _pace(self, state: AtPoints, time: float, step: Step, positive: Positive) -> float:
+        """The step's length times the rate of the fastest reaction."""
+        reactions = self._reactions
+        if not reactions.reacting:
+            return 0.0
+        speed, growth = self._constant or reactions.fastest(
+            reactions.jacobian(state, time, positive)
+        )
+        if reactions.is_constant:
+            self._constant = speed, growth
+        if growth * step.length > _MOST_GROWTH:  # an implicit step would damp it
+            slopes = {
+                i: s for (i, j), s in reactions.jacobian(state, time, positive).items() if i == j
+            }
+            raise Unsolved(*reactions.most_of(slopes))
+        return max(speed * step.length, 1e-300)
+
+    def _damped(
+        self, trial: Trial, starts: list[Floats], loads: dict[int, Floats] | None = None
+    ) -> list[Floats]:
+        """The trial's stage from these starts, solved only as well as an estimate needs."""
+        theta, loads = self.tableau.gamma * trial.step.length, loads or {}
+        solutes = list(enumerate(self._solutes))
+        if trial.missed is not None:
+            return [s.carrier.stages[theta].damp(starts[i], loads.get(i)) for i, s in solutes]
+        if self._newton.latest.theta != theta:
+            positive = positive_ones([attempt.range for attempt in trial.attempts])
+            self._newton.linearize(theta, trial.course.states[-1], trial.course.times[-1], positive)
+        right = {i: s.space.weighted(starts[i]) / theta for i, s in solutes}
+        found, _ = self._newton.latest.solve(right, 1e-3, [0.0] * len(solutes))
+        return [found[i] for i in right]
+
+    def _supplied(self, feed: Feed, step: Step) -> list[Supplied]:
+        times = [step.data_time(part) for part in self.tableau.samples.tolist()]
+        if feed.has_series:
+            return feed.over(step.start, step.end, self.tableau.samples, times)
+        return [self._data(feed, time) for time in times]
+
+    def _data(self, feed: Feed, time: float) -> Supplied:
         """The same object for as long as nothing changes."""
-        return self._feed.at(self._timeline.alike(time))
+        return feed.at(self._timeline.alike(time))
 
-    def _missed_load(self, attempt: Attempt) -> Floats | None:
+    def _missed_loads(self, trial: Trial) -> dict[int, Floats]:
         """What SDIRK2's two samples miss of the data's mean, by a third sample; over γ."""
-        if attempt.supplied[0] is attempt.supplied[-1]:
-            return None
-        gamma, first = self.tableau.gamma, self._data(attempt.step.data_time(0)).load
-        middle, last = (supplied.load for supplied in attempt.supplied)
-        curvature = (last - middle) / (1 - gamma) - (middle - first) / gamma
-        return (1 / 3 - gamma - (1 - gamma) * gamma**2) / gamma * curvature
+        gamma, loads = self.tableau.gamma, {}
+        for i, attempt in enumerate(trial.attempts):
+            if attempt.supplied[0] is not attempt.supplied[-1]:
+                first = self._data(self._solutes[i].feed, trial.step.data_time(0)).load
+                middle, last = (supplied.load for supplied in attempt.supplied)
+                curvature = (last - middle) / (1 - gamma) - (middle - first) / gamma
+                loads[i] = (1 / 3 - gamma - (1 - gamma) * gamma**2) / gamma * curvature
+        return loads
 
     def _data_of_stages(self, supplied: list[Supplied]) -> list[tuple[Floats, Floats]]:
         """Each stage's load and c_b."""
         if supplied[0] is supplied[-1]:
-            return [(supplied[0].load, supplied[0].boundary)] * len(self._histories)
+            return [(supplied[0].load, supplied[0].boundary)] * len(self.tableau.weights)
         loads, boundaries = np.array([s.load for s in supplied]), [s.boundary for s in supplied]
         mix = self.tableau.interpolation
         return list(zip(mix @ loads, mix @ np.array(boundaries), strict=True))
-
-    def _stage(self, theta: float) -> Stage:
-        stage = self._stages.pop(theta, None)
-        if stage is None:
-            if len(self._stages) == self._most_stages:
-                self._drop_oldest()
-            stage = Stage(self._cells, theta, self._options)
-            self.setups += 1
-        self._stages[theta] = stage
-        return stage
-
-    def _drop_oldest(self) -> None:
-        stage = self._stages.pop(next(iter(self._stages)))
-        self._past_sweeps += stage.solver.sweeps
-        stage.close()

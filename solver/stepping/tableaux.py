@@ -16,6 +16,8 @@ class Tableau:
     samples, sample_weights: The fractions of a step at which the data are taken, and a rule with
         positive weights on them. Each stage gets the polynomial through those data.
     embedded: The weights of a result of lower order.
+    prediction: Row i gives stage i a slow reaction's rate, from those at the start and at the
+        stages before it; shape (stages, stages).
     constant, power: For c' = λc and z = λ step, the estimate of the error is constant z^power c.
     fewest_steps: In a run at the default tolerance. The errors of a few long steps would add up
         to several tolerances, and draw a poor breakthrough curve.
@@ -25,6 +27,7 @@ class Tableau:
     samples: Floats
     sample_weights: Floats
     embedded: Floats
+    prediction: Floats
     constant: float
     power: int
     fewest_steps: int
@@ -48,10 +51,25 @@ class Tableau:
         return np.linalg.solve(self.matrix.T, self.weights - self.embedded)
 
     @cached_property
+    def fractions(self) -> list[float]:
+        """The times of the start and of each stage, as fractions of the step."""
+        return [0.0, *self.matrix.sum(axis=1)[:-1].tolist(), 1.0]
+
+    @cached_property
+    def misprediction(self) -> Floats:
+        """From the true rates at `fractions`, the embedded sum of the predicted less the true."""
+        return np.r_[self.embedded @ self.prediction, 0] - np.r_[0, self.embedded]
+
+    @cached_property
     def interpolation(self) -> Floats:
         """The data of the stages from the samples; shape (stages, samples)."""
         at_stages = np.vander(self.matrix.sum(axis=1), len(self.samples))
         return at_stages @ np.linalg.inv(np.vander(self.samples))
+
+
+def _summing_to_one(later: list[list[float]]) -> Floats:
+    """Rows, with a first entry put before each."""
+    return np.column_stack([1 - np.sum(later, axis=1), later])
 
 
 _GAMMA, _LOBATTO = 1 - math.sqrt(0.5), math.sqrt(0.05)
@@ -61,6 +79,7 @@ EULER = Tableau(
     samples=np.ones(1),
     sample_weights=np.ones(1),
     embedded=np.zeros(1),
+    prediction=np.ones((1, 1)),
     constant=1 / 2,
     power=2,
     fewest_steps=32,
@@ -70,6 +89,7 @@ SDIRK2 = Tableau(
     samples=np.array([_GAMMA, 1]),
     sample_weights=np.array([1 - _GAMMA, _GAMMA]),
     embedded=np.array([1.0, 0]),
+    prediction=_summing_to_one([[0], [2 / _GAMMA - 1]]),
     constant=2 / 3 * _GAMMA**2 * (1 - _GAMMA),
     power=3,
     fewest_steps=32,
@@ -89,6 +109,16 @@ SDIRK4 = Tableau(
     samples=np.array([0, 0.5 - _LOBATTO, 0.5 + _LOBATTO, 1]),
     sample_weights=np.array([1, 5, 5, 1]) / 12,
     embedded=np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0]),
+    # With these the pair is of order 3. What that leaves free makes the terms of order 4 small.
+    prediction=_summing_to_one(
+        [
+            [0, 0, 0, 0],
+            [3.29557894736848, 0, 0, 0],
+            [3.53814231578948, -0.670541473684189, 0, 0],
+            [3.49, -0.364803095975208, -0.621352941176475, 0],
+            [6.69, 9.91, 10.52, -85 / 3],
+        ]
+    ),
     constant=7 / 768,
     power=4,
     fewest_steps=64,

@@ -19,13 +19,13 @@ from brinkflow.casefile.calculus import separate, summands
 from brinkflow.casefile.errors import log
 from brinkflow.casefile.expression import COMPARISONS, Expression, apply, evaluate, walk
 from brinkflow.casefile.intervals import enclose
-from brinkflow.casefile.problem import Problem, Schedule
+from brinkflow.casefile.problem import Schedule
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series, series_in
 from brinkflow.meshes.parallel import Comm, largest, reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.sampling import Symbols
-from brinkflow.solver.transport.feed import Feed
+from brinkflow.solver.transport.supply import Varying
 
 #: The share of its range by which a function may vary in a piece. A step spans under three shares.
 _SHARE = 0.25
@@ -40,33 +40,32 @@ class Timeline:
     Attributes:
         switches: The times at which a datum jumps, in rising order.
         kinks: Those at which a series turns, and a step must end.
-        size: About the largest change of concentration that the varying data can cause.
+        sizes: About the largest change of concentration that each datum can cause.
     """
 
-    def __init__(self, comm: Comm, problem: Problem, feed: Feed) -> None:
+    def __init__(self, comm: Comm, schedule: Schedule, data: list[Varying]) -> None:
         """Collective."""
-        assert problem.schedule is not None
-        end, self.size = problem.schedule.end, 0.0
-        self._end, self._stepwise = end, all(map(_is_stepwise, problem.varying()))
+        end, self.sizes = schedule.end, {datum.quantity: 0.0 for datum in data}
+        self._end, self._stepwise = end, all(map(_is_stepwise, self.sizes))
         switches: list[Floats] = [np.zeros(0)]
         kinks: list[Floats] = [np.zeros(0)]
         windows: list[Floats] = [np.array([[np.inf, np.inf]])]
-        for quantity in problem.varying():
-            points = _Points(comm, feed.points(quantity))
+        for datum in data:
+            quantity, points = datum.quantity, _Points(comm, datum.points)
             turns = {
-                s: _turns(s, quantity, problem.schedule) for s in series_in(*quantity.components)
+                s: _turns(s, datum.is_fitted, schedule) for s in series_in(*quantity.components)
             }
             for series, times in turns.items():
                 (switches if series.stepwise else kinks).append(times)
-            for term in _terms(quantity, points, problem.schedule.step is None):
+            for term in _terms(quantity, points, schedule.step is None):
                 known = np.unique(np.concatenate([[], *(turns[s] for s in series_in(term))]))
                 pieces = _scan(term, points, known, end, quantity.key)
                 self._stepwise &= pieces.complete
                 switches.append(pieces.switches)
                 windows.append(pieces.windows())
-                is_rate = quantity in problem.by_region("solute_source")
-                changes = pieces.change * (pieces.end - pieces.start if is_rate else 1)
-                self.size = max(self.size, float(changes[np.isfinite(changes)].max(initial=0)))
+                changes = pieces.change * (pieces.end - pieces.start if datum.is_rate else 1)
+                most = changes[np.isfinite(changes)].max(initial=self.sizes[quantity])
+                self.sizes[quantity] = float(most)
         self.switches, self.kinks = _stops(switches, end), _stops(kinks, end)
         spans = np.concatenate(windows)
         self._starts, ends = spans[np.argsort(spans[:, 0])].T
@@ -90,12 +89,11 @@ def _stops(found: list[Floats], end: float) -> list[float]:
     return sorted(time for time in times if 1e-15 * end < time <= end * (1 + 1e-13))
 
 
-def _turns(series: Series, quantity: Quantity, schedule: Schedule) -> Floats:
+def _turns(series: Series, is_fitted: bool, schedule: Schedule) -> Floats:
     """The times of a series' rows at which a step must end. Over the others it takes the mean.
 
     A fixed step ends at jumps, unless they outnumber the steps.
     """
-    is_fitted = all(map(separate, quantity.components))
     times = series.turns(schedule.tolerance if is_fitted and not schedule.step else 0)
     times = times[(times > 0) & (times < schedule.end)]
     if is_fitted and schedule.step:

@@ -1,7 +1,7 @@
 """The maximum principle: the range in which the true concentration lies."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from brinkflow.solver.transport.feed import Supplied
 
@@ -24,6 +24,19 @@ class Range:
     def bounds(self) -> Bounds:
         return self.low, self.high
 
+    @property
+    def size(self) -> float:
+        return max(abs(self.low), abs(self.high))
+
+    def reaching(self, value: float) -> "Range":
+        return replace(self, low=min(self.low, value), high=max(self.high, value))
+
+    def concentrated(self, span: Bounds) -> "Range":
+        """Where water leaves its solute behind, c may move away from zero, as far as it does."""
+        return self.reaching(min(span[0], 0) if self.low < 0 else self.low).reaching(
+            max(span[1], 0) if self.high > 0 else self.high
+        )
+
     def widened(self, supplied: list[Supplied], durations: list[float], decay: bool) -> "Range":
         """The range after a step: opened to its data, to zero by decay, and by the source."""
         highs, rises, lows, falls = zip(*(data.ranges.tolist() for data in supplied), strict=True)
@@ -31,3 +44,8 @@ class Range:
         low = min(least, *ends) - math.sumprod(durations, falls)
         high = max(*highs, *ends) + math.sumprod(durations, rises)
         return Range(low, high, min(least, self.least_given))
+
+
+def positive_ones(ranges: list[Range]) -> dict[int, float]:
+    """The size of each solute that has not been below zero, but for rounding."""
+    return {i: each.size for i, each in enumerate(ranges) if each.low >= -1e-13 * each.size}

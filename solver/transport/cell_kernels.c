@@ -107,6 +107,31 @@ void recover(int cells, int sides, int inner, const int32_t *columns, const doub
   BY_SHAPE(recover_shape, columns, backward, c);
 }
 
+void at_points(int subcells, const int32_t *dofs, int points, const double *basis, const double *c,
+               double *restrict values) {
+  for (long t = 0; t < subcells; t++) {
+    double local[TERMS];
+    gather(dofs + t * TERMS, c, local);
+    for (int p = 0; p < points; p++) {
+      double sum = 0;
+      for (int j = 0; j < TERMS; j++) sum += basis[p * TERMS + j] * local[j];
+      *values++ = sum;
+    }
+  }
+}
+
+void add_load(int subcells, const int32_t *dofs, int points, const double *basis,
+              const double *weights, const double *values, double *restrict load) {
+  for (long t = 0; t < subcells; t++, dofs += TERMS) {
+    double local[TERMS] = {0};
+    for (int p = 0; p < points; p++) {
+      const double amount = *weights++ * *values++;
+      for (int j = 0; j < TERMS; j++) local[j] += amount * basis[p * TERMS + j];
+    }
+    for (int j = 0; j < TERMS; j++) load[dofs[j]] += local[j];
+  }
+}
+
 double square_integral(int subcells, const int32_t *dofs, const double *volume, const double *gram,
                        const double *c) {
   double total = 0;

@@ -21,6 +21,14 @@ void add_mass(int cells, int sides, int inner, const int32_t *first, const int32
 void recover(int cells, int sides, int inner, const int32_t *columns, const double *backward,
              double *c);
 
+/* c at some points of each subcell. `basis` has shape (points, TERMS). */
+void at_points(int subcells, const int32_t *dofs, int points, const double *basis, const double *c,
+               double *values);
+
+/* Adds the sums of weights * values * basis over those points to a load. */
+void add_load(int subcells, const int32_t *dofs, int points, const double *basis,
+              const double *weights, const double *values, double *load);
+
 /* The integral of c^2. `gram` is the mass matrix of a subcell of volume 1. */
 double square_integral(int subcells, const int32_t *dofs, const double *volume, const double *gram,
                        const double *c);

@@ -33,8 +33,8 @@ class CellKernels:
         self._c = load_library(comm, __file__, DIM=dim, MODES=modes, INTERIOR=dofs.shape[1] - modes)
         self._dofs, self._mass = dofs, mass
 
-    def add_mass(self, cells: Cells, blocks: Floats) -> None:
-        self._c.add_mass(*cells.sizes, cells.first, self._dofs, self._mass, cells.columns, blocks)
+    def add_mass(self, cells: Cells, mass: Floats, blocks: Floats) -> None:
+        self._c.add_mass(*cells.sizes, cells.first, self._dofs, mass, cells.columns, blocks)
 
     def condense(self, cells: Cells, forward: Floats, c: Floats, out: Floats) -> None:
         places = cells.first, self._dofs, self._mass, cells.columns
@@ -42,6 +42,14 @@ class CellKernels:
 
     def recover(self, cells: Cells, backward: Floats, c: Floats) -> None:
         self._c.recover(*cells.sizes, cells.columns, backward, c)
+
+    def at_points(self, dofs: Ints, basis: Floats, c: Floats, values: Floats) -> None:
+        self._c.at_points(len(dofs), dofs, len(basis), basis, c, values)
+
+    def add_load(
+        self, dofs: Ints, basis: Floats, weights: Floats, values: Floats, load: Floats
+    ) -> None:
+        self._c.add_load(len(dofs), dofs, len(basis), basis, weights, values, load)
 
     def square_integral(self, volume: Floats, gram: Floats, c: Floats) -> float:
         return self._c.square_integral(len(volume), self._dofs, volume, gram, c)

@@ -6,7 +6,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
-from brinkflow.forms import spaces, transport
+from brinkflow.forms import simplex, spaces, transport
 from brinkflow.forms.compiler import compile_form
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.transport import METERS
@@ -18,6 +18,7 @@ from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import Condition, boundary_values
 from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.transport.cell_kernels import Cells
 from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.layout import CellLayout
 from brinkflow.solver.transport.space import SoluteSpace, capacity
@@ -25,6 +26,7 @@ from brinkflow.solver.transport.space import SoluteSpace, capacity
 #: The penalty on c - c_b at a fixed concentration, in units of (modes)² n·Kn / height. Any
 #: positive value is stable; this one holds the trace close. On a contact it is 1.
 _PENALTY = 10.0
+_FOR_EVER = 1e60
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class CellGroup:
     flux: Floats
     first_flux: int
 
+    def cells(self, batch: slice, inner: int) -> Cells:
+        """Some of them, as the C functions take them."""
+        first = self.subcells[batch, 0].astype(np.int32)
+        return Cells(self.subcells.shape[1], inner, first, self.columns[batch])
+
 
 class TransportCells:
     """Making it is collective; the rest is per rank.
@@ -60,15 +67,20 @@ class TransportCells:
     """
 
     def __init__(self, problem: Problem, sampler: Sampler, flow: Flow, space: SoluteSpace) -> None:
-        assert problem.schedule is not None
         self._problem, self._sampler, self._flow, self.space = problem, sampler, flow, space
         mesh, elements, kernels = space.mesh, space.elements, space.kernels
         self.fixed = np.zeros(mesh.count, bool)
         for _, subcells in boundary_values(problem, mesh, "fixed_concentration"):
             self.fixed[subcells] = True
+        self._rejection = np.zeros(mesh.count)
+        with collective(mesh.comm):
+            for given, subcells in boundary_values(problem, mesh, "rejection"):
+                middle = simplex.centroid(mesh.dim - 1)
+                self._rejection[subcells] = sampler.on_face(given, subcells, middle)[:, 0, 0]
         normal = flow.normal_velocity(mesh, elements)
+        duration = problem.schedule.end if problem.schedule else _FOR_EVER
         self._misfit = self._boundary_misfit(normal)
-        self._least_penalty = least_penalty(mesh, normal, problem.schedule.end)
+        self._least_penalty = least_penalty(mesh, normal, duration)
         self._withdrawal = np.zeros(mesh.count)
         for subcells, rate in flow.data.wells:
             self._withdrawal[subcells] += np.maximum(-rate, 0)
@@ -86,6 +98,22 @@ class TransportCells:
                 subcells = mesh.subcells(cells, sides)
                 cuts = space.cut[subcells].sum(axis=1)
                 self.groups += [self._group(subcells[cuts == n]) for n in np.unique(cuts)]
+
+    def times(self, c: Floats) -> Floats:
+        """The operator times c, as a load."""
+        load = np.zeros(len(c))
+        for group in self.groups:
+            self.space.kernels.multiply(group.operator, group.columns, group.columns, c, load)
+        return load
+
+    def turnover(self) -> Floats:
+        """For each subcell, the sum of the sizes of the terms in the equation for its mean."""
+        sums = np.zeros(self.space.size)
+        for group in self.groups:
+            for batch in batches(len(group.columns), group.operator[0].size):
+                places = group.columns[batch]
+                np.add.at(sums, places, abs(group.operator[batch]).sum(axis=2))
+        return self.space.means(sums)
 
     def diffusive_flux(self, c: Floats) -> Floats:
         """z in the scalar basis; shape (subcells, dim, terms)."""
@@ -181,8 +209,7 @@ class TransportCells:
         if self._problem.has("dispersivity"):
             u = sampler.elements.values(flow.velocity[subcells], sampler.elements.material_rule[0])
             dispersion += tensors.dispersion(sampler.material("dispersivity", subcells), u)
-        loss = np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, subcells), 0)
-        loss += self._withdrawal[subcells, None]
+        loss = removal_rate(sampler, flow, subcells) + self._withdrawal[subcells, None]
         if self._problem.has("decay"):
             loss += decay_rate(sampler, subcells)
         return {"velocity": flow.velocity_dofs[subcells], "dispersion": dispersion, "loss": loss}
@@ -191,6 +218,7 @@ class TransportCells:
         return {
             "velocity": self._flow.velocity_dofs[subcells],
             "misfit": self._misfit[np.searchsorted(self.space.mesh.outer, subcells)],
+            "rejection": self._rejection[subcells],
             "fixed": 1.0 * self.fixed[subcells],
             "penalty": _PENALTY * self._penalty(subcells, dispersion),
         }
@@ -213,14 +241,21 @@ class TransportCells:
         return misfit
 
 
-def transport_bytes(mesh: SplitMesh, elements: Elements) -> float:
-    """The least that all ranks keep: the cells' operators, and one stage's matrices. Collective."""
+def transport_bytes(mesh: SplitMesh, elements: Elements, kinds: int, solutes: int) -> float:
+    """The least that all ranks keep: for each kind of materials the cells' operators and one
+    stage's matrices, and for each solute a few fields. Collective."""
     numbers = 0
     for sides, cells in mesh.shapes():
         size, outer = sides * elements.terms, sides * elements.modes
         rows = 2 * size + spaces.fluxes(sides, elements).size + sides * mesh.dim // 2
-        numbers += len(cells) * (rows * size + outer**2)
+        numbers += len(cells) * (kinds * (rows * size + outer**2) + solutes * 8 * size)
     return 8 * float(reduce(mesh.comm, numbers))
+
+
+def removal_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
+    """(1 - rejection) f⁻ at the points of the material rule; shape (subcells, p)."""
+    leaving = np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, subcells), 0)
+    return leaving * (1 - sampler.material("rejection", subcells)[..., 0])
 
 
 def decay_rate(sampler: Sampler, subcells: Ints) -> Floats:

@@ -20,7 +20,7 @@ _MATERIALS = (*_TENSORS, "viscosity", "porosity", "retardation", "dispersivity",
 
 
 def find_contacts(problem: Problem, sampler: Sampler) -> Flags:
-    """Whether each subcell stands on a contact. Collective."""
+    """Whether each subcell stands on a contact, as a solute sees it. Collective."""
     mesh = sampler.mesh
     if not problem.consistent:
         return np.zeros(mesh.count, bool)

@@ -10,7 +10,7 @@ from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.solve import Flow
-from brinkflow.solver.transport.cells import TransportCells, decay_rate
+from brinkflow.solver.transport.cells import TransportCells, decay_rate, removal_rate
 
 BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
 INFLOW, OUTFLOW, SOURCES, SINKS, DECAYED = range(len(BUDGET))
@@ -82,12 +82,7 @@ class Exchanges:
             )
 
         sourced = np.flatnonzero(flow.data.source.any(axis=1))
-        add(
-            sourced,
-            np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, sourced), 0),
-            SINKS,
-            self._gauges,
-        )
+        add(sourced, removal_rate(sampler, flow, sourced), SINKS, self._gauges)
         points = len(sampler.elements.material_rule[1])
         for gauge, (subcells, rate) in enumerate(flow.data.wells, len(problem.boundaries)):
             add(subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)

@@ -1,14 +1,17 @@
 """Solving the transport's face system, many times over with one matrix."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
+from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common import multigrid
 from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.factors import factor_bytes
@@ -26,6 +29,14 @@ _CHEAP_FACTORS = 2**23
 #: Below this share of the largest value, a residual that no longer falls is taken for rounding.
 _ROUNDING = 1e-13
 _HISTORY = 5
+
+
+@dataclass
+class Effort:
+    """Matrices built; and sweeps made with them, iterations of GMRES included."""
+
+    setups: int = 0
+    sweeps: int = 0
 
 
 class Extrapolation:
@@ -63,12 +74,16 @@ class FaceSolver:
     preconditioner: with ILU(0), then with multigrid, for strong diffusion, then with more patience.
     A user's "transport_" options configure a KSP that takes the place of all. Collective.
 
-    Attributes:
-        sweeps: How many there have been, iterations of GMRES included.
+    The layout has a field for each of the solutes that are solved together.
     """
 
     def __init__(
-        self, space: SoluteSpace, layout: FaceSystem, matrix: Any, given: Mapping[str, str]
+        self,
+        space: SoluteSpace,
+        layout: FaceSystem,
+        matrix: Any,
+        given: Mapping[str, str],
+        effort: Effort,
     ) -> None:
         self._space, self._layout, self._comm = space, layout, space.mesh.comm
         self._matrix, self._given = matrix, prefixed(given, TRANSPORT)
@@ -76,7 +91,8 @@ class FaceSolver:
         self._right, self._solution = matrix.createVecs()
         self._product, self._weights = matrix.createVecLeft(), matrix.getDiagonal()
         self._weights.reciprocal()
-        self._lost = self.sweeps = 0
+        self._lost, self._effort, self._fields = 0, effort, layout.blocks.shape[1]
+        effort.setups += 1
         alone = self._comm.size == 1
         incomplete = {"pc_type": "ilu"} if alone else {"pc_type": "asm", "sub_pc_type": "ilu"}
         smoother = {f"mg_levels_{name}": value for name, value in incomplete.items()}
@@ -86,7 +102,7 @@ class FaceSolver:
             _GMRES | incomplete | {"ksp_max_it": 3000},
         ]
         self._enough = _SERIAL_SOLVE if alone else _PARALLEL_SOLVE
-        if factor_bytes(space.mesh, space.modes) <= _CHEAP_FACTORS:
+        if factor_bytes(space.mesh, self._fields * space.modes) <= _CHEAP_FACTORS:
             iterative = []
         else:
             self._enough = _GMRES_SOLVE
@@ -95,11 +111,17 @@ class FaceSolver:
         self._take_next_method()
 
     def solve(
-        self, values: Floats, guess: Floats, tolerance: float, history: Extrapolation | None
+        self,
+        values: Floats,
+        guess: Floats,
+        tolerance: float,
+        history: Extrapolation | None,
+        least: Sequence[float],
     ) -> None:
         """Replace the owned entries of a right-hand side by the solution.
 
-        `guess` serves until `history` has a better one.
+        `guess` serves until `history` has a better one. `tolerance` is relative to each field's
+        largest value, or to its entry in `least` if that is more.
         """
         self._right.array_w[:] = values
         while self._methods:
@@ -108,7 +130,7 @@ class FaceSolver:
             else:
                 self._solution.array_w[:] = guess
                 self._matrix.mult(self._solution, self._product)
-            reached = self._sweep(tolerance)
+            reached = self._sweep(tolerance, least)
             if reached and history:
                 history.record(self._solution.array_r, self._product.array_r)
             if not reached or self._lost > _FACTORS_SETUP:
@@ -142,7 +164,8 @@ class FaceSolver:
             solver.setOperators(self._matrix)
             solver.setFromOptions()
             if defaults.get("pc_type") == "mg":
-                ones = np.ones((space.faces.count, 1, space.modes, 1))
+                shape = space.faces.count, self._fields, space.modes, self._fields
+                ones = np.broadcast_to(np.eye(self._fields)[:, None], shape)
                 multigrid.add_vertex_level(
                     solver.getPC(), space.mesh, space.elements, self._layout, ones
                 )
@@ -150,7 +173,7 @@ class FaceSolver:
             solver.setUpOnBlocks()
         self._preconditioner = None if "ksp_type" in defaults else solver.getPC()
 
-    def _sweep(self, tolerance: float) -> bool:
+    def _sweep(self, tolerance: float, least: Sequence[float]) -> bool:
         """Richardson's iteration, until no residual over its diagonal entry is more than
         `tolerance` of the largest value. Returns false if it does not get there."""
         x, residual, change, before = self._solution, self._residual, self._change, math.inf
@@ -159,14 +182,14 @@ class FaceSolver:
         for count in range(1, _MOST_SWEEPS + 1):
             if self._preconditioner:
                 self._preconditioner.apply(residual, change)
-                self.sweeps += 1
+                self._effort.sweeps += 1
             elif not self._iterate(lacking):
                 return False
             x.axpy(1.0, change)
             self._matrix.mult(x, self._product)
             residual.waxpy(-1.0, self._product, self._right)
             change.pointwiseMult(residual, self._weights)
-            left, size = change.norm(PETSc.NormType.INFINITY), x.norm(PETSc.NormType.INFINITY)
+            left, size = self._sizes(least)
             stalled = left > before / 2 and left <= _ROUNDING * size
             if left <= tolerance * size or stalled:
                 self._lost += max(0, count - self._enough)
@@ -176,11 +199,24 @@ class FaceSolver:
             before, lacking = left, tolerance * size / left
         return False
 
+    def _sizes(self, least: Sequence[float]) -> tuple[float, float]:
+        """Those of the weighted residual and of the solution, in the field that is worst off."""
+        vectors = self._change, self._solution
+        if self._fields == 1:
+            left, size = (vector.norm(PETSc.NormType.INFINITY) for vector in vectors)
+            return left, max(size, least[0])
+        modes = self._space.modes
+        columns = (abs(v.array_r).reshape(-1, self._fields * modes).T.copy() for v in vectors)
+        local = [each.reshape(self._fields, -1).max(axis=1, initial=0) for each in columns]
+        left, size = reduce(self._comm, np.nan_to_num(local, nan=np.inf), MPI.MAX)
+        with np.errstate(all="ignore"):
+            return float((left / np.maximum(size, least).clip(1e-300)).max()), 1.0
+
     def _iterate(self, lacking: float) -> bool:
         """Find the change by GMRES, which need only make up what is lacking."""
         self._solver.setTolerances(rtol=np.clip(lacking / 3, 1e-5, 0.1))
         self._solver.solve(self._residual, self._change)
-        self.sweeps += self._solver.getIterationNumber()
+        self._effort.sweeps += self._solver.getIterationNumber()
         return self._solver.getConvergedReason() > 0
 
 

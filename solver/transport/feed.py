@@ -9,20 +9,18 @@ from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.calculus import separate
-from brinkflow.casefile.expression import ZERO, Expression
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.expression import Expression
+from brinkflow.casefile.problem import NOTHING, Problem
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
 from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.sampling import Sampler, Symbols
+from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.solve import Flow
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.fitting import fitted
-from brinkflow.solver.transport.supply import Supply
-
-_NOTHING = Quantity("", (ZERO,))
+from brinkflow.solver.transport.supply import Supply, Varying
 
 
 class Kind(Enum):
@@ -61,7 +59,8 @@ class Feed:
         """`entering` tells for each subcell whether water comes in by its outer face."""
         self._sampler, self._cells, self._space = sampler, cells, cells.space
         self._comm, self._problem = sampler.mesh.comm, problem
-        self._with_range = problem.limiter or problem.has("solute_source")
+        has_source = any(view.has("reaction") for view in problem.views())
+        self._with_range = problem.limiter or problem.has("solute_source") or has_source
         ranges = np.array([-np.inf, 0, -np.inf, 0])
         empty = np.zeros(self._space.size)
         nothing = Supplied(
@@ -105,9 +104,11 @@ class Feed:
             self._held = values, self._sampled(fits, times[:1])[0]
         return [self._held[1]] * len(times)
 
-    def points(self, quantity: Quantity) -> list[Symbols]:
-        """Where a datum that depends on time acts on this rank, as from `Supply.points`."""
-        return [supply.points() for supply, _, _ in self._varying if supply.quantity == quantity]
+    def varying(self) -> Iterator[Varying]:
+        for quantity in self._problem.varying():
+            points = [each.points() for each, _, _ in self._varying if each.quantity == quantity]
+            is_rate = quantity in self._problem.by_region("solute_source")
+            yield Varying(quantity, points, is_rate, all(map(separate, quantity.components)))
 
     def _sampled(self, fits: Mapping[Expression, Floats], times: list[float]) -> list[Supplied]:
         with collective(self._comm):
@@ -153,7 +154,7 @@ class Feed:
             given = values.get("concentration") or values.get("fixed_concentration")
             subcells = np.flatnonzero(sampler.mesh.boundary == index)
             for quantity, chosen in sampler.by_region(
-                given or (_NOTHING,) * len(problem.regions), subcells
+                given or (NOTHING,) * len(problem.regions), subcells
             ):
                 these = subcells[chosen]
                 weight = np.where(acts[these, None], np.ones(len(along)), np.nan)

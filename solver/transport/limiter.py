@@ -9,16 +9,18 @@ keeps at least what it began with. The result is the least such change, whatever
 the same on any number of ranks. Where no mean leaves the bounds, nothing changes.
 
 The upper bound is alike, for Rφ (high - c). Each side of a contact counts as a dual cell, and the
-contact itself as one that stores nothing.
+contact itself as one that stores nothing. What a reaction takes is one more flux out.
 
 For output, each dual cell's polynomial is scaled about its mean, as far as the bounds need. That
 keeps the order of a smooth solution. The next step starts from the polynomial as it was, since
 flattening it again and again would spread the solute by an amount that depends on the steps.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.rows import Rows
@@ -32,15 +34,38 @@ _SLACK = 1e-12
 _MOST_ROUNDS = 10_000
 
 
+@dataclass
+class Account:
+    """One solute's step, while it is being limited.
+
+    Attributes:
+        means: Each dual cell's, before limiting.
+        masses: What each dual cell holds at the end.
+        fluxes: What went along each link of the graph.
+        leaving, reacted: Views of those that left by each exchange, and by each subcell's reaction.
+    """
+
+    step: float
+    bounds: Bounds
+    means: Floats
+    masses: Floats
+    fluxes: Floats
+    leaving: Floats
+    reacted: Floats
+
+
 class Limiter:
     """Collective."""
 
-    def __init__(self, cells: TransportCells, exchanges: Exchanges, balanced: bool) -> None:
-        """`balanced` is false if the water does not balance, and may truly pass the bounds."""
+    def __init__(
+        self, cells: TransportCells, exchanges: Exchanges, reacting: Ints, balanced: bool
+    ) -> None:
+        """`reacting` lists the subcells with a reaction. `balanced` is false if the water does not
+        balance, and may truly pass the bounds."""
         self._balanced = balanced
         self._space = space = cells.space
         self._cells, self._exchanges, self._faces = cells, exchanges, space.faces
-        node, ways_out = space.node, exchanges.subcells
+        node, ways_out = space.node, np.r_[exchanges.subcells, reacting]
         first, second = node[space.mesh.links.T // space.mesh.dim]
         source = np.r_[first, node[space.cut], node[ways_out]]
         target = np.r_[second, space.faces.of_subcell[space.cut]]
@@ -52,46 +77,67 @@ class Limiter:
         self._per_capacity = np.divide(
             1, self._capacity, out=np.zeros(space.nodes), where=self._capacity > 0
         )
-        self._water = np.r_[cells.crossing(space.one), exchanges.water]
+        self._water = np.r_[cells.crossing(space.one), exchanges.water, np.zeros(len(reacting))]
+        self._reacting = node[reacting]
         self._shared = np.zeros(space.nodes, np.uint8)
         self._shared[space.faces.shared] = 1
 
-    def start(self, c: Floats, bounds: Bounds) -> None:
-        """Bound the means of the initial values, in place."""
+    def clip(self, c: Floats, bounds: Bounds) -> None:
+        """Bound the means of values that no step has led to, in place."""
         means = self._masses(c) * self._per_capacity
         self._rescale(c, np.ones(len(means)), np.clip(means, *bounds) - means)
 
-    def limit(
-        self, c: Floats, exposure: Floats, leaving: Floats, step: float, bounds: Bounds
-    ) -> Floats:
-        """Bound the means of a step's result c, in place; return what then left by each exchange.
+    def open(
+        self,
+        c: Floats,
+        exposure: Floats,
+        leaving: Floats,
+        made: Floats,
+        step: float,
+        bounds: Bounds,
+    ) -> Account:
+        """Begin to limit a step's result c.
 
         Args:
             exposure: The scheme's integral of c over the step, from which its fluxes follow.
             leaving: What left by each exchange.
+            made: What the reaction made in each reacting subcell.
         """
         count, masses = self._cells.crossing.count, self._masses(c)
-        means = masses * self._per_capacity
-        fluxes = np.r_[self._cells.crossing(exposure), self.plausible(leaving, step, bounds)]
-        unpaid = np.bincount(self._graph.source[count:], leaving - fluxes[count:], len(masses))
-        masses += self._summed(unpaid.astype(float, copy=False))
-        slack = _SLACK * max(map(abs, bounds)) * self._capacity
-        for sign, bound in zip((1, -1), bounds, strict=True):
-            room = sign * (masses - bound * self._capacity)
-            if reduce(self._faces.comm, (room < -slack).any()):
-                held = sign * self._hold_back(
-                    room, sign * (fluxes - bound * step * self._water), slack
-                )
-                fluxes -= held
-                masses += self._summed(self._graph.balance(held)[1])
-                masses[self._space.traces] = 0
+        means, end = masses * self._per_capacity, count + len(leaving)
+        fluxes = np.r_[self._cells.crossing(exposure), self.plausible(leaving, step, bounds), -made]
+        masses += self._gathered(self._graph.source[count:end], leaving - fluxes[count:end])
+        return Account(step, bounds, means, masses, fluxes, fluxes[count:end], fluxes[end:])
+
+    def settle(self, account: Account, sign: int) -> Floats | None:
+        """Meet the lower bound, or with a sign of -1 the upper. If that takes any change, returns
+        how much more each subcell's reaction has then made."""
+        bound = account.bounds[sign < 0]
+        slack = _SLACK * max(map(abs, account.bounds)) * self._capacity
+        room = sign * (account.masses - bound * self._capacity)
+        if not reduce(self._faces.comm, (room < -slack).any()):
+            return None
+        beyond = sign * (account.fluxes - bound * account.step * self._water)
+        held = sign * self._hold_back(room, beyond, slack)
+        account.fluxes -= held
+        account.masses += self._summed(self._graph.balance(held)[1])
+        account.masses[self._space.traces] = 0
+        return held[len(held) - len(self._reacting) :]
+
+    def credit(self, account: Account, made: Floats) -> None:
+        """Let each subcell's reaction have made this much more."""
+        account.reacted -= made
+        account.masses += self._gathered(self._reacting, made)
+
+    def close(self, account: Account, c: Floats) -> None:
+        """Give c the account's means, in place."""
         # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
         # Dropping them shows in the budget, if it matters.
-        targets, margin = masses * self._per_capacity, 2 * _SLACK * max(map(abs, bounds))
+        (low, high), targets = account.bounds, account.masses * self._per_capacity
         if self._balanced:
-            targets = np.clip(targets, bounds[0] - margin, bounds[1] + margin)
-        self._rescale(c, np.ones(len(means)), targets - means)
-        return fluxes[count:]
+            margin = 2 * _SLACK * max(abs(low), abs(high))
+            targets = np.clip(targets, low - margin, high + margin)
+        self._rescale(c, np.ones(len(targets)), targets - account.means)
 
     def flattened(self, c: Floats, bounds: Bounds) -> Floats:
         """A copy of c, scaled about each dual cell's mean as far as the bounds need."""
@@ -111,6 +157,11 @@ class Limiter:
 
     def _masses(self, c: Floats) -> Floats:
         return self._summed(self._stored(c))
+
+    def _gathered(self, nodes: Ints, amounts: Floats) -> Floats:
+        return self._summed(
+            np.bincount(nodes, amounts, self._space.nodes).astype(float, copy=False)
+        )
 
     def _summed(self, values: Floats) -> Floats:
         """This rank's parts for each dual cell, made whole."""

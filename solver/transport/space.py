@@ -1,6 +1,7 @@
 """The space U_h on one rank: its numbering, its mass matrix, and projection onto it."""
 
 import numpy as np
+from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import simplex, spaces, transport
@@ -75,6 +76,25 @@ class SoluteSpace:
         return np.bincount(self.dofs[subcells].ravel(), moments.ravel(), self.size).astype(
             float, copy=False
         )
+
+    def weighted(self, c: Floats) -> Floats:
+        """The mass matrix times c, as a load."""
+        load = np.zeros(self.size)
+        self.kernels.multiply(self.mass, self.dofs, self.dofs, c, load)
+        return load
+
+    def means(self, c: Floats) -> Floats:
+        """Each subcell's."""
+        return c.take(self.dofs[:, self.modes])
+
+    def span(self, *fields: Floats) -> tuple[float, float]:
+        """The least and the greatest value of some concentrations. Collective."""
+        low, high = np.full(self.nodes, np.inf), np.full(self.nodes, -np.inf)
+        for c in fields:
+            self.loops.extremes(self._lattice, c, low, high)
+        local = [-low.min(initial=np.inf), high.max(initial=-np.inf)]
+        least, most = reduce(self.mesh.comm, local, MPI.MAX).tolist()
+        return -least, most
 
     def norm(self, c: Floats) -> float:
         """The L2 norm. Collective."""

@@ -9,15 +9,19 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.transport.cell_kernels import Cells
 from brinkflow.solver.transport.cells import CellGroup, TransportCells
-from brinkflow.solver.transport.face_solver import Extrapolation, FaceSolver
+from brinkflow.solver.transport.face_solver import Effort, Extrapolation, FaceSolver
+
+#: How many step lengths keep their matrices: more on a small mesh, where they take little room.
+_KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
 
 
 class Stage:
     """Set up once for each θ. Collective."""
 
-    def __init__(self, cells: TransportCells, theta: float, options: Mapping[str, str]) -> None:
+    def __init__(
+        self, cells: TransportCells, theta: float, options: Mapping[str, str], effort: Effort
+    ) -> None:
         self.space = space = cells.space
         self.theta, self._owned = theta, space.faces.owned * space.modes
         layout = FaceSystem(space.faces, np.ones((space.faces.count, 1), bool), space.modes)
@@ -36,9 +40,9 @@ class Stage:
                 layout.add(matrix, layout.blocks[own[batch], 0], result[:, inner:, :-inner])
                 forward[batch] = result[:, :, -inner:].transpose(0, 2, 1)
                 backward[batch] = result[:, :inner, :-inner].transpose(0, 2, 1)
-            self._groups.append((_cells(group, slice(None), inner), forward, backward))
+            self._groups.append((group.cells(slice(None), inner), forward, backward))
         matrix.assemble()
-        self.solver = FaceSolver(space, layout, matrix, options)
+        self.solver = FaceSolver(space, layout, matrix, options, effort)
 
     def solve(
         self,
@@ -47,13 +51,14 @@ class Stage:
         guess: Floats,
         tolerance: float,
         history: Extrapolation | None = None,
+        least: float = 0.0,
     ) -> Floats:
-        """The solution, in which c_b is left zero. `guess` need hold only the owned faces."""
+        """The solution, in which c_b is left zero. The rest is as for `FaceSolver.solve`."""
         space, c = self.space, self.theta * load
         for cells, forward, _ in self._groups:
             space.loops.condense(cells, forward, start, c)
         space.faces.combine(space.at_nodes(c))
-        self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history)
+        self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history, [least])
         space.faces.update_ghosts(space.at_nodes(c))
         for cells, _, backward in self._groups:
             space.loops.recover(cells, backward, c)
@@ -72,20 +77,36 @@ class Stage:
         space, subcells, size = self.space, group.subcells[batch], group.columns.shape[1]
         blocks = np.zeros((len(subcells), size, size + inner))
         np.multiply(group.operator[batch], self.theta, out=blocks[:, :, :size])
-        space.loops.add_mass(_cells(group, batch, inner), blocks)
+        space.loops.add_mass(group.cells(batch, inner), space.mass, blocks)
         blocks[:, :inner, size:] = np.eye(inner)
         return space.kernels.eliminate(blocks, inner)
 
 
-def _cells(group: CellGroup, batch: slice, inner: int) -> Cells:
-    first = group.subcells[batch, 0].astype(np.int32)
-    return Cells(group.subcells.shape[1], inner, first, group.columns[batch])
+class Stages:
+    """The stages of the last few θ. Collective."""
+
+    def __init__(self, cells: TransportCells, options: Mapping[str, str], effort: Effort) -> None:
+        self._cells, self._options, self._effort = cells, options, effort
+        self._kept: dict[float, Stage] = {}
+        self.most = int(np.clip(_SUBCELLS_KEPT // cells.space.mesh.extent.subcells, *_KEPT))
+
+    def __getitem__(self, theta: float) -> Stage:
+        if (stage := self._kept.pop(theta, None)) is None:
+            self.keep(self.most - 1)
+            stage = Stage(self._cells, theta, self._options, self._effort)
+        self._kept[theta] = stage
+        return stage
+
+    def keep(self, count: int) -> None:
+        """Free all but the latest."""
+        while len(self._kept) > count:
+            self._kept.pop(next(iter(self._kept))).close()
 
 
 def find_traces(cells: TransportCells, c: Floats, load: Floats, moment: float) -> None:
     """Give c the ĉ that goes with it, in place, by a stage too short to change c. Collective."""
     space = cells.space
     if reduce(space.mesh.comm, len(space.traces)):
-        with closing(Stage(cells, moment, {})) as stage:
+        with closing(Stage(cells, moment, {}, Effort())) as stage:
             solved = stage.solve(c, load, c, 1e-13)
         space.at_nodes(c)[space.traces] = space.at_nodes(solved)[space.traces]

@@ -1,6 +1,7 @@
 """One of the solute's data, on some subcells, as a function of time."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,22 @@ from brinkflow.casefile.calculus import separate
 from brinkflow.casefile.expression import Expression, evaluate
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.solver.common.sampling import Symbols
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A quantity that depends on time.
+
+    Attributes:
+        points: Where it acts on this rank, as from `Supply.points`.
+        is_rate: Whether it is a rate of change, and not a concentration.
+        is_fitted: Whether a step takes the mean of its series, and not samples.
+    """
+
+    quantity: Quantity
+    points: list[Symbols]
+    is_rate: bool
+    is_fitted: bool
 
 
 class Supply:

@@ -1,0 +1,87 @@
+"""All of a case's solutes, and the reactions among them."""
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import loads
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.parallel import largest
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common.loads import Load
+from brinkflow.solver.common.points import Site
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.stepping.newton import Newton, Unsolved
+from brinkflow.solver.stepping.solute import Solute
+from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.carrier import make_carriers
+from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.reacting_bounds import Course, ReactingBounds
+from brinkflow.solver.transport.reactions import Reactions
+
+
+class Mixture:
+    """Collective. `Transient` takes it through time, and `settle` to its steady state.
+
+    Attributes:
+        steps: Those taken so far.
+    """
+
+    def __init__(
+        self, problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, probes: list[Site]
+    ) -> None:
+        self.problem, self.mesh, self.effort, self.steps = problem, mesh, Effort(), 0
+        views = problem.views()
+        in_volume = any(v.has(name) for v in views for name in ("source", "solute_source", "decay"))
+        load = Load(mesh, loads.source, elements) if in_volume or problem.wells else None
+        carriers = make_carriers(problem, mesh, elements, flow, load, self.effort)
+        samplers = [Sampler(view.regions, mesh, elements, flow.velocity) for view in views]
+        self.solutes = [
+            Solute(data.name, view, sampler, carrier, load, probes)
+            for data, view, sampler, carrier in zip(
+                problem.solutes, views, samplers, carriers, strict=True
+            )
+        ]
+        self.reactions = Reactions(views, samplers, carriers[0].space)
+        self.newton = Newton(carriers, self.reactions, problem.petsc, self.effort)
+
+    @property
+    def time(self) -> float:
+        return self.solutes[0].reading.time
+
+    def place_of_most(self, values: Floats) -> str:
+        """Where values, one for each subcell, are largest in size; NaN is larger than any."""
+        return self.mesh.somewhere_in(~(abs(values) < 0.999 * largest(self.mesh.comm, values)))
+
+    def bounds(
+        self, ranges: list[Range], reached: list[tuple[Floats, ...]], course: Course
+    ) -> ReactingBounds:
+        """The ranges, opened as far as rejection and the reactions need for these results."""
+        spans = {
+            i: solute.space.span(*reached[i])
+            for i, solute in enumerate(self.solutes)
+            if solute.is_rejected or i in self.reactions.needs
+        }
+        ranges = [
+            each.concentrated(spans[i]) if self.solutes[i].is_rejected else each
+            for i, each in enumerate(ranges)
+        ]
+        return ReactingBounds(self.mesh.comm, self.reactions, course, ranges, spans)
+
+    def runaway(self, failure: Unsolved, when: str, rest: str) -> SolveError:
+        """The error for a reaction that no step can follow."""
+        solute, where = self.solutes[failure.solute], np.zeros(self.mesh.count)
+        where[self.reactions.subcells] = failure.where
+        most = largest(self.mesh.comm, solute.space.means(solute.c))
+        return SolveError(
+            f"the reaction of {solute.name} blows up, or cannot be followed, at "
+            f"{self.place_of_most(where)}{when}, when {solute.name} has reached {most:.3g}. Check "
+            f"{self.reactions.key(failure.solute)}{rest}"
+        )
+
+    def close(self) -> None:
+        self.newton.close()
+        for solute in self.solutes:
+            solute.carrier.stages.keep(0)

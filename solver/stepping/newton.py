@@ -1,0 +1,281 @@
+"""An implicit stage of all solutes and their reactions, by Newton's method.
+
+An iterate solves the transport with rates that are linearised. Those conserve what the true rates
+do, so the stage does too, however early it stops. It stops when the two differ by little.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
+from brinkflow.meshes.capacity import total_memory
+from brinkflow.meshes.parallel import reduce
+from brinkflow.solver.common.options import MumpsError
+from brinkflow.solver.transport.carrier import Carrier
+from brinkflow.solver.transport.coupled import CoupledStage
+from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Positive, Reactions
+
+_MOST_ITERATIONS = 50
+#: A Jacobian is kept until an iteration leaves more than this share of the defect.
+_QUICK = 0.1
+_ACCURACY = 1e-14
+#: How many θ keep their matrices, if the Jacobian is constant.
+_KEPT = 3
+
+
+class Unsolved(Exception):
+    """A step too long for a solute's reaction; raised on all ranks.
+
+    Attributes:
+        where: A value for each of `Reactions.subcells`, which is largest where the trouble is.
+    """
+
+    def __init__(self, solute: int, where: Floats) -> None:
+        self.solute, self.where = solute, where
+
+
+@dataclass(frozen=True)
+class Equations:
+    """(M + θA) c = M start + θ (load + the reactions' load), with an entry for each solute."""
+
+    theta: float
+    starts: Sequence[Floats]
+    loads: Sequence[Floats]
+    time: float
+    positive: Positive
+
+
+class Linearized:
+    """Solves (M + θA - θJ) c = θ load, for one group of solutes after another. Collective.
+
+    Attributes:
+        stiffness: θ times the rate of the fastest reaction.
+    """
+
+    def __init__(self, newton: "Newton", theta: float, jacobian: Jacobian) -> None:
+        self._newton, self.theta, self.jacobian = newton, theta, jacobian
+        reactions, self._stages = newton.reactions, {}
+        self.stiffness = theta * reactions.fastest(jacobian)[0]
+        for group in newton.groups:
+            couplings = {
+                (a, b): reactions.coupling(jacobian[i, j])
+                for a, i in enumerate(group)
+                for b, j in enumerate(group)
+                if (i, j) in jacobian
+            }
+            if couplings:
+                cells = [newton.carriers[i].cells for i in group]
+                self._stages[group] = CoupledStage(
+                    cells, couplings, theta, newton.options, newton.effort
+                )
+
+    def solve(
+        self, loads: Mapping[int, Floats], tolerance: float, least: Sequence[float]
+    ) -> tuple[dict[int, Floats], AtPoints]:
+        """Each solute's c, and J c. A solute without a load has none."""
+        reactions, found = self._newton.reactions, {}
+        rates = {i: np.zeros(reactions.weights.shape) for i in reactions.reacting}
+        for group in self._newton.groups:
+            if group[0] not in loads:
+                continue
+            right = [reactions.load(rates[i], loads[i]) if i in rates else loads[i] for i in group]
+            if group in self._stages:
+                solved = self._solve_group(group, np.array(right), tolerance, least)
+            else:
+                stage, zero = self._newton.carriers[group[0]].stages[self.theta], 0 * right[0]
+                solved = stage.solve(zero, right[0], zero, tolerance, None, least[group[0]])[None]
+            for j, c in zip(group, solved, strict=True):
+                found[j] = c
+                if j in reactions.named:
+                    values = reactions.values(c)
+                    for i in rates:
+                        if (i, j) in self.jacobian:
+                            rates[i] += self.jacobian[i, j] * values
+        return found, rates
+
+    def _solve_group(
+        self, group: tuple[int, ...], loads: Floats, tolerance: float, least: Sequence[float]
+    ) -> Floats:
+        try:
+            return self._stages[group].solve(loads, tolerance, [least[i] for i in group])
+        except MumpsError:
+            raise
+        except SolveError:  # a reaction has made the matrix singular, which a shorter step cures
+            reactions = self._newton.reactions
+            raise Unsolved(*reactions.most_of(reactions.speeds(self.jacobian))) from None
+
+    def close(self) -> None:
+        for stage in self._stages.values():
+            stage.close()
+
+
+class Newton:
+    """Collective.
+
+    Attributes:
+        groups: The solutes that need each other. A group comes after those that it needs.
+    """
+
+    def __init__(
+        self,
+        carriers: Sequence[Carrier],
+        reactions: Reactions,
+        options: Mapping[str, str],
+        effort: Effort,
+    ) -> None:
+        self.carriers, self.reactions = carriers, reactions
+        self.options, self.effort = options, effort
+        self.groups = _groups(len(carriers), reactions.needs)
+        self._space, self._comm = carriers[0].space, carriers[0].space.mesh.comm
+        self._kept: dict[float, Linearized] = {}
+        self._fits = False
+
+    @property
+    def latest(self) -> Linearized:
+        return next(reversed(self._kept.values()))
+
+    def linearize(self, theta: float, state: AtPoints, time: float, positive: Positive) -> None:
+        """Make `latest` that of this state."""
+        if self.reactions.is_constant and theta in self._kept:
+            self._kept[theta] = self._kept.pop(theta)
+            return
+        self._check_memory()
+        self.close(keep=(_KEPT - 1) * self.reactions.is_constant)
+        self._kept[theta] = Linearized(self, theta, self.reactions.jacobian(state, time, positive))
+
+    def solve(
+        self, equations: Equations, guesses: Sequence[Floats], sizes: Floats, tolerance: float
+    ) -> tuple[list[Floats], AtPoints]:
+        """The concentrations, and the rates that they balance. Call `linearize` first.
+
+        `sizes` has the size of each solute, as far as it is known. The guesses hold c_b.
+        """
+        reactions, time, positive = self.reactions, equations.time, equations.positive
+        c, unknown = list(guesses), list(range(len(guesses)))
+        state = reactions.at_points(c)
+        rates = reactions.rates(state, time, positive)
+        wanted, moved_before = _QUICK**3, np.inf
+        for _ in range(_MOST_ITERATIONS):
+            changes, used = self._iterate(equations, c, unknown, rates, sizes)
+            sizes, moved = self._progress(c, changes, sizes)
+            earlier, state = state, reactions.at_points(c)
+            rates = reactions.rates(state, time, positive)
+            defects = self._defects(equations.theta, c, state, rates, used)
+            if moved[reactions.named].max(initial=0) <= 1e-13:  # then a product is as good as can be
+                defects[[i for i, needs in reactions.needs.items() if i not in needs]] = 0
+            if (defect := defects.max()) <= tolerance:
+                # A solve's error grows with the stiffness, so the last change must be that small.
+                most = moved.max()
+                if most * self.latest.stiffness <= 10 or not 1e-13 < most < moved_before / 3:
+                    return c, used
+            else:
+                around = self._stopped_at_zero(earlier, state, positive)
+                wanted = _QUICK * defect if defect < wanted and around is state else 0
+                if not wanted:
+                    self.linearize(equations.theta, around, time, positive)
+                if around is not state:
+                    rates = reactions.rates(around, time, positive)
+                    for (i, j), slope in self.latest.jacobian.items():
+                        rates[i] += slope * (state[j] - around[j])
+            unknown, moved_before = reactions.reacting, moved.max()
+        worst = int(defects.argmax()) if defects.max() > 0 else reactions.reacting[0]
+        raise Unsolved(worst, reactions.totals(abs(rates[worst] - used[worst])))
+
+    def check_finite(self, rates: AtPoints) -> None:
+        """Rates beyond 1e100 count as infinite, so that their squares do not overflow."""
+        sizes = [max(r.max(initial=0), -r.min(initial=0)) for r in rates.values()]
+        failed = reduce(self._comm, [not size < 1e100 for size in sizes])
+        for i, bad in zip(rates, failed, strict=True):
+            if bad:
+                raise Unsolved(i, abs(rates[i]).max(axis=1))
+
+    def close(self, keep: int = 0) -> None:
+        while len(self._kept) > keep:
+            self._kept.pop(next(iter(self._kept))).close()
+
+    def _iterate(
+        self, equations: Equations, c: list[Floats], unknown: list[int], rates: AtPoints, sizes: Floats
+    ) -> tuple[dict[int, Floats], AtPoints]:
+        """Correct some solutes in the list c. Returns their changes, and the rates then used."""
+        self.check_finite(rates)
+        residuals = {i: self._residual(equations, i, c, rates) for i in unknown}
+        least = sizes / (1 + self.latest.stiffness)
+        changes, answers = self.latest.solve(residuals, _ACCURACY, least.tolist())
+        for i, change in changes.items():
+            c[i] = c[i] + change
+        return changes, {i: rates[i] + answers[i] for i in rates}
+
+    def _residual(self, equations: Equations, i: int, c: list[Floats], rates: AtPoints) -> Floats:
+        carrier = self.carriers[i]
+        load = carrier.space.weighted((equations.starts[i] - c[i]) / equations.theta)
+        load += equations.loads[i] - carrier.cells.times(c[i])
+        return self.reactions.load(rates[i], load) if i in rates else load
+
+    def _progress(
+        self, c: list[Floats], changes: dict[int, Floats], sizes: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each solute's size, and its change relative to that."""
+        local = np.zeros((2, len(c)))
+        for i, change in changes.items():
+            local[:, i] = [abs(each).max(initial=0) for each in (c[i], change)]
+        reached, moved = reduce(self._comm, local, MPI.MAX)
+        sizes = np.maximum(sizes, reached)
+        return sizes, moved / np.where(sizes > 0, sizes, 1)
+
+    def _defects(
+        self, theta: float, c: list[Floats], state: AtPoints, rates: AtPoints, used: AtPoints
+    ) -> Floats:
+        """For each solute, what the true rates would make beyond those used. It is relative to
+        what the solute holds and turns over, and less the rates' rounding errors."""
+        weights, sums = self.reactions.weights.ravel(), np.zeros((3, len(c)))
+        for i in rates:
+            space = self.carriers[i].space
+            stored = space.stored[:, space.modes] @ abs(space.means(c[i]))
+            sums[0, i] = weights @ abs(rates[i] - used[i]).ravel()
+            sums[1, i] = weights @ abs(used[i]).ravel() + stored / theta
+        for (i, j), slope in self.latest.jacobian.items():
+            sums[2, i] += weights @ abs(slope * state[j]).ravel()
+        defect, size, gross = reduce(self._comm, sums)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((defect - 1e-14 * gross).clip(0) / size.clip(1e-300), nan=np.inf)
+
+    def _stopped_at_zero(self, earlier: AtPoints, state: AtPoints, positive: Positive) -> AtPoints:
+        """Where to linearise next. An uptake that saturates is steep only near zero, and the
+        iterates would leap across that for ever. So those that have crossed it stop there."""
+        stopped = {}
+        for j in self.reactions.saturating(positive):
+            crossed = (earlier[j] * state[j] < 0) & (abs(state[j]) > 1e-12 * positive[j])
+            if reduce(self._comm, crossed.any()):
+                stopped[j] = np.where(crossed, 0, state[j])
+        return state | stopped if stopped else state
+
+    def _check_memory(self) -> None:
+        if self._fits:
+            return
+        squares = sum(len(group) ** 2 for group in self.groups if group[0] in self.reactions.needs)
+        blocks = sum(group.operator.size for group in self.carriers[0].cells.groups)
+        need, memory = 8 * squares * float(reduce(self._comm, blocks)), total_memory(self._comm)
+        self._fits = need < memory
+        if not self._fits:
+            raise SolveError(
+                f"the reactions tie {max(map(len, self.groups))} solutes together, whose matrices "
+                f"need more than {need / 2**30:.3g} GiB, past the limit of {memory / 2**30:.3g} "
+                "GiB of memory here. Use fewer cells, or more machines."
+            )
+
+
+def _groups(count: int, needs: Mapping[int, set[int]]) -> list[tuple[int, ...]]:
+    reaches = np.eye(count, dtype=bool)
+    for i, others in needs.items():
+        reaches[i, list(others)] = True
+    for _ in range(count.bit_length()):
+        reaches = reaches @ reaches
+    order = np.argsort(reaches.sum(axis=1), kind="stable")
+    return list(
+        dict.fromkeys(tuple(np.flatnonzero(reaches[i] & reaches[:, i]).tolist()) for i in order)
+    )

@@ -1,0 +1,193 @@
+"""The steady state, as the end of a few backward Euler steps of great and growing length.
+
+The first is already 1e5 times the time of the fastest cell. The small storage term that remains
+gives a closed pool the solute that it began with, and shorter steps bring Newton's method home
+from a poor start. A solute that only grows with the steps has no steady state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
+from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.solver.stepping.mixture import Mixture
+from brinkflow.solver.stepping.newton import Equations, Unsolved
+from brinkflow.solver.stepping.solute import Solute
+from brinkflow.solver.transport.bounds import Range, positive_ones
+from brinkflow.solver.transport.exchanges import GAINS, SOURCES
+from brinkflow.solver.transport.reacting_bounds import Course
+from brinkflow.solver.transport.reactions import AtPoints, Positive
+
+_MOST_STEPS = 1000
+#: A cell that is this much slower than the fastest counts as sealed.
+_SEALED = 1e-13
+_IN_TIME = "or give [time] in place of transport.steady."
+
+
+@dataclass(frozen=True)
+class _Pace:
+    """Rates, over all solutes and subcells.
+
+    Attributes:
+        gross: For each solute, the sum of the sizes of all its equations' terms, if c is 1.
+    """
+
+    fastest: float
+    slowest: float
+    growth: float
+    gross: Floats
+
+
+def settle(mixture: Mixture) -> None:
+    """Give the solutes their steady state, and read it. Collective."""
+    for solute in mixture.solutes:
+        solute.start()
+        solute.carrier.stages.most = 1
+    search = _Search(mixture)
+    with mixture.solutes[0].space.kernels.without_subnormals():
+        rates = search.run()
+    search.finish(rates)
+
+
+class _Search:
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture, self._solutes, self._comm = mixture, mixture.solutes, mixture.mesh.comm
+        self._reactions, self._newton = mixture.reactions, mixture.newton
+        self._data = [solute.feed.at(0.0) for solute in self._solutes]
+        self._turnovers = [solute.carrier.cells.turnover() for solute in self._solutes]
+        self._sizes = np.array([each.size for each in self._ranges(0.0)])
+
+    def run(self) -> AtPoints:
+        """Returns the reactions' rates."""
+        theta, factor, before = 1e5 / (self._pace().fastest or 1), 1e3, np.inf
+        for _ in range(_MOST_STEPS):
+            pace = self._pace()
+            if pace.growth and before > 1e-3:  # a longer step would find an unstable state
+                theta = min(theta, 0.5 / pace.growth)
+            try:
+                changes, moved, rates = self._step(theta)
+            except Unsolved as failure:
+                theta, factor = theta / 30, 5
+                if theta * pace.fastest < 1e-12:
+                    rest = f", {_IN_TIME}"
+                    raise self._mixture.runaway(
+                        failure, " on the way to a steady state", rest
+                    ) from None
+                continue
+            change, long_enough = changes.max(), 1e3 / (pace.slowest or np.inf)
+            is_still = change <= 1e-10 or 0.3 * before < change <= 1e-6
+            if theta >= long_enough and is_still and self._balances(rates, pace):
+                return rates
+            is_runaway = theta > 1e5 * max(long_enough, 1 / (pace.fastest or 1)) and change > 0.9
+            if is_runaway or theta * pace.fastest > 1e30 or self._sizes.max() > 1e90:
+                break
+            if theta < long_enough or change > 0.05 * before or is_still:
+                theta *= factor
+            before = change
+        worst = int(changes.argmax())
+        raise SolveError(
+            f"there is no steady state: {self._solutes[worst].name} does not stop changing at "
+            f"{self._mixture.place_of_most(moved[worst])}. Where a source feeds a closed pool or "
+            f"an immobile solute, add an outlet, decay or an uptake, {_IN_TIME}"
+        )
+
+    def finish(self, rates: AtPoints) -> None:
+        """Bound the means, and book the scheme's own rates."""
+        c = [solute.c for solute in self._solutes]
+        course = Course([self._reactions.at_points(c)], [0.0])
+        ranges = self._mixture.bounds(self._ranges(), [(each,) for each in c], course).ranges
+        pace = self._pace()
+        for i, solute in enumerate(self._solutes):
+            leaving, solute.range = solute.carrier.exchanges.rates(solute.c), ranges[i]
+            solute.book(leaving, self._data[i].rates.sum(), self._made(i, rates))
+            if limiter := solute.carrier.limiter:
+                unbounded = solute.space.means(solute.c)
+                limiter.clip(solute.c, solute.range.bounds)
+                self._check_bounded(solute, unbounded)
+            solute.read(0.0, [leaving], self._data[i])
+            if abs(solute.reading.budget).max() <= self._noise(i, pace):
+                solute.unseen = max(solute.unseen, self._sizes[i] * pace.gross[i])
+            solute.check_sign()
+
+    def _check_bounded(self, solute: Solute, unbounded: Floats) -> None:
+        """Equations can have a steady solution that no course in time comes near."""
+        volume, lost = self._mixture.mesh.volume, solute.space.means(solute.c) - unbounded
+        moved, whole = reduce(self._comm, [volume @ abs(lost), volume @ abs(unbounded)])
+        if moved > whole / 2 and largest(self._comm, lost) > 0.5 * solute.range.size:
+            raise SolveError(
+                f"there is no steady state within the bounds of {solute.name}: it leaves them at "
+                f"{self._mixture.place_of_most(lost)}. Check its reaction, {_IN_TIME}"
+            )
+
+    def _step(self, theta: float) -> tuple[Floats, list[Floats], AtPoints]:
+        """Each solute's change relative to its size; that of its subcells' means; the rates."""
+        starts, positive = [solute.c for solute in self._solutes], self._positive()
+        self._newton.linearize(theta, self._reactions.at_points(starts), 0.0, positive)
+        equations = Equations(theta, starts, [data.load for data in self._data], 0.0, positive)
+        new, rates = self._newton.solve(equations, starts, self._sizes, 1e-9)
+        changes, moved = np.zeros(len(new)), []
+        for i, (solute, c) in enumerate(zip(self._solutes, new, strict=True)):
+            size = largest(self._comm, solute.space.means(c))
+            self._sizes[i] = max(self._sizes[i], size)
+            moved.append(solute.space.means(c - solute.c))
+            changes[i] = largest(self._comm, moved[i]) / (self._sizes[i] or 1)
+            solute.c = c
+        return changes, moved, rates
+
+    def _ranges(self, duration: float = np.inf) -> list[Range]:
+        """Those of the data. A source opens them as far as c has gone, unless no time passes."""
+        ranges = []
+        for solute, data in zip(self._solutes, self._data, strict=True):
+            wider = solute.range.widened([data], [0.0], solute.decays)
+            for rate, reached in zip(data.ranges[::-2], solute.space.span(solute.c), strict=True):
+                wider = wider.reaching(reached) if rate > 0 and duration else wider
+            ranges.append(wider)
+        return ranges
+
+    def _positive(self) -> Positive:
+        """Those whose data are, and whose reactions cannot take them below zero."""
+        c = [solute.c for solute in self._solutes]
+        course = Course([self._reactions.at_points(c)], [0.0])
+        ranges = self._mixture.bounds(self._ranges(), [(each,) for each in c], course).ranges
+        return {i: self._sizes[i] for i in positive_ones(ranges)}
+
+    def _pace(self) -> _Pace:
+        reactions, rates, gross = self._reactions, [], []
+        state = reactions.at_points([solute.c for solute in self._solutes])
+        jacobian = reactions.jacobian(state, 0.0, self._positive())
+        speeds = reactions.speeds(jacobian)
+        for i, (solute, turnover) in enumerate(zip(self._solutes, self._turnovers, strict=True)):
+            turnover = turnover.copy()
+            if i in speeds:
+                turnover[reactions.subcells] += reactions.totals(
+                    speeds[i] * reactions.retardation[i]
+                )
+            gross.append(turnover.sum())
+            rates.append(turnover / solute.space.stored[:, solute.space.modes])
+        every = np.concatenate(rates)
+        fastest = largest(self._comm, every)
+        open_cells = every[every > _SEALED * fastest]
+        slowest = float(reduce(self._comm, open_cells.min(initial=fastest), MPI.MIN))
+        return _Pace(fastest, slowest, reactions.fastest(jacobian)[1], reduce(self._comm, gross))
+
+    def _made(self, i: int, rates: AtPoints) -> Floats:
+        return self._reactions.totals(rates[i]) if i in rates else np.zeros(0)
+
+    def _noise(self, i: int, pace: _Pace) -> float:
+        """What rounding errors can leave of a solute's budget."""
+        return 1e-14 * self._sizes[i] * pace.gross[i]
+
+    def _balances(self, rates: AtPoints, pace: _Pace) -> bool:
+        for i, solute in enumerate(self._solutes):
+            exchanges, made = solute.carrier.exchanges, self._made(i, rates)
+            terms, given = exchanges.budget(exchanges.rates(solute.c)), self._data[i].rates.sum()
+            terms[SOURCES] += given + made.sum()
+            sums = reduce(self._comm, [*terms, made.clip(0).sum(), abs(given)])
+            misfit, most, given = abs(GAINS @ sums[:-2]), abs(sums[:-1]).max(), sums[-1]
+            is_rounding = misfit <= self._noise(i, pace) and (misfit <= 1e-6 * most or not given)
+            if misfit > 1e-11 * most and not is_rounding:
+                return False
+        return True

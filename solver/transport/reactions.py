@@ -1,0 +1,239 @@
+"""The reactions: their rates and derivatives at points, and the loads that those give.
+
+All solutes' rates are taken at the same points, with the same weights, so whatever sum of them
+vanishes is conserved.
+
+A polynomial may dip below zero where the solute cannot, and there a rate law means nothing: it may
+have a pole, or multiply two negatives. A law that is linear in the solute is used as it is. One
+that multiplies it with other solutes sees zero. Any other is continued as an odd function about
+zero, which keeps its slope. Each way, an uptake never falls as c rises.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.calculus import derivative
+from brinkflow.casefile.expression import ZERO, Concentration, Expression, evaluate, solutes_in
+from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.quantity import Quantity
+from brinkflow.meshes.parallel import collective, largest
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common.sampling import Sampler, Symbols
+from brinkflow.solver.transport.space import SoluteSpace
+from brinkflow.solver.transport.supply import Varying
+
+#: Values at the points, by the solutes' numbers; each of shape (`Reactions.subcells`, p).
+AtPoints = dict[int, Floats]
+#: ∂r_i/∂c_j at the points, by (i, j).
+Jacobian = dict[tuple[int, int], Floats]
+#: The size of each solute that cannot be negative.
+Positive = Mapping[int, float]
+
+#: Slopes are taken this share of a solute's size away from zero, where a root has none.
+_NEAR_ZERO = 1e-14
+
+
+@dataclass(frozen=True)
+class _Zone:
+    """A region's rows in the arrays at points, what its laws need there, and the laws."""
+
+    rows: slice
+    symbols: Symbols
+    laws: dict[int, Quantity]
+    slopes: dict[tuple[int, int], Expression]
+
+
+def reacting_subcells(views: Sequence[Problem], mesh: SplitMesh) -> Ints:
+    """This rank's in the regions that have a reaction, region by region."""
+    reacts = np.array([any(laws) for laws in _by_region(views)])
+    subcells = np.flatnonzero(reacts[mesh.region])
+    return subcells[np.argsort(mesh.region[subcells], kind="stable")]
+
+
+def _by_region(views: Sequence[Problem]) -> Iterator[tuple[Quantity | None, ...]]:
+    return zip(*(view.by_region("reaction") for view in views), strict=True)
+
+
+class Reactions:
+    """Making it is collective. The methods are per rank, unless they say otherwise.
+
+    Attributes:
+        subcells: As from `reacting_subcells`.
+        reacting, named: The solutes that have a reaction, and those that one names.
+        needs: For each solute that has one, those that it names.
+        is_constant: Whether the Jacobian is the same for all concentrations and times.
+        weights: With a rate at the points, they give the solute made in a unit of time.
+        retardation: That of each reacting solute, at the points.
+    """
+
+    def __init__(
+        self, views: Sequence[Problem], samplers: Sequence[Sampler], space: SoluteSpace
+    ) -> None:
+        """`views` and `samplers` have an entry for each solute."""
+        self._space, mesh, elements = space, space.mesh, space.elements
+        points, weights = elements.cell_rule(2 * elements.degree)
+        self._zones: list[_Zone] = []
+        self.subcells = reacting_subcells(views, mesh)
+        with collective(mesh.comm):
+            for region, given in enumerate(_by_region(views)):
+                if laws := {i: law for i, law in enumerate(given) if law}:
+                    rows = slice(*np.searchsorted(mesh.region[self.subcells], [region, region + 1]))
+                    self._zones.append(self._zone(laws, samplers[0], rows, points))
+            self.reacting = sorted({i for zone in self._zones for i in zone.laws})
+            porosity = samplers[0].inside("porosity", self.subcells, points)[..., 0]
+            self.retardation = {
+                i: samplers[i].inside("retardation", self.subcells, points)[..., 0]
+                for i in self.reacting
+            }
+        self.weights = porosity * weights * mesh.volume[self.subcells, None]
+        self._dofs, self._basis = space.dofs[self.subcells], elements.basis(points)
+        self.needs = {
+            i: solutes_in(*(z.laws[i].components[0] for z in self._zones if i in z.laws))
+            for i in self.reacting
+        }
+        self.named = sorted(set().union(*self.needs.values()))
+        slopes = [(j, slope) for zone in self._zones for (_, j), slope in zone.slopes.items()]
+        self._mixed = {j for j, slope in slopes if solutes_in(slope) - {j}}
+        self._curved = {j for j, slope in slopes if solutes_in(slope)} - self._mixed
+        self._bent = {j for j, slope in slopes if j in solutes_in(slope)}
+        with_time = any("t" in slope.symbols for _, slope in slopes)
+        self.is_constant = not (self._mixed or self._curved or with_time)
+
+    def _zone(
+        self, laws: dict[int, Quantity], sampler: Sampler, rows: slice, points: Floats
+    ) -> _Zone:
+        symbols: Symbols = {}
+        for law in laws.values():
+            symbols |= sampler.symbols(law, self.subcells[rows], points)
+        slopes = {
+            (i, j): slope
+            for i, law in laws.items()
+            for j in sorted(solutes_in(*law.components))
+            if (slope := derivative(law.components[0], Concentration(j))) is not ZERO
+        }
+        return _Zone(rows, symbols, laws, slopes)
+
+    def key(self, solute: int) -> str:
+        """The keys of a solute's reaction, for a message."""
+        keys = (zone.laws[solute].key for zone in self._zones if solute in zone.laws)
+        return " and ".join(dict.fromkeys(keys))
+
+    def varying(self) -> Iterator[Varying]:
+        """The laws that depend on time, with some plain number for each concentration."""
+        for zone in self._zones:
+            shape = self.weights[zone.rows].shape
+            symbols = zone.symbols | {Concentration(j): 1 / (1.7 + j) for j in self.named}
+            for law in zone.laws.values():
+                if "t" in law.symbols:
+                    points = {k: np.broadcast_to(v, shape).ravel() for k, v in symbols.items()}
+                    yield Varying(law, [points], is_rate=True, is_fitted=False)
+
+    def at_points(self, concentrations: Sequence[Floats] | Mapping[int, Floats]) -> AtPoints:
+        """The named solutes."""
+        return {j: self.values(concentrations[j]) for j in self.named}
+
+    def values(self, c: Floats) -> Floats:
+        values = np.empty(self.weights.shape)
+        self._space.loops.at_points(self._dofs, self._basis, c, values)
+        return values
+
+    def load(self, rate: Floats, base: Floats) -> Floats:
+        """`base` plus (φ rate, q)."""
+        load = base.copy()
+        self._space.loops.add_load(self._dofs, self._basis, self.weights, rate, load)
+        return load
+
+    def totals(self, rate: Floats) -> Floats:
+        """∫ φ rate over each of `subcells`."""
+        return np.einsum("np,np->n", self.weights, rate)
+
+    def coupling(self, slope: Floats) -> Floats:
+        """(φ slope c, q) on all subcells; shape (subcells, terms, terms)."""
+        products = self._basis[:, :, None] * self._basis[:, None]
+        matrices = np.zeros(self._space.mass.shape)
+        matrices[self.subcells] = np.tensordot(self.weights * slope, products, 1)
+        return matrices
+
+    def laws(self, state: Mapping[int, Floats | float], time: float, of: Sequence[int]) -> AtPoints:
+        """Some solutes' rates, just as the case writes them."""
+        each = [{i: z.laws[i].components[0] for i in of if i in z.laws} for z in self._zones]
+        return self._evaluate(each, state, time)
+
+    def rates(self, state: AtPoints, time: float, positive: Positive) -> AtPoints:
+        """Those of the reacting solutes, continued below zero."""
+        clipped = state | {j: np.maximum(state[j], 0) for j in self.guarded(positive)}
+        rates = self.laws(clipped, time, self.reacting)
+        odd = self._curved.intersection(positive)
+        if mirrored := {j: abs(state[j]) for j in odd if state[j].min(initial=0) < 0}:
+            beyond = self.laws(clipped | mirrored, time, self.reacting)
+            with np.errstate(all="ignore"):
+                return {i: 2 * rates[i] - beyond[i] for i in rates}
+        return rates
+
+    def jacobian(self, state: AtPoints, time: float, positive: Positive) -> Jacobian:
+        """That of `rates`. A slope that is not finite counts as none."""
+        inside = {
+            j: np.maximum(state[j] if j in self._mixed else abs(state[j]), _NEAR_ZERO * positive[j])
+            for j in self.guarded(positive)
+        }
+        slopes = self._evaluate([zone.slopes for zone in self._zones], state | inside, time)
+        for (_, j), slope in slopes.items():
+            slope[~np.isfinite(slope)] = 0
+            if j in inside and j in self._mixed:
+                slope[state[j] < 0] = 0
+        return slopes
+
+    def saturating(self, positive: Positive) -> list[int]:
+        """The solutes in which some law is not linear, and which cannot be negative."""
+        return sorted(self._bent.intersection(positive))
+
+    def guarded(self, positive: Positive) -> list[int]:
+        """The solutes for which the laws are changed below zero."""
+        return sorted((self._mixed | self._curved).intersection(positive))
+
+    def speeds(self, jacobian: Jacobian) -> AtPoints:
+        """For each reacting solute, a rate that is about that of its fastest reaction."""
+        speeds = {i: np.zeros(self.weights.shape) for i in self.reacting}
+        for (i, j), slope in jacobian.items():
+            if (j, i) in jacobian:
+                there, back = slope / self.retardation[i], jacobian[j, i] / self.retardation[j]
+                speeds[i] += abs(there) if i == j else np.sqrt(abs(there)) * np.sqrt(abs(back))
+        return speeds
+
+    def fastest(self, jacobian: Jacobian) -> tuple[float, float]:
+        """The greatest of `speeds`, and the greatest rate of a solute's own growth. Collective."""
+        comm = self._space.mesh.comm
+        own = (s / self.retardation[i] for (i, j), s in jacobian.items() if i == j)
+        speeds = self.speeds(jacobian).values()
+        return largest(comm, [s.max(initial=0) for s in speeds]), largest(
+            comm, [s.max(initial=0) for s in own]
+        )
+
+    def most_of(self, values: AtPoints) -> tuple[int, Floats]:
+        """The solute with the greatest value, and its positive values by subcell. Collective."""
+        found = {i: each.max(axis=1, initial=0) for i, each in values.items()}
+        solute = max(found, key=lambda i: largest(self._space.mesh.comm, found[i]))
+        return solute, found[solute]
+
+    def _evaluate[Key: Hashable](
+        self,
+        each: Sequence[Mapping[Key, Expression]],
+        state: Mapping[int, Floats | float],
+        time: float,
+    ) -> dict[Key, Floats]:
+        """Expressions, given for each zone, at all points; zero where a zone has none."""
+        found = {key: np.zeros(self.weights.shape) for expressions in each for key in expressions}
+        for zone, expressions in zip(self._zones, each, strict=True):
+            symbols = zone.symbols | {"t": time}
+            for j, values in state.items():
+                symbols[Concentration(j)] = (
+                    values if isinstance(values, float) else values[zone.rows]
+                )
+            for key, value in zip(
+                expressions, evaluate([*expressions.values()], symbols), strict=True
+            ):
+                found[key][zone.rows] = value
+        return found
