@@ -117,10 +117,12 @@ def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool)
         _problem(case, options.set), WORLD, output, restart, options.quiet, started
     ).summary
     log.info("The water balances to %.1e.", summary["flow"]["imbalance"])
-    if solute := summary.get("transport"):
+    unnamed = {"the solute": summary["transport"]} if "transport" in summary else {}
+    for name, solute in summary.get("solutes", unnamed).items():
         log.info(
-            "After %d steps the solute balances to %.1e; its range is %.4g to %.4g.",
-            *(solute["steps"], solute["budget"]["error"], solute["min"], solute["max"]),
+            "%s %s balances to %.1e; its range is %.4g to %.4g.",
+            f"After {solute['steps']} steps" if solute["steps"] else "In the steady state",
+            *(name, solute["budget"]["error"], solute["min"], solute["max"]),
         )
     log.info(
         "Done in %.1f s. The results are in %s; open %s in ParaView.",

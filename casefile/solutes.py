@@ -16,7 +16,10 @@ from brinkflow.casefile.values import Reader, entries, flag
 FLUX = "_diffusive_flux"
 #: A table with one of these keys is a field, and not a value for each solute.
 _FIELD_KEYS = ("random", "file", "array")
-_IN_RESULTS = ("velocity", "pressure", "head", "region", "diffusive_flux", "topology", "geometry")
+_IN_RESULTS = (
+    *("velocity", "pressure", "head", "region", "concentration", "diffusive_flux"),
+    *("Topology", "Geometry"),
+)
 _CONDITIONS = ("concentration", "fixed_concentration")
 _REGION_DEFAULTS = {"diffusion": 0, "dispersivity": (0, 0), "retardation": 1, "decay": 0}
 
@@ -38,7 +41,7 @@ def solute_names(read: Reader, case: Case) -> list[str]:
             "a parameter has it": name in read.parameters,
             "a series has it": name in read.series,
             "it is the key of a field": name.lower() in _FIELD_KEYS,
-            "the results use it": name.lower() in _IN_RESULTS
+            "the results use it": name in _IN_RESULTS
             or (name.endswith(FLUX) and name.removesuffix(FLUX) in names),
         }
         for reason in filter(clashes.get, clashes):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.results.folder import HISTORY, Folder
+from brinkflow.results.names import picture_name
 
 #: Names are text, even with a $ in them.
 STYLE = rc_context({"text.parse_math": False, "font.size": 10, "savefig.dpi": 130})
@@ -30,8 +31,20 @@ def _read_history(path: Path) -> dict[str, Floats]:
 
 @STYLE
 def draw_history(folder: Folder) -> None:
+    """Each solute's charts. A steady state has none."""
     history = _read_history(folder.path / HISTORY)
-    time = history["time"]
+    time = history.pop("time")
+    if len(time) > 1:
+        # No solute's name has a dot.
+        solutes = [""] if "mass" in history else dict.fromkeys(n.split(".")[0] for n in history)
+        for solute in solutes:
+            prefix = solute and f"{solute}."
+            own = {n.removeprefix(prefix): v for n, v in history.items() if n.startswith(prefix)}
+            _draw_solute(folder, solute, time, own)
+
+
+def _draw_solute(folder: Folder, solute: str, time: Floats, history: dict[str, Floats]) -> None:
+    of = solute and f" of {solute}"
     panels = [
         (label, names)
         for label, kinds in (
@@ -42,7 +55,7 @@ def draw_history(folder: Folder) -> None:
     ]
     if panels:
         figure = Figure((8, 0.6 + 3 * len(panels)), layout="constrained")
-        figure.suptitle("Breakthrough curves")
+        figure.suptitle(f"Breakthrough curves{of}")
         column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for axes, (label, names) in zip(column, panels, strict=True):
             for name in names:
@@ -53,7 +66,7 @@ def draw_history(folder: Folder) -> None:
             axes.grid(alpha=0.3)
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(names) // 14)
         column[-1].set_xlabel("time")
-        save(folder, "breakthrough.png", figure)
+        save(folder, picture_name("breakthrough", solute), figure)
 
     figure = Figure((8, 4), layout="constrained")
     axes = figure.subplots()
@@ -62,10 +75,10 @@ def draw_history(folder: Folder) -> None:
         if abs(history[name]).max() > 1e-12 * abs(history["mass"]).max():
             axes.plot(time, history[name], "--", label=f"{name} so far")
     axes.update_datalim([(0, 0)])
-    axes.set(title="Solute budget", xlabel="time", ylabel="solute (in 2D, per unit depth)")
+    axes.set(title=f"Budget{of}" if solute else "Solute budget", xlabel="time", ylabel="solute (in 2D, per unit depth)")
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    save(folder, "budget.png", figure)
+    save(folder, picture_name("budget", solute), figure)
 
 
 @STYLE

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from brinkflow.casefile.arrays import Floats
 from brinkflow.results.charts import save
 from brinkflow.results.folder import Folder
+from brinkflow.results.names import picture_name
 from brinkflow.results.scene import INTERFACE, PIXELS, grid_of
 from brinkflow.results.stored import Stored
 
@@ -19,13 +20,14 @@ _SURFACES = ((0.5, "#f2c80f", 1.0), (0.1, "#2a788e", 0.4))
 _VIEW = np.array([[0.866, 0.5, 0], [-0.22, 0.381, 0.898], [0.449, -0.778, 0.44]])
 
 
-def draw_isosurface(folder: Folder, stored: Stored, frame: int) -> None:
+def draw_isosurface(folder: Folder, stored: Stored, solute: str, frame: int) -> None:
+    """`solute` is the name of its field; "" for the speed."""
     low, size = stored.nodes.min(axis=0), np.ptp(stored.nodes, axis=0)
     sizes = np.maximum(size / size.max(), 0.25)
     grid = grid_of(stored, sizes, nodes=4)
-    if stored.has_solute:
-        name, values = "concentration", stored.field("concentration", frame)
-        title = f"Concentration at t = {stored.times[frame]:.4g}"
+    if solute:
+        name, values = solute, stored.field(solute, frame)
+        title = solute + f" at t = {stored.times[frame]:.4g}" * (len(stored.times) > 1)
     else:
         name, title, values = "speed", "Speed", np.linalg.norm(stored.field("velocity"), axis=1)
     usual, spread, side = values.min(), np.ptp(values), "above"
@@ -84,7 +86,7 @@ def draw_isosurface(folder: Folder, stored: Stored, frame: int) -> None:
     axes.axis("off")
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=3)
-    save(folder, "isosurface.png", figure)
+    save(folder, picture_name("isosurface", solute), figure)
 
 
 def _on_screen(shares: Floats, sizes: Floats) -> Floats:

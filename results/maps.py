@@ -15,6 +15,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.results.charts import STYLE, save
 from brinkflow.results.folder import Folder
 from brinkflow.results.isosurface import draw_isosurface
+from brinkflow.results.names import picture_name
 from brinkflow.results.scene import Scene
 from brinkflow.results.stored import Section, Stored
 
@@ -30,13 +31,7 @@ def _limits(values: Any) -> tuple[float, float]:
 @STYLE
 def draw_maps(folder: Folder) -> None:
     stored = Stored(folder)
-    planes: list[Stored | Section] = [stored]
-    if len(stored.axes) == 3:
-        frame, focus = _plume(stored)
-        longer = int(np.ptp(stored.nodes[:, 0]) < np.ptp(stored.nodes[:, 1]))
-        planes = [Section(stored, axis, focus[axis]) for axis in (1 - longer, 2, longer)]
-        draw_isosurface(folder, stored, frame)
-    scenes = [Scene(plane) for plane in planes if len(plane.cells)]
+    scenes = _scenes(folder, stored, next(iter(stored.solutes), ""))
     _draw_mesh(folder, scenes, stored.regions)
 
     speeds = [np.linalg.norm(scene.plane.field("velocity"), axis=1) for scene in scenes]
@@ -60,23 +55,36 @@ def draw_maps(folder: Folder) -> None:
             ScalarMappable(Normalize(*limits), colours), ax=grid, label=words, extend="both"
         )
         save(folder, name, figure)
-    if stored.has_solute:
-        _draw_concentration(folder, scenes, stored.times)
+    for index, solute in enumerate(stored.solutes):
+        if index and len(stored.axes) == 3:
+            scenes = _scenes(folder, stored, solute)
+        _draw_concentration(folder, scenes, solute, stored.times)
 
 
-def _plume(stored: Stored) -> tuple[int, Floats]:
+def _scenes(folder: Folder, stored: Stored, solute: str) -> list[Scene]:
+    """In 3D, those through a solute's plume, whose isosurface is drawn too."""
+    if len(stored.axes) == 2:
+        return [Scene(stored)]
+    frame, focus = _plume(stored, solute)
+    draw_isosurface(folder, stored, solute, frame)
+    longer = int(np.ptp(stored.nodes[:, 0]) < np.ptp(stored.nodes[:, 1]))
+    planes = (Section(stored, axis, focus[axis]) for axis in (1 - longer, 2, longer))
+    return [Scene(plane) for plane in planes if len(plane.cells)]
+
+
+def _plume(stored: Stored, solute: str) -> tuple[int, Floats]:
     """The last frame in which the concentration still varies well, and the middle of its plume.
 
     Without one, the last frame and the middle of the mesh.
     """
     frame, centres = -1, stored.nodes[stored.cells[:, :4]].mean(axis=1)
     weight = stored.volumes()
-    if stored.has_solute:
+    if solute:
         frames = _nearest_frames(stored.times, 12)
-        spreads = np.array([np.ptp(stored.field("concentration", index)) for index in frames])
+        spreads = np.array([np.ptp(stored.field(solute, index)) for index in frames])
         if spreads.max() > 0:
             frame = frames[np.flatnonzero(spreads > 0.05 * spreads.max())[-1]]
-            c = stored.field("concentration", frame)[stored.cells].mean(axis=1)
+            c = stored.field(solute, frame)[stored.cells].mean(axis=1)
             usual = np.quantile(c, 0.5, weights=weight, method="inverted_cdf")
             weight *= (c - usual) ** 2 + 1e-30 * spreads.max() ** 2
     unit = 10 ** np.floor(np.log10(np.ptp(stored.nodes, axis=0) / 30))
@@ -118,26 +126,30 @@ def _nearest_frames(times: list[float], count: int) -> list[int]:
     return sorted({int(abs(np.array(times) - time).argmin()) for time in wanted})
 
 
-def _draw_concentration(folder: Folder, scenes: list[Scene], times: list[float]) -> None:
-    """The first scene at some times, and a film of all."""
+def _draw_concentration(folder: Folder, scenes: list[Scene], solute: str, times: list[float]) -> None:
+    """The first scene at some times, and a film of all. A steady state has neither a time nor a
+    film."""
     first = scenes[0]
     panels = _nearest_frames(times, _MOST_PANELS if first.shape >= 0.3 else 4)
     film = sorted({*_nearest_frames(times, _MOST_FILM_FRAMES), *panels})
     limits = _limits(
-        [np.percentile(s.plane.field("concentration", i), (0, 100)) for s in scenes for i in film]
+        [np.percentile(s.plane.field(solute, i), (0, 100)) for s in scenes for i in film]
     )
     images = {
-        i: [s.render(s.plane.field("concentration", i), "viridis", limits) for s in scenes]
+        i: [s.render(s.plane.field(solute, i), "viridis", limits) for s in scenes]
         for i in film
     }
 
     scale = ScalarMappable(Normalize(*limits), "viridis")
     figure, grid = first.figure(len(panels))
     for axes, index in zip(grid, panels, strict=True):
-        first.show(axes, images[index][0], f"t = {times[index]:.4g}{first.plane.place}")
+        when = f"t = {times[index]:.4g}" if len(times) > 1 else solute
+        first.show(axes, images[index][0], when + first.plane.place)
         axes.label_outer()
-    figure.colorbar(scale, ax=grid, label="concentration")
-    save(folder, "concentration.png", figure)
+    figure.colorbar(scale, ax=grid, label=solute)
+    save(folder, picture_name("concentration", solute), figure)
+    if len(times) == 1:
+        return
 
     figure, grid = _figure(scenes)
     figure.set_dpi(80)
@@ -145,7 +157,7 @@ def _draw_concentration(folder: Folder, scenes: list[Scene], times: list[float])
     shown = [
         s.show(axes, image, "") for s, axes, image in zip(scenes, grid, images[0], strict=True)
     ]
-    figure.colorbar(scale, ax=grid, label="concentration")
+    figure.colorbar(scale, ax=grid, label=solute)
     stills = []
     for index in film:
         for scene, picture, image in zip(scenes, shown, images[index], strict=True):
@@ -155,8 +167,8 @@ def _draw_concentration(folder: Folder, scenes: list[Scene], times: list[float])
         figure.set_layout_engine("none")
         stills.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize())
     waits = np.diff([times[index] for index in film]) / (times[-1] or 1) * 5000
-    folder.claim(["concentration.gif"])
-    with folder.replacing("concentration.gif") as draft:
+    folder.claim([name := picture_name("concentration", solute, "gif")])
+    with folder.replacing(name) as draft:
         durations = [*np.maximum(waits, 20).round().tolist(), 1000]
         stills[0].save(
             draft, "GIF", save_all=True, append_images=stills[1:], duration=durations, loop=0

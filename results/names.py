@@ -21,6 +21,11 @@ def concentrations_among(fields: Collection[str]) -> list[str]:
     return named or [name for name in fields if name == UNNAMED[0]]
 
 
+def picture_name(kind: str, solute: str, ending: str = "png") -> str:
+    """`solute` is the name of its field; "" for none."""
+    return f"{kind}.{ending}" if solute in ("", UNNAMED[0]) else f"{kind}-{solute}.{ending}"
+
+
 def solute_fields(mixture: Mixture) -> dict[str, Floats]:
     """By name, with shape (subcells, 1 or dim, terms). Collective."""
     fields: dict[str, Floats] = {}

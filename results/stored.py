@@ -14,6 +14,7 @@ from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.tensors import AXES
 from brinkflow.results import xdmf
 from brinkflow.results.folder import HDF5, PARTS, XDMF, Folder
+from brinkflow.results.names import concentrations_among
 
 #: The triangles that a plane cuts out of a tetrahedron with 1, 2 or 3 corners below it, these
 #: being first. Each of their corners lies on an edge, from a corner below to one above.
@@ -41,6 +42,7 @@ class Stored:
     Attributes:
         nodes, cells: Shapes (nodes, dim) and (cells, nodes of one).
         region, brinkman: For each cell.
+        solutes: The names of the concentrations' fields.
         axes: The names of the coordinates.
         place: Words for where this lies in the whole, if it is a section.
     """
@@ -53,7 +55,7 @@ class Stored:
             self.times, self._frames = list(listed), list(listed.values())
             with h5py.File(self._path, "r", locking=False) as file:
                 self.regions = json.loads(file.attrs["regions"])
-            self.has_solute = "concentration" in self._frames[-1]
+            self.solutes = concentrations_among(self._frames[-1])
         self.nodes, self.cells, self.region = map(self.field, ("Geometry", "Topology", "region"))
         self.brinkman = np.array([r["model"] == "brinkman" for r in self.regions])[self.region - 1]
         self.axes, self.place = "".join(AXES[: self.nodes.shape[1]]), ""

@@ -6,7 +6,8 @@ everywhere, the size that the step's change implies takes the spread's place.
 
 A spread that dies away, or rises from nothing, would ask for short steps through any number of
 decades. There the control stops at 1e-4 of what the spread was, or of what the data will bring.
-For what a reaction brings, a longer step that has failed shows the size.
+For what a reaction brings, a longer step that has failed shows the size, and so does what it
+is made from.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ from brinkflow.solver.stepping.tableaux import Tableau
 from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.space import SoluteSpace
 
-_TRACE, _TRACE_OF_REACTION = 1e-4, 0.1
+_TRACE, _OF_REACH, _OF_ORIGIN = 1e-4, 0.1, 1e-9
 #: The share of c that an estimate cannot tell from the solves' own errors.
 _NOISE = 1e-11
 
@@ -57,9 +58,9 @@ class StepControl:
             "limiter_change": self._kick,
         } | ({"reach": self._reach} if self._reacts else {})
 
-    def error(self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats]) -> float:
+    def error(self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats], origin: float) -> float:
         """A step's error over the error allowed, given its limited result c and the scheme's
-        estimates. Up to 1, it may be taken."""
+        estimates. Up to 1, it may be taken. `origin` is the size of what a reaction makes c from."""
         space, change = self._space, self._space.norm(c - attempt.start)
         norm, spread = space.norm(c), self._spread_of(c)
         quick = 1 + self._pace / 4
@@ -67,7 +68,7 @@ class StepControl:
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
         if self._reacts and norm > quick * space.norm(attempt.start):
             self._reach = max(self._reach, change)
-            trace = max(trace, _TRACE_OF_REACTION * self._reach)
+            trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
         allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.capacity import total_memory
 from brinkflow.meshes.parallel import reduce
@@ -20,7 +20,8 @@ from brinkflow.solver.transport.coupled import CoupledStage
 from brinkflow.solver.transport.face_solver import Effort
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Positive, Reactions
 
-_MOST_ITERATIONS = 50
+#: The iteration is given up when the least defect has not halved in this many turns.
+_PATIENCE = 15
 #: A Jacobian is kept until an iteration leaves more than this share of the defect.
 _QUICK = 0.1
 _ACCURACY = 1e-14
@@ -118,6 +119,7 @@ class Newton:
     """Collective.
 
     Attributes:
+        reaches: Whether solute i needs solute j, itself or through others; (solutes, solutes).
         groups: The solutes that need each other. A group comes after those that it needs.
     """
 
@@ -130,7 +132,8 @@ class Newton:
     ) -> None:
         self.carriers, self.reactions = carriers, reactions
         self.options, self.effort = options, effort
-        self.groups = _groups(len(carriers), reactions.needs)
+        self.reaches = _reaches(len(carriers), reactions.needs)
+        self.groups = _groups(self.reaches)
         self._space, self._comm = carriers[0].space, carriers[0].space.mesh.comm
         self._kept: dict[float, Linearized] = {}
         self._fits = False
@@ -159,15 +162,17 @@ class Newton:
         c, unknown = list(guesses), list(range(len(guesses)))
         state = reactions.at_points(c)
         rates = reactions.rates(state, time, positive)
-        wanted, moved_before = _QUICK**3, np.inf
-        for _ in range(_MOST_ITERATIONS):
+        wanted, moved_before, best, turns_left = _QUICK**3, np.inf, np.inf, _PATIENCE
+        while turns_left:
             changes, used = self._iterate(equations, c, unknown, rates, sizes)
             sizes, moved = self._progress(c, changes, sizes)
             earlier, state = state, reactions.at_points(c)
             rates = reactions.rates(state, time, positive)
-            defects = self._defects(equations.theta, c, state, rates, used)
-            if moved[reactions.named].max(initial=0) <= 1e-13:  # then a product is as good as can be
+            is_still = moved[reactions.named].max(initial=0) <= 1e-12
+            defects = self._defects(equations.theta, c, state, rates, used, sizes * is_still)
+            if is_still:  # what is left is rounding's doing, unless it is large
                 defects[[i for i, needs in reactions.needs.items() if i not in needs]] = 0
+                defects[defects < 1e-5] = 0
             if (defect := defects.max()) <= tolerance:
                 # A solve's error grows with the stiffness, so the last change must be that small.
                 most = moved.max()
@@ -183,6 +188,7 @@ class Newton:
                     for (i, j), slope in self.latest.jacobian.items():
                         rates[i] += slope * (state[j] - around[j])
             unknown, moved_before = reactions.reacting, moved.max()
+            best, turns_left = (defect, _PATIENCE) if defect < best / 2 else (best, turns_left - 1)
         worst = int(defects.argmax()) if defects.max() > 0 else reactions.reacting[0]
         raise Unsolved(worst, reactions.totals(abs(rates[worst] - used[worst])))
 
@@ -199,7 +205,12 @@ class Newton:
             self._kept.pop(next(iter(self._kept))).close()
 
     def _iterate(
-        self, equations: Equations, c: list[Floats], unknown: list[int], rates: AtPoints, sizes: Floats
+        self,
+        equations: Equations,
+        c: list[Floats],
+        unknown: list[int],
+        rates: AtPoints,
+        sizes: Floats,
     ) -> tuple[dict[int, Floats], AtPoints]:
         """Correct some solutes in the list c. Returns their changes, and the rates then used."""
         self.check_finite(rates)
@@ -228,14 +239,21 @@ class Newton:
         return sizes, moved / np.where(sizes > 0, sizes, 1)
 
     def _defects(
-        self, theta: float, c: list[Floats], state: AtPoints, rates: AtPoints, used: AtPoints
+        self,
+        theta: float,
+        c: list[Floats],
+        state: AtPoints,
+        rates: AtPoints,
+        used: AtPoints,
+        least: Floats,
     ) -> Floats:
         """For each solute, what the true rates would make beyond those used. It is relative to
-        what the solute holds and turns over, and less the rates' rounding errors."""
+        what the solute turns over and holds, counted as `least` or more; and it is less the
+        rates' rounding errors."""
         weights, sums = self.reactions.weights.ravel(), np.zeros((3, len(c)))
         for i in rates:
             space = self.carriers[i].space
-            stored = space.stored[:, space.modes] @ abs(space.means(c[i]))
+            stored = space.stored[:, space.modes] @ abs(space.means(c[i])).clip(least[i])
             sums[0, i] = weights @ abs(rates[i] - used[i]).ravel()
             sums[1, i] = weights @ abs(used[i]).ravel() + stored / theta
         for (i, j), slope in self.latest.jacobian.items():
@@ -249,7 +267,7 @@ class Newton:
         iterates would leap across that for ever. So those that have crossed it stop there."""
         stopped = {}
         for j in self.reactions.saturating(positive):
-            crossed = (earlier[j] * state[j] < 0) & (abs(state[j]) > 1e-12 * positive[j])
+            crossed = (earlier[j] * state[j] < 0) & (abs(state[j]) > 1e-13 * positive[j])
             if reduce(self._comm, crossed.any()):
                 stopped[j] = np.where(crossed, 0, state[j])
         return state | stopped if stopped else state
@@ -269,12 +287,16 @@ class Newton:
             )
 
 
-def _groups(count: int, needs: Mapping[int, set[int]]) -> list[tuple[int, ...]]:
+def _reaches(count: int, needs: Mapping[int, set[int]]) -> Flags:
     reaches = np.eye(count, dtype=bool)
     for i, others in needs.items():
         reaches[i, list(others)] = True
     for _ in range(count.bit_length()):
         reaches = reaches @ reaches
+    return reaches
+
+
+def _groups(reaches: Flags) -> list[tuple[int, ...]]:
     order = np.argsort(reaches.sum(axis=1), kind="stable")
     return list(
         dict.fromkeys(tuple(np.flatnonzero(reaches[i] & reaches[:, i]).tolist()) for i in order)

@@ -77,6 +77,8 @@ class Scheme:
         space, schedule = self._solutes[0].space, mixture.problem.schedule
         assert schedule is not None
         self._slow = _SLOW_IF_FIXED if schedule.step else _SLOW_IF_CHOSEN * (tableau is SDIRK4)
+        if self._reactions.with_time:  # what the time does to a rate is harder to predict
+            self._slow = min(self._slow, _SLOW_IF_CHOSEN / 5)
         self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
         self._first_boundary, owned = space.first_boundary, space.faces.owned * space.modes
         self._histories = [[Extrapolation(owned) for _ in tableau.weights] for _ in self._solutes]
@@ -129,7 +131,7 @@ class Scheme:
         if tableau is SDIRK2:
             gaps = [2 / 3 * (a - b) for a, b in zip(gaps, self._damped(trial, gaps), strict=True)]
             return self._damped(trial, gaps, self._missed_loads(trial))
-        zero, missed = 0 * gaps[0], trial.missed or {}
+        zero, missed = 0 * gaps[0], self._missed_rates(trial)
         loads = {i: self._reactions.load(rate / tableau.gamma, zero) for i, rate in missed.items()}
         return self._damped(trial, gaps, loads)
 
@@ -240,7 +242,7 @@ class Scheme:
         if self._newton.latest.theta != theta:
             positive = positive_ones([attempt.range for attempt in trial.attempts])
             self._newton.linearize(theta, trial.course.states[-1], trial.course.times[-1], positive)
-        right = {i: s.space.weighted(starts[i]) / theta for i, s in solutes}
+        right = {i: s.space.weighted(starts[i]) / theta + loads.get(i, 0) for i, s in solutes}
         found, _ = self._newton.latest.solve(right, 1e-3, [0.0] * len(solutes))
         return [found[i] for i in right]
 
@@ -253,6 +255,22 @@ class Scheme:
     def _data(self, feed: Feed, time: float) -> Supplied:
         """The same object for as long as nothing changes."""
         return feed.at(self._timeline.alike(time))
+
+    def _missed_rates(self, trial: Trial) -> AtPoints:
+        """What the gap does not show of the reactions' mean rates. No stage is in the first quarter
+        of a step, so a law that depends on time is also taken at the data's samples."""
+        tableau, reactions, missed = self.tableau, self._reactions, dict(trial.missed or {})
+        if reactions.with_time:
+            positive = positive_ones([attempt.range for attempt in trial.attempts])
+            fractions = [*tableau.fractions[1:], *tableau.samples]
+            for part, weight in zip(
+                fractions, [*tableau.weights, *-tableau.sample_weights], strict=True
+            ):
+                rates = reactions.rates(
+                    trial.course.states[0], trial.step.data_time(part), positive
+                )
+                missed |= {i: missed.get(i, 0) + weight * rate for i, rate in rates.items()}
+        return missed
 
     def _missed_loads(self, trial: Trial) -> dict[int, Floats]:
         """What SDIRK2's two samples miss of the data's mean, by a third sample; over γ."""

@@ -131,8 +131,11 @@ class Solute:
         made. All are this rank's."""
         self._budget += self.carrier.exchanges.budget(leaving)
         self._budget[SOURCES] += supplied + made.sum()
-        if self.view.has("reaction"):  # what it makes in one place it may take in another
-            self.unseen += float(reduce(self._comm, made.clip(0).sum()))
+
+    def note_turnover(self, made: Floats) -> None:
+        """What a reaction makes in one place or step, it may take in another."""
+        if self.view.has("reaction"):
+            self.unseen += float(reduce(self._comm, abs(made).sum()))
 
     def read(self, time: float, rates: list[Floats], supplied: Supplied) -> None:
         """`rates` is as for `Gauges.read`."""

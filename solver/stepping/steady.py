@@ -62,7 +62,8 @@ class _Search:
 
     def run(self) -> AtPoints:
         """Returns the reactions' rates."""
-        theta, factor, before = 1e5 / (self._pace().fastest or 1), 1e3, np.inf
+        theta, most_factor = 1e5 / (self._pace().fastest or 1), 1e3
+        before, theta_before = np.inf, 0.0
         for _ in range(_MOST_STEPS):
             pace = self._pace()
             if pace.growth and before > 1e-3:  # a longer step would find an unstable state
@@ -70,23 +71,24 @@ class _Search:
             try:
                 changes, moved, rates = self._step(theta)
             except Unsolved as failure:
-                theta, factor = theta / 30, 5
-                if theta * pace.fastest < 1e-12:
-                    rest = f", {_IN_TIME}"
-                    raise self._mixture.runaway(
-                        failure, " on the way to a steady state", rest
-                    ) from None
-                continue
-            change, long_enough = changes.max(), 1e3 / (pace.slowest or np.inf)
-            is_still = change <= 1e-10 or 0.3 * before < change <= 1e-6
+                theta, most_factor = theta / 30, 5
+                if theta * pace.fastest > 1e-12:
+                    continue
+                error = self._mixture.runaway(failure, "", f", {_IN_TIME}")
+                raise SolveError(f"no steady state was found: {error}") from None
+            change, long_enough = float(changes.max()), 1e3 / (pace.slowest or np.inf)
+            # The slowest mode has kept this share of itself, if both steps were equal.
+            kept = min(change / before, 0.99) if theta == theta_before and before else 0.0
+            is_still = change <= 1e-10 or (change <= 1e-6 and kept > 0.3)
             if theta >= long_enough and is_still and self._balances(rates, pace):
                 return rates
             is_runaway = theta > 1e5 * max(long_enough, 1 / (pace.fastest or 1)) and change > 0.9
             if is_runaway or theta * pace.fastest > 1e30 or self._sizes.max() > 1e90:
                 break
-            if theta < long_enough or change > 0.05 * before or is_still:
-                theta *= factor
-            before = change
+            # No longer than need be, since a closed pool loses rounding errors in proportion.
+            factor = max(1.01 * long_enough / theta, 100 * kept / (1 - kept) * (kept > 0.05))
+            factor = max(factor, 10 * (is_still and theta == theta_before), 1)
+            before, theta_before, theta = change, theta, theta * min(factor, most_factor)
         worst = int(changes.argmax())
         raise SolveError(
             f"there is no steady state: {self._solutes[worst].name} does not stop changing at "
@@ -102,7 +104,8 @@ class _Search:
         pace = self._pace()
         for i, solute in enumerate(self._solutes):
             leaving, solute.range = solute.carrier.exchanges.rates(solute.c), ranges[i]
-            solute.book(leaving, self._data[i].rates.sum(), self._made(i, rates))
+            solute.book(leaving, float(self._data[i].rates.sum()), self._made(i, rates))
+            solute.note_turnover(self._made(i, rates))
             if limiter := solute.carrier.limiter:
                 unbounded = solute.space.means(solute.c)
                 limiter.clip(solute.c, solute.range.bounds)
@@ -185,7 +188,7 @@ class _Search:
             exchanges, made = solute.carrier.exchanges, self._made(i, rates)
             terms, given = exchanges.budget(exchanges.rates(solute.c)), self._data[i].rates.sum()
             terms[SOURCES] += given + made.sum()
-            sums = reduce(self._comm, [*terms, made.clip(0).sum(), abs(given)])
+            sums = reduce(self._comm, [*terms, abs(made).sum(), abs(given)])
             misfit, most, given = abs(GAINS @ sums[:-2]), abs(sums[:-1]).max(), sums[-1]
             is_rounding = misfit <= self._noise(i, pace) and (misfit <= 1e-6 * most or not given)
             if misfit > 1e-11 * most and not is_rounding:

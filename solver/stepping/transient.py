@@ -125,9 +125,14 @@ class Transient:
             changes = [result.c - attempt.start for attempt, result in pairs]
             estimates.append(self._scheme.errors_of_changes(trial, changes))
         return [
-            self._controls[i].error(trial.step, attempt, result.c, [each[i] for each in estimates])
+            self._controls[i].error(trial.step, attempt, result.c, [each[i] for each in estimates], self._origin(trial, i))
             for i, (attempt, result) in enumerate(pairs)
         ]
+
+    def _origin(self, trial: Trial, solute: int) -> float:
+        """The size of the largest other solute that this one's reaction comes from."""
+        others = self.mixture.newton.reaches[solute].nonzero()[0]
+        return max((trial.attempts[j].range.size for j in others if j != solute), default=0.0)
 
     def _tried(self, step: Step) -> tuple[Trial, list[_Result]]:
         trial = self._scheme.attempt([solute.c for solute in self._solutes], step)
@@ -148,7 +153,7 @@ class Transient:
         if (failed := bounds.settle(limiters, accounts)) is not None:
             raise Unsolved(failed, accounts[failed].reacted)
         results = []
-        for limiter, account, (attempt, _, wider) in zip(limiters, accounts, each, strict=True):
+        for limiter, account, attempt, wider in zip(limiters, accounts, attempts, bounds.ranges, strict=True):
             limiter.close(account, c := attempt.c.copy())
             results.append(_Result(c, account.leaving / length, -account.reacted / length, wider))
         return trial, results
@@ -157,8 +162,9 @@ class Transient:
         step, weights = trial.step, self._scheme.tableau.sample_weights
         for i, (solute, result) in enumerate(zip(self._solutes, results, strict=True)):
             attempt, solute.c, solute.range = trial.attempts[i], result.c, result.range
-            supplied = step.length * weights @ [data.rates.sum() for data in attempt.supplied]
+            supplied = step.length * float(weights @ [data.rates.sum() for data in attempt.supplied])
             solute.book(step.length * result.mean_rates, supplied, step.length * result.made)
+            solute.note_turnover(step.length * attempt.made)
             solute.read(step.end, _rates(solute, attempt, result), attempt.supplied[-1])
             solute.check_budget(self._controls[i].largest_norm)
             solute.check_sign()

@@ -62,7 +62,7 @@ class Exchanges:
         if len(self._two_way):
             term = term.copy()
             term[self._two_way[amounts[self._two_way] < 0]] = INFLOW
-        return -GAINS * np.bincount(term, amounts, len(BUDGET))
+        return -GAINS * np.bincount(term, amounts, len(BUDGET)).astype(float, copy=False)
 
     def gauged(self, rates: Floats) -> Floats:
         """The sums for each boundary and well. Per rank."""

@@ -19,6 +19,7 @@ flattening it again and again would spread the solute by an amount that depends 
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import SolveError
@@ -123,6 +124,13 @@ class Limiter:
         account.masses += self._summed(self._graph.balance(held)[1])
         account.masses[self._space.traces] = 0
         return held[len(held) - len(self._reacting) :]
+
+    def span(self, account: Account) -> Bounds:
+        """The least and the greatest of its means."""
+        means = np.delete(account.masses * self._per_capacity, self._space.traces)
+        local = [-means.min(initial=np.inf), means.max(initial=-np.inf)]
+        least, most = reduce(self._faces.comm, local, MPI.MAX).tolist()
+        return -least, most
 
     def credit(self, account: Account, made: Floats) -> None:
         """Let each subcell's reaction have made this much more."""

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.meshes.parallel import Comm, largest, reduce
 from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.limiter import Account, Limiter
@@ -60,12 +60,15 @@ class ReactingBounds:
 
     def settle(self, limiters: Sequence[Limiter], accounts: Sequence[Account]) -> int | None:
         """Bring all accounts within their bounds. Returns a solute for which that fails."""
-        waiting = set(range(len(accounts)))
+        waiting, credited = set(range(len(accounts))), set()
         for _ in range(_MOST_ROUNDS):
             for i, account in enumerate(accounts):
                 if i not in waiting:
                     continue
                 waiting.remove(i)
+                if i in credited:  # which may have taken it past a bound that does not hold
+                    self._open(i, limiters[i].span(account), fully=True)
+                    account.bounds = self.ranges[i].bounds
                 for sign in (1, -1):
                     more = limiters[i].settle(account, sign)
                     if more is None or not (
@@ -76,6 +79,7 @@ class ReactingBounds:
                         if largest(self._comm, made := share * more):
                             limiters[k].credit(accounts[k], made)
                             waiting.add(k)
+                            credited.add(k)
             if not waiting:
                 return None
         return min(waiting)
@@ -103,27 +107,37 @@ class ReactingBounds:
     def _shares(self, i: int, sign: int, accounts: Sequence[Account], more: Floats) -> AtPoints:
         """For each subcell, what the others get for each unit more of solute i.
 
-        That is how their rates change as solute i leaves its bound. If its own does not answer,
-        they change as the whole step's reactions did.
+        That is how the rates change as solute i leaves its bound. Where its own rate does not
+        answer, a solute that it names takes its place. Last comes the whole step's change.
         """
-        reactions, states, time = self._reactions, self._course.states, self._course.times[1]
-        of = [k for k, needs in reactions.needs.items() if i in needs or k == i]
-        others = set().union(*(reactions.needs[k] for k in of)) - {i}
-        state = {
-            j: np.max([s[j] for s in states], axis=0).clip(*self.ranges[j].bounds) for j in others
-        }
-        bound = self.ranges[i].bounds[sign < 0]
-        depth = np.max(
-            [abs(s.get(i, bound) - bound + 0 * reactions.weights) for s in states], axis=0
-        )
-        inside = bound + sign * np.maximum(depth, 1e-6 * self.ranges[i].size)
-        at_bound, within = (reactions.laws(state | {i: c}, time, of) for c in (bound, inside))
-        change = {k: reactions.totals(within[k] - at_bound[k]) for k in of}
-        answers = sign * change[i] < 0
-        whole = {k: accounts[k].reacted for k in reactions.reacting}
-        own = np.where(answers, change[i], whole[i] + more)
-        shares = {k: np.where(answers, change.get(k, 0), whole[k]) for k in whole if k != i}
-        return {k: share / np.where(own != 0, own, np.inf) for k, share in shares.items()}
+        reactions, time, needs = self._reactions, self._course.times[1], self._reactions.needs
+        shares = {k: np.zeros(len(more)) for k in needs}
+        open_cells, inside = more != 0, {j: self._inside(j, 1) for j in reactions.named}
+
+        def take(change: AtPoints, answers: Flags) -> None:
+            chosen = open_cells & answers
+            for k, amount in change.items():
+                shares[k][chosen] = amount[chosen] / change[i][chosen]
+            open_cells[chosen] = False
+
+        for j in sorted(needs[i], key=lambda j: j != i):
+            side, of = sign if j == i else 1, [k for k in needs if j in needs[k]]
+            ends = self.ranges[j].bounds[side < 0], self._inside(j, side)
+            at_bound, within = (reactions.laws(inside | {j: c}, time, of) for c in ends)
+            change = {k: reactions.totals(within[k] - at_bound[k]) for k in of}
+            answer = -side * change[i] if j == i else abs(change[i])
+            take(change, answer > 1e-6 * abs(reactions.totals(at_bound[i])))
+            if not reduce(self._comm, open_cells.any()):
+                break
+        whole = {k: accounts[k].reacted + more * (k == i) for k in needs}
+        take(whole, whole[i] != 0)
+        return {k: share for k, share in shares.items() if k != i}
+
+    def _inside(self, j: int, sign: int) -> Floats:
+        """Values as far inside a bound as the solute has been from it, but not at it."""
+        bound = self.ranges[j].bounds[sign < 0]
+        depth = np.max([abs(state[j] - bound) for state in self._course.states], axis=0)
+        return bound + sign * np.maximum(depth, 1e-6 * self.ranges[j].size)
 
 
 def _holding(push: Callable[[float], float], bound: float, reached: float, fully: bool) -> float:

@@ -64,6 +64,7 @@ class Reactions:
         subcells: As from `reacting_subcells`.
         reacting, named: The solutes that have a reaction, and those that one names.
         needs: For each solute that has one, those that it names.
+        with_time: Whether some law depends on time.
         is_constant: Whether the Jacobian is the same for all concentrations and times.
         weights: With a rate at the points, they give the solute made in a unit of time.
         retardation: That of each reacting solute, at the points.
@@ -99,8 +100,8 @@ class Reactions:
         self._mixed = {j for j, slope in slopes if solutes_in(slope) - {j}}
         self._curved = {j for j, slope in slopes if solutes_in(slope)} - self._mixed
         self._bent = {j for j, slope in slopes if j in solutes_in(slope)}
-        with_time = any("t" in slope.symbols for _, slope in slopes)
-        self.is_constant = not (self._mixed or self._curved or with_time)
+        self.with_time = any("t" in law.symbols for z in self._zones for law in z.laws.values())
+        self.is_constant = not any(solutes_in(s) or "t" in s.symbols for _, s in slopes)
 
     def _zone(
         self, laws: dict[int, Quantity], sampler: Sampler, rows: slice, points: Floats

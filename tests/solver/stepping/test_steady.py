@@ -162,10 +162,12 @@ def test_a_membrane_polarises(solve, rejection):
     transport.steady = true
     probes.wall = [1e-4, 5e-5]
     """
-    salt, urea = solve(case).summary["solutes"].values()
+    result = solve(case)
+    salt, urea = result.summary["solutes"].values()
     wall = math.exp(2) / (rejection + (1 - rejection) * math.exp(2))
     assert [salt["probes"]["wall"], urea["probes"]["wall"]] == pytest.approx([wall, 1], rel=1e-3)
-    assert salt["budget"]["outflow"] == pytest.approx(3e-9 * (1 - rejection) * wall, rel=1e-3)
+    [passing] = history_of(result.output)["salt.boundary.right"]
+    assert passing == pytest.approx(3e-9 * (1 - rejection) * wall, rel=1e-3, abs=0)
 
 
 def test_the_steady_state_is_where_time_leads(solve, tmp_path):
@@ -179,6 +181,7 @@ def test_the_steady_state_is_where_time_leads(solve, tmp_path):
     assert settled["transport"]["mass"] == pytest.approx(late["transport"]["mass"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_ranks_agree(tmp_path, write):
     solid = [
         "mesh={box=[[0, 0, 0], [1, 1, 1]], cells=[10, 6, 6], shape='prism'}",

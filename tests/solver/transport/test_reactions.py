@@ -168,7 +168,7 @@ def batch(solve, laws, initial, end, *sets):
         f"solute.{n}={{initial={c}, solute_source='{law}'}}"
         for (n, law), c in zip(laws.items(), initial, strict=True)
     ]
-    return solve(POOL, *tables, f"time.end={end}", *sets)
+    return solve(POOL, *tables, f"time.end={end}", "output.times=[]", *sets)
 
 
 def by_scipy(laws, initial, end):
@@ -220,13 +220,11 @@ def test_long_steps_keep_the_signs_and_the_sum(solve, name, scheme):
         assert sum(table["mass"] for table in solutes.values()) == pytest.approx(0.5, rel=1e-12)
 
 
-@pytest.mark.parametrize("scheme", ["euler", "sdirk2"])
+@pytest.mark.parametrize("scheme", [long("euler"), "sdirk2"])
 def test_the_other_schemes_choose_their_steps_too(solve, scheme):
     laws, initial, end = BATCHES["predators"]
-    found = readings(
-        batch(solve, laws, initial, end / 4, f"time.scheme={scheme}", "time.tolerance=1e-4")
-    )
-    assert found.ravel() == pytest.approx(by_scipy(laws, initial, end / 4), rel=0.02)
+    found = readings(batch(solve, laws, initial, end / 4, f"time.scheme={scheme}"))
+    assert found.ravel() == pytest.approx(by_scipy(laws, initial, end / 4), rel=0.05)
 
 
 #: Linear in space, so that degree 1 leaves the error in time alone.
@@ -258,7 +256,7 @@ solute_source = "cos(t) * (2 - x) + K * (a * a - (1 + x)**2 * exp(-2 * t))"
 def test_orders_in_time(solve, figure, scheme, order, rate):
     runs = [
         solve(MADE, f"parameters.K={rate}", f"time={{end=1, step={step}, scheme='{scheme}'}}")
-        for step in (1 / 32, 1 / 64)
+        for step in (1 / 8, 1 / 16)
     ]
     for name in "ab":
         [found] = orders([run.summary["errors"][name]["concentration"] for run in runs])

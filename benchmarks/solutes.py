@@ -1,0 +1,36 @@
+"""Five solutes in a linear chain beside one that decays, on the lake. They take turns on one core."""
+
+import statistics
+
+from common import LAKE, brinkflow, table
+
+DISC = "(x - 0.1)**2 + (y - 0.7)**2 < 0.1**2"
+RATES = (0.5, 0.4, 0.3, 0.2, 0.1)
+ONE = ("region.lake.decay=0.5", "region.aquifer.decay=0.5")
+CHAIN = (
+    "transport={}",
+    f"solute.c0={{initial='{DISC}', solute_source='-{RATES[0]} * c0'}}",
+    *(f"solute.c{i}.solute_source={RATES[i - 1]} * c{i - 1} - {RATES[i]} * c{i}" for i in range(1, 5)),
+)
+
+
+def main(rounds=3):
+    row = table("Lake", "Steps", "Set-ups", "One, s", "Five over one", "Transport alone", "One, GiB", "Five over one")
+    for name, sets in (
+        ("64 x 64", ()),
+        ("128 x 128", ("mesh.parameters.n=128",)),
+        ("64 x 64, 1,200 fixed steps", ("time.step=0.005",)),
+    ):
+        pairs = [[brinkflow(LAKE, *sets, *each) for each in (ONE, CHAIN)] for _ in range(rounds)]
+
+        def costs(measure, pairs=pairs):
+            ratios = [measure(five) / measure(one) for one, five in pairs]
+            return statistics.median(measure(one) for one, _ in pairs), statistics.median(ratios)
+
+        counts = (" / ".join(str(run["transport"][key]) for run in pairs[0]) for key in ("steps", "setups"))
+        alone = costs(lambda run: run["seconds"]["transport"])[1]
+        row(name, *counts, *costs(lambda run: run["seconds"]["total"]), alone, *costs(lambda run: run["memory"]))
+
+
+if __name__ == "__main__":
+    main()
