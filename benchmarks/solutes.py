@@ -10,12 +10,24 @@ ONE = ("region.lake.decay=0.5", "region.aquifer.decay=0.5")
 CHAIN = (
     "transport={}",
     f"solute.c0={{initial='{DISC}', solute_source='-{RATES[0]} * c0'}}",
-    *(f"solute.c{i}.solute_source={RATES[i - 1]} * c{i - 1} - {RATES[i]} * c{i}" for i in range(1, 5)),
+    *(
+        f"solute.c{i}.solute_source={RATES[i - 1]} * c{i - 1} - {RATES[i]} * c{i}"
+        for i in range(1, 5)
+    ),
 )
 
 
 def main(rounds=3):
-    row = table("Lake", "Steps", "Set-ups", "One, s", "Five over one", "Transport alone", "One, GiB", "Five over one")
+    row = table(
+        "Lake",
+        "Steps",
+        "Set-ups",
+        "One, s",
+        "Five over one",
+        "Transport alone",
+        "One, GiB",
+        "Five over one",
+    )
     for name, sets in (
         ("64 x 64", ()),
         ("128 x 128", ("mesh.parameters.n=128",)),
@@ -27,9 +39,18 @@ def main(rounds=3):
             ratios = [measure(five) / measure(one) for one, five in pairs]
             return statistics.median(measure(one) for one, _ in pairs), statistics.median(ratios)
 
-        counts = (" / ".join(str(run["transport"][key]) for run in pairs[0]) for key in ("steps", "setups"))
+        counts = (
+            " / ".join(str(run["transport"][key]) for run in pairs[0])
+            for key in ("steps", "setups")
+        )
         alone = costs(lambda run: run["seconds"]["transport"])[1]
-        row(name, *counts, *costs(lambda run: run["seconds"]["total"]), alone, *costs(lambda run: run["memory"]))
+        row(
+            name,
+            *counts,
+            *costs(lambda run: run["seconds"]["total"]),
+            alone,
+            *costs(lambda run: run["memory"]),
+        )
 
 
 if __name__ == "__main__":

@@ -75,7 +75,11 @@ def _draw_solute(folder: Folder, solute: str, time: Floats, history: dict[str, F
         if abs(history[name]).max() > 1e-12 * abs(history["mass"]).max():
             axes.plot(time, history[name], "--", label=f"{name} so far")
     axes.update_datalim([(0, 0)])
-    axes.set(title=f"Budget{of}" if solute else "Solute budget", xlabel="time", ylabel="solute (in 2D, per unit depth)")
+    axes.set(
+        title=f"Budget{of}" if solute else "Solute budget",
+        xlabel="time",
+        ylabel="solute (in 2D, per unit depth)",
+    )
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save(folder, picture_name("budget", solute), figure)

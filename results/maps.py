@@ -126,7 +126,9 @@ def _nearest_frames(times: list[float], count: int) -> list[int]:
     return sorted({int(abs(np.array(times) - time).argmin()) for time in wanted})
 
 
-def _draw_concentration(folder: Folder, scenes: list[Scene], solute: str, times: list[float]) -> None:
+def _draw_concentration(
+    folder: Folder, scenes: list[Scene], solute: str, times: list[float]
+) -> None:
     """The first scene at some times, and a film of all. A steady state has neither a time nor a
     film."""
     first = scenes[0]
@@ -136,8 +138,7 @@ def _draw_concentration(folder: Folder, scenes: list[Scene], solute: str, times:
         [np.percentile(s.plane.field(solute, i), (0, 100)) for s in scenes for i in film]
     )
     images = {
-        i: [s.render(s.plane.field(solute, i), "viridis", limits) for s in scenes]
-        for i in film
+        i: [s.render(s.plane.field(solute, i), "viridis", limits) for s in scenes] for i in film
     }
 
     scale = ScalarMappable(Normalize(*limits), "viridis")

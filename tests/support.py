@@ -67,6 +67,11 @@ def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+def solutes_of(summary):
+    """Each solute's table, named or not."""
+    return summary.get("solutes", {"c": summary["transport"]})
+
+
 def history_of(folder):
     with open(folder / "history.csv", newline="", encoding="utf-8") as file:
         headings, *rows = csv.reader(file)

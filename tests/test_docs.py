@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import CASES, ROOT, execute, history_of, summary_of
+from support import CASES, ROOT, execute, history_of, solutes_of, summary_of
 
 import brinkflow
 from brinkflow.casefile.expression import FUNCTIONS
@@ -52,7 +52,9 @@ def test_every_python_example(pond):
 
 @pytest.mark.parametrize("text", blocks("toml", *PAGES), ids=lambda text: text[:12])
 def test_every_case(pond, solve, text):
-    assert solve(text).summary["transport"]["budget"]["error"] < 1e-10
+    assert all(
+        table["budget"]["error"] < 1e-10 for table in solutes_of(solve(text).summary).values()
+    )
 
 
 SECTIONS = {
@@ -65,6 +67,7 @@ SECTIONS = {
     "[interface]": brinkflow.Interface,
     "[boundary.NAME]": brinkflow.Boundary,
     "[well.NAME]": brinkflow.Well,
+    "[solute.NAME]": brinkflow.Solute,
     "[transport]": brinkflow.Transport,
     "[time]": brinkflow.Time,
     "[output]": brinkflow.Output,

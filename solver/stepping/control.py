@@ -58,7 +58,9 @@ class StepControl:
             "limiter_change": self._kick,
         } | ({"reach": self._reach} if self._reacts else {})
 
-    def error(self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats], origin: float) -> float:
+    def error(
+        self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats], origin: float
+    ) -> float:
         """A step's error over the error allowed, given its limited result c and the scheme's
         estimates. Up to 1, it may be taken. `origin` is the size of what a reaction makes c from."""
         space, change = self._space, self._space.norm(c - attempt.start)

@@ -4,6 +4,8 @@ Reactions that are slow beside the step are predicted from the stages before. Ea
 solve for each solute, with matrices that know nothing of them. Faster ones go to Newton's method.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,12 +101,10 @@ class Scheme:
         ]
         positive, first = positive_ones(ranges), self._reactions.at_points(starts)
         if self._pace(first, step.data_time(0), step, positive) <= self._slow:
-            trial = self._stages(starts, step, supplied, ranges, first, implicit=False)
-            if (
-                self._pace(trial.course.states[-1], step.data_time(1), step, positive)
-                <= 2 * self._slow
-            ):
-                return trial
+            with contextlib.suppress(Unsolved):
+                trial = self._stages(starts, step, supplied, ranges, first, implicit=False)
+                if self._stayed_slow(trial, positive):
+                    return trial
         self._expected = (math.nan, math.nan)
         trial = self._stages(starts, step, supplied, ranges, first, implicit=True)
         self._pace(trial.course.states[-1], step.data_time(1), step, positive)
@@ -213,6 +213,17 @@ class Scheme:
             self._newton.check_finite(rates)
             for i, rate in rates.items():
                 true[i][n] = rate.ravel()
+
+    def _stayed_slow(self, trial: Trial, positive: Positive) -> bool:
+        """Some laws are steepest where there is least, and others where there is most."""
+        if self._reactions.is_constant:
+            return True
+        step, states = trial.step, trial.course.states
+        most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
+        paces = (
+            self._pace(state, step.data_time(1), step, positive) for state in (states[-1], most)
+        )
+        return all(pace <= 2 * self._slow for pace in paces)
 
     def _pace(self, state: AtPoints, time: float, step: Step, positive: Positive) -> float:
         """The step's length times the rate of the fastest reaction."""

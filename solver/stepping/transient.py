@@ -125,7 +125,13 @@ class Transient:
             changes = [result.c - attempt.start for attempt, result in pairs]
             estimates.append(self._scheme.errors_of_changes(trial, changes))
         return [
-            self._controls[i].error(trial.step, attempt, result.c, [each[i] for each in estimates], self._origin(trial, i))
+            self._controls[i].error(
+                trial.step,
+                attempt,
+                result.c,
+                [each[i] for each in estimates],
+                self._origin(trial, i),
+            )
             for i, (attempt, result) in enumerate(pairs)
         ]
 
@@ -153,7 +159,9 @@ class Transient:
         if (failed := bounds.settle(limiters, accounts)) is not None:
             raise Unsolved(failed, accounts[failed].reacted)
         results = []
-        for limiter, account, attempt, wider in zip(limiters, accounts, attempts, bounds.ranges, strict=True):
+        for limiter, account, attempt, wider in zip(
+            limiters, accounts, attempts, bounds.ranges, strict=True
+        ):
             limiter.close(account, c := attempt.c.copy())
             results.append(_Result(c, account.leaving / length, -account.reacted / length, wider))
         return trial, results
@@ -162,7 +170,9 @@ class Transient:
         step, weights = trial.step, self._scheme.tableau.sample_weights
         for i, (solute, result) in enumerate(zip(self._solutes, results, strict=True)):
             attempt, solute.c, solute.range = trial.attempts[i], result.c, result.range
-            supplied = step.length * float(weights @ [data.rates.sum() for data in attempt.supplied])
+            supplied = step.length * float(
+                weights @ [data.rates.sum() for data in attempt.supplied]
+            )
             solute.book(step.length * result.mean_rates, supplied, step.length * result.made)
             solute.note_turnover(step.length * attempt.made)
             solute.read(step.end, _rates(solute, attempt, result), attempt.supplied[-1])

@@ -137,7 +137,8 @@ class ReactingBounds:
         """Values as far inside a bound as the solute has been from it, but not at it."""
         bound = self.ranges[j].bounds[sign < 0]
         depth = np.max([abs(state[j] - bound) for state in self._course.states], axis=0)
-        return bound + sign * np.maximum(depth, 1e-6 * self.ranges[j].size)
+        size = self.ranges[j].size or max(each.size for each in self.ranges)
+        return bound + sign * np.maximum(depth, 1e-6 * size)
 
 
 def _holding(push: Callable[[float], float], bound: float, reached: float, fully: bool) -> float:

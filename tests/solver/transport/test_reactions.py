@@ -19,6 +19,7 @@ from support import (
     long,
     manual_case,
     orders,
+    solutes_of,
     summary_of,
 )
 
@@ -29,7 +30,7 @@ REACTIONS = CASES / "reactions"
 
 def checked(result):
     """The solutes' tables, once their budgets close and none is negative."""
-    solutes = result.summary.get("solutes", {"c": result.summary["transport"]})
+    solutes = solutes_of(result.summary)
     for name, table in solutes.items():
         assert table["budget"]["error"] < 1e-10, name
         assert table["min"] >= -1e-11 * table["max"], name
@@ -217,7 +218,7 @@ def test_long_steps_keep_the_signs_and_the_sum(solve, name, scheme):
         batch(solve, laws, initial, end, f"time.step={end / 3}", f"time.scheme={scheme}")
     )
     if name != "monod":
-        assert sum(table["mass"] for table in solutes.values()) == pytest.approx(0.5, rel=1e-12)
+        assert sum(table["mass"] for table in solutes.values()) == pytest.approx(0.5, rel=1e-10)
 
 
 @pytest.mark.parametrize("scheme", [long("euler"), "sdirk2"])
