@@ -7,7 +7,8 @@ everywhere, the size that the step's change implies takes the spread's place.
 A spread that dies away, or rises from nothing, would ask for short steps through any number of
 decades. There the control stops at 1e-4 of what the spread was, or of what the data will bring.
 For what a reaction brings, a longer step that has failed shows the size, and so does what it
-is made from.
+is made from. A solute that a fast reaction holds in balance errs in proportion to its change, at
+any step. So a share of how far it has drifted in all counts too.
 """
 
 from typing import Any
@@ -50,24 +51,27 @@ class StepControl:
         self._settled = state.get("settled_spread", self._spread)
         self._kick, self._reach = state.get("limiter_change", 0.0), state.get("reach", 0.0)
         self.largest_norm = state.get("largest_norm", self._space.norm(c))
+        self._least_norm = state.get("least_norm", self.largest_norm)
 
     def state(self) -> dict[str, float]:
         return {
             "largest_norm": self.largest_norm,
             "settled_spread": self._settled,
             "limiter_change": self._kick,
-        } | ({"reach": self._reach} if self._reacts else {})
+        } | ({"reach": self._reach, "least_norm": self._least_norm} if self._reacts else {})
 
     def error(
         self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats], origin: float
     ) -> float:
         """A step's error over the error allowed, given its limited result c and the scheme's
-        estimates. Up to 1, it may be taken. `origin` is the size of what a reaction makes c from."""
+        estimates. Up to 1, it may be taken. `origin` is the size of c's precursors."""
         space, change = self._space, self._space.norm(c - attempt.start)
         norm, spread = space.norm(c), self._spread_of(c)
         quick = 1 + self._pace / 4
         falling, rising = spread * quick < self._spread, spread > quick * self._spread
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
+        if self._reacts:
+            trace = max(trace, _OF_REACH * min(norm, self.largest_norm - self._least_norm))
         if self._reacts and norm > quick * space.norm(attempt.start):
             self._reach = max(self._reach, change)
             trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
@@ -82,17 +86,14 @@ class StepControl:
         if rising and not step.fresh and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
         kick = 0.0 if c is attempt.c else space.norm(c - attempt.c)
-        self._next = (
-            spread,
-            self._settled if falling else spread,
-            max(norm, self.largest_norm),
-            kick,
-        )
+        self._next = spread, self._settled if falling else spread, norm, kick
         return error / allowed if allowed else np.inf if error else 0.0
 
     def accept(self) -> None:
         """Go on from the step that was judged last."""
-        self._spread, self._settled, self.largest_norm, self._kick = self._next
+        self._spread, self._settled, norm, self._kick = self._next
+        self._least_norm = min(self._least_norm, norm)
+        self.largest_norm = max(self.largest_norm, norm)
 
     def _spread_of(self, c: Floats) -> float:
         space = self._space

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.capacity import total_memory
 from brinkflow.meshes.parallel import reduce
@@ -62,7 +62,7 @@ class Linearized:
         self._newton, self.theta, self.jacobian = newton, theta, jacobian
         reactions, self._stages = newton.reactions, {}
         self.stiffness = theta * reactions.fastest(jacobian)[0]
-        for group in newton.groups:
+        for group in reactions.groups:
             couplings = {
                 (a, b): reactions.coupling(jacobian[i, j])
                 for a, i in enumerate(group)
@@ -81,7 +81,7 @@ class Linearized:
         """Each solute's c, and J c. A solute without a load has none."""
         reactions, found = self._newton.reactions, {}
         rates = {i: np.zeros(reactions.weights.shape) for i in reactions.reacting}
-        for group in self._newton.groups:
+        for group in reactions.groups:
             if group[0] not in loads:
                 continue
             right = [reactions.load(rates[i], loads[i]) if i in rates else loads[i] for i in group]
@@ -116,12 +116,7 @@ class Linearized:
 
 
 class Newton:
-    """Collective.
-
-    Attributes:
-        reaches: Whether solute i needs solute j, itself or through others; (solutes, solutes).
-        groups: The solutes that need each other. A group comes after those that it needs.
-    """
+    """Collective."""
 
     def __init__(
         self,
@@ -132,8 +127,6 @@ class Newton:
     ) -> None:
         self.carriers, self.reactions = carriers, reactions
         self.options, self.effort = options, effort
-        self.reaches = _reaches(len(carriers), reactions.needs)
-        self.groups = _groups(self.reaches)
         self._space, self._comm = carriers[0].space, carriers[0].space.mesh.comm
         self._kept: dict[float, Linearized] = {}
         self._fits = False
@@ -275,29 +268,14 @@ class Newton:
     def _check_memory(self) -> None:
         if self._fits:
             return
-        squares = sum(len(group) ** 2 for group in self.groups if group[0] in self.reactions.needs)
+        groups = self.reactions.groups
+        squares = sum(len(group) ** 2 for group in groups if group[0] in self.reactions.needs)
         blocks = sum(group.operator.size for group in self.carriers[0].cells.groups)
         need, memory = 8 * squares * float(reduce(self._comm, blocks)), total_memory(self._comm)
         self._fits = need < memory
         if not self._fits:
             raise SolveError(
-                f"the reactions tie {max(map(len, self.groups))} solutes together, whose matrices "
+                f"the reactions tie {max(map(len, groups))} solutes together, whose matrices "
                 f"need more than {need / 2**30:.3g} GiB, past the limit of {memory / 2**30:.3g} "
                 "GiB of memory here. Use fewer cells, or more machines."
             )
-
-
-def _reaches(count: int, needs: Mapping[int, set[int]]) -> Flags:
-    reaches = np.eye(count, dtype=bool)
-    for i, others in needs.items():
-        reaches[i, list(others)] = True
-    for _ in range(count.bit_length()):
-        reaches = reaches @ reaches
-    return reaches
-
-
-def _groups(reaches: Flags) -> list[tuple[int, ...]]:
-    order = np.argsort(reaches.sum(axis=1), kind="stable")
-    return list(
-        dict.fromkeys(tuple(np.flatnonzero(reaches[i] & reaches[:, i]).tolist()) for i in order)
-    )

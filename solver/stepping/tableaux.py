@@ -57,8 +57,9 @@ class Tableau:
 
     @cached_property
     def misprediction(self) -> Floats:
-        """From the true rates at `fractions`, the embedded sum of the predicted less the true."""
-        return np.r_[self.embedded @ self.prediction, 0] - np.r_[0, self.embedded]
+        """From the true rates at `fractions`, how much more gap they make than the predicted."""
+        apart = self.weights - self.embedded
+        return np.r_[0, apart] - np.r_[apart @ self.prediction, 0]
 
     @cached_property
     def interpolation(self) -> Floats:

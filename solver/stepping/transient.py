@@ -137,7 +137,7 @@ class Transient:
 
     def _origin(self, trial: Trial, solute: int) -> float:
         """The size of the largest other solute that this one's reaction comes from."""
-        others = self.mixture.newton.reaches[solute].nonzero()[0]
+        others = self.mixture.reactions.reaches[solute].nonzero()[0]
         return max((trial.attempts[j].range.size for j in others if j != solute), default=0.0)
 
     def _tried(self, step: Step) -> tuple[Trial, list[_Result]]:

@@ -6,7 +6,9 @@ concentration. Where a bound does not hold, it gives way to the nearest that doe
 
 A solute that ends a step past a bound may hold back some of its reaction, as it holds back fluxes.
 The others then get their shares of that change. Those follow from a difference of two sets of
-rates, so they conserve whatever the reactions do, however these are spelled.
+rates, so they conserve whatever the reactions do, however these are spelled. Sweeps pass a deficit
+down a chain and up it in turn, until some solute can bear it. Failing that, all the reactions of a
+subcell are scaled down alike.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +24,9 @@ from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.limiter import Account, Limiter
 from brinkflow.solver.transport.reactions import AtPoints, Reactions
 
-_MOST_ROUNDS = 100
+_SWEEPS_ALONG_CHAINS, _MOST_SWEEPS = 12, 100
+#: A solute may stand in for another if it need move no more than this many times as far as it has.
+_LEVER = 30
 
 
 @dataclass(frozen=True)
@@ -61,11 +65,13 @@ class ReactingBounds:
     def settle(self, limiters: Sequence[Limiter], accounts: Sequence[Account]) -> int | None:
         """Bring all accounts within their bounds. Returns a solute for which that fails."""
         waiting, credited = set(range(len(accounts))), set()
-        for _ in range(_MOST_ROUNDS):
-            for i, account in enumerate(accounts):
+        order = [i for group in self._reactions.groups for i in group]
+        for sweep in range(_MOST_SWEEPS):
+            for i in order[:: (-1) ** sweep]:
                 if i not in waiting:
                     continue
                 waiting.remove(i)
+                account = accounts[i]
                 if i in credited:  # which may have taken it past a bound that does not hold
                     self._open(i, limiters[i].span(account), fully=True)
                     account.bounds = self.ranges[i].bounds
@@ -75,7 +81,7 @@ class ReactingBounds:
                         i in self._reactions.needs and largest(self._comm, more)
                     ):
                         continue
-                    for k, share in self._shares(i, sign, accounts, more).items():
+                    for k, share in self._shares(i, sign, accounts, more, sweep).items():
                         if largest(self._comm, made := share * more):
                             limiters[k].credit(accounts[k], made)
                             waiting.add(k)
@@ -104,11 +110,13 @@ class ReactingBounds:
             most.append(rate.max(initial=-np.inf) if sign > 0 else -rate.min(initial=np.inf))
         return float(reduce(self._comm, np.nan_to_num(np.max(most), nan=np.inf), MPI.MAX))
 
-    def _shares(self, i: int, sign: int, accounts: Sequence[Account], more: Floats) -> AtPoints:
+    def _shares(
+        self, i: int, sign: int, accounts: Sequence[Account], more: Floats, sweep: int
+    ) -> AtPoints:
         """For each subcell, what the others get for each unit more of solute i.
 
-        That is how the rates change as solute i leaves its bound. Where its own rate does not
-        answer, a solute that it names takes its place. Last comes the whole step's change.
+        That is how the rates change as one solute leaves its bound: solute i, or, in odd sweeps
+        and where its own rate does not answer, one that it names. Last comes the whole step's change.
         """
         reactions, time, needs = self._reactions, self._course.times[1], self._reactions.needs
         shares = {k: np.zeros(len(more)) for k in needs}
@@ -120,12 +128,14 @@ class ReactingBounds:
                 shares[k][chosen] = amount[chosen] / change[i][chosen]
             open_cells[chosen] = False
 
-        for j in sorted(needs[i], key=lambda j: j != i):
+        levers = sorted(needs[i], key=lambda j: (j == i) == sweep % 2)
+        for j in levers if sweep < _SWEEPS_ALONG_CHAINS else ():
             side, of = sign if j == i else 1, [k for k in needs if j in needs[k]]
             ends = self.ranges[j].bounds[side < 0], self._inside(j, side)
             at_bound, within = (reactions.laws(inside | {j: c}, time, of) for c in ends)
             change = {k: reactions.totals(within[k] - at_bound[k]) for k in of}
-            answer = -side * change[i] if j == i else abs(change[i])
+            needed = abs(more) / (_LEVER * accounts[i].step)
+            answer = -side * change[i] if j == i else abs(change[i]) - needed
             take(change, answer > 1e-6 * abs(reactions.totals(at_bound[i])))
             if not reduce(self._comm, open_cells.any()):
                 break

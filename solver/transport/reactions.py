@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.calculus import derivative
 from brinkflow.casefile.expression import ZERO, Concentration, Expression, evaluate, solutes_in
 from brinkflow.casefile.problem import Problem
@@ -64,6 +64,8 @@ class Reactions:
         subcells: As from `reacting_subcells`.
         reacting, named: The solutes that have a reaction, and those that one names.
         needs: For each solute that has one, those that it names.
+        reaches: Whether solute i needs solute j, itself or through others; (solutes, solutes).
+        groups: The solutes that need each other. A group comes after those that it needs.
         with_time: Whether some law depends on time.
         is_constant: Whether the Jacobian is the same for all concentrations and times.
         weights: With a rate at the points, they give the solute made in a unit of time.
@@ -95,6 +97,8 @@ class Reactions:
             i: solutes_in(*(z.laws[i].components[0] for z in self._zones if i in z.laws))
             for i in self.reacting
         }
+        self.reaches = _reaches(len(views), self.needs)
+        self.groups = _groups(self.reaches)
         self.named = sorted(set().union(*self.needs.values()))
         slopes = [(j, slope) for zone in self._zones for (_, j), slope in zone.slopes.items()]
         self._mixed = {j for j, slope in slopes if solutes_in(slope) - {j}}
@@ -238,3 +242,19 @@ class Reactions:
             ):
                 found[key][zone.rows] = value
         return found
+
+
+def _reaches(count: int, needs: Mapping[int, set[int]]) -> Flags:
+    reaches = np.eye(count, dtype=bool)
+    for i, others in needs.items():
+        reaches[i, list(others)] = True
+    for _ in range(count.bit_length()):
+        reaches = reaches @ reaches
+    return reaches
+
+
+def _groups(reaches: Flags) -> list[tuple[int, ...]]:
+    order = np.argsort(reaches.sum(axis=1), kind="stable")
+    return list(
+        dict.fromkeys(tuple(np.flatnonzero(reaches[i] & reaches[:, i]).tolist()) for i in order)
+    )
