@@ -1,4 +1,4 @@
-"""Five solutes in a linear chain beside one that decays, on the lake. They take turns on one core."""
+"""Five solutes in a linear chain beside one that decays, on the lake. They take turns."""
 
 import statistics
 

@@ -16,9 +16,10 @@ from brinkflow.meshes.capacity import total_memory
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.options import MumpsError
 from brinkflow.solver.transport.carrier import Carrier
+from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.coupled import CoupledStage
 from brinkflow.solver.transport.face_solver import Effort
-from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Positive, Reactions
+from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
 
 #: The iteration is given up when the least defect has not halved in this many turns.
 _PATIENCE = 15
@@ -48,7 +49,7 @@ class Equations:
     starts: Sequence[Floats]
     loads: Sequence[Floats]
     time: float
-    positive: Positive
+    laws: ContinuedLaws
 
 
 class Linearized:
@@ -135,14 +136,14 @@ class Newton:
     def latest(self) -> Linearized:
         return next(reversed(self._kept.values()))
 
-    def linearize(self, theta: float, state: AtPoints, time: float, positive: Positive) -> None:
+    def linearize(self, theta: float, state: AtPoints, time: float, laws: ContinuedLaws) -> None:
         """Make `latest` that of this state."""
         if self.reactions.is_constant and theta in self._kept:
             self._kept[theta] = self._kept.pop(theta)
             return
         self._check_memory()
         self.close(keep=(_KEPT - 1) * self.reactions.is_constant)
-        self._kept[theta] = Linearized(self, theta, self.reactions.jacobian(state, time, positive))
+        self._kept[theta] = Linearized(self, theta, laws.jacobian(state, time))
 
     def solve(
         self, equations: Equations, guesses: Sequence[Floats], sizes: Floats, tolerance: float
@@ -151,16 +152,16 @@ class Newton:
 
         `sizes` has the size of each solute, as far as it is known. The guesses hold c_b.
         """
-        reactions, time, positive = self.reactions, equations.time, equations.positive
+        reactions, time, laws = self.reactions, equations.time, equations.laws
         c, unknown = list(guesses), list(range(len(guesses)))
         state = reactions.at_points(c)
-        rates = reactions.rates(state, time, positive)
+        rates = laws.rates(state, time)
         wanted, moved_before, best, turns_left = _QUICK**3, np.inf, np.inf, _PATIENCE
         while turns_left:
             changes, used = self._iterate(equations, c, unknown, rates, sizes)
             sizes, moved = self._progress(c, changes, sizes)
             earlier, state = state, reactions.at_points(c)
-            rates = reactions.rates(state, time, positive)
+            rates = laws.rates(state, time)
             is_still = moved[reactions.named].max(initial=0) <= 1e-12
             defects = self._defects(equations.theta, c, state, rates, used, sizes * is_still)
             if is_still:  # what is left is rounding's doing, unless it is large
@@ -172,12 +173,12 @@ class Newton:
                 if most * self.latest.stiffness <= 10 or not 1e-13 < most < moved_before / 3:
                     return c, used
             else:
-                around = self._stopped_at_zero(earlier, state, positive)
+                around = self._stopped_at_zero(earlier, state, laws)
                 wanted = _QUICK * defect if defect < wanted and around is state else 0
                 if not wanted:
-                    self.linearize(equations.theta, around, time, positive)
+                    self.linearize(equations.theta, around, time, laws)
                 if around is not state:
-                    rates = reactions.rates(around, time, positive)
+                    rates = laws.rates(around, time)
                     for (i, j), slope in self.latest.jacobian.items():
                         rates[i] += slope * (state[j] - around[j])
             unknown, moved_before = reactions.reacting, moved.max()
@@ -255,12 +256,12 @@ class Newton:
         with np.errstate(all="ignore"):
             return np.nan_to_num((defect - 1e-14 * gross).clip(0) / size.clip(1e-300), nan=np.inf)
 
-    def _stopped_at_zero(self, earlier: AtPoints, state: AtPoints, positive: Positive) -> AtPoints:
+    def _stopped_at_zero(self, earlier: AtPoints, state: AtPoints, laws: ContinuedLaws) -> AtPoints:
         """Where to linearise next. An uptake that saturates is steep only near zero, and the
         iterates would leap across that for ever. So those that have crossed it stop there."""
         stopped = {}
-        for j in self.reactions.saturating(positive):
-            crossed = (earlier[j] * state[j] < 0) & (abs(state[j]) > 1e-13 * positive[j])
+        for j in sorted(self.reactions.curved.intersection(laws.sizes)):
+            crossed = (earlier[j] * state[j] < 0) & (abs(state[j]) > 1e-13 * laws.sizes[j])
             if reduce(self._comm, crossed.any()):
                 stopped[j] = np.where(crossed, 0, state[j])
         return state | stopped if stopped else state

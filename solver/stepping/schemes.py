@@ -18,11 +18,12 @@ from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import Equations, Unsolved
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, SDIRK4, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
-from brinkflow.solver.transport.bounds import Range, positive_ones
+from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.face_solver import Extrapolation
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.reacting_bounds import Course
-from brinkflow.solver.transport.reactions import AtPoints, Positive
+from brinkflow.solver.transport.reactions import AtPoints
 
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13
@@ -66,6 +67,7 @@ class Trial:
     step: Step
     attempts: list[Attempt]
     course: Course
+    laws: ContinuedLaws
     missed: AtPoints | None
 
 
@@ -99,15 +101,16 @@ class Scheme:
             solute.range.widened(data, durations, solute.decays)
             for solute, data in zip(self._solutes, supplied, strict=True)
         ]
-        positive, first = positive_ones(ranges), self._reactions.at_points(starts)
-        if self._pace(first, step.data_time(0), step, positive) <= self._slow:
+        first = self._reactions.at_points(starts)
+        laws = ContinuedLaws(self._reactions, ranges, first, step.data_time(0.5))
+        if self._pace(first, step.data_time(0), step, laws) <= self._slow:
             with contextlib.suppress(Unsolved):
-                trial = self._stages(starts, step, supplied, ranges, first, implicit=False)
-                if self._stayed_slow(trial, positive):
+                trial = self._stages(starts, step, supplied, ranges, laws, implicit=False)
+                if self._stayed_slow(trial):
                     return trial
         self._expected = (math.nan, math.nan)
-        trial = self._stages(starts, step, supplied, ranges, first, implicit=True)
-        self._pace(trial.course.states[-1], step.data_time(1), step, positive)
+        trial = self._stages(starts, step, supplied, ranges, laws, implicit=True)
+        self._pace(trial.course.states[-1], step.data_time(1), step, laws)
         return trial
 
     def errors(self, trial: Trial) -> list[Floats]:
@@ -151,10 +154,10 @@ class Scheme:
         step: Step,
         supplied: list[list[Supplied]],
         ranges: list[Range],
-        first: AtPoints,
+        laws: ContinuedLaws,
         implicit: bool,
     ) -> Trial:
-        tableau, reactions, positive = self.tableau, self._reactions, positive_ones(ranges)
+        tableau, reactions, first = self.tableau, self._reactions, laws.first
         theta, count = tableau.gamma * step.length, len(tableau.weights)
         course = Course([first], [step.data_time(part) for part in tableau.fractions])
         data = [self._data_of_stages(each) for each in supplied]
@@ -164,7 +167,7 @@ class Scheme:
         # The true rates at the start and after each stage, where they are predicted.
         true = {i: np.empty((count + 1, reactions.weights.size)) for i in made if not implicit}
         if implicit:
-            self._newton.linearize(theta, first, course.times[1], positive)
+            self._newton.linearize(theta, first, course.times[1], laws)
         for n in range(count):
             froms = [
                 c + tableau.starts[n, :n] @ y[:n] if n else c
@@ -172,10 +175,10 @@ class Scheme:
             ]
             loads = [each[n][0] for each in data]
             if implicit:
-                equations = Equations(theta, froms, loads, course.times[n + 1], positive)
+                equations = Equations(theta, froms, loads, course.times[n + 1], laws)
                 new, used = self._newton.solve(equations, new, sizes, self._tolerance)
             else:
-                self._note_rates(true, course, n, positive)
+                self._note_rates(true, course, n, laws)
                 used = {
                     i: (tableau.prediction[n, : n + 1] @ r[: n + 1]).reshape(made[i].shape)
                     for i, r in true.items()
@@ -191,7 +194,7 @@ class Scheme:
             for i, rate in used.items():
                 made[i] += tableau.weights[n] * rate
             course.states.append(reactions.at_points(new))
-        self._note_rates(true, course, count, positive)
+        self._note_rates(true, course, count, laws)
         missed = {i: (tableau.misprediction @ r).reshape(made[i].shape) for i, r in true.items()}
         attempts = [
             Attempt(
@@ -205,40 +208,36 @@ class Scheme:
             )
             for i, start in enumerate(starts)
         ]
-        return Trial(step, attempts, course, None if implicit else missed)
+        return Trial(step, attempts, course, laws, None if implicit else missed)
 
-    def _note_rates(self, true: AtPoints, course: Course, n: int, positive: Positive) -> None:
+    def _note_rates(self, true: AtPoints, course: Course, n: int, laws: ContinuedLaws) -> None:
         if true:
-            rates = self._reactions.rates(course.states[n], course.times[n], positive)
+            rates = laws.rates(course.states[n], course.times[n])
             self._newton.check_finite(rates)
             for i, rate in rates.items():
                 true[i][n] = rate.ravel()
 
-    def _stayed_slow(self, trial: Trial, positive: Positive) -> bool:
+    def _stayed_slow(self, trial: Trial) -> bool:
         """Some laws are steepest where there is least, and others where there is most."""
         if self._reactions.is_constant:
             return True
         step, states = trial.step, trial.course.states
         most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
         paces = (
-            self._pace(state, step.data_time(1), step, positive) for state in (states[-1], most)
+            self._pace(state, step.data_time(1), step, trial.laws) for state in (states[-1], most)
         )
         return all(pace <= 2 * self._slow for pace in paces)
 
-    def _pace(self, state: AtPoints, time: float, step: Step, positive: Positive) -> float:
+    def _pace(self, state: AtPoints, time: float, step: Step, laws: ContinuedLaws) -> float:
         """The step's length times the rate of the fastest reaction."""
         reactions = self._reactions
         if not reactions.reacting:
             return 0.0
-        speed, growth = self._constant or reactions.fastest(
-            reactions.jacobian(state, time, positive)
-        )
+        speed, growth = self._constant or reactions.fastest(laws.jacobian(state, time))
         if reactions.is_constant:
             self._constant = speed, growth
         if growth * step.length > _MOST_GROWTH:  # an implicit step would damp it
-            slopes = {
-                i: s for (i, j), s in reactions.jacobian(state, time, positive).items() if i == j
-            }
+            slopes = {i: s for (i, j), s in laws.jacobian(state, time).items() if i == j}
             raise Unsolved(*reactions.most_of(slopes))
         return max(speed * step.length, 1e-300)
 
@@ -251,8 +250,9 @@ class Scheme:
         if trial.missed is not None:
             return [s.carrier.stages[theta].damp(starts[i], loads.get(i)) for i, s in solutes]
         if self._newton.latest.theta != theta:
-            positive = positive_ones([attempt.range for attempt in trial.attempts])
-            self._newton.linearize(theta, trial.course.states[-1], trial.course.times[-1], positive)
+            self._newton.linearize(
+                theta, trial.course.states[-1], trial.course.times[-1], trial.laws
+            )
         right = {i: s.space.weighted(starts[i]) / theta + loads.get(i, 0) for i, s in solutes}
         found, _ = self._newton.latest.solve(right, 1e-3, [0.0] * len(solutes))
         return [found[i] for i in right]
@@ -272,14 +272,11 @@ class Scheme:
         of a step, so a law that depends on time is also taken at the data's samples."""
         tableau, reactions, missed = self.tableau, self._reactions, dict(trial.missed or {})
         if reactions.with_time:
-            positive = positive_ones([attempt.range for attempt in trial.attempts])
             fractions = [*tableau.fractions[1:], *tableau.samples]
             for part, weight in zip(
                 fractions, [*tableau.weights, *-tableau.sample_weights], strict=True
             ):
-                rates = reactions.rates(
-                    trial.course.states[0], trial.step.data_time(part), positive
-                )
+                rates = trial.laws.rates(trial.course.states[0], trial.step.data_time(part))
                 missed |= {i: missed.get(i, 0) + weight * rate for i, rate in rates.items()}
         return missed
 

@@ -16,10 +16,11 @@ from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import Equations, Unsolved
 from brinkflow.solver.stepping.solute import Solute
-from brinkflow.solver.transport.bounds import Range, positive_ones
+from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.exchanges import GAINS, SOURCES
 from brinkflow.solver.transport.reacting_bounds import Course
-from brinkflow.solver.transport.reactions import AtPoints, Positive
+from brinkflow.solver.transport.reactions import AtPoints
 
 _MOST_STEPS = 1000
 #: A cell that is this much slower than the fastest counts as sealed.
@@ -98,10 +99,7 @@ class _Search:
 
     def finish(self, rates: AtPoints) -> None:
         """Bound the means, and book the scheme's own rates."""
-        c = [solute.c for solute in self._solutes]
-        course = Course([self._reactions.at_points(c)], [0.0])
-        ranges = self._mixture.bounds(self._ranges(), [(each,) for each in c], course).ranges
-        pace = self._pace()
+        ranges, pace = self._bounded()[0], self._pace()
         for i, solute in enumerate(self._solutes):
             leaving, solute.range = solute.carrier.exchanges.rates(solute.c), ranges[i]
             solute.book(leaving, float(self._data[i].rates.sum()), self._made(i, rates))
@@ -127,9 +125,9 @@ class _Search:
 
     def _step(self, theta: float) -> tuple[Floats, list[Floats], AtPoints]:
         """Each solute's change relative to its size; that of its subcells' means; the rates."""
-        starts, positive = [solute.c for solute in self._solutes], self._positive()
-        self._newton.linearize(theta, self._reactions.at_points(starts), 0.0, positive)
-        equations = Equations(theta, starts, [data.load for data in self._data], 0.0, positive)
+        starts, laws = [solute.c for solute in self._solutes], self._laws()
+        self._newton.linearize(theta, laws.first, 0.0, laws)
+        equations = Equations(theta, starts, [data.load for data in self._data], 0.0, laws)
         new, rates = self._newton.solve(equations, starts, self._sizes, 1e-9)
         changes, moved = np.zeros(len(new)), []
         for i, (solute, c) in enumerate(zip(self._solutes, new, strict=True)):
@@ -150,17 +148,20 @@ class _Search:
             ranges.append(wider)
         return ranges
 
-    def _positive(self) -> Positive:
-        """Those whose data are, and whose reactions cannot take them below zero."""
+    def _bounded(self) -> tuple[list[Range], AtPoints]:
+        """The ranges, opened as far as the present state needs; and that state."""
         c = [solute.c for solute in self._solutes]
-        course = Course([self._reactions.at_points(c)], [0.0])
-        ranges = self._mixture.bounds(self._ranges(), [(each,) for each in c], course).ranges
-        return {i: self._sizes[i] for i in positive_ones(ranges)}
+        state = self._reactions.at_points(c)
+        reached, course = [(each,) for each in c], Course([state], [0.0])
+        return self._mixture.bounds(self._ranges(), reached, course).ranges, state
+
+    def _laws(self) -> ContinuedLaws:
+        return ContinuedLaws(self._reactions, *self._bounded(), 0.0, self._sizes.tolist())
 
     def _pace(self) -> _Pace:
         reactions, rates, gross = self._reactions, [], []
-        state = reactions.at_points([solute.c for solute in self._solutes])
-        jacobian = reactions.jacobian(state, 0.0, self._positive())
+        laws = self._laws()
+        jacobian = laws.jacobian(laws.first, 0.0)
         speeds = reactions.speeds(jacobian)
         for i, (solute, turnover) in enumerate(zip(self._solutes, self._turnovers, strict=True)):
             turnover = turnover.copy()

@@ -44,8 +44,3 @@ class Range:
         low = min(least, *ends) - math.sumprod(durations, falls)
         high = max(*highs, *ends) + math.sumprod(durations, rises)
         return Range(low, high, min(least, self.least_given))
-
-
-def positive_ones(ranges: list[Range]) -> dict[int, float]:
-    """The size of each solute that has not been below zero, but for rounding."""
-    return {i: each.size for i, each in enumerate(ranges) if each.low >= -1e-13 * each.size}

@@ -154,7 +154,8 @@ class Limiter:
         for reach, room in ((means - low, means - bounds[0]), (high - means, bounds[1] - means)):
             room = np.maximum(room, 0)
             np.divide(room, reach, out=factor, where=factor * reach > room)
-        self._rescale(c, factor, (1 - factor) * means)
+        bounded = np.clip(means, *bounds) if self._balanced else means  # without the slack
+        self._rescale(c, factor, bounded - factor * means)
         return c
 
     def plausible(self, leaving: Floats, duration: float, bounds: Bounds) -> Floats:

@@ -116,7 +116,7 @@ class ReactingBounds:
         """For each subcell, what the others get for each unit more of solute i.
 
         That is how the rates change as one solute leaves its bound: solute i, or, in odd sweeps
-        and where its own rate does not answer, one that it names. Last comes the whole step's change.
+        and where its own rate does not answer, one that it names. Last comes the step's change.
         """
         reactions, time, needs = self._reactions, self._course.times[1], self._reactions.needs
         shares = {k: np.zeros(len(more)) for k in needs}

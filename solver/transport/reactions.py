@@ -2,11 +2,6 @@
 
 All solutes' rates are taken at the same points, with the same weights, so whatever sum of them
 vanishes is conserved.
-
-A polynomial may dip below zero where the solute cannot, and there a rate law means nothing: it may
-have a pole, or multiply two negatives. A law that is linear in the solute is used as it is. One
-that multiplies it with other solutes sees zero. Any other is continued as an odd function about
-zero, which keeps its slope. Each way, an uptake never falls as c rises.
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -29,11 +24,6 @@ from brinkflow.solver.transport.supply import Varying
 AtPoints = dict[int, Floats]
 #: ∂r_i/∂c_j at the points, by (i, j).
 Jacobian = dict[tuple[int, int], Floats]
-#: The size of each solute that cannot be negative.
-Positive = Mapping[int, float]
-
-#: Slopes are taken this share of a solute's size away from zero, where a root has none.
-_NEAR_ZERO = 1e-14
 
 
 @dataclass(frozen=True)
@@ -66,6 +56,8 @@ class Reactions:
         needs: For each solute that has one, those that it names.
         reaches: Whether solute i needs solute j, itself or through others; (solutes, solutes).
         groups: The solutes that need each other. A group comes after those that it needs.
+        nonlinear: The solutes whose slope, in some law, depends on a concentration.
+        curved: Those whose slope depends on their own.
         with_time: Whether some law depends on time.
         is_constant: Whether the Jacobian is the same for all concentrations and times.
         weights: With a rate at the points, they give the solute made in a unit of time.
@@ -101,9 +93,8 @@ class Reactions:
         self.groups = _groups(self.reaches)
         self.named = sorted(set().union(*self.needs.values()))
         slopes = [(j, slope) for zone in self._zones for (_, j), slope in zone.slopes.items()]
-        self._mixed = {j for j, slope in slopes if solutes_in(slope) - {j}}
-        self._curved = {j for j, slope in slopes if solutes_in(slope)} - self._mixed
-        self._bent = {j for j, slope in slopes if j in solutes_in(slope)}
+        self.nonlinear = sorted({j for j, slope in slopes if solutes_in(slope)})
+        self.curved = {j for j, slope in slopes if j in solutes_in(slope)}
         self.with_time = any("t" in law.symbols for z in self._zones for law in z.laws.values())
         self.is_constant = not any(solutes_in(s) or "t" in s.symbols for _, s in slopes)
 
@@ -167,37 +158,15 @@ class Reactions:
         each = [{i: z.laws[i].components[0] for i in of if i in z.laws} for z in self._zones]
         return self._evaluate(each, state, time)
 
-    def rates(self, state: AtPoints, time: float, positive: Positive) -> AtPoints:
-        """Those of the reacting solutes, continued below zero."""
-        clipped = state | {j: np.maximum(state[j], 0) for j in self.guarded(positive)}
-        rates = self.laws(clipped, time, self.reacting)
-        odd = self._curved.intersection(positive)
-        if mirrored := {j: abs(state[j]) for j in odd if state[j].min(initial=0) < 0}:
-            beyond = self.laws(clipped | mirrored, time, self.reacting)
-            with np.errstate(all="ignore"):
-                return {i: 2 * rates[i] - beyond[i] for i in rates}
-        return rates
-
-    def jacobian(self, state: AtPoints, time: float, positive: Positive) -> Jacobian:
-        """That of `rates`. A slope that is not finite counts as none."""
-        inside = {
-            j: np.maximum(state[j] if j in self._mixed else abs(state[j]), _NEAR_ZERO * positive[j])
-            for j in self.guarded(positive)
-        }
-        slopes = self._evaluate([zone.slopes for zone in self._zones], state | inside, time)
-        for (_, j), slope in slopes.items():
+    def slopes(
+        self, state: Mapping[int, Floats | float], time: float, by: int | None = None
+    ) -> Jacobian:
+        """The derivatives of `laws`, by one solute or by all. One that is not finite is zero."""
+        each = [{k: s for k, s in z.slopes.items() if by in (None, k[1])} for z in self._zones]
+        slopes = self._evaluate(each, state, time)
+        for slope in slopes.values():
             slope[~np.isfinite(slope)] = 0
-            if j in inside and j in self._mixed:
-                slope[state[j] < 0] = 0
         return slopes
-
-    def saturating(self, positive: Positive) -> list[int]:
-        """The solutes in which some law is not linear, and which cannot be negative."""
-        return sorted(self._bent.intersection(positive))
-
-    def guarded(self, positive: Positive) -> list[int]:
-        """The solutes for which the laws are changed below zero."""
-        return sorted((self._mixed | self._curved).intersection(positive))
 
     def speeds(self, jacobian: Jacobian) -> AtPoints:
         """For each reacting solute, a rate that is about that of its fastest reaction."""

@@ -1,0 +1,89 @@
+"""The reactions' laws, continued below zero.
+
+A polynomial may dip below zero where the solute cannot, and there a law means nothing: it may have
+a pole, or multiply two negatives. A law that is linear in the solute is used as it is. Any other
+sees zero. But a stiff uptake that just ends at zero would let the stages overshoot, by more in each
+step. So below zero an uptake runs backward, as an odd function of its solute, with the others as
+they were when the step began. Thus no uptake falls as a concentration rises.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Flags
+from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
+
+#: Slopes are taken this share of a solute's size away from zero, where a root has none.
+_NEAR_ZERO = 1e-14
+
+
+class ContinuedLaws:
+    """For one step. Per rank.
+
+    Attributes:
+        first: The state at the start.
+        sizes: That of each solute for which the laws are continued.
+    """
+
+    def __init__(
+        self,
+        reactions: Reactions,
+        ranges: Sequence[Range],
+        first: AtPoints,
+        time: float,
+        sizes: Sequence[float] | None = None,
+    ) -> None:
+        """`sizes` has one for each solute; by default that of its range."""
+        self._reactions, self.first, self._time = reactions, first, time
+        self.sizes = {
+            j: ranges[j].size if sizes is None else sizes[j]
+            for j in reactions.nonlinear
+            if ranges[j].low >= -1e-13 * ranges[j].size
+        }
+        self._start = self._clipped(first)
+        self._at_zero: dict[int, tuple[Flags, AtPoints]] = {}
+
+    def rates(self, state: AtPoints, time: float) -> AtPoints:
+        """Those of the reacting solutes."""
+        laws = self._reactions.laws
+        rates = laws(self._clipped(state), time, self._reactions.reacting)
+        for j in self.sizes:
+            if (backward := self._backward(j, state)) is not None:
+                at_zero = self._at_zero[j][1]
+                mirrored = laws(self._start | {j: abs(state[j])}, self._time, [*at_zero])
+                with np.errstate(all="ignore"):
+                    for i, rate in mirrored.items():
+                        rates[i] += np.where(backward, at_zero[i] - rate, 0)
+        return rates
+
+    def jacobian(self, state: AtPoints, time: float) -> Jacobian:
+        """That of `rates`."""
+        slopes = self._reactions.slopes
+        inside = {j: np.maximum(state[j], _NEAR_ZERO * size) for j, size in self.sizes.items()}
+        jacobian = slopes(state | inside, time)
+        for (_, j), slope in jacobian.items():
+            if j in inside:
+                slope[state[j] < 0] = 0
+        for j, size in self.sizes.items():
+            if (backward := self._backward(j, state)) is not None:
+                mirrored = self._start | {j: np.maximum(-state[j], _NEAR_ZERO * size)}
+                for key, slope in slopes(mirrored, self._time, j).items():
+                    np.copyto(jacobian[key], slope, where=backward)
+        return jacobian
+
+    def _clipped(self, state: AtPoints) -> AtPoints:
+        return state | {j: np.maximum(state[j], 0) for j in self.sizes}
+
+    def _backward(self, j: int, state: AtPoints) -> Flags | None:
+        """Where the uptake of solute j runs backward, if anywhere."""
+        reactions, below = self._reactions, state[j] < 0
+        if j not in reactions.needs.get(j, ()) or not below.any():
+            return None
+        if j not in self._at_zero:
+            near = self._start | {j: float(_NEAR_ZERO * self.sizes[j])}
+            is_taken = reactions.slopes(near, self._time, j).get((j, j), np.zeros(1)) < 0
+            changed = [i for i, needs in reactions.needs.items() if j in needs]
+            self._at_zero[j] = is_taken, reactions.laws(self._start | {j: 0.0}, self._time, changed)
+        return below & self._at_zero[j][0]
