@@ -67,19 +67,19 @@ class StepControl:
         estimates. Up to 1, it may be taken. `origin` is the size of c's precursors."""
         space, change = self._space, self._space.norm(c - attempt.start)
         norm, spread = space.norm(c), self._spread_of(c)
+        error = max(map(space.norm, estimates))
+        check_finite(error + norm, step.end)
         quick = 1 + self._pace / 4
         falling, rising = spread * quick < self._spread, spread > quick * self._spread
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
         if self._reacts:
             trace = max(trace, _OF_REACH * min(norm, self.largest_norm - self._least_norm))
-        if self._reacts and norm > quick * space.norm(attempt.start):
+        if self._reacts and max(norm, error) > quick * space.norm(attempt.start):
             self._reach = max(self._reach, change)
             trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
         allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
 
-        error = max(map(space.norm, estimates))
-        check_finite(error + norm, step.end)
         # The scheme undoes what the limiter did last, and the estimate takes that for an error, of
         # up to the same size. No shorter step would cure it. What is left allows only a doubling.
         error = max(error - self._kick, min(error, allowed / 100))

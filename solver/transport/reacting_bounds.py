@@ -8,7 +8,7 @@ A solute that ends a step past a bound may hold back some of its reaction, as it
 The others then get their shares of that change. Those follow from a difference of two sets of
 rates, so they conserve whatever the reactions do, however these are spelled. Sweeps pass a deficit
 down a chain and up it in turn, until some solute can bear it. Failing that, all the reactions of a
-subcell are scaled down alike.
+subcell are scaled down alike, and by ever more than seems needed, to break any cycle.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,13 +18,13 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import Comm, largest, reduce
 from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.limiter import Account, Limiter
 from brinkflow.solver.transport.reactions import AtPoints, Reactions
 
-_SWEEPS_ALONG_CHAINS, _MOST_SWEEPS = 12, 100
+_SWEEPS_ALONG_CHAINS, _MOST_SWEEPS = 8, 100
 #: A solute may stand in for another if it need move no more than this many times as far as it has.
 _LEVER = 30
 
@@ -81,8 +81,8 @@ class ReactingBounds:
                         i in self._reactions.needs and largest(self._comm, more)
                     ):
                         continue
-                    for k, share in self._shares(i, sign, accounts, more, sweep).items():
-                        if largest(self._comm, made := share * more):
+                    for k, made in self._credits(i, sign, accounts, more, sweep).items():
+                        if largest(self._comm, made):
                             limiters[k].credit(accounts[k], made)
                             waiting.add(k)
                             credited.add(k)
@@ -110,24 +110,17 @@ class ReactingBounds:
             most.append(rate.max(initial=-np.inf) if sign > 0 else -rate.min(initial=np.inf))
         return float(reduce(self._comm, np.nan_to_num(np.max(most), nan=np.inf), MPI.MAX))
 
-    def _shares(
+    def _credits(
         self, i: int, sign: int, accounts: Sequence[Account], more: Floats, sweep: int
     ) -> AtPoints:
-        """For each subcell, what the others get for each unit more of solute i.
+        """What else each subcell's reactions make, if they make that much more of solute i.
 
-        That is how the rates change as one solute leaves its bound: solute i, or, in odd sweeps
-        and where its own rate does not answer, one that it names. Last comes the step's change.
+        The shares are as the rates change when one solute leaves its bound: solute i, or, in odd
+        sweeps and where its own rate does not answer, one that it names.
         """
         reactions, time, needs = self._reactions, self._course.times[1], self._reactions.needs
-        shares = {k: np.zeros(len(more)) for k in needs}
-        open_cells, inside = more != 0, {j: self._inside(j, 1) for j in reactions.named}
-
-        def take(change: AtPoints, answers: Flags) -> None:
-            chosen = open_cells & answers
-            for k, amount in change.items():
-                shares[k][chosen] = amount[chosen] / change[i][chosen]
-            open_cells[chosen] = False
-
+        credits = {k: np.zeros(len(more)) for k in needs}
+        left, inside = more != 0, {j: self._inside(j, 1) for j in reactions.named}
         levers = sorted(needs[i], key=lambda j: (j == i) == sweep % 2)
         for j in levers if sweep < _SWEEPS_ALONG_CHAINS else ():
             side, of = sign if j == i else 1, [k for k in needs if j in needs[k]]
@@ -136,12 +129,19 @@ class ReactingBounds:
             change = {k: reactions.totals(within[k] - at_bound[k]) for k in of}
             needed = abs(more) / (_LEVER * accounts[i].step)
             answer = -side * change[i] if j == i else abs(change[i]) - needed
-            take(change, answer > 1e-6 * abs(reactions.totals(at_bound[i])))
-            if not reduce(self._comm, open_cells.any()):
-                break
-        whole = {k: accounts[k].reacted + more * (k == i) for k in needs}
-        take(whole, whole[i] != 0)
-        return {k: share for k, share in shares.items() if k != i}
+            chosen = left & (answer > 1e-6 * abs(reactions.totals(at_bound[i])))
+            for k in change.keys() - {i}:
+                credits[k][chosen] = change[k][chosen] / change[i][chosen] * more[chosen]
+            left &= ~chosen
+            if not reduce(self._comm, left.any()):
+                return credits
+        haste = 4.0 ** max(0, sweep - _SWEEPS_ALONG_CHAINS)
+        part = more[left] / (accounts[i].reacted + more)[left]
+        undone = np.minimum(haste * part, 1)
+        for k, credit in credits.items():
+            whole = accounts[k].reacted[left] + more[left] * (k == i)
+            credit[left] = (undone - part * (k == i)) * whole
+        return credits
 
     def _inside(self, j: int, sign: int) -> Floats:
         """Values as far inside a bound as the solute has been from it, but not at it."""

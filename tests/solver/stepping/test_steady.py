@@ -110,7 +110,8 @@ probes.p = [30, 4]
         ("a={solute_source=1e-9, decay=1e-11}", [100]),
         ("a={initial=1e-6, solute_source='1e-5 * a * (3 - a)'}", [3]),
         (
-            "a={initial='x < 25', solute_source='1e-3 * (b - 4 * a)'}, b={mobile=false, solute_source='1e-3 * (4 * a - b)'}",
+            "a={initial='x < 25', solute_source='1e-3 * (b - 4 * a)'}, "
+            "b={mobile=false, solute_source='1e-3 * (4 * a - b)'}",
             [0.05, 0.2],
         ),
         ("a={initial=1, solute_source='-1e-4 * a'}, b.solute_source='2e-4 * a'", [0, 2]),
@@ -152,7 +153,7 @@ def test_no_steady_state_is_an_error(solve, sets):
 
 @pytest.mark.parametrize("rejection", [0.5, 0.99])
 def test_a_membrane_polarises(solve, rejection):
-    """The film model: c = c_p + (1 - c_p) exp(x u / D), with c_p = (1 - rejection) c at the wall."""
+    """Film model: c = c_p + (1 - c_p) exp(x u / D), with c_p = (1 - rejection) c at the wall."""
     case = f"""
     mesh = {{ rectangle = [[0, 0], [1e-4, 1e-4]], cells = [40, 1] }}
     region.film = {{ where = 1, model = "darcy", conductivity = 1e-9, diffusion = 1.5e-9 }}
