@@ -83,9 +83,10 @@ class Scheme:
         self._slow = _SLOW_IF_FIXED if schedule.step else _SLOW_IF_CHOSEN * (tableau is SDIRK4)
         if self._reactions.with_time:  # what the time does to a rate is harder to predict
             self._slow = min(self._slow, _SLOW_IF_CHOSEN / 5)
+        self._is_estimated = not schedule.step and tableau is SDIRK4
         self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
-        self._first_boundary, owned = space.first_boundary, space.faces.owned * space.modes
-        self._histories = [[Extrapolation(owned) for _ in tableau.weights] for _ in self._solutes]
+        self._first_boundary = space.first_boundary
+        self._histories = [[Extrapolation() for _ in tableau.weights] for _ in self._solutes]
         self._expected = (math.nan, math.nan)
         self._constant: tuple[float, float] | None = None
 
@@ -163,9 +164,17 @@ class Scheme:
         data = [self._data_of_stages(each) for each in supplied]
         changes = [np.empty((count * (tableau is not EULER), len(c))) for c in starts]
         new, sizes = list(starts), np.array([each.size for each in ranges])
-        made = {i: np.zeros(reactions.weights.shape) for i in reactions.reacting}
+        made = np.zeros((len(starts), len(reactions.subcells)))
         # The true rates at the start and after each stage, where they are predicted.
-        true = {i: np.empty((count + 1, reactions.weights.size)) for i in made if not implicit}
+        true = {
+            i: np.empty((count + 1, reactions.weights.size))
+            for i in reactions.reacting
+            if not implicit
+        }
+
+        def mixed(weights: Floats, i: int) -> Floats:
+            return (weights @ true[i][: len(weights)]).reshape(reactions.weights.shape)
+
         if implicit:
             self._newton.linearize(theta, first, course.times[1], laws)
         for n in range(count):
@@ -177,25 +186,29 @@ class Scheme:
             if implicit:
                 equations = Equations(theta, froms, loads, course.times[n + 1], laws)
                 new, used = self._newton.solve(equations, new, sizes, self._tolerance)
+                for i, rate in used.items():
+                    made[i] += tableau.weights[n] * reactions.totals(rate)
             else:
                 self._note_rates(true, course, n, laws)
-                used = {
-                    i: (tableau.prediction[n, : n + 1] @ r[: n + 1]).reshape(made[i].shape)
-                    for i, r in true.items()
-                }
                 for i, solute in enumerate(self._solutes):
-                    load = reactions.load(used[i], loads[i]) if i in used else loads[i]
+                    load = loads[i]
+                    if i in true:
+                        load = reactions.load(mixed(tableau.prediction[n, : n + 1], i), load)
                     stage, history = solute.carrier.stages[theta], self._histories[i][n]
                     new[i] = stage.solve(froms[i], load, new[i], self._accuracy, history)
             for i, c in enumerate(new):
                 c[self._first_boundary :] = data[i][n][1]
                 if tableau is not EULER:
                     np.subtract(c, starts[i], out=changes[i][n])
-            for i, rate in used.items():
-                made[i] += tableau.weights[n] * rate
+            if reactions.is_constant:
+                del course.states[1:]
             course.states.append(reactions.at_points(new))
-        self._note_rates(true, course, count, laws)
-        missed = {i: (tableau.misprediction @ r).reshape(made[i].shape) for i, r in true.items()}
+        for i in true:
+            made[i] = reactions.totals(mixed(tableau.weights @ tableau.prediction, i))
+        missed = {}
+        if self._is_estimated:
+            self._note_rates(true, course, count, laws)
+            missed = {i: mixed(tableau.misprediction, i) for i in true}
         attempts = [
             Attempt(
                 start,
@@ -203,7 +216,7 @@ class Scheme:
                 new[i] if tableau is EULER else start + tableau.weights @ changes[i],
                 changes[i],
                 supplied[i],
-                reactions.totals(made[i]) if i in made else np.zeros(len(reactions.subcells)),
+                made[i],
                 ranges[i],
             )
             for i, start in enumerate(starts)
@@ -212,7 +225,7 @@ class Scheme:
 
     def _note_rates(self, true: AtPoints, course: Course, n: int, laws: ContinuedLaws) -> None:
         if true:
-            rates = laws.rates(course.states[n], course.times[n])
+            rates = laws.rates(course.states[-1], course.times[n])
             self._newton.check_finite(rates)
             for i, rate in rates.items():
                 true[i][n] = rate.ravel()

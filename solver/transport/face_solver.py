@@ -45,11 +45,11 @@ class Extrapolation:
     Each comes with its product with the matrix, so that the guess's residual needs none.
     """
 
-    def __init__(self, size: int) -> None:
-        self._history, self._count = np.zeros((_HISTORY, 2, size)), 0
+    def __init__(self) -> None:
+        self.restart()
 
     def restart(self) -> None:
-        self._count = 0
+        self._history, self._count = np.empty(0), 0
 
     def guess(self) -> Floats | None:
         """The guess and its product, if two solutions are known; shape (2, size)."""
@@ -62,6 +62,8 @@ class Extrapolation:
         return (weights @ self._history.reshape(_HISTORY, -1)).reshape(self._history.shape[1:])
 
     def record(self, solution: Floats, product: Floats) -> None:
+        if not self._count:
+            self._history = np.zeros((_HISTORY, 2, len(solution)))
         slot = self._history[self._count % _HISTORY]
         slot[0], slot[1] = solution, product
         self._count += 1

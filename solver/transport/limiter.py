@@ -132,10 +132,10 @@ class Limiter:
         least, most = reduce(self._faces.comm, local, MPI.MAX).tolist()
         return -least, most
 
-    def credit(self, account: Account, made: Floats) -> None:
-        """Let each subcell's reaction have made this much more."""
-        account.reacted -= made
-        account.masses += self._gathered(self._reacting, made)
+    def credit(self, account: Account, rows: Ints, made: Floats) -> None:
+        """Let the reactions of some of the reacting subcells have made this much more."""
+        account.reacted[rows] -= made
+        account.masses += self._gathered(self._reacting[rows], made)
 
     def close(self, account: Account, c: Floats) -> None:
         """Give c the account's means, in place."""

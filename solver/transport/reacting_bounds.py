@@ -11,14 +11,14 @@ down a chain and up it in turn, until some solute can bear it. Failing that, all
 subcell are scaled down alike, and by ever more than seems needed, to break any cycle.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.meshes.parallel import Comm, largest, reduce
 from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.limiter import Account, Limiter
@@ -31,7 +31,8 @@ _LEVER = 30
 
 @dataclass(frozen=True)
 class Course:
-    """The states through which a step has passed, and their times."""
+    """The states through which a step has passed, and their times. Linear laws need no states
+    but the first and the last."""
 
     states: list[AtPoints]
     times: list[float]
@@ -81,9 +82,12 @@ class ReactingBounds:
                         i in self._reactions.needs and largest(self._comm, more)
                     ):
                         continue
-                    for k, made in self._credits(i, sign, accounts, more, sweep).items():
+                    rows = np.flatnonzero(more)
+                    for k, made in self._credits(
+                        i, sign, accounts, rows, more[rows], sweep
+                    ).items():
                         if largest(self._comm, made):
-                            limiters[k].credit(accounts[k], made)
+                            limiters[k].credit(accounts[k], rows, made)
                             waiting.add(k)
                             credited.add(k)
             if not waiting:
@@ -95,36 +99,42 @@ class ReactingBounds:
         before = self.ranges[i]
         for sign, bound, reached in zip((-1, 1), before.bounds, span, strict=True):
             if sign * (reached - bound) > 2e-12 * before.size:
-                push = partial(self._push, i, sign)
+                push = functools.partial(self._push, i, sign)
                 self.ranges[i] = self.ranges[i].reaching(_holding(push, bound, reached, fully))
         moved = np.subtract(self.ranges[i].bounds, before.bounds)
         return bool(abs(moved).max() > 1e-13 * self.ranges[i].size)
 
     def _push(self, i: int, sign: int, value: float) -> float:
         """The most that a solute's rate points that way, with the solute at this value."""
-        most = [-np.inf]
-        for state, time in zip(self._course.states, self._course.times, strict=True):
-            others = self._reactions.needs[i] - {i}
-            within = {j: state[j].clip(*self.ranges[j].bounds) for j in others}
-            rate = self._reactions.laws(within | {i: value}, time, [i])[i]
-            most.append(rate.max(initial=-np.inf) if sign > 0 else -rate.min(initial=np.inf))
+        reactions, times, most = self._reactions, self._course.times, [-np.inf]
+        if i in reactions.linear:
+            box = {j: self.ranges[j].bounds for j in reactions.needs[i]} | {i: (value, value)}
+            times = times if reactions.with_time else times[:1]
+            most += [reactions.utmost(i, sign, box, t) for t in times]
+        else:
+            for state, time in zip(self._course.states, times, strict=True):
+                within = {j: state[j].clip(*self.ranges[j].bounds) for j in reactions.needs[i]}
+                rate = reactions.laws(within | {i: value}, time, [i])[i]
+                most.append(rate.max(initial=-np.inf) if sign > 0 else -rate.min(initial=np.inf))
         return float(reduce(self._comm, np.nan_to_num(np.max(most), nan=np.inf), MPI.MAX))
 
     def _credits(
-        self, i: int, sign: int, accounts: Sequence[Account], more: Floats, sweep: int
+        self, i: int, sign: int, accounts: Sequence[Account], rows: Ints, more: Floats, sweep: int
     ) -> AtPoints:
-        """What else each subcell's reactions make, if they make that much more of solute i.
+        """What else some subcells' reactions make, if they make that much more of solute i.
 
         The shares are as the rates change when one solute leaves its bound: solute i, or, in odd
         sweeps and where its own rate does not answer, one that it names.
         """
-        reactions, time, needs = self._reactions, self._course.times[1], self._reactions.needs
-        credits = {k: np.zeros(len(more)) for k in needs}
-        left, inside = more != 0, {j: self._inside(j, 1) for j in reactions.named}
+        reactions, time = self._reactions.within(rows), self._course.times[1]
+        needs, left = reactions.needs, np.ones(len(rows), bool)
+        credits = {k: np.zeros(len(rows)) for k in needs}
         levers = sorted(needs[i], key=lambda j: (j == i) == sweep % 2)
         for j in levers if sweep < _SWEEPS_ALONG_CHAINS else ():
             side, of = sign if j == i else 1, [k for k in needs if j in needs[k]]
-            ends = self.ranges[j].bounds[side < 0], self._inside(j, side)
+            ends = self.ranges[j].bounds[side < 0], self._inside(j, side, rows)
+            others = set().union(*(needs[k] for k in of)) - {j}
+            inside = {k: self._inside(k, 1, rows) for k in others}
             at_bound, within = (reactions.laws(inside | {j: c}, time, of) for c in ends)
             change = {k: reactions.totals(within[k] - at_bound[k]) for k in of}
             needed = abs(more) / (_LEVER * accounts[i].step)
@@ -136,17 +146,19 @@ class ReactingBounds:
             if not reduce(self._comm, left.any()):
                 return credits
         haste = 4.0 ** max(0, sweep - _SWEEPS_ALONG_CHAINS)
-        part = more[left] / (accounts[i].reacted + more)[left]
+        rows, more = rows[left], more[left]
+        part = more / (accounts[i].reacted[rows] + more)
         undone = np.minimum(haste * part, 1)
         for k, credit in credits.items():
-            whole = accounts[k].reacted[left] + more[left] * (k == i)
+            whole = accounts[k].reacted[rows] + more * (k == i)
             credit[left] = (undone - part * (k == i)) * whole
         return credits
 
-    def _inside(self, j: int, sign: int) -> Floats:
+    def _inside(self, j: int, sign: int, rows: Ints) -> Floats:
         """Values as far inside a bound as the solute has been from it, but not at it."""
         bound = self.ranges[j].bounds[sign < 0]
-        depth = np.max([abs(state[j] - bound) for state in self._course.states], axis=0)
+        depths = (abs(state[j].take(rows, axis=0) - bound) for state in self._course.states)
+        depth = functools.reduce(np.maximum, depths)
         size = self.ranges[j].size or max(each.size for each in self.ranges)
         return bound + sign * np.maximum(depth, 1e-6 * size)
 

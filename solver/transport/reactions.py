@@ -4,8 +4,9 @@ All solutes' rates are taken at the same points, with the same weights, so whate
 vanishes is conserved.
 """
 
+import copy
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from brinkflow.casefile.quantity import Quantity
 from brinkflow.meshes.parallel import collective, largest
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.sampling import Sampler, Symbols
+from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.space import SoluteSpace
 from brinkflow.solver.transport.supply import Varying
 
@@ -56,6 +58,7 @@ class Reactions:
         needs: For each solute that has one, those that it names.
         reaches: Whether solute i needs solute j, itself or through others; (solutes, solutes).
         groups: The solutes that need each other. A group comes after those that it needs.
+        linear: The solutes whose own laws are linear.
         nonlinear: The solutes whose slope, in some law, depends on a concentration.
         curved: Those whose slope depends on their own.
         with_time: Whether some law depends on time.
@@ -93,6 +96,8 @@ class Reactions:
         self.groups = _groups(self.reaches)
         self.named = sorted(set().union(*self.needs.values()))
         slopes = [(j, slope) for zone in self._zones for (_, j), slope in zone.slopes.items()]
+        bent = {i for zone in self._zones for (i, _), s in zone.slopes.items() if solutes_in(s)}
+        self.linear = set(self.reacting) - bent
         self.nonlinear = sorted({j for j, slope in slopes if solutes_in(slope)})
         self.curved = {j for j, slope in slopes if j in solutes_in(slope)}
         self.with_time = any("t" in law.symbols for z in self._zones for law in z.laws.values())
@@ -103,7 +108,8 @@ class Reactions:
     ) -> _Zone:
         symbols: Symbols = {}
         for law in laws.values():
-            symbols |= sampler.symbols(law, self.subcells[rows], points)
+            known = sampler.symbols(law, self.subcells[rows], points)
+            symbols |= {name: known[name] for name in law.symbols & known.keys()}
         slopes = {
             (i, j): slope
             for i, law in laws.items()
@@ -126,6 +132,16 @@ class Reactions:
                 if "t" in law.symbols:
                     points = {k: np.broadcast_to(v, shape).ravel() for k, v in symbols.items()}
                     yield Varying(law, [points], is_rate=True, is_fitted=False)
+
+    def within(self, rows: Ints) -> "Reactions":
+        """A copy whose `laws` and `totals` know only these of `subcells`, in rising order."""
+        part, zones = copy.copy(self), []
+        for zone in self._zones:
+            own = slice(*np.searchsorted(rows, [zone.rows.start, zone.rows.stop]))
+            symbols = {k: v[rows[own] - zone.rows.start] for k, v in zone.symbols.items()}
+            zones.append(replace(zone, rows=own, symbols=symbols))
+        part._zones, part.weights = zones, self.weights.take(rows, axis=0)
+        return part
 
     def at_points(self, concentrations: Sequence[Floats] | Mapping[int, Floats]) -> AtPoints:
         """The named solutes."""
@@ -157,6 +173,18 @@ class Reactions:
         """Some solutes' rates, just as the case writes them."""
         each = [{i: z.laws[i].components[0] for i in of if i in z.laws} for z in self._zones]
         return self._evaluate(each, state, time)
+
+    def utmost(self, i: int, sign: int, box: Mapping[int, Bounds], time: float) -> float:
+        """The most that a linear law points one way, while each solute is within its bounds."""
+        most = [-np.inf]
+        for zone in (zone for zone in self._zones if i in zone.laws):
+            symbols = zone.symbols | {"t": time}
+            for j, (low, high) in box.items():
+                [slope] = evaluate([zone.slopes.get((i, j), ZERO)], symbols)
+                symbols[Concentration(j)] = np.where(sign * slope > 0, high, low)
+            [rate] = evaluate(zone.laws[i].components, symbols)
+            most.append((sign * rate).max(initial=-np.inf))
+        return float(np.max(most))
 
     def slopes(
         self, state: Mapping[int, Floats | float], time: float, by: int | None = None
@@ -199,7 +227,10 @@ class Reactions:
         time: float,
     ) -> dict[Key, Floats]:
         """Expressions, given for each zone, at all points; zero where a zone has none."""
-        found = {key: np.zeros(self.weights.shape) for expressions in each for key in expressions}
+        found = {
+            key: (np.empty if all(key in other for other in each) else np.zeros)(self.weights.shape)
+            for key in dict.fromkeys(key for expressions in each for key in expressions)
+        }
         for zone, expressions in zip(self._zones, each, strict=True):
             symbols = zone.symbols | {"t": time}
             for j, values in state.items():
