@@ -31,7 +31,8 @@ def main(rounds=3):
     for name, sets in (
         ("64 x 64", ()),
         ("128 x 128", ("mesh.parameters.n=128",)),
-        ("64 x 64, 1,200 fixed steps", ("time.step=0.005",)),
+        ("64 x 64, step 0.05", ("time.step=0.05",)),
+        ("64 x 64, step 0.005", ("time.step=0.005",)),
     ):
         pairs = [[brinkflow(LAKE, *sets, *each) for each in (ONE, CHAIN)] for _ in range(rounds)]
 

@@ -123,10 +123,12 @@ class Recorder:
         """A steady state has no `transient`, and gets no checkpoint."""
         durable = self._mesh.comm.bcast(time.monotonic() > self._durable_at + _DURABLE_AFTER)
         group = _next_group(self._frames[-1].solute) if self._frames else "/solute/0"
-        written = self._solution.write_fields(group, solute_fields(mixture), durable)
+        names = [c for c, _ in field_names(self._problem)]
+        limits = {c: solute.limits for c, solute in zip(names, mixture.solutes, strict=True)}
+        written = self._solution.write_fields(group, solute_fields(mixture), durable, limits)
         local = [
             (-written[c].min(initial=low), written[c].max(initial=high))
-            for (c, _), (low, high) in zip(field_names(self._problem), self.extremes, strict=True)
+            for c, (low, high) in zip(names, self.extremes, strict=True)
         ]
         self.extremes = reduce(self._mesh.comm, local, MPI.MAX) * [-1, 1] + 0.0
         self._frames.append(xdmf.Frame(mixture.time, self._flow, group, self._head))

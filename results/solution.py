@@ -13,6 +13,7 @@ from brinkflow.results.folder import Folder
 from brinkflow.results.parts import FORMAT, part_name
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.xdmf import EDGES
+from brinkflow.solver.transport.bounds import Bounds
 
 MESH = "/mesh"
 
@@ -66,9 +67,14 @@ class Solution:
         self._write(MESH, arrays, durable=False)
 
     def write_fields(
-        self, group: str, fields: Mapping[str, Floats], durable: bool = False
+        self,
+        group: str,
+        fields: Mapping[str, Floats],
+        durable: bool = False,
+        limits: Mapping[str, Bounds] | None = None,
     ) -> dict[str, Floats]:
-        """Write fields of shape (subcells, 1 or dim, terms). Returns this slab's node values."""
+        """Write fields of shape (subcells, 1 or dim, terms), some within limits. Returns this
+        slab's node values."""
         arrays = {}
         for name, field in fields.items():
             rows = self._slabs.sort(field)
@@ -76,7 +82,7 @@ class Solution:
                 *rows.shape[:2], len(self._basis)
             )
             if field.shape[1] == 1:
-                arrays[name] = values[:, 0]
+                arrays[name] = values[:, 0].clip(*(limits or {}).get(name, (-np.inf, np.inf)))
             else:
                 arrays[name] = np.zeros((len(values), len(self._basis), 3))
                 for axis in range(field.shape[1]):

@@ -1,5 +1,7 @@
 """All of a case's solutes, and the reactions among them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
@@ -56,7 +58,7 @@ class Mixture:
         return self.mesh.somewhere_in(~(abs(values) < 0.999 * largest(self.mesh.comm, values)))
 
     def bounds(
-        self, ranges: list[Range], reached: list[tuple[Floats, ...]], course: Course
+        self, ranges: list[Range], reached: Sequence[tuple[Floats, ...]], course: Course
     ) -> ReactingBounds:
         """The ranges, opened as far as rejection and the reactions need for these results."""
         spans = {

@@ -167,7 +167,7 @@ class Newton:
             if is_still:  # what is left is rounding's doing, unless it is large
                 defects[[i for i, needs in reactions.needs.items() if i not in needs]] = 0
                 defects[defects < 1e-5] = 0
-            if (defect := defects.max()) <= tolerance:
+            if (defect := float(defects.max())) <= tolerance:
                 # A solve's error grows with the stiffness, so the last change must be that small.
                 most = moved.max()
                 if most * self.latest.stiffness <= 10 or not 1e-13 < most < moved_before / 3:
@@ -181,7 +181,7 @@ class Newton:
                     rates = laws.rates(around, time)
                     for (i, j), slope in self.latest.jacobian.items():
                         rates[i] += slope * (state[j] - around[j])
-            unknown, moved_before = reactions.reacting, moved.max()
+            unknown, moved_before = reactions.reacting, float(moved.max())
             best, turns_left = (defect, _PATIENCE) if defect < best / 2 else (best, turns_left - 1)
         worst = int(defects.argmax()) if defects.max() > 0 else reactions.reacting[0]
         raise Unsolved(worst, reactions.totals(abs(rates[worst] - used[worst])))

@@ -139,7 +139,7 @@ class Scheme:
         loads = {i: self._reactions.load(rate / tableau.gamma, zero) for i, rate in missed.items()}
         return self._damped(trial, gaps, loads)
 
-    def errors_of_changes(self, trial: Trial, changes: list[Floats]) -> list[Floats]:
+    def errors_of_changes(self, trial: Trial, changes: Sequence[Floats]) -> list[Floats]:
         """The estimate from the change of c alone, which under steady data is z c.
 
         It does not fall where z is large, so it sees an event that is over before the step is.
@@ -255,7 +255,7 @@ class Scheme:
         return max(speed * step.length, 1e-300)
 
     def _damped(
-        self, trial: Trial, starts: list[Floats], loads: dict[int, Floats] | None = None
+        self, trial: Trial, starts: Sequence[Floats], loads: dict[int, Floats] | None = None
     ) -> list[Floats]:
         """The trial's stage from these starts, solved only as well as an estimate needs."""
         theta, loads = self.tableau.gamma * trial.step.length, loads or {}
@@ -295,7 +295,8 @@ class Scheme:
 
     def _missed_loads(self, trial: Trial) -> dict[int, Floats]:
         """What SDIRK2's two samples miss of the data's mean, by a third sample; over γ."""
-        gamma, loads = self.tableau.gamma, {}
+        gamma = self.tableau.gamma
+        loads: dict[int, Floats] = {}
         for i, attempt in enumerate(trial.attempts):
             if attempt.supplied[0] is not attempt.supplied[-1]:
                 first = self._data(self._solutes[i].feed, trial.step.data_time(0)).load

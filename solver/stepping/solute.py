@@ -14,7 +14,7 @@ from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.stepping.gauges import Gauges
-from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES
 from brinkflow.solver.transport.face_solver import check_finite
@@ -112,6 +112,12 @@ class Solute:
     def concentration(self) -> Floats:
         """c within its bounds, in the scalar basis; shape (subcells, 1, terms)."""
         return self._shown().take(self.space.dofs)[:, None]
+
+    @property
+    def limits(self) -> Bounds:
+        """What `concentration()` can pass by rounding errors only."""
+        limiter = self.carrier.limiter
+        return self.range.bounds if limiter and limiter.balanced else (-np.inf, np.inf)
 
     def diffusive_flux(self) -> Floats:
         """Shape (subcells, dim, terms). Per rank."""

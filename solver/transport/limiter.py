@@ -63,7 +63,7 @@ class Limiter:
     ) -> None:
         """`reacting` lists the subcells with a reaction. `balanced` is false if the water does not
         balance, and may truly pass the bounds."""
-        self._balanced = balanced
+        self.balanced = balanced
         self._space = space = cells.space
         self._cells, self._exchanges, self._faces = cells, exchanges, space.faces
         node, ways_out = space.node, np.r_[exchanges.subcells, reacting]
@@ -142,7 +142,7 @@ class Limiter:
         # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
         # Dropping them shows in the budget, if it matters.
         (low, high), targets = account.bounds, account.masses * self._per_capacity
-        if self._balanced:
+        if self.balanced:
             margin = 2 * _SLACK * max(abs(low), abs(high))
             targets = np.clip(targets, low - margin, high + margin)
         self._rescale(c, np.ones(len(targets)), targets - account.means)
@@ -154,7 +154,7 @@ class Limiter:
         for reach, room in ((means - low, means - bounds[0]), (high - means, bounds[1] - means)):
             room = np.maximum(room, 0)
             np.divide(room, reach, out=factor, where=factor * reach > room)
-        bounded = np.clip(means, *bounds) if self._balanced else means  # without the slack
+        bounded = np.clip(means, *bounds) if self.balanced else means  # without the slack
         self._rescale(c, factor, bounded - factor * means)
         return c
 

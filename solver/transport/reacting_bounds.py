@@ -115,7 +115,7 @@ class ReactingBounds:
             for state, time in zip(self._course.states, times, strict=True):
                 within = {j: state[j].clip(*self.ranges[j].bounds) for j in reactions.needs[i]}
                 rate = reactions.laws(within | {i: value}, time, [i])[i]
-                most.append(rate.max(initial=-np.inf) if sign > 0 else -rate.min(initial=np.inf))
+                most.append(float((sign * rate).max(initial=-np.inf)))
         return float(reduce(self._comm, np.nan_to_num(np.max(most), nan=np.inf), MPI.MAX))
 
     def _credits(
@@ -128,7 +128,7 @@ class ReactingBounds:
         """
         reactions, time = self._reactions.within(rows), self._course.times[1]
         needs, left = reactions.needs, np.ones(len(rows), bool)
-        credits = {k: np.zeros(len(rows)) for k in needs}
+        credits: AtPoints = {k: np.zeros(len(rows)) for k in needs}
         levers = sorted(needs[i], key=lambda j: (j == i) == sweep % 2)
         for j in levers if sweep < _SWEEPS_ALONG_CHAINS else ():
             side, of = sign if j == i else 1, [k for k in needs if j in needs[k]]

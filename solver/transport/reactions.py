@@ -5,6 +5,7 @@ vanishes is conserved.
 """
 
 import copy
+import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -30,7 +31,7 @@ Jacobian = dict[tuple[int, int], Floats]
 
 @dataclass(frozen=True)
 class _Zone:
-    """A region's rows in the arrays at points, what its laws need there, and the laws."""
+    """Regions with the same laws: their rows in the arrays at points, and what the laws need."""
 
     rows: slice
     symbols: Symbols
@@ -76,9 +77,11 @@ class Reactions:
         self._zones: list[_Zone] = []
         self.subcells = reacting_subcells(views, mesh)
         with collective(mesh.comm):
-            for region, given in enumerate(_by_region(views)):
+            first = 0
+            for given, regions in itertools.groupby(_by_region(views)):
+                ends = [first, first := first + len(list(regions))]
                 if laws := {i: law for i, law in enumerate(given) if law}:
-                    rows = slice(*np.searchsorted(mesh.region[self.subcells], [region, region + 1]))
+                    rows = slice(*np.searchsorted(mesh.region[self.subcells], ends))
                     self._zones.append(self._zone(laws, samplers[0], rows, points))
             self.reacting = sorted({i for zone in self._zones for i in zone.laws})
             porosity = samplers[0].inside("porosity", self.subcells, points)[..., 0]
@@ -109,7 +112,8 @@ class Reactions:
         symbols: Symbols = {}
         for law in laws.values():
             known = sampler.symbols(law, self.subcells[rows], points)
-            symbols |= {name: known[name] for name in law.symbols & known.keys()}
+            needed = known.keys() if "t" in law.symbols else law.symbols & known.keys()
+            symbols |= {name: known[name] for name in needed}  # `varying` needs the places
         slopes = {
             (i, j): slope
             for i, law in laws.items()
@@ -179,11 +183,11 @@ class Reactions:
         most = [-np.inf]
         for zone in (zone for zone in self._zones if i in zone.laws):
             symbols = zone.symbols | {"t": time}
-            for j, (low, high) in box.items():
-                [slope] = evaluate([zone.slopes.get((i, j), ZERO)], symbols)
+            slopes = evaluate([zone.slopes.get((i, j), ZERO) for j in box], symbols)
+            for (j, (low, high)), slope in zip(box.items(), slopes, strict=True):
                 symbols[Concentration(j)] = np.where(sign * slope > 0, high, low)
             [rate] = evaluate(zone.laws[i].components, symbols)
-            most.append((sign * rate).max(initial=-np.inf))
+            most.append(float((sign * rate).max(initial=-np.inf)))
         return float(np.max(most))
 
     def slopes(

@@ -58,6 +58,7 @@ FILES = {
     "sized.geo": "DefineConstant[ size = 1 ];\n" + BOX + "Mesh.MeshSizeMax = size;",
     "gap.csv": "1,2\n3,\n",
 }
+TWO = "solute={salt={}, dye={}}"
 RASTER = 'file="gap.csv", extent=[[1, 0], [2, 1]], first_row="top"'
 
 
@@ -152,6 +153,20 @@ REFUSALS = [
     (mesh("sized.geo", "mesh.parameters.sise=1"), "mesh.parameters.sise: .*Did you mean 'size'"),
     (mesh("sized.geo", "mesh.parameters.size=1e-9"), "cells, and the limit is"),
     (mesh("sized.geo", "mesh.parameters.size=5e-5"), "cells, and the limit is"),
+    ([TWO, "boundary.left.concentration={slat=1}"], "concentration.slat: .*Did you mean 'salt'"),
+    ([TWO, "region.ground.solute_source='-slat'"], "ground.solute_source: .*Did you mean 'salt'"),
+    ([TWO, "region.ground.solute_source='-c'"], "ground.solute_source: .*'c'"),
+    ([TWO, "region.ground.decay='salt'"], "ground.decay: .*solute_source"),
+    ([TWO, "parameters.salt=1"], "solute.salt: .*a parameter has it. Choose another"),
+    (["solute.x={}"], "solute.x: .*expressions use it already"),
+    (["solute.pressure={}"], "solute.pressure: .*the results use it"),
+    (["solute={'NO3-'={}}"], "solute.NO3-: .*an expression cannot use it"),
+    ([f"solute.s{i}={{}}" for i in range(65)], "solute: there are 65, and the limit is 64"),
+    ([TWO, "boundary.left.fixed_concentration={salt=1}"], "it leaves out 'dye'.*Give its value"),
+    ([TWO, "solute.dye={mobile=false, diffusion=1}"], "dye.diffusion: 'dye' is not mobile"),
+    ([TWO, "transport.exact=1"], r"transport.exact: .*Move it to \[solute.NAME\]"),
+    (["transport.steady=true"], r"transport.steady: .*\[time\]"),
+    (["boundary.right.rejection=1.5"], "right.rejection: .*from 0 to 1"),
 ]  # fmt: skip
 
 

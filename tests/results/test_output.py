@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+import ufl
 from support import (
     CASES,
     ROOT,
@@ -16,11 +17,14 @@ from support import (
     execute,
     frames_of,
     history_of,
+    integrate,
     long,
     run_many,
+    solutes_of,
     summary_of,
 )
 
+from brinkflow import InputError
 from brinkflow.demo import catalogue
 from brinkflow.results.folder import Folder
 from brinkflow.results.stored import Section, Stored
@@ -113,6 +117,55 @@ print(sum(b - a for a, b in ends), *surface.GetBounds())
     assert length == pytest.approx(40 * 2, rel=0.1)
     assert bounds == pytest.approx([0, 0.8, 0, 0.4, 0, 1], abs=1e-6)  # x + 2y = 4/5
     assert (tmp_path / "view.png").stat().st_size > 5000
+
+
+NAMED = [
+    "transport={limiter=false}",
+    "solute={salt.exact='x + 2*y - t', dye={exact='5 + y', retardation=2}}",
+    *TIMED,
+]
+
+
+def test_each_named_solute_has_its_fields_columns_and_table(solve):
+    result = solve(LINEAR, *NAMED, "probes.p=[0.5, 0.25]")
+    last, history = frames_of(result.output)[-1], history_of(result.output)
+    x, y = last["Geometry"].T
+    assert last["salt"] == pytest.approx(x + 2 * y - 0.3) and last["dye"] == pytest.approx(5 + y)
+    assert np.allclose(last["salt_diffusive_flux"], [-0.1, -0.2, 0])
+    assert np.allclose(last["dye_diffusive_flux"], [0, -0.1, 0]) and "concentration" not in last
+    assert history["salt.probe.p"] == pytest.approx([1, 0.9, 0.8, 0.7])
+    assert history["dye.mass"] == pytest.approx(2 * 11)
+    assert result.summary["solutes"]["dye"]["probes"] == pytest.approx({"p": 5.25})
+    assert result.concentration is None
+    assert integrate(result.solutes["dye"] * ufl.dx) == pytest.approx(11)
+
+
+def test_an_unnamed_solute_has_no_table_of_its_own(solve):
+    result = solve(LINEAR, *TIMED)
+    assert "solutes" not in result.summary and result.solutes == {"c": result.concentration}
+    fields = set(frames_of(result.output)[-1]) - {"time", "Topology", "Geometry", "region"}
+    assert fields == {"velocity", "pressure", "concentration", "diffusive_flux"}
+
+
+def test_a_restart_needs_the_same_solutes(solve):
+    solve(LINEAR, *NAMED)
+    with pytest.raises(InputError, match="solutes"):
+        solve(LINEAR, *NAMED, "solute.ink.exact=1", "time.end=1", restart=True)
+
+
+@needs_paraview
+def test_the_paraview_script_draws_the_solute_asked_for(solve, write, tmp_path):
+    output = solve(LINEAR, *NAMED).output
+    driver = f"""
+import runpy, sys
+from paraview import simple
+sys.argv = ["", "dye", "view.png"]
+runpy.run_path("{output / "paraview_view.py"}")
+shown = simple.GetActiveView().Representations
+print(*[each.ColorArrayName[1] for each in shown if hasattr(each, "ColorArrayName")])
+"""
+    shown = paraview(write(driver, "drive.py"), display=True, cwd=tmp_path).stdout.split()
+    assert "dye" in shown and "salt" not in shown
 
 
 def test_jumps_are_kept(solve):
@@ -209,9 +262,11 @@ print(sum(b - a for a, b in ends), interface.GetBounds()[1])
 COARSE = {
     "dunes": ["mesh.parameters.size=0.1", "time.end=720"],
     "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
+    "gel": ["mesh.parameters.size=0.15"],
     "lake": ["mesh.parameters.n=8"],
     "pond": ["mesh.parameters.size=4"],
     "scaffold": ["mesh.parameters.size=1", "time.end=30"],
+    "solvent": ["mesh.parameters.size=3", 'time.end="2 * year"'],
     "steps": ["mesh.parameters={fine=0.5, coarse=1}"],
     "well": ['time.end="50 * day"'],
     "wellfield": ["mesh.parameters.size=12", 'time.end="200 * day"'],
@@ -219,19 +274,24 @@ COARSE = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in ("lake", "pond", "scaffold") else long(n) for n in catalogue()]
+    "name", [n if n in ("gel", "lake", "pond") else long(n) for n in catalogue()]
 )
 def test_demos_run_and_draw(tmp_path, name):
     from PIL import Image
 
-    sets = [*COARSE.get(name, []), "output={times=[0.05]}"]
+    in_time = name != "gel"
+    sets = COARSE.get(name, []) + ["output={times=[0.05]}"] * in_time
     done = brinkflow_command("demo", name, "--output", tmp_path, sets=sets)
     assert f"The results are in {tmp_path}" in done.stderr and "exact solution" not in done.stderr
-    assert summary_of(tmp_path)["transport"]["budget"]["error"] < 1e-10
-    for picture in ("mesh", "speed", "pressure", "concentration", "breakthrough", "budget"):
+    pictures = ["mesh", "speed", "pressure"]
+    for solute, table in solutes_of(summary_of(tmp_path)).items():
+        assert table["budget"]["error"] < 1e-10
+        own = f"-{solute}" * (solute != "c")
+        pictures += [f"concentration{own}"] + [f"breakthrough{own}", f"budget{own}"] * in_time
+        assert not in_time or Image.open(tmp_path / f"concentration{own}.gif").n_frames == 3
+    for picture in pictures:
         pixels = np.array(Image.open(tmp_path / f"{picture}.png").convert("RGB")).astype(int)
         assert (np.ptp(pixels, axis=2) > 10).mean() > (0.001 if picture[0] == "b" else 0.1)
-    assert Image.open(tmp_path / "concentration.gif").n_frames == 3
 
 
 def test_a_demo_keeps_an_edited_file_and_survives_without_graphics(tmp_path):

@@ -33,7 +33,7 @@ def checked(result):
     solutes = solutes_of(result.summary)
     for name, table in solutes.items():
         assert table["budget"]["error"] < 1e-10, name
-        assert table["min"] >= -1e-11 * table["max"], name
+        assert table["min"] >= 0, name
     return solutes
 
 
@@ -146,6 +146,7 @@ def test_heat(solve):
     assert readings(solve(manual_case("Heat"))) == pytest.approx(10 + 4 * front, abs=0.01)
 
 
+@pytest.mark.long
 def test_an_instantaneous_reaction(solve, figure):
     result = solve(REACTIONS / "mixing.toml")
     solutes = checked(result)
@@ -313,7 +314,7 @@ def test_a_reaction_that_blows_up_says_where_and_when(write, tmp_path, sets, ran
 
 
 @pytest.mark.parametrize(
-    "sets", [[], ["parameters.fast=1e-2"], long(["parameters.fast=1e-2", "time.step=20000"])]
+    "sets", [[], long(["parameters.fast=1e-2"]), long(["parameters.fast=1e-2", "time.step=20000"])]
 )
 def test_ranks_and_restarts_agree(tmp_path, sets):
     """The second run is killed after its middle frame."""
@@ -339,9 +340,29 @@ except brinkflow.BrinkflowError:
     brinkflow_command(*run, tmp_path / "parts", "--restart", sets=sets, ranks=2)
     assert_same_results(tmp_path / "whole", tmp_path / "parts")
     for table in summary_of(tmp_path / "parts")["solutes"].values():
-        assert table["budget"]["error"] < 1e-10 and table["min"] >= -1e-11 * table["max"]
+        assert table["budget"]["error"] < 1e-10 and table["min"] >= 0
 
 
+def test_equal_materials_share_their_matrices(solve):
+    case = manual_case("A decay chain"), "time={end=1, step=0.05}"
+    alike, unlike = solve(*case), solve(*case, "solute.TCE.retardation=3")
+    assert [run.summary["transport"]["setups"] for run in (alike, unlike)] == [1, 2]
+
+
+def test_a_parameter_called_c_stays_one(solve):
+    sets = "parameters.c=3", "region.pool.solute_source='c'", "time.end=2"
+    assert solve(POOL, *sets).summary["probes"]["p"]["concentration"] == pytest.approx(6)
+
+
+@pytest.mark.long
+def test_a_slow_reaction_is_judged_too(solve):
+    """In still water the error is the reaction's alone, and it follows the tolerance."""
+    laws, initial, end = BATCHES["predators"]
+    found = readings(batch(solve, laws, initial, 4 * end, "time.tolerance=1e-7")).ravel()
+    assert found == pytest.approx(by_scipy(laws, initial, 4 * end), abs=1e-4)
+
+
+@pytest.mark.long
 def test_reactions_in_3d(solve):
     sets = [
         "mesh={box=[[0, 0, 0], [400, 1, 1]], cells=[40, 1, 1], shape='prism'}",
