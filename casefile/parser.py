@@ -150,7 +150,7 @@ class _Parser:
                     f"this value cannot depend on t, as the series '{word}' does. Use a parameter."
                 )
             return self.series[word].expression
-        is_reaction = Concentration(0) in self.variables
+        is_reaction = Concentration(0) in set(self.variables)
         if word in self.solutes:
             if not is_reaction:
                 raise InputError(
