@@ -10,6 +10,7 @@ from brinkflow.casefile.errors import naming, position
 from brinkflow.casefile.expression import solutes_in, walk
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.quantity import Quantity
 from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, reduce
@@ -64,13 +65,21 @@ def describe(problem: Problem, comm: Comm) -> str:
                 f"{name}, {count:.0f} {FACE[mesh.dim]}s, {MEASURES[mesh.dim - 1]} {length:.10g}"
             )
     lines += [
-        f"well {w.name}: rate {w.rate:g} at {' to '.join(map(position, w.at))}"
+        f"well {w.name}: rate {_rate(w.rate)} at {' to '.join(map(position, w.at))}"
         for w in problem.wells
     ]
     lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
     lines += _solutes(problem)
-    lines.append(f"flow: degree {problem.degree}, {transport + multipliers:.0f} unknowns")
+    features = {
+        "in time": problem.flow_varies,
+        "with inertia": problem.fluid.inertia,
+        "with buoyancy": problem.fluid.buoyancy,
+    }
+    lines.append(
+        f"flow: degree {problem.degree}, {transport + multipliers:.0f} unknowns"
+        + "".join(f", {words}" for words in filter(features.get, features))
+    )
     if schedule := problem.schedule:
         steps = (
             f"about {math.ceil(schedule.end / schedule.step - 1e-7)}"
@@ -81,6 +90,10 @@ def describe(problem: Problem, comm: Comm) -> str:
     elif problem.steady:
         lines.append(f"transport: {transport:.0f} unknowns, steady")
     return "\n".join(lines)
+
+
+def _rate(rate: Quantity) -> str:
+    return "varying" if rate.symbols else f"{rate.components[0].value:g}"
 
 
 def _solutes(problem: Problem) -> Iterator[str]:

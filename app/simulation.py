@@ -28,10 +28,13 @@ from brinkflow.results.recorder import Recorder
 from brinkflow.signals import StopRequest
 from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow, solve_flow
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.flow.start import first_flow
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.steady import settle
 from brinkflow.solver.stepping.transient import Transient
+from brinkflow.solver.stepping.water import Water
 from brinkflow.version import VERSION
 
 #: Seconds for which rows of the history may wait in memory.
@@ -109,24 +112,32 @@ def simulate(
             recorder = Recorder(folder, problem, mesh, restart)
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
         with timed("flow"):
-            flow = solve_flow(problem, sampler, checked.data, checked.interfaces)
+            solver = FlowSolver(problem, sampler, checked.data, checked.interfaces)
+            stack.enter_context(closing(solver))
+            water = Water(solver, checked.probes) if problem.flow_varies else None
+            flow = _begin_flow(solver, water, recorder)
         if problem.transports:
             with timed("transport"):
                 mixture = Mixture(problem, mesh, elements, flow, checked.probes)
                 stack.enter_context(closing(mixture))
-                transient = _begin(mixture, recorder)
+                transient = _begin(mixture, solver, water, recorder)
+                flow = mixture.flow
         with timed("output"):
-            recorder.begin(flow)
+            recorder.begin(flow, sampler)
             if mixture and not transient:
-                recorder.add_row(mixture)
+                recorder.add_row(mixture, None)
                 recorder.add_frame(mixture, None)
         if transient:
             with timed("transport"):
                 _march(comm, transient, recorder, stop, timed, quiet)
         with timed("output"):
-            summary = summaries.summarize(
-                problem, mesh, elements, flow, checked.probes, mixture, recorder.extremes
-            )
+            flow = water.flow if water else flow
+            found = checked.probes, mixture, recorder.extremes, recorder.watch.worst
+            summary = summaries.summarize(problem, mesh, elements, flow, *found)
+        if water:
+            summary["flow"] |= {"solves": solver.solves, "budget": water.gauges.budget()}
+            timed.seconds["flow"] += water.seconds
+            timed.seconds["transport"] -= water.seconds
         seconds = timed.seconds | {"total": time.perf_counter() - started}
         summary = {
             "format": summaries.FORMAT,
@@ -138,13 +149,29 @@ def simulate(
     return Outcome(summary, mesh, elements, flow, mixture)
 
 
-def _begin(mixture: Mixture, recorder: Recorder) -> Transient | None:
+def _begin_flow(solver: FlowSolver, water: Water | None, recorder: Recorder) -> Flow:
+    """One that is solved only once gives its memory back."""
+    if water is None:
+        flow = first_flow(solver)
+        if not solver.problem.repeats_flow:
+            solver.close()
+        return flow
+    if saved := recorder.resumed:
+        water.resume(saved.concentration, saved.record["transport"]["water"])
+    else:
+        water.start()
+    return water.flow
+
+
+def _begin(
+    mixture: Mixture, solver: FlowSolver, water: Water | None, recorder: Recorder
+) -> Transient | None:
     """Bring the solutes to their first frame. A steady state has no other."""
     if mixture.problem.steady:
         log.info("Solving for the steady state.")
-        settle(mixture)
+        settle(mixture, solver)
         return None
-    transient = Transient(mixture)
+    transient = Transient(mixture, water)
     if saved := recorder.resumed:
         transient.resume(saved.concentration, saved.record["transport"])
         log.info("Going on from the checkpoint at t = %g.", mixture.time)
@@ -164,7 +191,7 @@ def _march(
     clock, mixture = transient.clock, transient.mixture
     if not recorder.resumed:
         with timed("output"):
-            recorder.add_row(mixture)
+            recorder.add_row(mixture, transient.water)
             recorder.add_frame(mixture, transient)
     flush_at = time.monotonic() + _HISTORY_DELAY
     with _progress(clock.state.time, clock.schedule.end, quiet or comm.rank > 0) as bar:
@@ -184,7 +211,7 @@ def _march(
             except SolveError:
                 recorder.flush_history()
                 raise
-            recorder.add_row(mixture)
+            recorder.add_row(mixture, transient.water)
             if frame_due:
                 with timed("output"):
                     recorder.add_frame(mixture, transient)

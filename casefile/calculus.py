@@ -1,7 +1,7 @@
 """Derivatives of expressions, and their separation into factors of time and of space."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from brinkflow.casefile.expression import ONE, ZERO, Expression, apply, walk
 
@@ -46,6 +46,19 @@ def derivative(expression: Expression, variable: Hashable) -> Expression:
         else:
             slopes[node] = _chain_rule(node, [slopes[argument] for argument in node.arguments])
     return slopes[expression]
+
+
+def substitute(expression: Expression, values: Mapping[Hashable, Expression]) -> Expression:
+    """With expressions in the place of some symbols, other than t."""
+    found: dict[Expression, Expression] = {}
+    for node in walk([expression]):
+        if not node.symbols & values.keys():
+            found[node] = node
+        elif node.operation == "symbol":
+            found[node] = values[node.value]
+        else:
+            found[node] = apply(node.operation, *(found[each] for each in node.arguments))
+    return found[expression]
 
 
 def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
@@ -102,6 +115,13 @@ def summands(expression: Expression) -> list[Expression]:
         else:
             found.append(node * factor)
     return found
+
+
+def functions_of_time(roots: Sequence[Expression]) -> list[Expression]:
+    """The largest parts that depend on t alone. While they hold still, so do the roots."""
+    mixed = (node for node in walk(roots) if node.symbols != {"t"})
+    parts = [*roots, *(argument for node in mixed for argument in node.arguments)]
+    return [part for part in dict.fromkeys(parts) if part.symbols == {"t"}]
 
 
 def separate(expression: Expression) -> Terms | None:

@@ -64,6 +64,8 @@ class Fluid:
     density: Value | None = None
     viscosity: Value | None = None
     gravity: Sequence[Value] | None = None
+    inertia: bool = False
+    initial_velocity: Sequence[Value] | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -127,6 +129,12 @@ class Region:
     source_concentration: Material | None = None
     exact: Exact | None = None
     rejection: Material | None = None
+    storage: Material | None = None
+    initial_pressure: Material | None = None
+    initial_head: Material | None = None
+    leakance: Material | None = None
+    leak_pressure: Material | None = None
+    leak_head: Material | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -148,6 +156,7 @@ class Boundary:
     concentration: Value | BySolute | None = None
     fixed_concentration: Value | BySolute | None = None
     rejection: Value | BySolute | None = None
+    conductance: Value | None = None
 
 
 @dataclass(kw_only=True, slots=True)

@@ -1,10 +1,12 @@
 """The forces, sources and boundary values that an exact solution implies."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial, reduce
 
-from brinkflow.casefile.calculus import derivative
-from brinkflow.casefile.expression import ZERO, Expression, apply, symbol
+from brinkflow.casefile.calculus import derivative, substitute
+from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.expression import ZERO, Concentration, Expression, apply, solutes_in, symbol
+from brinkflow.casefile.problem import NOTHING
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.tensors import AXES, dispersion, dot, times
 
@@ -24,24 +26,56 @@ def _symbols(name: str, dim: int) -> Vector:
     return tuple(symbol(name + axis) for axis in AXES[:dim])
 
 
-def implied_by_flow(values: Values, weight: Sequence[float], key: str) -> Values:
-    """A region's `force`, `source` and velocity gradient, from its exact velocity and pressure."""
+def implied_by_flow(values: Values, weight: Sequence[float], inertia: float, key: str) -> Values:
+    """A region's `force`, `source` and velocity gradient, from its exact velocity and pressure;
+    and its start, if those change. `inertia` is ρ0, or zero."""
     u, [p] = values["exact_velocity"].components, values["exact_pressure"].components
+    source, start = _div(u), {}
     grad_u = [_grad(component, len(u)) for component in u]
     grad_p = tuple(slope - w for slope, w in zip(_grad(p, len(u)), weight, strict=True))
     if "viscosity" in values:
         [viscosity] = values["viscosity"].components
         viscous = [_div([viscosity * entry for entry in row]) for row in grad_u]
         drag = times(values["drag"].components, u)
-        force = tuple(drag[i] - viscous[i] + grad_p[i] for i in range(len(u)))
+        carried = [derivative(part, "t") + dot(u, row) for part, row in zip(u, grad_u, strict=True)]
+        force = tuple(
+            drag[i] - viscous[i] + grad_p[i] + carried[i] * inertia for i in range(len(u))
+        )
+        start["initial_velocity"] = values["exact_velocity"]
     else:
         driven = times(values["conductivity"].components, grad_p)
         force = tuple(u[i] + driven[i] for i in range(len(u)))
+        [storage], [leakance] = (values.get(n, NOTHING).components for n in ("storage", "leakance"))
+        leak = leakance * (values["leak_pressure"].components[0] - p)
+        source += storage * derivative(p, "t") - leak
+        start["initial_pressure"] = values["exact_pressure"]
+    changes = any("t" in each.symbols for each in (*u, p))
     return {
         "force": Quantity(key, force),
-        "source": Quantity(key, (_div(u),)),
+        "source": Quantity(key, (source,)),
         "exact_gradient": Quantity(key, sum(grad_u, ())),
+    } | {name: values.get(name, value) for name, value in start.items() if changes}
+
+
+def without_buoyancy(
+    values: Values, buoyancy: Quantity, weight: Sequence[float], solutes: Sequence[Values]
+) -> Quantity:
+    """An implied `force`, less the weight of the solutes' exact concentrations."""
+    [law], force = buoyancy.components, values["force"]
+    known = {j: solutes[j].get("exact_concentration") for j in solutes_in(law)}
+    exact: dict[Hashable, Expression] = {
+        Concentration(j): c.components[0] for j, c in known.items() if c
     }
+    if len(exact) < len(known):
+        raise InputError(
+            "fluid.density names a solute that has no exact solution. Give it one, or give this "
+            "region's `force`.",
+            force.key,
+        )
+    heavier: Sequence[Expression] = [substitute(law, exact) * w for w in weight]
+    if "conductivity" in values:
+        heavier = times(values["conductivity"].components, heavier)
+    return Quantity(force.key, tuple(f - h for f, h in zip(force.components, heavier, strict=True)))
 
 
 def implied_by_transport(values: Values, exact: Quantity, dim: int) -> Values:
@@ -76,7 +110,9 @@ def is_asked_for(value: object) -> bool:
     return isinstance(value, str) and value.strip().lower() == "exact"
 
 
-def boundary_value(name: str, values: Values, key: str) -> Quantity | None:
+def boundary_value(
+    name: str, values: Values, key: str, conductance: Quantity | None = None
+) -> Quantity | None:
     """What "exact" means for a flow condition beside this region; None without a solution."""
     if "exact_velocity" not in values:
         return None
@@ -91,4 +127,6 @@ def boundary_value(name: str, values: Values, key: str) -> Quantity | None:
         gradient = values["exact_gradient"].components
         stretching = dot(normal, [dot(gradient[dim * i :][:dim], normal) for i in range(dim)])
         pressure = pressure - values["viscosity"].components[0] * stretching
+    if conductance:
+        pressure -= dot(values["exact_velocity"].components, normal) / conductance.components[0]
     return Quantity(key, (pressure,))

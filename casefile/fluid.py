@@ -1,16 +1,30 @@
 """[fluid], and the physical inputs that it turns into the coefficients of the equations."""
 
 import math
+from typing import Any
 
-from brinkflow.casefile.case import Fluid, Region
+from brinkflow.casefile.calculus import derivative, substitute
+from brinkflow.casefile.case import Case, Region
 from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import number, symbol
-from brinkflow.casefile.problem import Point
-from brinkflow.casefile.quantity import DEFINITE, POSITIVE, SEMIDEFINITE, Quantity
+from brinkflow.casefile.expression import ZERO, Concentration, number, solutes_in, symbol, walk
+from brinkflow.casefile.problem import NOTHING, FluidData, Point
+from brinkflow.casefile.quantity import (
+    DEFINITE,
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SEMIDEFINITE,
+    Quantity,
+)
 from brinkflow.casefile.tensors import dot, inverse
-from brinkflow.casefile.values import Reader, entries
+from brinkflow.casefile.values import Reader, entries, flag
 
 _PHYSICAL = ("permeability", "hydraulic_conductivity")
+_OF_GROUND = (
+    *("storage", "initial_pressure", "initial_head"),
+    *("leakance", "leak_pressure", "leak_head"),
+)
+_LINEAR = ("number", "symbol", "+", "-", "*", "/")
 
 
 class FluidReader:
@@ -18,27 +32,61 @@ class FluidReader:
 
     Attributes:
         weight: ρ0 g, or None without gravity.
+        in_time: Whether the flow's data may use t.
     """
 
-    def __init__(self, read: Reader, fluid: Fluid) -> None:
-        self._read = read
-        self.weight: Point | None = None
+    def __init__(self, read: Reader, case: Case) -> None:
+        self._read, fluid, self.in_time = read, case.fluid, case.time is not None
         self._viscosity = None
         if fluid.viscosity is not None:
             self._viscosity = read.scalar(fluid.viscosity, "fluid.viscosity", POSITIVE)
-        density = None
-        if fluid.density is not None:
-            density = read.number(fluid.density, "fluid.density", POSITIVE)
-        if fluid.gravity is None:
-            return
-        form = f"a vector, such as {[0] * (read.dim - 1) + [-9.81]}"
-        given = entries(fluid.gravity, "fluid.gravity", form, read.dim)
-        gravity = [read.number(entry, "fluid.gravity") for entry in given]
-        if any(gravity):
-            if density is None:
-                raise InputError("gravity needs it. Give one, such as 1000.", "fluid.density")
-            self.weight = tuple(density * g for g in gravity)
-            read.number(math.hypot(*self.weight), "fluid.density", POSITIVE)
+        density, buoyancy = (None, None) if fluid.density is None else _density(read, fluid.density)
+        self.weight = _weight(read, fluid.gravity, density)
+        if buoyancy and fluid.gravity is None:
+            raise InputError(
+                "a density that names solutes acts only through it. Give it.", "fluid.gravity"
+            )
+        inertia = flag(fluid.inertia, "fluid.inertia")
+        if inertia and density is None:
+            raise InputError("inertia needs it. Give one, such as 1000.", "fluid.density")
+        wet = any(str(r.model).strip().lower() == "brinkman" for r in case.region.values())
+        self.data = FluidData(density, inertia and wet, buoyancy if self.weight else None)
+        self._initial = {}
+        if fluid.initial_velocity is not None:
+            key = "fluid.initial_velocity"
+            self._initial["initial_velocity"] = read.vector(fluid.initial_velocity, key, "u{}")
+            if not inertia:
+                raise InputError(
+                    "without inertia the velocity follows its data at once. Remove the key, or set "
+                    "fluid.inertia = true.",
+                    key,
+                )
+
+    def in_the_course_of_time(self, region: Region, model: str, key: str) -> dict[str, Quantity]:
+        """What a region stores and leaks, and what it starts from."""
+        given = [name for name in _OF_GROUND if getattr(region, name) is not None]
+        if model == "brinkman":
+            for name in given:
+                raise InputError(
+                    "only a darcy region takes this. Remove the key, or change the model.",
+                    f"{key}.{name}",
+                )
+            return dict(self._initial)
+        values = {}
+        for name in given:
+            rule = NOT_NEGATIVE if name in ("storage", "leakance") else FINITE
+            in_time = self.in_time and name.startswith("leak_")
+            value = self._read.scalar(getattr(region, name), f"{key}.{name}", rule, in_time)
+            if (kept := name.replace("head", "pressure")) in values:
+                raise InputError(f"{kept} and {name} exclude each other. Keep one.", key)
+            values[kept] = value if kept == name else self.pressure(value)
+        for name, needed in (("initial_pressure", "storage"), ("leak_pressure", "leakance")):
+            if name in values and needed not in values:
+                raise InputError(
+                    f"it does nothing without `{needed}`. Give that too, or remove this key.",
+                    values[name].key,
+                )
+        return {"leak_pressure": NOTHING} | values
 
     def materials(self, region: Region, model: str, key: str) -> dict[str, Quantity]:
         """A region's conductivity, or its viscosity and drag."""
@@ -108,3 +156,36 @@ class FluidReader:
         if not derived.symbols:
             derived.evaluate({})
         return {name: given, target: derived}
+
+
+def _density(read: Reader, value: Any) -> tuple[float, Quantity | None]:
+    """ρ0, and (ρ - ρ0) / ρ0 if that is not zero. A linear law keeps all the digits of that."""
+    key = "fluid.density"
+    [law] = read.of_solutes(value, key).components
+    clean = substitute(law, dict.fromkeys(law.symbols, ZERO))
+    try:
+        density = read.number(clean, key, POSITIVE)
+    except InputError as error:
+        error.message = "with every solute at zero, " * bool(law.symbols) + error.message
+        raise
+    slopes = {Concentration(j): derivative(law, Concentration(j)) for j in sorted(solutes_in(law))}
+    excess = law - density
+    if all(node.operation in _LINEAR for node in walk([law])) and not solutes_in(*slopes.values()):
+        excess = sum((slope * symbol(c) for c, slope in slopes.items()), ZERO)
+    return density, Quantity(key, (excess / density,)) if excess.symbols else None
+
+
+def _weight(read: Reader, given: Any, density: float | None) -> Point | None:
+    if given is None:
+        return None
+    form = f"a vector, such as {[0] * (read.dim - 1) + [-9.81]}"
+    gravity = [
+        read.number(g, "fluid.gravity") for g in entries(given, "fluid.gravity", form, read.dim)
+    ]
+    if not any(gravity):
+        return None
+    if density is None:
+        raise InputError("gravity needs it. Give one, such as 1000.", "fluid.density")
+    weight = tuple(density * g for g in gravity)
+    read.number(math.hypot(*weight), "fluid.density", POSITIVE)
+    return weight

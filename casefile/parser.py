@@ -154,8 +154,8 @@ class _Parser:
         if word in self.solutes:
             if not is_reaction:
                 raise InputError(
-                    f"this value cannot depend on the solute '{word}'; only a solute_source can. "
-                    "For a number, use a name from [parameters]."
+                    f"this value cannot depend on the solute '{word}'; only a solute_source and "
+                    "fluid.density can. For a number, use a name from [parameters]."
                 )
             return symbol(Concentration(self.solutes.index(word)))
         if word.lower() == "pi":

@@ -11,6 +11,8 @@ Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.
 ByRegion = tuple[Quantity | None, ...]
 NOTHING = Quantity("", (ZERO,))
+FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
+SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,23 @@ class Box:
 
 
 @dataclass(frozen=True)
+class FluidData:
+    """Attributes:
+    density: ρ0, if given.
+    buoyancy: (ρ - ρ0) / ρ0, as a function of the solutes, if they weigh on the flow.
+    """
+
+    density: float | None = None
+    inertia: bool = False
+    buoyancy: Quantity | None = None
+
+
+@dataclass(frozen=True)
 class RegionData:
     """A region's quantities, by their keys in the case file.
 
     With an exact flow there are also "exact_velocity", "exact_pressure" and "exact_gradient" (of
-    the velocity, row by row).
+    the velocity, row by row). A Brinkman region holds the fluid's "initial_velocity".
     """
 
     name: str
@@ -46,12 +60,14 @@ class RegionData:
 class BoundaryData:
     """A boundary's quantities, by their keys. "exact" makes them differ between regions.
 
-    A head is held as the pressure that it stands for.
+    A head is held as the pressure that it stands for. `is_exact` tells whether the flow's condition
+    is "exact".
     """
 
     name: str
     where: Quantity | None
     values: dict[str, ByRegion]
+    is_exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +76,7 @@ class WellData:
 
     name: str
     at: tuple[Point, ...]
-    rate: float
+    rate: Quantity
     concentration: Quantity = NOTHING
 
 
@@ -133,6 +149,53 @@ class Problem:
     flow_solver: str
     petsc: dict[str, str]
     series: tuple[Series, ...] = ()
+    fluid: FluidData = FluidData()
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a flow in time depends on its past."""
+        return self.has("storage") or self.fluid.inertia
+
+    @property
+    def has_start(self) -> bool:
+        """Whether the case gives some of the flow's initial state."""
+        return any((*self.by_region("initial_pressure"), *self.by_region("initial_velocity")))
+
+    @property
+    def flow_varies(self) -> bool:
+        """Whether the flow is solved in time."""
+        moved = (
+            self.varying_for_flow() or self.fluid.buoyancy or (self.has_start and self.remembers)
+        )
+        return self.schedule is not None and bool(moved)
+
+    @property
+    def repeats_flow(self) -> bool:
+        """Whether the flow is solved more than once."""
+        return self.flow_varies or bool(self.fluid.buoyancy and self.steady)
+
+    @property
+    def starts_steady(self) -> bool:
+        """Whether some of the flow's start is left to the steady flow."""
+        lacking = (
+            self.fluid.inertia and "initial_velocity" not in region.values
+            if region.brinkman
+            else "initial_pressure" not in region.values
+            and not region.values.get("storage", NOTHING).is_zero
+            for region in self.regions
+        )
+        return not (self.flow_varies and self.remembers) or any(lacking)
+
+    def varies(self, name: str) -> bool:
+        """Whether this quantity depends on time, in some region or on some boundary."""
+        on_boundaries = (q for boundary in self.boundaries for q in boundary.values.get(name, ()))
+        return bool(_in_time([*self.by_region(name), *on_boundaries]))
+
+    def varying_for_flow(self) -> list[Quantity]:
+        """The flow's data that depend on time, each once."""
+        data = [q for name in ("force", "source", "leak_pressure") for q in self.by_region(name)]
+        data += [q for b in self.boundaries for n in FLOW_CONDITIONS for q in b.values.get(n, ())]
+        return _in_time([*data, *(well.rate for well in self.wells)])
 
     @property
     def needs_mumps(self) -> bool:
@@ -175,7 +238,9 @@ class Problem:
         """As a solute sees it: its data that depend on time, each once."""
         data = [*self.by_region("solute_source"), *self.by_region("source_concentration")]
         data += [well.concentration for well in self.wells]
-        data += [
-            q for boundary in self.boundaries for each in boundary.values.values() for q in each
-        ]
-        return list(dict.fromkeys(q for q in data if q is not None and "t" in q.symbols))
+        data += [q for b in self.boundaries for n in SOLUTE_CONDITIONS for q in b.values.get(n, ())]
+        return _in_time(data)
+
+
+def _in_time(data: list[Quantity | None]) -> list[Quantity]:
+    return list(dict.fromkeys(q for q in data if q is not None and "t" in q.symbols))

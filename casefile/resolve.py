@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.measured import read_series, warn_of_holds
 from brinkflow.casefile.problem import (
+    FLOW_CONDITIONS,
     BoundaryData,
     Box,
     ByRegion,
@@ -31,7 +33,6 @@ from brinkflow.casefile.series import series_in
 from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
 
-FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
 _SHAPES = {
     "rectangle": ("quadrilateral", "triangle"),
     "box": ("hexahedron", "prism", "tetrahedron"),
@@ -81,7 +82,7 @@ def _problem(read: Reader, case: Case) -> Problem:
         mesh = _mesh(read, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
-        fluid = FluidReader(read, case.fluid)
+        fluid = FluidReader(read, case)
         regions = tuple(_region(read, fluid, *item) for item in _named(case.region, "region"))
         choices = case.discretization
         variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
@@ -101,7 +102,7 @@ def _problem(read: Reader, case: Case) -> Problem:
             boundaries=tuple(
                 _boundary(read, fluid, regions, *item) for item in _named(case.boundary, "boundary")
             ),
-            wells=tuple(_well(read, *item) for item in _named(case.well, "well")),
+            wells=tuple(_well(read, fluid.in_time, *item) for item in _named(case.well, "well")),
             solutes=read_solutes(read, case, regions, in_time=not steady),
             named=bool(case.solute),
             steady=steady,
@@ -111,13 +112,31 @@ def _problem(read: Reader, case: Case) -> Problem:
             flow_solver=word(case.solver.flow, "solver.flow", _FLOW_SOLVERS),
             petsc=_petsc(case.solver.petsc),
             series=tuple(read.series.values()),
+            fluid=fluid.data,
         )
+        if problem.flow_varies and "water" in case.solute:
+            raise InputError(
+                "the history of a flow in time uses this name. Choose another.", "solute.water"
+            )
+        problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
     if problem.schedule is not None:
-        data = (datum for solute in problem.solutes for datum in solute.quantities())
+        data = [datum for solute in problem.solutes for datum in solute.quantities()]
+        data += problem.varying_for_flow()
         for series in series_in(*(c for datum in data for c in datum.components)):
             if series in problem.series:
                 warn_of_holds(series, problem.schedule.end)
     return problem
+
+
+def _buoyant_regions(problem: Problem) -> Iterator[RegionData]:
+    """A force that an exact solution implies must know of the solutes' weight."""
+    buoyancy, weight = problem.fluid.buoyancy, problem.weight
+    for index, region in enumerate(problem.regions):
+        if buoyancy and weight and region.values["force"].key.endswith(".exact"):
+            solutes = [solute.regions[index] for solute in problem.solutes]
+            force = exact.without_buoyancy(region.values, buoyancy, weight, solutes)
+            region = replace(region, values=region.values | {"force": force})
+        yield region
 
 
 def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
@@ -166,15 +185,18 @@ def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> Regi
         "force": read.vector((0,) * read.dim, f"{key}.force", ""),
         "source": read.scalar(0, f"{key}.source"),
     }
+    values |= fluid.in_the_course_of_time(region, model, key)
+    in_time = fluid.in_time
     if region.exact is not None:
-        velocity, pressure = region.exact.velocity, region.exact.pressure
-        values["exact_velocity"] = read.vector(velocity, f"{key}.exact.velocity", "u{}")
-        values["exact_pressure"] = read.scalar(pressure, f"{key}.exact.pressure")
-        values |= exact.implied_by_flow(values, fluid.weight or (0,) * read.dim, f"{key}.exact")
+        velocity, pressure, here = region.exact.velocity, region.exact.pressure, f"{key}.exact"
+        values["exact_velocity"] = read.vector(velocity, f"{here}.velocity", "u{}", in_time)
+        values["exact_pressure"] = read.scalar(pressure, f"{here}.pressure", in_time=in_time)
+        inertia = (fluid.data.density or 0) * fluid.data.inertia
+        values |= exact.implied_by_flow(values, fluid.weight or (0,) * read.dim, inertia, here)
     if region.force is not None:
-        values["force"] = read.vector(region.force, f"{key}.force", "f{}")
+        values["force"] = read.vector(region.force, f"{key}.force", "f{}", in_time)
     if region.source is not None:
-        values["source"] = read.scalar(region.source, f"{key}.source")
+        values["source"] = read.scalar(region.source, f"{key}.source", in_time=in_time)
     return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
 
 
@@ -186,21 +208,30 @@ def _boundary(
     given = [condition for condition in FLOW_CONDITIONS if getattr(boundary, condition) is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} exclude each other. Keep one.", key)
+    conductance, in_time = None, fluid.in_time
+    if boundary.conductance is not None:
+        conductance = read.scalar(boundary.conductance, f"{key}.conductance", NOT_NEGATIVE)
+        if given not in (["pressure"], ["head"]):
+            raise InputError("it needs a `pressure` or a `head` beyond. Give one.", conductance.key)
     for condition in given:
         value, here = getattr(boundary, condition), f"{key}.{condition}"
+        kind = "pressure" if condition == "head" else condition
         if exact.is_asked_for(value):
-            kind = "pressure" if condition == "head" else condition
-            values[kind] = tuple(exact.boundary_value(kind, r.values, here) for r in regions)
-        elif condition == "head":
-            values["pressure"] = (fluid.pressure(read.scalar(value, here)),) * len(regions)
+            values[kind] = tuple(
+                exact.boundary_value(kind, r.values, here, conductance) for r in regions
+            )
         elif condition == "velocity":
-            values[condition] = (read.vector(value, here, "u{}"),) * len(regions)
+            values[kind] = (read.vector(value, here, "u{}", in_time),) * len(regions)
         else:
-            values[condition] = (read.scalar(value, here),) * len(regions)
-    return BoundaryData(name, _where(read, boundary.where, key), values)
+            scalar = read.scalar(value, here, in_time=in_time)
+            values[kind] = (fluid.pressure(scalar) if kind != condition else scalar,) * len(regions)
+    if conductance:
+        values["conductance"] = (conductance,) * len(regions)
+    is_exact = any(exact.is_asked_for(getattr(boundary, condition)) for condition in given)
+    return BoundaryData(name, _where(read, boundary.where, key), values, is_exact)
 
 
-def _well(read: Reader, name: str, well: Well) -> WellData:
+def _well(read: Reader, in_time: bool, name: str, well: Well) -> WellData:
     key = f"well.{name}"
     if well.screen is None:
         at = [read.point(well.at, f"{key}.at")]
@@ -214,7 +245,7 @@ def _well(read: Reader, name: str, well: Well) -> WellData:
         ]
         if at[0] == at[1]:
             raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
-    return WellData(name, tuple(at), read.number(well.rate, f"{key}.rate"))
+    return WellData(name, tuple(at), read.of_time(well.rate, f"{key}.rate", in_time))
 
 
 def _steady(case: Case) -> bool:

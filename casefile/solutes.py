@@ -8,7 +8,7 @@ from brinkflow.casefile.case import Boundary, Case, Region, Solute, is_given
 from brinkflow.casefile.errors import InputError, suggest
 from brinkflow.casefile.expression import ZERO, solutes_in
 from brinkflow.casefile.parser import RESERVED
-from brinkflow.casefile.problem import NOTHING, ByRegion, RegionData, SoluteData
+from brinkflow.casefile.problem import NOTHING, SOLUTE_CONDITIONS, ByRegion, RegionData, SoluteData
 from brinkflow.casefile.quantity import NOT_NEGATIVE, POSITIVE, SEMIDEFINITE, SHARE, Quantity
 from brinkflow.casefile.values import Reader, entries, flag
 
@@ -20,7 +20,6 @@ _IN_RESULTS = (
     *("velocity", "pressure", "head", "region", "concentration", "diffusive_flux"),
     *("Topology", "Geometry"),
 )
-_CONDITIONS = ("concentration", "fixed_concentration")
 _REGION_DEFAULTS = {"diffusion": 0, "dispersivity": (0, 0), "retardation": 1, "decay": 0}
 
 #: A value as it was typed, and the key that it has in messages.
@@ -157,14 +156,14 @@ class _SoluteReader:
         values: dict[str, ByRegion] = {}
         if entry := self._moving(boundary.rejection, f"{key}.rejection"):
             values["rejection"] = (self._read.scalar(*entry, SHARE),) * len(regions)
-        found = {n: self._moving(getattr(boundary, n), f"{key}.{n}") for n in _CONDITIONS}
+        found = {n: self._moving(getattr(boundary, n), f"{key}.{n}") for n in SOLUTE_CONDITIONS}
         given = {name: entry for name, entry in found.items() if entry}
         if len(given) > 1:  # a table that names this solute prevails over a value for all
             given = {n: e for n, e in given.items() if self._is_table(getattr(boundary, n))}
             if len(given) != 1:
                 whom = f" for '{self._name}'" * bool(self._case.solute)
                 raise InputError(
-                    f"{' and '.join(_CONDITIONS)} exclude each other. Keep one{whom}.", key
+                    f"{' and '.join(SOLUTE_CONDITIONS)} exclude each other. Keep one{whom}.", key
                 )
         is_left_out = boundary.fixed_concentration is not None and boundary.concentration is None
         if is_left_out and self._mobile and not given:

@@ -124,8 +124,15 @@ class Reader:
         solutes = map(Concentration, range(len(self.solutes)))
         return self._quantity([value], key, FINITE, (*self.space, *("t",) * in_time, *solutes))
 
-    def vector(self, value: Any, key: str, pattern: str) -> Quantity:
-        return self.several(self.along_axes(value, key, pattern), key, FINITE)
+    def of_solutes(self, value: Any, key: str) -> Quantity:
+        return self._quantity([value], key, FINITE, [*map(Concentration, range(len(self.solutes)))])
+
+    def of_time(self, value: Any, key: str, in_time: bool) -> Quantity:
+        return self._quantity([value], key, FINITE, ("t",) * in_time)
+
+    def vector(self, value: Any, key: str, pattern: str, in_time: bool = False) -> Quantity:
+        variables = self.space + ("t",) * in_time
+        return self._quantity(self.along_axes(value, key, pattern), key, FINITE, variables)
 
     def several(self, values: Sequence[Any], key: str, rule: Rule) -> Quantity:
         return self._quantity(values, key, rule, self.space)

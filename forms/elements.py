@@ -76,6 +76,11 @@ class Elements:
         return self._element((), basix.MapType.identity, [(0, np.ones(1))])
 
     @cached_property
+    def lower(self) -> Element:
+        """P^(k-1), for Πp: the interior moments alone."""
+        return self._element((), basix.MapType.identity, [], self.degree - 1)
+
+    @cached_property
     def flux(self) -> Element:
         """H_h and W_h, for u and z: the normal part on the dual faces."""
         moments = [(facet, self._frame(facet)[1]) for facet in range(1, self.dim + 1)]
@@ -130,10 +135,16 @@ class Elements:
         return corners[1:] - corners[0], normals(corners) * math.factorial(self.dim - 1)
 
     def _element(
-        self, shape: tuple[int, ...], mapping: Any, moments: Sequence[tuple[int, Floats]]
+        self,
+        shape: tuple[int, ...],
+        mapping: Any,
+        moments: Sequence[tuple[int, Floats]],
+        spanning: int | None = None,
     ) -> Element:
-        """P^k with, for each (facet, direction), moments of that component on that facet."""
+        """P^k, or the degree that it is `spanning`, with the interior moments and, for each
+        (facet, direction), moments of that component on that facet."""
         dim, degree, size = self.dim, self.degree, math.prod(shape)
+        spanning = degree if spanning is None else spanning
         along, on_face = self.face_moments(2 * degree)
         inside, weights = self.cell_rule(2 * degree)
         points = np.vstack([*(simplex.on_facet(f, along) for f in range(dim + 1)), inside])
@@ -150,15 +161,15 @@ class Elements:
         return basix.create_custom_element(
             basix.CellType[simplex.NAMES[dim]],
             shape,
-            np.eye(size * self.terms),
+            np.eye(size * simplex.terms(dim, spanning)),
             [*([np.zeros((0, dim))] * count for count in lower), [points]],
             [*([np.zeros((0, size, 0, 1))] * count for count in lower), [np.concatenate(blocks)]],
             0,
             mapping,
             basix.SobolevSpace.L2,
             True,
-            degree,
-            degree,
+            spanning,
+            spanning,
             basix.PolysetType.standard,
         )
 

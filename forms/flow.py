@@ -138,6 +138,20 @@ def darcy_action(e: Elements) -> NamedForm:
     return _darcy(e, _with_one_cell_rule(e)).action()
 
 
+def holding(e: Elements) -> NamedForm:
+    """(S Πp, Πq), for storage and for leakance. Its unknowns are the interior moments of p."""
+    d = Subcell(e)
+    P, S = d.space(e.lower), d.coefficient(e.material())
+    return NamedForm(S * ufl.TrialFunction(P) * ufl.TestFunction(P) * d.cell, {"material": S})
+
+
+def seepage(e: Elements) -> NamedForm:
+    """<C p, q>, on a boundary with a conductance."""
+    d = Subcell(e)
+    Q, C, ds = d.space(e.scalar), d.coefficient(e.scalar), d.measure("ds", 3 * e.degree)(PRIMAL)
+    return NamedForm(C * ufl.TrialFunction(Q) * ufl.TestFunction(Q) * ds, {"material": C})
+
+
 def _steadying(e: Elements, d: Subcell) -> tuple[Any, Any, Expr, Expr]:
     """(u, û_t), (v, v̂_t), a small viscosity, and that over the height on the facet."""
     V, small = d.space(e.flux, *[e.scalar] * (e.dim - 1)), d.coefficient(e.constant())

@@ -125,6 +125,13 @@ def flux_components(mapping: Floats, e: Elements, dofs: Floats) -> Floats:
     return result
 
 
+def flux_dofs(x: Floats, e: Elements, values: Floats) -> Floats:
+    """The interpolant in each subcell, from values at the element's points, (n, p, dim)."""
+    jacobian, determinant = _jacobians(x)
+    reference = np.linalg.solve(jacobian / determinant, values.transpose(0, 2, 1))
+    return reference.reshape(len(x), -1) @ e.flux.interpolation_matrix.T
+
+
 def stress_components(x: Floats, e: Elements, dofs: Floats) -> Floats:
     """A function of W_h^B, J^-T Ĝ J^T / det J; shape (n, dim, dim, terms)."""
     jacobian, determinant = _jacobians(x)

@@ -47,6 +47,13 @@ def storage(e: Elements) -> NamedForm:
     return NamedForm(form, {"capacity": capacity})
 
 
+def drift(e: Elements) -> NamedForm:
+    """(u·∇c, q), for given u and c. It serves an estimate."""
+    d = Subcell(e)
+    u, c, q = d.coefficient(e.flux), d.coefficient(e.scalar), ufl.TestFunction(d.space(e.scalar))
+    return NamedForm(dot(u, grad(c)) * q * d.cell, {"velocity": u, "concentration": c})
+
+
 def interior(e: Elements) -> NamedForm:
     """The terms of one subcell, as if no solute passed the outer faces."""
     d = Subcell(e)

@@ -13,7 +13,7 @@ from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.accuracy import ALLOWED
 from brinkflow.solver.flow.data import Condition
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow
 
 
 def region_sums(problem: Problem, mesh: SplitMesh, values: Floats) -> dict[str, float]:
@@ -23,15 +23,14 @@ def region_sums(problem: Problem, mesh: SplitMesh, values: Floats) -> dict[str, 
 
 
 def measure_flow(
-    problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow
+    problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, imbalance: float
 ) -> dict[str, Any]:
-    """The summary's `flow` table. Collective."""
+    """The summary's `flow` table, given the run's worst imbalance. Collective."""
     outer, boundaries, normal = mesh.outer, problem.boundaries, flow.normal_velocity(mesh, elements)
     flux = normal[:, 0] * mesh.area
     through = reduce(mesh.comm, np.bincount(mesh.boundary[outer], flux[outer], len(boundaries) + 1))
     volumes = region_sums(problem, mesh, mesh.volume)
     pressures = region_sums(problem, mesh, mesh.volume * flow.pressure[:, 0, elements.modes])
-    imbalance = _imbalance(mesh, elements, flow, normal)
     if imbalance > ALLOWED and not problem.consistent:
         log.warning(
             'The water balances only to %.1e. This is no fault of the solve: the "paper" variant '
@@ -51,11 +50,12 @@ def measure_flow(
     }
 
 
-def _imbalance(mesh: SplitMesh, elements: Elements, flow: Flow, normal: Floats) -> float:
-    """On dual faces u·n cannot jump. On outer ones the jump is to a prescribed value."""
-    degree, data = elements.degree, flow.data
+def imbalance_of(mesh: SplitMesh, elements: Elements, flow: Flow) -> float:
+    """On dual faces u·n cannot jump. On outer ones it jumps to a prescribed value. Collective."""
+    degree, data, normal = elements.degree, flow.data, flow.normal_velocity(mesh, elements)
     points, weights = elements.cell_rule(2 * degree)
-    source = data.source[:, : elements.interior] @ simplex.legendre(degree - 1, points)
+    gains = (gain for gain in (flow.leak, flow.released) if gain is not None)
+    source = sum(gains, data.source[:, : elements.interior]) @ simplex.legendre(degree - 1, points)
     excess = spaces.divergence(mesh.x, elements, flow.velocity_dofs, points) - source
     in_cells = abs(excess - data.well_density()[:, None]) @ weights * mesh.volume
 

@@ -134,7 +134,11 @@ def _check_fit(
     for name, key, what in (
         ("mesh", "mesh", "the mesh, or the regions on it, are not those"),
         ("degree", "discretization.degree", f"the degree is not {record['degree']}, that"),
-        ("columns", "--restart", "the solutes, boundaries, wells and probes are not those"),
+        (
+            "columns",
+            "--restart",
+            "the solutes, boundaries, wells and probes, or whether the flow varies, are not those",
+        ),
     ):
         if record[name] != expected[name]:
             raise InputError(

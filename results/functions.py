@@ -10,7 +10,7 @@ from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.names import UNNAMED, field_names, solute_fields
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.mixture import Mixture
 
 

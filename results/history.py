@@ -18,7 +18,13 @@ def headings(problem: Problem) -> list[str]:
         *(f"probe.{name}" for name in problem.probes),
     ]
     prefixes = [f"{solute.name}." * problem.named for solute in problem.solutes]
-    return ["time", *(prefix + heading for prefix in prefixes for heading in each)]
+    water = [
+        *(f"water.{heading}" for heading in each if heading.startswith(("boundary.", "well."))),
+        "water.stored",
+        *(f"pressure.probe.{name}" for name in problem.probes),
+    ]
+    solutes = (prefix + heading for prefix in prefixes for heading in each)
+    return ["time", *solutes, *water * problem.flow_varies]
 
 
 class History:
@@ -35,12 +41,12 @@ class History:
         if not size:
             self._writer.writerow(columns)
 
-    def add(self, readings: list[Reading]) -> None:
+    def add(self, readings: list[Reading], water: list[float]) -> None:
         row = [readings[0].time]
         for each in readings:
             row += [each.mass, *(each.budget + 0.0).tolist(), *each.leaving.tolist()]
             row += each.probes.tolist()
-        self._writer.writerow(row)
+        self._writer.writerow(row + water)
 
     def flush(self, durable: bool = False) -> None:
         data = self._waiting.getvalue().encode()

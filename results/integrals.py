@@ -11,7 +11,7 @@ from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.results.balance import region_sums
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow, floating_mean
+from brinkflow.solver.flow.flow import Flow, floating_mean
 from brinkflow.solver.transport.space import capacity
 
 
@@ -26,11 +26,11 @@ def _means(sampler: Sampler, function: Callable[[Ints, Floats], Floats]) -> Floa
 
 
 def _square_errors(
-    problem: Problem, sampler: Sampler, field: Floats, exact: str, time: float = 0.0
+    problem: Problem, sampler: Sampler, field: Floats, exact: str
 ) -> dict[str, float]:
     def square(subcells: Ints, points: Floats) -> Floats:
         computed = sampler.elements.values(field[subcells], points)
-        return ((computed - sampler.inside(exact, subcells, points, time)) ** 2).sum(axis=-1)
+        return ((computed - sampler.inside(exact, subcells, points)) ** 2).sum(axis=-1)
 
     return region_sums(problem, sampler.mesh, _means(sampler, square) * sampler.mesh.volume)
 
@@ -79,7 +79,7 @@ def transport_errors(
     """L2 errors of two fields in the scalar basis. Collective."""
     fields = {"concentration": (c, "exact_concentration"), "diffusive_flux": (z, "exact_flux")}
     return {
-        name: sum(_square_errors(problem, sampler, *pair, time).values()) ** 0.5
+        name: sum(_square_errors(problem, sampler.at([time]), *pair).values()) ** 0.5
         for name, pair in fields.items()
     }
 

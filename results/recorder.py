@@ -18,6 +18,7 @@ from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import checkpoint, paraview, xdmf
+from brinkflow.results.flow_watch import FlowWatch
 from brinkflow.results.folder import (
     CHECKPOINT,
     HISTORY,
@@ -33,9 +34,11 @@ from brinkflow.results.names import field_names, solute_fields
 from brinkflow.results.parts import Index
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import MESH, Solution
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.transient import Transient
+from brinkflow.solver.stepping.water import Water
 
 #: Seconds after which a frame waits for the disk, which quicker frames cannot afford.
 _DURABLE_AFTER = 10.0
@@ -80,9 +83,13 @@ class Recorder:
         )
         self._durable_at = self._xml_due = time.monotonic()
 
-    def begin(self, flow: Flow) -> None:
-        """Write the mesh and the flow; after a restart, the flow only if it has changed."""
-        comm, solution = self._mesh.comm, self._solution
+    def begin(self, flow: Flow, sampler: Sampler) -> None:
+        """Write the mesh and the flow; after a restart, a steady flow only if it has changed."""
+        comm, solution, varies = self._mesh.comm, self._solution, self._problem.flow_varies
+        earlier = self.resumed.record["worst"] if self.resumed and varies else {}
+        self.watch = FlowWatch(self._problem, sampler, earlier)
+        self._written: Flow | None = flow
+        self.watch.see(flow)
         fields, self._head = flow.fields(), flow.head is not None
         weight = 1 + self._mesh.slot / self._slabs.total
         sums = [
@@ -104,7 +111,9 @@ class Recorder:
             self._flow = self.resumed.record["flow"]
             change = abs(self._flow_sums - self.resumed.record["flow_sums"])
             differs = (change > 1e-8 * np.tile(self._flow_sums[:2], 2)).any()
-            if differs or self._head != self._frames[-1].head:
+            if varies:
+                self._written = None
+            elif differs or self._head != self._frames[-1].head:
                 log.warning("The flow is not that of the checkpoint; going on with the new one.")
                 self._flow = _next_group(self._flow)
                 solution.write_fields(self._flow, fields)
@@ -112,9 +121,12 @@ class Recorder:
         if not self._problem.transports:
             self._frames.append(xdmf.Frame(0.0, self._flow, "", self._head))
 
-    def add_row(self, mixture: Mixture) -> None:
+    def add_row(self, mixture: Mixture, water: Water | None) -> None:
+        if water:
+            self.watch.see(water.flow)
         if self._mesh.comm.rank == 0:
-            self._history.add([solute.reading for solute in mixture.solutes])
+            readings = [solute.reading for solute in mixture.solutes]
+            self._history.add(readings, water.gauges.reading.tolist() if water else [])
 
     def flush_history(self) -> None:
         self._on_root(self._history.flush)
@@ -122,6 +134,9 @@ class Recorder:
     def add_frame(self, mixture: Mixture, transient: Transient | None) -> None:
         """A steady state has no `transient`, and gets no checkpoint."""
         durable = self._mesh.comm.bcast(time.monotonic() > self._durable_at + _DURABLE_AFTER)
+        if transient and transient.water and transient.water.flow is not self._written:
+            self._flow, self._written = _next_group(self._flow), transient.water.flow
+            self._solution.write_fields(self._flow, self._written.fields(), durable)
         group = _next_group(self._frames[-1].solute) if self._frames else "/solute/0"
         names = [c for c, _ in field_names(self._problem)]
         limits = {c: solute.limits for c, solute in zip(names, mixture.solutes, strict=True)}
@@ -149,6 +164,7 @@ class Recorder:
             "extremes": self.extremes.ravel().tolist(),
             "history_bytes": self._history.size,
             "flow": self._flow,
+            "worst": self.watch.worst,
             "flow_sums": self._flow_sums.tolist(),
         }
         saved = checkpoint.Checkpoint(transient.moments(), record)

@@ -13,7 +13,7 @@ from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.mixture import Mixture
 
 FORMAT = 1
@@ -29,9 +29,11 @@ def summarize(
     probes: list[Site],
     mixture: Mixture | None,
     extremes: Floats,
+    worst: dict[str, float],
 ) -> dict[str, Any]:
-    """Collective; every rank gets the same."""
+    """Collective; every rank gets the same. `worst` is that of `FlowWatch`."""
     sampler = Sampler(problem.regions, mesh, elements, flow.velocity)
+    sampler = sampler.at([mixture.time if mixture else 0.0])
 
     def at(site: Site, field: Floats) -> Any:
         value = reduce(mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.subcells]))
@@ -43,7 +45,7 @@ def summarize(
             "cells": mesh.extent.cells,
             MEASURES[mesh.dim]: region_sums(problem, mesh, mesh.volume),
         },
-        "flow": measure_flow(problem, mesh, elements, flow),
+        "flow": measure_flow(problem, mesh, elements, flow, worst["imbalance"]) | worst,
     }
     readings = {
         name: {key: at(site, field) for key, field in flow.fields().items()}

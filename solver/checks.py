@@ -49,17 +49,23 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
             _check_regions(view, sampler, checked)
             _check_boundaries(view, sampler)
         _check_reactions(problem, sampler)
+        for well in problem.wells:
+            well.rate.evaluate({"t": _times(problem, well.rate, 1025)})
     probes = [
         find_site(mesh, sampler.elements, at, f"probes.{name}")
         for name, at in problem.probes.items()
     ]
-    data = flow_data(problem, sampler)
+    data = flow_data(problem, sampler, stores=not problem.starts_steady)
+    if problem.schedule and problem.varying_for_flow() and data.floating.any():
+        for time in np.linspace(0, problem.schedule.end, _TIMES + 3).tolist():
+            flow_data(problem, sampler.at([time]), True, data)
     with collective(mesh.comm):
         for solute in problem.solutes:
             for concentration, (subcells, _) in zip(solute.wells, data.wells, strict=True):
                 _check_inside(problem, sampler, concentration, subcells)
     interfaces = find_interfaces(problem, sampler, data)
-    _check_held(sampler, data, interfaces)
+    if problem.starts_steady or not problem.fluid.inertia:
+        _check_held(sampler, data, interfaces)
     check_options(mesh.comm, problem.petsc)
     warn_of_weights(problem, sampler)
     warn_of_misfits(problem, sampler, data, interfaces)
@@ -67,13 +73,15 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
 
 
 def _check_memory(problem: Problem, mesh: SplitMesh, elements: Elements) -> None:
-    """Refuse a case whose arrays alone would not fit. The flow's are gone before the solute's."""
+    """Refuse a case whose arrays alone would not fit. Those of a flow that is solved once are
+    gone before the solute's."""
     costs, memory = FlowCosts(mesh, elements), total_memory(mesh.comm)
     kinds = len({solute.materials for solute in problem.solutes})
     solute = transport_bytes(mesh, elements, kinds, len(problem.solutes)) * problem.transports
     by_multigrid = costs.prefers_multigrid(problem)
     fields = 8 * mesh.extent.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
-    need = fields + max(costs.blocks * (1 + 0.5 * by_multigrid), solute)
+    flow = costs.blocks * (1 + 0.5 * by_multigrid)
+    need = fields + (2 * flow + solute if problem.repeats_flow else max(flow, solute))
     check_memory(need, memory, mesh.extent.cells, elements.degree)
     need = fields + costs.blocks + costs.factors
     if problem.needs_mumps and not by_multigrid and need > memory:
@@ -148,6 +156,12 @@ def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
     along = sampler.elements.face_rule(sampler.elements.fine_degree)[0]
     for index, boundary in enumerate(problem.boundaries):
         subcells = np.flatnonzero(mesh.boundary == index)
+        if "conductance" in boundary.values and mesh.brinkman[subcells].any():
+            raise InputError(
+                "only a boundary of darcy regions takes this. Give the brinkman part a boundary of "
+                "its own.",
+                f"boundary.{boundary.name}.conductance",
+            )
         for name, quantities in boundary.values.items():
             for region in np.unique(mesh.region[subcells]):
                 if quantities[region] is None:

@@ -29,7 +29,7 @@ def _on_faces(sampler: Sampler, name: str, time: float = 0.0) -> Floats:
     """Shape (subcells, p, components); from just inside, in case a formula switches there."""
     points = sampler.elements.face_rule(_RULE_DEGREE)[0]
     with collective(sampler.mesh.comm):
-        return sampler.inside(name, sampler.mesh.everywhere, inside_face(points), time)
+        return sampler.at([time]).inside(name, sampler.mesh.everywhere, inside_face(points))
 
 
 def _warn(sampler: Sampler, where: Flags, misfit: Floats, scale: float, condition: str) -> None:

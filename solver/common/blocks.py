@@ -94,6 +94,8 @@ class Blocks:
         x, rows, columns = (
             _items(array)[pairs] for array in (self._x, *(places or (self.rows, self.columns)))
         )
+        if columns.shape[2] == 1:  # a linear form
+            columns = columns[:, 0]
         if meters is not None:
             rows[:, 0, -1], rows[:, 1, -1] = np.tile(meters + np.arange(duals), count), -1
         [(_, address)] = form.kernels(IntegralType.interior_facet)

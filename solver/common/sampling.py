@@ -1,5 +1,6 @@
 """A case's quantities, and computed fields, at points of this rank's subcells."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -45,6 +46,31 @@ class Sampler:
         self.mesh, self.elements = mesh, elements
         self._regions, self._velocity = regions, velocity
         self._random: dict[RandomField, Floats] = {}
+        self._times = [(0.0, 1.0)]
+
+    def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> "Sampler":
+        """One whose values are those of a time, or a weighted mean of some, and not of t = 0."""
+        other = copy.copy(self)
+        other._times = list(zip(times, weights, strict=True))
+        return other
+
+    def in_flow(self, velocity: Floats) -> "Sampler":
+        other = copy.copy(self)
+        other._velocity = velocity
+        return other
+
+    @property
+    def time(self) -> float:
+        """The last of its times."""
+        return self._times[-1][0]
+
+    def evaluate(self, quantity: Quantity, symbols: Symbols) -> Floats:
+        """As `Quantity.evaluate`, at this sampler's times."""
+        if "t" not in quantity.symbols:
+            return quantity.evaluate(symbols)
+        first, *others = (quantity.evaluate(symbols | {"t": time}) for time, _ in self._times)
+        later = zip(self._times[1:], others, strict=True)
+        return sum((weight * (values - first) for (_, weight), values in later), first)
 
     def by_region(self, source: Source, subcells: Ints) -> Iterator[tuple[Quantity, Ints]]:
         """Each quantity that applies to some of these subcells, with their positions."""
@@ -54,11 +80,9 @@ class Sampler:
             if (quantity := quantities[region]) is not None:
                 yield quantity, np.flatnonzero(regions == region)
 
-    def inside(self, source: Source, subcells: Ints, points: Floats, time: float = 0.0) -> Floats:
+    def inside(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         """Values at reference points (p, dim); shape (subcells, p, components)."""
-        return self._sample(
-            source, subcells, len(points), time, lambda q, t: self.symbols(q, t, points)
-        )
+        return self._sample(source, subcells, len(points), lambda q, t: self.symbols(q, t, points))
 
     def material(self, source: Source, subcells: Ints) -> Floats:
         """Values at the points of the material rule."""
@@ -68,10 +92,10 @@ class Sampler:
         """Shape (subcells, components)."""
         return self.inside(source, subcells, simplex.centroid(self.mesh.dim))[:, 0]
 
-    def on_face(self, source: Source, subcells: Ints, points: Floats, time: float = 0.0) -> Floats:
+    def on_face(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         """Values at points (p, dim - 1) of the primal faces; shape (subcells, p, components)."""
         return self._sample(
-            source, subcells, len(points), time, lambda q, t: self.face_symbols(q, t, points)
+            source, subcells, len(points), lambda q, t: self.face_symbols(q, t, points)
         )
 
     def symbols(self, quantity: Quantity, subcells: Ints, points: Floats) -> Symbols:
@@ -125,7 +149,6 @@ class Sampler:
         source: Source,
         subcells: Ints,
         points: int,
-        time: float,
         symbols: Callable[[Quantity, Ints], Symbols],
     ) -> Floats:
         quantities = self._quantities(source)
@@ -133,7 +156,7 @@ class Sampler:
         values = np.zeros((len(subcells), points, width))
         for quantity, chosen in self.by_region(quantities, subcells):
             rows = slice(None) if len(chosen) == len(subcells) else chosen
-            values[rows] = quantity.evaluate({"t": time} | symbols(quantity, subcells[chosen]))
+            values[rows] = self.evaluate(quantity, symbols(quantity, subcells[chosen]))
         return values
 
     def field(self, field: RandomField | Raster, subcells: Ints) -> Floats:

@@ -85,8 +85,8 @@ class Yardstick:
         return largest(self._comm, [abs(array).max(initial=0.0) for array in arrays])
 
 
-def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, tolerance: float) -> None:
-    """Correct the fields until the uncondensed equations hold. Collective.
+def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, tolerance: float) -> int:
+    """Correct the fields until the uncondensed equations hold; returns how often. Collective.
 
     Most flows pass at once. In a thin cell the residual of momentum also holds rounding errors that
     move no water, so there it is judged by the correction that it asks for.
@@ -101,7 +101,7 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
             if yardstick.is_at_rest():
                 for cells in groups:
                     cells.fields[:, : cells.velocity_rows.stop] = 0
-                return
+                return 1
             with collective(system.mesh.comm):
                 for cells in groups:
                     cells.evaluate(values)
@@ -120,6 +120,7 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
             f"the flow fails its own check: mass balances to {mass:.1e} and momentum to "
             f"{momentum:.1e}, where {ALLOWED:g} is allowed."
         )
+    return len(changes)
 
 
 def likely_cause(problem: Problem, sampler: Sampler) -> str:
@@ -144,6 +145,11 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
         return (
             f"The likely cause is that the ground's conductivities span {np.log10(span):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
+        )
+    if problem.fluid.buoyancy:
+        return (
+            "The likely cause is a weight of solutes that the pressure balances almost wholly, in "
+            "water of very low viscosity. Give open water its eddy viscosity."
         )
     if problem.has("force"):
         return (

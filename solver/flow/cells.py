@@ -1,6 +1,6 @@
 """The flow within primal cells: its residual, static condensation to the faces, the way back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.kernels import Kernels
+from brinkflow.solver.flow.ground import Tie
 
 #: A face has the moments of p; and of û_n and of each û_t, if a Brinkman cell touches it.
 PRESSURE, NORMAL, TANGENTIAL = 0, 1, slice(2, None)
@@ -19,12 +20,12 @@ PRESSURE, NORMAL, TANGENTIAL = 0, 1, slice(2, None)
 
 @dataclass(frozen=True)
 class Equations:
-    """A model on this rank. Arrays have a row for each subcell, and None stands for zeros.
+    """A model on this rank.
 
     Attributes:
         coefficients: Those of both forms, on given subcells.
-        force, source: (f, v) and -(f, q).
-        offset: What a cell adds to the pressures on its faces.
+        inertia: The forms of `forms.inertia`: the two actions, then the two slopes.
+        is_reused: Whether one condensation is to serve many loads.
         axes: For thin Brinkman cells, the axes of their forms; shape (cells, dim, dim).
         slips: For those, the forms that steady them, on the primal and on the dual faces.
     """
@@ -33,11 +34,29 @@ class Equations:
     matrix: CompiledForm
     action: CompiledForm
     coefficients: Callable[[Ints], dict[str, Floats]]
+    inertia: tuple[CompiledForm, ...] = ()
+    is_reused: bool = False
+    axes: Floats | None = None
+    slips: tuple[CompiledForm, CompiledForm] | None = None
+
+
+@dataclass(frozen=True)
+class Loads:
+    """What one solve adds to the equations. Arrays have a row for each subcell, and None stands
+    for zeros.
+
+    Attributes:
+        force, source: (f, v) and -(f, q).
+        offset: What a Darcy cell adds to the pressures on its faces.
+        ties: Those of Darcy cells.
+        inertia: The coefficients of its forms, but for the solution.
+    """
+
     force: Floats | None = None
     source: Floats | None = None
     offset: Floats | None = None
-    axes: Floats | None = None
-    slips: tuple[CompiledForm, CompiledForm] | None = None
+    ties: tuple[Tie, ...] = ()
+    inertia: Mapping[str, Floats] | None = None
 
 
 def exact_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -70,7 +89,7 @@ class FlowCells:
 
     The fields grow by corrections. `evaluate` finds their residual, `condense` eliminates the inner
     unknowns with it as the load, `advance` follows the faces' increments, and `accept` adds the
-    result to the fields.
+    result to the fields. Where the matrix stays, `reload` does the work of `condense`.
 
     Attributes:
         subcells: Shape (cells, sides).
@@ -112,56 +131,64 @@ class FlowCells:
         self.pressure_rows = slice(self.velocity_rows.stop, self._inner)
         self.face_rows = slice(self._inner, None)
         self.means = slice(0, sides * modes, modes)
+        self.loads, self._around = Loads(), dict[str, Floats]()
+        self._places = self._numbering.of(mesh, subcells)
+        # Where a subcell has u and p among its own degrees of freedom; and u with û_t.
+        _, self._u, self._p, _, ut = np.split(
+            np.arange(self._places.shape[2]),
+            np.cumsum([mesh.dim**2 * brinkman, mesh.dim, 1, 1]) * elements.terms,
+        )
+        self._moving = np.r_[self._u, ut]
         self.fields = np.zeros((len(subcells), self._inner))
         self.residual = np.zeros((len(subcells), self._numbering.size))
 
     def evaluate(self, values: FaceValues) -> None:
         """Set `residual`, from the fields and these face values alone."""
-        equations, dim, terms = self._equations, self.mesh.dim, self.elements.terms
-        high, low = self._face_values(values)
-        on_faces = _less_level(high, self.means) + _less_level(low, self.means)
-        no_place = np.zeros((len(high), 1))
-        first = dim**2 * terms * self.brinkman
-        one_column = spaces.unshared(np.zeros((self.subcells.shape[1], 1), int), 1)
+        loads, solution = self.loads, self._solution(values)
+        self.residual[:] = 0
         for batch in batches(len(self.subcells), 16 * self._numbering.size):
-            subcells = self.subcells[batch]
-            blocks = self._blocks(subcells, self._numbering, one_column)
-            cell = np.arange(len(subcells))[:, None, None]
-            solution = np.hstack([self.fields[batch], on_faces[batch], no_place[batch]])
-            acting = np.repeat(solution.any(axis=1, keepdims=True), subcells.shape[1], axis=1)
-            if acting.any():
-                known = {"solution": solution[cell, blocks.rows][acting]}
-                blocks.add(
-                    equations.action, equations.coefficients(subcells[acting]) | known, acting
-                )
-            residual = -blocks.values[..., 0]
-            if equations.slips and acting.any():
-                residual -= (self._slips(subcells) @ solution[:, :-1, None])[..., 0]
-            for load, start in (
-                (equations.force, first),
-                (equations.source, first + dim * terms),
-            ):
-                if load is not None:
-                    rows = blocks.rows[:, :, start : start + load.shape[1]]
-                    np.add.at(residual, (cell, rows), load[subcells])
-            self.residual[batch] = residual
+            if solution[batch].any() or (loads.inertia and self.brinkman):
+                self.residual[batch] -= self._action(batch, solution[batch])
+        for load, dofs in ((loads.force, self._u), (loads.source, self._p)):
+            if load is not None:
+                self._add_to_residual(dofs, load[self.subcells])
+        for tie in self._ties:
+            excess = self._pressure_above(values, tie)
+            leaving = np.einsum("nsij,nsj->nsi", tie.matrices[self.subcells], excess)
+            self._add_to_residual(self._p[tie.moments], leaving)
+
+    def linearize(self, values: FaceValues) -> None:
+        """Let `condense` take the slope of the inertia at the present fields."""
+        if self.brinkman and self.loads.inertia:
+            self._around = self._of_inertia(slice(None), self._solution(values))
 
     def condense(self) -> None:
-        equations, size = self._equations, self._numbering.size
+        equations, size, inner = self._equations, self._numbering.size, self._inner
+        loaded = np.arange(self.velocity_rows.start, inner)[: None if equations.is_reused else 0]
         # Row by row: the inner unknowns' correction and the face equations' residuals, for face
         # increments of zero (`_state`), and what a unit of each takes from them (`_response`).
-        self._state = np.empty((len(self.subcells), size))
+        # Likewise what a unit of the pressures' level takes, and what a unit of load adds.
+        count, spare = len(self.subcells), 1 + bool(self._ties)
+        self._state = np.empty((count, size))
         if not hasattr(self, "_response"):
-            self._response = np.empty((len(self.subcells), size, size - self._inner))
-        for batch in batches(len(self.subcells), size * size):
-            subcells, numbering = self.subcells[batch], self._numbering
-            blocks = self._blocks(subcells, numbering, numbering, 1)
-            blocks.add(equations.matrix, equations.coefficients(subcells.ravel()))
-            if equations.slips:
-                blocks.values[:, :, :size] += self._slips(subcells)
+            self._response = np.empty((count, size, size - inner))
+            self._to_load = np.empty((count, size, len(loaded)))
+        self._to_level = np.empty((count, size)) if self._ties else None
+        for batch in batches(count, size * size):
+            blocks = self._matrix(batch, spare + len(loaded))
             blocks.values[:, :, size] = self.residual[batch]
-            result = blocks.eliminate(self._inner, 0, symmetric=True)
-            self._response[batch], self._state[batch] = result[..., :-1], result[..., -1]
+            blocks.values[:, loaded, size + spare + np.arange(len(loaded))] = 1
+            result = blocks.eliminate(inner, 0, symmetric=not self._around)
+            self._response[batch], rest = np.split(result, [size - inner], axis=2)
+            self._state[batch], self._to_load[batch] = rest[..., 0], rest[..., spare:]
+            if self._to_level is not None:
+                self._to_level[batch] = rest[..., 1]
+
+    def reload(self) -> None:
+        """Condense a new residual, but for its rows of L, which any correction has settled."""
+        loads = self.residual[:, self.velocity_rows.start : self._inner, None]
+        self._state = (self._to_load @ loads)[..., 0]
+        self._state[:, self.face_rows] += self.residual[:, self.face_rows]
 
     @property
     def matrices(self) -> Floats:
@@ -179,8 +206,10 @@ class FlowCells:
 
     def advance(self, increment: Floats) -> None:
         """Follow an increment of the face values, of shape (faces, fields, modes)."""
-        local = _less_level(increment.ravel()[self.unknowns], self.means)
-        self._state -= (self._response @ local[..., None])[..., 0]
+        local = increment.ravel()[self.unknowns]
+        if self._to_level is not None:
+            self._state -= self._to_level * local[:, :1]
+        self._state -= (self._response @ _less_level(local, self.means)[..., None])[..., 0]
 
     def accept(self) -> Floats:
         """Add the correction to the fields, and return it."""
@@ -189,11 +218,11 @@ class FlowCells:
 
     def velocity(self) -> Floats:
         """Shape (cells, sides, degrees of freedom)."""
-        return self._rows(self._velocity, self.velocity_rows)
+        return self._local(self.fields, slice(None), self._u)
 
     def stress(self) -> Floats:
         """Shape (cells, sides, degrees of freedom)."""
-        return self._rows(self._stress, self.stress_rows)
+        return self._local(self.fields, slice(None), np.arange(self._u[0]))
 
     def pressure(self, values: FaceValues) -> Floats:
         """In the scalar basis; shape (cells, sides, terms)."""
@@ -211,14 +240,79 @@ class FlowCells:
             blocks.turn(self._equations.axes[self.mesh.cell[subcells[:, 0]]])
         return blocks
 
+    @property
+    def _ties(self) -> tuple[Tie, ...]:
+        return () if self.brinkman else self.loads.ties
+
+    def _solution(self, values: FaceValues) -> Floats:
+        """All unknowns of each cell, and a last zero for what has no place."""
+        on_faces = sum(_less_level(part, self.means) for part in self._face_values(values))
+        return np.hstack([self.fields, on_faces, np.zeros((len(self.fields), 1))])
+
+    def _action(self, batch: slice, solution: Floats) -> Floats:
+        equations, subcells = self._equations, self.subcells[batch]
+        one_column = spaces.unshared(np.zeros((subcells.shape[1], 1), int), 1)
+        blocks = self._blocks(subcells, self._numbering, one_column)
+        acting = np.repeat(solution.any(axis=1, keepdims=True), subcells.shape[1], axis=1)
+        if acting.any():
+            known = {"solution": self._local(solution, batch, slice(None))[acting]}
+            blocks.add(equations.action, equations.coefficients(subcells[acting]) | known, acting)
+        if self.brinkman and self.loads.inertia:
+            places = blocks.rows[..., self._moving], blocks.columns
+            coefficients = self._of_inertia(batch, solution)
+            blocks.add(equations.inertia[0], coefficients, places=places)
+            blocks.add_dual_faces(equations.inertia[1], coefficients, places)
+        if equations.slips and acting.any():
+            blocks.values += self._slips(subcells) @ solution[:, :-1, None]
+        return blocks.values[..., 0]
+
+    def _matrix(self, batch: slice, spare: int) -> Blocks:
+        """With ties, the second spare column holds the matrix times a pressure of 1."""
+        equations, subcells, size = self._equations, self.subcells[batch], self._numbering.size
+        blocks = self._blocks(subcells, self._numbering, self._numbering, spare)
+        blocks.add(equations.matrix, equations.coefficients(subcells.ravel()))
+        matrices, cell = blocks.values[:, :, :size], np.arange(len(subcells))[:, None, None]
+        if equations.slips:
+            matrices += self._slips(subcells)
+        for tie in self._ties:
+            rows, own = blocks.rows[..., self._p[tie.moments]], tie.matrices[subcells]
+            matrices[cell[..., None], rows[..., None], rows[:, :, None]] -= own
+            blocks.values[cell, rows, size + 1] -= own[..., 0]
+        if self._around:
+            np.copyto(matrices, matrices.transpose(0, 2, 1).copy(), where=np.tri(size, dtype=bool))
+            these = slice(batch.start * subcells.shape[1], batch.stop * subcells.shape[1])
+            coefficients = {name: rows[these] for name, rows in self._around.items()}
+            places = (blocks.rows[..., self._moving],) * 2
+            blocks.add(equations.inertia[2], coefficients, places=places)
+            blocks.add_dual_faces(equations.inertia[3], coefficients, places)
+        return blocks
+
+    def _of_inertia(self, batch: slice, solution: Floats) -> dict[str, Floats]:
+        subcells = self.subcells[batch].ravel()
+        moving = self._local(solution, batch, self._moving).reshape(len(subcells), -1)
+        given = (self.loads.inertia or {}).items()
+        return {name: rows[subcells] for name, rows in given} | {"solution": moving}
+
+    def _add_to_residual(self, dofs: Ints, loads: Floats) -> None:
+        """`loads` has shape (cells, sides, degrees of freedom)."""
+        starts = self._numbering.size * np.arange(len(loads))[:, None, None]
+        places = (starts + self._places[:, :, dofs]).ravel()
+        sums = np.bincount(places, loads.ravel(), self.residual.size)
+        self.residual += sums.reshape(self.residual.shape)
+
+    def _pressure_above(self, values: FaceValues, tie: Tie) -> Floats:
+        """p less a tie's reference, with the large parts taken first; (cells, sides, moments)."""
+        (count, sides), reference = self.subcells.shape, tie.reference[self.subcells]
+        high, low = (part.reshape(count, sides, -1) for part in self._face_values(values))
+        if tie.moments.start is None:
+            return (high - reference) + low
+        reference[:, :, 0] = (reference[:, :, 0] - high[:, :1, 0]) - low[:, :1, 0]
+        return self.fields[:, self.pressure_rows].reshape(reference.shape) - reference
+
     def _slips(self, subcells: Ints) -> Floats:
         """The matrices of the terms that steady thin cells; shape (cells, unknowns, unknowns)."""
-        equations, dim, terms = self._equations, self.mesh.dim, self.elements.terms
+        equations, numbering = self._equations, self._numbering.only(self._moving)
         assert equations.slips is not None
-        _, u, _, ut = np.split(
-            np.arange(len(self._numbering.facet)), np.cumsum([dim**2, dim, 2]) * terms
-        )
-        numbering = self._numbering.only(np.r_[u, ut])
         blocks = self._blocks(subcells, numbering, numbering)
         coefficients = equations.coefficients(subcells.ravel())
         blocks.add(equations.slips[0], coefficients)
@@ -228,14 +322,14 @@ class FlowCells:
     def _face_values(self, values: FaceValues) -> tuple[Floats, Floats]:
         """The high and the low parts, with the offset; shape (cells, face unknowns) each."""
         high, low = values.high.ravel()[self.unknowns], values.low.ravel()[self.unknowns]
-        if self._equations.offset is not None:
-            high, lost = exact_sum(high, self._equations.offset[self.subcells].reshape(high.shape))
+        if self.loads.offset is not None and not self.brinkman:
+            high, lost = exact_sum(high, self.loads.offset[self.subcells].reshape(high.shape))
             low += lost
         return high, low
 
-    def _rows(self, numbering: spaces.Numbering, part: slice) -> Floats:
-        rows = numbering.of(self.mesh, self.subcells)
-        return self.fields[:, part][np.arange(len(rows))[:, None, None], rows]
+    def _local(self, rows: Floats, batch: slice, dofs: Ints | slice) -> Floats:
+        """Some degrees of freedom of each subcell, from a row for each cell of a batch."""
+        return rows[np.arange(len(rows))[:, None, None], self._places[batch][:, :, dofs]]
 
 
 def _less_level(local: Floats, means: slice) -> Floats:

@@ -7,18 +7,17 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
-from brinkflow.forms import flow, loads, simplex
+from brinkflow.forms import flow, inertia
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import collective, largest
+from brinkflow.meshes.parallel import largest
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import thin_cells
 from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations
-from brinkflow.solver.flow.data import Condition, FlowData
+from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces
 
 
@@ -41,7 +40,7 @@ class FaceConditions:
 
 
 def cell_equations(
-    problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
+    problem: Problem, sampler: Sampler, interfaces: Interfaces, is_reused: bool
 ) -> list[tuple[Flags, bool, Equations]]:
     """Those in use, as `group_cells` takes them. Collective."""
     mesh, elements = sampler.mesh, sampler.elements
@@ -57,18 +56,6 @@ def cell_equations(
     def darcy(subcells: Ints) -> dict[str, Floats]:
         return {"resistance": tensors.inverse(sampler.material("conductivity", subcells))}
 
-    # Test functions lie in P^k, so a load's projection onto P^k stands for it exactly.
-    legendre = simplex.legendre(elements.degree, elements.material_rule[0])
-    force = source = None
-    if problem.has("force"):
-        with collective(mesh.comm):
-            rule_degree = sampler.rule_degree("force", "conductivity")
-            projected = sampler.project(bodies.remaining_force, mesh.everywhere, rule_degree)
-        force = Load(mesh, loads.force, elements)(mesh.everywhere, legendre.T @ projected)
-    if problem.has("source") or problem.wells:
-        density = data.source @ legendre + data.well_density()[:, None]
-        source = Load(mesh, loads.source, elements)(mesh.everywhere, -density)
-
     kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
     thin = wet & (mesh.aspects() > thin_cells.THIN)
@@ -78,11 +65,18 @@ def cell_equations(
 
     if largest(mesh.comm, ~wet):
         matrix, action = compiled(flow.darcy, flow.darcy_action)
-        ground = Equations(kernels, matrix, action, darcy, force, source, bodies.offset)
+        ground = Equations(kernels, matrix, action, darcy, is_reused=is_reused)
         equations.append((~wet, False, ground))
     if mesh.extent.pools:
         matrix, action = compiled(flow.brinkman, flow.brinkman_action)
-        water = Equations(kernels, matrix, action, brinkman, force, source)
+        forms = (
+            inertia.inertia,
+            inertia.dual_upwind,
+            inertia.inertia_slope,
+            inertia.dual_upwind_slope,
+        )
+        moving = compiled(*forms) if problem.fluid.inertia else ()
+        water = Equations(kernels, matrix, action, brinkman, moving, is_reused)
         equations.append((wet & ~thin, True, water))
         if largest(mesh.comm, thin):
             equations.append((thin, True, thin_cells.steadied(water, mesh, elements)))
@@ -99,6 +93,8 @@ def face_conditions(
     fixed = np.zeros(values.shape, bool)
 
     fixed[face[condition == Condition.PRESSURE], PRESSURE] = True
+    for _, subcells in boundary_values(problem, mesh, "conductance"):
+        fixed[mesh.faces.of_subcell[subcells], PRESSURE] = False
     values[face, PRESSURE] = bodies.given[outer]
     load[face, PRESSURE] = data.normal[:, :modes] * mesh.area[outer, None]
 

@@ -35,7 +35,8 @@ class FlowData:
         source: Legendre coefficients of the regions' source, shape (subcells, terms); zero beyond
             P^(k-1) where it is projected.
         wells: Each well's subcells, and its source on each.
-        floating: For each piece of the mesh, whether it lacks a pressure boundary.
+        floating: For each piece of the mesh, whether nothing gives its pressure a level.
+        draws: Each well's subcells, and its source on each for a rate of 1.
     """
 
     condition: Ints
@@ -44,6 +45,7 @@ class FlowData:
     source: Floats
     wells: list[tuple[Ints, Floats]]
     floating: Flags
+    draws: list[tuple[Ints, Floats]]
 
     def well_density(self) -> Floats:
         """The wells' source on each subcell."""
@@ -80,18 +82,29 @@ def mobility(
     return np.where(wet, 1 / size, size)
 
 
-def flow_data(problem: Problem, sampler: Sampler) -> FlowData:
-    """Collective. Refuses flows that cannot balance."""
+def flow_data(
+    problem: Problem, sampler: Sampler, stores: bool, earlier: FlowData | None = None
+) -> FlowData:
+    """At the sampler's time. `stores` tells whether storage acts. Those of an `earlier` time spare
+    some work. Collective. Refuses flows that cannot balance."""
     mesh, fine = sampler.mesh, sampler.elements.fine_degree
-    wells = [_well_source(sampler, well) for well in problem.wells]
+    draws = earlier.draws if earlier else [_well_source(sampler, well) for well in problem.wells]
+    holds = earlier and not (earlier.floating.any() or problem.varies("source"))
     with collective(mesh.comm):
-        data = _sampled(problem, sampler, wells, fine)
-    fixed = np.flatnonzero(data.condition == Condition.PRESSURE)
-    data.floating = mesh.per_piece(fixed, np.ones(len(fixed))) == 0
+        data = _sampled(
+            problem, sampler, draws, fine, earlier.source if earlier and holds else None
+        )
+        held = data.condition == Condition.PRESSURE
+        for given, subcells in boundary_values(problem, mesh, "conductance"):
+            points = sampler.elements.face_rule(2 * sampler.elements.degree + 2)[0]
+            held[subcells] = sampler.on_face(given, subcells, points).any(axis=(1, 2))
+        for name in filter(problem.has, ("leakance", "storage")[: 1 + stores]):
+            held |= sampler.material(name, mesh.everywhere).any(axis=(1, 2))
+    data.floating = mesh.per_piece(mesh.everywhere, 1.0 * held) == 0
     if data.floating.any():
         with collective(mesh.comm):
-            rough = _sampled(problem, sampler, wells, fine // 2)
-        _balance(mesh, data, rough)
+            rough = _sampled(problem, sampler, draws, fine // 2)
+        _balance(problem, sampler, data, rough)
     return data
 
 
@@ -104,11 +117,15 @@ def _well_source(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
     with collective(mesh.comm):
         line = np.subtract(well.at[1], well.at[0]) if is_screen else None
         draw = density * mobility(sampler, subcells, patch, line)
-    return subcells, well.rate * draw / reduce(mesh.comm, draw @ volume)
+    return subcells, draw / reduce(mesh.comm, draw @ volume)
 
 
 def _sampled(
-    problem: Problem, sampler: Sampler, wells: list[tuple[Ints, Floats]], rule_degree: int
+    problem: Problem,
+    sampler: Sampler,
+    draws: list[tuple[Ints, Floats]],
+    rule_degree: int,
+    source: Floats | None = None,
 ) -> FlowData:
     mesh, elements = sampler.mesh, sampler.elements
     condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER).astype(np.int8)
@@ -126,8 +143,9 @@ def _sampled(
     for _, subcells in boundary_values(problem, mesh, "pressure"):
         condition[subcells] = Condition.PRESSURE
 
-    source: Floats = np.zeros((mesh.count, elements.terms))
-    if problem.has("source"):
+    if not problem.has("source"):
+        source = np.zeros((mesh.count, elements.terms))
+    elif source is None:
         source = sampler.project(
             lambda subcells, points: sampler.inside("source", subcells, points),
             mesh.everywhere,
@@ -135,14 +153,19 @@ def _sampled(
         )[..., 0]
         source[~mesh.brinkman | problem.consistent, elements.interior :] = 0
     on_faces = given[:, 0] @ moments, given[:, 1:] @ moments[:, : elements.modes]
-    return FlowData(condition, *on_faces, source, wells, np.zeros(0, bool))
+    wells = [
+        (subcells, draw * sampler.evaluate(well.rate, {})[0])
+        for well, (subcells, draw) in zip(problem.wells, draws, strict=True)
+    ]
+    return FlowData(condition, *on_faces, source, wells, np.zeros(0, bool), draws)
 
 
-def _balance(mesh: SplitMesh, data: FlowData, rough: FlowData) -> None:
+def _balance(problem: Problem, sampler: Sampler, data: FlowData, rough: FlowData) -> None:
     """In each floating piece, absorb a misfit that quadrature explains, and refuse any other.
 
     The misfit is shared in proportion to the flows, so walls stay shut. Wells keep their rates.
     """
+    mesh = sampler.mesh
     subcells = np.r_[mesh.outer, np.arange(mesh.count)]
     piece = mesh.piece
 
@@ -160,12 +183,14 @@ def _balance(mesh: SplitMesh, data: FlowData, rough: FlowData) -> None:
     allowed += 1e-9 * mesh.per_piece(mesh.outer, sliding)
     unbalanced = data.floating & (abs(misfit) > allowed)
     if unbalanced.any():
-        bad = unbalanced.argmax()
+        bad, when = unbalanced.argmax(), f" at t = {sampler.time:g}" * problem.flow_varies
+        starts = problem.has("storage") and problem.schedule is not None and not sampler.time
+        cure = ", or its regions an `initial_pressure`" * starts
         raise InputError(
-            f"the flows do not balance: {(gross[bad] + misfit[bad]) / 2:.8g} enters and "
+            f"the flows do not balance{when}: {(gross[bad] + misfit[bad]) / 2:.8g} enters and "
             f"{(gross[bad] - misfit[bad]) / 2:.8g} leaves the piece of the mesh at "
             f"{mesh.somewhere_in(piece == bad)}, by velocities, sources and wells. Balance them, "
-            "or give one of its boundaries a `pressure`.",
+            f"or give one of its boundaries a `pressure`{cure}.",
             "boundary",
         )
     share = np.where(data.floating, misfit / np.where(adjustable > 0, adjustable, np.inf), 0)

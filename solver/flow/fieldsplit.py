@@ -70,9 +70,10 @@ class _SumOfCycles:
 
 @contextmanager
 def preconditioned(
-    solver: Any, system: FlowSystem, sampler: Sampler, on_interface: Flags
+    solver: Any, system: FlowSystem, sampler: Sampler, on_interface: Flags, pace: float
 ) -> Iterator[None]:
-    """Set up a solver that has its operator and its options. Collective."""
+    """Set up a solver that has its operator and its options. `pace` is the drag that inertia adds
+    to a stage in time. Collective."""
     pc, mesh, modes = solver.getPC(), system.mesh, system.elements.modes
     is_pressure = np.arange(mesh.dim + 1) == PRESSURE
     pressures = FaceSystem(mesh.faces, system.live & is_pressure, modes)
@@ -103,7 +104,7 @@ def preconditioned(
     _complete(velocity.getPC(), system, velocities, _velocity_directions(mesh))
     cycles = []
     if pressure.getPC().getType() == "python":
-        for name, matrix in _schur_parts(system, pressures, sampler, on_interface):
+        for name, matrix in _schur_parts(system, pressures, sampler, on_interface, pace):
             cycles.append(PETSc.PC().create(mesh.comm))
             cycles[-1].setOptionsPrefix(f"{pressure.getOptionsPrefix()}{name}_")
             cycles[-1].setOperators(matrix)
@@ -149,16 +150,16 @@ def _near_null_space(layout: FaceSystem, modes: list[Floats]) -> Any:
 
 
 def _schur_parts(
-    system: FlowSystem, layout: FaceSystem, sampler: Sampler, on_interface: Flags
+    system: FlowSystem, layout: FaceSystem, sampler: Sampler, on_interface: Flags, pace: float
 ) -> list[tuple[str, Any]]:
     mesh, elements = system.mesh, system.elements
     size = np.ptp(mesh.box, axis=0).min()
 
     def resistance(subcells: Ints) -> dict[str, Floats]:
-        viscous = (
-            10 / size**2 * sampler.material("viscosity", subcells) * tensors.identity(mesh.dim)
-        )
-        return {"resistance": sampler.material("drag", subcells) + viscous}
+        alike = 10 / size**2 * sampler.material("viscosity", subcells) + pace
+        return {
+            "resistance": sampler.material("drag", subcells) + alike * tensors.identity(mesh.dim)
+        }
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
     matrix, action = (compile_form(mesh.comm, f, elements) for f in (flow.darcy, flow.darcy_action))

@@ -1,201 +1,238 @@
 """The flow solve, from the data to the fields."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError, log
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import simplex, spaces
-from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import collective
-from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.options import FLOW, MumpsError, petsc_options, prefixed
+from brinkflow.meshes.parallel import largest
+from brinkflow.solver.common.options import FLOW, MumpsError, prefixed
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow import fieldsplit
-from brinkflow.solver.flow.accuracy import likely_cause, solve_and_check
-from brinkflow.solver.flow.bodies import Bodies
-from brinkflow.solver.flow.cells import FaceValues, FlowCells, group_cells
+from brinkflow.solver.flow.accuracy import likely_cause
+from brinkflow.solver.flow.backflow import Backflow
+from brinkflow.solver.flow.cells import Loads
 from brinkflow.solver.flow.choice import FlowCosts
-from brinkflow.solver.flow.conditions import cell_equations, face_conditions, in_open_water_if_any
 from brinkflow.solver.flow.data import FlowData
+from brinkflow.solver.flow.flow import Flow, floating_mean, gather_fields
+from brinkflow.solver.flow.forcing import Forcing, Forcings
+from brinkflow.solver.flow.ground import Ground, Tie
 from brinkflow.solver.flow.interfaces import Interfaces
-from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.flow.iterate import Diverged, Equation, Iterate
 
-_DIRECT = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_8": 0,  # the matrix is scaled already
-    "mat_mumps_icntl_14": 50,  # room for delayed pivots, in per cent
-}
-#: By the dimension: approximate minimum fill; and MUMPS's choice among its nested dissections.
-_ORDERINGS = {2: 2, 3: 7}
-#: Multigrid that the case did not ask for must balance about as well as factors do.
-_TOLERANCES = {"direct": 2e-15, "auto": 1e-13, "fieldsplit": 4e-9}
+_MOST_CONTINUATIONS = 40
 
 
 @dataclass(frozen=True)
-class Flow:
-    """This rank's solution. Fields, in the scalar basis, are (subcells, components, terms).
+class Past:
+    """An implicit stage takes (x - start) / `theta` for x_t. These are the starts.
 
     Attributes:
-        velocity_dofs: The velocity in H_h; shape (subcells, dim terms).
-        head: The hydraulic head, if there is gravity.
-        stress: L, row by row, if some region has an exact solution; zero in Darcy cells.
-        unknowns, iterations: Of the system that PETSc solved.
+        velocity: In H_h; shape (subcells, dim terms).
+        pressure: Πp; shape (subcells, interior).
     """
 
-    data: FlowData
-    interfaces: Interfaces
-    velocity_dofs: Floats
+    theta: float
     velocity: Floats
     pressure: Floats
-    head: Floats | None
-    stress: Floats | None
-    unknowns: int
-    iterations: int
 
-    def fields(self) -> dict[str, Floats]:
-        """Those that users get, by name."""
-        named = {"velocity": self.velocity, "pressure": self.pressure}
-        return named if self.head is None else named | {"head": self.head}
 
-    def stopped(self) -> "Flow":
-        """The flow as an immobile solute feels it."""
-        wells = [(subcells[:0], rate[:0]) for subcells, rate in self.data.wells]
-        data = replace(
-            self.data, normal=0 * self.data.normal, source=0 * self.data.source, wells=wells
+class FlowSolver:
+    """Collective. It keeps its matrices from one solve to the next, until it is closed.
+
+    `buoyancy` is as from `Buoyancy`.
+    """
+
+    def __init__(
+        self, problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces
+    ) -> None:
+        self.problem, self.sampler, self._interfaces = problem, sampler, interfaces
+        self._mesh, self._elements = sampler.mesh, sampler.elements
+        self.forcings, self.ground = (
+            Forcings(problem, sampler, data, interfaces),
+            Ground(problem, sampler),
         )
-        return replace(
-            self, data=data, velocity_dofs=0 * self.velocity_dofs, velocity=0 * self.velocity
+        self._costs, self._backflow = (
+            FlowCosts(self._mesh, self._elements),
+            Backflow(problem, sampler),
         )
+        self._iterate = Iterate(
+            problem, sampler, interfaces, self._costs.prefers_multigrid(problem)
+        )
+        self._piola = spaces.piola(self._mesh.x)
+        self._calming: Floats | None = None
+        self.solves = 0
 
-    def normal_velocity(self, mesh: SplitMesh, elements: Elements) -> Floats:
-        """The moments of the outward u·n on each primal face; shape (subcells, modes)."""
-        return np.einsum("nc,ncm->nm", mesh.normal, self.velocity[:, :, : elements.modes])
+    def steady(self, forcing: Forcing, buoyancy: Floats | None = None) -> Flow:
+        equation = self._equation(forcing, buoyancy, None)
+        if self.problem.fluid.inertia:
+            self._guarded(lambda: self._continued(equation))
+        else:
+            self._guarded(lambda: self._iterate.solve(equation, True))
+        return self._flow(forcing, stores=False)
 
-    def regional_source(self, mesh: SplitMesh, elements: Elements, subcells: Ints) -> Floats:
-        """div u_h without the wells, at the points of the material rule; shape (subcells, p).
+    def stage(self, forcing: Forcing, buoyancy: Floats | None, past: Past, check: bool) -> Flow:
+        """Raises Diverged if θ is too long for the inertia. `check` is as for `Iterate.solve`."""
+        equation = self._equation(forcing, buoyancy, past)
+        if self.problem.fluid.inertia:
+            equation = self._with_inertia(equation, past, 1.0, self._backflow(past.velocity))
+        self._guarded(lambda: self._iterate.solve(equation, check))
+        return self._flow(forcing, stores=True)
 
-        With this for f, the transport keeps a constant concentration constant.
-        """
-        coefficients, points = self.data.source[subcells], elements.material_rule[0]
-        source = coefficients @ simplex.legendre(elements.degree, points)
-        unprojected = coefficients[:, elements.interior :].any(axis=1)
-        if len(these := subcells[unprojected]):
-            whole = spaces.divergence(mesh.x[these], elements, self.velocity_dofs[these], points)
-            source[unprojected] = whole - self.data.well_density()[these, None]
-        return source
+    def damped(self, forcing: Forcing, past: Past) -> tuple[Floats, Floats]:
+        """The velocity and Πp after a linear stage without any data."""
+        given, none = forcing.conditions, np.zeros(forcing.base.shape)
+        conditions = replace(given, values=0 * given.values, load=0 * given.load, source=none[:, 0])
+        ties = [replace(tie, reference=0 * tie.reference) for tie in self._ties(forcing, None)]
+        if (storage := self.ground.storage) is not None:
+            ties.append(Tie(self.ground.inside, storage / past.theta, past.pressure))
+        equation = Equation(Loads(ties=tuple(ties)), conditions, past.theta)
+        if self.problem.fluid.inertia:
+            equation = self._with_inertia(equation, past, 0.0, none[:, 0])
+        saved = self._iterate.saved()
+        self._guarded(lambda: self._iterate.respond(equation))
+        velocity, pressure, _ = self._fields(False)
+        self._iterate.restore(saved)
+        return velocity, pressure[:, 0, self.ground.inside]
 
+    def restored(self, forcing: Forcing, velocity: Floats, pressure: Floats) -> Flow:
+        """The flow in time that had these `velocity_dofs` and this `pressure`."""
+        leak = self._leak(forcing, pressure - forcing.base[:, None])
+        return self._completed(forcing, velocity, pressure, None, leak, stores=True)
 
-def solve_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Flow:
-    """Collective."""
-    mesh, elements = sampler.mesh, sampler.elements
-    bodies, costs = Bodies(problem, sampler), FlowCosts(mesh, elements)
-    equations = cell_equations(problem, sampler, data, interfaces, bodies)
-    conditions = face_conditions(problem, sampler, data, interfaces, bodies)
-    for by_multigrid in (True, False)[not costs.prefers_multigrid(problem) :]:
-        groups = list(group_cells(mesh, elements, equations))
-        values = FaceValues(conditions.values)
-        with collective(mesh.comm):
-            for cells in groups:
-                cells.evaluate(values)
-                cells.condense()
-        system = FlowSystem(mesh, elements, groups, conditions)
+    def close(self) -> None:
+        self._iterate.close()
+        self._iterate.groups.clear()
+
+    def _guarded(self, solve: Callable[[], None]) -> None:
+        """If multigrid fails, factors take its place."""
+        problem, self.solves = self.problem, self.solves + 1
         try:
-            unknowns = _solve(problem, sampler, interfaces, system, values, by_multigrid)
-            break
-        except MumpsError:
+            return solve()
+        except (MumpsError, Diverged):
             raise
         except SolveError as error:
-            if not by_multigrid or prefixed(problem.petsc, FLOW) or not costs.factors_fit:
-                raise SolveError(f"{error} {likely_cause(problem, sampler)}") from None
+            may_change = self._costs.factors_fit and not prefixed(problem.petsc, FLOW)
+            if not (self._iterate.by_multigrid and may_change):
+                raise SolveError(f"{error} {likely_cause(problem, self.sampler)}") from None
             log.warning('With "fieldsplit", %s Going on with the direct solver.', error)
+        self._iterate.close()
+        self._iterate, self._calming = Iterate(problem, self.sampler, self._interfaces, False), None
+        self._guarded(solve)
 
-    has_exact = any(problem.by_region("exact_velocity"))
-    dofs, pressure, stress = _fields(mesh, elements, groups, values, interfaces.tied, has_exact)
-    pressure[:, 0] += bodies.base()
-    if data.floating.any():
-        level = data.floating * floating_mean(mesh, pressure[:, 0, elements.modes])
-        pressure -= level[mesh.piece, None, None] * elements.one
-    head = None
-    if problem.weight is not None:
-        hydrostatic = mesh.x @ np.array(problem.weight) @ elements.from_corners
-        head = (pressure - hydrostatic[:, None]) / np.hypot.reduce(problem.weight)
-    velocity = spaces.flux_components(spaces.piola(mesh.x), elements, dofs)
-    return Flow(
-        data, interfaces, dofs, velocity, pressure, head, stress, unknowns, system.iterations
-    )
+    def _continued(self, equation: Equation) -> None:
+        """Newton's method from the last flow, or else from creeping flow; and if need be, by way
+        of flows with a smaller share of the inertia."""
+        iterate, reached, share = self._iterate, 0.0, 1.0
+        if self._calming is not None:
+            try:
+                return iterate.solve(self._with_inertia(equation, None, 1.0, self._calming), True)
+            except Diverged:
+                iterate.restore(None)
+        calming = np.zeros(self._mesh.count)
+        iterate.respond(self._with_inertia(equation, None, 0.0, calming))
+        for _ in range(_MOST_CONTINUATIONS):
+            wanted = np.maximum(calming, self._backflow(self._fields(False)[0]))
+            if reached == 1 and largest(self._mesh.comm, wanted - calming) < 0.01:
+                self._calming = calming
+                return iterate.solve(self._with_inertia(equation, None, 1.0, calming), True)
+            calming = wanted
+            iterate.close()
+            try:
+                iterate.solve(self._with_inertia(equation, None, share, calming), False)
+                reached, share = share, min(1.0, share * min((share / (reached or 1e-99)) ** 2, 3))
+            except Diverged:
+                share = np.sqrt(share * reached) or share / 4
+                if share < 1.02 * reached:
+                    break
+        raise Diverged(
+            f"no steady flow was found: Newton's method stops at {reached:.2g} of the inertia. The "
+            "flow may be unsteady, or too fast for its mesh. Give [time] and "
+            "fluid.initial_velocity, to follow it in time; or refine the mesh, or raise the "
+            "viscosity."
+        )
 
+    def _equation(self, forcing: Forcing, buoyancy: Floats | None, past: Past | None) -> Equation:
+        force = forcing.force
+        if buoyancy is not None:
+            heavier = self.forcings.force_load(buoyancy[..., None] * np.array(self.problem.weight))
+            force = heavier if force is None else force + heavier
+        loads = Loads(force, forcing.source, forcing.bodies.offset, self._ties(forcing, past))
+        return Equation(loads, forcing.conditions, past.theta if past else np.inf)
 
-def floating_mean(mesh: SplitMesh, means: Floats) -> Floats:
-    """Each piece's mean over its Brinkman cells, or over all if it has none. Collective."""
-    weight = mesh.volume * in_open_water_if_any(mesh)
-    return mesh.per_piece(mesh.everywhere, weight * means) / mesh.per_piece(mesh.everywhere, weight)
+    def _ties(self, forcing: Forcing, past: Past | None) -> tuple[Tie, ...]:
+        ground, ties = self.ground, []
+        if ground.conductance is not None:
+            ties.append(Tie(ground.on_face, ground.conductance, forcing.bodies.given))
+        if ground.leakance is not None and forcing.leak_pressure is not None:
+            ties.append(Tie(ground.inside, ground.leakance, forcing.leak_pressure))
+        if ground.storage is not None and past:
+            start = past.pressure - forcing.base[:, ground.inside]
+            ties.append(Tie(ground.inside, ground.storage / past.theta, start))
+        return tuple(ties)
 
+    def _with_inertia(
+        self, equation: Equation, past: Past | None, share: float, backflow: Floats
+    ) -> Equation:
+        """With that share of the convection."""
+        mesh, density = self._mesh, np.full(self._mesh.count, self.problem.fluid.density)
+        inertia = {
+            "start": past.velocity
+            if past
+            else np.zeros((mesh.count, mesh.dim * self._elements.terms)),
+            "pace": density / equation.theta,
+            "density": share * density,
+            "backflow": backflow,
+        }
+        return replace(equation, loads=replace(equation.loads, inertia=inertia))
 
-def _solve(
-    problem: Problem,
-    sampler: Sampler,
-    interfaces: Interfaces,
-    system: FlowSystem,
-    values: FaceValues,
-    by_multigrid: bool,
-) -> int:
-    """Set PETSc up, and solve with it. Returns the number of unknowns."""
-    mesh, given = sampler.mesh, prefixed(problem.petsc, FLOW)
-    if by_multigrid:
-        defaults = fieldsplit.default_options(mesh.extent.pools > 0, flexible=bool(given))
-    elif given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
-        defaults = {"ksp_type": "gmres"}
-    else:  # ours is ordered by blocks
-        defaults = _DIRECT | ({} if given else {"mat_mumps_icntl_15": -system.elements.modes})
-        defaults["mat_mumps_icntl_7"] = _ORDERINGS[mesh.dim]
-    with petsc_options(FLOW, defaults, given), ExitStack() as stack:
-        kind = "aij" if by_multigrid or given or system.pools.count else "sbaij"
-        matrix = system.matrix(kind, system.layout, system.groups)
-        solver = PETSc.KSP().create(mesh.comm)
-        stack.callback(matrix.destroy)
-        stack.callback(solver.destroy)
-        solver.setOptionsPrefix(FLOW)
-        solver.setOperators(matrix)
-        solver.setFromOptions()
-        if by_multigrid:
-            stack.enter_context(
-                fieldsplit.preconditioned(solver, system, sampler, interfaces.on_interface)
-            )
-        tolerance = _TOLERANCES[problem.flow_solver if by_multigrid else "direct"]
-        solve_and_check(system, solver, values, tolerance)
-        return matrix.getSize()[0]
+    def _fields(self, keep_stress: bool) -> tuple[Floats, Floats, Floats | None]:
+        iterate, tied = self._iterate, self._interfaces.tied
+        return gather_fields(
+            self._mesh, self._elements, iterate.groups, iterate.values, tied, keep_stress
+        )
 
+    def _leak(self, forcing: Forcing, pressure: Floats) -> Floats | None:
+        """For a pressure less the base."""
+        ground = self.ground
+        if ground.leakance is None or forcing.leak_pressure is None:
+            return None
+        return ground.gain(ground.leakance, forcing.leak_pressure - pressure[:, 0, ground.inside])
 
-def _fields(
-    mesh: SplitMesh,
-    elements: Elements,
-    groups: list[FlowCells],
-    values: FaceValues,
-    tied: Flags,
-    keep_stress: bool,
-) -> tuple[Floats, Floats, Floats | None]:
-    """u in H_h; and p, less its base, and L in the scalar basis."""
-    dim, terms, modes = mesh.dim, elements.terms, elements.modes
-    velocity = np.empty((mesh.count, dim * terms))
-    pressure = np.empty((mesh.count, 1, terms))
-    stress = np.zeros((mesh.count, dim**2, terms)) if keep_stress else None
-    for cells in groups:
-        velocity[cells.subcells] = cells.velocity()
-        pressure[cells.subcells, 0] = cells.pressure(values)
-        if cells.brinkman:
-            needed = tied[cells.subcells] | keep_stress
-            subcells = cells.subcells[needed]
-            L = spaces.stress_components(mesh.x[subcells], elements, cells.stress()[needed])
-            normal = mesh.normal[subcells]
-            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L)
-            pressure[subcells, 0, :modes] += tied[subcells, None] * nLn[:, :modes]
-            if stress is not None:
-                stress[subcells] = L.reshape(len(L), dim**2, terms)
-    return velocity, pressure, stress
+    def _flow(self, forcing: Forcing, stores: bool) -> Flow:
+        mesh, elements, floating = self._mesh, self._elements, forcing.data.floating
+        dofs, pressure, stress = self._fields(any(self.problem.by_region("exact_velocity")))
+        leak = self._leak(forcing, pressure)
+        pressure[:, 0] += forcing.base
+        if floating.any():
+            level = floating * floating_mean(mesh, pressure[:, 0, elements.modes])
+            pressure -= level[mesh.piece, None, None] * elements.one
+        return self._completed(forcing, dofs, pressure, stress, leak, stores)
+
+    def _completed(
+        self,
+        forcing: Forcing,
+        dofs: Floats,
+        pressure: Floats,
+        stress: Floats | None,
+        leak: Floats | None,
+        stores: bool,
+    ) -> Flow:
+        mesh, elements, data, head, released = self._mesh, self._elements, forcing.data, None, None
+        if (weight := self.problem.weight) is not None:
+            hydrostatic = mesh.x @ np.array(weight) @ elements.from_corners
+            head = (pressure - hydrostatic[:, None]) / np.hypot.reduce(weight)
+        if stores and self.ground.storage is not None:
+            # What the rest leaves of div u_h, which has more digits than the change of p.
+            points, weights = elements.cell_rule(2 * elements.degree)
+            moments = (simplex.legendre(elements.degree - 1, points) * weights).T
+            released = spaces.divergence(mesh.x, elements, dofs, points) @ moments
+            released -= data.source[:, : elements.interior] + (0 if leak is None else leak)
+            released[:, 0] -= data.well_density()
+            released *= self.ground.storage[:, :1, 0] > 0
+        velocity, counts = spaces.flux_components(self._piola, elements, dofs), self._iterate
+        fields = dofs, velocity, pressure, head, stress, leak, released
+        return Flow(data, self._interfaces, *fields, counts.unknowns, counts.iterations)

@@ -20,7 +20,7 @@ _MOST_PASSES = 30
 
 
 class FlowSystem:
-    """The symmetric saddle point that condensation leaves. Methods are collective.
+    """The saddle point that condensation leaves, symmetric without inertia. Methods are collective.
 
     PETSc gets it scaled to a diagonal of ±1, so that no solver sees the user's units. Fixed
     unknowns keep their places, as rows of the identity.
@@ -40,7 +40,7 @@ class FlowSystem:
     ) -> None:
         """The cells are condensed already."""
         self.mesh, self.elements, self.groups, self.iterations = mesh, elements, groups, 0
-        self.conditions, self.fixed = conditions, conditions.fixed
+        self.fixed = conditions.fixed
         self._piece = np.zeros(mesh.faces.count, int)
         self._piece[mesh.faces.of_subcell] = mesh.piece
         self._ground = [cells for cells in groups if not cells.brinkman]
@@ -52,10 +52,19 @@ class FlowSystem:
         self.conductance = diagonal[:, PRESSURE, 0]
         self._weight = ~self.fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         self.scale = np.where(pools.anchors, pools.spread(pools.conductance**-0.5), self._weight)
-        self._pool_source = pools.sums_inside(conditions.source)
+        self.load(conditions)
+
+    def load(self, conditions: FaceConditions) -> None:
+        """Take other conditions, which fix the same unknowns."""
+        self.conditions, self._pool_source = conditions, self.pools.sums_inside(conditions.source)
 
     def matrix(
-        self, kind: str, layout: FaceSystem, groups: list[FlowCells], diagonal: Floats | float = 0.0
+        self,
+        kind: str,
+        layout: FaceSystem,
+        groups: list[FlowCells],
+        diagonal: Floats | float = 0.0,
+        symmetric: bool = True,
     ) -> Any:
         """The scaled sum of these cells' matrices and a diagonal, on the unknowns of `layout`.
 
@@ -77,7 +86,7 @@ class FlowSystem:
             matrix.axpy(1.0, rest, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             for used in (plain, change, rest):
                 used.destroy()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         return matrix
 
     def solve(self, solver: Any, values: FaceValues, tolerance: float) -> None:

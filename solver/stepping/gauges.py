@@ -10,7 +10,6 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.rows import Rows
-from brinkflow.solver.transport.exchanges import Exchanges
 from brinkflow.solver.transport.space import SoluteSpace
 
 
@@ -37,8 +36,8 @@ class Gauges:
         stored: The weights that give this rank's part of the mass.
     """
 
-    def __init__(self, space: SoluteSpace, exchanges: Exchanges, probes: list[Site]) -> None:
-        self._comm, self._exchanges = space.mesh.comm, exchanges
+    def __init__(self, space: SoluteSpace, probes: list[Site]) -> None:
+        self._comm = space.mesh.comm
         self.stored = space.load(np.arange(space.mesh.count), space.stored)
         self._probes = Rows(space.kernels, len(probes))
         for index, site in enumerate(probes):
@@ -52,24 +51,22 @@ class Gauges:
         return {} if self._course is None else {"rates": self._course.tolist()}
 
     def read(
-        self, time: float, c: Floats, budget: Floats, injected: Floats, rates: list[Floats]
+        self, time: float, c: Floats, budget: Floats, more: Floats, rates: list[Floats]
     ) -> Reading:
         """All arrays are this rank's parts.
 
         Args:
-            injected: The rate at which each well brings solute.
-            rates: Each exchange's rate now. After a limited step, also its mean and its last rate
-                in that step.
+            more: What leaves by each boundary and well beside its exchanges.
+            rates: The rate of the exchanges of each, now. After a limited step, also their mean
+                and their last rate in that step.
         """
-        parts = [self.stored[None] @ c, budget, self._probes(c), injected]
-        parts += map(self._exchanges.gauged, rates)
+        parts = [self.stored[None] @ c, budget, self._probes(c), more, *rates]
         total, ends = reduce(self._comm, np.concatenate(parts)), [0, *accumulate(map(len, parts))]
-        mass, budget, probes, injected, *gauged = (total[a:b] for a, b in pairwise(ends))
+        mass, budget, probes, more, *gauged = (total[a:b] for a, b in pairwise(ends))
         leaving = self._lasting(*gauged) if len(gauged) > 1 else gauged[0]
         if self._course is None:
             self._course = np.array([gauged[0], 0 * leaving])
-        leaving[len(leaving) - len(injected) :] -= injected
-        return Reading(time, float(mass[0]), budget, leaving, probes)
+        return Reading(time, float(mass[0]), budget, leaving + more, probes)
 
     def _lasting(self, now: Floats, mean: Floats, last: Floats) -> Floats:
         """The rates at the end of a limited step.

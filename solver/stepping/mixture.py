@@ -14,20 +14,24 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.buoyancy import Buoyancy
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.newton import Newton, Unsolved
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.transport.bounds import Range
-from brinkflow.solver.transport.carrier import make_carriers
+from brinkflow.solver.transport.carrier import Carriers
 from brinkflow.solver.transport.face_solver import Effort
 from brinkflow.solver.transport.reacting_bounds import Course, ReactingBounds
 from brinkflow.solver.transport.reactions import Reactions
+
+_IN_VOLUME = ("source", "storage", "leakance", "solute_source", "decay")
 
 
 class Mixture:
     """Collective. `Transient` takes it through time, and `settle` to its steady state.
 
     Attributes:
+        flow: The one that carries the solutes.
         steps: Those taken so far.
     """
 
@@ -36,9 +40,10 @@ class Mixture:
     ) -> None:
         self.problem, self.mesh, self.effort, self.steps = problem, mesh, Effort(), 0
         views = problem.views()
-        in_volume = any(v.has(name) for v in views for name in ("source", "solute_source", "decay"))
+        in_volume = any(v.has(name) for v in views for name in _IN_VOLUME)
         load = Load(mesh, loads.source, elements) if in_volume or problem.wells else None
-        carriers = make_carriers(problem, mesh, elements, flow, load, self.effort)
+        self._carriers = Carriers(problem, mesh, elements, flow, load, self.effort)
+        carriers, self.flow = self._carriers(flow), flow
         samplers = [Sampler(view.regions, mesh, elements, flow.velocity) for view in views]
         self.solutes = [
             Solute(data.name, view, sampler, carrier, load, probes)
@@ -52,6 +57,18 @@ class Mixture:
     @property
     def time(self) -> float:
         return self.solutes[0].reading.time
+
+    def follow(self, flow: Flow) -> None:
+        """Let another flow carry the solutes."""
+        if flow is not self.flow:
+            self.newton.close()
+            self.flow, self.newton.carriers = flow, self._carriers(flow)
+            for solute, carrier in zip(self.solutes, self.newton.carriers, strict=True):
+                solute.follow(carrier, solute.sampler.in_flow(flow.velocity))
+
+    def weight(self, buoyancy: Buoyancy, concentrations: Sequence[Floats]) -> Floats:
+        dofs = self.solutes[0].space.dofs
+        return buoyancy.of({j: concentrations[j].take(dofs) for j in buoyancy.solutes})
 
     def place_of_most(self, values: Floats) -> str:
         """Where values, one for each subcell, are largest in size; NaN is larger than any."""

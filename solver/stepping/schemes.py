@@ -87,15 +87,16 @@ class Scheme:
         self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
         self._first_boundary = space.first_boundary
         self._histories = [[Extrapolation() for _ in tableau.weights] for _ in self._solutes]
+        self._mixture, self._flow = mixture, mixture.flow
         self._expected = (math.nan, math.nan)
         self._constant: tuple[float, float] | None = None
 
     def attempt(self, starts: Sequence[Floats], step: Step) -> Trial:
         """Raises Unsolved if the step is too long for a reaction."""
-        if (step.start, step.length) != self._expected:
+        if (step.start, step.length) != self._expected or self._flow is not self._mixture.flow:
             for history in (history for each in self._histories for history in each):
                 history.restart()
-        self._expected = (step.end, step.length)
+        self._expected, self._flow = (step.end, step.length), self._mixture.flow
         supplied = [self._supplied(solute.feed, step) for solute in self._solutes]
         durations = (step.length * self.tableau.sample_weights).tolist()
         ranges = [
@@ -148,6 +149,19 @@ class Scheme:
         for _ in range(tableau.power - 1):
             changes = [a - b for a, b in zip(changes, self._damped(trial, changes), strict=True)]
         return [tableau.constant / tableau.gamma ** (tableau.power - 1) * each for each in changes]
+
+    def errors_of_swing(self, trial: Trial, swing: Floats) -> list[Floats]:
+        """The estimate for a velocity that changes by `swing`, in H_h, where the step had its mean.
+
+        With v(c) = step swing·∇c / Rφ, that is (z v(mean of c) - v(change of c)) / 12, damped.
+        """
+        gamma, attempts = self.tableau.gamma, trial.attempts
+        moving = [i for i, data in enumerate(self._mixture.problem.solutes) if data.mobile]
+        drifts = {i: self._solutes[i].carrier.cells.drift for i in moving}
+        loads = {i: drift(swing, attempts[i].mean) / gamma**2 for i, drift in drifts.items()}
+        first = self._damped(trial, [0 * attempt.c for attempt in attempts], loads)
+        loads = {i: d(swing, attempts[i].start - attempts[i].c) / gamma for i, d in drifts.items()}
+        return [(a - b) / 12 for a, b in zip(self._damped(trial, first, loads), first, strict=True)]
 
     def _stages(
         self,

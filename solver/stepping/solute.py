@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, SolveError, log
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import simplex
@@ -13,13 +13,16 @@ from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.gauges import Gauges
 from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.carrier import Carrier
+from brinkflow.solver.transport.end_rates import carried_out
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES
 from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.stage import find_traces
+from brinkflow.solver.transport.supply import Varying
 
 _FAILED = 1e-6
 
@@ -43,17 +46,25 @@ class Solute:
         load: Load | None,
         probes: list[Site],
     ) -> None:
-        self.name, self.view, self.sampler, self.carrier = name, view, sampler, carrier
+        self.name, self.view, self._load = name, view, load
         self.space, self._comm, self._has_probes = carrier.space, sampler.mesh.comm, bool(probes)
-        entering = carrier.exchanges.entering
-        self.feed = Feed(view, sampler, carrier.flow, carrier.cells, load, entering)
-        self._gauges = Gauges(self.space, carrier.exchanges, probes)
+        self._gauges = Gauges(self.space, probes)
+        self.follow(carrier, sampler)
         self._budget = np.zeros(len(BUDGET))  # this rank's part
         self._watch_sign = not any(view.by_region("exact_concentration"))
         self.decays = view.has("decay")
         on_boundaries = (q for b in view.boundaries for q in b.values.get("rejection", ()))
         self.is_rejected = view.has("rejection") or any(q and not q.is_zero for q in on_boundaries)
         self.initial_mass = self.unseen = 0.0
+
+    def follow(self, carrier: Carrier, sampler: Sampler) -> None:
+        """Go on in the flow of these two."""
+        self.carrier, self.sampler = carrier, sampler
+        self.feed = self._feed(carrier.exchanges.entering)
+
+    def varying(self) -> list[Varying]:
+        """Its data that depend on time."""
+        return list((self._feed(None) if self.view.flow_varies else self.feed).varying())
 
     def start(self) -> None:
         """Take the initial values."""
@@ -143,10 +154,22 @@ class Solute:
         if self.view.has("reaction"):
             self.unseen += float(reduce(self._comm, abs(made).sum()))
 
-    def read(self, time: float, rates: list[Floats], supplied: Supplied) -> None:
-        """`rates` is as for `Gauges.read`."""
-        c = self._shown() if self._has_probes else self.c
-        self.reading = self._gauges.read(time, c, self._budget, supplied.rates[:-1], rates)
+    def read(
+        self, time: float, rates: list[Floats], supplied: Supplied, flow: Flow | None = None
+    ) -> None:
+        """`rates` is as for `Gauges.read`. `flow` is that of this time, if the carrier's is not."""
+        carrier, injected = self.carrier, supplied.rates[:-1]
+        c, count = self._shown() if self._has_probes else self.c, len(self.view.boundaries)
+        more = np.r_[np.zeros(count), -injected]
+        if flow is not None and flow is not carrier.flow:
+            now, mean = (carried_out(carrier.cells, f, self.c, count) for f in (flow, carrier.flow))
+            now_in, mean_in = (
+                np.array([rate.clip(0).sum() for _, rate in f.data.wells])
+                for f in (flow, carrier.flow)
+            )
+            more = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
+        rates = [carrier.exchanges.gauged(each) for each in rates]
+        self.reading = self._gauges.read(time, c, self._budget, more, rates)
         check_finite(self.reading.mass, time)
         if self.carrier.limiter:  # between its points a polynomial may pass a bound a little
             np.clip(self.reading.probes, *self.range.bounds, out=self.reading.probes)
@@ -185,6 +208,10 @@ class Solute:
     @property
     def _of(self) -> str:
         return f" of {self.name}" * self.view.named
+
+    def _feed(self, entering: Flags | None) -> Feed:
+        carrier = self.carrier
+        return Feed(self.view, self.sampler, carrier.flow, carrier.cells, self._load, entering)
 
     def _shown(self) -> Floats:
         limiter = self.carrier.limiter

@@ -13,9 +13,11 @@ from mpi4py import MPI
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import Equations, Unsolved
 from brinkflow.solver.stepping.solute import Solute
+from brinkflow.solver.stepping.steady_turns import take_turns
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.exchanges import GAINS, SOURCES
@@ -42,28 +44,33 @@ class _Pace:
     gross: Floats
 
 
-def settle(mixture: Mixture) -> None:
-    """Give the solutes their steady state, and read it. Collective."""
+def settle(mixture: Mixture, flows: FlowSolver) -> None:
+    """Give the solutes their steady state, and read it; and the flow its own, if they weigh on it.
+    Collective."""
     for solute in mixture.solutes:
         solute.start()
-        solute.carrier.stages.most = 1
     search = _Search(mixture)
     with mixture.solutes[0].space.kernels.without_subnormals():
-        rates = search.run()
-    search.finish(rates)
+        search.run()
+        if mixture.problem.fluid.buoyancy:
+            take_turns(mixture, flows, search.run)
+    search.finish()
 
 
 class _Search:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._solutes, self._comm = mixture, mixture.solutes, mixture.mesh.comm
         self._reactions, self._newton = mixture.reactions, mixture.newton
+        self._theta = 0.0
+
+    def run(self) -> None:
+        """In the mixture's present flow, from its present state."""
         self._data = [solute.feed.at(0.0) for solute in self._solutes]
         self._turnovers = [solute.carrier.cells.turnover() for solute in self._solutes]
         self._sizes = np.array([each.size for each in self._ranges(0.0)])
-
-    def run(self) -> AtPoints:
-        """Returns the reactions' rates."""
-        theta, most_factor = 1e5 / (self._pace().fastest or 1), 1e3
+        for solute in self._solutes:
+            solute.carrier.stages.most = 1
+        theta, most_factor = self._theta or 1e5 / (self._pace().fastest or 1), 1e3
         before, theta_before = np.inf, 0.0
         for _ in range(_MOST_STEPS):
             pace = self._pace()
@@ -82,7 +89,8 @@ class _Search:
             kept = min(change / before, 0.99) if theta == theta_before and before else 0.0
             is_still = change <= 1e-10 or (change <= 1e-6 and kept > 0.3)
             if theta >= long_enough and is_still and self._balances(rates, pace):
-                return rates
+                self._theta, self._rates = theta, rates
+                return
             is_runaway = theta > 1e5 * max(long_enough, 1 / (pace.fastest or 1)) and change > 0.9
             if is_runaway or theta * pace.fastest > 1e30 or self._sizes.max() > 1e90:
                 break
@@ -97,9 +105,9 @@ class _Search:
             f"an immobile solute, add an outlet, decay or an uptake, {_IN_TIME}"
         )
 
-    def finish(self, rates: AtPoints) -> None:
+    def finish(self) -> None:
         """Bound the means, and book the scheme's own rates."""
-        ranges, pace = self._bounded()[0], self._pace()
+        ranges, pace, rates = self._bounded()[0], self._pace(), self._rates
         for i, solute in enumerate(self._solutes):
             leaving, solute.range = solute.carrier.exchanges.rates(solute.c), ranges[i]
             solute.book(leaving, float(self._data[i].rates.sum()), self._made(i, rates))

@@ -1,4 +1,4 @@
-"""The solutes' course in time."""
+"""The course in time of the solutes, and of the flow with them."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -8,14 +8,18 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
+from brinkflow.meshes.parallel import largest
+from brinkflow.solver.flow.iterate import Diverged
 from brinkflow.solver.stepping.clock import Clock, ClockState, Step
 from brinkflow.solver.stepping.control import StepControl
+from brinkflow.solver.stepping.coupling import Coupling, Joint
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import Unsolved
 from brinkflow.solver.stepping.schemes import Attempt, Scheme, Trial
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.stepping.tableaux import TABLEAUX
 from brinkflow.solver.stepping.timeline import Timeline
+from brinkflow.solver.stepping.water import Water
 from brinkflow.solver.transport.bounds import Range
 
 
@@ -30,16 +34,31 @@ class _Result:
     range: Range
 
 
+@dataclass(frozen=True)
+class _Tried:
+    """`joint` is there if the flow varies."""
+
+    trial: Trial
+    results: list[_Result]
+    joint: Joint | None
+
+
 class Transient:
     """Collective. Call `start` or `resume`, then `advance` until the clock is finished."""
 
-    def __init__(self, mixture: Mixture) -> None:
+    def __init__(self, mixture: Mixture, water: Water | None) -> None:
+        """`water` is there if the flow varies, and has started or resumed."""
         self.mixture, self._solutes, schedule = mixture, mixture.solutes, mixture.problem.schedule
         assert schedule is not None
-        data = [list(solute.feed.varying()) for solute in self._solutes]
+        data = [solute.varying() for solute in self._solutes]
         every = [*(datum for each in data for datum in each), *mixture.reactions.varying()]
+        every += water.varying() if water else ()
         timeline, tableau = Timeline(mixture.mesh.comm, schedule, every), TABLEAUX[schedule.scheme]
         self._scheme = Scheme(tableau, mixture, timeline)
+        self.water, self._coupling = (
+            water,
+            Coupling(water, mixture, self._scheme) if water else None,
+        )
         self.clock = Clock(schedule, timeline, tableau)
         sizes = [max((timeline.sizes[d.quantity] for d in each), default=0.0) for each in data]
         self._controls = [
@@ -58,17 +77,18 @@ class Transient:
         """All that `resume` needs beside `moments()`, as JSON holds it."""
         each = [s.state() | c.state() for s, c in zip(self._solutes, self._controls, strict=True)]
         own = {"solutes": each} if self.mixture.problem.named else each[0]
-        return {"clock": dataclasses.asdict(self.clock.state), **own}
+        water = {"water": self.water.state()} if self.water else {}
+        return {"clock": dataclasses.asdict(self.clock.state), **own, **water}
 
     def moments(self) -> Floats:
-        """Each solute's in turn; shape (subcells, solutes x terms). Per rank."""
-        return np.hstack([solute.moments() for solute in self._solutes])
+        """Each solute's in turn, then the water's; shape (subcells, numbers). Per rank."""
+        return np.hstack([each.moments() for each in (*self._solutes, self.water) if each])
 
     def resume(self, moments: Floats, state: dict[str, Any]) -> None:
         self.clock.resume(ClockState(**state["clock"]))
-        self.mixture.steps, parts = self.clock.state.steps, np.hsplit(moments, len(self._solutes))
+        self.mixture.steps, terms = self.clock.state.steps, self._solutes[0].space.elements.terms
         for i, own in enumerate(state.get("solutes", [state])):
-            self._solutes[i].resume(self.clock.state.time, parts[i], own)
+            self._solutes[i].resume(self.clock.state.time, moments[:, i * terms :][:, :terms], own)
             self._controls[i].begin(self._solutes[i].c, own)
 
     def advance(self) -> bool:
@@ -83,10 +103,10 @@ class Transient:
         return self.clock.accept(step, error)
 
     def _take_fixed(self, step: Step) -> None:
-        """In halves, if a reaction needs them."""
+        """In halves, if a reaction or the flow needs them."""
         try:
-            return self._accept(*self._tried(step))
-        except Unsolved as failure:
+            return self._accept(self._tried(step))
+        except (Unsolved, Diverged) as failure:
             if not self.clock.allows(step.length / 2, step.start):
                 raise self._runaway(failure, step) from None
         for half in step.halves():
@@ -97,33 +117,38 @@ class Transient:
         while True:
             step = self.clock.propose()
             try:
-                trial, results = self._tried(step)
-                errors = self._errors(trial, results)
-            except Unsolved as failure:
+                errors = self._errors(tried := self._tried(step))
+            except (Unsolved, Diverged) as failure:
                 if not self.clock.reject(step, 2.0):
                     raise self._runaway(failure, step) from None
                 continue
             if (error := max(errors)) <= 1:
-                self._accept(trial, results)
+                self._accept(tried)
                 for control in self._controls:
                     control.accept()
                 return step, error
             if not self.clock.reject(step, error):
                 if (worst := errors.index(error)) in self.mixture.reactions.needs:
-                    raise self._runaway(Unsolved(worst, results[worst].made), step)
+                    raise self._runaway(Unsolved(worst, tried.results[worst].made), step)
                 raise SolveError(
                     f"no step meets time.tolerance at t = {step.start:g}. Raise it, or give "
                     "time.step."
                 )
 
-    def _errors(self, trial: Trial, results: list[_Result]) -> list[float]:
-        estimates, pairs = (
-            [self._scheme.errors(trial)],
-            list(zip(trial.attempts, results, strict=True)),
-        )
+    def _errors(self, tried: _Tried) -> list[float]:
+        """Each solute's, and then that of a flow that varies."""
+        trial, of_flow = tried.trial, []
+        pairs = list(zip(trial.attempts, tried.results, strict=True))
+        estimates = [self._scheme.errors(trial)]
         if trial.step.fresh:
             changes = [result.c - attempt.start for attempt, result in pairs]
             estimates.append(self._scheme.errors_of_changes(trial, changes))
+        if self.water and self._coupling and tried.joint:
+            of_flow = [self._coupling.error(tried.joint)]
+            if largest(
+                self.mixture.mesh.comm, swing := self.water.swing(trial.step, tried.joint.passage)
+            ):
+                estimates.append(self._scheme.errors_of_swing(trial, swing))
         return [
             self._controls[i].error(
                 trial.step,
@@ -133,16 +158,22 @@ class Transient:
                 self._origin(trial, i),
             )
             for i, (attempt, result) in enumerate(pairs)
-        ]
+        ] + of_flow
 
     def _origin(self, trial: Trial, solute: int) -> float:
         """The size of the largest other solute that this one's reaction comes from."""
         others = self.mixture.reactions.reaches[solute].nonzero()[0]
         return max((trial.attempts[j].range.size for j in others if j != solute), default=0.0)
 
-    def _tried(self, step: Step) -> tuple[Trial, list[_Result]]:
-        trial = self._scheme.attempt([solute.c for solute in self._solutes], step)
-        attempts, length = trial.attempts, step.length
+    def _tried(self, step: Step) -> _Tried:
+        if self._coupling is None:
+            trial = self._scheme.attempt([solute.c for solute in self._solutes], step)
+            return _Tried(trial, self._limited(trial), None)
+        results = self._limited((joint := self._coupling.attempt(step)).trial)
+        return _Tried(joint.trial, results, self._coupling.finish(joint, [r.c for r in results]))
+
+    def _limited(self, trial: Trial) -> list[_Result]:
+        attempts, length = trial.attempts, trial.step.length
         rates = [
             s.carrier.exchanges.rates(a.mean) for s, a in zip(self._solutes, attempts, strict=True)
         ]
@@ -151,7 +182,7 @@ class Transient:
         )
         each = list(zip(attempts, rates, bounds.ranges, strict=True))
         if not (limiters := [s.carrier.limiter for s in self._solutes if s.carrier.limiter]):
-            return trial, [_Result(a.c, own, a.made, wider) for a, own, wider in each]
+            return [_Result(a.c, own, a.made, wider) for a, own, wider in each]
         accounts = [
             limiter.open(a.c, length * a.mean, length * own, length * a.made, length, wider.bounds)
             for limiter, (a, own, wider) in zip(limiters, each, strict=True)
@@ -164,22 +195,32 @@ class Transient:
         ):
             limiter.close(account, c := attempt.c.copy())
             results.append(_Result(c, account.leaving / length, -account.reacted / length, wider))
-        return trial, results
+        return results
 
-    def _accept(self, trial: Trial, results: list[_Result]) -> None:
-        step, weights = trial.step, self._scheme.tableau.sample_weights
-        for i, (solute, result) in enumerate(zip(self._solutes, results, strict=True)):
+    def _accept(self, tried: _Tried) -> None:
+        trial, step, weights = tried.trial, tried.trial.step, self._scheme.tableau.sample_weights
+        if self._coupling and tried.joint:
+            self._coupling.accept(tried.joint)
+        for i, (solute, result) in enumerate(zip(self._solutes, tried.results, strict=True)):
             attempt, solute.c, solute.range = trial.attempts[i], result.c, result.range
             supplied = step.length * float(
                 weights @ [data.rates.sum() for data in attempt.supplied]
             )
             solute.book(step.length * result.mean_rates, supplied, step.length * result.made)
             solute.note_turnover(step.length * attempt.made)
-            solute.read(step.end, _rates(solute, attempt, result), attempt.supplied[-1])
+            flow = (
+                self.water.flow if self.water and self.mixture.problem.solutes[i].mobile else None
+            )
+            solute.read(step.end, _rates(solute, attempt, result), attempt.supplied[-1], flow)
             solute.check_budget(self._controls[i].largest_norm)
             solute.check_sign()
 
-    def _runaway(self, failure: Unsolved, step: Step) -> SolveError:
+    def _runaway(self, failure: Unsolved | Diverged, step: Step) -> SolveError:
+        if isinstance(failure, Diverged):
+            return SolveError(
+                f"no step can follow the flow at t = {step.start:.7g}: {failure} Check the size of "
+                "the data, or raise the viscosity. The frames so far are kept."
+            )
         when = f" and t = {step.start:.7g}"
         return self.mixture.runaway(failure, when, ". The frames so far are kept.")
 

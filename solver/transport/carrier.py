@@ -9,7 +9,7 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.contacts import find_contacts
 from brinkflow.solver.transport.dual_graph import downwind_order
@@ -33,37 +33,48 @@ class Carrier:
     stages: Stages
 
 
-def make_carriers(
-    problem: Problem,
-    mesh: SplitMesh,
-    elements: Elements,
-    flow: Flow,
-    load: Load | None,
-    effort: Effort,
-) -> list[Carrier]:
-    """One for each solute, of which some may be the same. Collective.
+class Carriers:
+    """Gives each solute its carrier in a flow; some may be the same. Collective.
 
-    All their spaces have one numbering, so a contact of one solute is a contact of all.
+    All their spaces have one numbering, so a contact of one solute is a contact of all. It follows
+    the first flow, and serves as well when that turns round.
     """
-    kinds = {}
-    for solute, view in zip(problem.solutes, problem.views(), strict=True):
-        if solute.materials not in kinds:
-            felt = flow if solute.mobile else flow.stopped()
-            kinds[solute.materials] = (
-                view,
-                felt,
-                Sampler(view.regions, mesh, elements, flow.velocity),
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: SplitMesh,
+        elements: Elements,
+        first: Flow,
+        load: Load | None,
+        effort: Effort,
+    ) -> None:
+        self._problem, self._load, self._effort = problem, load, effort
+        self._kinds: dict[object, tuple[bool, Problem, Sampler]] = {}
+        for solute, view in zip(problem.solutes, problem.views(), strict=True):
+            sampler = Sampler(view.regions, mesh, elements)
+            self._kinds.setdefault(solute.materials, (solute.mobile, view, sampler))
+        order = downwind_order(mesh, elements, first.velocity_dofs)
+        cut = np.any([find_contacts(view, s) for _, view, s in self._kinds.values()], axis=0)
+        self._spaces = {kind: SoluteSpace(s, order, cut) for kind, (_, _, s) in self._kinds.items()}
+        self._reacting = reacting_subcells(problem.views(), mesh)
+        self._made: dict[object, Carrier] = {}
+
+    def __call__(self, flow: Flow) -> list[Carrier]:
+        """Those of the flow before lose their matrices."""
+        problem = self._problem
+        balanced = problem.consistent or not problem.has("source")
+        for kind, (mobile, view, sampler) in self._kinds.items():
+            if earlier := self._made.get(kind):
+                if not mobile:
+                    continue
+                earlier.stages.keep(0)
+            felt, space = flow if mobile else flow.stopped(), self._spaces[kind]
+            cells = TransportCells(view, sampler, felt, space)
+            exchanges = Exchanges(view, sampler, felt, cells, self._load)
+            limiter = (
+                Limiter(cells, exchanges, self._reacting, balanced) if problem.limiter else None
             )
-    order = downwind_order(mesh, elements, flow.velocity_dofs)
-    cut = np.any([find_contacts(view, sampler) for view, _, sampler in kinds.values()], axis=0)
-    reacting = reacting_subcells(problem.views(), mesh)
-    balanced = problem.consistent or not problem.has("source")
-    made = {}
-    for materials, (view, felt, sampler) in kinds.items():
-        space = SoluteSpace(sampler, order, cut)
-        cells = TransportCells(view, sampler, felt, space)
-        exchanges = Exchanges(view, sampler, felt, cells, load)
-        limiter = Limiter(cells, exchanges, reacting, balanced) if problem.limiter else None
-        stages = Stages(cells, problem.petsc, effort)
-        made[materials] = Carrier(felt, space, cells, exchanges, limiter, stages)
-    return [made[solute.materials] for solute in problem.solutes]
+            stages = Stages(cells, problem.petsc, self._effort)
+            self._made[kind] = Carrier(felt, space, cells, exchanges, limiter, stages)
+        return [self._made[solute.materials] for solute in problem.solutes]

@@ -17,7 +17,7 @@ from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import Condition, boundary_values
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.transport.cell_kernels import Cells
 from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.layout import CellLayout
@@ -59,6 +59,7 @@ class TransportCells:
 
     Attributes:
         fixed: Whether each subcell stands on a fixed concentration.
+        rejection: That of each subcell's outer face.
         boundary_load: The load that c_b gives.
         crossing: The rate at which solute goes along each of `SplitMesh.links`;
             then that at which it goes from each side of a contact into the contact.
@@ -72,11 +73,11 @@ class TransportCells:
         self.fixed = np.zeros(mesh.count, bool)
         for _, subcells in boundary_values(problem, mesh, "fixed_concentration"):
             self.fixed[subcells] = True
-        self._rejection = np.zeros(mesh.count)
+        self.rejection = np.zeros(mesh.count)
         with collective(mesh.comm):
             for given, subcells in boundary_values(problem, mesh, "rejection"):
                 middle = simplex.centroid(mesh.dim - 1)
-                self._rejection[subcells] = sampler.on_face(given, subcells, middle)[:, 0, 0]
+                self.rejection[subcells] = sampler.on_face(given, subcells, middle)[:, 0, 0]
         normal = flow.normal_velocity(mesh, elements)
         duration = problem.schedule.end if problem.schedule else _FOR_EVER
         self._misfit = self._boundary_misfit(normal)
@@ -105,6 +106,15 @@ class TransportCells:
         for group in self.groups:
             self.space.kernels.multiply(group.operator, group.columns, group.columns, c, load)
         return load
+
+    def drift(self, velocity: Floats, c: Floats) -> Floats:
+        """(u·∇c, q) within the subcells, as a load, for any u in H_h. Collective."""
+        space, mesh = self.space, self.space.mesh
+        rows, one = spaces.private(1, space.elements.terms), spaces.private(1, 1)
+        blocks = Blocks(space.kernels, mesh, mesh.everywhere[:, None], rows, one)
+        form = compile_form(mesh.comm, transport.drift, space.elements)
+        blocks.add(form, {"velocity": velocity, "concentration": c.take(space.dofs)})
+        return space.load(mesh.everywhere, blocks.values)
 
     def turnover(self) -> Floats:
         """For each subcell, the sum of the sizes of the terms in the equation for its mean."""
@@ -210,6 +220,8 @@ class TransportCells:
             u = sampler.elements.values(flow.velocity[subcells], sampler.elements.material_rule[0])
             dispersion += tensors.dispersion(sampler.material("dispersivity", subcells), u)
         loss = removal_rate(sampler, flow, subcells) + self._withdrawal[subcells, None]
+        if flow.released is not None:  # with the concentration that is there
+            loss -= at_material_points(sampler.elements, flow.released, subcells)
         if self._problem.has("decay"):
             loss += decay_rate(sampler, subcells)
         return {"velocity": flow.velocity_dofs[subcells], "dispersion": dispersion, "loss": loss}
@@ -218,7 +230,7 @@ class TransportCells:
         return {
             "velocity": self._flow.velocity_dofs[subcells],
             "misfit": self._misfit[np.searchsorted(self.space.mesh.outer, subcells)],
-            "rejection": self._rejection[subcells],
+            "rejection": self.rejection[subcells],
             "fixed": 1.0 * self.fixed[subcells],
             "penalty": _PENALTY * self._penalty(subcells, dispersion),
         }
@@ -253,9 +265,10 @@ def transport_bytes(mesh: SplitMesh, elements: Elements, kinds: int, solutes: in
 
 
 def removal_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
-    """(1 - rejection) f⁻ at the points of the material rule; shape (subcells, p)."""
+    """(1 - rejection) f⁻, and what leaks out, at the material rule's points; (subcells, p)."""
     leaving = np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, subcells), 0)
-    return leaving * (1 - sampler.material("rejection", subcells)[..., 0])
+    leaking = np.maximum(-at_material_points(sampler.elements, flow.leak, subcells), 0)
+    return leaving * (1 - sampler.material("rejection", subcells)[..., 0]) + leaking
 
 
 def decay_rate(sampler: Sampler, subcells: Ints) -> Floats:

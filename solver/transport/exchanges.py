@@ -9,7 +9,7 @@ from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.transport.cells import TransportCells, decay_rate, removal_rate
 
 BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
@@ -54,7 +54,7 @@ class Exchanges:
         self.carried = carried > 0
         self.entering = np.zeros(mesh.count, bool)
         trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
-        self.entering[self.subcells[self.water < -trickle]] = True
+        self.entering[self.subcells[(self.water < -trickle) & (self._term != SOURCES)]] = True
 
     def budget(self, amounts: Floats) -> Floats:
         """The terms of BUDGET, from the solute that left by each way. Per rank."""
@@ -78,11 +78,16 @@ class Exchanges:
                 load(subcells, density),
                 term,
                 gauge,
-                term == SINKS,
+                term != DECAYED,
             )
 
-        sourced = np.flatnonzero(flow.data.source.any(axis=1))
+        sourced = flow.watered()
         add(sourced, removal_rate(sampler, flow, sourced), SINKS, self._gauges)
+        if flow.released is not None:
+            storing = np.flatnonzero(flow.released.any(axis=1))
+            taken = -at_material_points(sampler.elements, flow.released, storing)
+            add(storing, taken.clip(0), SINKS, self._gauges)
+            add(storing, taken.clip(max=0), SOURCES, self._gauges)
         points = len(sampler.elements.material_rule[1])
         for gauge, (subcells, rate) in enumerate(flow.data.wells, len(problem.boundaries)):
             add(subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)

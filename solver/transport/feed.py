@@ -17,7 +17,7 @@ from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.solve import Flow
+from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.fitting import fitted
 from brinkflow.solver.transport.supply import Supply, Varying
@@ -54,9 +54,10 @@ class Feed:
         flow: Flow,
         cells: TransportCells,
         load: Load | None,
-        entering: Flags,
+        entering: Flags | None,
     ) -> None:
-        """`entering` tells for each subcell whether water comes in by its outer face."""
+        """`entering` tells for each subcell whether water comes in by its outer face. None lets
+        all data act wherever some flow could make them, which serves `varying`."""
         self._sampler, self._cells, self._space = sampler, cells, cells.space
         self._comm, self._problem = sampler.mesh.comm, problem
         has_source = any(view.has("reaction") for view in problem.views())
@@ -67,8 +68,10 @@ class Feed:
             empty, empty[self._space.first_boundary :], np.zeros(len(problem.wells) + 1), ranges
         )
         with collective(self._comm):
-            supplies = list(self._boundaries(entering))
-            supplies += self._volumes(flow, load) if load else []
+            supplies = list(
+                self._boundaries(sampler.mesh.boundary >= 0 if entering is None else entering)
+            )
+            supplies += self._volumes(flow, load, entering is None) if load else []
             self._steady = self._add(nothing, [s for s in supplies if s[0].steady], 0.0, {})
         self._varying = [s for s in supplies if not s[0].steady]
         self._steady = self._with_global_ranges(self._steady)
@@ -165,7 +168,9 @@ class Feed:
                     -1,
                 )
 
-    def _volumes(self, flow: Flow, load: Load) -> Iterator[tuple[Supply, Kind, int]]:
+    def _volumes(
+        self, flow: Flow, load: Load, anywhere: bool
+    ) -> Iterator[tuple[Supply, Kind, int]]:
         sampler, problem = self._sampler, self._problem
         points = sampler.elements.material_rule[0]
 
@@ -178,17 +183,17 @@ class Feed:
                 porosity = sampler.material("porosity", subcells)[..., 0]
                 retardation = sampler.material("retardation", subcells)[..., 0]
                 yield supply(quantity, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
-        sourced = np.flatnonzero(flow.data.source.any(axis=1))
+        sourced = sampler.mesh.everywhere if anywhere else flow.watered()
         for quantity, chosen in sampler.by_region("source_concentration", sourced):
-            injected = np.maximum(
-                flow.regional_source(sampler.mesh, sampler.elements, sourced[chosen]), 0
-            )
-            weight = np.where(injected > 0, 1, np.nan)
+            source = flow.regional_source(sampler.mesh, sampler.elements, sourced[chosen])
+            leak = at_material_points(sampler.elements, flow.leak, sourced[chosen])
+            injected = source.clip(0) + leak.clip(0)
+            weight = np.where((injected > 0) | anywhere, 1, np.nan)
             yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
         for index, (well, (subcells, rate)) in enumerate(
             zip(problem.wells, flow.data.wells, strict=True)
         ):
-            if well.rate > 0 and len(subcells):
+            if len(subcells) and (rate.max() > 0 or anywhere):
                 ones = np.ones((len(subcells), len(points)))
                 yield (
                     supply(well.concentration, subcells, rate[:, None] * ones, ones),

@@ -1,0 +1,73 @@
+"""The inertia of Brinkman flow, ρ0 (u_t + u·∇u), upwinded.
+
+These terms add to Brinkman's. Their unknowns are u and each û_t. A stage in time takes
+(u - u_start) / θ for u_t, and its `pace` is ρ0 / θ. Convection only ever takes kinetic energy
+away, but for what water brings in by the outer faces.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+from ufl import dot, grad
+
+from brinkflow.casefile import tensors
+from brinkflow.forms.elements import Elements
+from brinkflow.forms.flow import frame
+from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell
+
+
+def _inflow(w: Expr) -> Expr:
+    return ufl.min_value(w, 0)
+
+
+def _outflow(w: Expr) -> Expr:
+    return ufl.max_value(w, 0)
+
+
+def _unknowns(e: Elements, d: Subcell) -> tuple[Expr, Any, Any]:
+    """The solution; its parts (u, û_t); and (v, v̂_t)."""
+    V = d.space(e.flux, *[e.scalar] * (e.dim - 1))
+    solution = ufl.Coefficient(V)
+    return solution, ufl.split(solution), ufl.TestFunctions(V)
+
+
+def inertia(e: Elements) -> NamedForm:
+    """The terms in a subcell and on its primal face. `backflow` is a share, from 0 to 1."""
+    solution, (u, *ut), (v, *vt) = _unknowns(e, d := Subcell(e))
+    u_start, ds = d.coefficient(e.flux), d.measure("ds", 3 * e.degree)(PRIMAL)
+    pace, density, backflow = (d.coefficient(e.constant()) for _ in range(3))
+
+    w, t_e = dot(u, d.n), frame(d)[1:]
+    u_hat, v_hat = tensors.dot(ut, t_e), tensors.dot(vt, t_e)
+    gap = u_hat - (u - w * d.n)
+
+    acceleration = pace * dot(u - u_start, v) * d.cell
+    convection = density * dot(grad(u) * u, v) * d.cell
+    upwind = density * (_inflow(w) * dot(gap, v) + _outflow(w) * dot(gap, v_hat)) * ds
+    # Water that comes back through an open boundary brings no kinetic energy.
+    calming = -backflow * density / 2 * _inflow(w) * (w * dot(v, d.n) + dot(u_hat, v_hat)) * ds
+    named = {"start": u_start, "pace": pace, "density": density, "backflow": backflow}
+    return NamedForm(acceleration + convection + upwind + calming, named | {"solution": solution})
+
+
+def dual_upwind(e: Elements) -> NamedForm:
+    """On a dual face, water brings the velocity of the side that it comes from."""
+    solution, (u, *_), (v, *_) = _unknowns(e, d := Subcell(e))
+    density, dS = d.coefficient(e.constant()), d.measure("dS", 3 * e.degree)
+    w, jump = dot(u, d.n)("+"), u("-") - u("+")
+    upwind = _inflow(w) * dot(jump, v("+")) + _outflow(w) * dot(jump, v("-"))
+    return NamedForm(density("+") * upwind * dS, {"density": density, "solution": solution})
+
+
+def _slope(write: Callable[[Elements], NamedForm], e: Elements) -> NamedForm:
+    named = write(e)
+    return NamedForm(ufl.derivative(named.form, named.coefficients["solution"]), named.coefficients)
+
+
+def inertia_slope(e: Elements) -> NamedForm:
+    return _slope(inertia, e)
+
+
+def dual_upwind_slope(e: Elements) -> NamedForm:
+    return _slope(dual_upwind, e)

@@ -1,0 +1,75 @@
+"""The weight that solutes add to the water."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.expression import Concentration, evaluate, solutes_in
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms import simplex
+from brinkflow.meshes.parallel import collective, largest, reduce
+from brinkflow.solver.common.sampling import Sampler
+
+
+class Buoyancy:
+    """Gives (ρ - ρ0) / ρ0 as Legendre coefficients, of shape (subcells, terms). Collective.
+
+    Attributes:
+        solutes: The numbers of those that the density names.
+    """
+
+    def __init__(self, problem: Problem, sampler: Sampler) -> None:
+        assert problem.fluid.buoyancy is not None
+        self._problem, self._mesh, self._elements = problem, sampler.mesh, sampler.elements
+        self._law = problem.fluid.buoyancy.components
+        self.solutes = sorted(solutes_in(*self._law))
+        points, weights = self._elements.material_rule
+        self._basis, self._legendre = (
+            self._elements.basis(points),
+            simplex.legendre(problem.degree, points),
+        )
+        self._moments = (self._legendre * weights).T
+        self._volume = float(reduce(self._mesh.comm, self._mesh.volume.sum()))
+
+    def initial(self) -> Floats:
+        mesh, values = self._mesh, {}
+        for j in self.solutes:
+            own = Sampler(self._problem.views()[j].regions, mesh, self._elements)
+            with collective(mesh.comm):
+                c = own.project(
+                    partial(own.inside, "initial"), mesh.everywhere, own.rule_degree("initial")
+                )
+            values[j] = c[..., 0] @ self._legendre
+        return self._of_values(values)
+
+    def of(self, fields: Mapping[int, Floats] | Sequence[Floats]) -> Floats:
+        """For concentrations in the scalar basis, each of shape (subcells, terms)."""
+        return self._of_values({j: fields[j] @ self._basis.T for j in self.solutes})
+
+    def norm(self, fields: Floats) -> float:
+        """The root mean square, of one such field or of several together."""
+        squares = (fields**2).sum(axis=-1) @ self._mesh.volume
+        return float(np.sqrt(reduce(self._mesh.comm, squares.sum()) / self._volume))
+
+    def spread(self, field: Floats) -> float:
+        """The norm of a field less its mean."""
+        mean = reduce(self._mesh.comm, self._mesh.volume @ field[:, 0]) / self._volume
+        return self.norm(field - mean * np.eye(field.shape[1])[0])
+
+    def _of_values(self, values: Mapping[int, Floats]) -> Floats:
+        """Where a polynomial dips below zero and the law has no value, it sees zero."""
+        [found] = evaluate(self._law, {Concentration(j): c for j, c in values.items()})
+        if not np.isfinite(found).all():
+            [at_zero] = evaluate(
+                self._law, {Concentration(j): c.clip(0) for j, c in values.items()}
+            )
+            found = np.where(np.isfinite(found), found, at_zero)
+        if largest(self._mesh.comm, found) == np.inf:
+            place = self._mesh.somewhere_in(~np.isfinite(found).all(axis=1))
+            raise SolveError(
+                f"fluid.density has no finite value for the concentrations at {place}. Correct it."
+            )
+        return found @ self._moments

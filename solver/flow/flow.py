@@ -1,0 +1,142 @@
+"""A computed flow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.forms import simplex, spaces
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.flow.cells import FaceValues, FlowCells
+from brinkflow.solver.flow.conditions import in_open_water_if_any
+from brinkflow.solver.flow.data import FlowData
+from brinkflow.solver.flow.interfaces import Interfaces
+
+
+@dataclass(frozen=True)
+class Flow:
+    """This rank's solution. Fields, in the scalar basis, are (subcells, components, terms).
+
+    Attributes:
+        velocity_dofs: The velocity in H_h; shape (subcells, dim terms).
+        head: The hydraulic head, if there is gravity.
+        stress: L, row by row, if some region has an exact solution; zero in Darcy cells.
+        leak, released: The water that leaks in, and that storage gives, if the case has such; as
+            Legendre coefficients, of shape (subcells, interior).
+        unknowns, iterations: Of the system that PETSc solved.
+    """
+
+    data: FlowData
+    interfaces: Interfaces
+    velocity_dofs: Floats
+    velocity: Floats
+    pressure: Floats
+    head: Floats | None
+    stress: Floats | None
+    leak: Floats | None
+    released: Floats | None
+    unknowns: int
+    iterations: int
+
+    def fields(self) -> dict[str, Floats]:
+        """Those that users get, by name."""
+        named = {"velocity": self.velocity, "pressure": self.pressure}
+        return named if self.head is None else named | {"head": self.head}
+
+    def stopped(self) -> "Flow":
+        """The flow as an immobile solute feels it."""
+        wells = [(subcells[:0], rate[:0]) for subcells, rate in self.data.wells]
+        data = replace(
+            self.data, normal=0 * self.data.normal, source=0 * self.data.source, wells=wells
+        )
+        still: dict[str, Any] = {
+            "velocity_dofs": 0 * self.velocity_dofs,
+            "velocity": 0 * self.velocity,
+        }
+        return replace(self, data=data, leak=None, released=None, **still)
+
+    def normal_velocity(self, mesh: SplitMesh, elements: Elements) -> Floats:
+        """The moments of the outward u·n on each primal face; shape (subcells, modes)."""
+        return np.einsum("nc,ncm->nm", mesh.normal, self.velocity[:, :, : elements.modes])
+
+    def watered(self) -> Ints:
+        """The subcells in which a region's source or a leak adds water, or takes some."""
+        acts = self.data.source.any(axis=1)
+        return np.flatnonzero(acts if self.leak is None else acts | self.leak.any(axis=1))
+
+    def regional_source(self, mesh: SplitMesh, elements: Elements, subcells: Ints) -> Floats:
+        """The part of div u_h that `source` gives, at the material rule's points; (subcells, p).
+
+        With this for f, the transport keeps a constant concentration constant.
+        """
+        coefficients, points = self.data.source[subcells], elements.material_rule[0]
+        source = coefficients @ simplex.legendre(elements.degree, points)
+        unprojected = coefficients[:, elements.interior :].any(axis=1)
+        if len(these := subcells[unprojected]):
+            whole = spaces.divergence(mesh.x[these], elements, self.velocity_dofs[these], points)
+            source[unprojected] = whole - self.data.well_density()[these, None]
+        return source
+
+
+def at_material_points(elements: Elements, gain: Floats | None, subcells: Ints) -> Floats:
+    """The values of a flow's `leak` or `released`; shape (subcells, p)."""
+    points = elements.material_rule[0]
+    if gain is None:
+        return np.zeros((len(subcells), len(points)))
+    return gain[subcells] @ simplex.legendre(elements.degree - 1, points)
+
+
+def mean_flow(flows: Sequence[Flow], weights: Sequence[float]) -> Flow:
+    """For the solutes. It balances as each does. Its pressures are the last flow's."""
+
+    def mean(parts: Sequence[Any]) -> Any:
+        first, later = parts[0], zip(weights[1:], parts[1:], strict=True)
+        return sum((w * (part - first) for w, part in later if part is not first), first)
+
+    def means(items: Sequence[Any], *names: str) -> Any:
+        return replace(items[-1], **{n: mean([getattr(i, n) for i in items]) for n in names})
+
+    data = [flow.data for flow in flows]
+    wells = [
+        (subcells, mean([each.wells[i][1] for each in data]))
+        for i, (subcells, _) in enumerate(data[0].wells)
+    ]
+    flow = means(flows, "velocity_dofs", "velocity", "leak", "released")
+    return replace(flow, data=replace(means(data, "normal", "source"), wells=wells))
+
+
+def floating_mean(mesh: SplitMesh, means: Floats) -> Floats:
+    """Each piece's mean over its Brinkman cells, or over all if it has none. Collective."""
+    weight = mesh.volume * in_open_water_if_any(mesh)
+    return mesh.per_piece(mesh.everywhere, weight * means) / mesh.per_piece(mesh.everywhere, weight)
+
+
+def gather_fields(
+    mesh: SplitMesh,
+    elements: Elements,
+    groups: list[FlowCells],
+    values: FaceValues,
+    tied: Flags,
+    keep_stress: bool,
+) -> tuple[Floats, Floats, Floats | None]:
+    """u in H_h; and p, less its base, and L in the scalar basis."""
+    dim, terms, modes = mesh.dim, elements.terms, elements.modes
+    velocity = np.empty((mesh.count, dim * terms))
+    pressure = np.empty((mesh.count, 1, terms))
+    stress = np.zeros((mesh.count, dim**2, terms)) if keep_stress else None
+    for cells in groups:
+        velocity[cells.subcells] = cells.velocity()
+        pressure[cells.subcells, 0] = cells.pressure(values)
+        if cells.brinkman:
+            needed = tied[cells.subcells] | keep_stress
+            subcells = cells.subcells[needed]
+            L = spaces.stress_components(mesh.x[subcells], elements, cells.stress()[needed])
+            normal = mesh.normal[subcells]
+            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L)
+            pressure[subcells, 0, :modes] += tied[subcells, None] * nLn[:, :modes]
+            if stress is not None:
+                stress[subcells] = L.reshape(len(L), dim**2, terms)
+    return velocity, pressure, stress

@@ -1,0 +1,176 @@
+"""The fields of one flow after another, each found by correcting those before it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.problem import Problem
+from brinkflow.meshes.parallel import collective, largest
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.accuracy import Yardstick, solve_and_check
+from brinkflow.solver.flow.cells import FaceValues, Loads, group_cells
+from brinkflow.solver.flow.conditions import FaceConditions, cell_equations
+from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.flow.linear import LinearSolver
+from brinkflow.solver.flow.system import FlowSystem
+
+#: Multigrid that the case did not ask for must balance about as well as factors do.
+_TOLERANCES = {"direct": 2e-15, "auto": 1e-13, "fieldsplit": 4e-9}
+#: For a flow that is solved again and again.
+_IN_TIME = {"direct": 1e-13, "auto": 1e-13, "fieldsplit": 1e-12}
+#: Newton's method stops when the next correction should be below this share of the flow.
+_NEWTON = 2e-10
+_MOST_TURNS = 30
+#: A slope is kept while each correction is below this share of the one before.
+_QUICK = 0.15
+
+
+class Diverged(SolveError):
+    """Newton's method has found no flow; raised on all ranks."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`theta` is that of a stage in time, and infinite for a steady flow."""
+
+    loads: Loads
+    conditions: FaceConditions
+    theta: float
+
+
+class Iterate:
+    """Collective.
+
+    Attributes:
+        iterations: PETSc's, in the latest solve.
+    """
+
+    def __init__(
+        self, problem: Problem, sampler: Sampler, interfaces: Interfaces, by_multigrid: bool
+    ) -> None:
+        self._problem, self._sampler, self._interfaces = problem, sampler, interfaces
+        self.by_multigrid, mesh, elements = by_multigrid, sampler.mesh, sampler.elements
+        is_repeated = problem.repeats_flow
+        equations = cell_equations(
+            problem, sampler, interfaces, is_repeated or problem.fluid.inertia
+        )
+        self.groups = list(group_cells(mesh, elements, equations))
+        self.values = FaceValues(np.zeros((mesh.faces.count, mesh.dim + 1, elements.modes)))
+        tolerances = _IN_TIME if is_repeated else _TOLERANCES
+        self._tolerance = tolerances[problem.flow_solver if by_multigrid else "direct"]
+        self._linear: LinearSolver | None = None
+        self._theta, self._needs_checks = np.nan, False
+        self.iterations = self.unknowns = 0
+
+    def solve(self, equation: Equation, check: bool) -> None:
+        """With inertia, from the present fields. It may raise Diverged, and then leaves them.
+
+        Without `check` the uncondensed equations are not asked, unless a flow has needed that.
+        """
+        self.iterations = 0
+        if self._problem.fluid.inertia:
+            saved = self.saved()
+            try:
+                self._newton(equation)
+            except Diverged:
+                self.restore(saved)
+                raise
+            if not (check or self._needs_checks):
+                return
+        else:
+            self.restore(None)
+        linear = self._begin(equation, renew=equation.theta != self._theta)
+        if check or self._needs_checks:
+            with linear() as solver:
+                corrections = solve_and_check(linear.system, solver, self.values, self._tolerance)
+            self._needs_checks |= corrections > 1 and not self._problem.fluid.inertia
+            self._count(linear)
+        else:
+            self._correct(linear, self._tolerance)
+
+    def respond(self, equation: Equation) -> None:
+        """One correction of fields of zero, with the latest matrix, as an estimate needs it."""
+        self.restore(None)
+        self._correct(self._begin(equation, renew=equation.theta != self._theta), np.inf)
+
+    def saved(self) -> list[Floats]:
+        return [
+            a.copy() for a in (self.values.high, self.values.low, *(g.fields for g in self.groups))
+        ]
+
+    def restore(self, saved: list[Floats] | None) -> None:
+        """None stands for zeros."""
+        arrays = self.values.high, self.values.low, *(cells.fields for cells in self.groups)
+        for index, array in enumerate(arrays):
+            array[:] = 0 if saved is None else saved[index]
+
+    def close(self) -> None:
+        if self._linear:
+            self._linear.close()
+        self._linear, self._theta = None, np.nan
+
+    def _newton(self, equation: Equation) -> None:
+        comm, sizes, renew = self._sampler.mesh.comm, [np.inf], equation.theta != self._theta
+        for _ in range(_MOST_TURNS):
+            linear = self._begin(equation, renew)
+            moved = largest(comm, [abs(each).max() for each in self._correct(linear, np.inf)])
+            flux = largest(comm, [abs(g.fields[:, g.velocity_rows]).max() for g in self.groups])
+            size = moved / flux if 0 < flux < np.inf else flux
+            kept, was_new = size / sizes[-1], renew
+            if size * (min(kept, 1) if len(sizes) > 2 else 1) <= _NEWTON:
+                return
+            renew = kept > _QUICK or (size > 0.3 and equation.theta == np.inf)
+            if kept > _QUICK and self._is_rounding(linear, size, was_new and kept > 0.5):
+                return
+            if size == np.inf or (len(sizes) > 4 and was_new and size > 0.8 * sizes[-3]):
+                break
+            sizes.append(size)
+        self.close()
+        raise Diverged("Newton's method has not converged.")
+
+    def _is_rounding(self, linear: LinearSolver, size: float, is_stalled: bool) -> bool:
+        with np.errstate(all="ignore"):
+            return (is_stalled and size < 1e-7) or Yardstick(
+                linear.system, self.values
+            ).is_at_rest()
+
+    def _begin(self, equation: Equation, renew: bool) -> LinearSolver:
+        """Condense the residual, with the fixed values in their places."""
+        mesh, conditions, values = self._sampler.mesh, equation.conditions, self.values
+        moved = np.where(conditions.fixed, conditions.values - values.high, 0)
+        if renew:
+            self.close()
+            values.high[conditions.fixed] = conditions.values[conditions.fixed]
+        with collective(mesh.comm), np.errstate(all="ignore"):
+            for cells in self.groups:
+                cells.loads = equation.loads
+                cells.evaluate(values)
+                if renew:
+                    cells.linearize(values)
+                    cells.condense()
+                else:
+                    cells.reload()
+                    if moved.any():
+                        cells.advance(moved)
+        if self._linear is None:
+            system = FlowSystem(mesh, self._sampler.elements, self.groups, conditions)
+            fluid, self._theta = self._problem.fluid, equation.theta
+            pace = fluid.inertia * (fluid.density or 0) / equation.theta
+            parts = self._problem, self._sampler, self._interfaces.on_interface, system
+            self._linear = LinearSolver(*parts, self.by_multigrid, pace)
+        values.high[conditions.fixed] = conditions.values[conditions.fixed]
+        self._linear.system.load(conditions)
+        return self._linear
+
+    def _correct(self, linear: LinearSolver, tolerance: float) -> list[Floats]:
+        """Returns the change of each group's velocity."""
+        with linear() as solver:
+            linear.system.solve(solver, self.values, tolerance)
+        self._count(linear)
+        return [cells.accept()[:, cells.velocity_rows] for cells in self.groups]
+
+    def _count(self, linear: LinearSolver) -> None:
+        self.iterations += linear.system.iterations
+        linear.system.iterations, self.unknowns = 0, linear.unknowns

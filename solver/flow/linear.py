@@ -1,0 +1,81 @@
+"""PETSc's solver for one matrix of the flow."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from brinkflow.casefile.arrays import Flags
+from brinkflow.casefile.problem import Problem
+from brinkflow.solver.common.options import FLOW, petsc_options, prefixed
+from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow import fieldsplit
+from brinkflow.solver.flow.system import FlowSystem
+
+_DIRECT = {
+    "ksp_type": "preonly",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_8": 0,  # the matrix is scaled already
+    "mat_mumps_icntl_14": 50,  # room for delayed pivots, in per cent
+}
+#: By the dimension: approximate minimum fill; and MUMPS's choice among its nested dissections.
+_ORDERINGS = {2: 2, 3: 7}
+
+
+class LinearSolver:
+    """Collective. It is set up when first used. `pace` is as for `fieldsplit.preconditioned`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        on_interface: Flags,
+        system: FlowSystem,
+        by_multigrid: bool,
+        pace: float,
+    ) -> None:
+        self._problem, self._sampler, self._on_interface = problem, sampler, on_interface
+        self.system, self._by_multigrid, self._pace = system, by_multigrid, pace
+        self._stack, self._solver, self.unknowns = ExitStack(), None, 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[Any]:
+        """The KSP, for a block whose PETSc errors become ours."""
+        if self._solver is not None:
+            with petsc_options(FLOW, {}, {}):
+                yield self._solver
+            return
+        given = prefixed(self._problem.petsc, FLOW)
+        with petsc_options(FLOW, self._defaults(given), given):
+            yield self._set_up(given)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _defaults(self, given: dict[str, str]) -> dict[str, Any]:
+        mesh = self._sampler.mesh
+        if self._by_multigrid:
+            return fieldsplit.default_options(mesh.extent.pools > 0, flexible=bool(given))
+        if given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
+            return {"ksp_type": "gmres"}
+        by_blocks = {} if given else {"mat_mumps_icntl_15": -self.system.elements.modes}
+        kind = "lu" if self._problem.fluid.inertia else "cholesky"
+        return _DIRECT | by_blocks | {"pc_type": kind, "mat_mumps_icntl_7": _ORDERINGS[mesh.dim]}
+
+    def _set_up(self, given: dict[str, str]) -> Any:
+        system, symmetric = self.system, not self._problem.fluid.inertia
+        is_whole = self._by_multigrid or given or system.pools.count or not symmetric
+        kind = "aij" if is_whole else "sbaij"
+        matrix = system.matrix(kind, system.layout, system.groups, symmetric=symmetric)
+        self._solver = solver = PETSc.KSP().create(system.mesh.comm)
+        self._stack.callback(matrix.destroy)
+        self._stack.callback(solver.destroy)
+        self.unknowns = matrix.getSize()[0]
+        solver.setOptionsPrefix(FLOW)
+        solver.setOperators(matrix)
+        solver.setFromOptions()
+        if self._by_multigrid:
+            parts = solver, system, self._sampler, self._on_interface, self._pace
+            self._stack.enter_context(fieldsplit.preconditioned(*parts))
+        return solver

@@ -1,0 +1,231 @@
+"""The flow's course in time.
+
+The solutes get one flow for a whole step, its mean, which balances exactly over the step. A flow
+that remembers its past goes through the method's stages for that. Any other is linear in its data,
+so its mean is the flow under their mean.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.quantity import Quantity
+from brinkflow.solver.common.points import Site
+from brinkflow.solver.flow.flow import Flow, mean_flow
+from brinkflow.solver.flow.forcing import Forcing
+from brinkflow.solver.flow.solve import FlowSolver, Past
+from brinkflow.solver.flow.start import first_flow
+from brinkflow.solver.stepping.clock import Step
+from brinkflow.solver.stepping.flow_control import FlowControl
+from brinkflow.solver.stepping.tableaux import EULER, SDIRK4, TABLEAUX
+from brinkflow.solver.stepping.water_gauges import WaterGauges
+from brinkflow.solver.transport.supply import Varying
+
+
+@dataclass(frozen=True)
+class Weight:
+    """The buoyancy at a step's start, its mean over the step, and that at the end."""
+
+    start: Floats
+    mean: Floats
+    end: Floats
+
+    def at(self, part: float) -> Floats:
+        """By the parabola that has those three."""
+        bulge = 6 * self.mean - 3 * (self.start + self.end)
+        return self.start + part * (self.end - self.start) + part * (1 - part) * bulge
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A step's result for the flow.
+
+    Attributes:
+        end: Without stages, it is the mean until `Water.finish`.
+        changes: Each stage's `Past.velocity` and `Past.pressure` side by side, less those at the
+            step's start; shape (stages, subcells, numbers).
+    """
+
+    mean: Flow
+    end: Flow
+    changes: Floats | None = None
+
+
+class Water:
+    """Collective. Call `start` or `resume` first.
+
+    Attributes:
+        flow: That of the present time.
+        trend: The rate at which the buoyancy changed in the last step.
+        seconds: The time that the steps' solves have taken.
+    """
+
+    def __init__(self, solver: FlowSolver, probes: list[Site]) -> None:
+        self.solver, self._problem, self._sampler = solver, solver.problem, solver.sampler
+        schedule, mesh, elements = (
+            self._problem.schedule,
+            self._sampler.mesh,
+            self._sampler.elements,
+        )
+        assert schedule is not None
+        self._tableau, self._split = TABLEAUX[schedule.scheme], mesh.dim * elements.terms
+        self.gauges, self._control = WaterGauges(solver, probes), FlowControl(solver, self._tableau)
+        self.trend: Floats = np.zeros((mesh.count, elements.terms))
+        self._latest: tuple[Forcing, Flow] | None = None
+        self.seconds = 0.0
+
+    def start(self) -> None:
+        self.flow = first_flow(self.solver)
+        self._first_pressure = self.flow.pressure[:, 0, self.solver.ground.inside]
+        if not (self._problem.remembers or self._problem.fluid.buoyancy):
+            self._latest = self.solver.forcings.first, self.flow
+        self._begin({})
+
+    def state(self) -> dict[str, Any]:
+        """All that `resume` needs beside `moments()`, as JSON holds it."""
+        counts = {"unknowns": self.flow.unknowns, "iterations": self.flow.iterations}
+        return self.gauges.state() | self._control.state() | counts | {"data_time": self._data_time}
+
+    def moments(self) -> Floats:
+        """Shape (subcells, numbers). Per rank."""
+        flow = self.flow
+        return np.hstack(
+            [flow.velocity_dofs, flow.pressure[:, 0], self.trend, self._first_pressure]
+        )
+
+    def resume(self, moments: Floats, state: dict[str, Any]) -> None:
+        """Its own moments are the last columns."""
+        elements = self._sampler.elements
+        ends = np.cumsum([self._split, elements.terms, elements.terms, elements.interior])
+        parts = map(np.copy, np.hsplit(moments[:, -ends[-1] :], ends[:-1]))
+        velocity, pressure, self.trend, self._first_pressure = parts
+        forcing = self.solver.forcings.at([state["data_time"]])
+        flow = self.solver.restored(forcing, velocity, pressure[:, None])
+        self.flow = replace(flow, unknowns=state["unknowns"], iterations=state["iterations"])
+        self._begin(state)
+
+    def varying(self) -> Iterator[Varying]:
+        """The flow's data that depend on time, component by component."""
+        problem, sampler, mesh = self._problem, self._sampler, self._sampler.mesh
+        degree = 2 * problem.degree
+        inside, along = (
+            sampler.elements.cell_rule(degree)[0],
+            sampler.elements.face_rule(degree + 4)[0],
+        )
+        for quantity in problem.varying_for_flow():
+            within = np.array([quantity in region.values.values() for region in problem.regions])
+            beside = np.zeros((len(problem.boundaries) + 2, len(within)), bool)
+            for index, boundary in enumerate(problem.boundaries):
+                for given in boundary.values.values():
+                    beside[index] |= [each == quantity for each in given]
+            found = [
+                sampler.symbols(quantity, np.flatnonzero(within[mesh.region]), inside),
+                sampler.face_symbols(
+                    quantity, np.flatnonzero(beside[mesh.boundary, mesh.region]), along
+                ),
+            ]
+            points = [
+                {name: np.broadcast_to(v, each["x"].shape).ravel() for name, v in each.items()}
+                for each in found
+                if quantity.symbols != {"t"} and each["x"].size
+            ]
+            for component in quantity.components:
+                if "t" in component.symbols:
+                    where: list[Any] = (
+                        [{"x": np.zeros(1)}] if component.symbols == {"t"} else points
+                    )
+                    yield Varying(Quantity(quantity.key, (component,)), where, False, False)
+
+    def attempt(self, step: Step, weight: Weight | None) -> Passage:
+        """Raises Diverged if the step is too long for the inertia."""
+        with self._timed():
+            if self._problem.remembers:
+                return self._stages(step, weight)
+            times = [step.data_time(part) for part in SDIRK4.samples.tolist()]
+            forcing = self.solver.forcings.at(times, SDIRK4.sample_weights.tolist())
+            mean = self._at_once(forcing, weight.mean if weight else None)
+            return Passage(mean, mean)
+
+    def finish(self, step: Step, passage: Passage, buoyancy: Floats | None) -> Passage:
+        """With the flow at the end."""
+        if passage.changes is not None:
+            return passage
+        with self._timed():
+            forcing = self.solver.forcings.at([step.data_time(1)])
+            return replace(passage, end=self._at_once(forcing, buoyancy))
+
+    def swing(self, step: Step, passage: Passage) -> Floats:
+        """About how much the velocity changes within the step; in H_h."""
+        if self._tableau is EULER and passage.changes is not None:
+            return passage.changes[0, :, : self._split] * (not step.fresh)
+        return 2 * (passage.end.velocity_dofs - passage.mean.velocity_dofs)
+
+    def error(self, step: Step, passage: Passage) -> float:
+        """The step's error over the error allowed."""
+        error = self._control.of_swing(passage.mean, passage.end, self.swing(step, passage))
+        if (changes := passage.changes) is None:
+            return error
+        with self._timed():
+            if self._tableau is EULER:
+                estimate = (changes[0] - self._damped(step, changes[0])) / 2
+            else:
+                estimate = self._damped(step, np.tensordot(self._tableau.gap, changes, 1))
+        reached = self._memory(passage.end)
+        reached[:, self._split :] -= self._first_pressure
+        parts = (np.hsplit(each, [self._split]) for each in (estimate, changes[-1], reached))
+        return max(error, self._control.of_memory(*parts))
+
+    def accept(self, step: Step, passage: Passage) -> None:
+        self.flow, self._data_time = passage.end, step.data_time(1)
+        self._control.accept()
+        self.gauges.book(passage.mean, step.length)
+        self.gauges.read(self.flow, self._first_pressure)
+
+    def _begin(self, state: dict[str, Any]) -> None:
+        self._data_time = state.get("data_time", 0.0)
+        self._control.begin(state)
+        self.gauges.begin(state)
+        self.gauges.read(self.flow, self._first_pressure)
+
+    def _at_once(self, forcing: Forcing, buoyancy: Floats | None) -> Flow:
+        """The same object, for as long as nothing changes."""
+        if self._latest is None or self._latest[0] is not forcing or buoyancy is not None:
+            self._latest = forcing, self.solver.steady(forcing, buoyancy)
+        return self._latest[1]
+
+    def _stages(self, step: Step, weight: Weight | None) -> Passage:
+        tableau, start, flows = self._tableau, self._memory(self.flow), []
+        changes = np.empty((len(tableau.weights), *start.shape))
+        for n, part in enumerate(tableau.fractions[1:]):
+            past = self._past(step, start + np.tensordot(tableau.starts[n, :n], changes[:n], 1))
+            forcing, buoyancy = (
+                self.solver.forcings.at([step.data_time(part)]),
+                weight.at(part) if weight else None,
+            )
+            flows.append(self.solver.stage(forcing, buoyancy, past, check=part == 1))
+            changes[n] = self._memory(flows[-1]) - start
+        return Passage(mean_flow(flows, tableau.weights.tolist()), flows[-1], changes)
+
+    def _memory(self, flow: Flow) -> Floats:
+        return np.hstack([flow.velocity_dofs, flow.pressure[:, 0, self.solver.ground.inside]])
+
+    def _past(self, step: Step, memory: Floats) -> Past:
+        velocity, pressure = np.hsplit(memory, [self._split])
+        return Past(self._tableau.gamma * step.length, velocity, pressure)
+
+    def _damped(self, step: Step, memory: Floats) -> Floats:
+        forcing = self.solver.forcings.at([step.data_time(1)])
+        return np.hstack(self.solver.damped(forcing, self._past(step, memory)))
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds += time.perf_counter() - start
