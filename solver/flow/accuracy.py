@@ -23,6 +23,9 @@ _AT_REST = 1e-12
 #: After a correction of this size, no other is needed.
 _SETTLED = 1e-8
 _MOST_CORRECTIONS = 25
+#: Stratified water is still only as far as its density is known. So errors of momentum count
+#: against no less than this share of the flow that the solutes' weight could drive.
+_OF_WEIGHT = 1e-4
 
 
 def _most(rows: Floats) -> Floats:
@@ -44,6 +47,7 @@ class Yardstick:
         pressures = [g.pressure(values) for g in system.groups]
         pressures += [self._passed[g] / _most(self._conductance[g]) for g in system.groups]
         self._pressure = self._largest(pressures)
+        self._weight = _OF_WEIGHT * largest(self._comm, [g.loads.weight for g in system.groups])
 
     def is_at_rest(self) -> bool:
         conditions = self._system.conditions
@@ -61,25 +65,26 @@ class Yardstick:
         area[mesh.faces.of_subcell] = mesh.area
         traction = abs(on_faces[:, 1:]).max(axis=(1, 2)) / area
         mass = [self._share(_most(on_faces[:, PRESSURE]), system.conductance)]
-        momentum = [self._share(traction * system.conductance, system.conductance)]
+        momentum = [self._share(traction * system.conductance, system.conductance, self._weight)]
         for cells in system.groups:
             conductance, residual = _most(self._conductance[cells]), cells.residual
             force = _most(residual[:, cells.velocity_rows]) * conductance
             strain = _most(residual[:, cells.stress_rows]) * mesh.volume[cells.subcells[:, 0]]
             mass.append(self._share(_most(residual[:, cells.pressure_rows]), conductance))
-            momentum.append(self._share(np.maximum(force, strain), conductance))
+            momentum.append(self._share(np.maximum(force, strain), conductance, self._weight))
         return self._largest(mass), self._largest(momentum)
 
     def size(self, corrections: dict[FlowCells, Floats], of_faces: Floats) -> float:
         """That of a correction to the cells' fields, and to the face values."""
         shares = [
-            self._share(_most(correction[:, g.velocity_rows]), _most(self._conductance[g]))
-            for g, correction in corrections.items()
+            self._share(_most(each[:, g.velocity_rows]), _most(self._conductance[g]), self._weight)
+            for g, each in corrections.items()
         ]
         return self._largest([*shares, of_faces[:, PRESSURE] / self._pressure])
 
-    def _share(self, flux: Floats, conductance: Floats) -> Floats:
-        return flux / np.minimum(self._flux, conductance * self._pressure)
+    def _share(self, flux: Floats, conductance: Floats, weight: float = 0.0) -> Floats:
+        most = np.maximum(self._flux, conductance * weight)
+        return flux / np.minimum(most, conductance * self._pressure)
 
     def _largest(self, arrays: Sequence[Floats]) -> float:
         return largest(self._comm, [abs(array).max(initial=0.0) for array in arrays])
@@ -145,11 +150,6 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
         return (
             f"The likely cause is that the ground's conductivities span {np.log10(span):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
-        )
-    if problem.fluid.buoyancy:
-        return (
-            "The likely cause is a weight of solutes that the pressure balances almost wholly, in "
-            "water of very low viscosity. Give open water its eddy viscosity."
         )
     if problem.has("force"):
         return (

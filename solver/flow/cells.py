@@ -50,6 +50,7 @@ class Loads:
         offset: What a Darcy cell adds to the pressures on its faces.
         ties: Those of Darcy cells.
         inertia: The coefficients of its forms, but for the solution.
+        weight: The largest pressure that the solutes' weight makes across a subcell, on any rank.
     """
 
     force: Floats | None = None
@@ -57,6 +58,7 @@ class Loads:
     offset: Floats | None = None
     ties: tuple[Tie, ...] = ()
     inertia: Mapping[str, Floats] | None = None
+    weight: float = 0.0
 
 
 def exact_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:

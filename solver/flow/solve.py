@@ -156,11 +156,13 @@ class FlowSolver:
         )
 
     def _equation(self, forcing: Forcing, buoyancy: Floats | None, past: Past | None) -> Equation:
-        force = forcing.force
+        force, weight = forcing.force, 0.0
         if buoyancy is not None:
             heavier = self.forcings.force_load(buoyancy[..., None] * np.array(self.problem.weight))
             force = heavier if force is None else force + heavier
-        loads = Loads(force, forcing.source, forcing.bodies.offset, self._ties(forcing, past))
+            weight = largest(self._mesh.comm, heavier)
+        ties = self._ties(forcing, past)
+        loads = Loads(force, forcing.source, forcing.bodies.offset, ties, weight=weight)
         return Equation(loads, forcing.conditions, past.theta if past else np.inf)
 
     def _ties(self, forcing: Forcing, past: Past | None) -> tuple[Tie, ...]:
