@@ -54,38 +54,48 @@ def drift(e: Elements) -> NamedForm:
     return NamedForm(dot(u, grad(c)) * q * d.cell, {"velocity": u, "concentration": c})
 
 
-def interior(e: Elements) -> NamedForm:
-    """The terms of one subcell, as if no solute passed the outer faces."""
+def diffusion(e: Elements) -> NamedForm:
+    """In one subcell, as if no solute passed the outer faces."""
     d = Subcell(e)
     V = d.space(e.flux, e.flux, e.scalar)
     (g, z, c), (psi, chi, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
-    u, K = d.coefficient(e.flux), d.material_tensor()
-    loss = d.coefficient(e.material())  # Rφ decay + (1 - rejection) f⁻
+    K = d.material_tensor()
 
     def T(flux: Expr, scalar: Expr) -> Any:
         return scalar * div(flux) * d.plain - scalar * dot(flux, d.n) * d.primal
 
     gradient = dot(g, psi) * d.cell - T(psi, c)
     fick = dot(z - symmetric(K) * g, chi) * d.cell
-    advection = -dot(u * c, grad(q)) * d.cell
+    return NamedForm(gradient + fick + T(z, q), {"dispersion": K})
+
+
+def dual_meter(e: Elements) -> NamedForm:
+    """The solute that diffuses from "+" to "-" of a dual face."""
+    d = Subcell(e)
+    z, meter = ufl.TrialFunction(d.space(e.flux)), ufl.TestFunction(d.space(e.constant()))
+    return NamedForm(dot(z, d.n)("+") * meter("+") * d.measure("dS", e.degree), {})
+
+
+def advection(e: Elements) -> NamedForm:
+    """In one subcell. The `loss` is Rφ decay + (1 - rejection) f⁻."""
+    d = Subcell(e)
+    U, u, loss = d.space(e.scalar), d.coefficient(e.flux), d.coefficient(e.material())
+    c, q = ufl.TrialFunction(U), ufl.TestFunction(U)
+    carried = -dot(u * c, grad(q)) * d.cell
     removal = loss * c * q * d.cell
-    return NamedForm(
-        gradient + fick + T(z, q) + advection + removal,
-        {"velocity": u, "dispersion": K, "loss": loss},
-    )
+    return NamedForm(carried + removal, {"velocity": u, "loss": loss})
 
 
 def upwind(e: Elements) -> NamedForm:
-    """S_h(c, q) on a dual face. Its meter reads the solute that goes from "+" to "-"."""
+    """S_h(c, q) on a dual face. Its meter reads the solute that is carried from "+" to "-"."""
     d = Subcell(e)
-    z, c = ufl.TrialFunctions(d.space(e.flux, e.scalar))
+    c = ufl.TrialFunction(d.space(e.scalar))
     q, meter = ufl.TestFunctions(d.space(e.scalar, e.constant()))
     u, dS = d.coefficient(e.flux), d.measure("dS", 3 * e.degree)
 
     un = dot(u, d.n)("+")
     carried = positive(un) * c("+") - positive(-un) * c("-")
-    metered = (carried + dot(z, d.n)("+")) * meter("+")
-    return NamedForm((carried * jump(q) + metered) * dS, {"velocity": u})
+    return NamedForm(carried * (jump(q) + meter("+")) * dS, {"velocity": u})
 
 
 def boundary(e: Elements) -> NamedForm:
@@ -102,11 +112,11 @@ def boundary(e: Elements) -> NamedForm:
     inflow = -positive(-un) * c_b
     # A fixed concentration is the trace that g sees. Without diffusion it acts on inflow alone.
     fixed_trace = fixed * (c_b - c) * dot(psi, d.n)
-    diffusion = fixed * (dot(z, d.n) + penalty * (c - c_b))
+    diffusing = fixed * (dot(z, d.n) + penalty * (c - c_b))
     return NamedForm(
         outflow * (q + meters[OUTFLOW]) * ds
         + inflow * (q + meters[INFLOW]) * ds
-        + diffusion * (q + meters[DIFFUSION]) * ds
+        + diffusing * (q + meters[DIFFUSION]) * ds
         + fixed_trace * ds,
         {
             "velocity": u,
@@ -129,8 +139,8 @@ def contact(e: Elements) -> NamedForm:
 
     un = dot(u, d.n)
     carried = positive(un) * c - positive(-un) * c_hat
-    diffusion = dot(z, d.n) + penalty * (c - c_hat)
+    diffusing = dot(z, d.n) + penalty * (c - c_hat)
     trace = (c_hat - c) * dot(psi, d.n)
     return NamedForm(
-        (carried + diffusion) * (q - mu) * ds + trace * ds, {"velocity": u, "penalty": penalty}
+        (carried + diffusing) * (q - mu) * ds + trace * ds, {"velocity": u, "penalty": penalty}
     )

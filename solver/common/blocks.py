@@ -108,7 +108,8 @@ class Blocks:
     def _tabulate(
         self, addresses: Sequence[int], facets: Ints, coefficients: list[Floats], items: Items
     ) -> None:
-        w = np.concatenate([c.reshape(len(items.x), -1) for c in coefficients], axis=1, dtype=float)
+        rows = [c.reshape(len(items.x), -1) for c in coefficients] or [np.zeros((len(items.x), 1))]
+        w = np.concatenate(rows, axis=1, dtype=float)
         self._kernels.tabulate(addresses, facets, w, items, self.values)
 
 

@@ -89,23 +89,26 @@ def at_material_points(elements: Elements, gain: Floats | None, subcells: Ints) 
     return gain[subcells] @ simplex.legendre(elements.degree - 1, points)
 
 
+def _blend(parts: Sequence[Any], weights: Sequence[float]) -> Any:
+    first, later = parts[0], zip(weights[1:], parts[1:], strict=True)
+    return sum((w * (part - first) for w, part in later if part is not first), first)
+
+
+def blended[T: (Flow, FlowData)](items: Sequence[T], weights: Sequence[float], *names: str) -> T:
+    """The last, with these attributes blended by weights that sum to 1."""
+    blends = {name: _blend([getattr(item, name) for item in items], weights) for name in names}
+    return replace(items[-1], **blends)
+
+
 def mean_flow(flows: Sequence[Flow], weights: Sequence[float]) -> Flow:
     """For the solutes. It balances as each does. Its pressures are the last flow's."""
-
-    def mean(parts: Sequence[Any]) -> Any:
-        first, later = parts[0], zip(weights[1:], parts[1:], strict=True)
-        return sum((w * (part - first) for w, part in later if part is not first), first)
-
-    def means(items: Sequence[Any], *names: str) -> Any:
-        return replace(items[-1], **{n: mean([getattr(i, n) for i in items]) for n in names})
-
     data = [flow.data for flow in flows]
     wells = [
-        (subcells, mean([each.wells[i][1] for each in data]))
+        (subcells, _blend([each.wells[i][1] for each in data], weights))
         for i, (subcells, _) in enumerate(data[0].wells)
     ]
-    flow = means(flows, "velocity_dofs", "velocity", "leak", "released")
-    return replace(flow, data=replace(means(data, "normal", "source"), wells=wells))
+    flow = blended(flows, weights, "velocity_dofs", "velocity", "leak", "released")
+    return replace(flow, data=replace(blended(data, weights, "normal", "source"), wells=wells))
 
 
 def floating_mean(mesh: SplitMesh, means: Floats) -> Floats:

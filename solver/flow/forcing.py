@@ -28,11 +28,13 @@ class Forcing:
     """Per rank.
 
     Attributes:
+        factors: 1, and the values of the data's functions of time.
         base: That of `bodies`.
         force, source: As `Loads` takes them.
         leak_pressure: Its projection onto P^(k-1), less the base's; shape (subcells, interior).
     """
 
+    factors: Floats
     data: FlowData
     bodies: Bodies
     base: Floats
@@ -56,9 +58,9 @@ class Forcings:
         # Test functions lie in P^k, so a load's projection onto P^k stands for it exactly.
         elements = sampler.elements
         self._legendre = simplex.legendre(elements.degree, elements.material_rule[0])
-        self.first = self._forcing(sampler, data, None)
         data_in_time = [each for datum in problem.varying_for_flow() for each in datum.components]
         self._factors = functions_of_time(data_in_time)
+        self.first = self._forcing(np.r_[1, self._key([0.0])], sampler, data, None)
         self._kept: dict[tuple[float, ...], Forcing] = {}
         if problem.flow_varies and not problem.has("storage"):
             self._kept[self._key([0.0])] = self.first
@@ -71,15 +73,19 @@ class Forcings:
                 del self._kept[next(iter(self._kept))]
             sampler = self._sampler.at(times, weights)
             data = flow_data(problem, sampler, True, self.first.data)
-            self._kept[key] = self._forcing(sampler, data, self.first)
+            factors = np.r_[1, self._values(times) @ weights]
+            self._kept[key] = self._forcing(factors, sampler, data, self.first)
         return self._kept[key]
 
     def force_load(self, density: Floats) -> Floats:
         """(f, v), for the Legendre coefficients of f; shape (subcells, terms, dim)."""
         return self._force(self._sampler.mesh.everywhere, self._legendre.T @ density)
 
+    def _values(self, times: Sequence[float]) -> Floats:
+        return np.array(evaluate(self._factors, {"t": np.array(times)})).reshape(-1, len(times))
+
     def _key(self, times: Sequence[float]) -> tuple[float, ...]:
-        values = np.array(evaluate(self._factors, {"t": np.array(times)})).reshape(-1, len(times))
+        values = self._values(times)
         return tuple(
             (values[:, :1] if (values == values[:, :1]).all() else values).ravel().tolist()
         )
@@ -92,7 +98,9 @@ class Forcings:
     def _source(self) -> Load:
         return Load(self._sampler.mesh, loads.source, self._sampler.elements)
 
-    def _forcing(self, sampler: Sampler, data: FlowData, earlier: Forcing | None) -> Forcing:
+    def _forcing(
+        self, factors: Floats, sampler: Sampler, data: FlowData, earlier: Forcing | None
+    ) -> Forcing:
         problem, mesh = self._problem, sampler.mesh
         if earlier and not (problem.varies("force") or problem.varies("pressure")):
             bodies, base = earlier.bodies, earlier.base
@@ -111,7 +119,7 @@ class Forcings:
             leak_pressure = projected_pressure(sampler, "leak_pressure")
             leak_pressure -= base[:, sampler.elements.modes :]
         conditions = face_conditions(problem, sampler, data, self._interfaces, bodies)
-        return Forcing(data, bodies, base, conditions, force, source, leak_pressure)
+        return Forcing(factors, data, bodies, base, conditions, force, source, leak_pressure)
 
 
 def projected_pressure(sampler: Sampler, name: str) -> Floats:

@@ -51,14 +51,9 @@ class FlowSolver:
     ) -> None:
         self.problem, self.sampler, self._interfaces = problem, sampler, interfaces
         self._mesh, self._elements = sampler.mesh, sampler.elements
-        self.forcings, self.ground = (
-            Forcings(problem, sampler, data, interfaces),
-            Ground(problem, sampler),
-        )
-        self._costs, self._backflow = (
-            FlowCosts(self._mesh, self._elements),
-            Backflow(problem, sampler),
-        )
+        self.forcings = Forcings(problem, sampler, data, interfaces)
+        self.ground, self._backflow = Ground(problem, sampler), Backflow(problem, sampler)
+        self._costs = FlowCosts(self._mesh, self._elements)
         self._iterate = Iterate(
             problem, sampler, interfaces, self._costs.prefers_multigrid(problem)
         )
@@ -66,12 +61,13 @@ class FlowSolver:
         self._calming: Floats | None = None
         self.solves = 0
 
-    def steady(self, forcing: Forcing, buoyancy: Floats | None = None) -> Flow:
+    def steady(self, forcing: Forcing, buoyancy: Floats | None = None, check: bool = True) -> Flow:
+        """`check` is as for `Iterate.solve`."""
         equation = self._equation(forcing, buoyancy, None)
         if self.problem.fluid.inertia:
             self._guarded(lambda: self._continued(equation))
         else:
-            self._guarded(lambda: self._iterate.solve(equation, True))
+            self._guarded(lambda: self._iterate.solve(equation, check))
         return self._flow(forcing, stores=False)
 
     def stage(self, forcing: Forcing, buoyancy: Floats | None, past: Past, check: bool) -> Flow:

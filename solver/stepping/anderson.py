@@ -36,3 +36,8 @@ class Anderson:
         for share, move, answer in zip(shares, self._moves, self._answers, strict=True):
             following -= share * (move + damping * answer)
         return following
+
+    def cosine(self, a: Floats, b: Floats) -> float:
+        rows = np.array([(each * self._scale).ravel() for each in (a, b)])
+        products = reduce(self._comm, rows @ rows.T)
+        return float(products[0, 1] / np.sqrt(products.diagonal()).prod().clip(1e-300))

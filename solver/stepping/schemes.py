@@ -157,7 +157,7 @@ class Scheme:
         """
         gamma, attempts = self.tableau.gamma, trial.attempts
         moving = [i for i, data in enumerate(self._mixture.problem.solutes) if data.mobile]
-        drifts = {i: self._solutes[i].carrier.cells.drift for i in moving}
+        drifts = {i: self._solutes[i].carrier.assembly.drift for i in moving}
         loads = {i: drift(swing, attempts[i].mean) / gamma**2 for i, drift in drifts.items()}
         first = self._damped(trial, [0 * attempt.c for attempt in attempts], loads)
         loads = {i: d(swing, attempts[i].start - attempts[i].c) / gamma for i, d in drifts.items()}

@@ -1,4 +1,9 @@
-"""The steady state of a flow and of solutes that weigh on it, found by turns."""
+"""The steady state of a flow and of solutes that weigh on it, found by turns.
+
+Anderson's acceleration heads for the nearest steady state, stable or not. Where it would go back
+against the way that a plain turn shows, the state is one that the water leaves, as it leaves rest
+when heated from below. Then the plain turn is taken.
+"""
 
 from collections.abc import Callable
 
@@ -8,26 +13,29 @@ from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.anderson import Anderson
 from brinkflow.solver.stepping.mixture import Mixture
 
-_MOST_TURNS, _DEPTH = 400, 20
+_MOST_TURNS, _DEPTH, _DAMPING = 400, 20, 0.5
 
 
 def take_turns(mixture: Mixture, flows: FlowSolver, settle_solutes: Callable[[], None]) -> None:
     """The solutes have settled in the flow of their initial weight. Collective."""
     import os
-
-    buoyancy = Buoyancy(mixture.problem, flows.sampler)
-    anderson = Anderson(
-        mixture.mesh.comm, mixture.mesh.volume[:, None], int(os.environ.get("D", _DEPTH))
-    )
-    given = buoyancy.initial()
+    buoyancy, mesh = Buoyancy(mixture.problem, flows.sampler), mixture.mesh
+    anderson, given = Anderson(mesh.comm, mesh.volume[:, None], _DEPTH), buoyancy.initial()
     for turn in range(_MOST_TURNS):
         found = mixture.weight(buoyancy, [solute.c for solute in mixture.solutes])
-        left = buoyancy.norm(found - given)
-        if os.environ.get("V"):
-            print(turn, left / buoyancy.spread(found))
-        if left <= 1e-9 * buoyancy.spread(found) + 1e-12 * buoyancy.norm(found):
+        left, spread = buoyancy.norm(found - given), buoyancy.spread(found)
+        if left <= 1e-9 * spread + 1e-12 * buoyancy.norm(found):
             return
-        given = anderson.next(given, found, float(os.environ.get("B", 0.5)))
-        mixture.follow(flows.steady(flows.forcings.first, given))
+        following = anderson.next(given, found, _DAMPING)
+        cos=anderson.cosine(following - given, found - given)
+        if os.environ.get("V"):
+            print(f"{left / spread:.0e}({cos:.1f})", end=" ")
+        if cos < -0.5:
+            following = given + (found - given)
+        mixture.follow(flows.steady(flows.forcings.first, given := following))
         settle_solutes()
-    raise SolveError("no steady state")
+    raise SolveError(
+        f"no steady state was found: after {_MOST_TURNS} turns the flow and the solutes' weight "
+        f"still differ by {left / spread:.1g} of its spread. The water may never settle. Give "
+        "[time] in place of transport.steady, or an `initial` that is closer to the answer."
+    )

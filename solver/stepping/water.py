@@ -16,6 +16,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.solver.common.points import Site
+from brinkflow.solver.flow.blend import Blends
 from brinkflow.solver.flow.flow import Flow, mean_flow
 from brinkflow.solver.flow.forcing import Forcing
 from brinkflow.solver.flow.solve import FlowSolver, Past
@@ -67,16 +68,17 @@ class Water:
 
     def __init__(self, solver: FlowSolver, probes: list[Site]) -> None:
         self.solver, self._problem, self._sampler = solver, solver.problem, solver.sampler
-        schedule, mesh, elements = (
-            self._problem.schedule,
-            self._sampler.mesh,
-            self._sampler.elements,
+        mesh, elements, schedule = (
+            solver.sampler.mesh,
+            solver.sampler.elements,
+            solver.problem.schedule,
         )
         assert schedule is not None
         self._tableau, self._split = TABLEAUX[schedule.scheme], mesh.dim * elements.terms
         self.gauges, self._control = WaterGauges(solver, probes), FlowControl(solver, self._tableau)
         self.trend: Floats = np.zeros((mesh.count, elements.terms))
         self._latest: tuple[Forcing, Flow] | None = None
+        self._blends = Blends(mesh.comm, len(solver.forcings.first.factors))
         self.seconds = 0.0
 
     def start(self) -> None:
@@ -84,6 +86,7 @@ class Water:
         self._first_pressure = self.flow.pressure[:, 0, self.solver.ground.inside]
         if not (self._problem.remembers or self._problem.fluid.buoyancy):
             self._latest = self.solver.forcings.first, self.flow
+            self._blends.add(*self._latest)
         self._begin({})
 
     def state(self) -> dict[str, Any]:
@@ -148,7 +151,7 @@ class Water:
                 return self._stages(step, weight)
             times = [step.data_time(part) for part in SDIRK4.samples.tolist()]
             forcing = self.solver.forcings.at(times, SDIRK4.sample_weights.tolist())
-            mean = self._at_once(forcing, weight.mean if weight else None)
+            mean = self._at_once(forcing, weight.mean if weight else None, False)
             return Passage(mean, mean)
 
     def finish(self, step: Step, passage: Passage, buoyancy: Floats | None) -> Passage:
@@ -157,7 +160,7 @@ class Water:
             return passage
         with self._timed():
             forcing = self.solver.forcings.at([step.data_time(1)])
-            return replace(passage, end=self._at_once(forcing, buoyancy))
+            return replace(passage, end=self._at_once(forcing, buoyancy, True))
 
     def swing(self, step: Step, passage: Passage) -> Floats:
         """About how much the velocity changes within the step; in H_h."""
@@ -192,10 +195,14 @@ class Water:
         self.gauges.begin(state)
         self.gauges.read(self.flow, self._first_pressure)
 
-    def _at_once(self, forcing: Forcing, buoyancy: Floats | None) -> Flow:
+    def _at_once(self, forcing: Forcing, buoyancy: Floats | None, check: bool) -> Flow:
         """The same object, for as long as nothing changes."""
-        if self._latest is None or self._latest[0] is not forcing or buoyancy is not None:
-            self._latest = forcing, self.solver.steady(forcing, buoyancy)
+        if buoyancy is not None:
+            return self.solver.steady(forcing, buoyancy, check)
+        if self._latest is None or self._latest[0] is not forcing:
+            if (flow := self._blends.find(forcing)) is None:
+                self._blends.add(forcing, flow := self.solver.steady(forcing, None, check))
+            self._latest = forcing, flow
         return self._latest[1]
 
     def _stages(self, step: Step, weight: Weight | None) -> Passage:

@@ -10,6 +10,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.contacts import find_contacts
 from brinkflow.solver.transport.dual_graph import downwind_order
@@ -27,6 +28,7 @@ class Carrier:
 
     flow: Flow
     space: SoluteSpace
+    assembly: Assembly
     cells: TransportCells
     exchanges: Exchanges
     limiter: Limiter | None
@@ -56,7 +58,10 @@ class Carriers:
             self._kinds.setdefault(solute.materials, (solute.mobile, view, sampler))
         order = downwind_order(mesh, elements, first.velocity_dofs)
         cut = np.any([find_contacts(view, s) for _, view, s in self._kinds.values()], axis=0)
-        self._spaces = {kind: SoluteSpace(s, order, cut) for kind, (_, _, s) in self._kinds.items()}
+        self._assemblies = {
+            kind: Assembly(view, sampler, SoluteSpace(sampler, order, cut))
+            for kind, (_, view, sampler) in self._kinds.items()
+        }
         self._reacting = reacting_subcells(problem.views(), mesh)
         self._made: dict[object, Carrier] = {}
 
@@ -69,12 +74,14 @@ class Carriers:
                 if not mobile:
                     continue
                 earlier.stages.keep(0)
-            felt, space = flow if mobile else flow.stopped(), self._spaces[kind]
-            cells = TransportCells(view, sampler, felt, space)
+            felt, assembly = flow if mobile else flow.stopped(), self._assemblies[kind]
+            cells = TransportCells(assembly, felt)
             exchanges = Exchanges(view, sampler, felt, cells, self._load)
             limiter = (
                 Limiter(cells, exchanges, self._reacting, balanced) if problem.limiter else None
             )
             stages = Stages(cells, problem.petsc, self._effort)
-            self._made[kind] = Carrier(felt, space, cells, exchanges, limiter, stages)
+            self._made[kind] = Carrier(
+                felt, assembly.space, assembly, cells, exchanges, limiter, stages
+            )
         return [self._made[solute.materials] for solute in problem.solutes]

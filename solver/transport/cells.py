@@ -1,32 +1,21 @@
-"""The transport operator of each primal cell, with g and z eliminated; assembled once."""
+"""The transport operator of each primal cell, with g and z eliminated."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.problem import Problem
-from brinkflow.forms import simplex, spaces, transport
-from brinkflow.forms.compiler import compile_form
+from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.transport import METERS
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.blocks import Blocks, batches
+from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.rows import Rows
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.data import Condition, boundary_values
-from brinkflow.solver.flow.flow import Flow, at_material_points
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cell_kernels import Cells
-from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.layout import CellLayout
-from brinkflow.solver.transport.space import SoluteSpace, capacity
-
-#: The penalty on c - c_b at a fixed concentration, in units of (modes)² n·Kn / height. Any
-#: positive value is stable; this one holds the trace close. On a contact it is 1.
-_PENALTY = 10.0
-_FOR_EVER = 1e60
 
 
 @dataclass(frozen=True)
@@ -58,8 +47,7 @@ class TransportCells:
     """Making it is collective; the rest is per rank.
 
     Attributes:
-        fixed: Whether each subcell stands on a fixed concentration.
-        rejection: That of each subcell's outer face.
+        fixed, rejection: Those of the `Assembly`.
         boundary_load: The load that c_b gives.
         crossing: The rate at which solute goes along each of `SplitMesh.links`;
             then that at which it goes from each side of a contact into the contact.
@@ -67,38 +55,17 @@ class TransportCells:
             row for each of a list of outer subcells, given last.
     """
 
-    def __init__(self, problem: Problem, sampler: Sampler, flow: Flow, space: SoluteSpace) -> None:
-        self._problem, self._sampler, self._flow, self.space = problem, sampler, flow, space
-        mesh, elements, kernels = space.mesh, space.elements, space.kernels
-        self.fixed = np.zeros(mesh.count, bool)
-        for _, subcells in boundary_values(problem, mesh, "fixed_concentration"):
-            self.fixed[subcells] = True
-        self.rejection = np.zeros(mesh.count)
-        with collective(mesh.comm):
-            for given, subcells in boundary_values(problem, mesh, "rejection"):
-                middle = simplex.centroid(mesh.dim - 1)
-                self.rejection[subcells] = sampler.on_face(given, subcells, middle)[:, 0, 0]
-        normal = flow.normal_velocity(mesh, elements)
-        duration = problem.schedule.end if problem.schedule else _FOR_EVER
-        self._misfit = self._boundary_misfit(normal)
-        self._least_penalty = least_penalty(mesh, normal, duration)
-        self._withdrawal = np.zeros(mesh.count)
-        for subcells, rate in flow.data.wells:
-            self._withdrawal[subcells] += np.maximum(-rate, 0)
+    def __init__(self, assembly: Assembly, flow: Flow) -> None:
+        self.space = space = assembly.space
+        mesh, kernels = space.mesh, space.kernels
+        self.fixed, self.rejection = assembly.fixed, assembly.rejection
         self.boundary_load = Rows(kernels, space.size)
         self.crossing = Rows(kernels, len(mesh.links) + int(space.cut.sum()))
         self.boundary_meters: list[tuple[int, Ints, Floats, Ints]] = []
         self._boundary_flux = Rows(kernels, 0)
-        self._piola = spaces.piola(mesh.x)
-        self._flux_places = np.empty(flow.velocity_dofs.shape, np.intp)
-        writers = (transport.interior, transport.upwind, transport.boundary, transport.contact)
-        self._forms = [compile_form(mesh.comm, write, elements) for write in writers]
-        self.groups = []
+        assembly.follow(flow)
         with collective(mesh.comm):
-            for sides, cells in mesh.shapes():
-                subcells = mesh.subcells(cells, sides)
-                cuts = space.cut[subcells].sum(axis=1)
-                self.groups += [self._group(subcells[cuts == n]) for n in np.unique(cuts)]
+            self.groups = [self._group(assembly, layout) for layout in assembly.layouts]
 
     def times(self, c: Floats) -> Floats:
         """The operator times c, as a load."""
@@ -106,15 +73,6 @@ class TransportCells:
         for group in self.groups:
             self.space.kernels.multiply(group.operator, group.columns, group.columns, c, load)
         return load
-
-    def drift(self, velocity: Floats, c: Floats) -> Floats:
-        """(u·∇c, q) within the subcells, as a load, for any u in H_h. Collective."""
-        space, mesh = self.space, self.space.mesh
-        rows, one = spaces.private(1, space.elements.terms), spaces.private(1, 1)
-        blocks = Blocks(space.kernels, mesh, mesh.everywhere[:, None], rows, one)
-        form = compile_form(mesh.comm, transport.drift, space.elements)
-        blocks.add(form, {"velocity": velocity, "concentration": c.take(space.dofs)})
-        return space.load(mesh.everywhere, blocks.values)
 
     def turnover(self) -> Floats:
         """For each subcell, the sum of the sizes of the terms in the equation for its mean."""
@@ -127,61 +85,39 @@ class TransportCells:
 
     def diffusive_flux(self, c: Floats) -> Floats:
         """z in the scalar basis; shape (subcells, dim, terms)."""
-        z = self._boundary_flux(c)
+        z, mesh, e = self._boundary_flux(c), self.space.mesh, self.space.elements
+        dofs = np.empty((mesh.count, mesh.dim * e.terms))
         for group in self.groups:
-            own = np.einsum("nij,nj->ni", group.flux, c.take(group.columns)).ravel()
-            z[group.first_flux :][: len(own)] += own
-        return spaces.flux_components(self._piola, self.space.elements, z.take(self._flux_places))
+            own = np.einsum("nij,nj->ni", group.flux, c.take(group.columns))
+            own += z[group.first_flux :][: own.size].reshape(own.shape)
+            places = spaces.fluxes(group.subcells.shape[1], e).of(mesh, group.subcells)
+            dofs[group.subcells] = np.take_along_axis(own[:, None], places, axis=2)
+        return spaces.flux_components(spaces.piola(mesh.x), e, dofs)
 
-    def _group(self, subcells: Ints) -> CellGroup:
-        space, mesh, count = self.space, self.space.mesh, len(subcells)
-        layout = CellLayout(space, subcells)
+    def _group(self, assembly: Assembly, layout: CellLayout) -> CellGroup:
+        mesh, subcells, count = self.space.mesh, layout.subcells, len(layout.subcells)
         W, places = layout.W, layout.places
         size = places.shape[1]
         operator, flux = np.empty((count, size, size)), np.empty((count, W.size, size))
         group = CellGroup(subcells, places, operator, flux, self._boundary_flux.count)
         self._boundary_flux.count += count * W.size
-        first_places = group.first_flux + W.size * np.arange(count)[:, None, None]
-        self._flux_places[subcells] = W.of(mesh, subcells) + first_places
         duals = mesh.duals(subcells)
         crossing = np.empty((*duals.shape, size))
         face_cells, face_results = [], []
 
         for batch in batches(count, layout.rows.size * layout.columns.size):
-            blocks = self._blocks(layout, subcells[batch])
-            result = layout.arrange(blocks.eliminate(2 * W.size, W.size), batch)
-            flux[batch] = -result[:, : W.size, :size]
-            operator[batch] = result[:, W.size : W.size + size, :size]
+            z, result = assembly.blocks(layout, batch)
+            np.negative(z[..., :size], out=flux[batch])
+            operator[batch] = result[:, :size, :size]
             crossing[batch] = result[:, -duals.shape[1] :, :size]
             on_boundary = (mesh.boundary[subcells[batch]] >= 0).any(axis=1)
             face_cells.append(batch.start + np.flatnonzero(on_boundary))
-            face_results.append(result[on_boundary])
+            face_results.append(np.hstack([z[on_boundary], result[on_boundary]]))
 
         self.crossing.add(duals, places[:, None], crossing)
         self._add_contact_fluxes(subcells, places[:, None], operator)
         self._take_boundary_terms(group, np.concatenate(face_cells), np.concatenate(face_results))
         return group
-
-    def _blocks(self, layout: CellLayout, subcells: Ints) -> Blocks:
-        space, mesh, these = self.space, self.space.mesh, subcells.ravel()
-        interior, upwind, boundary, contact = self._forms
-        blocks = Blocks(space.kernels, mesh, subcells, layout.rows, layout.columns)
-        coefficients = self._coefficients(these)
-        z, c, end = np.cumsum([mesh.dim, mesh.dim, 1]) * space.elements.terms  # where they start
-        rows, columns = blocks.rows, blocks.columns
-        blocks.add(interior, coefficients, places=(rows[..., :end], columns[..., :end]))
-        places = rows[..., c : end + 1], columns[..., z:end]
-        blocks.add_dual_faces(upwind, coefficients, places, meters=layout.first_crossing)
-        dispersion = coefficients["dispersion"]
-        if (outer := mesh.boundary[these] >= 0).any():
-            given = self._boundary_coefficients(these[outer], dispersion[outer])
-            blocks.add(boundary, given, outer.reshape(subcells.shape))
-        if (cut := space.cut[these]).any():
-            penalty = self._penalty(these[cut], dispersion[cut]) + self._least_penalty[these[cut]]
-            given = {"velocity": coefficients["velocity"][cut], "penalty": penalty}
-            rows = layout.contact_rows.of(mesh, subcells)
-            blocks.add(contact, given, cut.reshape(subcells.shape), (rows, columns))
-        return blocks
 
     def _add_contact_fluxes(self, subcells: Ints, columns: Ints, equations: Floats) -> None:
         """The flux into a contact is the equation for the mean of its ĉ, with the other sign."""
@@ -213,45 +149,6 @@ class TransportCells:
         for meter in range(METERS):
             self.boundary_meters.append((meter, columns, meters[outer][:, meter], subcells[outer]))
 
-    def _coefficients(self, subcells: Ints) -> dict[str, Floats]:
-        sampler, flow = self._sampler, self._flow
-        dispersion = sampler.material("diffusion", subcells)
-        if self._problem.has("dispersivity"):
-            u = sampler.elements.values(flow.velocity[subcells], sampler.elements.material_rule[0])
-            dispersion += tensors.dispersion(sampler.material("dispersivity", subcells), u)
-        loss = removal_rate(sampler, flow, subcells) + self._withdrawal[subcells, None]
-        if flow.released is not None:  # with the concentration that is there
-            loss -= at_material_points(sampler.elements, flow.released, subcells)
-        if self._problem.has("decay"):
-            loss += decay_rate(sampler, subcells)
-        return {"velocity": flow.velocity_dofs[subcells], "dispersion": dispersion, "loss": loss}
-
-    def _boundary_coefficients(self, subcells: Ints, dispersion: Floats) -> dict[str, Floats]:
-        return {
-            "velocity": self._flow.velocity_dofs[subcells],
-            "misfit": self._misfit[np.searchsorted(self.space.mesh.outer, subcells)],
-            "rejection": self.rejection[subcells],
-            "fixed": 1.0 * self.fixed[subcells],
-            "penalty": _PENALTY * self._penalty(subcells, dispersion),
-        }
-
-    def _penalty(self, subcells: Ints, dispersion: Floats) -> Floats:
-        """(modes)² n·Kn / height, on the primal faces."""
-        mesh, normal = self.space.mesh, self.space.mesh.normal[subcells]
-        nKn = (tensors.times(dispersion.mean(axis=1), normal) * normal).sum(axis=1)
-        height = mesh.dim * mesh.volume[subcells] / mesh.area[subcells]
-        return (self.space.elements.degree + 1) ** 2 * nKn / height
-
-    def _boundary_misfit(self, normal: Floats) -> Floats:
-        """(u - u_h)·n on the outer faces, where the "paper" variant knows u; otherwise zero."""
-        data, outer = self._flow.data, self.space.mesh.outer
-        misfit = np.zeros((len(outer), transport.finer(self.space.elements).terms))
-        if not self._problem.consistent:
-            misfit[:, : data.normal.shape[1]] = data.normal
-            misfit[:, : self.space.modes] -= normal[outer]
-            misfit[data.condition[outer] == Condition.PRESSURE] = 0
-        return misfit
-
 
 def transport_bytes(mesh: SplitMesh, elements: Elements, kinds: int, solutes: int) -> float:
     """The least that all ranks keep: for each kind of materials the cells' operators and one
@@ -262,15 +159,3 @@ def transport_bytes(mesh: SplitMesh, elements: Elements, kinds: int, solutes: in
         rows = 2 * size + spaces.fluxes(sides, elements).size + sides * mesh.dim // 2
         numbers += len(cells) * (kinds * (rows * size + outer**2) + solutes * 8 * size)
     return 8 * float(reduce(mesh.comm, numbers))
-
-
-def removal_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
-    """(1 - rejection) f⁻, and what leaks out, at the material rule's points; (subcells, p)."""
-    leaving = np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, subcells), 0)
-    leaking = np.maximum(-at_material_points(sampler.elements, flow.leak, subcells), 0)
-    return leaving * (1 - sampler.material("rejection", subcells)[..., 0]) + leaking
-
-
-def decay_rate(sampler: Sampler, subcells: Ints) -> Floats:
-    """Rφ decay at the points of the material rule; shape (subcells, p)."""
-    return capacity(sampler, subcells) * sampler.material("decay", subcells)[..., 0]

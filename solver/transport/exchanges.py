@@ -10,7 +10,8 @@ from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow, at_material_points
-from brinkflow.solver.transport.cells import TransportCells, decay_rate, removal_rate
+from brinkflow.solver.transport.assembly import decay_rate, removal_rate
+from brinkflow.solver.transport.cells import TransportCells
 
 BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
 INFLOW, OUTFLOW, SOURCES, SINKS, DECAYED = range(len(BUDGET))

@@ -17,6 +17,7 @@ class CellLayout:
     has the trace on a contact, and c elsewhere.
 
     Attributes:
+        subcells: Shape (cells, sides).
         W: The numbering of g, and of z.
         rows, columns: Those of (ψ, χ, q, meters) and of (g, z, c, trace).
         first_crossing: The row of the first dual face's meter. These follow the outer faces'.
@@ -25,7 +26,7 @@ class CellLayout:
     """
 
     def __init__(self, space: SoluteSpace, subcells: Ints) -> None:
-        """`subcells` has shape (cells, sides)."""
+        self.subcells = subcells
         (count, sides), e, cut = subcells.shape, space.elements, space.cut[subcells]
         self.W = W = spaces.fluxes(sides, e)
         U, traces, duals = spaces.scalars(sides, e), spaces.traces(sides, e), sides * e.dim // 2
@@ -60,11 +61,20 @@ class CellLayout:
             np.hstack([unknowns, run(U.size, traces.size)]),
         )
 
+    def without_fluxes(self, numbering: spaces.Numbering) -> spaces.Numbering:
+        """One of the above, for a block in which g, z, ψ and χ have no places."""
+        dropped = 2 * self.W.size
+        table, stride = (numbering.table - dropped).clip(-1), 0 * numbering.stride
+        return replace(numbering, table=table, stride=stride, size=numbering.size - dropped)
+
     def arrange(self, blocks: Floats, cells: slice) -> Floats:
         """Sort blocks from which g and z are eliminated. The rows become those of z, of the
         unknowns and of the meters; the columns those of the unknowns and of a trace on each side.
+        Blocks without the rows of z stay so.
         """
         if self._order is None:
             return blocks
         rows, columns = (order[cells] for order in self._order)
+        if missing := self.rows.size - self.W.size - blocks.shape[1]:
+            rows = rows[:, missing:] - missing
         return blocks[np.arange(len(blocks))[:, None, None], rows[..., None], columns[:, None]]

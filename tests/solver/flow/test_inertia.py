@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pytest
-from support import history_of, long, orders, run_many
+from support import frames_of, history_of, long, orders, run_many
 
 import brinkflow
 
@@ -132,8 +132,12 @@ def test_both_solvers_find_a_river_over_clay(tmp_path, write, ranks):
     assert direct["flow"]["iterations"] < split["flow"]["iterations"]
     for name, probe in direct["probes"].items():
         size = np.linalg.norm(probe["velocity"])
-        assert split["probes"][name]["velocity"] == pytest.approx(probe["velocity"], abs=1e-6 * size)
-    assert direct["flow"]["boundary_flux"]["bottom"] == pytest.approx(12 * 1e-11 * 0.1 / 3, rel=0.02)
+        assert split["probes"][name]["velocity"] == pytest.approx(
+            probe["velocity"], abs=1e-6 * size
+        )
+    assert direct["flow"]["boundary_flux"]["bottom"] == pytest.approx(
+        12 * 1e-11 * 0.1 / 3, rel=0.02
+    )
 
 
 JET = """
@@ -148,8 +152,6 @@ time = { end = 12, tolerance = 0.01 }
 
 @pytest.mark.long
 def test_eddies_leave_by_an_open_boundary(solve, figure):
-    from support import frames_of
-
     result = solve(JET, "output.every=0.5")
     frames = frames_of(result.output)
     at_outlet = frames[0]["Geometry"][:, 0] > 1.999
@@ -159,8 +161,7 @@ def test_eddies_leave_by_an_open_boundary(solve, figure):
 
 
 def test_a_flow_that_cannot_be_steady(solve):
-    """Nothing holds back water that is pushed along between two open ends, but its own inertia."""
-    with pytest.raises(brinkflow.SolveError, match="no steady flow.*initial_velocity"):
+    with pytest.raises(brinkflow.SolveError, match=r"no steady flow.*initial_velocity"):
         solve(CAVITY, "parameters.Re=1e9", "mesh.cells=[8, 8]", "discretization.degree=1")
 
 

@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import frames_of, history_of, long, manual_case, run_many
-
-import brinkflow
+from support import frames_of, history_of, long, manual_case
 
 
 def balanced(summary):
@@ -29,7 +27,7 @@ DISPERSIVE = [
 
 @pytest.mark.parametrize(
     ("sets", "toe", "allowed"),
-    [([], 0.624796, 0.005), long([*DISPERSIVE, "mesh.cells=[72, 24]"], 1.250, 0.02)],
+    [([], 0.624796, 0.005), long([*DISPERSIVE, "mesh.cells=[75, 25]"], 1.250, 0.02)],
     ids=["1", "2"],
 )
 def test_henry(solve, figure, sets, toe, allowed):
