@@ -1,4 +1,4 @@
-"""Line charts: breakthrough curves, the budget, and orders of convergence."""
+"""Line charts: breakthrough curves, the budget, the water's course, and orders of convergence."""
 
 import csv
 from collections.abc import Mapping, Sequence
@@ -31,42 +31,68 @@ def _read_history(path: Path) -> dict[str, Floats]:
 
 @STYLE
 def draw_history(folder: Folder) -> None:
-    """Each solute's charts. A steady state has none."""
+    """Each solute's charts, and that of a flow in time. A steady state has none."""
     history = _read_history(folder.path / HISTORY)
     time = history.pop("time")
-    if len(time) > 1:
-        # No solute's name has a dot.
-        solutes = [""] if "mass" in history else dict.fromkeys(n.split(".")[0] for n in history)
-        for solute in solutes:
-            prefix = solute and f"{solute}."
-            own = {n.removeprefix(prefix): v for n, v in history.items() if n.startswith(prefix)}
-            _draw_solute(folder, solute, time, own)
+    if len(time) == 1:
+        return
+    # No solute's name has a dot.
+    solutes = [n.removesuffix(".mass") for n in history if n.partition(".")[2] == "mass"]
+    for solute in [""] if "mass" in history else solutes:
+        _draw_solute(folder, solute, time, _within(history, solute))
+    if "water.stored" in history:
+        water = _within(history, "water")
+        stored = water.pop("stored")
+        panels = {
+            "pressure": _within(history, "pressure"),
+            "water leaving, per unit time": water,
+            "water stored": {"all ground": stored} if stored.any() else {},
+        }
+        _draw_curves(folder, "water.png", "The flow in time", time, panels)
+
+
+def _within(history: dict[str, Floats], name: str) -> dict[str, Floats]:
+    prefix = name and f"{name}."
+    return {n.removeprefix(prefix): v for n, v in history.items() if n.startswith(prefix)}
+
+
+def _draw_curves(
+    folder: Folder,
+    name: str,
+    title: str,
+    time: Floats,
+    panels: dict[str, dict[str, Floats]],
+    least_rate: float = 0.0,
+) -> None:
+    """Each panel that has curves. `least_rate` keeps rounding errors from filling one of rates."""
+    if not (panels := {label: curves for label, curves in panels.items() if curves}):
+        return
+    figure = Figure((8, 0.6 + 3 * len(panels)), layout="constrained")
+    figure.suptitle(title)
+    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for axes, (label, curves) in zip(column, panels.items(), strict=True):
+        for heading, values in curves.items():
+            axes.plot(time, values, label=heading.replace(".", " ", 1))
+        if label.endswith("per unit time"):
+            axes.update_datalim([(0, least_rate)])
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(curves) // 14)
+    column[-1].set_xlabel("time")
+    save(folder, name, figure)
 
 
 def _draw_solute(folder: Folder, solute: str, time: Floats, history: dict[str, Floats]) -> None:
     of = solute and f" of {solute}"
-    panels = [
-        (label, names)
+    panels = {
+        label: {name: values for name, values in history.items() if name.startswith(kinds)}
         for label, kinds in (
             ("concentration", "probe."),
             ("solute leaving, per unit time", ("boundary.", "well.")),
         )
-        if (names := [name for name in history if name.startswith(kinds)])
-    ]
-    if panels:
-        figure = Figure((8, 0.6 + 3 * len(panels)), layout="constrained")
-        figure.suptitle(f"Breakthrough curves{of}")
-        column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-        for axes, (label, names) in zip(column, panels, strict=True):
-            for name in names:
-                axes.plot(time, history[name], label=name.replace(".", " ", 1))
-            if label != "concentration":  # so that rounding errors do not fill the panel
-                axes.update_datalim([(0, 1e-9 * abs(history["mass"]).max() / (time[-1] or 1))])
-            axes.set_ylabel(label)
-            axes.grid(alpha=0.3)
-            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(names) // 14)
-        column[-1].set_xlabel("time")
-        save(folder, picture_name("breakthrough", solute), figure)
+    }
+    name, least = picture_name("breakthrough", solute), 1e-9 * abs(history["mass"]).max() / time[-1]
+    _draw_curves(folder, name, f"Breakthrough curves{of}", time, panels, least)
 
     figure = Figure((8, 4), layout="constrained")
     axes = figure.subplots()

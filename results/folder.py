@@ -19,7 +19,10 @@ PARTS, _PART = "solution.data", re.compile(r"(mesh|(flow|solute|format)-[0-9]+)\
 #: In the order of removal: no file outlives those that it points to.
 RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY)
 #: How the names of a run's pictures start. A solute's name may follow.
-_PICTURES = ("mesh", "speed", "pressure", "isosurface", "concentration", "breakthrough", "budget")
+_PICTURES = (
+    *("mesh", "speed", "pressure", "head", "isosurface", "concentration"),
+    *("breakthrough", "budget", "water"),
+)
 MANIFEST = "brinkflow.files"
 _DRAFT = ".brinkflow-draft-"
 

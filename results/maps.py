@@ -19,7 +19,7 @@ from brinkflow.results.names import picture_name
 from brinkflow.results.scene import Scene
 from brinkflow.results.stored import Section, Stored
 
-_MOST_PANELS, _MOST_FILM_FRAMES = 6, 50
+_MOST_PANELS, _MOST_FLOWS, _MOST_FILM_FRAMES = 6, 4, 50
 
 
 def _limits(values: Any) -> tuple[float, float]:
@@ -34,27 +34,7 @@ def draw_maps(folder: Folder) -> None:
     scenes = _scenes(folder, stored, next(iter(stored.solutes), ""))
     _draw_mesh(folder, scenes, stored.regions)
 
-    speeds = [np.linalg.norm(scene.plane.field("velocity"), axis=1) for scene in scenes]
-    every, label = np.concatenate(speeds), "speed"
-    if 0 < 30 * np.percentile(every, 25) < every.max():  # open water beside ground
-        floor = max(np.percentile(every, 2), 1e-8 * every.max())
-        speeds, label = [np.log10(np.maximum(speed, floor)) for speed in speeds], "log10 of speed"
-    pressures = [scene.plane.field("pressure") for scene in scenes]
-    for name, values, colours, title, words in (
-        ("speed.png", speeds, "viridis", "Speed and streamlines", label),
-        ("pressure.png", pressures, "cividis", "Pressure", "pressure"),
-    ):
-        # A corner's spike would take the whole range.
-        limits = _limits(np.percentile(np.concatenate(values), (0.2, 99.8)))
-        figure, grid = _figure(scenes)
-        for scene, shown, axes in zip(scenes, values, grid, strict=True):
-            scene.show(axes, scene.render(shown, colours, limits), title + scene.plane.place)
-            if name == "speed.png":
-                scene.streamlines(axes)
-        figure.colorbar(
-            ScalarMappable(Normalize(*limits), colours), ax=grid, label=words, extend="both"
-        )
-        save(folder, name, figure)
+    _draw_flow(folder, scenes, stored)
     for index, solute in enumerate(stored.solutes):
         if index and len(stored.axes) == 3:
             scenes = _scenes(folder, stored, solute)
@@ -117,6 +97,57 @@ def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]
     ]
     figure.legend(handles=handles, loc="outside right center")
     save(folder, "mesh.png", figure)
+
+
+def _draw_flow(folder: Folder, scenes: list[Scene], stored: Stored) -> None:
+    """A steady flow in all scenes, or the first scene in the flows that differ most."""
+    frames = _unlike_flows(scenes[0], stored.flows)
+    in_time = len(frames) > 1
+    panels = [(scene, frame) for scene in scenes[: 1 if in_time else None] for frame in frames]
+
+    def fields(name: str) -> list[Floats]:
+        return [scene.plane.field(name, frame) for scene, frame in panels]
+
+    speeds = [np.linalg.norm(velocity, axis=1) for velocity in fields("velocity")]
+    every, label = np.concatenate(speeds), "speed"
+    every = every[every > 0] if every.any() else every
+    if 0 < 30 * np.percentile(every, 25) < every.max():  # open water beside ground
+        floor = max(np.percentile(every, 2), 1e-8 * every.max())
+        speeds, label = [np.log10(np.maximum(speed, floor)) for speed in speeds], "log10 of speed"
+    maps = [("speed", speeds, "viridis", "Speed and streamlines", label)]
+    for name in ("pressure", "head")[: 1 + stored.has_head]:
+        maps.append((name, fields(name), "cividis", name.capitalize(), name))
+    for name, values, colours, title, words in maps:
+        # A corner's spike would take the whole range.
+        limits = _limits(np.percentile(np.concatenate(values), (0.2, 99.8)))
+        figure, grid = scenes[0].figure(len(panels)) if in_time else _figure(scenes)
+        for (scene, frame), shown, axes in zip(panels, values, grid, strict=True):
+            heading = f"t = {stored.times[frame]:.4g}" if in_time else title
+            scene.show(axes, scene.render(shown, colours, limits), heading + scene.plane.place)
+            if name == "speed":
+                scene.streamlines(axes, frame)
+            if in_time:
+                axes.label_outer()
+        figure.colorbar(
+            ScalarMappable(Normalize(*limits), colours), ax=grid, label=words, extend="both"
+        )
+        save(folder, f"{name}.png", figure)
+
+
+def _unlike_flows(scene: Scene, frames: list[int]) -> list[int]:
+    """The last, and then each time the one farthest from those taken. Even spacing could meet a
+    tide always at the same phase."""
+    frames = frames[:: -(1 + len(frames) // _MOST_FILM_FRAMES)]
+    stride = 1 + len(scene.plane.nodes) // 10000
+    flows = np.array([scene.plane.field("velocity", i)[::stride] for i in frames])
+    flows = (flows / np.linalg.norm(flows, axis=2, keepdims=True).max(axis=0).clip(1e-300)).reshape(
+        len(frames), -1
+    )
+    taken, gaps = [], np.full(len(frames), np.inf)
+    while len(taken) < _MOST_FLOWS and gaps.max() > 1e-6 * np.linalg.norm(flows):
+        taken.append(frames[index := int(gaps.argmax())])
+        gaps = np.minimum(gaps, np.linalg.norm(flows - flows[index], axis=1))
+    return sorted(taken)
 
 
 def _nearest_frames(times: list[float], count: int) -> list[int]:

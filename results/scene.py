@@ -107,13 +107,13 @@ class Scene:
         axes.set(title=title, xlabel=across, ylabel=up + note, xlim=(x0, x1), ylim=(y0, y1))
         return shown
 
-    def streamlines(self, axes: Any) -> None:
+    def streamlines(self, axes: Any, frame: int) -> None:
         counts = (round(500 / max(1, self.shape)), round(500 * min(1, self.shape)), 1)
         spacing = (1 / counts[0], self.shape / counts[1], 1)
         raster = pv.ImageData(
             dimensions=counts, spacing=spacing, origin=(spacing[0] / 2, spacing[1] / 2, 0)
         )
-        self.grid["velocity"] = self.plane.field("velocity")
+        self.grid["velocity"] = self.plane.field("velocity", frame)
         sampled = raster.sample(self.grid, locator="static_cell")
         u = np.array(sampled["velocity"]).reshape(counts[1], counts[0], 3)[..., :2]
         outside = sampled["vtkValidPointMask"].reshape(u.shape[:2]) == 0

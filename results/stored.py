@@ -43,6 +43,7 @@ class Stored:
         nodes, cells: Shapes (nodes, dim) and (cells, nodes of one).
         region, brinkman: For each cell.
         solutes: The names of the concentrations' fields.
+        flows: The last frame of each flow.
         axes: The names of the coordinates.
         place: Words for where this lies in the whole, if it is a section.
     """
@@ -56,6 +57,13 @@ class Stored:
             with h5py.File(self._path, "r", locking=False) as file:
                 self.regions = json.loads(file.attrs["regions"])
             self.solutes = concentrations_among(self._frames[-1])
+            self.has_head = "head" in self._frames[-1]
+            last = {
+                f["velocity"]: i
+                for i, f in enumerate(self._frames)
+                if f.keys() >= self._frames[-1].keys()
+            }
+            self.flows = list(last.values())
         self.nodes, self.cells, self.region = map(self.field, ("Geometry", "Topology", "region"))
         self.brinkman = np.array([r["model"] == "brinkman" for r in self.regions])[self.region - 1]
         self.axes, self.place = "".join(AXES[: self.nodes.shape[1]]), ""

@@ -29,7 +29,7 @@ PAPER_STEPS = ("time.step=1e-3", "time.scheme=euler", "transport.limiter=false")
 
 
 def manual_case(title):
-    """The case under this heading in the manual's page on solutes."""
+    """The case under this heading in the manual's pages on solutes and on flow."""
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("solutes.md", "flow.md"))
     section = manual.partition(f"# {title}\n")[2]
     return section.partition("```toml\n")[2].partition("```")[0]

@@ -18,20 +18,16 @@ _MOST_TURNS, _DEPTH, _DAMPING = 400, 20, 0.5
 
 def take_turns(mixture: Mixture, flows: FlowSolver, settle_solutes: Callable[[], None]) -> None:
     """The solutes have settled in the flow of their initial weight. Collective."""
-    import os
     buoyancy, mesh = Buoyancy(mixture.problem, flows.sampler), mixture.mesh
     anderson, given = Anderson(mesh.comm, mesh.volume[:, None], _DEPTH), buoyancy.initial()
-    for turn in range(_MOST_TURNS):
+    for _ in range(_MOST_TURNS):
         found = mixture.weight(buoyancy, [solute.c for solute in mixture.solutes])
         left, spread = buoyancy.norm(found - given), buoyancy.spread(found)
         if left <= 1e-9 * spread + 1e-12 * buoyancy.norm(found):
             return
         following = anderson.next(given, found, _DAMPING)
-        cos=anderson.cosine(following - given, found - given)
-        if os.environ.get("V"):
-            print(f"{left / spread:.0e}({cos:.1f})", end=" ")
-        if cos < -0.5:
-            following = given + (found - given)
+        if anderson.cosine(following - given, found - given) < -0.5:
+            following = found
         mixture.follow(flows.steady(flows.forcings.first, given := following))
         settle_solutes()
     raise SolveError(

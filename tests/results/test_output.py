@@ -265,9 +265,11 @@ COARSE = {
     "gel": ["mesh.parameters.size=0.15"],
     "lake": ["mesh.parameters.n=8"],
     "pond": ["mesh.parameters.size=4"],
+    "pumping": ["mesh.parameters.size=25", "time.end=30"],
     "scaffold": ["mesh.parameters.size=1", "time.end=30"],
     "solvent": ["mesh.parameters.size=3", 'time.end="2 * year"'],
     "steps": ["mesh.parameters={fine=0.5, coarse=1}"],
+    "tide": ["mesh.parameters.size=2.5", 'time.end="tide / 4"'],
     "well": ['time.end="50 * day"'],
     "wellfield": ["mesh.parameters.size=12", 'time.end="200 * day"'],
 }
@@ -283,7 +285,8 @@ def test_demos_run_and_draw(tmp_path, name):
     sets = COARSE.get(name, []) + ["output={times=[0.05]}"] * in_time
     done = brinkflow_command("demo", name, "--output", tmp_path, sets=sets)
     assert f"The results are in {tmp_path}" in done.stderr and "exact solution" not in done.stderr
-    pictures = ["mesh", "speed", "pressure"]
+    pictures = ["mesh", "speed", "pressure"] + ["head"] * (name in ("pond", "tide"))
+    assert (tmp_path / "water.png").exists() == (name in ("pumping", "tide"))
     for solute, table in solutes_of(summary_of(tmp_path)).items():
         assert table["budget"]["error"] < 1e-10
         own = f"-{solute}" * (solute != "c")
