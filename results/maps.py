@@ -143,7 +143,7 @@ def _unlike_flows(scene: Scene, frames: list[int]) -> list[int]:
     flows = (flows / np.linalg.norm(flows, axis=2, keepdims=True).max(axis=0).clip(1e-300)).reshape(
         len(frames), -1
     )
-    taken, gaps = [], np.full(len(frames), np.inf)
+    taken, gaps = list[int](), np.full(len(frames), np.inf)
     while len(taken) < _MOST_FLOWS and gaps.max() > 1e-6 * np.linalg.norm(flows):
         taken.append(frames[index := int(gaps.argmax())])
         gaps = np.minimum(gaps, np.linalg.norm(flows - flows[index], axis=1))

@@ -82,6 +82,14 @@ class Yardstick:
         ]
         return self._largest([*shares, of_faces[:, PRESSURE] / self._pressure])
 
+    def share_of_flow(self, changes: Sequence[Floats]) -> float:
+        """That of a change to each group's velocity."""
+        shares = [
+            _most(change) / np.maximum(self._flux, _most(conductance) * self._weight).clip(1e-300)
+            for change, conductance in zip(changes, self._conductance.values(), strict=True)
+        ]
+        return self._largest(shares)
+
     def _share(self, flux: Floats, conductance: Floats, weight: float = 0.0) -> Floats:
         most = np.maximum(self._flux, conductance * weight)
         return flux / np.minimum(most, conductance * self._pressure)

@@ -7,7 +7,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective, largest
+from brinkflow.meshes.parallel import collective
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.accuracy import Yardstick, solve_and_check
 from brinkflow.solver.flow.cells import FaceValues, Loads, group_cells
@@ -112,29 +112,24 @@ class Iterate:
         self._linear, self._theta = None, np.nan
 
     def _newton(self, equation: Equation) -> None:
-        comm, sizes, renew = self._sampler.mesh.comm, [np.inf], equation.theta != self._theta
+        sizes, renew = [np.inf], equation.theta != self._theta
         for _ in range(_MOST_TURNS):
-            linear = self._begin(equation, renew)
-            moved = largest(comm, [abs(each).max() for each in self._correct(linear, np.inf)])
-            flux = largest(comm, [abs(g.fields[:, g.velocity_rows]).max() for g in self.groups])
-            size = moved / flux if 0 < flux < np.inf else flux
+            moved = self._correct(linear := self._begin(equation, renew), np.inf)
+            with np.errstate(all="ignore"):
+                yardstick = Yardstick(linear.system, self.values)
+                size = yardstick.share_of_flow(moved)
             kept, was_new = size / sizes[-1], renew
             if size * (min(kept, 1) if len(sizes) > 2 else 1) <= _NEWTON:
                 return
             renew = kept > _QUICK or (size > 0.3 and equation.theta == np.inf)
-            if kept > _QUICK and self._is_rounding(linear, size, was_new and kept > 0.5):
+            is_rounding = was_new and kept > 0.5 and size < 1e-7
+            if is_rounding or (kept > _QUICK and yardstick.is_at_rest()):
                 return
             if size == np.inf or (len(sizes) > 4 and was_new and size > 0.8 * sizes[-3]):
                 break
             sizes.append(size)
         self.close()
         raise Diverged("Newton's method has not converged.")
-
-    def _is_rounding(self, linear: LinearSolver, size: float, is_stalled: bool) -> bool:
-        with np.errstate(all="ignore"):
-            return (is_stalled and size < 1e-7) or Yardstick(
-                linear.system, self.values
-            ).is_at_rest()
 
     def _begin(self, equation: Equation, renew: bool) -> LinearSolver:
         """Condense the residual, with the fixed values in their places."""

@@ -46,9 +46,11 @@ class FlowControl:
         self._storing = np.zeros(mesh.count, bool) if storage is None else storage[:, 0, 0] > 0
         points, weights = self._elements.cell_rule(2 * self._elements.degree)
         self._values = self._elements.basis(points).T * np.sqrt(weights)
-        self._noise = self._still, 1e-9 * largest(mesh.comm, solver.forcings.first.base)
+        self._base = largest(mesh.comm, solver.forcings.first.base)
 
-    def begin(self, state: dict[str, Any]) -> None:
+    def begin(self, state: dict[str, Any], first_pressure: Floats) -> None:
+        """`first_pressure` is Πp at t = 0."""
+        self._noise = self._still, 1e-9 * max(self._base, largest(self._mesh.comm, first_pressure))
         self._speeds = np.array(state.get("speeds", [0.0] * self._regions))
         self._most = np.array(state.get("most", [0.0, 0.0]))
 

@@ -107,8 +107,8 @@ class Assembly:
     def _carried(self, layout: CellLayout, subcells: Ints) -> Floats:
         """With the penalties, since they need no g or z either."""
         space, mesh, these = self.space, self.space.mesh, subcells.ravel()
-        numberings = map(layout.without_fluxes, (layout.rows, layout.columns))
-        blocks = Blocks(space.kernels, mesh, subcells, *numberings)
+        tests, trials = map(layout.without_fluxes, (layout.rows, layout.columns))
+        blocks = Blocks(space.kernels, mesh, subcells, tests, trials)
         c, end = np.cumsum([2 * mesh.dim, 1]) * space.elements.terms
         rows, columns = blocks.rows[..., c : end + 1], blocks.columns[..., c:end]
         given = {"velocity": self._flow.velocity_dofs[these], "loss": self._loss(these)}

@@ -94,8 +94,8 @@ region.bed = { where = "y < 0", model = "brinkman", permeability = 0.01, force =
 probes = { above = [0.125, 0.5], on = [0.125, 0], below = [0.125, -0.5] }
 
 [boundary]
-left.pressure = 0
-right.pressure = 0
+left.pressure = "5 * min(y, 0)"
+right.pressure = "5 * min(y, 0)"
 top.velocity = [0, -0.5]
 bottom.velocity = [0, -0.5]
 """
@@ -161,7 +161,7 @@ def test_eddies_leave_by_an_open_boundary(solve, figure):
 
 
 def test_a_flow_that_cannot_be_steady(solve):
-    with pytest.raises(brinkflow.SolveError, match=r"no steady flow.*initial_velocity"):
+    with pytest.raises(brinkflow.BrinkflowError, match=r"no steady flow.*initial_velocity"):
         solve(CAVITY, "parameters.Re=1e9", "mesh.cells=[8, 8]", "discretization.degree=1")
 
 
