@@ -50,8 +50,11 @@ def measure_flow(
     }
 
 
-def imbalance_of(mesh: SplitMesh, elements: Elements, flow: Flow) -> float:
-    """On dual faces u·n cannot jump. On outer ones it jumps to a prescribed value. Collective."""
+def misfit_and_flux(mesh: SplitMesh, elements: Elements, flow: Flow) -> tuple[float, float]:
+    """The most water that a subcell or a face loses, and the most that crosses a face. Collective.
+
+    On dual faces u·n cannot jump. On outer ones it jumps to a prescribed value.
+    """
     degree, data, normal = elements.degree, flow.data, flow.normal_velocity(mesh, elements)
     points, weights = elements.cell_rule(2 * degree)
     gains = (gain for gain in (flow.leak, flow.released) if gain is not None)
@@ -67,4 +70,4 @@ def imbalance_of(mesh: SplitMesh, elements: Elements, flow: Flow) -> float:
     on_faces = abs(jump @ legendre) @ weights * mesh.area
     dual_flows = spaces.dual_flows(mesh, elements, flow.velocity_dofs)
     most = largest(mesh.comm, np.r_[normal[:, 0] * mesh.area, dual_flows])
-    return largest(mesh.comm, np.r_[in_cells, on_faces]) / most if most else 0.0
+    return largest(mesh.comm, np.r_[in_cells, on_faces]), most

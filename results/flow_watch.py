@@ -3,7 +3,7 @@
 from typing import Any
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.results.balance import imbalance_of
+from brinkflow.results.balance import misfit_and_flux
 from brinkflow.results.reynolds import Reynolds, warn_if_large
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
@@ -13,20 +13,29 @@ class FlowWatch:
     """Collective.
 
     Attributes:
-        worst: The "imbalance"; and "reynolds", if open water has a density and no inertia.
+        largest: The "misfit" and the "flux"; and "reynolds", if open water has a density and no
+            inertia. It is `earlier` for a restart.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler, earlier: dict[str, Any]) -> None:
-        self._sampler, self.worst, fluid = sampler, dict(earlier), problem.fluid
+        self._sampler, self.largest, fluid = sampler, dict(earlier), problem.fluid
         is_creeping = fluid.density and sampler.mesh.extent.pools and not fluid.inertia
         self._reynolds = Reynolds(problem, sampler) if is_creeping else None
         self._latest: Flow | None = None
 
+    @property
+    def worst(self) -> dict[str, float]:
+        """For the summary. Water that comes to rest is judged by the flow that it had."""
+        found = dict(self.largest)
+        misfit, flux = found.pop("misfit"), found.pop("flux")
+        return {"imbalance": misfit / flux if flux else 0.0} | found
+
     def see(self, flow: Flow) -> None:
         if flow is not self._latest:
             self._latest = flow
-            found = {"imbalance": imbalance_of(self._sampler.mesh, self._sampler.elements, flow)}
+            misfit, flux = misfit_and_flux(self._sampler.mesh, self._sampler.elements, flow)
+            found = {"misfit": misfit, "flux": flux}
             if self._reynolds:
                 found["reynolds"] = self._reynolds(flow)
-                warn_if_large(found["reynolds"], self.worst.get("reynolds", 0.0))
-            self.worst = {name: max(v, self.worst.get(name, 0.0)) for name, v in found.items()}
+                warn_if_large(found["reynolds"], self.largest.get("reynolds", 0.0))
+            self.largest = {name: max(v, self.largest.get(name, 0.0)) for name, v in found.items()}

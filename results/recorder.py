@@ -86,7 +86,7 @@ class Recorder:
     def begin(self, flow: Flow, sampler: Sampler) -> None:
         """Write the mesh and the flow; after a restart, a steady flow only if it has changed."""
         comm, solution, varies = self._mesh.comm, self._solution, self._problem.flow_varies
-        earlier = self.resumed.record["worst"] if self.resumed and varies else {}
+        earlier = self.resumed.record["largest"] if self.resumed and varies else {}
         self.watch = FlowWatch(self._problem, sampler, earlier)
         self._written: Flow | None = flow
         self.watch.see(flow)
@@ -164,7 +164,7 @@ class Recorder:
             "extremes": self.extremes.ravel().tolist(),
             "history_bytes": self._history.size,
             "flow": self._flow,
-            "worst": self.watch.worst,
+            "largest": self.watch.largest,
             "flow_sums": self._flow_sums.tolist(),
         }
         saved = checkpoint.Checkpoint(transient.moments(), record)

@@ -67,7 +67,7 @@ class Forcings:
 
     def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Forcing:
         """In a run in time: that of one time, or a weighted mean. Equal data give one object."""
-        problem, key = self._problem, self._key(times)
+        problem, key = self._problem, self._key(times, weights)
         if key not in self._kept:
             if len(self._kept) == _KEPT:
                 del self._kept[next(iter(self._kept))]
@@ -84,11 +84,11 @@ class Forcings:
     def _values(self, times: Sequence[float]) -> Floats:
         return np.array(evaluate(self._factors, {"t": np.array(times)})).reshape(-1, len(times))
 
-    def _key(self, times: Sequence[float]) -> tuple[float, ...]:
+    def _key(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> tuple[float, ...]:
         values = self._values(times)
-        return tuple(
-            (values[:, :1] if (values == values[:, :1]).all() else values).ravel().tolist()
-        )
+        if (values == values[:, :1]).all():
+            return tuple(values[:, 0].tolist())
+        return (*values.ravel().tolist(), *weights)
 
     @cached_property
     def _force(self) -> Load:

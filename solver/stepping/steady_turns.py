@@ -2,7 +2,8 @@
 
 Anderson's acceleration heads for the nearest steady state, stable or not. Where it would go back
 against the way that a plain turn shows, the state is one that the water leaves, as it leaves rest
-when heated from below. Then the plain turn is taken.
+when heated from below. Then the plain turn is taken, and the turns before it are forgotten: they
+would lead back to that state.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,8 @@ def take_turns(mixture: Mixture, flows: FlowSolver, settle_solutes: Callable[[],
             return
         following = anderson.next(given, found, _DAMPING)
         if anderson.cosine(following - given, found - given) < -0.5:
-            following = found
+            anderson.restart()
+            following = anderson.next(given, found)
         mixture.follow(flows.steady(flows.forcings.first, given := following))
         settle_solutes()
     raise SolveError(

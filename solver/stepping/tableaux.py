@@ -67,6 +67,22 @@ class Tableau:
         at_stages = np.vander(self.matrix.sum(axis=1), len(self.samples))
         return at_stages @ np.linalg.inv(np.vander(self.samples))
 
+    @cached_property
+    def matched_data(self) -> tuple[list[float], Floats]:
+        """Fractions of a step, and each stage's weights on the data there; (stages, fractions).
+
+        A stage gets what the method itself makes of the polynomial through those data (Carpenter
+        and others, 1995). With data of its own time, a prescribed velocity would not fit the water
+        beside it, and the pressure that speeds the water up would be of order 1.
+        """
+        fractions = np.array([0, 0.5, 1]) if len(self.samples) == 2 else self.samples
+        powers = [
+            math.factorial(k) * np.linalg.matrix_power(self.matrix, k).sum(axis=1)
+            for k in range(len(fractions))
+        ]
+        inverse = np.linalg.inv(np.vander(fractions, increasing=True))
+        return fractions.tolist(), np.column_stack(powers) @ inverse
+
 
 def _summing_to_one(later: list[list[float]]) -> Floats:
     """Rows, with a first entry put before each."""

@@ -208,12 +208,12 @@ class Water:
     def _stages(self, step: Step, weight: Weight | None) -> Passage:
         tableau, start, flows = self._tableau, self._memory(self.flow), []
         changes = np.empty((len(tableau.weights), *start.shape))
+        fractions, shares = tableau.matched_data
+        times = [step.data_time(part) for part in fractions]
         for n, part in enumerate(tableau.fractions[1:]):
             past = self._past(step, start + np.tensordot(tableau.starts[n, :n], changes[:n], 1))
-            forcing, buoyancy = (
-                self.solver.forcings.at([step.data_time(part)]),
-                weight.at(part) if weight else None,
-            )
+            data = (times, shares[n].tolist()) if part < 1 else ([step.data_time(1)], [1.0])
+            forcing, buoyancy = self.solver.forcings.at(*data), weight.at(part) if weight else None
             flows.append(self.solver.stage(forcing, buoyancy, past, check=part == 1))
             changes[n] = self._memory(flows[-1]) - start
         return Passage(mean_flow(flows, tableau.weights.tolist()), flows[-1], changes)

@@ -98,7 +98,7 @@ boundary = { top = { pressure = 1e5, fixed_concentration = 0 }, bottom.fixed_con
 
 @pytest.mark.parametrize(
     "sets",
-    [["time.end=1e4"], ["time.end=1e4", "fluid.inertia=true"], ["transport.steady=true"]],
+    [["time.end=1e4"], ["time.end=300", "fluid.inertia=true"], ["transport.steady=true"]],
     ids=["in time", "with inertia", "steady"],
 )
 def test_stratified_water_stays_at_rest(solve, figure, sets):

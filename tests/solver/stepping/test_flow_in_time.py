@@ -135,7 +135,7 @@ def test_orders_in_time(solve, figure, scheme, order):
         )
         for h in (1 / 16, 1 / 32)
     ]
-    for name in ("water velocity", "ground pressure", "concentration"):
+    for name in ("water velocity", "water pressure", "ground pressure", "concentration"):
         [found] = orders([run[name] for run in runs])
         assert figure(name, round(found, 2), order) > order - 0.2
 
