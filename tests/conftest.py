@@ -4,8 +4,6 @@ from hypothesis import HealthCheck, settings
 import brinkflow
 from brinkflow.casefile.load import read_case
 
-FIGURES = []
-
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -31,8 +29,10 @@ def pytest_collection_modifyitems(config, items):
 def pytest_terminal_summary(terminalreporter, config):
     if config.getoption("--figures"):
         terminalreporter.section("figures")
-        for line in FIGURES:
-            terminalreporter.line(line)
+        for outcome in ("passed", "failed"):
+            for report in terminalreporter.getreports(outcome):
+                for _, line in report.user_properties:
+                    terminalreporter.line(line)
 
 
 @pytest.fixture
@@ -40,7 +40,8 @@ def figure(request):
     """Notes a result for `--figures`, and returns it."""
 
     def note(name, value, reference=""):
-        FIGURES.append(f"{request.node.name} | {name} | {value} | {reference}")
+        line = f"{request.node.name} | {name} | {value} | {reference}"
+        request.node.user_properties.append(("figure", line))
         return value
 
     return note

@@ -28,11 +28,11 @@ LAKE = demo("lake")
 PAPER_STEPS = ("time.step=1e-3", "time.scheme=euler", "transport.limiter=false")
 
 
-def manual_case(title):
-    """The case under this heading in the manual's pages on solutes and on flow."""
+def manual_case(title, language="toml"):
+    """The case, or its mesh, under this heading in the manual's pages on solutes and on flow."""
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("solutes.md", "flow.md"))
     section = manual.partition(f"# {title}\n")[2]
-    return section.partition("```toml\n")[2].partition("```")[0]
+    return section.partition(f"```{language}\n")[2].partition("```")[0]
 
 
 def launcher(ranks, python=sys.executable):

@@ -50,8 +50,11 @@ def test_every_python_example(pond):
     assert 0 < low < high
 
 
-@pytest.mark.parametrize("text", blocks("toml", *PAGES), ids=lambda text: text[:12])
+@pytest.mark.parametrize(
+    "text", blocks("toml", *(p for p in PAGES if p.name != "flow.md")), ids=lambda text: text[:12]
+)
 def test_every_case(pond, solve, text):
+    """Those of flow.md are the solver's benchmarks."""
     assert all(
         table["budget"]["error"] < 1e-10 for table in solutes_of(solve(text).summary).values()
     )

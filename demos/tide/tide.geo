@@ -14,6 +14,5 @@ Curve Loop(2) = {8, 9, 5, 6};             Plane Surface(2) = {2};
 
 Physical Surface("sand") = {1};
 Physical Surface("channel") = {2};
-Physical Curve("sea") = {6};
 Physical Curve("surface") = {5};
 Physical Curve("land") = {3};

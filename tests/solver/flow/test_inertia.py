@@ -161,8 +161,15 @@ def test_eddies_leave_by_an_open_boundary(solve, figure):
 
 
 def test_a_flow_that_cannot_be_steady(solve):
+    """The outlet is wider than the inlet, so by Bernoulli's law speed adds to the drive."""
+    case = """
+    mesh = { rectangle = [[0, 0], [4, 1]], cells = [12, 4] }
+    fluid = { density = 1, viscosity = 1e-4, inertia = true }
+    region.water = { where = 1, model = "brinkman" }
+    boundary = { left.pressure = 1, top.pressure = 0 }
+    """
     with pytest.raises(brinkflow.BrinkflowError, match=r"no steady flow.*initial_velocity"):
-        solve(CAVITY, "parameters.Re=1e9", "mesh.cells=[8, 8]", "discretization.degree=1")
+        solve(case)
 
 
 @pytest.mark.parametrize(("speed", "warns"), [(1e-5, False), (0.1, True)])

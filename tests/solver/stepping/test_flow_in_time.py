@@ -35,6 +35,12 @@ def readings(result, places):
     return [history[f"pressure.probe.{name}"][history["time"] == t].item() for name, t in places]
 
 
+@pytest.fixture
+def pumping(write):
+    write(manual_case("A pumping test", "geo"), "pumping.geo")
+    return manual_case("A pumping test")
+
+
 @pytest.mark.parametrize(
     ("leakance", "expected"),
     [
@@ -43,9 +49,8 @@ def readings(result, places):
     ],
     ids=["Theis", "Hantush"],
 )
-def test_a_pumping_test(solve, figure, leakance, expected):
-    sets = [f"mesh.file='{CHANGING / 'pumping.geo'}'", f"region.aquifer.leakance={leakance}"]
-    result = solve(manual_case("A pumping test"), *sets, "output.times=[0.01, 0.1]")
+def test_a_pumping_test(solve, figure, pumping, leakance, expected):
+    result = solve(pumping, f"region.aquifer.leakance={leakance}", "output.times=[0.01, 0.1]")
     places = [("near", 0.01), ("near", 1), *(("middle", t) for t in (0.01, 0.1, 1)), ("far", 1)]
     gap = abs(np.array(readings(result, places)) / expected + 1).max()
     assert figure("gap", gap) < 0.005
@@ -53,10 +58,8 @@ def test_a_pumping_test(solve, figure, leakance, expected):
     assert history_of(result.output)["water.well.pump"] == pytest.approx(1000)
 
 
-def test_a_steady_leaky_aquifer(solve):
-    case = manual_case("A pumping test").replace("time.end = 1", "")
-    sets = f"mesh.file='{CHANGING / 'pumping.geo'}'", "region.aquifer.leakance=0.0025"
-    summary = solve(case, *sets).summary
+def test_a_steady_leaky_aquifer(solve, pumping):
+    summary = solve(pumping.replace("time.end = 1", ""), "region.aquifer.leakance=0.0025").summary
     found = [-probe["pressure"] for probe in summary["probes"].values()]
     assert found == pytest.approx([4.956457, 2.453384, 0.670081], rel=0.005)
     assert summary["flow"]["imbalance"] < 1e-12
@@ -186,6 +189,19 @@ def test_data_that_only_jump_cost_a_solve_for_each_jump(solve, sets):
     assert [frame["velocity"][0, 0] for frame in frames_of(result.output)] == pytest.approx(
         [1, 0, 0.25]
     )
+
+
+@pytest.mark.parametrize(("wave", "is_blend"), [("sin(t) * y", True), ("sin(t * (1 + y))", False)])
+def test_data_that_keep_their_shape_cost_few_solves(solve, wave, is_blend):
+    """The exact inflow is the integral of the data across the inlet."""
+    inflow = f"boundary.left.normal_velocity='-1 - {wave}'"
+    result = solve(COLUMN, inflow, "mesh.cells=[10, 8]", "time={end=2, step=0.1}", "output={}")
+    balanced(result.summary)
+    history = history_of(result.output)
+    t = history["time"][1:]
+    expected = 1 + (np.sin(t) / 2 if is_blend else (np.cos(t) - np.cos(2 * t)) / t)
+    assert history["water.boundary.right"][1:] == pytest.approx(expected, rel=1e-6)
+    assert (result.summary["flow"]["solves"] <= 3) == is_blend
 
 
 def test_a_short_pulse_of_pumping_is_not_passed_over(solve):
