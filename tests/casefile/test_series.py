@@ -280,7 +280,7 @@ def test_holds_are_told_and_check_lists_the_series(write):
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("boundary.right.pressure=river", "cannot depend on t, as the series 'river' does"),
+        ("interface.beavers_joseph=river", "cannot depend on t, as the series 'river' does"),
         ("boundary.left.concentration=rivr", "Did you mean 'river'"),
         ("boundary.left.concentration=river(t - 1)", "no argument but t"),
         ("parameters.river=1", "series.river: an expression cannot use this name"),

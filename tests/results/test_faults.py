@@ -134,7 +134,7 @@ def contents(folder):
     [
         ("mesh.refine=0", "mesh: the mesh, or the regions on it, are not those of the checkpoint"),
         ("discretization.degree=2", "discretization.degree: the degree is not 1"),
-        ("probes.new=[0.1, 0.1]", "probes are not those of the checkpoint"),
+        ("probes.new=[0.1, 0.1]", "probes, or whether the flow varies, are not those"),
         ("time.end=0.2", "time.end: the checkpoint is at t = 0.5 already"),
         ("region.ground.porosity=0.2", "porosity or retardation has changed"),
     ],
