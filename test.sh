@@ -3,4 +3,4 @@
 set -euo pipefail
 cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")"
 ./setup.sh test
-exec .venv/bin/pytest -n auto --maxprocesses 4 --dist loadfile "$@"
+exec .venv/bin/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder "$@"

@@ -12,14 +12,21 @@ from typing import Any
 
 from dolfinx import fem
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from brinkflow import environment
+from brinkflow.casefile.answers import FLOW_FIELDS, UNNAMED, field_names
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.errors import BrinkflowError, log
 from brinkflow.casefile.load import read_case
+from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.resolve import resolve
 from brinkflow.meshes.parallel import Comm, collective
-from brinkflow.results.functions import functions
+from brinkflow.results.folder import HISTORY, PROFILES
+from brinkflow.results.functions import Field, functions
+from brinkflow.results.history import read_history
+from brinkflow.results.profiles import read_profiles
 from brinkflow.simulation import default_output, problem_of, simulate
 
 
@@ -35,6 +42,8 @@ class Result:
             case names its solutes.
         solutes: Each solute's concentration at the end, by its name.
         head: The hydraulic head; None without gravity.
+        history: The columns of `history.csv`, by their headings; empty without a solute.
+        profiles: Those of `profiles.csv`, for each profile. An empty cell is NaN.
     """
 
     summary: dict[str, Any]
@@ -46,6 +55,20 @@ class Result:
     diffusive_flux: fem.Function | None = None
     head: fem.Function | None = None
     solutes: dict[str, fem.Function] = field(default_factory=dict)
+    history: dict[str, Floats] = field(default_factory=dict, repr=False)
+    profiles: dict[str, dict[str, Floats]] = field(default_factory=dict, repr=False)
+    _fields: dict[str, Field] = field(default_factory=dict, repr=False)
+
+    def sample(self, points: ArrayLike) -> dict[str, Floats]:
+        """Each field at the end, with a row for each point, and NaN outside the mesh. Collective.
+
+        On an edge or a vertex a value is the mean of the subcells that touch it, as a probe's is,
+        and `region` is the first of theirs. Each rank gets the values at the points that it gave.
+
+        Args:
+            points: Shape (n, dim), or one point.
+        """
+        return self._fields["velocity"].sampling(self._fields, points)
 
 
 def load_case(path: str | Path) -> Case:
@@ -90,11 +113,25 @@ def run(
         problem = problem_of(case, comm)
         folder = Path(output) if output is not None else default_output(case.path)
         outcome = simulate(problem, comm, folder, restart, quiet, started)
-        return Result(
-            outcome.summary,
-            folder,
-            **functions(outcome.mesh, outcome.elements, outcome.flow, outcome.mixture),
-        )
+        fields = functions(outcome.mesh, outcome.elements, outcome.flow, outcome.mixture)
+        return _result(problem, comm, folder, outcome.summary, fields)
+
+
+def _result(
+    problem: Problem, comm: Comm, folder: Path, summary: dict[str, Any], fields: dict[str, Field]
+) -> Result:
+    tables: dict[str, Any] = {}
+    with collective(comm):
+        if comm.rank == 0 and problem.transports:
+            tables["history"] = read_history(folder / HISTORY)
+        if comm.rank == 0 and problem.profiles:
+            tables["profiles"] = read_profiles(folder / PROFILES)
+    names = zip(problem.solutes, field_names(problem) * problem.transports, strict=False)
+    plain: dict[str, Any] = {
+        n: fields[n] for n in (*FLOW_FIELDS, *UNNAMED, "region") if n in fields
+    }
+    solutes: dict[str, fem.Function] = {solute.name: fields[c] for solute, (c, _) in names}
+    return Result(summary, folder, **plain, solutes=solutes, **comm.bcast(tables), _fields=fields)
 
 
 @contextmanager

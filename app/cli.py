@@ -18,11 +18,13 @@ from brinkflow.casefile.errors import BrinkflowError, InputError, log
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.problem import Problem
 from brinkflow.converge import converge
-from brinkflow.demo import catalogue, copy_demo
+from brinkflow.demo import catalogue, copy_demo, time_unit
 from brinkflow.describe import describe
 from brinkflow.meshes.parallel import collective
+from brinkflow.report import main_results
 from brinkflow.results.folder import XDMF
-from brinkflow.results.pictures import draw_pictures
+from brinkflow.results.pictures.launch import draw_pictures
+from brinkflow.results.pictures.options import SCALES, Options, read_options
 from brinkflow.signals import undo_petsc_handlers
 from brinkflow.simulation import default_output, problem_of, simulate
 
@@ -75,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     for command, words in (
         (_run, "solve a case"),
         (_check, "validate a case and list what it holds, without solving"),
-        (_converge, "errors and orders on ever finer meshes"),
+        (_converge, "the main results on ever finer meshes, with their errors and orders"),
         (_demo, "list the demos, or copy one's files and run it"),
         (_plot, "draw the pictures of a run into its folder"),
     ):
@@ -85,7 +87,12 @@ def _parser() -> argparse.ArgumentParser:
     for name in ("run", "check", "converge"):
         made[name].add_argument("case", metavar="CASE.toml")
     made["demo"].add_argument("name", nargs="?", metavar="NAME")
-    made["plot"].add_argument("folder", type=Path, metavar="DIR")
+    add = made["plot"].add_argument
+    add("folder", type=Path, metavar="DIR")
+    add("--times", nargs="+", default=[], metavar="T", help="the panels' times [by what happens]")
+    add("--scale", choices=SCALES, default="auto", help="of concentrations [log if they fade]")
+    add("--time-unit", metavar="UNIT", help="such as day, for a case in seconds; or year=365.25")
+    add("--solute", action="append", default=[], metavar="NAME", help="one to draw [all]")
     made["converge"].add_argument("--levels", type=int, default=4, metavar="N", help="meshes [4]")
     for name in ("run", "check", "converge", "demo"):
         add = made[name].add_argument
@@ -116,14 +123,8 @@ def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool)
     summary = simulate(
         _problem(case, options.set), WORLD, output, restart, options.quiet, started
     ).summary
-    log.info("The water balances to %.1e.", summary["flow"]["imbalance"])
-    unnamed = {"the solute": summary["transport"]} if "transport" in summary else {}
-    for name, solute in summary.get("solutes", unnamed).items():
-        log.info(
-            "%s %s balances to %.1e; its range is %.4g to %.4g.",
-            f"After {solute['steps']} steps" if solute["steps"] else "In the steady state",
-            *(name, solute["budget"]["error"], solute["min"], solute["max"]),
-        )
+    for line in main_results(summary):
+        log.info("%s", line)
     log.info(
         "Done in %.1f s. The results are in %s; open %s in ParaView.",
         summary["seconds"]["total"],
@@ -157,17 +158,22 @@ def _demo(options: argparse.Namespace) -> None:
             copy_demo(options.name, output)
     _solve(output / f"{options.name}.toml", output, options, restart=False)
     try:
-        _draw(output)
+        _draw(output, read_options([], "auto", [], time_unit(options.name)))
     except BrinkflowError as error:
         log.warning("brinkflow: %s", error)
 
 
 def _plot(options: argparse.Namespace) -> None:
-    _draw(options.folder)
+    _draw(
+        options.folder,
+        read_options(options.times, options.scale, options.solute, options.time_unit),
+    )
 
 
-def _draw(folder: Path) -> None:
+def _draw(folder: Path, options: Options) -> None:
     log.info("Drawing the pictures.")
     with collective(WORLD):
         if WORLD.rank == 0:
-            log.info("The pictures are in %s: %s.", folder, ", ".join(draw_pictures(folder)))
+            log.info(
+                "The pictures are in %s: %s.", folder, ", ".join(draw_pictures(folder, options))
+            )

@@ -4,63 +4,130 @@ import dataclasses
 import json
 import math
 import time
+import warnings
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from brinkflow.casefile import limits
-from brinkflow.casefile.errors import InputError, naming
+from brinkflow.casefile.errors import InputError, log, naming
 from brinkflow.casefile.problem import Problem
+from brinkflow.estimates import answers, estimate
 from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, collective
+from brinkflow.results.folder import Folder
 from brinkflow.simulation import locked, simulate
 
-_TABLE, _PICTURE = "converge.json", "converge.png"
+_TABLE, _PICTURE, _SHORTER = "converge.json", "converge.png", "shorter-steps"
+_ORDERS_IN_TIME = {"euler": 1, "sdirk2": 2, "sdirk4": 2}
+_MOST_CURVES = 10
 
 
 def converge(problem: Problem, comm: Comm, levels: int, output: Path, quiet: bool) -> str:
     """Run each level into a folder of its own, and return the tables. Collective."""
     _check(problem, comm, levels)
-    cells: list[int] = []
+
+    def run(name: str, **changes: Any) -> dict[str, Any]:
+        changed = dataclasses.replace(problem, **changes)
+        return simulate(changed, comm, output / name, False, quiet, time.perf_counter()).summary
+
+    summaries = [run(f"level-{n}", refine=problem.refine + n) for n in range(levels)]
+    cells = [summary["mesh"]["cells"] for summary in summaries]
     errors: dict[str, dict[str, list[float]]] = {}
-    for level in range(levels):
-        finer = dataclasses.replace(problem, refine=problem.refine + level)
-        summary = simulate(
-            finer, comm, output / f"level-{level}", False, quiet, time.perf_counter()
-        ).summary
-        cells.append(summary["mesh"]["cells"])
-        for part, values in summary["errors"].items():
+    for summary in summaries:
+        for part, values in summary.get("errors", {}).items():
             for name, value in values.items():
                 errors.setdefault(part, {}).setdefault(name, []).append(value)
+    in_time: dict[str, float] = {}
+    if (schedule := problem.schedule) and not errors:
+        # The steps' error is about the same on each mesh, so a coarse one shows it.
+        level = max(levels - 3, 0)
+        step, tolerance = schedule.step and schedule.step / 2, max(schedule.tolerance / 30, 1e-10)
+        shorter = dataclasses.replace(schedule, step=step, tolerance=tolerance)
+        finer = answers(run(_SHORTER, refine=problem.refine + level, schedule=shorter))
+        factor = 1 / (1 - 0.5 ** _ORDERS_IN_TIME[schedule.scheme])
+        pairs = zip(finer, answers(summaries[level]), strict=True)
+        in_time = {key: factor * abs(a - b) for (key, _, a), (_, _, b) in pairs}
+    results = _results(summaries, in_time, problem.degree)
     with locked(comm, output) as folder, collective(comm):
         if comm.rank == 0:
-            from brinkflow.results.charts import draw_orders
-
             folder.claim([_TABLE, _PICTURE])
-            folder.write(
-                _TABLE, json.dumps({"format": 1, "cells": cells, "errors": errors}, indent=2) + "\n"
-            )
-            flat = {
-                f"{part} {name}": v for part, table in errors.items() for name, v in table.items()
-            }
-            draw_orders(folder, cells, flat, problem.degree, problem.dim)
-    return "\n\n".join(_table(part, cells, table) for part, table in errors.items())
+            record = {"format": 1, "cells": cells, "errors": errors, "results": results}
+            folder.write(_TABLE, json.dumps(record, indent=2) + "\n")
+            _draw(folder, levels, errors, results, problem.degree)
+    tables = [_table(part, cells, table) for part, table in errors.items()]
+    return "\n\n".join(tables) or _listing(cells, results)
 
 
 def _check(problem: Problem, comm: Comm, levels: int) -> None:
     with naming(file=problem.file):
-        known = (view.by_region("exact_concentration")[0] for view in problem.views())
-        solute = problem.transports and any(known)
-        if not (solute or any(problem.by_region("exact_velocity"))):
-            raise InputError(
-                "there is no exact solution to measure errors against. Add [region.NAME.exact], "
-                "or transport.exact with [time].",
-                "exact",
-            )
         most = limits.REFINEMENTS + 1 - problem.refine
         if not 1 <= levels <= most:
             raise InputError(f"{levels} is not allowed. Give 1 to the limit of {most}.", "--levels")
         finest = build_mesh(problem, comm).extent.cells * 2 ** (problem.dim * (levels - 1))
         capacity.check_size(finest, problem, capacity.total_memory(comm))
+
+
+def _results(
+    summaries: list[dict[str, Any]], in_time: dict[str, float], degree: int
+) -> dict[str, dict[str, Any]]:
+    """By key, but for those that are zero on every mesh. `in_time` has the steps' errors."""
+    rows = list(zip(*map(answers, summaries), strict=True))
+    sizes: dict[str, float] = {}
+    for _, kind, value in (each for row in rows for each in row):
+        sizes[kind] = max(sizes.get(kind, 0.0), abs(value))
+    results = {}
+    for row in rows:
+        (key, kind, _), values = row[0], [value for _, _, value in row]
+        if max(map(abs, values)) > 1e-12 * sizes[kind]:
+            found, of_steps = estimate(values, sizes[kind], degree), in_time.get(key, 0.0)
+            if found.error is not None and of_steps > max(found.error, 1e-10 * sizes[kind]):
+                remark = "; ".join(filter(None, [found.remark, "most is from the time steps"]))
+                found = dataclasses.replace(found, remark=remark)
+            error = None if found.error is None else found.error + of_steps
+            results[key] = {"values": values, **vars(found), "error": error}
+    return results
+
+
+def _listing(cells: list[int], results: dict[str, dict[str, Any]]) -> str:
+    if not results:
+        return "All fluxes, forces and masses are zero. Add [probes], to follow other values."
+    width = max(map(len, results))
+    lines = [f"{'cells':{width}}{''.join(f'{n:>15}' for n in cells)}{'error left':>12}  order"]
+    for key, row in results.items():
+        error = "-" if row["error"] is None else f"{row['error']:.1e}"
+        words = filter(None, [row["order"] and f"{row['order']:.2f}", row["remark"]])
+        values = "".join(f"{value:>15.7g}" for value in row["values"])
+        lines.append(f"{key:{width}}{values}{error:>12}  {'; '.join(words)}")
+    if any(row["remark"].startswith("no order") for row in results.values()):
+        lines.append("\nWhere there is no order, the error left is a guess. Add a level.")
+    return "\n".join(lines)
+
+
+def _draw(
+    folder: Folder,
+    levels: int,
+    errors: dict[str, dict[str, list[float]]],
+    results: dict[str, dict[str, Any]],
+    degree: int,
+) -> None:
+    from brinkflow.results.pictures.charts import draw_orders
+    from brinkflow.results.pictures.lettering import lacking_font, set_style
+
+    sizes = 0.5 ** np.arange(levels)
+    curves = {f"{part} {name}": v for part, table in errors.items() for name, v in table.items()}
+    if not errors and levels > 1:
+        moving = {k: np.array(r["values"]) for k, r in results.items() if r["remark"] != "settled"}
+        changes = {key: (abs(np.diff(v)) / abs(v).max()).tolist() for key, v in moving.items()}
+        curves = dict(sorted(changes.items(), key=lambda item: -item[1][-1])[:_MOST_CURVES])
+        sizes = sizes[1:]
+    if lacking := set_style(curves):
+        log.warning("%s", lacking_font(lacking))
+    with warnings.catch_warnings(action="ignore"):  # Matplotlib's own, of those characters
+        label = "L2 error" if errors else "relative change from the mesh before"
+        draw_orders(folder, sizes, curves, degree, label)
 
 
 def _table(title: str, cells: list[int], errors: dict[str, list[float]]) -> str:

@@ -1,5 +1,6 @@
 """`brinkflow demo`: the cases that come with the package."""
 
+import re
 from pathlib import Path
 
 from brinkflow import demos
@@ -15,6 +16,12 @@ def catalogue() -> dict[str, str]:
         case.stem: case.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
         for case in cases
     }
+
+
+def time_unit(name: str) -> str | None:
+    """That of the `plot` command in a demo's comments, if it has one."""
+    found = re.search(r"--time-unit (\S+)", (_HOME / name / f"{name}.toml").read_text("utf-8"))
+    return found[1] if found else None
 
 
 def copy_demo(name: str, folder: Path) -> None:

@@ -27,7 +27,7 @@ def describe(problem: Problem, comm: Comm) -> str:
     with naming(file=problem.file):
         mesh = build_mesh(problem, comm)
         sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
-        check_on_mesh(problem, sampler)
+        checked = check_on_mesh(problem, sampler)
 
     def totals(tags: np.ndarray, weights: np.ndarray, count: int) -> list[list[float]]:
         return reduce(comm, [np.bincount(tags, w, count) for w in (None, weights)]).T.tolist()
@@ -70,6 +70,10 @@ def describe(problem: Problem, comm: Comm) -> str:
     ]
     lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
+    lines += [
+        f"profile {profile.name}: {len(stations.places.get('distance', ()))} points"
+        for profile, stations in zip(problem.profiles, checked.profiles, strict=True)
+    ]
     lines += _solutes(problem)
     features = {
         "in time": problem.flow_varies,

@@ -1,7 +1,6 @@
 """A run, stage by stage."""
 
 import signal
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from tqdm import tqdm
 
 from brinkflow import environment
 from brinkflow.casefile.case import Case
@@ -22,6 +20,7 @@ from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.gmsh_file import dimension_of
 from brinkflow.meshes.parallel import Comm, collective, reduce
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.progress import Progress
 from brinkflow.results import summary as summaries
 from brinkflow.results.folder import Folder
 from brinkflow.results.recorder import Recorder
@@ -109,7 +108,7 @@ def simulate(
         with timed("output"):
             folder = stack.enter_context(locked(comm, output))
             stop = stack.enter_context(StopRequest())
-            recorder = Recorder(folder, problem, mesh, restart)
+            recorder = Recorder(folder, problem, mesh, checked.profiles, restart)
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
         with timed("flow"):
             solver = FlowSolver(problem, sampler, checked.data, checked.interfaces)
@@ -126,7 +125,8 @@ def simulate(
             recorder.begin(flow, sampler)
             if mixture and not transient:
                 recorder.add_row(mixture, None)
-                recorder.add_frame(mixture, None)
+            if not transient:
+                recorder.add_frame(flow, mixture, None)
         if transient:
             with timed("transport"):
                 _march(comm, transient, recorder, stop, timed, quiet)
@@ -192,9 +192,9 @@ def _march(
     if not recorder.resumed:
         with timed("output"):
             recorder.add_row(mixture, transient.water)
-            recorder.add_frame(mixture, transient)
+            recorder.add_frame(transient.flow, mixture, transient)
     flush_at = time.monotonic() + _HISTORY_DELAY
-    with _progress(clock.state.time, clock.schedule.end, quiet or comm.rank > 0) as bar:
+    with closing(Progress(clock.state.time, clock.schedule, quiet or comm.rank > 0)) as progress:
         while not clock.finished:
             asked, flush = reduce(comm, [stop.signal, time.monotonic() > flush_at], MPI.MAX)
             if asked:
@@ -214,19 +214,5 @@ def _march(
             recorder.add_row(mixture, transient.water)
             if frame_due:
                 with timed("output"):
-                    recorder.add_frame(mixture, transient)
-            bar.n = clock.state.time
-            bar.update(0)
-
-
-def _progress(now: float, end: float, hidden: bool) -> Any:
-    tqdm.monitor_interval = 0  # no thread beside MPI
-    return tqdm(
-        total=end,
-        initial=now,
-        disable=hidden,
-        file=sys.stderr,
-        miniters=0,
-        mininterval=0.2 if sys.stderr.isatty() else 5,
-        bar_format="t = {n:.4g} of {total:.4g} |{bar}| {percentage:3.0f}%, {remaining} left",
-    )
+                    recorder.add_frame(transient.flow, mixture, transient)
+            progress.show(clock.state.time)

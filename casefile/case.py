@@ -195,6 +195,18 @@ class Output:
 
     times: Sequence[Value] | None = None
     every: Value | None = None
+    fields: Sequence[str] | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Profile:
+    """[profile.NAME]: along a line, a boundary or a contact. `from_` is the key `from`."""
+
+    from_: Sequence[Value] | None = None
+    to: Sequence[Value] | None = None
+    points: Value | None = None
+    boundary: str | None = None
+    between: Sequence[str] | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -228,5 +240,6 @@ class Case:
     time: Time | None = None
     output: Output = field(default_factory=Output)
     probes: dict[str, Sequence[Value]] = field(default_factory=dict)
+    profile: dict[str, Profile] = field(default_factory=dict)
     solver: Solver = field(default_factory=Solver)
     path: Path | None = None

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from keyword import iskeyword
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -58,7 +59,7 @@ def spell_keys(table: Mapping[str, Any], known: Iterable[str], prefix: str) -> d
 
 def keys_of(kind: Any) -> dict[str, Any]:
     """The keys of a table's class, with their types."""
-    return {field.name: field.type for field in dataclasses.fields(kind) if field.name != "path"}
+    return {f.name.rstrip("_"): f.type for f in dataclasses.fields(kind) if f.name != "path"}
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -111,7 +112,8 @@ def _build(kind: Any, value: Any) -> Any:
         return {name: _build(get_args(kind)[1], item) for name, item in value.items()}
     if table_class := _table_class(kind):
         kinds = keys_of(table_class)
-        return table_class(**{name: _build(kinds[name], item) for name, item in value.items()})
+        built = {name + "_" * iskeyword(name): _build(kinds[name], v) for name, v in value.items()}
+        return table_class(**built)
     return value
 
 

@@ -61,13 +61,14 @@ class BoundaryData:
     """A boundary's quantities, by their keys. "exact" makes them differ between regions.
 
     A head is held as the pressure that it stands for. `is_exact` tells whether the flow's condition
-    is "exact".
+    is "exact". `named_by` is the key of a profile, for a wall that has no table.
     """
 
     name: str
     where: Quantity | None
     values: dict[str, ByRegion]
     is_exact: bool = False
+    named_by: str = ""
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,20 @@ class SoluteData:
 
 
 @dataclass(frozen=True)
+class ProfileData:
+    """It has the `ends` of a line, the number of a `boundary`, or those of two `regions`.
+
+    Without `points`, it has those of the mesh's faces.
+    """
+
+    name: str
+    points: int | None
+    ends: tuple[Point, Point] | None = None
+    boundary: int | None = None
+    regions: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
 class Schedule:
     """[time] and [output]. `step` None is adaptive, and `frames` None leaves them to the run."""
 
@@ -127,6 +142,7 @@ class Problem:
     Attributes:
         weight: ρ0 g, if any.
         named: Whether the case names its solutes. If not, there is one, "c".
+        fields: The names of those that the frames hold.
     """
 
     file: str
@@ -150,6 +166,8 @@ class Problem:
     petsc: dict[str, str]
     series: tuple[Series, ...] = ()
     fluid: FluidData = FluidData()
+    profiles: tuple[ProfileData, ...] = ()
+    fields: tuple[str, ...] = ()
 
     @property
     def remembers(self) -> bool:

@@ -17,6 +17,7 @@ from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.shapes import SHAPES, Shape
 from brinkflow.meshes.topology import at, by_shape
 from brinkflow.meshes.vertices import number_vertices
+from brinkflow.meshes.zones import find_zones
 
 
 class SplitMesh:
@@ -38,6 +39,8 @@ class SplitMesh:
         links: For each dual face, cell after cell, its two places in `dual.ravel()`; (n, 2).
         brinkman, region, boundary, piece, pool: As the cell or the primal face has them.
         outer: The subcells on outer faces.
+        region_across: The region beyond the primal face; on an outer one, its own.
+        zones: The regions, with their borders set apart.
         slot: The position in output files, the same on any number of ranks.
         box: The lowest and the highest coordinates of the whole mesh; shape (2, dim).
         dolfinx: The same subcells, in the same order, as a DOLFINx mesh.
@@ -84,6 +87,9 @@ class SplitMesh:
         self.box = reduce(comm, reach, MPI.MAX) * [[-1], [1]] + 0.0
 
         self.faces = self.number_faces(self.everywhere)
+        self.region_across = self.across(self.region).astype(np.int32)
+        self.region_across[self.outer] = self.region[self.outer]
+        self.zones = find_zones(comm, self.region, self.region_across, self.links // dim)
         self.shared_vertices = np.unique(self.vertices[self._rank_across >= 0, 1:])
         numbered = number_vertices(comm, self.vertices, self.shared_vertices)
         self.dolfinx = create_mesh(comm, numbered, self.x, self.slot)
@@ -120,6 +126,11 @@ class SplitMesh:
         """How far each subcell extends from its cell's centre, along any axis."""
         spokes = (self.x[:, 1:] - self.x[:, :1]).reshape(self.count, self.dim**2)
         return abs(spokes).max(axis=1)
+
+    @cached_property
+    def on_rim(self) -> Flags:
+        """Whether each subcell stands on the outline of its region."""
+        return (self.boundary >= 0) | (self.region != self.region_across)
 
     def number_faces(self, order: NDArray[Any]) -> Faces:
         """The faces, numbered by a key given for each subcell. Collective."""

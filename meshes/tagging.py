@@ -61,7 +61,7 @@ def tag_boundaries(
     midpoints = (raw.points[nodes] * present).sum(axis=1) / present.sum(axis=1)
     tags = np.where(outer, len(boundaries), -1).astype(np.int32)
     for index, boundary in enumerate(boundaries):
-        key = f"boundary.{boundary.name}"
+        key = boundary.named_by or f"boundary.{boundary.name}"
         chosen = np.zeros(len(nodes), bool)
         if boundary.where is not None:
             chosen[outer] = _satisfy(boundary.where, midpoints[outer])

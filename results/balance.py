@@ -11,6 +11,7 @@ from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.results.outlines import between_regions, on_boundaries
 from brinkflow.solver.flow.accuracy import ALLOWED
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
@@ -26,9 +27,7 @@ def measure_flow(
     problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, imbalance: float
 ) -> dict[str, Any]:
     """The summary's `flow` table, given the run's worst imbalance. Collective."""
-    outer, boundaries, normal = mesh.outer, problem.boundaries, flow.normal_velocity(mesh, elements)
-    flux = normal[:, 0] * mesh.area
-    through = reduce(mesh.comm, np.bincount(mesh.boundary[outer], flux[outer], len(boundaries) + 1))
+    flux = flow.normal_velocity(mesh, elements)[:, 0] * mesh.area
     volumes = region_sums(problem, mesh, mesh.volume)
     pressures = region_sums(problem, mesh, mesh.volume * flow.pressure[:, 0, elements.modes])
     if imbalance > ALLOWED and not problem.consistent:
@@ -39,10 +38,11 @@ def measure_flow(
             imbalance,
         )
     return {
-        "boundary_flux": {b.name: float(q) for b, q in zip(boundaries, through, strict=False)},
+        **on_boundaries(problem, mesh, elements, flow),
         "interface_flux": float(
             0.0 - reduce(mesh.comm, flux[flow.interfaces.on_interface & ~mesh.brinkman].sum())
         ),
+        **between_regions(problem, mesh, elements, flow),
         "mean_pressure": {name: pressures[name] / volumes[name] for name in volumes},
         "imbalance": imbalance,
         "unknowns": flow.unknowns,

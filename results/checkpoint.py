@@ -18,13 +18,14 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from brinkflow.casefile.answers import profile_headings
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import BrinkflowError, InputError
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import parts
-from brinkflow.results.folder import CHECKPOINT, HISTORY, Folder
+from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, Folder
 from brinkflow.results.history import headings
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import MESH
@@ -149,8 +150,16 @@ def _check_fit(
         raise InputError(
             f"the checkpoint is at t = {time:g} already. Give a later end, or {_AFRESH}", "time.end"
         )
-    if (folder.path / HISTORY).stat().st_size < record["history_bytes"]:
-        raise ValueError(f"{HISTORY} has been cut short")
+    columns, wanted = record.get("profile_columns"), profile_headings(problem)
+    if columns and wanted and columns != wanted:
+        raise InputError(
+            f"{PROFILES} in '{folder.path}' has other columns than these profiles need. Change "
+            f"them back, or {_AFRESH}",
+            "profile",
+        )
+    for name, size in ((HISTORY, record["history_bytes"]), (PROFILES, record.get("profile_bytes"))):
+        if size and (folder.path / name).stat().st_size < size:
+            raise ValueError(f"{name} has been cut short")
     groups = [frame[kind] for frame in record["frames"] for kind in ("flow", "solute")]
-    if lost := parts.missing(folder, dict.fromkeys([MESH, record["flow"], *groups])):
+    if lost := parts.missing(folder, dict.fromkeys([MESH, *filter(None, groups)])):
         raise ValueError(f"{parts.part_name(lost[0])} is missing")

@@ -13,15 +13,16 @@ from typing import BinaryIO
 from brinkflow.casefile.errors import InputError, log
 
 SUMMARY, CHECKPOINT, HISTORY = "summary.json", "checkpoint.h5", "history.csv"
+PROFILES = "profiles.csv"
 XDMF, HDF5, PARAVIEW = "solution.xdmf", "solution.h5", "paraview_view.py"
 #: A folder, in which the files with names of this pattern are ours.
-PARTS, _PART = "solution.data", re.compile(r"(mesh|(flow|solute|format)-[0-9]+)\.h5")
+PARTS, _PART = "solution.data", re.compile(r"(mesh|ground|(flow|solute|format)-[0-9]+)\.h5")
 #: In the order of removal: no file outlives those that it points to.
-RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY)
-#: How the names of a run's pictures start. A solute's name may follow.
+RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY, PROFILES)
+#: How the names of a run's pictures start. A solute's or a profile's name may follow.
 _PICTURES = (
-    *("mesh", "speed", "pressure", "head", "isosurface", "concentration"),
-    *("breakthrough", "budget", "water"),
+    *("mesh", "conductivity", "speed", "pressure", "head", "isosurface", "concentration"),
+    *("breakthrough", "budget", "water", "profile"),
 )
 MANIFEST = "brinkflow.files"
 _DRAFT = ".brinkflow-draft-"

@@ -1,11 +1,12 @@
-"""`history.csv`: a row for the start and for each step. Used by rank 0."""
+"""`history.csv`: a row for the start and for each step."""
 
-import csv
-import io
-import os
 from pathlib import Path
 
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
+from brinkflow.results.tables import read_table
 from brinkflow.solver.stepping.gauges import Reading
 from brinkflow.solver.transport.exchanges import BUDGET
 
@@ -27,40 +28,15 @@ def headings(problem: Problem) -> list[str]:
     return ["time", *solutes, *water * problem.flow_varies]
 
 
-class History:
-    """Rows wait in memory until `flush`, which writes all of them or none.
+def row_of(readings: list[Reading], water: list[float]) -> list[float]:
+    row = [readings[0].time]
+    for each in readings:
+        row += [each.mass, *(each.budget + 0.0).tolist(), *each.leaving.tolist()]
+        row += each.probes.tolist()
+    return row + water
 
-    Attributes:
-        size: The bytes written so far. A checkpoint keeps it, and a restart cuts the file there.
-    """
 
-    def __init__(self, path: Path, columns: list[str], size: int = 0) -> None:
-        self._path, self.size = path, size
-        self._waiting = io.StringIO()
-        self._writer = csv.writer(self._waiting, lineterminator="\n")
-        if not size:
-            self._writer.writerow(columns)
-
-    def add(self, readings: list[Reading], water: list[float]) -> None:
-        row = [readings[0].time]
-        for each in readings:
-            row += [each.mass, *(each.budget + 0.0).tolist(), *each.leaving.tolist()]
-            row += each.probes.tolist()
-        self._writer.writerow(row + water)
-
-    def flush(self, durable: bool = False) -> None:
-        data = self._waiting.getvalue().encode()
-        try:
-            with open(self._path, "ab") as file:
-                file.truncate(self.size)
-                file.write(data)
-                file.flush()
-                if durable:
-                    os.fsync(file.fileno())
-        except OSError as error:
-            if self._path.exists():
-                os.truncate(self._path, self.size)
-            raise OSError(error.errno, error.strerror, str(self._path)) from None
-        self.size += len(data)
-        self._waiting.seek(0)
-        self._waiting.truncate()
+def read_history(path: Path) -> dict[str, Floats]:
+    """The columns, by their headings."""
+    columns, rows = read_table(path)
+    return dict(zip(columns, np.array(rows, float).reshape(-1, len(columns)).T, strict=True))

@@ -52,7 +52,13 @@ class Index:
             {"name": r.name, "model": "brinkman" if r.brinkman else "darcy"}
             for r in problem.regions
         ]
+        marks = {
+            "wells": {well.name: well.at for well in problem.wells},
+            "probes": {name: [at] for name, at in problem.probes.items()},
+            "profiles": {each.name: each.ends for each in problem.profiles if each.ends},
+        }
         with h5py.File(self._image, "w") as file:
+            file.attrs["marks"] = json.dumps(marks)
             file.attrs.update({"format": FORMAT, "regions": json.dumps(regions)})
 
     def prepare(self) -> None:

@@ -15,7 +15,7 @@ from brinkflow.results.slabs import Slabs
 from brinkflow.results.xdmf import EDGES
 from brinkflow.solver.transport.bounds import Bounds
 
-MESH = "/mesh"
+MESH, GROUND = "/mesh", "/ground"
 
 
 def _display_cells(elements: Elements) -> tuple[Floats, Ints]:
@@ -64,17 +64,17 @@ class Solution:
             "geometry": barycentric @ slabs.sort(mesh.x),
             "region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, cells.shape[1], axis=1),
         }
-        self._write(MESH, arrays, durable=False)
+        self.write(MESH, arrays)
 
-    def write_fields(
-        self,
-        group: str,
-        fields: Mapping[str, Floats],
-        durable: bool = False,
-        limits: Mapping[str, Bounds] | None = None,
+    def write_ground(self, conductivity: Floats) -> None:
+        """For the pictures: a value for each subcell."""
+        rows = np.repeat(self._slabs.sort(conductivity)[:, None], self._cells.shape[1], axis=1)
+        self.write(GROUND, {"conductivity": rows})
+
+    def at_nodes(
+        self, fields: Mapping[str, Floats], limits: Mapping[str, Bounds] | None = None
     ) -> dict[str, Floats]:
-        """Write fields of shape (subcells, 1 or dim, terms), some within limits. Returns this
-        slab's node values."""
+        """This slab's values of fields of shape (subcells, 1 or dim, terms), some within limits."""
         arrays = {}
         for name, field in fields.items():
             rows = self._slabs.sort(field)
@@ -87,7 +87,6 @@ class Solution:
                 arrays[name] = np.zeros((len(values), len(self._basis), 3))
                 for axis in range(field.shape[1]):
                     arrays[name][..., axis] = values[:, axis]
-        self._write(group, arrays, durable)
         return arrays
 
     def unsynced(self) -> list[str]:
@@ -95,7 +94,7 @@ class Solution:
         names, self._unsynced = self._unsynced, []
         return names
 
-    def _write(self, group: str, arrays: Mapping[str, Any], durable: bool) -> None:
+    def write(self, group: str, arrays: Mapping[str, Any], durable: bool = False) -> None:
         datasets = {f"{group}/{name}": array for name, array in arrays.items()}
         self._slabs.write(self._folder, part_name(group), datasets, {"format": FORMAT}, durable)
         if not durable:

@@ -63,6 +63,7 @@ def summarize(
             "min": low,
             "max": high,
             "budget": solute.budget(),
+            **solute.by_region(),
             **vars(mixture.effort),
         }
         values = dict(zip(readings, solute.reading.probes.tolist(), strict=True))

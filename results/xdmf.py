@@ -1,11 +1,16 @@
 """The XML of `solution.xdmf`, in the one layout that ParaView, pyvista and meshio all read."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from brinkflow.casefile.answers import FLOW_FIELDS, field_names
+from brinkflow.casefile.problem import Problem
 from brinkflow.results.folder import HDF5
 
 #: The edges whose middles follow a quadratic cell's corners.
@@ -16,21 +21,24 @@ _TOPOLOGIES = {3: "Triangle", 6: "Triangle_6", 4: "Tetrahedron", 10: "Tetrahedro
 
 @dataclass(frozen=True)
 class Frame:
-    """A time, and the HDF5 groups of its flow and its solute; "" where there is no solute.
-
-    `head` tells whether the flow's group holds one.
-    """
+    """A time; the HDF5 groups of its flow and its solute, "" for none; and its fields' names."""
 
     time: float
     flow: str
     solute: str
-    head: bool = False
+    fields: Sequence[str]
+
+    @classmethod
+    def stored(cls, record: dict[str, Any], problem: Problem) -> "Frame":
+        """From a checkpoint. One that lists no fields has all, but perhaps the head."""
+        every = [*FLOW_FIELDS[: 2 + record.get("head", False)], *chain(*field_names(problem))]
+        return cls(record["time"], record["flow"], record["solute"], record.get("fields", every))
 
 
-def document(frames: list[Frame], solutes: list[tuple[str, str]], shape: tuple[int, ...]) -> str:
+def document(frames: list[Frame], vectors: Collection[str], shape: tuple[int, ...]) -> str:
     """Each frame repeats the whole grid, but points to the same data for the mesh.
 
-    `solutes` is as from `field_names`, and `shape` is that of a `Solution`.
+    `vectors` names the fields that are such, and `shape` is that of a `Solution`.
     """
     cells, nodes_per_cell, nodes, dim = shape
 
@@ -58,11 +66,9 @@ def document(frames: list[Frame], solutes: list[tuple[str, str]], shape: tuple[i
     ]
     for frame in frames:
         lines += ['<Grid Name="mesh" GridType="Uniform">', f'<Time Value="{frame.time!r}"/>', *mesh]
-        lines += [attribute(frame.flow, "velocity", True), attribute(frame.flow, "pressure", False)]
-        if frame.head:
-            lines.append(attribute(frame.flow, "head", False))
-        for c, z in solutes if frame.solute else []:
-            lines += [attribute(frame.solute, c, False), attribute(frame.solute, z, True)]
+        for name in frame.fields:
+            group = frame.flow if name in FLOW_FIELDS else frame.solute
+            lines.append(attribute(group, name, name in vectors))
         lines.append("</Grid>")
     return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])
 
@@ -76,3 +82,11 @@ def listing(path: Path) -> dict[float, dict[str, str]]:
         }
         for grid in ElementTree.parse(path).findall("Domain/Grid/Grid")
     }
+
+
+def scalars(path: Path) -> list[str]:
+    """The names of the scalar fields at the nodes, of any frame."""
+    found = ElementTree.parse(path).iterfind(
+        ".//Attribute[@Center='Node'][@AttributeType='Scalar']"
+    )
+    return list(dict.fromkeys(attribute.attrib["Name"] for attribute in found))

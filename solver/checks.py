@@ -20,6 +20,7 @@ from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.options import check_options
 from brinkflow.solver.common.points import Site, find_site
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.common.stations import Stations, find_stations
 from brinkflow.solver.exact_checks import warn_of_misfits
 from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.data import Condition, FlowData, flow_data
@@ -37,6 +38,7 @@ class Checked:
     data: FlowData
     interfaces: Interfaces
     probes: list[Site]
+    profiles: list[Stations]
 
 
 def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
@@ -55,6 +57,7 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
         find_site(mesh, sampler.elements, at, f"probes.{name}")
         for name, at in problem.probes.items()
     ]
+    profiles = find_stations(problem, mesh, sampler.elements)
     data = flow_data(problem, sampler, stores=not problem.starts_steady)
     if problem.schedule and problem.varying_for_flow() and data.floating.any():
         for time in np.linspace(0, problem.schedule.end, _TIMES + 3).tolist():
@@ -69,7 +72,7 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
     check_options(mesh.comm, problem.petsc)
     warn_of_weights(problem, sampler)
     warn_of_misfits(problem, sampler, data, interfaces)
-    return Checked(data, interfaces, probes)
+    return Checked(data, interfaces, probes, profiles)
 
 
 def _check_memory(problem: Problem, mesh: SplitMesh, elements: Elements) -> None:

@@ -74,6 +74,7 @@ SECTIONS = {
     "[transport]": brinkflow.Transport,
     "[time]": brinkflow.Time,
     "[output]": brinkflow.Output,
+    "[profile.NAME]": brinkflow.Profile,
     "[solver]": brinkflow.Solver,
 }
 
@@ -90,7 +91,7 @@ def test_the_reference_lists_every_key():
     tables = {title.strip("[]").split(".")[0] for title in sections if title.startswith("[")}
     assert tables == {field.name for field in dataclasses.fields(brinkflow.Case)} - {"path"}
     for title, table in SECTIONS.items():
-        assert listed(title) == {field.name for field in dataclasses.fields(table)}
+        assert listed(title) == {field.name.rstrip("_") for field in dataclasses.fields(table)}
     assert listed("Fields") == {*RANDOM_KEYS, *RASTER_KEYS}
     assert all(f"`{name}" in sections["Values"] for name in FUNCTIONS)
     assert all(f"`{name}" in (DOCS / "python.md").read_text() for name in brinkflow.__all__)

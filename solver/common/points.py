@@ -1,16 +1,19 @@
-"""Probes, wells and their screens, found in the mesh."""
+"""Probes, wells, their screens and other points, found in the mesh."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import geometry
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.problem import Point
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
-from brinkflow.meshes.parallel import reduce
+from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
+
+_MARGIN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,26 @@ def find_site(mesh: SplitMesh, elements: Elements, point: Point, key: str) -> Si
         raise _outside(mesh, point, key)
     reference = topology.barycentric(mesh.x[subcells], np.array([point]))[0][:, 1:]
     return Site(subcells, elements.basis(reference) / count)
+
+
+class Locator:
+    """Finds many points at once. Making it is collective."""
+
+    def __init__(self, mesh: SplitMesh) -> None:
+        self._mesh = mesh
+        padding = 4 * _MARGIN * largest(mesh.comm, mesh.reach) + _rounding(mesh)
+        self._tree = geometry.bb_tree(mesh.dolfinx, mesh.dim, padding=padding)
+
+    def __call__(self, points: Floats) -> tuple[Ints, Ints, Floats]:
+        """Each pair of a point and a subcell of this rank that touches it: the point's row, the
+        subcell, and the reference coordinates. `points` has shape (n, dim)."""
+        mesh, rows = self._mesh, np.flatnonzero(np.isfinite(points).all(axis=1))
+        in_space = np.pad(points[rows], ((0, 0), (0, 3 - mesh.dim)))
+        near = geometry.compute_collisions_points(self._tree, in_space)
+        rows, subcells = np.repeat(rows, np.diff(near.offsets)), near.array.astype(np.int64)
+        shares, gradients = topology.barycentric(mesh.x[subcells], points[rows])
+        touches = (shares + _margins(mesh, gradients) > 0).all(axis=1)
+        return rows[touches], subcells[touches], shares[touches, 1:]
 
 
 def spread(mesh: SplitMesh, at: tuple[Point, ...], key: str) -> tuple[Ints, Floats]:
@@ -58,13 +81,21 @@ def _passed(mesh: SplitMesh, ends: Floats) -> tuple[Ints, Floats, Floats]:
         distance = abs(mesh.x[near, 0, axis] - (a + b) / 2) - abs(b - a) / 2
         near = near[distance <= 1.01 * mesh.reach[near]]
     start, gradients = topology.barycentric(mesh.x[near], ends[:1])
-    rounding = 8 * np.spacing(abs(mesh.box).max())
-    room = start + 1e-7 + rounding * abs(gradients).sum(axis=2)
+    room = start + _margins(mesh, gradients)
     rise = gradients @ (ends[1] - ends[0])
     limit = np.divide(-room, rise, out=np.where(room < 0, np.inf, 0), where=rise != 0)
     low = np.where(rise >= 0, limit, 0).max(axis=1, initial=0)
     high = np.where(rise < 0, limit, 1).min(axis=1, initial=1)
     return near[low < high], low[low < high], high[low < high]
+
+
+def _rounding(mesh: SplitMesh) -> float:
+    return float(8 * np.spacing(abs(mesh.box).max()))
+
+
+def _margins(mesh: SplitMesh, gradients: Floats) -> Floats:
+    """How far below zero the barycentric coordinates of a point that touches may be."""
+    return _MARGIN + _rounding(mesh) * abs(gradients).sum(axis=2)
 
 
 def _outside(mesh: SplitMesh, point: Point | Floats, key: str) -> InputError:

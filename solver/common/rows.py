@@ -27,3 +27,12 @@ class Rows:
         for weights, columns, rows in self._pieces:
             self._kernels.gather_dot(weights, columns, rows, x, result)
         return result
+
+    def only(self, chosen: Ints) -> "Rows":
+        """These rows, in this order."""
+        place, result = np.full(self.count, -1), Rows(self._kernels, len(chosen))
+        place[chosen] = np.arange(len(chosen))
+        for weights, columns, rows in self._pieces:
+            kept = np.flatnonzero(place[rows] >= 0)
+            result.add(place[rows[kept]], columns.reshape(weights.shape)[kept], weights[kept])
+        return result

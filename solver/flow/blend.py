@@ -48,7 +48,7 @@ class Blends:
                 differs |= (misfit > _ROUNDING * size).any()
         if largest(self._comm, [float(differs)]):
             return None
-        names = "velocity_dofs", "velocity", "pressure", "head", "stress", "leak"
+        names = "velocity_dofs", "velocity", "pressure", "head", "stress", "traction", "leak"
         flow = replace(blended(flows, weights.tolist(), *names), data=forcing.data)
         is_sharp = abs(weights) @ sizes <= _CANCELLING * largest(self._comm, flow.velocity_dofs)
         return flow if is_sharp else None

@@ -24,6 +24,8 @@ class Flow:
         velocity_dofs: The velocity in H_h; shape (subcells, dim terms).
         head: The hydraulic head, if there is gravity.
         stress: L, row by row, if some region has an exact solution; zero in Darcy cells.
+        traction: The moments of Ln on the regions' outlines, and zero elsewhere and in Darcy cells;
+            shape (subcells, dim, modes).
         leak, released: The water that leaks in, and that storage gives, if the case has such; as
             Legendre coefficients, of shape (subcells, interior).
         unknowns, iterations: Of the system that PETSc solved.
@@ -36,6 +38,7 @@ class Flow:
     pressure: Floats
     head: Floats | None
     stress: Floats | None
+    traction: Floats
     leak: Floats | None
     released: Floats | None
     unknowns: int
@@ -124,22 +127,25 @@ def gather_fields(
     values: FaceValues,
     tied: Flags,
     keep_stress: bool,
-) -> tuple[Floats, Floats, Floats | None]:
-    """u in H_h; and p, less its base, and L in the scalar basis."""
+) -> tuple[Floats, Floats, Floats | None, Floats]:
+    """u in H_h; p, less its base, and L in the scalar basis; and `Flow.traction`."""
     dim, terms, modes = mesh.dim, elements.terms, elements.modes
     velocity = np.empty((mesh.count, dim * terms))
     pressure = np.empty((mesh.count, 1, terms))
     stress = np.zeros((mesh.count, dim**2, terms)) if keep_stress else None
+    traction = np.zeros((mesh.count, dim, modes))
     for cells in groups:
         velocity[cells.subcells] = cells.velocity()
         pressure[cells.subcells, 0] = cells.pressure(values)
         if cells.brinkman:
-            needed = tied[cells.subcells] | keep_stress
+            needed = (tied | mesh.on_rim)[cells.subcells] | keep_stress
             subcells = cells.subcells[needed]
             L = spaces.stress_components(mesh.x[subcells], elements, cells.stress()[needed])
             normal = mesh.normal[subcells]
-            nLn = np.einsum("ni,nj,nijm->nm", normal, normal, L)
-            pressure[subcells, 0, :modes] += tied[subcells, None] * nLn[:, :modes]
+            Ln = np.einsum("nj,nijm->nim", normal, L[..., :modes])
+            nLn = np.einsum("ni,nim->nm", normal, Ln)
+            pressure[subcells, 0, :modes] += tied[subcells, None] * nLn
+            traction[subcells] = mesh.on_rim[subcells, None, None] * Ln
             if stress is not None:
                 stress[subcells] = L.reshape(len(L), dim**2, terms)
-    return velocity, pressure, stress
+    return velocity, pressure, stress, traction

@@ -90,14 +90,16 @@ class FlowSolver:
             equation = self._with_inertia(equation, past, 0.0, none[:, 0])
         saved = self._iterate.saved()
         self._guarded(lambda: self._iterate.respond(equation))
-        velocity, pressure, _ = self._fields(False)
+        velocity, pressure, *_ = self._fields(False)
         self._iterate.restore(saved)
         return velocity, pressure[:, 0, self.ground.inside]
 
-    def restored(self, forcing: Forcing, velocity: Floats, pressure: Floats) -> Flow:
-        """The flow in time that had these `velocity_dofs` and this `pressure`."""
+    def restored(
+        self, forcing: Forcing, velocity: Floats, pressure: Floats, traction: Floats
+    ) -> Flow:
+        """The flow in time that had these `velocity_dofs`, this `pressure` and `traction`."""
         leak = self._leak(forcing, pressure - forcing.base[:, None])
-        return self._completed(forcing, velocity, pressure, None, leak, stores=True)
+        return self._completed(forcing, velocity, pressure, None, traction, leak, stores=True)
 
     def close(self) -> None:
         self._iterate.close()
@@ -187,7 +189,7 @@ class FlowSolver:
         }
         return replace(equation, loads=replace(equation.loads, inertia=inertia))
 
-    def _fields(self, keep_stress: bool) -> tuple[Floats, Floats, Floats | None]:
+    def _fields(self, keep_stress: bool) -> tuple[Floats, Floats, Floats | None, Floats]:
         iterate, tied = self._iterate, self._interfaces.tied
         return gather_fields(
             self._mesh, self._elements, iterate.groups, iterate.values, tied, keep_stress
@@ -202,13 +204,15 @@ class FlowSolver:
 
     def _flow(self, forcing: Forcing, stores: bool) -> Flow:
         mesh, elements, floating = self._mesh, self._elements, forcing.data.floating
-        dofs, pressure, stress = self._fields(any(self.problem.by_region("exact_velocity")))
+        dofs, pressure, stress, traction = self._fields(
+            any(self.problem.by_region("exact_velocity"))
+        )
         leak = self._leak(forcing, pressure)
         pressure[:, 0] += forcing.base
         if floating.any():
             level = floating * floating_mean(mesh, pressure[:, 0, elements.modes])
             pressure -= level[mesh.piece, None, None] * elements.one
-        return self._completed(forcing, dofs, pressure, stress, leak, stores)
+        return self._completed(forcing, dofs, pressure, stress, traction, leak, stores)
 
     def _completed(
         self,
@@ -216,6 +220,7 @@ class FlowSolver:
         dofs: Floats,
         pressure: Floats,
         stress: Floats | None,
+        traction: Floats,
         leak: Floats | None,
         stores: bool,
     ) -> Flow:
@@ -232,5 +237,5 @@ class FlowSolver:
             released[:, 0] -= data.well_density()
             released *= self.ground.storage[:, :1, 0] > 0
         velocity, counts = spaces.flux_components(self._piola, elements, dofs), self._iterate
-        fields = dofs, velocity, pressure, head, stress, leak, released
+        fields = dofs, velocity, pressure, head, stress, traction, leak, released
         return Flow(data, self._interfaces, *fields, counts.unknowns, counts.iterations)

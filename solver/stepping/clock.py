@@ -115,11 +115,12 @@ class Clock:
             raise SolveError(f"the run has taken {state.steps} steps. Raise time.tolerance.")
         if self.schedule.frames is not None or self.finished:
             return _among(step.end, self._frames)
-        before, after = (
-            math.floor(t / self.schedule.end * (_DEFAULT_FRAMES - 1) + 1e-9)
-            for t in (step.start, step.end)
-        )
-        return after > before and after < _DEFAULT_FRAMES - 1
+        return self.frames_to_come(step.end) < self.frames_to_come(step.start)
+
+    def frames_to_come(self, time: float) -> int:
+        """The evenly spaced ones of a case that asks for none, but for that at the end."""
+        passed = math.floor(time / self.schedule.end * (_DEFAULT_FRAMES - 1) + 1e-9)
+        return max(_DEFAULT_FRAMES - 2 - passed, 0)
 
     def reject(self, step: Step, error: float) -> bool:
         """Shorten the step. Returns false if it cannot be any shorter."""

@@ -47,7 +47,7 @@ class StepControl:
 
     def begin(self, c: Floats, state: dict[str, Any]) -> None:
         """Start from c, with what `state()` gave at that time, if anything."""
-        self._spread = self._spread_of(c)
+        self._spread = self.spread_of(c)
         self._settled = state.get("settled_spread", self._spread)
         self._kick, self._reach = state.get("limiter_change", 0.0), state.get("reach", 0.0)
         self.largest_norm = state.get("largest_norm", self._space.norm(c))
@@ -66,7 +66,7 @@ class StepControl:
         """A step's error over the error allowed, given its limited result c and the scheme's
         estimates. Up to 1, it may be taken. `origin` is the size of c's precursors."""
         space, change = self._space, self._space.norm(c - attempt.start)
-        norm, spread = space.norm(c), self._spread_of(c)
+        norm, spread = space.norm(c), self.spread_of(c)
         error = max(map(space.norm, estimates))
         check_finite(error + norm, step.end)
         quick = 1 + self._pace / 4
@@ -95,7 +95,12 @@ class StepControl:
         self._least_norm = min(self._least_norm, norm)
         self.largest_norm = max(self.largest_norm, norm)
 
-    def _spread_of(self, c: Floats) -> float:
+    def spread_of(self, c: Floats) -> float:
         space = self._space
         integral = reduce(space.mesh.comm, space.mesh.volume @ space.means(c))
         return space.norm(c - integral / self._area * space.one)
+
+    def visible_spread(self, c: Floats) -> float:
+        """Zero, if it could be the solves' own errors."""
+        spread = self.spread_of(c)
+        return spread if spread > 1e3 * _NOISE * self._space.norm(c) else 0.0

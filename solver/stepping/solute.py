@@ -15,6 +15,7 @@ from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.gauges import Gauges
+from brinkflow.solver.stepping.ledger import Ledger
 from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
@@ -50,7 +51,7 @@ class Solute:
         self.space, self._comm, self._has_probes = carrier.space, sampler.mesh.comm, bool(probes)
         self._gauges = Gauges(self.space, probes)
         self.follow(carrier, sampler)
-        self._budget = np.zeros(len(BUDGET))  # this rank's part
+        self._ledger = Ledger(sampler.mesh)
         self._watch_sign = not any(view.by_region("exact_concentration"))
         self.decays = view.has("decay")
         on_boundaries = (q for b in view.boundaries for q in b.values.get("rejection", ()))
@@ -88,6 +89,8 @@ class Solute:
             limiter.clip(self.c, self.range.bounds)
         self._begin(0.0, {})
         self.initial_mass = self.reading.mass
+        if not self.view.steady:
+            self._ledger.start(self._zone_masses())
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs beside `moments()`, as JSON holds it."""
@@ -95,6 +98,7 @@ class Solute:
             "bounds": list(self.range.bounds),
             "least_given": self.range.least_given,
             **self._gauges.state(),
+            **self._ledger.state(),
             "initial_mass": self.initial_mass,
             "mass": self.reading.mass,
             "budget": dict(zip(BUDGET, self.reading.budget.tolist(), strict=True)),
@@ -109,8 +113,7 @@ class Solute:
         low, high = state["bounds"]
         self.range = Range(low, high, state.get("least_given", low))
         self.initial_mass, self.unseen = state["initial_mass"], state.get("unseen", 0.0)
-        if self._comm.rank == 0:
-            self._budget[:] = [state["budget"][term] for term in BUDGET]
+        self._ledger.resume(state)
         self._begin(time, state)
         size = reduce(self._comm, abs(self._gauges.stored) @ abs(self.c))
         if abs(self.reading.mass - state["mass"]) > 1e-9 * size:
@@ -143,11 +146,24 @@ class Solute:
         most = max(self.unseen, *map(abs, terms.values()))
         return terms | {"error": float(misfit / most) if most else 0.0}
 
-    def book(self, leaving: Floats, supplied: float, made: Floats) -> None:
-        """Add what left by each exchange, what the data brought, and what each subcell's reaction
-        made. All are this rank's."""
-        self._budget += self.carrier.exchanges.budget(leaving)
-        self._budget[SOURCES] += supplied + made.sum()
+    def by_region(self) -> dict[str, Any]:
+        """The summary's `region_mass`, `exchange` and `region_budget`."""
+        names, budget = [region.name for region in self.view.regions], self.budget()
+        masses = reduce(self._comm, self._zone_masses())
+        sums = np.bincount(self.space.mesh.zones.region, masses).tolist()
+        tables = {"region_mass": dict(zip(names, sums, strict=True))}
+        if not self._ledger.is_whole:
+            log.info("The checkpoint has no budget by region, so the summary has no exchange.")
+            return tables
+        size = max(self.unseen, *(abs(budget[key]) for key in ("initial", "final", *BUDGET)))
+        return tables | self._ledger.tables(names, masses * (not self.view.steady), size)
+
+    def book(self, leaving: Floats, crossed: Floats, sources: Floats) -> None:
+        """Add what left by each exchange, what went along each of `Zones.links`, and what the data
+        and the reactions brought to each zone. All are this rank's."""
+        terms = self.carrier.exchanges.budget(leaving)
+        terms[:, SOURCES] += sources
+        self._ledger.book(terms, crossed)
 
     def note_turnover(self, made: Floats) -> None:
         """What a reaction makes in one place or step, it may take in another."""
@@ -158,7 +174,7 @@ class Solute:
         self, time: float, rates: list[Floats], supplied: Supplied, flow: Flow | None = None
     ) -> None:
         """`rates` is as for `Gauges.read`. `flow` is that of this time, if the carrier's is not."""
-        carrier, injected = self.carrier, supplied.rates[:-1]
+        carrier, injected = self.carrier, supplied.injected
         c, count = self._shown() if self._has_probes else self.c, len(self.view.boundaries)
         more = np.r_[np.zeros(count), -injected]
         if flow is not None and flow is not carrier.flow:
@@ -169,7 +185,7 @@ class Solute:
             )
             more = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
         rates = [carrier.exchanges.gauged(each) for each in rates]
-        self.reading = self._gauges.read(time, c, self._budget, more, rates)
+        self.reading = self._gauges.read(time, c, self._ledger.terms, more, rates)
         check_finite(self.reading.mass, time)
         if self.carrier.limiter:  # between its points a polynomial may pass a bound a little
             np.clip(self.reading.probes, *self.range.bounds, out=self.reading.probes)
@@ -216,6 +232,10 @@ class Solute:
     def _shown(self) -> Floats:
         limiter = self.carrier.limiter
         return limiter.flattened(self.c, self.range.bounds) if limiter else self.c
+
+    def _zone_masses(self) -> Floats:
+        held = (self.space.stored * self._shown().take(self.space.dofs)).sum(axis=1)
+        return self.space.mesh.zones.sums(slice(None), held)
 
     def _begin(self, time: float, state: dict[str, Any]) -> None:
         """Complete c at this time, and read it."""

@@ -110,7 +110,8 @@ class _Search:
         ranges, pace, rates = self._bounded()[0], self._pace(), self._rates
         for i, solute in enumerate(self._solutes):
             leaving, solute.range = solute.carrier.exchanges.rates(solute.c), ranges[i]
-            solute.book(leaving, float(self._data[i].rates.sum()), self._made(i, rates))
+            sources = self._data[i].supplied + self._mixture.made_in_zones(self._made(i, rates))
+            solute.book(leaving, solute.carrier.cells.between_zones(solute.c), sources)
             solute.note_turnover(self._made(i, rates))
             if limiter := solute.carrier.limiter:
                 unbounded = solute.space.means(solute.c)
@@ -195,7 +196,8 @@ class _Search:
     def _balances(self, rates: AtPoints, pace: _Pace) -> bool:
         for i, solute in enumerate(self._solutes):
             exchanges, made = solute.carrier.exchanges, self._made(i, rates)
-            terms, given = exchanges.budget(exchanges.rates(solute.c)), self._data[i].rates.sum()
+            terms = exchanges.budget(exchanges.rates(solute.c)).sum(axis=0)
+            given = self._data[i].supplied.sum()
             terms[SOURCES] += given + made.sum()
             sums = reduce(self._comm, [*terms, abs(made).sum(), abs(given)])
             misfit, most, given = abs(GAINS @ sums[:-2]), abs(sums[:-1]).max(), sums[-1]

@@ -9,10 +9,12 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import largest
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.iterate import Diverged
 from brinkflow.solver.stepping.clock import Clock, ClockState, Step
 from brinkflow.solver.stepping.control import StepControl
 from brinkflow.solver.stepping.coupling import Coupling, Joint
+from brinkflow.solver.stepping.events import Events
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import Unsolved
 from brinkflow.solver.stepping.schemes import Attempt, Scheme, Trial
@@ -25,11 +27,12 @@ from brinkflow.solver.transport.bounds import Range
 
 @dataclass(frozen=True)
 class _Result:
-    """A solute's step after limiting: c, the mean rate of each exchange and of each subcell's
-    reaction, and the range that c may have."""
+    """A solute's step after limiting: c; the mean rate of each exchange, along each of
+    `Zones.links`, and of each subcell's reaction; and the range that c may have."""
 
     c: Floats
     mean_rates: Floats
+    crossing: Floats
     made: Floats
     range: Range
 
@@ -68,17 +71,24 @@ class Transient:
             for solute, size in zip(self._solutes, sizes, strict=True)
         ]
 
+    @property
+    def flow(self) -> Flow:
+        """That of the present time."""
+        return self.water.flow if self.water else self.mixture.flow
+
     def start(self) -> None:
         for solute, control in zip(self._solutes, self._controls, strict=True):
             solute.start()
             control.begin(solute.c, {})
+        self._events = Events(self._spreads(), {})
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs beside `moments()`, as JSON holds it."""
         each = [s.state() | c.state() for s, c in zip(self._solutes, self._controls, strict=True)]
         own = {"solutes": each} if self.mixture.problem.named else each[0]
         water = {"water": self.water.state()} if self.water else {}
-        return {"clock": dataclasses.asdict(self.clock.state), **own, **water}
+        clock = dataclasses.asdict(self.clock.state)
+        return {"clock": clock, "events": self._events.state(), **own, **water}
 
     def moments(self) -> Floats:
         """Each solute's in turn, then the water's; shape (subcells, numbers). Per rank."""
@@ -90,6 +100,7 @@ class Transient:
         for i, own in enumerate(state.get("solutes", [state])):
             self._solutes[i].resume(self.clock.state.time, moments[:, i * terms :][:, :terms], own)
             self._controls[i].begin(self._solutes[i].c, own)
+        self._events = Events(self._spreads(), state.get("events", {}))
 
     def advance(self) -> bool:
         """Take one step, and return whether a frame is due."""
@@ -100,7 +111,14 @@ class Transient:
             else:
                 step, error = self._take_chosen()
         self.mixture.steps += 1
-        return self.clock.accept(step, error)
+        is_due = self.clock.accept(step, error)
+        if self.clock.schedule.frames is not None or self.clock.finished:
+            return is_due
+        return self._events.is_due(self._spreads(), is_due, self.clock.frames_to_come(step.end))
+
+    def _spreads(self) -> Floats:
+        pairs = zip(self._controls, self._solutes, strict=True)
+        return np.array([control.visible_spread(solute.c) for control, solute in pairs])
 
     def _take_fixed(self, step: Step) -> None:
         """In halves, if a reaction or the flow needs them."""
@@ -182,7 +200,10 @@ class Transient:
         )
         each = list(zip(attempts, rates, bounds.ranges, strict=True))
         if not (limiters := [s.carrier.limiter for s in self._solutes if s.carrier.limiter]):
-            return [_Result(a.c, own, a.made, wider) for a, own, wider in each]
+            return [
+                _Result(a.c, own, solute.carrier.cells.between_zones(a.mean), a.made, wider)
+                for solute, (a, own, wider) in zip(self._solutes, each, strict=True)
+            ]
         accounts = [
             limiter.open(a.c, length * a.mean, length * own, length * a.made, length, wider.bounds)
             for limiter, (a, own, wider) in zip(limiters, each, strict=True)
@@ -194,7 +215,11 @@ class Transient:
             limiters, accounts, attempts, bounds.ranges, strict=True
         ):
             limiter.close(account, c := attempt.c.copy())
-            results.append(_Result(c, account.leaving / length, -account.reacted / length, wider))
+            crossed = account.fluxes[self.mixture.mesh.zones.links]
+            leaving, crossing, made = (
+                v / length for v in (account.leaving, crossed, -account.reacted)
+            )
+            results.append(_Result(c, leaving, crossing, made, wider))
         return results
 
     def _accept(self, tried: _Tried) -> None:
@@ -203,10 +228,9 @@ class Transient:
             self._coupling.accept(tried.joint)
         for i, (solute, result) in enumerate(zip(self._solutes, tried.results, strict=True)):
             attempt, solute.c, solute.range = trial.attempts[i], result.c, result.range
-            supplied = step.length * float(
-                weights @ [data.rates.sum() for data in attempt.supplied]
-            )
-            solute.book(step.length * result.mean_rates, supplied, step.length * result.made)
+            sources = weights @ [data.supplied for data in attempt.supplied]
+            sources += self.mixture.made_in_zones(result.made)
+            solute.book(*(step.length * v for v in (result.mean_rates, result.crossing, sources)))
             solute.note_turnover(step.length * attempt.made)
             flow = (
                 self.water.flow if self.water and self.mixture.problem.solutes[i].mobile else None

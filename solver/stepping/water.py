@@ -75,6 +75,7 @@ class Water:
         )
         assert schedule is not None
         self._tableau, self._split = TABLEAUX[schedule.scheme], mesh.dim * elements.terms
+        self._traction = mesh.dim * elements.modes
         self.gauges, self._control = WaterGauges(solver, probes), FlowControl(solver, self._tableau)
         self.trend: Floats = np.zeros((mesh.count, elements.terms))
         self._latest: tuple[Forcing, Flow] | None = None
@@ -97,18 +98,19 @@ class Water:
     def moments(self) -> Floats:
         """Shape (subcells, numbers). Per rank."""
         flow = self.flow
-        return np.hstack(
-            [flow.velocity_dofs, flow.pressure[:, 0], self.trend, self._first_pressure]
-        )
+        traction = flow.traction.reshape(-1, self._traction)
+        fields = flow.velocity_dofs, flow.pressure[:, 0], traction
+        return np.hstack([*fields, self.trend, self._first_pressure])
 
     def resume(self, moments: Floats, state: dict[str, Any]) -> None:
         """Its own moments are the last columns."""
-        elements = self._sampler.elements
-        ends = np.cumsum([self._split, elements.terms, elements.terms, elements.interior])
+        e = self._sampler.elements
+        ends = np.cumsum([self._split, e.terms, self._traction, e.terms, e.interior])
         parts = map(np.copy, np.hsplit(moments[:, -ends[-1] :], ends[:-1]))
-        velocity, pressure, self.trend, self._first_pressure = parts
+        velocity, pressure, traction, self.trend, self._first_pressure = parts
         forcing = self.solver.forcings.at([state["data_time"]])
-        flow = self.solver.restored(forcing, velocity, pressure[:, None])
+        traction = traction.reshape(-1, e.dim, e.modes)
+        flow = self.solver.restored(forcing, velocity, pressure[:, None], traction)
         self.flow = replace(flow, unknowns=state["unknowns"], iterations=state["iterations"])
         self._begin(state)
 

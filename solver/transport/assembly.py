@@ -32,6 +32,7 @@ class Assembly:
     Attributes:
         fixed: Whether each subcell stands on a fixed concentration.
         rejection: That of each subcell's outer face.
+        penalty: That on c - c_b or c - ĉ, for each subcell in the flow at hand.
         layouts: One for each number of sides, and of contacts among them.
     """
 
@@ -62,12 +63,13 @@ class Assembly:
         mesh, schedule, self._flow = self.space.mesh, self._problem.schedule, flow
         normal = flow.normal_velocity(mesh, self.space.elements)
         self._misfit = self._boundary_misfit(normal)
-        self._least_penalty = least_penalty(mesh, normal, schedule.end if schedule else _FOR_EVER)
+        least = least_penalty(mesh, normal, schedule.end if schedule else _FOR_EVER)
         if not self._keeps or self._penalties is None:
             self._penalties = np.zeros(mesh.count)
             these = np.flatnonzero((mesh.boundary >= 0) | self.space.cut)
             with collective(mesh.comm):
                 self._penalties[these] = self._penalty(these)
+        self.penalty = np.where(self.space.cut, self._penalties + least, _PENALTY * self._penalties)
         self._withdrawal = np.zeros(mesh.count)
         for subcells, rate in flow.data.wells:
             self._withdrawal[subcells] += np.maximum(-rate, 0)
@@ -121,20 +123,18 @@ class Assembly:
 
     def _add_faces(self, blocks: Blocks, contact_rows: Ints, subcells: Ints, moves: bool) -> None:
         """Outer faces and contacts. Unless the water `moves`, their terms in g and z are left."""
-        mesh, velocity, penalties = self.space.mesh, self._flow.velocity_dofs, self._penalties
-        assert penalties is not None
+        mesh, velocity = self.space.mesh, self._flow.velocity_dofs
         if len(these := subcells[outer := mesh.boundary[subcells] >= 0]):
             given = {
                 "velocity": moves * velocity[these],
                 "misfit": moves * self._misfit[np.searchsorted(mesh.outer, these)],
                 "rejection": self.rejection[these],
                 "fixed": 1.0 * self.fixed[these],
-                "penalty": moves * _PENALTY * penalties[these],
+                "penalty": moves * self.penalty[these],
             }
             blocks.add(self._forms["boundary"], given, outer)
         if len(these := subcells[cut := self.space.cut[subcells]]):
-            penalty = penalties[these] + self._least_penalty[these]
-            given = {"velocity": moves * velocity[these], "penalty": moves * penalty}
+            given = {"velocity": moves * velocity[these], "penalty": moves * self.penalty[these]}
             blocks.add(self._forms["contact"], given, cut, (contact_rows, blocks.columns))
 
     def _dispersion(self, subcells: Ints) -> Floats:

@@ -51,6 +51,7 @@ class TransportCells:
         boundary_load: The load that c_b gives.
         crossing: The rate at which solute goes along each of `SplitMesh.links`;
             then that at which it goes from each side of a contact into the contact.
+        between_zones: The rows of `crossing` for `Zones.links`.
         boundary_meters: The rates through the outer faces, as (meter, columns, weights), with a
             row for each of a list of outer subcells, given last.
     """
@@ -66,6 +67,7 @@ class TransportCells:
         assembly.follow(flow)
         with collective(mesh.comm):
             self.groups = [self._group(assembly, layout) for layout in assembly.layouts]
+        self.between_zones = self.crossing.only(mesh.zones.links)
 
     def times(self, c: Floats) -> Floats:
         """The operator times c, as a load."""

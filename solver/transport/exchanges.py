@@ -52,18 +52,20 @@ class Exchanges:
         self.subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
         self.water = self.rates(space.one) * carried
         self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
+        self._entry = len(BUDGET) * mesh.zones.of_subcell[self.subcells] + self._term
+        self._entries = len(BUDGET) * mesh.zones.count
         self.carried = carried > 0
         self.entering = np.zeros(mesh.count, bool)
         trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
         self.entering[self.subcells[(self.water < -trickle) & (self._term != SOURCES)]] = True
 
     def budget(self, amounts: Floats) -> Floats:
-        """The terms of BUDGET, from the solute that left by each way. Per rank."""
-        term = self._term
+        """Each zone's terms of BUDGET, from the solute that left by each way. Per rank."""
+        entry = self._entry
         if len(self._two_way):
-            term = term.copy()
-            term[self._two_way[amounts[self._two_way] < 0]] = INFLOW
-        return -GAINS * np.bincount(term, amounts, len(BUDGET)).astype(float, copy=False)
+            entry = entry.copy()
+            entry[self._two_way[amounts[self._two_way] < 0]] += INFLOW - OUTFLOW
+        return -1.0 * GAINS * np.bincount(entry, amounts, self._entries).reshape(-1, len(BUDGET))
 
     def gauged(self, rates: Floats) -> Floats:
         """The sums for each boundary and well. Per rank."""

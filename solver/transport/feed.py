@@ -33,14 +33,16 @@ class Supplied:
 
     Attributes:
         load, boundary: The load vector, and the moments of c_b, flattened.
-        rates: The solute that each well injects; then what the regions supply.
+        injected, supplied: The rates at which each well injects solute, and at which wells and
+            sources bring it to each zone.
         ranges: The greatest concentration that enters, and the fastest rise that the solute's
             source can cause; then the negatives of the least, and of the fastest fall.
     """
 
     load: Floats
     boundary: Floats
-    rates: Floats
+    injected: Floats
+    supplied: Floats
     ranges: Floats
 
 
@@ -64,9 +66,8 @@ class Feed:
         self._with_range = problem.limiter or problem.has("solute_source") or has_source
         ranges = np.array([-np.inf, 0, -np.inf, 0])
         empty = np.zeros(self._space.size)
-        nothing = Supplied(
-            empty, empty[self._space.first_boundary :], np.zeros(len(problem.wells) + 1), ranges
-        )
+        rates = np.zeros(len(problem.wells)), np.zeros(sampler.mesh.zones.count)
+        nothing = Supplied(empty, empty[self._space.first_boundary :], *rates, ranges)
         with collective(self._comm):
             supplies = list(
                 self._boundaries(sampler.mesh.boundary >= 0 if entering is None else entering)
@@ -133,7 +134,8 @@ class Feed:
         known: Mapping[Expression, float],
     ) -> Supplied:
         space = self._space
-        load, rates, ranges = base.load.copy(), base.rates.copy(), base.ranges.copy()
+        load, ranges = base.load.copy(), base.ranges.copy()
+        injected, supplied = np.append(base.injected, 0.0), base.supplied.copy()
         data = np.zeros(space.size)
         for supply, kind, meter in supplies:
             rows, low, high = supply.at(time, self._with_range, known)
@@ -143,9 +145,12 @@ class Feed:
                 data[space.boundary_dofs[np.searchsorted(space.mesh.outer, supply.subcells)]] = rows
             else:
                 load += space.load(supply.subcells, rows)
-                rates[meter] += rows[:, 0].sum() + rows[:, space.modes].sum()
+                rates = rows[:, 0] + rows[:, space.modes]
+                injected[meter] += rates.sum()
+                supplied += space.mesh.zones.sums(supply.subcells, rates)
         load += self._cells.boundary_load(data)
-        return Supplied(load, base.boundary + data[space.first_boundary :], rates, ranges)
+        boundary = base.boundary + data[space.first_boundary :]
+        return Supplied(load, boundary, injected[:-1], supplied, ranges)
 
     def _boundaries(self, entering: Flags) -> Iterator[tuple[Supply, Kind, int]]:
         sampler, problem, elements = self._sampler, self._problem, self._sampler.elements

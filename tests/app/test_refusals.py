@@ -243,7 +243,6 @@ def test_syntax_errors_give_the_line(write, capsys, line, cure):
         (["run", "."], "is a folder"),
         (["run", "case.toml", "--set", "time"], "Write KEY=VALUE"),
         (["run", "case.toml", "--output", "case.toml"], "cannot write there"),
-        (["converge", "case.toml"], "no exact solution"),
         (["converge", "case.toml", "--levels=0", "--set=transport.exact=1"], "--levels"),
         (["demo", "lak"], "Did you mean 'lake'"),
         (["plot", "."], "has no solution.xdmf"),

@@ -27,7 +27,7 @@ from support import (
 from brinkflow import InputError
 from brinkflow.demo import catalogue
 from brinkflow.results.folder import Folder
-from brinkflow.results.stored import Section, Stored
+from brinkflow.results.pictures.stored import Section, Stored
 
 # A flow and a plume that every degree holds exactly, so that readers can be checked against them.
 LINEAR = """

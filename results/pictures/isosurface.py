@@ -8,28 +8,37 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.results.charts import save
 from brinkflow.results.folder import Folder
-from brinkflow.results.names import picture_name
-from brinkflow.results.scene import INTERFACE, PIXELS, grid_of
-from brinkflow.results.stored import Stored
+from brinkflow.results.pictures.lettering import picture_name, save
+from brinkflow.results.pictures.options import Options
+from brinkflow.results.pictures.scene import INTERFACE
+from brinkflow.results.pictures.stored import Stored
 
+_PIXELS = 1100
 #: The share of the field's range, the colour and the opacity of each surface.
 _SURFACES = ((0.5, "#f2c80f", 1.0), (0.1, "#2a788e", 0.4))
 #: The screen's right and up, and the way to the eye.
 _VIEW = np.array([[0.866, 0.5, 0], [-0.22, 0.381, 0.898], [0.449, -0.778, 0.44]])
 
 
-def draw_isosurface(folder: Folder, stored: Stored, solute: str, frame: int) -> None:
+def draw_isosurface(
+    folder: Folder, stored: Stored, solute: str, frame: int, options: Options
+) -> None:
     """`solute` is the name of its field; "" for the speed."""
     low, size = stored.nodes.min(axis=0), np.ptp(stored.nodes, axis=0)
     sizes = np.maximum(size / size.max(), 0.25)
-    grid = grid_of(stored, sizes, nodes=4)
+    # VTK renders in single precision, which map coordinates and microns do not survive.
+    corners = np.ascontiguousarray(stored.cells[:, :4])
+    grid = pv.UnstructuredGrid({pv.CellType.TETRA: corners}, (stored.nodes - low) * sizes / size)
     if solute:
         name, values = solute, stored.field(solute, frame)
-        title = solute + f" at t = {stored.times[frame]:.4g}" * (len(stored.times) > 1)
+        title = solute + f" at {options.when(stored.times[frame])}" * (len(stored.times) > 1)
     else:
-        name, title, values = "speed", "Speed", np.linalg.norm(stored.field("velocity"), axis=1)
+        name, title, values = (
+            "speed",
+            "Speed",
+            np.linalg.norm(stored.field("velocity", frame), axis=1),
+        )
     usual, spread, side = values.min(), np.ptp(values), "above"
     mean = np.average(values[stored.cells].mean(axis=1), weights=stored.volumes())
     if mean > usual + spread / 2:  # what stands out is a lack
@@ -42,7 +51,7 @@ def draw_isosurface(folder: Folder, stored: Stored, solute: str, frame: int) -> 
     box = (np.array(list(product((0, 1), repeat=3))) - 0.5) * sizes @ _VIEW.T
     reach = 1.03 * box.max(axis=0)[:2]
     plotter = pv.Plotter(
-        off_screen=True, window_size=(PIXELS * reach / reach.max()).round().astype(int).tolist()
+        off_screen=True, window_size=(_PIXELS * reach / reach.max()).round().astype(int).tolist()
     )
     handles = []
     for share, colour, opacity in _SURFACES:

@@ -1,22 +1,26 @@
 """A run's pictures. They are drawn in a child process, since without graphics libraries VTK
 crashes instead of raising."""
 
+import json
 import os
 import shlex
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
-from brinkflow.casefile.errors import BrinkflowError, InputError
-from brinkflow.results.folder import HDF5, HISTORY, XDMF, Folder
+from brinkflow.casefile.errors import BrinkflowError, InputError, log
+from brinkflow.results.folder import HDF5, XDMF, Folder
+from brinkflow.results.pictures.options import Options
 
 #: A child with these variables would try to join its parent's MPI job.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "SLURM_", "MV2_", "MPI_LOCAL", "I_MPI_")
+_CHILD = "brinkflow.results.pictures.draw"
 _GRAPHICS = (
     "pyvista needs graphics libraries; on Debian or Ubuntu: apt-get install libegl1 libegl-mesa0 "
     "libgl1-mesa-dri."
 )
+#: How the child starts a line of its output that users should read.
+WARNING = "warning: "
 #: By the child's exit status.
 _CURES = {
     3: "Make room in the folder, or make it writable.",
@@ -24,20 +28,23 @@ _CURES = {
 }
 
 
-def draw_pictures(path: Path) -> list[str]:
+def draw_pictures(path: Path, options: Options) -> list[str]:
     """Draw the pictures into a run's folder, and return their names. Called by one rank."""
     for name in (XDMF, HDF5):
         if not (path / name).is_file():
             raise InputError(f"it has no {name}. Give the output folder of a run.", file=str(path))
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     child = subprocess.run(
-        [sys.executable, "-P", "-m", __name__, str(path.absolute())],
-        env=environment | {"HDF5_USE_FILE_LOCKING": "FALSE"},
+        [sys.executable, "-P", "-m", _CHILD, str(path.absolute()), json.dumps(vars(options))],
+        env=environment | {"HDF5_USE_FILE_LOCKING": "FALSE", "PYTHONIOENCODING": "utf-8"},
         stdin=subprocess.DEVNULL,
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         errors="replace",
     )
+    for line in child.stdout.splitlines():
+        if line.startswith(WARNING):
+            log.warning("%s", line.removeprefix(WARNING))
     last_words = child.stderr.strip().rpartition("\n")[2]
     if child.returncode == 2:
         raise InputError(last_words)
@@ -48,26 +55,3 @@ def draw_pictures(path: Path) -> list[str]:
             f"results are not affected. {cure} Then: brinkflow plot {shlex.quote(str(path))}"
         )
     return [name for name in Folder(path).pictures() if (path / name).exists()]
-
-
-def _draw(folder: Folder) -> None:
-    from brinkflow.results.charts import draw_history
-
-    if (folder.path / HISTORY).exists():
-        draw_history(folder)  # first, as it needs no graphics library
-
-    from brinkflow.results.maps import draw_maps
-
-    draw_maps(folder)
-
-
-if __name__ == "__main__":
-    signal.signal(signal.SIGSEGV, signal.SIG_DFL)  # or PETSc would call a crash an MPI_Abort
-    try:
-        _draw(Folder(Path(sys.argv[1])))
-    except InputError as error:
-        print(error, file=sys.stderr)
-        sys.exit(2)
-    except Exception as error:
-        print(f"{type(error).__name__}: {error}".replace("\n", " "), file=sys.stderr)
-        sys.exit(1 if "libGL" in str(error) else 3 if isinstance(error, OSError) else 4)

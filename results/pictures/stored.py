@@ -9,12 +9,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from brinkflow.casefile.answers import FLOW_FIELDS
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.tensors import AXES
 from brinkflow.results import xdmf
 from brinkflow.results.folder import HDF5, PARTS, XDMF, Folder
-from brinkflow.results.names import concentrations_among
+from brinkflow.results.pictures.choices import Plume
 
 #: The triangles that a plane cuts out of a tetrahedron with 1, 2 or 3 corners below it, these
 #: being first. Each of their corners lies on an edge, from a corner below to one above.
@@ -24,9 +25,11 @@ _CUTS = {
     3: [[(0, 3), (1, 3), (2, 3)]],
 }
 
+_SAMPLES = 4000
+
 
 @contextmanager
-def _readable(path: Path) -> Iterator[None]:
+def readable(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, LookupError, ValueError, SyntaxError) as error:
@@ -43,7 +46,8 @@ class Stored:
         nodes, cells: Shapes (nodes, dim) and (cells, nodes of one).
         region, brinkman: For each cell.
         solutes: The names of the concentrations' fields.
-        flows: The last frame of each flow.
+        marks: The points of "wells", "probes" and "profiles", by their names.
+        conductivity: For each cell; NaN where there is none, or the results do not tell.
         axes: The names of the coordinates.
         place: Words for where this lies in the whole, if it is a section.
     """
@@ -51,26 +55,35 @@ class Stored:
     def __init__(self, folder: Folder) -> None:
         # VTK's own reader crashes on a missing file, and on a path with a colon or a backslash.
         self._path = folder.path / HDF5
-        with _readable(folder.path / XDMF):
+        with readable(folder.path / XDMF):
             listed = xdmf.listing(folder.path / XDMF)
             self.times, self._frames = list(listed), list(listed.values())
             with h5py.File(self._path, "r", locking=False) as file:
                 self.regions = json.loads(file.attrs["regions"])
-            self.solutes = concentrations_among(self._frames[-1])
-            self.has_head = "head" in self._frames[-1]
-            last = {
-                f["velocity"]: i
-                for i, f in enumerate(self._frames)
-                if f.keys() >= self._frames[-1].keys()
-            }
-            self.flows = list(last.values())
+                self.marks = json.loads(file.attrs.get("marks", "{}"))
+                ground = file["ground/conductivity"][...] if "ground" in file else np.nan
+            self.solutes = [n for n in xdmf.scalars(folder.path / XDMF) if n not in FLOW_FIELDS]
         self.nodes, self.cells, self.region = map(self.field, ("Geometry", "Topology", "region"))
         self.brinkman = np.array([r["model"] == "brinkman" for r in self.regions])[self.region - 1]
+        self.conductivity = ground + np.zeros(len(self.cells))
         self.axes, self.place = "".join(AXES[: self.nodes.shape[1]]), ""
 
     def field(self, name: str, frame: int = -1) -> Any:
-        with _readable(self._path), h5py.File(self._path, "r", locking=False) as file:
+        with readable(self._path), h5py.File(self._path, "r", locking=False) as file:
             return file[self._frames[frame][name]][...]
+
+    def frames_with(self, name: str) -> list[int]:
+        """Of those that share a flow, the last."""
+        return list({f[name]: i for i, f in enumerate(self._frames) if name in f}.values())
+
+    def plume(self, name: str) -> Plume:
+        frames, found = self.frames_with(name), []
+        some = np.random.default_rng(0).integers(len(self.nodes), size=_SAMPLES)
+        for frame in frames:
+            c = self.field(name, frame)
+            found.append((c.min(), c.max(), c[some]))
+        lows, highs, samples = map(np.array, zip(*found, strict=True))
+        return Plume(name, np.array(frames), np.array(self.times)[frames], lows, highs, samples)
 
     def volumes(self) -> Floats:
         """Those of the cells, in 3D."""
@@ -78,7 +91,8 @@ class Stored:
 
 
 class Section:
-    """The triangles in a plane across one axis, with the attributes of `Stored`."""
+    """The triangles in a plane across one axis, with the attributes of `Stored`. All marks are
+    projected onto it."""
 
     def __init__(self, whole: Stored, axis: int, at: float) -> None:
         self._whole, self._kept = whole, [i for i in range(3) if i != axis]
@@ -115,6 +129,11 @@ class Section:
             np.arange(nodes[..., 0].size).reshape(nodes.shape[:2]),
         )
         self.region, self.brinkman = whole.region[cell], whole.brinkman[cell]
+        self.conductivity: Floats = whole.conductivity[cell]
+        self.marks: dict[str, Any] = {
+            kind: {name: np.array(points)[:, self._kept] for name, points in each.items()}
+            for kind, each in whole.marks.items()
+        }
 
     def field(self, name: str, frame: int = -1) -> Any:
         return self.cut(self._whole.field(name, frame))

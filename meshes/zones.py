@@ -1,0 +1,60 @@
+"""The parts of the mesh that keep a budget each.
+
+Zone (A, B) is the subcells of region A whose primal faces lie on region B, and zone (A, A) is the
+rest of A. What passes from A into B is what zone (A, B) loses in no other way.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.meshes.parallel import Comm
+
+
+@dataclass(frozen=True)
+class Zones:
+    """`region`, `beyond` and `mirror` have an entry for each zone, the same on every rank.
+
+    Attributes:
+        mirror: For zone (A, B), the number of zone (B, A).
+        of_subcell: Per rank.
+        links, ends: Those of this rank's dual faces that part two zones, as rows of
+            `SplitMesh.links`; and the zones on their first and second sides, of shape (2, links).
+    """
+
+    region: Ints
+    beyond: Ints
+    mirror: Ints
+    of_subcell: Ints
+    links: Ints
+    ends: Ints
+
+    @property
+    def count(self) -> int:
+        return len(self.region)
+
+    def sums(self, subcells: Ints | slice, values: Floats) -> Floats:
+        """This rank's part of each zone's sum."""
+        return np.bincount(self.of_subcell[subcells], values, self.count).astype(float, copy=False)
+
+    def by_pair(self, names: list[str], values: Floats) -> dict[str, dict[str, float]]:
+        """Those of the zones (A, B), as table[A][B]."""
+        table: dict[str, dict[str, float]] = {}
+        for a, b, value in zip(self.region, self.beyond, values.tolist(), strict=True):
+            if a != b:
+                table.setdefault(names[a], {})[names[b]] = value + 0.0
+        return table
+
+
+def find_zones(comm: Comm, region: Ints, across: Ints, linked: Ints) -> Zones:
+    """`linked` has the two subcells of each dual face. Collective."""
+    own = region.astype(np.int64) << 32 | across
+    keys = np.unique(np.concatenate(comm.allgather(np.unique(own))))
+    first, second = np.divmod(keys, 1 << 32)
+    zone = np.searchsorted(keys, own).astype(np.int32)
+    ends = zone[linked.T]
+    links = np.flatnonzero(ends[0] != ends[1])
+    return Zones(
+        first, second, np.searchsorted(keys, second << 32 | first), zone, links, ends[:, links]
+    )

@@ -1,0 +1,1 @@
+"""Pictures of stored results. Start at `launch.py`."""

@@ -1,0 +1,55 @@
+"""What users may choose of the pictures."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from brinkflow.casefile.errors import InputError, brief
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 365.25 * 86400}
+SCALES = ("auto", "linear", "log")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Attributes:
+    times: Those of the panels, in the `unit`. Without any they are chosen.
+    solutes: Those to draw; without any, all.
+    unit, length: The name of the unit of time, and its length in the case's own.
+    """
+
+    times: Sequence[float] = ()
+    scale: str = "auto"
+    solutes: Sequence[str] = ()
+    unit: str = ""
+    length: float = 1.0
+
+    @property
+    def time_label(self) -> str:
+        return f"time ({self.unit})" if self.unit else "time"
+
+    def when(self, time: float) -> str:
+        return f"t = {float(f'{time / self.length:.4g}'):g} {self.unit}".rstrip()
+
+
+def read_options(times: list[str], scale: str, solutes: list[str], unit: str | None) -> Options:
+    """From the words of the command line."""
+    words = [word for each in times for word in each.strip("[]").split(",") if word.strip()]
+    if not all(0 <= _number(word) < math.inf for word in words):
+        raise InputError(f"cannot read {brief(' '.join(times))}. Write 1,2.5,10.", "--times")
+    name, equals, given = (unit or "=1").partition("=")
+    length = _number(given) if equals else _SECONDS.get(name.lower().removesuffix("s"), math.nan)
+    if not 0 < length < math.inf:
+        raise InputError(
+            f"cannot read {brief(unit)}. For a case in seconds give {', '.join(_SECONDS)}; for any "
+            "other, a name and its length, such as year=365.25.",
+            "--time-unit",
+        )
+    return Options([_number(word) for word in words], scale, solutes, name, length)
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        return math.nan

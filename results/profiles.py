@@ -1,0 +1,109 @@
+"""`profiles.csv`: a row for each frame and each point of each profile."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.answers import field_names, flux_heading, profile_headings
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.problem import Problem
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.results.tables import read_table
+from brinkflow.solver.common.stations import Stations
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.stepping.mixture import Mixture
+from brinkflow.solver.transport.bounds import Bounds
+from brinkflow.solver.transport.face_fluxes import outward_flux
+
+
+class Profiles:
+    def __init__(
+        self, problem: Problem, mesh: SplitMesh, elements: Elements, stations: list[Stations]
+    ) -> None:
+        self._problem, self._mesh, self._elements = problem, mesh, elements
+        self._profiles = list(zip(problem.profiles, stations, strict=True))
+        self._headings = profile_headings(problem)
+
+    def rows(
+        self,
+        flow: Flow,
+        mixture: Mixture | None,
+        fields: dict[str, Floats],
+        limits: dict[str, Bounds],
+    ) -> list[tuple[Any, ...]]:
+        """A frame's, on rank 0. `fields` are its concentrations. Collective."""
+        inside = {name: field[:, 0] for name, field in (flow.fields() | fields).items()}
+        inside |= {
+            f"velocity_{a}": flow.velocity[:, i] for i, a in enumerate("xyz"[: self._mesh.dim])
+        }
+        on_faces, traction = {}, flow.traction
+        if "normal_velocity" in self._headings:
+            on_faces = dict(self._on_faces(flow, mixture))
+            traction = self._beside_brinkman(flow.traction)
+        rows: list[tuple[Any, ...]] = []
+        for profile, stations in self._profiles:
+            moments = inside | (on_faces if profile.ends is None else {})
+            values = {
+                name: _at(stations, moments[name]).clip(*limits.get(name, (-np.inf, np.inf)))
+                for name in self._headings
+                if name in moments
+            }
+            if profile.ends is None:
+                values["shear_stress"] = self._shear(stations, traction)
+            if parts := self._mesh.comm.gather((stations.rows, values)):
+                columns = stations.places | _means(parts, len(stations.places["distance"]))
+                blank = np.full(len(columns["distance"]), np.nan)
+                table = np.column_stack([columns.get(name, blank) for name in self._headings[2:]])
+                cells = np.where(np.isnan(table), None, table + 0.0).tolist()  # type: ignore[call-overload]
+                rows += [(profile.name, mixture.time if mixture else 0.0, *row) for row in cells]
+        return rows
+
+    def _on_faces(self, flow: Flow, mixture: Mixture | None) -> Iterator[tuple[str, Floats]]:
+        yield "normal_velocity", flow.normal_velocity(self._mesh, self._elements)
+        each = mixture.solutes if mixture else [], self._problem.solutes, field_names(self._problem)
+        for solute, data, (name, _) in zip(*each, strict=False):
+            felt = flow if data.mobile else solute.carrier.flow
+            yield flux_heading(name), outward_flux(solute.carrier, felt, solute.c)
+
+    def _beside_brinkman(self, traction: Floats) -> Floats:
+        """A Darcy subcell gets that of the open water across its face, or else NaN."""
+        mesh = self._mesh
+        is_shore = mesh.across(1.0 * mesh.brinkman) > 0
+        beyond = np.where(is_shore[:, None, None], mesh.across(traction), np.nan)
+        return np.where(mesh.brinkman[:, None, None], traction, beyond)
+
+    def _shear(self, stations: Stations, traction: Floats) -> Floats:
+        Ln, n = _at(stations, traction), self._mesh.normal[stations.subcells]
+        return np.linalg.norm(Ln - n * (Ln * n).sum(axis=1, keepdims=True), axis=1)
+
+
+def _at(stations: Stations, moments: Floats) -> Floats:
+    """On its primal face a subcell's basis is that of the face's moments."""
+    basis = stations.basis[:, : moments.shape[-1]]
+    return np.einsum("n...m,nm->n...", moments[stations.subcells], basis)
+
+
+def _means(parts: list[tuple[Any, dict[str, Floats]]], count: int) -> dict[str, Floats]:
+    """At each point, of the values that the ranks have there; NaN if they have none."""
+    rows, means = np.concatenate([rows for rows, _ in parts]), {}
+    for name in parts[0][1]:
+        values = np.concatenate([each[name] for _, each in parts])
+        known = ~np.isnan(values)
+        sums, counts = (np.bincount(rows[known], w, count) for w in (values[known], None))
+        means[name] = np.divide(sums, counts, out=np.full(count, np.nan), where=counts > 0)
+    return means
+
+
+def read_profiles(path: Path) -> dict[str, dict[str, Floats]]:
+    """Each profile's columns, by their headings. An empty cell is NaN."""
+    headings, rows = read_table(path)
+    tables: dict[str, list[list[str]]] = {}
+    for name, *cells in rows:
+        tables.setdefault(name, []).append([cell or "nan" for cell in cells])
+    return {
+        name: dict(zip(headings[1:], np.array(table, float).T, strict=True))
+        for name, table in tables.items()
+    }

@@ -1,0 +1,51 @@
+"""CSV files that grow during a run. Used by rank 0."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class GrowingTable:
+    """Rows wait in memory until `flush`, which writes all of them or none.
+
+    Attributes:
+        size: The bytes written so far. A checkpoint keeps it, and a restart cuts the file there.
+    """
+
+    def __init__(self, path: Path, columns: list[str], size: int = 0) -> None:
+        self._path, self.size = path, size
+        self._waiting = io.StringIO()
+        self._writer = csv.writer(self._waiting, lineterminator="\n")
+        if not size:
+            self._writer.writerow(columns)
+
+    def add(self, rows: Iterable[Iterable[Any]]) -> None:
+        self._writer.writerows(rows)
+
+    def flush(self, durable: bool = False) -> None:
+        data = self._waiting.getvalue().encode()
+        try:
+            with open(self._path, "ab") as file:
+                file.truncate(self.size)
+                file.write(data)
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+        except OSError as error:
+            if self._path.exists():
+                os.truncate(self._path, self.size)
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+        self.size += len(data)
+        self._waiting.seek(0)
+        self._waiting.truncate()
+
+
+def read_table(path: Path) -> tuple[list[str], list[list[str]]]:
+    """The headings, and the rows that are whole, since a run may be writing."""
+    with open(path, encoding="utf-8", newline="") as file:
+        text = file.read()
+    headings, *rows = csv.reader(text[: text.rfind("\n")].split("\n"))
+    return headings, rows

@@ -1,0 +1,82 @@
+"""A solute's budget, zone by zone, and from it what passes between regions."""
+
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.meshes.parallel import reduce
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.transport.exchanges import BUDGET, GAINS
+
+_TERMS = len(BUDGET)
+_INITIAL, _PASSED, _GROSS = range(_TERMS, _TERMS + 3)
+
+
+class Ledger:
+    """A row for each zone: the terms of BUDGET; the solute that it began with; what it has passed
+    on through dual faces; and the sum of the sizes of all that went through those.
+
+    Attributes:
+        is_whole: False after a checkpoint that holds only the whole domain's budget.
+    """
+
+    def __init__(self, mesh: SplitMesh) -> None:
+        self._comm, self._zones = mesh.comm, mesh.zones
+        self._rows, self.is_whole = np.zeros((mesh.zones.count, _TERMS + 3)), True
+
+    @property
+    def terms(self) -> Floats:
+        """This rank's part of the whole domain's BUDGET."""
+        return self._rows[:, :_TERMS].sum(axis=0)
+
+    def start(self, masses: Floats) -> None:
+        """With this rank's part of each zone's."""
+        self._rows[:, _INITIAL] = masses
+
+    def book(self, terms: Floats, crossed: Floats) -> None:
+        """Add each zone's terms, and what went along each of `Zones.links`. Per rank."""
+        zones, rows = self._zones, self._rows
+        rows[:, :_TERMS] += terms
+        for ends, sign in zip(zones.ends, (1, -1), strict=True):
+            rows[:, _PASSED] += sign * np.bincount(ends, crossed, zones.count)
+            rows[:, _GROSS] += np.bincount(ends, abs(crossed), zones.count)
+
+    def state(self) -> dict[str, Any]:
+        """Collective."""
+        return {"zones": reduce(self._comm, self._rows).tolist()} if self.is_whole else {}
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self.is_whole = "zones" in state
+        if self._comm.rank == 0 and self.is_whole:
+            self._rows[:] = state["zones"]
+        elif self._comm.rank == 0:
+            self._rows[0, :_TERMS] = [state["budget"][term] for term in BUDGET]
+
+    def tables(self, names: list[str], masses: Floats, size: float) -> dict[str, Any]:
+        """The summary's `exchange` and `region_budget`. Collective.
+
+        Args:
+            masses: What each zone holds now; zeros in a steady state.
+            size: What a misfit is divided by.
+        """
+        zones, rows = self._zones, reduce(self._comm, self._rows)
+        terms, initial = rows[:, :_TERMS], rows[:, _INITIAL]
+        lost = initial + terms @ GAINS - rows[:, _PASSED] - masses
+        # Both sides of a border tell what crossed it. That with less solute has more digits.
+        turnover = abs(rows).sum(axis=1) + abs(masses)
+        passed = np.where(turnover <= turnover[zones.mirror], lost, -lost[zones.mirror])
+        passed = np.where(zones.region < zones.beyond, passed, -passed[zones.mirror])
+        passed[zones.region == zones.beyond] = 0
+
+        columns = {"initial": initial, "final": masses} | dict(zip(BUDGET, terms.T, strict=True))
+        sums = {k: np.bincount(zones.region, v) for k, v in (columns | {"passed": passed}).items()}
+        change = GAINS @ [sums[term] for term in BUDGET] - sums["passed"]
+        sums["error"] = abs(sums["final"] - sums["initial"] - change) / (size or np.inf)
+        return {
+            "exchange": zones.by_pair(names, passed),
+            "region_budget": {
+                name: {key: float(values[index]) + 0.0 for key, values in sums.items()}
+                for index, name in enumerate(names)
+            },
+        }
