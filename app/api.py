@@ -25,8 +25,7 @@ from brinkflow.casefile.resolve import resolve
 from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.results.folder import HISTORY, PROFILES
 from brinkflow.results.functions import Field, functions
-from brinkflow.results.history import read_history
-from brinkflow.results.profiles import read_profiles
+from brinkflow.results.tables import read_history, read_profiles
 from brinkflow.simulation import default_output, problem_of, simulate
 
 

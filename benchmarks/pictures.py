@@ -22,7 +22,7 @@ def main():
         for output, environment in versions.items():
             timed([*command, "run", LAKE, "--quiet", "--output", output], False, environment)
         rounds = [
-            [timed([*command, "plot", "--quiet", o], False, e)[1] for o, e in versions.items()]
+            [timed([*command, "plot", o], False, e)[1] for o, e in versions.items()]
             for _ in range(1 + arguments.rounds)
         ][1:]  # the first fills the caches
     row = table(f"{arguments.commit}, s", "Now, s", "Now over then", "Its range")

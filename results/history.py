@@ -1,12 +1,6 @@
 """`history.csv`: a row for the start and for each step."""
 
-from pathlib import Path
-
-import numpy as np
-
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.results.tables import read_table
 from brinkflow.solver.stepping.gauges import Reading
 from brinkflow.solver.transport.exchanges import BUDGET
 
@@ -34,9 +28,3 @@ def row_of(readings: list[Reading], water: list[float]) -> list[float]:
         row += [each.mass, *(each.budget + 0.0).tolist(), *each.leaving.tolist()]
         row += each.probes.tolist()
     return row + water
-
-
-def read_history(path: Path) -> dict[str, Floats]:
-    """The columns, by their headings."""
-    columns, rows = read_table(path)
-    return dict(zip(columns, np.array(rows, float).reshape(-1, len(columns)).T, strict=True))

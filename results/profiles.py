@@ -1,7 +1,6 @@
 """`profiles.csv`: a row for each frame and each point of each profile."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.tables import read_table
 from brinkflow.solver.common.stations import Stations
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.mixture import Mixture
@@ -95,15 +93,3 @@ def _means(parts: list[tuple[Any, dict[str, Floats]]], count: int) -> dict[str, 
         sums, counts = (np.bincount(rows[known], w, count) for w in (values[known], None))
         means[name] = np.divide(sums, counts, out=np.full(count, np.nan), where=counts > 0)
     return means
-
-
-def read_profiles(path: Path) -> dict[str, dict[str, Floats]]:
-    """Each profile's columns, by their headings. An empty cell is NaN."""
-    headings, rows = read_table(path)
-    tables: dict[str, list[list[str]]] = {}
-    for name, *cells in rows:
-        tables.setdefault(name, []).append([cell or "nan" for cell in cells])
-    return {
-        name: dict(zip(headings[1:], np.array(table, float).T, strict=True))
-        for name, table in tables.items()
-    }

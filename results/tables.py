@@ -1,4 +1,4 @@
-"""CSV files that grow during a run. Used by rank 0."""
+"""The CSV files, which grow during a run. Used by rank 0."""
 
 import csv
 import io
@@ -6,6 +6,10 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
 
 
 class GrowingTable:
@@ -43,9 +47,27 @@ class GrowingTable:
         self._waiting.truncate()
 
 
-def read_table(path: Path) -> tuple[list[str], list[list[str]]]:
+def _read(path: Path) -> tuple[list[str], list[list[str]]]:
     """The headings, and the rows that are whole, since a run may be writing."""
     with open(path, encoding="utf-8", newline="") as file:
         text = file.read()
     headings, *rows = csv.reader(text[: text.rfind("\n")].split("\n"))
     return headings, rows
+
+
+def read_history(path: Path) -> dict[str, Floats]:
+    """The columns of `history.csv`, by their headings."""
+    columns, rows = _read(path)
+    return dict(zip(columns, np.array(rows, float).reshape(-1, len(columns)).T, strict=True))
+
+
+def read_profiles(path: Path) -> dict[str, dict[str, Floats]]:
+    """Each profile's columns, by their headings. An empty cell is NaN."""
+    headings, rows = _read(path)
+    tables: dict[str, list[list[str]]] = {}
+    for name, *cells in rows:
+        tables.setdefault(name, []).append([cell or "nan" for cell in cells])
+    return {
+        name: dict(zip(headings[1:], np.array(table, float).T, strict=True))
+        for name, table in tables.items()
+    }

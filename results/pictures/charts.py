@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from brinkflow.casefile.answers import UNNAMED
 from brinkflow.casefile.arrays import Floats
 from brinkflow.results.folder import HISTORY, Folder
-from brinkflow.results.history import read_history
 from brinkflow.results.pictures.lettering import picture_name, plain_powers, save
 from brinkflow.results.pictures.options import Options
+from brinkflow.results.tables import read_history
 
 Curves = dict[str, Floats]
 #: A curve below this share of its kind's size is rounding errors.

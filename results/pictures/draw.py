@@ -1,7 +1,7 @@
 """The child process that draws: its arguments are a folder, and the options as JSON."""
 
 import json
-import signal
+import os
 import sys
 from pathlib import Path
 
@@ -52,8 +52,7 @@ def draw(folder: Folder, options: Options) -> None:
     draw_maps(folder, stored, [name for name in asked or known if name in stored.solutes], options)
 
 
-if __name__ == "__main__":
-    signal.signal(signal.SIGSEGV, signal.SIG_DFL)  # or PETSc would call a crash an MPI_Abort
+def main() -> None:
     try:
         draw(Folder(Path(sys.argv[1])), Options(**json.loads(sys.argv[2])))
     except InputError as error:
@@ -62,3 +61,5 @@ if __name__ == "__main__":
     except Exception as error:
         print(f"{type(error).__name__}: {error}".replace("\n", " "), file=sys.stderr)
         sys.exit(1 if "libGL" in str(error) else 3 if isinstance(error, OSError) else 4)
+    sys.stdout.flush()
+    os._exit(0)  # to take the figures and VTK apart would cost a tenth of the time

@@ -2,13 +2,12 @@
 
 import numpy as np
 from matplotlib import font_manager
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from PIL import Image, ImageDraw, ImageFont
 
 from brinkflow.results.folder import Folder
 from brinkflow.results.pictures.choices import Scale
-from brinkflow.results.pictures.lettering import FONT, picture_name
+from brinkflow.results.pictures.lettering import FONT, drawn, picture_name
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.pixels import interpolated
 from brinkflow.results.pictures.scene import INTERFACE, WELL, Scene, stacked
@@ -30,22 +29,20 @@ def draw_film(
 ) -> None:
     """`times` are those of its frames, by their numbers."""
     figure, grid = stacked(scenes)
-    figure.set_dpi(80)
     for scene, axes in zip(scenes, grid, strict=True):
         scene.show(axes, scene.filled(np.tile(_VACANT, (len(scene.plane.cells), 1))), "", False)
     scale.add_bar(figure, grid)
-    (canvas := FigureCanvasAgg(figure)).draw()
-    drawn = np.array(canvas.buffer_rgba())[..., :3]
+    whole = drawn(figure, 80)
 
     greys = np.linspace(255, 0, _GREYS).repeat(3).reshape(-1, 3)
     lines = 255 * np.array([to_rgb(INTERFACE), to_rgb(WELL)])
     palette = np.vstack([scale.palette(_COLOURS), greys, lines]).astype(np.uint8).tobytes()
     (model := Image.new("P", (1, 1))).putpalette(palette)
-    still = np.array(Image.fromarray(drawn).quantize(palette=model, dither=Image.Dither.NONE))
-    still[(drawn == 255).all(axis=2)] = _COLOURS
+    still = np.array(Image.fromarray(whole).quantize(palette=model, dither=Image.Dither.NONE))
+    still[(whole == 255).all(axis=2)] = _COLOURS
 
-    rows, columns = np.nonzero((drawn == _VACANT).all(axis=2))
-    centres, stencils = np.array([columns + 0.5, len(drawn) - rows - 0.5]).T, []
+    rows, columns = np.nonzero((whole == _VACANT).all(axis=2))
+    centres, stencils = np.array([columns + 0.5, len(whole) - rows - 0.5]).T, []
     for scene, axes in zip(scenes, grid, strict=True):
         shares = (centres - axes.bbox.min) / axes.bbox.size
         own = np.flatnonzero((abs(shares - 0.5) < 0.51).all(axis=1))

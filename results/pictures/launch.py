@@ -12,9 +12,14 @@ from brinkflow.casefile.errors import BrinkflowError, InputError, log
 from brinkflow.results.folder import HDF5, XDMF, Folder
 from brinkflow.results.pictures.options import Options
 
-#: A child with these variables would try to join its parent's MPI job.
-_LAUNCHER_VARIABLES = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "SLURM_", "MV2_", "MPI_LOCAL", "I_MPI_")
-_CHILD = "brinkflow.results.pictures.draw"
+#: The package is entered without its `__init__`, so the child starts neither MPI nor DOLFINx.
+_CHILD = """
+import gc, importlib.util, sys
+gc.set_threshold(100_000)
+sys.modules["brinkflow"] = importlib.util.module_from_spec(importlib.util.find_spec("brinkflow"))
+from brinkflow.results.pictures.draw import main
+main()
+"""
 _GRAPHICS = (
     "pyvista needs graphics libraries; on Debian or Ubuntu: apt-get install libegl1 libegl-mesa0 "
     "libgl1-mesa-dri."
@@ -33,10 +38,9 @@ def draw_pictures(path: Path, options: Options) -> list[str]:
     for name in (XDMF, HDF5):
         if not (path / name).is_file():
             raise InputError(f"it has no {name}. Give the output folder of a run.", file=str(path))
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     child = subprocess.run(
-        [sys.executable, "-P", "-m", _CHILD, str(path.absolute()), json.dumps(vars(options))],
-        env=environment | {"HDF5_USE_FILE_LOCKING": "FALSE", "PYTHONIOENCODING": "utf-8"},
+        [sys.executable, "-P", "-c", _CHILD, str(path.absolute()), json.dumps(vars(options))],
+        env=os.environ | {"HDF5_USE_FILE_LOCKING": "FALSE", "PYTHONIOENCODING": "utf-8"},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         encoding="utf-8",

@@ -1,13 +1,16 @@
-"""The pictures' fonts, file names and numbers."""
+"""The pictures' fonts, numbers and files."""
 
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from matplotlib import font_manager, rcParams
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import FuncFormatter, NullFormatter
+from PIL import Image, ImageOps
 
 from brinkflow.casefile.answers import UNNAMED
 from brinkflow.results.folder import Folder
@@ -53,8 +56,17 @@ def picture_name(kind: str, solute: str, ending: str = "png") -> str:
     return f"{kind}.{ending}" if solute in ("", UNNAMED[0]) else f"{kind}-{solute}.{ending}"
 
 
+def drawn(figure: Figure, dpi: int) -> Any:
+    """Its pixels; shape (rows, columns, 3)."""
+    figure.set_dpi(dpi)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
+
+
 def save(folder: Folder, name: str, figure: Figure) -> None:
+    """Without its white margins. Matplotlib's own way to that draws all twice."""
+    image = Image.fromarray(drawn(figure, 130))
+    image = ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), 12, "white")
     folder.claim([name])
-    figure.set_dpi(130)
     with folder.replacing(name) as draft:
-        figure.savefig(draft, format="png", bbox_inches="tight", pil_kwargs={"compress_level": 3})
+        image.save(draft, "PNG", compress_level=3)

@@ -161,7 +161,10 @@ class _Maps:
             if name == "speed.png":
                 scene.streamlines(axes, frame)
             scene.show(
-                axes, scene.painted(shown, layers), heading, len(scenes) > 1 or axes is grid[0]
+                axes,
+                scene.painted(shown, layers, 1 + (len(panels) > 4 and scene.shape >= 0.7)),
+                heading,
+                len(scenes) > 1 or axes is grid[0],
             )
             if len(scenes) == 1:
                 axes.label_outer()

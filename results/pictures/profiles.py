@@ -15,7 +15,7 @@ from brinkflow.results.pictures.choices import most_unlike, nearest
 from brinkflow.results.pictures.lettering import save
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.stored import Stored
-from brinkflow.results.profiles import read_profiles
+from brinkflow.results.tables import read_profiles
 
 _MOST_TIMES = 6
 _PLACES = ("time", "distance", "x", "y", "z", "area")

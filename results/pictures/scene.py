@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from PIL import Image
 
 from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.results.pictures.choices import Scale
@@ -18,6 +20,21 @@ _MARKS = {
     "profiles": {"linestyle": "--", "linewidth": 1, "color": "0.45"},
 }
 _MOST_LABELS = 24
+
+
+class _Backdrop(Artist):
+    """An image that fills its axes. `imshow` takes ten times as long to scale it."""
+
+    def __init__(self, image: Any) -> None:
+        super().__init__()
+        self._image = Image.fromarray(image)
+        self.set(zorder=0, in_layout=False)
+
+    def draw(self, renderer: Any) -> None:
+        assert self.axes is not None
+        x0, y0, x1, y1 = self.axes.bbox.extents.round().astype(int).tolist()
+        scaled = self._image.resize((x1 - x0, y1 - y0), Image.Resampling.NEAREST).convert("RGBA")
+        renderer.draw_image(renderer.new_gc(), x0, y0, np.array(scaled))
 
 
 class Scene:
@@ -45,9 +62,11 @@ class Scene:
             axes.remove()
         return figure, grid[:panels]
 
-    def painted(self, values: Floats, layers: Sequence[tuple[Scale, Flags | None]]) -> Any:
+    def painted(
+        self, values: Floats, layers: Sequence[tuple[Scale, Flags | None]], stride: int
+    ) -> Any:
         """An image of values at the nodes. A scale may serve some cells only, over those before."""
-        image, cell = self.pixels.image(values), self.pixels.cell
+        image, cell = self.pixels.image(values, stride), self.pixels.cell[::stride, ::stride]
         colours = np.empty((*cell.shape, 3), np.uint8)
         for scale, cells in layers:
             own = scale.palette().take((255.99 * scale.shares(image)).astype(np.uint8), axis=0)
@@ -62,10 +81,8 @@ class Scene:
     def show(self, axes: Any, image: Any, title: str, labels: bool = True) -> None:
         """`labels` gives the wells, probes and profiles their names."""
         (x0, y0), (x1, y1) = self.low, self.low + self.size
-        extent = x0, x1, y0, y1
-        axes.imshow(
-            image, extent=extent, origin="lower", aspect=self._stretch, interpolation="nearest"
-        )
+        axes.add_artist(_Backdrop(image))
+        axes.set_aspect(self._stretch)
         sides = self.pixels.sides
         region, wet = self.plane.region[sides].T, self.plane.brinkman[sides].T
         is_free = ~self.pixels.is_thin[region].any(axis=0)

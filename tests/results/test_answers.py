@@ -8,7 +8,7 @@ import pytest
 from support import CASES, ROOT, brinkflow_command, long, orders, solutes_of, summary_of
 
 from brinkflow import InputError
-from brinkflow.results.profiles import read_profiles
+from brinkflow.results.tables import read_profiles
 
 # Water in a slit of 2 mm, at map coordinates. Its walls bear 6 μ U / H.
 SLIT = """
