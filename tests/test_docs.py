@@ -15,6 +15,7 @@ from support import CASES, ROOT, execute, history_of, solutes_of, summary_of
 import brinkflow
 from brinkflow.casefile.expression import FUNCTIONS
 from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
+from brinkflow.demo import catalogue
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -34,9 +35,10 @@ def pond(write, tmp_path):
     return tmp_path
 
 
+@pytest.mark.long
 def test_the_tutorial(pond):
     execute(["bash", "-ec", "".join(blocks("sh", DOCS / "tutorial.md"))], cwd=pond, env=ON_PATH)
-    coarse, fine = (summary_of(pond / name) for name in ("pond.out", "finer.out"))
+    coarse, fine = (summary_of(pond / name) for name in ("pond.out", "finer.out/level-1"))
     leakage, budget = coarse["flow"]["interface_flux"], coarse["transport"]["budget"]
     assert leakage == pytest.approx(2 / 86400 + coarse["flow"]["boundary_flux"]["far"])
     assert budget["sinks"] > 0.5 * budget["inflow"] >= 0.5 * 0.1 * 2 * 86400 * leakage * (1 - 1e-9)
@@ -95,6 +97,12 @@ def test_the_reference_lists_every_key():
     assert listed("Fields") == {*RANDOM_KEYS, *RASTER_KEYS}
     assert all(f"`{name}" in sections["Values"] for name in FUNCTIONS)
     assert all(f"`{name}" in (DOCS / "python.md").read_text() for name in brinkflow.__all__)
+
+
+def test_the_gallery_has_every_demo():
+    assert sorted(re.findall(r"brinkflow demo (\w+)", (DOCS / "gallery.md").read_text())) == list(
+        catalogue()
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

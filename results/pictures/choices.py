@@ -58,6 +58,7 @@ def most_unlike(rows: Floats, count: int, first: Sequence[int] = (-1,)) -> list[
     visibly so. Even spacing could miss a pulse, or meet a tide always at the same phase."""
     taken, gaps, wanted = set[int](), np.full(len(rows), np.inf), list(first)
     while len(taken) < count and gaps.max() > 1e-4 * np.linalg.norm(rows, axis=1).max():
+        wanted = [index for index in wanted if gaps[index] >= gaps.max() / 10]
         taken.add(index := (wanted.pop(0) if wanted else int(gaps.argmax())) % len(rows))
         gaps = np.minimum(gaps, np.linalg.norm(rows - rows[index], axis=1))
     return sorted(taken)
@@ -85,14 +86,14 @@ class Plume:
     samples: Floats
 
     def scale(self, options: Options) -> Scale:
-        """Logarithmic if for a fifth of its frames the plume has faded to a twentieth."""
+        """Logarithmic if for a fifth of its frames the plume has faded to an eighth."""
         shown = nearest(self.times, options) or slice(None)
         low, high = self.lows[shown].min(), self.highs[shown].max()
         is_level = -0.3 * high <= low <= 1e-3 * high or (options.scale == "log" and low > 0)
         background = 0.0 if is_level else float(low)
         peaks = self.highs[shown] - background
         is_there = peaks > max(1e-5 * peaks.max(), 1e-9 * abs(high))
-        has_faded = is_there & (peaks < np.maximum.accumulate(peaks) / 20)
+        has_faded = is_there & (peaks < np.maximum.accumulate(peaks) / 8)
         wants_log = {"auto": 5 * has_faded.sum() >= is_there.sum(), "log": True}.get(options.scale)
         if not (wants_log and is_there.any()):
             return Scale.linear(self.name, "viridis", [low, high])
@@ -103,9 +104,12 @@ class Plume:
     def chosen(self, scale: Scale, count: int, with_blank: bool = False) -> list[int]:
         """So many of its frames at most, by their places among them: the last, the strongest, and
         those that differ most. One of a single colour is blank."""
-        contrast = scale.shares(self.highs) - scale.shares(self.lows)
-        live = np.flatnonzero((contrast > 0.05 * contrast.max()) | with_blank)
-        if not len(live) or (contrast.max() < 1e-6 and not with_blank):
+        shares = scale.shares(self.samples)
+        contrast = np.ptp(np.percentile(shares, (1, 99), axis=1), axis=0)
+        if contrast.max() < 0.1:  # it is small in all frames
+            contrast = scale.shares(self.highs) - scale.shares(self.lows)
+        if contrast.max() < 1e-6 and not with_blank:
             return [len(self.frames) - 1]
+        live = np.flatnonzero((contrast > 0.15 * contrast.max()) | with_blank)
         first = [-1, int((self.highs - self.lows)[live].argmax())] + [0] * with_blank
-        return live[most_unlike(scale.shares(self.samples[live]), count, first)].tolist()
+        return live[most_unlike(shares[live], count, first)].tolist()

@@ -26,10 +26,14 @@ class Options:
 
     @property
     def time_label(self) -> str:
-        return f"time ({self.unit})" if self.unit else "time"
+        return f"time ({self._units})" if self.unit else "time"
 
     def when(self, time: float) -> str:
-        return f"t = {float(f'{time / self.length:.4g}'):g} {self.unit}".rstrip()
+        return f"t = {float(f'{time / self.length:.4g}'):g} {self._units}".rstrip()
+
+    @property
+    def _units(self) -> str:
+        return self.unit + "s" * (self.unit in _SECONDS)
 
 
 def read_options(times: list[str], scale: str, solutes: list[str], unit: str | None) -> Options:
@@ -38,7 +42,9 @@ def read_options(times: list[str], scale: str, solutes: list[str], unit: str | N
     if not all(0 <= _number(word) < math.inf for word in words):
         raise InputError(f"cannot read {brief(' '.join(times))}. Write 1,2.5,10.", "--times")
     name, equals, given = (unit or "=1").partition("=")
-    length = _number(given) if equals else _SECONDS.get(name.lower().removesuffix("s"), math.nan)
+    if (single := name.lower().removesuffix("s")) in _SECONDS:
+        name = single
+    length = _number(given) if equals else _SECONDS.get(name, math.nan)
     if not 0 < length < math.inf:
         raise InputError(
             f"cannot read {brief(unit)}. For a case in seconds give {', '.join(_SECONDS)}; for any "

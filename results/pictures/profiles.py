@@ -45,7 +45,7 @@ def draw_profiles(
         is_surface = np.isfinite(columns.get("area", np.nan)).any()
         style = {"marker": ".", "markersize": 2, "linestyle": ""} if is_surface else {}
         gaps = np.flatnonzero(np.diff(distance) == 0) + 1  # between the pieces of a curve
-        for axes, values in zip(column, panels.values(), strict=True):
+        for axes, (heading, values) in zip(column, panels.items(), strict=True):
             changes = np.nan_to_num(values - values[-1])
             varies = abs(changes).max() > NOISE * np.nanmax(abs(values))
             frames = (
@@ -55,7 +55,8 @@ def draw_profiles(
             for frame, colour in zip(frames, colours, strict=True):
                 x, y = (np.insert(each, gaps, np.nan) for each in (distance, values[frame]))
                 axes.plot(x, y, color=colour, label=options.when(times[frame]), **style)
-            _fit(axes, values[frames])
+            if heading.endswith(("normal_velocity", "solute_flux", "shear_stress")):
+                _fit(axes, values[frames])
             if varies:
                 add_legend(axes, fontsize=8)
         start = ", ".join(f"{columns[axis][-1, 0]:.7g}" for axis in "xyz" if axis in columns)
@@ -106,6 +107,6 @@ def _fit(axes: Any, values: Floats) -> None:
     """A corner's spike would take the whole range."""
     lows, highs = np.nanpercentile(values, (3, 97), axis=1)
     low, high = lows.min(), highs.max()
-    if 0 < 6 * (span := high - low) < np.nanmax(values) - np.nanmin(values):
+    if abs(high) / 100 < 6 * (span := high - low) < np.nanmax(values) - np.nanmin(values):
         axes.set_ylim(max(low - span, axes.get_ylim()[0]), min(high + span, axes.get_ylim()[1]))
         axes.set_ylabel(f"{axes.get_ylabel()}\n(spikes cut off)")

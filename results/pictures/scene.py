@@ -15,8 +15,8 @@ from brinkflow.results.pictures.stored import Section, Stored
 
 INTERFACE, WELL = "#ff5a1f", "#e6194b"
 _MARKS = {
-    "wells": {"marker": "v", "markersize": 7, "color": WELL},
-    "probes": {"marker": "o", "markersize": 4.5, "markerfacecolor": "white"},
+    "wells": {"marker": "v", "markersize": 10, "color": WELL},
+    "probes": {"marker": "o", "markersize": 4, "markerfacecolor": "white"},
     "profiles": {"linestyle": "--", "linewidth": 1, "color": "0.45"},
 }
 _MOST_LABELS = 24
@@ -32,7 +32,7 @@ class _Backdrop(Artist):
 
     def draw(self, renderer: Any) -> None:
         assert self.axes is not None
-        x0, y0, x1, y1 = self.axes.bbox.extents.round().astype(int).tolist()
+        x0, y0, x1, y1 = (round(float(edge)) for edge in self.axes.bbox.extents)
         scaled = self._image.resize((x1 - x0, y1 - y0), Image.Resampling.NEAREST).convert("RGBA")
         renderer.draw_image(renderer.new_gc(), x0, y0, np.array(scaled))
 
@@ -90,7 +90,7 @@ class Scene:
         self.trace(axes, is_free & (region[0] != region[1]) & (wet[0] == wet[1]), "0.55", 0.9)
         self.trace(axes, is_free & (wet[0] != wet[1]), INTERFACE, 1.3)
         self._mark(axes, labels)
-        note = "" if abs(self._stretch - 1) < 1e-6 else f" (scale x{self._stretch:.2g})"
+        note = "" if abs(self._stretch - 1) < 0.05 else f" (scale x{self._stretch:.2g})"
         across, up = tuple(self.plane.axes)
         axes.set(xlabel=across, ylabel=up + note, xlim=(x0, x1), ylim=(y0, y1))
         axes.set_title(title + self.plane.place, y=1)

@@ -91,8 +91,8 @@ class Stored:
 
 
 class Section:
-    """The triangles in a plane across one axis, with the attributes of `Stored`. All marks are
-    projected onto it."""
+    """The triangles in a plane across one axis, with the attributes of `Stored`. It has the marks
+    that are near it; a level one has all wells."""
 
     def __init__(self, whole: Stored, axis: int, at: float) -> None:
         self._whole, self._kept = whole, [i for i in range(3) if i != axis]
@@ -130,8 +130,13 @@ class Section:
         )
         self.region, self.brinkman = whole.region[cell], whole.brinkman[cell]
         self.conductivity: Floats = whole.conductivity[cell]
+        reach = np.ptp(whole.nodes[:, axis]) / 20
         self.marks: dict[str, Any] = {
-            kind: {name: np.array(points)[:, self._kept] for name, points in each.items()}
+            kind: {
+                name: np.array(points)[:, self._kept]
+                for name, points in each.items()
+                if all(abs(p[axis] - at) < reach for p in points) or (kind, axis) == ("wells", 2)
+            }
             for kind, each in whole.marks.items()
         }
 
