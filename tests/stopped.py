@@ -10,8 +10,8 @@ from brinkflow.results.recorder import Recorder
 add = Recorder.add_frame
 
 
-def add_frame(self, mixture, transient):
-    add(self, mixture, transient)
+def add_frame(self, flow, mixture, transient):
+    add(self, flow, mixture, transient)
     if mixture.time:
         raise brinkflow.BrinkflowError
 

@@ -43,6 +43,7 @@ def test_the_block_solver_asks_for_no_mumps():
     assert "is valid" in altered(NO_MUMPS, "check", SITE, "--set", "solver.flow=fieldsplit").stdout
 
 
+@pytest.mark.long
 def test_a_damaged_cache_is_built_again(tmp_path):
     cache = tmp_path / "cache" / "brinkflow"
     environment = os.environ | {"XDG_CACHE_HOME": str(cache.parent)}

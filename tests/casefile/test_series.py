@@ -202,7 +202,7 @@ def save(write, times, values, name="river.csv"):
     write("\n".join(f"{t!r},{v!r}" for t, v in np.c_[times, values].tolist()), name)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, long(2)])
 def test_what_enters_is_the_integral(write, tmp_path, figure, ranks):
     random = np.random.default_rng(1)
     times = np.sort(random.uniform(1e5, END - 1e5, 40))

@@ -76,7 +76,7 @@ def test_pyvista_and_meshio_read_every_frame(solve, degree):
             assert_linear(time, points, fields)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, long(2)])
 def test_3d_frames_and_their_sections_hold_the_fields(solve, degree):
     import meshio
     import pyvista
@@ -201,7 +201,7 @@ def read_with_paraview(*folders):
 
 
 @needs_paraview
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, long(2)])
 def test_paraview_reads_all_kinds_of_output(tmp_path, write, ranks):
     jobs = [
         (write(LINEAR), [f"discretization.degree={k}", *t]) for k in (1, 2, 3) for t in ([], TIMED)
@@ -221,7 +221,7 @@ def test_paraview_reads_all_kinds_of_output(tmp_path, write, ranks):
 
 
 @needs_paraview
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, long(2)])
 def test_paraview_reads_during_a_run(tmp_path, write, ranks):
     sets = ["time={end=1e4, step=1e-2}", "output.every=20"]
     line = command_line("run", write(LINEAR), "--output", tmp_path / "out", ranks=ranks, sets=sets)

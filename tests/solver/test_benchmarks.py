@@ -116,7 +116,7 @@ def test_spe10_rises_toward_its_bounds(solve, figure, high, low, factor, upper):
 
 @needs_shared
 @pytest.mark.parametrize(
-    "time", ["end = 1e7", "end = 2e8, step = 1e7", long("end = 1e12, step = 1e11")]
+    "time", [long("end = 1e7"), "end = 2e8, step = 1e7", long("end = 1e12, step = 1e11")]
 )
 def test_a_tracer_through_seven_decades_of_permeability(solve, figure, time):
     raster = f"""file = "{SHARED / "data/spe10/model2_layer85.csv"}", shape = [60, 220], \

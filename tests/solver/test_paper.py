@@ -72,6 +72,7 @@ def test_a_constant_stays_constant_on_the_lake(solve, figure):
     assert figure("drift", max(1 - solute["min"], solute["max"] - 1)) < 1e-11
 
 
+@pytest.mark.long
 def test_steps_demo(solve, figure):
     summary = solve(demo("steps")).summary
     flow, budget = summary["flow"], summary["transport"]["budget"]

@@ -25,7 +25,7 @@ RUNS = {
 }
 
 
-@pytest.fixture(scope="module", params=[1, 2], ids=["1 rank", "2 ranks"])
+@pytest.fixture(scope="module", params=[1, long(2)], ids=["1 rank", "2 ranks"])
 def run(request, tmp_path_factory):
     """Gives a run's summary and its history."""
     folder, ranks = tmp_path_factory.mktemp("sites"), request.param

@@ -317,25 +317,19 @@ def test_a_reaction_that_blows_up_says_where_and_when(write, tmp_path, sets, ran
     "sets", [[], long(["parameters.fast=1e-2"]), long(["parameters.fast=1e-2", "time.step=20000"])]
 )
 def test_ranks_and_restarts_agree(tmp_path, sets):
-    """The second run is killed after its middle frame."""
+    """The second run is stopped after its middle frame."""
     run = "run", REACTIONS / "site.toml", "--output"
     brinkflow_command(*run, tmp_path / "whole", sets=sets)
-    stop = f"""
-import os, brinkflow
-from brinkflow.casefile.load import read_case
-from brinkflow.results.recorder import Recorder
-add = Recorder.add_frame
-def add_frame(self, mixture, transient):
-    add(self, mixture, transient)
-    if mixture.time:
-        raise brinkflow.BrinkflowError
-Recorder.add_frame = add_frame
-try:
-    brinkflow.run(read_case("{run[1]}", {sets}), "{tmp_path / "parts"}")
-except brinkflow.BrinkflowError:
-    pass
-"""
-    execute([*launcher(3), sys.executable, "-c", stop])
+    execute(
+        [
+            *launcher(3),
+            sys.executable,
+            CASES.parent / "stopped.py",
+            run[1],
+            tmp_path / "parts",
+            *sets,
+        ]
+    )
     assert len(frames_of(tmp_path / "parts")) == 2
     brinkflow_command(*run, tmp_path / "parts", "--restart", sets=sets, ranks=2)
     assert_same_results(tmp_path / "whole", tmp_path / "parts")
