@@ -13,7 +13,7 @@ import numpy as np
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, log, naming
 from brinkflow.casefile.problem import Problem
-from brinkflow.estimates import answers, estimate
+from brinkflow.estimates import answers, estimate, sizes
 from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, collective
@@ -74,16 +74,12 @@ def _results(
     summaries: list[dict[str, Any]], in_time: dict[str, float], degree: int
 ) -> dict[str, dict[str, Any]]:
     """By key, but for those that are zero on every mesh. `in_time` has the steps' errors."""
-    rows = list(zip(*map(answers, summaries), strict=True))
-    sizes: dict[str, float] = {}
-    for _, kind, value in (each for row in rows for each in row):
-        sizes[kind] = max(sizes.get(kind, 0.0), abs(value))
-    results = {}
-    for row in rows:
+    results, largest = {}, sizes(summaries)
+    for row in zip(*map(answers, summaries), strict=True):
         (key, kind, _), values = row[0], [value for _, _, value in row]
-        if max(map(abs, values)) > 1e-12 * sizes[kind]:
-            found, of_steps = estimate(values, sizes[kind], degree), in_time.get(key, 0.0)
-            if found.error is not None and of_steps > max(found.error, 1e-10 * sizes[kind]):
+        if max(map(abs, values)) > 1e-12 * largest[kind]:
+            found, of_steps = estimate(values, largest[kind], degree), in_time.get(key, 0.0)
+            if found.error is not None and of_steps > max(found.error, 1e-10 * largest[kind]):
                 remark = "; ".join(filter(None, [found.remark, "most is from the time steps"]))
                 found = dataclasses.replace(found, remark=remark)
             error = None if found.error is None else found.error + of_steps
@@ -116,18 +112,18 @@ def _draw(
     from brinkflow.results.pictures.charts import draw_orders
     from brinkflow.results.pictures.lettering import lacking_font, set_style
 
-    sizes = 0.5 ** np.arange(levels)
+    widths = 0.5 ** np.arange(levels)
     curves = {f"{part} {name}": v for part, table in errors.items() for name, v in table.items()}
     if not errors and levels > 1:
         moving = {k: np.array(r["values"]) for k, r in results.items() if r["remark"] != "settled"}
         changes = {key: (abs(np.diff(v)) / abs(v).max()).tolist() for key, v in moving.items()}
         curves = dict(sorted(changes.items(), key=lambda item: -item[1][-1])[:_MOST_CURVES])
-        sizes = sizes[1:]
+        widths = widths[1:]
     if lacking := set_style(curves):
         log.warning("%s", lacking_font(lacking))
     with warnings.catch_warnings(action="ignore"):  # Matplotlib's own, of those characters
         label = "L2 error" if errors else "relative change from the mesh before"
-        draw_orders(folder, sizes, curves, degree, label)
+        draw_orders(folder, widths, curves, degree, label)
 
 
 def _table(title: str, cells: list[int], errors: dict[str, list[float]]) -> str:

@@ -64,13 +64,25 @@ def answers(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, float]]:
         budget = {
             k: v for k, v in table["budget"].items() if k not in ("initial", "final", "error")
         }
+        order = list(table["region_mass"]).index
         one_way = {
-            a: {b: v for b, v in row.items() if a < b} for a, row in table["exchange"].items()
+            a: {b: value for b, value in row.items() if order(a) < order(b)}
+            for a, row in table["exchange"].items()
         }
         masses = {key: table[key] for key in ("mass", "region_mass")[: 1 + bool(one_way)]}
         own = masses | {"exchange": one_way, "budget": budget}
         found = _flat(f"solutes.{name}" if name else "transport", own)
         yield from ((key, f"mass of {name}", value) for key, value in found)
+
+
+def sizes(summaries: Sequence[Mapping[str, Any]]) -> dict[str, float]:
+    """The largest result of each kind. That of forces is never a mere trace of the pressure's."""
+    mesh, pressures = summaries[0]["mesh"], summaries[0]["flow"]["mean_pressure"]
+    measures, power = (mesh["area"], 1 / 2) if "area" in mesh else (mesh["volume"], 2 / 3)
+    found = {"force": 1e-3 * max(abs(p) * measures[name] ** power for name, p in pressures.items())}
+    for _, kind, value in (each for summary in summaries for each in answers(summary)):
+        found[kind] = max(found.get(kind, 0.0), abs(value))
+    return found
 
 
 def _flat(key: str, value: Any) -> Iterator[tuple[str, float]]:

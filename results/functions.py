@@ -94,8 +94,14 @@ class Field(fem.Function):
         values = self.sampling({self.name: self}, arg)[self.name]
         return values[0] if np.ndim(arg) == 1 else values
 
-    def evaluate(self, x: Any, mapping: Any, component: Any, *_: Any, **__: Any) -> Any:
+    def evaluate(
+        self, x: Any, mapping: Any, component: Any, index_values: Any, derivatives: Any = ()
+    ) -> Any:
         """UFL asks for this when an expression of fields is called."""
+        if derivatives:
+            raise InputError(
+                "a derivative cannot be called at a point. Use dolfinx.fem.Expression.", self.name
+            )
         return self(x)[component]
 
 

@@ -43,7 +43,7 @@ def draw_profiles(
         figure, column = column_of(f"Profile {name}", [k.replace("_", " ") for k in panels], 1.9)
         times, distance = columns["time"][:, 0], columns["distance"][-1]
         is_surface = np.isfinite(columns.get("area", np.nan)).any()
-        style = {"marker": ".", "markersize": 2, "linestyle": ""} if is_surface else {}
+        style = {"marker": ".", "markersize": 3, "linestyle": ""} if is_surface else {}
         gaps = np.flatnonzero(np.diff(distance) == 0) + 1  # between the pieces of a curve
         for axes, (heading, values) in zip(column, panels.items(), strict=True):
             changes = np.nan_to_num(values - values[-1])
@@ -91,7 +91,7 @@ def _telling(columns: Curves, scales: dict[str, float]) -> Curves:
     fastest = max(speed, scales.get("velocity", 0))
     is_on_faces = bool(len(known.get("normal_velocity", ())))
     floors = {flux_heading(name): 1e-13 * fastest * sizes[name] for name in sizes}
-    floors |= {"shear_stress": 1e-13 * sizes["pressure"], "normal_velocity": 1e-13 * fastest}
+    floors |= {"shear_stress": 1e-13 * sizes["pressure"], "normal_velocity": 1e-12 * fastest}
     for name in sizes:
         if name.startswith("velocity_"):
             floors[name] = np.inf if is_on_faces else max(1e-13 * fastest, 1e-3 * speed)

@@ -51,16 +51,23 @@ class Gauges:
         return {} if self._course is None else {"rates": self._course.tolist()}
 
     def read(
-        self, time: float, c: Floats, budget: Floats, more: Floats, rates: list[Floats]
+        self,
+        time: float,
+        c: Floats,
+        shown: Floats,
+        budget: Floats,
+        more: Floats,
+        rates: list[Floats],
     ) -> Reading:
         """All arrays are this rank's parts.
 
         Args:
+            shown: c within its bounds, for the probes.
             more: What leaves by each boundary and well beside its exchanges.
             rates: The rate of the exchanges of each, now. After a limited step, also their mean
                 and their last rate in that step.
         """
-        parts = [self.stored[None] @ c, budget, self._probes(c), more, *rates]
+        parts = [self.stored[None] @ c, budget, self._probes(shown), more, *rates]
         total, ends = reduce(self._comm, np.concatenate(parts)), [0, *accumulate(map(len, parts))]
         mass, budget, probes, more, *gauged = (total[a:b] for a, b in pairwise(ends))
         leaving = self._lasting(*gauged) if len(gauged) > 1 else gauged[0]

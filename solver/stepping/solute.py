@@ -175,7 +175,7 @@ class Solute:
     ) -> None:
         """`rates` is as for `Gauges.read`. `flow` is that of this time, if the carrier's is not."""
         carrier, injected = self.carrier, supplied.injected
-        c, count = self._shown() if self._has_probes else self.c, len(self.view.boundaries)
+        shown, count = self._shown() if self._has_probes else self.c, len(self.view.boundaries)
         more = np.r_[np.zeros(count), -injected]
         if flow is not None and flow is not carrier.flow:
             now, mean = (carried_out(carrier.cells, f, self.c, count) for f in (flow, carrier.flow))
@@ -185,7 +185,7 @@ class Solute:
             )
             more = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
         rates = [carrier.exchanges.gauged(each) for each in rates]
-        self.reading = self._gauges.read(time, c, self._ledger.terms, more, rates)
+        self.reading = self._gauges.read(time, self.c, shown, self._ledger.terms, more, rates)
         check_finite(self.reading.mass, time)
         if self.carrier.limiter:  # between its points a polynomial may pass a bound a little
             np.clip(self.reading.probes, *self.range.bounds, out=self.reading.probes)
@@ -234,7 +234,7 @@ class Solute:
         return limiter.flattened(self.c, self.range.bounds) if limiter else self.c
 
     def _zone_masses(self) -> Floats:
-        held = (self.space.stored * self._shown().take(self.space.dofs)).sum(axis=1)
+        held = (self.space.stored * self.moments()).sum(axis=1)
         return self.space.mesh.zones.sums(slice(None), held)
 
     def _begin(self, time: float, state: dict[str, Any]) -> None:

@@ -48,6 +48,8 @@ def test_a_field_can_be_called_and_is_still_a_function(solve):
     assert result.velocity(point) == pytest.approx([2, 0], abs=1e-7)
     assert result.pressure([point, point + 1]) == pytest.approx([-3, -4])
     assert (result.pressure * result.velocity[0])(tuple(point)) == pytest.approx(-6)
+    with pytest.raises(InputError, match="Expression"):
+        result.pressure.dx(0)(tuple(point))
     assert integrate(ufl.jump(result.region) ** 2 * ufl.dS) == pytest.approx(10)
 
 

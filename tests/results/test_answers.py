@@ -211,6 +211,24 @@ def test_each_regions_budget_closes(solve, case, sets):
     closes(solve(case, *sets).summary)
 
 
+def test_budgets_close_for_a_solute_far_below_its_bound(solve):
+    """A lake on clay, in 3D, takes in water a thousand times as salty as it gets."""
+    case = """
+    mesh = { box = [[512000, 5e6, -4], [512020, 5000010, 0]], cells = [2, 1, 4] }
+    fluid = { density = 1000, viscosity = 1e-3, gravity = [0, 0, -9.81] }
+    region.lake = { where = "z > -1", model = "brinkman", diffusion = 1e-5 }
+    region.clay = { where = "z < -1", model = "darcy", hydraulic_conductivity = 1e-11 }
+    boundary = { top = { head = 0, concentration = 1 }, bottom.head = -1, left = {} }
+    probes.lake = [512010, 5000005, -0.5]
+    time.end = 3e8
+    """
+    summary = solve(case).summary
+    closes(summary)
+    assert summary["transport"]["budget"]["error"] < 1e-10
+    assert summary["flow"]["exchange"]["lake"]["clay"] == pytest.approx(200e-11 / 3, rel=1e-7)
+    assert summary["flow"]["force"]["left"] == pytest.approx([-9810 * 10 / 2, 0, 0], abs=1e-6)
+
+
 def test_profiles_add_up_to_the_budget(solve):
     sets = ["time={end=2, step=0.02}", "output.every=0.02", "transport.limiter=false"]
     sets += ["transport.initial='x * y'", "region.aquifer.diffusion=0.01"]
