@@ -228,7 +228,7 @@ def test_a_steady_flow_is_solved_once(solve):
 SALTY = ["fluid.density='1000 + 25 * c'", "fluid.inertia=true"]
 
 
-@pytest.mark.parametrize("sets", [[], long(SALTY[:1]), long([*SALTY, "time.step=1500"])])
+@pytest.mark.parametrize("sets", [[], long(SALTY), long([*SALTY, "time.step=1500"])])
 def test_ranks_and_restarts_agree(tmp_path, sets):
     """The second run is stopped after its middle frame."""
     run = "run", CHANGING / "shore.toml", "--output"
