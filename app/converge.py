@@ -21,6 +21,7 @@ from brinkflow.results.folder import Folder
 from brinkflow.simulation import locked, simulate
 
 _TABLE, _PICTURE, _SHORTER = "converge.json", "converge.png", "shorter-steps"
+#: Those that can be counted on: in a flow that varies, SDIRK4 too is of order 2.
 _ORDERS_IN_TIME = {"euler": 1, "sdirk2": 2, "sdirk4": 2}
 _MOST_CURVES = 10
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from brinkflow.casefile.tensors import AXES
 from brinkflow.report import solute_tables
 
 #: Changes below this share of the largest result of a kind are the solves' own errors.
@@ -87,7 +88,7 @@ def sizes(summaries: Sequence[Mapping[str, Any]]) -> dict[str, float]:
 
 def _flat(key: str, value: Any) -> Iterator[tuple[str, float]]:
     if isinstance(value, list):
-        value = dict(zip("xyz", value, strict=False))
+        value = dict(zip(AXES, value, strict=False))
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _flat(f"{key}.{name}", item)

@@ -38,6 +38,10 @@ class Zones:
         """This rank's part of each zone's sum."""
         return np.bincount(self.of_subcell[subcells], values, self.count).astype(float, copy=False)
 
+    def by_region(self, columns: dict[str, Floats]) -> dict[str, Floats]:
+        """From values for each zone, their sums for each region."""
+        return {key: np.bincount(self.region, values) for key, values in columns.items()}
+
     def by_pair(self, names: list[str], values: Floats) -> dict[str, dict[str, float]]:
         """Those of the zones (A, B), as table[A][B]."""
         table: dict[str, dict[str, float]] = {}
@@ -45,6 +49,14 @@ class Zones:
             if a != b:
                 table.setdefault(names[a], {})[names[b]] = value + 0.0
         return table
+
+
+def rows_by_name(names: list[str], columns: dict[str, Floats]) -> dict[str, dict[str, float]]:
+    """Values for each region, as table[region][key]."""
+    return {
+        name: {key: float(values[index]) + 0.0 for key, values in columns.items()}
+        for index, name in enumerate(names)
+    }
 
 
 def find_zones(comm: Comm, region: Ints, across: Ints, linked: Ints) -> Zones:

@@ -10,6 +10,7 @@ from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.meshes.zones import rows_by_name
 from brinkflow.solver.flow.flow import Flow
 
 
@@ -64,17 +65,11 @@ def between_regions(
         "sources": zones.sums(slice(None), sources),
         "sinks": zones.sums(slice(None), sinks),
     }
-    terms = {k: np.bincount(zones.region, reduce(mesh.comm, v)) for k, v in by_zone.items()}
+    terms = zones.by_region({key: reduce(mesh.comm, part) for key, part in by_zone.items()})
     size = max(exchange.max(), np.max(list(terms.values())))
     terms["passed"] = np.bincount(zones.region, exchange - exchange[zones.mirror])
     terms["error"] = abs(np.array([1, -1, 1, -1, -1]) @ list(terms.values())) / (size or np.inf)
-    return {
-        "exchange": zones.by_pair(names, exchange),
-        "region_budget": {
-            name: {key: float(values[index]) + 0.0 for key, values in terms.items()}
-            for index, name in enumerate(names)
-        },
-    }
+    return {"exchange": zones.by_pair(names, exchange), "region_budget": rows_by_name(names, terms)}
 
 
 def _gross(elements: Elements, moments: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from brinkflow.casefile.answers import field_names, flux_heading, profile_headings
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.tensors import AXES
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.stations import Stations
@@ -35,7 +36,7 @@ class Profiles:
         """A frame's, on rank 0. `fields` are its concentrations. Collective."""
         inside = {name: field[:, 0] for name, field in (flow.fields() | fields).items()}
         inside |= {
-            f"velocity_{a}": flow.velocity[:, i] for i, a in enumerate("xyz"[: self._mesh.dim])
+            f"velocity_{a}": flow.velocity[:, i] for i, a in enumerate(AXES[: self._mesh.dim])
         }
         on_faces, traction = {}, flow.traction
         if "normal_velocity" in self._headings:
@@ -69,7 +70,7 @@ class Profiles:
     def _beside_brinkman(self, traction: Floats) -> Floats:
         """A Darcy subcell gets that of the open water across its face, or else NaN."""
         mesh = self._mesh
-        is_shore = mesh.across(1.0 * mesh.brinkman) > 0
+        is_shore = np.array([r.brinkman for r in self._problem.regions])[mesh.region_across]
         beyond = np.where(is_shore[:, None, None], mesh.across(traction), np.nan)
         return np.where(mesh.brinkman[:, None, None], traction, beyond)
 

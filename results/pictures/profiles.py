@@ -9,6 +9,7 @@ from matplotlib import colormaps
 
 from brinkflow.casefile.answers import FLOW_FIELDS, flux_heading
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.tensors import AXES
 from brinkflow.results.folder import PROFILES, Folder
 from brinkflow.results.pictures.charts import NOISE, Curves, add_legend, column_of
 from brinkflow.results.pictures.choices import most_unlike, nearest
@@ -18,7 +19,7 @@ from brinkflow.results.pictures.stored import Stored
 from brinkflow.results.tables import read_profiles
 
 _MOST_TIMES = 6
-_PLACES = ("time", "distance", "x", "y", "z", "area")
+_PLACES = ("time", "distance", *AXES, "area")
 
 
 def tables_in(folder: Folder) -> dict[str, Curves]:
@@ -59,7 +60,7 @@ def draw_profiles(
                 _fit(axes, values[frames])
             if varies:
                 add_legend(axes, fontsize=8)
-        start = ", ".join(f"{columns[axis][-1, 0]:.7g}" for axis in "xyz" if axis in columns)
+        start = ", ".join(f"{columns[axis][-1, 0]:.7g}" for axis in AXES if axis in columns)
         column[-1].set_xlabel(
             "distance along its longest axis" if is_surface else f"distance from ({start})"
         )

@@ -10,6 +10,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.problem import Problem, ProfileData
+from brinkflow.casefile.tensors import AXES
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import reduce
@@ -112,7 +113,7 @@ def _on_faces(mesh: SplitMesh, elements: Elements, subcells: Ints, count: int | 
 
 
 def _places(distance: Floats, points: Floats) -> dict[str, Floats]:
-    return {"distance": distance} | dict(zip("xyz", points.T, strict=False))
+    return {"distance": distance} | dict(zip(AXES, points.T, strict=False))
 
 
 def _over_surface(corners: Floats) -> _Route:

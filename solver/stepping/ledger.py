@@ -7,6 +7,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.meshes.zones import rows_by_name
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS
 
 _TERMS = len(BUDGET)
@@ -70,13 +71,10 @@ class Ledger:
         passed[zones.region == zones.beyond] = 0
 
         columns = {"initial": initial, "final": masses} | dict(zip(BUDGET, terms.T, strict=True))
-        sums = {k: np.bincount(zones.region, v) for k, v in (columns | {"passed": passed}).items()}
+        sums = zones.by_region(columns | {"passed": passed})
         change = GAINS @ [sums[term] for term in BUDGET] - sums["passed"]
         sums["error"] = abs(sums["final"] - sums["initial"] - change) / (size or np.inf)
         return {
             "exchange": zones.by_pair(names, passed),
-            "region_budget": {
-                name: {key: float(values[index]) + 0.0 for key, values in sums.items()}
-                for index, name in enumerate(names)
-            },
+            "region_budget": rows_by_name(names, sums),
         }

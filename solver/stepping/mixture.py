@@ -71,8 +71,8 @@ class Mixture:
         return buoyancy.of({j: concentrations[j].take(dofs) for j in buoyancy.solutes})
 
     def made_in_zones(self, made: Floats) -> Floats:
-        """From what was made in each of `Reactions.subcells`, if anything. Per rank."""
-        return self.mesh.zones.sums(self.reactions.subcells[: len(made)], made)
+        """From what was made in each of `Reactions.subcells`. Per rank."""
+        return self.mesh.zones.sums(self.reactions.subcells, made)
 
     def place_of_most(self, values: Floats) -> str:
         """Where values, one for each subcell, are largest in size; NaN is larger than any."""

@@ -187,7 +187,8 @@ class _Search:
         return _Pace(fastest, slowest, reactions.fastest(jacobian)[1], reduce(self._comm, gross))
 
     def _made(self, i: int, rates: AtPoints) -> Floats:
-        return self._reactions.totals(rates[i]) if i in rates else np.zeros(0)
+        reactions = self._reactions
+        return reactions.totals(rates[i]) if i in rates else np.zeros(len(reactions.subcells))
 
     def _noise(self, i: int, pace: _Pace) -> float:
         """What rounding errors can leave of a solute's budget."""

@@ -1,6 +1,7 @@
 """The transport operator of each primal cell, with g and z eliminated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,6 @@ class TransportCells:
         boundary_load: The load that c_b gives.
         crossing: The rate at which solute goes along each of `SplitMesh.links`;
             then that at which it goes from each side of a contact into the contact.
-        between_zones: The rows of `crossing` for `Zones.links`.
         boundary_meters: The rates through the outer faces, as (meter, columns, weights), with a
             row for each of a list of outer subcells, given last.
     """
@@ -67,7 +67,11 @@ class TransportCells:
         assembly.follow(flow)
         with collective(mesh.comm):
             self.groups = [self._group(assembly, layout) for layout in assembly.layouts]
-        self.between_zones = self.crossing.only(mesh.zones.links)
+
+    @cached_property
+    def between_zones(self) -> Rows:
+        """The rows of `crossing` for `Zones.links`. A limited step has no need of them."""
+        return self.crossing.only(self.space.mesh.zones.links)
 
     def times(self, c: Floats) -> Floats:
         """The operator times c, as a load."""
