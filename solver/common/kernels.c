@@ -105,24 +105,18 @@ void eliminate(int count, double *blocks, int height, int width, int pivots, int
   }
 }
 
-void gather_dot(int count, int width, const double *weights, const int32_t *columns,
-                const int32_t *rows, const double *x, double *out) {
-  for (long i = 0; i < count; i++, weights += width, columns += width) {
-    double sum = 0;
-    for (int j = 0; j < width; j++) sum += weights[j] * x[columns[j]];
-    out[rows[i]] += sum;
-  }
-}
-
 void multiply(int count, int height, int width, const double *matrices, const int32_t *rows,
               const int32_t *columns, const double *x, double *out) {
   double local[width + 1];
   for (long item = 0; item < count; item++, rows += height, columns += width) {
     for (int j = 0; j < width; j++) local[j] = x[columns[j]];
     for (int i = 0; i < height; i++, matrices += width) {
-      double sum = 0;
-      for (int j = 0; j < width; j++) sum += matrices[j] * local[j];
-      out[rows[i]] += sum;
+      double sums[3] = {0}; /* apart, so that none waits for the one before */
+      int j = 0;
+      for (; j + 2 < width; j += 3)
+        for (int k = 0; k < 3; k++) sums[k] += matrices[j + k] * local[j + k];
+      for (; j < width; j++) sums[0] += matrices[j] * local[j];
+      out[rows[i]] += sums[0] + sums[1] + sums[2];
     }
   }
 }

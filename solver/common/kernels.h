@@ -15,10 +15,6 @@ void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t 
 void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept,
                int symmetric);
 
-/* out[rows[i]] += weights[i] . x[columns[i]], for weights and columns of shape (count, width). */
-void gather_dot(int count, int width, const double *weights, const int32_t *columns,
-                const int32_t *rows, const double *x, double *out);
-
 /* out[rows[i]] += matrices[i] x[columns[i]], for matrices of shape (count, height, width). */
 void multiply(int count, int height, int width, const double *matrices, const int32_t *rows,
               const int32_t *columns, const double *x, double *out);

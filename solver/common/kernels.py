@@ -1,6 +1,6 @@
 """The functions of `kernels.h`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -53,10 +53,11 @@ class Kernels:
         self._c.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept, symmetric)
         return blocks[:, first_kept:, pivots:]
 
-    def gather_dot(
-        self, weights: Floats, columns: Ints, rows: Ints, x: Floats, out: Floats
-    ) -> None:
-        self._c.gather_dot(*weights.shape, weights, columns, rows, x, out)
+    def multiplying(
+        self, matrices: Floats, rows: Ints, columns: Ints
+    ) -> Callable[[Floats, Floats], None]:
+        """`multiply`, for many calls."""
+        return self._c.bound("multiply", *matrices.shape, matrices, rows, columns)
 
     def multiply(self, matrices: Floats, rows: Ints, columns: Ints, x: Floats, out: Floats) -> None:
         self._c.multiply(*matrices.shape, matrices, rows, columns, x, out)

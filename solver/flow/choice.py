@@ -36,7 +36,9 @@ class FlowCosts:
                 outer = fields * sides * elements.modes
                 numbers += count * ((size + outer) * (outer + 3) + outer**2 // 2)
         self.blocks = 8 * float(reduce(mesh.comm, numbers))
-        self.factors = factor_bytes(mesh, elements.modes * (1 + mesh.dim * mesh.brinkman))
+        self.factors = (mesh.dim - 2) * factor_bytes(
+            mesh, elements.modes * (1 + mesh.dim * mesh.brinkman)
+        )
         self.factors_fit = not self.factors or self.blocks + 2 * self.factors < total_memory(
             mesh.comm
         )

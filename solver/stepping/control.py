@@ -11,6 +11,7 @@ is made from. A solute that a fast reaction holds in balance errs in proportion 
 any step. So a share of how far it has drifted in all counts too.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -41,17 +42,19 @@ class StepControl:
         """`size` is about the largest change of concentration that the data will cause."""
         mesh, self._space, self._reacts, self._tolerance = space.mesh, space, reacts, tolerance
         self._area = float(reduce(mesh.comm, mesh.volume.sum()))
+        is_mean = np.arange(space.elements.terms) == space.modes
+        self._to_mean = space.load(mesh.everywhere, mesh.volume[:, None] / self._area * is_mean)
         self._coming = size * np.sqrt(self._area / mesh.extent.subcells)
         # The share of itself by which a thing changes in a step that just meets the tolerance.
         self._pace = (tolerance / tableau.constant) ** (1 / tableau.power)
 
     def begin(self, c: Floats, state: dict[str, Any]) -> None:
         """Start from c, with what `state()` gave at that time, if anything."""
-        self._spread = self.spread_of(c)
+        self._spread, norm = self._sizes(c)
         self._settled = state.get("settled_spread", self._spread)
         self._kick, self._reach = state.get("limiter_change", 0.0), state.get("reach", 0.0)
-        self.largest_norm = state.get("largest_norm", self._space.norm(c))
-        self._least_norm = state.get("least_norm", self.largest_norm)
+        self.largest_norm = state.get("largest_norm", norm)
+        self._least_norm, self._norm = state.get("least_norm", self.largest_norm), norm
 
     def state(self) -> dict[str, float]:
         return {
@@ -66,7 +69,7 @@ class StepControl:
         """A step's error over the error allowed, given its limited result c and the scheme's
         estimates. Up to 1, it may be taken. `origin` is the size of c's precursors."""
         space, change = self._space, self._space.norm(c - attempt.start)
-        norm, spread = space.norm(c), self.spread_of(c)
+        spread, norm = self._sizes(c)
         error = max(map(space.norm, estimates))
         check_finite(error + norm, step.end)
         quick = 1 + self._pace / 4
@@ -74,7 +77,7 @@ class StepControl:
         trace = _TRACE * (self._settled if falling else self._coming if rising else 0)
         if self._reacts:
             trace = max(trace, _OF_REACH * min(norm, self.largest_norm - self._least_norm))
-        if self._reacts and max(norm, error) > quick * space.norm(attempt.start):
+        if self._reacts and max(norm, error) > quick * self._norm:
             self._reach = max(self._reach, change)
             trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
         allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
@@ -91,16 +94,17 @@ class StepControl:
 
     def accept(self) -> None:
         """Go on from the step that was judged last."""
-        self._spread, self._settled, norm, self._kick = self._next
-        self._least_norm = min(self._least_norm, norm)
-        self.largest_norm = max(self.largest_norm, norm)
+        self._spread, self._settled, self._norm, self._kick = self._next
+        self._least_norm = min(self._least_norm, self._norm)
+        self.largest_norm = max(self.largest_norm, self._norm)
 
-    def spread_of(self, c: Floats) -> float:
-        space = self._space
-        integral = reduce(space.mesh.comm, space.mesh.volume @ space.means(c))
-        return space.norm(c - integral / self._area * space.one)
+    def visible_spread(self, c: Floats | None) -> float:
+        """Zero, if it could be the solves' own errors. None stands for the c last accepted."""
+        spread, norm = (self._spread, self._norm) if c is None else self._sizes(c)
+        return spread if spread > 1e3 * _NOISE * norm else 0.0
 
-    def visible_spread(self, c: Floats) -> float:
-        """Zero, if it could be the solves' own errors."""
-        spread = self.spread_of(c)
-        return spread if spread > 1e3 * _NOISE * self._space.norm(c) else 0.0
+    def _sizes(self, c: Floats) -> tuple[float, float]:
+        """The spread, and the norm."""
+        mean = float(reduce(self._space.mesh.comm, self._to_mean @ c))
+        spread = self._space.norm(c, mean)
+        return spread, math.hypot(spread, mean * math.sqrt(self._area))

@@ -9,7 +9,6 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.points import Site
-from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.transport.space import SoluteSpace
 
 
@@ -34,14 +33,16 @@ class Gauges:
 
     Attributes:
         stored: The weights that give this rank's part of the mass.
+        probed: This rank's subcells that probes read.
     """
 
     def __init__(self, space: SoluteSpace, probes: list[Site]) -> None:
         self._comm = space.mesh.comm
         self.stored = space.load(np.arange(space.mesh.count), space.stored)
-        self._probes = Rows(space.kernels, len(probes))
-        for index, site in enumerate(probes):
-            self._probes.add(index, space.dofs[site.subcells], site.weights)
+        self.probed = np.concatenate([np.zeros(0, int), *(site.subcells for site in probes)])
+        self._weights = np.vstack([space.stored[:0], *(site.weights for site in probes)]).ravel()
+        sizes = [site.weights.size for site in probes]
+        self._probe, self._probes = np.repeat(np.arange(len(probes)), sizes), len(probes)
 
     def begin(self, state: dict[str, Any]) -> None:
         """Go on from what `state()` gave, if anything."""
@@ -62,12 +63,13 @@ class Gauges:
         """All arrays are this rank's parts.
 
         Args:
-            shown: c within its bounds, for the probes.
+            shown: The moments of the `probed` subcells, within the bounds.
             more: What leaves by each boundary and well beside its exchanges.
             rates: The rate of the exchanges of each, now. After a limited step, also their mean
                 and their last rate in that step.
         """
-        parts = [self.stored[None] @ c, budget, self._probes(shown), more, *rates]
+        probes = np.bincount(self._probe, self._weights * shown.ravel(), self._probes)
+        parts = [self.stored[None] @ c, budget, probes, more, *rates]
         total, ends = reduce(self._comm, np.concatenate(parts)), [0, *accumulate(map(len, parts))]
         mass, budget, probes, more, *gauged = (total[a:b] for a, b in pairwise(ends))
         leaving = self._lasting(*gauged) if len(gauged) > 1 else gauged[0]

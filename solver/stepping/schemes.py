@@ -20,10 +20,10 @@ from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, SDIRK4, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.continued import ContinuedLaws
-from brinkflow.solver.transport.face_solver import Extrapolation
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.reacting_bounds import Course
 from brinkflow.solver.transport.reactions import AtPoints
+from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13
@@ -40,7 +40,7 @@ class Attempt:
 
     Attributes:
         mean: The scheme's mean of c over the step. Fluxes are linear, so they are those of this.
-        changes: Each stage's solution less `start`; shape (stages, size). Euler has none.
+        stages: Each stage's solution.
         supplied: The data at the tableau's samples.
         made: The mean rate at which the reaction made solute, in each of `Reactions.subcells`.
         range: The bounds, opened to the step's data.
@@ -49,7 +49,7 @@ class Attempt:
     start: Floats
     c: Floats
     mean: Floats
-    changes: Floats
+    stages: list[Floats]
     supplied: list[Supplied]
     made: Floats
     range: Range
@@ -85,7 +85,7 @@ class Scheme:
             self._slow = min(self._slow, _SLOW_IF_CHOSEN / 5)
         self._is_estimated = not schedule.step and tableau is SDIRK4
         self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
-        self._first_boundary = space.first_boundary
+        self._first_boundary, self._blend = space.first_boundary, space.loops.blend
         self._histories = [[Extrapolation() for _ in tableau.weights] for _ in self._solutes]
         self._mixture, self._flow = mixture, mixture.flow
         self._expected = (math.nan, math.nan)
@@ -132,13 +132,30 @@ class Scheme:
             return [
                 factor * (attempt.c - finer) for attempt, finer in zip(attempts, c, strict=True)
             ]
-        gaps = [tableau.gap @ attempt.changes for attempt in attempts]
+        gaps = [self._blend(each.start, 0, tableau.gap, each.stages) for each in attempts]
         if tableau is SDIRK2:
             gaps = [2 / 3 * (a - b) for a, b in zip(gaps, self._damped(trial, gaps), strict=True)]
             return self._damped(trial, gaps, self._missed_loads(trial))
         zero, missed = 0 * gaps[0], self._missed_rates(trial)
         loads = {i: self._reactions.load(rate / tableau.gamma, zero) for i, rate in missed.items()}
         return self._damped(trial, gaps, loads)
+
+    def rough_errors(self, trial: Trial) -> list[Floats] | None:
+        """Estimates that need no solve, for SDIRK4 under steady data without reactions.
+
+        There the error is 0.3 of the gap where a step turns a wave by 2.5 radians, and less for
+        slower waves. What is far faster than the step counts with its own size, though it dies away.
+        """
+        attempts = trial.attempts
+        is_steady = all(each.supplied[0] is each.supplied[-1] for each in attempts)
+        if (
+            self.tableau is not SDIRK4
+            or self._reactions.reacting
+            or trial.step.fresh
+            or not is_steady
+        ):
+            return None
+        return [self._blend(each.start, 0, 0.3 * SDIRK4.gap, each.stages) for each in attempts]
 
     def errors_of_changes(self, trial: Trial, changes: Sequence[Floats]) -> list[Floats]:
         """The estimate from the change of c alone, which under steady data is z c.
@@ -176,7 +193,7 @@ class Scheme:
         theta, count = tableau.gamma * step.length, len(tableau.weights)
         course = Course([first], [step.data_time(part) for part in tableau.fractions])
         data = [self._data_of_stages(each) for each in supplied]
-        changes = [np.empty((count * (tableau is not EULER), len(c))) for c in starts]
+        stages: list[list[Floats]] = [[] for _ in starts]
         new, sizes = list(starts), np.array([each.size for each in ranges])
         made = np.zeros((len(starts), len(reactions.subcells)))
         # The true rates at the start and after each stage, where they are predicted.
@@ -193,8 +210,8 @@ class Scheme:
             self._newton.linearize(theta, first, course.times[1], laws)
         for n in range(count):
             froms = [
-                c + tableau.starts[n, :n] @ y[:n] if n else c
-                for c, y in zip(starts, changes, strict=True)
+                self._blend(c, 1, tableau.starts[n], earlier) if n else c
+                for c, earlier in zip(starts, stages, strict=True)
             ]
             loads = [each[n][0] for each in data]
             if implicit:
@@ -212,8 +229,7 @@ class Scheme:
                     new[i] = stage.solve(froms[i], load, new[i], self._accuracy, history)
             for i, c in enumerate(new):
                 c[self._first_boundary :] = data[i][n][1]
-                if tableau is not EULER:
-                    np.subtract(c, starts[i], out=changes[i][n])
+                stages[i].append(c)
             if reactions.is_constant:
                 del course.states[1:]
             course.states.append(reactions.at_points(new))
@@ -227,8 +243,8 @@ class Scheme:
             Attempt(
                 start,
                 new[i],
-                new[i] if tableau is EULER else start + tableau.weights @ changes[i],
-                changes[i],
+                new[i] if tableau is EULER else self._blend(start, 1, tableau.weights, stages[i]),
+                stages[i],
                 supplied[i],
                 made[i],
                 ranges[i],

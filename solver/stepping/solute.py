@@ -22,6 +22,7 @@ from brinkflow.solver.transport.end_rates import carried_out
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES
 from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.feed import Feed, Supplied
+from brinkflow.solver.transport.flattening import Flattening
 from brinkflow.solver.transport.stage import find_traces
 from brinkflow.solver.transport.supply import Varying
 
@@ -48,8 +49,10 @@ class Solute:
         probes: list[Site],
     ) -> None:
         self.name, self.view, self._load = name, view, load
-        self.space, self._comm, self._has_probes = carrier.space, sampler.mesh.comm, bool(probes)
+        self.space, self._comm = carrier.space, sampler.mesh.comm
         self._gauges = Gauges(self.space, probes)
+        self._everywhere = Flattening(self.space)
+        self._at_probes = Flattening(self.space, self._gauges.probed)
         self.follow(carrier, sampler)
         self._ledger = Ledger(sampler.mesh)
         self._watch_sign = not any(view.by_region("exact_concentration"))
@@ -125,7 +128,7 @@ class Solute:
 
     def concentration(self) -> Floats:
         """c within its bounds, in the scalar basis; shape (subcells, 1, terms)."""
-        return self._shown().take(self.space.dofs)[:, None]
+        return self._shown(self._everywhere, slice(None))[:, None]
 
     @property
     def limits(self) -> Bounds:
@@ -175,8 +178,8 @@ class Solute:
     ) -> None:
         """`rates` is as for `Gauges.read`. `flow` is that of this time, if the carrier's is not."""
         carrier, injected = self.carrier, supplied.injected
-        shown, count = self._shown() if self._has_probes else self.c, len(self.view.boundaries)
-        more = np.r_[np.zeros(count), -injected]
+        shown, count = self._shown(self._at_probes, self._gauges.probed), len(self.view.boundaries)
+        more = np.concatenate([np.zeros(count), -injected])
         if flow is not None and flow is not carrier.flow:
             now, mean = (carried_out(carrier.cells, f, self.c, count) for f in (flow, carrier.flow))
             now_in, mean_in = (
@@ -229,9 +232,10 @@ class Solute:
         carrier = self.carrier
         return Feed(self.view, self.sampler, carrier.flow, carrier.cells, self._load, entering)
 
-    def _shown(self) -> Floats:
-        limiter = self.carrier.limiter
-        return limiter.flattened(self.c, self.range.bounds) if limiter else self.c
+    def _shown(self, flattening: Flattening, subcells: Ints | slice) -> Floats:
+        if limiter := self.carrier.limiter:
+            return flattening(self.c, self.range.bounds, limiter.balanced)
+        return self.c.take(self.space.dofs[subcells])
 
     def _zone_masses(self) -> Floats:
         held = (self.space.stored * self.moments()).sum(axis=1)

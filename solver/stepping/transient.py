@@ -118,7 +118,10 @@ class Transient:
 
     def _spreads(self) -> Floats:
         pairs = zip(self._controls, self._solutes, strict=True)
-        return np.array([control.visible_spread(solute.c) for control, solute in pairs])
+        is_fixed = bool(self.clock.schedule.step)
+        return np.array(
+            [each.visible_spread(solute.c if is_fixed else None) for each, solute in pairs]
+        )
 
     def _take_fixed(self, step: Step) -> None:
         """In halves, if a reaction or the flow needs them."""
@@ -135,7 +138,10 @@ class Transient:
         while True:
             step = self.clock.propose()
             try:
-                errors = self._errors(tried := self._tried(step))
+                tried = self._tried(step)
+                rough = None if self.water else self._scheme.rough_errors(tried.trial)
+                if rough is None or max(errors := self._errors(tried, rough)) > 1:
+                    errors = self._errors(tried, self._scheme.errors(tried.trial))
             except (Unsolved, Diverged) as failure:
                 if not self.clock.reject(step, 2.0):
                     raise self._runaway(failure, step) from None
@@ -153,11 +159,11 @@ class Transient:
                     "time.step."
                 )
 
-    def _errors(self, tried: _Tried) -> list[float]:
-        """Each solute's, and then that of a flow that varies."""
+    def _errors(self, tried: _Tried, of_scheme: list[Floats]) -> list[float]:
+        """Each solute's, given the scheme's estimates; and then that of a flow that varies."""
         trial, of_flow = tried.trial, []
         pairs = list(zip(trial.attempts, tried.results, strict=True))
-        estimates = [self._scheme.errors(trial)]
+        estimates = [of_scheme]
         if trial.step.fresh:
             changes = [result.c - attempt.start for attempt, result in pairs]
             estimates.append(self._scheme.errors_of_changes(trial, changes))

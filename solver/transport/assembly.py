@@ -15,6 +15,7 @@ from brinkflow.solver.common.blocks import Blocks
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import Condition, boundary_values
 from brinkflow.solver.flow.flow import Flow, at_material_points
+from brinkflow.solver.transport.condensation import condensation_library
 from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.layout import CellLayout
 from brinkflow.solver.transport.space import SoluteSpace, capacity
@@ -50,11 +51,13 @@ class Assembly:
             name: compile_form(mesh.comm, getattr(transport, name), space.elements)
             for name in _FORMS + ("drift",) * problem.flow_varies
         }
-        self.layouts = []
+        self.layouts, library = [], condensation_library(space)
         for sides, cells in mesh.shapes():
             subcells = mesh.subcells(cells, sides)
             cuts = space.cut[subcells].sum(axis=1)
-            self.layouts += [CellLayout(space, subcells[cuts == n]) for n in np.unique(cuts)]
+            self.layouts += [
+                CellLayout(space, subcells[cuts == n], library) for n in np.unique(cuts)
+            ]
         self._keeps = problem.repeats_flow and not problem.has("dispersivity")
         self._penalties: Floats | None = None
         self._kept: dict[tuple[CellLayout, int], Floats] = {}

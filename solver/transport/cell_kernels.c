@@ -1,23 +1,12 @@
-/* See cell_kernels.h. The compiler is given DIM, and the numbers of moments on a face, MODES, and
- * inside a subcell, INTERIOR, so that the small loops have fixed lengths. */
+/* See cell_kernels.h. The compiler is given the numbers of moments on a face, MODES, and inside a
+ * subcell, INTERIOR, so that the small loops have fixed lengths. */
 
+#include <math.h>
 #include <stdint.h>
 
-enum {
-  TERMS = MODES + INTERIOR,
-  /* The subcells of a simplex; and of a quadrilateral or hexahedron, which has the most. */
-  FEWEST = DIM + 1,
-  MOST = 2 * DIM * (DIM - 1),
-};
+enum { TERMS = MODES + INTERIOR };
 
 #define INLINE static inline __attribute__((always_inline))
-
-/* out += matrix * x, for a matrix stored column by column. */
-INLINE void add_product(int height, int width, const double *restrict matrix,
-                        const double *restrict x, double *restrict out) {
-  for (int j = 0; j < width; j++)
-    for (int i = 0; i < height; i++) out[i] += matrix[j * height + i] * x[j];
-}
 
 INLINE void gather(const int32_t *dofs, const double *c, double *restrict local) {
   for (int j = 0; j < MODES; j++) local[j] = c[dofs[0] + j];
@@ -46,67 +35,6 @@ void add_mass(int cells, int sides, int inner, const int32_t *first, const int32
     }
 }
 
-INLINE void condense_shape(int cells, const int sides, const int inner, const int32_t *first,
-                           const int32_t *dofs, const double *mass, const int32_t *columns,
-                           const double *forward, const double *c, double *restrict out) {
-  const int all = inner + sides * MODES, interior = sides * INTERIOR;
-  for (long cell = 0; cell < cells; cell++, columns += all, forward += inner * all) {
-    double *inside = out + columns[0];
-    double load[MOST * TERMS], result[MOST * (TERMS + MODES)];
-    for (int j = 0; j < all; j++) result[j] = 0;
-    for (int s = 0, taken = 0; s < sides; s++) {
-      const long t = first[cell] + s;
-      double local[TERMS], stored[TERMS] = {0};
-      gather(dofs + t * TERMS, c, local);
-      add_product(TERMS, TERMS, mass + t * TERMS * TERMS, local, stored);
-      const int face = face_place(sides, inner, s, dofs + t * TERMS, columns, &taken);
-      for (int j = 0; j < MODES; j++)
-        if (face < inner) load[face + j] = out[columns[face] + j] + stored[j];
-        else result[face + j] = stored[j];
-      for (int j = 0; j < INTERIOR; j++)
-        load[s * INTERIOR + j] = inside[s * INTERIOR + j] + stored[MODES + j];
-    }
-    add_product(all, inner, forward, load, result);
-    for (int j = 0; j < interior; j++) inside[j] = result[j];
-    for (int j = interior; j < inner; j++) out[columns[j]] = result[j];
-    for (int s = inner; s < all; s += MODES)
-      for (int j = 0; j < MODES; j++) out[columns[s] + j] += result[s + j];
-  }
-}
-
-/* Calls a function with its sizes as constants, for the cells that touch no contact. */
-#define BY_SHAPE(function, ...)                              \
-  if (sides == FEWEST && inner == FEWEST * INTERIOR)         \
-    function(cells, FEWEST, FEWEST * INTERIOR, __VA_ARGS__); \
-  else if (sides == MOST && inner == MOST * INTERIOR)        \
-    function(cells, MOST, MOST * INTERIOR, __VA_ARGS__);     \
-  else function(cells, sides, inner, __VA_ARGS__)
-
-void condense(int cells, int sides, int inner, const int32_t *first, const int32_t *dofs,
-              const double *mass, const int32_t *columns, const double *forward, const double *c,
-              double *out) {
-  BY_SHAPE(condense_shape, first, dofs, mass, columns, forward, c, out);
-}
-
-INLINE void recover_shape(int cells, const int sides, const int inner, const int32_t *columns,
-                          const double *backward, double *c) {
-  const int outer = sides * MODES;
-  for (long cell = 0; cell < cells; cell++, columns += inner + outer, backward += inner * outer) {
-    double face[MOST * MODES], change[MOST * TERMS];
-    for (int s = 0; s < outer; s += MODES)
-      for (int j = 0; j < MODES; j++) face[s + j] = c[columns[inner + s] + j];
-    for (int j = 0; j < inner; j++) change[j] = 0;
-    add_product(inner, outer, backward, face, change);
-    for (int j = 0; j < sides * INTERIOR; j++) c[columns[0] + j] -= change[j];
-    for (int j = sides * INTERIOR; j < inner; j++) c[columns[j]] -= change[j];
-  }
-}
-
-void recover(int cells, int sides, int inner, const int32_t *columns, const double *backward,
-             double *c) {
-  BY_SHAPE(recover_shape, columns, backward, c);
-}
-
 void at_points(int subcells, const int32_t *dofs, int points, const double *basis, const double *c,
                double *restrict values) {
   for (long t = 0; t < subcells; t++) {
@@ -133,44 +61,104 @@ void add_load(int subcells, const int32_t *dofs, int points, const double *basis
 }
 
 double square_integral(int subcells, const int32_t *dofs, const double *volume, const double *gram,
-                       const double *c) {
+                       const double *c, double level) {
   double total = 0;
   for (long t = 0; t < subcells; t++, dofs += TERMS) {
-    double local[TERMS], weighted[TERMS] = {0}, sum = 0;
+    double local[TERMS], sum = 0;
     gather(dofs, c, local);
-    add_product(TERMS, TERMS, gram, local, weighted);
-    for (int j = 0; j < TERMS; j++) sum += weighted[j] * local[j];
+    local[0] -= level, local[MODES] -= level;
+    for (int i = 0; i < TERMS; i++) {
+      double row = gram[i * TERMS + i] * local[i];
+      for (int j = 0; j < i; j++) row += 2 * gram[i * TERMS + j] * local[j];
+      sum += row * local[i];
+    }
     total += volume[t] * sum;
   }
   return total;
 }
 
-void extremes(int subcells, const int32_t *dofs, int points, const double *basis, const double *c,
-              double *low, double *high) {
+INLINE double weighted(const double *weights, const double *local) {
+  double sum = 0;
+  for (int j = 0; j < TERMS; j++) sum += weights[j] * local[j];
+  return sum;
+}
+
+void add_masses(int subcells, const int32_t *dofs, const double *stored, const double *c,
+                double *restrict masses) {
   for (long t = 0; t < subcells; t++, dofs += TERMS) {
-    const int node = dofs[0] / MODES;
-    double local[TERMS], least = low[node], most = high[node];
+    double local[TERMS];
     gather(dofs, c, local);
-    for (int p = 0; p < points; p++) {
-      double value = 0;
-      for (int j = 0; j < TERMS; j++) value += basis[p * TERMS + j] * local[j];
-      least = value < least ? value : least;
-      most = value > most ? value : most;
-    }
-    low[node] = least;
-    high[node] = most;
+    masses[dofs[0] / MODES] += weighted(stored + t * TERMS, local);
   }
 }
 
-/* The first moment of each kind is a mean, so a constant adds to it alone. */
-INLINE void rescale_moments(double *moments, int count, double factor, double shift) {
-  for (int j = 0; j < count; j++) moments[j] *= factor;
-  moments[0] += shift;
+/* Raises reach[0] and reach[1] to the values of -c and c at some points. */
+INLINE void widen(int points, const double *basis, const double *local, double *restrict reach) {
+  double down = reach[0], up = reach[1];
+  for (int p = 0; p < points; p++) {
+    const double value = weighted(basis + p * TERMS, local);
+    down = -value > down ? -value : down;
+    up = value > up ? value : up;
+  }
+  reach[0] = down, reach[1] = up;
 }
 
-void rescale(int nodes, int subcells, const int32_t *dofs, const double *factor,
-             const double *shift, double *c) {
-  for (long i = 0; i < nodes; i++) rescale_moments(c + i * MODES, MODES, factor[i], shift[i]);
-  for (long t = 0; t < subcells; t++, dofs += TERMS)
-    rescale_moments(c + dofs[MODES], INTERIOR, factor[dofs[0] / MODES], shift[dofs[0] / MODES]);
+void extremes(int subcells, const int32_t *dofs, int points, const double *basis, const double *c,
+              double *reach) {
+  for (long t = 0; t < subcells; t++, dofs += TERMS) {
+    double local[TERMS];
+    gather(dofs, c, local);
+    widen(points, basis, local, reach);
+  }
+}
+
+void survey(int subcells, const int32_t *dofs, const double *stored, int points,
+            const double *basis, const double *c, double *restrict found) {
+  for (long t = 0; t < subcells; t++) {
+    double *row = found + 3L * (dofs[t * TERMS] / MODES);
+    row[0] = 0, row[1] = row[2] = -INFINITY;
+  }
+  for (long t = 0; t < subcells; t++, dofs += TERMS) {
+    double local[TERMS], *row = found + 3L * (dofs[0] / MODES);
+    gather(dofs, c, local);
+    row[0] += weighted(stored + t * TERMS, local);
+    widen(points, basis, local, row + 1);
+  }
+}
+
+/* The largest factor, up to the given one, that keeps `reach` within `room`. */
+INLINE double fitting(double factor, double reach, double room) {
+  room = room > 0 ? room : 0;
+  return factor * reach > room ? room / reach : factor;
+}
+
+/* The first moment of each kind is a mean, so a constant adds to it alone. */
+void flatten(int subcells, const int32_t *dofs, const double *found, const double *per_capacity,
+             double low, double high, int balanced, const double *c, double *restrict moments) {
+  for (long t = 0; t < subcells; t++, dofs += TERMS, moments += TERMS) {
+    const double *row = found + 3L * (dofs[0] / MODES), mean = row[0] * per_capacity[dofs[0] / MODES];
+    const double factor = fitting(fitting(1, mean + row[1], mean - low), row[2] - mean, high - mean);
+    const double bounded = !balanced ? mean : mean < low ? low : mean > high ? high : mean;
+    gather(dofs, c, moments);
+    for (int j = 0; j < TERMS; j++) moments[j] *= factor;
+    moments[0] += bounded - factor * mean, moments[MODES] += bounded - factor * mean;
+  }
+}
+
+void shift(int nodes, int subcells, const int32_t *dofs, const double *amounts, double *c) {
+  for (long i = 0; i < nodes; i++) c[i * MODES] += amounts[i];
+  for (long t = 0; t < subcells; t++, dofs += TERMS) c[dofs[MODES]] += amounts[dofs[0] / MODES];
+}
+
+void blend(int size, const double *start, double share, int count, const double *weights,
+           const uintptr_t *others, double *restrict out) {
+  for (long first = 0; first < size; first += 512) { /* in pieces that stay in the cache */
+    const long last = first + 512 < size ? first + 512 : size;
+    for (long i = first; i < last; i++) out[i] = 0;
+    for (int k = 0; k < count; k++) {
+      const double *other = (const double *)others[k], weight = weights[k];
+      for (long i = first; i < last; i++) out[i] += weight * (other[i] - start[i]);
+    }
+    for (long i = first; i < last; i++) out[i] += share * start[i];
+  }
 }

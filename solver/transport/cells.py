@@ -16,6 +16,7 @@ from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cell_kernels import Cells
+from brinkflow.solver.transport.condensation import Packs
 from brinkflow.solver.transport.layout import CellLayout
 
 
@@ -37,6 +38,7 @@ class CellGroup:
     operator: Floats
     flux: Floats
     first_flux: int
+    packs: Packs
 
     def cells(self, batch: slice, inner: int) -> Cells:
         """Some of them, as the C functions take them."""
@@ -91,21 +93,30 @@ class TransportCells:
 
     def diffusive_flux(self, c: Floats) -> Floats:
         """z in the scalar basis; shape (subcells, dim, terms)."""
-        z, mesh, e = self._boundary_flux(c), self.space.mesh, self.space.elements
-        dofs = np.empty((mesh.count, mesh.dim * e.terms))
+        z = self._boundary_flux(c)
         for group in self.groups:
-            own = np.einsum("nij,nj->ni", group.flux, c.take(group.columns))
-            own += z[group.first_flux :][: own.size].reshape(own.shape)
-            places = spaces.fluxes(group.subcells.shape[1], e).of(mesh, group.subcells)
-            dofs[group.subcells] = np.take_along_axis(own[:, None], places, axis=2)
-        return spaces.flux_components(spaces.piola(mesh.x), e, dofs)
+            rows = group.first_flux + np.arange(group.flux[..., 0].size, dtype=np.int32)
+            self.space.kernels.multiply(group.flux, rows, group.columns, c, z)
+        places, piola = self._flux_places
+        return spaces.flux_components(piola, self.space.elements, z.take(places))
+
+    @cached_property
+    def _flux_places(self) -> tuple[Ints, Floats]:
+        """Each subcell's in the array of all groups' fluxes; and the map of H_h."""
+        mesh, e = self.space.mesh, self.space.elements
+        places = np.empty((mesh.count, mesh.dim * e.terms), np.int32)
+        for group in self.groups:
+            starts = group.first_flux + group.flux.shape[1] * np.arange(len(group.flux))
+            within = spaces.fluxes(group.subcells.shape[1], e).of(mesh, group.subcells)
+            places[group.subcells] = starts[:, None, None] + within
+        return places, spaces.piola(mesh.x)
 
     def _group(self, assembly: Assembly, layout: CellLayout) -> CellGroup:
         mesh, subcells, count = self.space.mesh, layout.subcells, len(layout.subcells)
         W, places = layout.W, layout.places
         size = places.shape[1]
         operator, flux = np.empty((count, size, size)), np.empty((count, W.size, size))
-        group = CellGroup(subcells, places, operator, flux, self._boundary_flux.count)
+        group = CellGroup(subcells, places, operator, flux, self._boundary_flux.count, layout.packs)
         self._boundary_flux.count += count * W.size
         duals = mesh.duals(subcells)
         crossing = np.empty((*duals.shape, size))
@@ -120,8 +131,8 @@ class TransportCells:
             face_cells.append(batch.start + np.flatnonzero(on_boundary))
             face_results.append(np.hstack([z[on_boundary], result[on_boundary]]))
 
-        self.crossing.add(duals, places[:, None], crossing)
-        self._add_contact_fluxes(subcells, places[:, None], operator)
+        self.crossing.add(duals, places, crossing)
+        self._add_contact_fluxes(subcells, places, operator)
         self._take_boundary_terms(group, np.concatenate(face_cells), np.concatenate(face_results))
         return group
 
@@ -131,7 +142,7 @@ class TransportCells:
         cell, side = np.nonzero(space.cut[subcells])
         link = len(space.mesh.links) + space.node[subcells[cell, side]] - space.faces.count
         row = (side - subcells.shape[1]) * space.modes
-        self.crossing.add(link, columns[cell, 0], -equations[cell, row])
+        self.crossing.add(link, columns[cell], -equations[cell, row])
 
     def _take_boundary_terms(self, group: CellGroup, cells: Ints, results: Floats) -> None:
         """Keep the columns of c_b and the meters, from the blocks of the cells on outer faces."""
@@ -140,7 +151,7 @@ class TransportCells:
         outer = space.mesh.boundary[subcells] >= 0
         data = np.zeros((*subcells.shape, space.modes), np.int32)
         data[outer] = space.boundary_dofs[np.searchsorted(space.mesh.outer, subcells[outer])]
-        data = data.reshape(len(cells), 1, subcells.shape[1] * space.modes)
+        data = data.reshape(len(cells), subcells.shape[1] * space.modes)
         results[..., unknowns:] *= np.repeat(outer, space.modes, axis=1)[:, None]
         ends = np.cumsum([fluxes, unknowns, subcells.shape[1] * METERS])
         z, c, meters, crossing = np.split(results, ends, axis=1)
@@ -151,7 +162,7 @@ class TransportCells:
         self.boundary_load.add(places, data, -c[..., unknowns:])
         self.crossing.add(space.mesh.duals(subcells), data, crossing[..., unknowns:])
         self._add_contact_fluxes(subcells, data, c[..., unknowns:])
-        columns = np.hstack([places, data[:, 0]])[np.nonzero(outer)[0]]
+        columns = np.hstack([places, data])[np.nonzero(outer)[0]]
         for meter in range(METERS):
             self.boundary_meters.append((meter, columns, meters[outer][:, meter], subcells[outer]))
 

@@ -5,17 +5,29 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
-void balance(int nodes, const int32_t *start, const int32_t *link, const double *sign,
-             const double *fluxes, double *outward, double *net, double *exports) {
-  for (int i = 0; i < nodes; i++) {
-    double sum = 0, size = 0;
-    for (int entry = start[i]; entry < start[i + 1]; entry++) {
-      const double flux = outward[entry] = sign[entry] * fluxes[link[entry]];
-      sum += flux;
-      size += flux > 0 ? flux : 0;
-    }
-    net[i] = sum;
-    exports[i] = size;
+/* The flux out of a node, along an entry of its list. */
+INLINE double outward(const double *fluxes, int32_t link) {
+  return link < 0 ? -fluxes[~link] : fluxes[link];
+}
+
+void find_exports(int links, const int32_t *source, const int32_t *target, const double *water,
+                  const double *fluxes, double bound, double sign, double *restrict beyond,
+                  double *restrict exports) {
+  for (long k = 0; k < links; k++) {
+    const double flux = beyond[k] = sign * (fluxes[k] - bound * water[k]);
+    const int32_t ends[2] = {target[k], source[k]};
+    exports[ends[flux > 0]] += __builtin_fabs(flux);
+  }
+}
+
+void withhold(int links, const int32_t *source, const int32_t *target, const double *cut,
+              double sign, double *restrict beyond, double *restrict fluxes, double *restrict gain) {
+  for (long k = 0; k < links; k++) {
+    const int32_t ends[2] = {target[k], source[k]};
+    const double held = beyond[k] *= sign * cut[ends[beyond[k] > 0]];
+    fluxes[k] -= held;
+    gain[source[k]] += held;
+    gain[target[k]] -= held;
   }
 }
 
@@ -27,37 +39,40 @@ INLINE double handed_on(double room, double loss, double exports) {
   return loss - (borne < room ? borne : room);
 }
 
-long hold_back(int nodes, const int32_t *start, const int32_t *other, const double *outward,
-               const double *exports, const double *room, const double *slack,
-               const uint8_t *shared, const int32_t *position, const int32_t *order, double *loss,
-               double *cut, double *pending, uint8_t *waiting) {
+int hold_back(int nodes, const int32_t *start, const int32_t *other, const int32_t *link,
+              const uint8_t *shared, const int32_t *position, const int32_t *order,
+              const double *beyond, const double *exports, const double *room, const double *slack,
+              double *loss, double *cut, double *pending, uint8_t *waiting) {
 #define NEEDY(i)                                                   \
   ((loss[i] > 0 || room[i] < 0) && cut[i] < 1 && exports[i] > 0 && \
    handed_on(room[i], loss[i], exports[i]) > (1 + 1e-15) * cut[i] * exports[i] + slack[i])
-  long turns = 0;
+  int has_passed_on = 0;
   for (int i = 0; i < nodes; i++) waiting[position[i]] = NEEDY(i);
   /* Sweeps along the fluxes. Past this many turns the caller gets control back, and calls again. */
-  for (uint8_t *next = waiting; turns < 64L * nodes; turns++) {
+  uint8_t *next = waiting;
+  for (long turns = 0; turns <= 64L * nodes; turns++) {
     next = memchr(next, 1, waiting + nodes - next);
-    if (!next && !(next = memchr(waiting, 1, nodes))) break;
+    if (!next && !(next = memchr(waiting, 1, nodes))) return has_passed_on;
     const int i = order[next - waiting];
     const double wanted = handed_on(room[i], loss[i], exports[i]) / exports[i], before = cut[i];
     cut[i] = wanted < 1 ? wanted : 1;
     *next = 0;
-    for (int link = start[i]; link < start[i + 1]; link++) {
-      const int j = other[link];
-      if (j < 0 || outward[link] <= 0) continue;
-      (shared[j] ? pending : loss)[j] += (cut[i] - before) * outward[link];
+    for (int entry = start[i]; entry < start[i + 1]; entry++) {
+      const int j = other[entry];
+      const double flux = outward(beyond, link[entry]);
+      if (j == nodes || flux <= 0) continue;
+      (shared[j] ? pending : loss)[j] += (cut[i] - before) * flux;
+      has_passed_on |= shared[j];
       if (!shared[j] && NEEDY(j)) waiting[position[j]] = 1;
     }
   }
-  return turns;
+  return 1;
 #undef NEEDY
 }
 
 /* A depth-first search upstream, which places each node once its sources are placed. */
-void downwind(int nodes, const int32_t *start, const int32_t *other, const double *outward,
-              int32_t *position, int32_t *work) {
+void downwind(int nodes, const int32_t *start, const int32_t *other, const int32_t *link,
+              const double *fluxes, int32_t *position, int32_t *work) {
   int32_t *path = work, *next = work + nodes;
   int placed = 0;
   for (int i = 0; i < nodes; i++) next[i] = -1;
@@ -73,8 +88,8 @@ void downwind(int nodes, const int32_t *start, const int32_t *other, const doubl
         depth--;
         continue;
       }
-      const int link = next[i]++, j = other[link];
-      if (j >= 0 && outward[link] < 0 && next[j] < 0) {
+      const int entry = next[i]++, j = other[entry];
+      if (j < nodes && outward(fluxes, link[entry]) < 0 && next[j] < 0) {
         path[++depth] = j;
         next[j] = start[j];
       }

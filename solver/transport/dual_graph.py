@@ -1,6 +1,7 @@
 """Dual cells as a graph. A dual cell is the one or two subcells on a primal face."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -12,60 +13,50 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.library import load_library
 
 
-@dataclass(frozen=True)
-class Deficits:
-    """What `hold_back` in `dual_graph.h` only reads."""
-
-    outward: Floats
-    exports: Floats
-    room: Floats
-    slack: Floats
-    shared: Ints
-    position: Ints
-
-
 class DualGraph:
-    """Links of one rank. A link's flux counts from `source` to `target`; a way out has target -1.
-
-    Each link also stands in the lists of both its nodes, in the form of `dual_graph.h`.
-    """
+    """The links of one rank, as `dual_graph.h` has them. Making it is collective; the rest is not."""
 
     def __init__(self, comm: Comm, nodes: int, source: Ints, target: Ints) -> None:
-        """Collective, unlike the methods."""
-        self._c, self.source, self.target = load_library(comm, __file__), source, target
-        inner = np.flatnonzero(target >= 0)
+        self._c, self._nodes = load_library(comm, __file__), nodes
+        self.source, target = source.astype(np.int32), target.astype(np.int32)
+        self._ends = len(source), self.source, target
+
+    @cached_property
+    def _lists(self) -> tuple[int, Ints, Ints, Ints]:
+        count, source, target = self._ends
+        inner = np.flatnonzero(target < self._nodes)
         owner = np.r_[source, target[inner]]
         order = np.argsort(owner, kind="stable")
-        self.start = np.r_[0, np.cumsum(np.bincount(owner, minlength=nodes))].astype(np.int32)
-        self.other = np.r_[target, source[inner]][order].astype(np.int32)
-        self._link = np.r_[np.arange(len(source)), inner][order].astype(np.int32)
-        self._sign = np.where(order < len(source), 1.0, -1.0)
+        start = np.r_[0, np.cumsum(np.bincount(owner, minlength=self._nodes))]
+        other, link = np.r_[target, source[inner]][order], np.r_[np.arange(count), ~inner][order]
+        return self._nodes, start.astype(np.int32), other, link.astype(np.int32)
 
-    def balance(self, fluxes: Floats) -> tuple[Floats, Floats, Floats]:
-        """The flux out of its node for each entry of the lists; and for each node, on this rank,
-        the sum of those fluxes and the sum of the positive ones."""
-        nodes = len(self.start) - 1
-        result = np.empty(len(self._link)), np.empty(nodes), np.empty(nodes)
-        self._c.balance(nodes, self.start, self._link, self._sign, fluxes, *result)
-        return result
-
-    def downwind(self, outward: Floats) -> Ints:
+    def downwind(self, fluxes: Floats) -> Ints:
         """A position for each node, after those that pass it something, as far as cycles allow."""
-        nodes = len(self.start) - 1
-        position, work = np.empty(nodes, np.int32), np.empty(2 * nodes, np.int32)
-        self._c.downwind(nodes, self.start, self.other, outward, position, work)
+        position, work = np.empty(self._nodes, np.int32), np.empty(2 * self._nodes, np.int32)
+        self._c.downwind(*self._lists, fluxes, position, work)
         return position
 
-    def hold_back(self, deficits: Deficits, loss: Floats, cut: Floats) -> tuple[int, Floats]:
-        """Raise `loss` and `cut`. Returns how often a node acted, and what shared nodes lose."""
-        d, nodes = deficits, len(loss)
-        order, pending = np.empty(nodes, np.int32), np.zeros(nodes)
-        order[d.position] = np.arange(nodes)
-        turns = self._c.hold_back(
-            *(nodes, self.start, self.other, d.outward, d.exports, d.room, d.slack, d.shared),
-            *(d.position, order, loss, cut, pending, np.empty(nodes, np.uint8)),
-        )
-        return turns, pending
+    def exports(
+        self, water: Floats, fluxes: Floats, bound: float, sign: int
+    ) -> tuple[Floats, Floats]:
+        """Each link's flux beyond the bound; and this rank's part of each node's exports."""
+        beyond, exports = np.empty(len(fluxes)), np.zeros(self._nodes + 1)
+        self._c.find_exports(*self._ends, water, fluxes, bound, sign, beyond, exports)
+        return beyond, exports
+
+    def holding_back(self, shared: Ints, water: Floats) -> Callable[..., int]:
+        """`hold_back`, from its argument `beyond` on, with nodes that act along the water's way."""
+        position = self.downwind(water)
+        order = np.empty_like(position)
+        order[position] = np.arange(len(order))
+        return self._c.bound("hold_back", *self._lists, shared, position, order)
+
+    def withhold(self, cut: Floats, sign: int, beyond: Floats, fluxes: Floats) -> Floats:
+        """Changes the last two in place, and returns this rank's part of each node's gain."""
+        gain = np.zeros(self._nodes + 1)
+        self._c.withhold(*self._ends, cut, sign, beyond, fluxes, gain)
+        return gain[:-1]
 
 
 def downwind_order(mesh: SplitMesh, elements: Elements, velocity: Floats) -> Ints:
@@ -75,4 +66,4 @@ def downwind_order(mesh: SplitMesh, elements: Elements, velocity: Floats) -> Int
     """
     face = mesh.faces.of_subcell
     graph = DualGraph(mesh.comm, mesh.faces.count, *face[mesh.links.T // mesh.dim])
-    return graph.downwind(graph.balance(spaces.dual_flows(mesh, elements, velocity))[0])[face]
+    return graph.downwind(spaces.dual_flows(mesh, elements, velocity))[face]

@@ -7,6 +7,8 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.transport import METERS
+from brinkflow.solver.common.library import Library
+from brinkflow.solver.transport.condensation import Packs
 from brinkflow.solver.transport.space import SoluteSpace
 
 
@@ -25,8 +27,9 @@ class CellLayout:
         places: Where the cell's unknowns are in a concentration, as in `CellGroup.columns`.
     """
 
-    def __init__(self, space: SoluteSpace, subcells: Ints) -> None:
-        self.subcells = subcells
+    def __init__(self, space: SoluteSpace, subcells: Ints, library: Library) -> None:
+        """`library` is from `condensation_library`."""
+        self.subcells, self.packs = subcells, Packs(library, space, subcells)
         (count, sides), e, cut = subcells.shape, space.elements, space.cut[subcells]
         self.W = W = spaces.fluxes(sides, e)
         U, traces, duals = spaces.scalars(sides, e), spaces.traces(sides, e), sides * e.dim // 2

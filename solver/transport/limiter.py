@@ -10,13 +10,11 @@ the same on any number of ranks. Where no mean leaves the bounds, nothing change
 
 The upper bound is alike, for Rφ (high - c). Each side of a contact counts as a dual cell, and the
 contact itself as one that stores nothing. What a reaction takes is one more flux out.
-
-For output, each dual cell's polynomial is scaled about its mean, as far as the bounds need. That
-keeps the order of a smooth solution. The next step starts from the polynomial as it was, since
-flattening it again and again would spread the solute by an amount that depends on the steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -24,10 +22,9 @@ from mpi4py import MPI
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.dual_graph import Deficits, DualGraph
+from brinkflow.solver.transport.dual_graph import DualGraph
 from brinkflow.solver.transport.exchanges import Exchanges
 
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
@@ -70,23 +67,15 @@ class Limiter:
         first, second = node[space.mesh.links.T // space.mesh.dim]
         source = np.r_[first, node[space.cut], node[ways_out]]
         target = np.r_[second, space.faces.of_subcell[space.cut]]
-        target = np.r_[target, np.full(len(ways_out), -1)]
+        target = np.r_[target, np.full(len(ways_out), space.nodes)]
         self._graph = DualGraph(space.mesh.comm, space.nodes, source, target)
-        self._stored = Rows(space.kernels, space.nodes)
-        self._stored.add(node, space.dofs, space.stored)
-        self._capacity = self._masses(space.one)
-        self._per_capacity = np.divide(
-            1, self._capacity, out=np.zeros(space.nodes), where=self._capacity > 0
-        )
         self._water = np.r_[cells.crossing(space.one), exchanges.water, np.zeros(len(reacting))]
         self._reacting = node[reacting]
-        self._shared = np.zeros(space.nodes, np.uint8)
-        self._shared[space.faces.shared] = 1
 
     def clip(self, c: Floats, bounds: Bounds) -> None:
         """Bound the means of values that no step has led to, in place."""
-        means = self._masses(c) * self._per_capacity
-        self._rescale(c, np.ones(len(means)), np.clip(means, *bounds) - means)
+        means = self._space.masses(c) * self._space.per_capacity
+        self._space.shift(c, np.clip(means, *bounds) - means)
 
     def open(
         self,
@@ -104,8 +93,8 @@ class Limiter:
             leaving: What left by each exchange.
             made: What the reaction made in each reacting subcell.
         """
-        count, masses = self._cells.crossing.count, self._masses(c)
-        means, end = masses * self._per_capacity, count + len(leaving)
+        count, masses = self._cells.crossing.count, self._space.masses(c)
+        means, end = masses * self._space.per_capacity, count + len(leaving)
         fluxes = np.r_[self._cells.crossing(exposure), self.plausible(leaving, step, bounds), -made]
         masses += self._gathered(self._graph.source[count:end], leaving - fluxes[count:end])
         return Account(step, bounds, means, masses, fluxes, fluxes[count:end], fluxes[end:])
@@ -114,20 +103,19 @@ class Limiter:
         """Meet the lower bound, or with a sign of -1 the upper. If that takes any change, returns
         how much more each subcell's reaction has then made."""
         bound = account.bounds[sign < 0]
-        slack = _SLACK * max(map(abs, account.bounds)) * self._capacity
-        room = sign * (account.masses - bound * self._capacity)
+        slack = _SLACK * max(map(abs, account.bounds)) * self._space.capacity
+        room = sign * (account.masses - bound * self._space.capacity)
         if not reduce(self._faces.comm, (room < -slack).any()):
             return None
-        beyond = sign * (account.fluxes - bound * account.step * self._water)
-        held = sign * self._hold_back(room, beyond, slack)
-        account.fluxes -= held
-        account.masses += self._summed(self._graph.balance(held)[1])
+        held, exports = self._graph.exports(self._water, account.fluxes, bound * account.step, sign)
+        cut = self._cuts(held, self._summed(exports), room, slack)
+        account.masses += self._summed(self._graph.withhold(cut, sign, held, account.fluxes))
         account.masses[self._space.traces] = 0
         return held[len(held) - len(self._reacting) :]
 
     def span(self, account: Account) -> Bounds:
         """The least and the greatest of its means."""
-        means = np.delete(account.masses * self._per_capacity, self._space.traces)
+        means = np.delete(account.masses * self._space.per_capacity, self._space.traces)
         local = [-means.min(initial=np.inf), means.max(initial=-np.inf)]
         least, most = reduce(self._faces.comm, local, MPI.MAX).tolist()
         return -least, most
@@ -141,31 +129,17 @@ class Limiter:
         """Give c the account's means, in place."""
         # Where a step flushes a cell a million times, rounding errors of its fluxes are left over.
         # Dropping them shows in the budget, if it matters.
-        (low, high), targets = account.bounds, account.masses * self._per_capacity
+        (low, high), targets = account.bounds, account.masses * self._space.per_capacity
         if self.balanced:
             margin = 2 * _SLACK * max(abs(low), abs(high))
             targets = np.clip(targets, low - margin, high + margin)
-        self._rescale(c, np.ones(len(targets)), targets - account.means)
-
-    def flattened(self, c: Floats, bounds: Bounds) -> Floats:
-        """A copy of c, scaled about each dual cell's mean as far as the bounds need."""
-        means, (low, high) = self._masses(c) * self._per_capacity, self._space.extremes(c)
-        factor, c = np.ones(len(means)), c.copy()
-        for reach, room in ((means - low, means - bounds[0]), (high - means, bounds[1] - means)):
-            room = np.maximum(room, 0)
-            np.divide(room, reach, out=factor, where=factor * reach > room)
-        bounded = np.clip(means, *bounds) if self.balanced else means  # without the slack
-        self._rescale(c, factor, bounded - factor * means)
-        return c
+        self._space.shift(c, targets - account.means)
 
     def plausible(self, leaving: Floats, duration: float, bounds: Bounds) -> Floats:
         """The nearest amounts for which water that enters or leaves is itself within bounds."""
         water, carried = duration * self._exchanges.water, self._exchanges.carried
         a, b = bounds[0] * water, bounds[1] * water
         return np.where(carried, np.clip(leaving, np.minimum(a, b), np.maximum(a, b)), leaving)
-
-    def _masses(self, c: Floats) -> Floats:
-        return self._summed(self._stored(c))
 
     def _gathered(self, nodes: Ints, amounts: Floats) -> Floats:
         return self._summed(
@@ -177,23 +151,19 @@ class Limiter:
         self._faces.combine(values)
         return values
 
-    def _hold_back(self, room: Floats, fluxes: Floats, slack: Floats) -> Floats:
-        """The part of each flux that is held back, so that no room is negative."""
-        graph, nodes = self._graph, self._space.nodes
-        outward, _, exports = graph.balance(fluxes)
-        self._faces.combine(exports)
-        loss, cut = np.zeros(nodes), np.zeros(nodes + 1)  # the last entry serves the target -1
-        deficits = Deficits(outward, exports, room, slack, self._shared, graph.downwind(outward))
+    def _cuts(self, beyond: Floats, exports: Floats, room: Floats, slack: Floats) -> Floats:
+        """The share of its exports that each node holds back, so that no room is negative."""
+        (loss, cut), waiting = np.zeros((2, len(exports))), np.empty(len(room), np.uint8)
         for _ in range(_MOST_ROUNDS):
-            turns, pending = graph.hold_back(deficits, loss, cut)
-            if not reduce(self._faces.comm, turns):
-                return fluxes * cut.take(np.where(fluxes > 0, graph.source, graph.target))
-            self._faces.combine(pending)
-            loss += pending
+            pending = np.zeros(len(loss))
+            again = self._hold_back(beyond, exports, room, slack, loss, cut, pending, waiting)
+            if not reduce(self._faces.comm, again):
+                return cut
+            loss += self._summed(pending)
         raise SolveError("the limiter did not settle. Shorten time.step.")
 
-    def _rescale(self, c: Floats, factor: Floats, shift: Floats) -> None:
-        """Replace c by factor * c + shift on each dual cell."""
-        space = self._space
-        shift[space.traces] = 0
-        space.loops.rescale(factor, shift, c)
+    @cached_property
+    def _hold_back(self) -> Callable[..., int]:
+        shared = np.zeros(self._space.nodes, np.uint8)
+        shared[self._faces.shared] = 1
+        return self._graph.holding_back(shared, self._water)

@@ -1,5 +1,7 @@
 """The space U_h on one rank: its numbering, its mass matrix, and projection onto it."""
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
@@ -8,6 +10,7 @@ from brinkflow.forms import simplex, spaces, transport
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.solver.common.blocks import Blocks, batches
+from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.transport.cell_kernels import CellKernels
@@ -33,9 +36,13 @@ class SoluteSpace:
         dofs: Each subcell's places, in the order of its element; shape (subcells, terms).
         boundary_dofs: Those of c_b; shape (outer subcells, modes).
         one: The function 1.
+        system: The numbering of one solute's face system.
+        orderings: Those for complete factors, once known, by the solutes in a face system.
         loops: The C functions that work on such arrays.
         mass: (Rφ c, q) on each subcell; shape (subcells, terms, terms).
         stored: The weights that give a subcell's ∫ Rφ c; shape (subcells, terms).
+        capacity, per_capacity: Each node's ∫ Rφ; and its inverse, or zero for a contact's face.
+        lattice: The basis at the points where extremes are sought.
     """
 
     def __init__(self, sampler: Sampler, order: Ints, cut: Flags) -> None:
@@ -44,6 +51,8 @@ class SoluteSpace:
         self.kernels = Kernels(mesh.comm)
         self.faces, self.cut = mesh.number_faces(order), cut
         self.modes, interior = elements.modes, elements.interior
+        self.system = FaceSystem(self.faces, np.ones((self.faces.count, 1), bool), self.modes)
+        self.orderings: dict[int, Any] = {}
         self.nodes = self.faces.count + int(cut.sum())
         self.node = self.faces.of_subcell.copy()
         self.node[cut] = np.arange(self.faces.count, self.nodes)
@@ -62,10 +71,12 @@ class SoluteSpace:
         points, weights = elements.cell_rule(2 * elements.degree)
         basis = elements.basis(points)
         self._gram = basis.T * weights @ basis
-        self._lattice = elements.basis(simplex.lattice(mesh.dim, _DIVISIONS[elements.degree]))
+        self.lattice = elements.basis(simplex.lattice(mesh.dim, _DIVISIONS[elements.degree]))
         self.mass = self._mass(sampler)
-        self.loops = CellKernels(mesh.comm, mesh.dim, self.modes, self.dofs, self.mass)
+        self.loops = CellKernels(mesh.comm, self.modes, self.dofs)
         self.stored = self.mass[:, 0] + self.mass[:, self.modes]
+        self.capacity, self.per_capacity = self.masses(self.one), np.zeros(self.nodes)
+        np.divide(1, self.capacity, out=self.per_capacity, where=self.capacity > 0)
 
     def at_nodes(self, c: np.ndarray) -> np.ndarray:
         """A view of the nodes' moments; shape (nodes, modes)."""
@@ -87,27 +98,30 @@ class SoluteSpace:
         """Each subcell's."""
         return c.take(self.dofs[:, self.modes])
 
+    def masses(self, c: Floats) -> Floats:
+        """Each node's ∫ Rφ c. Collective."""
+        masses = np.zeros(self.nodes)
+        self.loops.add_masses(self.stored, c, masses)
+        self.faces.combine(masses)
+        return masses
+
+    def shift(self, c: Floats, amounts: Floats) -> None:
+        """Add a constant on each dual cell, in place."""
+        amounts[self.traces] = 0
+        self.loops.shift(amounts, c)
+
     def span(self, *fields: Floats) -> tuple[float, float]:
         """The least and the greatest value of some concentrations. Collective."""
-        low, high = np.full(self.nodes, np.inf), np.full(self.nodes, -np.inf)
+        reach = np.full(2, -np.inf)
         for c in fields:
-            self.loops.extremes(self._lattice, c, low, high)
-        local = [-low.min(initial=np.inf), high.max(initial=-np.inf)]
-        least, most = reduce(self.mesh.comm, local, MPI.MAX).tolist()
+            self.loops.extremes(self.lattice, c, reach)
+        least, most = reduce(self.mesh.comm, reach, MPI.MAX).tolist()
         return -least, most
 
-    def norm(self, c: Floats) -> float:
-        """The L2 norm. Collective."""
-        local = self.loops.square_integral(self.mesh.volume, self._gram, c)
+    def norm(self, c: Floats, level: float = 0.0) -> float:
+        """The L2 norm of c less a constant. Collective."""
+        local = self.loops.square_integral(self.mesh.volume, self._gram, c, level)
         return float(np.sqrt(reduce(self.mesh.comm, local)))
-
-    def extremes(self, c: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest value on each node's subcells. Collective."""
-        low, high = np.full(self.nodes, np.inf), np.full(self.nodes, -np.inf)
-        self.loops.extremes(self._lattice, c, low, high)
-        self.faces.combine(low, np.minimum)
-        self.faces.combine(high, np.maximum)
-        return low, high
 
     def project(self, field: Floats) -> Floats:
         """The nearest c, with weight Rφ, to a discontinuous field (subcells, terms).

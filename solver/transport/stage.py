@@ -1,16 +1,16 @@
 """One implicit stage, (M + θA) c = M start + θ load, condensed to the faces."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.transport.cells import CellGroup, TransportCells
-from brinkflow.solver.transport.face_solver import Effort, Extrapolation, FaceSolver
+from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.condensation import Condensed
+from brinkflow.solver.transport.face_solver import Effort, FaceSolver
+from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: How many step lengths keep their matrices: more on a small mesh, where they take little room.
 _KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
@@ -20,29 +20,27 @@ class Stage:
     """Set up once for each θ. Collective."""
 
     def __init__(
-        self, cells: TransportCells, theta: float, options: Mapping[str, str], effort: Effort
+        self,
+        cells: TransportCells,
+        theta: float,
+        options: Mapping[str, str],
+        effort: Effort,
+        others: Sequence["Stage"] = (),
     ) -> None:
+        """`others` are stages of the same cells. A longer one is never easier to solve."""
         self.space = space = cells.space
-        self.theta, self._owned = theta, space.faces.owned * space.modes
-        layout = FaceSystem(space.faces, np.ones((space.faces.count, 1), bool), space.modes)
-        faces = [space.faces.of_subcell[group.subcells] for group in cells.groups]
-        matrix = layout.matrix("baij", faces)
-        self._groups = []
-        for group, own in zip(cells.groups, faces, strict=True):
-            (count, sides), size = group.subcells.shape, group.columns.shape[1]
-            inner = size - sides * space.modes
-            forward, backward = (
-                np.empty((count, inner, size)),
-                np.empty((count, size - inner, inner)),
-            )
-            for batch in batches(count, 4 * size**2):
-                result = self._condensed(group, batch, inner)
-                layout.add(matrix, layout.blocks[own[batch], 0], result[:, inner:, :-inner])
-                forward[batch] = result[:, :, -inner:].transpose(0, 2, 1)
-                backward[batch] = result[:, :inner, :-inner].transpose(0, 2, 1)
-            self._groups.append((group.cells(slice(None), inner), forward, backward))
+        self.theta, self._owned, layout = theta, space.faces.owned * space.modes, space.system
+        if others:
+            matrix = others[0].solver.matrix.duplicate()
+        else:
+            matrix = layout.matrix("baij", [group.packs.faces for group in cells.groups])
+        self._groups = [Condensed(group.packs, theta) for group in cells.groups]
+        for condensed, group in zip(self._groups, cells.groups, strict=True):
+            for faces, blocks in condensed.schur_complements(group.operator):
+                layout.add(matrix, layout.blocks[faces, 0], blocks)
         matrix.assemble()
-        self.solver = FaceSolver(space, layout, matrix, options, effort)
+        level = max((other.solver.level for other in others if other.theta < theta), default=0)
+        self.solver: FaceSolver = FaceSolver(space, layout, matrix, options, effort, level)
 
     def solve(
         self,
@@ -54,32 +52,26 @@ class Stage:
         least: float = 0.0,
     ) -> Floats:
         """The solution, in which c_b is left zero. The rest is as for `FaceSolver.solve`."""
-        space, c = self.space, self.theta * load
-        for cells, forward, _ in self._groups:
-            space.loops.condense(cells, forward, start, c)
-        space.faces.combine(space.at_nodes(c))
+        space, c = self.space, np.empty(len(start))
+        on_faces = c[: space.faces.count * space.modes]
+        np.multiply(load[: len(on_faces)], self.theta, out=on_faces)
+        c[space.first_boundary :] = 0
+        for cells in self._groups:
+            cells.condense(start, self.theta, load, c)
+        space.faces.combine(rows := on_faces.reshape(-1, space.modes))
         self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history, [least])
-        space.faces.update_ghosts(space.at_nodes(c))
-        for cells, _, backward in self._groups:
-            space.loops.recover(cells, backward, c)
+        space.faces.update_ghosts(rows)
+        for cells in self._groups:
+            cells.recover(c)
         return c
 
     def damp(self, start: Floats, load: Floats | None = None) -> Floats:
         """The stage, by default without data, solved only as well as an error estimate needs."""
-        load = np.zeros(len(start)) if load is None else load
-        return self.solve(start, load, np.zeros(self._owned), 1e-3)
+        zero = np.zeros(len(start))
+        return self.solve(start, zero if load is None else load, zero, 1e-3)
 
     def close(self) -> None:
         self.solver.destroy()
-
-    def _condensed(self, group: CellGroup, batch: slice, inner: int) -> Floats:
-        """[[A^-1 B, A^-1], [D - C A^-1 B, -C A^-1]] for M + θA = [[A, B], [C, D]]."""
-        space, subcells, size = self.space, group.subcells[batch], group.columns.shape[1]
-        blocks = np.zeros((len(subcells), size, size + inner))
-        np.multiply(group.operator[batch], self.theta, out=blocks[:, :, :size])
-        space.loops.add_mass(group.cells(batch, inner), space.mass, blocks)
-        blocks[:, :inner, size:] = np.eye(inner)
-        return space.kernels.eliminate(blocks, inner)
 
 
 class Stages:
@@ -93,7 +85,8 @@ class Stages:
     def __getitem__(self, theta: float) -> Stage:
         if (stage := self._kept.pop(theta, None)) is None:
             self.keep(self.most - 1)
-            stage = Stage(self._cells, theta, self._options, self._effort)
+            others = list(self._kept.values())
+            stage = Stage(self._cells, theta, self._options, self._effort, others)
         self._kept[theta] = stage
         return stage
 

@@ -1,0 +1,157 @@
+/* See condensation.h. The compiler is given DIM, LANES, and the numbers of moments on a face,
+ * MODES, and inside a subcell, INTERIOR, so that the small loops have fixed lengths. */
+
+#include <stdint.h>
+
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+enum {
+  TERMS = MODES + INTERIOR,
+  TRIANGLE = TERMS * (TERMS + 1) / 2,
+  /* The subcells of a simplex; and of a quadrilateral or hexahedron, which has the most. */
+  FEWEST = DIM + 1,
+  MOST = 2 * DIM * (DIM - 1),
+};
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(i, count) for (int i = 0; i < (count); i++)
+#define SIZES const int inner = sides * INTERIOR + cuts * MODES, outer = sides * MODES
+
+/* Calls a function with its sizes as constants, for the commonest cells. */
+#define BY_SHAPE(function, ...)                                          \
+  if (sides == FEWEST && !cuts) function(cells, FEWEST, 0, __VA_ARGS__); \
+  else if (sides == MOST && !cuts) function(cells, MOST, 0, __VA_ARGS__); \
+  else function(cells, sides, cuts, __VA_ARGS__)
+
+/* Where term i of side s stands among a cell's unknowns. */
+INLINE int place(int sides, int cuts, int s, int i) {
+  if (i >= MODES) return s * INTERIOR + i - MODES;
+  return sides * INTERIOR + (s < cuts ? s : cuts + s) * MODES + i;
+}
+
+/* Where entry (i, j) of a symmetric matrix stands in its upper triangle. */
+INLINE int entry(int i, int j) {
+  return i < j ? i * (2 * TERMS - i - 1) / 2 + j : j * (2 * TERMS - j - 1) / 2 + i;
+}
+
+/* Reads some runs of a pack, of `length` numbers each. */
+INLINE void gather(int runs, int length, const int32_t *starts, const double *from, Lanes *to) {
+  EACH(r, runs) EACH(j, length) {
+    const int32_t *at = starts + r * LANES;
+    *to++ = (Lanes){from[at[0] + j], from[at[1] + j], from[at[2] + j], from[at[3] + j]};
+  }
+}
+
+INLINE void gather_inner(int sides, int cuts, const int32_t *starts, const double *from, Lanes *to) {
+  gather(sides, INTERIOR, starts, from, to);
+  gather(cuts, MODES, starts + sides * LANES, from, to + sides * INTERIOR);
+}
+
+INLINE void store_inner(int sides, int cuts, const int32_t *starts, const Lanes *from, double *to) {
+  EACH(s, sides) EACH(l, LANES) EACH(j, INTERIOR)
+    to[starts[s * LANES + l] + j] = from[s * INTERIOR + j][l];
+  EACH(s, cuts) EACH(l, LANES) EACH(j, MODES)
+    to[starts[(sides + s) * LANES + l] + j] = from[sides * INTERIOR + s * MODES + j][l];
+}
+
+INLINE Lanes dot(int count, const Lanes *a, const Lanes *b) {
+  Lanes sum = a[0] * b[0];
+  for (int j = 1; j < count; j++) sum += a[j] * b[j];
+  return sum;
+}
+
+void factor(int cells, int sides, int cuts, const double *masses, double theta,
+            const double *operator, const int32_t *order, double *forwards, double *backwards,
+            double *schur, double *work) {
+  SIZES, all = inner + outer;
+  const Lanes *mass = (const Lanes *)masses;
+  Lanes *forward = (Lanes *)forwards, *backward = (Lanes *)backwards, *block = (Lanes *)work;
+  for (long first = 0; first < cells; first += LANES, mass += sides * TRIANGLE) {
+    const int live = cells - first < LANES ? cells - first : LANES;
+    EACH(l, LANES) {
+      const long cell = first + (l < live ? l : live - 1);
+      const int32_t *rows = order + cell * all;
+      EACH(i, all) EACH(j, all)
+        block[i * all + j][l] = theta * operator[(cell * all + rows[i]) * all + rows[j]];
+    }
+    EACH(s, sides) EACH(i, TERMS) EACH(j, TERMS)
+      block[place(sides, cuts, s, i) * all + place(sides, cuts, s, j)] +=
+          mass[s * TRIANGLE + entry(i, j)];
+    EACH(p, inner) { /* Gauss and Jordan's method, which leaves the inverse in place */
+      Lanes *pivot = block + p * all;
+      const Lanes inverse = 1 / pivot[p];
+      EACH(j, all) pivot[j] *= inverse;
+      pivot[p] = inverse;
+      EACH(i, all) if (i != p) {
+        Lanes *row = block + i * all;
+        const Lanes multiple = row[p];
+        EACH(j, all) row[j] -= multiple * pivot[j];
+        row[p] = -multiple * inverse;
+      }
+    }
+    EACH(i, all) EACH(j, inner) *forward++ = block[i * all + j];
+    EACH(i, inner) EACH(j, outer) *backward++ = block[i * all + inner + j];
+    EACH(l, live) EACH(i, outer) EACH(j, outer) *schur++ = block[(inner + i) * all + inner + j][l];
+  }
+}
+
+INLINE void condense_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+                           const Lanes *mass, const Lanes *forward, const double *c, double theta,
+                           const double *load, double *restrict out) {
+  SIZES;
+  for (long first = 0; first < cells; first += LANES) {
+    const int32_t *faces = starts + (sides + cuts) * LANES;
+    Lanes right[MOST * (TERMS + MODES)], values[MOST * TERMS];
+    gather_inner(sides, cuts, starts, load, right);
+    EACH(i, inner) right[i] *= theta;
+    EACH(i, outer) right[inner + i] = (Lanes){0};
+#pragma GCC unroll 4
+    EACH(s, sides) {
+      Lanes local[TERMS];
+      gather(1, MODES, s < cuts ? starts + (sides + s) * LANES : faces + s * LANES, c, local);
+      gather(1, INTERIOR, starts + s * LANES, c, local + MODES);
+      EACH(i, TERMS) {
+        Lanes sum = right[place(sides, cuts, s, i)];
+        EACH(j, TERMS) sum += mass[s * TRIANGLE + entry(i, j)] * local[j];
+        right[place(sides, cuts, s, i)] = sum;
+      }
+    }
+    EACH(i, inner) values[i] = dot(inner, forward + i * inner, right);
+    store_inner(sides, cuts, starts, values, out);
+    Lanes live;
+    EACH(l, LANES) live[l] = first + l < cells;
+    EACH(s, sides) {
+      Lanes part[MODES];
+      EACH(j, MODES) {
+        const int i = inner + s * MODES + j;
+        part[j] = live * (right[i] + dot(inner, forward + i * inner, right));
+      }
+      EACH(l, LANES) EACH(j, MODES) out[faces[s * LANES + l] + (long)j] += part[j][l];
+    }
+    starts = faces + sides * LANES, mass += sides * TRIANGLE, forward += (inner + outer) * inner;
+  }
+}
+
+void condense(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
+              const double *forward, const double *c, double theta, const double *load,
+              double *out) {
+  BY_SHAPE(condense_shape, starts, (const Lanes *)mass, (const Lanes *)forward, c, theta, load, out);
+}
+
+INLINE void recover_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+                          const Lanes *backward, double *c) {
+  SIZES;
+  for (long first = 0; first < cells; first += LANES) {
+    Lanes faces[MOST * MODES], values[MOST * TERMS];
+    gather(sides, MODES, starts + (sides + cuts) * LANES, c, faces);
+    gather_inner(sides, cuts, starts, c, values);
+    EACH(i, inner) values[i] -= dot(outer, backward + i * outer, faces);
+    store_inner(sides, cuts, starts, values, c);
+    starts += (2 * sides + cuts) * LANES, backward += inner * outer;
+  }
+}
+
+void recover(int cells, int sides, int cuts, const int32_t *starts, const double *backward,
+             double *c) {
+  BY_SHAPE(recover_shape, starts, (const Lanes *)backward, c);
+}

@@ -1,0 +1,29 @@
+/* A stage's work within cells, for four cells at once. All of it is local to a rank.
+ *
+ * A *pack* is LANES cells with equal numbers of `sides`, of which the first `cuts` are contacts.
+ * Arrays have a row for each pack, and the cell as their last axis. The last pack is filled up with
+ * copies of the last of the `cells`.
+ *
+ * A cell's n unknowns are the interior moments of each side, its own moments on each contact, and
+ * those of each face; the last are *outer*, and the others *inner*. `starts` says where each of
+ * these runs begins in a concentration. `mass` has the upper triangle of each side's matrix.
+ */
+
+/* Eliminates the inner unknowns from mass + theta * operator = [[A, B], [C, D]]. `forward` gets
+ * [A^-1; -C A^-1], `backward` gets A^-1 B, and `schur` gets D - C A^-1 B. There is no pivoting.
+ * `operator`, (cells, n, n), and `schur`, (cells, outer, outer), are not packed; `order`,
+ * (cells, n), gives the unknowns' rows in the first. `work` has room for n * n * LANES numbers. */
+void factor(int cells, int sides, int cuts, const double *mass, double theta,
+            const double *operator, const int32_t *order, double *forward, double *backward,
+            double *schur, double *work);
+
+/* Eliminates the inner unknowns from mass * c + theta * load. In `out` they get their values for
+ * outer ones of zero. The outer ones, which must hold their theta * load, become the face system's
+ * right-hand side. */
+void condense(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
+              const double *forward, const double *c, double theta, const double *load,
+              double *out);
+
+/* Corrects the inner values in c for its outer ones. */
+void recover(int cells, int sides, int cuts, const int32_t *starts, const double *backward,
+             double *c);

@@ -1,0 +1,80 @@
+"""The functions of `condensation.h`: a stage's inner unknowns, eliminated and found again."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.library import Library, load_library
+from brinkflow.solver.transport.space import SoluteSpace
+
+_LANES = 4
+
+
+def condensation_library(space: SoluteSpace) -> Library:
+    """Collective."""
+    sizes = {"DIM": space.mesh.dim, "MODES": space.modes, "INTERIOR": space.elements.interior}
+    return load_library(space.mesh.comm, __file__, **sizes, LANES=_LANES)
+
+
+def _packed(rows: np.ndarray) -> np.ndarray:
+    """From shape (cells, n) to (packs, n, lanes)."""
+    filled = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % _LANES, axis=0)])
+    return filled.reshape(-1, _LANES, rows.shape[1]).transpose(0, 2, 1).copy()
+
+
+class Packs:
+    """Cells with equal numbers of sides and of contacts, as the C functions take them. Per rank.
+
+    Attributes:
+        faces: Each cell's, with its contacts first; shape (cells, sides).
+    """
+
+    def __init__(self, library: Library, space: SoluteSpace, subcells: Ints) -> None:
+        self.library, (count, sides), modes = library, subcells.shape, space.modes
+        cuts, interior = int(space.cut[subcells[0]].sum()), space.elements.interior
+        self.shape, self.outer = (sides, cuts), sides * modes
+        self.inner = sides * interior + cuts * modes
+        turned = np.argsort(~space.cut[subcells], axis=1, kind="stable")
+        subcells = np.take_along_axis(subcells, turned, axis=1)
+        self.faces = space.faces.of_subcell[subcells]
+        runs = space.dofs[subcells, modes], space.dofs[subcells[:, :cuts], 0], modes * self.faces
+        self.starts = _packed(np.hstack(runs))
+        upper = np.flatnonzero(np.tri(modes + interior).T)
+        mass = space.mass.reshape(-1, (modes + interior) ** 2).take(upper, axis=1)
+        self.mass = _packed(mass.take(subcells, axis=0).reshape(count, -1))
+
+        def moments(length: int) -> Ints:
+            return (length * turned[..., None] + np.arange(length)).reshape(count, -1)
+
+        on_contacts = np.tile(np.arange(sides * interior, self.inner), (count, 1))
+        rows = moments(interior), on_contacts, self.inner + moments(modes)
+        self.order = np.hstack(rows, dtype=np.int32)
+
+
+class Condensed:
+    """M + θA on some packs. Per rank. Its first use is `schur_complements`, to their end."""
+
+    def __init__(self, packs: Packs, theta: float) -> None:
+        self._packs, self._theta, count = packs, theta, len(packs.starts)
+        self._forward = np.empty((count, packs.inner + packs.outer, packs.inner, _LANES))
+        self._backward = np.empty((count, packs.inner, packs.outer, _LANES))
+        library, given = packs.library, (len(packs.faces), *packs.shape, packs.starts)
+        #: Given c, θ, the load and the result; and given the result. See `condensation.h`.
+        self.condense = library.bound("condense", *given, packs.mass, self._forward)
+        self.recover = library.bound("recover", *given, self._backward)
+
+    def schur_complements(self, operator: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """For one batch of cells after another, their faces and their matrices on those."""
+        packs = self._packs
+        work = np.empty((*operator.shape[1:], _LANES))
+        for batch in batches(len(packs.starts), 16 * _LANES * packs.outer**2):
+            cells = slice(_LANES * batch.start, _LANES * batch.stop)
+            faces = packs.faces[cells]
+            schur = np.empty((len(faces), packs.outer, packs.outer))
+            packs.library.factor(
+                *(len(faces), *packs.shape, packs.mass[batch], self._theta, operator[cells]),
+                *(packs.order[cells], self._forward[batch], self._backward[batch], schur, work),
+            )
+            yield faces, schur

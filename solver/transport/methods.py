@@ -1,0 +1,68 @@
+"""The ways to solve the transport's face system, from the cheapest to the strongest.
+
+Costs are counted in sweeps: one step of Richardson's iteration, or of GMRES.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import multigrid
+from brinkflow.solver.common.factors import factor_bytes
+from brinkflow.solver.common.options import TRANSPORT
+
+#: By the dimension, the size up to which a mesh gets complete factors, as `factor_bytes` counts.
+_CHEAP_FACTORS = {2: 2**28, 3: 2**23}
+_GMRES = {"ksp_type": "gmres", "ksp_atol": 0.0}
+_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+
+
+@dataclass(frozen=True)
+class Method:
+    """Attributes:
+    options: Those of its KSP. None stands for PETSc's own complete factors, on one rank.
+    enough: The sweeps that a solve by the next method is worth. Those beyond are lost.
+    patience: The sweeps that may be lost, which is about the cost of setting up the next.
+    """
+
+    options: Mapping[str, Any] | None
+    enough: int = 0
+    patience: float = float("inf")
+
+    @property
+    def is_krylov(self) -> bool:
+        return "ksp_type" in (self.options or {})
+
+
+def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Method]:
+    """For so many unknowns on each face. The last method solves by itself, and the others serve
+    the sweeps. A user's options configure one that takes the place of all. Collective."""
+    alone, is_flat = mesh.comm.size == 1, mesh.dim == 2
+    if given.get(TRANSPORT + "pc_type", "lu") != "lu":
+        return [Method({"ksp_type": "gmres", "ksp_rtol": 1e-13})]
+    if given:
+        own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+        return [Method(own if alone and is_flat else _MUMPS)]
+
+    def incomplete(levels: int) -> dict[str, Any]:
+        if alone:
+            return {"pc_type": "ilu", "pc_factor_levels": levels}
+        overlapping = {"pc_type": "asm", "pc_asm_overlap": 1 + levels}
+        return overlapping | {"sub_pc_type": "ilu", "sub_pc_factor_levels": levels}
+
+    fullest = incomplete(2 * is_flat)  # in 3D any fill costs more than it gains
+    first = [Method(incomplete(0), 3, 10)] * is_flat
+    if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim]:
+        complete = Method(None if alone and is_flat else _MUMPS)
+        return [*first, Method(fullest, 2 if alone else 8, 80), complete]
+    smoother = {f"mg_levels_{name}": value for name, value in fullest.items()}
+    cycle = multigrid.CYCLE | smoother | {"mg_levels_ksp_max_it": 1}
+    return [
+        *first,
+        Method(fullest, 20, 200),
+        Method(_GMRES | fullest | {"ksp_max_it": 30}),
+        Method(_GMRES | cycle | {"ksp_max_it": 120}),
+        Method(_GMRES | fullest | {"ksp_max_it": 3000}),
+        Method(_MUMPS),
+    ]
