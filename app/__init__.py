@@ -3,9 +3,16 @@
 The names in `__all__` are the whole public interface. Subpackages may change in any release.
 """
 
-from brinkflow import environment
+import importlib
+from typing import TYPE_CHECKING
 
-with environment.importing():
+from brinkflow import environment
+from brinkflow.casefile.errors import BrinkflowError, InputError
+from brinkflow.version import VERSION as __version__
+
+environment.start_mpi()
+
+if TYPE_CHECKING:
     from brinkflow.api import Result, load_case, run
     from brinkflow.casefile.case import (
         Boundary,
@@ -25,8 +32,6 @@ with environment.importing():
         Transport,
         Well,
     )
-    from brinkflow.casefile.errors import BrinkflowError, InputError
-    from brinkflow.version import VERSION as __version__
 
 __all__ = [
     "Boundary",
@@ -52,3 +57,17 @@ __all__ = [
     "load_case",
     "run",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Modules are loaded on first use, so that the command can answer without DOLFINx."""
+    if name not in __all__:
+        raise AttributeError(f"module 'brinkflow' has no attribute '{name}'")
+    if name not in ("Result", "load_case", "run"):
+        return getattr(importlib.import_module("brinkflow.casefile.case"), name)
+    with environment.loading_solver():
+        return getattr(importlib.import_module("brinkflow.api"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

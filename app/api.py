@@ -1,11 +1,6 @@
 """The public functions."""
 
-import logging
-import sys
 import time
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +13,6 @@ from brinkflow import environment
 from brinkflow.casefile.answers import FLOW_FIELDS, UNNAMED, field_names
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import BrinkflowError, log
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.resolve import resolve
@@ -26,7 +20,8 @@ from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.results.folder import HISTORY, PROFILES
 from brinkflow.results.functions import Field, functions
 from brinkflow.results.tables import read_history, read_profiles
-from brinkflow.simulation import default_output, problem_of, simulate
+from brinkflow.simulation import simulate
+from brinkflow.start import default_output, problem_of, together
 
 
 @dataclass(frozen=True)
@@ -110,6 +105,7 @@ def run(
         with collective(comm):
             case = case if isinstance(case, Case) else read_case(case)
         problem = problem_of(case, comm)
+        environment.check_petsc(problem.needs_mumps)
         folder = Path(output) if output is not None else default_output(case.path)
         outcome = simulate(problem, comm, folder, restart, quiet, started)
         fields = functions(outcome.mesh, outcome.elements, outcome.flow, outcome.mixture)
@@ -131,26 +127,3 @@ def _result(
     }
     solutes: dict[str, fem.Function] = {solute.name: fields[c] for solute, (c, _) in names}
     return Result(summary, folder, **plain, solutes=solutes, **comm.bcast(tables), _fields=fields)
-
-
-@contextmanager
-def together(comm: Comm) -> Iterator[None]:
-    """Let rank 0 alone speak, and end all ranks on an error that the others may not know of."""
-
-    def speaks(_: logging.LogRecord) -> bool:
-        return comm.rank == 0
-
-    log.addFilter(speaks)
-    try:
-        yield
-    except BrinkflowError:
-        raise
-    except BaseException as error:
-        if comm.size > 1:
-            if not isinstance(error, KeyboardInterrupt):
-                traceback.print_exc()
-            sys.stderr.flush()
-            comm.Abort(1)
-        raise
-    finally:
-        log.removeFilter(speaks)

@@ -2,31 +2,18 @@
 
 import argparse
 import contextlib
-import gc
 import io
 import logging
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
 from brinkflow import environment
-from brinkflow.api import together
 from brinkflow.casefile.errors import BrinkflowError, InputError, log
-from brinkflow.casefile.load import read_case
-from brinkflow.casefile.problem import Problem
-from brinkflow.converge import converge
-from brinkflow.demo import catalogue, copy_demo, time_unit
-from brinkflow.describe import describe
-from brinkflow.meshes.parallel import collective
-from brinkflow.report import main_results
-from brinkflow.results.folder import XDMF
-from brinkflow.results.pictures.launch import draw_pictures
-from brinkflow.results.pictures.options import SCALES, Options, read_options
+from brinkflow.results.pictures.options import SCALES
 from brinkflow.signals import undo_petsc_handlers
-from brinkflow.simulation import default_output, problem_of, simulate
 
 WORLD = MPI.COMM_WORLD
 
@@ -34,7 +21,7 @@ WORLD = MPI.COMM_WORLD
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 for success, 2 for bad input, 1 for any other failure."""
     undo_petsc_handlers()
-    gc.freeze()  # what the imports made is here to stay
+    environment.keep_freed_memory()
     with contextlib.ExitStack() as stack:
         if WORLD.rank > 0:  # rank 0 alone answers --help and mistakes
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
@@ -45,24 +32,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.setLevel(logging.WARNING if options.quiet else logging.INFO)
     try:
         environment.check_launcher()
-        with together(WORLD):
-            options.command(options)
+        from brinkflow.commands import carry_out  # --help has had no need of NumPy
+
+        carry_out(options)
     except BrinkflowError as error:
-        _say(f"brinkflow: error: {error}", to_errors=True)
+        _complain(f"error: {error}")
         WORLD.Barrier()  # a launcher may end all ranks once one has failed
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        _say("brinkflow: stopped.", to_errors=True)
+        _complain("stopped.")
         return 1
     except MemoryError:
-        _say(
-            "brinkflow: error: out of memory. Use a coarser mesh, or more machines.", to_errors=True
-        )
+        _complain("error: out of memory. Use a coarser mesh, or more machines.")
         return 1
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
     return 0
+
+
+class _Version(argparse.Action):
+    """Unlike argparse's own, it looks the versions up only when they are asked for."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+        print(environment.versions())
+        parser.exit()
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -71,19 +65,18 @@ def _parser() -> argparse.ArgumentParser:
         description="Brinkman-Darcy flow and solute transport.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=environment.versions())
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the versions and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     made = {}
-    for command, words in (
-        (_run, "solve a case"),
-        (_check, "validate a case and list what it holds, without solving"),
-        (_converge, "the main results on ever finer meshes, with their errors and orders"),
-        (_demo, "list the demos, or copy one's files and run it"),
-        (_plot, "draw the pictures of a run into its folder"),
+    for name, words in (
+        ("run", "solve a case"),
+        ("check", "validate a case and list what it holds, without solving"),
+        ("converge", "the main results on ever finer meshes, with their errors and orders"),
+        ("demo", "list the demos, or copy one's files and run it"),
+        ("plot", "draw the pictures of a run into its folder"),
     ):
-        name = command.__name__.lstrip("_")
         made[name] = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
-        made[name].set_defaults(command=command)
+        made[name].set_defaults(command=name)
     for name in ("run", "check", "converge"):
         made[name].add_argument("case", metavar="CASE.toml")
     made["demo"].add_argument("name", nargs="?", metavar="NAME")
@@ -107,73 +100,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(text: str, to_errors: bool = False) -> None:
+def _complain(text: str) -> None:
     if WORLD.rank == 0:
-        print(text, file=sys.stderr if to_errors else sys.stdout, flush=True)
-
-
-def _problem(path: str | Path, overrides: list[str]) -> Problem:
-    with collective(WORLD):
-        case = read_case(path, overrides)
-    return problem_of(case, WORLD)
-
-
-def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool) -> None:
-    started = time.perf_counter()
-    summary = simulate(
-        _problem(case, options.set), WORLD, output, restart, options.quiet, started
-    ).summary
-    for line in main_results(summary):
-        log.info("%s", line)
-    log.info(
-        "Done in %.1f s. The results are in %s; open %s in ParaView.",
-        summary["seconds"]["total"],
-        output,
-        output / XDMF,
-    )
-
-
-def _run(options: argparse.Namespace) -> None:
-    _solve(options.case, options.output or default_output(options.case), options, options.restart)
-
-
-def _check(options: argparse.Namespace) -> None:
-    _say(describe(_problem(options.case, options.set), WORLD))
-
-
-def _converge(options: argparse.Namespace) -> None:
-    output = options.output or default_output(options.case)
-    _say(
-        converge(_problem(options.case, options.set), WORLD, options.levels, output, options.quiet)
-    )
-    log.info("The table and its picture are in %s.", output)
-
-
-def _demo(options: argparse.Namespace) -> None:
-    if options.name is None:
-        return _say("\n".join(f"{name:10}{words}" for name, words in catalogue().items()))
-    output = options.output or Path(f"{options.name}.out")
-    with collective(WORLD):
-        if WORLD.rank == 0:
-            copy_demo(options.name, output)
-    _solve(output / f"{options.name}.toml", output, options, restart=False)
-    try:
-        _draw(output, read_options([], "auto", [], time_unit(options.name)))
-    except BrinkflowError as error:
-        log.warning("brinkflow: %s", error)
-
-
-def _plot(options: argparse.Namespace) -> None:
-    _draw(
-        options.folder,
-        read_options(options.times, options.scale, options.solute, options.time_unit),
-    )
-
-
-def _draw(folder: Path, options: Options) -> None:
-    log.info("Drawing the pictures.")
-    with collective(WORLD):
-        if WORLD.rank == 0:
-            log.info(
-                "The pictures are in %s: %s.", folder, ", ".join(draw_pictures(folder, options))
-            )
+        print(f"brinkflow: {text}", file=sys.stderr, flush=True)

@@ -1,18 +1,22 @@
 """The process's surroundings: threads, the DOLFINx in use, and the launcher."""
 
+import ctypes
 import gc
 import importlib
 import importlib.util
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 from brinkflow.casefile.errors import BrinkflowError, InputError
 from brinkflow.version import VERSION
 
-_DOLFINX = "0.11"
+_DOLFINX, _WHEEL = "0.11", "dolfinx_solver"
+_NEEDS = f"brinkflow: error: Brinkflow needs DOLFINx {_DOLFINX} with petsc4py"
 _CURE = (
     "Load such a build, or on x86-64 Linux install Brinkflow into a new environment with its "
     'extra, which brings dolfinx-solver-real: pip install ".[binary]"'
@@ -26,22 +30,10 @@ _LAUNCHER_SIZES = (
 )
 
 
-@contextmanager
-def importing() -> Iterator[None]:
-    """Around the first import of NumPy, MPI and DOLFINx."""
-    collecting = gc.isenabled()
-    gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
-    try:
-        _prepare()
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-def _prepare() -> None:
+def start_mpi() -> None:
+    """Before the first import of NumPy, PETSc or DOLFINx, which must find this MPI loaded."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # ranks with threaded BLAS fight over the cores
-    if importlib.util.find_spec("dolfinx_solver"):
+    if importlib.util.find_spec(_WHEEL):
         if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ:
             # MPICH would abort as it starts, with no word of the cause.
             print(
@@ -51,21 +43,48 @@ def _prepare() -> None:
             )
             raise SystemExit(2)
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
-        importlib.import_module("dolfinx_solver")  # it loads the wheel's MPI first
-    needs = f"brinkflow: error: Brinkflow needs DOLFINx {_DOLFINX} with petsc4py"
+    _imported("mpi4py.MPI")
+
+
+@contextmanager
+def loading_solver() -> Iterator[None]:
+    """Around the imports of the modules that need DOLFINx. It is loaded and checked first."""
+    collecting = gc.isenabled()
+    gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
     try:
-        version = importlib.import_module("dolfinx").__version__
-        importlib.import_module("petsc4py.PETSc")
+        if importlib.util.find_spec(_WHEEL):
+            _imported(_WHEEL)  # it refuses a PETSc that is not its own
+        version = _imported("dolfinx").__version__
+        _imported("petsc4py.PETSc")
+        if version.split(".")[:2] != _DOLFINX.split("."):
+            raise SystemExit(f"{_NEEDS}, and this is DOLFINx {version}. {_CURE}")
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _imported(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
     except ImportError as error:
-        raise SystemExit(f"{needs}, and cannot import it: {error}. {_CURE}") from None
-    if version.split(".")[:2] != _DOLFINX.split("."):
-        raise SystemExit(f"{needs}, and this is DOLFINx {version}. {_CURE}")
+        raise SystemExit(f"{_NEEDS}, and cannot import it: {error}. {_CURE}") from None
+
+
+def keep_freed_memory() -> None:
+    """By default glibc gives freed arrays back at once, and each page is then faulted in anew.
+    That costs a run a tenth of its time. The setting holds for the whole process."""
+    if platform.libc_ver()[0] == "glibc" and not any(k.startswith("MALLOC_") for k in os.environ):
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 2**28)
+        mallopt(mmap_threshold, 2**25)
 
 
 def check_petsc(needs_mumps: bool) -> None:
     """Refuse a PETSc that cannot solve the case."""
-    import numpy as np
-    from petsc4py import PETSc
+    with loading_solver():
+        import numpy as np
+        from petsc4py import PETSc
 
     if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
         raise BrinkflowError(
@@ -83,13 +102,14 @@ def _mpi_name() -> str:
     from mpi4py import MPI
 
     name, version = MPI.get_vendor()
-    origin = " from the wheel" if "dolfinx_solver" in sys.modules else ""
+    origin = " from the wheel" if importlib.util.find_spec(_WHEEL) else ""
     return f"{name} {'.'.join(map(str, version))}{origin}"
 
 
 def versions() -> str:
-    import dolfinx
-    from petsc4py import PETSc
+    with loading_solver():
+        import dolfinx
+        from petsc4py import PETSc
 
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
     return f"brinkflow {VERSION} (DOLFINx {dolfinx.__version__}, PETSc {petsc}, MPI: {_mpi_name()})"

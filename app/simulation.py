@@ -10,14 +10,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from brinkflow import environment
-from brinkflow.casefile.case import Case
 from brinkflow.casefile.errors import Interrupted, SolveError, log, naming
-from brinkflow.casefile.problem import MeshFile, Problem
-from brinkflow.casefile.resolve import mesh_source, name_of, resolve
+from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.build import build_mesh
-from brinkflow.meshes.gmsh_file import dimension_of
 from brinkflow.meshes.parallel import Comm, collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.progress import Progress
@@ -61,23 +57,6 @@ class Stopwatch:
         yield
         within = sum(self.seconds.values()) - counted
         self.seconds[stage] += time.perf_counter() - start - within
-
-
-def problem_of(case: Case, comm: Comm) -> Problem:
-    """Check a case in the dimension of its mesh, which rank 0 looks up. Collective."""
-    dim = None
-    with collective(comm), naming(key="mesh.file", file=name_of(case)):
-        if isinstance(source := mesh_source(case), MeshFile) and comm.rank == 0:
-            dim = dimension_of(source)
-    dim = comm.bcast(dim)
-    with collective(comm):
-        problem = resolve(case, dim)
-        environment.check_petsc(problem.needs_mumps)
-    return problem
-
-
-def default_output(case: Path | None) -> Path:
-    return Path(f"{Path(case).stem if case else 'case'}.out")
 
 
 @contextmanager

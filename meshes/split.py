@@ -43,7 +43,6 @@ class SplitMesh:
         zones: The regions, with their borders set apart.
         slot: The position in output files, the same on any number of ranks.
         box: The lowest and the highest coordinates of the whole mesh; shape (2, dim).
-        dolfinx: The same subcells, in the same order, as a DOLFINx mesh.
     """
 
     def __init__(self, comm: Comm, primal: PrimalMesh) -> None:
@@ -91,8 +90,6 @@ class SplitMesh:
         self.region_across[self.outer] = self.region[self.outer]
         self.zones = find_zones(comm, self.region, self.region_across, self.links // dim)
         self.shared_vertices = np.unique(self.vertices[self._rank_across >= 0, 1:])
-        numbered = number_vertices(comm, self.vertices, self.shared_vertices)
-        self.dolfinx = create_mesh(comm, numbered, self.x, self.slot)
 
     def _split(self, shape: Shape, cells: Ints) -> None:
         primal, dim, subcells = self.primal, self.dim, self.subcells(cells, shape.sides)
@@ -115,6 +112,12 @@ class SplitMesh:
         places = dim * subcells[:, :1] + names.argsort(axis=1, kind="stable")
         self.dual.ravel()[places] = np.arange(places.shape[1]) // 2
         self.links[self.duals(subcells)] = places.reshape(len(cells), -1, 2)
+
+    @cached_property
+    def dolfinx(self) -> Any:
+        """The same subcells, in the same order, as a DOLFINx mesh. Collective on first use."""
+        numbered = number_vertices(self.comm, self.vertices, self.shared_vertices)
+        return create_mesh(self.comm, numbered, self.x, self.slot)
 
     @property
     def orientation(self) -> Floats:

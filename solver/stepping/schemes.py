@@ -144,7 +144,7 @@ class Scheme:
         """Estimates that need no solve, for SDIRK4 under steady data without reactions.
 
         There the error is 0.3 of the gap where a step turns a wave by 2.5 radians, and less for
-        slower waves. What is far faster than the step counts with its own size, though it dies away.
+        slower waves. What is far faster counts with its own size, though it dies away.
         """
         attempts = trial.attempts
         is_steady = all(each.supplied[0] is each.supplied[-1] for each in attempts)

@@ -43,31 +43,29 @@ int hold_back(int nodes, const int32_t *start, const int32_t *other, const int32
               const uint8_t *shared, const int32_t *position, const int32_t *order,
               const double *beyond, const double *exports, const double *room, const double *slack,
               double *loss, double *cut, double *pending, uint8_t *waiting) {
-#define NEEDY(i)                                                   \
-  ((loss[i] > 0 || room[i] < 0) && cut[i] < 1 && exports[i] > 0 && \
-   handed_on(room[i], loss[i], exports[i]) > (1 + 1e-15) * cut[i] * exports[i] + slack[i])
   int has_passed_on = 0;
-  for (int i = 0; i < nodes; i++) waiting[position[i]] = NEEDY(i);
+  for (int i = 0; i < nodes; i++) waiting[position[i]] = (room[i] < 0) | (loss[i] > 0);
   /* Sweeps along the fluxes. Past this many turns the caller gets control back, and calls again. */
   uint8_t *next = waiting;
   for (long turns = 0; turns <= 64L * nodes; turns++) {
     next = memchr(next, 1, waiting + nodes - next);
     if (!next && !(next = memchr(waiting, 1, nodes))) return has_passed_on;
     const int i = order[next - waiting];
-    const double wanted = handed_on(room[i], loss[i], exports[i]) / exports[i], before = cut[i];
-    cut[i] = wanted < 1 ? wanted : 1;
     *next = 0;
+    if (cut[i] == 1 || !(exports[i] > 0)) continue;
+    const double wanted = handed_on(room[i], loss[i], exports[i]), before = cut[i];
+    if (!(wanted > (1 + 1e-15) * before * exports[i] + slack[i])) continue;
+    cut[i] = wanted < exports[i] ? wanted / exports[i] : 1;
     for (int entry = start[i]; entry < start[i + 1]; entry++) {
       const int j = other[entry];
       const double flux = outward(beyond, link[entry]);
       if (j == nodes || flux <= 0) continue;
       (shared[j] ? pending : loss)[j] += (cut[i] - before) * flux;
       has_passed_on |= shared[j];
-      if (!shared[j] && NEEDY(j)) waiting[position[j]] = 1;
+      waiting[position[j]] |= !shared[j];
     }
   }
   return 1;
-#undef NEEDY
 }
 
 /* A depth-first search upstream, which places each node once its sources are placed. */

@@ -14,7 +14,7 @@ from brinkflow.solver.common.library import load_library
 
 
 class DualGraph:
-    """The links of one rank, as `dual_graph.h` has them. Making it is collective; the rest is not."""
+    """The links of one rank, as in `dual_graph.h`. Making it is collective; the rest is not."""
 
     def __init__(self, comm: Comm, nodes: int, source: Ints, target: Ints) -> None:
         self._c, self._nodes = load_library(comm, __file__), nodes
@@ -45,12 +45,12 @@ class DualGraph:
         self._c.find_exports(*self._ends, water, fluxes, bound, sign, beyond, exports)
         return beyond, exports
 
-    def holding_back(self, shared: Ints, water: Floats) -> Callable[..., int]:
-        """`hold_back`, from its argument `beyond` on, with nodes that act along the water's way."""
-        position = self.downwind(water)
+    def holding_back(self, shared: Ints, beyond: Floats) -> Callable[..., int]:
+        """`hold_back`, from its argument `exports` on, with nodes that act along the fluxes."""
+        position = self.downwind(beyond)
         order = np.empty_like(position)
         order[position] = np.arange(len(order))
-        return self._c.bound("hold_back", *self._lists, shared, position, order)
+        return self._c.bound("hold_back", *self._lists, shared, position, order, beyond)
 
     def withhold(self, cut: Floats, sign: int, beyond: Floats, fluxes: Floats) -> Floats:
         """Changes the last two in place, and returns this rank's part of each node's gain."""

@@ -12,9 +12,7 @@ The upper bound is alike, for Rφ (high - c). Each side of a contact counts as a
 contact itself as one that stores nothing. What a reaction takes is one more flux out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -71,6 +69,8 @@ class Limiter:
         self._graph = DualGraph(space.mesh.comm, space.nodes, source, target)
         self._water = np.r_[cells.crossing(space.one), exchanges.water, np.zeros(len(reacting))]
         self._reacting = node[reacting]
+        self._shared = np.zeros(space.nodes, np.uint8)
+        self._shared[space.faces.shared] = 1
 
     def clip(self, c: Floats, bounds: Bounds) -> None:
         """Bound the means of values that no step has led to, in place."""
@@ -154,16 +154,11 @@ class Limiter:
     def _cuts(self, beyond: Floats, exports: Floats, room: Floats, slack: Floats) -> Floats:
         """The share of its exports that each node holds back, so that no room is negative."""
         (loss, cut), waiting = np.zeros((2, len(exports))), np.empty(len(room), np.uint8)
+        hold_back = self._graph.holding_back(self._shared, beyond)
         for _ in range(_MOST_ROUNDS):
             pending = np.zeros(len(loss))
-            again = self._hold_back(beyond, exports, room, slack, loss, cut, pending, waiting)
+            again = hold_back(exports, room, slack, loss, cut, pending, waiting)
             if not reduce(self._faces.comm, again):
                 return cut
             loss += self._summed(pending)
         raise SolveError("the limiter did not settle. Shorten time.step.")
-
-    @cached_property
-    def _hold_back(self) -> Callable[..., int]:
-        shared = np.zeros(self._space.nodes, np.uint8)
-        shared[self._faces.shared] = 1
-        return self._graph.holding_back(shared, self._water)

@@ -1,0 +1,53 @@
+"""What a run does before it needs DOLFINx: its case is checked, and its ranks agree on errors."""
+
+import logging
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from brinkflow.casefile.case import Case
+from brinkflow.casefile.errors import BrinkflowError, log, naming
+from brinkflow.casefile.problem import MeshFile, Problem
+from brinkflow.casefile.resolve import mesh_source, name_of, resolve
+from brinkflow.meshes.gmsh_file import dimension_of
+from brinkflow.meshes.parallel import Comm, collective
+
+
+def problem_of(case: Case, comm: Comm) -> Problem:
+    """Check a case in the dimension of its mesh, which rank 0 looks up. Collective."""
+    dim = None
+    with collective(comm), naming(key="mesh.file", file=name_of(case)):
+        if isinstance(source := mesh_source(case), MeshFile) and comm.rank == 0:
+            dim = dimension_of(source)
+    dim = comm.bcast(dim)
+    with collective(comm):
+        return resolve(case, dim)
+
+
+def default_output(case: Path | None) -> Path:
+    return Path(f"{Path(case).stem if case else 'case'}.out")
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Let rank 0 alone speak, and end all ranks on an error that the others may not know of."""
+
+    def speaks(_: logging.LogRecord) -> bool:
+        return comm.rank == 0
+
+    log.addFilter(speaks)
+    try:
+        yield
+    except BrinkflowError:
+        raise
+    except BaseException as error:
+        if comm.size > 1:
+            if not isinstance(error, KeyboardInterrupt):
+                traceback.print_exc()
+            sys.stderr.flush()
+            comm.Abort(1)
+        raise
+    finally:
+        log.removeFilter(speaks)
