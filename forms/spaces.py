@@ -34,7 +34,13 @@ class Numbering:
 
     def of(self, mesh: SplitMesh, subcells: Ints) -> Ints:
         """The places for subcells of shape (cells, sides); (cells, sides, degrees of freedom)."""
-        return self.table + mesh.dual[subcells].take(self.facet, axis=2) * self.stride
+        if not self.stride.any():
+            return np.tile(self.table, (len(subcells), 1, 1))
+        strides = (self.facet == np.arange(mesh.dim)[:, None]) * self.stride
+        moves = mesh.dual.take(subcells.ravel(), axis=0) @ strides.astype(np.float32)
+        places = moves.astype(np.int32).reshape(len(subcells), self.table.size)
+        places += self.table.ravel()
+        return places.reshape(len(subcells), *self.table.shape)
 
     def only(self, chosen: Ints) -> "Numbering":
         """That of some of the degrees of freedom, in the same block."""
@@ -98,8 +104,13 @@ def traces(sides: int, e: Elements) -> Numbering:
 
 def _jacobians(x: Floats) -> tuple[Floats, Floats]:
     """J, (n, dim, dim), and its determinant, (n, 1, 1), for corners of shape (n, dim + 1, dim)."""
-    determinant = topology.volumes(x[:, 0], x[:, 1:]) * math.factorial(x.shape[2])
-    return (x[:, 1:] - x[:, :1]).transpose(0, 2, 1), determinant[:, None, None]
+    dim = x.shape[2]
+    spokes = x.reshape(len(x), (dim + 1) * dim) @ topology.to_spokes(dim)[:, dim:]
+    return spokes.reshape(-1, dim, dim).transpose(0, 2, 1), _determinants(x)[:, None, None]
+
+
+def _determinants(x: Floats) -> Floats:
+    return topology.volumes(x[:, 0], x[:, 1:]) * math.factorial(x.shape[2])
 
 
 @cache
@@ -143,7 +154,7 @@ def stress_components(x: Floats, e: Elements, dofs: Floats) -> Floats:
 def divergence(x: Floats, e: Elements, dofs: Floats, points: Floats) -> Floats:
     """The divergence of a function of H_h at reference points; shape (n, p)."""
     table = np.einsum("ipdi->dp", e.flux.tabulate(1, points)[1:])
-    return dofs @ table / _jacobians(x)[1][:, 0]
+    return dofs @ table / _determinants(x)[:, None]
 
 
 def dual_flows(mesh: SplitMesh, e: Elements, dofs: Floats) -> Floats:

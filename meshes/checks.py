@@ -9,7 +9,7 @@ from brinkflow.casefile.errors import InputError, position
 from brinkflow.meshes import topology
 from brinkflow.meshes.raw import ENTITIES
 from brinkflow.meshes.shapes import Shape
-from brinkflow.meshes.topology import at, by_shape
+from brinkflow.meshes.topology import at, by_shape, reduce_columns
 
 #: Straight walls would put all their faces in one heap along an axis, but not along this.
 _SKEW = np.array([np.cos(1.0), np.sin(1.0), np.sqrt(0.5)])
@@ -35,10 +35,11 @@ def check_cells(shapes: Ints, all_corners: Floats, ids: Ints) -> None:
     for shape, cells in by_shape(shapes):
         corners = all_corners[cells, : shape.corners]
         volumes = subcell_volumes(shape, corners, ids[cells, : shape.corners])
-        size = np.ptp(corners, axis=1).max(axis=1)
-        thinnest = np.maximum(1e-10 * size, 2 * np.spacing(abs(corners[:, 0]).max(axis=1)))
+        extents = reduce_columns(np.maximum, corners) - reduce_columns(np.minimum, corners)
+        size, far = (reduce_columns(np.maximum, abs(a)) for a in (extents, corners[:, 0]))
+        thinnest = np.maximum(1e-10 * size, 2 * np.spacing(far))
         least = size ** (shape.dim - 1) * thinnest
-        if not (bad := (volumes <= least[:, None]).any(axis=1)).any():
+        if not (bad := reduce_columns(np.minimum, volumes) <= least).any():
             continue
         cell = bad.argmax()
         listed = ", ".join(map(position, corners[cell]))

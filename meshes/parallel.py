@@ -73,7 +73,9 @@ class Route:
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """The rows meant for this rank, in the order of their senders."""
+        """The rows meant for this rank, in the order of their senders. It may be no copy."""
+        if self.comm.size == 1:
+            return rows
         return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
 
     def answer(self, rows: NDArray[Any]) -> NDArray[Any]:

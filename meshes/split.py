@@ -15,7 +15,7 @@ from brinkflow.meshes.faces import Faces
 from brinkflow.meshes.parallel import Comm, most_in_each, reduce
 from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.shapes import SHAPES, Shape
-from brinkflow.meshes.topology import at, by_shape
+from brinkflow.meshes.topology import at, by_shape, reduce_columns
 from brinkflow.meshes.vertices import number_vertices
 from brinkflow.meshes.zones import find_zones
 
@@ -77,7 +77,7 @@ class SplitMesh:
             self._split(shape, cells)
 
         normal = topology.normals(self.x[:, 1:]) * self.orientation[:, None]
-        self.area = np.linalg.norm(normal, axis=1)
+        self.area = np.sqrt(np.einsum("ni,ni->n", normal, normal))
         self.normal = normal / self.area[:, None]
         self.volume = np.einsum("ni,ni->n", normal, self.x[:, 1] - self.x[:, 0]) / dim
         self.outer = np.flatnonzero(self.boundary >= 0)
@@ -86,6 +86,7 @@ class SplitMesh:
         self.box = reduce(comm, reach, MPI.MAX) * [[-1], [1]] + 0.0
 
         self.faces = self.number_faces(self.everywhere)
+        self._sides_of_faces = 2 * self.faces.of_subcell + self.flipped
         self.region_across = self.across(self.region).astype(np.int32)
         self.region_across[self.outer] = self.region[self.outer]
         self.zones = find_zones(comm, self.region, self.region_across, self.links // dim)
@@ -97,10 +98,11 @@ class SplitMesh:
         corners, parents = topology.simplices(shape, parts[:, : shape.corners])
         ids = at(parts, corners)
         self.flipped[subcells] = topology.is_odd(ids)
-        corners = np.take_along_axis(corners, ids.argsort(axis=2), axis=2)
-        self.x[subcells, 1:] = at(primal.corners[cells], corners)
-        self.vertices[subcells, 0] = parts[:, len(shape.parts) - 1, None]
-        self.vertices[subcells, 1:] = at(parts, corners)
+        corners = topology.sorted_by(ids, corners)
+        run = slice(subcells[0, 0], subcells[-1, -1] + 1)
+        self.x[run, 1:] = at(primal.corners[cells], corners).reshape(-1, dim, dim)
+        self.vertices[run, 0] = np.repeat(parts[:, len(shape.parts) - 1], shape.sides)
+        self.vertices[run, 1:] = at(parts, corners).reshape(-1, dim)
         is_second_half = np.diff(parents, prepend=-1) == 0
         self._face_ids[subcells] = 2 * parts[:, shape.face_parts][:, parents] + is_second_half
         self.boundary[subcells] = primal.boundary[cells][:, parents]
@@ -108,7 +110,7 @@ class SplitMesh:
 
         # A dual facet lacks one of the face's corners. The others, as bits, name it in its cell.
         bits = 1 << corners.astype(np.int16)
-        names = (bits.sum(axis=2, keepdims=True, dtype=np.int16) - bits).reshape(len(cells), -1)
+        names = (sum(bits.transpose(2, 0, 1))[..., None] - bits).reshape(len(cells), -1)
         places = dim * subcells[:, :1] + names.argsort(axis=1, kind="stable")
         self.dual.ravel()[places] = np.arange(places.shape[1]) // 2
         self.links[self.duals(subcells)] = places.reshape(len(cells), -1, 2)
@@ -127,8 +129,10 @@ class SplitMesh:
     @cached_property
     def reach(self) -> Floats:
         """How far each subcell extends from its cell's centre, along any axis."""
-        spokes = (self.x[:, 1:] - self.x[:, :1]).reshape(self.count, self.dim**2)
-        return abs(spokes).max(axis=1)
+        spokes = self.x.reshape(self.count, (self.dim + 1) * self.dim) @ topology.to_spokes(
+            self.dim
+        )
+        return reduce_columns(np.maximum, abs(spokes))
 
     @cached_property
     def on_rim(self) -> Flags:
@@ -151,11 +155,13 @@ class SplitMesh:
         """The rows of `links` for the cells with these subcells; shape (cells, dual faces)."""
         return subcells[:, :1] * self.dim // 2 + np.arange(subcells.shape[1] * self.dim // 2)
 
+    @cached_property
     def aspects(self) -> Floats:
         """Each cell's length over its width, about; shape (cells,)."""
         if not self.count:
             return np.zeros(0)
-        first, lengths = self.start[:-1], topology.edge_lengths(self.x[:, 1:]).max(axis=1)
+        first = self.start[:-1]
+        lengths = self.area if self.dim == 2 else topology.edge_lengths(self.x[:, 1:]).max(axis=1)
         base = np.maximum.reduceat(self.area, first) * (self.dim - 1)  # of a parallelogram
         boxes = (
             np.add.reduceat(self.volume, first)
@@ -175,7 +181,7 @@ class SplitMesh:
 
     def points(self, subcells: Ints, reference: Floats) -> list[Floats]:
         """The coordinates of reference points (p, dim) in these subcells; (subcells, p) each."""
-        return _mapped(self.x[subcells], reference)
+        return _mapped(self.x.take(subcells, axis=0), reference)
 
     def face_points(self, subcells: Ints, reference: Floats) -> list[Floats]:
         """The same for points (p, dim - 1) on the primal faces. Where x = 1, x is exactly 1."""
@@ -184,9 +190,10 @@ class SplitMesh:
     def across(self, values: NDArray[Any]) -> Floats:
         """The rows of the subcells across the primal faces; zero on outer ones. Collective."""
         both = np.zeros((self.faces.count, 2, *values.shape[1:]))
-        both[self.faces.of_subcell, self.flipped] = values
+        rows, own = both.reshape(2 * len(both), *values.shape[1:]), self._sides_of_faces
+        rows[own] = values
         self.faces.combine(both)
-        return both[self.faces.of_subcell, 1 - self.flipped]
+        return rows.take(own ^ 1, axis=0)
 
     def wet_faces(self) -> Flags:
         """Whether a Brinkman cell touches each face. Collective."""

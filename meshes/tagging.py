@@ -57,14 +57,18 @@ def tag_boundaries(
 
     `nodes` has a sorted row for each face.
     """
-    face, kind, present = FACE[raw.dim], ENTITIES[raw.dim - 1], nodes[..., None] >= 0
-    midpoints = (raw.points[nodes] * present).sum(axis=1) / present.sum(axis=1)
+    face, kind = FACE[raw.dim], ENTITIES[raw.dim - 1]
+
+    def midpoints(these: Flags) -> Floats:
+        present = nodes[these, :, None] >= 0
+        return (raw.points[nodes[these]] * present).sum(axis=1) / present.sum(axis=1)
+
     tags = np.where(outer, len(boundaries), -1).astype(np.int32)
     for index, boundary in enumerate(boundaries):
         key = boundary.named_by or f"boundary.{boundary.name}"
         chosen = np.zeros(len(nodes), bool)
         if boundary.where is not None:
-            chosen[outer] = _satisfy(boundary.where, midpoints[outer])
+            chosen[outer] = _satisfy(boundary.where, midpoints(outer))
         else:
             members = _members(boundary.name, raw.face_groups, raw.cell_groups, kind, key)
             near = np.flatnonzero(np.isin(nodes[:, -1], members))
@@ -72,7 +76,7 @@ def tag_boundaries(
             chosen[near] = np.isin(numbers[: len(near)], numbers[len(near) :])
         if (inner := chosen & ~outer).any():
             raise InputError(
-                f"its {kind} runs inside the mesh, at {position(midpoints[inner][0])}, and a "
+                f"its {kind} runs inside the mesh, at {position(midpoints(inner)[0])}, and a "
                 f"condition can only stand on outer {face}s. Take the inner {kind} out of the "
                 "group; interfaces need no table.",
                 key,

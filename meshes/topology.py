@@ -1,7 +1,9 @@
 """Cells and their faces, as arrays with a row for each cell, padded with -1."""
 
+import functools
 import math
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -45,26 +47,51 @@ def simplices(shape: Shape, keys: Floats | Ints) -> tuple[Ints, Ints]:
 
 def at(values: np.ndarray, corners: Ints) -> np.ndarray:
     """Values (cells, corners, ...) at numbered corners (cells, sides, dim)."""
-    return values[np.arange(len(values))[:, None, None], corners]
+    places = values.shape[1] * np.arange(len(values))[:, None, None] + corners
+    return values.reshape(-1, *values.shape[2:]).take(places, axis=0)
+
+
+def reduce_columns(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """A reduction along a short second axis, where NumPy's own is several times slower."""
+    return functools.reduce(operation, np.moveaxis(values, 1, 0))
+
+
+def sorted_by(keys: Ints, values: Ints) -> Ints:
+    """Values in the order of their keys, along a short last axis."""
+    pairs = list(zip(np.moveaxis(keys, -1, 0), np.moveaxis(values, -1, 0), strict=True))
+    for i, j in combinations(range(len(pairs)), 2):
+        swap, both = pairs[i][0] > pairs[j][0], list(zip(pairs[i], pairs[j], strict=True))
+        pairs[i], pairs[j] = ([np.where(swap, ab[1 - n], ab[n]) for ab in both] for n in (0, 1))
+    return np.stack([value for _, value in pairs], axis=-1)
+
+
+@functools.cache
+def to_spokes(dim: int, width: int | None = None) -> Floats:
+    """The matrix that takes the first corner from all of a simplex's, as a flat row. It gives each
+    `width` coordinates."""
+    return np.kron(np.eye(dim + 1) - np.eye(dim + 1)[:, :1], np.eye(dim, width))
 
 
 def is_odd(ids: Ints) -> Flags:
     """Whether an odd number of swaps would sort each row."""
-    first, second = np.triu_indices(ids.shape[-1], 1)
-    return (ids[..., first] > ids[..., second]).sum(axis=-1) % 2 == 1
+    swaps = (ids[..., i] > ids[..., j] for i, j in combinations(range(ids.shape[-1]), 2))
+    return functools.reduce(np.logical_xor, swaps)
 
 
 def normals(corners: Floats) -> Floats:
     """Of faces with corners (..., dim, dim), as long as their areas; outward, in a cell's order."""
+    if corners.shape[-1] == 2:
+        (x0, y0), (x1, y1) = np.moveaxis(corners, (-2, -1), (0, 1))
+        return np.stack([y1 - y0, x0 - x1], axis=-1)
     a = corners[..., 1, :] - corners[..., 0, :]
-    if a.shape[-1] == 2:
-        return a[..., ::-1] * [1, -1]
     return np.cross(a, corners[..., 2, :] - corners[..., 0, :]) / 2
 
 
 def volumes(apex: Floats, corners: Floats) -> Floats:
     """The signed volumes between points (..., dim) and faces (..., dim, dim)."""
-    return np.einsum("...i,...i", normals(corners), corners[..., 0, :] - apex) / apex.shape[-1]
+    normal, dim = normals(corners), apex.shape[-1]
+    terms = (normal[..., i] * (corners[..., 0, i] - apex[..., i]) for i in range(dim))
+    return functools.reduce(np.add, terms) / dim
 
 
 def edge_lengths(corners: Floats) -> Floats:

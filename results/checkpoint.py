@@ -29,6 +29,7 @@ from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, Folder
 from brinkflow.results.history import headings
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import MESH
+from brinkflow.solver.common.blocks import batches
 
 FORMAT = 2
 _AFRESH = "run without --restart to start afresh."
@@ -57,9 +58,12 @@ def identity(problem: Problem, mesh: SplitMesh) -> dict[str, Any]:
 def _fingerprint(comm: Comm, slots: Ints, words: NDArray[np.uint64]) -> str:
     """A hash of all ranks' numbered rows, however they are shared out. Collective."""
     mixed = slots.astype(np.uint64)
-    for word in words.T:
-        mixed = (mixed + word) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
+    for batch in batches(len(words), 16 * words.shape[1]):
+        part = mixed[batch]
+        for word in words[batch].T:
+            part += word
+            part *= np.uint64(0x9E3779B97F4A7C15)
+            part ^= part >> np.uint64(29)
     return f"{comm.allreduce(int(mixed.sum())) % 2**64:016x}"
 
 

@@ -110,7 +110,7 @@ class Recorder:
         self.watch.see(flow)
         weight = 1 + self._mesh.slot / self._slabs.total
         sums = [
-            weight @ f(field).sum(axis=(1, 2))
+            np.tensordot(weight, f(field), 1).sum()
             for f in (np.abs, np.positive)
             for field in (flow.velocity, flow.pressure)
         ]

@@ -38,8 +38,8 @@ class Slabs:
         self.first = min(self.comm.rank * self._share, self.total)
         self._route = Route(self.comm, mesh.slot // self._share)
         self._slots = self._route.send(mesh.slot) - self.first
-        self._order = np.argsort(self._slots)
-        self.count = len(self._order)
+        self.count, self._order = len(self._slots), np.empty(len(self._slots), int)
+        self._order[self._slots] = np.arange(self.count)
 
     def sort(self, rows: NDArray[Any]) -> NDArray[Any]:
         """The slab's rows, from rows for the subcells that each rank holds."""

@@ -35,6 +35,12 @@ def _display_cells(elements: Elements) -> tuple[Floats, Ints]:
     return nodes, abs(corners[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
 
 
+def _spread(rows: Floats, matrix: Floats, width: int) -> Floats:
+    """One product for all subcells, as (subcells, nodes, width). Many small ones are slower."""
+    values = rows.reshape(len(rows), len(matrix)) @ matrix
+    return values.reshape(len(rows), matrix.shape[1] // width, width)
+
+
 class Solution:
     """Writes the groups of `solution.h5`, each into a file of its own. Collective.
 
@@ -57,11 +63,13 @@ class Solution:
     def write_mesh(self, mesh: SplitMesh) -> None:
         slabs, cells = self._slabs, self._cells
         first_node = len(self._nodes) * (slabs.first + np.arange(slabs.count))
-        topology = cells[slabs.sort(mesh.flipped)] + first_node[:, None, None]
+        topology = cells.take(slabs.sort(mesh.flipped), axis=0) + first_node[:, None, None]
         barycentric = np.column_stack([1 - self._nodes.sum(axis=1), self._nodes])
         arrays = {
-            "topology": topology.astype(np.int64),
-            "geometry": barycentric @ slabs.sort(mesh.x),
+            "topology": topology.astype(np.int64, copy=False),
+            "geometry": _spread(
+                slabs.sort(mesh.x), np.kron(barycentric.T, np.eye(mesh.dim)), mesh.dim
+            ),
             "region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, cells.shape[1], axis=1),
         }
         self.write(MESH, arrays)
@@ -77,16 +85,12 @@ class Solution:
         """This slab's values of fields of shape (subcells, 1 or dim, terms), some within limits."""
         arrays = {}
         for name, field in fields.items():
-            rows = self._slabs.sort(field)
-            values = (rows.reshape(-1, rows.shape[2]) @ self._basis.T).reshape(
-                *rows.shape[:2], len(self._basis)
-            )
-            if field.shape[1] == 1:
-                arrays[name] = values[:, 0].clip(*(limits or {}).get(name, (-np.inf, np.inf)))
-            else:
-                arrays[name] = np.zeros((len(values), len(self._basis), 3))
-                for axis in range(field.shape[1]):
-                    arrays[name][..., axis] = values[:, axis]
+            rows, width = self._slabs.sort(field), 1 if field.shape[1] == 1 else 3
+            matrix = np.einsum("pt,cw->ctpw", self._basis, np.eye(field.shape[1], width))
+            values = _spread(rows, matrix.reshape(-1, len(self._basis) * width), width)
+            if bounds := (limits or {}).get(name):
+                values.clip(*bounds, out=values)
+            arrays[name] = values[..., 0] if width == 1 else values
         return arrays
 
     def unsynced(self) -> list[str]:

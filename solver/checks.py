@@ -81,7 +81,7 @@ def _check_memory(problem: Problem, mesh: SplitMesh, elements: Elements) -> None
     costs, memory = FlowCosts(mesh, elements), total_memory(mesh.comm)
     kinds = len({solute.materials for solute in problem.solutes})
     solute = transport_bytes(mesh, elements, kinds, len(problem.solutes)) * problem.transports
-    by_multigrid = costs.prefers_multigrid(problem)
+    by_multigrid = costs.patience(problem) > 0
     fields = 8 * mesh.extent.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
     flow = costs.blocks * (1 + 0.5 * by_multigrid)
     need = fields + (2 * flow + solute if problem.repeats_flow else max(flow, solute))

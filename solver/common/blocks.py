@@ -12,9 +12,10 @@ from brinkflow.forms.compiler import CompiledForm
 from brinkflow.forms.spaces import Numbering
 from brinkflow.forms.symbols import PRIMAL
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.meshes.topology import to_spokes
 from brinkflow.solver.common.kernels import Items, Kernels
 
-_BATCH_BYTES = 8 * 2**20
+_BATCH_BYTES = 4 * 2**20
 
 
 def batches(count: int, numbers_each: int) -> Iterator[slice]:
@@ -45,9 +46,10 @@ class Blocks:
         """`subcells` has shape (cells, sides)."""
         self._kernels, self._mesh, self._subcells, dim = kernels, mesh, subcells, mesh.dim
         self.values = np.zeros((len(subcells), rows.size, columns.size + spare_columns))
-        self.rows, self.columns = rows.of(mesh, subcells), columns.of(mesh, subcells)
-        self._x = np.zeros((*subcells.shape, dim + 1, 3))
-        self._x[..., :dim] = mesh.x[subcells] - mesh.x[subcells, :1]
+        self.rows = rows.of(mesh, subcells)
+        self.columns = self.rows if columns is rows else columns.of(mesh, subcells)
+        corners = mesh.x.take(subcells, axis=0).reshape(subcells.size, (dim + 1) * dim)
+        self._x = (corners @ to_spokes(dim, 3)).reshape(*subcells.shape, dim + 1, 3)
 
     def turn(self, axes: Floats) -> None:
         """Take each cell's coordinates along its own unit vectors; shape (cells, dim, dim)."""
@@ -88,18 +90,19 @@ class Blocks:
         With `meters`, the last test function there has a row for each dual face, from this on.
         """
         mesh, (count, sides) = self._mesh, self._subcells.shape
-        subcell, facet = np.divmod(mesh.links[mesh.duals(self._subcells)], mesh.dim)
+        subcell, facet = np.divmod(mesh.links.take(mesh.duals(self._subcells), axis=0), mesh.dim)
         shift = sides * np.arange(count) - self._subcells[:, 0]
         pairs, duals = _items(subcell + shift[:, None, None]), subcell.shape[1]
         x, rows, columns = (
-            _items(array)[pairs] for array in (self._x, *(places or (self.rows, self.columns)))
+            _items(array).take(pairs, axis=0)
+            for array in (self._x, *(places or (self.rows, self.columns)))
         )
         if columns.shape[2] == 1:  # a linear form
             columns = columns[:, 0]
         if meters is not None:
             rows[:, 0, -1], rows[:, 1, -1] = np.tile(meters + np.arange(duals), count), -1
         [(_, address)] = form.kernels(IntegralType.interior_facet)
-        w = [coefficients[name][pairs] for name in form.coefficients]
+        w = [coefficients[name].take(pairs, axis=0) for name in form.coefficients]
         self._tabulate([address], facet + 1, w, Items(x, rows, columns, pairs[:, 0] // sides))
 
     def eliminate(self, pivots: int, first_kept: int, symmetric: bool = False) -> Floats:

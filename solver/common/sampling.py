@@ -156,7 +156,10 @@ class Sampler:
         values = np.zeros((len(subcells), points, width))
         for quantity, chosen in self.by_region(quantities, subcells):
             rows = slice(None) if len(chosen) == len(subcells) else chosen
-            values[rows] = self.evaluate(quantity, symbols(quantity, subcells[chosen]))
+            found = self.evaluate(quantity, symbols(quantity, subcells[chosen]))
+            if found.ndim == 1:  # NumPy is slow to spread a short row
+                found = np.broadcast_to(found, values.shape[1:]).copy()
+            values[rows] = found
         return values
 
     def field(self, field: RandomField | Raster, subcells: Ints) -> Floats:

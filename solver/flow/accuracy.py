@@ -9,6 +9,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import collective, largest
+from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.options import FLOW, prefixed
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
@@ -29,7 +30,11 @@ _OF_WEIGHT = 1e-4
 
 
 def _most(rows: Floats) -> Floats:
-    return abs(rows).max(axis=1, initial=0.0)
+    """NumPy is slow along a short axis, so the rows are turned, a batch at a time."""
+    most = np.empty(len(rows))
+    for batch in batches(len(rows), 32 * rows.shape[1] + 1):
+        most[batch] = np.abs(rows[batch].T, order="C").max(axis=0, initial=0.0)
+    return most
 
 
 class Yardstick:
@@ -42,17 +47,18 @@ class Yardstick:
     def __init__(self, system: FlowSystem, values: FaceValues) -> None:
         self._system, self._comm = system, system.mesh.comm
         self._conductance = {g: abs(g.diagonals[:, g.means]) for g in system.groups}
+        self._best = {g: _most(each) for g, each in self._conductance.items()}
         self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
         self._flux = self._largest(list(self._passed.values()))
         pressures = [g.pressure(values) for g in system.groups]
-        pressures += [self._passed[g] / _most(self._conductance[g]) for g in system.groups]
+        pressures += [self._passed[g] / self._best[g] for g in system.groups]
         self._pressure = self._largest(pressures)
         self._weight = _OF_WEIGHT * largest(self._comm, [g.loads.weight for g in system.groups])
 
     def is_at_rest(self) -> bool:
         conditions = self._system.conditions
         moved = [conditions.load, conditions.source, conditions.values[:, 1:]]
-        needed = [self._passed[g] / c.min(axis=1) for g, c in self._conductance.items()]
+        needed = [self._passed[g] * _most(1 / c) for g, c in self._conductance.items()]
         return not self._largest(moved) and self._largest(needed) <= _AT_REST * self._pressure
 
     def misfits(self) -> tuple[float, float]:
@@ -63,11 +69,11 @@ class Yardstick:
         )
         area = np.empty(mesh.faces.count)
         area[mesh.faces.of_subcell] = mesh.area
-        traction = abs(on_faces[:, 1:]).max(axis=(1, 2)) / area
+        traction = abs(on_faces[:, 1:]).max(axis=(1, 2), initial=0) / area
         mass = [self._share(_most(on_faces[:, PRESSURE]), system.conductance)]
         momentum = [self._share(traction * system.conductance, system.conductance, self._weight)]
         for cells in system.groups:
-            conductance, residual = _most(self._conductance[cells]), cells.residual
+            conductance, residual = self._best[cells], cells.residual
             force = _most(residual[:, cells.velocity_rows]) * conductance
             strain = _most(residual[:, cells.stress_rows]) * mesh.volume[cells.subcells[:, 0]]
             mass.append(self._share(_most(residual[:, cells.pressure_rows]), conductance))
@@ -77,7 +83,7 @@ class Yardstick:
     def size(self, corrections: dict[FlowCells, Floats], of_faces: Floats) -> float:
         """That of a correction to the cells' fields, and to the face values."""
         shares = [
-            self._share(_most(each[:, g.velocity_rows]), _most(self._conductance[g]), self._weight)
+            self._share(_most(each[:, g.velocity_rows]), self._best[g], self._weight)
             for g, each in corrections.items()
         ]
         return self._largest([*shares, of_faces[:, PRESSURE] / self._pressure])
@@ -85,8 +91,8 @@ class Yardstick:
     def share_of_flow(self, changes: Sequence[Floats]) -> float:
         """That of a change to each group's velocity."""
         shares = [
-            _most(change) / np.maximum(self._flux, _most(conductance) * self._weight).clip(1e-300)
-            for change, conductance in zip(changes, self._conductance.values(), strict=True)
+            _most(change) / np.maximum(self._flux, conductance * self._weight).clip(1e-300)
+            for change, conductance in zip(changes, self._best.values(), strict=True)
         ]
         return self._largest(shares)
 
@@ -141,7 +147,7 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
     mesh = sampler.mesh
     if prefixed(problem.petsc, FLOW):
         return "The likely cause is in [solver.petsc]. Try without those options."
-    aspect = mesh.aspects()[mesh.cell]
+    aspect = mesh.aspects[mesh.cell]
     for cells, limit, kind in (
         (mesh.brinkman, LONGEST, "Brinkman"),
         (~mesh.brinkman, 1e5, "Darcy"),

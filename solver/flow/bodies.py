@@ -76,10 +76,13 @@ class Bodies:
 
     def base(self) -> Floats:
         """In the scalar basis; shape (subcells, terms)."""
-        corners = self._sampler.mesh.x - self._origin
-        rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
         elements = self._sampler.elements
-        return rise @ elements.from_corners + np.outer(self._level[self._body], elements.one)
+        base = np.outer(self._level, elements.one).take(self._body, axis=0)
+        if self._weight.any():
+            corners = self._sampler.mesh.x - self._origin
+            rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
+            base += rise @ elements.from_corners
+        return base
 
     def _constant_forces(self) -> Floats:
         """Each body's force density where it is most mobile; shape (bodies, dim)."""

@@ -18,6 +18,11 @@ from brinkflow.solver.flow.ground import Tie
 PRESSURE, NORMAL, TANGENTIAL = 0, 1, slice(2, None)
 
 
+def face_shape(mesh: SplitMesh, elements: Elements) -> tuple[int, int, int]:
+    """(faces, fields, modes). A mesh without open water has only the pressure."""
+    return mesh.faces.count, 1 + mesh.dim * bool(mesh.extent.pools), elements.modes
+
+
 @dataclass(frozen=True)
 class Equations:
     """A model on this rank.
@@ -111,7 +116,7 @@ class FlowCells:
     ) -> None:
         self.mesh, self.elements, self.subcells = mesh, elements, subcells
         self.brinkman, self._equations = brinkman, equations
-        sides, modes, fields = subcells.shape[1], elements.modes, mesh.dim + 1
+        sides, (_, fields, modes) = subcells.shape[1], face_shape(mesh, elements)
         self._stress, self._velocity = (
             spaces.stresses(sides, elements),
             spaces.fluxes(sides, elements),
@@ -146,11 +151,11 @@ class FlowCells:
 
     def evaluate(self, values: FaceValues) -> None:
         """Set `residual`, from the fields and these face values alone."""
-        loads, solution = self.loads, self._solution(values)
-        self.residual[:] = 0
-        for batch in batches(len(self.subcells), 16 * self._numbering.size):
-            if solution[batch].any() or (loads.inertia and self.brinkman):
-                self.residual[batch] -= self._action(batch, solution[batch])
+        loads = self.loads
+        for batch in batches(len(self.subcells), 32 * self._numbering.size):
+            solution = self._solution(values, batch)
+            is_moved = solution.any() or (loads.inertia and self.brinkman)
+            self.residual[batch] = -self._action(batch, solution) if is_moved else 0
         for load, dofs in ((loads.force, self._u), (loads.source, self._p)):
             if load is not None:
                 self._add_to_residual(dofs, load[self.subcells])
@@ -208,7 +213,7 @@ class FlowCells:
 
     def advance(self, increment: Floats) -> None:
         """Follow an increment of the face values, of shape (faces, fields, modes)."""
-        local = increment.ravel()[self.unknowns]
+        local = increment.take(self.unknowns)
         if self._to_level is not None:
             self._state -= self._to_level * local[:, :1]
         self._state -= (self._response @ _less_level(local, self.means)[..., None])[..., 0]
@@ -246,17 +251,20 @@ class FlowCells:
     def _ties(self) -> tuple[Tie, ...]:
         return () if self.brinkman else self.loads.ties
 
-    def _solution(self, values: FaceValues) -> Floats:
+    def _solution(self, values: FaceValues, batch: slice = slice(None)) -> Floats:
         """All unknowns of each cell, and a last zero for what has no place."""
-        on_faces = sum(_less_level(part, self.means) for part in self._face_values(values))
-        return np.hstack([self.fields, on_faces, np.zeros((len(self.fields), 1))])
+        on_faces = sum(_less_level(part, self.means) for part in self._face_values(values, batch))
+        return np.hstack([fields := self.fields[batch], on_faces, np.zeros((len(fields), 1))])
 
     def _action(self, batch: slice, solution: Floats) -> Floats:
         equations, subcells = self._equations, self.subcells[batch]
         one_column = spaces.unshared(np.zeros((subcells.shape[1], 1), int), 1)
         blocks = self._blocks(subcells, self._numbering, one_column)
         acting = np.repeat(solution.any(axis=1, keepdims=True), subcells.shape[1], axis=1)
-        if acting.any():
+        if acting.all():
+            known = {"solution": self._local(solution, batch, slice(None))}
+            blocks.add(equations.action, equations.coefficients(subcells.ravel()) | known)
+        elif acting.any():
             known = {"solution": self._local(solution, batch, slice(None))[acting]}
             blocks.add(equations.action, equations.coefficients(subcells[acting]) | known, acting)
         if self.brinkman and self.loads.inertia:
@@ -321,17 +329,19 @@ class FlowCells:
         blocks.add_dual_faces(equations.slips[1], coefficients)
         return blocks.values
 
-    def _face_values(self, values: FaceValues) -> tuple[Floats, Floats]:
+    def _face_values(self, values: FaceValues, batch: slice = slice(None)) -> tuple[Floats, Floats]:
         """The high and the low parts, with the offset; shape (cells, face unknowns) each."""
-        high, low = values.high.ravel()[self.unknowns], values.low.ravel()[self.unknowns]
-        if self.loads.offset is not None and not self.brinkman:
-            high, lost = exact_sum(high, self.loads.offset[self.subcells].reshape(high.shape))
+        high, low = (part.take(self.unknowns[batch]) for part in (values.high, values.low))
+        if self.loads.offset is not None and not self.brinkman and self.mesh.extent.pools:
+            offset = self.loads.offset.take(self.subcells[batch], axis=0)
+            high, lost = exact_sum(high, offset.reshape(high.shape))
             low += lost
         return high, low
 
     def _local(self, rows: Floats, batch: slice, dofs: Ints | slice) -> Floats:
         """Some degrees of freedom of each subcell, from a row for each cell of a batch."""
-        return rows[np.arange(len(rows))[:, None, None], self._places[batch][:, :, dofs]]
+        starts = rows.shape[1] * np.arange(len(rows))[:, None, None]
+        return rows.take(starts + self._places[batch][:, :, dofs])
 
 
 def _less_level(local: Floats, means: slice) -> Floats:
@@ -358,7 +368,7 @@ def assembled(
     part: Callable[[FlowCells], Floats],
 ) -> Floats:
     """Sums over the cells of each face, of shape (faces, fields, modes). Collective."""
-    total = np.zeros((mesh.faces.count, mesh.dim + 1, elements.modes))
+    total = np.zeros(face_shape(mesh, elements))
     for cells in groups:
         sums = np.bincount(cells.unknowns.ravel(), part(cells).ravel(), total.size)
         total += sums.reshape(total.shape)

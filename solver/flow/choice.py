@@ -1,5 +1,7 @@
 """Which solver the flow gets, and the memory that it needs."""
 
+import math
+
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
@@ -9,9 +11,16 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.factors import factor_bytes
 from brinkflow.solver.common.options import FLOW, prefixed
 
-#: Factors up to this many bytes for each subcell are quicker than multigrid: for Darcy flow, and
-#: for each Brinkman subcell.
-_CHEAP = 2_000, 60_000
+#: By the dimension: factors up to this many bytes for each subcell, and this many more for each
+#: Brinkman subcell, are quicker than multigrid.
+_CHEAP = {2: (400, 6_000), 3: (2_000, 60_000)}
+#: Factors that serve a flow at every step may be this many times larger.
+_REUSE = 3
+#: Beyond this many ranks, factors lose ground: their analysis is serial, and few share their top.
+#: That does not matter with fewer subcells than this for each rank.
+_RANKS, _SMALL = 8, 2_000
+#: The iterations that such factors are worth, with some to spare: without and with open water.
+_PATIENCE = 50, 150
 #: Multigrid is slow on cells that are more times wider than thick.
 _FLAT = 8
 
@@ -25,7 +34,7 @@ class FlowCosts:
     """
 
     def __init__(self, mesh: SplitMesh, elements: Elements) -> None:
-        self._mesh, numbers = mesh, 0
+        self._mesh, self._modes, numbers = mesh, elements.modes, 0
         for sides, cells in mesh.shapes():
             wet = int((mesh.primal.pool[cells] >= 0).sum())
             inner = spaces.fluxes(sides, elements).size + sides * elements.interior
@@ -36,18 +45,25 @@ class FlowCosts:
                 outer = fields * sides * elements.modes
                 numbers += count * ((size + outer) * (outer + 3) + outer**2 // 2)
         self.blocks = 8 * float(reduce(mesh.comm, numbers))
-        self.factors = (mesh.dim - 2) * factor_bytes(
-            mesh, elements.modes * (1 + mesh.dim * mesh.brinkman)
-        )
-        self.factors_fit = not self.factors or self.blocks + 2 * self.factors < total_memory(
-            mesh.comm
-        )
+        self.factors = factor_bytes(mesh, elements.modes * (1 + mesh.dim * mesh.brinkman))
+        self.factors_fit = self.blocks + 2 * self.factors < total_memory(mesh.comm)
 
-    def prefers_multigrid(self, problem: Problem) -> bool:
-        """Under "auto", a case's own options for PETSc are those of the direct solver."""
-        if problem.flow_solver != "auto" or prefixed(problem.petsc, FLOW) or not self.factors:
-            return problem.flow_solver == "fieldsplit"
-        mesh = self._mesh
-        wet, flat = reduce(mesh.comm, [mesh.brinkman.sum(), (mesh.aspects() > _FLAT).sum()])
-        cheap = self.factors < _CHEAP[0] * mesh.extent.subcells + _CHEAP[1] * wet
-        return not (self.factors_fit and (cheap or flat > mesh.extent.cells / 10))
+    def patience(self, problem: Problem) -> float:
+        """The iterations of multigrid that the direct solver is worth; zero to take that at once.
+
+        Under "auto", a case's own options for PETSc are those of the direct solver.
+        """
+        if problem.flow_solver != "auto" or prefixed(problem.petsc, FLOW):
+            return math.inf if problem.flow_solver == "fieldsplit" else 0
+        if not self.factors_fit:
+            return math.inf
+        mesh, subcells = self._mesh, self._mesh.extent.subcells
+        wet, flat = reduce(mesh.comm, [mesh.brinkman.sum(), (mesh.aspects > _FLAT).sum()])
+        ground, water = _CHEAP[mesh.dim]
+        cheap = (ground * subcells + water * wet) * (_REUSE if problem.repeats_flow else 1)
+        cheap *= (self._modes / 2) ** 2 if mesh.dim == 2 else 1  # where multigrid grows alike
+        if subcells > _SMALL * mesh.comm.size:
+            cheap *= min(1, _RANKS / mesh.comm.size) ** 0.5
+        if self.factors < cheap or flat > mesh.extent.cells / 10:
+            return 0
+        return _PATIENCE[bool(wet)] * (self.factors / cheap) ** 1.5

@@ -38,7 +38,7 @@ class ClosedPools:
         self._mesh = mesh
         pool = mesh.pool
         self._pool = np.full(mesh.faces.count, -1)
-        np.maximum.at(self._pool, mesh.faces.of_subcell, pool)
+        self._pool[mesh.faces.of_subcell[mesh.brinkman]] = pool[mesh.brinkman]
         mesh.faces.combine(self._pool, np.maximum)
         self.count = mesh.extent.pools
         water, bed = (

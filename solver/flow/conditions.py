@@ -16,7 +16,7 @@ from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import thin_cells
 from brinkflow.solver.flow.bodies import Bodies
-from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations, face_shape
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces
 
@@ -58,7 +58,7 @@ def cell_equations(
 
     kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
-    thin = wet & (mesh.aspects() > thin_cells.THIN)
+    thin = wet & (mesh.aspects > thin_cells.THIN) if mesh.extent.pools else wet
 
     def compiled(*writers: Any) -> Any:
         return tuple(compile_form(mesh.comm, write, elements) for write in writers)
@@ -89,7 +89,7 @@ def face_conditions(
     """Collective."""
     mesh, modes, outer = sampler.mesh, sampler.elements.modes, sampler.mesh.outer
     face, condition = mesh.faces.of_subcell[outer], data.condition[outer]
-    values, load = np.zeros((2, mesh.faces.count, mesh.dim + 1, modes))
+    values, load = np.zeros((2, *face_shape(mesh, sampler.elements)))
     fixed = np.zeros(values.shape, bool)
 
     fixed[face[condition == Condition.PRESSURE], PRESSURE] = True
@@ -98,13 +98,14 @@ def face_conditions(
     values[face, PRESSURE] = bodies.given[outer]
     load[face, PRESSURE] = data.normal[:, :modes] * mesh.area[outer, None]
 
-    sticks = (condition == Condition.VELOCITY) & mesh.brinkman[outer]
-    slides = (condition == Condition.NORMAL_VELOCITY) & mesh.brinkman[outer]
-    fixed[face[sticks], TANGENTIAL] = True
-    fixed[face[sticks | (slides & problem.consistent)], NORMAL] = True
-    values[face, TANGENTIAL] = data.tangential
-    values[face, NORMAL] = data.normal[:, :modes] * mesh.orientation[outer, None]
-    fixed[mesh.faces.of_subcell[interfaces.tied], NORMAL] = True
+    if mesh.extent.pools:
+        sticks = (condition == Condition.VELOCITY) & mesh.brinkman[outer]
+        slides = (condition == Condition.NORMAL_VELOCITY) & mesh.brinkman[outer]
+        fixed[face[sticks], TANGENTIAL] = True
+        fixed[face[sticks | (slides & problem.consistent)], NORMAL] = True
+        values[face, TANGENTIAL] = data.tangential
+        values[face, NORMAL] = data.normal[:, :modes] * mesh.orientation[outer, None]
+        fixed[mesh.faces.of_subcell[interfaces.tied], NORMAL] = True
 
     if data.floating.any():
         piece = mesh.piece

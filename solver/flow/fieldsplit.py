@@ -30,16 +30,27 @@ from brinkflow.solver.flow.cells import NORMAL, PRESSURE, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
 _CYCLE = multigrid.CYCLE | {"mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "sor"}
+#: Darcy flow in 2D is quickest with one pass forward and one back.
+_LIGHT_CYCLE = multigrid.CYCLE | {
+    "pc_mg_distinct_smoothup": "",
+    "mg_levels_up_ksp_type": "richardson",
+    **{f"mg_levels_{way}pc_type": "sor" for way in ("", "up_")},
+    **{f"mg_levels_{way}ksp_max_it": 1 for way in ("", "up_")},
+    "mg_levels_pc_sor_local_forward": "",
+    "mg_levels_up_pc_sor_local_backward": "",
+}
 _KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+#: The iterations after which their pace is known.
+_FIRST_VERDICT = 15
 
 
-def default_options(has_brinkman: bool, flexible: bool) -> dict[str, Any]:
+def default_options(mesh: SplitMesh, flexible: bool) -> dict[str, Any]:
     """A user's options may put iterations inside, which need the memory of `flexible` GMRES."""
     krylov = _KRYLOV | (
         {"ksp_type": "fgmres"} if flexible else {"ksp_type": "gmres", "ksp_pc_side": "right"}
     )
-    if not has_brinkman:
-        return krylov | _CYCLE
+    if not mesh.extent.pools:
+        return krylov | (_CYCLE if flexible or mesh.dim == 3 else _LIGHT_CYCLE)
     cycles = ("fieldsplit_velocity_", "fieldsplit_pressure_darcy_", "fieldsplit_pressure_viscous_")
     return {
         **krylov,
@@ -52,6 +63,21 @@ def default_options(has_brinkman: bool, flexible: bool) -> dict[str, Any]:
         "fieldsplit_pressure_pc_type": "python",
         **{prefix + name: value for prefix in cycles for name, value in _CYCLE.items()},
     }
+
+
+def give_up_early(solver: Any, patience: float) -> None:
+    """End a solve that, at its pace so far, would need more iterations than that."""
+    first = [0.0]
+
+    def test(ksp: Any, count: int, residual: float) -> int:
+        if count == 0:
+            first[0] = residual
+        wanted = first[0] * _KRYLOV["ksp_rtol"] ** (count / patience)
+        is_slow = count >= _FIRST_VERDICT and residual > max(wanted, ksp.rtol * first[0])
+        reasons = PETSc.KSP.ConvergedReason
+        return reasons.DIVERGED_MAX_IT if is_slow else reasons.ITERATING
+
+    solver.addConvergenceTest(test)
 
 
 class _SumOfCycles:
@@ -75,7 +101,7 @@ def preconditioned(
     """Set up a solver that has its operator and its options. `pace` is the drag that inertia adds
     to a stage in time. Collective."""
     pc, mesh, modes = solver.getPC(), system.mesh, system.elements.modes
-    is_pressure = np.arange(mesh.dim + 1) == PRESSURE
+    is_pressure = np.arange(system.live.shape[1]) == PRESSURE
     pressures = FaceSystem(mesh.faces, system.live & is_pressure, modes)
     level = np.broadcast_to(is_pressure[:, None], (*system.live.shape, 1))
     if pc.getType() != "fieldsplit":

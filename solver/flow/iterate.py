@@ -10,7 +10,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import collective
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.accuracy import Yardstick, solve_and_check
-from brinkflow.solver.flow.cells import FaceValues, Loads, group_cells
+from brinkflow.solver.flow.cells import FaceValues, Loads, face_shape, group_cells
 from brinkflow.solver.flow.conditions import FaceConditions, cell_equations
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.linear import LinearSolver
@@ -48,18 +48,19 @@ class Iterate:
     """
 
     def __init__(
-        self, problem: Problem, sampler: Sampler, interfaces: Interfaces, by_multigrid: bool
+        self, problem: Problem, sampler: Sampler, interfaces: Interfaces, patience: float
     ) -> None:
+        """`patience` is from `FlowCosts`."""
         self._problem, self._sampler, self._interfaces = problem, sampler, interfaces
-        self.by_multigrid, mesh, elements = by_multigrid, sampler.mesh, sampler.elements
+        self.patience, mesh, elements = patience, sampler.mesh, sampler.elements
         is_repeated = problem.repeats_flow
         equations = cell_equations(
             problem, sampler, interfaces, is_repeated or problem.fluid.inertia
         )
         self.groups = list(group_cells(mesh, elements, equations))
-        self.values = FaceValues(np.zeros((mesh.faces.count, mesh.dim + 1, elements.modes)))
+        self.values = FaceValues(np.zeros(face_shape(mesh, elements)))
         tolerances = _IN_TIME if is_repeated else _TOLERANCES
-        self._tolerance = tolerances[problem.flow_solver if by_multigrid else "direct"]
+        self._tolerance = tolerances[problem.flow_solver if patience else "direct"]
         self._linear: LinearSolver | None = None
         self._theta, self._needs_checks = np.nan, False
         self.iterations = self.unknowns = 0
@@ -154,7 +155,7 @@ class Iterate:
             fluid, self._theta = self._problem.fluid, equation.theta
             pace = fluid.inertia * (fluid.density or 0) / equation.theta
             parts = self._problem, self._sampler, self._interfaces.on_interface, system
-            self._linear = LinearSolver(*parts, self.by_multigrid, pace)
+            self._linear = LinearSolver(*parts, self.patience, pace)
         values.high[conditions.fixed] = conditions.values[conditions.fixed]
         self._linear.system.load(conditions)
         return self._linear

@@ -1,5 +1,6 @@
 """PETSc's solver for one matrix of the flow."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -24,7 +25,10 @@ _ORDERINGS = {2: 2, 3: 7}
 
 
 class LinearSolver:
-    """Collective. It is set up when first used. `pace` is as for `fieldsplit.preconditioned`."""
+    """Collective. It is set up when first used.
+
+    `patience` is from `FlowCosts`, and `pace` is as for `fieldsplit.preconditioned`.
+    """
 
     def __init__(
         self,
@@ -32,11 +36,11 @@ class LinearSolver:
         sampler: Sampler,
         on_interface: Flags,
         system: FlowSystem,
-        by_multigrid: bool,
+        patience: float,
         pace: float,
     ) -> None:
         self._problem, self._sampler, self._on_interface = problem, sampler, on_interface
-        self.system, self._by_multigrid, self._pace = system, by_multigrid, pace
+        self.system, self._patience, self._pace = system, patience, pace
         self._stack, self._solver, self.unknowns = ExitStack(), None, 0
 
     @contextmanager
@@ -55,8 +59,8 @@ class LinearSolver:
 
     def _defaults(self, given: dict[str, str]) -> dict[str, Any]:
         mesh = self._sampler.mesh
-        if self._by_multigrid:
-            return fieldsplit.default_options(mesh.extent.pools > 0, flexible=bool(given))
+        if self._patience:
+            return fieldsplit.default_options(mesh, flexible=bool(given))
         if given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
             return {"ksp_type": "gmres"}
         by_blocks = {} if given else {"mat_mumps_icntl_15": -self.system.elements.modes}
@@ -65,7 +69,7 @@ class LinearSolver:
 
     def _set_up(self, given: dict[str, str]) -> Any:
         system, symmetric = self.system, not self._problem.fluid.inertia
-        is_whole = self._by_multigrid or given or system.pools.count or not symmetric
+        is_whole = self._patience or given or system.pools.count or not symmetric
         kind = "aij" if is_whole else "sbaij"
         matrix = system.matrix(kind, system.layout, system.groups, symmetric=symmetric)
         self._solver = solver = PETSc.KSP().create(system.mesh.comm)
@@ -75,7 +79,9 @@ class LinearSolver:
         solver.setOptionsPrefix(FLOW)
         solver.setOperators(matrix)
         solver.setFromOptions()
-        if self._by_multigrid:
+        if self._patience:
             parts = solver, system, self._sampler, self._on_interface, self._pace
             self._stack.enter_context(fieldsplit.preconditioned(*parts))
+            if self._patience < math.inf:
+                fieldsplit.give_up_early(solver, self._patience)
         return solver

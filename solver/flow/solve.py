@@ -54,9 +54,7 @@ class FlowSolver:
         self.forcings = Forcings(problem, sampler, data, interfaces)
         self.ground, self._backflow = Ground(problem, sampler), Backflow(problem, sampler)
         self._costs = FlowCosts(self._mesh, self._elements)
-        self._iterate = Iterate(
-            problem, sampler, interfaces, self._costs.prefers_multigrid(problem)
-        )
+        self._iterate = Iterate(problem, sampler, interfaces, self._costs.patience(problem))
         self._piola = spaces.piola(self._mesh.x)
         self._calming: Floats | None = None
         self.solves = 0
@@ -114,11 +112,14 @@ class FlowSolver:
             raise
         except SolveError as error:
             may_change = self._costs.factors_fit and not prefixed(problem.petsc, FLOW)
-            if not (self._iterate.by_multigrid and may_change):
+            if not (self._iterate.patience and may_change):
                 raise SolveError(f"{error} {likely_cause(problem, self.sampler)}") from None
-            log.warning('With "fieldsplit", %s Going on with the direct solver.', error)
+            if problem.flow_solver == "auto":
+                log.info("Multigrid is slow on this flow. Going on with the direct solver.")
+            else:
+                log.warning('With "fieldsplit", %s Going on with the direct solver.', error)
         self._iterate.close()
-        self._iterate, self._calming = Iterate(problem, self.sampler, self._interfaces, False), None
+        self._iterate, self._calming = Iterate(problem, self.sampler, self._interfaces, 0), None
         self._guarded(solve)
 
     def _continued(self, equation: Equation) -> None:

@@ -45,7 +45,7 @@ class FlowSystem:
         self._piece[mesh.faces.of_subcell] = mesh.piece
         self._ground = [cells for cells in groups if not cells.brinkman]
         self.pools = pools = ClosedPools(mesh, elements, groups, self.fixed)
-        self.live = np.ones((mesh.faces.count, mesh.dim + 1), bool)
+        self.live = np.ones(self.fixed.shape[:2], bool)
         self.live[:, 1:] = mesh.wet_faces()[:, None]
         self.layout = FaceSystem(mesh.faces, self.live, elements.modes)
         diagonal = abs(assembled(mesh, elements, groups, lambda cells: cells.diagonals))
@@ -72,7 +72,8 @@ class FlowSystem:
         kind must be "aij".
         """
         pinned = self._weight * ~self.pools.anchors
-        entries = diagonal * pinned**2 + self.fixed * np.r_[-1, np.ones(self.mesh.dim)][:, None]
+        signs = np.where(np.arange(self.live.shape[1]) == PRESSURE, -1, 1)
+        entries = diagonal * pinned**2 + self.fixed * signs[:, None]
         if not self.pools.count:
             matrix = self._sum(kind, layout, groups, pinned, entries)
         else:
@@ -155,10 +156,10 @@ class FlowSystem:
         for cells in groups:
             for batch in batches(len(cells.unknowns), 4 * cells.matrices[0].size):
                 unknowns = cells.unknowns[batch]
-                values = cells.matrices[batch] * scale[unknowns][:, None, :]
-                values *= scale[unknowns][:, :, None]
+                factors = scale.take(unknowns)
+                values = np.einsum("nij,nj,ni->nij", cells.matrices[batch], factors, factors)
                 layout.add(matrix, numbers[unknowns[:, ::modes] // modes], values)
-        owned = layout.blocks >= 0
+        owned = (layout.blocks >= 0) & entries.any(axis=2)
         owned[self.mesh.faces.owned :] = False
         if owned.any():
             layout.add(
