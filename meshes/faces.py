@@ -59,6 +59,8 @@ class Faces:
         return sums
 
     def _swap(self, values: NDArray[Any]) -> list[tuple[Ints, NDArray[Any]]]:
+        if not self._neighbours:
+            return []
         received, requests = [], []
         for rank, faces in self._neighbours.items():
             mine = values[faces]

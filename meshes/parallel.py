@@ -40,7 +40,8 @@ def collective(comm: Comm) -> Iterator[None]:
 def reduce(comm: Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
     """Numbers reduced over the ranks, entry by entry."""
     result = np.array(values, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result
 
 

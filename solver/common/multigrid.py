@@ -30,7 +30,12 @@ CYCLE = {
 
 
 def add_vertex_level(
-    preconditioner: Any, mesh: SplitMesh, elements: Elements, layout: FaceSystem, weights: Floats
+    preconditioner: Any,
+    mesh: SplitMesh,
+    elements: Elements,
+    layout: FaceSystem,
+    weights: Floats,
+    advects: bool = False,
 ) -> None:
     """Complete a preconditioner that has its matrix and the options of `CYCLE`. Collective.
 
@@ -45,6 +50,8 @@ def add_vertex_level(
     coarse = plain.ptap(to_faces)
     if plain is not matrix:
         plain.destroy()
+    if advects:
+        _add_upwinding(coarse, components)
 
     # A diagonal of ±1 hides the user's units. A value that no unknown feels gets a row of its own.
     scale, diagonal = coarse.getDiagonal(), coarse.getDiagonal()
@@ -62,6 +69,21 @@ def add_vertex_level(
     coarse.setNearNullSpace(PETSc.NullSpace().create(vectors=felt, comm=mesh.comm))
     preconditioner.setMGInterpolation(1, to_faces)
     preconditioner.getMGCoarseSolve().setOperators(coarse)
+
+
+def _add_upwinding(matrix: Any, components: int) -> None:
+    """Continuous functions lose the faces' upwinding, and a smoother would diverge on them. So
+    each pair of vertices gets the diffusion that it lacks beside its advection (after Kuzmin)."""
+    mirrored = matrix.transpose(PETSc.Mat())
+    (starts, columns, ours), theirs = matrix.getValuesCSR(), mirrored.getValuesCSR()[2]
+    mirrored.destroy()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    apart = columns - rows - matrix.getOwnershipRange()[0]
+    lacking = (abs(ours - theirs) + np.minimum(ours + theirs, 0)).clip(0) / 2
+    lacking[(apart == 0) | (apart % components != 0)] = 0
+    lacking[apart == 0] = -np.bincount(rows, lacking, len(starts) - 1)
+    matrix.setValuesCSR(starts, columns, ours - lacking)
+    matrix.assemble()
 
 
 def _interpolation(mesh: SplitMesh, elements: Elements, layout: FaceSystem, weights: Floats) -> Any:

@@ -25,6 +25,7 @@ class Ledger:
     def __init__(self, mesh: SplitMesh) -> None:
         self._comm, self._zones = mesh.comm, mesh.zones
         self._rows, self.is_whole = np.zeros((mesh.zones.count, _TERMS + 3)), True
+        self._net, self._gross = np.zeros((2, len(mesh.zones.links)))
 
     @property
     def terms(self) -> Floats:
@@ -37,15 +38,13 @@ class Ledger:
 
     def book(self, terms: Floats, crossed: Floats) -> None:
         """Add each zone's terms, and what went along each of `Zones.links`. Per rank."""
-        zones, rows = self._zones, self._rows
-        rows[:, :_TERMS] += terms
-        for ends, sign in zip(zones.ends, (1, -1), strict=True):
-            rows[:, _PASSED] += sign * np.bincount(ends, crossed, zones.count)
-            rows[:, _GROSS] += np.bincount(ends, abs(crossed), zones.count)
+        self._rows[:, :_TERMS] += terms
+        self._net += crossed
+        self._gross += abs(crossed)
 
     def state(self) -> dict[str, Any]:
         """Collective."""
-        return {"zones": reduce(self._comm, self._rows).tolist()} if self.is_whole else {}
+        return {"zones": self._whole().tolist()} if self.is_whole else {}
 
     def resume(self, state: dict[str, Any]) -> None:
         self.is_whole = "zones" in state
@@ -61,7 +60,7 @@ class Ledger:
             masses: What each zone holds now; zeros in a steady state.
             size: What a misfit is divided by.
         """
-        zones, rows = self._zones, reduce(self._comm, self._rows)
+        zones, rows = self._zones, self._whole()
         terms, initial = rows[:, :_TERMS], rows[:, _INITIAL]
         lost = initial + terms @ GAINS - rows[:, _PASSED] - masses
         # Both sides of a border tell what crossed it. That with less solute has more digits.
@@ -78,3 +77,11 @@ class Ledger:
             "exchange": zones.by_pair(names, passed),
             "region_budget": rows_by_name(names, sums),
         }
+
+    def _whole(self) -> Floats:
+        """The rows of all ranks, with what has gone along the links. Collective."""
+        zones, rows = self._zones, self._rows.copy()
+        for ends, sign in zip(zones.ends, (1, -1), strict=True):
+            rows[:, _PASSED] += sign * np.bincount(ends, self._net, zones.count)
+            rows[:, _GROSS] += np.bincount(ends, self._gross, zones.count)
+        return reduce(self._comm, rows)

@@ -128,7 +128,7 @@ class Solute:
 
     def concentration(self) -> Floats:
         """c within its bounds, in the scalar basis; shape (subcells, 1, terms)."""
-        return self._shown(self._everywhere, slice(None))[:, None]
+        return self._shown(self._everywhere)[:, None]
 
     @property
     def limits(self) -> Bounds:
@@ -178,7 +178,7 @@ class Solute:
     ) -> None:
         """`rates` is as for `Gauges.read`. `flow` is that of this time, if the carrier's is not."""
         carrier, injected = self.carrier, supplied.injected
-        shown, count = self._shown(self._at_probes, self._gauges.probed), len(self.view.boundaries)
+        shown, count = self._shown(self._at_probes), len(self.view.boundaries)
         more = np.concatenate([np.zeros(count), -injected])
         if flow is not None and flow is not carrier.flow:
             now, mean = (carried_out(carrier.cells, f, self.c, count) for f in (flow, carrier.flow))
@@ -195,8 +195,9 @@ class Solute:
 
     def check_budget(self, largest_norm: float) -> None:
         """The scheme conserves solute, so a budget that does not close is a failed solve."""
-        misfit = abs(self.reading.mass - self.initial_mass - GAINS @ self.reading.budget)
-        allowed = _FAILED * (abs(self.initial_mass) + abs(self.reading.budget).sum() + self.unseen)
+        terms = (GAINS * self.reading.budget).tolist()
+        misfit = abs(self.reading.mass - self.initial_mass - sum(terms))
+        allowed = _FAILED * (abs(self.initial_mass) + sum(map(abs, terms)) + self.unseen)
         if misfit > allowed:  # the terms may be small only because c changes sign
             volume, capacity = self.space.mesh.volume, self.space.stored[:, self.space.modes]
             volume, density = reduce(self._comm, [volume.sum(), (capacity / volume).max(initial=0)])
@@ -232,10 +233,10 @@ class Solute:
         carrier = self.carrier
         return Feed(self.view, self.sampler, carrier.flow, carrier.cells, self._load, entering)
 
-    def _shown(self, flattening: Flattening, subcells: Ints | slice) -> Floats:
+    def _shown(self, flattening: Flattening) -> Floats:
         if limiter := self.carrier.limiter:
             return flattening(self.c, self.range.bounds, limiter.balanced)
-        return self.c.take(self.space.dofs[subcells])
+        return self.c.take(flattening.dofs)
 
     def _zone_masses(self) -> Floats:
         held = (self.space.stored * self.moments()).sum(axis=1)

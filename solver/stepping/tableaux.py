@@ -32,11 +32,11 @@ class Tableau:
     power: int
     fewest_steps: int
 
-    @property
+    @cached_property
     def gamma(self) -> float:
         return float(self.matrix[0, 0])
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         return self.matrix[-1]
 

@@ -234,10 +234,14 @@ class Transient:
             self._coupling.accept(tried.joint)
         for i, (solute, result) in enumerate(zip(self._solutes, tried.results, strict=True)):
             attempt, solute.c, solute.range = trial.attempts[i], result.c, result.range
-            sources = weights @ [data.supplied for data in attempt.supplied]
-            sources += self.mixture.made_in_zones(result.made)
-            solute.book(*(step.length * v for v in (result.mean_rates, result.crossing, sources)))
-            solute.note_turnover(step.length * attempt.made)
+            length, supplied = step.length, attempt.supplied
+            sources = supplied[0].supplied
+            if supplied[0] is not supplied[-1]:
+                sources = weights @ [data.supplied for data in supplied]
+            if i in self.mixture.reactions.needs:
+                sources = sources + self.mixture.made_in_zones(result.made)
+                solute.note_turnover(length * attempt.made)
+            solute.book(length * result.mean_rates, length * result.crossing, length * sources)
             flow = (
                 self.water.flow if self.water and self.mixture.problem.solutes[i].mobile else None
             )

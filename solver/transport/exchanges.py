@@ -16,7 +16,8 @@ from brinkflow.solver.transport.cells import TransportCells
 BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
 INFLOW, OUTFLOW, SOURCES, SINKS, DECAYED = range(len(BUDGET))
 #: The sign of each term's share of the stored solute.
-GAINS = np.array([1, -1, 1, -1, -1])
+GAINS = np.array([1.0, -1, 1, -1, -1])
+_LOSSES = -GAINS
 
 
 class Exchanges:
@@ -65,7 +66,7 @@ class Exchanges:
         if len(self._two_way):
             entry = entry.copy()
             entry[self._two_way[amounts[self._two_way] < 0]] += INFLOW - OUTFLOW
-        return -1.0 * GAINS * np.bincount(entry, amounts, self._entries).reshape(-1, len(BUDGET))
+        return _LOSSES * np.bincount(entry, amounts, self._entries).reshape(-1, len(BUDGET))
 
     def gauged(self, rates: Floats) -> Floats:
         """The sums for each boundary and well. Per rank."""

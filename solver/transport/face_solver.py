@@ -107,7 +107,7 @@ class FaceSolver:
                 shape = space.faces.count, self._fields, space.modes, self._fields
                 ones = np.broadcast_to(np.eye(self._fields)[:, None], shape)
                 multigrid.add_vertex_level(
-                    solver.getPC(), space.mesh, space.elements, self._layout, ones
+                    solver.getPC(), space.mesh, space.elements, self._layout, ones, advects=True
                 )
             solver.setUp()
             solver.setUpOnBlocks()

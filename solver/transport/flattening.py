@@ -13,12 +13,17 @@ from brinkflow.solver.transport.space import SoluteSpace
 
 
 class Flattening:
-    """For some subcells of each rank, or by default for all. Collective."""
+    """For some subcells of each rank, or by default for all. Collective.
+
+    Attributes:
+        dofs: Those subcells' places in a concentration.
+    """
 
     def __init__(self, space: SoluteSpace, subcells: Ints | None = None) -> None:
         self._space, self._subcells = space, subcells
-        self._dofs, self._stored = space.dofs, space.stored
+        self.dofs, self._dofs, self._stored = space.dofs, space.dofs, space.stored
         if subcells is not None:
+            self.dofs = space.dofs[subcells]
             wanted = np.zeros(space.nodes, bool)
             wanted[space.node[subcells]] = True
             space.faces.combine(wanted, np.logical_or)

@@ -13,8 +13,15 @@ from brinkflow.solver.common.factors import factor_bytes
 from brinkflow.solver.common.options import TRANSPORT
 
 #: By the dimension, the size up to which a mesh gets complete factors, as `factor_bytes` counts.
+#: In 2D it falls with the ranks, since there MUMPS takes the place of PETSc's quicker factors.
 _CHEAP_FACTORS = {2: 2**28, 3: 2**23}
 _GMRES = {"ksp_type": "gmres", "ksp_atol": 0.0}
+#: Gauss and Seidel's smoother diverges where advection rules.
+_CYCLE = multigrid.CYCLE | {
+    "mg_levels_ksp_max_it": 1,
+    "mg_coarse_mg_levels_ksp_max_it": 1,
+    "mg_coarse_mg_levels_pc_type": "bjacobi",
+}
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
 
 
@@ -38,12 +45,12 @@ class Method:
 def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Method]:
     """For so many unknowns on each face. The last method solves by itself, and the others serve
     the sweeps. A user's options configure one that takes the place of all. Collective."""
-    alone, is_flat = mesh.comm.size == 1, mesh.dim == 2
+    alone, in_plane = mesh.comm.size == 1, mesh.dim == 2
     if given.get(TRANSPORT + "pc_type", "lu") != "lu":
         return [Method({"ksp_type": "gmres", "ksp_rtol": 1e-13})]
     if given:
         own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-        return [Method(own if alone and is_flat else _MUMPS)]
+        return [Method(own if alone and in_plane else _MUMPS)]
 
     def incomplete(levels: int) -> dict[str, Any]:
         if alone:
@@ -51,18 +58,17 @@ def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Me
         overlapping = {"pc_type": "asm", "pc_asm_overlap": 1 + levels}
         return overlapping | {"sub_pc_type": "ilu", "sub_pc_factor_levels": levels}
 
-    fullest = incomplete(2 * is_flat)  # in 3D any fill costs more than it gains
-    first = [Method(incomplete(0), 3, 10)] * is_flat
-    if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim]:
-        complete = Method(None if alone and is_flat else _MUMPS)
+    fullest = incomplete(2 * in_plane)  # in 3D any fill costs more than it gains
+    first = [Method(incomplete(0), 3, 10)] * in_plane
+    complete = Method(None if alone and in_plane else _MUMPS)
+    if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim] / mesh.comm.size**in_plane:
         return [*first, Method(fullest, 2 if alone else 8, 80), complete]
     smoother = {f"mg_levels_{name}": value for name, value in fullest.items()}
-    cycle = multigrid.CYCLE | smoother | {"mg_levels_ksp_max_it": 1}
     return [
         *first,
-        Method(fullest, 20, 200),
-        Method(_GMRES | fullest | {"ksp_max_it": 30}),
-        Method(_GMRES | cycle | {"ksp_max_it": 120}),
+        Method(fullest, 30 if in_plane else 20, 200),
+        *[Method(_GMRES | fullest | {"ksp_max_it": 30})] * (not in_plane),
+        Method(_GMRES | _CYCLE | smoother | {"ksp_max_it": 120}),
         Method(_GMRES | fullest | {"ksp_max_it": 3000}),
-        Method(_MUMPS),
+        complete,
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import Comm
+from brinkflow.meshes.parallel import Comm, reduce
 from brinkflow.solver.common.library import load_library
 
 _SLOTS = 5
@@ -92,10 +92,10 @@ class Sweeps:
         self._matrix.mult(self._x, self._product)
         self._misfit(self._right, self._products, self.solution)
         self.residual.stateIncrease()
-        self._comm.Allreduce(MPI.IN_PLACE, self._sizes, MPI.MAX)
+        sizes = reduce(self._comm, self._sizes, MPI.MAX).tolist()
         return max(
             left / max(size, floor, 1e-300) if left < math.inf else left
-            for left, size, floor in zip(*self._sizes.tolist(), least, strict=True)
+            for left, size, floor in zip(*sizes, least, strict=True)
         )
 
     def destroy(self) -> None:
