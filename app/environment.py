@@ -6,7 +6,9 @@ import importlib
 import importlib.util
 import os
 import platform
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,7 +45,8 @@ def start_mpi() -> None:
             )
             raise SystemExit(2)
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
-    _imported("mpi4py.MPI")
+    if _imported("mpi4py.MPI").COMM_WORLD.size > 1:
+        _start_petsc()  # which takes all ranks, though only some may go on to run a case
 
 
 @contextmanager
@@ -52,16 +55,25 @@ def loading_solver() -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
     try:
-        if importlib.util.find_spec(_WHEEL):
-            _imported(_WHEEL)  # it refuses a PETSc that is not its own
+        _start_petsc()
         version = _imported("dolfinx").__version__
-        _imported("petsc4py.PETSc")
         if version.split(".")[:2] != _DOLFINX.split("."):
             raise SystemExit(f"{_NEEDS}, and this is DOLFINx {version}. {_CURE}")
         yield
     finally:
         if collecting:
             gc.enable()
+
+
+def _start_petsc() -> None:
+    """It takes over some signals, and a program's own handlers are put back."""
+    if importlib.util.find_spec(_WHEEL):
+        _imported(_WHEEL)  # it refuses a PETSc that is not its own
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    _imported("petsc4py.PETSc")
+    for number, handler in handlers.items():
+        if callable(handler) and threading.current_thread() is threading.main_thread():
+            signal.signal(number, handler)
 
 
 def _imported(name: str) -> ModuleType:

@@ -1,17 +1,20 @@
-"""The lake's speed beside that of an earlier commit. The two take turns on one core."""
+"""Speed beside that of an earlier commit. The two take turns on one core."""
 
 import argparse
-import statistics
 import subprocess
 import tempfile
 from pathlib import Path
 
-from common import LAKE, PAPER_LAKE, ROOT, brinkflow, table
+from common import CASES, LAKE, PAPER_LAKE, ROOT, brinkflow, compared, table
 
+#: A case, its overrides, and the entries of `seconds` that are compared beside the whole process.
+#: Each commit runs its own demos.
 JOBS = {
-    "Default settings": (),
-    "The paper's steps": PAPER_LAKE,
-    "128 x 128, 300 steps": (*PAPER_LAKE, "time.end=0.3", "mesh.parameters.n=128"),
+    "lake": (LAKE, (), ()),
+    "paper": (LAKE, PAPER_LAKE, ()),
+    "filter": (ROOT / "demos/filter/filter.toml", (), ("transport",)),
+    "spe10": (ROOT / "benchmarks/groundwater/spe10.toml", (), ("transport",)),
+    "darcy": (CASES / "square.toml", (), ("flow",)),
 }
 
 
@@ -28,28 +31,25 @@ def install(commit, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("--rounds", type=int, default=5)
-    arguments = parser.parse_args()
-    row = table("Lake", f"{arguments.commit}, s", "Now, s", "Now over then", "Its range")
+    parser.add_argument("jobs", nargs="*", default=JOBS, help=f"of {', '.join(JOBS)}")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    row = table("Case", "Measure", f"{options.commit}, s", "Now, s", "Ratio", "Its range")
     with tempfile.TemporaryDirectory() as folder:
-        install(arguments.commit, Path(folder))
-        for name, sets in JOBS.items():
+        install(options.commit, Path(folder))
+        earlier = {"environment": {"PYTHONPATH": folder}}
+        for settings in earlier, {}:  # which fills the caches
+            brinkflow(LAKE, "region.aquifer.decay=1", **settings)
+        for name in options.jobs:
+            case, sets, stages = JOBS[name]
+            own = Path(folder, "brinkflow", case.relative_to(ROOT))
+            own = own if case.is_relative_to(ROOT / "demos") else case
             rounds = [
-                [
-                    brinkflow(LAKE, *sets, environment=e)["wall"]
-                    for e in ({"PYTHONPATH": folder}, {})
-                ]
-                for _ in range(1 + arguments.rounds)
-            ][1:]  # the first fills the caches
-            then, now = (statistics.median(times) for times in zip(*rounds, strict=True))
-            ratios = [new / old for old, new in rounds]
-            row(
-                name,
-                then,
-                now,
-                statistics.median(ratios),
-                f"{min(ratios):.2f} to {max(ratios):.2f}",
-            )
+                (brinkflow(own, *sets, **earlier), brinkflow(case, *sets))
+                for _ in range(options.rounds)
+            ]
+            for stage in None, *stages:
+                row(f"`{name}`", *compared(rounds, stage))
 
 
 if __name__ == "__main__":

@@ -8,9 +8,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 ROOT = Path(__file__).parents[1]
-LAKE = ROOT / "demos" / "lake" / "lake.toml"
+CASES, LAKE = ROOT / "benchmarks" / "cases", ROOT / "demos" / "lake" / "lake.toml"
 #: The paper's own steps, and the frames and probes of its Example 3.
 PAPER_LAKE = (
     "time={end=6, step=1e-3, scheme='euler'}",
@@ -25,15 +26,27 @@ def launcher(ranks):
     return [shutil.which("mpirun", path=path), "-n", str(ranks)] if ranks > 1 else []
 
 
+def peer_environment(name, *packages):
+    """The programs of an environment under benchmarks/.peer, which is made on first use."""
+    home = ROOT / "benchmarks" / ".peer" / name
+    if not (home / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin/pip", "install", "-q", *packages], check=True)
+        (home / "ready").touch()
+    return home / "bin"
+
+
 def timed(line, one_core=False, environment=None):
     """A command's output, its wall time in seconds, and its largest process in GiB."""
+    variables = os.environ | (environment or {})
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     core = {min(os.sched_getaffinity(0))}
     start = time.perf_counter()
     process = subprocess.Popen(
         list(map(str, line)),
         stdout=subprocess.PIPE,
         text=True,
-        env=os.environ | (environment or {}),
+        env=variables,
         preexec_fn=(lambda: os.sched_setaffinity(0, core)) if one_core else None,
     )
     output = process.stdout.read()
@@ -54,6 +67,18 @@ def brinkflow(case, *overrides, ranks=1, environment=None, read=lambda folder: {
         _, wall, memory = timed(line, ranks == 1, environment)
         summary = json.loads(Path(folder, "summary.json").read_text()) | read(Path(folder))
     return summary | {"wall": wall, "memory": memory}
+
+
+def compared(pairs, stage=None):
+    """For pairs of runs: what is timed, the two median times, and their ratio with its range."""
+    times = [[run["seconds"][stage] if stage else run["wall"] for run in pair] for pair in pairs]
+    ratios = [first / second for first, second in times]
+    return (
+        f"`seconds.{stage}`" if stage else "whole process",
+        *map(median, zip(*times, strict=True)),
+        median(ratios),
+        f"{min(ratios):.3g} to {max(ratios):.3g}",
+    )
 
 
 def table(*headings):

@@ -1,4 +1,4 @@
-"""What each rank holds, for 1 to 16 ranks. A 16 x 16 mesh file is refined after distribution.
+"""What each rank holds, for 1 to 16 ranks. Coarse meshes are refined after distribution.
 
 These are counts and sizes, so they hold on a machine with fewer cores than ranks.
 """
@@ -10,56 +10,49 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import LAKE, PAPER_LAKE, launcher, table, timed
+from common import CASES, LAKE, PAPER_LAKE, launcher, table, timed
 
-SETS = (*PAPER_LAKE, "time.end=0.01", "output={}", "mesh.parameters.n=16", "mesh.refine=4")
+JOBS = {
+    "lake": (LAKE, *PAPER_LAKE, "time.end=0.01", "mesh.parameters.n=16", "mesh.refine=4"),
+    "aquifer": (CASES / "aquifer.toml", "time.end=30", "parameters.n=11", "mesh.refine=1"),
+}
 
 
-def measure(output):
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def measure(name, output):
+    from brinkflow.casefile.load import read_case  # first, for the right MPI
+
+    # isort: split
     from mpi4py import MPI
 
-    from brinkflow.casefile.load import read_case
-    from brinkflow.casefile.resolve import resolve
     from brinkflow.simulation import simulate
+    from brinkflow.start import problem_of
 
-    comm, idle = MPI.COMM_WORLD, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    problem = resolve(read_case(LAKE, (*SETS, "solver.flow=fieldsplit")))
+    comm, idle, (case, *sets) = MPI.COMM_WORLD, peak(), JOBS[name]
+    problem = problem_of(read_case(case, (*sets, "output={}", "solver.flow=fieldsplit")), comm)
     outcome = simulate(problem, comm, Path(output), False, True, time.perf_counter())
     mesh = outcome.mesh
-    wet = mesh.wet_faces()[: mesh.faces.owned].sum()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    mine = [2 * mesh.faces.owned + 4 * int(wet), len(mesh.faces.shared), idle // 1024, peak // 1024]
-    ranks = comm.gather(mine)
+    ranks = comm.gather([len(mesh.start) - 1, len(mesh.faces.shared), idle, peak()])
     if comm.rank == 0:
         print(json.dumps({"ranks": ranks, "summary": outcome.summary}))
 
 
 def main():
-    row = table(
-        "Ranks",
-        "Flow unknowns a rank",
-        "Shared edges, most",
-        "Flow iterations",
-        "Sweeps a step",
-        "MiB a rank, idle",
-        "MiB a rank, peak",
-    )
-    for ranks in (1, 2, 4, 8, 16):
-        with tempfile.TemporaryDirectory() as folder:
-            found = json.loads(timed([*launcher(ranks), sys.executable, __file__, folder])[0])
-        unknowns, shared, idle, peak = zip(*found["ranks"], strict=True)
-        flow, solute = found["summary"]["flow"], found["summary"]["transport"]
-        spread = f"{min(unknowns):,} to {max(unknowns):,}"
-        row(
-            ranks,
-            spread,
-            max(shared),
-            flow["iterations"],
-            solute["sweeps"] / solute["steps"],
-            max(idle),
-            max(peak),
-        )
+    headings = "Most cells a rank", "Most shared faces", "Flow iterations", "Sweeps a step"
+    row = table("Case", "Ranks", *headings, "MiB a rank, idle", "MiB a rank, peak")
+    for name in sys.argv[1:] or JOBS:
+        for ranks in (1, 2, 4, 8, 16):
+            with tempfile.TemporaryDirectory() as folder:
+                line = [*launcher(ranks), sys.executable, __file__, name, "--into", folder]
+                found = json.loads(timed(line)[0])
+            cells, shared, *memory = map(max, zip(*found["ranks"], strict=True))
+            flow, solute = found["summary"]["flow"], found["summary"]["transport"]
+            work = flow["iterations"], solute["sweeps"] / solute["steps"]
+            row(f"`{name}`", ranks, f"{cells:,}", f"{shared:,}", *work, *memory)
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1]) if sys.argv[1:] else main()
+    measure(*sys.argv[1::2]) if "--into" in sys.argv else main()

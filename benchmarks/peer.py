@@ -6,26 +6,12 @@ NGSolve is installed on first use, into an environment of its own under benchmar
 import argparse
 import json
 import math
-import subprocess
-import sys
 from pathlib import Path
-from statistics import median
 
-from common import LAKE, PAPER_LAKE, ROOT, brinkflow, table, timed
+from common import LAKE, PAPER_LAKE, ROOT, brinkflow, compared, peer_environment, table, timed
 
 HERE = Path(__file__).parent
 SMOOTH = ROOT / "demos" / "example2" / "example2.toml"
-
-
-def peer_python():
-    home = HERE / ".peer"
-    if not (home / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run(
-            [home / "bin/pip", "install", "-q", "ngsolve==6.2.2608", "scipy"], check=True
-        )
-        (home / "ready").touch()
-    return home / "bin/python"
 
 
 def agree(what, ours, theirs, tolerance):
@@ -59,14 +45,7 @@ class Contest:
         return list(zip(*rounds, strict=True))
 
     def report(self, name, pairs, stage=None):
-        times = [
-            [run["seconds"][stage] if stage else run["wall"] for run in pair] for pair in pairs
-        ]
-        ours, theirs = zip(*times, strict=True)
-        ratios = [b / a for a, b in times]
-        measure = f"`seconds.{stage}`" if stage else "whole process"
-        spread = f"{min(ratios):.3g} to {max(ratios):.3g}"
-        self._row(name, measure, median(theirs), median(ours), median(ratios), spread)
+        self._row(name, *compared([pair[::-1] for pair in pairs], stage))
 
 
 def lakes(contest):
@@ -77,6 +56,9 @@ def lakes(contest):
     contest.report(
         f"The same, against our {default[0][0]['transport']['steps']} default steps", default
     )
+    [pairs] = contest.run("lake", 64, 2, 6000, (LAKE, *PAPER_LAKE, "discretization.degree=2"))
+    compare_lakes(*pairs[0], 1e-4)
+    contest.report("Lake, 64 x 64, degree 2, 6,000 steps", pairs)
     for n, degree, steps in ((128, 1, 1), (64, 2, 300)):
         sets = (f"mesh.parameters.n={n}", f"discretization.degree={degree}", "output.times=[]")
         [pairs] = contest.run(
@@ -122,7 +104,8 @@ def main():
     options = parser.parse_args()
     for degree in (1, 2):  # warms the compiler's cache
         brinkflow(SMOOTH, f"discretization.degree={degree}")
-    contest = Contest(options.python or peer_python(), options.rounds)
+    python = options.python or peer_environment("ngsolve", "ngsolve==6.2.2608", "scipy") / "python"
+    contest = Contest(python, options.rounds)
     lakes(contest)
     smooth_cases(contest)
 

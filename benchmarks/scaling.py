@@ -1,37 +1,54 @@
 """Time and memory against the size of the mesh and the number of ranks; and the time to compile."""
 
+import argparse
 import tempfile
 from statistics import median
 
-from common import LAKE, PAPER_LAKE, brinkflow, table
+from common import CASES, LAKE, PAPER_LAKE, brinkflow, compared, table
 
 SHORT = (*PAPER_LAKE, "time.end=0.3", "output.times=[]")
-ROUNDS = 5
+#: A case with its overrides, and the ranks.
+RUNS = {
+    **{
+        f"Lake, {n} x {n}": ((LAKE, *SHORT, f"mesh.parameters.n={n}"), 1)
+        for n in (64, 128, 256, 512)
+    },
+    "Lake, 256 x 256, two ranks": ((LAKE, *SHORT, "mesh.parameters.n=256"), 2),
+    "`aquifer`": ((CASES / "aquifer.toml",), 1),
+    "`aquifer`, two ranks": ((CASES / "aquifer.toml",), 2),
+}
+RATIOS = {
+    "256 x 256 over 64 x 64": ("Lake, 256 x 256", "Lake, 64 x 64"),
+    "512 x 512 over 128 x 128": ("Lake, 512 x 512", "Lake, 128 x 128"),
+    "One rank over two, in 2D": ("Lake, 256 x 256", "Lake, 256 x 256, two ranks"),
+    "One rank over two, in 3D": ("`aquifer`", "`aquifer`, two ranks"),
+}
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    count = parser.parse_args().rounds
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (brinkflow(LAKE, *SHORT, environment={"XDG_CACHE_HOME": cache}) for _ in "ab")
     print(f"Compiling for the lake takes {cold['wall'] - warm['wall']:.1f} s.")
 
     brinkflow(LAKE, *SHORT)
-    setups = [(64, 1), (256, 1), (256, 2)]
+    brinkflow(CASES / "aquifer.toml", "parameters.n=4")
     rounds = [
-        [brinkflow(LAKE, *SHORT, f"mesh.parameters.n={n}", ranks=ranks) for n, ranks in setups]
-        for _ in range(ROUNDS)
+        {name: brinkflow(*job, ranks=ranks) for name, (job, ranks) in RUNS.items()}
+        for _ in range(count)
     ]
-    runs = dict(zip(setups, zip(*rounds, strict=True), strict=True))
-    runs[512, 1] = [brinkflow(LAKE, *SHORT, "mesh.parameters.n=512")]
     stages = ("mesh", "flow", "transport", "output", "total")
-    row = table("Lake, 300 steps", "Ranks", *(f"{stage}, s" for stage in stages), "GiB a rank")
-    for (n, ranks), each in runs.items():
-        seconds = [median(run["seconds"][stage] for run in each) for stage in stages]
-        row(f"{n} x {n}", ranks, *seconds, max(run["memory"] for run in each))
+    row = table("Case", *(f"{stage}, s" for stage in stages), "GiB a rank")
+    for name in RUNS:
+        seconds = [median(each[name]["seconds"][stage] for each in rounds) for stage in stages]
+        row(name, *seconds, max(each[name]["memory"] for each in rounds))
 
-    row = table("Ratio of `seconds.total`", "Median", "Least", "Greatest")
-    for name, top, bottom in (("256 x 256 over 64 x 64", 1, 0), ("one rank over two", 1, 2)):
-        ratios = [r[top]["seconds"]["total"] / r[bottom]["seconds"]["total"] for r in rounds]
-        row(name, median(ratios), min(ratios), max(ratios))
+    row = table("Ratio", "Whole process", "Its range", "`seconds.total`", "Its range")
+    for name, (top, bottom) in RATIOS.items():
+        pairs = [(each[top], each[bottom]) for each in rounds]
+        row(name, *compared(pairs)[-2:], *compared(pairs, "total")[-2:])
 
 
 if __name__ == "__main__":

@@ -2,9 +2,7 @@
 
 import tempfile
 
-from common import ROOT, brinkflow, table
-
-CASES = ROOT / "benchmarks" / "cases"
+from common import CASES, ROOT, brinkflow, table
 
 
 def main():

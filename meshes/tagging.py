@@ -89,7 +89,7 @@ def tag_boundaries(
             )
         if (twice := chosen & (tags < len(boundaries))).any():
             raise InputError(
-                f"the {face} at {position(midpoints[twice][0])} is in two boundaries, this and "
+                f"the {face} at {position(midpoints(twice)[0])} is in two boundaries, this and "
                 f"'{boundaries[tags[twice][0]].name}'. Give each {face} at most one.",
                 key,
             )

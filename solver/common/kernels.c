@@ -7,6 +7,11 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define ALL_CHUNKS (UINT64_MAX >> 1)
+/* In narrower blocks, looking for zeros costs more than it saves. */
+#define WIDE 100
 
 typedef void ufcx_kernel(double *tensor, const double *w, const double *constants, const double *x,
                          const int *facets, const uint8_t *permutations, void *custom);
@@ -40,66 +45,88 @@ void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t 
   }
 }
 
-/* Multiples of rows that wait to be taken from another row, four in one pass over it. */
+/* A row's columns come in at most 63 chunks, and a finished row has a bit for each that is not all
+ * zero. Multiples of rows wait here to be taken from another row, four in one pass over it. */
 typedef struct {
-  int count;
+  int count, shift;
+  uint64_t chunks;
   double factor[4];
   const double *row[4];
 } Waiting;
+
+INLINE uint64_t chunks_of(const double *row, int from, int to, int shift) {
+  uint64_t chunks = 0;
+  for (int chunk = from >> shift; chunk << shift < to; chunk++) {
+    const int low = MAX(from, chunk << shift), high = MIN(to, (chunk + 1) << shift);
+    chunks |= (uint64_t)!is_zero(row + low, high - low) << chunk;
+  }
+  return chunks;
+}
 
 INLINE void flush(Waiting *w, double *restrict row, int from, int to) {
   if (!w->count) return;
   for (int k = w->count; k < 4; k++) w->factor[k] = 0, w->row[k] = w->row[0];
   const double f0 = w->factor[0], f1 = w->factor[1], f2 = w->factor[2], f3 = w->factor[3];
   const double *r0 = w->row[0], *r1 = w->row[1], *r2 = w->row[2], *r3 = w->row[3];
-  for (int j = from; j < to; j++)
-    row[j] = row[j] - f0 * r0[j] - f1 * r1[j] - f2 * r2[j] - f3 * r3[j];
+  while (w->chunks) { /* one run of set bits after another */
+    const uint64_t past = w->chunks + (w->chunks & -w->chunks);
+    const int low = __builtin_ctzll(w->chunks) << w->shift, high = __builtin_ctzll(past) << w->shift;
+    for (int j = MAX(from, low); j < MIN(to, high); j++)
+      row[j] = row[j] - f0 * r0[j] - f1 * r1[j] - f2 * r2[j] - f3 * r3[j];
+    w->chunks &= past;
+  }
   w->count = 0;
 }
 
-INLINE void subtract(Waiting *w, double factor, const double *other, double *row, int from, int to) {
+INLINE void subtract(Waiting *w, double factor, const double *other, uint64_t chunks, double *row,
+                     int from, int to) {
   if (factor == 0) return;
+  w->chunks |= chunks;
   w->factor[w->count] = factor;
   w->row[w->count++] = other;
   if (w->count == 4) flush(w, row, from, to);
 }
 
 /* Row by row. A finished pivot row is divided by its diagonal entry, which stays in place. */
-INLINE void reduce_rows(double *block, int height, int width, int pivots, int symmetric) {
-  Waiting w = {0};
+INLINE void reduce_rows(Waiting *w, double *block, int height, int width, int pivots, int symmetric,
+                        uint64_t *chunks) {
   for (int r = 0; r < height; r++) {
     double *row = block + r * width;
-    const int above = r < pivots ? r : pivots;
+    const int above = MIN(r, pivots);
     const double *pivot = block;
     if (symmetric) {
       for (int p = 0; p < above; p++, pivot += width)
-        subtract(&w, pivot[r] * pivot[p], pivot, row, r, width);
-      flush(&w, row, r, width);
+        subtract(w, pivot[r] * pivot[p], pivot, chunks[p], row, r, width);
+      flush(w, row, r, width);
       for (int j = pivots; j < r; j++) row[j] = block[j * width + r];
     } else {
       for (int p = 0; p < above; p++, pivot += width) {
         double factor = row[p];
-        for (int k = 0; k < w.count; k++) factor -= w.factor[k] * w.row[k][p];
-        subtract(&w, factor, pivot, row, p + 1, width);
+        if (w->chunks >> (p >> w->shift) & 1)
+          for (int k = 0; k < w->count; k++) factor -= w->factor[k] * w->row[k][p];
+        subtract(w, factor, pivot, chunks[p], row, p + 1, width);
       }
-      flush(&w, row, above, width);
+      flush(w, row, above, width);
     }
     if (r < pivots) {
       const double inverse = 1 / row[r];
       for (int j = r + 1; j < width; j++) row[j] *= inverse;
+      chunks[r] = width < WIDE ? ALL_CHUNKS : chunks_of(row, r + 1, width, w->shift);
     }
   }
 }
 
 void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept,
                int symmetric) {
-  Waiting w = {0};
+  Waiting w = {.shift = 4};
+  uint64_t chunks[pivots + 1];
+  while (width >> w.shift >= 63) w.shift++;
   for (long i = 0; i < count; i++, blocks += height * width) {
-    reduce_rows(blocks, height, width, pivots, symmetric);
+    reduce_rows(&w, blocks, height, width, pivots, symmetric, chunks);
     for (int r = pivots - 2; r >= first_kept; r--) {
       double *row = blocks + r * width;
       for (int p = r + 1; p < pivots; p++)
-        subtract(&w, row[p], blocks + p * width, row, pivots, width);
+        subtract(&w, row[p], blocks + p * width, ALL_CHUNKS, row, pivots, width);
       flush(&w, row, pivots, width);
     }
   }

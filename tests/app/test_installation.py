@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from support import CASES, assert_same_results, brinkflow_command, execute
+from support import CASES, LAKE, assert_same_results, brinkflow_command, execute, launcher
 
 import brinkflow
 from brinkflow.casefile.load import read_case
@@ -37,6 +37,47 @@ def altered(change, *arguments, **options):
 def test_check_refuses_a_wrong_installation(change, message):
     said = altered(change, "check", SITE, status=1).stderr
     assert message in said and 'pip install ".[binary]"' in said
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [
+        (["--help"], 0),
+        (["run", "--help"], 0),
+        (["demo"], 0),
+        (["run", "missing.toml"], 2),
+        (["run", SITE, "--set", "time.ends=1"], 2),
+        (["check", LAKE, "--set", "region.lake.viscosity=-1"], 2),
+    ],
+)
+def test_answers_that_load_no_dolfinx(tmp_path, arguments, status):
+    line = [sys.executable, "-X", "importtime", "-m", "brinkflow", *arguments]
+    loaded = execute(line, status, cwd=tmp_path).stderr
+    assert "brinkflow.cli" in loaded
+    assert not [name for name in ("dolfinx", "petsc4py", "basix", " ufl") if name in loaded]
+
+
+def test_programs_may_import_petsc_after_the_package():
+    names = "from petsc4py import PETSc; import dolfinx; from brinkflow import *"
+    script = (
+        f"import brinkflow; {names}; print(run.__name__, Case.__name__, 'run' in dir(brinkflow))"
+    )
+    assert execute([sys.executable, "-c", script]).stdout.split() == ["run", "Case", "True"]
+
+
+def test_one_rank_alone_may_run_a_case_and_keeps_its_signal_handlers(tmp_path):
+    script = f"""
+import signal, brinkflow
+from mpi4py import MPI
+signal.signal(signal.SIGHUP, lambda *_: print("handled", flush=True))
+if MPI.COMM_WORLD.rank == 0:
+    print(brinkflow.run({str(SITE)!r}, comm=MPI.COMM_SELF, quiet=True).summary["ranks"])
+    signal.raise_signal(signal.SIGHUP)
+MPI.COMM_WORLD.Barrier()
+"""
+    for ranks in 1, 2:
+        done = execute([*launcher(ranks), sys.executable, "-c", script], cwd=tmp_path, timeout=90)
+        assert done.stdout.split() == ["1", "handled"]
 
 
 def test_the_block_solver_asks_for_no_mumps():
