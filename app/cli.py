@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 class _Version(argparse.Action):
     """Unlike argparse's own, it looks the versions up only when they are asked for."""
 
-    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
         print(environment.versions())
         parser.exit()
 

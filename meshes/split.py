@@ -110,7 +110,9 @@ class SplitMesh:
 
         # A dual facet lacks one of the face's corners. The others, as bits, name it in its cell.
         bits = 1 << corners.astype(np.int16)
-        names = (sum(bits.transpose(2, 0, 1))[..., None] - bits).reshape(len(cells), -1)
+        names = (reduce_columns(np.add, bits.swapaxes(1, 2))[..., None] - bits).reshape(
+            len(cells), -1
+        )
         places = dim * subcells[:, :1] + names.argsort(axis=1, kind="stable")
         self.dual.ravel()[places] = np.arange(places.shape[1]) // 2
         self.links[self.duals(subcells)] = places.reshape(len(cells), -1, 2)

@@ -58,10 +58,13 @@ def reduce_columns(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
 
 def sorted_by(keys: Ints, values: Ints) -> Ints:
     """Values in the order of their keys, along a short last axis."""
-    pairs = list(zip(np.moveaxis(keys, -1, 0), np.moveaxis(values, -1, 0), strict=True))
+    pairs: list[tuple[Ints, ...]] = list(
+        zip(np.moveaxis(keys, -1, 0), np.moveaxis(values, -1, 0), strict=True)
+    )
     for i, j in combinations(range(len(pairs)), 2):
         swap, both = pairs[i][0] > pairs[j][0], list(zip(pairs[i], pairs[j], strict=True))
-        pairs[i], pairs[j] = ([np.where(swap, ab[1 - n], ab[n]) for ab in both] for n in (0, 1))
+        pairs[i] = tuple(np.where(swap, b, a) for a, b in both)
+        pairs[j] = tuple(np.where(swap, a, b) for a, b in both)
     return np.stack([value for _, value in pairs], axis=-1)
 
 

@@ -45,12 +45,12 @@ class DualGraph:
         self._c.find_exports(*self._ends, water, fluxes, bound, sign, beyond, exports)
         return beyond, exports
 
-    def holding_back(self, shared: Ints, beyond: Floats) -> Callable[..., int]:
-        """`hold_back`, from its argument `exports` on, with nodes that act along the fluxes."""
-        position = self.downwind(beyond)
+    def holding_back(self, shared: Ints, fluxes: Floats) -> Callable[..., int]:
+        """`hold_back`, from its argument `beyond` on, with nodes that act along these fluxes."""
+        position = self.downwind(fluxes)
         order = np.empty_like(position)
         order[position] = np.arange(len(order))
-        return self._c.bound("hold_back", *self._lists, shared, position, order, beyond)
+        return self._c.bound("hold_back", *self._lists, shared, position, order)
 
     def withhold(self, cut: Floats, sign: int, beyond: Floats, fluxes: Floats) -> Floats:
         """Changes the last two in place, and returns this rank's part of each node's gain."""

@@ -55,7 +55,7 @@ class FaceSolver:
         self._methods = methods(space.mesh, self._fields * space.modes, self._given)
         self._solver: Any = PETSc.KSP()
         effort.setups += 1
-        self._take_method(level)
+        self.take_method(level)
 
     def solve(
         self,
@@ -77,7 +77,7 @@ class FaceSolver:
             if not (left := self._sweep(tolerance, least)):
                 values[:] = sweeps.solution
                 return
-            self._take_method(self.level + 1)
+            self.take_method(self.level + 1)
             if history and left == math.inf:
                 history.restart()
         if history:
@@ -92,7 +92,7 @@ class FaceSolver:
         for item in self._solver, self._sweeps, self.matrix:
             item.destroy()
 
-    def _take_method(self, level: int) -> None:
+    def take_method(self, level: int) -> None:
         self._solver.destroy()
         self.level, self._method, self._lost, space = level, self._methods[level], 0, self._space
         if (options := self._method.options) is None:

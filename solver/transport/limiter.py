@@ -12,6 +12,7 @@ The upper bound is alike, for Rφ (high - c). Each side of a contact counts as a
 contact itself as one that stores nothing. What a reaction takes is one more flux out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,8 @@ from brinkflow.solver.transport.exchanges import Exchanges
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
 _SLACK = 1e-12
 _MOST_ROUNDS = 10_000
+#: The order in which dual cells act changes only the work, so one serves a few steps.
+_USES_OF_ORDER = 4
 
 
 @dataclass
@@ -71,6 +74,7 @@ class Limiter:
         self._reacting = node[reacting]
         self._shared = np.zeros(space.nodes, np.uint8)
         self._shared[space.faces.shared] = 1
+        self._orders: dict[int, tuple[Callable[..., int], int]] = {}
 
     def clip(self, c: Floats, bounds: Bounds) -> None:
         """Bound the means of values that no step has led to, in place."""
@@ -108,7 +112,7 @@ class Limiter:
         if not reduce(self._faces.comm, (room < -slack).any()):
             return None
         held, exports = self._graph.exports(self._water, account.fluxes, bound * account.step, sign)
-        cut = self._cuts(held, self._summed(exports), room, slack)
+        cut = self._cuts(sign, held, self._summed(exports), room, slack)
         account.masses += self._summed(self._graph.withhold(cut, sign, held, account.fluxes))
         account.masses[self._space.traces] = 0
         return held[len(held) - len(self._reacting) :]
@@ -151,13 +155,18 @@ class Limiter:
         self._faces.combine(values)
         return values
 
-    def _cuts(self, beyond: Floats, exports: Floats, room: Floats, slack: Floats) -> Floats:
+    def _cuts(
+        self, sign: int, beyond: Floats, exports: Floats, room: Floats, slack: Floats
+    ) -> Floats:
         """The share of its exports that each node holds back, so that no room is negative."""
         (loss, cut), waiting = np.zeros((2, len(exports))), np.empty(len(room), np.uint8)
-        hold_back = self._graph.holding_back(self._shared, beyond)
+        hold_back, uses = self._orders.get(sign, (None, 0))
+        if hold_back is None or uses == _USES_OF_ORDER:
+            hold_back, uses = self._graph.holding_back(self._shared, beyond), 0
+        self._orders[sign] = hold_back, uses + 1
         for _ in range(_MOST_ROUNDS):
             pending = np.zeros(len(loss))
-            again = hold_back(exports, room, slack, loss, cut, pending, waiting)
+            again = hold_back(beyond, exports, room, slack, loss, cut, pending, waiting)
             if not reduce(self._faces.comm, again):
                 return cut
             loss += self._summed(pending)

@@ -58,15 +58,15 @@ def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Me
         overlapping = {"pc_type": "asm", "pc_asm_overlap": 1 + levels}
         return overlapping | {"sub_pc_type": "ilu", "sub_pc_factor_levels": levels}
 
-    fullest = incomplete(2 * in_plane)  # in 3D any fill costs more than it gains
+    fullest = incomplete(2 * in_plane)  # in 3D fill costs as much as it gains
     first = [Method(incomplete(0), 3, 10)] * in_plane
     complete = Method(None if alone and in_plane else _MUMPS)
     if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim] / mesh.comm.size**in_plane:
-        return [*first, Method(fullest, 2 if alone else 8, 80), complete]
+        return [*first, Method(fullest, 1 if alone else 6, 40), complete]
     smoother = {f"mg_levels_{name}": value for name, value in fullest.items()}
     return [
         *first,
-        Method(fullest, 30 if in_plane else 20, 200),
+        Method(fullest, 30, 200),
         *[Method(_GMRES | fullest | {"ksp_max_it": 30})] * (not in_plane),
         Method(_GMRES | _CYCLE | smoother | {"ksp_max_it": 120}),
         Method(_GMRES | fullest | {"ksp_max_it": 3000}),

@@ -1,6 +1,6 @@
 """One implicit stage, (M + θA) c = M start + θ load, condensed to the faces."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -27,7 +27,7 @@ class Stage:
         effort: Effort,
         others: Sequence["Stage"] = (),
     ) -> None:
-        """`others` are stages of the same cells. A longer one is never easier to solve."""
+        """`others` are stages of the same cells."""
         self.space = space = cells.space
         self.theta, self._owned, layout = theta, space.faces.owned * space.modes, space.system
         if others:
@@ -39,7 +39,7 @@ class Stage:
             for faces, blocks in condensed.schur_complements(group.operator):
                 layout.add(matrix, layout.blocks[faces, 0], blocks)
         matrix.assemble()
-        level = max((other.solver.level for other in others if other.theta < theta), default=0)
+        level = _level_below(theta, others)
         self.solver: FaceSolver = FaceSolver(space, layout, matrix, options, effort, level)
 
     def solve(
@@ -74,6 +74,11 @@ class Stage:
         self.solver.destroy()
 
 
+def _level_below(theta: float, stages: Iterable[Stage]) -> int:
+    """The strongest method that shorter stages have needed. A longer one is never easier."""
+    return max((stage.solver.level for stage in stages if stage.theta < theta), default=0)
+
+
 class Stages:
     """The stages of the last few θ. Collective."""
 
@@ -87,6 +92,8 @@ class Stages:
             self.keep(self.most - 1)
             others = list(self._kept.values())
             stage = Stage(self._cells, theta, self._options, self._effort, others)
+        elif (level := _level_below(theta, self._kept.values())) > stage.solver.level:
+            stage.solver.take_method(level)
         self._kept[theta] = stage
         return stage
 
