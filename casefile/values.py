@@ -80,6 +80,8 @@ class Reader:
             self.parameters[name] = self.number(value, key)
 
     def number(self, value: Any, key: str, rule: Rule = FINITE) -> float:
+        if type(value) is float and rule is FINITE and math.isfinite(value):
+            return value
         return float(self._quantity([value], key, rule, ()).evaluate({})[0])
 
     def integer(self, value: Any, key: str, low: int, high: int) -> int:

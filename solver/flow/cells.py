@@ -216,7 +216,9 @@ class FlowCells:
         local = increment.take(self.unknowns)
         if self._to_level is not None:
             self._state -= self._to_level * local[:, :1]
-        self._state -= (self._response @ _less_level(local, self.means)[..., None])[..., 0]
+        _less_level(local, self.means)
+        for batch in batches(len(local), 4 * self._numbering.size):
+            self._state[batch] -= (self._response[batch] @ local[batch, :, None])[..., 0]
 
     def accept(self) -> Floats:
         """Add the correction to the fields, and return it."""
@@ -225,11 +227,11 @@ class FlowCells:
 
     def velocity(self) -> Floats:
         """Shape (cells, sides, degrees of freedom)."""
-        return self._local(self.fields, slice(None), self._u)
+        return self._of_fields(self._u)
 
     def stress(self) -> Floats:
         """Shape (cells, sides, degrees of freedom)."""
-        return self._local(self.fields, slice(None), np.arange(self._u[0]))
+        return self._of_fields(np.arange(self._u[0]))
 
     def pressure(self, values: FaceValues) -> Floats:
         """In the scalar basis; shape (cells, sides, terms)."""
@@ -337,6 +339,12 @@ class FlowCells:
             high, lost = exact_sum(high, offset.reshape(high.shape))
             low += lost
         return high, low
+
+    def _of_fields(self, dofs: Ints) -> Floats:
+        values = np.empty((*self.subcells.shape, len(dofs)))
+        for batch in batches(len(values), 8 * values[0].size):
+            values[batch] = self._local(self.fields[batch], batch, dofs)
+        return values
 
     def _local(self, rows: Floats, batch: slice, dofs: Ints | slice) -> Floats:
         """Some degrees of freedom of each subcell, from a row for each cell of a batch."""

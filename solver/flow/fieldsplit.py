@@ -30,8 +30,10 @@ from brinkflow.solver.flow.cells import NORMAL, PRESSURE, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
 _CYCLE = multigrid.CYCLE | {"mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "sor"}
-#: Darcy flow in 2D is quickest with one pass forward and one back.
+#: Darcy flow in 2D is quickest by conjugate gradients, with one pass forward and one back.
 _LIGHT_CYCLE = multigrid.CYCLE | {
+    "ksp_type": "cg",
+    "ksp_norm_type": "unpreconditioned",
     "pc_mg_distinct_smoothup": "",
     "mg_levels_up_ksp_type": "richardson",
     **{f"mg_levels_{way}pc_type": "sor" for way in ("", "up_")},
@@ -50,7 +52,7 @@ def default_options(mesh: SplitMesh, flexible: bool) -> dict[str, Any]:
         {"ksp_type": "fgmres"} if flexible else {"ksp_type": "gmres", "ksp_pc_side": "right"}
     )
     if not mesh.extent.pools:
-        return krylov | (_CYCLE if flexible or mesh.dim == 3 else _LIGHT_CYCLE)
+        return krylov | _CYCLE if flexible or mesh.dim == 3 else _KRYLOV | _LIGHT_CYCLE
     cycles = ("fieldsplit_velocity_", "fieldsplit_pressure_darcy_", "fieldsplit_pressure_viscous_")
     return {
         **krylov,
