@@ -9,8 +9,8 @@ ENV PATH=/opt/brinkflow/.venv/bin:$PATH \
 
 COPY . /opt/brinkflow
 
-# constraints.txt pins the Python packages. The paper's Example 2 uses every form, so running it
-# fills the compiler's cache. Any user id may add to that cache, as on an older processor.
+# constraints.txt pins the Python packages. The paper's Example 2 fills the compiler's cache with the
+# common forms. Any user id may add to that cache, as for 3D, or on an older processor.
 RUN /opt/brinkflow/setup.sh \
     && for degree in 1 2 3 4; do \
          brinkflow demo example2 --quiet --output /tmp/warm --set discretization.degree="$degree" \

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line: its arguments, and the exit status."""
 
 import argparse
 import contextlib

@@ -1,4 +1,4 @@
-"""The process's surroundings: threads, the DOLFINx in use, and the launcher."""
+"""The process's surroundings: threads, memory, the DOLFINx in use, and the launcher."""
 
 import ctypes
 import gc

@@ -1,4 +1,4 @@
-"""What a run does before it needs DOLFINx: its case is checked, and its ranks agree on errors."""
+"""What a run does before it needs DOLFINx: it checks its case, and has its ranks agree."""
 
 import logging
 import sys

@@ -13,11 +13,11 @@ def bytes_per_step(n, sweeps):
     """For n x n quadrilaterals at degree 1, counting each array once for each pass over it."""
     cells, edges = n * n, 2 * n * (n + 1)
     state, trace = 8 * (2 * edges + 4 * cells), 8 * 2 * edges
-    condense = cells * (8 * (4 * 9 + 4 * 12) + 4 * 12) + 4 * state
-    recover = cells * (8 * 8 * 4 + 4 * 12) + state
+    condense = cells * (8 * (4 * 6 + 4 * 12) + 4 * 8) + 4 * state
+    recover = cells * (8 * 8 * 4 + 4 * 8) + state
     matrix = edges * 7 * (4 * 8 + 4)
-    sweep = 2 * matrix + 15 * trace  # the product, the two triangular solves, and vector updates
-    guess, reading = 26 * trace, 2 * state
+    sweep = 2 * matrix + 12 * trace  # the product, the two triangular solves, and vector updates
+    guess, reading = 17 * trace, 2 * state
     return condense + recover + sweeps * sweep + guess + reading
 
 

@@ -30,8 +30,8 @@ def read_velocity(folder):
 
 def compare(case, *overrides):
     """The iterations on one and two ranks, the worse imbalance, and the worse velocity gap."""
-    direct = brinkflow(case, *ONE_STEP, *overrides, read=read_velocity)["velocity"]
     sets = (*ONE_STEP, *overrides, "solver.flow=fieldsplit")
+    direct = brinkflow(case, *sets, "solver.flow=direct", read=read_velocity)["velocity"]
     runs = [brinkflow(case, *sets, ranks=ranks, read=read_velocity) for ranks in (1, 2)]
     gap = max(abs(run["velocity"] - direct).max() for run in runs) / abs(direct).max()
     counts = " / ".join(str(run["flow"]["iterations"]) for run in runs)

@@ -16,7 +16,7 @@ from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.names import concentrations, diffusive_fluxes, limits
+from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.points import Locator
 from brinkflow.solver.flow.flow import Flow

@@ -58,7 +58,7 @@ class Index:
             "profiles": {each.name: each.ends for each in problem.profiles if each.ends},
         }
         with h5py.File(self._image, "w") as file:
-            file.attrs["marks"] = json.dumps(marks)
+            file.attrs.update({"marks": json.dumps(marks), "gravity": problem.weight is not None})
             file.attrs.update({"format": FORMAT, "regions": json.dumps(regions)})
 
     def prepare(self) -> None:

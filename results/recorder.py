@@ -34,10 +34,10 @@ from brinkflow.results.folder import (
 )
 from brinkflow.results.ground import conductivity_of
 from brinkflow.results.history import row_of
-from brinkflow.results.names import concentrations, diffusive_fluxes, limits
 from brinkflow.results.parts import Index
 from brinkflow.results.profiles import Profiles
 from brinkflow.results.slabs import Slabs
+from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
 from brinkflow.results.solution import GROUND, MESH, Solution
 from brinkflow.results.tables import GrowingTable
 from brinkflow.solver.common.sampling import Sampler

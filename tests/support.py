@@ -118,3 +118,14 @@ def orders(errors):
 def long(*values):
     """A set of a test's parameters that runs only with --long."""
     return pytest.param(*values, marks=pytest.mark.long)
+
+
+def assert_ranks_and_restarts_agree(folder, case, sets, ranks):
+    """A run on so many ranks is stopped after its middle frame. Returns its summary."""
+    whole, parts = folder / "whole", folder / "parts"
+    brinkflow_command("run", case, "--output", whole, sets=sets)
+    execute([*launcher(ranks), sys.executable, ROOT / "tests" / "stopped.py", case, parts, *sets])
+    assert len(frames_of(parts)) == 2
+    brinkflow_command("run", case, "--output", parts, "--restart", sets=sets, ranks=2)
+    assert_same_results(whole, parts)
+    return summary_of(parts)

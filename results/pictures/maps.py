@@ -22,7 +22,7 @@ def draw_maps(folder: Folder, stored: Stored, solutes: list[str], options: Optio
     plumes = [stored.plume(name) for name in solutes]
     scenes = _scenes(folder, stored, next(iter(plumes), None), options)
     _draw_mesh(folder, scenes, stored.regions)
-    _draw_conductivity(folder, scenes, bool(stored.frames_with("head")))
+    _draw_conductivity(folder, scenes, stored.has_gravity)
     maps = _Maps(folder, stored, options)
     maps.draw_flow(scenes)
     for index, plume in enumerate(plumes):

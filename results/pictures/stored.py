@@ -61,6 +61,7 @@ class Stored:
             with h5py.File(self._path, "r", locking=False) as file:
                 self.regions = json.loads(file.attrs["regions"])
                 self.marks = json.loads(file.attrs.get("marks", "{}"))
+                self.has_gravity = bool(file.attrs.get("gravity", self.frames_with("head")))
                 ground = file["ground/conductivity"][...] if "ground" in file else np.nan
             self.solutes = [n for n in xdmf.scalars(folder.path / XDMF) if n not in FLOW_FIELDS]
         self.nodes, self.cells, self.region = map(self.field, ("Geometry", "Topology", "region"))

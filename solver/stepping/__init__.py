@@ -1,1 +1,1 @@
-"""The solute in time: schemes, the clock and the error control. Start at `solute.py`."""
+"""The solutes and the flow in time, and steady states. Start at `transient.py`."""

@@ -21,7 +21,7 @@ from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.schemes import Attempt
 from brinkflow.solver.stepping.tableaux import Tableau
-from brinkflow.solver.transport.face_solver import check_finite
+from brinkflow.solver.transport.bounds import check_finite
 from brinkflow.solver.transport.space import SoluteSpace
 
 _TRACE, _OF_REACH, _OF_ORIGIN = 1e-4, 0.1, 1e-9

@@ -16,11 +16,10 @@ from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.gauges import Gauges
 from brinkflow.solver.stepping.ledger import Ledger
-from brinkflow.solver.transport.bounds import Bounds, Range
+from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES
-from brinkflow.solver.transport.face_solver import check_finite
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.flattening import Flattening
 from brinkflow.solver.transport.stage import find_traces

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from brinkflow.casefile.errors import SolveError
 from brinkflow.solver.transport.feed import Supplied
 
 Bounds = tuple[float, float]
@@ -44,3 +45,11 @@ class Range:
         low = min(least, *ends) - math.sumprod(durations, falls)
         high = max(*highs, *ends) + math.sumprod(durations, rises)
         return Range(low, high, min(least, self.least_given))
+
+
+def check_finite(value: float, time: float) -> None:
+    if not math.isfinite(value):
+        raise SolveError(
+            f"the concentration is no longer finite at t = {time:g}. Check the size of the "
+            "solute's data, and [solver]."
+        )

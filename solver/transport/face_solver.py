@@ -9,7 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
 from brinkflow.solver.common import multigrid
 from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.options import TRANSPORT, check_converged, petsc_options, prefixed
@@ -150,11 +149,3 @@ class FaceSolver:
         self._solver.solve(self._sweeps.residual, self._sweeps.change)
         self._effort.sweeps += self._solver.getIterationNumber()
         return self._solver.getConvergedReason() > 0
-
-
-def check_finite(value: float, time: float) -> None:
-    if not math.isfinite(value):
-        raise SolveError(
-            f"the concentration is no longer finite at t = {time:g}. Check the size of the "
-            "solute's data, and [solver]."
-        )

@@ -1,23 +1,18 @@
 """Flow in time, against closed forms."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
 from support import (
     CASES,
-    assert_same_results,
-    brinkflow_command,
-    execute,
+    assert_ranks_and_restarts_agree,
     frames_of,
     history_of,
-    launcher,
     long,
     manual_case,
     orders,
     solutes_of,
-    summary_of,
 )
 
 CHANGING = CASES / "changing"
@@ -230,20 +225,4 @@ SALTY = ["fluid.density='1000 + 25 * c'", "fluid.inertia=true"]
 
 @pytest.mark.parametrize("sets", [[], long(SALTY), long([*SALTY, "time.step=1500"])])
 def test_ranks_and_restarts_agree(tmp_path, sets):
-    """The second run is stopped after its middle frame."""
-    run = "run", CHANGING / "shore.toml", "--output"
-    brinkflow_command(*run, tmp_path / "whole", sets=sets)
-    execute(
-        [
-            *launcher(2),
-            sys.executable,
-            CASES.parent / "stopped.py",
-            run[1],
-            tmp_path / "parts",
-            *sets,
-        ]
-    )
-    assert len(frames_of(tmp_path / "parts")) == 2
-    brinkflow_command(*run, tmp_path / "parts", "--restart", sets=sets, ranks=2)
-    assert_same_results(tmp_path / "whole", tmp_path / "parts")
-    balanced(summary_of(tmp_path / "parts"))
+    balanced(assert_ranks_and_restarts_agree(tmp_path, CHANGING / "shore.toml", sets, 2))

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +9,14 @@ import pytest
 from scipy.integrate import solve_ivp
 from support import (
     CASES,
-    assert_same_results,
+    assert_ranks_and_restarts_agree,
     brinkflow_command,
-    execute,
     frames_of,
     history_of,
-    launcher,
     long,
     manual_case,
     orders,
     solutes_of,
-    summary_of,
 )
 
 import brinkflow
@@ -317,23 +313,8 @@ def test_a_reaction_that_blows_up_says_where_and_when(write, tmp_path, sets, ran
     "sets", [[], long(["parameters.fast=1e-2"]), long(["parameters.fast=1e-2", "time.step=20000"])]
 )
 def test_ranks_and_restarts_agree(tmp_path, sets):
-    """The second run is stopped after its middle frame."""
-    run = "run", REACTIONS / "site.toml", "--output"
-    brinkflow_command(*run, tmp_path / "whole", sets=sets)
-    execute(
-        [
-            *launcher(3),
-            sys.executable,
-            CASES.parent / "stopped.py",
-            run[1],
-            tmp_path / "parts",
-            *sets,
-        ]
-    )
-    assert len(frames_of(tmp_path / "parts")) == 2
-    brinkflow_command(*run, tmp_path / "parts", "--restart", sets=sets, ranks=2)
-    assert_same_results(tmp_path / "whole", tmp_path / "parts")
-    for table in summary_of(tmp_path / "parts")["solutes"].values():
+    summary = assert_ranks_and_restarts_agree(tmp_path, REACTIONS / "site.toml", sets, 3)
+    for table in summary["solutes"].values():
         assert table["budget"]["error"] < 1e-10 and table["min"] >= 0
 
 
