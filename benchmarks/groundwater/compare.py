@@ -40,7 +40,7 @@ LADDERS = {
         "plume": [(96, 200, "central"), (160, 400, "central"), (256, 600, "central")],
         "plume3d": [(18, 50, "central"), (36, 100, "central"), (54, 200, "central")],
         "window": [(20, 100), (40, 200), (80, 400), (120, 800)],
-        "spe10": [(60, 150), (120, 300)],
+        "spe10": [(60, 300), (120, 600)],
         "doublet": [(30, 100), (60, 200), (90, 300), (120, 400)],
         "henry": [(n, 20, "central") for n in (30, 60, 120, 180, 240)],
     },
@@ -75,7 +75,13 @@ def climb(run, rungs):
     may compile."""
     found = []
     for rung in rungs:
-        runs = [run(*rung)]
+        try:
+            runs = [run(*rung)]
+        except SystemExit:
+            if run.func is ours:
+                raise
+            print(*rung, "failed, and is left out", file=sys.stderr)
+            continue
         while len(runs) < 3 and (runs[-1][0] < 6 or (run.func is ours and len(runs) < 2)):
             runs.append(run(*rung))
         found.append((min(seconds for seconds, _ in runs), runs[0][1]))
@@ -130,7 +136,9 @@ def main():
     parser.add_argument("problems", nargs="*", default=PROBLEMS, help=f"of {', '.join(PROBLEMS)}")
     parser.add_argument("--modflow", type=Path, metavar="MF6", help="the path of that program")
     parser.add_argument("--ogs", type=Path, help="another build than the wheel's")
-    parser.add_argument("--picture", type=Path, default=Path("groundwater.png"))
+    parser.add_argument(
+        "--picture", type=Path, default=Path("groundwater.png"), help="and its data, as .json"
+    )
     options = parser.parse_args()
     home = peer_environment("groundwater", "ogs==6.5.9", "flopy==3.11.0", "meshio==5.3.5", "scipy")
     programs = {"OpenGeoSys": options.ogs or home / "ogs", "MODFLOW 6": options.modflow}
@@ -145,11 +153,13 @@ def main():
         if isinstance(problem, Layer) and not SPE10.exists():
             print(f"{problem.name} is left out, since {SPE10} is not there.", file=sys.stderr)
             continue
+        print(problem.name, file=sys.stderr)
         runs = {"Brinkflow": partial(ours, problem)}
         runs |= {name: partial(theirs, name, problem) for name in SCRIPTS if programs[name]}
         curves[problem.name] = {
             name: climb(run, LADDERS[name][problem.name]) for name, run in runs.items()
         }
+        options.picture.with_suffix(".json").write_text(json.dumps(curves))
     report(curves)
     draw(curves, options.picture)
 
