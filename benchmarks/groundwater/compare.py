@@ -18,7 +18,7 @@ from common import brinkflow, peer_environment, table, timed
 
 GOAL = 0.01
 #: Brinkflow's rungs are (cells along x, degree), with its default steps. The peers' are (cells
-#: along x, steps, scheme), chosen from trials to suit them.
+#: along x, steps, and perhaps a scheme), chosen from trials to suit them.
 LADDERS = {
     "Brinkflow": {
         "plume": [(12, 2), (16, 2), (20, 2), (24, 2)],
@@ -37,12 +37,12 @@ LADDERS = {
         "henry": [(n, 3) for n in (12, 18, 30, 45)],
     },
     "MODFLOW 6": {
-        "plume": [(96, 200, "central"), (160, 400, "central"), (256, 600, "central")],
-        "plume3d": [(18, 50, "central"), (36, 100, "central"), (54, 200, "central")],
+        "plume": [(96, 200), (160, 400), (256, 600)],
+        "plume3d": [(18, 50), (36, 100), (54, 200)],
         "window": [(20, 100), (40, 200), (80, 400), (120, 800)],
-        "spe10": [(60, 300), (120, 600)],
+        "spe10": [(60, 150), (120, 300)],
         "doublet": [(30, 100), (60, 200), (90, 300), (120, 400)],
-        "henry": [(n, 20, "central") for n in (30, 60, 120, 180, 240)],
+        "henry": [(n, 20) for n in (30, 60, 120, 180, 240)],
     },
 }
 SCRIPTS = {"OpenGeoSys": "opengeosys.py", "MODFLOW 6": "modflow6.py"}
@@ -88,7 +88,7 @@ def climb(run, rungs):
         print(*rung, f"{found[-1][0]:.2f} s, {found[-1][1]:.2%}", file=sys.stderr)
         if found[-1][1] <= GOAL:
             break
-    return found
+    return found or [(np.nan, np.nan)]
 
 
 def time_to_goal(curve):

@@ -1,4 +1,4 @@
-"""One problem in MODFLOW 6. The scheme is that of its advection: tvd, central or upstream.
+"""One problem in MODFLOW 6. The scheme is that of its advection; central does best here.
 
 The flow is solved once, and the transport reads it from files, which is MODFLOW's fastest way with
 steady flow. Henry's problem is one coupled run. Only the mf6 processes are timed, not flopy.
@@ -138,7 +138,11 @@ def outflow(file, package):
 
 def solve(problem, options, folder):
     model, (conductivity, porosity) = model_of(problem, options.n), problem.ground(options.n)
-    whole, scheme, seconds = simulation(folder, model, options.steps), options.scheme or "tvd", 0.0
+    whole, scheme, seconds = (
+        simulation(folder, model, options.steps),
+        options.scheme or "central",
+        0.0,
+    )
     if isinstance(problem, Henry):
         salt = [(0, 1000 * problem.heavier, 0.0, "solute", "c")]
         mf6.ModflowGwfbuy(add_flow(whole, model, conductivity), packagedata=salt)
