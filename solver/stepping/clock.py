@@ -84,6 +84,10 @@ class Clock:
     def finished(self) -> bool:
         return self.state.time >= self.schedule.end * (1 - _SAME)
 
+    @property
+    def is_at_longest(self) -> bool:
+        return 2 * self.state.step > self._longest
+
     def resume(self, state: ClockState) -> None:
         self.state = state
         if self.schedule.step not in (None, state.step):

@@ -140,22 +140,11 @@ class Scheme:
         loads = {i: self._reactions.load(rate / tableau.gamma, zero) for i, rate in missed.items()}
         return self._damped(trial, gaps, loads)
 
-    def rough_errors(self, trial: Trial) -> list[Floats] | None:
-        """Estimates that need no solve, for SDIRK4 under steady data without reactions.
-
-        There the error is 0.3 of the gap where a step turns a wave by 2.5 radians, and less for
-        slower waves. What is far faster counts with its own size, though it dies away.
-        """
-        attempts = trial.attempts
-        is_steady = all(each.supplied[0] is each.supplied[-1] for each in attempts)
-        if (
-            self.tableau is not SDIRK4
-            or self._reactions.reacting
-            or trial.step.fresh
-            or not is_steady
-        ):
+    def gaps(self, trial: Trial) -> list[Floats] | None:
+        """Where `errors` would do no more than damp the gaps, these bound it without a solve."""
+        if self.tableau is not SDIRK4 or self._reactions.reacting:
             return None
-        return [self._blend(each.start, 0, 0.3 * SDIRK4.gap, each.stages) for each in attempts]
+        return [self._blend(each.start, 0, SDIRK4.gap, each.stages) for each in trial.attempts]
 
     def errors_of_changes(self, trial: Trial, changes: Sequence[Floats]) -> list[Floats]:
         """The estimate from the change of c alone, which under steady data is z c.

@@ -139,8 +139,10 @@ class Transient:
             step = self.clock.propose()
             try:
                 tried = self._tried(step)
-                rough = None if self.water else self._scheme.rough_errors(tried.trial)
-                if rough is None or max(errors := self._errors(tried, rough)) > 1:
+                # A step that cannot grow need only pass, and a bound on its error may show that.
+                is_plain = self.clock.is_at_longest and not (self.water or step.fresh)
+                gaps = self._scheme.gaps(tried.trial) if is_plain else None
+                if gaps is None or max(errors := self._errors(tried, gaps)) > 1:
                     errors = self._errors(tried, self._scheme.errors(tried.trial))
             except (Unsolved, Diverged) as failure:
                 if not self.clock.reject(step, 2.0):

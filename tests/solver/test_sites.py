@@ -117,7 +117,7 @@ def test_a_well_on_a_contact_draws_from_the_sand(run, figure):
 def test_a_slug_of_length_2_has_its_peak(run, figure, name, after, background, way):
     history, expected = run(name)[1], math.erf(1 / math.sqrt(4 * 0.1 * way))
     peak = history["probe.p"][history["time"] > after].max() - background
-    assert figure("peak", peak, expected) == pytest.approx(expected, rel=0.03)
+    assert figure("peak", peak, expected) == pytest.approx(expected, rel=0.01)
 
 
 def test_far_probes_read_the_front_of_the_plume(run, figure):

@@ -94,7 +94,7 @@ def test_the_tolerance_bounds_each_step(solve, scheme):
         assert errors.max() < 1.2 * tolerance
         assert errors.max() > tolerance / 30 or scheme == "sdirk4"  # whose estimate is an order low
         steps.append(len(lengths))
-    assert steps[1] > 2.5 * steps[0]  # at least 100^(1/4), but steps come in powers of two
+    assert steps[1] > 3 * steps[0]
 
 
 def test_a_plume_in_oblique_flow_spreads_by_2_d_t(solve, figure):
