@@ -108,7 +108,7 @@ def report(curves):
             cells.append(seconds or f"{100 * error:.1f} % at {longest:.3g}")
             if name in peers:
                 ratio = (seconds or longest) / (own or np.nan)
-                cells.append(ratio if seconds else f"over {ratio:.2g}")
+                cells.append(ratio if seconds else f"over {ratio:.3g}")
         row(f"`{problem}`", *cells)
 
 
