@@ -1,6 +1,6 @@
 """One implicit stage, (M + θA) c = M start + θ load, condensed to the faces."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 
 import numpy as np
@@ -25,22 +25,19 @@ class Stage:
         theta: float,
         options: Mapping[str, str],
         effort: Effort,
-        others: Sequence["Stage"] = (),
+        level: int = 0,
     ) -> None:
-        """`others` are stages of the same cells."""
+        """`level` is as for `FaceSolver`."""
         self.space = space = cells.space
         self.theta, self._owned, layout = theta, space.faces.owned * space.modes, space.system
-        if others:
-            matrix = others[0].solver.matrix.duplicate()
-        else:
-            matrix = layout.matrix("baij", [group.packs.faces for group in cells.groups])
+        # A duplicate of another stage's would lose PETSc's product for its size of block.
+        matrix = layout.matrix("baij", [group.packs.faces for group in cells.groups])
         self._groups = [Condensed(group.packs, theta) for group in cells.groups]
         for condensed, group in zip(self._groups, cells.groups, strict=True):
             for faces, blocks in condensed.schur_complements(group.operator):
                 layout.add(matrix, layout.blocks[faces, 0], blocks)
         matrix.assemble()
-        level = _level_below(theta, others)
-        self.solver: FaceSolver = FaceSolver(space, layout, matrix, options, effort, level)
+        self.solver = FaceSolver(space, layout, matrix, options, effort, level)
 
     def solve(
         self,
@@ -90,8 +87,8 @@ class Stages:
     def __getitem__(self, theta: float) -> Stage:
         if (stage := self._kept.pop(theta, None)) is None:
             self.keep(self.most - 1)
-            others = list(self._kept.values())
-            stage = Stage(self._cells, theta, self._options, self._effort, others)
+            level = _level_below(theta, self._kept.values())
+            stage = Stage(self._cells, theta, self._options, self._effort, level)
         elif (level := _level_below(theta, self._kept.values())) > stage.solver.level:
             stage.solver.take_method(level)
         self._kept[theta] = stage
