@@ -24,6 +24,8 @@ class Rule:
 def _definite(tensor: Floats, strictly: bool) -> Any:
     """By the minors of the tensor scaled to a diagonal of ones."""
     a = tensors.rows(list(np.moveaxis(tensor, -1, 0)))
+    if tensors.is_diagonal(a):
+        return np.all([row[i] > 0 if strictly else row[i] >= 0 for i, row in enumerate(a)], axis=0)
     roots = [np.sqrt(row[i]) for i, row in enumerate(a)]
     ratios = [
         np.where(a[i][j] == 0, 0, a[i][j] / roots[i] / roots[j])

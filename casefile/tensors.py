@@ -22,6 +22,11 @@ def rows(entries: Sequence[Any]) -> list[list[Any]]:
     return [[known[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)]
 
 
+def is_diagonal(square: Sequence[Sequence[Any]]) -> bool:
+    """For the `rows` of arrays. Most materials are, and need far less arithmetic."""
+    return not any(square[i][j].any() for i, j in pairs(len(square)) if i != j)
+
+
 def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
     first, *others = (x * y for x, y in zip(a, b, strict=True))
     return sum(others, first)

@@ -33,7 +33,10 @@ def times(tensor: Floats, vector: Floats) -> Floats:
 
 
 def inverse(tensor: Floats) -> Floats:
-    return np.stack(tensors.inverse(_entries(tensor)), axis=-1)
+    if not tensors.is_diagonal(rows := tensors.rows(entries := _entries(tensor))):
+        return np.stack(tensors.inverse(entries), axis=-1)
+    places = zip(entries, tensors.pairs(len(rows)), strict=True)
+    return np.stack([1 / entry if i == j else entry for entry, (i, j) in places], axis=-1)
 
 
 def in_frame(tensor: Floats, axes: Floats) -> Floats:

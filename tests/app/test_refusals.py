@@ -105,6 +105,7 @@ REFUSALS = [
     (['region.water.viscosity="1.9 - x - y"'], r"viscosity: the value is -.* at \(x, y\) = \(0.9"),
     (['region.ground.porosity="x / 1.99"'], r"porosity: the value is 1.0.*in \(0, 1\]"),
     (["region.ground.conductivity=[[1, 2], [2, 1]]"], "conductivity: .*positive definite"),
+    (["region.ground.conductivity=[[1, 0], [0, 0]]"], "conductivity: .*positive definite"),
     (["region.ground.conductivity=[[1, 0.1], [0, 1]]"], "not symmetric"),
     (["region.ground.dispersivity=1"], r"dispersivity: 1 is not a pair. Write \[longitudinal"),
     (["region.ground.decay=-1"], "decay: the value is -1"),
