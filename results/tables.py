@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +21,14 @@ class GrowingTable:
 
     def __init__(self, path: Path, columns: list[str], size: int = 0) -> None:
         self._path, self.size = path, size
-        self._waiting = io.StringIO()
-        self._writer = csv.writer(self._waiting, lineterminator="\n")
-        if not size:
-            self._writer.writerow(columns)
+        self._waiting: list[Sequence[Any]] = [] if size else [columns]
 
-    def add(self, rows: Iterable[Iterable[Any]]) -> None:
-        self._writer.writerows(rows)
+    def add(self, rows: Iterable[Sequence[Any]]) -> None:
+        self._waiting += rows
 
     def flush(self, durable: bool = False) -> None:
-        data = self._waiting.getvalue().encode()
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(self._waiting)
+        data = text.getvalue().encode()
         try:
             with open(self._path, "ab") as file:
                 file.truncate(self.size)
@@ -43,8 +41,7 @@ class GrowingTable:
                 os.truncate(self._path, self.size)
             raise OSError(error.errno, error.strerror, str(self._path)) from None
         self.size += len(data)
-        self._waiting.seek(0)
-        self._waiting.truncate()
+        self._waiting.clear()
 
 
 def _read(path: Path) -> tuple[list[str], list[list[str]]]:
