@@ -24,8 +24,9 @@ class Rule:
 def _definite(tensor: Floats, strictly: bool) -> Any:
     """By the minors of the tensor scaled to a diagonal of ones."""
     a = tensors.rows(list(np.moveaxis(tensor, -1, 0)))
+    tests = [row[i] > 0 if strictly else row[i] >= 0 for i, row in enumerate(a)]
     if tensors.is_diagonal(a):
-        return np.all([row[i] > 0 if strictly else row[i] >= 0 for i, row in enumerate(a)], axis=0)
+        return np.all(tests, axis=0)
     roots = [np.sqrt(row[i]) for i, row in enumerate(a)]
     ratios = [
         np.where(a[i][j] == 0, 0, a[i][j] / roots[i] / roots[j])
@@ -34,7 +35,6 @@ def _definite(tensor: Floats, strictly: bool) -> Any:
     minors = [1 - r**2 for r in ratios]
     if len(ratios) == 3:
         minors.append(1 - tensors.dot(ratios, ratios) + 2 * ratios[0] * ratios[1] * ratios[2])
-    tests = [root > 0 if strictly else root >= 0 for root in roots]
     return np.all(tests + [minor > 0 if strictly else minor >= -2e-12 for minor in minors], axis=0)
 
 

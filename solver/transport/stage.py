@@ -1,6 +1,6 @@
 """One implicit stage, (M + θA) c = M start + θ load, condensed to the faces."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 
 import numpy as np
@@ -71,11 +71,6 @@ class Stage:
         self.solver.destroy()
 
 
-def _level_below(theta: float, stages: Iterable[Stage]) -> int:
-    """The strongest method that shorter stages have needed. A longer one is never easier."""
-    return max((stage.solver.level for stage in stages if stage.theta < theta), default=0)
-
-
 class Stages:
     """The stages of the last few θ. Collective."""
 
@@ -87,9 +82,8 @@ class Stages:
     def __getitem__(self, theta: float) -> Stage:
         if (stage := self._kept.pop(theta, None)) is None:
             self.keep(self.most - 1)
-            level = _level_below(theta, self._kept.values())
-            stage = Stage(self._cells, theta, self._options, self._effort, level)
-        elif (level := _level_below(theta, self._kept.values())) > stage.solver.level:
+            stage = Stage(self._cells, theta, self._options, self._effort, self._level_below(theta))
+        elif (level := self._level_below(theta)) > stage.solver.level:
             stage.solver.take_method(level)
         self._kept[theta] = stage
         return stage
@@ -98,6 +92,10 @@ class Stages:
         """Free all but the latest."""
         while len(self._kept) > count:
             self._kept.pop(next(iter(self._kept))).close()
+
+    def _level_below(self, theta: float) -> int:
+        """The strongest method that shorter stages have needed. A longer one is never easier."""
+        return max((s.solver.level for s in self._kept.values() if s.theta < theta), default=0)
 
 
 def find_traces(cells: TransportCells, c: Floats, load: Floats, moment: float) -> None:
