@@ -42,7 +42,7 @@ def read_raster(path: Path, keys: RasterKeys) -> Raster:
         elif keys.dim == 3:
             grid = read_list(text, keys)
         else:
-            grid = read_delimited(text, keys)
+            grid = read_delimited(path.name, text, keys)
         if keys.band > 1 and not (kind and kind.driver):
             raise InputError("there is only one band. Remove `band`.")
         return _placed(path.name, grid, keys)

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, brief, suggest
 
 _NO_DATA = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata", "-", "*"}
+_BLANK = ' \t,;|"'
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]+(?:[eEdD][-+]?[0-9]+)?")
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A)|%|//|--)')
 _SEPARATOR = re.compile(r'\s*"?sep=."?\s*', re.IGNORECASE)
@@ -30,13 +31,19 @@ class Row:
 
 @dataclass
 class Table:
-    """Rows of numbers, still as text, under rows of titles and headings."""
+    """Rows of numbers, still as text, under rows of titles and headings.
+
+    Attributes:
+        empty_lines: The numbers of the lines that have cells, all empty. They are no rows.
+        margins: How many empty columns were dropped on the left, and on the right.
+    """
 
     headings: list[Row]
     rows: list[Row]
     delimiter: str
     decimal: str | None
-    had_margin: bool = False
+    empty_lines: list[int] = field(default_factory=list)
+    margins: tuple[int, int] = (0, 0)
 
     def numbers(self) -> Floats:
         """All values, row after row; shape (n,), with NaN for no data."""
@@ -101,13 +108,15 @@ def is_gap(cell: str) -> bool:
 
 def split_rows(text: str, decimal: str | None) -> Table:
     """Split text into cells. Only the comments before the first row count as headings yet."""
+    every = list(enumerate(text.translate(_TIDY).split("\n"), 1))
     lines = [
         (number, line)
-        for number, line in enumerate(text.translate(_TIDY).split("\n"), 1)
-        if line.strip(' \t,;|"') and not (len(line) < 20 and _SEPARATOR.fullmatch(line))
+        for number, line in every
+        if line.strip(_BLANK) and not (len(line) < 20 and _SEPARATOR.fullmatch(line))
     ]
     delimiter = _delimiter([line for _, line in lines[-1000:] if not _COMMENT.match(line)], decimal)
-    table = Table([], [], delimiter, decimal)
+    empty = [n for n, line in every if delimiter in line.strip(" ") and not line.strip(_BLANK)]
+    table = Table([], [], delimiter, decimal, empty)
     for number, line in lines:
         if not _COMMENT.match(line):
             table.rows.append(Row(number, _split(line, delimiter, number)))
@@ -201,7 +210,7 @@ def _drop_empty_margins(table: Table) -> None:
     """Drop the columns at either side that are empty in every row, and have no heading."""
     used = [i for row in table.rows + table.headings[-1:] for i in _ends(row.cells)]
     first, last = min(used, default=0), max(used, default=0)
-    table.had_margin = first > 0 or len(table.rows[0].cells) > last + 1
+    table.margins = first, max(min(len(row.cells) for row in table.rows) - last - 1, 0)
     for row in table.rows + table.headings:
         row.cells = row.cells[first : last + 1]
 

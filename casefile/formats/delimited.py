@@ -27,8 +27,8 @@ _AXES = [
 _FACTOR = re.compile(r"(?im)^\s*INTERNAL\s+(?:FACTOR\s+)?(?!1(?:\.0*)?(?:e\+?0+)?(?!\S))[-+.\d]")
 
 
-def read_delimited(text: str, keys: RasterKeys) -> Grid:
-    """A raster in x and y."""
+def read_delimited(name: str, text: str, keys: RasterKeys) -> Grid:
+    """A raster in x and y, from the file of this name."""
     table = _table(text, keys)
     if found := _with_headed_coordinates(table, keys):
         return found
@@ -39,10 +39,19 @@ def read_delimited(text: str, keys: RasterKeys) -> Grid:
     if found := _with_labelled_sides(table, keys):
         return found
     values = table.numbers().reshape(-1, table.width())
+    whole = _with_empty_ones(values, table, keys.shape)
+    if keys.shape == whole.shape[::-1]:
+        return Grid(whole)
     if found := _with_bare_coordinates(values, keys):
         return found
     if keys.shape is None:
         _check_is_grid(table)
+        if whole.size > values.size:
+            log.warning(
+                "%s has empty rows or columns; reading it as %d values wide and %d high. If they "
+                "are pixels without data, add shape = [%d, %d].",
+                *(name, *values.shape[::-1], *whole.shape[::-1]),
+            )
     return Grid(values)
 
 
@@ -58,6 +67,18 @@ def _table(text: str, keys: RasterKeys) -> Table:
     if _FACTOR.search(text[:2000]):
         raise InputError("MODFLOW's line INTERNAL has a factor. Remove the line, and give `scale`.")
     return read_table(text, keys.decimal, keys.column is not None)
+
+
+def _with_empty_ones(values: Floats, table: Table, shape: tuple[int, ...] | None) -> Floats:
+    """The grid with its empty rows and columns as gaps, unless `shape` fits without them."""
+    if shape is None or shape[1] != len(values):
+        below = max((row.line for row in table.headings), default=0)
+        empty = [line for line in table.empty_lines if line > below]
+        places = np.searchsorted([row.line for row in table.rows], empty)
+        values = np.insert(values, places, np.nan, axis=0)
+    if shape is None or shape[0] != values.shape[1]:
+        values = np.pad(values, [(0, 0), table.margins], constant_values=np.nan)
+    return values
 
 
 def _with_headed_coordinates(table: Table, keys: RasterKeys) -> Grid | None:
@@ -151,12 +172,6 @@ def _check_is_grid(table: Table) -> None:
         raise InputError(
             f"the columns have headings ({', '.join(headings[:6])}). For a list, add `column` "
             "and shape = [nx, ny], or columns x and y; for a grid, add `shape` alone."
-        )
-    if table.had_margin:
-        log.warning(
-            "A raster has empty columns at its side; reading it as %d values wide. If they "
-            "are pixels without data, write NA in them.",
-            width,
         )
     first = table.rows[0].cells
     counted = [str(i) for i in range(width)]

@@ -135,6 +135,34 @@ def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog):
     assert "reading it as 2 values wide" in caplog.text
 
 
+@pytest.mark.parametrize("mark", ",;\t|")
+@pytest.mark.parametrize(
+    ("title", "gap"),
+    [
+        *(("", gap) for gap in (0, np.s_[1:3], -1, np.s_[:, 0], np.s_[:, -2:])),
+        (",,,\nLayer 2\n", 0),
+    ],
+)
+def test_empty_rows_and_columns_are_gaps_or_are_warned_of(write, caplog, mark, title, gap):
+    grid = np.random.default_rng(1).uniform(1, 9, (5, 4))
+    grid[gap] = np.nan
+    rows = (mark.join(map(repr, row)).replace("nan", "") for row in grid.tolist())
+    path = write(title.replace(",", mark) + "\n".join(rows) + "\n", "k.csv")
+    np.testing.assert_array_equal(read(path, shape=(4, 5)).values, grid[::-1])
+    assert not caplog.text
+    assert read(path).values.size == np.isfinite(grid).sum()
+    assert "k.csv has empty rows or columns" in caplog.text
+    assert "add shape = [4, 5]" in caplog.text
+
+
+def test_shape_tells_an_empty_row_from_a_closing_delimiter(write, caplog):
+    path = write("1,2,\n,,\n3,4,\n\n", "k.csv")
+    assert read(path, shape=(2, 2)).values.tolist() == [[3, 4], [1, 2]]
+    np.testing.assert_array_equal(read(path, shape=(2, 3)).values, [[3, 4], [np.nan] * 2, [1, 2]])
+    assert read(write("1 2\n \n3 4\n\n", "k.txt")).values.shape == (2, 2)
+    assert not caplog.text
+
+
 # Files that say where they lie: pixels of 10 m by 5 m, at map coordinates.
 X0, Y0 = 612345.5, 5432100.0
 SITE = [[X0, Y0], [X0 + 30, Y0 + 10]]
