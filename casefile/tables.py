@@ -210,7 +210,7 @@ def _drop_empty_margins(table: Table) -> None:
     """Drop the columns at either side that are empty in every row, and have no heading."""
     used = [i for row in table.rows + table.headings[-1:] for i in _ends(row.cells)]
     first, last = min(used, default=0), max(used, default=0)
-    table.margins = first, max(min(len(row.cells) for row in table.rows) - last - 1, 0)
+    table.margins = first, max(0, *(len(row.cells) - last - 1 for row in table.rows))
     for row in table.rows + table.headings:
         row.cells = row.cells[first : last + 1]
 

@@ -130,8 +130,9 @@ def test_any_saved_grid_reads_back(write, seed, marks, encoding, ending, title, 
     assert read(path, first_row="bottom").values.tolist() == grid.tolist()
 
 
-def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog):
-    assert read(write("1,2,\n3,4,", "k.csv")).values.shape == (2, 2)
+@pytest.mark.parametrize("text", ["1,2,\n3,4,", "1\t2\t\n3\t4", "1\t2\n3\t4\t"])
+def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog, text):
+    assert read(write(text, "k.csv")).values.shape == (2, 2)
     assert "reading it as 2 values wide" in caplog.text
 
 
