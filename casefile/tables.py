@@ -14,7 +14,6 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, brief, suggest
 
 _NO_DATA = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata", "-", "*"}
-_BLANK = ' \t,;|"'
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]+(?:[eEdD][-+]?[0-9]+)?")
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A)|%|//|--)')
 _SEPARATOR = re.compile(r'\s*"?sep=."?\s*', re.IGNORECASE)
@@ -108,14 +107,14 @@ def is_gap(cell: str) -> bool:
 
 def split_rows(text: str, decimal: str | None) -> Table:
     """Split text into cells. Only the comments before the first row count as headings yet."""
-    every = list(enumerate(text.translate(_TIDY).split("\n"), 1))
-    lines = [
-        (number, line)
-        for number, line in every
-        if line.strip(_BLANK) and not (len(line) < 20 and _SEPARATOR.fullmatch(line))
-    ]
+    lines, blank = [], []
+    for number, line in enumerate(text.translate(_TIDY).split("\n"), 1):
+        if not line.strip(' \t,;|"'):
+            blank.append((number, line))
+        elif not (len(line) < 20 and _SEPARATOR.fullmatch(line)):
+            lines.append((number, line))
     delimiter = _delimiter([line for _, line in lines[-1000:] if not _COMMENT.match(line)], decimal)
-    empty = [n for n, line in every if delimiter in line.strip(" ") and not line.strip(_BLANK)]
+    empty = [number for number, line in blank if delimiter in line.strip(" ")]
     table = Table([], [], delimiter, decimal, empty)
     for number, line in lines:
         if not _COMMENT.match(line):

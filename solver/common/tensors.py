@@ -33,7 +33,9 @@ def times(tensor: Floats, vector: Floats) -> Floats:
 
 
 def inverse(tensor: Floats) -> Floats:
-    if not tensors.is_diagonal(rows := tensors.rows(entries := _entries(tensor))):
+    entries = _entries(tensor)
+    rows = tensors.rows(entries)
+    if not tensors.is_diagonal(rows):
         return np.stack(tensors.inverse(entries), axis=-1)
     places = zip(entries, tensors.pairs(len(rows)), strict=True)
     return np.stack([1 / entry if i == j else entry for entry, (i, j) in places], axis=-1)
