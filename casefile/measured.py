@@ -12,13 +12,12 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
+from brinkflow.casefile.formats.tables import Row, decimal_mark, is_gap, to_numbers
 from brinkflow.casefile.parser import RESERVED
 from brinkflow.casefile.series import Series
-from brinkflow.casefile.tables import Row, decimal_mark, is_gap, to_numbers
+from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader, is_list, word
 
-#: In seconds. The year is Julian.
-_UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 365.25 * 86400}
 _USUAL_MARKS = (-999, -999.9, -999.25, -9999, -9999.9, -99999, -999999)
 _FILE_KEYS = ("time_column", "column", "decimal", "no_data")
 
@@ -144,7 +143,7 @@ def _from_dates(texts: list[str], table: case.Series, key: str, place: Place) ->
     if table.unit is None:
         raise InputError(
             f"the times are dates, such as {brief(texts[0])}. Give the case's unit of time: one of "
-            f"{', '.join(_UNITS)}.",
+            f"{', '.join(SECONDS)}.",
             f"{key}.unit",
         )
     origin = None if table.origin is None else str(table.origin).strip()
@@ -154,7 +153,7 @@ def _from_dates(texts: list[str], table: case.Series, key: str, place: Place) ->
 
 def _unit(table: case.Series, key: str) -> float:
     name = table.unit.strip().lower().removesuffix("s") if isinstance(table.unit, str) else ""
-    return _UNITS[word(name if name in _UNITS else table.unit, f"{key}.unit", list(_UNITS))]
+    return SECONDS[word(name if name in SECONDS else table.unit, f"{key}.unit", list(SECONDS))]
 
 
 def _from_numbers(read: Reader, times: Floats, table: case.Series, key: str) -> Floats:

@@ -32,9 +32,11 @@ class Box:
 
 @dataclass(frozen=True)
 class FluidData:
-    """Attributes:
-    density: ρ0, if given.
-    buoyancy: (ρ - ρ0) / ρ0, as a function of the solutes, if they weigh on the flow.
+    """What of [fluid] is not folded into the regions' quantities.
+
+    Attributes:
+        density: ρ0, if given.
+        buoyancy: (ρ - ρ0) / ρ0, as a function of the solutes, if they weigh on the flow.
     """
 
     density: float | None = None

@@ -1,1 +1,1 @@
-"""The formats of users' data files, one module for each."""
+"""The formats of users' data files. `kinds.py` tells them apart; `tables.py` splits text."""

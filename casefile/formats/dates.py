@@ -10,7 +10,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, brief
-from brinkflow.casefile.tables import is_number
+from brinkflow.casefile.formats.tables import is_number
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),

@@ -9,7 +9,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, log
 from brinkflow.casefile.formats.grid import Grid, RasterKeys
 from brinkflow.casefile.formats.points import from_points, is_evenly_spaced
-from brinkflow.casefile.tables import Row, Table, is_number, read_table, to_numbers
+from brinkflow.casefile.formats.tables import Row, Table, is_number, read_table, to_numbers
 
 _AXIS = (
     r"(?:(?:point|cell|centroid|coord|pos|utm)[ _-]?)?(?:{})"

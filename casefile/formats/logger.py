@@ -8,7 +8,7 @@ from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, log
 from brinkflow.casefile.formats.dates import is_clock, is_decimal, looks_like_date
 from brinkflow.casefile.formats.kinds import kind_of
-from brinkflow.casefile.tables import Row, Table, is_gap, is_number, split_rows
+from brinkflow.casefile.formats.tables import Row, Table, is_gap, is_number, split_rows
 from brinkflow.casefile.text import read_text
 
 #: Lines that may stand above the data.

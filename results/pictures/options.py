@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from brinkflow.casefile.errors import InputError, brief
+from brinkflow.casefile.units import SECONDS
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 365.25 * 86400}
 SCALES = ("auto", "linear", "log")
 
 
 @dataclass(frozen=True)
 class Options:
-    """Attributes:
-    times: Those of the panels, in the `unit`. Without any they are chosen.
-    solutes: Those to draw; without any, all.
-    unit, length: The name of the unit of time, and its length in the case's own.
+    """Those of `brinkflow plot`.
+
+    Attributes:
+        times: Those of the panels, in the `unit`. Without any they are chosen.
+        solutes: Those to draw; without any, all.
+        unit, length: The name of the unit of time, and its length in the case's own.
     """
 
     times: Sequence[float] = ()
@@ -33,7 +35,7 @@ class Options:
 
     @property
     def _units(self) -> str:
-        return self.unit + "s" * (self.unit in _SECONDS)
+        return self.unit + "s" * (self.unit in SECONDS)
 
 
 def read_options(times: list[str], scale: str, solutes: list[str], unit: str | None) -> Options:
@@ -42,12 +44,12 @@ def read_options(times: list[str], scale: str, solutes: list[str], unit: str | N
     if not all(0 <= _number(word) < math.inf for word in words):
         raise InputError(f"cannot read {brief(' '.join(times))}. Write 1,2.5,10.", "--times")
     name, equals, given = (unit or "=1").partition("=")
-    if (single := name.lower().removesuffix("s")) in _SECONDS:
+    if (single := name.lower().removesuffix("s")) in SECONDS:
         name = single
-    length = _number(given) if equals else _SECONDS.get(name, math.nan)
+    length = _number(given) if equals else SECONDS.get(name, math.nan)
     if not 0 < length < math.inf:
         raise InputError(
-            f"cannot read {brief(unit)}. For a case in seconds give {', '.join(_SECONDS)}; for any "
+            f"cannot read {brief(unit)}. For a case in seconds give {', '.join(SECONDS)}; for any "
             "other, a name and its length, such as year=365.25.",
             "--time-unit",
         )
