@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import logging
 import sys
@@ -32,8 +33,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.setLevel(logging.WARNING if options.quiet else logging.INFO)
     try:
         environment.check_launcher()
-        from brinkflow.commands import carry_out  # --help has had no need of NumPy
+        with environment.importing():
+            from brinkflow.commands import carry_out  # --help has had no need of NumPy
 
+            gc.freeze()
         carry_out(options)
     except BrinkflowError as error:
         _complain(f"error: {error}")

@@ -44,25 +44,34 @@ def start_mpi() -> None:
                 file=sys.stderr,
             )
             raise SystemExit(2)
-        os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+        if "UCX_TLS" not in os.environ:
+            os.environ["UCX_TLS"] = "self,sm,tcp"
+            os.environ.setdefault("UCX_MEM_EVENTS", "no")  # slow to start, and only RDMA needs them
     if _imported("mpi4py.MPI").COMM_WORLD.size > 1:
         _start_petsc()  # which takes all ranks, though only some may go on to run a case
 
 
 @contextmanager
+def importing() -> Iterator[None]:
+    """Imports make no garbage, and looking for it takes a fifth of their time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@contextmanager
 def loading_solver() -> Iterator[None]:
     """Around the imports of the modules that need DOLFINx. It is loaded and checked first."""
-    collecting = gc.isenabled()
-    gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
-    try:
+    with importing():
         _start_petsc()
         version = _imported("dolfinx").__version__
         if version.split(".")[:2] != _DOLFINX.split("."):
             raise SystemExit(f"{_NEEDS}, and this is DOLFINx {version}. {_CURE}")
         yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _start_petsc() -> None:

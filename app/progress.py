@@ -4,7 +4,6 @@ import sys
 import time
 
 import numpy as np
-from tqdm import tqdm
 
 from brinkflow.casefile.problem import Schedule
 
@@ -38,11 +37,15 @@ class Forecast:
 
 class Progress:
     def __init__(self, now: float, schedule: Schedule, hidden: bool) -> None:
+        self._bar = None
+        if hidden:
+            return
+        from tqdm import tqdm  # it takes as long to load as a small case's flow
+
         tqdm.monitor_interval = 0  # no thread beside MPI
         self._bar = tqdm(
             total=schedule.end,
             initial=now,
-            disable=hidden,
             file=sys.stderr,
             miniters=0,
             mininterval=0.2 if sys.stderr.isatty() else 5,
@@ -51,11 +54,12 @@ class Progress:
         self._forecast, self._started = Forecast(now, schedule), time.monotonic()
 
     def show(self, now: float) -> None:
-        if not self._bar.disable:
+        if (bar := self._bar) is not None:
             left = self._forecast.left(time.monotonic() - self._started, now)
-            self._bar.n = now
-            self._bar.set_postfix_str(f"{tqdm.format_interval(left)} left" if left else "", False)
-            self._bar.update(0)
+            bar.n = now
+            bar.set_postfix_str(f"{bar.format_interval(left)} left" if left else "", False)
+            bar.update(0)
 
     def close(self) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()

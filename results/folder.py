@@ -3,7 +3,6 @@
 import fcntl
 import os
 import re
-import secrets
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -107,7 +106,7 @@ class Folder:
     def draft(self, name: str) -> Path:
         """Where a file is written before it is renamed into place. The name is new, so no node
         of a cluster has an older file of that name in its cache."""
-        return self.path / f"{_DRAFT}{secrets.token_hex(8)}-{Path(name).name}"
+        return self.path / f"{_DRAFT}{os.urandom(8).hex()}-{Path(name).name}"
 
     @contextmanager
     def replacing(self, name: str) -> Iterator[Path]:
