@@ -11,6 +11,7 @@ enum {
   /* The subcells of a simplex; and of a quadrilateral or hexahedron, which has the most. */
   FEWEST = DIM + 1,
   MOST = 2 * DIM * (DIM - 1),
+  AHEAD = 4096 / sizeof(Lanes),
 };
 
 #define INLINE static inline __attribute__((always_inline))
@@ -54,7 +55,13 @@ INLINE void store_inner(int sides, int cuts, const int32_t *starts, const Lanes 
     to[starts[(sides + s) * LANES + l] + j] = from[sides * INTERIOR + s * MODES + j][l];
 }
 
+/* A matrix is read only once, and the processor by itself would fetch it too late. */
+INLINE void fetch_ahead(int count, const Lanes *row) {
+  for (int j = 0; j < count; j += 8 / LANES) __builtin_prefetch(row + j + AHEAD);
+}
+
 INLINE Lanes dot(int count, const Lanes *a, const Lanes *b) {
+  fetch_ahead(count, a);
   Lanes sum = a[0] * b[0];
   for (int j = 1; j < count; j++) sum += a[j] * b[j];
   return sum;
@@ -108,6 +115,7 @@ INLINE void condense_shape(int cells, const int sides, const int cuts, const int
 #pragma GCC unroll 4
     EACH(s, sides) {
       Lanes local[TERMS];
+      fetch_ahead(TRIANGLE, mass + s * TRIANGLE);
       gather(1, MODES, s < cuts ? starts + (sides + s) * LANES : faces + s * LANES, c, local);
       gather(1, INTERIOR, starts + s * LANES, c, local + MODES);
       EACH(i, TERMS) {

@@ -1,5 +1,6 @@
 """The functions of `condensation.h`: a stage's inner unknowns, eliminated and found again."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,12 @@ def condensation_library(space: SoluteSpace) -> Library:
     """Collective."""
     sizes = {"DIM": space.mesh.dim, "MODES": space.modes, "INTERIOR": space.elements.interior}
     return load_library(space.mesh.comm, __file__, **sizes, LANES=_LANES)
+
+
+def _aligned(*shape: int) -> Floats:
+    """An empty array of lanes, none of which lies across two lines of the cache."""
+    room = np.empty(math.prod(shape) * _LANES + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: len(room) - 8].reshape(*shape, _LANES)
 
 
 def _packed(rows: np.ndarray) -> np.ndarray:
@@ -43,7 +50,8 @@ class Packs:
         self.starts = _packed(np.hstack(runs))
         upper = np.flatnonzero(np.tri(modes + interior).T)
         mass = space.mass.reshape(-1, (modes + interior) ** 2).take(upper, axis=1)
-        self.mass = _packed(mass.take(subcells, axis=0).reshape(count, -1))
+        self.mass = _aligned(len(self.starts), sides * len(upper))
+        self.mass[:] = _packed(mass.take(subcells, axis=0).reshape(count, -1))
 
         def moments(length: int) -> Ints:
             return (length * turned[..., None] + np.arange(length)).reshape(count, -1)
@@ -58,8 +66,8 @@ class Condensed:
 
     def __init__(self, packs: Packs, theta: float) -> None:
         self._packs, self._theta, count = packs, theta, len(packs.starts)
-        self._forward = np.empty((count, packs.inner + packs.outer, packs.inner, _LANES))
-        self._backward = np.empty((count, packs.inner, packs.outer, _LANES))
+        self._forward = _aligned(count, packs.inner + packs.outer, packs.inner)
+        self._backward = _aligned(count, packs.inner, packs.outer)
         library, given = packs.library, (len(packs.faces), *packs.shape, packs.starts)
         #: Given c, θ, the load and the result; and given the result. See `condensation.h`.
         self.condense = library.bound("condense", *given, packs.mass, self._forward)
@@ -68,7 +76,7 @@ class Condensed:
     def schur_complements(self, operator: Floats) -> Iterator[tuple[Ints, Floats]]:
         """For one batch of cells after another, their faces and their matrices on those."""
         packs = self._packs
-        work = np.empty((*operator.shape[1:], _LANES))
+        work = _aligned(*operator.shape[1:])
         for batch in batches(len(packs.starts), 16 * _LANES * packs.outer**2):
             cells = slice(_LANES * batch.start, _LANES * batch.stop)
             faces = packs.faces[cells]
