@@ -14,17 +14,19 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.vertices import number_vertices
 from brinkflow.solver.common.face_system import FaceSystem
 
-#: The options of one cycle, but for the smoother on the faces.
+#: The options of one cycle, but for the smoother on the faces. A second pass of a smoother
+#: costs more than it gains.
 CYCLE = {
     "pc_type": "mg",
     "pc_mg_levels": 2,
     "pc_mg_galerkin": "none",
     "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
     "mg_coarse_pc_type": "gamg",
     "mg_coarse_pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_pc_gamg_threshold": 0.0,
     "mg_coarse_mg_levels_ksp_type": "richardson",
-    "mg_coarse_mg_levels_ksp_max_it": 2,
+    "mg_coarse_mg_levels_ksp_max_it": 1,
     "mg_coarse_mg_levels_pc_type": "sor",
 }
 

@@ -29,15 +29,16 @@ from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, Equations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
-_CYCLE = multigrid.CYCLE | {"mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "sor"}
+_MULTIGRID = multigrid.CYCLE | {"mg_coarse_pc_gamg_threshold": 0.03}
+_CYCLE = _MULTIGRID | {"mg_levels_pc_type": "sor"}
 #: Darcy flow in 2D is quickest by conjugate gradients, with one pass forward and one back.
-_LIGHT_CYCLE = multigrid.CYCLE | {
+_LIGHT_CYCLE = _MULTIGRID | {
     "ksp_type": "cg",
     "ksp_norm_type": "unpreconditioned",
     "pc_mg_distinct_smoothup": "",
     "mg_levels_up_ksp_type": "richardson",
     **{f"mg_levels_{way}pc_type": "sor" for way in ("", "up_")},
-    **{f"mg_levels_{way}ksp_max_it": 1 for way in ("", "up_")},
+    "mg_levels_up_ksp_max_it": 1,
     "mg_levels_pc_sor_local_forward": "",
     "mg_levels_up_pc_sor_local_backward": "",
 }

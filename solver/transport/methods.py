@@ -17,11 +17,7 @@ from brinkflow.solver.common.options import TRANSPORT
 _CHEAP_FACTORS = {2: 2**28, 3: 2**23}
 _GMRES = {"ksp_type": "gmres", "ksp_atol": 0.0}
 #: Gauss and Seidel's smoother diverges where advection rules.
-_CYCLE = multigrid.CYCLE | {
-    "mg_levels_ksp_max_it": 1,
-    "mg_coarse_mg_levels_ksp_max_it": 1,
-    "mg_coarse_mg_levels_pc_type": "bjacobi",
-}
+_CYCLE = multigrid.CYCLE | {"mg_coarse_mg_levels_pc_type": "bjacobi"}
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
 
 
