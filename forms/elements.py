@@ -16,7 +16,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import simplex
 from brinkflow.meshes.topology import normals
 
@@ -85,6 +85,19 @@ class Elements:
         """H_h and W_h, for u and z: the normal part on the dual faces."""
         moments = [(facet, self._frame(facet)[1]) for facet in range(1, self.dim + 1)]
         return self._element((self.dim,), basix.MapType.contravariantPiola, moments)
+
+    @cached_property
+    def flux_components(self) -> list[Element]:
+        """Those of `flux`, before its map. The dual faces are the planes of the axes, so each of
+        its basis functions has only one."""
+        normals = [self._frame(axis + 1)[1][axis] for axis in range(self.dim)]
+        return [self._element((), basix.MapType.identity, [each]) for each in enumerate(normals, 1)]
+
+    @cached_property
+    def by_component(self) -> Ints:
+        """The degrees of freedom of `flux`, in the order of those of `flux_components`."""
+        on_faces, inside = np.split(np.arange(self.dim * self.terms), [self.dim * self.modes])
+        return np.hstack([part.reshape(self.dim, -1) for part in (on_faces, inside)]).ravel()
 
     @cached_property
     def stress(self) -> Element:

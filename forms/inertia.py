@@ -14,15 +14,11 @@ from ufl import dot, grad
 from brinkflow.casefile import tensors
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.flow import frame
-from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell
+from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive
 
 
-def _inflow(w: Expr) -> Expr:
+def _negative(w: Expr) -> Expr:
     return ufl.min_value(w, 0)
-
-
-def _outflow(w: Expr) -> Expr:
-    return ufl.max_value(w, 0)
 
 
 def _unknowns(e: Elements, d: Subcell) -> tuple[Expr, Any, Any]:
@@ -44,9 +40,9 @@ def inertia(e: Elements) -> NamedForm:
 
     acceleration = pace * dot(u - u_start, v) * d.cell
     convection = density * dot(grad(u) * u, v) * d.cell
-    upwind = density * (_inflow(w) * dot(gap, v) + _outflow(w) * dot(gap, v_hat)) * ds
+    upwind = density * (_negative(w) * dot(gap, v) + positive(w) * dot(gap, v_hat)) * ds
     # Water that comes back through an open boundary brings no kinetic energy.
-    calming = -backflow * density / 2 * _inflow(w) * (w * dot(v, d.n) + dot(u_hat, v_hat)) * ds
+    calming = -backflow * density / 2 * _negative(w) * (w * dot(v, d.n) + dot(u_hat, v_hat)) * ds
     named = {"start": u_start, "pace": pace, "density": density, "backflow": backflow}
     return NamedForm(acceleration + convection + upwind + calming, named | {"solution": solution})
 
@@ -56,7 +52,7 @@ def dual_upwind(e: Elements) -> NamedForm:
     solution, (u, *_), (v, *_) = _unknowns(e, d := Subcell(e))
     density, dS = d.coefficient(e.constant()), d.measure("dS", 3 * e.degree)
     w, jump = dot(u, d.n)("+"), u("-") - u("+")
-    upwind = _inflow(w) * dot(jump, v("+")) + _outflow(w) * dot(jump, v("-"))
+    upwind = _negative(w) * dot(jump, v("+")) + positive(w) * dot(jump, v("-"))
     return NamedForm(density("+") * upwind * dS, {"density": density, "solution": solution})
 
 

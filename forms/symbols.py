@@ -64,6 +64,12 @@ class Subcell:
     def coefficient(self, *parts: Element) -> Expr:
         return ufl.Coefficient(self.space(*parts))
 
+    def flux(self, components: Sequence[Expr]) -> Expr:
+        """The function of H_h or W_h with these `Elements.flux_components`. FFCx does not see the
+        zeros of the whole element, and would take dim² times the work for a product of two."""
+        J = ufl.Jacobian(self.domain)
+        return J * ufl.as_vector(components) / ufl.JacobianDeterminant(self.domain)
+
     def material_tensor(self) -> Expr:
         """A coefficient with the entries that `symmetric` takes."""
         return self.coefficient(self.elements.material((len(tensors.pairs(self.dim)),)))
@@ -72,6 +78,10 @@ class Subcell:
 def _wrapped(element: Element) -> Any:
     is_bare = isinstance(element, basix.finite_element.FiniteElement)
     return basix.ufl.wrap_element(element) if is_bare else element
+
+
+def positive(value: Expr) -> Expr:
+    return ufl.max_value(value, 0)
 
 
 def symmetric(entries: Sequence[Expr]) -> Expr:

@@ -15,7 +15,7 @@ import ufl
 from ufl import div, dot, grad, jump
 
 from brinkflow.forms.elements import Element, Elements, elements_of
-from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, symmetric
+from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive, symmetric
 
 #: The meters of an outer face: solute that leaves with the water; that enters with it (as a
 #: negative number); and that leaves by diffusion.
@@ -35,10 +35,6 @@ def _arguments(e: Elements, d: Subcell, *more: Element) -> tuple[Any, Any]:
     return ufl.TrialFunctions(trial), ufl.TestFunctions(test)
 
 
-def positive(value: Expr) -> Expr:
-    return ufl.max_value(value, 0)
-
-
 def storage(e: Elements) -> NamedForm:
     """(Rφ c, q)."""
     d = Subcell(e)
@@ -55,10 +51,13 @@ def drift(e: Elements) -> NamedForm:
 
 
 def diffusion(e: Elements) -> NamedForm:
-    """In one subcell, as if no solute passed the outer faces."""
+    """In one subcell, as if no solute passed the outer faces. Its fluxes are `by_component`."""
     d = Subcell(e)
-    V = d.space(e.flux, e.flux, e.scalar)
-    (g, z, c), (psi, chi, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    V = d.space(*e.flux_components, *e.flux_components, e.scalar)
+    (g, z, c), (psi, chi, q) = (
+        (d.flux(parts[: e.dim]), d.flux(parts[e.dim : -1]), parts[-1])
+        for parts in (ufl.TrialFunctions(V), ufl.TestFunctions(V))
+    )
     K = d.material_tensor()
 
     def T(flux: Expr, scalar: Expr) -> Any:

@@ -103,7 +103,8 @@ class Assembly:
         z, c, end = np.cumsum([mesh.dim, mesh.dim, 1]) * space.elements.terms  # where they start
         rows, columns = blocks.rows, blocks.columns
         given = {"dispersion": self._dispersion(these)}
-        blocks.add(self._forms["diffusion"], given, places=(rows[..., :end], columns[..., :end]))
+        own = np.r_[space.elements.by_component, z + space.elements.by_component, c:end]
+        blocks.add(self._forms["diffusion"], given, places=(rows[..., own], columns[..., own]))
         places = rows[..., end : end + 1], columns[..., z:c]
         blocks.add_dual_faces(self._forms["dual_meter"], {}, places, meters=layout.first_crossing)
         self._add_faces(blocks, layout.contact_rows.of(mesh, subcells), subcells, False)
