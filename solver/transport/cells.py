@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.transport import METERS
@@ -120,20 +120,18 @@ class TransportCells:
         self._boundary_flux.count += count * W.size
         duals = mesh.duals(subcells)
         crossing = np.empty((*duals.shape, size))
-        face_cells, face_results = [], []
+        outer, of_outer = mesh.boundary[subcells] >= 0, []
 
         for batch in batches(count, layout.rows.size * layout.columns.size):
             z, result = assembly.blocks(layout, batch)
             np.negative(z[..., :size], out=flux[batch])
             operator[batch] = result[:, :size, :size]
             crossing[batch] = result[:, -duals.shape[1] :, :size]
-            on_boundary = (mesh.boundary[subcells[batch]] >= 0).any(axis=1)
-            face_cells.append(batch.start + np.flatnonzero(on_boundary))
-            face_results.append(np.hstack([z[on_boundary], result[on_boundary]]))
+            of_outer.append(_of_outer_faces(z, result, outer[batch], size))
 
         self.crossing.add(duals, places, crossing)
         self._add_contact_fluxes(subcells, places, operator)
-        self._take_boundary_terms(group, np.concatenate(face_cells), np.concatenate(face_results))
+        self._take_boundary_terms(group, outer, *map(np.concatenate, zip(*of_outer, strict=True)))
         return group
 
     def _add_contact_fluxes(self, subcells: Ints, columns: Ints, equations: Floats) -> None:
@@ -144,27 +142,36 @@ class TransportCells:
         row = (side - subcells.shape[1]) * space.modes
         self.crossing.add(link, columns[cell], -equations[cell, row])
 
-    def _take_boundary_terms(self, group: CellGroup, cells: Ints, results: Floats) -> None:
-        """Keep the columns of c_b and the meters, from the blocks of the cells on outer faces."""
+    def _take_boundary_terms(
+        self, group: CellGroup, outer: Flags, z: Floats, rest: Floats, meters: Floats
+    ) -> None:
+        """The arrays are from `_of_outer_faces`. `outer` has shape (cells, sides)."""
         space, (fluxes, unknowns) = self.space, group.flux.shape[1:]
-        subcells, places = group.subcells[cells], group.columns[cells]
-        outer = space.mesh.boundary[subcells] >= 0
+        cells, side = np.nonzero(outer)
+        subcells, places, outer = group.subcells[cells], group.columns[cells], outer[cells]
         data = np.zeros((*subcells.shape, space.modes), np.int32)
         data[outer] = space.boundary_dofs[np.searchsorted(space.mesh.outer, subcells[outer])]
-        data = data.reshape(len(cells), subcells.shape[1] * space.modes)
-        results[..., unknowns:] *= np.repeat(outer, space.modes, axis=1)[:, None]
-        ends = np.cumsum([fluxes, unknowns, subcells.shape[1] * METERS])
-        z, c, meters, crossing = np.split(results, ends, axis=1)
-        meters = meters.reshape(*subcells.shape, METERS, results.shape[2])
+        own = np.arange(len(cells)), side
+        c, duals = rest[:, :unknowns], space.mesh.duals(subcells)
 
         flux_rows = group.first_flux + fluxes * cells[:, None] + np.arange(fluxes)
-        self._boundary_flux.add(flux_rows, data, -z[..., unknowns:])
-        self.boundary_load.add(places, data, -c[..., unknowns:])
-        self.crossing.add(space.mesh.duals(subcells), data, crossing[..., unknowns:])
-        self._add_contact_fluxes(subcells, data, c[..., unknowns:])
-        columns = np.hstack([places, data])[np.nonzero(outer)[0]]
+        self._boundary_flux.add(flux_rows, data[own], -z)
+        self.boundary_load.add(places, data[own], -c)
+        self.crossing.add(duals, data[own], rest[:, -duals.shape[1] :])
+        self._add_contact_fluxes(subcells, data[own], c)
+        meters[..., unknowns:] *= np.repeat(outer, space.modes, axis=1)[:, None]
+        columns = np.hstack([places, data.reshape(len(cells), meters.shape[2] - unknowns)])
         for meter in range(METERS):
-            self.boundary_meters.append((meter, columns, meters[outer][:, meter], subcells[outer]))
+            self.boundary_meters.append((meter, columns, meters[:, meter], subcells[own]))
+
+
+def _of_outer_faces(z: Floats, rest: Floats, outer: Flags, unknowns: int) -> list[Floats]:
+    """From the two parts of some cells' blocks, with a row for each outer face: the columns of its
+    c_b in either part, and the rows of its meters."""
+    (cell, side), sides = np.nonzero(outer), outer.shape[1]
+    traces = (part[..., unknowns:].reshape(*part.shape[:2], sides, -1) for part in (z, rest))
+    meters = rest[cell[:, None], unknowns + METERS * side[:, None] + np.arange(METERS)]
+    return [*(each[cell, :, side] for each in traces), meters]
 
 
 def transport_bytes(mesh: SplitMesh, elements: Elements, kinds: int, solutes: int) -> float:
