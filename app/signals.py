@@ -19,15 +19,19 @@ def undo_petsc_handlers() -> None:
 
 
 class StopRequest:
-    """While entered, a signal only sets `signal`. A second Ctrl-C stops the run at once."""
+    """While entered, a signal only sets `signal`. A second Ctrl-C stops the run at once.
 
-    def __init__(self) -> None:
+    A run that has no checkpoints leaves Ctrl-C and SIGTERM to end it.
+    """
+
+    def __init__(self, has_checkpoints: bool) -> None:
+        self._caught = _SIGNALS if has_checkpoints else (signal.SIGUSR1,)
         self.signal, self._time = 0, 0.0
         self._before: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():
-            self._before = {number: signal.signal(number, self._handle) for number in _SIGNALS}
+            self._before = {number: signal.signal(number, self._handle) for number in self._caught}
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -86,7 +86,7 @@ def simulate(
             checked = check_on_mesh(problem, sampler)
         with timed("output"):
             folder = stack.enter_context(locked(comm, output))
-            stop = stack.enter_context(StopRequest())
+            stop = stack.enter_context(StopRequest(problem.schedule is not None))
             recorder = Recorder(folder, problem, mesh, checked.profiles, restart)
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
         with timed("flow"):

@@ -109,6 +109,18 @@ def test_a_signal_writes_a_checkpoint(tmp_path, unbroken, name, ranks):
     assert_same_results(unbroken, tmp_path)
 
 
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", -15), ("SIGINT", 1), ("SIGUSR1", 0)])
+def test_signals_to_a_run_without_checkpoints(tmp_path, name, status):
+    case = ROOT / "benchmarks" / "cases" / "square.toml"
+    line = command_line("run", case, "--output", tmp_path, sets=["mesh.cells=[160, 160]"])
+    process = subprocess.Popen(line, stderr=subprocess.PIPE, text=True)
+    assert any("Solving the flow" in text for text in process.stderr)
+    process.send_signal(getattr(signal, name))
+    assert "Traceback" not in process.communicate(timeout=120)[1]
+    assert process.returncode == status
+    assert (tmp_path / "summary.json").exists() == (status == 0)
+
+
 def test_a_restart_goes_on_to_a_later_end(solve):
     solve(SITE, SHORT)
     solve(SITE, SHORT, restart=True)  # nothing is left to do
