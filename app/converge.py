@@ -124,7 +124,7 @@ def _draw(
         log.warning("%s", lacking_font(lacking))
     with warnings.catch_warnings(action="ignore"):  # Matplotlib's own, of those characters
         label = "L2 error" if errors else "relative change from the mesh before"
-        draw_orders(folder, widths, curves, degree, label)
+        draw_orders(folder, _PICTURE, widths, curves, degree, label)
 
 
 def _table(title: str, cells: list[int], errors: dict[str, list[float]]) -> str:

@@ -17,10 +17,12 @@ _LOWEST, _AGREEING = 0.3, 0.75
 
 @dataclass(frozen=True)
 class Estimate:
-    """Attributes:
-    error: The size of what is left in the last value. Without an order it is a guess from the last
-        changes, and None for a single value.
-    remark: Why there is no order, if there is none.
+    """What a quantity's values on ever finer meshes tell of it.
+
+    Attributes:
+        error: The size of what is left in the last value. Without an order it is a guess from the
+            last changes, and None for a single value.
+        remark: Why there is no order, if there is none.
     """
 
     error: float | None

@@ -1,11 +1,10 @@
 """Speed beside that of an earlier commit. The two take turns on one core."""
 
 import argparse
-import subprocess
 import tempfile
 from pathlib import Path
 
-from common import CASES, LAKE, PAPER_LAKE, ROOT, brinkflow, compared, table
+from common import CASES, LAKE, PAPER_LAKE, ROOT, brinkflow, compared, install, table
 
 #: A case, its overrides, and the entries of `seconds` that are compared beside the whole process.
 #: Each commit runs its own demos.
@@ -18,21 +17,11 @@ JOBS = {
 }
 
 
-def install(commit, folder):
-    """Lay a commit out as the package, in a folder for PYTHONPATH."""
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
-    package = folder / "brinkflow"
-    package.mkdir()
-    subprocess.run(["tar", "-x", "-C", package], input=archive.stdout, check=True)
-    for module in (package / "app").glob("*.py"):
-        module.rename(package / module.name)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("jobs", nargs="*", default=JOBS, help=f"of {', '.join(JOBS)}")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     row = table("Case", "Measure", f"{options.commit}, s", "Now, s", "Ratio", "Its range")
     with tempfile.TemporaryDirectory() as folder:

@@ -36,6 +36,16 @@ def peer_environment(name, *packages):
     return home / "bin"
 
 
+def install(commit, folder):
+    """Lay a commit out as the package, in a folder for PYTHONPATH."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+    package = folder / "brinkflow"
+    package.mkdir()
+    subprocess.run(["tar", "-x", "-C", package], input=archive.stdout, check=True)
+    for module in (package / "app").glob("*.py"):
+        module.rename(package / module.name)
+
+
 def timed(line, one_core=False, environment=None):
     """A command's output, its wall time in seconds, and its largest process in GiB."""
     variables = os.environ | (environment or {})

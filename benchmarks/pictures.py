@@ -6,8 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from against_commit import install
-from common import LAKE, table, timed
+from common import LAKE, install, table, timed
 
 
 def main():

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import Comm
@@ -35,7 +34,7 @@ def check_size(cells: float, problem: Problem, memory: float) -> None:
     # PETSc numbers the flow's unknowns with 32 bits. A cell has up to dim + 1 fields on its half of
     # each face.
     unknowns = (dim + 1) * dim * (dim - 1) * math.comb(degree + dim - 1, degree)
-    if cells > (most := min(limits.CELLS, 2**31 // unknowns)):
+    if cells > (most := 2**31 // unknowns):
         raise InputError(
             f"this makes {cells:.3g} cells, and the limit is {most}. {COARSER}.", "mesh"
         )

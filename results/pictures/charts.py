@@ -148,6 +148,7 @@ def _in_time(
 
 def draw_orders(
     folder: Folder,
+    file: str,
     sizes: Floats,
     errors: Mapping[str, Sequence[float]],
     degree: int,
@@ -168,4 +169,4 @@ def draw_orders(
     axes.minorticks_off()
     axes.set_xticks(sizes, [f"1/{1 / size:.0f}" if size < 1 else "1" for size in sizes])
     axes.set_xlabel("cell size, relative to the first mesh")
-    save(folder, "converge.png", figure)
+    save(folder, file, figure)

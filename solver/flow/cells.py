@@ -24,7 +24,7 @@ def face_shape(mesh: SplitMesh, elements: Elements) -> tuple[int, int, int]:
 
 
 @dataclass(frozen=True)
-class Equations:
+class CellEquations:
     """A model on this rank.
 
     Attributes:
@@ -112,7 +112,7 @@ class FlowCells:
         elements: Elements,
         subcells: Ints,
         brinkman: bool,
-        equations: Equations,
+        equations: CellEquations,
     ) -> None:
         self.mesh, self.elements, self.subcells = mesh, elements, subcells
         self.brinkman, self._equations = brinkman, equations
@@ -359,7 +359,7 @@ def _less_level(local: Floats, means: slice) -> Floats:
 
 
 def group_cells(
-    mesh: SplitMesh, elements: Elements, equations: list[tuple[Flags, bool, Equations]]
+    mesh: SplitMesh, elements: Elements, equations: list[tuple[Flags, bool, CellEquations]]
 ) -> Iterator[FlowCells]:
     """This rank's cells in groups. With each set of equations come flags for the cells that obey
     it, and whether it is Brinkman's."""

@@ -16,7 +16,7 @@ from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import thin_cells
 from brinkflow.solver.flow.bodies import Bodies
-from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, Equations, face_shape
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellEquations, face_shape
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces
 
@@ -41,7 +41,7 @@ class FaceConditions:
 
 def cell_equations(
     problem: Problem, sampler: Sampler, interfaces: Interfaces, is_reused: bool
-) -> list[tuple[Flags, bool, Equations]]:
+) -> list[tuple[Flags, bool, CellEquations]]:
     """Those in use, as `group_cells` takes them. Collective."""
     mesh, elements = sampler.mesh, sampler.elements
 
@@ -65,7 +65,7 @@ def cell_equations(
 
     if largest(mesh.comm, ~wet):
         matrix, action = compiled(flow.darcy, flow.darcy_action)
-        ground = Equations(kernels, matrix, action, darcy, is_reused=is_reused)
+        ground = CellEquations(kernels, matrix, action, darcy, is_reused=is_reused)
         equations.append((~wet, False, ground))
     if mesh.extent.pools:
         matrix, action = compiled(flow.brinkman, flow.brinkman_action)
@@ -76,7 +76,7 @@ def cell_equations(
             inertia.dual_upwind_slope,
         )
         moving = compiled(*forms) if problem.fluid.inertia else ()
-        water = Equations(kernels, matrix, action, brinkman, moving, is_reused)
+        water = CellEquations(kernels, matrix, action, brinkman, moving, is_reused)
         equations.append((wet & ~thin, True, water))
         if largest(mesh.comm, thin):
             equations.append((thin, True, thin_cells.steadied(water, mesh, elements)))

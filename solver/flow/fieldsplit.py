@@ -26,7 +26,7 @@ from brinkflow.solver.common import multigrid, tensors
 from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.cells import NORMAL, PRESSURE, Equations, FlowCells
+from brinkflow.solver.flow.cells import NORMAL, PRESSURE, CellEquations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
 
 _MULTIGRID = multigrid.CYCLE | {"mg_coarse_pc_gamg_threshold": 0.03}
@@ -192,7 +192,7 @@ def _schur_parts(
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
     matrix, action = (compile_form(mesh.comm, f, elements) for f in (flow.darcy, flow.darcy_action))
-    equations = Equations(Kernels(mesh.comm), matrix, action, resistance)
+    equations = CellEquations(Kernels(mesh.comm), matrix, action, resistance)
     for cells in system.groups:
         if cells.brinkman:
             stand_ins.append(FlowCells(mesh, elements, cells.subcells, False, equations))

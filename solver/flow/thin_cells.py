@@ -17,13 +17,13 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh, frames
 from brinkflow.meshes.topology import edge_lengths
 from brinkflow.solver.common import tensors
-from brinkflow.solver.flow.cells import Equations
+from brinkflow.solver.flow.cells import CellEquations
 
 #: The aspect above which a cell is thin, and that up to which the flow is sure to pass its check.
 THIN, LONGEST = 50, 2000
 
 
-def steadied(equations: Equations, mesh: SplitMesh, elements: Elements) -> Equations:
+def steadied(equations: CellEquations, mesh: SplitMesh, elements: Elements) -> CellEquations:
     """Brinkman's equations, made fit for thin cells. Collective."""
     share = 1e-7 if elements.degree == 1 else 1e-5  # a parabola jumps at 1, yet its flux is exact
     axes = _axes(mesh)

@@ -17,10 +17,12 @@ _DEFAULT_FRAMES = 50
 
 @dataclass(frozen=True)
 class Step:
-    """Attributes:
-    length: Exactly the clock's step, unless the step is shortened to meet a stop.
-    fresh: Whether it is the first of the run, or the first after a jump in the data.
-    before_jump: Whether the data jump at its end.
+    """One step in time.
+
+    Attributes:
+        length: Exactly the clock's step, unless the step is shortened to meet a stop.
+        fresh: Whether it is the first of the run, or the first after a jump in the data.
+        before_jump: Whether the data jump at its end.
     """
 
     start: float

@@ -42,7 +42,7 @@ class Unsolved(Exception):
 
 
 @dataclass(frozen=True)
-class Equations:
+class StageEquations:
     """(M + θA) c = M start + θ (load + the reactions' load), with an entry for each solute."""
 
     theta: float
@@ -146,7 +146,7 @@ class Newton:
         self._kept[theta] = Linearized(self, theta, laws.jacobian(state, time))
 
     def solve(
-        self, equations: Equations, guesses: Sequence[Floats], sizes: Floats, tolerance: float
+        self, equations: StageEquations, guesses: Sequence[Floats], sizes: Floats, tolerance: float
     ) -> tuple[list[Floats], AtPoints]:
         """The concentrations, and the rates that they balance. Call `linearize` first.
 
@@ -200,7 +200,7 @@ class Newton:
 
     def _iterate(
         self,
-        equations: Equations,
+        equations: StageEquations,
         c: list[Floats],
         unknown: list[int],
         rates: AtPoints,
@@ -215,7 +215,9 @@ class Newton:
             c[i] = c[i] + change
         return changes, {i: rates[i] + answers[i] for i in rates}
 
-    def _residual(self, equations: Equations, i: int, c: list[Floats], rates: AtPoints) -> Floats:
+    def _residual(
+        self, equations: StageEquations, i: int, c: list[Floats], rates: AtPoints
+    ) -> Floats:
         carrier = self.carriers[i]
         load = carrier.space.weighted((equations.starts[i] - c[i]) / equations.theta)
         load += equations.loads[i] - carrier.cells.times(c[i])

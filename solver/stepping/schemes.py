@@ -15,7 +15,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.mixture import Mixture
-from brinkflow.solver.stepping.newton import Equations, Unsolved
+from brinkflow.solver.stepping.newton import StageEquations, Unsolved
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, SDIRK4, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
@@ -204,7 +204,7 @@ class Scheme:
             ]
             loads = [each[n][0] for each in data]
             if implicit:
-                equations = Equations(theta, froms, loads, course.times[n + 1], laws)
+                equations = StageEquations(theta, froms, loads, course.times[n + 1], laws)
                 new, used = self._newton.solve(equations, new, sizes, self._tolerance)
                 for i, rate in used.items():
                     made[i] += tableau.weights[n] * reactions.totals(rate)

@@ -15,7 +15,7 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.mixture import Mixture
-from brinkflow.solver.stepping.newton import Equations, Unsolved
+from brinkflow.solver.stepping.newton import StageEquations, Unsolved
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.stepping.steady_turns import take_turns
 from brinkflow.solver.transport.bounds import Range
@@ -136,7 +136,7 @@ class _Search:
         """Each solute's change relative to its size; that of its subcells' means; the rates."""
         starts, laws = [solute.c for solute in self._solutes], self._laws()
         self._newton.linearize(theta, laws.first, 0.0, laws)
-        equations = Equations(theta, starts, [data.load for data in self._data], 0.0, laws)
+        equations = StageEquations(theta, starts, [data.load for data in self._data], 0.0, laws)
         new, rates = self._newton.solve(equations, starts, self._sizes, 1e-9)
         changes, moved = np.zeros(len(new)), []
         for i, (solute, c) in enumerate(zip(self._solutes, new, strict=True)):

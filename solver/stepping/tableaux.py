@@ -11,16 +11,18 @@ from brinkflow.casefile.arrays import Floats
 
 @dataclass(frozen=True)
 class Tableau:
-    """Attributes:
-    matrix: Butcher's A, whose last row holds the weights b; shape (stages, stages).
-    samples, sample_weights: The fractions of a step at which the data are taken, and a rule with
-        positive weights on them. Each stage gets the polynomial through those data.
-    embedded: The weights of a result of lower order.
-    prediction: Row i gives stage i a slow reaction's rate, from those at the start and at the
-        stages before it; shape (stages, stages).
-    constant, power: For c' = λc and z = λ step, the estimate of the error is constant z^power c.
-    fewest_steps: In a run at the default tolerance. The errors of a few long steps would add up
-        to several tolerances, and draw a poor breakthrough curve.
+    """A Runge-Kutta method whose stages share one matrix.
+
+    Attributes:
+        matrix: Butcher's A, whose last row holds the weights b; shape (stages, stages).
+        samples, sample_weights: The fractions of a step at which the data are taken, and a rule
+            with positive weights on them. Each stage gets the polynomial through those data.
+        embedded: The weights of a result of lower order.
+        prediction: Row i gives stage i a slow reaction's rate, from those at the start and at the
+            stages before it; shape (stages, stages).
+        constant, power: For c' = λc and z = λ step, the estimated error is constant z^power c.
+        fewest_steps: In a run at the default tolerance. The errors of a few long steps would add up
+            to several tolerances, and draw a poor breakthrough curve.
     """
 
     matrix: Floats

@@ -79,7 +79,7 @@ class CoupledStage:
         return np.hstack([inside, inside.size + on_faces.reshape(n, -1)])
 
     def _condensed(self, number: int, batch: slice, couplings: Couplings) -> Floats:
-        """As in `Stage`."""
+        """These cells' blocks, for all solutes together, with their interiors eliminated."""
         space, group, order = self._space, self._solutes[0].groups[number], self._order(number)
         (n, size), count = order.shape, len(group.columns[batch])
         inner = size - group.subcells.shape[1] * space.modes

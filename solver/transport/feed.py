@@ -62,8 +62,8 @@ class Feed:
         all data act wherever some flow could make them, which serves `varying`."""
         self._sampler, self._cells, self._space = sampler, cells, cells.space
         self._comm, self._problem = sampler.mesh.comm, problem
-        has_source = any(view.has("reaction") for view in problem.views())
-        self._with_range = problem.limiter or problem.has("solute_source") or has_source
+        reacts = any(view.has("reaction") for view in problem.views())
+        self._with_range = problem.limiter or problem.has("solute_source") or reacts
         ranges = np.array([-np.inf, 0, -np.inf, 0])
         empty = np.zeros(self._space.size)
         rates = np.zeros(len(problem.wells)), np.zeros(sampler.mesh.zones.count)

@@ -23,10 +23,12 @@ _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icnt
 
 @dataclass(frozen=True)
 class Method:
-    """Attributes:
-    options: Those of its KSP. None stands for PETSc's own complete factors, on one rank.
-    enough: The sweeps that a solve by the next method is worth. Those beyond are lost.
-    patience: The sweeps that may be lost, which is about the cost of setting up the next.
+    """One way to solve a stage's system.
+
+    Attributes:
+        options: Those of its KSP. None stands for PETSc's own complete factors, on one rank.
+        enough: The sweeps that a solve by the next method is worth. Those beyond are lost.
+        patience: The sweeps that may be lost, which is about the cost of setting up the next.
     """
 
     options: Mapping[str, Any] | None
