@@ -88,9 +88,9 @@ INLINE void subtract(Waiting *w, double factor, const double *other, uint64_t ch
 }
 
 /* Row by row. A finished pivot row is divided by its diagonal entry, which stays in place. */
-INLINE void reduce_rows(Waiting *w, double *block, int height, int width, int pivots, int symmetric,
-                        uint64_t *chunks) {
-  for (int r = 0; r < height; r++) {
+INLINE void reduce_rows(Waiting *w, double *block, int first, int end, int width, int pivots,
+                        int symmetric, uint64_t *chunks) {
+  for (int r = first; r < end; r++) {
     double *row = block + r * width;
     const int above = MIN(r, pivots);
     const double *pivot = block;
@@ -116,18 +116,30 @@ INLINE void reduce_rows(Waiting *w, double *block, int height, int width, int pi
   }
 }
 
+/* Leaves these pivot rows solved, so that they fill no other row's zeros before column `pivots`. */
+INLINE void substitute_back(Waiting *w, double *block, int first, int end, int width, int pivots,
+                            uint64_t *chunks) {
+  for (int r = end - 1; r >= first; r--) {
+    double *row = block + r * width;
+    for (int p = r + 1; p < end; p++)
+      subtract(w, row[p], block + p * width, chunks[p], row, pivots, width);
+    flush(w, row, pivots, width);
+    memset(row + r + 1, 0, (end - r - 1) * sizeof *row);
+    chunks[r] = ALL_CHUNKS & UINT64_MAX << (pivots >> w->shift);
+  }
+}
+
 void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept,
                int symmetric) {
   Waiting w = {.shift = 4};
   uint64_t chunks[pivots + 1];
   while (width >> w.shift >= 63) w.shift++;
   for (long i = 0; i < count; i++, blocks += height * width) {
-    reduce_rows(&w, blocks, height, width, pivots, symmetric, chunks);
-    for (int r = pivots - 2; r >= first_kept; r--) {
-      double *row = blocks + r * width;
-      for (int p = r + 1; p < pivots; p++)
-        subtract(&w, row[p], blocks + p * width, ALL_CHUNKS, row, pivots, width);
-      flush(&w, row, pivots, width);
+    /* The last rows of a symmetric block take their factors from pivot rows not yet solved. */
+    const int ends[] = {0, first_kept, symmetric ? height : pivots, height};
+    for (int part = 0; part < 3; part++) {
+      reduce_rows(&w, blocks, ends[part], ends[part + 1], width, pivots, symmetric, chunks);
+      substitute_back(&w, blocks, ends[part], MIN(ends[part + 1], pivots), width, pivots, chunks);
     }
   }
 }

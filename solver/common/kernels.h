@@ -9,9 +9,10 @@ void tabulate(int items, int kernels, const uintptr_t *addresses, const int32_t 
               const int32_t *block_of, double *blocks, int height, int width);
 
 /* Turns each block [[A, B], [C, D]], with A of order `pivots`, into [[?, A^-1 B], [?, D - C A^-1 B]].
- * Only the rows from `first_kept` on are finished. There is no pivoting, so the result does not
- * depend on units; A must be quasi-definite, or have a definite symmetric part. Of a
- * `symmetric` block, which may have more columns than rows, only the upper triangle is read. */
+ * The rows before `first_kept` must have no entries in A's later columns. There is no pivoting, so
+ * the result does not depend on units; A must be quasi-definite, or have a definite symmetric part.
+ * Of a `symmetric` block, which may have more columns than rows and keeps all, only the upper
+ * triangle is read. */
 void eliminate(int count, double *blocks, int height, int width, int pivots, int first_kept,
                int symmetric);
 

@@ -49,7 +49,10 @@ class Kernels:
     def eliminate(
         self, blocks: Floats, pivots: int, first_kept: int = 0, symmetric: bool = False
     ) -> Floats:
-        """For [[A, B], [C, D]], a view of [A^-1 B; D - C A^-1 B] from row `first_kept` on."""
+        """For [[A, B], [C, D]], a view of [A^-1 B; D - C A^-1 B] from row `first_kept` on.
+
+        The rows before that one must have no entries in A's later columns.
+        """
         self._c.eliminate(len(blocks), blocks, *blocks.shape[1:], pivots, first_kept, symmetric)
         return blocks[:, first_kept:, pivots:]
 
