@@ -13,7 +13,7 @@ from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.contacts import find_contacts
-from brinkflow.solver.transport.dual_graph import downwind_order
+from brinkflow.solver.transport.downwind import Downwind
 from brinkflow.solver.transport.exchanges import Exchanges
 from brinkflow.solver.transport.face_solver import Effort
 from brinkflow.solver.transport.limiter import Limiter
@@ -56,10 +56,10 @@ class Carriers:
         for solute, view in zip(problem.solutes, problem.views(), strict=True):
             sampler = Sampler(view.regions, mesh, elements)
             self._kinds.setdefault(solute.materials, (solute.mobile, view, sampler))
-        order = downwind_order(mesh, elements, first.velocity_dofs)
+        downwind = Downwind(mesh, elements, first.velocity_dofs)
         cut = np.any([find_contacts(view, s) for _, view, s in self._kinds.values()], axis=0)
         self._assemblies = {
-            kind: Assembly(view, sampler, SoluteSpace(sampler, order, cut))
+            kind: Assembly(view, sampler, SoluteSpace(sampler, downwind, cut))
             for kind, (_, view, sampler) in self._kinds.items()
         }
         self._reacting = reacting_subcells(problem.views(), mesh)

@@ -6,10 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.forms import spaces
-from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import Comm
-from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.library import load_library
 
 
@@ -57,13 +54,3 @@ class DualGraph:
         gain = np.zeros(self._nodes + 1)
         self._c.withhold(*self._ends, cut, sign, beyond, fluxes, gain)
         return gain[:-1]
-
-
-def downwind_order(mesh: SplitMesh, elements: Elements, velocity: Floats) -> Ints:
-    """A rank for each subcell's face that follows the flow, given in H_h. Collective.
-
-    In this order advection is nearly triangular, so an incomplete factorisation is nearly exact.
-    """
-    face = mesh.faces.of_subcell
-    graph = DualGraph(mesh.comm, mesh.faces.count, *face[mesh.links.T // mesh.dim])
-    return graph.downwind(spaces.dual_flows(mesh, elements, velocity))[face]

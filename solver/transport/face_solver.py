@@ -102,12 +102,17 @@ class FaceSolver:
             solver.setOptionsPrefix(TRANSPORT)
             solver.setOperators(self.matrix)
             solver.setFromOptions()
+            factors = solver.getPC()
             if options.get("pc_type") == "mg":
                 shape = space.faces.count, self._fields, space.modes, self._fields
                 ones = np.broadcast_to(np.eye(self._fields)[:, None], shape)
                 multigrid.add_vertex_level(
                     solver.getPC(), space.mesh, space.elements, self._layout, ones, advects=True
                 )
+                factors = factors.getMGSmoother(1).getPC()
+            if overlap := self._method.overlap:
+                unknowns = self._fields * space.modes
+                space.downwind.set_subdomain(factors, self.matrix, unknowns, overlap)
             solver.setUp()
             solver.setUpOnBlocks()
         self._preconditioner = None if self._method.is_krylov else solver.getPC()

@@ -5,6 +5,7 @@ Costs are counted in sweeps: one step of Richardson's iteration, or of GMRES.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from brinkflow.meshes.split import SplitMesh
@@ -29,11 +30,13 @@ class Method:
         options: Those of its KSP. None stands for PETSc's own complete factors, on one rank.
         enough: The sweeps that a solve by the next method is worth. Those beyond are lost.
         patience: The sweeps that may be lost, which is about the cost of setting up the next.
+        overlap: On several ranks, the layers of others' faces in a rank's incomplete factors.
     """
 
     options: Mapping[str, Any] | None
     enough: int = 0
     patience: float = float("inf")
+    overlap: int = 0
 
     @property
     def is_krylov(self) -> bool:
@@ -50,23 +53,22 @@ def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Me
         own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
         return [Method(own if alone and in_plane else _MUMPS)]
 
-    def incomplete(levels: int) -> dict[str, Any]:
-        if alone:
-            return {"pc_type": "ilu", "pc_factor_levels": levels}
-        overlapping = {"pc_type": "asm", "pc_asm_overlap": 1 + levels}
-        return overlapping | {"sub_pc_type": "ilu", "sub_pc_factor_levels": levels}
+    def incomplete(fill: int) -> dict[str, Any]:
+        own = {"pc_type": "ilu", "pc_factor_levels": fill}
+        return own if alone else {"pc_type": "asm"} | {f"sub_{k}": v for k, v in own.items()}
 
-    fullest = incomplete(2 * in_plane)  # in 3D fill costs as much as it gains
-    first = [Method(incomplete(0), 3, 10)] * in_plane
+    fill = 2 * in_plane  # in 3D it costs as much as it gains
+    fullest, method = incomplete(fill), partial(Method, overlap=0 if alone else 3 if in_plane else 2)
+    first = [Method(incomplete(0), 3, 10, overlap=0 if alone else 1)] * in_plane
     complete = Method(None if alone and in_plane else _MUMPS)
     if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim] / mesh.comm.size**in_plane:
-        return [*first, Method(fullest, 1 if alone else 6, 40), complete]
+        return [*first, method(fullest, 1 if alone else 6, 40), complete]
     smoother = {f"mg_levels_{name}": value for name, value in fullest.items()}
     return [
         *first,
-        Method(fullest, 30, 200),
-        *[Method(_GMRES | fullest | {"ksp_max_it": 30})] * (not in_plane),
-        Method(_GMRES | _CYCLE | smoother | {"ksp_max_it": 120}),
-        Method(_GMRES | fullest | {"ksp_max_it": 3000}),
+        method(fullest, 30, 200),
+        *[method(_GMRES | fullest | {"ksp_max_it": 30})] * (not in_plane),
+        method(_GMRES | _CYCLE | smoother | {"ksp_max_it": 120}),
+        method(_GMRES | fullest | {"ksp_max_it": 3000}),
         complete,
     ]

@@ -14,6 +14,7 @@ from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.transport.cell_kernels import CellKernels
+from brinkflow.solver.transport.downwind import Downwind
 
 #: The lattices on which extremes are sought, by degree. They hold the nodes of the output.
 _DIVISIONS = {1: 1, 2: 4, 3: 8, 4: 8}
@@ -45,11 +46,11 @@ class SoluteSpace:
         lattice: The basis at the points where extremes are sought.
     """
 
-    def __init__(self, sampler: Sampler, order: Ints, cut: Flags) -> None:
-        """`order` gives each subcell's face a rank in the numbering. Collective."""
+    def __init__(self, sampler: Sampler, downwind: Downwind, cut: Flags) -> None:
+        """Collective."""
         self.mesh, self.elements = mesh, elements = sampler.mesh, sampler.elements
         self.kernels = Kernels(mesh.comm)
-        self.faces, self.cut = mesh.number_faces(order), cut
+        self.downwind, self.faces, self.cut = downwind, downwind.faces, cut
         self.modes, interior = elements.modes, elements.interior
         self.system = FaceSystem(self.faces, np.ones((self.faces.count, 1), bool), self.modes)
         self.orderings: dict[int, Any] = {}
