@@ -44,7 +44,12 @@ int hold_back(int nodes, const int32_t *start, const int32_t *other, const int32
               const double *beyond, const double *exports, const double *room, const double *slack,
               double *loss, double *cut, double *pending, uint8_t *waiting) {
   int has_passed_on = 0;
-  for (int i = 0; i < nodes; i++) waiting[position[i]] = (room[i] < 0) | (loss[i] > 0);
+  for (int i = 0; i < nodes; i++)
+    if ((pending[i] > 0) | ((room[i] < -slack[i]) & (cut[i] == 0))) {
+      loss[i] += pending[i];
+      pending[i] = 0;
+      waiting[position[i]] = 1;
+    }
   /* Sweeps along the fluxes. Past this many turns the caller gets control back, and calls again. */
   uint8_t *next = waiting;
   for (long turns = 0; turns <= 64L * nodes; turns++) {

@@ -17,7 +17,8 @@ void find_exports(int links, const int32_t *source, const int32_t *target, const
 /* Removes deficits. A node raises its `cut`, the fraction of its `exports` that it holds back, by
  * what its `room` is below zero, and by a part of its `loss`, which is what others hold back from
  * it. It ignores less than `slack`. Nodes act in `order`, of which `position` is the inverse. What
- * shared ones lose is added to `pending`. Returns whether another call is needed. */
+ * shared ones lose is left in `pending`, where the next call takes it up. `waiting` starts as
+ * zeros. Returns whether another call is needed. */
 int hold_back(int nodes, const int32_t *start, const int32_t *other, const int32_t *link,
               const uint8_t *shared, const int32_t *position, const int32_t *order,
               const double *beyond, const double *exports, const double *room, const double *slack,

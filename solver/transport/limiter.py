@@ -159,15 +159,14 @@ class Limiter:
         self, sign: int, beyond: Floats, exports: Floats, room: Floats, slack: Floats
     ) -> Floats:
         """The share of its exports that each node holds back, so that no room is negative."""
-        (loss, cut), waiting = np.zeros((2, len(exports))), np.empty(len(room), np.uint8)
+        (loss, cut, pending), waiting = np.zeros((3, len(exports))), np.zeros(len(room), np.uint8)
         hold_back, uses = self._orders.get(sign, (None, 0))
         if hold_back is None or uses == _USES_OF_ORDER:
             hold_back, uses = self._graph.holding_back(self._shared, beyond), 0
         self._orders[sign] = hold_back, uses + 1
         for _ in range(_MOST_ROUNDS):
-            pending = np.zeros(len(loss))
             again = hold_back(beyond, exports, room, slack, loss, cut, pending, waiting)
             if not reduce(self._faces.comm, again):
                 return cut
-            loss += self._summed(pending)
+            self._faces.combine(pending)
         raise SolveError("the limiter did not settle. Shorten time.step.")
