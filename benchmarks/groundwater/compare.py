@@ -17,12 +17,12 @@ sys.path.append(str(HERE.parent))
 from common import brinkflow, peer_environment, table, timed
 
 GOAL = 0.01
-#: Brinkflow's rungs are (cells along x, degree), with its default steps. The peers' are (cells
-#: along x, steps, and perhaps a scheme), chosen from trials to suit them.
+#: Brinkflow's rungs are (cells along x, degree, and perhaps steps of SDIRK4 for its default ones).
+#: The peers' are (cells along x, steps, and perhaps a scheme). All were chosen from trials.
 LADDERS = {
     "Brinkflow": {
-        "plume": [(12, 2), (16, 2), (20, 2), (24, 2)],
-        "plume3d": [(9, 1), (9, 2), (12, 2), (15, 2), (18, 2)],
+        "plume": [(n, 2, 20) for n in (12, 16, 20, 24)],
+        "plume3d": [(9, 1, 5), (9, 2, 5), (12, 2, 10), (13, 2, 10), (15, 2, 10)],
         "window": [(20, 1), (20, 2), (40, 2)],
         "spe10": [(60, 1), (60, 2)],
         "doublet": [(15, 1), (30, 1), (45, 1), (60, 1)],
@@ -48,8 +48,10 @@ LADDERS = {
 SCRIPTS = {"OpenGeoSys": "opengeosys.py", "MODFLOW 6": "modflow6.py"}
 
 
-def ours(problem, n, degree):
+def ours(problem, n, degree, steps=None):
     sets = [f"mesh.cells={problem.counts(n)}", f"discretization.degree={degree}"]
+    if steps:
+        sets += [f"time.step={problem.end / steps}", "time.scheme='sdirk4'"]
     if problem.points is not None:
         points = (f"p{i}={point}" for i, point in enumerate(problem.points.tolist()))
         sets.append(f"probes={{{', '.join(points)}}}")

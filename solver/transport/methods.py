@@ -58,7 +58,10 @@ def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Me
         return own if alone else {"pc_type": "asm"} | {f"sub_{k}": v for k, v in own.items()}
 
     fill = 2 * in_plane  # in 3D it costs as much as it gains
-    fullest, method = incomplete(fill), partial(Method, overlap=0 if alone else 3 if in_plane else 2)
+    fullest, method = (
+        incomplete(fill),
+        partial(Method, overlap=0 if alone else 3 if in_plane else 2),
+    )
     first = [Method(incomplete(0), 3, 10, overlap=0 if alone else 1)] * in_plane
     complete = Method(None if alone and in_plane else _MUMPS)
     if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim] / mesh.comm.size**in_plane:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import assert_same_results, execute, launcher, summary_of
+from support import ROOT, assert_same_results, brinkflow_command, execute, launcher, summary_of
 
 from brinkflow.solver.flow import choice
 from brinkflow.solver.transport import methods
@@ -57,6 +57,16 @@ def test_long_steps_take_few_sweeps_without_factors(solve, monkeypatch, figure, 
     solute = solve(SITE, *sets, f"parameters.n={n}").summary["transport"]
     assert figure("sweeps a step", solute["sweeps"] / solute["steps"]) < 35
     assert solute["budget"]["error"] < 1e-9
+
+
+def test_more_ranks_take_no_more_sweeps(solve, tmp_path):
+    """The water crosses the cuts both ways, and the solute is everywhere."""
+    case = ROOT / "benchmarks" / "cases" / "aquifer.toml"
+    sets = ["parameters.n=8", "time={end=54, step=27}", "transport.initial='2 + sin(x * y / 300)'"]
+    alone = solve(case, *sets).summary["transport"]
+    brinkflow_command("run", case, "--output", tmp_path / "four", ranks=4, sets=sets)
+    assert summary_of(tmp_path / "four")["transport"]["sweeps"] <= 1.1 * alone["sweeps"]
+    assert_same_results(tmp_path / "out", tmp_path / "four")
 
 
 def test_multigrid_that_stalls_gives_way_at_once(solve, monkeypatch, caplog):
