@@ -127,7 +127,7 @@ def draw(curves, path):
         axes.set_title(problem)
         for axis in axes.xaxis, axes.yaxis:
             axis.set_major_formatter("{x:g}")
-    panels[0, 0].legend(frameon=False, loc="upper left")
+    panels[-1, -1].legend(*panels[0, 0].get_legend_handles_labels(), frameon=False)
     figure.supxlabel("time of the whole process on one core (s)")
     figure.supylabel("error (%)")
     figure.savefig(path, dpi=100)
