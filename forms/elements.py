@@ -90,8 +90,8 @@ class Elements:
     def flux_components(self) -> list[Element]:
         """Those of `flux`, before its map. The dual faces are the planes of the axes, so each of
         its basis functions has only one."""
-        normals = [self._frame(axis + 1)[1][axis] for axis in range(self.dim)]
-        return [self._element((), basix.MapType.identity, [each]) for each in enumerate(normals, 1)]
+        moments = [(facet, self._frame(facet)[1][facet - 1]) for facet in range(1, self.dim + 1)]
+        return [self._element((), basix.MapType.identity, [moment]) for moment in moments]
 
     @cached_property
     def by_component(self) -> Ints:

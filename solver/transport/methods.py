@@ -16,6 +16,8 @@ from brinkflow.solver.common.options import TRANSPORT
 #: By the dimension, the size up to which a mesh gets complete factors, as `factor_bytes` counts.
 #: In 2D it falls with the ranks, since there MUMPS takes the place of PETSc's quicker factors.
 _CHEAP_FACTORS = {2: 2**28, 3: 2**23}
+#: By the dimension, `Method.overlap` for the fullest incomplete factors.
+_OVERLAP = {2: 3, 3: 2}
 _GMRES = {"ksp_type": "gmres", "ksp_atol": 0.0}
 #: Gauss and Seidel's smoother diverges where advection rules.
 _CYCLE = multigrid.CYCLE | {"mg_coarse_mg_levels_pc_type": "bjacobi"}
@@ -57,11 +59,8 @@ def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Me
         own = {"pc_type": "ilu", "pc_factor_levels": fill}
         return own if alone else {"pc_type": "asm"} | {f"sub_{k}": v for k, v in own.items()}
 
-    fill = 2 * in_plane  # in 3D it costs as much as it gains
-    fullest, method = (
-        incomplete(fill),
-        partial(Method, overlap=0 if alone else 3 if in_plane else 2),
-    )
+    fullest = incomplete(2 * in_plane)  # in 3D fill costs as much as it gains
+    method = partial(Method, overlap=0 if alone else _OVERLAP[mesh.dim])
     first = [Method(incomplete(0), 3, 10, overlap=0 if alone else 1)] * in_plane
     complete = Method(None if alone and in_plane else _MUMPS)
     if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim] / mesh.comm.size**in_plane:
