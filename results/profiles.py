@@ -11,11 +11,11 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.tensors import AXES
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.results.face_flux import FaceFlux, at_stations
 from brinkflow.solver.common.stations import Stations
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.transport.bounds import Bounds
-from brinkflow.solver.transport.face_fluxes import outward_flux
 
 
 class Profiles:
@@ -38,19 +38,23 @@ class Profiles:
         inside |= {
             f"velocity_{a}": flow.velocity[:, i] for i, a in enumerate(AXES[: self._mesh.dim])
         }
-        on_faces, traction = {}, flow.traction
+        on_faces, fluxes, traction = {}, {}, flow.traction
         if "normal_velocity" in self._headings:
-            on_faces = dict(self._on_faces(flow, mixture))
+            on_faces = {"normal_velocity": flow.normal_velocity(self._mesh, self._elements)}
+            fluxes = dict(self._solute_fluxes(flow, mixture, fields))
             traction = self._beside_brinkman(flow.traction)
         rows: list[tuple[Any, ...]] = []
         for profile, stations in self._profiles:
             moments = inside | (on_faces if profile.ends is None else {})
             values = {
-                name: _at(stations, moments[name]).clip(*limits.get(name, (-np.inf, np.inf)))
+                name: at_stations(stations, moments[name]).clip(
+                    *limits.get(name, (-np.inf, np.inf))
+                )
                 for name in self._headings
                 if name in moments
             }
             if profile.ends is None:
+                values |= {name: flux.at(stations) for name, flux in fluxes.items()}
                 values["shear_stress"] = self._shear(stations, traction)
             if parts := self._mesh.comm.gather((stations.rows, values)):
                 columns = stations.places | _means(parts, len(stations.places["distance"]))
@@ -60,12 +64,14 @@ class Profiles:
                 rows += [(profile.name, mixture.time if mixture else 0.0, *row) for row in cells]
         return rows
 
-    def _on_faces(self, flow: Flow, mixture: Mixture | None) -> Iterator[tuple[str, Floats]]:
-        yield "normal_velocity", flow.normal_velocity(self._mesh, self._elements)
+    def _solute_fluxes(
+        self, flow: Flow, mixture: Mixture | None, fields: dict[str, Floats]
+    ) -> Iterator[tuple[str, FaceFlux]]:
+        """By their headings. Collective."""
         each = mixture.solutes if mixture else [], self._problem.solutes, field_names(self._problem)
         for solute, data, (name, _) in zip(*each, strict=False):
             felt = flow if data.mobile else solute.carrier.flow
-            yield flux_heading(name), outward_flux(solute.carrier, felt, solute.c)
+            yield flux_heading(name), FaceFlux(solute, felt, fields[name][:, 0])
 
     def _beside_brinkman(self, traction: Floats) -> Floats:
         """A Darcy subcell gets that of the open water across its face, or else NaN."""
@@ -75,14 +81,8 @@ class Profiles:
         return np.where(mesh.brinkman[:, None, None], traction, beyond)
 
     def _shear(self, stations: Stations, traction: Floats) -> Floats:
-        Ln, n = _at(stations, traction), self._mesh.normal[stations.subcells]
+        Ln, n = at_stations(stations, traction), self._mesh.normal[stations.subcells]
         return np.linalg.norm(Ln - n * (Ln * n).sum(axis=1, keepdims=True), axis=1)
-
-
-def _at(stations: Stations, moments: Floats) -> Floats:
-    """On its primal face a subcell's basis is that of the face's moments."""
-    basis = stations.basis[:, : moments.shape[-1]]
-    return np.einsum("n...m,nm->n...", moments[stations.subcells], basis)
 
 
 def _means(parts: list[tuple[Any, dict[str, Floats]]], count: int) -> dict[str, Floats]:

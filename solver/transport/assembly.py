@@ -28,7 +28,8 @@ _FORMS = ("diffusion", "dual_meter", "advection", "upwind", "boundary", "contact
 
 
 class Assembly:
-    """For one kind of materials. Making it and `follow` are collective; the rest is per rank.
+    """For one kind of materials. Making it and `follow` are collective; the rest is per rank
+    unless it says so.
 
     Attributes:
         fixed: Whether each subcell stands on a fixed concentration.
@@ -96,6 +97,24 @@ class Assembly:
             self._forms["drift"], {"velocity": velocity, "concentration": c.take(space.dofs)}
         )
         return space.load(mesh.everywhere, blocks.values)
+
+    def conductance_bound(self) -> Floats:
+        """On the regions' outlines, a bound on the diffusive flux through each subcell's primal
+        face, per unit of difference in c within and beside it; elsewhere zero. Collective.
+
+        In units of (modes)² n·Kn / height it is the penalty's, and 2 for z·n, by the trace
+        inequality. But it takes |Kn| over the least height, for gradients in any direction.
+        """
+        mesh, bound = self.space.mesh, np.zeros(self.space.mesh.count)
+        these = np.flatnonzero(mesh.on_rim)
+        with collective(mesh.comm):
+            Kn = tensors.times(self._dispersion(these).mean(axis=1), mesh.normal[these])
+        corners = mesh.x[these]
+        diameter = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max(axis=(1, 2))
+        height = mesh.dim * mesh.volume[these] / diameter ** (mesh.dim - 1)
+        unit = (self.space.elements.degree + 1) ** 2 * np.linalg.norm(Kn, axis=1) / height
+        bound[these] = (np.where(self.fixed[these], _PENALTY, 1.0) + 2) * unit
+        return bound
 
     def _diffusing(self, layout: CellLayout, subcells: Ints) -> Floats:
         space, mesh, these = self.space, self.space.mesh, subcells.ravel()

@@ -1,0 +1,90 @@
+"""A solute's flux at the points of a profile on a boundary or a contact.
+
+The scheme's flux comes from the unlimited polynomials, so ahead of a front it swings about zero
+where the reported concentration c is zero. A profile has the nearest flux that c allows:
+
+    -G (max c_beyond - min c_here)⁺  ≤  flux - u·n c_upstream  ≤  G (max c_here - min c_beyond)⁺
+
+The extremes are those of the two subcells on the face, and G is `Assembly.conductance_bound`. So
+diffusion never runs from less solute to more, and without it the flux is u·n c_upstream.
+
+The flux is not taken afresh from c: in a boundary layer that the mesh does not resolve, limiting
+changes the slopes and the face's values greatly, while the scheme's flux is right.
+"""
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.forms import simplex
+from brinkflow.solver.common.stations import Stations
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.stepping.solute import Solute
+from brinkflow.solver.transport.bounds import Bounds
+from brinkflow.solver.transport.face_fluxes import outward_flux
+
+
+class FaceFlux:
+    """One solute's outward flux in one frame. Making it is collective.
+
+    Args:
+        reported: The solute's limited concentration, in the scalar basis; (subcells, terms).
+    """
+
+    def __init__(self, solute: Solute, flow: Flow, reported: Floats) -> None:
+        space, mesh = solute.space, solute.space.mesh
+        self._solute = solute
+        self._limits = _limits_with_inflow(solute)
+        self._normal_velocity = flow.normal_velocity(mesh, space.elements)
+        self._scheme_flux = outward_flux(solute.carrier, flow, solute.c)
+        # The moments of c on each subcell's primal face, and on its far side.
+        self._here = reported[:, : space.modes]
+        self._beyond = mesh.across(self._here)
+        self._beyond[mesh.outer] = solute.c[space.boundary_dofs]
+        self._most_in, self._most_out = self._diffusion_bounds(reported)
+
+    def at(self, stations: Stations) -> Floats:
+        """For each pair of a point and a subcell. Per rank."""
+        subcells = stations.subcells
+        un = at_stations(stations, self._normal_velocity)
+        here = at_stations(stations, self._here).clip(*self._solute.limits)
+        beyond = at_stations(stations, self._beyond).clip(*self._limits)
+        passing = 1 - self._solute.carrier.assembly.rejection[subcells]
+        advection = un * np.where(un > 0, passing * here, beyond)
+        least, most = advection - self._most_in[subcells], advection + self._most_out[subcells]
+        return at_stations(stations, self._scheme_flux).clip(least, most)
+
+    def _diffusion_bounds(self, reported: Floats) -> tuple[Floats, Floats]:
+        """The most that can diffuse into each subcell by its primal face, and out. Collective."""
+        space, assembly = self._solute.space, self._solute.carrier.assembly
+        mesh, degree, outer = space.mesh, space.elements.degree, space.mesh.outer
+
+        def extremes(values: Floats) -> Floats:
+            return np.column_stack([values.min(axis=1), values.max(axis=1)]).clip(*self._limits)
+
+        here = np.zeros((mesh.count, 2))
+        here[mesh.on_rim] = extremes(reported[mesh.on_rim] @ space.lattice.T)
+        beyond = mesh.across(here)
+        on_face = simplex.legendre(degree, simplex.lattice(mesh.dim - 1, 2 * degree))
+        beyond[outer] = extremes(self._beyond[outer] @ on_face)
+
+        own = assembly.conductance_bound()
+        conductance = np.minimum(own, mesh.across(own))
+        conductance[outer] = own[outer] * assembly.fixed[outer]
+        rise, fall = beyond[:, 1] - here[:, 0], here[:, 1] - beyond[:, 0]
+        return conductance * rise.clip(0), conductance * fall.clip(0)
+
+
+def _limits_with_inflow(solute: Solute) -> Bounds:
+    """Its limits, opened to the present data, which at the start they lack. Collective."""
+    supplied = solute.feed.at(solute.reading.time)
+    opened = solute.range.widened([supplied], [0.0], False)
+    return min(solute.limits[0], opened.low), max(solute.limits[1], opened.high)
+
+
+def at_stations(stations: Stations, moments: Floats) -> Floats:
+    """The values, for each pair of a point and a subcell, of a field (subcells, ..., terms).
+
+    On a primal face it may also be given by that face's moments, which come first in the basis.
+    """
+    basis = stations.basis[:, : moments.shape[-1]]
+    return np.einsum("n...m,nm->n...", moments[stations.subcells], basis)
