@@ -102,11 +102,14 @@ def boundary(e: Elements) -> NamedForm:
     (_, z, c, c_b), (psi, _, q, meters) = _arguments(e, d := Subcell(e))
     u, ds = d.coefficient(e.flux), d.measure("ds", 2 * e.degree + finer(e).degree)(PRIMAL)
     misfit = d.coefficient(finer(e).scalar)  # (u - u_h)·n
+    unresolved = d.coefficient(finer(e).scalar)  # its part beyond degree k
     fixed, penalty, rejection = (d.coefficient(e.constant()) for _ in range(3))
 
     un = dot(u, d.n) + misfit
     # The paper's u_h·n + misfit / 2 on outflow and -misfit / 2 on inflow, written as one term.
-    correction = -misfit * c / 2
+    # In its model all of the misfit is unresolved. The rest, which a source in a Brinkman region
+    # leaves, is water that the flow's equations let through the face, and needs no correction.
+    correction = -unresolved * c / 2
     outflow = (1 - rejection) * positive(un) * c + correction
     inflow = -positive(-un) * c_b
     # A fixed concentration is the trace that g sees. Without diffusion it acts on inflow alone.
@@ -120,6 +123,7 @@ def boundary(e: Elements) -> NamedForm:
         {
             "velocity": u,
             "misfit": misfit,
+            "unresolved": unresolved,
             "fixed": fixed,
             "penalty": penalty,
             "rejection": rejection,

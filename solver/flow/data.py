@@ -15,6 +15,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.points import spread
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.source_sign import keep_sign
 
 
 class Condition(IntEnum):
@@ -33,7 +34,7 @@ class FlowData:
             of `transport.finer`.
         tangential: Those along the tangents of `SplitMesh.frames`; (outer, dim - 1, modes).
         source: Legendre coefficients of the regions' source, shape (subcells, terms); zero beyond
-            P^(k-1) where it is projected.
+            P^(k-1) in the "consistent" variant.
         wells: Each well's subcells, and its source on each.
         floating: For each piece of the mesh, whether nothing gives its pressure a level.
         draws: Each well's subcells, and its source on each for a rate of 1.
@@ -151,7 +152,10 @@ def _sampled(
             mesh.everywhere,
             min(rule_degree, sampler.rule_degree("source")),
         )[..., 0]
-        source[~mesh.brinkman | problem.consistent, elements.interior :] = 0
+        if problem.consistent:
+            source[:, elements.interior :] = 0
+        else:
+            keep_sign(sampler, source)
     on_faces = given[:, 0] @ moments, given[:, 1:] @ moments[:, : elements.modes]
     wells = [
         (subcells, draw * sampler.evaluate(well.rate, {})[0])

@@ -71,17 +71,13 @@ class Flow:
         return np.flatnonzero(acts if self.leak is None else acts | self.leak.any(axis=1))
 
     def regional_source(self, mesh: SplitMesh, elements: Elements, subcells: Ints) -> Floats:
-        """The part of div u_h that `source` gives, at the material rule's points; (subcells, p).
+        """The transport's f from `source`, at the material rule's points; shape (subcells, p).
 
-        With this for f, the transport keeps a constant concentration constant.
+        In the "consistent" variant it is the source's part of div u_h, so a constant concentration
+        stays constant. In the "paper" variant it is the source as given, to degree k.
         """
-        coefficients, points = self.data.source[subcells], elements.material_rule[0]
-        source = coefficients @ simplex.legendre(elements.degree, points)
-        unprojected = coefficients[:, elements.interior :].any(axis=1)
-        if len(these := subcells[unprojected]):
-            whole = spaces.divergence(mesh.x[these], elements, self.velocity_dofs[these], points)
-            source[unprojected] = whole - self.data.well_density()[these, None]
-        return source
+        points = elements.material_rule[0]
+        return self.data.source[subcells] @ simplex.legendre(elements.degree, points)
 
 
 def at_material_points(elements: Elements, gain: Floats | None, subcells: Ints) -> Floats:

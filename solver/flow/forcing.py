@@ -113,7 +113,9 @@ class Forcings:
                 projected = sampler.project(bodies.remaining_force, mesh.everywhere, rule_degree)
             force = self.force_load(projected)
         if problem.has("source") or problem.wells:
-            density = data.source @ self._legendre + data.well_density()[:, None]
+            coefficients = data.source.copy()
+            coefficients[~mesh.brinkman, sampler.elements.interior :] = 0  # div BDM_k is P^(k-1)
+            density = coefficients @ self._legendre + data.well_density()[:, None]
             source = self._source(mesh.everywhere, -density)
         if problem.has("leakance"):
             leak_pressure = projected_pressure(sampler, "leak_pressure")

@@ -148,9 +148,11 @@ class Assembly:
         """Outer faces and contacts. Unless the water `moves`, their terms in g and z are left."""
         mesh, velocity = self.space.mesh, self._flow.velocity_dofs
         if len(these := subcells[outer := mesh.boundary[subcells] >= 0]):
+            misfit = moves * self._misfit[np.searchsorted(mesh.outer, these)]
             given = {
                 "velocity": moves * velocity[these],
-                "misfit": moves * self._misfit[np.searchsorted(mesh.outer, these)],
+                "misfit": misfit,
+                "unresolved": misfit * (np.arange(misfit.shape[1]) >= self.space.modes),
                 "rejection": self.rejection[these],
                 "fixed": 1.0 * self.fixed[these],
                 "penalty": moves * self.penalty[these],
@@ -187,14 +189,31 @@ class Assembly:
         return (self.space.elements.degree + 1) ** 2 * nKn / height
 
     def _boundary_misfit(self, normal: Floats) -> Floats:
-        """(u - u_h)·n on the outer faces, where the "paper" variant knows u; otherwise zero."""
-        data, outer = self._flow.data, self.space.mesh.outer
-        misfit = np.zeros((len(outer), transport.finer(self.space.elements).terms))
+        """The moments of (u - u_h)·n on the outer faces, in the "paper" variant; otherwise zero.
+
+        u·n is the prescribed value, or at a given pressure the one that balances the water.
+        """
+        data, mesh, modes = self._flow.data, self.space.mesh, self.space.modes
+        misfit = np.zeros((len(mesh.outer), transport.finer(self.space.elements).terms))
         if not self._problem.consistent:
             misfit[:, : data.normal.shape[1]] = data.normal
-            misfit[:, : self.space.modes] -= normal[outer]
-            misfit[data.condition[outer] == Condition.PRESSURE] = 0
+            misfit[:, :modes] -= normal[mesh.outer]
+            is_open = data.condition[mesh.outer] == Condition.PRESSURE
+            misfit[is_open] = 0
+            rows = np.flatnonzero(is_open & mesh.brinkman[mesh.outer])
+            misfit[rows, :modes] = self._surplus(mesh.outer[rows])
         return misfit
+
+    def _surplus(self, subcells: Ints) -> Floats:
+        """(f - div u_h, q) over the face's area, for each q of the primal faces of some Brinkman
+        subcells: the water that u_h·n does not take out there. Shape (subcells, modes)."""
+        flow, mesh, elements = self._flow, self.space.mesh, self.space.elements
+        points, weights = elements.material_rule
+        f = flow.regional_source(mesh, elements, subcells)
+        f += flow.data.well_density()[subcells, None]
+        div_u = spaces.divergence(mesh.x[subcells], elements, flow.velocity_dofs[subcells], points)
+        means = (f - div_u) * weights @ elements.basis(points)[:, : elements.modes]
+        return means * (mesh.volume / mesh.area)[subcells, None]
 
 
 def removal_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
