@@ -52,7 +52,7 @@ class StepControl:
         """Start from c, with what `state()` gave at that time, if anything."""
         self._spread, norm = self._sizes(c)
         self._settled = state.get("settled_spread", self._spread)
-        self._kick, self._reach = state.get("limiter_change", 0.0), state.get("reach", 0.0)
+        self._reach = state.get("reach", 0.0)
         self.largest_norm = state.get("largest_norm", norm)
         self._least_norm, self._norm = state.get("least_norm", self.largest_norm), norm
 
@@ -60,16 +60,13 @@ class StepControl:
         return {
             "largest_norm": self.largest_norm,
             "settled_spread": self._settled,
-            "limiter_change": self._kick,
         } | ({"reach": self._reach, "least_norm": self._least_norm} if self._reacts else {})
 
-    def error(
-        self, step: Step, attempt: Attempt, c: Floats, estimates: list[Floats], origin: float
-    ) -> float:
-        """A step's error over the error allowed, given its limited result c and the scheme's
-        estimates. Up to 1, it may be taken. `origin` is the size of c's precursors."""
-        space, change = self._space, self._space.norm(c - attempt.start)
-        spread, norm = self._sizes(c)
+    def error(self, step: Step, attempt: Attempt, estimates: list[Floats], origin: float) -> float:
+        """A step's error over the error allowed, given the scheme's estimates.
+        Up to 1, it may be taken. `origin` is the size of c's precursors."""
+        space, change = self._space, self._space.norm(attempt.c - attempt.start)
+        spread, norm = self._sizes(attempt.c)
         error = max(map(space.norm, estimates))
         check_finite(error + norm, step.end)
         quick = 1 + self._pace / 4
@@ -82,19 +79,14 @@ class StepControl:
             trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
         allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
-
-        # The scheme undoes what the limiter did last, and the estimate takes that for an error, of
-        # up to the same size. No shorter step would cure it. What is left allows only a doubling.
-        error = max(error - self._kick, min(error, allowed / 100))
         if rising and not step.fresh and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
-        kick = 0.0 if c is attempt.c else space.norm(c - attempt.c)
-        self._next = spread, self._settled if falling else spread, norm, kick
+        self._next = spread, self._settled if falling else spread, norm
         return error / allowed if allowed else np.inf if error else 0.0
 
     def accept(self) -> None:
         """Go on from the step that was judged last."""
-        self._spread, self._settled, self._norm, self._kick = self._next
+        self._spread, self._settled, self._norm = self._next
         self._least_norm = min(self._least_norm, self._norm)
         self.largest_norm = max(self.largest_norm, self._norm)
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -44,48 +43,11 @@ class Gauges:
         sizes = [site.weights.size for site in probes]
         self._probe, self._probes = np.repeat(np.arange(len(probes)), sizes), len(probes)
 
-    def begin(self, state: dict[str, Any]) -> None:
-        """Go on from what `state()` gave, if anything."""
-        self._course = np.array(state["rates"]) if "rates" in state else None
-
-    def state(self) -> dict[str, Any]:
-        return {} if self._course is None else {"rates": self._course.tolist()}
-
-    def read(
-        self,
-        time: float,
-        c: Floats,
-        shown: Floats,
-        budget: Floats,
-        more: Floats,
-        rates: list[Floats],
-    ) -> Reading:
-        """All arrays are this rank's parts.
-
-        Args:
-            shown: The moments of the `probed` subcells, within the bounds.
-            more: What leaves by each boundary and well beside its exchanges.
-            rates: The rate of the exchanges of each, now. After a limited step, also their mean
-                and their last rate in that step.
-        """
+    def read(self, time: float, c: Floats, shown: Floats, budget: Floats, rates: Floats) -> Reading:
+        """All arrays are this rank's parts. `shown` has the moments of the `probed` subcells,
+        within the bounds, and `rates` what leaves by each boundary and well."""
         probes = np.bincount(self._probe, self._weights * shown.ravel(), self._probes)
-        parts = [self.stored[None] @ c, budget, probes, more, *rates]
+        parts = [self.stored[None] @ c, budget, rates, probes]
         total, ends = reduce(self._comm, np.concatenate(parts)), [0, *accumulate(map(len, parts))]
-        mass, budget, probes, more, *gauged = (total[a:b] for a, b in pairwise(ends))
-        leaving = self._lasting(*gauged) if len(gauged) > 1 else gauged[0]
-        if self._course is None:
-            self._course = np.array([gauged[0], 0 * leaving])
-        return Reading(time, float(mass[0]), budget, leaving + more, probes)
-
-    def _lasting(self, now: Floats, mean: Floats, last: Floats) -> Floats:
-        """The rates at the end of a limited step.
-
-        Where a front stands still, the scheme moves c in each step, and the limiter moves it back.
-        Then the last rate is not the one that lasts. So a rate may differ from its mean, which is
-        the budget's, only by as much as it has changed in this step or the one before.
-        """
-        assert self._course is not None
-        before, moved_before = self._course
-        self._course = np.array([now, abs(now - before)])
-        reach = np.maximum(self._course[1], moved_before)
-        return np.clip(last, mean - reach, mean + reach)
+        mass, budget, rates, probes = (total[a:b] for a, b in pairwise(ends))
+        return Reading(time, float(mass[0]), budget, rates, probes)

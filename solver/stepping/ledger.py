@@ -8,6 +8,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.zones import rows_by_name
+from brinkflow.solver.stepping.flux_limiter import Corrections
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS
 
 _TERMS = len(BUDGET)
@@ -42,6 +43,11 @@ class Ledger:
         self._net += crossed
         self._gross += abs(crossed)
 
+    def gains(self, terms: Floats, crossed: Floats) -> Floats:
+        """What each zone gains by such terms and links. Per rank."""
+        first, second = (np.bincount(ends, crossed, self._zones.count) for ends in self._zones.ends)
+        return terms @ GAINS - first + second
+
     def state(self) -> dict[str, Any]:
         """Collective."""
         return {"zones": self._whole().tolist()} if self.is_whole else {}
@@ -53,12 +59,15 @@ class Ledger:
         elif self._comm.rank == 0:
             self._rows[0, :_TERMS] = [state["budget"][term] for term in BUDGET]
 
-    def tables(self, names: list[str], masses: Floats, size: float) -> dict[str, Any]:
+    def tables(
+        self, names: list[str], masses: Floats, size: float, limited: Corrections
+    ) -> dict[str, Any]:
         """The summary's `exchange` and `region_budget`. Collective.
 
         Args:
             masses: What each zone holds now; zeros in a steady state.
             size: What a misfit is divided by.
+            limited: What the limiter adds.
         """
         zones, rows = self._zones, self._whole()
         terms, initial = rows[:, :_TERMS], rows[:, _INITIAL]
@@ -68,9 +77,13 @@ class Ledger:
         passed = np.where(turnover <= turnover[zones.mirror], lost, -lost[zones.mirror])
         passed = np.where(zones.region < zones.beyond, passed, -passed[zones.mirror])
         passed[zones.region == zones.beyond] = 0
+        passed += limited.passed
 
         columns = {"initial": initial, "final": masses} | dict(zip(BUDGET, terms.T, strict=True))
         sums = zones.by_region(columns | {"passed": passed})
+        sums["final"] += limited.masses
+        for term, more in zip(BUDGET, limited.terms.T, strict=True):
+            sums[term] += more
         change = GAINS @ [sums[term] for term in BUDGET] - sums["passed"]
         sums["error"] = abs(sums["final"] - sums["initial"] - change) / (size or np.inf)
         return {

@@ -9,14 +9,16 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import loads
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import largest
+from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.stepping.flux_limiter import limit_together
 from brinkflow.solver.stepping.newton import Newton, Unsolved
+from brinkflow.solver.stepping.reaction_history import ReactionHistory
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.carrier import Carriers
@@ -53,6 +55,9 @@ class Mixture:
         ]
         self.reactions = Reactions(views, samplers, carriers[0].space)
         self.newton = Newton(carriers, self.reactions, problem.petsc, self.effort)
+        self.history = ReactionHistory(
+            self.reactions.reacting, self.reactions.linked, len(problem.regions)
+        )
 
     @property
     def time(self) -> float:
@@ -73,6 +78,29 @@ class Mixture:
     def made_in_zones(self, made: Floats) -> Floats:
         """From what was made in each of `Reactions.subcells`. Per rank."""
         return self.mesh.zones.sums(self.reactions.subcells, made)
+
+    def book(
+        self,
+        duration: float,
+        means: Sequence[Floats],
+        supplied: Sequence[Floats],
+        made: Sequence[Floats],
+    ) -> None:
+        """Add a step to all budgets, and limit what they report.
+
+        For each solute: its mean over the step; and this rank's part of the rates at which the data
+        fed each zone, and at which the reaction made solute in each of `Reactions.subcells`.
+        """
+        reacting, zones = self.reactions.reacting, self.mesh.zones
+        in_zones = {i: self.made_in_zones(made[i]) for i in reacting}
+        for i, solute in enumerate(self.solutes):
+            solute.book(duration, means[i], supplied[i] + in_zones.get(i, 0))
+            solute.note_turnover(duration * made[i])
+        if limiters := [solute.flux_limiter for solute in self.solutes if solute.flux_limiter]:
+            if reacting:
+                in_regions = [np.bincount(zones.region, in_zones[i]) for i in reacting]
+                self.history.begin_step(duration * reduce(self.mesh.comm, in_regions))
+            limit_together(limiters, self.history)
 
     def place_of_most(self, values: Floats) -> str:
         """Where values, one for each subcell, are largest in size; NaN is larger than any."""

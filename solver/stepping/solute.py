@@ -1,5 +1,6 @@
 """One solute's state: its concentration, its bounds and its budget."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.stepping.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.stepping.gauges import Gauges
 from brinkflow.solver.stepping.ledger import Ledger
 from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
@@ -33,7 +35,8 @@ class Solute:
 
     Attributes:
         view: The problem as this solute sees it.
-        c: What the next step starts from, in the layout of `space`. Users get `concentration()`.
+        c: The scheme's own solution, in the layout of `space`. Users get `concentration()`.
+        flux_limiter: Bounds what is reported of the budget, if the case has the limiter.
         reading: The latest.
         unseen: The size of what has passed through the budget without showing in its terms.
     """
@@ -52,6 +55,13 @@ class Solute:
         self._gauges = Gauges(self.space, probes)
         self._everywhere = Flattening(self.space)
         self._at_probes = Flattening(self.space, self._gauges.probed)
+        regions, zones = len(view.regions), sampler.mesh.zones.count
+        self.flux_limiter = FluxLimiter(carrier, regions, view.steady) if carrier.limiter else None
+        self._corrections = Corrections(
+            np.zeros(regions), np.zeros((regions, len(BUDGET))), np.zeros(zones)
+        )
+        self._limited: Floats | None = None
+        self._has_probes = bool(probes)
         self.follow(carrier, sampler)
         self._ledger = Ledger(sampler.mesh)
         self._watch_sign = not any(view.by_region("exact_concentration"))
@@ -64,6 +74,8 @@ class Solute:
         """Go on in the flow of these two."""
         self.carrier, self.sampler = carrier, sampler
         self.feed = self._feed(carrier.exchanges.entering)
+        if self.flux_limiter:
+            self.flux_limiter.follow(carrier)
 
     def varying(self) -> list[Varying]:
         """Its data that depend on time."""
@@ -87,9 +99,7 @@ class Solute:
         self.c = self.space.project(legendre[..., 0] @ elements.from_legendre)
         low, high = reduce(self._comm, extremes, MPI.MAX).tolist()
         self.range = Range(-low, high, -low)
-        if limiter:
-            limiter.clip(self.c, self.range.bounds)
-        self._begin(0.0, {})
+        self._begin(0.0)
         self.initial_mass = self.reading.mass
         if not self.view.steady:
             self._ledger.start(self._zone_masses())
@@ -99,11 +109,11 @@ class Solute:
         return {
             "bounds": list(self.range.bounds),
             "least_given": self.range.least_given,
-            **self._gauges.state(),
+            **({"flux_limiter": self.flux_limiter.state()} if self.flux_limiter else {}),
             **self._ledger.state(),
             "initial_mass": self.initial_mass,
-            "mass": self.reading.mass,
-            "budget": dict(zip(BUDGET, self.reading.budget.tolist(), strict=True)),
+            "mass": self._unlimited.mass,
+            "budget": dict(zip(BUDGET, self._unlimited.budget.tolist(), strict=True)),
         } | ({"unseen": self.unseen} if self.unseen else {})
 
     def moments(self) -> Floats:
@@ -116,9 +126,12 @@ class Solute:
         self.range = Range(low, high, state.get("least_given", low))
         self.initial_mass, self.unseen = state["initial_mass"], state.get("unseen", 0.0)
         self._ledger.resume(state)
-        self._begin(time, state)
+        if self.flux_limiter and "flux_limiter" in state:
+            self.flux_limiter.resume(state["flux_limiter"])
+            self.flux_limiter.follow(self.carrier)
+        self._begin(time)
         size = reduce(self._comm, abs(self._gauges.stored) @ abs(self.c))
-        if abs(self.reading.mass - state["mass"]) > 1e-9 * size:
+        if abs(self._unlimited.mass - state["mass"]) > 1e-9 * size:
             raise InputError(
                 "porosity or retardation has changed since the checkpoint, so the budget could not "
                 "close. Put it back, or run without --restart.",
@@ -151,46 +164,72 @@ class Solute:
     def by_region(self) -> dict[str, Any]:
         """The summary's `region_mass`, `exchange` and `region_budget`."""
         names, budget = [region.name for region in self.view.regions], self.budget()
-        masses = reduce(self._comm, self._zone_masses())
-        sums = np.bincount(self.space.mesh.zones.region, masses).tolist()
-        tables = {"region_mass": dict(zip(names, sums, strict=True))}
+        masses, limited = reduce(self._comm, self._zone_masses()), self._corrections
+        sums = np.bincount(self.space.mesh.zones.region, masses) + limited.masses
+        tables = {"region_mass": dict(zip(names, sums.tolist(), strict=True))}
         if not self._ledger.is_whole:
             log.info("The checkpoint has no budget by region, so the summary has no exchange.")
             return tables
         size = max(self.unseen, *(abs(budget[key]) for key in ("initial", "final", *BUDGET)))
-        return tables | self._ledger.tables(names, masses * (not self.view.steady), size)
+        if self.view.steady:
+            masses, limited = 0 * masses, replace(limited, masses=0 * sums)
+        return tables | self._ledger.tables(names, masses, size, limited)
 
-    def book(self, leaving: Floats, crossed: Floats, sources: Floats) -> None:
-        """Add what left by each exchange, what went along each of `Zones.links`, and what the data
-        and the reactions brought to each zone. All are this rank's."""
+    def book(self, duration: float, mean: Floats, sources: Floats) -> None:
+        """Add a step to the budget, once `c` and `range` are those of its end. A steady state is a
+        step of length 1, in which nothing is stored.
+
+        Args:
+            mean: The scheme's mean of c over the step. Fluxes are linear, so they are its own.
+            sources: This rank's part of the rate at which data and reactions fed each zone.
+        """
+        leaving = duration * self.carrier.exchanges.rates(mean)
+        crossed = duration * self.carrier.cells.between_zones(mean)
         terms = self.carrier.exchanges.budget(leaving)
-        terms[:, SOURCES] += sources
+        terms[:, SOURCES] += duration * sources
         self._ledger.book(terms, crossed)
+        if self.flux_limiter:
+            local = [self._zone_masses(), self._ledger.gains(terms, crossed)]
+            before, (self._masses, gains) = self._masses, reduce(self._comm, local)
+            if self.view.steady:
+                before, self._masses = np.zeros((2, len(gains)))
+            masses = np.bincount(self.space.mesh.zones.region, self._masses)
+            passed = before + gains - self._masses
+            self.flux_limiter.begin_step(duration, self.range.bounds, masses, leaving, passed)
 
     def note_turnover(self, made: Floats) -> None:
         """What a reaction makes in one place or step, it may take in another."""
         if self.view.has("reaction"):
             self.unseen += float(reduce(self._comm, abs(made).sum()))
 
-    def read(
-        self, time: float, rates: list[Floats], supplied: Supplied, flow: Flow | None = None
-    ) -> None:
-        """`rates` is as for `Gauges.read`. `flow` is that of this time, if the carrier's is not."""
-        carrier, injected = self.carrier, supplied.injected
-        shown, count = self._shown(self._at_probes), len(self.view.boundaries)
-        more = np.concatenate([np.zeros(count), -injected])
+    def read(self, time: float, supplied: Supplied, flow: Flow | None = None) -> None:
+        """Renew `reading`. `flow` is that of this time, if the carrier's is not."""
+        carrier, injected, count = self.carrier, supplied.injected, len(self.view.boundaries)
+        rates = np.concatenate([np.zeros(count), -injected])
         if flow is not None and flow is not carrier.flow:
             now, mean = (carried_out(carrier.cells, f, self.c, count) for f in (flow, carrier.flow))
             now_in, mean_in = (
                 np.array([rate.clip(0).sum() for _, rate in f.data.wells])
                 for f in (flow, carrier.flow)
             )
-            more = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
-        rates = [carrier.exchanges.gauged(each) for each in rates]
-        self.reading = self._gauges.read(time, self.c, shown, self._ledger.terms, more, rates)
-        check_finite(self.reading.mass, time)
-        if self.carrier.limiter:  # between its points a polynomial may pass a bound a little
-            np.clip(self.reading.probes, *self.range.bounds, out=self.reading.probes)
+            rates = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
+        leaving, self._limited = carrier.exchanges.rates(self.c), None
+        if self.flux_limiter:
+            self._corrections = self._limiter_corrections(self.flux_limiter)
+        else:
+            rates += carrier.exchanges.gauged(leaving)
+        shown = self._shown(self._at_probes) if self._has_probes else np.zeros(0)
+        own = self._gauges.read(time, self.c, shown, self._ledger.terms, rates)
+        check_finite(own.mass, time)
+        self.reading = self._unlimited = own
+        if self.flux_limiter:
+            self.reading = replace(
+                own,
+                mass=own.mass + float(self._corrections.masses.sum()),
+                budget=own.budget + self._corrections.terms.sum(axis=0),
+                leaving=own.leaving + self.flux_limiter.rates(leaving, self.range.bounds),
+                probes=own.probes.clip(*self.range.bounds),  # a polynomial may pass between points
+            )
 
     def check_budget(self, largest_norm: float) -> None:
         """The scheme conserves solute, so a budget that does not close is a failed solve."""
@@ -232,20 +271,31 @@ class Solute:
         carrier = self.carrier
         return Feed(self.view, self.sampler, carrier.flow, carrier.cells, self._load, entering)
 
+    def _limiter_corrections(self, flux_limiter: FluxLimiter) -> Corrections:
+        """The masses of a steady state are in no budget, so those are just clipped."""
+        corrections = flux_limiter.corrections()
+        if not self.view.steady:
+            return corrections
+        masses = np.bincount(self.space.mesh.zones.region, reduce(self._comm, self._zone_masses()))
+        clipped = masses.clip(*np.outer(self.limits, flux_limiter.capacity))
+        return replace(corrections, masses=clipped - masses)
+
     def _shown(self, flattening: Flattening) -> Floats:
-        if limiter := self.carrier.limiter:
-            return flattening(self.c, self.range.bounds, limiter.balanced)
-        return self.c.take(flattening.dofs)
+        if (limiter := self.carrier.limiter) is None:
+            return self.c.take(flattening.dofs)
+        if self._limited is None:
+            self._limited = limiter(self.c, self.range.bounds, self._corrections.masses)
+        return flattening(self._limited, self.range.bounds, limiter.balanced)
 
     def _zone_masses(self) -> Floats:
         held = (self.space.stored * self.moments()).sum(axis=1)
         return self.space.mesh.zones.sums(slice(None), held)
 
-    def _begin(self, time: float, state: dict[str, Any]) -> None:
+    def _begin(self, time: float) -> None:
         """Complete c at this time, and read it."""
         supplied = self.feed.at(time)
         self.c[self.space.first_boundary :] = supplied.boundary
         if schedule := self.view.schedule:
             find_traces(self.carrier.cells, self.c, supplied.load, 1e-30 * schedule.end)
-        self._gauges.begin(state)
-        self.read(time, [self.carrier.exchanges.rates(self.c)], supplied)
+        self._masses = reduce(self._comm, self._zone_masses())
+        self.read(time, supplied)

@@ -108,23 +108,22 @@ class _Search:
     def finish(self) -> None:
         """Bound the means, and book the scheme's own rates."""
         ranges, pace, rates = self._bounded()[0], self._pace(), self._rates
+        for solute, wider in zip(self._solutes, ranges, strict=True):
+            solute.range = wider
+            self._check_bounded(solute)
+        made = [self._made(i, rates) for i in range(len(self._solutes))]
+        supplied = [data.supplied for data in self._data]
+        self._mixture.book(1.0, [solute.c for solute in self._solutes], supplied, made)
         for i, solute in enumerate(self._solutes):
-            leaving, solute.range = solute.carrier.exchanges.rates(solute.c), ranges[i]
-            sources = self._data[i].supplied + self._mixture.made_in_zones(self._made(i, rates))
-            solute.book(leaving, solute.carrier.cells.between_zones(solute.c), sources)
-            solute.note_turnover(self._made(i, rates))
-            if limiter := solute.carrier.limiter:
-                unbounded = solute.space.means(solute.c)
-                limiter.clip(solute.c, solute.range.bounds)
-                self._check_bounded(solute, unbounded)
-            solute.read(0.0, [leaving], self._data[i])
+            solute.read(0.0, self._data[i])
             if abs(solute.reading.budget).max() <= self._noise(i, pace):
                 solute.unseen = max(solute.unseen, self._sizes[i] * pace.gross[i])
             solute.check_sign()
 
-    def _check_bounded(self, solute: Solute, unbounded: Floats) -> None:
+    def _check_bounded(self, solute: Solute) -> None:
         """Equations can have a steady solution that no course in time comes near."""
-        volume, lost = self._mixture.mesh.volume, solute.space.means(solute.c) - unbounded
+        volume, unbounded = self._mixture.mesh.volume, solute.space.means(solute.c)
+        lost = unbounded.clip(*solute.limits) - unbounded
         moved, whole = reduce(self._comm, [volume @ abs(lost), volume @ abs(unbounded)])
         if moved > whole / 2 and largest(self._comm, lost) > 0.5 * solute.range.size:
             raise SolveError(

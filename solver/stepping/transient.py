@@ -18,23 +18,9 @@ from brinkflow.solver.stepping.events import Events
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import Unsolved
 from brinkflow.solver.stepping.schemes import Attempt, Scheme, Trial
-from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.stepping.tableaux import TABLEAUX
 from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.stepping.water import Water
-from brinkflow.solver.transport.bounds import Range
-
-
-@dataclass(frozen=True)
-class _Result:
-    """A solute's step after limiting: c; the mean rate of each exchange, along each of
-    `Zones.links`, and of each subcell's reaction; and the range that c may have."""
-
-    c: Floats
-    mean_rates: Floats
-    crossing: Floats
-    made: Floats
-    range: Range
 
 
 @dataclass(frozen=True)
@@ -42,7 +28,6 @@ class _Tried:
     """`joint` is there if the flow varies."""
 
     trial: Trial
-    results: list[_Result]
     joint: Joint | None
 
 
@@ -88,7 +73,8 @@ class Transient:
         own = {"solutes": each} if self.mixture.problem.named else each[0]
         water = {"water": self.water.state()} if self.water else {}
         clock = dataclasses.asdict(self.clock.state)
-        return {"clock": clock, "events": self._events.state(), **own, **water}
+        history = {"reactions": state} if (state := self.mixture.history.state()) else {}
+        return {"clock": clock, "events": self._events.state(), **own, **water, **history}
 
     def moments(self) -> Floats:
         """Each solute's in turn, then the water's; shape (subcells, numbers). Per rank."""
@@ -100,6 +86,7 @@ class Transient:
         for i, own in enumerate(state.get("solutes", [state])):
             self._solutes[i].resume(self.clock.state.time, moments[:, i * terms :][:, :terms], own)
             self._controls[i].begin(self._solutes[i].c, own)
+        self.mixture.history.resume(state.get("reactions", {}))
         self._events = Events(self._spreads(), state.get("events", {}))
 
     def advance(self) -> bool:
@@ -155,7 +142,7 @@ class Transient:
                 return step, error
             if not self.clock.reject(step, error):
                 if (worst := errors.index(error)) in self.mixture.reactions.needs:
-                    raise self._runaway(Unsolved(worst, tried.results[worst].made), step)
+                    raise self._runaway(Unsolved(worst, tried.trial.attempts[worst].made), step)
                 raise SolveError(
                     f"no step meets time.tolerance at t = {step.start:g}. Raise it, or give "
                     "time.step."
@@ -164,10 +151,9 @@ class Transient:
     def _errors(self, tried: _Tried, of_scheme: list[Floats]) -> list[float]:
         """Each solute's, given the scheme's estimates; and then that of a flow that varies."""
         trial, of_flow = tried.trial, []
-        pairs = list(zip(trial.attempts, tried.results, strict=True))
         estimates = [of_scheme]
         if trial.step.fresh:
-            changes = [result.c - attempt.start for attempt, result in pairs]
+            changes = [attempt.c - attempt.start for attempt in trial.attempts]
             estimates.append(self._scheme.errors_of_changes(trial, changes))
         if self.water and self._coupling and tried.joint:
             of_flow = [self._coupling.error(tried.joint)]
@@ -179,11 +165,10 @@ class Transient:
             self._controls[i].error(
                 trial.step,
                 attempt,
-                result.c,
                 [each[i] for each in estimates],
                 self._origin(trial, i),
             )
-            for i, (attempt, result) in enumerate(pairs)
+            for i, attempt in enumerate(trial.attempts)
         ] + of_flow
 
     def _origin(self, trial: Trial, solute: int) -> float:
@@ -193,63 +178,38 @@ class Transient:
 
     def _tried(self, step: Step) -> _Tried:
         if self._coupling is None:
-            trial = self._scheme.attempt([solute.c for solute in self._solutes], step)
-            return _Tried(trial, self._limited(trial), None)
-        results = self._limited((joint := self._coupling.attempt(step)).trial)
-        return _Tried(joint.trial, results, self._coupling.finish(joint, [r.c for r in results]))
-
-    def _limited(self, trial: Trial) -> list[_Result]:
-        attempts, length = trial.attempts, trial.step.length
-        rates = [
-            s.carrier.exchanges.rates(a.mean) for s, a in zip(self._solutes, attempts, strict=True)
-        ]
-        bounds = self.mixture.bounds(
-            [attempt.range for attempt in attempts], [(a.c, a.mean) for a in attempts], trial.course
-        )
-        each = list(zip(attempts, rates, bounds.ranges, strict=True))
-        if not (limiters := [s.carrier.limiter for s in self._solutes if s.carrier.limiter]):
-            return [
-                _Result(a.c, own, solute.carrier.cells.between_zones(a.mean), a.made, wider)
-                for solute, (a, own, wider) in zip(self._solutes, each, strict=True)
-            ]
-        accounts = [
-            limiter.open(a.c, length * a.mean, length * own, length * a.made, length, wider.bounds)
-            for limiter, (a, own, wider) in zip(limiters, each, strict=True)
-        ]
-        if (failed := bounds.settle(limiters, accounts)) is not None:
-            raise Unsolved(failed, accounts[failed].reacted)
-        results = []
-        for limiter, account, attempt, wider in zip(
-            limiters, accounts, attempts, bounds.ranges, strict=True
-        ):
-            limiter.close(account, c := attempt.c.copy())
-            crossed = account.fluxes[self.mixture.mesh.zones.links]
-            leaving, crossing, made = (
-                v / length for v in (account.leaving, crossed, -account.reacted)
-            )
-            results.append(_Result(c, leaving, crossing, made, wider))
-        return results
+            return _Tried(self._scheme.attempt([solute.c for solute in self._solutes], step), None)
+        trial = (joint := self._coupling.attempt(step)).trial
+        return _Tried(trial, self._coupling.finish(joint, [each.c for each in trial.attempts]))
 
     def _accept(self, tried: _Tried) -> None:
-        trial, step, weights = tried.trial, tried.trial.step, self._scheme.tableau.sample_weights
+        trial, step, attempts = tried.trial, tried.trial.step, tried.trial.attempts
         if self._coupling and tried.joint:
             self._coupling.accept(tried.joint)
-        for i, (solute, result) in enumerate(zip(self._solutes, tried.results, strict=True)):
-            attempt, solute.c, solute.range = trial.attempts[i], result.c, result.range
-            length, supplied = step.length, attempt.supplied
-            sources = supplied[0].supplied
-            if supplied[0] is not supplied[-1]:
-                sources = weights @ [data.supplied for data in supplied]
-            if i in self.mixture.reactions.needs:
-                sources = sources + self.mixture.made_in_zones(result.made)
-                solute.note_turnover(length * attempt.made)
-            solute.book(length * result.mean_rates, length * result.crossing, length * sources)
+        reached = [(attempt.c, attempt.mean) for attempt in attempts]
+        bounds = self.mixture.bounds([attempt.range for attempt in attempts], reached, trial.course)
+        for solute, attempt, wider in zip(self._solutes, attempts, bounds.ranges, strict=True):
+            solute.c, solute.range = attempt.c, wider
+        self.mixture.book(
+            step.length,
+            [attempt.mean for attempt in attempts],
+            [self._mean_supply(attempt) for attempt in attempts],
+            [attempt.made for attempt in attempts],
+        )
+        for i, solute in enumerate(self._solutes):
             flow = (
                 self.water.flow if self.water and self.mixture.problem.solutes[i].mobile else None
             )
-            solute.read(step.end, _rates(solute, attempt, result), attempt.supplied[-1], flow)
+            solute.read(step.end, attempts[i].supplied[-1], flow)
             solute.check_budget(self._controls[i].largest_norm)
             solute.check_sign()
+
+    def _mean_supply(self, attempt: Attempt) -> Floats:
+        """The mean rate at which the data fed each zone. Per rank."""
+        supplied = attempt.supplied
+        if supplied[0] is supplied[-1]:
+            return supplied[0].supplied
+        return self._scheme.tableau.sample_weights @ [data.supplied for data in supplied]
 
     def _runaway(self, failure: Unsolved | Diverged, step: Step) -> SolveError:
         if isinstance(failure, Diverged):
@@ -259,13 +219,3 @@ class Transient:
             )
         when = f" and t = {step.start:.7g}"
         return self.mixture.runaway(failure, when, ". The frames so far are kept.")
-
-
-def _rates(solute: Solute, attempt: Attempt, result: _Result) -> list[Floats]:
-    """Those that `Gauges.read` takes."""
-    exchanges, limiter = solute.carrier.exchanges, solute.carrier.limiter
-    now = result.mean_rates if result.c is attempt.mean else exchanges.rates(result.c)
-    if limiter is None:
-        return [now]
-    last = result.mean_rates + exchanges.rates(attempt.c - attempt.mean)
-    return [now, result.mean_rates, limiter.plausible(last, 1, result.range.bounds)]

@@ -7,6 +7,8 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.solver.transport.feed import Supplied
 
 Bounds = tuple[float, float]
+#: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
+SLACK = 1e-12
 
 
 @dataclass(frozen=True)

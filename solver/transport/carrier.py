@@ -17,7 +17,6 @@ from brinkflow.solver.transport.downwind import Downwind
 from brinkflow.solver.transport.exchanges import Exchanges
 from brinkflow.solver.transport.face_solver import Effort
 from brinkflow.solver.transport.limiter import Limiter
-from brinkflow.solver.transport.reactions import reacting_subcells
 from brinkflow.solver.transport.space import SoluteSpace
 from brinkflow.solver.transport.stage import Stages
 
@@ -62,13 +61,17 @@ class Carriers:
             kind: Assembly(view, sampler, SoluteSpace(sampler, downwind, cut))
             for kind, (_, view, sampler) in self._kinds.items()
         }
-        self._reacting = reacting_subcells(problem.views(), mesh)
+        balanced = problem.consistent or not problem.has("source")
+        self._limiters = {
+            kind: Limiter(assembly.space, len(problem.regions), balanced, problem.consistent)
+            for kind, assembly in self._assemblies.items()
+            if problem.limiter
+        }
         self._made: dict[object, Carrier] = {}
 
     def __call__(self, flow: Flow) -> list[Carrier]:
         """Those of the flow before lose their matrices."""
         problem = self._problem
-        balanced = problem.consistent or not problem.has("source")
         for kind, (mobile, view, sampler) in self._kinds.items():
             if earlier := self._made.get(kind):
                 if not mobile:
@@ -77,11 +80,8 @@ class Carriers:
             felt, assembly = flow if mobile else flow.stopped(), self._assemblies[kind]
             cells = TransportCells(assembly, felt)
             exchanges = Exchanges(view, sampler, felt, cells, self._load)
-            limiter = (
-                Limiter(cells, exchanges, self._reacting, balanced) if problem.limiter else None
-            )
             stages = Stages(cells, problem.petsc, self._effort)
             self._made[kind] = Carrier(
-                felt, assembly.space, assembly, cells, exchanges, limiter, stages
+                felt, assembly.space, assembly, cells, exchanges, self._limiters.get(kind), stages
             )
         return [self._made[solute.materials] for solute in problem.solutes]

@@ -72,7 +72,7 @@ class TransportCells:
 
     @cached_property
     def between_zones(self) -> Rows:
-        """The rows of `crossing` for `Zones.links`. A limited step has no need of them."""
+        """The rows of `crossing` for `Zones.links`."""
         return self.crossing.only(self.space.mesh.zones.links)
 
     def times(self, c: Floats) -> Floats:

@@ -12,7 +12,7 @@ from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.transport.dual_graph import DualGraph
+from brinkflow.solver.transport.dual_graph import downwind_positions
 
 
 class Downwind:
@@ -25,8 +25,9 @@ class Downwind:
     def __init__(self, mesh: SplitMesh, elements: Elements, velocity: Floats) -> None:
         self._mesh, self._flows = mesh, spaces.dual_flows(mesh, elements, velocity)
         face = mesh.faces.of_subcell
-        graph = DualGraph(mesh.comm, mesh.faces.count, *face[mesh.links.T // mesh.dim])
-        self.faces = mesh.number_faces(graph.downwind(self._flows)[face])
+        source, target = face[mesh.links.T // mesh.dim]
+        position = downwind_positions(mesh.comm, mesh.faces.count, source, target, self._flows)
+        self.faces = mesh.number_faces(position[face])
         self._subdomains: dict[int, Ints] = {}
 
     def set_subdomain(self, schwarz: Any, matrix: Any, unknowns: int, overlap: int) -> None:
@@ -57,5 +58,5 @@ class Downwind:
         for matrix in flows, among:
             matrix.destroy()
         sources = np.repeat(np.arange(len(numbers)), np.diff(starts))
-        graph = DualGraph(mesh.comm, len(numbers), sources, targets)
-        return numbers[np.argsort(graph.downwind(values))]
+        position = downwind_positions(mesh.comm, len(numbers), sources, targets, values)
+        return numbers[np.argsort(position)]

@@ -1,11 +1,13 @@
 """The ways by which solute leaves dual cells, other than for another one; and their budget."""
 
+from functools import cached_property
+
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import transport
-from brinkflow.meshes.parallel import collective, largest
+from brinkflow.meshes.parallel import collective, largest, reduce
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
@@ -25,7 +27,8 @@ class Exchanges:
 
     Attributes:
         rates: Gives the rate at which solute leaves by each.
-        water: The rate at which water leaves by each; zero for diffusion and decay.
+        at_one: Those rates if c is 1, but zero for diffusion.
+        gauges: The number of named boundaries and wells. It is also that of the gauge for the rest.
         entering: For each subcell, whether water comes in by its outer face.
     """
 
@@ -39,26 +42,52 @@ class Exchanges:
     ) -> None:
         mesh, space = sampler.mesh, cells.space
         self.rates = Rows(space.kernels, 0)
-        # Gauges are the named boundaries, then the wells, then one for all the rest.
-        self._gauges = len(problem.boundaries) + len(problem.wells)
+        self.gauges = len(problem.boundaries) + len(problem.wells)
         self._lists: list[Ints] = [np.zeros((4, 0), int)]
         terms = {transport.OUTFLOW: OUTFLOW, transport.INFLOW: INFLOW, transport.DIFFUSION: OUTFLOW}
         for meter, columns, weights, subcells in cells.boundary_meters:
             boundary = mesh.boundary[subcells]
-            gauge = np.where(boundary < len(problem.boundaries), boundary, self._gauges)
+            gauge = np.where(boundary < len(problem.boundaries), boundary, self.gauges)
             self._add(subcells, columns, weights, terms[meter], gauge, meter != transport.DIFFUSION)
         with collective(mesh.comm):
             if load:
                 self._add_volumes(problem, sampler, flow, cells, load)
-        self.subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
-        self.water = self.rates(space.one) * carried
+        subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
+        self._comm, self._region, self._carried = mesh.comm, mesh.region[subcells], carried
+        self.at_one = self.rates(space.one) * (carried | (self._term == DECAYED))
         self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
-        self._entry = len(BUDGET) * mesh.zones.of_subcell[self.subcells] + self._term
+        self._entry = len(BUDGET) * mesh.zones.of_subcell[subcells] + self._term
         self._entries = len(BUDGET) * mesh.zones.count
-        self.carried = carried > 0
         self.entering = np.zeros(mesh.count, bool)
         trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
-        self.entering[self.subcells[(self.water < -trickle) & (self._term != SOURCES)]] = True
+        self.entering[subcells[(self.at_one < -trickle) & (self._term != SOURCES)]] = True
+
+    @property
+    def ways(self) -> Ints:
+        """The kinds of exchange on any rank; shape (ways, 4). A row has a region, a gauge, a term
+        of BUDGET, and whether water carries the solute. Collective."""
+        return self._ways[0]
+
+    def by_way(self, amounts: Floats) -> Floats:
+        """The sums over all ranks for each of `ways`. Collective."""
+        ways, way, if_inward = self._ways
+        if len(self._two_way):
+            way = np.where(amounts < 0, if_inward, way)
+        return reduce(self._comm, np.bincount(way, amounts, len(ways)))
+
+    @cached_property
+    def _ways(self) -> tuple[Ints, Ints, Ints]:
+        """`ways`; and each exchange's row in it, if solute leaves and if it enters."""
+        inward = self._term.copy()
+        inward[self._two_way] = INFLOW
+        shape = 1 << 24, self.gauges + 1, len(BUDGET), 2
+        keys = [
+            np.ravel_multi_index((self._region, self._gauge, term, self._carried), shape)
+            for term in (self._term, inward)
+        ]
+        every = np.unique(np.concatenate(self._comm.allgather(np.unique(keys))))
+        way, if_inward = np.searchsorted(every, keys)
+        return np.column_stack(np.unravel_index(every, shape)), way, if_inward
 
     def budget(self, amounts: Floats) -> Floats:
         """Each zone's terms of BUDGET, from the solute that left by each way. Per rank."""
@@ -70,7 +99,7 @@ class Exchanges:
 
     def gauged(self, rates: Floats) -> Floats:
         """The sums for each boundary and well. Per rank."""
-        return np.bincount(self._gauge, rates, self._gauges + 1)[:-1].astype(float, copy=False)
+        return np.bincount(self._gauge, rates, self.gauges + 1)[:-1].astype(float, copy=False)
 
     def _add_volumes(
         self, problem: Problem, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load
@@ -86,12 +115,12 @@ class Exchanges:
             )
 
         sourced = flow.watered()
-        add(sourced, removal_rate(sampler, flow, sourced), SINKS, self._gauges)
+        add(sourced, removal_rate(sampler, flow, sourced), SINKS, self.gauges)
         if flow.released is not None:
             storing = np.flatnonzero(flow.released.any(axis=1))
             taken = -at_material_points(sampler.elements, flow.released, storing)
-            add(storing, taken.clip(0), SINKS, self._gauges)
-            add(storing, taken.clip(max=0), SOURCES, self._gauges)
+            add(storing, taken.clip(0), SINKS, self.gauges)
+            add(storing, taken.clip(max=0), SOURCES, self.gauges)
         points = len(sampler.elements.material_rule[1])
         for gauge, (subcells, rate) in enumerate(flow.data.wells, len(problem.boundaries)):
             add(subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
@@ -100,7 +129,7 @@ class Exchanges:
                 sampler.mesh.everywhere,
                 decay_rate(sampler, sampler.mesh.everywhere),
                 DECAYED,
-                self._gauges,
+                self.gauges,
             )
 
     def _add(

@@ -4,10 +4,9 @@ All solutes' rates are taken at the same points, with the same weights, so whate
 vanishes is conserved.
 """
 
-import copy
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -58,6 +57,7 @@ class Reactions:
         reacting, named: The solutes that have a reaction, and those that one names.
         needs: For each solute that has one, those that it names.
         reaches: Whether solute i needs solute j, itself or through others; (solutes, solutes).
+        linked: Whether any chain of reactions ties solutes i and j, in either direction.
         groups: The solutes that need each other. A group comes after those that it needs.
         linear: The solutes whose own laws are linear.
         nonlinear: The solutes whose slope, in some law, depends on a concentration.
@@ -96,6 +96,7 @@ class Reactions:
             for i in self.reacting
         }
         self.reaches = _reaches(len(views), self.needs)
+        self.linked = _closure(self.reaches | self.reaches.T)
         self.groups = _groups(self.reaches)
         self.named = sorted(set().union(*self.needs.values()))
         slopes = [(j, slope) for zone in self._zones for (_, j), slope in zone.slopes.items()]
@@ -136,16 +137,6 @@ class Reactions:
                 if "t" in law.symbols:
                     points = {k: np.broadcast_to(v, shape).ravel() for k, v in symbols.items()}
                     yield Varying(law, [points], is_rate=True, is_fitted=False)
-
-    def within(self, rows: Ints) -> "Reactions":
-        """A copy whose `laws` and `totals` know only these of `subcells`, in rising order."""
-        part, zones = copy.copy(self), []
-        for zone in self._zones:
-            own = slice(*np.searchsorted(rows, [zone.rows.start, zone.rows.stop]))
-            symbols = {k: v[rows[own] - zone.rows.start] for k, v in zone.symbols.items()}
-            zones.append(replace(zone, rows=own, symbols=symbols))
-        part._zones, part.weights = zones, self.weights.take(rows, axis=0)
-        return part
 
     def at_points(self, concentrations: Sequence[Floats] | Mapping[int, Floats]) -> AtPoints:
         """The named solutes."""
@@ -252,9 +243,14 @@ def _reaches(count: int, needs: Mapping[int, set[int]]) -> Flags:
     reaches = np.eye(count, dtype=bool)
     for i, others in needs.items():
         reaches[i, list(others)] = True
-    for _ in range(count.bit_length()):
-        reaches = reaches @ reaches
-    return reaches
+    return _closure(reaches)
+
+
+def _closure(relation: Flags) -> Flags:
+    """The transitive closure of a reflexive relation."""
+    for _ in range(len(relation).bit_length()):
+        relation = relation @ relation
+    return relation
 
 
 def _groups(reaches: Flags) -> list[tuple[int, ...]]:
