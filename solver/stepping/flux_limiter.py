@@ -1,19 +1,18 @@
-"""Keeps what is reported of a solute's budget within bounds: the masses, rates and exchanges.
+"""Keeps what is reported of a solute's budget within bounds: the masses, totals and exchanges.
 
-The scheme's undershoots can make a well pump a negative concentration, or leave a region with a
-negative mass. So the reported fluxes differ from the scheme's own by a correction, on a graph
-of the regions. Its edges are their borders, and the ways out of each by boundary, well and term.
+The scheme's undershoots can make a well pump a negative amount, or leave a region with a negative
+mass. So the totals since t = 0 are corrected, on a graph of the regions. Its edges are their
+borders, and the ways out of each by boundary, well and term of the budget.
 
-1. Water that enters or leaves is within the bounds, and the region bears the difference. It passes
-   that on: what it exports changes by the same share as what it holds.
-2. A region with a mass beyond a bound holds back its exports, all by the same share. With all held
-   back it keeps what it had, so this ends. What its reactions took counts as an export.
-3. A correction is taken back as soon as the bounds allow, but no faster than one has ever grown. So
-   a rate differs from the scheme's by no more than the scheme has passed a bound, and once an
-   undershoot has gone by, the totals are the scheme's own again.
+1. The mean concentration of all water that has left by one way is clipped to the bounds. The
+   difference is shared between what the region holds and what it has exported in other ways.
+2. What a region's dual cells cannot take up without soiling clean water goes to its exports too.
+3. A region whose mass is still beyond a bound holds back its exports, all by the same share. With
+   all held back it keeps what it began with, so this ends.
 
-Only fluxes change, so the budgets close as before. All arrays here are small, and the same on every
-rank.
+What a reaction has taken counts as an export. Only fluxes change, so the budgets close as before.
+The corrections are found afresh after each step: once an undershoot has gone by, the totals are
+the scheme's own again. All arrays here are small, and the same on every rank.
 """
 
 from collections.abc import Sequence
@@ -29,9 +28,10 @@ from brinkflow.solver.transport.bounds import SLACK, Bounds
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.exchanges import BUDGET, DECAYED, GAINS, INFLOW, SOURCES
 
-#: After this many sweeps a region holds back ever more than it seems to need, to break any cycle.
-_PLAIN_SWEEPS, _MOST_SWEEPS = 20, 100
-_SIGNS = (1, -1)
+#: Sweeps over the regions: for sharing; for holding back; and in all. The last ones hold back ever
+#: more than seems needed, to break any cycle.
+_SHARING_SWEEPS, _PLAIN_SWEEPS, _MOST_SWEEPS = 8, 20, 100
+_BORDER = -1
 
 
 @dataclass(frozen=True)
@@ -50,26 +50,22 @@ class Corrections:
 
 
 class FluxLimiter:
-    """For one solute. Call `follow`; then in each step `begin_step`, `limit_together` and `rates`.
+    """For one solute. Call `follow`; then for each step `add_step`, `begin` and `limit_together`.
 
-    Signs are 1 for the lower bound and -1 for the upper. The first edges are the borders.
+    Signs are 1 for the lower bound and -1 for the upper. The first edges are the borders. `made`
+    is how much more than the scheme's each region's reaction is reported to have made.
     """
 
     def __init__(self, carrier: Carrier, regions: int, steady: bool) -> None:
-        """Collective."""
-        space, self._regions = carrier.space, regions
+        """In a `steady` state the totals are rates, and nothing is stored. Collective."""
+        space, self._regions, self._steady = carrier.space, regions, steady
         self._mesh, self._zones = space.mesh, space.mesh.zones
         self._borders = np.flatnonzero(self._zones.region < self._zones.beyond)
         held = np.bincount(space.mesh.region, space.stored[:, space.modes], regions)
-        self.capacity = reduce(space.mesh.comm, held)
-        self._storage = self.capacity * (not steady)
+        self._capacity = reduce(space.mesh.comm, held) * (not steady)
         self._ways = np.zeros((0, 4), int)
-        # For each edge, the correction so far; its rate in the last step; and the greatest rate at
-        # which it has grown.
-        self._correction, self._growing, self._growth = np.zeros((3, len(self._borders)))
-        # For each sign and region, the sum of all its exports so far.
-        self._exported = np.zeros((2, regions))
-        self._made = np.zeros(regions)
+        # For each edge: the scheme's total; that total if c had been 1; and the correction.
+        self._totals, self._totals_of_one, self._correction = np.zeros((3, len(self._borders)))
 
     def follow(self, carrier: Carrier) -> None:
         """Go on in this carrier's flow. Collective."""
@@ -77,203 +73,184 @@ class FluxLimiter:
         self._places = self._include(carrier.exchanges.ways)
         outward = carrier.flow.normal_velocity(mesh, carrier.space.elements)[:, 0] * mesh.area
         across = reduce(mesh.comm, self._zones.sums(slice(None), outward))[self._borders]
-        #: The rate along each edge if c is 1: that of the water, or of decay.
-        self._at_one = np.r_[across, self._by_way(carrier.exchanges.at_one)]
-        self._water = np.where(self._term == DECAYED, 0, self._at_one)
+        self._rates_of_one = np.r_[across, self._by_way(carrier.exchanges.at_one)]
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs, as JSON holds it."""
-        return {
-            "ways": self._ways.tolist(),
-            "edges": np.array([self._correction, self._growing, self._growth]).tolist(),
-            "exported": self._exported.tolist(),
-            "made": self._made.tolist(),
-        }
+        totals = np.array([self._totals, self._totals_of_one])
+        return {"ways": self._ways.tolist(), "totals": totals.tolist()}
 
     def resume(self, state: dict[str, Any]) -> None:
         """Call `follow` after this."""
         self._ways = np.array(state["ways"], int).reshape(-1, 4)
-        self._correction, self._growing, self._growth = np.array(state["edges"])
-        self._exported, self._made = np.array(state["exported"]), np.array(state["made"])
+        self._totals, self._totals_of_one = np.array(state["totals"])
 
-    def corrections(self) -> Corrections:
+    def add_step(self, duration: float, leaving: Floats, passed: Floats) -> None:
+        """Add what has left by each of this rank's exchanges, and what each zone has passed across
+        its border. Collective."""
+        across = (passed[self._borders] - passed[self._zones.mirror[self._borders]]) / 2
+        self._totals += np.concatenate([across, self._by_way(leaving)])
+        self._totals_of_one += duration * self._rates_of_one
+
+    def begin(self, bounds: Bounds, masses: Floats, excess: Floats, leeway: Floats) -> bool:
+        """Clip the totals. Returns whether there is anything to correct.
+
+        The arrays have an entry for each region; the last two are as from `Limiter.survey`.
+        """
+        self._bounds, self._masses = bounds, masses
+        self._excess, self._leeway, self._shared = excess, leeway, np.zeros(self._regions)
+        self._least, self._most = self._limits(bounds, self._totals_of_one)
+        self._correction = self._totals.clip(self._least, self._most) - self._totals
+        beyond = masses - masses.clip(bounds[0] * self._capacity, bounds[1] * self._capacity)
+        overflow = np.maximum(abs(beyond), abs(excess) - leeway)
+        return bool(self._correction.any() or (overflow > self._slack()).any())
+
+    def share(self, made: Floats, reacted: Floats) -> Floats | None:
+        """Pass on each region's new corrections, and what its cells cannot take up.
+
+        An edge's weight is its total's distance from the nearer bound, and a reaction's is
+        `reacted`. Returns how much more the reaction is to make; None if there is nothing to do.
+        """
+        totals, water = self._totals + self._correction, self._water()
+        weights = abs(totals - np.outer(self._bounds, water)).min(axis=0)
+        weights = np.minimum(weights, np.minimum(totals - self._least, self._most - totals).clip(0))
+        outward = np.sign(np.where(water != 0, water, totals))
+        owner = np.where(outward > 0, self._source, self._target)
+        exports = self._by_region(owner, weights) + reacted
+
+        gained = made - self._outgo()
+        passed = (gained - self._shared) * exports / (exports + self._leeway).clip(1e-300)
+        for_cells = gained - passed + self._excess
+        passed += for_cells - for_cells.clip(-self._leeway, self._leeway)
+        passed = np.where(abs(passed) > self._slack(), passed.clip(-exports, exports), 0)
+        self._shared = gained - passed
+        if not passed.any():
+            return None
+        share = passed / exports.clip(1e-300)
+        self._correction += outward * weights * np.append(share, 0)[owner]
+        return -share * reacted
+
+    def deficit(self, sign: int, made: Floats) -> Floats:
+        """How far each region's mass is beyond a bound, if rounding cannot explain that."""
+        held = self._masses + made - self._outgo()
+        beyond = sign * (self._bounds[sign < 0] * self._capacity - held)
+        return np.where(beyond > self._slack(), beyond, 0)
+
+    def exports(self, sign: int) -> Floats:
+        """The most that each region can hold back."""
+        beyond, owner = self._beyond(sign)
+        return self._by_region(owner, abs(beyond))
+
+    def hold_back(self, sign: int, wanted: Floats) -> Floats:
+        """Hold back so much of each region's exports. Returns what they were short of that."""
+        (beyond, owner), exports = self._beyond(sign), self.exports(sign)
+        held = np.minimum(wanted, exports)
+        self._correction -= sign * beyond * np.append(held / exports.clip(1e-300), 0)[owner]
+        return wanted - held
+
+    def corrections(self, made: Floats) -> Corrections:
         count, borders = len(self._borders), self._borders
         terms, passed = np.zeros((self._regions, len(BUDGET))), np.zeros(self._zones.count)
         source, term = self._source[count:], self._term[count:]
         np.add.at(terms, (source, term), -GAINS[term] * self._correction[count:])
-        terms[:, SOURCES] += self._made
+        terms[:, SOURCES] += made
         passed[borders] = self._correction[:count]
         passed[self._zones.mirror[borders]] = -self._correction[:count]
-        return Corrections(self._made - self._outgo(self._correction), terms, passed)
+        return Corrections(made - self._outgo(), terms, passed)
 
-    def begin_step(
-        self, duration: float, bounds: Bounds, masses: Floats, leaving: Floats, passed: Floats
-    ) -> None:
-        """Take the scheme's result of a step, and bound the concentration of each flow. Collective.
-
-        Args:
-            masses: What each region holds at the end.
-            leaving: What has left by each of this rank's exchanges.
-            passed: What each zone has passed across its border.
-        """
-        self._duration, self._bounds, self._masses = duration, bounds, masses
-        across = (passed[self._borders] - passed[self._zones.mirror[self._borders]]) / 2
-        self._amounts = amounts = np.r_[across, self._by_way(leaving)]
-        least, most = self._limits(bounds, duration)
-        taken_back = -self._correction.clip(-self._growth * duration, self._growth * duration)
-        #: What this step adds to each edge's correction.
-        self._change = taken_back.clip(least - amounts, most - amounts)
-
-    def is_needed(self) -> bool:
-        """Whether the step has any correction to make or to keep."""
-        beyond = self._masses - self._masses.clip(*np.outer(self._bounds, self._storage))
-        corrections = self._change, self._correction, self._made, abs(beyond) > self._slack()
-        return any(each.any() for each in corrections)
-
-    def pass_on(self) -> None:
-        """Let what each region exports change by the same share as what it holds."""
-        low, high = np.outer(self._bounds, self._storage)
-        rooms = np.minimum(self._masses - low, high - self._masses).clip(0)
-        amounts, water = self._amounts + self._change, self._duration * self._water
-        least, most = self._limits(self._bounds, self._duration)
-        weights = abs(amounts - np.outer(self._bounds, water)).min(axis=0)
-        weights = np.minimum(weights, np.minimum(amounts - least, most - amounts).clip(0))
-        outward = np.sign(np.where(water != 0, water, amounts))
-        owner = np.where(outward > 0, self._source, self._target)
-        totals = np.bincount(owner, weights, self._regions + 1)[:-1]
-        share = (self.surplus(0.0) / (rooms + totals).clip(1e-300)).clip(-1, 1)
-        self._change += outward * weights * np.r_[share, 0][owner]
-
-    def surplus(self, made: Floats | float) -> Floats:
-        """What each region holds beyond the scheme's mass, once that is clipped to the bounds, if
-        its reaction has made so much more."""
-        return self._held(made) - self._masses.clip(*np.outer(self._bounds, self._storage))
-
-    def room(self, sign: int, made: Floats | float) -> Floats:
-        """How far each region's mass is inside a bound, or zero if rounding could explain it."""
-        room = sign * (self._held(made) - self._bounds[sign < 0] * self._storage)
-        return np.where(abs(room) > self._slack(), room, 0)
-
-    def exported(self, sign: int) -> Floats:
-        """Each region's exports, in this step and all before."""
-        return self._exported[int(sign < 0)] + self._exports(sign)[2]
-
-    def hold_back(self, sign: int, wanted: Floats) -> Floats:
-        """Hold back so much of each region's exports. Returns what they were short of that."""
-        beyond, owner, totals = self._exports(sign)
-        held = np.minimum(wanted, totals)
-        self._change -= sign * beyond * np.r_[held / totals.clip(1e-300), 0][owner]
-        return wanted - held
-
-    def end_step(self, made: Floats | None) -> None:
-        """`made` is how much more each region's reaction has made in all than the scheme's."""
-        self._exported += [self._exports(sign)[2] for sign in _SIGNS]
-        before, self._correction = self._correction, self._correction + self._change
-        grown = (abs(self._correction) - abs(before)) / self._duration
-        self._growing, self._growth = self._change / self._duration, np.maximum(self._growth, grown)
-        self._made = self._made if made is None else made
-
-    def rates(self, rates: Floats, bounds: Bounds) -> Floats:
-        """The rate out by each boundary and well, from the scheme's `rates`. Collective."""
-        total = np.r_[np.zeros(len(self._borders)), self._by_way(rates)] + self._growing
-        bounded = np.where(self._carried, total.clip(*self._limits(bounds, 1.0)), total)
-        gauge, gauges = self._ways[:, 1], self._exchanges.gauges
-        return np.bincount(gauge, bounded[len(self._borders) :], gauges + 1)[:-1]
+    def rates(self, rates: Floats) -> Floats:
+        """The rate out by each boundary and well, from the scheme's `rates`. The water of each way
+        is within the bounds. Collective."""
+        count, gauges = len(self._borders), self._exchanges.gauges
+        own = np.concatenate([np.zeros(count), self._by_way(rates)])
+        own += self._correction * self._steady
+        bounded = own.clip(*self._limits(self._bounds, self._rates_of_one))
+        return np.bincount(self._ways[:, 1], bounded[count:], gauges + 1)[:-1]
 
     def _include(self, ways: Ints) -> Ints:
         """Add the edges that are new in a flow. Returns the place of each of these ways."""
         known, count = self._ways, len(self._borders)
         self._ways, places = np.unique(np.vstack([known, ways]), axis=0, return_inverse=True)
-        kept = np.r_[np.arange(count), count + places[: len(known)]]
         wider = np.zeros((3, count + len(self._ways)))
-        wider[:, kept] = self._correction, self._growing, self._growth
-        self._correction, self._growing, self._growth = wider
+        kept = np.r_[np.arange(count), count + places[: len(known)]]
+        wider[:2, kept] = self._totals, self._totals_of_one
+        self._totals, self._totals_of_one, self._correction = wider
         region, _, term, carried = self._ways.T
         self._source = np.r_[self._zones.region[self._borders], region]
         self._target = np.r_[self._zones.beyond[self._borders], np.full(len(term), self._regions)]
-        self._term = np.r_[np.full(count, -1), term]
-        self._carried = np.r_[np.zeros(count, bool), (carried > 0) | (term == DECAYED)]
+        self._term = np.r_[np.full(count, _BORDER), term]
+        self._is_carried = np.r_[np.zeros(count, bool), (carried > 0) | (term == DECAYED)]
+        # Diffusion through a boundary only keeps its sign, and a border's total is free.
+        is_inward, is_border = self._term == INFLOW, self._term == _BORDER
+        self._floor = np.where(is_inward | is_border, -np.inf, 0)
+        self._ceiling = np.where(is_inward, 0, np.inf)
         return places[len(known) :]
 
     def _by_way(self, amounts: Floats) -> Floats:
         """From this rank's amounts for each exchange. Collective."""
         return np.bincount(self._places, self._exchanges.by_way(amounts), len(self._ways))
 
-    def _limits(self, bounds: Bounds, duration: float) -> tuple[Floats, Floats]:
-        """The least and the most that may go along each edge. Diffusion only keeps its sign."""
-        ends = np.outer(bounds, duration * self._at_one)
-        least = np.where(self._carried, ends.min(axis=0), -np.inf)
-        most = np.where(self._carried, ends.max(axis=0), np.inf)
-        diffuses = ~self._carried & (self._term >= 0)
-        most[diffuses & (self._term == INFLOW)] = 0
-        least[diffuses & (self._term != INFLOW)] = 0
-        return least, most
-
-    def _exports(self, sign: int) -> tuple[Floats, Ints, Floats]:
-        """The flux of sign (c - bound) along each edge; the region that it leaves; their sums."""
-        at_bound = self._bounds[sign < 0] * self._duration * self._water
-        beyond = sign * (self._amounts + self._change - at_bound)
-        owner = np.where(beyond > 0, self._source, self._target)
-        return beyond, owner, np.bincount(owner, abs(beyond), self._regions + 1)[:-1]
-
-    def _held(self, made: Floats | float) -> Floats:
-        return self._masses + made - self._outgo(self._correction + self._change)
-
-    def _outgo(self, amounts: Floats) -> Floats:
-        """What each region loses, if so much goes along each edge."""
-        size = self._regions + 1
+    def _limits(self, bounds: Bounds, of_one: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that may go along each edge, given what would if c were 1."""
+        at_low, at_high = bounds[0] * of_one, bounds[1] * of_one
         return (
-            np.bincount(self._source, amounts, size) - np.bincount(self._target, amounts, size)
-        )[:-1]
+            np.where(self._is_carried, np.minimum(at_low, at_high), self._floor),
+            np.where(self._is_carried, np.maximum(at_low, at_high), self._ceiling),
+        )
+
+    def _water(self) -> Floats:
+        """What has gone along each edge."""
+        return np.where(self._term == DECAYED, 0, self._totals_of_one)
+
+    def _beyond(self, sign: int) -> tuple[Floats, Ints]:
+        """Each edge's total of sign (c - bound), and the region that this leaves."""
+        beyond = sign * (self._totals + self._correction - self._bounds[sign < 0] * self._water())
+        return beyond, np.where(beyond > 0, self._source, self._target)
+
+    def _outgo(self) -> Floats:
+        """What each region loses by the corrections."""
+        lost = self._by_region(self._source, self._correction)
+        return lost - self._by_region(self._target, self._correction)
+
+    def _by_region(self, ends: Ints, amounts: Floats) -> Floats:
+        return np.bincount(ends, amounts, self._regions + 1)[:-1].astype(float, copy=False)
 
     def _slack(self) -> Floats:
-        largest = abs(self._correction + self._change).max(initial=0)
-        return SLACK * (max(map(abs, self._bounds)) * self._storage + largest)
+        largest = abs(self._correction).max(initial=0)
+        return SLACK * (max(map(abs, self._bounds)) * self._capacity + largest)
 
 
 def limit_together(limiters: Sequence[FluxLimiter], reactions: ReactionHistory) -> None:
-    """End a step that all solutes have begun, with each region's masses within the bounds."""
-    needed = [i for i, limiter in enumerate(limiters) if limiter.is_needed()]
-    for i in needed:
-        limiters[i].pass_on()
-        _pass_on_by_reaction(limiters[i], i, reactions)
-    for sweep in range(_MOST_SWEEPS if needed else 0):
+    """Find the corrections of all solutes, once each has begun."""
+    for _ in range(_SHARING_SWEEPS):
+        is_done = True
+        for i, limiter in enumerate(limiters):
+            if (more := limiter.share(reactions.more(i), reactions.reacted(i))) is not None:
+                reactions.change(i, more)
+                is_done = False
+        if is_done:
+            break
+    for sweep in range(_MOST_SWEEPS):
         haste = 4.0 ** max(0, sweep - _PLAIN_SWEEPS)
         acted = [
             _meet_bound(limiter, i, sign, reactions, haste)
             for i, limiter in enumerate(limiters)
-            for sign in _SIGNS
+            for sign in (1, -1)
         ]
         if not any(acted):
             break
-    for i, limiter in enumerate(limiters):
-        limiter.end_step(reactions.more(i) if i in reactions else None)
-    reactions.end_step()
-
-
-def _pass_on_by_reaction(limiter: FluxLimiter, i: int, reactions: ReactionHistory) -> None:
-    """Where a reaction takes the solute, it bears its share of a region's correction too."""
-    for sign in _SIGNS if i in reactions else ():
-        made, taken = reactions.more(i), reactions.taken(i, sign)
-        whole = limiter.room(sign, made).clip(0) + limiter.exported(sign) + taken
-        reactions.undo(
-            i, sign, (-sign * limiter.surplus(made)).clip(0) * taken / whole.clip(1e-300)
-        )
 
 
 def _meet_bound(
     limiter: FluxLimiter, i: int, sign: int, reactions: ReactionHistory, haste: float
 ) -> bool:
-    """Make up each region's deficit. Returns whether there was any."""
-    deficit = haste * (-limiter.room(sign, reactions.more(i) if i in reactions else 0.0)).clip(0)
-    if not deficit.any():
+    """Make up each region's deficit of solute i, as far as can be. Returns whether any was."""
+    if not (deficit := haste * limiter.deficit(sign, reactions.more(i))).any():
         return False
-    if i not in reactions:
-        limiter.hold_back(sign, deficit)
-    elif haste > 1:
-        reactions.undo_step(i, sign, limiter.hold_back(sign, deficit))
+    taken, exports = reactions.taken(i, sign), limiter.exports(sign)
+    if haste > 1:
+        reactions.undo_all(i, sign, limiter.hold_back(sign, deficit))
     else:
-        taken = reactions.taken(i, sign)
-        by_reaction = deficit * taken / (taken + limiter.exported(sign)).clip(1e-300)
+        by_reaction = deficit * taken / (taken + exports).clip(1e-300)
         reactions.undo(i, sign, by_reaction + limiter.hold_back(sign, deficit - by_reaction))
-    return True
+    return bool((taken + exports)[deficit > 0].any())

@@ -96,11 +96,30 @@ class Mixture:
         for i, solute in enumerate(self.solutes):
             solute.book(duration, means[i], supplied[i] + in_zones.get(i, 0))
             solute.note_turnover(duration * made[i])
+        if reacting and self.problem.limiter:
+            in_regions = [np.bincount(zones.region, in_zones[i]) for i in reacting]
+            self.history.add_step(duration * reduce(self.mesh.comm, in_regions))
+        self._limit()
+
+    def start(self) -> None:
+        """Take the initial values, and read them."""
+        for solute in self.solutes:
+            solute.start()
+        self.read_first(0.0)
+
+    def read_first(self, time: float) -> None:
+        """Read the solutes at the time at which they have started or resumed."""
+        self._limit()
+        for solute in self.solutes:
+            solute.read(time, solute.feed.at(time))
+
+    def _limit(self) -> None:
         if limiters := [solute.flux_limiter for solute in self.solutes if solute.flux_limiter]:
-            if reacting:
-                in_regions = [np.bincount(zones.region, in_zones[i]) for i in reacting]
-                self.history.begin_step(duration * reduce(self.mesh.comm, in_regions))
-            limit_together(limiters, self.history)
+            needs = [solute.begin_limiting() for solute in self.solutes]
+            if any(needs):
+                limit_together(limiters, self.history)
+            for i, solute in enumerate(self.solutes):
+                solute.end_limiting(self.history.more(i) if any(needs) else None)
 
     def place_of_most(self, values: Floats) -> str:
         """Where values, one for each subcell, are largest in size; NaN is larger than any."""

@@ -14,59 +14,73 @@ from brinkflow.casefile.arrays import Flags, Floats
 
 
 class ReactionHistory:
-    """Call `begin_step` and `end_step` in turn. A sign of 1 is for a lack of the solute, and -1 for
-    too much of it. Amounts have an entry for each region."""
+    """Amounts have an entry for each region, and are zero for a solute without a reaction. A sign
+    of 1 is for a lack of the solute, and -1 for too much of it."""
 
     def __init__(self, reacting: list[int], linked: Flags, regions: int) -> None:
         """`linked` tells which of all solutes are tied by some chain of reactions."""
         self._row, count = {solute: row for row, solute in enumerate(reacting)}, len(reacting)
-        self._linked = linked[np.ix_(reacting, reacting)][..., None]
-        # All three count from what the scheme has made by now, and have a row for each solute: what
-        # is reported; what was reported a step ago; and, for each sign and solute, what was
-        # reported when the most of that solute had been made.
-        self._more, self._before = np.zeros((2, count, regions))
+        self._linked, self._none = linked[np.ix_(reacting, reacting)][..., None], np.zeros(regions)
+        # These count from what the scheme has made by now, and have a row for each solute: what is
+        # reported; what had been made at t = 0; and, for each sign and solute, what was reported
+        # when the most of that solute had been made.
+        self._more, self._at_start = np.zeros((2, count, regions))
         self._at_peak = np.zeros((2, count, count, regions))
 
-    def __contains__(self, solute: int) -> bool:
-        return solute in self._row
-
     def state(self) -> dict[str, Any]:
-        return {"more": self._more.tolist(), "at_peak": self._at_peak.tolist()} if self._row else {}
+        """All that `resume` needs, as JSON holds it."""
+        return {"start": self._at_start.tolist(), "peaks": self._at_peak.tolist()}
 
     def resume(self, state: dict[str, Any]) -> None:
-        """Go on from what `state()` gave, if it is about the same solutes."""
-        if np.shape(state.get("more")) == self._more.shape:
-            self._more, self._at_peak = np.array(state["more"]), np.array(state["at_peak"])
+        """Go on from what `state()` gave, if that is about as many solutes."""
+        if self._row and np.shape(state.get("start")) == self._more.shape:
+            self._at_start, self._at_peak = np.array(state["start"]), np.array(state["peaks"])
 
-    def begin_step(self, made: Floats) -> None:
+    def add_step(self, made: Floats) -> None:
         """With what the scheme has made in it; shape (reacting solutes, regions)."""
-        self._before, self._more = self._more - made, np.zeros(made.shape)
-        self._at_peak -= made
-
-    def end_step(self) -> None:
         for peaks, sign in zip(self._at_peak, (1, -1), strict=True):
             is_peak = sign * (np.einsum("iir->ir", peaks) - self._more) <= 0
             np.copyto(peaks, self._more, where=is_peak[:, None])
+        self._at_peak -= made
+        self._at_start -= made
+        self._more = np.zeros(made.shape)
 
     def more(self, solute: int) -> Floats:
         """How much more of it is reported as made than the scheme has made."""
-        return self._more[self._row[solute]]
+        return self._more[self._row[solute]] if solute in self._row else self._none
 
     def taken(self, solute: int, sign: int) -> Floats:
         """The most that `undo` can give back."""
-        row = self._row[solute]
+        if (row := self._row.get(solute)) is None:
+            return self._none
         return (sign * (self._at_peak[int(sign < 0), row, row] - self._more[row])).clip(0)
+
+    def reacted(self, solute: int) -> Floats:
+        """The most that `change` can add or take."""
+        return np.maximum(self.taken(solute, 1), self.taken(solute, -1))
+
+    def change(self, solute: int, more: Floats) -> None:
+        """Let so much more of a solute have been made, by a little less or more of its reaction."""
+        if (row := self._row.get(solute)) is not None:
+            is_taken = self.taken(solute, 1) >= self.taken(solute, -1)
+            way = self._way(row, np.where(is_taken, *self._at_peak[:, row]))
+            self._more += way * np.divide(more, way[row], out=0 * more, where=way[row] != 0)
 
     def undo(self, solute: int, sign: int, wanted: Floats) -> None:
         """Give back so much of a solute, as far as the reactions have taken it."""
-        self._go_back(solute, sign, wanted, self._at_peak[int(sign < 0), self._row[solute]])
+        if (row := self._row.get(solute)) is not None:
+            self._go_back(row, sign, wanted, self._at_peak[int(sign < 0), row])
 
-    def undo_step(self, solute: int, sign: int, wanted: Floats) -> None:
-        """The same, toward the step before, at which all solutes were within their bounds."""
-        self._go_back(solute, sign, wanted, self._before)
+    def undo_all(self, solute: int, sign: int, wanted: Floats) -> None:
+        """The same, by scaling down all that has been made. That cannot lead round in a circle."""
+        if (row := self._row.get(solute)) is not None:
+            self._go_back(row, sign, wanted, self._at_start)
 
-    def _go_back(self, solute: int, sign: int, wanted: Floats, earlier: Floats) -> None:
-        row = self._row[solute]
-        way = self._linked[row] * (earlier - self._more)
+    def _go_back(self, row: int, sign: int, wanted: Floats, earlier: Floats) -> None:
+        way = self._way(row, earlier)
         most = (sign * way[row]).clip(0)
         self._more += way * (np.minimum(wanted, most) / most.clip(1e-300))
+
+    def _way(self, row: int, earlier: Floats) -> Floats:
+        """The change that would take this solute, and those tied to it, to an earlier time."""
+        return self._linked[row] * (earlier - self._more)

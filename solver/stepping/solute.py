@@ -31,7 +31,7 @@ _FAILED = 1e-6
 
 
 class Solute:
-    """Collective throughout. Call `start` or `resume` first.
+    """Collective throughout. Call `start` or `resume` first, and then `read`.
 
     Attributes:
         view: The problem as this solute sees it.
@@ -57,7 +57,7 @@ class Solute:
         self._at_probes = Flattening(self.space, self._gauges.probed)
         regions, zones = len(view.regions), sampler.mesh.zones.count
         self.flux_limiter = FluxLimiter(carrier, regions, view.steady) if carrier.limiter else None
-        self._corrections = Corrections(
+        self._corrections = self._no_corrections = Corrections(
             np.zeros(regions), np.zeros((regions, len(BUDGET))), np.zeros(zones)
         )
         self._limited: Floats | None = None
@@ -100,7 +100,7 @@ class Solute:
         low, high = reduce(self._comm, extremes, MPI.MAX).tolist()
         self.range = Range(-low, high, -low)
         self._begin(0.0)
-        self.initial_mass = self.reading.mass
+        self.initial_mass = float(self._masses.sum())
         if not self.view.steady:
             self._ledger.start(self._zone_masses())
 
@@ -131,7 +131,7 @@ class Solute:
             self.flux_limiter.follow(self.carrier)
         self._begin(time)
         size = reduce(self._comm, abs(self._gauges.stored) @ abs(self.c))
-        if abs(self._unlimited.mass - state["mass"]) > 1e-9 * size:
+        if abs(self._masses.sum() - state["mass"]) > 1e-9 * size:
             raise InputError(
                 "porosity or retardation has changed since the checkpoint, so the budget could not "
                 "close. Put it back, or run without --restart.",
@@ -191,11 +191,26 @@ class Solute:
         if self.flux_limiter:
             local = [self._zone_masses(), self._ledger.gains(terms, crossed)]
             before, (self._masses, gains) = self._masses, reduce(self._comm, local)
-            if self.view.steady:
-                before, self._masses = np.zeros((2, len(gains)))
-            masses = np.bincount(self.space.mesh.zones.region, self._masses)
-            passed = before + gains - self._masses
-            self.flux_limiter.begin_step(duration, self.range.bounds, masses, leaving, passed)
+            stored = 0 if self.view.steady else self._masses - before
+            self.flux_limiter.add_step(duration, leaving, gains - stored)
+
+    def begin_limiting(self) -> bool:
+        """Hand the present state to the `flux_limiter`. Returns if it has anything to correct."""
+        assert self.flux_limiter and self.carrier.limiter
+        masses = np.bincount(self.space.mesh.zones.region, self._masses)
+        state = np.array([masses, *self.carrier.limiter.survey(self.c, self.range.bounds)])
+        return self.flux_limiter.begin(self.range.bounds, *state * (not self.view.steady))
+
+    def end_limiting(self, made: Floats | None) -> None:
+        """Take the corrections of the `flux_limiter`, and what more each region's reaction has
+        made. None stands for no corrections at all."""
+        assert self.flux_limiter
+        found = self._no_corrections if made is None else self.flux_limiter.corrections(made)
+        if self.view.steady:  # its masses are in no budget, so they are just clipped
+            assert self.carrier.limiter
+            excess, leeway = self.carrier.limiter.survey(self.c, self.range.bounds)
+            found = replace(found, masses=excess.clip(-leeway, leeway) - excess)
+        self._corrections = found
 
     def note_turnover(self, made: Floats) -> None:
         """What a reaction makes in one place or step, it may take in another."""
@@ -214,9 +229,7 @@ class Solute:
             )
             rates = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
         leaving, self._limited = carrier.exchanges.rates(self.c), None
-        if self.flux_limiter:
-            self._corrections = self._limiter_corrections(self.flux_limiter)
-        else:
+        if not self.flux_limiter:
             rates += carrier.exchanges.gauged(leaving)
         shown = self._shown(self._at_probes) if self._has_probes else np.zeros(0)
         own = self._gauges.read(time, self.c, shown, self._ledger.terms, rates)
@@ -227,7 +240,7 @@ class Solute:
                 own,
                 mass=own.mass + float(self._corrections.masses.sum()),
                 budget=own.budget + self._corrections.terms.sum(axis=0),
-                leaving=own.leaving + self.flux_limiter.rates(leaving, self.range.bounds),
+                leaving=own.leaving + self.flux_limiter.rates(leaving),
                 probes=own.probes.clip(*self.range.bounds),  # a polynomial may pass between points
             )
 
@@ -271,15 +284,6 @@ class Solute:
         carrier = self.carrier
         return Feed(self.view, self.sampler, carrier.flow, carrier.cells, self._load, entering)
 
-    def _limiter_corrections(self, flux_limiter: FluxLimiter) -> Corrections:
-        """The masses of a steady state are in no budget, so those are just clipped."""
-        corrections = flux_limiter.corrections()
-        if not self.view.steady:
-            return corrections
-        masses = np.bincount(self.space.mesh.zones.region, reduce(self._comm, self._zone_masses()))
-        clipped = masses.clip(*np.outer(self.limits, flux_limiter.capacity))
-        return replace(corrections, masses=clipped - masses)
-
     def _shown(self, flattening: Flattening) -> Floats:
         if (limiter := self.carrier.limiter) is None:
             return self.c.take(flattening.dofs)
@@ -292,10 +296,9 @@ class Solute:
         return self.space.mesh.zones.sums(slice(None), held)
 
     def _begin(self, time: float) -> None:
-        """Complete c at this time, and read it."""
+        """Complete c at this time."""
         supplied = self.feed.at(time)
         self.c[self.space.first_boundary :] = supplied.boundary
         if schedule := self.view.schedule:
             find_traces(self.carrier.cells, self.c, supplied.load, 1e-30 * schedule.end)
         self._masses = reduce(self._comm, self._zone_masses())
-        self.read(time, supplied)

@@ -47,8 +47,7 @@ class _Pace:
 def settle(mixture: Mixture, flows: FlowSolver) -> None:
     """Give the solutes their steady state, and read it; and the flow its own, if they weigh on it.
     Collective."""
-    for solute in mixture.solutes:
-        solute.start()
+    mixture.start()
     search = _Search(mixture)
     with mixture.solutes[0].space.kernels.without_subnormals():
         search.run()

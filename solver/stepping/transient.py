@@ -62,8 +62,8 @@ class Transient:
         return self.water.flow if self.water else self.mixture.flow
 
     def start(self) -> None:
+        self.mixture.start()
         for solute, control in zip(self._solutes, self._controls, strict=True):
-            solute.start()
             control.begin(solute.c, {})
         self._events = Events(self._spreads(), {})
 
@@ -73,7 +73,9 @@ class Transient:
         own = {"solutes": each} if self.mixture.problem.named else each[0]
         water = {"water": self.water.state()} if self.water else {}
         clock = dataclasses.asdict(self.clock.state)
-        history = {"reactions": state} if (state := self.mixture.history.state()) else {}
+        history = (
+            {"reactions": self.mixture.history.state()} if self.mixture.reactions.needs else {}
+        )
         return {"clock": clock, "events": self._events.state(), **own, **water, **history}
 
     def moments(self) -> Floats:
@@ -87,6 +89,7 @@ class Transient:
             self._solutes[i].resume(self.clock.state.time, moments[:, i * terms :][:, :terms], own)
             self._controls[i].begin(self._solutes[i].c, own)
         self.mixture.history.resume(state.get("reactions", {}))
+        self.mixture.read_first(self.clock.state.time)
         self._events = Events(self._spreads(), state.get("events", {}))
 
     def advance(self) -> bool:

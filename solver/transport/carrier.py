@@ -63,7 +63,7 @@ class Carriers:
         }
         balanced = problem.consistent or not problem.has("source")
         self._limiters = {
-            kind: Limiter(assembly.space, len(problem.regions), balanced, problem.consistent)
+            kind: Limiter(assembly.space, len(problem.regions), balanced)
             for kind, assembly in self._assemblies.items()
             if problem.limiter
         }

@@ -30,16 +30,24 @@ class Limiter:
         balanced: False if the water does not balance, so that c may truly pass its bounds.
     """
 
-    def __init__(self, space: SoluteSpace, regions: int, balanced: bool, cut: bool) -> None:
-        """Unless dual cells are `cut` between regions, the whole mesh counts as one region."""
+    def __init__(self, space: SoluteSpace, regions: int, balanced: bool) -> None:
         self.balanced, self._space, self._comm = balanced, space, space.mesh.comm
-        self._pool_of_region = np.arange(regions) * cut
-        self._pool = np.zeros(space.nodes, int)
-        self._pool[space.node] = self._pool_of_region[space.mesh.region]
+        # A dual cell that is not cut between two regions counts to the later one.
+        self._regions, self._region = regions, np.zeros(space.nodes, int)
+        np.maximum.at(self._region, space.node, space.mesh.region)
+        space.faces.combine(self._region, np.maximum)
         self._owned = np.ones(space.nodes)
         self._owned[space.faces.owned : space.faces.count] = 0
         first, second = space.node[space.mesh.links.T // space.mesh.dim]
         self._givers, self._takers = np.r_[first, second], np.r_[second, first]
+
+    def survey(self, c: Floats, bounds: Bounds) -> tuple[Floats, Floats]:
+        """For each region, the net mass by which its dual cells are past the bounds; and the most
+        that those between the bounds can take up, or give."""
+        masses, capacity = self._space.masses(c), self._space.capacity
+        least, most = bounds[0] * capacity, bounds[1] * capacity
+        clipped = np.minimum(np.maximum(masses, least), most)
+        return self._sums(masses - clipped), self._sums(_leeway(clipped, least, most))
 
     def __call__(self, c: Floats, bounds: Bounds, added: Floats) -> Floats:
         """c with its means within the bounds, and with the mass `added` to each region."""
@@ -51,9 +59,7 @@ class Limiter:
             return c
         masses = self._share_out(before, least, most, max(_MINOR * violation, slack) * capacity)
         clipped = masses.clip(least, most)
-        owed = self._sums(masses - clipped)
-        owed += np.bincount(self._pool_of_region, added, len(owed))
-        self._spread(owed, clipped, least, most)
+        self._spread(self._sums(masses - clipped) + added, clipped, least, most)
         space.shift(bounded := c.copy(), (clipped - before) * space.per_capacity)
         return bounded
 
@@ -75,24 +81,24 @@ class Limiter:
 
     def _spread(self, owed: Floats, masses: Floats, least: Floats, most: Floats) -> None:
         """Add to the masses what each region is owed, in place."""
-        width = (most - least).clip(1e-300)
-        between = (masses - least) * ((most - masses) / width)
-        owed = self._add(owed, masses, between, 1.0)
-        room = np.where(owed[self._pool] > 0, most - masses, masses - least)
-        owed = self._add(owed, masses, room, 1.0)
+        owed = self._add(owed, masses, _leeway(masses, least, most))
+        room = np.where(owed[self._region] > 0, most - masses, masses - least)
+        owed = self._add(owed, masses, room)
         if not self.balanced:
-            self._add(owed, masses, self._space.capacity, np.inf)
+            masses += (owed / self._sums(self._space.capacity).clip(1e-300))[
+                self._region
+            ] * self._space.capacity
 
-    def _add(self, owed: Floats, masses: Floats, weights: Floats, at_most: float) -> Floats:
-        """Give each mass a multiple of its weight, of a size up to `at_most`. Returns the rest."""
+    def _add(self, owed: Floats, masses: Floats, weights: Floats) -> Floats:
+        """Add to each mass a share of its weight, or take one away. Returns the rest."""
         totals = self._sums(weights)
-        given = owed if at_most == np.inf else owed.clip(-at_most * totals, at_most * totals)
-        masses += (given / totals.clip(1e-300))[self._pool] * weights
+        given = owed.clip(-totals, totals)
+        masses += (given / totals.clip(1e-300))[self._region] * weights
         return owed - given
 
     def _sums(self, values: Floats) -> Floats:
         """Over the dual cells of each region."""
-        local = np.bincount(self._pool, values * self._owned, len(self._pool_of_region))
+        local = np.bincount(self._region, values * self._owned, self._regions)
         return reduce(self._comm, local)
 
     def _at_nodes(self, nodes: Ints, values: Floats) -> Floats:
@@ -100,3 +106,8 @@ class Limiter:
         sums = np.bincount(nodes, values, self._space.nodes).astype(float, copy=False)
         self._space.faces.combine(sums)
         return sums
+
+
+def _leeway(masses: Floats, least: Floats, most: Floats) -> Floats:
+    """A change that keeps each mass within its bounds, and that vanishes at both."""
+    return (masses - least) * ((most - masses) / np.maximum(most - least, 1e-300))
