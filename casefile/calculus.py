@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
-from brinkflow.casefile.expression import ONE, ZERO, Expression, apply, walk
+from brinkflow.casefile.expression import COMPARISONS, ONE, ZERO, Expression, apply, symbol, walk
 
 Terms = dict[Expression, Expression]
 _MOST_TERMS = 16
@@ -50,14 +50,18 @@ def derivative(expression: Expression, variable: Hashable) -> Expression:
 
 def substitute(expression: Expression, values: Mapping[Hashable, Expression]) -> Expression:
     """With expressions in the place of some symbols, other than t."""
+    return substitute_nodes(expression, {symbol(name): value for name, value in values.items()})
+
+
+def substitute_nodes(expression: Expression, values: Mapping[Expression, Expression]) -> Expression:
+    """With other expressions in the place of some subexpressions, other than t."""
     found: dict[Expression, Expression] = {}
     for node in walk([expression]):
-        if not node.symbols & values.keys():
-            found[node] = node
-        elif node.operation == "symbol":
-            found[node] = values[node.value]
+        arguments = tuple(found[each] for each in node.arguments)
+        if node in values:
+            found[node] = values[node]
         else:
-            found[node] = apply(node.operation, *(found[each] for each in node.arguments))
+            found[node] = node if arguments == node.arguments else apply(node.operation, *arguments)
     return found[expression]
 
 
@@ -124,18 +128,37 @@ def functions_of_time(roots: Sequence[Expression]) -> list[Expression]:
     return [part for part in dict.fromkeys(parts) if part.symbols == {"t"}]
 
 
-def separate(expression: Expression) -> Terms | None:
-    """Write an expression as a sum of g(t) h(x), as {g: h}; None if no short sum is found."""
+def _is_steady(node: Expression) -> bool:
+    return "t" not in node.symbols
+
+
+def _is_uniform(node: Expression) -> bool:
+    return node.symbols == {"t"}
+
+
+def separate(
+    expression: Expression,
+    is_h: Callable[[Expression], bool] = _is_steady,
+    is_g: Callable[[Expression], bool] = _is_uniform,
+    keeps_rest: bool = False,
+) -> Terms | None:
+    """Write an expression as a sum of g(t) h(x), as {g: h}; None if no short sum is found.
+
+    `is_h` and `is_g` may tell the factors apart in another way. With `keeps_rest`, a part that
+    cannot be separated counts as a g.
+    """
     found: dict[Expression, Terms | None] = {}
     for node in walk([expression]):
-        if "t" not in node.symbols:
+        if is_h(node):
             found[node] = {ONE: node}
-        elif node.symbols == {"t"}:
+        elif is_g(node):
             found[node] = {node: ONE}
         else:
             parts = [found[argument] for argument in node.arguments]
             known = [part for part in parts if part is not None]
             found[node] = _combine(node, known) if len(known) == len(parts) else None
+            if keeps_rest and found[node] is None:
+                found[node] = {node: ONE}
     return found[expression]
 
 
@@ -147,13 +170,42 @@ def _combine(node: Expression, parts: list[Terms]) -> Terms | None:
         pairs = [(g * g2, h * h2) for g, h in first for g2, h2 in last]
     elif node.operation == "/" and len(last) == 1:
         pairs = [(g / last[0][0], h / last[0][1]) for g, h in first]
-    elif node.operation == "where" and "t" not in node.arguments[0].symbols:
+    elif node.operation == "where" and parts[0] == {ONE: node.arguments[0]}:
         condition = node.arguments[0]
         pairs = [(g, apply("where", condition, h, 0)) for g, h in parts[1].items()]
         pairs += [(g, apply("where", condition, 0, h)) for g, h in last]
+    elif node.operation == "where" and (holds := _indicator(parts[0])):
+        fails = [(apply("not", holds[0]), ONE), (holds[0], apply("not", holds[1]))]
+        pairs = [(holds[0] * g, _only_if(holds[1], h)) for g, h in parts[1].items()]
+        pairs += [(g * g2, _only_if(h, h2)) for g, h in fails for g2, h2 in last]
+        pairs = [(g, h) for g, h in pairs if h is not ZERO] or [(ONE, ZERO)]
+    elif node.operation == "and":
+        both = [_indicator(part) for part in parts]
+        if both[0] is None or both[1] is None:
+            return None
+        pairs = [(both[0][0] * both[1][0], both[0][1] * both[1][1])]
     else:
         return None
     terms: Terms = {}
     for g, h in pairs:
         terms[g] = terms.get(g, ZERO) + h
     return terms if len(terms) <= _MOST_TERMS else None
+
+
+def _indicator(terms: Terms) -> tuple[Expression, Expression] | None:
+    """A condition that is one product g h, as two factors that are each 0 or 1."""
+    if len(terms) != 1:
+        return None
+    [(g, h)] = terms.items()
+    return _truth(g), _truth(h)
+
+
+def _truth(node: Expression) -> Expression:
+    is_logical = node.operation in (*COMPARISONS, "and", "or", "not")
+    return node if is_logical else apply("!=", node, 0)
+
+
+def _only_if(condition: Expression, value: Expression) -> Expression:
+    if ZERO in (condition, value):
+        return ZERO
+    return value if condition is ONE else apply("where", condition, value, 0)

@@ -174,14 +174,18 @@ def evaluate(roots: Sequence[Expression], symbols: Mapping[Hashable, Any]) -> li
     values: dict[Expression, Any] = {}
     with np.errstate(all="ignore"):
         for node in order:
-            if node.operation == "number":
-                values[node] = np.float64(node.value)
-            elif node.operation == "symbol":
-                values[node] = np.asarray(symbols[node.value], dtype=float)
-            else:
-                function = node.value if node.operation == "series" else OPERATIONS[node.operation]
-                values[node] = function(*(values[a] for a in node.arguments))
-                for argument in set(node.arguments):
-                    if last_use[argument] is node and argument not in roots:
-                        del values[argument]
+            values[node] = value_of(node, [values[a] for a in node.arguments], symbols)
+            for argument in set(node.arguments):
+                if last_use[argument] is node and argument not in roots:
+                    del values[argument]
     return [values[root] for root in roots]
+
+
+def value_of(node: Expression, arguments: Sequence[Any], symbols: Mapping[Hashable, Any]) -> Any:
+    """One node's value, from those of its arguments."""
+    if node.operation == "number":
+        return np.float64(node.value)
+    if node.operation == "symbol":
+        return np.asarray(symbols[node.value], dtype=float)
+    function = node.value if node.operation == "series" else OPERATIONS[node.operation]
+    return function(*arguments)

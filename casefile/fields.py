@@ -1,11 +1,13 @@
 """Values given per primal cell: seeded random fields, and rasters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, position
+from brinkflow.casefile.expression import Expression, walk
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,13 @@ class Raster:
     Attributes:
         values: Shape ([nz,] ny, nx), each coordinate rising; NaN where there is no data.
         extent: The lowest and the highest corner of the pixels.
+        is_averaged: Whether a cell takes the average of its pixels, or the one at its centre.
     """
 
     name: str
     values: Floats
     extent: Floats
+    is_averaged: bool = True
 
     def __str__(self) -> str:
         counts, gaps = " x ".join(map(str, self.values.shape[::-1])), np.isnan(self.values)
@@ -47,6 +51,24 @@ class Raster:
             f"{self.name}: {counts} pixels from {position(self.extent[0])} to "
             f"{position(self.extent[1])}, {low:.6g} to {high:.6g}, {gaps.sum()} without data"
         )
+
+    def edges(self, axis: int) -> Floats:
+        """The coordinates that bound the pixels along an axis; none along z in a map."""
+        if axis >= self.values.ndim:
+            return np.zeros(0)
+        low, high = self.extent[:, axis]
+        return np.linspace(low, high, self.values.shape[-1 - axis] + 1)
+
+    def nearest(self, coordinates: Sequence[Floats]) -> Floats:
+        """The values of the pixels nearest to some points, whose coordinates broadcast; NaN in a
+        gap."""
+        indices = [
+            np.clip((x - low) / (high - low) * count, 0, count - 1).astype(int)
+            for x, low, high, count in zip(
+                coordinates, *self.extent, self.values.shape[::-1], strict=False
+            )
+        ]
+        return self.values[tuple(indices[::-1])]
 
     def sample(self, centres: Floats) -> Floats:
         """Values at points of shape (n, dim). A 2D raster in three dimensions is a map."""
@@ -71,3 +93,9 @@ class Raster:
                 "Fill the gap, or leave that cell out of the region."
             )
         return values
+
+
+def averaged_rasters(expressions: Sequence[Expression]) -> list[Raster]:
+    """Those in some expressions that a cell takes the average of."""
+    names = (node.value for node in walk(expressions))
+    return [name for name in names if isinstance(name, Raster) and name.is_averaged]

@@ -1,7 +1,7 @@
-"""Bounds on an expression over spans of time, by interval arithmetic.
+"""Bounds on an expression over spans of time or boxes in space, by interval arithmetic.
 
-The bounds always hold, but for rounding. They are wider than need be where t occurs twice, by
-less and less as the span shrinks.
+The bounds always hold, but for rounding. They are wider than need be where a symbol occurs twice,
+by less and less as the span shrinks.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.expression import OPERATIONS, Expression, evaluate, walk
+from brinkflow.casefile.expression import OPERATIONS, Expression, value_of, walk
 
 #: The least and the greatest value, as arrays that broadcast.
 Interval = tuple[Any, Any]
@@ -27,21 +27,31 @@ def enclose(
     roots: Sequence[Expression], symbols: Mapping[Hashable, Any], span: Interval
 ) -> list[Interval]:
     """Bounds on the roots while t is within `span`. The other symbols are as for `evaluate`."""
-    nodes = walk(roots)
-    steady = [node for node in nodes if "t" not in node.symbols]
-    found = {node: (v, v) for node, v in zip(steady, evaluate(steady, symbols), strict=True)}
-    with np.errstate(all="ignore"):
-        for node in nodes:
-            if node.operation == "symbol":
-                found.setdefault(node, span)
-            elif node.operation == "series":
-                found[node] = node.value.bounds(*span)
-            elif node not in found:
-                operation, arguments = node.operation, [found[a] for a in node.arguments]
-                if operation == "*" and node.arguments[0] is node.arguments[1]:
-                    arguments = [_magnitude(arguments[0])] * 2
-                found[node] = _bounds(operation, *arguments)
+    found = enclosures(roots, symbols, {"t": span})
     return [found[root] for root in roots]
+
+
+def enclosures(
+    roots: Sequence[Expression], symbols: Mapping[Hashable, Any], spans: Mapping[Hashable, Interval]
+) -> dict[Expression, Interval]:
+    """Bounds on every subexpression, each after its arguments, while some symbols are within
+    their `spans`. The other symbols are as for `evaluate`."""
+    found: dict[Expression, Interval] = {}
+    with np.errstate(all="ignore"):
+        for node in walk(roots):
+            operation, arguments = node.operation, [found[a] for a in node.arguments]
+            if node.symbols.isdisjoint(spans):
+                value = value_of(node, [low for low, _ in arguments], symbols)
+                found[node] = value, value
+            elif operation == "symbol":
+                found[node] = spans[node.value]
+            elif operation == "series":
+                found[node] = node.value.bounds(*arguments[0])
+            else:
+                if operation == "*" and node.arguments[0] is node.arguments[1]:
+                    arguments = [magnitude(arguments[0])] * 2
+                found[node] = _bounds(operation, *arguments)
+    return found
 
 
 def _bounds(operation: str, *arguments: Interval) -> Interval:
@@ -60,7 +70,7 @@ def _bounds(operation: str, *arguments: Interval) -> Interval:
         case "pow":
             return _power(a, b)
         case "abs" | "cosh" | "hypot" | "and" | "or" | "not":
-            return _corners(operation, *map(_magnitude, arguments))
+            return _corners(operation, *map(magnitude, arguments))
         case "sin" | "cos":
             crest = np.pi / 2 if operation == "sin" else 0.0
             low, high = _corners(operation, a)
@@ -76,9 +86,9 @@ def _bounds(operation: str, *arguments: Interval) -> Interval:
             whole = np.minimum(b[0], 0), np.maximum(b[1], 0)
             return _choose(first == last, _bounds("-", a, _bounds("*", b, (first, first))), whole)
         case "==" | "!=":
-            return _corners(operation, _magnitude(_bounds("-", a, b)), (0.0, 0.0))
+            return _corners(operation, magnitude(_bounds("-", a, b)), (0.0, 0.0))
         case "where":
-            (least, most), then = _magnitude(a), arguments[1]
+            (least, most), then = magnitude(a), arguments[1]
             either = np.fmin(then[0], b[0]), np.fmax(then[1], b[1])
             return _choose(least > 0, then, _choose(most == 0, b, either))
     if operation in _DOMAINS:
@@ -106,7 +116,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     return _choose(passes, _choose(pole, _ANYTHING, with_zero), (low, high))
 
 
-def _magnitude(a: Interval) -> Interval:
+def magnitude(a: Interval) -> Interval:
+    """Bounds on the absolute value."""
     return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
 
 

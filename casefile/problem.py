@@ -88,7 +88,8 @@ class SoluteData:
     """A solute's quantities for each region, boundary and well, by their keys.
 
     A region also has "initial" and, with an exact solution, "exact_concentration" and "exact_flux"
-    (diffusive). A `solute_source` that names solutes is held as "reaction" instead.
+    (diffusive). A `solute_source` that names solutes is held as "reaction" instead. Beside a
+    leakance, "leak_concentration" is `source_concentration` as it is averaged for the leak.
     """
 
     name: str
@@ -256,7 +257,8 @@ class Problem:
 
     def varying(self) -> list[Quantity]:
         """As a solute sees it: its data that depend on time, each once."""
-        data = [*self.by_region("solute_source"), *self.by_region("source_concentration")]
+        names = ("solute_source", "source_concentration", "leak_concentration")
+        data = [quantity for name in names for quantity in self.by_region(name)]
         data += [well.concentration for well in self.wells]
         data += [q for b in self.boundaries for n in SOLUTE_CONDITIONS for q in b.values.get(n, ())]
         return _in_time(data)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import combinations
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from brinkflow.casefile import tensors
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import ZERO, Expression, evaluate
+from brinkflow.casefile.expression import ONE, ZERO, Expression, evaluate
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,51 @@ SEMIDEFINITE = Rule(
 )
 
 
+class Kind(Enum):
+    """What stands for a quantity in a cell, or on a face, within which it jumps."""
+
+    #: Its mean.
+    MEAN = auto()
+    #: Its mean; but the terms of its sum that do not jump, such as a hydrostatic part, stay.
+    MEAN_OF_JUMPS = auto()
+    #: Its L2 projection on each subcell; with a raster, or a density that jumps, its mean.
+    PROJECTION = auto()
+    #: Along each axis, the geometric mean of its two series-and-parallel bounds.
+    CONDUCTIVITY = auto()
+    #: The same for its inverse.
+    RESISTANCE = auto()
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """How a quantity is averaged where it is finer than the mesh.
+
+    Attributes:
+        density: What the equations multiply it by. The integral of that product is kept.
+        factors: The quantities that make up `density`. Where one of them is averaged, so is this.
+        is_fine: Whether the quantity is otherwise integrated by the rule of `fine_degree`, and not
+            by that for materials.
+    """
+
+    kind: Kind
+    density: Expression = ONE
+    factors: tuple["Quantity", ...] = ()
+    is_fine: bool = False
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A scalar, a vector, or a symmetric tensor as in `tensors.py`, and the key that set it.
 
     A reaction uses the `Concentration` of solutes. Besides the coordinates, t and fields, a
     derived quantity may use the outward normal "nx", ... and the computed velocity "ux", ...
+    Without `averaging` it is only ever evaluated at points.
     """
 
     key: str
     components: tuple[Expression, ...]
     rule: Rule = FINITE
+    averaging: Averaging | None = None
 
     @property
     def symbols(self) -> frozenset[Hashable]:

@@ -99,7 +99,9 @@ def _placed(name: str, grid: Grid, keys: RasterKeys) -> Raster:
             )
         values = values[::-1] if keys.first_layer == "top" else values
     values = np.flip(values, -2) if first_row == "top" else values
-    return Raster(name, with_gaps(values, keys.no_data) * keys.scale, extent)
+    return Raster(
+        name, with_gaps(values, keys.no_data) * keys.scale, extent, keys.average == "cell"
+    )
 
 
 def _check_axes(grid: Grid, keys: RasterKeys) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from brinkflow.casefile import exact, limits
 from brinkflow.casefile.answers import with_answers
+from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.fluid import FluidReader
@@ -120,6 +121,7 @@ def _problem(read: Reader, case: Case) -> Problem:
                 "the history of a flow in time uses this name. Choose another.", "solute.water"
             )
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
+        problem = with_averaging(problem)
         problem = with_answers(problem, read, case.output.fields, _named(case.profile, "profile"))
     if problem.schedule is not None:
         data = [datum for solute in problem.solutes for datum in solute.quantities()]

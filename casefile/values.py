@@ -35,6 +35,11 @@ def word(value: Any, key: str, choices: Sequence[str]) -> str:
     return value.strip().lower()
 
 
+def _average(value: Any, key: str) -> str:
+    american = isinstance(value, str) and value.strip().lower() == "center"
+    return "centre" if american else word(value, key, ("cell", "centre"))
+
+
 def flag(value: Any, key: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{brief(value)} is neither true nor false. Write one, unquoted.", key)
@@ -222,6 +227,7 @@ class Reader:
             "band": lambda value, key: self.integer(value, key, 1, 2**16),
             "decimal": lambda value, key: word(value, key, (".", ",")),
             "no_data": self.number,
+            "average": _average,
         }
         file, array = table.pop("file", None), table.pop("array", None)
         if file is not None and array is not None:

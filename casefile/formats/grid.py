@@ -36,6 +36,7 @@ class RasterKeys:
     band: int = 1
     decimal: str | None = None
     no_data: float | None = None
+    average: str = "cell"
 
     @property
     def dim(self) -> int:

@@ -1,21 +1,29 @@
-"""A case's quantities, and computed fields, at points of this rank's subcells."""
+"""A case's quantities, and computed fields, at points of this rank's subcells.
+
+Where a quantity is finer than the mesh, its values are those of its average; see `averages.py`.
+"""
 
 import copy
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.averaging import Averaged, split_sum
 from brinkflow.casefile.errors import naming
+from brinkflow.casefile.expression import ZERO, evaluate
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import ByRegion, RegionData
-from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.quantity import Kind, Quantity
 from brinkflow.casefile.tensors import AXES
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common.averages import Averages, Simplices
 from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.cutting import rows_of
 
 Symbols = dict[Hashable, Any]
 #: A quantity of the regions by its name, or one given for each region.
@@ -23,6 +31,10 @@ Source = str | ByRegion
 
 #: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
+#: The averages on each mesh, for all its samplers: by elements, region, and boundary or None.
+_SIMPLICES: weakref.WeakKeyDictionary[SplitMesh, dict[Hashable, Simplices]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def inside_face(points: Floats) -> Floats:
@@ -66,11 +78,7 @@ class Sampler:
 
     def evaluate(self, quantity: Quantity, symbols: Symbols) -> Floats:
         """As `Quantity.evaluate`, at this sampler's times."""
-        if "t" not in quantity.symbols:
-            return quantity.evaluate(symbols)
-        first, *others = (quantity.evaluate(symbols | {"t": time}) for time, _ in self._times)
-        later = zip(self._times[1:], others, strict=True)
-        return sum((weight * (values - first) for (_, weight), values in later), first)
+        return self._in_time(quantity, lambda time: quantity.evaluate(symbols | {"t": time}))
 
     def by_region(self, source: Source, subcells: Ints) -> Iterator[tuple[Quantity, Ints]]:
         """Each quantity that applies to some of these subcells, with their positions."""
@@ -82,7 +90,7 @@ class Sampler:
 
     def inside(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         """Values at reference points (p, dim); shape (subcells, p, components)."""
-        return self._sample(source, subcells, len(points), lambda q, t: self.symbols(q, t, points))
+        return self._sample(source, subcells, points)
 
     def material(self, source: Source, subcells: Ints) -> Floats:
         """Values at the points of the material rule."""
@@ -94,9 +102,48 @@ class Sampler:
 
     def on_face(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         """Values at points (p, dim - 1) of the primal faces; shape (subcells, p, components)."""
-        return self._sample(
-            source, subcells, len(points), lambda q, t: self.face_symbols(q, t, points)
-        )
+        return self._sample(source, subcells, points)
+
+    def simplices(self, region: int, boundary: int | None = None) -> Simplices:
+        """A region's subcells, or its faces on a boundary."""
+        mesh, key = self.mesh, (self.elements, region, boundary)
+        kept = _SIMPLICES.setdefault(mesh, {})
+        if key not in kept:
+            chosen = mesh.region == region
+            if boundary is not None:
+                chosen &= mesh.boundary == boundary
+            subcells, on_face = np.flatnonzero(chosen), boundary is not None
+            kept[key] = Simplices(weakref.proxy(mesh), self.elements, subcells, on_face)
+        return kept[key]
+
+    def averages(
+        self, quantity: Quantity, subcells: Ints, on_face: bool, time: float
+    ) -> Iterator[tuple[Ints, Averages, Ints]]:
+        """For each region, or each part of a boundary, in which some of these subcells are rough:
+        their positions among `subcells`, the averages there, and their rows in those."""
+        if quantity.averaging is None:
+            return
+        mesh, count = self.mesh, len(self._regions)
+        parts = mesh.region[subcells] + count * (1 + mesh.boundary[subcells]) * on_face
+        for part in np.flatnonzero(np.bincount(parts)).tolist():
+            simplices = self.simplices(part % count, part // count - 1 if on_face else None)
+            if found := simplices.averages(quantity, time):
+                positions, rows = found.among(subcells)
+                if len(positions):
+                    yield positions, found, rows
+
+    def extremes(self, name: str, subcells: Ints, points: Floats) -> tuple[float, float]:
+        """The least and the greatest value of a scalar that is projected: at some points, and
+        anywhere in its rough subcells. It is (inf, -inf) for no subcells."""
+        values = [np.zeros(0)]
+        for quantity, chosen in self.by_region(name, subcells):
+            symbols = self.symbols(quantity, subcells[chosen], points)
+            values.append(self.evaluate(quantity, symbols).ravel())
+            for _, found, rows in self.averages(quantity, subcells[chosen], False, self.time):
+                assert found.extremes is not None
+                values.append(found.extremes[rows].ravel())
+        every = np.concatenate(values)
+        return float(every.min(initial=np.inf)), float(every.max(initial=-np.inf))
 
     def symbols(self, quantity: Quantity, subcells: Ints, points: Floats) -> Symbols:
         """What a quantity needs, but for the time, at reference points: (subcells, p or 1)."""
@@ -107,6 +154,8 @@ class Sampler:
             if isinstance(name, RandomField | Raster):
                 with naming(key=quantity.key):
                     symbols[name] = self.field(name, subcells)[:, None]
+            elif isinstance(name, Averaged):
+                symbols[name] = self._values(name.quantity, subcells, points)[..., 0]
             elif name in ("nx", "ny", "nz"):
                 symbols[name] = self.mesh.normal[subcells, AXES.index(name[1]), None]
             elif name in ("ux", "uy", "uz"):
@@ -144,23 +193,44 @@ class Sampler:
             return tuple(region.values.get(source) for region in self._regions)
         return source
 
-    def _sample(
-        self,
-        source: Source,
-        subcells: Ints,
-        points: int,
-        symbols: Callable[[Quantity, Ints], Symbols],
-    ) -> Floats:
+    def _sample(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         quantities = self._quantities(source)
         width = max((len(q.components) for q in quantities if q is not None), default=1)
-        values = np.zeros((len(subcells), points, width))
+        values = np.zeros((len(subcells), len(points), width))
         for quantity, chosen in self.by_region(quantities, subcells):
             rows = slice(None) if len(chosen) == len(subcells) else chosen
-            found = self.evaluate(quantity, symbols(quantity, subcells[chosen]))
+            found = self._values(quantity, subcells[chosen], points)
             if found.ndim == 1:  # NumPy is slow to spread a short row
                 found = np.broadcast_to(found, values.shape[1:]).copy()
             values[rows] = found
         return values
+
+    def _values(self, quantity: Quantity, subcells: Ints, points: Floats) -> Floats:
+        """At points of the subcells or of their primal faces, in a shape that broadcasts."""
+        on_face = points.shape[1] < self.mesh.dim
+        symbols = (self.face_symbols if on_face else self.symbols)(quantity, subcells, points)
+        averaged, smooth = quantity, (ZERO,) * len(quantity.components)
+        if quantity.averaging and quantity.averaging.kind == Kind.MEAN_OF_JUMPS:
+            averaged, smooth = split_sum(quantity, self.mesh.dim)
+
+        def at_time(time: float) -> Floats:
+            values = quantity.evaluate(symbols | {"t": time})
+            shape = len(subcells), len(points), len(quantity.components)
+            for positions, found, rows in self.averages(averaged, subcells, on_face, time):
+                others = evaluate(smooth, rows_of(symbols, positions) | {"t": time})
+                values = np.broadcast_to(values, shape).copy()
+                values[positions] = found.at(rows, points) + np.stack(others, axis=-1)
+            return values
+
+        return self._in_time(quantity, at_time)
+
+    def _in_time(self, quantity: Quantity, at_time: Callable[[float], Floats]) -> Floats:
+        """The weighted mean of a quantity's values at this sampler's times."""
+        if "t" not in quantity.symbols:
+            return at_time(self.time)
+        first, *others = (at_time(time) for time, _ in self._times)
+        later = zip(self._times[1:], others, strict=True)
+        return sum((weight * (values - first) for (_, weight), values in later), first)
 
     def field(self, field: RandomField | Raster, subcells: Ints) -> Floats:
         if isinstance(field, Raster):

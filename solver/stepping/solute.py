@@ -86,10 +86,9 @@ class Solute:
         sampler, elements, extremes = self.sampler, self.space.elements, np.full(2, -np.inf)
 
         def sample(subcells: Ints, points: Floats) -> Floats:
-            values = sampler.inside("initial", subcells, points)
-            found = -values.min(initial=np.inf), values.max(initial=-np.inf)
-            np.maximum(extremes, found, out=extremes)
-            return values
+            low, high = sampler.extremes("initial", subcells, points)
+            np.maximum(extremes, (-low, high), out=extremes)
+            return sampler.inside("initial", subcells, points)
 
         everywhere, limiter = sampler.mesh.everywhere, self.carrier.limiter
         with collective(self._comm):

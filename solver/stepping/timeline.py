@@ -15,13 +15,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.calculus import separate, summands
+from brinkflow.casefile.calculus import functions_of_time, separate, summands
 from brinkflow.casefile.errors import log
 from brinkflow.casefile.expression import COMPARISONS, Expression, apply, evaluate, walk
+from brinkflow.casefile.features import features_of
 from brinkflow.casefile.intervals import enclose
 from brinkflow.casefile.problem import Schedule
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series, series_in
+from brinkflow.casefile.tensors import AXES
 from brinkflow.meshes.parallel import Comm, largest, reduce
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.sampling import Symbols
@@ -29,6 +31,8 @@ from brinkflow.solver.transport.supply import Varying
 
 #: The share of its range by which a function may vary in a piece. A step spans under three shares.
 _SHARE = 0.25
+#: A factor with which a function is scanned, but adds nothing to `Timeline.sizes`.
+_NO_SIZE = 1e-100
 _JUMPS = {*COMPARISONS, "sign", "floor", "ceil"}
 #: Operations that make no event which their arguments do not show.
 _PLAIN = {"symbol", "+", "-", "*", "where", "and", "or", "not"}
@@ -150,11 +154,14 @@ def _terms(quantity: Quantity, points: _Points, whole: bool) -> Iterator[Express
         yield from filter(_is_jump, _functions(quantity.components[0]))
         return
     for term in summands(quantity.components[0]):
+        # A patch may lie between all the points, and its functions of time must still be scanned.
+        unseen = _NO_SIZE if features_of((term,), len(AXES)) else 0.0
         if (factors := separate(term)) is None:
             yield term
+            yield from (part * unseen for part in functions_of_time([term]) if unseen)
             continue
         for of_time, of_place in factors.items():
-            if of_time.symbols and (size := points.largest(of_place)):
+            if of_time.symbols and (size := points.largest(of_place) or unseen):
                 yield of_time * (size if np.isfinite(size) else 1.0)
 
 

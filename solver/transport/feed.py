@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -82,7 +83,8 @@ class Feed:
         factors = dict.fromkeys(g for each in terms for g in each if g.symbols)
         self._measured = {g: series for g in factors if (series := series_in(g))}
         self.has_series = bool(self._measured)
-        unseparated = reduce(self._comm, sum(not s[0].factors for s in self._varying))
+        others = (supply.is_reweighted or not supply.factors for supply, _, _ in self._varying)
+        unseparated = reduce(self._comm, sum(others))
         self._only_series = len(self._measured) == len(factors) and not unseparated
         self._held: tuple[list[float], Supplied] = [], self._steady
 
@@ -109,8 +111,11 @@ class Feed:
         return [self._held[1]] * len(times)
 
     def varying(self) -> Iterator[Varying]:
+        schedule = self._problem.schedule
+        times = np.linspace(0, schedule.end if schedule else 0, 9)
         for quantity in self._problem.varying():
-            points = [each.points() for each, _, _ in self._varying if each.quantity == quantity]
+            with collective(self._comm):
+                points = [s.points(times) for s, _, _ in self._varying if s.quantity == quantity]
             is_rate = quantity in self._problem.by_region("solute_source")
             yield Varying(quantity, points, is_rate, all(map(separate, quantity.components)))
 
@@ -166,9 +171,8 @@ class Feed:
             ):
                 these = subcells[chosen]
                 weight = np.where(acts[these, None], np.ones(len(along)), np.nan)
-                symbols = sampler.face_symbols(quantity, these, along)
                 yield (
-                    Supply(quantity, these, symbols, lambda v: v @ moments, weight),
+                    Supply(sampler, quantity, these, along, lambda v: v @ moments, weight),
                     Kind.BOUNDARY,
                     -1,
                 )
@@ -180,8 +184,9 @@ class Feed:
         points = sampler.elements.material_rule[0]
 
         def supply(quantity: Quantity, subcells: Ints, factor: Floats, weight: Floats) -> Supply:
-            symbols = sampler.symbols(quantity, subcells, points)
-            return Supply(quantity, subcells, symbols, lambda v: load(subcells, v * factor), weight)
+            return Supply(
+                sampler, quantity, subcells, points, lambda v: load(subcells, v * factor), weight
+            )
 
         for quantity, subcells in sampler.by_region("solute_source", sampler.mesh.everywhere):
             if not quantity.is_zero:
@@ -189,12 +194,15 @@ class Feed:
                 retardation = sampler.material("retardation", subcells)[..., 0]
                 yield supply(quantity, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
         sourced = sampler.mesh.everywhere if anywhere else flow.watered()
-        for quantity, chosen in sampler.by_region("source_concentration", sourced):
-            source = flow.regional_source(sampler.mesh, sampler.elements, sourced[chosen])
-            leak = at_material_points(sampler.elements, flow.leak, sourced[chosen])
-            injected = source.clip(0) + leak.clip(0)
-            weight = np.where((injected > 0) | anywhere, 1, np.nan)
-            yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
+        gains = {
+            "source_concentration": partial(flow.regional_source, sampler.mesh, sampler.elements),
+            "leak_concentration": partial(at_material_points, sampler.elements, flow.leak),
+        }
+        for name, gain in gains.items():
+            for quantity, chosen in sampler.by_region(name, sourced):
+                injected = gain(sourced[chosen]).clip(0)
+                weight = np.where((injected > 0) | anywhere, 1, np.nan)
+                yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
         for index, (well, (subcells, rate)) in enumerate(
             zip(problem.wells, flow.data.wells, strict=True)
         ):

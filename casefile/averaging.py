@@ -1,0 +1,233 @@
+"""How each quantity of a case is averaged where it is finer than the mesh.
+
+The equations hold products, such as porosity times retardation times concentration. Each factor
+is averaged with those before it as its density, so the product of the averages has the integral of
+the product.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
+
+from brinkflow.casefile.calculus import separate, substitute_nodes
+from brinkflow.casefile.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    apply,
+    solutes_in,
+    symbol,
+    walk,
+)
+from brinkflow.casefile.features import features_of, is_spatial
+from brinkflow.casefile.fields import averaged_rasters
+from brinkflow.casefile.problem import NOTHING, BoundaryData, ByRegion, Problem, SoluteData
+from brinkflow.casefile.quantity import Averaging, Kind, Quantity
+from brinkflow.casefile.tensors import AXES, dot
+
+Values = dict[str, Quantity]
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """The name of a symbol that stands for a scalar quantity, averaged where it is rough."""
+
+    quantity: Quantity
+
+
+def with_averaging(problem: Problem) -> Problem:
+    """With `Quantity.averaging` set wherever a quantity may be finer than some mesh."""
+    regions = tuple(replace(r, values=_of_flow(r.values)) for r in problem.regions)
+    boundaries = tuple(_of_boundary(boundary, problem) for boundary in problem.boundaries)
+    problem = replace(problem, regions=regions, boundaries=boundaries)
+    return replace(problem, solutes=tuple(_of_solute(each, problem) for each in problem.solutes))
+
+
+def split_sum(quantity: Quantity, dim: int) -> tuple[Quantity, tuple[Expression, ...]]:
+    """A quantity's terms that may be finer than a mesh, and for each component the others."""
+    rough, smooth = [], []
+    for component in quantity.components:
+        parts: dict[Expression, tuple[Expression, Expression]] = {}
+        for node in walk([component]):
+            parts[node] = _parts(node, [parts[each] for each in node.arguments], dim)
+        rough.append(parts[component][0])
+        smooth.append(parts[component][1])
+    return replace(quantity, components=tuple(rough)), tuple(smooth)
+
+
+def _parts(
+    node: Expression, arguments: list[tuple[Expression, Expression]], dim: int
+) -> tuple[Expression, Expression]:
+    """A node as the sum of a rough and a smooth part, from those of its arguments."""
+    if not _may_be_fine((node,), dim):
+        return ZERO, node
+    if node.operation in ("+", "-"):
+        a, b = arguments
+        return (a[0] + b[0], a[1] + b[1]) if node.operation == "+" else (a[0] - b[0], a[1] - b[1])
+    if node.operation == "*":
+        for factor, (rough, smooth) in zip(node.arguments, arguments[::-1], strict=True):
+            if factor.symbols <= {"t"}:
+                return factor * rough, factor * smooth
+    return node, ZERO
+
+
+def _may_be_fine(expressions: tuple[Expression, ...], dim: int = len(AXES)) -> bool:
+    return bool(features_of(expressions, dim) or averaged_rasters(expressions))
+
+
+def _mark(
+    values: Values,
+    name: str,
+    kind: Kind,
+    factors: tuple[Quantity | None, ...] = (),
+    density: Expression | None = None,
+    is_fine: bool = False,
+) -> None:
+    """Set the averaging of one of some quantities, in place, unless it could never need any. The
+    density is by default the product of the factors."""
+    quantity = values.get(name)
+    given = [factor for factor in factors if factor is not None]
+    if quantity is None or not quantity.symbols.isdisjoint(("ux", "uy", "uz")):
+        return
+    rough = tuple(factor for factor in given if factor.averaging)
+    if not (_may_be_fine(quantity.components) or (rough and is_spatial(quantity.symbols))):
+        return
+    if density is None:
+        density = reduce(mul, (factor.components[0] for factor in given), ONE)
+    if density.symbols <= {"t"} and kind != Kind.RESISTANCE:
+        density = ONE
+    values[name] = replace(quantity, averaging=Averaging(kind, density, rough, is_fine))
+
+
+def _of_flow(given: Values) -> Values:
+    values = dict(given)
+    _mark(values, "conductivity", Kind.CONDUCTIVITY)
+    if viscosity := values.get("viscosity"):
+        _mark(values, "drag", Kind.RESISTANCE, density=viscosity.components[0])
+        # Layers of fluid are sheared in series.
+        _mark(values, "viscosity", Kind.MEAN, density=ONE / viscosity.components[0])
+    for name in ("porosity", "storage", "leakance"):
+        _mark(values, name, Kind.MEAN)
+    _mark(values, "source", Kind.MEAN, is_fine=True)  # a projection would change its sign
+    _mark(values, "leak_pressure", Kind.MEAN_OF_JUMPS, (values.get("leakance"),))
+    _mark(values, "initial_pressure", Kind.MEAN_OF_JUMPS, (values.get("storage"),))
+    for name in ("force", "initial_velocity"):
+        _mark(values, name, Kind.PROJECTION, is_fine=True)
+    return values
+
+
+def _of_boundary(boundary: BoundaryData, problem: Problem) -> BoundaryData:
+    regions = _each_region(boundary.values, problem)
+    for values in regions:
+        _mark(values, "conductance", Kind.MEAN)
+        _mark(values, "pressure", Kind.MEAN_OF_JUMPS, (values.get("conductance"),), is_fine=True)
+        for name in ("velocity", "normal_velocity"):
+            _mark(values, name, Kind.MEAN, is_fine=True)
+    return replace(boundary, values=_by_region(boundary.values, regions))
+
+
+def _of_solute(solute: SoluteData, problem: Problem) -> SoluteData:
+    regions = zip(solute.regions, problem.regions, strict=True)
+    boundaries = zip(solute.boundaries, problem.boundaries, strict=True)
+    return replace(
+        solute,
+        regions=tuple(_within_region(own, region.values) for own, region in regions),
+        boundaries=tuple(_on_boundary(own, boundary, problem) for own, boundary in boundaries),
+    )
+
+
+def _within_region(given: Values, flow: Values) -> Values:
+    values, porosity, source = dict(given), flow["porosity"], flow["source"]
+    _mark(values, "diffusion", Kind.CONDUCTIVITY)
+    _mark(values, "dispersivity", Kind.MEAN)
+    _mark(values, "retardation", Kind.MEAN, (porosity,))
+    capacity = porosity, values["retardation"]
+    _mark(values, "decay", Kind.MEAN, capacity)
+    _mark(values, "initial", Kind.PROJECTION, capacity, is_fine=True)
+    _mark(values, "solute_source", Kind.PROJECTION, (porosity,))
+    _mark(values, "rejection", Kind.MEAN, (source,), _withdrawn(source.components[0]))
+    if not flow.get("leakance", NOTHING).is_zero:
+        values["leak_concentration"] = values["source_concentration"]
+        _mark(values, "leak_concentration", Kind.PROJECTION, (flow["leakance"],))
+    gain = _positive_part(source.components[0])
+    _mark(values, "source_concentration", Kind.PROJECTION, (source,), gain)
+    if law := values.get("reaction"):
+        values["reaction"] = _with_averaged_patches(law, porosity)
+    return values
+
+
+def _on_boundary(
+    given: dict[str, ByRegion], boundary: BoundaryData, problem: Problem
+) -> dict[str, ByRegion]:
+    regions = _each_region(given, problem)
+    for values, flow in zip(regions, _each_region(boundary.values, problem), strict=True):
+        factor = flow.get("velocity") or flow.get("normal_velocity") or flow.get("conductance")
+        entering = leaving = None
+        if factor and "conductance" not in flow:
+            normal = [symbol(f"n{axis}") for axis in AXES[: problem.dim]]
+            outward = dot(factor.components, normal) if "velocity" in flow else factor.components[0]
+            entering, leaving = _positive_part(-outward), _withdrawn(-outward)
+        _mark(values, "concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
+        _mark(values, "fixed_concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
+        _mark(values, "rejection", Kind.MEAN, (factor,), leaving)
+    return _by_region(given, regions)
+
+
+def _withdrawn(gain: Expression) -> Expression:
+    """The density for a rejection, which acts where water leaves, and does not depend on t."""
+    if len(terms := separate(gain) or {}) == 1 and "t" in gain.symbols:
+        return apply("abs", *terms.values())
+    return ONE if "t" in gain.symbols else apply("max", -gain, 0)
+
+
+def _positive_part(rate: Expression) -> Expression:
+    """max(rate, 0), up to a factor in t. So that of g(t) h(x) changes only with the sign of g."""
+    if len(terms := separate(rate) or {}) == 1:
+        [(of_time, of_place)] = terms.items()
+        rate = apply("where", apply("<", of_time, 0), -1, 1) * of_place
+    return apply("max", rate, 0)
+
+
+def _each_region(values: dict[str, ByRegion], problem: Problem) -> list[Values]:
+    """A boundary's quantities, for one region after another."""
+    return [
+        {name: quantity for name, given in values.items() if (quantity := given[index])}
+        for index in range(len(problem.regions))
+    ]
+
+
+def _by_region(names: Iterable[str], regions: list[Values]) -> dict[str, ByRegion]:
+    return {name: tuple(values.get(name) for values in regions) for name in names}
+
+
+def _with_averaged_patches(law: Quantity, porosity: Quantity) -> Quantity:
+    """A reaction as a sum of terms g h, with an `Averaged` symbol for each h, which holds the
+    jumps in space and no solute. A jump on which the law depends in any other way is averaged by
+    itself."""
+
+    def averaged(expression: Expression) -> Expression:
+        values = {"patch": Quantity(law.key, (expression,))}
+        _mark(values, "patch", Kind.MEAN, (porosity,))
+        return symbol(Averaged(values["patch"])) if values["patch"].averaging else expression
+
+    def is_patch(node: Expression) -> bool:
+        return not solutes_in(node) and "t" not in node.symbols
+
+    [rate] = law.components
+    patches = {n for n in walk([rate]) if is_patch(n) and _may_be_fine((n,))}
+    if not patches:
+        return law
+    holds_patch = set(patches)
+    for node in walk([rate]):
+        if holds_patch.intersection(node.arguments):
+            holds_patch.add(node)
+    terms = separate(rate, is_patch, lambda node: node not in holds_patch, keeps_rest=True)
+    rate = ZERO
+    for of_solutes, of_place in (terms or {law.components[0]: ONE}).items():
+        inner = {n: averaged(n) for n in walk([of_solutes]) if n in patches}
+        factor = averaged(of_place)
+        term = substitute_nodes(of_solutes, inner) * factor
+        is_chosen = any(node.operation == "where" for node in walk([of_place]))
+        rate += apply("where", factor, term, 0) if is_chosen else term  # g may have no value there
+    return replace(law, components=(rate,))

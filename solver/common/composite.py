@@ -1,0 +1,145 @@
+"""Composite quadrature on simplices, which follows the jumps of expressions and rasters' pixels.
+
+Per rank.
+"""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.casefile.features import Features, LevelSet
+from brinkflow.casefile.tensors import AXES
+from brinkflow.forms import simplex
+from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.cutting import Known, Pieces, cut, onto_sides, rows_of
+from brinkflow.solver.common.pixels import PixelGrid
+
+
+@dataclass(frozen=True)
+class Points:
+    """A batch of a composite rule's points. Arrays have a row for each.
+
+    Attributes:
+        owner: The number of its simplex.
+        reference: Its reference coordinates there; shape (n, m).
+        weights: Those of one simplex sum to 1, over all batches, less the gaps of rasters.
+        symbols: The coordinates, the rasters' values and the known symbols.
+        covariance: If a point stands for the part of a pixel, that of this part, in reference
+            coordinates; shape (n, m, m).
+    """
+
+    owner: Ints
+    reference: Floats
+    weights: Floats
+    symbols: dict[Hashable, Any]
+    covariance: Floats | None = None
+
+    def legendre(self, degree: int) -> Floats:
+        """The Legendre polynomials, for moments; shape (terms, n). For the part of a pixel they
+        are means over 2 m points that have its covariance, and so exact to degree 2."""
+        if degree == 0:
+            return np.ones((1, len(self.owner)))
+        if self.covariance is None:
+            return simplex.legendre(degree, self.reference)
+        variances, axes = np.linalg.eigh(self.covariance)
+        m = self.reference.shape[1]
+        arms = (axes * np.sqrt(m * variances.clip(0))[:, None]).transpose(2, 0, 1)
+        tables = [simplex.legendre(degree, self.reference + arm) for arm in (*arms, *-arms)]
+        return np.mean(tables, axis=0)
+
+
+class CompositeRule:
+    """The rule for some simplices, (n, m + 1, dim). Iterating makes its points, in batches.
+
+    Args:
+        degree: That to which it is exact on each piece between the jumps.
+        pixels, pixelated: The rasters' grid, and the simplices that must be clipped to it. The
+            others take the rasters' values from `known`.
+
+    Attributes:
+        jumps: After iterating, the simplices in which each jump has been found.
+    """
+
+    def __init__(
+        self,
+        x: Floats,
+        features: Features,
+        known: Known,
+        degree: int,
+        pixels: PixelGrid,
+        pixelated: Flags,
+    ) -> None:
+        self._x = x
+        self._features = features
+        self._known = known
+        self._gauss = simplex.rule(x.shape[1] - 1, degree)
+        self._pixels = pixels
+        self._pixelated = pixelated
+        self.jumps = {each: np.zeros(len(x), bool) for each in features.level_sets if each.is_jump}
+
+    def __iter__(self) -> Iterator[Points]:
+        for pieces in cut(self._x, self._features, self._known):
+            for level_set, owners in pieces.jumps.items():
+                self.jumps[level_set][owners] = True
+            is_clipped = self._pixelated[pieces.owner]
+            yield from self._on_pieces(pieces, np.flatnonzero(~is_clipped))
+            if is_clipped.any():
+                yield from self._on_pixels(pieces, np.flatnonzero(is_clipped))
+
+    def has_jump(self, level_sets: tuple[LevelSet, ...]) -> Flags:
+        """After iterating, the simplices in which one of these has been found."""
+        found = [self.jumps[each] for each in level_sets if each.is_jump]
+        return np.any([np.zeros(len(self._x), bool), *found], axis=0)
+
+    def _on_pieces(self, pieces: Pieces, chosen: Ints) -> Iterator[Points]:
+        points, weights = self._gauss
+        for batch in batches(len(chosen), 8 * len(weights)):
+            rows = chosen[batch]
+            reference = simplex.hats(points).T @ pieces.corners[rows]
+            yield self._placed(
+                pieces,
+                rows.repeat(len(weights)),
+                reference.reshape(-1, points.shape[1]),
+                np.outer(pieces.share[rows], weights).ravel(),
+            )
+
+    def _on_pixels(self, pieces: Pieces, chosen: Ints) -> Iterator[Points]:
+        whole, corners = self._x[pieces.owner[chosen]], pieces.corners[chosen]
+        x = whole[:, :1] + corners @ (whole[:, 1:] - whole[:, :1])
+        for parts in self._pixels.overlaps(x):
+            has_data = np.all([np.isfinite(each) for each in parts.values.values()], axis=0)
+            kept = slice(None) if has_data.all() else np.flatnonzero(has_data)
+            rows = chosen[parts.simplex[kept]]
+            reference, covariance = parts.centroid[kept], parts.covariance[kept]
+            if self._features:  # or else a piece is its whole simplex
+                origin = pieces.corners[rows, 0]
+                edges = pieces.corners[rows, 1:] - origin[:, None]
+                reference = origin + np.einsum("ne,ner->nr", reference, edges)
+                covariance = edges.transpose(0, 2, 1) @ covariance @ edges
+            points = self._placed(pieces, rows, reference, pieces.share[rows] * parts.share[kept])
+            symbols = points.symbols | rows_of(dict(parts.values.items()), kept)
+            yield replace(points, symbols=symbols, covariance=covariance)
+
+    def _placed(self, pieces: Pieces, piece: Ints, reference: Floats, weights: Floats) -> Points:
+        owner = pieces.owner[piece]
+        whole = self._x[owner]
+        places = whole[:, 0] + np.einsum("ne,ned->nd", reference, whole[:, 1:] - whole[:, :1])
+        onto_sides(pieces, piece, places, self._x, self._known)
+        symbols = rows_of(self._known, owner) | dict(zip(AXES, places.T, strict=False))
+        return Points(owner, reference, weights, symbols)
+
+
+def add_moments(sums: Floats, points: Points, basis: Floats, values: Floats) -> None:
+    """Add the integrals of `basis` (terms, n) times `values` (n, c) to `sums` (simplices, terms,
+    c)."""
+    if not len(points.owner):
+        return
+    first = points.owner.min()
+    owner = points.owner - first
+    for term, weights in enumerate(basis * points.weights):
+        for component, column in enumerate(values.T):
+            found = np.bincount(owner, weights * column)
+            sums[first : first + len(found), term, component] += found

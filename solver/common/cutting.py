@@ -1,0 +1,361 @@
+"""Simplices cut into pieces on which some expressions are smooth, for quadrature.
+
+Interval arithmetic tells which simplices a jump, a kink or a peak may lie in. Such a simplex is
+bisected until every level function is nearly linear on it, and no peak is too narrow for it. Each
+of these *leaves* is then cut along the linear fits. A plane needs no bisection, and is met exactly.
+
+The simplices have dimension m, from 1 to that of the space. The result for one of them does not
+depend on the others. All is per rank.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.casefile.expression import Expression, evaluate
+from brinkflow.casefile.features import Features, LevelSet
+from brinkflow.casefile.intervals import Interval, enclosures, magnitude
+from brinkflow.casefile.tensors import AXES
+from brinkflow.forms import simplex
+
+#: Values of the symbols other than the coordinates: a number, or one for each simplex.
+Known = Mapping[Hashable, Any]
+
+#: A jump within this share of a simplex's size from its outline lies on the outline.
+SLACK = 1e-6
+#: The error of a coordinate, over its size.
+ROUNDING = 8 * np.finfo(float).eps
+#: By m: how far a level function may leave its linear fit, over its range on a leaf. That gives
+#: the volume of a ball to about 0.1 %.
+_CURVED = {1: 1e-4, 2: 0.01, 3: 0.02}
+#: By m: the most leaves of one simplex that are bisected at once, and the most level sets of one
+#: periodic function that are cut in it. What is finer is sampled.
+_MOST_LEAVES = {1: 4096, 2: 512, 3: 4096}
+_MOST_LEVELS = {1: 100_000, 2: 256, 3: 24}
+#: So many halvings along each axis at most.
+_DEPTH = 24
+_BATCH = 4096
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Some of the pieces of some simplices. Arrays have a row for each piece.
+
+    Attributes:
+        owner: The number of its simplex.
+        corners: In the reference coordinates of that simplex; shape (pieces, m + 1, m).
+        share: Its volume, over that of the simplex.
+        sides: The side that it is on, for each level set near it; by `LevelSet.node`.
+        curved: For the level sets that some piece only comes close to, which pieces those are.
+        jumps: For the level sets that are jumps, the simplices that they have been found in.
+    """
+
+    owner: Ints
+    corners: Floats
+    share: Floats
+    sides: dict[Hashable, Floats]
+    curved: dict[LevelSet, Flags]
+    jumps: dict[LevelSet, Ints]
+
+
+def rows_of(known: Known, rows: Any) -> dict[Hashable, Any]:
+    """The symbols of some simplices."""
+    return {name: value[rows] if np.ndim(value) else value for name, value in known.items()}
+
+
+def boxes_around(x: Floats) -> tuple[Floats, Floats]:
+    """The lowest and highest coordinates of simplices (n, corners, dim); (n, dim) each."""
+    corners = list(x.transpose(1, 0, 2))
+    return reduce(np.minimum, corners), reduce(np.maximum, corners)
+
+
+def may_be_rough(x: Floats, features: Features, known: Known) -> Flags:
+    """Whether a jump, a kink or a peak may lie within each of the simplices (n, m + 1, dim)."""
+    found = np.zeros(len(x), bool)
+    for start in range(0, len(x) if features else 0, 8 * _BATCH):
+        batch = slice(start, start + 8 * _BATCH)
+        for flags in _near(features, _spans(x[batch]), rows_of(known, batch)).values():
+            found[batch] |= flags
+    return found
+
+
+def cut(x: Floats, features: Features, known: Known) -> Iterator[Pieces]:
+    """The pieces of simplices (n, m + 1, dim), in batches."""
+    m = x.shape[1] - 1
+    whole = np.broadcast_to(simplex.lattice(m, 1), (len(x), m + 1, m))
+    stack = [(np.arange(len(x)), whole, 0)]
+    while stack:
+        owner, corners, depth = stack.pop()
+        if not len(owner):
+            continue
+        if len(owner) > _BATCH and owner[0] != owner[-1]:
+            middle = np.searchsorted(owner, (owner[0] + owner[-1]) // 2, "right")
+            stack += [(owner[s], corners[s], depth) for s in (slice(middle, None), slice(middle))]
+            continue
+        leaves = _Leaves(x, owner, corners, depth, features, known)
+        first = owner - owner[0]
+        is_last = (np.bincount(first, leaves.unresolved) > _MOST_LEAVES[m])[first]
+        again = leaves.unresolved & ~is_last & (depth < m * _DEPTH)
+        if not again.all():
+            yield leaves.pieces(~again)
+        halves = _bisected(corners[again], leaves.x[again], leaves.steepness[again])
+        stack.append((owner[again].repeat(2), halves, depth + 1))
+
+
+def onto_sides(pieces: Pieces, piece: Ints, points: Floats, x: Floats, known: Known) -> None:
+    """Move those points (n, dim) that lie beyond a curved level set onto the side of their
+    `piece`, in place, by Newton's method. So a thin curved layer keeps its volume."""
+    for level_set, curved in 3 * list(pieces.curved.items()):
+        rows = np.flatnonzero(curved[piece])
+        needed = level_set.level.symbols | {level_set.node}
+        for _ in range(2):
+            symbols = {n: v[piece[rows]] for n, v in pieces.sides.items() if n in needed}
+            symbols |= rows_of(known, pieces.owner[piece[rows]])
+            symbols |= dict(zip(AXES, points[rows].T, strict=False))
+            [level] = evaluate([level_set.level], symbols)
+            side = symbols[level_set.node]
+            wrong = np.flatnonzero((level_set.side(level) != side) & np.isfinite(level))
+            if not len(wrong):
+                break
+            rows, level, side = rows[wrong], level[wrong], side[wrong]
+            gradient = _stacked(evaluate(level_set.gradient, rows_of(symbols, wrong)), len(rows))
+            corners = x[pieces.owner[piece[rows]]]
+            edges = corners[:, 1:] - corners[:, :1]
+            slopes = np.einsum("ned,nd->ne", edges, gradient)
+            margin = ROUNDING * (abs(gradient * points[rows]).sum(axis=1) + abs(level))
+            nearest = np.clip(level, side, side + 1) if level_set.is_periodic else 0
+            change = nearest - level
+            change = 1.01 * change + np.sign(change) * margin
+            with np.errstate(all="ignore"):
+                steps = slopes * (change / (slopes**2).sum(axis=1))[:, None]
+            steps[~(abs(steps).max(axis=1) < 0.1)] = 0
+            points[rows] += np.einsum("ne,ned->nd", steps, edges)
+
+
+class _Leaves:
+    """Simplices of one depth of bisection, cut along the linear fits of the level functions.
+
+    Attributes:
+        x: Their corners; shape (leaves, m + 1, dim).
+        unresolved: Those for which the fits, or a rule, are not good enough.
+        steepness: For those, how much a length along each axis is to blame; shape (leaves, dim).
+    """
+
+    def __init__(
+        self, x: Floats, owner: Ints, corners: Floats, depth: int, features: Features, known: Known
+    ) -> None:
+        self._owner = owner
+        self._corners = corners
+        self._depth = depth
+        self._known = rows_of(known, owner)
+        whole = x[owner]
+        self.x = whole[:, :1] + corners @ (whole[:, 1:] - whole[:, :1])
+        self._spans = _spans(self.x)
+        low, high = boxes_around(self.x)
+        self._size = high - low
+        count, m = len(owner), corners.shape[2]
+        self.unresolved = np.zeros(count, bool)
+        self.steepness = np.zeros(self._size.shape)
+
+        # Each piece's leaf, its corners in barycentric coordinates of that leaf, and its share.
+        self._leaf = np.arange(count)
+        self._piece = np.broadcast_to(np.eye(m + 1), (count, m + 1, m + 1))
+        self._share = np.full(count, 0.5**depth)
+        self._sides: dict[Hashable, Floats] = {}
+        self._curved: dict[LevelSet, Flags] = {}
+        self._jumps: dict[LevelSet, Flags] = {}
+
+        near = _near(features, self._spans, self._known)
+        for peak in features.peaks:
+            if len(rows := np.flatnonzero(near[peak.node])):
+                self._blame(rows, self._slopes(peak.gradient, rows, {})[0])
+        needed: set[Hashable] = set()
+        for level_set in reversed(features.level_sets):
+            if near[level_set.node].any() or level_set.node in needed:
+                needed |= level_set.level.symbols | {level_set.node}
+        for level_set in features.level_sets:
+            if level_set.node in needed:
+                self._cut(level_set, near[level_set.node])
+
+    def pieces(self, chosen: Flags) -> Pieces:
+        """Those of some leaves."""
+        rows = np.flatnonzero(chosen[self._leaf])
+        leaf = self._leaf[rows]
+        curved = {each: flags[rows] for each, flags in self._curved.items() if flags[rows].any()}
+        return Pieces(
+            self._owner[leaf],
+            self._piece[rows] @ self._corners[leaf],
+            self._share[rows],
+            rows_of(self._sides, rows),
+            curved,
+            {each: self._owner[chosen & flags] for each, flags in self._jumps.items()},
+        )
+
+    def _cut(self, level_set: LevelSet, near: Flags) -> None:
+        """Cut the pieces of the leaves that a level set is `near`, and give all their sides."""
+        m = self._corners.shape[2]
+        centres = np.einsum("nv,nvd->dn", self._piece.mean(axis=1), self.x[self._leaf])
+        symbols = rows_of(self._known, self._leaf) | self._sides
+        [level] = evaluate([level_set.level], symbols | dict(zip(AXES, centres, strict=False)))
+        values = np.empty(self._piece.shape[:2])
+        values[:] = np.reshape(level, (-1, 1))
+        tolerance = np.zeros(len(values))
+        curved = np.zeros(len(values), bool)
+        found = np.zeros(len(near), bool)
+
+        rows = np.flatnonzero(near[self._leaf])
+        if len(rows) and not level_set.level.symbols.isdisjoint(AXES):
+            leaf = self._leaf[rows]
+            sides = rows_of(self._sides, rows)
+            with np.errstate(all="ignore"):
+                fit, misfit = self._fit(level_set.level, leaf, sides)
+                slope, bend = self._slopes(level_set.gradient, leaf, sides)
+                spread = np.ptp(fit, axis=1)
+                rounding = ROUNDING * (slope * abs(self.x[leaf, 0])).sum(axis=1)
+                steep, bent = ((each * self._size[leaf]).sum(axis=1) for each in (slope, bend))
+                is_linear = (misfit <= _CURVED[m] * spread + rounding) & (bent <= 0.75 * steep)
+                is_linear &= np.isfinite(steep)
+                if level_set.is_periodic:
+                    is_linear &= spread * 2 ** (self._depth / m) <= _MOST_LEVELS[m]
+                own = np.einsum("nvc,nc->nv", self._piece[rows], fit)
+                lowest, highest = own.min(axis=1) - 2 * bent, own.max(axis=1) + 2 * bent
+                is_clear = level_set.side(lowest) == level_set.side(highest)
+            poor = ~is_linear & ~is_clear
+            self._blame(leaf[poor], np.where(bent[:, None] > 0, bend, slope)[poor])
+            found[leaf[poor]] = True  # it counts only if the leaf can be bisected no further
+            good = rows[is_linear]
+            values[good] = own[is_linear]
+            tolerance[good] = (SLACK * spread + rounding)[is_linear]
+            curved[rows] = is_linear & ~is_clear & (bent > 0)
+
+        parent, self._piece, share, values = _sliced(
+            self._piece, values, tolerance, level_set.is_periodic
+        )
+        self._leaf = self._leaf[parent]
+        self._share = self._share[parent] * share
+        self._sides = rows_of(self._sides, parent)
+        self._sides[level_set.node] = level_set.side(values.mean(axis=1))
+        self._curved = {each: flags[parent] for each, flags in self._curved.items()}
+        if curved.any():
+            self._curved[level_set] = curved[parent]
+        if level_set.is_jump:
+            found[self._leaf[share < 1]] = True
+            self._jumps[level_set] = found
+
+    def _fit(self, level: Expression, leaf: Ints, sides: Known) -> tuple[Floats, Floats]:
+        """A function's linear fit at the corners of some leaves, and how far that is from it."""
+        nodes, to_corners = _fitting(self._corners.shape[2])
+        x = self.x[leaf]
+        points = x[:, :1] + nodes[:, 1:] @ (x[:, 1:] - x[:, :1])
+        symbols = rows_of(rows_of(self._known, leaf) | dict(sides), (slice(None), None))
+        symbols |= dict(zip(AXES, points.transpose(2, 0, 1), strict=False))
+        [values] = evaluate([level], symbols)
+        values = np.broadcast_to(values, points.shape[:2])
+        fit = values[:, :1] + (values - values[:, :1]) @ to_corners
+        return fit, abs(values - fit @ nodes.T).max(axis=1)
+
+    def _slopes(
+        self, gradient: tuple[Expression, ...], leaf: Ints, sides: Known
+    ) -> tuple[Floats, Floats]:
+        """Bounds on the size of each derivative in some leaves, and on its change; (n, dim)."""
+        spans = {axis: (low[leaf], high[leaf]) for axis, (low, high) in self._spans.items()}
+        bounds = enclosures(gradient, rows_of(self._known, leaf) | dict(sides), spans)
+        with np.errstate(all="ignore"):
+            sizes = _stacked([magnitude(bounds[each])[1] for each in gradient], len(leaf))
+            changes = _stacked([bounds[each][1] - bounds[each][0] for each in gradient], len(leaf))
+        is_flat = self._size[leaf] == 0
+        return np.where(is_flat, 0, sizes), np.where(is_flat, 0, changes)
+
+    def _blame(self, leaf: Ints, slopes: Floats) -> None:
+        """Mark leaves as unresolved, by a function with these derivatives; shape (n, dim)."""
+        self.unresolved[leaf] = True
+        with np.errstate(all="ignore"):
+            total = (slopes * self._size[leaf]).sum(axis=1, keepdims=True)
+            relative = slopes / total
+            alike = (slopes != 0) / self._size[leaf].max(axis=1, keepdims=True)
+        is_known = np.isfinite(relative).all(axis=1, keepdims=True)
+        np.maximum.at(self.steepness, leaf, np.where(is_known, relative, alike))
+
+
+def _spans(x: Floats) -> dict[Hashable, Interval]:
+    """The boxes around simplices, less the slack."""
+    low, high = boxes_around(x)
+    inset = np.minimum(SLACK * (high - low) + ROUNDING * abs(low), (high - low) / 2)
+    return dict(zip(AXES, zip((low + inset).T, (high - inset).T, strict=True), strict=False))
+
+
+def _near(
+    features: Features, spans: Mapping[Hashable, Interval], known: Known
+) -> dict[Expression, Flags]:
+    """For the node of each level set and peak, the boxes in which it may matter."""
+    bounds = enclosures(features.roots, known, spans)
+    shows, none = features.showing(bounds), np.zeros(len(spans["x"][0]), bool)
+    with np.errstate(all="ignore"):
+        found = {each.node: each.may_cross(bounds) for each in features.level_sets}
+        found |= {each.node: each.is_unresolved(bounds) for each in features.peaks}
+    return {node: none | (flags & shows[node]) for node, flags in found.items()}
+
+
+@cache
+def _fitting(m: int) -> tuple[Floats, Floats]:
+    """The nodes of degree 2, in barycentric coordinates, (nodes, m + 1); and the matrix that takes
+    values there to those of their L2 projection onto P^1, at the corners."""
+    nodes = simplex.lattice(m, 2)
+    to_legendre = np.linalg.inv(simplex.legendre(2, nodes))[:, : m + 1]
+    return simplex.hats(nodes).T, to_legendre @ simplex.legendre(1, simplex.lattice(m, 1))
+
+
+def _stacked(columns: list[Any], count: int) -> Floats:
+    return np.stack([np.broadcast_to(column, count) for column in columns], axis=1)
+
+
+def _bisected(corners: Floats, x: Floats, steepness: Floats) -> Floats:
+    """Both halves of each simplex, one after the other. The edge that is cut is the longest, with
+    the axes weighted by `steepness`."""
+    ends = np.array(list(combinations(range(x.shape[1]), 2)))
+    lengths = (((x[:, ends[:, 0]] - x[:, ends[:, 1]]) * steepness[:, None]) ** 2).sum(axis=2)
+    is_longest = lengths >= 0.999 * lengths.max(axis=1, keepdims=True)  # so rounding breaks no tie
+    first, second = ends[is_longest.argmax(axis=1)].T
+    halves = _split(corners, first, second, np.full(len(x), 0.5))
+    return np.stack(halves, axis=1).reshape(-1, *corners.shape[1:])
+
+
+def _split(corners: Floats, first: Ints, second: Ints, fraction: Floats) -> tuple[Floats, Floats]:
+    """Simplices parted at a fraction of the way from one corner to another. The part that keeps
+    the first corner has that fraction of the volume."""
+    rows = np.arange(len(corners))
+    start = corners[rows, first]
+    point = start + fraction[:, None] * (corners[rows, second] - start)
+    near, far = corners.copy(), corners.copy()
+    near[rows, second] = far[rows, first] = point
+    return near, far
+
+
+def _sliced(
+    corners: Floats, values: Floats, tolerance: Floats, is_periodic: bool
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Simplices cut where a linear function, with these `values` at their corners, is zero or, if
+    periodic, whole. Gives each part's simplex, corners, share of the volume, and values."""
+    parent, share = np.arange(len(values)), np.ones(len(values))
+    both, level = np.concatenate([corners, values[..., None]], axis=2), np.zeros(len(values))
+    done = []
+    while len(parent):
+        first, second = both[..., -1].argmin(axis=1), both[..., -1].argmax(axis=1)
+        rows = np.arange(len(parent))
+        low, high, slack = both[rows, first, -1], both[rows, second, -1], tolerance[parent]
+        crosses = (low + slack < level) & (level < high - slack)
+        if is_periodic:  # a level is finished before the next is begun, which makes fewer parts
+            level = np.where(crosses, level, np.round((low + high) / 2))
+            crosses = (low + slack < level) & (level < high - slack)
+        done.append((parent[~crosses], both[~crosses], share[~crosses]))
+        fraction = (level - low)[crosses] / (high[crosses] - low[crosses])
+        both = np.concatenate(_split(both[crosses], first[crosses], second[crosses], fraction))
+        share = np.concatenate([share[crosses] * fraction, share[crosses] * (1 - fraction)])
+        parent, level = np.tile(parent[crosses], 2), np.tile(level[crosses], 2)
+    parent, both, share = map(np.concatenate, zip(*done, strict=True))
+    return parent, both[..., :-1], share, both[..., -1]

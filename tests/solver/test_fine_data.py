@@ -1,0 +1,377 @@
+"""Data finer than the mesh keep their integrals, and a thin layer keeps its resistance."""
+
+from math import exp, pi
+
+import numpy as np
+import pytest
+from support import CASES, frames_of, long, run_many
+
+import brinkflow
+
+NUMERICS = CASES / "numerics"
+LEAK, CLAY = NUMERICS / "small-leak.toml", NUMERICS / "clay-in-expression.toml"
+THIN_CLAY = NUMERICS / "thin-clay" / "case.toml"
+THROUGH_CLAY = {CLAY: 10 / (19.8 / 1e-4 + 0.2 / 1e-9), THIN_CLAY: 10 / (19.5 / 10 + 0.5 / 0.001)}
+#: The water passes at 0.05, and nothing reaches the outlet.
+FIELD = """
+mesh = { rectangle = [[0, 0], [200, 100]], cells = [20, 10] }
+boundary = { left.pressure = 1, right.pressure = 0 }
+region.sand = { where = 1, model = "darcy", conductivity = 10, porosity = 0.25 }
+time = { end = 10, step = 2 }
+"""
+DISC = "(hypot(x - 53, y - 47) < 1)"
+CUBE = """
+mesh = { box = [[0, 0, 0], [20, 20, 20]], cells = [2, 2, 2] }
+boundary = { top.pressure = 1, bottom.pressure = 0 }
+region.ground = { where = 1, model = "darcy", conductivity = 1 }
+"""
+
+
+def quoted(key, expression):
+    return f'{key}="{expression}"'
+
+
+def raster(folder, name, values, extent):
+    """Saves values indexed by (y, x) or (z, y, x), each rising, and gives the TOML for them."""
+    np.save(path := folder / f"{name}.npy", values)
+    layers = ', first_layer = "bottom"' * (np.ndim(values) == 3)
+    return f'{{ file = "{path}", extent = {extent}, first_row = "bottom"{layers} }}'
+
+
+def budget_of(result):
+    return result.summary["transport"]["budget"]
+
+
+def flux_of(result, boundary="bottom"):
+    return result.summary["flow"]["boundary_flux"][boundary]
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [
+        (),
+        ("parameters.x0=50", "parameters.y0=50"),
+        ("parameters.x0=50", "parameters.y0=50", "parameters.r=4"),
+        long(("parameters.r=1e-3", "mesh.shape=triangle", "discretization.degree=2")),
+        (
+            "mesh.rectangle=[[512000, 5400000], [512200, 5400100]]",
+            *("parameters.x0=512055", "parameters.y0=5400045", "parameters.r=0.05"),
+        ),
+    ],
+)
+def test_a_leak_smaller_than_a_cell_keeps_its_mass(solve, sets, figure):
+    found = solve(LEAK, *sets).summary["transport"]
+    assert figure("mass", found["budget"]["sources"], 100) == pytest.approx(100, rel=1e-3)
+    assert found["min"] >= 0
+
+
+def test_a_small_initial_patch_keeps_its_mass_and_its_place(solve):
+    initial = quoted("transport.initial", "100 / (0.25 * pi) * (hypot(x - 50, y - 50) < 1)")
+    found = solve(LEAK, "region.sand.solute_source=0", initial).summary["transport"]
+    assert found["budget"]["initial"] == pytest.approx(100, rel=1e-3)
+    assert found["centroid"] == pytest.approx([70, 50], abs=0.5)
+
+
+@pytest.mark.parametrize("key", ["concentration", "fixed_concentration"])
+@pytest.mark.parametrize("half", [1, 1e-3])
+def test_a_patch_of_a_boundary_lets_in_its_share(solve, tmp_path, key, half):
+    result = solve(FIELD, quoted(f"boundary.left.{key}", f"abs(y - 53.5) < {half}"))
+    assert budget_of(result)["inflow"] == pytest.approx(0.05 * 2 * half * 10, rel=1e-6)
+    for frame in frames_of(tmp_path / "out"):
+        assert -1e-12 <= frame["concentration"].min() <= frame["concentration"].max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("patch", "integral"),
+    [
+        ("(52.2 < x < 52.7) * (41 < y < 63) * x", 0.5 * 22 * 52.45),
+        ("abs(x - 53) + abs(y - 47) < 0.5", 0.5),
+        ("max(abs(x - 53), abs(y - 47)) < 0.25", 0.25),
+        ("0.999 < hypot(x - 53, y - 47) < 1", pi * (1 - 0.999**2)),
+        ("(x - 53)**2 / 9 + (y - 47)**2 / 0.01 < 1", pi * 0.3),
+        ("(x % 2.5 < 0.01) * (20 < x < 60) * (40 < y < 50)", 16 * 0.01 * 10),
+        ("(floor(x) == 53) * (ceil(y / 2) == 24)", 2),
+        ("(1 - sign(hypot(x - 53, y - 47) - 1)) / 2", pi),
+        ("abs(y - 50 - 8 * sin(x / 9)) < 0.02 and 20 < x < 90", 0.04 * 70),
+        ("where(hypot(x - 53, y - 47) < 1, sqrt(1 - (x - 53)**2 - (y - 47)**2), 0)", 2 * pi / 3),
+        ("max(0, 1 - hypot(x - 53, y - 47) / 0.5)", pi * 0.25 / 3),
+        ("exp(-((x - 53)**2 + (y - 47)**2) / (2 * 0.05**2))", 2 * pi * 0.05**2),
+        ("exp(-((x - 53)**2 + (y - 47)**2)) > 0.5", pi * np.log(2)),
+        ("(1 - tanh((hypot(x - 53, y - 47) - 1) / 0.02)) / 2", pi * (1 + pi**2 * 0.02**2 / 12)),
+        ("1 / (1 + ((x - 53)**2 + (y - 47)**2) / 0.01)**2", pi * 0.01),
+    ],
+)
+def test_any_patch_or_peak_keeps_its_integral(solve, patch, integral):
+    result = solve(FIELD, quoted("region.sand.solute_source", patch), "time.step=10")
+    assert budget_of(result)["sources"] == pytest.approx(0.25 * 10 * integral, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("patch", "integral"),
+    [
+        ("hypot(x - 30 - 4 * t, y - 47) < 1", 10 * pi),
+        ("hypot(x - 30 - 4 * t, y - 47) < 1 and 3.3 < t < 3.4", 0.1 * pi),
+        (f"where({DISC} and 3.3 < t < 3.4, 2, 0)", 0.2 * pi),
+        (f"{DISC} * exp(-((t - 6) / 0.01)**2)", 0.01 * pi**1.5),
+    ],
+)
+def test_a_patch_may_move_and_be_brief(solve, patch, integral):
+    case = FIELD.replace(", step = 2", ", scheme = 'sdirk2'")
+    result = solve(case, quoted("region.sand.solute_source", patch))
+    assert budget_of(result)["sources"] == pytest.approx(0.25 * integral, rel=5e-3)
+
+
+@pytest.mark.parametrize("shape", ["hexahedron", long("tetrahedron")])
+def test_a_ball_and_a_patch_of_a_face_keep_their_integrals_in_3d(solve, shape):
+    result = solve(
+        CUBE,
+        f"mesh.shape={shape}",
+        "time={ end = 1, step = 1 }",
+        quoted("transport.initial", "(x - 7)**2 + (y - 9.5)**2 + (z - 12)**2 < 1"),
+        quoted("boundary.top.concentration", "hypot(x - 3, y - 4) < 0.5"),
+    )
+    assert budget_of(result)["initial"] == pytest.approx(4 * pi / 3, rel=3e-3)
+    assert budget_of(result)["inflow"] == pytest.approx(0.05 * pi / 4, rel=3e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("rate", ["0.1", "0.02 * t"])
+def test_a_pond_brings_its_water_and_its_solute(solve, degree, rate):
+    result = solve(
+        FIELD,
+        f"discretization.degree={degree}",
+        quoted("region.sand.source", f"{rate} * {DISC}"),
+        quoted("region.sand.source_concentration", "3 * (x > 53)"),
+    )
+    at_end = pi * (0.1 if rate == "0.1" else 0.2)
+    assert flux_of(result, "left") + flux_of(result, "right") == pytest.approx(at_end, rel=1e-3)
+    assert budget_of(result)["sources"] == pytest.approx(3 * pi / 2, rel=2e-3)
+    assert budget_of(result)["sinks"] == 0
+    assert result.summary["transport"]["max"] <= 3
+
+
+def test_a_brief_small_pond_is_not_passed_over(solve):
+    result = solve(
+        FIELD.replace(", step = 2", ""),
+        quoted("region.sand.source", "(hypot(x - 53, y - 47) < 0.1) * (3.3 < t < 3.31)"),
+        "region.sand.source_concentration=1",
+    )
+    assert budget_of(result)["sources"] == pytest.approx(pi * 1e-4, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    ['normal_velocity="-2 * (53 < y < 53.5)"', 'velocity=["2 * (53 < y < 53.5)", 0]'],
+)
+@pytest.mark.parametrize("model", ["darcy", "brinkman"])
+def test_a_narrow_inlet_brings_its_water_and_its_solute(solve, condition, model):
+    material = "conductivity = 1" if model == "darcy" else "viscosity = 1"
+    result = solve(
+        FIELD.replace("left.pressure = 1,", ""),
+        f'region.sand={{ where = 1, model = "{model}", {material} }}',
+        f"boundary.left.{condition}",
+        quoted("boundary.left.concentration", "y > 53.4"),
+    )
+    assert flux_of(result, "left") == pytest.approx(-1, rel=1e-9)
+    assert budget_of(result)["inflow"] == pytest.approx(2 * 0.1 * 10, rel=1e-9)
+
+
+@pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
+def test_rasters_keep_the_integrals_of_their_products(solve, tmp_path, shape):
+    """Their pixels fit neither the cells nor each other. `finest` puts all on one grid."""
+    chance, extent = np.random.default_rng(1), [[0, 0], [200, 100]]
+    porosity, initial = chance.uniform(0.1, 0.4, (21, 30)), chance.uniform(0, 1, (35, 42)) ** 4
+    retardation, pond = chance.uniform(1, 5, (15, 14)), np.zeros((105, 210))
+    pond[50:52, 55:58] = 0.01
+
+    def finest(values):
+        return np.kron(values, np.ones((105 // len(values), 210 // values.shape[1])))
+
+    result = solve(
+        FIELD,
+        f"mesh.shape={shape}",
+        f"region.sand.porosity={raster(tmp_path, 'n', porosity, extent)}",
+        f"region.sand.retardation={raster(tmp_path, 'r', retardation, extent)}",
+        f"region.sand.source={raster(tmp_path, 'f', pond, extent)}",
+        f"region.sand.source_concentration={raster(tmp_path, 'c', initial, extent)}",
+        f"transport.initial={raster(tmp_path, 'c', initial, extent)}",
+    )
+    mass = 2e4 * (finest(porosity) * finest(retardation) * finest(initial)).mean()
+    assert budget_of(result)["initial"] == pytest.approx(mass, rel=1e-9)
+    assert budget_of(result)["sources"] == pytest.approx(2e5 * (pond * finest(initial)).mean())
+    water = flux_of(result, "left") + flux_of(result, "right")
+    assert water == pytest.approx(2e4 * pond.mean(), rel=1e-7)
+
+
+def test_a_raster_and_an_expression_keep_the_integral_of_their_product(solve, tmp_path):
+    porosity = np.where(np.arange(200) == 53, 0.5, 0.1)[None]
+    result = solve(
+        FIELD,
+        f"region.sand.porosity={raster(tmp_path, 'n', porosity, [[0, 0], [200, 100]])}",
+        quoted("region.sand.solute_source", DISC),
+        quoted("transport.initial", DISC),
+    )
+    assert budget_of(result)["initial"] == pytest.approx(0.3 * pi, rel=1e-3)
+    assert budget_of(result)["sources"] == pytest.approx(3 * pi, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "uptake",
+    [
+        f"decay = '1e-3 * {DISC}'",
+        f"solute_source = '-1e-3 * c * {DISC}'",
+        f"solute_source = 'where({DISC}, -2e-3 * c / (1 + c), 0)'",
+        "solute_source = '-1e-3 * (x > 53) * c * (x < 54) * (abs(y - 47) < pi / 2)'",
+    ],
+)
+def test_an_uptake_in_a_small_patch_has_its_rate(solve, uptake):
+    """The uptake is so slow that c stays at 1, but for 0.03 % in one cell."""
+    case = FIELD.replace("porosity = 0.25", f"porosity = 'where(x > 53, 0.25, 0.05)', {uptake}")
+    budget = budget_of(solve(case, "transport.initial=1", "boundary.left.concentration=1"))
+    pores = 0.25 * pi if "x > 53" in uptake else 0.15 * pi
+    assert budget["decayed"] - budget["sources"] == pytest.approx(1e-2 * pores, rel=3e-3)
+
+
+def test_a_small_leaky_patch_and_a_small_store_keep_their_integrals(solve):
+    """The ground conducts so well that p is uniform, and S p' = L (1 - p) for the integrals."""
+    case = FIELD.replace("boundary = { left.pressure = 1, right.pressure = 0 }", "")
+    result = solve(
+        case,
+        *("region.sand.conductivity=1e4", "region.sand.initial_pressure=0", "time.step=0.5"),
+        quoted("region.sand.leakance", f"1e-3 * {DISC}"),
+        quoted("region.sand.leak_pressure", "where(x > 53, 2, 0)"),
+        quoted("region.sand.storage", "1e-2 * (abs(x - 121) < 0.5) * (abs(y - 22) < pi / 2)"),
+        "probes.far=[10, 10]",
+    )
+    assert result.summary["probes"]["far"]["pressure"] == pytest.approx(1 - exp(-1), rel=2e-3)
+
+
+def test_a_narrow_drain_keeps_its_conductance(solve):
+    drain = 'conductance = "1e-3 * (53 < y < 53.5)", pressure = "where(y > 53.25, 0.5, 0)"'
+    result = solve(FIELD, "region.sand.conductivity=1e4", f"boundary.right={{ {drain} }}")
+    assert flux_of(result, "right") == pytest.approx(0.5e-3 * 0.75, rel=1e-5)
+
+
+@pytest.mark.parametrize("case", [CLAY, THIN_CLAY], ids=["expression", "raster"])
+@pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_thin_layer_keeps_its_resistance(solve, case, shape, degree):
+    result = solve(case, f"mesh.shape={shape}", f"discretization.degree={degree}")
+    assert flux_of(result) == pytest.approx(THROUGH_CLAY[case], rel=1e-6)
+
+
+def test_a_raster_may_be_taken_at_the_centres(solve):
+    result = solve(THIN_CLAY, "region.ground.conductivity.average=centre")
+    assert flux_of(result) == pytest.approx(5)
+    with pytest.raises(brinkflow.InputError, match="average"):
+        solve(THIN_CLAY, "region.ground.conductivity.average=middle")
+
+
+@pytest.mark.parametrize(
+    ("layers", "resistance"),
+    [
+        ("where(abs(y - 10.3) < 1e-4, 1e-9, 1e-4)", 2e-4 / 1e-9 + (20 - 2e-4) / 1e-4),
+        ("where((y - 10.3)**2 < 0.01, 1e-9, 1e-4)", 0.2 / 1e-9 + 19.8 / 1e-4),
+        ("where(y % 0.5 < 0.01, 1e-9, 1e-4)", 0.4 / 1e-9 + 19.6 / 1e-4),
+        ("where(sin(pi * y) > 0.5, 1e-9, 1e-4)", 20 / 3 / 1e-9 + 40 / 3 / 1e-4),
+        ("1 / (1e4 + 1e9 * exp(-((y - 10.3) / 0.01)**2))", 2e5 + 1e7 * pi**0.5),
+    ],
+)
+def test_layers_in_series_are_exact_however_they_are_written(solve, layers, resistance):
+    result = solve(CLAY, quoted("region.ground.conductivity", layers))
+    assert flux_of(result) == pytest.approx(10 / resistance, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
+def test_layers_in_parallel_are_exact(solve, shape):
+    result = solve(
+        CLAY,
+        f"mesh.shape={shape}",
+        quoted("region.ground.conductivity", "where(3.2 < x < 3.21, 1, 1e-4)"),
+    )
+    assert flux_of(result) == pytest.approx((0.01 + 9.99e-4) / 20, rel=1e-6)
+
+
+def test_a_cell_gets_the_geometric_mean_of_its_bounds(solve, tmp_path):
+    """Each cell holds the pixels [[1, 4], [9, 2]], and the water passes along y."""
+    lower = (2 / (1 + 1 / 9) + 2 / (1 / 4 + 1 / 2)) / 2
+    upper = 2 / (1 / 2.5 + 1 / 5.5)
+    pixels = raster(tmp_path, "k", np.tile([[1, 4], [9, 2]], (10, 2)), [[0, 0], [10, 20]])
+    result = solve(CLAY, f"region.ground.conductivity={pixels}")
+    assert flux_of(result) == pytest.approx((lower * upper) ** 0.5 / 2, rel=1e-9)
+
+
+def test_layers_of_full_tensors_are_exact(solve):
+    """With p = p(y), the flux along y is that of K_yy in series, and u_x = u_y K_xy / K_yy."""
+    layer = "10.2 < y < 10.4"
+    xx, xy, yy = (f'"where({layer}, {a}, {b})"' for a, b in ((3, 2), (-0.01, 1), (0.001, 1)))
+    speed = 1 / (0.2 / 0.001 + 19.8)
+    sideways = f"{speed} * where({layer}, -10, 1)"
+    result = solve(
+        CLAY,
+        f"region.ground.conductivity=[[{xx}, {xy}], [{xy}, {yy}]]",
+        quoted("boundary.left.normal_velocity", sideways),
+        quoted("boundary.right.normal_velocity", f"-{sideways}"),
+    )
+    assert flux_of(result) == pytest.approx(10 * speed, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", ["hexahedron", "prism", "tetrahedron"])
+def test_a_layered_raster_keeps_its_resistance_in_3d(solve, tmp_path, shape):
+    layers = np.where(np.arange(40) == 23, 1e-6, 1.0)[:, None, None] * np.ones((3, 5))
+    pixels = raster(tmp_path, "k", layers, [[0, 0, 0], [20, 20, 20]])
+    result = solve(CUBE, f"mesh.shape={shape}", f"region.ground.conductivity={pixels}")
+    assert flux_of(result) == pytest.approx(400 / (19.5 + 0.5e6), rel=1e-6)
+
+
+def test_a_thin_layer_of_permeability_under_gravity(solve):
+    result = solve(
+        CLAY,
+        "fluid={ density = 1000, viscosity = 1e-3, gravity = [0, -9.81] }",
+        "boundary={ top.head = 25, bottom.head = 24 }",
+        'region.ground={ where = 1, model = "darcy" }',
+        quoted("region.ground.permeability", "where(10.2 < y < 10.4, 1e-18, 1e-11)"),
+    )
+    assert flux_of(result) == pytest.approx(10 * 9.81e6 / (0.2e18 + 19.8e11), rel=1e-6)
+
+
+def test_a_thin_screen_keeps_its_drag(solve):
+    result = solve(
+        CLAY,
+        'region.ground={ where = 1, model = "brinkman", viscosity = 1 }',
+        quoted("region.ground.drag", "50 * (10.2 < y < 10.4)"),
+        *("boundary.left.normal_velocity=0", "boundary.right.normal_velocity=0"),
+    )
+    assert flux_of(result) == pytest.approx(10 / (50 * 0.2), rel=1e-6)
+
+
+def test_a_thin_liner_keeps_its_resistance_to_diffusion(solve):
+    result = solve(
+        CLAY,
+        "boundary={ top.fixed_concentration = 1, bottom.fixed_concentration = 0 }",
+        "transport.steady=true",
+        "region.ground.conductivity=1",
+        quoted("region.ground.diffusion", "where(10.2 < y < 10.4, 1e-12, 1e-9)"),
+    )
+    assert budget_of(result)["outflow"] == pytest.approx(10 / (0.2e12 + 19.8e9), rel=1e-6)
+
+
+def test_a_bad_pixel_is_refused_wherever_it_lies_in_a_cell(solve, tmp_path):
+    values = np.ones((40, 1))
+    values[0] = -1
+    for key in ("conductivity", "porosity"):
+        with pytest.raises(brinkflow.InputError, match=f"{key}.*the value is -1"):
+            solve(CLAY, f"region.ground.{key}={raster(tmp_path, 'k', values, [[0, 0], [10, 20]])}")
+
+
+def test_two_ranks_find_the_same(solve, tmp_path):
+    patch = ["region.sand.solute_source=0", quoted("boundary.left.concentration", "53 < y < 55")]
+    leak, inflow, *layers = run_many(
+        tmp_path, [(LEAK, []), (LEAK, patch), (CLAY, []), (THIN_CLAY, [])], 2
+    )
+    alone = solve(LEAK).summary["transport"]
+    assert leak["transport"]["mass"] == pytest.approx(alone["mass"], rel=1e-10)
+    assert leak["transport"]["centroid"] == pytest.approx(alone["centroid"], rel=1e-8)
+    assert inflow["transport"]["budget"]["inflow"] == pytest.approx(10, rel=1e-6)
+    for summary, flux in zip(layers, THROUGH_CLAY.values(), strict=True):
+        assert summary["flow"]["boundary_flux"]["bottom"] == pytest.approx(flux, rel=1e-6)
