@@ -164,8 +164,8 @@ class _Leaves:
 
         # Each piece's leaf, its corners in barycentric coordinates of that leaf, and its share.
         self._leaf = np.arange(count)
-        self._piece = np.broadcast_to(np.eye(m + 1), (count, m + 1, m + 1))
-        self._share = np.full(count, 0.5**depth)
+        self._piece: Floats = np.broadcast_to(np.eye(m + 1), (count, m + 1, m + 1))
+        self._share: Floats = np.full(count, 0.5**depth)
         self._sides: dict[Hashable, Floats] = {}
         self._curved: dict[LevelSet, Flags] = {}
         self._jumps: dict[LevelSet, Flags] = {}
@@ -202,7 +202,7 @@ class _Leaves:
         centres = np.einsum("nv,nvd->dn", self._piece.mean(axis=1), self.x[self._leaf])
         symbols = rows_of(self._known, self._leaf) | self._sides
         [level] = evaluate([level_set.level], symbols | dict(zip(AXES, centres, strict=False)))
-        values = np.empty(self._piece.shape[:2])
+        values: Floats = np.empty(self._piece.shape[:2])
         values[:] = np.reshape(level, (-1, 1))
         tolerance = np.zeros(len(values))
         curved = np.zeros(len(values), bool)

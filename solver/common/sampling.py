@@ -135,7 +135,7 @@ class Sampler:
     def extremes(self, name: str, subcells: Ints, points: Floats) -> tuple[float, float]:
         """The least and the greatest value of a scalar that is projected: at some points, and
         anywhere in its rough subcells. It is (inf, -inf) for no subcells."""
-        values = [np.zeros(0)]
+        values: list[Floats] = [np.zeros(0)]
         for quantity, chosen in self.by_region(name, subcells):
             symbols = self.symbols(quantity, subcells[chosen], points)
             values.append(self.evaluate(quantity, symbols).ravel())

@@ -157,7 +157,8 @@ class _AxisRule:
         count, dim = boxes.low.shape
         rows, low, high = np.arange(count), boxes.low[:, axis], boxes.high[:, axis]
         even = np.linspace(0, 1, 1 + (_SAMPLES[dim] if is_oblique else 1))
-        owners, places = [rows.repeat(len(even))], [np.tile(even, count)]
+        owners: list[Ints] = [rows.repeat(len(even))]
+        places: list[Floats] = [np.tile(even, count)]
 
         first, last = (each[:, axis] for each in pixels.covering(boxes.low, boxes.high))
         owners.append(owner := rows.repeat(last - first - 1))
@@ -202,7 +203,8 @@ def _grids(rules: list[_AxisRule]) -> Iterator[tuple[Ints, list[Floats], Floats]
         shape = counts[alike].max(axis=0)
         size = int(shape.prod() * np.prod([len(rule.gauss[1]) for rule in rules]))
         for batch in batches(len(alike), 4 * size):
-            rows, coordinates, weights = alike[batch], [], np.ones(1)
+            rows, coordinates = alike[batch], []
+            weights: Floats = np.ones(1)
             for axis, rule in enumerate(rules):
                 along = (len(rows), *(-1 if i == axis else 1 for i in range(len(rules))))
                 points, own = rule.of(rows, shape[axis])

@@ -432,7 +432,7 @@ def test_arrays_from_python(write, tmp_path):
     assert outflow() == pytest.approx(2 / 1.01)
     along, across = np.ones((2, 200, 200))
     along[10:190, 100:190] = 4
-    place = {"extent": [[0, 0], [2, 2]], "first_row": "top"}
+    place = {"extent": [[0, 0], [2, 2]], "first_row": "top", "average": "centre"}
     case.region["rock"].conductivity = [
         [{"array": along} | place, 0],
         [0, {"array": across} | place],
