@@ -29,10 +29,15 @@ def _unknowns(e: Elements, d: Subcell) -> tuple[Expr, Any, Any]:
 
 
 def inertia(e: Elements) -> NamedForm:
-    """The terms in a subcell and on its primal face. `backflow` is a share, from 0 to 1."""
+    """The terms in a subcell and on its primal face.
+
+    On a pressure boundary, water that enters has the density `open_density` and brings the
+    tangential velocity `entering`. `backflow` is its share of that stabilisation, from 0 to 1.
+    """
     solution, (u, *ut), (v, *vt) = _unknowns(e, d := Subcell(e))
     u_start, ds = d.coefficient(e.flux), d.measure("ds", 3 * e.degree)(PRIMAL)
-    pace, density, backflow = (d.coefficient(e.constant()) for _ in range(3))
+    pace, density, open_density, backflow = (d.coefficient(e.constant()) for _ in range(4))
+    entering = d.coefficient(e.constant((e.dim - 1,)))
 
     w, t_e = dot(u, d.n), frame(d)[1:]
     u_hat, v_hat = tensors.dot(ut, t_e), tensors.dot(vt, t_e)
@@ -41,10 +46,11 @@ def inertia(e: Elements) -> NamedForm:
     acceleration = pace * dot(u - u_start, v) * d.cell
     convection = density * dot(grad(u) * u, v) * d.cell
     upwind = density * (_negative(w) * dot(gap, v) + positive(w) * dot(gap, v_hat)) * ds
-    # Water that comes back through an open boundary brings no kinetic energy.
-    calming = -backflow * density / 2 * _negative(w) * (w * dot(v, d.n) + dot(u_hat, v_hat)) * ds
-    named = {"start": u_start, "pace": pace, "density": density, "backflow": backflow}
-    return NamedForm(acceleration + convection + upwind + calming, named | {"solution": solution})
+    along = dot(ufl.as_vector(ut) - entering, ufl.as_vector(vt))
+    inflow = -open_density * _negative(w) * (along + backflow / 2 * w * dot(v, d.n)) * ds
+    named = {"solution": solution, "start": u_start, "pace": pace, "density": density}
+    named |= {"open_density": open_density, "entering": entering, "backflow": backflow}
+    return NamedForm(acceleration + convection + upwind + inflow, named)
 
 
 def dual_upwind(e: Elements) -> NamedForm:

@@ -29,6 +29,10 @@ _MOST_CORRECTIONS = 25
 _OF_WEIGHT = 1e-4
 
 
+class Inaccurate(SolveError):
+    """The flow has failed its check; raised on all ranks."""
+
+
 def _most(rows: Floats) -> Floats:
     """NumPy is slow along a short axis, so the rows are turned, a batch at a time."""
     most = np.empty(len(rows))
@@ -126,8 +130,7 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
                     cells.evaluate(values)
             mass, momentum = yardstick.misfits()
             changes.append(yardstick.size(corrections, values.high - before))
-        if len(changes) > 1:
-            momentum = min(momentum, changes[-1])
+        momentum = min(momentum, changes[-1])
         stalled = len(changes) > 2 and changes[-1] > 0.7 * changes[-2]
         settled = mass <= good and (momentum <= good or changes[-1] <= _SETTLED)
         if settled or stalled or mass == np.inf:
@@ -135,7 +138,7 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
         for cells in groups:
             cells.condense()
     if not max(mass, momentum) <= ALLOWED:
-        raise SolveError(
+        raise Inaccurate(
             f"the flow fails its own check: mass balances to {mass:.1e} and momentum to "
             f"{momentum:.1e}, where {ALLOWED:g} is allowed."
         )

@@ -9,7 +9,7 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import collective
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.accuracy import Yardstick, solve_and_check
+from brinkflow.solver.flow.accuracy import Inaccurate, Yardstick, solve_and_check
 from brinkflow.solver.flow.cells import FaceValues, Loads, face_shape, group_cells
 from brinkflow.solver.flow.conditions import FaceConditions, cell_equations
 from brinkflow.solver.flow.interfaces import Interfaces
@@ -70,26 +70,14 @@ class Iterate:
 
         Without `check` the uncondensed equations are not asked, unless a flow has needed that.
         """
-        self.iterations = 0
+        self.iterations, check = 0, check or self._needs_checks
         if self._problem.fluid.inertia:
-            saved = self.saved()
-            try:
-                self._newton(equation)
-            except Diverged:
-                self.restore(saved)
-                raise
-            if not (check or self._needs_checks):
-                return
+            return self._solve_with_inertia(equation, check)
+        self.restore(None)
+        if check:
+            self._needs_checks |= self._checked(equation) > 1
         else:
-            self.restore(None)
-        linear = self._begin(equation, renew=equation.theta != self._theta)
-        if check or self._needs_checks:
-            with linear() as solver:
-                corrections = solve_and_check(linear.system, solver, self.values, self._tolerance)
-            self._needs_checks |= corrections > 1 and not self._problem.fluid.inertia
-            self._count(linear)
-        else:
-            self._correct(linear, self._tolerance)
+            self._correct(self._begin(equation, equation.theta != self._theta), self._tolerance)
 
     def respond(self, equation: Equation) -> None:
         """One correction of fields of zero, with the latest matrix, as an estimate needs it."""
@@ -111,6 +99,33 @@ class Iterate:
         if self._linear:
             self._linear.close()
         self._linear, self._theta = None, np.nan
+
+    def _solve_with_inertia(self, equation: Equation, check: bool) -> None:
+        """Newton's method watches u alone, so with an old slope û may stray unseen. If the check
+        finds that, all is done again with a new slope."""
+        saved = self.saved()
+        for is_last in (False, True):
+            try:
+                self._newton(equation)
+                if check:
+                    self._checked(equation)
+                return
+            except Diverged:
+                self.restore(saved)
+                raise
+            except Inaccurate:
+                if is_last:
+                    raise
+                self.restore(saved)
+                self.close()
+
+    def _checked(self, equation: Equation) -> int:
+        """Correct the fields until they pass the check; returns how often."""
+        linear = self._begin(equation, renew=equation.theta != self._theta)
+        with linear() as solver:
+            corrections = solve_and_check(linear.system, solver, self.values, self._tolerance)
+        self._count(linear)
+        return corrections
 
     def _newton(self, equation: Equation) -> None:
         sizes, renew = [np.inf], equation.theta != self._theta

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from brinkflow.meshes.parallel import largest
 from brinkflow.solver.common.options import FLOW, MumpsError, prefixed
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.accuracy import likely_cause
-from brinkflow.solver.flow.backflow import Backflow
 from brinkflow.solver.flow.cells import Loads
 from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.data import FlowData
@@ -22,8 +22,11 @@ from brinkflow.solver.flow.forcing import Forcing, Forcings
 from brinkflow.solver.flow.ground import Ground, Tie
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.iterate import Diverged, Equation, Iterate
+from brinkflow.solver.flow.openings import Openings
 
 _MOST_CONTINUATIONS = 40
+#: `Openings.shares` follow a steady flow so many times. Then they only rise, so that they settle.
+_FREE_UPDATES = 3
 
 
 @dataclass(frozen=True)
@@ -52,18 +55,20 @@ class FlowSolver:
         self.problem, self.sampler, self._interfaces = problem, sampler, interfaces
         self._mesh, self._elements = sampler.mesh, sampler.elements
         self.forcings = Forcings(problem, sampler, data, interfaces)
-        self.ground, self._backflow = Ground(problem, sampler), Backflow(problem, sampler)
+        self.ground = Ground(problem, sampler)
+        if problem.fluid.inertia:
+            self._openings = Openings(problem, sampler, data)
         self._costs = FlowCosts(self._mesh, self._elements)
         self._iterate = Iterate(problem, sampler, interfaces, self._costs.patience(problem))
         self._piola = spaces.piola(self._mesh.x)
-        self._calming: Floats | None = None
+        self._at_openings: Floats | None = None
         self.solves = 0
 
     def steady(self, forcing: Forcing, buoyancy: Floats | None = None, check: bool = True) -> Flow:
         """`check` is as for `Iterate.solve`."""
         equation = self._equation(forcing, buoyancy, None)
         if self.problem.fluid.inertia:
-            self._guarded(lambda: self._continued(equation))
+            self._guarded(lambda: self._continued(equation, forcing))
         else:
             self._guarded(lambda: self._iterate.solve(equation, check))
         return self._flow(forcing, stores=False)
@@ -72,7 +77,8 @@ class FlowSolver:
         """Raises Diverged if θ is too long for the inertia. `check` is as for `Iterate.solve`."""
         equation = self._equation(forcing, buoyancy, past)
         if self.problem.fluid.inertia:
-            equation = self._with_inertia(equation, past, 1.0, self._backflow(past.velocity))
+            at_openings = self._openings.shares(past.velocity)
+            equation = self._with_inertia(equation, forcing, past, 1.0, at_openings)
         self._guarded(lambda: self._iterate.solve(equation, check))
         return self._flow(forcing, stores=True)
 
@@ -85,7 +91,7 @@ class FlowSolver:
             ties.append(Tie(self.ground.inside, storage / past.theta, past.pressure))
         equation = Equation(Loads(ties=tuple(ties)), conditions, past.theta)
         if self.problem.fluid.inertia:
-            equation = self._with_inertia(equation, past, 0.0, none[:, 0])
+            equation = self._with_inertia(equation, forcing, past, 0.0, np.zeros((2, len(none))))
         saved = self._iterate.saved()
         self._guarded(lambda: self._iterate.respond(equation))
         velocity, pressure, *_ = self._fields(False)
@@ -119,29 +125,32 @@ class FlowSolver:
             else:
                 log.warning('With "fieldsplit", %s Going on with the direct solver.', error)
         self._iterate.close()
-        self._iterate, self._calming = Iterate(problem, self.sampler, self._interfaces, 0), None
+        self._iterate, self._at_openings = Iterate(problem, self.sampler, self._interfaces, 0), None
         self._guarded(solve)
 
-    def _continued(self, equation: Equation) -> None:
+    def _continued(self, equation: Equation, forcing: Forcing) -> None:
         """Newton's method from the last flow, or else from creeping flow; and if need be, by way
         of flows with a smaller share of the inertia."""
         iterate, reached, share = self._iterate, 0.0, 1.0
-        if self._calming is not None:
+        with_inertia = partial(self._with_inertia, equation, forcing, None)
+        if self._at_openings is not None:
             try:
-                return iterate.solve(self._with_inertia(equation, None, 1.0, self._calming), True)
+                return iterate.solve(with_inertia(1.0, self._at_openings), True)
             except Diverged:
                 iterate.restore(None)
-        calming = np.zeros(self._mesh.count)
-        iterate.respond(self._with_inertia(equation, None, 0.0, calming))
+        at_openings, updates = np.zeros((2, self._mesh.count)), 0
+        iterate.respond(with_inertia(0.0, at_openings))
         for _ in range(_MOST_CONTINUATIONS):
-            wanted = np.maximum(calming, self._backflow(self._fields(False)[0]))
-            if reached == 1 and largest(self._mesh.comm, wanted - calming) < 0.01:
-                self._calming = calming
-                return iterate.solve(self._with_inertia(equation, None, 1.0, calming), True)
-            calming = wanted
+            wanted = self._openings.shares(self._fields(False)[0])
+            if (updates := updates + (reached == 1)) > _FREE_UPDATES:
+                wanted = np.maximum(wanted, at_openings)
+            if reached == 1 and largest(self._mesh.comm, wanted - at_openings) < 0.01:
+                self._at_openings = at_openings
+                return iterate.solve(with_inertia(1.0, at_openings), True)
+            at_openings = wanted
             iterate.close()
             try:
-                iterate.solve(self._with_inertia(equation, None, share, calming), False)
+                iterate.solve(with_inertia(share, at_openings), False)
                 reached, share = share, min(1.0, share * min((share / (reached or 1e-99)) ** 2, 3))
             except Diverged:
                 share = np.sqrt(share * reached) or share / 4
@@ -150,8 +159,8 @@ class FlowSolver:
         raise Diverged(
             f"no steady flow was found: Newton's method stops at {reached:.2g} of the inertia. The "
             "flow may be unsteady, or too fast for its mesh. Give [time] and "
-            "fluid.initial_velocity, to follow it in time; or refine the mesh, or raise the "
-            "viscosity."
+            "fluid.initial_velocity, to follow it in time; or refine the mesh, or raise the degree "
+            "or the viscosity. An inlet is steadier with a velocity than with a pressure."
         )
 
     def _equation(self, forcing: Forcing, buoyancy: Floats | None, past: Past | None) -> Equation:
@@ -176,16 +185,24 @@ class FlowSolver:
         return tuple(ties)
 
     def _with_inertia(
-        self, equation: Equation, past: Past | None, share: float, backflow: Floats
+        self,
+        equation: Equation,
+        forcing: Forcing,
+        past: Past | None,
+        share: float,
+        at_openings: Floats,
     ) -> Equation:
-        """With that share of the convection."""
+        """With that share of the convection. `at_openings` is from `Openings.shares`."""
+        developed, backflow = at_openings
         mesh, density = self._mesh, np.full(self._mesh.count, self.problem.fluid.density)
         inertia = {
             "start": past.velocity
             if past
             else np.zeros((mesh.count, mesh.dim * self._elements.terms)),
             "pace": density / equation.theta,
-            "density": share * density,
+            "density": share * density * (1 - developed),
+            "open_density": share * density * self._openings.is_open,
+            "entering": self._openings.entering(forcing.data),
             "backflow": backflow,
         }
         return replace(equation, loads=replace(equation.loads, inertia=inertia))
