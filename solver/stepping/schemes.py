@@ -30,6 +30,10 @@ _ACCURACY = 2e-13
 #: A reaction is slow if its rate times the step is below this: for chosen steps, and for fixed
 #: ones, where no estimate would catch the prediction's error.
 _SLOW_IF_CHOSEN, _SLOW_IF_FIXED = 0.5, 0.004
+#: Predicted rates leave an error of this times (rate step)⁴ in each step. Nothing damps it, so it
+#: adds up over the e-folds of the run, of which at most so many count. The sum may be a few
+#: tolerances.
+_MISPREDICTION, _MOST_E_FOLDS, _TOLERANCES = 0.055, 100, 3
 #: The most that a reaction may grow its own solute in a step, in e-folds.
 _MOST_GROWTH = 1.0
 
@@ -85,6 +89,7 @@ class Scheme:
             self._slow = min(self._slow, _SLOW_IF_CHOSEN / 5)
         self._is_estimated = not schedule.step and tableau is SDIRK4
         self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
+        self._schedule = schedule
         self._first_boundary, self._blend = space.first_boundary, space.loops.blend
         self._histories = [[Extrapolation() for _ in tableau.weights] for _ in self._solutes]
         self._mixture, self._flow = mixture, mixture.flow
@@ -105,14 +110,14 @@ class Scheme:
         ]
         first = self._reactions.at_points(starts)
         laws = ContinuedLaws(self._reactions, ranges, first, step.data_time(0.5))
-        if self._pace(first, step.data_time(0), step, laws) <= self._slow:
+        if self._is_slow(self._speed(first, step.data_time(0), step, laws), step.length):
             with contextlib.suppress(Unsolved):
                 trial = self._stages(starts, step, supplied, ranges, laws, implicit=False)
                 if self._stayed_slow(trial):
                     return trial
         self._expected = (math.nan, math.nan)
         trial = self._stages(starts, step, supplied, ranges, laws, implicit=True)
-        self._pace(trial.course.states[-1], step.data_time(1), step, laws)
+        self._speed(trial.course.states[-1], step.data_time(1), step, laws)
         return trial
 
     def errors(self, trial: Trial) -> list[Floats]:
@@ -255,13 +260,22 @@ class Scheme:
             return True
         step, states = trial.step, trial.course.states
         most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
-        paces = (
-            self._pace(state, step.data_time(1), step, trial.laws) for state in (states[-1], most)
+        speeds = (
+            self._speed(state, step.data_time(1), step, trial.laws) for state in (states[-1], most)
         )
-        return all(pace <= 2 * self._slow for pace in paces)
+        return all(self._is_slow(speed / 2, step.length) for speed in speeds)
 
-    def _pace(self, state: AtPoints, time: float, step: Step, laws: ContinuedLaws) -> float:
-        """The step's length times the rate of the fastest reaction."""
+    def _is_slow(self, speed: float, length: float) -> bool:
+        """Whether reactions of this rate can be predicted, in steps of this length."""
+        if not self._reactions.reacting:
+            return True
+        e_folds = min(speed * self._schedule.end, _MOST_E_FOLDS)
+        drift = _MISPREDICTION * min(speed * length, 1) ** 3 * e_folds
+        is_accurate = self._schedule.step or drift <= _TOLERANCES * self._schedule.tolerance
+        return speed * length < self._slow and bool(is_accurate)
+
+    def _speed(self, state: AtPoints, time: float, step: Step, laws: ContinuedLaws) -> float:
+        """The rate of the fastest reaction."""
         reactions = self._reactions
         if not reactions.reacting:
             return 0.0
@@ -271,7 +285,7 @@ class Scheme:
         if growth * step.length > _MOST_GROWTH:  # an implicit step would damp it
             slopes = {i: s for (i, j), s in laws.jacobian(state, time).items() if i == j}
             raise Unsolved(*reactions.most_of(slopes))
-        return max(speed * step.length, 1e-300)
+        return speed
 
     def _damped(
         self, trial: Trial, starts: Sequence[Floats], loads: dict[int, Floats] | None = None

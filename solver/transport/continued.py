@@ -15,7 +15,7 @@ from brinkflow.casefile.arrays import Flags
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
 
-#: Slopes are taken this share of a solute's size away from zero, where a root has none.
+#: Slopes are taken this share of a solute's size away from zero, where a law may have a kink.
 _NEAR_ZERO = 1e-14
 
 
@@ -37,8 +37,10 @@ class ContinuedLaws:
     ) -> None:
         """`sizes` has one for each solute; by default that of its range."""
         self._reactions, self.first, self._time = reactions, first, time
+        sizes = [each.size for each in ranges] if sizes is None else sizes
+        reactions.scale_roots(sizes, time)
         self.sizes = {
-            j: ranges[j].size if sizes is None else sizes[j]
+            j: sizes[j]
             for j in reactions.nonlinear
             if ranges[j].low >= -1e-13 * ranges[j].size
         }

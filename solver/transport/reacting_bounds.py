@@ -43,6 +43,7 @@ class ReactingBounds:
     ) -> None:
         """`spans` has the values that each reacting solute reached."""
         self._comm, self._reactions, self._course = comm, reactions, course
+        reactions.scale_roots([each.size for each in ranges], course.times[-1])
         self.ranges, waiting = list(ranges), set(reactions.reacting)
         for turn in range(2 * len(waiting) + 2):
             for i in reactions.reacting:

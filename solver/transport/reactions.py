@@ -19,6 +19,7 @@ from brinkflow.meshes.parallel import collective, largest
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.sampling import Sampler, Symbols
 from brinkflow.solver.transport.bounds import Bounds
+from brinkflow.solver.transport.roots import BaseSize, base_sizes, smooth_roots
 from brinkflow.solver.transport.space import SoluteSpace
 from brinkflow.solver.transport.supply import Varying
 
@@ -30,12 +31,17 @@ Jacobian = dict[tuple[int, int], Floats]
 
 @dataclass(frozen=True)
 class _Zone:
-    """Regions with the same laws: their rows in the arrays at points, and what the laws need."""
+    """Regions with the same laws: their rows in the arrays at points, and what the laws need.
+
+    `rates` are the `laws` with smooth roots, whose sizes are named in `roots`.
+    """
 
     rows: slice
     symbols: Symbols
     laws: dict[int, Quantity]
+    rates: dict[int, Expression]
     slopes: dict[tuple[int, int], Expression]
+    roots: list[BaseSize]
 
 
 def reacting_subcells(views: Sequence[Problem], mesh: SplitMesh) -> Ints:
@@ -115,13 +121,24 @@ class Reactions:
             known = sampler.symbols(law, self.subcells[rows], points)
             needed = known.keys() if "t" in law.symbols else law.symbols & known.keys()
             symbols |= {name: known[name] for name in needed}  # `varying` needs the places
+        rates = {i: smooth_roots(law.components[0]) for i, law in laws.items()}
         slopes = {
             (i, j): slope
-            for i, law in laws.items()
-            for j in sorted(solutes_in(*law.components))
-            if (slope := derivative(law.components[0], Concentration(j))) is not ZERO
+            for i, rate in rates.items()
+            for j in sorted(solutes_in(rate))
+            if (slope := derivative(rate, Concentration(j))) is not ZERO
         }
-        return _Zone(rows, symbols, laws, slopes)
+        roots = {s for rate in rates.values() for s in rate.symbols if isinstance(s, BaseSize)}
+        return _Zone(rows, symbols, laws, rates, slopes, list(roots))
+
+    def scale_roots(self, sizes: Sequence[float], time: float) -> None:
+        """Tell the laws' roots how large each solute is. Call this before any law is evaluated."""
+        stand_in = max(sizes) or 1.0  # for a solute of which there is none yet
+        known = {j: sizes[j] or stand_in for j in self.named}
+        self._root_sizes = [
+            base_sizes(zone.roots, zone.symbols | {"t": time}, known) if zone.roots else {}
+            for zone in self._zones
+        ]
 
     def key(self, solute: int) -> str:
         """The keys of a solute's reaction, for a message."""
@@ -165,8 +182,8 @@ class Reactions:
         return matrices
 
     def laws(self, state: Mapping[int, Floats | float], time: float, of: Sequence[int]) -> AtPoints:
-        """Some solutes' rates, just as the case writes them."""
-        each = [{i: z.laws[i].components[0] for i in of if i in z.laws} for z in self._zones]
+        """Some solutes' rates, as the case writes them but for `smooth_roots`."""
+        each = [{i: z.rates[i] for i in of if i in z.laws} for z in self._zones]
         return self._evaluate(each, state, time)
 
     def utmost(self, i: int, sign: int, box: Mapping[int, Bounds], time: float) -> float:
@@ -226,8 +243,8 @@ class Reactions:
             key: (np.empty if all(key in other for other in each) else np.zeros)(self.weights.shape)
             for key in dict.fromkeys(key for expressions in each for key in expressions)
         }
-        for zone, expressions in zip(self._zones, each, strict=True):
-            symbols = zone.symbols | {"t": time}
+        for zone, expressions, roots in zip(self._zones, each, self._root_sizes, strict=True):
+            symbols = zone.symbols | roots | {"t": time}
             for j, values in state.items():
                 symbols[Concentration(j)] = (
                     values if isinstance(values, float) else values[zone.rows]
