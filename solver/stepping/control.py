@@ -9,6 +9,9 @@ decades. There the control stops at 1e-4 of what the spread was, or of what the 
 For what a reaction brings, a longer step that has failed shows the size, and so does what it
 is made from. A solute that a fast reaction holds in balance errs in proportion to its change, at
 any step. So a share of how far it has drifted in all counts too.
+
+An oscillating reaction forgets no error. That of its amplitude grows with the number of cycles, and
+that of its phase with their square. So the error allowed falls with that number.
 """
 
 import math
@@ -18,8 +21,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.stepping.clock import Step
-from brinkflow.solver.stepping.schemes import Attempt
+from brinkflow.solver.stepping.schemes import Trial
 from brinkflow.solver.stepping.tableaux import Tableau
 from brinkflow.solver.transport.bounds import check_finite
 from brinkflow.solver.transport.space import SoluteSpace
@@ -27,6 +29,8 @@ from brinkflow.solver.transport.space import SoluteSpace
 _TRACE, _OF_REACH, _OF_ORIGIN = 1e-4, 0.1, 1e-9
 #: The share of c that an estimate cannot tell from the solves' own errors.
 _NOISE = 1e-11
+#: The cycles of an oscillation that need no tighter tolerance, and the most that count.
+_FEW_CYCLES, _MOST_CYCLES = 3, 1000
 
 
 class StepControl:
@@ -53,6 +57,7 @@ class StepControl:
         self._spread, norm = self._sizes(c)
         self._settled = state.get("settled_spread", self._spread)
         self._reach = state.get("reach", 0.0)
+        self._oscillation: list[float] = state.get("oscillation", [0.0, 0.0])
         self.largest_norm = state.get("largest_norm", norm)
         self._least_norm, self._norm = state.get("least_norm", self.largest_norm), norm
 
@@ -60,11 +65,14 @@ class StepControl:
         return {
             "largest_norm": self.largest_norm,
             "settled_spread": self._settled,
-        } | ({"reach": self._reach, "least_norm": self._least_norm} if self._reacts else {})
+        } | ({"reach": self._reach, "least_norm": self._least_norm, "oscillation": self._oscillation} if self._reacts else {})
 
-    def error(self, step: Step, attempt: Attempt, estimates: list[Floats], origin: float) -> float:
-        """A step's error over the error allowed, given the scheme's estimates.
-        Up to 1, it may be taken. `origin` is the size of c's precursors."""
+    def error(
+        self, trial: Trial, solute: int, estimates: list[Floats], origin: float, duration: float
+    ) -> float:
+        """A step's error over the error allowed, given the scheme's estimates. Up to 1, it may be
+        taken. `origin` is the size of the solute's precursors, and `duration` that of the run."""
+        step, attempt = trial.step, trial.attempts[solute]
         space, change = self._space, self._space.norm(attempt.c - attempt.start)
         spread, norm = self._sizes(attempt.c)
         error = max(map(space.norm, estimates))
@@ -78,15 +86,18 @@ class StepControl:
             self._reach = max(self._reach, change)
             trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
         allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
+        oscillation = self._oscillation_at(step.start, trial.frequency * self._reacts)
+        cycles = min(oscillation[0] * duration / (2 * math.pi), _MOST_CYCLES)
+        allowed /= max(cycles / _FEW_CYCLES, 1) ** 1.5
         allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
         if rising and not step.fresh and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
-        self._next = spread, self._settled if falling else spread, norm
+        self._next = spread, self._settled if falling else spread, norm, oscillation
         return error / allowed if allowed else np.inf if error else 0.0
 
     def accept(self) -> None:
         """Go on from the step that was judged last."""
-        self._spread, self._settled, self._norm = self._next
+        self._spread, self._settled, self._norm, self._oscillation = self._next
         self._least_norm = min(self._least_norm, self._norm)
         self.largest_norm = max(self.largest_norm, self._norm)
 
@@ -94,6 +105,13 @@ class StepControl:
         """Zero, if it could be the solves' own errors. None stands for the c last accepted."""
         spread, norm = (self._spread, self._norm) if c is None else self._sizes(c)
         return spread if spread > 1e3 * _NOISE * norm else 0.0
+
+    def _oscillation_at(self, time: float, frequency: float) -> list[float]:
+        """The greatest frequency of the last few periods, and when it was seen. An orbit has parts
+        in which the Jacobian shows none."""
+        greatest, seen = self._oscillation
+        is_recent = greatest * (time - seen) < 6 * math.pi
+        return self._oscillation if is_recent and greatest > frequency else [frequency, time]
 
     def _sizes(self, c: Floats) -> tuple[float, float]:
         """The spread, and the norm."""

@@ -11,6 +11,9 @@ from brinkflow.meshes.zones import rows_by_name
 from brinkflow.solver.stepping.flux_limiter import Corrections
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS
 
+#: What rounding can leave of a flux, as a share of the sizes of its terms; the stages of a step
+#: multiply it a hundredfold.
+ROUNDING = 1e-13
 _TERMS = len(BUDGET)
 _INITIAL, _PASSED, _GROSS = range(_TERMS, _TERMS + 3)
 
@@ -60,7 +63,12 @@ class Ledger:
             self._rows[0, :_TERMS] = [state["budget"][term] for term in BUDGET]
 
     def tables(
-        self, names: list[str], masses: Floats, size: float, limited: Corrections
+        self,
+        names: list[str],
+        masses: Floats,
+        size: float,
+        limited: Corrections,
+        noise: tuple[Floats, Floats],
     ) -> dict[str, Any]:
         """The summary's `exchange` and `region_budget`. Collective.
 
@@ -68,28 +76,52 @@ class Ledger:
             masses: What each zone holds now; zeros in a steady state.
             size: What a misfit is divided by.
             limited: What the limiter adds.
+            noise: What rounding may have left in each zone's budget, and in what has diffused
+                through each region's fixed concentrations.
         """
         zones, rows = self._zones, self._whole()
         terms, initial = rows[:, :_TERMS], rows[:, _INITIAL]
         lost = initial + terms @ GAINS - rows[:, _PASSED] - masses
         # Both sides of a border tell what crossed it. That with less solute has more digits.
-        turnover = abs(rows).sum(axis=1) + abs(masses)
+        turnover = abs(rows).sum(axis=1) + abs(masses) + noise[0] / ROUNDING
         passed = np.where(turnover <= turnover[zones.mirror], lost, -lost[zones.mirror])
         passed = np.where(zones.region < zones.beyond, passed, -passed[zones.mirror])
         passed[zones.region == zones.beyond] = 0
-        passed += limited.passed
+        gained = np.bincount(zones.region, initial + terms @ GAINS - masses - passed)
+        across, outward = self._reconcile(gained, *noise, size)
+        passed += across + limited.passed
 
         columns = {"initial": initial, "final": masses} | dict(zip(BUDGET, terms.T, strict=True))
         sums = zones.by_region(columns | {"passed": passed})
         sums["final"] += limited.masses
         for term, more in zip(BUDGET, limited.terms.T, strict=True):
             sums[term] += more
+        sums["outflow"] += outward.clip(0)
+        sums["inflow"] -= outward.clip(max=0)
         change = GAINS @ [sums[term] for term in BUDGET] - sums["passed"]
         sums["error"] = abs(sums["final"] - sums["initial"] - change) / (size or np.inf)
         return {
             "exchange": zones.by_pair(names, passed),
             "region_budget": rows_by_name(names, sums),
         }
+
+    def _reconcile(
+        self, misfit: Floats, in_zones: Floats, fixed: Floats, size: float
+    ) -> tuple[Floats, Floats]:
+        """What more each zone has passed on, and each region has lost by diffusion to the outside.
+
+        Between two stirred regions neither side has the digits of what crosses, but the regions'
+        balances have. Their `misfit` is shared out by least squares, as far as rounding explains.
+        """
+        zones, count = self._zones, len(misfit)
+        weights = np.minimum(in_zones, in_zones[zones.mirror]) * (zones.region != zones.beyond)
+        if abs(misfit).max() <= 1e-12 * size:
+            return 0 * weights, 0 * fixed
+        laplacian = np.diag(np.bincount(zones.region, weights) + fixed)
+        laplacian[zones.region, zones.beyond] -= weights
+        potential = np.linalg.lstsq(laplacian, misfit, rcond=1e-12 / count)[0]
+        across = potential[zones.region] - potential[zones.beyond]
+        return weights * across.clip(-1, 1), fixed * potential.clip(-1, 1)
 
     def _whole(self) -> Floats:
         """The rows of all ranks, with what has gone along the links. Collective."""

@@ -121,6 +121,11 @@ class Mixture:
             for i, solute in enumerate(self.solutes):
                 solute.end_limiting(self.history.more(i) if any(needs) else None)
 
+    def origin(self, solute: int, ranges: Sequence[Range]) -> float:
+        """The size of the largest other solute that this one's reaction comes from."""
+        others = self.reactions.reaches[solute].nonzero()[0]
+        return max((ranges[j].size for j in others if j != solute), default=0.0)
+
     def place_of_most(self, values: Floats) -> str:
         """Where values, one for each subcell, are largest in size; NaN is larger than any."""
         return self.mesh.somewhere_in(~(abs(values) < 0.999 * largest(self.mesh.comm, values)))
@@ -139,6 +144,14 @@ class Mixture:
             for i, each in enumerate(ranges)
         ]
         return ReactingBounds(self.mesh.comm, self.reactions, course, ranges, spans)
+
+    def take(
+        self, ranges: list[Range], results: Sequence[tuple[Floats, Floats]], course: Course
+    ) -> None:
+        """Give each solute a step's result: its c at the end, with its mean over the step."""
+        wider = self.bounds(ranges, results, course).ranges
+        for solute, (c, _), own in zip(self.solutes, results, wider, strict=True):
+            solute.c, solute.range = c, own
 
     def runaway(self, failure: Unsolved, when: str, rest: str) -> SolveError:
         """The error for a reaction that no step can follow."""

@@ -20,12 +20,15 @@ from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.coupled import CoupledStage
 from brinkflow.solver.transport.face_solver import Effort
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
+from brinkflow.solver.transport.stage import STIFF
 
 #: The iteration is given up when the least defect has not halved in this many turns.
 _PATIENCE = 15
 #: A Jacobian is kept until an iteration leaves more than this share of the defect.
 _QUICK = 0.1
 _ACCURACY = 1e-14
+#: The stiffness up to which one solve is accurate enough.
+_UNREFINED = 10
 #: How many θ keep their matrices, if the Jacobian is constant.
 _KEPT = 3
 
@@ -56,13 +59,16 @@ class Linearized:
     """Solves (M + θA - θJ) c = θ load, for one group of solutes after another. Collective.
 
     Attributes:
-        stiffness: θ times the rate of the fastest reaction.
+        stiffness: θ times the rate of the fastest reaction; or more, if the transport is stiff.
+        is_stiff: Whether it is, so that a solve needs refining.
     """
 
     def __init__(self, newton: "Newton", theta: float, jacobian: Jacobian) -> None:
         self._newton, self.theta, self.jacobian = newton, theta, jacobian
         reactions, self._stages = newton.reactions, {}
-        self.stiffness = theta * reactions.fastest(jacobian)[0]
+        transport = theta * max(carrier.cells.fastest for carrier in newton.carriers) / STIFF
+        self.stiffness = max(theta * reactions.fastest(jacobian), _UNREFINED * transport)
+        self.is_stiff = transport > 1
         for group in reactions.groups:
             couplings = {
                 (a, b): reactions.coupling(jacobian[i, j])
@@ -170,7 +176,10 @@ class Newton:
             if (defect := float(defects.max())) <= tolerance:
                 # A solve's error grows with the stiffness, so the last change must be that small.
                 most = moved.max()
-                if most * self.latest.stiffness <= 10 or not 1e-13 < most < moved_before / 3:
+                if (
+                    most * self.latest.stiffness <= _UNREFINED
+                    or not 1e-13 < most < moved_before / 3
+                ):
                     return c, used
             else:
                 around = self._stopped_at_zero(earlier, state, laws)
@@ -181,8 +190,11 @@ class Newton:
                     rates = laws.rates(around, time)
                     for (i, j), slope in self.latest.jacobian.items():
                         rates[i] += slope * (state[j] - around[j])
-            unknown, moved_before = reactions.reacting, float(moved.max())
+            unknown = unknown if self.latest.is_stiff else reactions.reacting
+            moved_before = float(moved.max())
             best, turns_left = (defect, _PATIENCE) if defect < best / 2 else (best, turns_left - 1)
+        if not reactions.reacting:
+            return c, used  # the budget will show what refinement has left
         worst = int(defects.argmax()) if defects.max() > 0 else reactions.reacting[0]
         raise Unsolved(worst, reactions.totals(abs(rates[worst] - used[worst])))
 
@@ -220,7 +232,8 @@ class Newton:
     ) -> Floats:
         carrier = self.carriers[i]
         load = carrier.space.weighted((equations.starts[i] - c[i]) / equations.theta)
-        load += equations.loads[i] - carrier.cells.times(c[i])
+        times = carrier.cells.times_stiff if self.latest.is_stiff else carrier.cells.times
+        load += equations.loads[i] - times(c[i])
         return self.reactions.load(rates[i], load) if i in rates else load
 
     def _progress(

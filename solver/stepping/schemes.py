@@ -8,11 +8,13 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.problem import Schedule
+from brinkflow.meshes.parallel import largest
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import StageEquations, Unsolved
@@ -21,6 +23,7 @@ from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.feed import Feed, Supplied
+from brinkflow.solver.transport.modes import Modes, modes_of
 from brinkflow.solver.transport.reacting_bounds import Course
 from brinkflow.solver.transport.reactions import AtPoints
 from brinkflow.solver.transport.sweeps import Extrapolation
@@ -34,8 +37,9 @@ _SLOW_IF_CHOSEN, _SLOW_IF_FIXED = 0.5, 0.004
 #: adds up over the e-folds of the run, of which at most so many count. The sum may be a few
 #: tolerances.
 _MISPREDICTION, _MOST_E_FOLDS, _TOLERANCES = 0.055, 100, 3
-#: The most that a reaction may grow its own solute in a step, in e-folds.
-_MOST_GROWTH = 1.0
+#: The most that a reaction may grow a solute in a step, in e-folds; a longer step would damp the
+#: growth. And the share of the solute's largest value below which that is not seen.
+_MOST_GROWTH, _NOISE = 1.0, 1e-11
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,7 @@ class Trial:
     Attributes:
         missed: What predicted rates add to the gap from the embedded result, as a rate. None if
             Newton's method found the rates.
+        frequency: The greatest at which the reactions oscillate.
     """
 
     step: Step
@@ -73,17 +78,23 @@ class Trial:
     course: Course
     laws: ContinuedLaws
     missed: AtPoints | None
+    frequency: float = 0.0
+
+    @property
+    def ranges(self) -> list[Range]:
+        return [attempt.range for attempt in self.attempts]
 
 
 class Scheme:
     """Collective."""
 
-    def __init__(self, tableau: Tableau, mixture: Mixture, timeline: Timeline) -> None:
+    def __init__(
+        self, tableau: Tableau, mixture: Mixture, timeline: Timeline, schedule: Schedule
+    ) -> None:
         self.tableau, self._timeline, self._solutes = tableau, timeline, mixture.solutes
         self._reactions, self._newton = mixture.reactions, mixture.newton
         self._accuracy = _ACCURACY * tableau.gamma / float(abs(tableau.weights).max())
-        space, schedule = self._solutes[0].space, mixture.problem.schedule
-        assert schedule is not None
+        space, self._comm = self._solutes[0].space, mixture.mesh.comm
         self._slow = _SLOW_IF_FIXED if schedule.step else _SLOW_IF_CHOSEN * (tableau is SDIRK4)
         if self._reactions.with_time:  # what the time does to a rate is harder to predict
             self._slow = min(self._slow, _SLOW_IF_CHOSEN / 5)
@@ -94,7 +105,7 @@ class Scheme:
         self._histories = [[Extrapolation() for _ in tableau.weights] for _ in self._solutes]
         self._mixture, self._flow = mixture, mixture.flow
         self._expected = (math.nan, math.nan)
-        self._constant: tuple[float, float] | None = None
+        self._constant: Modes | None = None
 
     def attempt(self, starts: Sequence[Floats], step: Step) -> Trial:
         """Raises Unsolved if the step is too long for a reaction."""
@@ -110,15 +121,17 @@ class Scheme:
         ]
         first = self._reactions.at_points(starts)
         laws = ContinuedLaws(self._reactions, ranges, first, step.data_time(0.5))
-        if self._is_slow(self._speed(first, step.data_time(0), step, laws), step.length):
+        modes = self._modes(first, step.data_time(0), laws)
+        if self._is_slow(modes.speed, step.length):
             with contextlib.suppress(Unsolved):
                 trial = self._stages(starts, step, supplied, ranges, laws, implicit=False)
                 if self._stayed_slow(trial):
-                    return trial
+                    return replace(trial, frequency=modes.frequency)
         self._expected = (math.nan, math.nan)
         trial = self._stages(starts, step, supplied, ranges, laws, implicit=True)
-        self._speed(trial.course.states[-1], step.data_time(1), step, laws)
-        return trial
+        self._check_growth(trial, modes)
+        self._check_growth(trial, self._modes(trial.course.states[-1], step.data_time(1), laws))
+        return replace(trial, frequency=modes.frequency)
 
     def errors(self, trial: Trial) -> list[Floats]:
         """An estimate of each solute's error, as a concentration. Let z = -step M^-1 A.
@@ -221,6 +234,7 @@ class Scheme:
                         load = reactions.load(mixed(tableau.prediction[n, : n + 1], i), load)
                     stage, history = solute.carrier.stages[theta], self._histories[i][n]
                     new[i] = stage.solve(froms[i], load, new[i], self._accuracy, history)
+                    stage.refine(froms[i], load, new[i])
             for i, c in enumerate(new):
                 c[self._first_boundary :] = data[i][n][1]
                 stages[i].append(c)
@@ -261,7 +275,7 @@ class Scheme:
         step, states = trial.step, trial.course.states
         most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
         speeds = (
-            self._speed(state, step.data_time(1), step, trial.laws) for state in (states[-1], most)
+            self._modes(state, step.data_time(1), trial.laws).speed for state in (states[-1], most)
         )
         return all(self._is_slow(speed / 2, step.length) for speed in speeds)
 
@@ -274,18 +288,36 @@ class Scheme:
         is_accurate = self._schedule.step or drift <= _TOLERANCES * self._schedule.tolerance
         return speed * length < self._slow and bool(is_accurate)
 
-    def _speed(self, state: AtPoints, time: float, step: Step, laws: ContinuedLaws) -> float:
-        """The rate of the fastest reaction."""
-        reactions = self._reactions
-        if not reactions.reacting:
-            return 0.0
-        speed, growth = self._constant or reactions.fastest(laws.jacobian(state, time))
-        if reactions.is_constant:
-            self._constant = speed, growth
-        if growth * step.length > _MOST_GROWTH:  # an implicit step would damp it
-            slopes = {i: s for (i, j), s in laws.jacobian(state, time).items() if i == j}
-            raise Unsolved(*reactions.most_of(slopes))
-        return speed
+    def _modes(self, state: AtPoints, time: float, laws: ContinuedLaws) -> Modes:
+        modes = self._constant or modes_of(self._comm, self._reactions, laws.jacobian(state, time))
+        if self._reactions.is_constant:
+            self._constant = modes
+        return modes
+
+    def _check_growth(self, trial: Trial, modes: Modes) -> None:
+        """Raise Unsolved if a solute has grown too much in the step.
+
+        Where the reaction alone would, the flow or an uptake may still hold the solute steady. If
+        nothing does, a stage multiplies it by 1 / (1 - γ rate step), which is large or negative.
+        """
+        length = trial.step.length
+        if modes.fastest_growth * length <= _MOST_GROWTH:
+            return
+        space, subcells, found = self._solutes[0].space, self._reactions.subcells, {}
+        for i, growth in modes.growth.items():
+            attempt = trial.attempts[i]
+            start, first, last = (
+                space.means(c)[subcells] for c in (attempt.start, attempt.stages[0], attempt.c)
+            )
+            noise = _NOISE * largest(self._comm, [start, first, last])
+            has_grown = np.zeros(len(subcells), bool)
+            for c, part in ((first, self.tableau.gamma), (last, 1)):
+                most = math.exp(1.2 * _MOST_GROWTH * part) * start
+                has_grown |= abs(c - most / 2) > abs(most) / 2 + noise
+            found[i] = growth * (has_grown[:, None] & (growth * length > _MOST_GROWTH))
+        solute, where = self._reactions.most_of(found)
+        if largest(self._comm, where):
+            raise Unsolved(solute, where)
 
     def _damped(
         self, trial: Trial, starts: Sequence[Floats], loads: dict[int, Floats] | None = None

@@ -17,7 +17,7 @@ from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.stepping.gauges import Gauges
-from brinkflow.solver.stepping.ledger import Ledger
+from brinkflow.solver.stepping.ledger import ROUNDING, Ledger
 from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
@@ -61,6 +61,7 @@ class Solute:
             np.zeros(regions), np.zeros((regions, len(BUDGET))), np.zeros(zones)
         )
         self._limited: Floats | None = None
+        self._missed_rates: Floats | float = 0.0
         self._has_probes = bool(probes)
         self.follow(carrier, sampler)
         self._ledger = Ledger(sampler.mesh)
@@ -165,14 +166,29 @@ class Solute:
         names, budget = [region.name for region in self.view.regions], self.budget()
         masses, limited = reduce(self._comm, self._zone_masses()), self._corrections
         sums = np.bincount(self.space.mesh.zones.region, masses) + limited.masses
-        tables = {"region_mass": dict(zip(names, sums.tolist(), strict=True))}
+        tables: dict[str, Any] = {"region_mass": dict(zip(names, sums.tolist(), strict=True))}
         if not self._ledger.is_whole:
             log.info("The checkpoint has no budget by region, so the summary has no exchange.")
             return tables
         size = max(self.unseen, *(abs(budget[key]) for key in ("initial", "final", *BUDGET)))
         if self.view.steady:
             masses, limited = 0 * masses, replace(limited, masses=0 * sums)
-        return tables | self._ledger.tables(names, masses, size, limited)
+        tables |= self._ledger.tables(names, masses, size, limited, self._noise())
+        for name, row in tables["region_budget"].items():
+            if not row["error"] <= _FAILED:
+                raise self._inaccurate(
+                    f"the budget{self._of} in {name} is off by {row['error']:.1e}"
+                )
+        return tables
+
+    def _noise(self) -> tuple[Floats, Floats]:
+        """What rounding may have left in each zone's budget, and in what has diffused through each
+        region's fixed concentrations."""
+        exchanges, zones = self.carrier.exchanges, self.space.mesh.zones
+        share = ROUNDING * self.range.size * (1.0 if self.view.steady else self.reading.time)
+        in_zones = zones.sums(slice(None), self.carrier.cells.turnover)
+        fixed = exchanges.by_region(exchanges.gross, len(self.view.regions))
+        return share * reduce(self._comm, in_zones), share * reduce(self._comm, fixed)
 
     def book(self, duration: float, mean: Floats, sources: Floats) -> None:
         """Add a step to the budget, once `c` and `range` are those of its end. A steady state is a
@@ -182,16 +198,37 @@ class Solute:
             mean: The scheme's mean of c over the step. Fluxes are linear, so they are its own.
             sources: This rank's part of the rate at which data and reactions fed each zone.
         """
-        leaving = duration * self.carrier.exchanges.rates(mean)
+        exchanges, stores = self.carrier.exchanges, not self.view.steady
+        before, self._masses = self._masses, reduce(self._comm, self._zone_masses())
+        stored = (self._masses - before) * stores
+        leaving = duration * exchanges.rates(mean)
+        leaving += self._lost_to_rounding(duration, leaving, duration * sources.sum(), stored.sum())
         crossed = duration * self.carrier.cells.between_zones(mean)
-        terms = self.carrier.exchanges.budget(leaving)
+        terms = exchanges.budget(leaving)
         terms[:, SOURCES] += duration * sources
         self._ledger.book(terms, crossed)
         if self.flux_limiter:
-            local = [self._zone_masses(), self._ledger.gains(terms, crossed)]
-            before, (self._masses, gains) = self._masses, reduce(self._comm, local)
-            stored = 0 if self.view.steady else self._masses - before
+            gains = reduce(self._comm, self._ledger.gains(terms, crossed))
             self.flux_limiter.add_step(duration, leaving, gains - stored)
+        if self.range.low < 0 < self.range.high:  # the terms may be small only as c changes sign
+            held = self.space.stored[:, self.space.modes] @ abs(self.space.means(self.c))
+            gross = reduce(self._comm, [held * stores, abs(leaving).sum()])
+            self.unseen = max(self.unseen, *gross.tolist())
+
+    def _lost_to_rounding(
+        self, duration: float, leaving: Floats, supplied: float, stored: float
+    ) -> Floats:
+        """What each exchange misses of the solute that left in a step.
+
+        Beside a stirred lake, the flux through a fixed concentration is a huge conductance times a
+        difference in the last digits of c. The balance gives it better, as far as those digits go.
+        """
+        gross = self.carrier.exchanges.gross
+        lost, total = reduce(self._comm, [supplied - leaving.sum(), gross.sum()])
+        noise = ROUNDING * duration * self.range.size * total
+        missed = np.clip(lost - stored, -noise, noise) * gross / (total or 1)
+        self._missed_rates = missed if self.view.steady else 0.0
+        return missed
 
     def begin_limiting(self) -> bool:
         """Hand the present state to the `flux_limiter`. Returns if it has anything to correct."""
@@ -227,7 +264,7 @@ class Solute:
                 for f in (flow, carrier.flow)
             )
             rates = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
-        leaving, self._limited = carrier.exchanges.rates(self.c), None
+        leaving, self._limited = carrier.exchanges.rates(self.c) + self._missed_rates, None
         if not self.flux_limiter:
             rates += carrier.exchanges.gauged(leaving)
         shown = self._shown(self._at_probes) if self._has_probes else np.zeros(0)
@@ -243,21 +280,17 @@ class Solute:
                 probes=own.probes.clip(*self.range.bounds),  # a polynomial may pass between points
             )
 
-    def check_budget(self, largest_norm: float) -> None:
+    def check_budget(self) -> None:
         """The scheme conserves solute, so a budget that does not close is a failed solve."""
-        terms = (GAINS * self.reading.budget).tolist()
-        misfit = abs(self.reading.mass - self.initial_mass - sum(terms))
-        allowed = _FAILED * (abs(self.initial_mass) + sum(map(abs, terms)) + self.unseen)
-        if misfit > allowed:  # the terms may be small only because c changes sign
-            volume, capacity = self.space.mesh.volume, self.space.stored[:, self.space.modes]
-            volume, density = reduce(self._comm, [volume.sum(), (capacity / volume).max(initial=0)])
-            norm = max(largest_norm, self.space.norm(self.c))
-            if misfit > allowed + _FAILED * density * np.sqrt(volume) * norm:
-                raise SolveError(
-                    f"the transport solve is not accurate: the budget{self._of} is off by "
-                    f"{misfit:g} at t = {self.reading.time:g}. Check [solver], or shorten "
-                    "time.step."
-                )
+        if not (error := self.budget()["error"]) <= _FAILED:
+            when = "" if self.view.steady else f" at t = {self.reading.time:g}"
+            raise self._inaccurate(f"the budget{self._of} is off by {error:.1e} of its terms{when}")
+
+    def _inaccurate(self, fault: str) -> SolveError:
+        return SolveError(
+            f"the transport solve is not accurate: {fault}. Check [solver]; or, if a diffusion is "
+            "huge only to keep water mixed, lower it."
+        )
 
     def check_sign(self) -> None:
         """Warn, once, when a source has taken away more solute than there was."""

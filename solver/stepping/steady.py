@@ -1,10 +1,15 @@
-"""The steady state, as the end of a few backward Euler steps of great and growing length.
+"""The steady state, by pseudo-transient continuation: backward Euler steps of growing length.
 
 The first is already 1e5 times the time of the fastest cell. The small storage term that remains
 gives a closed pool the solute that it began with, and shorter steps bring Newton's method home
-from a poor start. A solute that only grows with the steps has no steady state.
+from a poor start. That is the state which a run in time would reach, unless a reaction can make a
+solute grow, or nonlinear ones leave something behind for ever. Then `steady_path` follows the time.
+
+A solute has no steady state if it still gains the same in each step when these are as long as
+rounding allows. At any shorter step it might yet be filling a deep trap.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,17 +22,20 @@ from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import StageEquations, Unsolved
 from brinkflow.solver.stepping.solute import Solute
+from brinkflow.solver.stepping.steady_path import IN_TIME, Path
 from brinkflow.solver.stepping.steady_turns import take_turns
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.exchanges import GAINS, SOURCES
+from brinkflow.solver.transport.modes import can_grow
 from brinkflow.solver.transport.reacting_bounds import Course
 from brinkflow.solver.transport.reactions import AtPoints
 
 _MOST_STEPS = 1000
 #: A cell that is this much slower than the fastest counts as sealed.
 _SEALED = 1e-13
-_IN_TIME = "or give [time] in place of transport.steady."
+#: A step times a cell's rate, up to which its storage term has digits enough.
+_RESOLVED = 1e14
 
 
 @dataclass(frozen=True)
@@ -35,13 +43,18 @@ class _Pace:
     """Rates, over all solutes and subcells.
 
     Attributes:
+        own: For each solute, how often the transport and its own uptake renew each subcell.
         gross: For each solute, the sum of the sizes of all its equations' terms, if c is 1.
     """
 
     fastest: float
     slowest: float
-    growth: float
+    own: list[Floats]
     gross: Floats
+
+
+class _NotFound(SolveError):
+    pass
 
 
 def settle(mixture: Mixture, flows: FlowSolver) -> None:
@@ -50,7 +63,7 @@ def settle(mixture: Mixture, flows: FlowSolver) -> None:
     mixture.start()
     search = _Search(mixture)
     with mixture.solutes[0].space.kernels.without_subnormals():
-        search.run()
+        search.from_initial()
         if mixture.problem.fluid.buoyancy:
             take_turns(mixture, flows, search.run)
     search.finish()
@@ -62,27 +75,39 @@ class _Search:
         self._reactions, self._newton = mixture.reactions, mixture.newton
         self._theta = 0.0
 
-    def run(self) -> None:
+    def from_initial(self) -> None:
+        """Find the state that the solutes reach from their initial values."""
+        initial = [solute.c for solute in self._solutes]
+        self._prepare()
+        fastest = self._pace().fastest or 1.0
+        if not self._can_grow():
+            try:
+                self.run()
+            except _NotFound:
+                if not (self._reactions.nonlinear and self._can_grow()):
+                    raise
+            else:
+                if not (self._can_grow() or self._remembers()):
+                    return
+            for solute, c in zip(self._solutes, initial, strict=True):
+                solute.c = c
+        Path(self._mixture, fastest).follow(self._leap)
+
+    def run(self, most_failures: int = _MOST_STEPS) -> None:
         """In the mixture's present flow, from its present state."""
-        self._data = [solute.feed.at(0.0) for solute in self._solutes]
-        self._turnovers = [solute.carrier.cells.turnover() for solute in self._solutes]
-        self._sizes = np.array([each.size for each in self._ranges(0.0)])
-        for solute in self._solutes:
-            solute.carrier.stages.most = 1
+        self._prepare()
         theta, most_factor = self._theta or 1e5 / (self._pace().fastest or 1), 1e3
-        before, theta_before = np.inf, 0.0
+        before, theta_before, gains_before = np.inf, 0.0, np.inf
         for _ in range(_MOST_STEPS):
-            pace = self._pace()
-            if pace.growth and before > 1e-3:  # a longer step would find an unstable state
-                theta = min(theta, 0.5 / pace.growth)
+            pace, sizes = self._pace(), self._sizes.copy()
             try:
                 changes, moved, rates = self._step(theta)
             except Unsolved as failure:
-                theta, most_factor = theta / 30, 5
-                if theta * pace.fastest > 1e-12:
+                theta, most_factor, most_failures = theta / 30, 5, most_failures - 1
+                if theta * pace.fastest > 1e-12 and most_failures:
                     continue
-                error = self._mixture.runaway(failure, "", f", {_IN_TIME}")
-                raise SolveError(f"no steady state was found: {error}") from None
+                error = self._mixture.runaway(failure, "", f", {IN_TIME}")
+                raise _NotFound(f"no steady state was found: {error}") from None
             change, long_enough = float(changes.max()), 1e3 / (pace.slowest or np.inf)
             # The slowest mode has kept this share of itself, if both steps were equal.
             kept = min(change / before, 0.99) if theta == theta_before and before else 0.0
@@ -90,19 +115,78 @@ class _Search:
             if theta >= long_enough and is_still and self._balances(rates, pace):
                 self._theta, self._rates = theta, rates
                 return
-            is_runaway = theta > 1e5 * max(long_enough, 1 / (pace.fastest or 1)) and change > 0.9
-            if is_runaway or theta * pace.fastest > 1e30 or self._sizes.max() > 1e90:
-                break
             # No longer than need be, since a closed pool loses rounding errors in proportion.
             factor = max(1.01 * long_enough / theta, 100 * kept / (1 - kept) * (kept > 0.05))
             factor = max(factor, 10 * (is_still and theta == theta_before), 1)
-            before, theta_before, theta = change, theta, theta * min(factor, most_factor)
+            gains = self._sizes - sizes  # which count where the peak itself rises, and not a front
+            gains[gains < np.maximum(changes / 2, 1e-9) * self._sizes] = 0
+            longest = self._longest(gains, moved, pace)
+            is_runaway = theta == theta_before >= longest and (gains > 0.9 * gains_before).any()
+            if is_runaway or theta * pace.fastest > 1e30 or self._sizes.max() > 1e90:
+                break
+            before, theta_before, gains_before = change, theta, np.where(gains, gains, np.inf)
+            theta = min(theta * min(factor, most_factor), max(theta, longest))
         worst = int(changes.argmax())
-        raise SolveError(
+        raise _NotFound(
             f"there is no steady state: {self._solutes[worst].name} does not stop changing at "
             f"{self._mixture.place_of_most(moved[worst])}. Where a source feeds a closed pool or "
-            f"an immobile solute, add an outlet, decay or an uptake, {_IN_TIME}"
+            f"an immobile solute, add an outlet, decay or an uptake, {IN_TIME}"
         )
+
+    def _prepare(self) -> None:
+        self._data = [solute.feed.at(0.0) for solute in self._solutes]
+        self._sizes = np.array([each.size for each in self._ranges(0.0)])
+        for solute in self._solutes:
+            solute.carrier.stages.most = 1
+
+    def _leap(self) -> bool:
+        """Try `run`, from a state that should be near its end."""
+        self._theta = 0.0
+        try:
+            self.run(most_failures=4)
+        except _NotFound:
+            return False
+        return True
+
+    def _longest(self, gains: Floats, moved: list[Floats], pace: _Pace) -> float:
+        """The step at which rounding would hide the storage term, where the solutes still rise."""
+        longest = 1e30 / (pace.fastest or 1)
+        for i in np.flatnonzero(gains):
+            rising = abs(moved[i]) >= largest(self._comm, moved[i]) / 2
+            slowest = reduce(self._comm, pace.own[i][rising].min(initial=np.inf), MPI.MIN)
+            longest = min(longest, _RESOLVED / float(slowest) if slowest else np.inf)
+        return longest
+
+    def _can_grow(self) -> bool:
+        """Whether a reaction makes some mode grow: now, or with all solutes at some share of their
+        sizes."""
+        reactions, laws = self._reactions, self._laws()
+        shares = () if reactions.is_constant else (1e-6, 1e-3, 0.03, 0.3, 1)
+        ones = np.ones(reactions.weights.shape)
+        others = ({j: share * self._sizes[j] * ones for j in reactions.named} for share in shares)
+        return bool(reactions.reacting) and any(
+            can_grow(self._comm, reactions, laws.jacobian(state, 0.0))
+            for state in itertools.chain([laws.first], others)
+        )
+
+    def _remembers(self) -> bool:
+        """Whether nonlinear reactions have led to a state that a disturbance would change for ever.
+        Then it is one of many, and which one depends on the way."""
+        reactions, spaces = self._reactions, [solute.space for solute in self._solutes]
+        if not reactions.nonlinear:
+            return False
+        laws, theta = self._laws(), self._theta
+        self._newton.linearize(theta, laws.first, 0.0, laws)
+        # Unequal shares, so that no conserved difference is missed.
+        sizes = {i: self._sizes[i] / (1.7 + i) for i in reactions.reacting}
+        loads = {
+            i: reactions.load(size / theta * reactions.retardation[i], 0 * spaces[i].one)
+            for i, size in sizes.items()
+        }
+        for _ in range(3):
+            left, _ = self._newton.latest.solve(loads, 1e-12, [0.0] * len(spaces))
+            loads = {i: spaces[i].weighted(c) / theta for i, c in left.items()}
+        return any(largest(self._comm, spaces[i].means(left[i])) > sizes[i] / 20 for i in sizes)
 
     def finish(self) -> None:
         """Bound the means, and book the scheme's own rates."""
@@ -117,6 +201,7 @@ class _Search:
             solute.read(0.0, self._data[i])
             if abs(solute.reading.budget).max() <= self._noise(i, pace):
                 solute.unseen = max(solute.unseen, self._sizes[i] * pace.gross[i])
+            solute.check_budget()
             solute.check_sign()
 
     def _check_bounded(self, solute: Solute) -> None:
@@ -127,7 +212,7 @@ class _Search:
         if moved > whole / 2 and largest(self._comm, lost) > 0.5 * solute.range.size:
             raise SolveError(
                 f"there is no steady state within the bounds of {solute.name}: it leaves them at "
-                f"{self._mixture.place_of_most(lost)}. Check its reaction, {_IN_TIME}"
+                f"{self._mixture.place_of_most(lost)}. Check its reaction, {IN_TIME}"
             )
 
     def _step(self, theta: float) -> tuple[Floats, list[Floats], AtPoints]:
@@ -166,23 +251,28 @@ class _Search:
         return ContinuedLaws(self._reactions, *self._bounded(), 0.0, self._sizes.tolist())
 
     def _pace(self) -> _Pace:
-        reactions, rates, gross = self._reactions, [], []
+        reactions, rates, own, gross = self._reactions, [], [], []
         laws = self._laws()
         jacobian = laws.jacobian(laws.first, 0.0)
         speeds = reactions.speeds(jacobian)
-        for i, (solute, turnover) in enumerate(zip(self._solutes, self._turnovers, strict=True)):
-            turnover = turnover.copy()
+        for i, solute in enumerate(self._solutes):
+            turnover = solute.carrier.cells.turnover.copy()
+            capacity = solute.space.stored[:, solute.space.modes]
+            own.append(turnover / capacity)
+            if (i, i) in jacobian:
+                uptake = reactions.totals(abs(jacobian[i, i]))
+                own[i][reactions.subcells] += uptake / capacity[reactions.subcells]
             if i in speeds:
                 turnover[reactions.subcells] += reactions.totals(
                     speeds[i] * reactions.retardation[i]
                 )
             gross.append(turnover.sum())
-            rates.append(turnover / solute.space.stored[:, solute.space.modes])
+            rates.append(turnover / capacity)
         every = np.concatenate(rates)
         fastest = largest(self._comm, every)
         open_cells = every[every > _SEALED * fastest]
         slowest = float(reduce(self._comm, open_cells.min(initial=fastest), MPI.MIN))
-        return _Pace(fastest, slowest, reactions.fastest(jacobian)[1], reduce(self._comm, gross))
+        return _Pace(fastest, slowest, own, reduce(self._comm, gross))
 
     def _made(self, i: int, rates: AtPoints) -> Floats:
         reactions = self._reactions

@@ -42,7 +42,7 @@ class Transient:
         every = [*(datum for each in data for datum in each), *mixture.reactions.varying()]
         every += water.varying() if water else ()
         timeline, tableau = Timeline(mixture.mesh.comm, schedule, every), TABLEAUX[schedule.scheme]
-        self._scheme = Scheme(tableau, mixture, timeline)
+        self._scheme = Scheme(tableau, mixture, timeline, schedule)
         self.water, self._coupling = (
             water,
             Coupling(water, mixture, self._scheme) if water else None,
@@ -164,20 +164,11 @@ class Transient:
                 self.mixture.mesh.comm, swing := self.water.swing(trial.step, tried.joint.passage)
             ):
                 estimates.append(self._scheme.errors_of_swing(trial, swing))
+        end, origin = self.clock.schedule.end, self.mixture.origin
         return [
-            self._controls[i].error(
-                trial.step,
-                attempt,
-                [each[i] for each in estimates],
-                self._origin(trial, i),
-            )
-            for i, attempt in enumerate(trial.attempts)
+            control.error(trial, i, [each[i] for each in estimates], origin(i, trial.ranges), end)
+            for i, control in enumerate(self._controls)
         ] + of_flow
-
-    def _origin(self, trial: Trial, solute: int) -> float:
-        """The size of the largest other solute that this one's reaction comes from."""
-        others = self.mixture.reactions.reaches[solute].nonzero()[0]
-        return max((trial.attempts[j].range.size for j in others if j != solute), default=0.0)
 
     def _tried(self, step: Step) -> _Tried:
         if self._coupling is None:
@@ -189,10 +180,7 @@ class Transient:
         trial, step, attempts = tried.trial, tried.trial.step, tried.trial.attempts
         if self._coupling and tried.joint:
             self._coupling.accept(tried.joint)
-        reached = [(attempt.c, attempt.mean) for attempt in attempts]
-        bounds = self.mixture.bounds([attempt.range for attempt in attempts], reached, trial.course)
-        for solute, attempt, wider in zip(self._solutes, attempts, bounds.ranges, strict=True):
-            solute.c, solute.range = attempt.c, wider
+        self.mixture.take(trial.ranges, [(each.c, each.mean) for each in attempts], trial.course)
         self.mixture.book(
             step.length,
             [attempt.mean for attempt in attempts],
@@ -204,7 +192,7 @@ class Transient:
                 self.water.flow if self.water and self.mixture.problem.solutes[i].mobile else None
             )
             solute.read(step.end, attempts[i].supplied[-1], flow)
-            solute.check_budget(self._controls[i].largest_norm)
+            solute.check_budget()
             solute.check_sign()
 
     def _mean_supply(self, attempt: Attempt) -> Floats:

@@ -84,9 +84,13 @@ class Assembly:
             diffusing = layout.arrange(self._diffusing(layout, layout.subcells[batch]), batch)
             if self._keeps:
                 self._kept[layout, batch.start] = diffusing
-        carried = layout.arrange(self._carried(layout, layout.subcells[batch]), batch)
+        carried = layout.arrange(self._carried(layout, layout.subcells[batch], True), batch)
         carried += diffusing[:, layout.W.size :]
         return diffusing[:, : layout.W.size], carried
+
+    def undiffused(self, layout: CellLayout, batch: slice) -> Floats:
+        """The second of `blocks`, without the diffusion and its penalties."""
+        return layout.arrange(self._carried(layout, layout.subcells[batch], False), batch)
 
     def drift(self, velocity: Floats, c: Floats) -> Floats:
         """(u·∇c, q) within the subcells, as a load, for any u in H_h."""
@@ -126,11 +130,11 @@ class Assembly:
         blocks.add(self._forms["diffusion"], given, places=(rows[..., own], columns[..., own]))
         places = rows[..., end : end + 1], columns[..., z:c]
         blocks.add_dual_faces(self._forms["dual_meter"], {}, places, meters=layout.first_crossing)
-        self._add_faces(blocks, layout.contact_rows.of(mesh, subcells), subcells, False)
+        self._add_faces(blocks, layout.contact_rows.of(mesh, subcells), subcells, False, False)
         return blocks.eliminate(2 * layout.W.size, layout.W.size)
 
-    def _carried(self, layout: CellLayout, subcells: Ints) -> Floats:
-        """With the penalties, since they need no g or z either."""
+    def _carried(self, layout: CellLayout, subcells: Ints, penalized: bool) -> Floats:
+        """The penalties go here, since they need no g or z either."""
         space, mesh, these = self.space, self.space.mesh, subcells.ravel()
         tests, trials = map(layout.without_fluxes, (layout.rows, layout.columns))
         blocks = Blocks(space.kernels, mesh, subcells, tests, trials)
@@ -141,10 +145,12 @@ class Assembly:
         meters = layout.first_crossing - 2 * layout.W.size
         blocks.add_dual_faces(self._forms["upwind"], given, (rows, columns), meters)
         contact_rows = layout.without_fluxes(layout.contact_rows).of(mesh, subcells)
-        self._add_faces(blocks, contact_rows, subcells, True)
+        self._add_faces(blocks, contact_rows, subcells, True, penalized)
         return blocks.values
 
-    def _add_faces(self, blocks: Blocks, contact_rows: Ints, subcells: Ints, moves: bool) -> None:
+    def _add_faces(
+        self, blocks: Blocks, contact_rows: Ints, subcells: Ints, moves: bool, penalized: bool
+    ) -> None:
         """Outer faces and contacts. Unless the water `moves`, their terms in g and z are left."""
         mesh, velocity = self.space.mesh, self._flow.velocity_dofs
         if len(these := subcells[outer := mesh.boundary[subcells] >= 0]):
@@ -155,11 +161,14 @@ class Assembly:
                 "unresolved": misfit * (np.arange(misfit.shape[1]) >= self.space.modes),
                 "rejection": self.rejection[these],
                 "fixed": 1.0 * self.fixed[these],
-                "penalty": moves * self.penalty[these],
+                "penalty": penalized * self.penalty[these],
             }
             blocks.add(self._forms["boundary"], given, outer)
         if len(these := subcells[cut := self.space.cut[subcells]]):
-            given = {"velocity": moves * velocity[these], "penalty": moves * self.penalty[these]}
+            given = {
+                "velocity": moves * velocity[these],
+                "penalty": penalized * self.penalty[these],
+            }
             blocks.add(self._forms["contact"], given, cut, (contact_rows, blocks.columns))
 
     def _dispersion(self, subcells: Ints) -> Floats:

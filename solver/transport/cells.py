@@ -9,7 +9,7 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.transport import METERS
-from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.meshes.parallel import collective, largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.rows import Rows
@@ -59,6 +59,7 @@ class TransportCells:
     """
 
     def __init__(self, assembly: Assembly, flow: Flow) -> None:
+        self._assembly = assembly
         self.space = space = assembly.space
         mesh, kernels = space.mesh, space.kernels
         self.fixed, self.rejection = assembly.fixed, assembly.rejection
@@ -82,14 +83,50 @@ class TransportCells:
             self.space.kernels.multiply(group.operator, group.columns, group.columns, c, load)
         return load
 
+    def times_stiff(self, c: Floats) -> Floats:
+        """The same, where diffusion is far faster than anything changes.
+
+        The diffusion of a large, even c is zero only to rounding, and in a stirred lake that
+        outweighs the seepage. So each cell diffuses c less a level of its own, and what the other
+        terms do to that level is added. Cells on a fixed concentration need no level.
+        """
+        space, load = self.space, np.zeros(len(c))
+        for group, of_one in zip(self.groups, self._times_one, strict=True):
+            local = c[group.columns]
+            level = local[:, :1] * ~self.fixed[group.subcells].any(axis=1, keepdims=True)
+            local -= level * space.one[group.columns]
+            rows = np.einsum("nij,nj->ni", group.operator, local) + level * of_one
+            load += np.bincount(group.columns.ravel(), rows.ravel(), len(c))
+        return load
+
+    @cached_property
+    def _times_one(self) -> list[Floats]:
+        """For each group, its operator times 1, without the diffusion; shape (cells, n)."""
+        products = []
+        for group, layout in zip(self.groups, self._assembly.layouts, strict=True):
+            product, size = np.empty(group.columns.shape), group.columns.shape[1]
+            for batch in batches(len(product), layout.rows.size * layout.columns.size):
+                blocks = self._assembly.undiffused(layout, batch)[:, :size, :size]
+                product[batch] = np.einsum(
+                    "nij,nj->ni", blocks, self.space.one[group.columns[batch]]
+                )
+            products.append(product)
+        return products
+
+    @cached_property
+    def fastest(self) -> float:
+        """The greatest rate at which the operator renews a subcell. Collective."""
+        space = self.space
+        return largest(space.mesh.comm, self.turnover / space.stored[:, space.modes])
+
+    @cached_property
     def turnover(self) -> Floats:
         """For each subcell, the sum of the sizes of the terms in the equation for its mean."""
-        sums = np.zeros(self.space.size)
+        sums, interior = np.zeros(self.space.mesh.count), self.space.elements.interior
         for group in self.groups:
-            for batch in batches(len(group.columns), group.operator[0].size):
-                places = group.columns[batch]
-                np.add.at(sums, places, abs(group.operator[batch]).sum(axis=2))
-        return self.space.means(sums)
+            means = group.operator[:, : group.subcells.shape[1] * interior : interior]
+            sums[group.subcells] = abs(means).sum(axis=2)
+        return sums
 
     def diffusive_flux(self, c: Floats) -> Floats:
         """z in the scalar basis; shape (subcells, dim, terms)."""

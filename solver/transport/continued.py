@@ -40,9 +40,7 @@ class ContinuedLaws:
         sizes = [each.size for each in ranges] if sizes is None else sizes
         reactions.scale_roots(sizes, time)
         self.sizes = {
-            j: sizes[j]
-            for j in reactions.nonlinear
-            if ranges[j].low >= -1e-13 * ranges[j].size
+            j: sizes[j] for j in reactions.nonlinear if ranges[j].low >= -1e-13 * ranges[j].size
         }
         self._start = self._clipped(first)
         self._at_zero: dict[int, tuple[Flags, AtPoints]] = {}

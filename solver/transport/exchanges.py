@@ -28,6 +28,8 @@ class Exchanges:
     Attributes:
         rates: Gives the rate at which solute leaves by each.
         at_one: Those rates if c is 1, but zero for diffusion.
+        gross: For diffusion through a fixed concentration, the sum of the sizes of its terms if c
+            is 1, of which rounding leaves a share. Zero for the other exchanges.
         gauges: The number of named boundaries and wells. It is also that of the gauge for the rest.
         entering: For each subcell, whether water comes in by its outer face.
     """
@@ -44,6 +46,7 @@ class Exchanges:
         self.rates = Rows(space.kernels, 0)
         self.gauges = len(problem.boundaries) + len(problem.wells)
         self._lists: list[Ints] = [np.zeros((4, 0), int)]
+        self._gross = [np.zeros(0)]
         terms = {transport.OUTFLOW: OUTFLOW, transport.INFLOW: INFLOW, transport.DIFFUSION: OUTFLOW}
         for meter, columns, weights, subcells in cells.boundary_meters:
             boundary = mesh.boundary[subcells]
@@ -56,6 +59,7 @@ class Exchanges:
         self._comm, self._region, self._carried = mesh.comm, mesh.region[subcells], carried
         self.at_one = self.rates(space.one) * (carried | (self._term == DECAYED))
         self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
+        self.gross = np.concatenate(self._gross) * ((self._term == OUTFLOW) & (carried == 0))
         self._entry = len(BUDGET) * mesh.zones.of_subcell[subcells] + self._term
         self._entries = len(BUDGET) * mesh.zones.count
         self.entering = np.zeros(mesh.count, bool)
@@ -96,6 +100,10 @@ class Exchanges:
             entry = entry.copy()
             entry[self._two_way[amounts[self._two_way] < 0]] += INFLOW - OUTFLOW
         return _LOSSES * np.bincount(entry, amounts, self._entries).reshape(-1, len(BUDGET))
+
+    def by_region(self, amounts: Floats, regions: int) -> Floats:
+        """The sums for each region. Per rank."""
+        return np.bincount(self._region, amounts, regions).astype(float, copy=False)
 
     def gauged(self, rates: Floats) -> Floats:
         """The sums for each boundary and well. Per rank."""
@@ -144,6 +152,7 @@ class Exchanges:
         used = weights.any(axis=1)
         self.rates.add(self.rates.count + np.arange(used.sum()), columns[used], weights[used])
         self.rates.count += int(used.sum())
+        self._gross.append(abs(weights[used]).sum(axis=1))
         self._lists.append(
             np.array(np.broadcast_arrays(subcells, term, gauge, int(carried)))[:, used]
         )

@@ -217,14 +217,10 @@ class Reactions:
                 speeds[i] += abs(there) if i == j else np.sqrt(abs(there)) * np.sqrt(abs(back))
         return speeds
 
-    def fastest(self, jacobian: Jacobian) -> tuple[float, float]:
-        """The greatest of `speeds`, and the greatest rate of a solute's own growth. Collective."""
-        comm = self._space.mesh.comm
-        own = (s / self.retardation[i] for (i, j), s in jacobian.items() if i == j)
+    def fastest(self, jacobian: Jacobian) -> float:
+        """The greatest of `speeds`. Collective."""
         speeds = self.speeds(jacobian).values()
-        return largest(comm, [s.max(initial=0) for s in speeds]), largest(
-            comm, [s.max(initial=0) for s in own]
-        )
+        return largest(self._space.mesh.comm, [each.max(initial=0) for each in speeds])
 
     def most_of(self, values: AtPoints) -> tuple[int, Floats]:
         """The solute with the greatest value, and its positive values by subcell. Collective."""

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import reduce
+from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.condensation import Condensed
 from brinkflow.solver.transport.face_solver import Effort, FaceSolver
@@ -14,6 +14,9 @@ from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: How many step lengths keep their matrices: more on a small mesh, where they take little room.
 _KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
+#: A solve's relative error is the rounding error times θ times the rate of the fastest cell. Above
+#: this product it is refined.
+STIFF = 1e5
 
 
 class Stage:
@@ -28,6 +31,7 @@ class Stage:
         level: int = 0,
     ) -> None:
         """`level` is as for `FaceSolver`."""
+        self._cells = cells
         self.space = space = cells.space
         self.theta, self._owned, layout = theta, space.faces.owned * space.modes, space.system
         # A duplicate of another stage's would lose PETSc's product for its size of block.
@@ -61,6 +65,16 @@ class Stage:
         for cells in self._groups:
             cells.recover(c)
         return c
+
+    def refine(self, start: Floats, load: Floats, c: Floats) -> None:
+        """Iterative refinement of a solution, in place, if the stage is stiff enough to need it."""
+        stiffness, change, before = self.theta * self._cells.fastest, 1.0, np.inf
+        space, comm = self.space, self.space.mesh.comm
+        while stiffness * change > STIFF and change < before / 3:
+            residual = space.weighted((start - c) / self.theta) + load - self._cells.times_stiff(c)
+            correction = self.solve(zero := np.zeros(len(c)), residual, zero, 1e-14)
+            c += correction
+            before, change = change, largest(comm, correction) / (largest(comm, c) or 1)
 
     def damp(self, start: Floats, load: Floats | None = None) -> Floats:
         """The stage, by default without data, solved only as well as an error estimate needs."""

@@ -1,0 +1,144 @@
+"""The way in time to a steady state, for reactions whose end depends on it.
+
+Long implicit steps find any steady state, stable or not, and they get wrong what competing
+reactions leave in a closed pool. So the solutes take ordinary steps, under the error control, until
+they are near a steady state and still coming nearer. Only the rest of the way is skipped.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
+from brinkflow.casefile.problem import Schedule
+from brinkflow.solver.stepping.clock import Step
+from brinkflow.solver.stepping.control import StepControl
+from brinkflow.solver.stepping.mixture import Mixture
+from brinkflow.solver.stepping.newton import Unsolved
+from brinkflow.solver.stepping.schemes import Scheme
+from brinkflow.solver.stepping.tableaux import SDIRK4
+from brinkflow.solver.stepping.timeline import Timeline
+from brinkflow.solver.transport.bounds import Range
+
+IN_TIME = "or give [time] in place of transport.steady."
+_TOLERANCE = 1e-3
+#: A leg of the way ends when the time has grown so many times, or after so many steps.
+_LEG_FACTOR, _LEG_STEPS, _MOST_LEGS = 4, 200, 200
+#: Relative to each solute's size: a steady state is sought once a leg changes it by less than the
+#: first, and is taken once it is within the second.
+_QUIET, _NEAR = 0.3, 0.01
+
+
+class Path:
+    """From the mixture's present state, in its present flow. Collective."""
+
+    def __init__(self, mixture: Mixture, fastest_rate: float) -> None:
+        self._mixture, self._solutes = mixture, mixture.solutes
+        self._first_length = self._length = 1 / fastest_rate
+        self._time = 0.0
+        schedule = Schedule(1e30 / fastest_rate, None, _TOLERANCE, "sdirk4", None)
+        timeline = Timeline(mixture.mesh.comm, schedule, [])
+        self._scheme = Scheme(SDIRK4, mixture, timeline, schedule)
+        self._end, self._controls = schedule.end, []
+        for solute in self._solutes:
+            size = solute.range.widened([solute.feed.at(0.0)], [0.0], False).size
+            control = StepControl(
+                solute.space, SDIRK4, _TOLERANCE, size, solute.view.has("reaction")
+            )
+            control.begin(solute.c, {})
+            self._controls.append(control)
+
+    def follow(self, leap: Callable[[], bool]) -> None:
+        """`leap` tries to take the solutes to a steady state, and returns whether it has."""
+        given, speed_before = [solute.range for solute in self._solutes], np.inf
+        for _ in range(_MOST_LEGS):
+            start, began = self._state(), self._time
+            travelled, is_cut_short = self._leg()
+            end, ranges = self._state(), [solute.range for solute in self._solutes]
+            changes = self._distances(start, end) / self._sizes()
+            if changes.max() < _QUIET or is_cut_short:
+                self._use(end, given)
+                if leap() and self._is_approached(start, end):
+                    return
+                self._use(end, ranges)
+            worst = int((travelled / self._sizes()).argmax())
+            speed = travelled[worst] / (self._time - began)
+            goes_round = travelled[worst] > 4 * self._sizes()[worst] * max(changes[worst], _NEAR)
+            if is_cut_short and goes_round and speed > 0.95 * speed_before:
+                raise self._unsettled(worst, "keeps oscillating", start)
+            speed_before = speed if is_cut_short and goes_round else np.inf
+            if self._time > self._end or self._sizes().max() > 1e90:
+                break
+        raise self._unsettled(int(changes.argmax()), "does not stop changing", start)
+
+    def _leg(self) -> tuple[Floats, bool]:
+        """Returns the length of each solute's path, and whether the steps ran out."""
+        until = _LEG_FACTOR * max(self._time, self._first_length)
+        travelled = np.zeros(len(self._solutes))
+        for _ in range(_LEG_STEPS):
+            start = self._state()
+            self._step()
+            travelled += self._distances(start, self._state())
+            if self._time >= until or self._sizes().max() > 1e90:
+                return travelled, False
+        return travelled, True
+
+    def _step(self) -> None:
+        """The next one that is accurate enough. Lengths come in powers of two."""
+        mixture, time, may_grow = self._mixture, self._time, True
+        while True:
+            step = Step(time, time + self._length, self._length, False, not time, False)
+            try:
+                trial = self._scheme.attempt(self._state(), step)
+                errors = [
+                    control.error(trial, i, [estimate], mixture.origin(i, trial.ranges), time)
+                    for i, (control, estimate) in enumerate(
+                        zip(self._controls, self._scheme.errors(trial), strict=True)
+                    )
+                ]
+                if max(errors) <= 1:
+                    break
+                worst = int(np.argmax(errors))
+                failure = Unsolved(worst, trial.attempts[worst].made)
+            except Unsolved as error:
+                failure = error
+            self._length, may_grow = self._length / 2, False
+            if self._length < 1e-10 * max(time, self._first_length):
+                runaway = mixture.runaway(failure, "", f", {IN_TIME}")
+                raise SolveError(f"no steady state was found: {runaway}")
+        mixture.take(trial.ranges, [(each.c, each.mean) for each in trial.attempts], trial.course)
+        for control in self._controls:
+            control.accept()
+        self._time = step.end
+        if may_grow and max(errors) * 2**SDIRK4.power < 0.8:
+            self._length *= 2
+
+    def _is_approached(self, start: Sequence[Floats], end: Sequence[Floats]) -> bool:
+        """Whether a leg has led toward the present state, and has ended near it."""
+        before, now = (self._distances(state, self._state()) for state in (start, end))
+        is_there = now <= 1e-6 * self._distances(end, [0 * c for c in end])
+        return bool(((now <= _NEAR * self._sizes()) & (is_there | (now < before))).all())
+
+    def _state(self) -> list[Floats]:
+        return [solute.c for solute in self._solutes]
+
+    def _use(self, state: Sequence[Floats], ranges: Sequence[Range]) -> None:
+        for solute, c, own in zip(self._solutes, state, ranges, strict=True):
+            solute.c, solute.range = c, own
+
+    def _sizes(self) -> Floats:
+        """Each solute's largest L2 norm so far."""
+        return np.array([control.largest_norm or 1e-300 for control in self._controls])
+
+    def _distances(self, one: Sequence[Floats], other: Sequence[Floats]) -> Floats:
+        triples = zip(self._solutes, one, other, strict=True)
+        return np.array([solute.space.norm(a - b) for solute, a, b in triples])
+
+    def _unsettled(self, worst: int, fault: str, start: Sequence[Floats]) -> SolveError:
+        solute = self._solutes[worst]
+        place = self._mixture.place_of_most(solute.space.means(solute.c - start[worst]))
+        return SolveError(
+            f"there is no steady state that the solutes reach: {solute.name} {fault} at {place}. "
+            f"Check its reaction, {IN_TIME}"
+        )
