@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from brinkflow.casefile.errors import Interrupted, SolveError, log, naming
+from brinkflow.casefile.errors import InputError, Interrupted, SolveError, log, naming
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.build import build_mesh
@@ -18,6 +18,7 @@ from brinkflow.meshes.parallel import Comm, collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.progress import Progress
 from brinkflow.results import summary as summaries
+from brinkflow.results.balance import check_region_budgets
 from brinkflow.results.folder import Folder
 from brinkflow.results.recorder import Recorder
 from brinkflow.signals import StopRequest
@@ -111,8 +112,9 @@ def simulate(
                 _march(comm, transient, recorder, stop, timed, quiet)
         with timed("output"):
             flow = water.flow if water else flow
-            found = checked.probes, mixture, recorder.extremes, recorder.watch.worst
+            found = checked.probes, mixture, recorder.extremes, recorder.watch
             summary = summaries.summarize(problem, mesh, elements, flow, *found)
+            _check_water(solver, summary["flow"]["region_budget"])
         if water:
             summary["flow"] |= {"solves": solver.solves, "budget": water.gauges.budget()}
             timed.seconds["flow"] += water.seconds
@@ -126,6 +128,19 @@ def simulate(
         }
         recorder.finish(summary)
     return Outcome(summary, mesh, elements, flow, mixture)
+
+
+def _check_water(solver: FlowSolver, budgets: dict[str, Any]) -> None:
+    try:
+        check_region_budgets(solver.problem, solver.sampler, budgets)
+    except SolveError:
+        if solver.solves:
+            raise
+        raise InputError(
+            "the checkpoint is at the end already, and its flow does not fit these data. Give a "
+            "later end, or run without --restart.",
+            "time.end",
+        ) from None
 
 
 def _begin_flow(solver: FlowSolver, water: Water | None, recorder: Recorder) -> Flow:

@@ -42,9 +42,13 @@ def on_boundaries(
 
 
 def between_regions(
-    problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow
+    problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, most: float
 ) -> dict[str, Any]:
-    """The summary's `exchange` and `region_budget` of the water. Collective."""
+    """The summary's `exchange` and `region_budget` of the water. Collective.
+
+    In a closed basin the terms are rounding errors themselves. So errors count against no less than
+    the water's circulation, and the `most` that has crossed a face in the run.
+    """
     zones, names = mesh.zones, [region.name for region in problem.regions]
     normal, rim = flow.normal_velocity(mesh, elements), np.flatnonzero(mesh.on_rim)
     outer = mesh.boundary[rim] >= 0
@@ -66,7 +70,7 @@ def between_regions(
         "sinks": zones.sums(slice(None), sinks),
     }
     terms = zones.by_region({key: reduce(mesh.comm, part) for key, part in by_zone.items()})
-    size = max(exchange.max(), np.max(list(terms.values())))
+    size = max(exchange.max(), np.max(list(terms.values())), flow.circulation(mesh, elements), most)
     terms["passed"] = np.bincount(zones.region, exchange - exchange[zones.mirror])
     terms["error"] = abs(np.array([1, -1, 1, -1, -1]) @ list(terms.values())) / (size or np.inf)
     return {"exchange": zones.by_pair(names, exchange), "region_budget": rows_by_name(names, terms)}

@@ -107,7 +107,8 @@ class Recorder:
         problem, comm, varies = self._problem, self._mesh.comm, self._problem.flow_varies
         earlier = self.resumed.record["largest"] if self.resumed and varies else {}
         self.watch = FlowWatch(problem, sampler, earlier)
-        self.watch.see(flow)
+        if not earlier:  # a resumed flow was seen under its own data, which may have changed
+            self.watch.see(flow)
         weight = 1 + self._mesh.slot / self._slabs.total
         sums = [
             np.tensordot(weight, f(field), 1).sum()

@@ -11,6 +11,7 @@ from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
+from brinkflow.results.flow_watch import FlowWatch
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
@@ -29,9 +30,9 @@ def summarize(
     probes: list[Site],
     mixture: Mixture | None,
     extremes: Floats,
-    worst: dict[str, float],
+    watch: FlowWatch,
 ) -> dict[str, Any]:
-    """Collective; every rank gets the same. `worst` is that of `FlowWatch`."""
+    """Collective; every rank gets the same."""
     sampler = Sampler(problem.regions, mesh, elements, flow.velocity)
     sampler = sampler.at([mixture.time if mixture else 0.0])
 
@@ -39,13 +40,15 @@ def summarize(
         value = reduce(mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.subcells]))
         return value.squeeze().tolist()
 
+    worst = watch.worst
+    water = measure_flow(problem, mesh, elements, flow, worst["imbalance"], watch.largest["flux"])
     summary: dict[str, Any] = {
         "ranks": mesh.comm.size,
         "mesh": {
             "cells": mesh.extent.cells,
             MEASURES[mesh.dim]: region_sums(problem, mesh, mesh.volume),
         },
-        "flow": measure_flow(problem, mesh, elements, flow, worst["imbalance"]) | worst,
+        "flow": water | worst,
     }
     readings = {
         name: {key: at(site, field) for key, field in flow.fields().items()}

@@ -44,8 +44,9 @@ def _most(rows: Floats) -> Floats:
 class Yardstick:
     """What the errors of the present fields are measured against. Collective.
 
-    Each error is turned into a flux. It is compared with the largest flux anywhere, or in tight
-    ground with the flux that the largest pressure could drive through the cell, if that is less.
+    Each error is turned into a flux. It is compared with the largest flux anywhere, through a face
+    or from a source, a leak or storage; or in tight ground with the flux that the largest pressure
+    could drive through the cell, if that is less.
     """
 
     def __init__(self, system: FlowSystem, values: FaceValues) -> None:
@@ -53,16 +54,24 @@ class Yardstick:
         self._conductance = {g: abs(g.diagonals[:, g.means]) for g in system.groups}
         self._best = {g: _most(each) for g, each in self._conductance.items()}
         self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
-        self._flux = self._largest(list(self._passed.values()))
+        self._at_ties = [
+            (g.leaving(values, tie), tie.matrices[g.subcells, 0, :1])
+            for g in system.groups
+            for tie in g.ties
+        ]
+        gains = [system.conditions.source, *(leaving for leaving, _ in self._at_ties)]
+        self._flux = self._largest([*self._passed.values(), *gains])
         pressures = [g.pressure(values) for g in system.groups]
         pressures += [self._passed[g] / self._best[g] for g in system.groups]
         self._pressure = self._largest(pressures)
         self._weight = _OF_WEIGHT * largest(self._comm, [g.loads.weight for g in system.groups])
 
     def is_at_rest(self) -> bool:
+        """Whether no flux needs more than the pressure's rounding to drive it."""
         conditions = self._system.conditions
         moved = [conditions.load, conditions.source, conditions.values[:, 1:]]
         needed = [self._passed[g] * _most(1 / c) for g, c in self._conductance.items()]
+        needed += [leaving / np.where(c > 0, c, np.inf) for leaving, c in self._at_ties]
         return not self._largest(moved) and self._largest(needed) <= _AT_REST * self._pressure
 
     def misfits(self) -> tuple[float, float]:
@@ -109,7 +118,8 @@ class Yardstick:
 
 
 def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, tolerance: float) -> int:
-    """Correct the fields until the uncondensed equations hold; returns how often. Collective.
+    """Correct the fields until the uncondensed equations hold. Returns how often, or 0 for water
+    at rest. Collective.
 
     Most flows pass at once. In a thin cell the residual of momentum also holds rounding errors that
     move no water, so there it is judged by the correction that it asks for.
@@ -124,7 +134,7 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
             if yardstick.is_at_rest():
                 for cells in groups:
                     cells.fields[:, : cells.velocity_rows.stop] = 0
-                return 1
+                return 0
             with collective(system.mesh.comm):
                 for cells in groups:
                     cells.evaluate(values)
@@ -143,6 +153,12 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
             f"{momentum:.1e}, where {ALLOWED:g} is allowed."
         )
     return len(changes)
+
+
+def must_balance(problem: Problem) -> bool:
+    """Whether the scheme conserves water. The paper's does not where open water has a source."""
+    sources = zip(problem.regions, problem.by_region("source"), strict=True)
+    return problem.consistent or not any(r.brinkman and q and not q.is_zero for r, q in sources)
 
 
 def likely_cause(problem: Problem, sampler: Sampler) -> str:
@@ -167,10 +183,5 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
         return (
             f"The likely cause is that the ground's conductivities span {np.log10(span):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
-        )
-    if problem.has("force"):
-        return (
-            "The likely cause is a `force` that varies, and that the pressure balances almost "
-            "wholly. Take its gradient part out of it, and out of the boundary pressures."
         )
     return "Look for extreme anisotropy, or extreme contrasts of viscosity or drag."

@@ -54,7 +54,11 @@ class Bodies:
 
         self._level = np.full(self._count, np.nan)
         self.given = self._boundary_pressures()
-        # A body without a pressure boundary borrows a level from another in its piece.
+        # Ground without a pressure boundary takes its level from its leaks, or its start.
+        for material, name in (("leakance", "leak_pressure"), ("storage", "initial_pressure")):
+            if problem.has(material) and any(problem.by_region(name)):
+                self._take_level(material, name)
+        # Any other body borrows a level from one in its piece.
         known = np.isfinite(self._level[self._body])
         borrowed = most_in_each(
             mesh.comm, ground[known], self._level[self._body[known]], self._count
@@ -83,6 +87,27 @@ class Bodies:
             rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
             base += rise @ elements.from_corners
         return base
+
+    def rounding(self) -> Floats:
+        """By how much a pressure may differ from the base for rounding alone; (subcells,)."""
+        return _ROUNDING * (abs(self._level) + self._hydrostatic)[self._body]
+
+    def unless_rounding(self, moments: Floats) -> Floats:
+        """Those of a pressure less the base, (subcells, n); zeros where it equals the base."""
+        return np.where(abs(moments) <= self.rounding()[:, None], 0.0, moments)
+
+    def _take_level(self, material: str, name: str) -> None:
+        """For each body that has none: the highest that this pressure has where the material is."""
+        sampler, mesh = self._sampler, self._sampler.mesh
+        is_given = np.array([each is not None for each in self._problem.by_region(name)])
+        these = np.flatnonzero(is_given[mesh.region] & np.isnan(self._level[self._body]))
+        with collective(mesh.comm):
+            these = these[sampler.at_centroids(material, these)[:, 0] > 0]
+            pressure = sampler.at_centroids(name, these)[:, 0]
+        body, centroids = self._body[these], (mesh.x[these] - self._origin).mean(axis=1)
+        levels = pressure - np.einsum("nc,nc->n", centroids, self._weight[body])
+        highest = most_in_each(mesh.comm, body, levels, self._count)
+        self._level = np.where(np.isfinite(highest), highest, self._level)
 
     def _constant_forces(self) -> Floats:
         """Each body's force density where it is most mobile; shape (bodies, dim)."""

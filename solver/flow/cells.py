@@ -55,7 +55,8 @@ class Loads:
         offset: What a Darcy cell adds to the pressures on its faces.
         ties: Those of Darcy cells.
         inertia: The coefficients of its forms, but for the solution.
-        weight: The largest pressure that the solutes' weight makes across a subcell, on any rank.
+        weight: The largest pressure that the solutes' weight, or a `force` on open water, makes
+            across a subcell, on any rank.
     """
 
     force: Floats | None = None
@@ -154,15 +155,33 @@ class FlowCells:
         loads = self.loads
         for batch in batches(len(self.subcells), 32 * self._numbering.size):
             solution = self._solution(values, batch)
-            is_moved = solution.any() or (loads.inertia and self.brinkman)
-            self.residual[batch] = -self._action(batch, solution) if is_moved else 0
+            inertia = bool(loads.inertia and self.brinkman)
+            is_moved = inertia or solution.any()
+            self.residual[batch] = -self._action(batch, solution, inertia) if is_moved else 0
         for load, dofs in ((loads.force, self._u), (loads.source, self._p)):
             if load is not None:
                 self._add_to_residual(dofs, load[self.subcells])
-        for tie in self._ties:
-            excess = self._pressure_above(values, tie)
-            leaving = np.einsum("nsij,nsj->nsi", tie.matrices[self.subcells], excess)
-            self._add_to_residual(self._p[tie.moments], leaving)
+        for tie in self.ties:
+            self._add_to_residual(self._p[tie.moments], self.leaving(values, tie))
+
+    def leaving(self, values: FaceValues, tie: Tie) -> Floats:
+        """The moments of the water that leaves by a tie; shape (cells, sides, moments)."""
+        excess = self._pressure_above(values, tie)
+        return np.einsum("nsij,nsj->nsi", tie.matrices[self.subcells], excess)
+
+    def net_force(self, values: FaceValues) -> Floats:
+        """(f, v) - b(p, v), in the shape of `velocity`. Subcells halve the rows that they share."""
+        rows, places = np.empty(self.fields.shape), self._places[:, :, self._u]
+        for batch in batches(len(self.subcells), 32 * self._numbering.size):
+            solution = self._solution(values, batch)
+            solution[:, : self.velocity_rows.stop] = 0
+            solution[:, self._inner + self.means.stop :] = 0
+            rows[batch] = -self._action(batch, solution, False)[:, : self._inner]
+        if self.loads.force is not None:
+            cell = np.arange(len(rows))[:, None, None]
+            np.add.at(rows, (cell, places), self.loads.force[self.subcells])
+        sharing = 1 + (self._velocity.stride > 0)
+        return self._local(rows, slice(None), self._u) / sharing
 
     def linearize(self, values: FaceValues) -> None:
         """Let `condense` take the slope of the inertia at the present fields."""
@@ -175,12 +194,12 @@ class FlowCells:
         # Row by row: the inner unknowns' correction and the face equations' residuals, for face
         # increments of zero (`_state`), and what a unit of each takes from them (`_response`).
         # Likewise what a unit of the pressures' level takes, and what a unit of load adds.
-        count, spare = len(self.subcells), 1 + bool(self._ties)
+        count, spare = len(self.subcells), 1 + bool(self.ties)
         self._state = np.empty((count, size))
         if not hasattr(self, "_response"):
             self._response = np.empty((count, size, size - inner))
             self._to_load = np.empty((count, size, len(loaded)))
-        self._to_level = np.empty((count, size)) if self._ties else None
+        self._to_level = np.empty((count, size)) if self.ties else None
         for batch in batches(count, size * size):
             blocks = self._matrix(batch, spare + len(loaded))
             blocks.values[:, :, size] = self.residual[batch]
@@ -193,6 +212,8 @@ class FlowCells:
 
     def reload(self) -> None:
         """Condense a new residual, but for its rows of L, which any correction has settled."""
+        if not self._equations.is_reused:
+            return self.condense()
         loads = self.residual[:, self.velocity_rows.start : self._inner, None]
         self._state = (self._to_load @ loads)[..., 0]
         self._state[:, self.face_rows] += self.residual[:, self.face_rows]
@@ -250,7 +271,7 @@ class FlowCells:
         return blocks
 
     @property
-    def _ties(self) -> tuple[Tie, ...]:
+    def ties(self) -> tuple[Tie, ...]:
         return () if self.brinkman else self.loads.ties
 
     def _solution(self, values: FaceValues, batch: slice = slice(None)) -> Floats:
@@ -258,7 +279,7 @@ class FlowCells:
         on_faces = sum(_less_level(part, self.means) for part in self._face_values(values, batch))
         return np.hstack([fields := self.fields[batch], on_faces, np.zeros((len(fields), 1))])
 
-    def _action(self, batch: slice, solution: Floats) -> Floats:
+    def _action(self, batch: slice, solution: Floats, with_inertia: bool) -> Floats:
         equations, subcells = self._equations, self.subcells[batch]
         one_column = spaces.unshared(np.zeros((subcells.shape[1], 1), int), 1)
         blocks = self._blocks(subcells, self._numbering, one_column)
@@ -269,7 +290,7 @@ class FlowCells:
         elif acting.any():
             known = {"solution": self._local(solution, batch, slice(None))[acting]}
             blocks.add(equations.action, equations.coefficients(subcells[acting]) | known, acting)
-        if self.brinkman and self.loads.inertia:
+        if with_inertia:
             places = blocks.rows[..., self._moving], blocks.columns
             coefficients = self._of_inertia(batch, solution)
             blocks.add(equations.inertia[0], coefficients, places=places)
@@ -286,7 +307,7 @@ class FlowCells:
         matrices, cell = blocks.values[:, :, :size], np.arange(len(subcells))[:, None, None]
         if equations.slips:
             matrices += self._slips(subcells)
-        for tie in self._ties:
+        for tie in self.ties:
             rows, own = blocks.rows[..., self._p[tie.moments]], tie.matrices[subcells]
             matrices[cell[..., None], rows[..., None], rows[:, :, None]] -= own
             blocks.values[cell, rows, size + 1] -= own[..., 0]

@@ -9,6 +9,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
+from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.cells import FaceValues, FlowCells
 from brinkflow.solver.flow.conditions import in_open_water_if_any
@@ -64,6 +65,13 @@ class Flow:
     def normal_velocity(self, mesh: SplitMesh, elements: Elements) -> Floats:
         """The moments of the outward u·n on each primal face; shape (subcells, modes)."""
         return np.einsum("nc,ncm->nm", mesh.normal, self.velocity[:, :, : elements.modes])
+
+    def circulation(self, mesh: SplitMesh, elements: Elements) -> float:
+        """The rate at which water goes through or round the mesh: the integral of its speed, over
+        the mesh's length. Collective."""
+        mean = self.velocity[:, :, elements.modes]
+        speeds = np.sqrt(np.einsum("nc,nc->n", mean, mean))
+        return float(reduce(mesh.comm, speeds @ mesh.volume) / np.ptp(mesh.box, axis=0).max())
 
     def watered(self) -> Ints:
         """The subcells in which a region's source or a leak adds water, or takes some."""

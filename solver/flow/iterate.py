@@ -10,7 +10,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import collective
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.accuracy import Inaccurate, Yardstick, solve_and_check
-from brinkflow.solver.flow.cells import FaceValues, Loads, face_shape, group_cells
+from brinkflow.solver.flow.cells import PRESSURE, FaceValues, Loads, face_shape, group_cells
 from brinkflow.solver.flow.conditions import FaceConditions, cell_equations
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.linear import LinearSolver
@@ -45,6 +45,7 @@ class Iterate:
 
     Attributes:
         iterations: PETSc's, in the latest solve.
+        is_at_rest: Whether the latest check found that, or none has been made.
     """
 
     def __init__(
@@ -64,13 +65,15 @@ class Iterate:
         self._linear: LinearSolver | None = None
         self._theta, self._needs_checks = np.nan, False
         self.iterations = self.unknowns = 0
+        self.is_at_rest = True
 
     def solve(self, equation: Equation, check: bool) -> None:
         """With inertia, from the present fields. It may raise Diverged, and then leaves them.
 
         Without `check` the uncondensed equations are not asked, unless a flow has needed that.
+        Water at rest does, since only the check tells it from rounding errors.
         """
-        self.iterations, check = 0, check or self._needs_checks
+        self.iterations, check = 0, check or self._needs_checks or self.is_at_rest
         if self._problem.fluid.inertia:
             return self._solve_with_inertia(equation, check)
         self.restore(None)
@@ -94,6 +97,11 @@ class Iterate:
         arrays = self.values.high, self.values.low, *(cells.fields for cells in self.groups)
         for index, array in enumerate(arrays):
             array[:] = 0 if saved is None else saved[index]
+
+    def forget_pressure(self) -> None:
+        self.values.high[:, PRESSURE] = self.values.low[:, PRESSURE] = 0
+        for cells in self.groups:
+            cells.fields[:, cells.pressure_rows] = 0
 
     def close(self) -> None:
         if self._linear:
@@ -125,6 +133,7 @@ class Iterate:
         with linear() as solver:
             corrections = solve_and_check(linear.system, solver, self.values, self._tolerance)
         self._count(linear)
+        self.is_at_rest = not corrections
         return corrections
 
     def _newton(self, equation: Equation) -> None:

@@ -23,6 +23,7 @@ from brinkflow.solver.flow.ground import Ground, Tie
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.iterate import Diverged, Equation, Iterate
 from brinkflow.solver.flow.openings import Openings
+from brinkflow.solver.flow.still_water import StillWater
 
 _MOST_CONTINUATIONS = 40
 #: `Openings.shares` follow a steady flow so many times. Then they only rise, so that they settle.
@@ -58,6 +59,8 @@ class FlowSolver:
         self.ground = Ground(problem, sampler)
         if problem.fluid.inertia:
             self._openings = Openings(problem, sampler, data)
+        weighs = self._mesh.extent.pools and (problem.fluid.buoyancy or problem.has("force"))
+        self._still_water = StillWater(sampler) if weighs else None
         self._costs = FlowCosts(self._mesh, self._elements)
         self._iterate = Iterate(problem, sampler, interfaces, self._costs.patience(problem))
         self._piola = spaces.piola(self._mesh.x)
@@ -66,12 +69,13 @@ class FlowSolver:
 
     def steady(self, forcing: Forcing, buoyancy: Floats | None = None, check: bool = True) -> Flow:
         """`check` is as for `Iterate.solve`."""
-        equation = self._equation(forcing, buoyancy, None)
-        if self.problem.fluid.inertia:
-            self._guarded(lambda: self._continued(equation, forcing))
-        else:
-            self._guarded(lambda: self._iterate.solve(equation, check))
-        return self._flow(forcing, stores=False)
+
+        def solve(equation: Equation) -> None:
+            if self.problem.fluid.inertia:
+                return self._continued(equation, forcing)
+            self._iterate.solve(equation, check)
+
+        return self._solved(forcing, self._equation(forcing, buoyancy, None), solve)
 
     def stage(self, forcing: Forcing, buoyancy: Floats | None, past: Past, check: bool) -> Flow:
         """Raises Diverged if θ is too long for the inertia. `check` is as for `Iterate.solve`."""
@@ -79,8 +83,7 @@ class FlowSolver:
         if self.problem.fluid.inertia:
             at_openings = self._openings.shares(past.velocity)
             equation = self._with_inertia(equation, forcing, past, 1.0, at_openings)
-        self._guarded(lambda: self._iterate.solve(equation, check))
-        return self._flow(forcing, stores=True)
+        return self._solved(forcing, equation, lambda each: self._iterate.solve(each, check))
 
     def damped(self, forcing: Forcing, past: Past) -> tuple[Floats, Floats]:
         """The velocity and Πp after a linear stage without any data."""
@@ -102,12 +105,27 @@ class FlowSolver:
         self, forcing: Forcing, velocity: Floats, pressure: Floats, traction: Floats
     ) -> Flow:
         """The flow in time that had these `velocity_dofs`, this `pressure` and `traction`."""
-        leak = self._leak(forcing, pressure - forcing.base[:, None])
+        leak, ground = None, self.ground
+        if ground.leakance is not None and forcing.leak_pressure is not None:
+            lack = forcing.leak_pressure - (pressure[:, 0] - forcing.base)[:, ground.inside]
+            leak = ground.gain(ground.leakance, forcing.bodies.unless_rounding(lack))
         return self._completed(forcing, velocity, pressure, None, traction, leak, stores=True)
 
     def close(self) -> None:
         self._iterate.close()
         self._iterate.groups.clear()
+
+    def _solved(
+        self, forcing: Forcing, equation: Equation, solve: Callable[[Equation], None]
+    ) -> Flow:
+        def guarded(each: Equation) -> None:
+            self._guarded(lambda: solve(each))
+
+        guarded(equation)
+        balanced = None
+        if self._still_water and equation.loads.weight:
+            balanced = self._still_water.without_rounding(self._iterate, forcing, equation, guarded)
+        return self._flow(forcing, balanced, stores=equation.theta < np.inf)
 
     def _guarded(self, solve: Callable[[], None]) -> None:
         """If multigrid fails, factors take its place."""
@@ -169,18 +187,20 @@ class FlowSolver:
             heavier = self.forcings.force_load(buoyancy[..., None] * np.array(self.problem.weight))
             force = heavier if force is None else force + heavier
             weight = largest(self._mesh.comm, heavier)
+        if forcing.force is not None and self._still_water:
+            weight = max(weight, largest(self._mesh.comm, forcing.force[self._mesh.brinkman]))
         ties = self._ties(forcing, past)
         loads = Loads(force, forcing.source, forcing.bodies.offset, ties, weight=weight)
         return Equation(loads, forcing.conditions, past.theta if past else np.inf)
 
     def _ties(self, forcing: Forcing, past: Past | None) -> tuple[Tie, ...]:
-        ground, ties = self.ground, []
+        ground, ties, unless_rounding = self.ground, [], forcing.bodies.unless_rounding
         if ground.conductance is not None:
             ties.append(Tie(ground.on_face, ground.conductance, forcing.bodies.given))
         if ground.leakance is not None and forcing.leak_pressure is not None:
-            ties.append(Tie(ground.inside, ground.leakance, forcing.leak_pressure))
+            ties.append(Tie(ground.inside, ground.leakance, unless_rounding(forcing.leak_pressure)))
         if ground.storage is not None and past:
-            start = past.pressure - forcing.base[:, ground.inside]
+            start = unless_rounding(past.pressure - forcing.base[:, ground.inside])
             ties.append(Tie(ground.inside, ground.storage / past.theta, start))
         return tuple(ties)
 
@@ -213,24 +233,27 @@ class FlowSolver:
             self._mesh, self._elements, iterate.groups, iterate.values, tied, keep_stress
         )
 
-    def _leak(self, forcing: Forcing, pressure: Floats) -> Floats | None:
-        """For a pressure less the base."""
-        ground = self.ground
-        if ground.leakance is None or forcing.leak_pressure is None:
+    def _leak(self) -> Floats | None:
+        if self.ground.leakance is None:
             return None
-        return ground.gain(ground.leakance, forcing.leak_pressure - pressure[:, 0, ground.inside])
+        iterate, leak = self._iterate, np.zeros((self._mesh.count, self._elements.interior))
+        for cells in iterate.groups:
+            for tie in cells.ties:
+                if tie.matrices is self.ground.leakance and not iterate.is_at_rest:
+                    leak[cells.subcells] = -cells.leaving(iterate.values, tie)
+        return leak / self._mesh.volume[:, None]
 
-    def _flow(self, forcing: Forcing, stores: bool) -> Flow:
+    def _flow(self, forcing: Forcing, balanced: Floats | None, stores: bool) -> Flow:
+        """The pressure solved for counts from the base, and from `balanced` if there is such."""
         mesh, elements, floating = self._mesh, self._elements, forcing.data.floating
         dofs, pressure, stress, traction = self._fields(
             any(self.problem.by_region("exact_velocity"))
         )
-        leak = self._leak(forcing, pressure)
-        pressure[:, 0] += forcing.base
+        pressure[:, 0] += forcing.base if balanced is None else forcing.base + balanced
         if floating.any():
             level = floating * floating_mean(mesh, pressure[:, 0, elements.modes])
             pressure -= level[mesh.piece, None, None] * elements.one
-        return self._completed(forcing, dofs, pressure, stress, traction, leak, stores)
+        return self._completed(forcing, dofs, pressure, stress, traction, self._leak(), stores)
 
     def _completed(
         self,

@@ -7,15 +7,16 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.forms import simplex, spaces
-from brinkflow.meshes.parallel import collective
+from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import projected_pressure
 from brinkflow.solver.flow.solve import FlowSolver, Past
 
-#: The share of the run that a stage may take, and change nothing but what must follow at once.
-_MOMENT = 1e-9
+#: A stage changes only what must follow at once if it takes no more than these shares: of the run,
+#: and of the time in which the quickest cell forgets its state.
+_OF_RUN, _OF_CELL = 1e-9, 1e-7
 
 
 def first_flow(solver: FlowSolver) -> Flow:
@@ -35,7 +36,8 @@ def first_flow(solver: FlowSolver) -> Flow:
         return np.array([q is not None for q in problem.by_region(name)])[mesh.region, None]
 
     assert problem.schedule is not None
-    theta, forcing = _MOMENT * problem.schedule.end, solver.forcings.at([0.0])
+    theta = min(_OF_RUN * problem.schedule.end, _OF_CELL / _quickest_rate(solver))
+    forcing = solver.forcings.at([0.0])
     own = projected_pressure(sampler, "initial_pressure")
     pressure = np.where(given("initial_pressure"), own, pressure)
     if problem.fluid.inertia and any(problem.by_region("initial_velocity")):
@@ -50,6 +52,23 @@ def first_flow(solver: FlowSolver) -> Flow:
     whole = flow.pressure.copy()
     whole[:, 0, inside] = np.where(storage[:, :1, 0] > 0, pressure, whole[:, 0, inside])
     return replace(flow, pressure=whole)
+
+
+def _quickest_rate(solver: FlowSolver) -> float:
+    """At which viscosity and drag slow a cell's water; or, without inertia, its storage drains."""
+    sampler, mesh, fluid = solver.sampler, solver.sampler.mesh, solver.problem.fluid
+    height = mesh.dim * mesh.volume / mesh.area
+
+    def most(name: str) -> Floats:
+        return abs(sampler.at_centroids(name, mesh.everywhere)).max(axis=1)
+
+    with collective(mesh.comm):
+        if fluid.inertia:
+            rates = (most("viscosity") / height**2 + most("drag")) / (fluid.density or 1)
+        else:
+            storage = most("storage")
+            rates = most("conductivity") / height**2 / np.where(storage > 0, storage, np.inf)
+    return max(largest(mesh.comm, rates), np.finfo(float).tiny)
 
 
 def _initial_velocity(sampler: Sampler) -> Floats:

@@ -3,6 +3,7 @@
 A step must follow the velocity, since the solutes get only its mean: with a share s of change in
 it, the error is about s³ / 12. And where the flow remembers, the method's own estimate counts:
 against the velocity of open water, and against how far a stored pressure is from its start.
+What the pressure's rounding could drive is no change.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.forms import spaces
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.meshes.parallel import collective, largest, most_in_each, reduce
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.tableaux import Tableau
@@ -21,6 +22,8 @@ from brinkflow.solver.stepping.tableaux import Tableau
 _FADING = 0.99
 #: Water is as good as still if a run takes it through this share of the mesh.
 _STILL = 1e-7
+#: Stages know a pressure that the ground stores, or leaks to, to this share of itself.
+_OF_PRESSURE = 1e-13
 #: Errors count against no less than this share of the most that has been, or that a failed step
 #: has shown to be coming.
 _TRACE = 0.03
@@ -47,10 +50,13 @@ class FlowControl:
         points, weights = self._elements.cell_rule(2 * self._elements.degree)
         self._values = self._elements.basis(points).T * np.sqrt(weights)
         self._base = largest(mesh.comm, solver.forcings.first.base)
+        self._speed_per_pressure = _speeds_per_pressure(solver)
 
     def begin(self, state: dict[str, Any], first_pressure: Floats) -> None:
         """`first_pressure` is Πp at t = 0."""
-        self._noise = self._still, 1e-9 * max(self._base, largest(self._mesh.comm, first_pressure))
+        pressure = max(self._base, largest(self._mesh.comm, first_pressure))
+        self._rounding = _OF_PRESSURE * pressure * self._speed_per_pressure
+        self._noise = max(self._still, self._rounding.max() / self._tolerance), 1e-9 * pressure
         self._speeds = np.array(state.get("speeds", [0.0] * self._regions))
         self._most = np.array(state.get("most", [0.0, 0.0]))
 
@@ -68,6 +74,7 @@ class FlowControl:
         sums = [np.bincount(mesh.region, self._squares(u), self._regions) for u in fields]
         *speeds, change = np.sqrt(reduce(mesh.comm, sums) / self._volumes.clip(1e-300))
         self._speeds = np.max([self._speeds, *speeds], axis=0)
+        change = (change - self._rounding).clip(0)
         share = change / self._speeds.clip(max(self._still, 1e-11 * self._speeds.max()))
         return float(share.max() ** 3 / 12 / self._tolerance)
 
@@ -96,3 +103,16 @@ class FlowControl:
         sums = [[each @ flags, volume @ flags] for each, flags in zip(squares, where, strict=True)]
         totals, volumes = reduce(self._mesh.comm, sums).T
         return np.sqrt(totals / volumes.clip(1e-300))
+
+
+def _speeds_per_pressure(solver: FlowSolver) -> Floats:
+    """For each region, the most that an error of 1 in the ground's stored or leaking pressure could
+    move its water. Open water takes what any ground gives. Collective."""
+    sampler, mesh, regions = solver.sampler, solver.sampler.mesh, solver.problem.regions
+    if solver.ground.storage is None and solver.ground.leakance is None:
+        return np.zeros(len(regions))
+    with collective(mesh.comm):
+        conductivity = abs(sampler.at_centroids("conductivity", mesh.everywhere)).max(axis=1)
+    height = mesh.dim * mesh.volume / mesh.area
+    speeds = most_in_each(mesh.comm, mesh.region, conductivity / height, len(regions)).clip(0)
+    return np.where([region.brinkman for region in regions], speeds.max(), speeds)

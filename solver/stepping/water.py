@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.flow.blend import Blends
@@ -113,6 +114,12 @@ class Water:
         flow = self.solver.restored(forcing, velocity, pressure[:, None], traction)
         self.flow = replace(flow, unknowns=state["unknowns"], iterations=state["iterations"])
         self._begin(state)
+        if self.gauges.is_storage_changed(state):
+            raise InputError(
+                "storage has changed since the checkpoint, so the water budget could not close. "
+                "Put it back, or run without --restart.",
+                "region",
+            )
 
     def varying(self) -> Iterator[Varying]:
         """The flow's data that depend on time, component by component."""
@@ -190,6 +197,7 @@ class Water:
         self._control.accept()
         self.gauges.book(passage.mean, step.length)
         self.gauges.read(self.flow, self._first_pressure)
+        self.gauges.check_budget(step.end)
 
     def _begin(self, state: dict[str, Any]) -> None:
         self._data_time = state.get("data_time", 0.0)

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import reduce
 from brinkflow.solver.common.points import Site
+from brinkflow.solver.flow.accuracy import ALLOWED, likely_cause, must_balance
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 
 _TERMS = ("inflow", "outflow", "sources", "sinks")
+#: Over a run, the rounding of a stored pressure may add up to this share of it.
+_OF_PRESSURE = 1e-12
 
 
 class WaterGauges:
@@ -23,13 +27,20 @@ class WaterGauges:
 
     def __init__(self, solver: FlowSolver, probes: list[Site]) -> None:
         self._mesh, self._ground, self._probes = solver.sampler.mesh, solver.ground, probes
+        self._problem, self._sampler = solver.problem, solver.sampler
+        self._bodies = solver.forcings.first.bodies
         self._boundaries = len(solver.problem.boundaries)
 
     def begin(self, state: dict[str, Any]) -> None:
         self._terms = np.array(state.get("budget", [0.0] * len(_TERMS)))
+        self._circulated = state.get("circulated", 0.0)
 
     def state(self) -> dict[str, Any]:
-        return {"budget": self._terms.tolist()}
+        return {
+            "budget": self._terms.tolist(),
+            "circulated": self._circulated,
+            "stored": self._stored,
+        }
 
     def book(self, mean: Flow, duration: float) -> None:
         volume, leak = self._mesh.volume, [] if mean.leak is None else [mean.leak[:, 0]]
@@ -39,24 +50,46 @@ class WaterGauges:
         gains = -self._leaving(mean), inside
         rates = [(sign * each).clip(0).sum() for each in gains for sign in (1, -1)]
         self._terms += duration * reduce(self._mesh.comm, rates)
+        self._circulated += duration * mean.circulation(self._mesh, self._sampler.elements)
 
     def read(self, flow: Flow, first_pressure: Floats) -> None:
-        mesh, ground, gained = self._mesh, self._ground, np.zeros(0)
+        mesh, ground, gained, held = self._mesh, self._ground, np.zeros(0), 0.0
         if ground.storage is not None:
-            rise = flow.pressure[:, 0, ground.inside] - first_pressure
+            rise = self._bodies.unless_rounding(flow.pressure[:, 0, ground.inside] - first_pressure)
             gained = np.einsum("nj,nj->n", ground.storage[:, 0], rise)
+            held = ground.storage[:, 0, 0] @ abs(flow.pressure[:, 0, ground.inside][:, 0])
         leaving = np.bincount(mesh.boundary[mesh.outer], self._leaving(flow), self._boundaries + 1)
         wells = [-rate @ mesh.volume[subcells] for subcells, rate in flow.data.wells]
         probes = [np.vdot(site.weights, flow.pressure[site.subcells]) for site in self._probes]
-        sums = reduce(mesh.comm, [*leaving[:-1], *wells, gained.sum(), *probes, abs(gained).sum()])
+        gross = abs(gained).sum() + _OF_PRESSURE / ALLOWED * held
+        sums = reduce(mesh.comm, [*leaving[:-1], *wells, gained.sum(), *probes, gross])
         self.reading, self._gross = sums[:-1] + 0.0, float(sums[-1])
+        self._stored = float(self.reading[-1 - len(self._probes)])
 
     def budget(self) -> dict[str, float]:
-        """The summary's table: volumes over the whole run."""
-        stored = float(self.reading[-1 - len(self._probes)])
-        misfit, most = abs(self._terms @ [1, -1, 1, -1] - stored), max(*self._terms, self._gross)
+        """The summary's table: volumes over the whole run. The error counts against all water that
+        has moved, since in a closed basin the terms are rounding errors themselves."""
+        stored = self._stored
+        misfit = abs(self._terms @ [1, -1, 1, -1] - stored)
+        most = max(*self._terms, self._gross, self._circulated)
         terms = dict(zip(_TERMS, self._terms.tolist(), strict=True))
         return terms | {"stored": stored, "error": float(misfit / most) if most else 0.0}
+
+    def check_budget(self, time: float) -> None:
+        """The scheme conserves water, so a budget that does not close is a failed solve."""
+        if not (error := self.budget()["error"]) <= ALLOWED and must_balance(self._problem):
+            raise SolveError(
+                f"the water budget is out by {error:.1e} at t = {time:g}, where {ALLOWED:g} is "
+                f"allowed. {likely_cause(self._problem, self._sampler)}"
+            )
+
+    def is_storage_changed(self, state: dict[str, Any]) -> bool:
+        """Whether the flow last read stores another volume than it did when it gave this state. An
+        older state does not hold that volume, but its budget tells it."""
+        if "stored" in state:
+            return bool(abs(self._stored - state["stored"]) > 1e-9 * max(*self._terms, self._gross))
+        stores = self._ground.storage is not None
+        return stores and must_balance(self._problem) and self.budget()["error"] > ALLOWED
 
     def _leaving(self, flow: Flow) -> Floats:
         """By each outer face."""
