@@ -140,9 +140,11 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
                     cells.evaluate(values)
             mass, momentum = yardstick.misfits()
             changes.append(yardstick.size(corrections, values.high - before))
-        momentum = min(momentum, changes[-1])
+        if len(changes) > 1:  # the first correction may have left out the rows of L
+            momentum = min(momentum, changes[-1])
         stalled = len(changes) > 2 and changes[-1] > 0.7 * changes[-2]
-        settled = mass <= good and (momentum <= good or changes[-1] <= _SETTLED)
+        is_close = momentum <= ALLOWED and changes[-1] <= _SETTLED
+        settled = mass <= good and (momentum <= good or is_close)
         if settled or stalled or mass == np.inf:
             break
         for cells in groups:

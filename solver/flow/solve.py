@@ -121,10 +121,11 @@ class FlowSolver:
         def guarded(each: Equation) -> None:
             self._guarded(lambda: solve(each))
 
-        guarded(equation)
         balanced = None
         if self._still_water and equation.loads.weight:
-            balanced = self._still_water.without_rounding(self._iterate, forcing, equation, guarded)
+            balanced = self._still_water.solve(self._iterate, forcing, equation, guarded)
+        else:
+            guarded(equation)
         return self._flow(forcing, balanced, stores=equation.theta < np.inf)
 
     def _guarded(self, solve: Callable[[], None]) -> None:

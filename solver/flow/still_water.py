@@ -45,15 +45,17 @@ class StillWater:
         self._water = np.flatnonzero(is_open_water)
         self._pool = mesh.pool[self._water]
 
-    def without_rounding(
+    def solve(
         self,
         iterate: Iterate,
         forcing: Forcing,
         equation: Equation,
         solve: Callable[[Equation], None],
     ) -> Floats | None:
-        """`iterate` has solved the equation. If rounding shows in that flow, `solve` is called
-        for a better one. Returns the pressure from which that counts; shape (subcells, terms)."""
+        """Let `solve` find the flow in `iterate`, and again if rounding shows in it. Then returns
+        the pressure from which that in `iterate` counts; shape (subcells, terms)."""
+        before = iterate.saved() if equation.loads.inertia else None
+        solve(equation)
         water, rounding = self._water, self._rounding(forcing, equation)
         if self._is_brisk(iterate, rounding):
             return None
@@ -68,6 +70,7 @@ class StillWater:
 
         def solve_with(force: Floats) -> None:
             net[water] = np.where(is_calm[self._pool, None], force, found)
+            iterate.restore(before)  # the first solve's rounding must not stay in L
             iterate.forget_pressure()
             solve(replace(relative, loads=replace(relative.loads, force=net)))
 
