@@ -5,7 +5,7 @@ if the usual rule misses a peak or a kink there. `casefile/averaging.py` says ho
 then averaged. Elsewhere it is evaluated at points. Per rank.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +46,8 @@ class Averages:
         extremes, places: The quantity where each component is least and where it is greatest,
             (subcells, 2 components, components); and those points, (subcells, 2 components, dim).
             Only a projection has them.
+        plain_means: For a conductivity, the arithmetic and the harmonic means of its diagonal in
+            the box around the cell; shape (subcells, 2, dim).
     """
 
     subcells: Ints
@@ -53,6 +55,7 @@ class Averages:
     degree: int = 0
     extremes: Floats | None = None
     places: Floats | None = None
+    plain_means: Floats | None = None
 
     def among(self, subcells: Ints) -> tuple[Ints, Ints]:
         """The positions of the rough ones among some subcells, and their rows here."""
@@ -123,6 +126,32 @@ class Simplices:
             pixels,
             self._pixelated(pixels, subcells)[0],
         )
+
+    def boxes(
+        self, quantity: Quantity, subcells: Ints, time: float
+    ) -> tuple[Flags, Iterator[Points]]:
+        """A quicker rule for a quantity without coordinates, in the cells that are boxes.
+
+        Gives their subcells, and points that each belong to the first subcell of a cell and stand
+        for the part of a pixel in that whole cell.
+        """
+        mesh, pixels = self.mesh, self._pixels(quantity)
+        is_box = self._pixelated(pixels, subcells)[1] & (not is_spatial(quantity.symbols))
+        first = np.flatnonzero(is_box & (subcells == mesh.start[mesh.cell[subcells]]))
+
+        def points() -> Iterator[Points]:
+            boxes = CellBoxes(mesh, mesh.cell[subcells[first]])
+            known = self.known(quantity, subcells[first], time)
+            volumes = (boxes.high - boxes.low).prod(axis=1) / mesh.volume[subcells[first]]
+            for box, share, centres in pixels.within_boxes(boxes.low, boxes.high):
+                values = {raster: raster.nearest(list(centres)) for raster in pixels.rasters}
+                symbols = rows_of(known, box) | _coordinates(centres.T) | dict(values.items())
+                kept = np.flatnonzero(np.isfinite(list(values.values())).all(axis=0))
+                reference = np.zeros((len(kept), mesh.dim))
+                weights = (share * volumes[box])[kept]
+                yield Points(first[box[kept]], reference, weights, rows_of(symbols, kept))
+
+        return is_box, points() if len(first) else iter(())
 
     def known(self, quantity: Quantity, subcells: Ints, time: float) -> Known:
         """The symbols of a quantity other than the coordinates; rasters at the cells' centres."""
@@ -215,8 +244,8 @@ class Simplices:
             symbols = {**self.known(fluid, first, 0.0), **_coordinates(mesh.x[first, 0])}
             viscosity = np.broadcast_to(fluid.evaluate(symbols)[..., 0], len(cells))
         known, pixels = self.known(quantity, first, 0.0), self._pixels(quantity)
-        tensor = upscaled(quantity, CellBoxes(mesh, cells), known, pixels, viscosity).tensor
-        return Averages(subcells, tensor[of_subcell, None])
+        tensor, means = upscaled(quantity, CellBoxes(mesh, cells), known, pixels, viscosity)
+        return Averages(subcells, tensor[of_subcell, None], plain_means=means[of_subcell])
 
     def _missed(self, quantity: Quantity, sums: "_Sums", suspects: Flags, time: float) -> Flags:
         """Whether the rule that the quantity would get misses its integral in each subcell."""
@@ -245,7 +274,7 @@ class Simplices:
     def _pixelated(self, pixels: PixelGrid, subcells: Ints) -> tuple[Flags, Flags]:
         """For each subcell, whether the box around its cell meets several pixels, and if there
         are rasters, whether the cell is that box."""
-        if not pixels.rasters:
+        if not (pixels.rasters and len(subcells)):
             return np.zeros(len(subcells), bool), np.zeros(len(subcells), bool)
         groups = self._groups(subcells)
         boxes = CellBoxes(self.mesh, self.mesh.cell[subcells[np.diff(groups, prepend=-1) > 0]])
@@ -296,11 +325,20 @@ class _Sums:
         self.extremes = np.zeros((count, 2 * width, width + mesh.dim) if degree else 0)
 
         both = Quantity(quantity.key, (*quantity.components, self._density))
-        rule = simplices.rule(both, subcells, time, max(simplices.elements.material_degree, 5))
         own = simplices.features(quantity.components)
+        is_box, in_boxes = simplices.boxes(both, subcells, time)
+        for points in in_boxes:
+            self._add(points, False)
+        if degree:
+            first = subcells.searchsorted(mesh.start[mesh.cell[subcells[is_box]]])
+            self.extremes[is_box] = self.extremes[first]
+        rows = np.flatnonzero(~is_box)
+        exact_to = max(simplices.elements.material_degree, 5)
+        rule = simplices.rule(both, subcells[rows], time, exact_to)
         for points in rule:
-            self._add(points, bool(own))
-        self.has_jump = rule.has_jump(own.level_sets)
+            self._add(replace(points, owner=rows[points.owner]), bool(own))
+        self.has_jump = np.zeros(count, bool)
+        self.has_jump[rows] = rule.has_jump(own.level_sets)
 
     def has_pixels(self, groups: Ints) -> Flags:
         """Whether one of its rasters has several values in each subcell's group."""
@@ -340,15 +378,16 @@ class _Sums:
         low, high = np.split(np.maximum.reduceat(self._reach.T, starts)[groups], 2, axis=1)
         return -low, high
 
-    def _add(self, points: Points, compares: bool) -> None:
+    def _add(self, points: Points, has_features: bool) -> None:
         count, width = len(points.owner), len(self._quantity.components)
         values = np.broadcast_to(self._quantity.evaluate(points.symbols), (count, width))
         density = np.broadcast_to(evaluate([self._density], points.symbols)[0], count)[:, None]
-        basis = points.legendre(self.degree)
-        add_moments(self._moments, points, basis, np.column_stack([np.ones(count), values]))
-        add_moments(self._weights, points, basis, density)
+        basis = points.legendre(self.degree * has_features)  # or else only its mean is of use
+        with_one = np.column_stack([np.ones(count), values])
+        add_moments(self._moments[:, : len(basis)], points, basis, with_one)
+        add_moments(self._weights[:, : len(basis)], points, basis, density)
         add_moments(self._products, points, basis[:1], density * values)
-        if compares:
+        if has_features:
             compared = _compared(self._quantity, values)
             add_moments(self._plain, points, basis[:1], np.hstack([compared, abs(compared)]))
 

@@ -17,6 +17,9 @@ from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.cutting import Known, Pieces, cut, onto_sides, rows_of
 from brinkflow.solver.common.pixels import PixelGrid
 
+#: A variance in reference coordinates below this is rounding.
+_NO_VARIANCE = 1e-14
+
 
 @dataclass(frozen=True)
 class Points:
@@ -29,6 +32,7 @@ class Points:
         symbols: The coordinates, the rasters' values and the known symbols.
         covariance: If a point stands for the part of a pixel, that of this part, in reference
             coordinates; shape (n, m, m).
+        run: So many points in a row have one owner.
     """
 
     owner: Ints
@@ -36,6 +40,7 @@ class Points:
     weights: Floats
     symbols: dict[Hashable, Any]
     covariance: Floats | None = None
+    run: int = 1
 
     def legendre(self, degree: int) -> Floats:
         """The Legendre polynomials, for moments; shape (terms, n). For the part of a pixel they
@@ -44,11 +49,15 @@ class Points:
             return np.ones((1, len(self.owner)))
         if self.covariance is None:
             return simplex.legendre(degree, self.reference)
-        variances, axes = np.linalg.eigh(self.covariance)
         m = self.reference.shape[1]
-        arms = (axes * np.sqrt(m * variances.clip(0))[:, None]).transpose(2, 0, 1)
-        tables = [simplex.legendre(degree, self.reference + arm) for arm in (*arms, *-arms)]
-        return np.mean(tables, axis=0)
+        rest, total = m * self.covariance, np.zeros((simplex.terms(m, degree), len(self.owner)))
+        for k in range(m):  # the columns of Cholesky's factor
+            pivot = rest[:, k, k, None]
+            arm = rest[:, k] / np.sqrt(np.where(pivot > _NO_VARIANCE, pivot, np.inf))
+            rest -= arm[:, None] * arm[..., None]
+            total += simplex.legendre(degree, self.reference + arm)
+            total += simplex.legendre(degree, self.reference - arm)
+        return total / (2 * m)
 
 
 class CompositeRule:
@@ -99,12 +108,7 @@ class CompositeRule:
         for batch in batches(len(chosen), 8 * len(weights)):
             rows = chosen[batch]
             reference = simplex.hats(points).T @ pieces.corners[rows]
-            yield self._placed(
-                pieces,
-                rows.repeat(len(weights)),
-                reference.reshape(-1, points.shape[1]),
-                np.outer(pieces.share[rows], weights).ravel(),
-            )
+            yield self._placed(pieces, rows, reference, np.outer(pieces.share[rows], weights))
 
     def _on_pixels(self, pieces: Pieces, chosen: Ints) -> Iterator[Points]:
         whole, corners = self._x[pieces.owner[chosen]], pieces.corners[chosen]
@@ -119,17 +123,20 @@ class CompositeRule:
                 edges = pieces.corners[rows, 1:] - origin[:, None]
                 reference = origin + np.einsum("ne,ner->nr", reference, edges)
                 covariance = edges.transpose(0, 2, 1) @ covariance @ edges
-            points = self._placed(pieces, rows, reference, pieces.share[rows] * parts.share[kept])
+            weights = pieces.share[rows] * parts.share[kept]
+            points = self._placed(pieces, rows, reference[:, None], weights[:, None])
             symbols = points.symbols | rows_of(dict(parts.values.items()), kept)
             yield replace(points, symbols=symbols, covariance=covariance)
 
     def _placed(self, pieces: Pieces, piece: Ints, reference: Floats, weights: Floats) -> Points:
-        owner = pieces.owner[piece]
-        whole = self._x[owner]
-        places = whole[:, 0] + np.einsum("ne,ned->nd", reference, whole[:, 1:] - whole[:, :1])
+        """The points of some pieces, from shapes (pieces, p, m) and (pieces, p)."""
+        whole, (_, run, m) = self._x[pieces.owner[piece]], reference.shape
+        places = whole[:, :1] + reference @ (whole[:, 1:] - whole[:, :1])
+        places, piece = places.reshape(-1, whole.shape[2]), piece.repeat(run)
         onto_sides(pieces, piece, places, self._x, self._known)
+        owner = pieces.owner[piece]
         symbols = rows_of(self._known, owner) | dict(zip(AXES, places.T, strict=False))
-        return Points(owner, reference, weights, symbols)
+        return Points(owner, reference.reshape(-1, m), weights.ravel(), symbols, run=run)
 
 
 def add_moments(sums: Floats, points: Points, basis: Floats, values: Floats) -> None:
@@ -137,9 +144,13 @@ def add_moments(sums: Floats, points: Points, basis: Floats, values: Floats) -> 
     c)."""
     if not len(points.owner):
         return
-    first = points.owner.min()
-    owner = points.owner - first
-    for term, weights in enumerate(basis * points.weights):
-        for component, column in enumerate(values.T):
-            found = np.bincount(owner, weights * column)
-            sums[first : first + len(found), term, component] += found
+    owner, weighted = points.owner[:: points.run], basis * points.weights
+    if points.run == 1:
+        products = weighted.T[..., None] * values[:, None]
+    else:
+        weighted = weighted.reshape(len(basis), len(owner), points.run).transpose(1, 0, 2)
+        products = weighted @ values.reshape(len(owner), points.run, -1)
+    first, size = owner.min(), products[0].size
+    places = size * (owner - first)[:, None] + np.arange(size)
+    found = np.bincount(places.ravel(), products.ravel()).reshape(-1, *sums.shape[1:])
+    sums[first : first + len(found)] += found

@@ -59,6 +59,25 @@ class PixelGrid:
             last[:, axis] = np.searchsorted(edges[1:-1], end - slack) + 1
         return first, np.maximum(last, first + 1)
 
+    def within_boxes(self, low: Floats, high: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """The overlaps with boxes (n, dim), in batches: each one's box, its share of that box's
+        volume, and its centre, of shape (dim, overlaps)."""
+        first, last = self.covering(low, high)
+        ends = np.r_[0, np.cumsum((last - first).prod(axis=1, dtype=np.int64))]
+        for begin in range(0, ends[-1], _BATCH):
+            rest = np.arange(begin, min(begin + _BATCH, ends[-1]))
+            box = ends.searchsorted(rest, "right") - 1
+            rest -= ends[box]
+            share, centres = np.ones(len(box)), np.empty((low.shape[1], len(box)))
+            for axis, edges in enumerate(self.edges):
+                lowest, count = first[box, axis], last[box, axis] - first[box, axis]
+                rest, step = np.divmod(rest, count)
+                start = np.where(step == 0, low[box, axis], edges[lowest + step])
+                end = np.where(step == count - 1, high[box, axis], edges[lowest + step + 1])
+                share *= (end - start) / (high[box, axis] - low[box, axis])
+                centres[axis] = (start + end) / 2
+            yield box, share, centres
+
     def overlaps(self, x: Floats) -> Iterator[Overlaps]:
         """Those of simplices (n, dim + 1, dim), in batches."""
         dim = x.shape[2]

@@ -9,7 +9,6 @@ Per rank.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -63,20 +62,6 @@ class CellBoxes:
         return found
 
 
-@dataclass(frozen=True)
-class Upscaled:
-    """For some cells.
-
-    Attributes:
-        tensor: Shape (cells, entries).
-        arithmetic, harmonic: The plain means of the diagonal entries; shape (cells, dim).
-    """
-
-    tensor: Floats
-    arithmetic: Floats
-    harmonic: Floats
-
-
 def ragged_ranges(starts: Ints, counts: Ints) -> Ints:
     """The ranges with these starts and lengths, one after the other."""
     return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
@@ -88,10 +73,13 @@ def upscaled(
     known: Known,
     pixels: PixelGrid,
     viscosity: Floats | None = None,
-) -> Upscaled:
-    """A conductivity in some cells; `known` has a row for each. With their `viscosity` the
-    quantity is a drag. Where it has no valid value outside a cell, or a raster a gap, it is left
-    out."""
+) -> tuple[Floats, Floats]:
+    """A conductivity in some cells, (cells, entries); and the arithmetic and harmonic means of its
+    diagonal, (cells, 2, dim).
+
+    `known` has a row for each cell. With their `viscosity` the quantity is a drag. A raster's gaps
+    are left out, and so are values outside a cell that break the quantity's rule.
+    """
     count, dim = boxes.low.shape
     found = np.empty((count, len(quantity.components) + 2 * dim))
     features = features_of(quantity.components, dim)
@@ -135,7 +123,7 @@ def upscaled(
         found[rows] = _bounded(conductivity, weights, is_diagonal)
         drag = tensors.inverse(found[rows, : -2 * dim]) - viscous
         found[rows, : -2 * dim] = np.where(tensors.identity(dim), drag.clip(0), drag)
-    return Upscaled(*np.split(found, [-2 * dim, -dim], axis=1))
+    return found[:, : -2 * dim], found[:, -2 * dim :].reshape(count, 2, dim)
 
 
 class _AxisRule:
@@ -214,7 +202,7 @@ def _grids(rules: list[_AxisRule]) -> Iterator[tuple[Ints, list[Floats], Floats]
 
 
 def _bounded(values: Floats, weights: Floats, is_diagonal: bool) -> Floats:
-    """The columns of `Upscaled`, side by side, from tensors (cells, nx, ny[, nz], entries)."""
+    """The results of `upscaled`, side by side, from tensors (cells, nx, ny[, nz], entries)."""
     count, dim = len(values), weights.ndim - 1
     axes, diagonal = tuple(range(1, dim + 1)), tensors.diagonal(values)
     sizes, arithmetic, harmonic = np.empty((3, count, dim))

@@ -1,6 +1,6 @@
 """The flow's data as the solver takes them: equations for cells, and conditions on faces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import flow, inertia
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import largest
+from brinkflow.meshes.parallel import collective, largest
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.kernels import Kernels
@@ -19,6 +19,7 @@ from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellEquations, face_shape
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.flow.layers import Layers, layered_darcy, layered_darcy_action
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,19 @@ def cell_equations(
     def compiled(*writers: Any) -> Any:
         return tuple(compile_form(mesh.comm, write, elements) for write in writers)
 
+    with collective(mesh.comm):
+        layers = Layers(sampler)
     if largest(mesh.comm, ~wet):
         matrix, action = compiled(flow.darcy, flow.darcy_action)
         ground = CellEquations(kernels, matrix, action, darcy, is_reused=is_reused)
-        equations.append((~wet, False, ground))
+        equations.append((~wet & ~layers.cells, False, ground))
+        if largest(mesh.comm, layers.cells):
+            if elements.material_degree < 4 * elements.degree:
+                matrix, action = compiled(layered_darcy, layered_darcy_action)
+            layered = replace(
+                ground, matrix=matrix, action=action, coefficients=layers.coefficients
+            )
+            equations.append((layers.cells, False, layered))
     if mesh.extent.pools:
         matrix, action = compiled(flow.brinkman, flow.brinkman_action)
         forms = (

@@ -20,6 +20,13 @@ region.sand = { where = 1, model = "darcy", conductivity = 10, porosity = 0.25 }
 time = { end = 10, step = 2 }
 """
 DISC = "(hypot(x - 53, y - 47) < 1)"
+SECTION = """
+Point(1) = {0, 0, 0, 2}; Point(2) = {10, 0, 0, 2}; Point(3) = {10, 20, 0, 2};
+Point(4) = {0, 20, 0, 2};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+Physical Surface("ground") = {1}; Physical Curve("bottom") = {1}; Physical Curve("top") = {3};
+"""
 CUBE = """
 mesh = { box = [[0, 0, 0], [20, 20, 20]], cells = [2, 2, 2] }
 boundary = { top.pressure = 1, bottom.pressure = 0 }
@@ -258,6 +265,31 @@ def test_a_narrow_drain_keeps_its_conductance(solve):
 def test_a_thin_layer_keeps_its_resistance(solve, case, shape, degree):
     result = solve(case, f"mesh.shape={shape}", f"discretization.degree={degree}")
     assert flux_of(result) == pytest.approx(THROUGH_CLAY[case], rel=1e-6)
+
+
+@pytest.mark.parametrize("case", [CLAY, THIN_CLAY], ids=["expression", "raster"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_thin_layer_keeps_its_resistance_among_unstructured_cells(solve, write, case, degree):
+    mesh = f'mesh={{ file = "{write(SECTION, "section.geo")}" }}'
+    result = solve(case, mesh, f"discretization.degree={degree}")
+    assert flux_of(result) == pytest.approx(THROUGH_CLAY[case], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("height", "sand", "mean_square_slope", "tolerance"),
+    [
+        ("0.3 * x", "1e-4", 0.09, 1e-4),
+        ("0.3 * x", "where(x < 3.3, 1e-4, 1e-3)", 0.09, 1e-2),
+        ("sin(pi * x / 10)", "1e-4", pi**2 / 200, 1e-2),
+    ],
+)
+def test_a_dipping_or_folded_layer_keeps_its_resistance(
+    solve, height, sand, mean_square_slope, tolerance
+):
+    """The clay takes all the pressure. With a slope s it is thinner and longer, by sqrt(1 + s²)."""
+    layer = f"where(abs(y - 9 - {height}) < 0.05, 1e-11, {sand})"
+    result = solve(CLAY, quoted("region.ground.conductivity", layer))
+    assert flux_of(result) == pytest.approx(1e-9 * (1 + mean_square_slope), rel=tolerance)
 
 
 def test_a_raster_may_be_taken_at_the_centres(solve):
