@@ -7,10 +7,11 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.errors import naming, position
-from brinkflow.casefile.expression import solutes_in, walk
+from brinkflow.casefile.expression import solutes_in, symbol, walk
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.quantity import Averaging, Kind, Quantity
+from brinkflow.forms import simplex
 from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, reduce
@@ -130,8 +131,8 @@ def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
             if isinstance(node.value, Raster | RandomField)
         ]
         for key, field in given:
-            values = sampler.field(field, subcells)
-            local = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
-            low, high = reduce(sampler.mesh.comm, local, MPI.MAX)
+            alone = Quantity(key, (symbol(field),), averaging=Averaging(Kind.PROJECTION))
+            low, high = sampler.extremes(alone, subcells, simplex.centroid(problem.dim))
+            low, high = reduce(sampler.mesh.comm, [-low, high], MPI.MAX)
             source = f"from {field}" if isinstance(field, Raster) else "random"
             yield f"{key}: {0 - low:.6g} to {high:.6g} in region {region.name}, {source}"

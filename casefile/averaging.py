@@ -31,7 +31,10 @@ Values = dict[str, Quantity]
 
 @dataclass(frozen=True)
 class Averaged:
-    """The name of a symbol that stands for a scalar quantity, averaged where it is rough."""
+    """The name of a symbol that stands for a scalar quantity, averaged where it is rough.
+
+    If that depends on time, the symbol's value is a function of the time.
+    """
 
     quantity: Quantity
 
@@ -114,6 +117,11 @@ def _of_flow(given: Values) -> Values:
     _mark(values, "initial_pressure", Kind.MEAN_OF_JUMPS, (values.get("storage"),))
     for name in ("force", "initial_velocity"):
         _mark(values, name, Kind.PROJECTION, is_fine=True)
+    force, conductivity = values["force"], values.get("conductivity", NOTHING)
+    if force.averaging and conductivity.averaging:
+        values["force"] = replace(
+            force, averaging=Averaging(Kind.DARCY_FORCE, ONE, (conductivity,))
+        )
     return values
 
 
@@ -209,20 +217,28 @@ def _with_averaged_patches(law: Quantity, porosity: Quantity) -> Quantity:
     def averaged(expression: Expression) -> Expression:
         values = {"patch": Quantity(law.key, (expression,))}
         _mark(values, "patch", Kind.MEAN, (porosity,))
-        return symbol(Averaged(values["patch"])) if values["patch"].averaging else expression
-
-    def is_patch(node: Expression) -> bool:
-        return not solutes_in(node) and "t" not in node.symbols
+        if values["patch"].averaging is None:
+            return expression
+        patch = symbol(Averaged(values["patch"]))
+        # The law must still show that it depends on time.
+        return patch + apply("*", symbol("t"), 0) if "t" in expression.symbols else patch
 
     [rate] = law.components
-    patches = {n for n in walk([rate]) if is_patch(n) and _may_be_fine((n,))}
+    fine = set(features_of((rate,), len(AXES)).nodes)
+    of_place_alone: set[Expression] = set()  # but for patches that move
+    patches: set[Expression] = set()
+    holds_patch: set[Expression] = set()
+    for node in walk([rate]):
+        is_moved = node in fine or (node.arguments and of_place_alone.issuperset(node.arguments))
+        if not solutes_in(node) and ("t" not in node.symbols or is_moved):
+            of_place_alone.add(node)
+            if node in fine or patches.intersection(node.arguments):
+                patches.add(node)
+        if node in patches or holds_patch.intersection(node.arguments):
+            holds_patch.add(node)
     if not patches:
         return law
-    holds_patch = set(patches)
-    for node in walk([rate]):
-        if holds_patch.intersection(node.arguments):
-            holds_patch.add(node)
-    terms = separate(rate, is_patch, lambda node: node not in holds_patch, keeps_rest=True)
+    terms = separate(rate, of_place_alone.__contains__, lambda n: n not in holds_patch, True)
     rate = ZERO
     for of_solutes, of_place in (terms or {law.components[0]: ONE}).items():
         inner = {n: averaged(n) for n in walk([of_solutes]) if n in patches}

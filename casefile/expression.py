@@ -168,7 +168,8 @@ def walk(roots: Iterable[Expression]) -> list[Expression]:
 
 
 def evaluate(roots: Sequence[Expression], symbols: Mapping[Hashable, Any]) -> list[Floats]:
-    """The roots' values. `symbols` holds arrays that broadcast; results may not be finite."""
+    """The roots' values. `symbols` holds arrays that broadcast, or functions that give one for the
+    time. Results may not be finite."""
     order = walk(roots)
     last_use = {argument: node for node in order for argument in node.arguments}
     values: dict[Expression, Any] = {}
@@ -186,6 +187,7 @@ def value_of(node: Expression, arguments: Sequence[Any], symbols: Mapping[Hashab
     if node.operation == "number":
         return np.float64(node.value)
     if node.operation == "symbol":
-        return np.asarray(symbols[node.value], dtype=float)
+        given = symbols[node.value]
+        return np.asarray(given(symbols["t"]) if callable(given) else given, dtype=float)
     function = node.value if node.operation == "series" else OPERATIONS[node.operation]
     return function(*arguments)

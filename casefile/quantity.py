@@ -63,6 +63,9 @@ class Kind(Enum):
     CONDUCTIVITY = auto()
     #: The same for its inverse.
     RESISTANCE = auto()
+    #: Its mean; but where the conductivity K, its one factor, is averaged too, K times the mean of
+    #: K^-1 times it, which is the body force.
+    DARCY_FORCE = auto()
 
 
 @dataclass(frozen=True)

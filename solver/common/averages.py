@@ -7,6 +7,7 @@ then averaged. Elsewhere it is evaluated at points. Per rank.
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from brinkflow.casefile.errors import naming
 from brinkflow.casefile.expression import ONE, Expression, evaluate
 from brinkflow.casefile.features import Features, features_of, is_spatial
 from brinkflow.casefile.fields import RandomField, Raster, averaged_rasters
-from brinkflow.casefile.quantity import Kind, Quantity
-from brinkflow.casefile.tensors import AXES
+from brinkflow.casefile.quantity import FINITE, Averaging, Kind, Quantity
+from brinkflow.casefile.tensors import AXES, inverse, times
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
@@ -96,6 +97,8 @@ class Simplices:
         averaging = quantity.averaging
         if averaging is None or not len(self.subcells):
             return None
+        if averaging.kind == Kind.DARCY_FORCE:
+            return self._darcy_force(quantity, time)
         if "t" in quantity.symbols and (separated := self._separated(quantity, time)):
             of_place, factors = separated
             found = self.averages(of_place, time)
@@ -166,6 +169,22 @@ class Simplices:
             elif name in ("nx", "ny", "nz"):
                 known[name] = mesh.normal[subcells, AXES.index(name[1])]
         return known
+
+    def _darcy_force(self, force: Quantity, time: float) -> Averages | None:
+        assert force.averaging is not None
+        [conductivity], mean = force.averaging.factors, Averaging(Kind.MEAN, is_fine=True)
+        found = self.averages(replace(force, averaging=mean), time)
+        ground = self.averages(conductivity, time)
+        if found is None or ground is None:
+            return found
+        entries = times(inverse(conductivity.components), force.components)
+        if not (gradient := self.averages(Quantity(force.key, tuple(entries), FINITE, mean), time)):
+            return found
+        both = reduce(np.intersect1d, [each.subcells for each in (found, ground, gradient)])
+        tensor, vector = (each.coefficients[each.among(both)[1]] for each in (ground, gradient))
+        coefficients = found.coefficients.copy()
+        coefficients[found.among(both)[1]] = tensors.times(tensor, vector)
+        return replace(found, coefficients=coefficients)
 
     def _separated(self, quantity: Quantity, time: float) -> tuple[Quantity, Floats] | None:
         """For sums of g(t) h(x), all the h as one quantity, and the matrix (h, components) of the
@@ -384,8 +403,8 @@ class _Sums:
         density = np.broadcast_to(evaluate([self._density], points.symbols)[0], count)[:, None]
         basis = points.legendre(self.degree * has_features)  # or else only its mean is of use
         with_one = np.column_stack([np.ones(count), values])
-        add_moments(self._moments[:, : len(basis)], points, basis, with_one)
-        add_moments(self._weights[:, : len(basis)], points, basis, density)
+        add_moments(self._moments, points, basis, with_one)
+        add_moments(self._weights, points, basis, density)
         add_moments(self._products, points, basis[:1], density * values)
         if has_features:
             compared = _compared(self._quantity, values)

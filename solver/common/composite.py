@@ -140,8 +140,8 @@ class CompositeRule:
 
 
 def add_moments(sums: Floats, points: Points, basis: Floats, values: Floats) -> None:
-    """Add the integrals of `basis` (terms, n) times `values` (n, c) to `sums` (simplices, terms,
-    c)."""
+    """Add the integrals of `basis` (terms, n) times `values` (n, c) to the first terms of `sums`,
+    which has shape (simplices, terms, c)."""
     if not len(points.owner):
         return
     owner, weighted = points.owner[:: points.run], basis * points.weights
@@ -152,5 +152,5 @@ def add_moments(sums: Floats, points: Points, basis: Floats, values: Floats) -> 
         products = weighted @ values.reshape(len(owner), points.run, -1)
     first, size = owner.min(), products[0].size
     places = size * (owner - first)[:, None] + np.arange(size)
-    found = np.bincount(places.ravel(), products.ravel()).reshape(-1, *sums.shape[1:])
-    sums[first : first + len(found)] += found
+    found = np.bincount(places.ravel(), products.ravel()).reshape(-1, *products.shape[1:])
+    sums[first : first + len(found), : len(basis)] += found

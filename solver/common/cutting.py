@@ -30,9 +30,10 @@ Known = Mapping[Hashable, Any]
 SLACK = 1e-6
 #: The error of a coordinate, over its size.
 ROUNDING = 8 * np.finfo(float).eps
-#: By m: how far a level function may leave its linear fit, over its range on a leaf. That gives
-#: the volume of a ball to about 0.1 %.
+#: By m: how far a level function may leave its linear fit, over its range on a leaf; and about
+#: the relative error that this leaves in the volume of a disc or a ball.
 _CURVED = {1: 1e-4, 2: 0.01, 3: 0.02}
+ERROR = 3e-4
 #: By m: the most leaves of one simplex that are bisected at once, and the most level sets of one
 #: periodic function that are cut in it. What is finer is sampled.
 _MOST_LEAVES = {1: 4096, 2: 512, 3: 4096}

@@ -6,11 +6,12 @@ Where a quantity is finer than the mesh, its values are those of its average; se
 import copy
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.averaging import Averaged, split_sum
 from brinkflow.casefile.errors import naming
 from brinkflow.casefile.expression import ZERO, evaluate
@@ -26,8 +27,8 @@ from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.cutting import rows_of
 
 Symbols = dict[Hashable, Any]
-#: A quantity of the regions by its name, or one given for each region.
-Source = str | ByRegion
+#: A quantity of the regions by its name, one given for each region, or one for all.
+Source = str | ByRegion | Quantity
 
 #: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
@@ -132,11 +133,20 @@ class Sampler:
                 if len(positions):
                     yield positions, found, rows
 
-    def extremes(self, name: str, subcells: Ints, points: Floats) -> tuple[float, float]:
+    def is_rough(self, source: Source, subcells: Ints, on_face: bool = False) -> Flags:
+        """Whether a quantity is averaged in each subcell, or on its primal face."""
+        found = np.zeros(len(subcells), bool)
+        for quantity, chosen in self.by_region(source, subcells):
+            for time, _ in self._times:
+                for positions, _, _ in self.averages(quantity, subcells[chosen], on_face, time):
+                    found[chosen[positions]] = True
+        return found
+
+    def extremes(self, source: Source, subcells: Ints, points: Floats) -> tuple[float, float]:
         """The least and the greatest value of a scalar that is projected: at some points, and
         anywhere in its rough subcells. It is (inf, -inf) for no subcells."""
         values: list[Floats] = [np.zeros(0)]
-        for quantity, chosen in self.by_region(name, subcells):
+        for quantity, chosen in self.by_region(source, subcells):
             symbols = self.symbols(quantity, subcells[chosen], points)
             values.append(self.evaluate(quantity, symbols).ravel())
             for _, found, rows in self.averages(quantity, subcells[chosen], False, self.time):
@@ -155,7 +165,8 @@ class Sampler:
                 with naming(key=quantity.key):
                     symbols[name] = self.field(name, subcells)[:, None]
             elif isinstance(name, Averaged):
-                symbols[name] = self._values(name.quantity, subcells, points)[..., 0]
+                patch = _InTime(self, name.quantity, subcells, points)
+                symbols[name] = patch if "t" in name.quantity.symbols else patch(0.0)
             elif name in ("nx", "ny", "nz"):
                 symbols[name] = self.mesh.normal[subcells, AXES.index(name[1]), None]
             elif name in ("ux", "uy", "uz"):
@@ -191,7 +202,7 @@ class Sampler:
     def _quantities(self, source: Source) -> ByRegion:
         if isinstance(source, str):
             return tuple(region.values.get(source) for region in self._regions)
-        return source
+        return (source,) * len(self._regions) if isinstance(source, Quantity) else source
 
     def _sample(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         quantities = self._quantities(source)
@@ -238,3 +249,19 @@ class Sampler:
         if field not in self._random:
             self._random[field] = field.sample(self.mesh.primal.root)
         return self._random[field][self.mesh.cell[subcells]]
+
+
+@dataclass(frozen=True)
+class _InTime:
+    """A scalar at points of some subcells, as a function of time. As an array it is that at 0."""
+
+    sampler: Sampler
+    quantity: Quantity
+    subcells: Ints
+    points: Floats
+
+    def __call__(self, time: float) -> Floats:
+        return self.sampler.at([time]).inside(self.quantity, self.subcells, self.points)[..., 0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return self(0.0)

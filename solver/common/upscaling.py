@@ -206,7 +206,7 @@ def _bounded(values: Floats, weights: Floats, is_diagonal: bool) -> Floats:
     count, dim = len(values), weights.ndim - 1
     axes, diagonal = tuple(range(1, dim + 1)), tensors.diagonal(values)
     sizes, arithmetic, harmonic = np.empty((3, count, dim))
-    correlation = np.zeros((count, dim, dim))
+    correlation: Floats = np.zeros((count, dim, dim))
     with np.errstate(all="ignore"):
         for i, axis in enumerate(axes):
             others, entry = tuple(each for each in axes if each != axis), diagonal[..., i]
@@ -220,7 +220,7 @@ def _bounded(values: Floats, weights: Floats, is_diagonal: bool) -> Floats:
             else:
                 orders = (axis, *others), (*others, axis)
                 both = [_laminated(tensors.square(values), weights, order) for order in orders]
-                lower, upper = (each[:, i, i] for each in both)
+                lower, upper = both[0][:, i, i].ravel(), both[1][:, i, i].ravel()
                 for each in both:
                     roots = np.sqrt(np.einsum("nii->ni", each))
                     correlation += _finite(each / roots[:, None] / roots[..., None]) / (2 * dim)

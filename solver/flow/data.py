@@ -13,6 +13,7 @@ from brinkflow.forms.transport import finer
 from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
+from brinkflow.solver.common.cutting import ERROR
 from brinkflow.solver.common.points import spread
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.source_sign import keep_sign
@@ -180,7 +181,13 @@ def _balance(problem: Problem, sampler: Sampler, data: FlowData, rough: FlowData
     misfit = mesh.per_piece(subcells, gain + pumped)
     adjustable = mesh.per_piece(subcells, abs(gain))
     gross = adjustable + mesh.per_piece(subcells, abs(pumped))
-    doubt = mesh.per_piece(subcells, abs(gain - gains(rough)))
+    is_averaged = np.zeros(mesh.count, bool)
+    with collective(mesh.comm):
+        for name in ("velocity", "normal_velocity"):
+            for quantities, faces in boundary_values(problem, mesh, name):
+                is_averaged[faces] = sampler.is_rough(quantities, faces, on_face=True)
+        is_averaged = np.r_[is_averaged[mesh.outer], sampler.is_rough("source", mesh.everywhere)]
+    doubt = mesh.per_piece(subcells, abs(gain - gains(rough)) + ERROR * is_averaged * abs(gain))
     # A lid that moves along a slanted wall has a normal part, from rounding alone.
     sliding = np.linalg.norm(data.tangential[..., 0], axis=1) * mesh.area[mesh.outer]
     allowed = 1e-6 * gross + np.minimum(10 * doubt, 0.05 * gross)

@@ -65,7 +65,11 @@ class StepControl:
         return {
             "largest_norm": self.largest_norm,
             "settled_spread": self._settled,
-        } | ({"reach": self._reach, "least_norm": self._least_norm, "oscillation": self._oscillation} if self._reacts else {})
+        } | (
+            {"reach": self._reach, "least_norm": self._least_norm, "oscillation": self._oscillation}
+            if self._reacts
+            else {}
+        )
 
     def error(
         self, trial: Trial, solute: int, estimates: list[Floats], origin: float, duration: float

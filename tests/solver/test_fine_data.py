@@ -229,6 +229,7 @@ def test_a_raster_and_an_expression_keep_the_integral_of_their_product(solve, tm
         f"solute_source = '-1e-3 * c * {DISC}'",
         f"solute_source = 'where({DISC}, -2e-3 * c / (1 + c), 0)'",
         "solute_source = '-1e-3 * (x > 53) * c * (x < 54) * (abs(y - 47) < pi / 2)'",
+        "solute_source = '-1e-3 * c * (x > 53) * (hypot(x - 63 - 3 * t, y - 47) < 1)'",
     ],
 )
 def test_an_uptake_in_a_small_patch_has_its_rate(solve, uptake):
@@ -365,6 +366,21 @@ def test_a_thin_layer_of_permeability_under_gravity(solve):
         quoted("region.ground.permeability", "where(10.2 < y < 10.4, 1e-18, 1e-11)"),
     )
     assert flux_of(result) == pytest.approx(10 * 9.81e6 / (0.2e18 + 19.8e11), rel=1e-6)
+
+
+def test_a_force_that_jumps_with_the_conductivity_stays_a_gradient(solve):
+    """In Darcy ground `force` is the conductivity times the body force."""
+    layer = "where(10.2 < y < 10.4, 1e-09, 1e-4)"
+    result = solve(CLAY, f'region.ground.force=[0, "-5 * {layer}"]', "boundary.bottom.pressure=100")
+    assert flux_of(result) == pytest.approx(THROUGH_CLAY[CLAY], rel=1e-6)
+
+
+def test_a_pond_balances_a_well_in_closed_ground(solve):
+    case = FIELD.replace("boundary = { left.pressure = 1, right.pressure = 0 }", "")
+    pond = quoted("region.sand.source", DISC)
+    solve(case, pond, 'well.w={ at = [150, 50], rate = "-pi" }')
+    with pytest.raises(brinkflow.InputError, match="do not balance"):
+        solve(case, pond, 'well.w={ at = [150, 50], rate = "-1.01 * pi" }')
 
 
 def test_a_thin_screen_keeps_its_drag(solve):
