@@ -155,7 +155,8 @@ class Report(dict):
 
         probes = list(self._columns(f"{prefix}probe."))
         size = _largest(table["min"], table["max"], *(column for _, _, column in probes)) / unit
-        size = max(size, 1e-6 * draft.sizes.get(solute, 0))
+        typical = draft.sizes.get(solute, 0)
+        size = max(size, 1e-6 * typical)
         for name, rows, _ in probes:
             add(f"probe.{name}", rows / unit, size, "point")
         for name, rows, _ in self._profiles(solute if prefix else "concentration"):
@@ -165,7 +166,7 @@ class Report(dict):
 
         masses = self.run.history[f"{prefix}mass"] / mass_unit
         room = {block.name: size * block.capacity for block in draft.blocks}
-        most = _largest(masses, 1e-6 * sum(room.values()))
+        most = _largest(masses, 1e-6 * max(size, typical) * sum(b.capacity for b in draft.blocks))
         add("mass", masses[self._at_frames(self.times)], most)
         if table["centroid"] is not None:
             centroid = np.divide(table["centroid"], frame.length) - frame.origin[: draft.dim]

@@ -70,11 +70,12 @@ def _limits(steps, stop_after):
             raise _Stopped
 
     def overdue(*_):
-        raise brinkflow.BrinkflowError(f"no end after {CPU_SECONDS} s of CPU time")
+        raise brinkflow.BrinkflowError(f"no end after {seconds:g} s of CPU time")
 
+    seconds = CPU_SECONDS * steps / STEPS
     before = signal.signal(signal.SIGVTALRM, overdue)
     # A rank that waits for another spends CPU time, so there only the steps are bounded.
-    signal.setitimer(signal.ITIMER_VIRTUAL, CPU_SECONDS * (MPI.COMM_WORLD.size == 1))
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds * (MPI.COMM_WORLD.size == 1))
     try:
         with (
             mock.patch.object(Transient, "advance", counted),
