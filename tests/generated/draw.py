@@ -33,9 +33,7 @@ def _schedule(draft, dice):
         return
     time, end = draft.table("time"), draft.duration
     time["end"] = end
-    if "buoyancy" in draft.traits:
-        draft.traits.add("flow varies")
-    if dice.chance(0.5 if "flow varies" in draft.traits else 0.25):
+    if dice.chance(0.5 if draft.traits & {"flow varies", "buoyancy"} else 0.25):
         time["step"] = short(end / dice.whole(8, 30))
         time["scheme"] = dice.pick("euler", "sdirk2", "sdirk2", "sdirk4")
     elif dice.chance(0.1):

@@ -15,6 +15,7 @@ from saving import save
 BALANCE, ROUNDING = 1e-6, 1e-5
 #: The default `time.tolerance`, for one step; and what the errors of all steps may add up to.
 ONE_STEP, ALL_STEPS = 1e-3, 0.02
+_CHANGING = {"flow varies", "buoyancy"}
 
 
 class Broken(Exception):
@@ -27,7 +28,7 @@ class Trial:
     def __init__(self, draft, folder):
         self.draft, self.case, self.folder = draft, draft.case, folder
         self.traits, self.dice, self.base = draft.traits, None, None
-        self.made = {}
+        self.made, self._unlimited = {}, None
 
     def solve(self, name, case, frame=None, **options):
         """Every run must end, and keep its budgets."""
@@ -56,7 +57,9 @@ class Trial:
     def unlimited(self):
         """The case without the limiter, and its report."""
         case = changed(self.case, transport={"limiter": False})
-        return case, self.solve("unlimited", case) if self.limited else self.base
+        if self.limited and not self._unlimited:
+            self._unlimited = self.solve("unlimited", case)
+        return case, self._unlimited or self.base
 
 
 def require(expected, found, tolerance):
@@ -82,7 +85,7 @@ def between(trial, *reports):
     tolerance = ROUNDING if same else ALL_STEPS
     if same and "in time" in trial.traits and trial.traits & {"nonlinear", "reacts"}:
         tolerance = ONE_STEP
-    steady_flow = "flow varies" not in trial.traits
+    steady_flow = not trial.traits & _CHANGING
     return lambda number: ROUNDING if steady_flow and number.owner == "water" else tolerance
 
 
@@ -209,8 +212,8 @@ def linear_solutes(trial):
 
 def halves(trial):
     """A solute that is split in two sums to the whole. The parts are in proportion, so the limiter
-    treats them alike; see `between`. Where they react, it shares what it holds back among other
-    solutes than before, and the tolerance is that of all steps.
+    treats them alike; see `between`. Reactions are continued below zero one solute at a time, so
+    they may add the scheme's own error.
     """
     solute = trial.dice.pick(*trial.case["solute"])
     report = trial.solve("halves", split(trial.case, solute, trial.dice.between(0.05, 0.5)))
@@ -219,33 +222,35 @@ def halves(trial):
         if number.owner == solute:
             a, b = (report[name.replace(solute, f"{solute}{part}", 1)] for part in "12")
             found[name] = replace(number, value=a.value + b.value)
-    tolerance = ALL_STEPS if "reacts" in trial.traits else between(trial, trial.base, report)
-    require(trial.base, found, tolerance)
+    if "reacts" in trial.traits:
+        _within_error_in_space(trial, trial.base, found)
+    else:
+        require(trial.base, found, between(trial, trial.base, report))
 
 
 def _amounts(report):
     return report.only(lambda _, number: number.kind == "net" and number.owner != "water")
 
 
-def _within_error_in_space(trial, expected, found, case, coarse):
-    """The limiter may change a result by the scheme's own error. That is taken as twice the most
-    that halving the cells changes any amount of that solute, in `case`, which has no limiter and
-    gave `coarse`. To it come the errors of the steps.
+def _within_error_in_space(trial, expected, found):
+    """Allows the errors of the steps, and the scheme's own error. That is taken as twice the most
+    that halving the cells changes any of these numbers for that solute, without the limiter.
     """
     try:
         require(expected, found, ALL_STEPS)
     except Broken:
-        fine = trial.solve("refined", changed(case, mesh={"refine": 1}))
+        case, coarse = trial.unlimited()
+        fine = trial.solve("refined", changed(case, mesh={"refine": 1}), steps=2 * runs.STEPS)
         errors = dict.fromkeys(["water", *case["solute"]], 0.0)
         for name, gap, _ in gaps({name: coarse[name] for name in expected}, fine):
-            errors[coarse[name].owner] = max(errors[coarse[name].owner], 2 * gap)
+            if np.isfinite(gap):  # a profile may have more rows
+                errors[coarse[name].owner] = max(errors[coarse[name].owner], 2 * gap)
         require(expected, found, lambda number: ALL_STEPS + errors[number.owner])
 
 
 def limiter(trial):
     """The limiter changes no mass, exchange or yield by more than the scheme's own error."""
-    case, unlimited = trial.unlimited()
-    _within_error_in_space(trial, _amounts(unlimited), trial.base, case, unlimited)
+    _within_error_in_space(trial, _amounts(trial.unlimited()[1]), trial.base)
 
 
 def _settling_time(trial):
@@ -276,12 +281,10 @@ def long_run(trial):
     keys = "probe", "mass", "region_mass", "boundary", "well", "velocity"
     state = trial.base.only(lambda name, _: name in late and set(name.split(".")) & set(keys))
     found = {name: replace(late[name], scale=0.0) for name in state}
-    if not trial.limited:
-        return require(state, found, ALL_STEPS)
-    try:
+    if trial.limited:
+        _within_error_in_space(trial, state, found)
+    else:
         require(state, found, ALL_STEPS)
-    except Broken:
-        _within_error_in_space(trial, state, found, *trial.unlimited())
 
 
 def pulse(trial):
@@ -298,12 +301,12 @@ def pulse(trial):
     case = changed(case, transport={"steady": None}, time={"end": end}, series={"spill": spill})
     passed = trial.solve("pulse", changed(case, output={"times": [end]}))
 
-    steady_case, steady = trial.unlimited()
+    steady = trial.unlimited()[1]
     keys = {"entered", "sources", "sinks", "decayed", "exchange"}
     rates = {name: n for name, n in _amounts(steady).items() if set(name.split(".")) & keys}
     found = {name: replace(rates[name], value=passed[name].value / width) for name in rates}
     if trial.limited:
-        _within_error_in_space(trial, rates, found, steady_case, steady)
+        _within_error_in_space(trial, rates, found)
     else:
         require(rates, found, ONE_STEP)
 
@@ -330,6 +333,24 @@ def integrals(trial):
     require(given, {name: replace(coarse[name], scale=0.0) for name in given}, ALL_STEPS)
 
 
+def degree(trial):
+    """Open water moves about as fast at degree 1 as at degree 2. These meshes resolve little, so
+    only a gross fault shows: a velocity or a flux that is out by three times its scale.
+    """
+    case = changed(trial.case, time=None, output=None, transport={"steady": None})
+    case = with_solute_data(case, lambda key, value: value if key == "initial" else 0.0)
+    low, high = (
+        trial.solve(f"degree-{k}", changed(case, discretization={"degree": k})) for k in (1, 2)
+    )
+    flow = high.only(
+        lambda name, _: name.startswith(("probes.water", "flow.boundary_inflow.water"))
+    )
+    flow = {
+        name: number for name, number in flow.items() if not name.endswith(("pressure", "head"))
+    }
+    require(flow, {name: replace(low[name], scale=0.0) for name in flow}, 3.0)
+
+
 def applicable(trial):
     """The laws that apply to a case. One that few cases can meet stands more than once."""
     traits, case, time = trial.traits, trial.case, trial.case.get("time", {})
@@ -342,10 +363,11 @@ def applicable(trial):
         linear_solutes: solutes and linear,
         halves: solutes,
         limiter: solutes and trial.limited,
-        restart: "output" in case and 1 + 2 * ("flow varies" in traits),
+        restart: "output" in case and 1 + 2 * bool(traits & _CHANGING),
         tighter: 3 * (bool(time) and "step" not in time and time.get("scheme") != "euler"),
         long_run: 4 * ("steady" in traits),
         pulse: 4 * ("steady" in traits and linear),
-        integrals: 2 * ("fine data" in traits and "flow varies" not in traits),
+        integrals: 2 * ("fine data" in traits and not traits & _CHANGING),
+        degree: trial.draft.dim == 2 and "water" in case["region"] and "flow varies" not in traits,
     }
     return [law for law, weight in weights.items() for _ in range(weight)]
