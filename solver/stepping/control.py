@@ -52,8 +52,10 @@ class StepControl:
         # The share of itself by which a thing changes in a step that just meets the tolerance.
         self._pace = (tolerance / tableau.constant) ** (1 / tableau.power)
 
-    def begin(self, c: Floats, state: dict[str, Any]) -> None:
-        """Start from c, with what `state()` gave at that time, if anything."""
+    def begin(self, c: Floats, origin: float, state: dict[str, Any]) -> None:
+        """Start from c, with what `state()` gave at that time, if anything. `origin` is as from
+        `Mixture.origins`."""
+        self._origin = state.get("origin", origin)
         self._spread, norm = self._sizes(c)
         self._settled = state.get("settled_spread", self._spread)
         self._reach = state.get("reach", 0.0)
@@ -61,21 +63,16 @@ class StepControl:
         self.largest_norm = state.get("largest_norm", norm)
         self._least_norm, self._norm = state.get("least_norm", self.largest_norm), norm
 
-    def state(self) -> dict[str, float]:
-        return {
-            "largest_norm": self.largest_norm,
-            "settled_spread": self._settled,
-        } | (
-            {"reach": self._reach, "least_norm": self._least_norm, "oscillation": self._oscillation}
-            if self._reacts
-            else {}
-        )
+    def state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"largest_norm": self.largest_norm, "settled_spread": self._settled}
+        if self._reacts:
+            state |= {"origin": self._origin, "reach": self._reach}
+            state |= {"least_norm": self._least_norm, "oscillation": self._oscillation}
+        return state
 
-    def error(
-        self, trial: Trial, solute: int, estimates: list[Floats], origin: float, duration: float
-    ) -> float:
+    def error(self, trial: Trial, solute: int, estimates: list[Floats], duration: float) -> float:
         """A step's error over the error allowed, given the scheme's estimates. Up to 1, it may be
-        taken. `origin` is the size of the solute's precursors, and `duration` that of the run."""
+        taken. `duration` is that of the run."""
         step, attempt = trial.step, trial.attempts[solute]
         space, change = self._space, self._space.norm(attempt.c - attempt.start)
         spread, norm = self._sizes(attempt.c)
@@ -88,7 +85,9 @@ class StepControl:
             trace = max(trace, _OF_REACH * min(norm, self.largest_norm - self._least_norm))
         if self._reacts and max(norm, error) > quick * self._norm:
             self._reach = max(self._reach, change)
-            trace = max(trace, _OF_REACH * self._reach, _OF_ORIGIN * origin * np.sqrt(self._area))
+            trace = max(
+                trace, _OF_REACH * self._reach, _OF_ORIGIN * self._origin * np.sqrt(self._area)
+            )
         allowed = self._tolerance * max(spread, change / min(self._pace, 1), trace)
         oscillation = self._oscillation_at(step.start, trial.frequency * self._reacts)
         cycles = min(oscillation[0] * duration / (2 * math.pi), _MOST_CYCLES)

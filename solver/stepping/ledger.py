@@ -99,7 +99,7 @@ class Ledger:
         sums["outflow"] += outward.clip(0)
         sums["inflow"] -= outward.clip(max=0)
         change = GAINS @ [sums[term] for term in BUDGET] - sums["passed"]
-        sums["error"] = abs(sums["final"] - sums["initial"] - change) / (size or np.inf)
+        sums["error"] = abs(sums["final"] - sums["initial"] - change) / size
         return {
             "exchange": zones.by_pair(names, passed),
             "region_budget": rows_by_name(names, sums),

@@ -121,10 +121,26 @@ class Mixture:
             for i, solute in enumerate(self.solutes):
                 solute.end_limiting(self.history.more(i) if any(needs) else None)
 
-    def origin(self, solute: int, ranges: Sequence[Range]) -> float:
-        """The size of the largest other solute that this one's reaction comes from."""
-        others = self.reactions.reaches[solute].nonzero()[0]
-        return max((ranges[j].size for j in others if j != solute), default=0.0)
+    def origins(self, coming: Sequence[float], duration: float) -> list[float]:
+        """For each solute, about the most that a reaction can make of it in so much time.
+
+        That is no more than there is of its largest precursor, nor than its rate can bring with all
+        precursors at their largest. `coming` is the size of the data that vary in time.
+        """
+        reactions, comm = self.reactions, self.mesh.comm
+        ranges = [s.range.widened([s.feed.at(0.0)], [duration], False) for s in self.solutes]
+        sizes = [max(each.size, more) for each, more in zip(ranges, coming, strict=True)]
+        origins, times = [0.0] * len(sizes), np.linspace(0, duration, 1 + 8 * reactions.with_time)
+        for i in (i for group in reactions.groups for i in group if i in reactions.needs):
+            reactions.scale_roots(sizes, 0.0)
+            state = {j: sizes[j] * (j != i) for j in reactions.named}
+            rate = largest(comm, [reactions.laws(state, time, [i])[i] for time in times])
+            uptake = largest(comm, reactions.slopes(state, 0.0, i).get((i, i), 0.0))
+            most = rate / max(uptake, 1 / duration) or np.inf
+            precursors = (sizes[j] for j in reactions.reaches[i].nonzero()[0] if j != i)
+            origins[i] = min(max(precursors, default=0.0), most)
+            sizes[i] = max(sizes[i], origins[i])
+        return origins
 
     def place_of_most(self, values: Floats) -> str:
         """Where values, one for each subcell, are largest in size; NaN is larger than any."""

@@ -26,6 +26,8 @@ from brinkflow.solver.transport.stage import STIFF
 _PATIENCE = 15
 #: A Jacobian is kept until an iteration leaves more than this share of the defect.
 _QUICK = 0.1
+#: A solute that grows so many times after the third iteration is on its way to a false root.
+_DIVERGED = 1e3
 _ACCURACY = 1e-14
 #: The stiffness up to which one solve is accurate enough.
 _UNREFINED = 10
@@ -163,9 +165,14 @@ class Newton:
         state = reactions.at_points(c)
         rates = laws.rates(state, time)
         wanted, moved_before, best, turns_left = _QUICK**3, np.inf, np.inf, _PATIENCE
+        first_sizes: list[Floats] = []
         while turns_left:
             changes, used = self._iterate(equations, c, unknown, rates, sizes)
             sizes, moved = self._progress(c, changes, sizes)
+            first_sizes += [sizes] * (len(first_sizes) < 3)
+            if (flown := (sizes > _DIVERGED * first_sizes[-1]) & (first_sizes[-1] > 0)).any():
+                worst = min({*np.flatnonzero(flown).tolist()} & rates.keys() or rates)
+                raise Unsolved(worst, reactions.totals(abs(used[worst])))
             earlier, state = state, reactions.at_points(c)
             rates = laws.rates(state, time)
             is_still = moved[reactions.named].max(initial=0) <= 1e-12

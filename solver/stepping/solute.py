@@ -28,6 +28,8 @@ from brinkflow.solver.transport.stage import find_traces
 from brinkflow.solver.transport.supply import Varying
 
 _FAILED = 1e-6
+#: An amount below this may have lost its digits to underflow, as in the far tail of a pulse.
+_UNDERFLOW = 1e-250
 
 
 class Solute:
@@ -158,8 +160,8 @@ class Solute:
         terms = dict(zip(BUDGET, self.reading.budget.tolist(), strict=True))
         terms = {"initial": 0.0 if self.view.steady else self.initial_mass, "final": final} | terms
         misfit = abs(final - terms["initial"] - GAINS @ self.reading.budget)
-        most = max(self.unseen, *map(abs, terms.values()))
-        return terms | {"error": float(misfit / most) if most else 0.0}
+        most = max(_UNDERFLOW, self.unseen, *map(abs, terms.values()))
+        return terms | {"error": float(misfit / most)}
 
     def by_region(self) -> dict[str, Any]:
         """The summary's `region_mass`, `exchange` and `region_budget`."""
@@ -170,7 +172,9 @@ class Solute:
         if not self._ledger.is_whole:
             log.info("The checkpoint has no budget by region, so the summary has no exchange.")
             return tables
-        size = max(self.unseen, *(abs(budget[key]) for key in ("initial", "final", *BUDGET)))
+        size = max(
+            _UNDERFLOW, self.unseen, *(abs(budget[key]) for key in ("initial", "final", *BUDGET))
+        )
         if self.view.steady:
             masses, limited = 0 * masses, replace(limited, masses=0 * sums)
         tables |= self._ledger.tables(names, masses, size, limited, self._noise())

@@ -32,6 +32,8 @@ from brinkflow.solver.transport.reacting_bounds import Course
 from brinkflow.solver.transport.reactions import AtPoints
 
 _MOST_STEPS = 1000
+#: How often Newton's method may fail before the time is followed instead, and followed further.
+_FAILURES, _FAILURES_IF_NEAR = 12, 3
 #: A cell that is this much slower than the fastest counts as sealed.
 _SEALED = 1e-13
 #: A step times a cell's rate, up to which its storage term has digits enough.
@@ -54,7 +56,11 @@ class _Pace:
 
 
 class _NotFound(SolveError):
-    pass
+    """`is_endless` if a solute was seen to rise without end; else the search has failed."""
+
+    def __init__(self, message: str, is_endless: bool = False) -> None:
+        super().__init__(message)
+        self.is_endless = is_endless
 
 
 def settle(mixture: Mixture, flows: FlowSolver) -> None:
@@ -79,19 +85,19 @@ class _Search:
         """Find the state that the solutes reach from their initial values."""
         initial = [solute.c for solute in self._solutes]
         self._prepare()
-        fastest = self._pace().fastest or 1.0
+        pace = self._pace()
         if not self._can_grow():
             try:
-                self.run()
-            except _NotFound:
-                if not (self._reactions.nonlinear and self._can_grow()):
+                self.run(_FAILURES if self._reactions.nonlinear else _MOST_STEPS)
+            except _NotFound as failure:
+                if not self._reactions.nonlinear or (failure.is_endless and not self._can_grow()):
                     raise
             else:
                 if not (self._can_grow() or self._remembers()):
                     return
             for solute, c in zip(self._solutes, initial, strict=True):
                 solute.c = c
-        Path(self._mixture, fastest).follow(self._leap)
+        Path(self._mixture, pace.fastest or 1.0, pace.slowest or 1.0).follow(self._leap)
 
     def run(self, most_failures: int = _MOST_STEPS) -> None:
         """In the mixture's present flow, from its present state."""
@@ -111,24 +117,31 @@ class _Search:
             change, long_enough = float(changes.max()), 1e3 / (pace.slowest or np.inf)
             # The slowest mode has kept this share of itself, if both steps were equal.
             kept = min(change / before, 0.99) if theta == theta_before and before else 0.0
-            is_still = change <= 1e-10 or (change <= 1e-6 and kept > 0.3)
+            renewals = theta * self._rates_where(moved, pace)
+            is_rounding = kept > 0.3 and (changes <= (1e-14 * renewals).clip(1e-10, 1e-6)).all()
+            is_still = change <= 1e-10 or is_rounding
             if theta >= long_enough and is_still and self._balances(rates, pace):
                 self._theta, self._rates = theta, rates
                 return
             # No longer than need be, since a closed pool loses rounding errors in proportion.
             factor = max(1.01 * long_enough / theta, 100 * kept / (1 - kept) * (kept > 0.05))
-            factor = max(factor, 10 * (is_still and theta == theta_before), 1)
+            factor = min(max(factor, 10 * (is_still and theta == theta_before), 1), most_factor)
             gains = self._sizes - sizes  # which count where the peak itself rises, and not a front
             gains[gains < np.maximum(changes / 2, 1e-9) * self._sizes] = 0
-            longest = self._longest(gains, moved, pace)
-            is_runaway = theta == theta_before >= longest and (gains > 0.9 * gains_before).any()
-            if is_runaway or theta * pace.fastest > 1e30 or self._sizes.max() > 1e90:
-                break
+            spent = (
+                max(renewals[gains > 0].max(initial=0), 1e-16 * theta * pace.fastest) / _RESOLVED
+            )
+            is_endless = theta == theta_before and (gains > 0.9 * gains_before).any()
+            if (is_endless and spent > 0.5) or self._sizes.max() > 1e90:
+                raise _NotFound(f"there is no steady state: {self._changing(changes, moved)}", True)
             before, theta_before, gains_before = change, theta, np.where(gains, gains, np.inf)
-            theta = min(theta * min(factor, most_factor), max(theta, longest))
+            theta *= 1 if spent > 0.5 else min(factor, 1 / max(spent, 1e-300))
+        raise _NotFound(f"no steady state was found: {self._changing(changes, moved)}")
+
+    def _changing(self, changes: Floats, moved: list[Floats]) -> str:
         worst = int(changes.argmax())
-        raise _NotFound(
-            f"there is no steady state: {self._solutes[worst].name} does not stop changing at "
+        return (
+            f"{self._solutes[worst].name} does not stop changing at "
             f"{self._mixture.place_of_most(moved[worst])}. Where a source feeds a closed pool or "
             f"an immobile solute, add an outlet, decay or an uptake, {IN_TIME}"
         )
@@ -143,19 +156,18 @@ class _Search:
         """Try `run`, from a state that should be near its end."""
         self._theta = 0.0
         try:
-            self.run(most_failures=4)
+            self.run(_FAILURES_IF_NEAR)
         except _NotFound:
             return False
         return True
 
-    def _longest(self, gains: Floats, moved: list[Floats], pace: _Pace) -> float:
-        """The step at which rounding would hide the storage term, where the solutes still rise."""
-        longest = 1e30 / (pace.fastest or 1)
-        for i in np.flatnonzero(gains):
-            rising = abs(moved[i]) >= largest(self._comm, moved[i]) / 2
-            slowest = reduce(self._comm, pace.own[i][rising].min(initial=np.inf), MPI.MIN)
-            longest = min(longest, _RESOLVED / float(slowest) if slowest else np.inf)
-        return longest
+    def _rates_where(self, moved: list[Floats], pace: _Pace) -> Floats:
+        """For each solute, the least of its own rates among the subcells that have changed most."""
+        least = [
+            own[abs(change) >= largest(self._comm, change) / 2].min(initial=np.inf)
+            for own, change in zip(pace.own, moved, strict=True)
+        ]
+        return reduce(self._comm, least, MPI.MIN)
 
     def _can_grow(self) -> bool:
         """Whether a reaction makes some mode grow: now, or with all solutes at some share of their
@@ -251,28 +263,20 @@ class _Search:
         return ContinuedLaws(self._reactions, *self._bounded(), 0.0, self._sizes.tolist())
 
     def _pace(self) -> _Pace:
-        reactions, rates, own, gross = self._reactions, [], [], []
-        laws = self._laws()
+        reactions, laws, own, gross = self._reactions, self._laws(), [], []
         jacobian = laws.jacobian(laws.first, 0.0)
-        speeds = reactions.speeds(jacobian)
         for i, solute in enumerate(self._solutes):
             turnover = solute.carrier.cells.turnover.copy()
-            capacity = solute.space.stored[:, solute.space.modes]
-            own.append(turnover / capacity)
             if (i, i) in jacobian:
-                uptake = reactions.totals(abs(jacobian[i, i]))
-                own[i][reactions.subcells] += uptake / capacity[reactions.subcells]
-            if i in speeds:
-                turnover[reactions.subcells] += reactions.totals(
-                    speeds[i] * reactions.retardation[i]
-                )
+                turnover[reactions.subcells] += reactions.totals(abs(jacobian[i, i]))
             gross.append(turnover.sum())
-            rates.append(turnover / capacity)
-        every = np.concatenate(rates)
-        fastest = largest(self._comm, every)
-        open_cells = every[every > _SEALED * fastest]
-        slowest = float(reduce(self._comm, open_cells.min(initial=fastest), MPI.MIN))
-        return _Pace(fastest, slowest, own, reduce(self._comm, gross))
+            own.append(turnover / solute.space.stored[:, solute.space.modes])
+        every = np.concatenate(own)
+        fastest = max(largest(self._comm, every), reactions.fastest(jacobian))
+        # A solute far slower than the others is not sealed, so each is compared with itself.
+        unsealed = [each[each > _SEALED * largest(self._comm, each)] for each in own]
+        slowest = reduce(self._comm, np.concatenate(unsealed).min(initial=fastest), MPI.MIN)
+        return _Pace(fastest, float(slowest), own, reduce(self._comm, gross))
 
     def _made(self, i: int, rates: AtPoints) -> Floats:
         reactions = self._reactions

@@ -33,7 +33,7 @@ _QUIET, _NEAR = 0.3, 0.01
 class Path:
     """From the mixture's present state, in its present flow. Collective."""
 
-    def __init__(self, mixture: Mixture, fastest_rate: float) -> None:
+    def __init__(self, mixture: Mixture, fastest_rate: float, slowest_rate: float) -> None:
         self._mixture, self._solutes = mixture, mixture.solutes
         self._first_length = self._length = 1 / fastest_rate
         self._time = 0.0
@@ -41,12 +41,13 @@ class Path:
         timeline = Timeline(mixture.mesh.comm, schedule, [])
         self._scheme = Scheme(SDIRK4, mixture, timeline, schedule)
         self._end, self._controls = schedule.end, []
-        for solute in self._solutes:
+        origins = mixture.origins([0.0] * len(self._solutes), 1 / slowest_rate)
+        for solute, origin in zip(self._solutes, origins, strict=True):
             size = solute.range.widened([solute.feed.at(0.0)], [0.0], False).size
             control = StepControl(
                 solute.space, SDIRK4, _TOLERANCE, size, solute.view.has("reaction")
             )
-            control.begin(solute.c, {})
+            control.begin(solute.c, origin, {})
             self._controls.append(control)
 
     def follow(self, leap: Callable[[], bool]) -> None:
@@ -92,7 +93,7 @@ class Path:
             try:
                 trial = self._scheme.attempt(self._state(), step)
                 errors = [
-                    control.error(trial, i, [estimate], mixture.origin(i, trial.ranges), time)
+                    control.error(trial, i, [estimate], time)
                     for i, (control, estimate) in enumerate(
                         zip(self._controls, self._scheme.errors(trial), strict=True)
                     )

@@ -48,12 +48,14 @@ class Transient:
             Coupling(water, mixture, self._scheme) if water else None,
         )
         self.clock = Clock(schedule, timeline, tableau)
-        sizes = [max((timeline.sizes[d.quantity] for d in each), default=0.0) for each in data]
+        self._coming = [
+            max((timeline.sizes[d.quantity] for d in each), default=0.0) for each in data
+        ]
         self._controls = [
             StepControl(
                 solute.space, tableau, schedule.tolerance, size, solute.view.has("reaction")
             )
-            for solute, size in zip(self._solutes, sizes, strict=True)
+            for solute, size in zip(self._solutes, self._coming, strict=True)
         ]
 
     @property
@@ -63,8 +65,7 @@ class Transient:
 
     def start(self) -> None:
         self.mixture.start()
-        for solute, control in zip(self._solutes, self._controls, strict=True):
-            control.begin(solute.c, {})
+        self._begin_controls([{}] * len(self._solutes))
         self._events = Events(self._spreads(), {})
 
     def state(self) -> dict[str, Any]:
@@ -87,7 +88,7 @@ class Transient:
         self.mixture.steps, terms = self.clock.state.steps, self._solutes[0].space.elements.terms
         for i, own in enumerate(state.get("solutes", [state])):
             self._solutes[i].resume(self.clock.state.time, moments[:, i * terms :][:, :terms], own)
-            self._controls[i].begin(self._solutes[i].c, own)
+        self._begin_controls(state.get("solutes", [state]))
         self.mixture.history.resume(state.get("reactions", {}))
         self.mixture.read_first(self.clock.state.time)
         self._events = Events(self._spreads(), state.get("events", {}))
@@ -105,6 +106,11 @@ class Transient:
         if self.clock.schedule.frames is not None or self.clock.finished:
             return is_due
         return self._events.is_due(self._spreads(), is_due, self.clock.frames_to_come(step.end))
+
+    def _begin_controls(self, states: list[dict[str, Any]]) -> None:
+        origins = self.mixture.origins(self._coming, self.clock.schedule.end)
+        for i, control in enumerate(self._controls):
+            control.begin(self._solutes[i].c, origins[i], states[i])
 
     def _spreads(self) -> Floats:
         pairs = zip(self._controls, self._solutes, strict=True)
@@ -164,9 +170,8 @@ class Transient:
                 self.mixture.mesh.comm, swing := self.water.swing(trial.step, tried.joint.passage)
             ):
                 estimates.append(self._scheme.errors_of_swing(trial, swing))
-        end, origin = self.clock.schedule.end, self.mixture.origin
         return [
-            control.error(trial, i, [each[i] for each in estimates], origin(i, trial.ranges), end)
+            control.error(trial, i, [each[i] for each in estimates], self.clock.schedule.end)
             for i, control in enumerate(self._controls)
         ] + of_flow
 
