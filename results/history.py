@@ -1,7 +1,7 @@
 """`history.csv`: a row for the start and for each step."""
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.solver.stepping.gauges import Reading
+from brinkflow.solver.stepping.solute import Reading
 from brinkflow.solver.transport.exchanges import BUDGET
 
 

@@ -65,8 +65,8 @@ def summarize(
             **integrals.plume_moments(solute.sampler, c),
             "min": low,
             "max": high,
-            "budget": solute.budget(),
-            **solute.by_region(),
+            "budget": solute.budget.table(),
+            **solute.budget.by_region(mixture.time, solute.range),
             **vars(mixture.effort),
         }
         values = dict(zip(readings, solute.reading.probes.tolist(), strict=True))

@@ -94,8 +94,10 @@ class Mixture:
         reacting, zones = self.reactions.reacting, self.mesh.zones
         in_zones = {i: self.made_in_zones(made[i]) for i in reacting}
         for i, solute in enumerate(self.solutes):
-            solute.book(duration, means[i], supplied[i] + in_zones.get(i, 0))
-            solute.note_turnover(duration * made[i])
+            sources = supplied[i] + in_zones.get(i, 0)
+            solute.budget.book(duration, solute.c, means[i], sources, solute.range)
+            if i in in_zones:
+                solute.budget.add_turnover(duration * made[i])
         if reacting and self.problem.limiter:
             in_regions = [np.bincount(zones.region, in_zones[i]) for i in reacting]
             self.history.add_step(duration * reduce(self.mesh.comm, in_regions))
@@ -114,12 +116,12 @@ class Mixture:
             solute.read(time, solute.feed.at(time))
 
     def _limit(self) -> None:
-        if limiters := [solute.flux_limiter for solute in self.solutes if solute.flux_limiter]:
-            needs = [solute.begin_limiting() for solute in self.solutes]
+        if limiters := [s.budget.limiter for s in self.solutes if s.budget.limiter]:
+            needs = [s.budget.begin_limiting(s.c, s.range) for s in self.solutes]
             if any(needs):
                 limit_together(limiters, self.history)
             for i, solute in enumerate(self.solutes):
-                solute.end_limiting(self.history.more(i) if any(needs) else None)
+                solute.budget.end_limiting(self.history.more(i) if any(needs) else None)
 
     def origins(self, coming: Sequence[float], duration: float) -> list[float]:
         """For each solute, about the most that a reaction can make of it in so much time.

@@ -40,6 +40,8 @@ _MISPREDICTION, _MOST_E_FOLDS, _TOLERANCES = 0.055, 100, 3
 #: The most that a reaction may grow a solute in a step, in e-folds; a longer step would damp the
 #: growth. And the share of the solute's largest value below which that is not seen.
 _MOST_GROWTH, _NOISE = 1.0, 1e-11
+#: A solute that has gained fewer e-folds than this in such a step is held by something.
+_HELD = 0.2
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class Scheme:
         first = self._reactions.at_points(starts)
         laws = ContinuedLaws(self._reactions, ranges, first, step.data_time(0.5))
         modes = self._modes(first, step.data_time(0), laws)
-        if self._is_slow(modes.speed, step.length):
+        if self._is_slow(modes, step.length):
             with contextlib.suppress(Unsolved):
                 trial = self._stages(starts, step, supplied, ranges, laws, implicit=False)
                 if self._stayed_slow(trial):
@@ -274,16 +276,16 @@ class Scheme:
             return True
         step, states = trial.step, trial.course.states
         most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
-        speeds = (
-            self._modes(state, step.data_time(1), trial.laws).speed for state in (states[-1], most)
-        )
-        return all(self._is_slow(speed / 2, step.length) for speed in speeds)
+        modes = (self._modes(state, step.data_time(1), trial.laws) for state in (states[-1], most))
+        return all(self._is_slow(each, step.length / 2) for each in modes)
 
-    def _is_slow(self, speed: float, length: float) -> bool:
-        """Whether reactions of this rate can be predicted, in steps of this length."""
+    def _is_slow(self, modes: Modes, length: float) -> bool:
+        """Whether such reactions can be predicted, in steps of this length."""
         if not self._reactions.reacting:
             return True
-        e_folds = min(speed * self._schedule.end, _MOST_E_FOLDS)
+        speed, end = modes.speed, self._schedule.end
+        # In an oscillation, an error of the amplitude goes on to shift the phase.
+        e_folds = min(speed * end, _MOST_E_FOLDS) * max(modes.feedback * end, 1)
         drift = _MISPREDICTION * min(speed * length, 1) ** 3 * e_folds
         is_accurate = self._schedule.step or drift <= _TOLERANCES * self._schedule.tolerance
         return speed * length < self._slow and bool(is_accurate)
@@ -312,7 +314,7 @@ class Scheme:
             noise = _NOISE * largest(self._comm, [start, first, last])
             has_grown = np.zeros(len(subcells), bool)
             for c, part in ((first, self.tableau.gamma), (last, 1)):
-                most = math.exp(1.2 * _MOST_GROWTH * part) * start
+                most = math.exp(_HELD * part) * start
                 has_grown |= abs(c - most / 2) > abs(most) / 2 + noise
             found[i] = growth * (has_grown[:, None] & (growth * length > _MOST_GROWTH))
         solute, where = self._reactions.most_of(found)

@@ -212,8 +212,8 @@ class _Search:
         for i, solute in enumerate(self._solutes):
             solute.read(0.0, self._data[i])
             if abs(solute.reading.budget).max() <= self._noise(i, pace):
-                solute.unseen = max(solute.unseen, self._sizes[i] * pace.gross[i])
-            solute.check_budget()
+                solute.budget.gross = max(solute.budget.gross, self._sizes[i] * pace.gross[i])
+            solute.budget.check(0.0)
             solute.check_sign()
 
     def _check_bounded(self, solute: Solute) -> None:

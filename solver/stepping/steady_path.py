@@ -24,10 +24,27 @@ from brinkflow.solver.transport.bounds import Range
 IN_TIME = "or give [time] in place of transport.steady."
 _TOLERANCE = 1e-3
 #: A leg of the way ends when the time has grown so many times, or after so many steps.
-_LEG_FACTOR, _LEG_STEPS, _MOST_LEGS = 4, 200, 200
+_LEG_FACTOR, _LEG_STEPS = 4, 200
+_MOST_STEPS = 5000
 #: Relative to each solute's size: a steady state is sought once a leg changes it by less than the
 #: first, and is taken once it is within the second.
 _QUIET, _NEAR = 0.3, 0.01
+
+
+class _Swings:
+    """The rises and falls of a number."""
+
+    def __init__(self) -> None:
+        self._turning_points: list[float] = []
+
+    def are_sustained(self, value: float) -> bool:
+        """Add a value. Returns whether the last five periods were as wide as the five before."""
+        points = self._turning_points
+        if len(points) > 1 and (value - points[-1]) * (points[-1] - points[-2]) >= 0:
+            points[-1] = value
+        elif not points or abs(value - points[-1]) > _TOLERANCE * points[-1]:
+            points.append(value)
+        return len(points) > 22 and bool(np.ptp(points[-11:-1]) > 0.95 * np.ptp(points[-21:-11]))
 
 
 class Path:
@@ -36,7 +53,8 @@ class Path:
     def __init__(self, mixture: Mixture, fastest_rate: float, slowest_rate: float) -> None:
         self._mixture, self._solutes = mixture, mixture.solutes
         self._first_length = self._length = 1 / fastest_rate
-        self._time = 0.0
+        self._time, self._steps = 0.0, 0
+        self._swings = [_Swings() for _ in self._solutes]
         schedule = Schedule(1e30 / fastest_rate, None, _TOLERANCE, "sdirk4", None)
         timeline = Timeline(mixture.mesh.comm, schedule, [])
         self._scheme = Scheme(SDIRK4, mixture, timeline, schedule)
@@ -52,10 +70,10 @@ class Path:
 
     def follow(self, leap: Callable[[], bool]) -> None:
         """`leap` tries to take the solutes to a steady state, and returns whether it has."""
-        given, speed_before = [solute.range for solute in self._solutes], np.inf
-        for _ in range(_MOST_LEGS):
-            start, began = self._state(), self._time
-            travelled, is_cut_short = self._leg()
+        given = [solute.range for solute in self._solutes]
+        while True:
+            start = self._state()
+            is_cut_short = self._leg()
             end, ranges = self._state(), [solute.range for solute in self._solutes]
             changes = self._distances(start, end) / self._sizes()
             if changes.max() < _QUIET or is_cut_short:
@@ -63,27 +81,27 @@ class Path:
                 if leap() and self._is_approached(start, end):
                     return
                 self._use(end, ranges)
-            worst = int((travelled / self._sizes()).argmax())
-            speed = travelled[worst] / (self._time - began)
-            goes_round = travelled[worst] > 4 * self._sizes()[worst] * max(changes[worst], _NEAR)
-            if is_cut_short and goes_round and speed > 0.95 * speed_before:
-                raise self._unsettled(worst, "keeps oscillating", start)
-            speed_before = speed if is_cut_short and goes_round else np.inf
             if self._time > self._end or self._sizes().max() > 1e90:
-                break
-        raise self._unsettled(int(changes.argmax()), "does not stop changing", start)
+                raise self._unsettled(int(changes.argmax()), "does not stop changing", start)
+            if self._steps > _MOST_STEPS:
+                raise SolveError(
+                    f"no steady state was found: after {self._steps} steps, at t = {self._time:.3g}, "
+                    f"{self._solutes[changes.argmax()].name} is still changing. Give an `initial` "
+                    f"that is closer to the answer, {IN_TIME}"
+                )
 
-    def _leg(self) -> tuple[Floats, bool]:
-        """Returns the length of each solute's path, and whether the steps ran out."""
+    def _leg(self) -> bool:
+        """Returns whether its steps ran out before its time."""
         until = _LEG_FACTOR * max(self._time, self._first_length)
-        travelled = np.zeros(len(self._solutes))
         for _ in range(_LEG_STEPS):
             start = self._state()
             self._step()
-            travelled += self._distances(start, self._state())
+            for i, swings in enumerate(self._swings):
+                if swings.are_sustained(self._solutes[i].space.norm(self._solutes[i].c)):
+                    raise self._unsettled(i, "keeps oscillating", start)
             if self._time >= until or self._sizes().max() > 1e90:
-                return travelled, False
-        return travelled, True
+                return False
+        return True
 
     def _step(self) -> None:
         """The next one that is accurate enough. Lengths come in powers of two."""
@@ -93,7 +111,7 @@ class Path:
             try:
                 trial = self._scheme.attempt(self._state(), step)
                 errors = [
-                    control.error(trial, i, [estimate], time)
+                    control.error(trial, i, [estimate], 0.0)
                     for i, (control, estimate) in enumerate(
                         zip(self._controls, self._scheme.errors(trial), strict=True)
                     )
@@ -111,7 +129,7 @@ class Path:
         mixture.take(trial.ranges, [(each.c, each.mean) for each in trial.attempts], trial.course)
         for control in self._controls:
             control.accept()
-        self._time = step.end
+        self._time, self._steps = step.end, self._steps + 1
         if may_grow and max(errors) * 2**SDIRK4.power < 0.8:
             self._length *= 2
 

@@ -197,7 +197,7 @@ class Transient:
                 self.water.flow if self.water and self.mixture.problem.solutes[i].mobile else None
             )
             solute.read(step.end, attempts[i].supplied[-1], flow)
-            solute.check_budget()
+            solute.budget.check(step.end)
             solute.check_sign()
 
     def _mean_supply(self, attempt: Attempt) -> Floats:

@@ -30,6 +30,7 @@ class Exchanges:
         at_one: Those rates if c is 1, but zero for diffusion.
         gross: For diffusion through a fixed concentration, the sum of the sizes of its terms if c
             is 1, of which rounding leaves a share. Zero for the other exchanges.
+        has_fixed: Whether any rank has such diffusion.
         gauges: The number of named boundaries and wells. It is also that of the gauge for the rest.
         entering: For each subcell, whether water comes in by its outer face.
     """
@@ -60,6 +61,7 @@ class Exchanges:
         self.at_one = self.rates(space.one) * (carried | (self._term == DECAYED))
         self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
         self.gross = np.concatenate(self._gross) * ((self._term == OUTFLOW) & (carried == 0))
+        self.has_fixed = bool(largest(mesh.comm, self.gross))
         self._entry = len(BUDGET) * mesh.zones.of_subcell[subcells] + self._term
         self._entries = len(BUDGET) * mesh.zones.count
         self.entering = np.zeros(mesh.count, bool)

@@ -24,12 +24,15 @@ class Modes:
         speed: About that of the fastest reaction.
         growth: For each solute, that of the modes in which it takes part.
         frequency: The angular frequency of the modes that turn faster than they fade.
+        feedback: The rate at which a solute makes another that takes it away, as prey feed their
+            predators. They may oscillate, though they do not at this state.
     """
 
     speed: float
     growth: AtPoints
     fastest_growth: float
     frequency: float
+    feedback: float
 
 
 def modes_of(comm: Comm, reactions: Reactions, jacobian: Jacobian) -> Modes:
@@ -37,10 +40,12 @@ def modes_of(comm: Comm, reactions: Reactions, jacobian: Jacobian) -> Modes:
     rates = {(i, j): slope / reactions.retardation[i] for (i, j), slope in jacobian.items()}
     zero = np.zeros(reactions.weights.shape)
     growth, frequencies = {i: rates.get((i, i), zero) for i in reactions.reacting}, [0.0]
+    feedbacks = [0.0]
     for i, j in rates:
         if i < j and (j, i) in rates:
             a, d = rates.get((i, i), zero), rates.get((j, j), zero)
             mean, discriminant = (a + d) / 2, ((a - d) / 2) ** 2 + rates[i, j] * rates[j, i]
+            feedbacks.append(np.sqrt(-(rates[i, j] * rates[j, i]).min(initial=0)))
             root = np.sqrt(abs(discriminant))
             real = mean + root * (discriminant > 0) - _ROUNDING * (abs(a) + abs(d))
             growth[i], growth[j] = np.maximum(growth[i], real), np.maximum(growth[j], real)
@@ -50,6 +55,7 @@ def modes_of(comm: Comm, reactions: Reactions, jacobian: Jacobian) -> Modes:
         growth,
         largest(comm, [each.max(initial=0) for each in growth.values()]),
         largest(comm, frequencies),
+        largest(comm, feedbacks),
     )
 
 

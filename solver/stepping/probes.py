@@ -1,0 +1,28 @@
+"""A solute's values at the probes."""
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.meshes.parallel import reduce
+from brinkflow.solver.common.points import Site
+from brinkflow.solver.transport.space import SoluteSpace
+
+
+class Probes:
+    """Linear functionals of a concentration.
+
+    Attributes:
+        count: The probes of the case.
+        subcells: Those of this rank that they read.
+    """
+
+    def __init__(self, space: SoluteSpace, probes: list[Site]) -> None:
+        self._comm, self.count = space.mesh.comm, len(probes)
+        self.subcells = np.concatenate([np.zeros(0, int), *(site.subcells for site in probes)])
+        self._weights = np.vstack([space.stored[:0], *(site.weights for site in probes)]).ravel()
+        self._probe = np.repeat(np.arange(self.count), [site.weights.size for site in probes])
+
+    def __call__(self, moments: Floats) -> Floats:
+        """From the moments on `subcells`, of shape (subcells, terms). Collective."""
+        local = np.bincount(self._probe, self._weights * moments.ravel(), self.count)
+        return reduce(self._comm, local)

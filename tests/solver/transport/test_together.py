@@ -1,0 +1,202 @@
+"""The limiter, reactions and steady states where they meet, at real scales and default settings."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import CASES, history_of, long, run_many, solutes_of
+
+import brinkflow
+
+TOGETHER = CASES / "together"
+POOL = """
+mesh = { rectangle = [[0, 0], [1, 1]], cells = [1, 1] }
+region.pool = { where = 1, model = "darcy", conductivity = 1, porosity = 0.5, diffusion = 1 }
+probes.p = [0.3, 0.4]
+"""
+
+
+def case(name):
+    return TOGETHER / f"{name}.toml"
+
+
+def probed(summary):
+    """Each solute at the first probe, once its budgets close and it is nowhere negative."""
+    for table in solutes_of(summary).values():
+        assert table["budget"]["error"] < 1e-9 and table["min"] >= 0
+        assert max(row["error"] for row in table["region_budget"].values()) < 1e-9
+    first = next(iter(summary["probes"].values()))
+    return [first[name] for name in summary.get("solutes", ["concentration"])]
+
+
+def batch(laws, initial):
+    pairs = zip(laws.items(), initial, strict=True)
+    return [f"solute.{name}={{initial={c}, solute_source='{law}'}}" for (name, law), c in pairs]
+
+
+def predators(end):
+    def rates(t, y):
+        return [y[0] - y[0] * y[1], y[0] * y[1] - y[1]]
+
+    return solve_ivp(rates, (0, end), [2, 0.2], "DOP853", rtol=1e-11, atol=1e-14).y[:, -1]
+
+
+def thorium(t):
+    return 4.916e-18 / 3.329e-7 * -np.expm1(-3.329e-7 * t)
+
+
+GROWTH = (7.5 - math.sqrt(7.5**2 - 4)) / 2
+SUBSTRATE = GROWTH / (1 - GROWTH)
+#: The first solutes at the first probe, and how near they must be.
+RIGHT = {
+    "slow-parent": ([1, thorium(8.64e6)], 1e-6),
+    "twelve-logs": ([1e8 * math.exp(-27.6)], 2e-3),
+    "titration": ([1e-11, 1e-3], 1e-4),
+    "predator-prey": (predators(60), 5e-3),
+    "freundlich": ([3.872], 1e-3),  # by finite volumes, with SciPy's BDF
+    "biofilter": ([SUBSTRATE, (10 - SUBSTRATE) / 2], 0.01),
+    "deep-traps": ([6e14, 1e25 * 6 / 7], 1e-4),
+    "salt-pan": ([3], 1e-6),
+    "mixed-lake": ([-math.expm1(-9.81e-11 * 3e9 / 2)], 0.02),
+}
+
+
+@pytest.mark.parametrize("name", RIGHT)
+def test_the_right_value(solve, figure, name):
+    expected, accuracy = RIGHT[name]
+    found = probed(solve(case(name), "output.times=[]").summary)[: len(expected)]
+    assert figure(name, found, expected) == pytest.approx(expected, rel=accuracy, abs=0)
+
+
+@pytest.mark.long
+def test_the_right_values_on_two_ranks(tmp_path):
+    jobs = [(case(name), ["output.times=[]"]) for name in [*RIGHT, "river-spill"]]
+    *summaries, river = run_many(tmp_path, jobs, 2)
+    for summary, (expected, accuracy) in zip(summaries, RIGHT.values(), strict=True):
+        assert probed(summary)[: len(expected)] == pytest.approx(expected, rel=accuracy, abs=0)
+    assert river["transport"]["exchange"]["river"]["bank"] == pytest.approx(2160, rel=1e-6)
+
+
+@pytest.mark.parametrize("q", [1e-6, 1e-8])
+@pytest.mark.parametrize("refine", [0, long(1), long(2)])
+def test_a_bank_gets_its_share_of_a_spill(solve, figure, q, refine):
+    sets = f"parameters.q={q}", f"mesh.refine={refine}", "output.times=[]"
+    table, expected = solve(case("river-spill"), *sets).summary["transport"], 600 * q * 3.6e6
+    found = figure("bank", table["exchange"]["river"]["bank"], expected)
+    assert found == pytest.approx(expected, rel=1e-6)
+    assert table["min"] >= 0 and table["max"] <= 1000 and table["budget"]["error"] < 1e-10
+
+
+def test_no_total_is_negative_ahead_of_a_front(solve):
+    """The scheme's undershoot reaches the second region and the outlet before the solute does."""
+    text = """
+    mesh = { rectangle = [[0, 0], [100, 10]], cells = [10, 1] }
+    region.near = { where = "x < 80", model = "darcy", conductivity = 1e-4, porosity = 0.25 }
+    region.far = { where = "x > 80", model = "darcy", conductivity = 1e-4, porosity = 0.25 }
+    boundary = { left = { normal_velocity = -1e-5, concentration = 1 }, right.pressure = 0 }
+    """
+    free = solve(text, "time.end=1.85e6", "transport.limiter=false").summary["transport"]
+    assert free["region_mass"]["far"] < 0
+    table = solve(text, "time.end=1.85e6").summary["transport"]
+    assert min(table["region_mass"]["far"], table["exchange"]["near"]["far"]) > -1e-12 * 185
+    assert max(row["error"] for row in table["region_budget"].values()) < 1e-12
+    history = history_of(solve(text, "time.end=4e6").output)
+    assert history["outflow"].min() > -1e-12 * 400 and history["boundary.right"].min() >= 0
+    assert history["mass"].max() < 250 * (1 + 1e-12)
+    assert history["mass"] == pytest.approx(history["inflow"] - history["outflow"], rel=1e-12)
+
+
+def test_a_faint_daughter_is_followed_from_the_start(solve):
+    history = history_of(solve(case("slow-parent"), "time.end=1e9", "output.times=[]").output)
+    assert history["Th234.probe.p"] == pytest.approx(thorium(history["time"]), rel=5e-3, abs=0)
+
+
+@pytest.mark.long
+def test_forty_periods(solve):
+    found = probed(solve(case("predator-prey"), "time.end=300", "output.times=[]").summary)
+    assert found == pytest.approx(predators(300), rel=0.02)
+
+
+def test_a_root_that_vanishes_at_saturation(solve):
+    """c' = sqrt(1 - c) reaches 1 at t = 2, and has no value beyond."""
+    sets = *batch({"a": "sqrt(1 - a)"}, [0]), "time.end=4", "output.times=[1]"
+    history = history_of(solve(POOL, *sets).output)
+    found = np.interp([1, 4], history["time"], history["a.probe.p"])
+    assert found == pytest.approx([0.75, 1], rel=1e-3)
+
+
+def test_growth_that_the_flow_balances_does_not_hold_the_step_down(solve):
+    sets = "transport.steady=false", "time.end=1e6", "output.times=[]"
+    summary = solve(case("biofilter"), *sets).summary
+    assert probed(summary)[:2] == pytest.approx(RIGHT["biofilter"][0], rel=0.01)
+    assert summary["transport"]["steps"] < 500
+
+
+BRUSSELATOR = {"a": "1 + a*a*b - (1 + B) * a", "b": "B*a - a*a*b"}
+
+
+@pytest.mark.parametrize(
+    ("laws", "initial", "expected"),
+    [
+        ({"a": "a * (1 - a) * (a - 0.3)"}, [0.31], [1]),
+        ({"a": "a * (1 - a) * (a - 0.3)"}, [0.29], [0]),
+        ({"a": "-a - a*a", "b": "a"}, [1, 0], [0, math.log(2)]),
+        (BRUSSELATOR, [1, 0], [1, 1.5]),
+    ],
+    ids=["above a threshold", "below it", "competing reactions", "a damped oscillation"],
+)
+def test_the_steady_state_is_the_one_that_time_reaches(solve, laws, initial, expected):
+    sets = *batch(laws, initial), "parameters.B=1.5", "transport.steady=true"
+    assert probed(solve(POOL, *sets).summary) == pytest.approx(expected, rel=1e-3, abs=1e-9)
+
+
+def test_a_limit_cycle_is_no_steady_state(solve):
+    with pytest.raises(brinkflow.BrinkflowError, match="keeps oscillating"):
+        solve(POOL, *batch(BRUSSELATOR, [1, 0]), "parameters.B=3", "transport.steady=true")
+
+
+@pytest.mark.parametrize(
+    ("sets", "is_alive"), [("solute.X.initial=1e-20", 1), ("parameters.mu=0.1", 0)]
+)
+def test_bacteria_wash_out_only_if_they_grow_too_slowly(solve, sets, is_alive):
+    found = probed(solve(case("biofilter"), "solute.B.initial=0", sets).summary)
+    assert found[0] == pytest.approx(SUBSTRATE if is_alive else 10, rel=0.01)
+
+
+def test_a_stirred_lake_keeps_its_digits(solve):
+    """Two bays that are mixed with each other, over a bed into which nothing diffuses."""
+    bays = [
+        f'region.{name}={{where="y > 10 and x {side} 100", model="brinkman", diffusion=10}}'
+        for name, side in (("lake", "<"), ("bay", ">"))
+    ]
+    sets = *bays, "region.bed.diffusion=0", "output.times=[]"
+    summary = solve(case("mixed-lake"), *sets).summary
+    assert probed(summary) == pytest.approx(RIGHT["mixed-lake"][0], rel=1e-6)
+    assert abs(summary["transport"]["exchange"]["lake"]["bay"]) < 1e-6 * 58.86
+    fixed = solve(
+        case("mixed-lake"), *sets, "boundary.top={head=13, fixed_concentration=1}"
+    ).summary
+    assert probed(fixed) == pytest.approx([1], rel=1e-6)
+    budget = fixed["transport"]["budget"]
+    assert budget["inflow"] - budget["outflow"] == pytest.approx(400 + 58.86, rel=1e-6)
+
+
+BELL = """
+mesh = { rectangle = [[0, 0], [120, 1]], cells = [5, 2] }
+region.a = { where = 1, model = "darcy", conductivity = 1e-4, porosity = 0.4, diffusion = 1e-6 }
+boundary.left = { normal_velocity = -1e-6, concentration = "40 * exp(-((t - 1.52e7) / 4.17e5)^2)" }
+boundary.right.pressure = 0
+output.times = []
+"""
+
+
+def test_the_far_tail_of_a_pulse_neither_fails_nor_holds_the_step_down(solve):
+    early = solve(BELL, "time={end=6e6, step=4e4}").summary["transport"]
+    assert 0 < early["mass"] < 1e-200
+    laws = "solute={a.solute_source='-9e-6 * a', b.solute_source='9e-6 * a - 0.0097 * b'}"
+    inflow = "boundary.left.concentration={a='40 * exp(-((t - 1.52e7) / 4.17e5)^2)'}"
+    summary = solve(BELL, laws, inflow, "time.end=7.4e7").summary
+    entered = summary["solutes"]["a"]["budget"]["inflow"]
+    assert entered == pytest.approx(40e-6 * 4.17e5 * math.sqrt(math.pi), rel=1e-3)
+    assert summary["transport"]["steps"] < 200
