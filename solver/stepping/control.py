@@ -30,7 +30,7 @@ _TRACE, _OF_REACH, _OF_ORIGIN = 1e-4, 0.1, 1e-9
 #: The share of c that an estimate cannot tell from the solves' own errors.
 _NOISE = 1e-11
 #: The cycles of an oscillation that need no tighter tolerance, and the most that count.
-_FEW_CYCLES, _MOST_CYCLES = 3, 1000
+_FEW_CYCLES, _MOST_CYCLES = 1.5, 500
 
 
 class StepControl:

@@ -205,7 +205,6 @@ class _Search:
         ranges, pace, rates = self._bounded()[0], self._pace(), self._rates
         for solute, wider in zip(self._solutes, ranges, strict=True):
             solute.range = wider
-            self._check_bounded(solute)
         made = [self._made(i, rates) for i in range(len(self._solutes))]
         supplied = [data.supplied for data in self._data]
         self._mixture.book(1.0, [solute.c for solute in self._solutes], supplied, made)
@@ -215,17 +214,6 @@ class _Search:
                 solute.budget.gross = max(solute.budget.gross, self._sizes[i] * pace.gross[i])
             solute.budget.check(0.0)
             solute.check_sign()
-
-    def _check_bounded(self, solute: Solute) -> None:
-        """Equations can have a steady solution that no course in time comes near."""
-        volume, unbounded = self._mixture.mesh.volume, solute.space.means(solute.c)
-        lost = unbounded.clip(*solute.limits) - unbounded
-        moved, whole = reduce(self._comm, [volume @ abs(lost), volume @ abs(unbounded)])
-        if moved > whole / 2 and largest(self._comm, lost) > 0.5 * solute.range.size:
-            raise SolveError(
-                f"there is no steady state within the bounds of {solute.name}: it leaves them at "
-                f"{self._mixture.place_of_most(lost)}. Check its reaction, {IN_TIME}"
-            )
 
     def _step(self, theta: float) -> tuple[Floats, list[Floats], AtPoints]:
         """Each solute's change relative to its size; that of its subcells' means; the rates."""

@@ -85,7 +85,7 @@ class Path:
                 raise self._unsettled(int(changes.argmax()), "does not stop changing", start)
             if self._steps > _MOST_STEPS:
                 raise SolveError(
-                    f"no steady state was found: after {self._steps} steps, at t = {self._time:.3g}, "
+                    f"no steady state was found: after {self._steps} steps, at t = {self._time:g}, "
                     f"{self._solutes[changes.argmax()].name} is still changing. Give an `initial` "
                     f"that is closer to the answer, {IN_TIME}"
                 )
