@@ -152,24 +152,24 @@ def seepage(e: Elements) -> NamedForm:
     return NamedForm(C * ufl.TrialFunction(Q) * ufl.TestFunction(Q) * ds, {"material": C})
 
 
-def _steadying(e: Elements, d: Subcell) -> tuple[Any, Any, Expr, Expr]:
-    """(u, û_t), (v, v̂_t), a small viscosity, and that over the height on the facet."""
-    V, small = d.space(e.flux, *[e.scalar] * (e.dim - 1)), d.coefficient(e.constant())
-    penalty = small * ufl.FacetArea(d.domain) / abs(ufl.JacobianDeterminant(d.domain))
-    return ufl.TrialFunctions(V), ufl.TestFunctions(V), small, penalty
+def _steadying(e: Elements, d: Subcell) -> tuple[Any, Any, Expr]:
+    """(u, û_t), (v, v̂_t), and the penalty: about 1 over the height on the facet."""
+    V = d.space(e.flux, *[e.scalar] * (e.dim - 1))
+    penalty = ufl.FacetArea(d.domain) / abs(ufl.JacobianDeterminant(d.domain))
+    return ufl.TrialFunctions(V), ufl.TestFunctions(V), penalty
 
 
-def primal_slips(e: Elements) -> NamedForm:
+def primal_jumps(e: Elements) -> NamedForm:
     """For thin cells: a penalty on the gap between u·t and û_t."""
-    (u, *ut), (v, *vt), small, penalty = _steadying(e, d := Subcell(e))
+    (u, *ut), (v, *vt), penalty = _steadying(e, d := Subcell(e))
     along = zip(frame(d)[1:], ut, vt, strict=True)
     gaps = sum((dot(u, t_e) - a) * (dot(v, t_e) - b) for t_e, a, b in along)
-    return NamedForm(penalty * gaps * d.primal, {"small_viscosity": small})
+    return NamedForm(penalty * gaps * d.primal, {})
 
 
-def dual_slips(e: Elements) -> NamedForm:
+def dual_jumps(e: Elements) -> NamedForm:
     """For thin cells: a penalty on the jump of u across a dual face."""
-    (u, *_), (v, *_), small, penalty = _steadying(e, d := Subcell(e))
+    (u, *_), (v, *_), penalty = _steadying(e, d := Subcell(e))
     gaps = dot(ufl.jump(u), ufl.jump(v))
     dS = d.measure("dS", 2 * e.degree)
-    return NamedForm(ufl.avg(penalty) * gaps * dS, {"small_viscosity": small})
+    return NamedForm(ufl.avg(penalty) * gaps * dS, {})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.flow.ground import Tie
+from brinkflow.solver.flow.jump_penalty import JumpPenalty
 
 #: A face has the moments of p; and of û_n and of each û_t, if a Brinkman cell touches it.
 PRESSURE, NORMAL, TANGENTIAL = 0, 1, slice(2, None)
@@ -32,7 +34,7 @@ class CellEquations:
         inertia: The forms of `forms.inertia`: the two actions, then the two slopes.
         is_reused: Whether one condensation is to serve many loads.
         axes: For thin Brinkman cells, the axes of their forms; shape (cells, dim, dim).
-        slips: For those, the forms that steady them, on the primal and on the dual faces.
+        jumps: For those, the penalty that steadies them. Its size is the coefficient "penalty".
     """
 
     kernels: Kernels
@@ -42,7 +44,7 @@ class CellEquations:
     inertia: tuple[CompiledForm, ...] = ()
     is_reused: bool = False
     axes: Floats | None = None
-    slips: tuple[CompiledForm, CompiledForm] | None = None
+    jumps: JumpPenalty | None = None
 
 
 @dataclass(frozen=True)
@@ -295,8 +297,9 @@ class FlowCells:
             coefficients = self._of_inertia(batch, solution)
             blocks.add(equations.inertia[0], coefficients, places=places)
             blocks.add_dual_faces(equations.inertia[1], coefficients, places)
-        if equations.slips and acting.any():
-            blocks.values += self._slips(subcells) @ solution[:, :-1, None]
+        if equations.jumps and acting.any():
+            moving, penalty = self._jump_penalty
+            blocks.values[:, moving] += penalty[batch] @ solution[:, moving, None]
         return blocks.values[..., 0]
 
     def _matrix(self, batch: slice, spare: int) -> Blocks:
@@ -305,8 +308,9 @@ class FlowCells:
         blocks = self._blocks(subcells, self._numbering, self._numbering, spare)
         blocks.add(equations.matrix, equations.coefficients(subcells.ravel()))
         matrices, cell = blocks.values[:, :, :size], np.arange(len(subcells))[:, None, None]
-        if equations.slips:
-            matrices += self._slips(subcells)
+        if equations.jumps:
+            moving, penalty = self._jump_penalty
+            matrices[:, moving[:, None], moving] += penalty[batch]
         for tie in self.ties:
             rows, own = blocks.rows[..., self._p[tie.moments]], tie.matrices[subcells]
             matrices[cell[..., None], rows[..., None], rows[:, :, None]] -= own
@@ -342,15 +346,20 @@ class FlowCells:
         reference[:, :, 0] = (reference[:, :, 0] - high[:, :1, 0]) - low[:, :1, 0]
         return self.fields[:, self.pressure_rows].reshape(reference.shape) - reference
 
-    def _slips(self, subcells: Ints) -> Floats:
-        """The matrices of the terms that steady thin cells; shape (cells, unknowns, unknowns)."""
-        equations, numbering = self._equations, self._numbering.only(self._moving)
-        assert equations.slips is not None
-        blocks = self._blocks(subcells, numbering, numbering)
-        coefficients = equations.coefficients(subcells.ravel())
-        blocks.add(equations.slips[0], coefficients)
-        blocks.add_dual_faces(equations.slips[1], coefficients)
-        return blocks.values
+    @cached_property
+    def _jump_penalty(self) -> tuple[Ints, Floats]:
+        """The places of u and û_t among a cell's unknowns, and each cell's matrix on them."""
+        jumps, numbering = self._equations.jumps, self._numbering.only(self._moving)
+        assert jumps is not None
+        first_tangential = self._inner + 2 * self.means.stop
+        moving = np.r_[self.velocity_rows, first_tangential : numbering.size]
+        matrices = np.empty((len(self.subcells), len(moving), len(moving)))
+        for batch in batches(len(self.subcells), numbering.size**2):
+            subcells = self.subcells[batch]
+            sizes = self._equations.coefficients(subcells.ravel())["penalty"]
+            unit = jumps.matrices(self._blocks(subcells, numbering, numbering), subcells, moving)
+            matrices[batch] = sizes.reshape(subcells.shape).min(axis=1)[:, None, None] * unit
+        return moving, matrices
 
     def _face_values(self, values: FaceValues, batch: slice = slice(None)) -> tuple[Floats, Floats]:
         """The high and the low parts, with the offset; shape (cells, face unknowns) each."""

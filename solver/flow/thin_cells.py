@@ -1,9 +1,9 @@
-"""Brinkman cells that are far longer than wide.
+"""Brinkman cells that are longer than wide.
 
-Such a cell has motions whose jumps the stress all but misses. Rounding errors drive them, as the
-fourth power of the aspect, and no refinement mends that. So the jumps of the tangential velocity
-meet a small share of the viscosity, which leaves a smooth flow as it is. And the forms are taken
-along the cell's own axis, so that large and small components do not mix.
+Such a cell has motions whose jumps the stress all but misses. The scheme's error drives them, and
+so does rounding, as the fourth power of the aspect. So the jumps of the tangential velocity meet a
+penalty. And the forms are taken along the cell's own axis, so that large and small components do
+not mix.
 """
 
 from dataclasses import replace
@@ -18,25 +18,29 @@ from brinkflow.meshes.split import SplitMesh, frames
 from brinkflow.meshes.topology import edge_lengths
 from brinkflow.solver.common import tensors
 from brinkflow.solver.flow.cells import CellEquations
+from brinkflow.solver.flow.jump_penalty import JumpPenalty
 
 #: The aspect above which a cell is thin, and that up to which the flow is sure to pass its check.
-THIN, LONGEST = 50, 2000
+THIN, LONGEST = 3, 2000
 
 
 def steadied(equations: CellEquations, mesh: SplitMesh, elements: Elements) -> CellEquations:
     """Brinkman's equations, made fit for thin cells. Collective."""
-    share = 1e-7 if elements.degree == 1 else 1e-5  # a parabola jumps at 1, yet its flux is exact
     axes = _axes(mesh)
+    # The penalty sets in by degrees, or the last digit of an aspect would matter.
+    share = (mesh.aspects / THIN - 1).clip(0, 1)[mesh.cell]
 
     def coefficients(subcells: Ints) -> dict[str, Floats]:
         plain = equations.coefficients(subcells)
         drag = tensors.packed(tensors.in_frame(plain["drag"], axes[mesh.cell[subcells]]))
-        return plain | {"drag": drag, "small_viscosity": share * plain["viscosity"].min(axis=1)}
+        least = plain["viscosity"][..., 0].min(axis=1)
+        return plain | {"drag": drag, "penalty": share[subcells] * least}
 
     primal, dual = (
-        compile_form(mesh.comm, f, elements) for f in (flow.primal_slips, flow.dual_slips)
+        compile_form(mesh.comm, f, elements) for f in (flow.primal_jumps, flow.dual_jumps)
     )
-    return replace(equations, coefficients=coefficients, axes=axes, slips=(primal, dual))
+    jumps = JumpPenalty(mesh, elements, primal, dual, axes)
+    return replace(equations, coefficients=coefficients, axes=axes, jumps=jumps)
 
 
 def _axes(mesh: SplitMesh) -> Floats:
