@@ -5,6 +5,7 @@ level set is known, the expression is smooth. A peak comes from a function like 
 runs through many units within a short way.
 """
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.calculus import derivative
-from brinkflow.casefile.expression import COMPARISONS, Expression, apply, symbol, walk
+from brinkflow.casefile.expression import COMPARISONS, Expression, apply, number, symbol, walk
 from brinkflow.casefile.intervals import Interval, magnitude
 from brinkflow.casefile.tensors import AXES
 
 _JUMPS = {*COMPARISONS, "sign", "floor", "ceil", "mod"}
-_KINKS = {"abs", "min", "max"}
+#: The cut of atan2 counts with the kinks, since most expressions that use it are continuous there.
+_KINKS = {"abs", "min", "max", "atan2"}
 _PERIODIC = {"floor", "ceil", "mod"}
 #: Functions of one argument, and the range beyond which they are constant to 1e-8 or so.
 _PEAKS = {
@@ -30,6 +32,9 @@ _PEAKS = {
 #: A rule of degree 4 follows those over this many units, and a quotient while its denominator
 #: changes by this factor.
 _RESOLVED = 3.0
+#: Values of s that part exp(-s²) or erf(s), and tanh(s) or 1 / cosh(s), into smooth pieces.
+_PLANES_OF_A_BELL = (0, 0.8, 1.6, 2.4, 3.3, 4.5)
+_PLANES_OF_A_FRONT = (0, 0.7, 1.5, 2.7, 4.5, 7, 11, 18)
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,8 @@ class LevelSet:
         match self.node.operation:
             case "abs":
                 return (low < 0) & (high > 0)
+            case "atan2":
+                return (low < 0) & (high > 0) & (other[0] < 0)
             case "min" | "max":
                 return (low < other[1]) & (high > other[0])
             case "mod":
@@ -76,17 +83,21 @@ class Peak:
 
     Attributes:
         argument, gradient: The argument that governs it, and its derivatives along the axes.
+        window: The range of that argument in which it varies; None if it is a denominator.
     """
 
     node: Expression
     argument: Expression
     gradient: tuple[Expression, ...]
+    window: tuple[float, float] | None
 
     def is_unresolved(self, bounds: Mapping[Expression, Interval]) -> Any:
         """Whether it may change too much for a rule, in the boxes with these bounds."""
         low, high = bounds[self.argument]
-        if self.node.operation in _PEAKS:
-            first, last = _PEAKS[self.node.operation]
+        if self.window:
+            first, last = self.window
+            scale = math.log(self.node.arguments[0].value) if self.node.operation == "pow" else 1
+            low, high = (scale * low, scale * high)[:: 1 if scale > 0 else -1]
             return (high - low > _RESOLVED) & (high > first) & (low < last) & (high - low < np.inf)
         least, most = magnitude((low, high))
         return (most > _RESOLVED * least) & (least > 0) & (most < np.inf)
@@ -160,9 +171,11 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
     def gradient(expression: Expression) -> tuple[Expression, ...]:
         return tuple(derivative(expression, axis) for axis in AXES[:dim])
 
+    roots = _without_squares(roots)
+    planes = [plane for node in walk(roots) for plane in _planes_across(node)]
     smooth: dict[Expression, Expression] = {}
     level_sets, peaks = [], []
-    for node in walk(roots):
+    for node in walk([*roots, *planes]):
         arguments = [smooth[argument] for argument in node.arguments]
         if not (arguments and is_spatial(node.symbols)):
             smooth[node] = node
@@ -171,9 +184,72 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
             level_sets.append(LevelSet(node, level, gradient(level)))
         else:
             smooth[node] = apply(node.operation, *arguments)
-            if (argument := _governing(node)) and is_spatial(argument.symbols):
-                peaks.append(Peak(node, argument, gradient(argument)))
-    return Features(roots, tuple(level_sets), tuple(peaks))
+            argument, window = _governing(node)
+            if argument is not None and is_spatial(argument.symbols) and not _planes_across(node):
+                peaks.append(Peak(node, argument, gradient(argument), window))
+    return Features((*roots, *planes), _middle_first(level_sets), tuple(peaks))
+
+
+def _middle_first(level_sets: list[LevelSet]) -> tuple[LevelSet, ...]:
+    """Each after those that it needs, and else in van der Corput's order. To cut a simplex along
+    parallel planes from one side to the other would make exponentially many pieces."""
+    depths: dict[Hashable, int] = {}
+    keys = {}
+    for index, each in enumerate(level_sets, 1):
+        depths[each.node] = max(
+            (1 + depths[n] for n in each.level.symbols & depths.keys()), default=0
+        )
+        keys[each] = depths[each.node], -(index & -index)
+    return tuple(sorted(level_sets, key=keys.__getitem__))
+
+
+def _as_square(node: Expression) -> tuple[float, Expression] | None:
+    """(k, a), if the node is written as k a² with a number k."""
+    if node.operation not in ("*", "/", "pow"):
+        return None
+    first, last = node.arguments
+    if (node.operation, last) in (("pow", number(2)), ("*", first)):
+        return 1.0, first
+    if node.operation == "*" and first.operation == "number":
+        first, last = last, first
+    if node.operation == "pow" or last.operation != "number" or not last.value:
+        return None
+    factor, square = last.value if node.operation == "*" else 1 / last.value, _as_square(first)
+    return (factor * square[0], square[1]) if square else None
+
+
+def _without_squares(roots: tuple[Expression, ...]) -> tuple[Expression, ...]:
+    """With a² < b written as |a| < sqrt(b), whose level sets need no bisection if a is linear."""
+    found: dict[Expression, Expression] = {}
+    for node in walk(roots):
+        arguments = [found[each] for each in node.arguments]
+        for own, other in ((0, 1), (1, 0)) if node.operation in COMPARISONS else ():
+            square, bound = _as_square(arguments[own]), arguments[other]
+            if square and square[0] > 0 and bound.operation == "number" and bound.value >= 0:
+                arguments[own] = apply("abs", square[1])
+                arguments[other] = number(math.sqrt(bound.value / square[0]))
+        is_same = tuple(arguments) == node.arguments
+        found[node] = node if is_same else apply(node.operation, *arguments)
+    return tuple(found[root] for root in roots)
+
+
+def _planes_across(node: Expression) -> list[Expression]:
+    """For a front or a bell that is plane, kinks on planes between which a rule can follow it."""
+    if node.operation not in _PEAKS or not is_spatial(node.symbols):
+        return []
+    [across], levels = node.arguments, _PLANES_OF_A_BELL
+    if node.operation == "exp":
+        if not (square := _as_square(across)) or not square[0] < 0:
+            return []
+        across = square[1] * math.sqrt(-square[0])
+    elif node.operation in ("tanh", "cosh"):
+        levels = _PLANES_OF_A_FRONT
+    is_linear = all(
+        not is_spatial(each.symbols) or each.operation in ("symbol", "+", "-", "*", "/")
+        for each in walk([across])
+    ) and not any(is_spatial(derivative(across, axis).symbols) for axis in AXES)
+    both_sides = [*(-level for level in levels[:0:-1]), *levels]
+    return [apply("abs", across - level) for level in both_sides] if is_linear else []
 
 
 def _with_known_side(
@@ -188,6 +264,8 @@ def _with_known_side(
             return -a, -side
         case "abs":
             return a, side * a
+        case "atan2":
+            return a, side * (number(math.pi / 2) - apply("atan2", b, side * a))
         case "mod":
             return a / b, a - b * side
         case "min":
@@ -197,10 +275,15 @@ def _with_known_side(
     return a - b, apply(operation, side, 0)
 
 
-def _governing(node: Expression) -> Expression | None:
-    """The argument by which a smooth operation may make a peak."""
-    if node.operation in _PEAKS or node.operation == "/":
-        return node.arguments[-1]
-    if node.operation == "pow" and node.arguments[1].operation == "number":
-        return node.arguments[0] if node.arguments[1].value < 0 else None
-    return None
+def _governing(node: Expression) -> tuple[Expression | None, tuple[float, float] | None]:
+    """The argument by which a smooth operation may make a peak, if any, and `Peak.window`."""
+    first, last = node.arguments[0], node.arguments[-1]
+    if node.operation in _PEAKS:
+        return first, _PEAKS[node.operation]
+    if node.operation == "/":
+        return last, None
+    if node.operation == "pow" and last.operation == "number" and last.value < 0:
+        return first, None
+    if node.operation == "pow" and first.operation == "number" and first.value > 0:
+        return last, _PEAKS["exp"]
+    return None, None

@@ -114,7 +114,7 @@ def _check_regions(problem: Problem, sampler: Sampler, checked: set[object]) -> 
                 separable = all(map(separate, quantity.components))
                 count = 1 if name == "initial" else 2 if separable else _TIMES
                 _check_inside(problem, sampler, quantity, subcells, count)
-                sampler.simplices(index).averages(quantity, 0.0)  # which sees every pixel
+                sampler.averager(index).averages(quantity, 0.0)  # which sees every pixel
 
 
 def _check_reactions(problem: Problem, sampler: Sampler) -> None:

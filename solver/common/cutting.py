@@ -32,7 +32,7 @@ SLACK = 1e-6
 ROUNDING = 8 * np.finfo(float).eps
 #: By m: how far a level function may leave its linear fit, over its range on a leaf; and about
 #: the relative error that this leaves in the volume of a disc or a ball.
-_CURVED = {1: 1e-4, 2: 0.01, 3: 0.02}
+_CURVED = {1: 1e-4, 2: 0.01, 3: 0.03}
 ERROR = 3e-4
 #: By m: the most leaves of one simplex that are bisected at once, and the most level sets of one
 #: periodic function that are cut in it. What is finer is sampled.
@@ -40,7 +40,8 @@ _MOST_LEAVES = {1: 4096, 2: 512, 3: 4096}
 _MOST_LEVELS = {1: 100_000, 2: 256, 3: 24}
 #: So many halvings along each axis at most.
 _DEPTH = 24
-_BATCH = 4096
+#: The leaves that are cut at once, and the pieces at which that is given up for fewer.
+_BATCH, _MOST_PIECES = 4096, 2**17
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,21 @@ def cut(x: Floats, features: Features, known: Known) -> Iterator[Pieces]:
     """The pieces of simplices (n, m + 1, dim), in batches."""
     m = x.shape[1] - 1
     whole = np.broadcast_to(simplex.lattice(m, 1), (len(x), m + 1, m))
-    stack = [(np.arange(len(x)), whole, 0)]
+    stack, most = [(np.arange(len(x)), whole, 0)], _BATCH
     while stack:
         owner, corners, depth = stack.pop()
         if not len(owner):
             continue
-        if len(owner) > _BATCH and owner[0] != owner[-1]:
+        if len(owner) > most and owner[0] != owner[-1]:
             middle = np.searchsorted(owner, (owner[0] + owner[-1]) // 2, "right")
             stack += [(owner[s], corners[s], depth) for s in (slice(middle, None), slice(middle))]
             continue
-        leaves = _Leaves(x, owner, corners, depth, features, known)
+        try:
+            leaves = _Leaves(x, owner, corners, depth, features, known)
+        except _TooManyPieces:
+            stack.append((owner, corners, depth))
+            most = len(owner) // 4
+            continue
         first = owner - owner[0]
         is_last = (np.bincount(first, leaves.unresolved) > _MOST_LEAVES[m])[first]
         again = leaves.unresolved & ~is_last & (depth < m * _DEPTH)
@@ -138,6 +144,10 @@ def onto_sides(pieces: Pieces, piece: Ints, points: Floats, x: Floats, known: Kn
             points[rows] += np.einsum("ne,ned->nd", steps, edges)
 
 
+class _TooManyPieces(Exception):
+    """The leaves of several simplices have made more than memory should hold at once."""
+
+
 class _Leaves:
     """Simplices of one depth of bisection, cut along the linear fits of the level functions.
 
@@ -153,6 +163,7 @@ class _Leaves:
         self._owner = owner
         self._corners = corners
         self._depth = depth
+        self._most_pieces = _MOST_PIECES if owner[0] != owner[-1] else np.inf
         self._known = rows_of(known, owner)
         whole = x[owner]
         self.x = whole[:, :1] + corners @ (whole[:, 1:] - whole[:, :1])
@@ -235,7 +246,7 @@ class _Leaves:
             curved[rows] = is_linear & ~is_clear & (bent > 0)
 
         parent, self._piece, share, values = _sliced(
-            self._piece, values, tolerance, level_set.is_periodic
+            self._piece, values, tolerance, level_set.is_periodic, self._most_pieces
         )
         self._leaf = self._leaf[parent]
         self._share = self._share[parent] * share
@@ -338,7 +349,7 @@ def _split(corners: Floats, first: Ints, second: Ints, fraction: Floats) -> tupl
 
 
 def _sliced(
-    corners: Floats, values: Floats, tolerance: Floats, is_periodic: bool
+    corners: Floats, values: Floats, tolerance: Floats, is_periodic: bool, most: float
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Simplices cut where a linear function, with these `values` at their corners, is zero or, if
     periodic, whole. Gives each part's simplex, corners, share of the volume, and values."""
@@ -346,6 +357,8 @@ def _sliced(
     both, level = np.concatenate([corners, values[..., None]], axis=2), np.zeros(len(values))
     done = []
     while len(parent):
+        if len(parent) + sum(len(part[0]) for part in done) > most:
+            raise _TooManyPieces
         first, second = both[..., -1].argmin(axis=1), both[..., -1].argmax(axis=1)
         rows = np.arange(len(parent))
         low, high, slack = both[rows, first, -1], both[rows, second, -1], tolerance[parent]

@@ -22,9 +22,10 @@ from brinkflow.casefile.tensors import AXES
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.averages import Averages, Simplices
+from brinkflow.solver.common.averages import Averager, Averages
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.cutting import rows_of
+from brinkflow.solver.common.simplices import Simplices
 
 Symbols = dict[Hashable, Any]
 #: A quantity of the regions by its name, one given for each region, or one for all.
@@ -33,7 +34,7 @@ Source = str | ByRegion | Quantity
 #: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
 #: The averages on each mesh, for all its samplers: by elements, region, and boundary or None.
-_SIMPLICES: weakref.WeakKeyDictionary[SplitMesh, dict[Hashable, Simplices]] = (
+_AVERAGERS: weakref.WeakKeyDictionary[SplitMesh, dict[Hashable, Averager]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -105,16 +106,16 @@ class Sampler:
         """Values at points (p, dim - 1) of the primal faces; shape (subcells, p, components)."""
         return self._sample(source, subcells, points)
 
-    def simplices(self, region: int, boundary: int | None = None) -> Simplices:
-        """A region's subcells, or its faces on a boundary."""
+    def averager(self, region: int, boundary: int | None = None) -> Averager:
+        """That for a region's subcells, or its faces on a boundary."""
         mesh, key = self.mesh, (self.elements, region, boundary)
-        kept = _SIMPLICES.setdefault(mesh, {})
+        kept = _AVERAGERS.setdefault(mesh, {})
         if key not in kept:
             chosen = mesh.region == region
             if boundary is not None:
                 chosen &= mesh.boundary == boundary
             subcells, on_face = np.flatnonzero(chosen), boundary is not None
-            kept[key] = Simplices(weakref.proxy(mesh), self.elements, subcells, on_face)
+            kept[key] = Averager(Simplices(weakref.proxy(mesh), self.elements, subcells, on_face))
         return kept[key]
 
     def averages(
@@ -127,8 +128,8 @@ class Sampler:
         mesh, count = self.mesh, len(self._regions)
         parts = mesh.region[subcells] + count * (1 + mesh.boundary[subcells]) * on_face
         for part in np.flatnonzero(np.bincount(parts)).tolist():
-            simplices = self.simplices(part % count, part // count - 1 if on_face else None)
-            if found := simplices.averages(quantity, time):
+            averager = self.averager(part % count, part // count - 1 if on_face else None)
+            if found := averager.averages(quantity, time):
                 positions, rows = found.among(subcells)
                 if len(positions):
                     yield positions, found, rows

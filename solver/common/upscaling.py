@@ -215,12 +215,12 @@ def _bounded(values: Floats, weights: Floats, is_diagonal: bool) -> Floats:
             arithmetic[:, i] = _mean(means, along, axes)[0].ravel()
             harmonic[:, i] = 1 / _mean(inverses, across, axes)[0].ravel()
             if is_diagonal:
-                lower = _mean(1 / inverses, across, axes)[0].ravel()
-                upper = 1 / _mean(1 / means, along, axes)[0].ravel()
+                lower: Floats = _mean(1 / inverses, across, axes)[0].ravel()
+                upper: Floats = 1 / _mean(1 / means, along, axes)[0].ravel()
             else:
                 orders = (axis, *others), (*others, axis)
                 both = [_laminated(tensors.square(values), weights, order) for order in orders]
-                lower, upper = both[0][:, i, i].ravel(), both[1][:, i, i].ravel()
+                lower, upper = (each[:, i, i] for each in both)
                 for each in both:
                     roots = np.sqrt(np.einsum("nii->ni", each))
                     correlation += _finite(each / roots[:, None] / roots[..., None]) / (2 * dim)

@@ -25,9 +25,10 @@ from brinkflow.forms import flow, simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.symbols import NamedForm
 from brinkflow.solver.common import tensors
-from brinkflow.solver.common.averages import Averages, Simplices
+from brinkflow.solver.common.averages import Averages
 from brinkflow.solver.common.composite import Points, add_moments
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.common.simplices import Simplices
 from brinkflow.solver.common.upscaling import CellBoxes
 
 #: A surface is flat in a cell if the mean of n nᵀ has an eigenvalue above this. Then its normals
@@ -66,9 +67,9 @@ class Layers:
             (mesh.everywhere[:0], np.zeros((0, terms, len(tensors.identity(mesh.dim)))))
         ]
         for quantity, subcells in sampler.by_region("conductivity", mesh.everywhere):
-            simplices = sampler.simplices(int(mesh.region[subcells[0]]))
-            if averages := simplices.averages(quantity, 0.0):
-                parts += _Region(simplices, quantity, averages).resistances()
+            averager = sampler.averager(int(mesh.region[subcells[0]]))
+            if averages := averager.averages(quantity, 0.0):
+                parts += _Region(averager.simplices, quantity, averages).resistances()
         subcells, coefficients = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(subcells)
         self._subcells, self._coefficients = subcells[order], coefficients[order]
