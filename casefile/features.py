@@ -33,7 +33,7 @@ _PEAKS = {
 #: changes by this factor.
 _RESOLVED = 3.0
 #: Values of s that part exp(-s²) or erf(s), and tanh(s) or 1 / cosh(s), into smooth pieces.
-_PLANES_OF_A_BELL = (0, 0.8, 1.6, 2.4, 3.3, 4.5)
+_PLANES_OF_A_BELL: tuple[float, ...] = (0, 0.8, 1.6, 2.4, 3.3, 4.5)
 _PLANES_OF_A_FRONT = (0, 0.7, 1.5, 2.7, 4.5, 7, 11, 18)
 
 
@@ -105,11 +105,15 @@ class Peak:
 
 @dataclass(frozen=True)
 class Features:
-    """Those of some expressions, the `roots`. A level set comes after those that it needs."""
+    """Those of some expressions, the `roots`. A level set comes after those that it needs.
+
+    `stacks` groups those level sets that are parallel planes, and need no others.
+    """
 
     roots: tuple[Expression, ...]
     level_sets: tuple[LevelSet, ...]
     peaks: tuple[Peak, ...]
+    stacks: tuple[tuple[LevelSet, ...], ...]
 
     def __bool__(self) -> bool:
         return bool(self.level_sets or self.peaks)
@@ -187,20 +191,19 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
             argument, window = _governing(node)
             if argument is not None and is_spatial(argument.symbols) and not _planes_across(node):
                 peaks.append(Peak(node, argument, gradient(argument), window))
-    return Features((*roots, *planes), _middle_first(level_sets), tuple(peaks))
+    return Features((*roots, *planes), tuple(level_sets), tuple(peaks), _stacks(level_sets))
 
 
-def _middle_first(level_sets: list[LevelSet]) -> tuple[LevelSet, ...]:
-    """Each after those that it needs, and else in van der Corput's order. To cut a simplex along
-    parallel planes from one side to the other would make exponentially many pieces."""
-    depths: dict[Hashable, int] = {}
-    keys = {}
-    for index, each in enumerate(level_sets, 1):
-        depths[each.node] = max(
-            (1 + depths[n] for n in each.level.symbols & depths.keys()), default=0
-        )
-        keys[each] = depths[each.node], -(index & -index)
-    return tuple(sorted(level_sets, key=keys.__getitem__))
+def _stacks(level_sets: list[LevelSet]) -> tuple[tuple[LevelSet, ...], ...]:
+    """The sets of parallel planes among some level sets."""
+    found: dict[tuple[float, ...], list[LevelSet]] = {}
+    for each in level_sets:
+        is_plane = not any(slope.symbols for slope in each.gradient) and not each.is_periodic
+        if is_plane and not any(isinstance(name, Expression) for name in each.level.symbols):
+            slopes = np.array([slope.value for slope in each.gradient])
+            if 0 < abs(steepest := slopes[abs(slopes).argmax()]) < np.inf:
+                found.setdefault(tuple((slopes / steepest).round(14).tolist()), []).append(each)
+    return tuple(map(tuple, found.values()))
 
 
 def _as_square(node: Expression) -> tuple[float, Expression] | None:

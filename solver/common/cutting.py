@@ -11,17 +11,17 @@ depend on the others. All is per rank.
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.expression import Expression, evaluate
-from brinkflow.casefile.features import Features, LevelSet
+from brinkflow.casefile.features import Features, LevelSet, is_spatial
 from brinkflow.casefile.intervals import Interval, enclosures, magnitude
 from brinkflow.casefile.tensors import AXES
 from brinkflow.forms import simplex
+from brinkflow.solver.common.slicing import bisected, ragged_ranges, slabs
 
 #: Values of the symbols other than the coordinates: a number, or one for each simplex.
 Known = Mapping[Hashable, Any]
@@ -37,10 +37,11 @@ ERROR = 3e-4
 #: By m: the most leaves of one simplex that are bisected at once, and the most level sets of one
 #: periodic function that are cut in it. What is finer is sampled.
 _MOST_LEAVES = {1: 4096, 2: 512, 3: 4096}
-_MOST_LEVELS = {1: 100_000, 2: 256, 3: 24}
+_MOST_LEVELS = {1: 100_000, 2: 4096, 3: 256}
 #: So many halvings along each axis at most.
 _DEPTH = 24
-#: The leaves that are cut at once, and the pieces at which that is given up for fewer.
+#: The leaves that are cut at once, and the most pieces that they may make. If those of one simplex
+#: would make more, the rest is sampled.
 _BATCH, _MOST_PIECES = 4096, 2**17
 
 
@@ -110,7 +111,7 @@ def cut(x: Floats, features: Features, known: Known) -> Iterator[Pieces]:
         again = leaves.unresolved & ~is_last & (depth < m * _DEPTH)
         if not again.all():
             yield leaves.pieces(~again)
-        halves = _bisected(corners[again], leaves.x[again], leaves.steepness[again])
+        halves = bisected(corners[again], leaves.x[again], leaves.steepness[again])
         stack.append((owner[again].repeat(2), halves, depth + 1))
 
 
@@ -163,7 +164,6 @@ class _Leaves:
         self._owner = owner
         self._corners = corners
         self._depth = depth
-        self._most_pieces = _MOST_PIECES if owner[0] != owner[-1] else np.inf
         self._known = rows_of(known, owner)
         whole = x[owner]
         self.x = whole[:, :1] + corners @ (whole[:, 1:] - whole[:, :1])
@@ -186,13 +186,20 @@ class _Leaves:
         for peak in features.peaks:
             if len(rows := np.flatnonzero(near[peak.node])):
                 self._blame(rows, self._slopes(peak.gradient, rows, {})[0])
+        for stack in features.stacks:
+            self._cut_stack(stack, near)
+        stacked = {each for stack in features.stacks for each in stack}
         needed: set[Hashable] = set()
         for level_set in reversed(features.level_sets):
-            if near[level_set.node].any() or level_set.node in needed:
+            is_near = level_set not in stacked and near[level_set.node].any()
+            if is_near or level_set.node in needed:
                 needed |= level_set.level.symbols | {level_set.node}
         for level_set in features.level_sets:
             if level_set.node in needed:
-                self._cut(level_set, near[level_set.node])
+                if level_set not in stacked and is_spatial(level_set.level.symbols):
+                    self._cut(level_set, near[level_set.node])
+                else:
+                    self._sides[level_set.node] = level_set.side(self._at_centres(level_set.level))
 
     def pieces(self, chosen: Flags) -> Pieces:
         """Those of some leaves."""
@@ -208,56 +215,92 @@ class _Leaves:
             {each: self._owner[chosen & flags] for each, flags in self._jumps.items()},
         )
 
-    def _cut(self, level_set: LevelSet, near: Flags) -> None:
-        """Cut the pieces of the leaves that a level set is `near`, and give all their sides."""
-        m = self._corners.shape[2]
-        centres = np.einsum("nv,nvd->dn", self._piece.mean(axis=1), self.x[self._leaf])
-        symbols = rows_of(self._known, self._leaf) | self._sides
-        [level] = evaluate([level_set.level], symbols | dict(zip(AXES, centres, strict=False)))
-        values: Floats = np.empty(self._piece.shape[:2])
-        values[:] = np.reshape(level, (-1, 1))
-        tolerance = np.zeros(len(values))
-        curved = np.zeros(len(values), bool)
-        found = np.zeros(len(near), bool)
-
-        rows = np.flatnonzero(near[self._leaf])
-        if len(rows) and not level_set.level.symbols.isdisjoint(AXES):
-            leaf = self._leaf[rows]
-            sides = rows_of(self._sides, rows)
-            with np.errstate(all="ignore"):
-                fit, misfit = self._fit(level_set.level, leaf, sides)
-                slope, bend = self._slopes(level_set.gradient, leaf, sides)
-                spread = np.ptp(fit, axis=1)
-                rounding = ROUNDING * (slope * abs(self.x[leaf, 0])).sum(axis=1)
-                steep, bent = ((each * self._size[leaf]).sum(axis=1) for each in (slope, bend))
-                is_linear = (misfit <= _CURVED[m] * spread + rounding) & (bent <= 0.75 * steep)
-                is_linear &= np.isfinite(steep)
-                if level_set.is_periodic:
-                    is_linear &= spread * 2 ** (self._depth / m) <= _MOST_LEVELS[m]
-                own = np.einsum("nvc,nc->nv", self._piece[rows], fit)
-                lowest, highest = own.min(axis=1) - 2 * bent, own.max(axis=1) + 2 * bent
-                is_clear = level_set.side(lowest) == level_set.side(highest)
-            poor = ~is_linear & ~is_clear
-            self._blame(leaf[poor], np.where(bent[:, None] > 0, bend, slope)[poor])
-            found[leaf[poor]] = True  # it counts only if the leaf can be bisected no further
-            good = rows[is_linear]
-            values[good] = own[is_linear]
-            tolerance[good] = (SLACK * spread + rounding)[is_linear]
-            curved[rows] = is_linear & ~is_clear & (bent > 0)
-
-        parent, self._piece, share, values = _sliced(
-            self._piece, values, tolerance, level_set.is_periodic, self._most_pieces
+    def _cut_stack(self, stack: tuple[LevelSet, ...], near: Mapping[Expression, Flags]) -> None:
+        """Cut along some parallel planes, in the leaves that each is `near`."""
+        if not (stack := tuple(each for each in stack if near[each.node].any())):
+            return
+        slopes = np.array([[slope.value for slope in each.gradient] for each in stack])
+        origin, axis = self.x[:, 0], abs(slopes[0]).argmax()
+        normal = slopes[0] / slopes[0, axis]
+        heights = (self.x - origin[:, None]) @ normal
+        symbols = self._known | dict(zip(AXES, origin.T, strict=False))
+        planes = (
+            -_stacked(evaluate([e.level for e in stack], symbols), len(origin)) / slopes[:, axis]
         )
+        planes[~np.column_stack([near[each.node] for each in stack])] = np.nan
+        slack = SLACK * np.ptp(heights, axis=1) + ROUNDING * abs(origin) @ abs(normal)
+
+        values = np.einsum("nvc,nc->nv", self._piece, heights[self._leaf])
+        low, high = values.min(axis=1) + slack[self._leaf], values.max(axis=1) - slack[self._leaf]
+        levels = planes[self._leaf]
+        piece, plane = np.nonzero((low[:, None] < levels) & (levels < high[:, None]))
+        for index, level_set in enumerate(stack):
+            self._note_jump(level_set, self._leaf[piece[plane == index]])
+        self._part(values, piece, levels[piece, plane])
+
+    def _cut(self, level_set: LevelSet, near: Flags) -> None:
+        """Cut along one level set, in the leaves that it is `near`, and give all pieces a side."""
+        m, rows = self._corners.shape[2], np.flatnonzero(near[self._leaf])
+        leaf, sides = self._leaf[rows], rows_of(self._sides, rows)
+        with np.errstate(all="ignore"):
+            fit, misfit = self._fit(level_set.level, leaf, sides)
+            slope, bend = self._slopes(level_set.gradient, leaf, sides)
+            spread = np.ptp(fit, axis=1)
+            rounding = ROUNDING * (slope * abs(self.x[leaf, 0])).sum(axis=1)
+            steep, bent = ((each * self._size[leaf]).sum(axis=1) for each in (slope, bend))
+            is_linear = (misfit <= _CURVED[m] * spread + rounding) & (bent <= 0.75 * steep)
+            is_linear &= np.isfinite(steep)
+            if level_set.is_periodic:
+                is_linear &= spread * 2 ** (self._depth / m) <= _MOST_LEVELS[m]
+            own = np.einsum("nvc,nc->nv", self._piece[rows], fit)
+            low, high = own.min(axis=1), own.max(axis=1)
+            is_clear = level_set.side(low - 2 * bent) == level_set.side(high + 2 * bent)
+        poor = ~is_linear & ~is_clear
+        self._blame(leaf[poor], np.where(bent[:, None] > 0, bend, slope)[poor])
+        self._note_jump(level_set, leaf[poor])  # which counts if it is bisected no further
+        if (is_curved := is_linear & ~is_clear & (bent > 0)).any():
+            self._curved[level_set] = np.isin(np.arange(len(self._leaf)), rows[is_curved])
+
+        slack = (SLACK * spread + rounding)[is_linear]
+        rows, low, high = rows[is_linear], low[is_linear] + slack, high[is_linear] - slack
+        if level_set.is_periodic:
+            first = np.floor(low).astype(int) + 1
+            counts = (np.ceil(high).astype(int) - first).clip(0)
+        else:
+            first, counts = np.zeros(len(rows), int), 1 * ((low < 0) & (high > 0))
+        self._note_jump(level_set, self._leaf[rows[counts > 0]])
+        values = np.empty(self._piece.shape[:2])
+        values[:] = self._at_centres(level_set.level)[:, None]
+        values[rows] = own[is_linear]
+        means = self._part(values, rows.repeat(counts), 1.0 * ragged_ranges(first, counts))
+        self._sides[level_set.node] = level_set.side(means)
+
+    def _part(self, values: Floats, piece: Ints, levels: Floats) -> Floats:
+        """Cut the pieces, as `slabs` does. Gives the function's mean on each new piece."""
+        is_too_many = len(values) + values.shape[1] ** 2 * len(levels) / 2 > _MOST_PIECES
+        if is_too_many and self._owner[0] != self._owner[-1]:
+            raise _TooManyPieces
+        if is_too_many or not len(piece):
+            return values.mean(axis=1)
+        both = np.concatenate([self._piece, values[..., None]], axis=2)
+        parent, both, share = slabs(both, values, piece, levels)
+        self._piece = both[..., :-1]
         self._leaf = self._leaf[parent]
         self._share = self._share[parent] * share
         self._sides = rows_of(self._sides, parent)
-        self._sides[level_set.node] = level_set.side(values.mean(axis=1))
         self._curved = {each: flags[parent] for each, flags in self._curved.items()}
-        if curved.any():
-            self._curved[level_set] = curved[parent]
+        return both[..., -1].mean(axis=1)
+
+    def _note_jump(self, level_set: LevelSet, leaves: Ints) -> None:
         if level_set.is_jump:
-            found[self._leaf[share < 1]] = True
-            self._jumps[level_set] = found
+            self._jumps.setdefault(level_set, np.zeros(len(self._owner), bool))[leaves] = True
+
+    def _at_centres(self, level: Expression) -> Floats:
+        """A level function at the centre of each piece."""
+        centres = np.einsum("nv,nvd->dn", self._piece.mean(axis=1), self.x[self._leaf])
+        symbols = rows_of(self._known, self._leaf) | self._sides
+        [values] = evaluate([level], symbols | dict(zip(AXES, centres, strict=False)))
+        return np.broadcast_to(values, len(self._leaf))
 
     def _fit(self, level: Expression, leaf: Ints, sides: Known) -> tuple[Floats, Floats]:
         """A function's linear fit at the corners of some leaves, and how far that is from it."""
@@ -324,52 +367,3 @@ def _fitting(m: int) -> tuple[Floats, Floats]:
 
 def _stacked(columns: list[Any], count: int) -> Floats:
     return np.stack([np.broadcast_to(column, count) for column in columns], axis=1)
-
-
-def _bisected(corners: Floats, x: Floats, steepness: Floats) -> Floats:
-    """Both halves of each simplex, one after the other. The edge that is cut is the longest, with
-    the axes weighted by `steepness`."""
-    ends = np.array(list(combinations(range(x.shape[1]), 2)))
-    lengths = (((x[:, ends[:, 0]] - x[:, ends[:, 1]]) * steepness[:, None]) ** 2).sum(axis=2)
-    is_longest = lengths >= 0.999 * lengths.max(axis=1, keepdims=True)  # so rounding breaks no tie
-    first, second = ends[is_longest.argmax(axis=1)].T
-    halves = _split(corners, first, second, np.full(len(x), 0.5))
-    return np.stack(halves, axis=1).reshape(-1, *corners.shape[1:])
-
-
-def _split(corners: Floats, first: Ints, second: Ints, fraction: Floats) -> tuple[Floats, Floats]:
-    """Simplices parted at a fraction of the way from one corner to another. The part that keeps
-    the first corner has that fraction of the volume."""
-    rows = np.arange(len(corners))
-    start = corners[rows, first]
-    point = start + fraction[:, None] * (corners[rows, second] - start)
-    near, far = corners.copy(), corners.copy()
-    near[rows, second] = far[rows, first] = point
-    return near, far
-
-
-def _sliced(
-    corners: Floats, values: Floats, tolerance: Floats, is_periodic: bool, most: float
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """Simplices cut where a linear function, with these `values` at their corners, is zero or, if
-    periodic, whole. Gives each part's simplex, corners, share of the volume, and values."""
-    parent, share = np.arange(len(values)), np.ones(len(values))
-    both, level = np.concatenate([corners, values[..., None]], axis=2), np.zeros(len(values))
-    done = []
-    while len(parent):
-        if len(parent) + sum(len(part[0]) for part in done) > most:
-            raise _TooManyPieces
-        first, second = both[..., -1].argmin(axis=1), both[..., -1].argmax(axis=1)
-        rows = np.arange(len(parent))
-        low, high, slack = both[rows, first, -1], both[rows, second, -1], tolerance[parent]
-        crosses = (low + slack < level) & (level < high - slack)
-        if is_periodic:  # a level is finished before the next is begun, which makes fewer parts
-            level = np.where(crosses, level, np.round((low + high) / 2))
-            crosses = (low + slack < level) & (level < high - slack)
-        done.append((parent[~crosses], both[~crosses], share[~crosses]))
-        fraction = (level - low)[crosses] / (high[crosses] - low[crosses])
-        both = np.concatenate(_split(both[crosses], first[crosses], second[crosses], fraction))
-        share = np.concatenate([share[crosses] * fraction, share[crosses] * (1 - fraction)])
-        parent, level = np.tile(parent[crosses], 2), np.tile(level[crosses], 2)
-    parent, both, share = map(np.concatenate, zip(*done, strict=True))
-    return parent, both[..., :-1], share, both[..., -1]

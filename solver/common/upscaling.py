@@ -23,6 +23,7 @@ from brinkflow.solver.common import tensors
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.cutting import SLACK, Known, boxes_around, cut, rows_of
 from brinkflow.solver.common.pixels import PixelGrid
+from brinkflow.solver.common.slicing import ragged_ranges
 
 #: By dimension: the points along each axis of a cell in which a jump does not follow the axes.
 _SAMPLES = {2: 32, 3: 10}
@@ -60,11 +61,6 @@ class CellBoxes:
             height = sum((x - on[spread]) * normal[spread] for x, on, normal in terms)
             found &= height <= SLACK * (mesh.volume[face] / mesh.area[face])[spread]
         return found
-
-
-def ragged_ranges(starts: Ints, counts: Ints) -> Ints:
-    """The ranges with these starts and lengths, one after the other."""
-    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
 def upscaled(

@@ -101,6 +101,9 @@ def test_a_patch_of_a_boundary_lets_in_its_share(solve, tmp_path, key, half):
         ("(1 - sign(hypot(x - 53, y - 47) - 1)) / 2", pi),
         ("abs(y - 50 - 8 * sin(x / 9)) < 0.02 and 20 < x < 90", 0.04 * 70),
         ("where(hypot(x - 53, y - 47) < 1, sqrt(1 - (x - 53)**2 - (y - 47)**2), 0)", 2 * pi / 3),
+        ("(y - 9 - 0.3 * x)**2 < 1e-4 and 20 < x < 90", 0.02 * 70),
+        ("(atan2(y - 47.3, x - 53) > 3) * (hypot(x - 53, y - 47.3) < 1)", (pi - 3) / 2),
+        ("exp(-((y - 47) / 0.01)**2) * (20 < x < 90)", 0.7 * pi**0.5),
         ("max(0, 1 - hypot(x - 53, y - 47) / 0.5)", pi * 0.25 / 3),
         ("exp(-((x - 53)**2 + (y - 47)**2) / (2 * 0.05**2))", 2 * pi * 0.05**2),
         ("exp(-((x - 53)**2 + (y - 47)**2)) > 0.5", pi * np.log(2)),
@@ -355,6 +358,26 @@ def test_a_layered_raster_keeps_its_resistance_in_3d(solve, tmp_path, shape):
     pixels = raster(tmp_path, "k", layers, [[0, 0, 0], [20, 20, 20]])
     result = solve(CUBE, f"mesh.shape={shape}", f"region.ground.conductivity={pixels}")
     assert flux_of(result) == pytest.approx(400 / (19.5 + 0.5e6), rel=1e-6)
+
+
+def test_many_layers_in_one_cell_keep_their_resistance_in_3d(solve):
+    layers = " + ".join(f"({11 + i / 8} < z < {11.0625 + i / 8})" for i in range(20))
+    result = solve(CUBE, quoted("region.ground.conductivity", f"1 - 0.999 * ({layers})"))
+    assert flux_of(result) == pytest.approx(400 / (18.75 + 1250), rel=1e-6)
+
+
+def test_a_jump_on_the_edges_of_cells_is_left_alone(solve):
+    """As two regions have it, also in map coordinates, where the edges are not met exactly."""
+    mesh = "mesh.rectangle=[[512000.1, 5400000.1], [512001.1, 5400001.1]]", "mesh.shape=triangle"
+    layer, slope = "5400000.3 < y < 5400000.4", "(x - 511999)"
+    expression = solve(CLAY, *mesh, quoted("region.ground.conductivity", f"where({layer}, 1e-9, {slope})"))
+    regions = solve(
+        CLAY,
+        *mesh,
+        f'region.ground={{ where = "not {layer}", model = "darcy", conductivity = "{slope}" }}',
+        f'region.clay={{ where = "{layer}", model = "darcy", conductivity = 1e-9 }}',
+    )
+    assert flux_of(expression) == pytest.approx(flux_of(regions), rel=1e-12)
 
 
 def test_a_thin_layer_of_permeability_under_gravity(solve):
