@@ -60,9 +60,11 @@ def flux_of(result, boundary="bottom"):
         ("parameters.x0=50", "parameters.y0=50"),
         ("parameters.x0=50", "parameters.y0=50", "parameters.r=4"),
         long(("parameters.r=1e-3", "mesh.shape=triangle", "discretization.degree=2")),
-        (
-            "mesh.rectangle=[[512000, 5400000], [512200, 5400100]]",
-            *("parameters.x0=512055", "parameters.y0=5400045", "parameters.r=0.05"),
+        long(
+            (
+                "mesh.rectangle=[[512000, 5400000], [512200, 5400100]]",
+                *("parameters.x0=512055", "parameters.y0=5400045", "parameters.r=0.05"),
+            )
         ),
     ],
 )
@@ -119,10 +121,10 @@ def test_any_patch_or_peak_keeps_its_integral(solve, patch, integral):
 @pytest.mark.parametrize(
     ("patch", "integral"),
     [
-        ("hypot(x - 30 - 4 * t, y - 47) < 1", 10 * pi),
+        long("hypot(x - 30 - 4 * t, y - 47) < 1", 10 * pi),
         ("hypot(x - 30 - 4 * t, y - 47) < 1 and 3.3 < t < 3.4", 0.1 * pi),
         (f"where({DISC} and 3.3 < t < 3.4, 2, 0)", 0.2 * pi),
-        (f"{DISC} * exp(-((t - 6) / 0.01)**2)", 0.01 * pi**1.5),
+        long(f"{DISC} * exp(-((t - 6) / 0.01)**2)", 0.01 * pi**1.5),
     ],
 )
 def test_a_patch_may_move_and_be_brief(solve, patch, integral):
@@ -144,7 +146,7 @@ def test_a_ball_and_a_patch_of_a_face_keep_their_integrals_in_3d(solve, shape):
     assert budget_of(result)["inflow"] == pytest.approx(0.05 * pi / 4, rel=3e-3)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, long(2)])
 @pytest.mark.parametrize("rate", ["0.1", "0.02 * t"])
 def test_a_pond_brings_its_water_and_its_solute(solve, degree, rate):
     result = solve(
@@ -160,6 +162,7 @@ def test_a_pond_brings_its_water_and_its_solute(solve, degree, rate):
     assert result.summary["transport"]["max"] <= 3
 
 
+@pytest.mark.long
 def test_a_brief_small_pond_is_not_passed_over(solve):
     result = solve(
         FIELD.replace(", step = 2", ""),
@@ -232,7 +235,7 @@ def test_a_raster_and_an_expression_keep_the_integral_of_their_product(solve, tm
         f"solute_source = '-1e-3 * c * {DISC}'",
         f"solute_source = 'where({DISC}, -2e-3 * c / (1 + c), 0)'",
         "solute_source = '-1e-3 * (x > 53) * c * (x < 54) * (abs(y - 47) < pi / 2)'",
-        "solute_source = '-1e-3 * c * (x > 53) * (hypot(x - 63 - 3 * t, y - 47) < 1)'",
+        long("solute_source = '-1e-3 * c * (x > 53) * (hypot(x - 63 - 3 * t, y - 47) < 1)'"),
     ],
 )
 def test_an_uptake_in_a_small_patch_has_its_rate(solve, uptake):
@@ -370,7 +373,9 @@ def test_a_jump_on_the_edges_of_cells_is_left_alone(solve):
     """As two regions have it, also in map coordinates, where the edges are not met exactly."""
     mesh = "mesh.rectangle=[[512000.1, 5400000.1], [512001.1, 5400001.1]]", "mesh.shape=triangle"
     layer, slope = "5400000.3 < y < 5400000.4", "(x - 511999)"
-    expression = solve(CLAY, *mesh, quoted("region.ground.conductivity", f"where({layer}, 1e-9, {slope})"))
+    expression = solve(
+        CLAY, *mesh, quoted("region.ground.conductivity", f"where({layer}, 1e-9, {slope})")
+    )
     regions = solve(
         CLAY,
         *mesh,
