@@ -20,7 +20,7 @@ from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.coupled import CoupledStage
 from brinkflow.solver.transport.face_solver import Effort
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
-from brinkflow.solver.transport.stage import STIFF
+from brinkflow.solver.transport.stage import REFINED, STIFF
 
 #: The iteration is given up when the least defect has not halved in this many turns.
 _PATIENCE = 15
@@ -44,6 +44,10 @@ class Unsolved(Exception):
 
     def __init__(self, solute: int, where: Floats) -> None:
         self.solute, self.where = solute, where
+
+
+class IllConditioned(Unsolved):
+    """A step so long that rounding hides the storage term, and refinement does not converge."""
 
 
 @dataclass(frozen=True)
@@ -183,6 +187,8 @@ class Newton:
             if (defect := float(defects.max())) <= tolerance:
                 # A solve's error grows with the stiffness, so the last change must be that small.
                 most = moved.max()
+                if self.latest.is_stiff and most > max(REFINED, moved_before / 3) and not defect:
+                    raise IllConditioned(int(moved.argmax()), np.zeros(len(reactions.subcells)))
                 if (
                     most * self.latest.stiffness <= _UNREFINED
                     or not 1e-13 < most < moved_before / 3
@@ -201,7 +207,7 @@ class Newton:
             moved_before = float(moved.max())
             best, turns_left = (defect, _PATIENCE) if defect < best / 2 else (best, turns_left - 1)
         if not reactions.reacting:
-            return c, used  # the budget will show what refinement has left
+            raise IllConditioned(int(moved.argmax()), np.zeros(0))
         worst = int(defects.argmax()) if defects.max() > 0 else reactions.reacting[0]
         raise Unsolved(worst, reactions.totals(abs(rates[worst] - used[worst])))
 

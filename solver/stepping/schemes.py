@@ -17,7 +17,7 @@ from brinkflow.casefile.problem import Schedule
 from brinkflow.meshes.parallel import largest
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.mixture import Mixture
-from brinkflow.solver.stepping.newton import StageEquations, Unsolved
+from brinkflow.solver.stepping.newton import IllConditioned, StageEquations, Unsolved
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, SDIRK4, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
@@ -236,7 +236,8 @@ class Scheme:
                         load = reactions.load(mixed(tableau.prediction[n, : n + 1], i), load)
                     stage, history = solute.carrier.stages[theta], self._histories[i][n]
                     new[i] = stage.solve(froms[i], load, new[i], self._accuracy, history)
-                    stage.refine(froms[i], load, new[i])
+                    if not stage.refine(froms[i], load, new[i]):
+                        raise IllConditioned(i, made[i])
             for i, c in enumerate(new):
                 c[self._first_boundary :] = data[i][n][1]
                 stages[i].append(c)

@@ -20,8 +20,7 @@ from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.mixture import Mixture
-from brinkflow.solver.stepping.newton import StageEquations, Unsolved
-from brinkflow.solver.stepping.solute import Solute
+from brinkflow.solver.stepping.newton import IllConditioned, StageEquations, Unsolved
 from brinkflow.solver.stepping.steady_path import IN_TIME, Path
 from brinkflow.solver.stepping.steady_turns import take_turns
 from brinkflow.solver.transport.bounds import Range
@@ -34,8 +33,9 @@ from brinkflow.solver.transport.reactions import AtPoints
 _MOST_STEPS = 1000
 #: How often Newton's method may fail before the time is followed instead, and followed further.
 _FAILURES, _FAILURES_IF_NEAR = 12, 3
-#: A cell that is this much slower than the fastest counts as sealed.
-_SEALED = 1e-13
+#: A cell counts as sealed if it is this much slower than the fastest flow, whose rounding errors
+#: could be all that enters it; or so much slower than the fastest cell.
+_OF_FLOW, _OF_FASTEST = 1e-12, 1e-24
 #: A step times a cell's rate, up to which its storage term has digits enough.
 _RESOLVED = 1e14
 
@@ -46,13 +46,51 @@ class _Pace:
 
     Attributes:
         own: For each solute, how often the transport and its own uptake renew each subcell.
-        gross: For each solute, the sum of the sizes of all its equations' terms, if c is 1.
+        gross: For each solute, the sum of the sizes of what makes up its budget, if c is 1.
     """
 
     fastest: float
     slowest: float
     own: list[Floats]
     gross: Floats
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A backward Euler step. Its methods take the step before, if that was as long.
+
+    Attributes:
+        moved: For each solute, the change of each subcell's mean.
+        changes: For each solute, the largest of those, relative to its size.
+        gains: By how much its peak has risen; zero if it is rather a front that has moved.
+        renewals: θ times its own rate, where it has changed most.
+    """
+
+    theta: float
+    rates: AtPoints
+    moved: list[Floats]
+    changes: Floats
+    gains: Floats
+    renewals: Floats
+
+    def kept(self, before: "_Step | None") -> float:
+        """The share of itself that the slowest mode has kept; zero if that is not known."""
+        earlier = before.changes.max() if before else 0
+        return min(self.changes.max() / earlier, 0.99) if earlier else 0.0
+
+    def is_still(self, before: "_Step | None") -> bool:
+        """Whether the changes have ended, or have stalled where rounding could drive them."""
+        rounding = (1e-14 * self.renewals * (self.kept(before) > 0.3)).clip(1e-10, 1e-6)
+        return bool((self.changes <= rounding).all())
+
+    def is_endless(self, before: "_Step | None") -> bool:
+        """Whether some peak has risen by as much again."""
+        return bool(before and ((self.gains > 0.9 * before.gains) & (before.gains > 0)).any())
+
+    def resolved_length(self) -> float:
+        """The step at which rounding would begin to hide the storage, where a peak rises."""
+        most = self.renewals[self.gains > 0].max(initial=0)
+        return self.theta * _RESOLVED / most if most else np.inf
 
 
 class _NotFound(SolveError):
@@ -103,47 +141,48 @@ class _Search:
         """In the mixture's present flow, from its present state."""
         self._prepare()
         theta, most_factor = self._theta or 1e5 / (self._pace().fastest or 1), 1e3
-        before, theta_before, gains_before = np.inf, 0.0, np.inf
+        longest, before = np.inf, None
         for _ in range(_MOST_STEPS):
-            pace, sizes = self._pace(), self._sizes.copy()
+            pace = self._pace()
             try:
-                changes, moved, rates = self._step(theta)
+                step = self._step(theta, pace)
+            except IllConditioned:
+                theta = longest = theta / 10
+                continue
             except Unsolved as failure:
                 theta, most_factor, most_failures = theta / 30, 5, most_failures - 1
                 if theta * pace.fastest > 1e-12 and most_failures:
                     continue
                 error = self._mixture.runaway(failure, "", f", {IN_TIME}")
                 raise _NotFound(f"no steady state was found: {error}") from None
-            change, long_enough = float(changes.max()), 1e3 / (pace.slowest or np.inf)
-            # The slowest mode has kept this share of itself, if both steps were equal.
-            kept = min(change / before, 0.99) if theta == theta_before and before else 0.0
-            renewals = theta * self._rates_where(moved, pace)
-            is_rounding = kept > 0.3 and (changes <= (1e-14 * renewals).clip(1e-10, 1e-6)).all()
-            is_still = change <= 1e-10 or is_rounding
-            if theta >= long_enough and is_still and self._balances(rates, pace):
-                self._theta, self._rates = theta, rates
+            equal = before if before and before.theta == theta else None
+            long_enough = min(1e3 / (pace.slowest or np.inf), longest)
+            if theta >= long_enough and step.is_still(equal) and self._balances(step.rates, pace):
+                self._theta, self._rates = theta, step.rates
                 return
+            # The longest step for a solute that is still rising.
+            limit = min(longest, step.resolved_length(), 1e30 / (pace.fastest or 1))
+            if (theta > limit / 2 and step.is_endless(equal)) or self._sizes.max() > 1e90:
+                raise _NotFound(f"there is no steady state: {self._changing(step)}", True)
             # No longer than need be, since a closed pool loses rounding errors in proportion.
+            kept = step.kept(equal)
             factor = max(1.01 * long_enough / theta, 100 * kept / (1 - kept) * (kept > 0.05))
-            factor = min(max(factor, 10 * (is_still and theta == theta_before), 1), most_factor)
-            gains = self._sizes - sizes  # which count where the peak itself rises, and not a front
-            gains[gains < np.maximum(changes / 2, 1e-9) * self._sizes] = 0
-            spent = (
-                max(renewals[gains > 0].max(initial=0), 1e-16 * theta * pace.fastest) / _RESOLVED
+            factor = max(factor, 10 if equal and step.is_still(equal) else 1)
+            before = step
+            theta = theta if theta > limit / 2 else min(theta * min(factor, most_factor), limit)
+        if longest < np.inf:
+            raise _NotFound(
+                "no steady state was found: rounding hides the slowest change beside the fastest "
+                f"diffusion. If that is huge only to keep water mixed, lower it, {IN_TIME}"
             )
-            is_endless = theta == theta_before and (gains > 0.9 * gains_before).any()
-            if (is_endless and spent > 0.5) or self._sizes.max() > 1e90:
-                raise _NotFound(f"there is no steady state: {self._changing(changes, moved)}", True)
-            before, theta_before, gains_before = change, theta, np.where(gains, gains, np.inf)
-            theta *= 1 if spent > 0.5 else min(factor, 1 / max(spent, 1e-300))
-        raise _NotFound(f"no steady state was found: {self._changing(changes, moved)}")
+        raise _NotFound(f"no steady state was found: {self._changing(step)}")
 
-    def _changing(self, changes: Floats, moved: list[Floats]) -> str:
-        worst = int(changes.argmax())
+    def _changing(self, step: _Step) -> str:
+        worst = int(step.changes.argmax())
         return (
             f"{self._solutes[worst].name} does not stop changing at "
-            f"{self._mixture.place_of_most(moved[worst])}. Where a source feeds a closed pool or "
-            f"an immobile solute, add an outlet, decay or an uptake, {IN_TIME}"
+            f"{self._mixture.place_of_most(step.moved[worst])}. Where a source feeds a closed pool "
+            f"or an immobile solute, add an outlet, decay or an uptake, {IN_TIME}"
         )
 
     def _prepare(self) -> None:
@@ -160,14 +199,6 @@ class _Search:
         except _NotFound:
             return False
         return True
-
-    def _rates_where(self, moved: list[Floats], pace: _Pace) -> Floats:
-        """For each solute, the least of its own rates among the subcells that have changed most."""
-        least = [
-            own[abs(change) >= largest(self._comm, change) / 2].min(initial=np.inf)
-            for own, change in zip(pace.own, moved, strict=True)
-        ]
-        return reduce(self._comm, least, MPI.MIN)
 
     def _can_grow(self) -> bool:
         """Whether a reaction makes some mode grow: now, or with all solutes at some share of their
@@ -211,24 +242,27 @@ class _Search:
         for i, solute in enumerate(self._solutes):
             solute.read(0.0, self._data[i])
             if abs(solute.reading.budget).max() <= self._noise(i, pace):
-                solute.budget.gross = max(solute.budget.gross, self._sizes[i] * pace.gross[i])
+                turnover = reduce(self._comm, solute.carrier.cells.turnover.sum()) + pace.gross[i]
+                solute.budget.gross = max(solute.budget.gross, self._sizes[i] * turnover)
             solute.budget.check(0.0)
             solute.check_sign()
 
-    def _step(self, theta: float) -> tuple[Floats, list[Floats], AtPoints]:
-        """Each solute's change relative to its size; that of its subcells' means; the rates."""
+    def _step(self, theta: float, pace: _Pace) -> _Step:
         starts, laws = [solute.c for solute in self._solutes], self._laws()
         self._newton.linearize(theta, laws.first, 0.0, laws)
         equations = StageEquations(theta, starts, [data.load for data in self._data], 0.0, laws)
         new, rates = self._newton.solve(equations, starts, self._sizes, 1e-9)
-        changes, moved = np.zeros(len(new)), []
+        (peaks, changes, own), moved = np.zeros((3, len(new))), []
         for i, (solute, c) in enumerate(zip(self._solutes, new, strict=True)):
-            size = largest(self._comm, solute.space.means(c))
-            self._sizes[i] = max(self._sizes[i], size)
             moved.append(solute.space.means(c - solute.c))
-            changes[i] = largest(self._comm, moved[i]) / (self._sizes[i] or 1)
+            peaks[i] = largest(self._comm, solute.space.means(c))
+            changes[i] = largest(self._comm, moved[i])
+            own[i] = pace.own[i][abs(moved[i]) >= changes[i] / 2].min(initial=np.inf)
             solute.c = c
-        return changes, moved, rates
+        gains, self._sizes = peaks - self._sizes, np.maximum(self._sizes, peaks)
+        gains[gains < np.maximum(changes / 2, 1e-9 * self._sizes)] = 0
+        changes /= np.where(self._sizes > 0, self._sizes, 1)
+        return _Step(theta, rates, moved, changes, gains, theta * reduce(self._comm, own, MPI.MIN))
 
     def _ranges(self, duration: float = np.inf) -> list[Range]:
         """Those of the data. A source opens them as far as c has gone, unless no time passes."""
@@ -252,17 +286,18 @@ class _Search:
 
     def _pace(self) -> _Pace:
         reactions, laws, own, gross = self._reactions, self._laws(), [], []
-        jacobian = laws.jacobian(laws.first, 0.0)
+        jacobian, unsealed = laws.jacobian(laws.first, 0.0), []
         for i, solute in enumerate(self._solutes):
-            turnover = solute.carrier.cells.turnover.copy()
+            carrier, capacity = solute.carrier, solute.space.stored[:, solute.space.modes]
+            carried, uptake = abs(carrier.flow.velocity_dofs).sum(axis=1), np.zeros(len(capacity))
             if (i, i) in jacobian:
-                turnover[reactions.subcells] += reactions.totals(abs(jacobian[i, i]))
-            gross.append(turnover.sum())
-            own.append(turnover / solute.space.stored[:, solute.space.modes])
-        every = np.concatenate(own)
-        fastest = max(largest(self._comm, every), reactions.fastest(jacobian))
-        # A solute far slower than the others is not sealed, so each is compared with itself.
-        unsealed = [each[each > _SEALED * largest(self._comm, each)] for each in own]
+                uptake[reactions.subcells] = reactions.totals(abs(jacobian[i, i]))
+            exchanged = carrier.exchanges.gross + abs(carrier.exchanges.at_one)
+            gross.append(carried.sum() + uptake.sum() + exchanged.sum())
+            own.append(rates := (carrier.cells.turnover + uptake) / capacity)
+            least = _OF_FLOW * largest(self._comm, carried / capacity)
+            unsealed.append(rates[rates > max(least, _OF_FASTEST * largest(self._comm, rates))])
+        fastest = max(largest(self._comm, np.concatenate(own)), reactions.fastest(jacobian))
         slowest = reduce(self._comm, np.concatenate(unsealed).min(initial=fastest), MPI.MIN)
         return _Pace(fastest, float(slowest), own, reduce(self._comm, gross))
 

@@ -17,6 +17,8 @@ _KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
 #: A solve's relative error is the rounding error times θ times the rate of the fastest cell. Above
 #: this product it is refined.
 STIFF = 1e5
+#: Refinement that stalls above this relative change has failed.
+REFINED = 1e-8
 
 
 class Stage:
@@ -66,8 +68,9 @@ class Stage:
             cells.recover(c)
         return c
 
-    def refine(self, start: Floats, load: Floats, c: Floats) -> None:
-        """Iterative refinement of a solution, in place, if the stage is stiff enough to need it."""
+    def refine(self, start: Floats, load: Floats, c: Floats) -> bool:
+        """Iterative refinement of a solution, in place, if the stage is stiff enough to need it.
+        Returns false if that fails."""
         stiffness, change, before = self.theta * self._cells.fastest, 1.0, np.inf
         space, comm = self.space, self.space.mesh.comm
         while stiffness * change > STIFF and change < before / 3:
@@ -75,6 +78,7 @@ class Stage:
             correction = self.solve(zero := np.zeros(len(c)), residual, zero, 1e-14)
             c += correction
             before, change = change, largest(comm, correction) / (largest(comm, c) or 1)
+        return stiffness * change <= STIFF or change <= REFINED
 
     def damp(self, start: Floats, load: Floats | None = None) -> Floats:
         """The stage, by default without data, solved only as well as an error estimate needs."""
