@@ -9,6 +9,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, SolveError, log
 from brinkflow.casefile.problem import Problem
 from brinkflow.meshes.parallel import reduce
+from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.stepping.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.stepping.ledger import ROUNDING, Ledger
 from brinkflow.solver.transport.bounds import Range
@@ -41,6 +42,8 @@ class Budget:
         self.corrections = self._no_corrections = Corrections(
             np.zeros(regions), np.zeros((regions, len(BUDGET))), np.zeros(self._mesh.zones.count)
         )
+        self._zone_masses = Rows(self._space.kernels, self._mesh.zones.count)
+        self._zone_masses.add(self._mesh.zones.of_subcell, self._space.dofs, self._space.stored)
         self.gross, self._missed_rates = 0.0, np.zeros(1)
 
     @property
@@ -204,8 +207,3 @@ class Budget:
                 f"{error:.1e} of its terms{where}. Check [solver]; or, if a diffusion is huge only "
                 "to keep water mixed, lower it."
             )
-
-    def _zone_masses(self, c: Floats) -> Floats:
-        """This rank's parts."""
-        held = np.einsum("nt,nt->n", self._space.stored, c.take(self._space.dofs))
-        return self._mesh.zones.sums(slice(None), held)

@@ -21,6 +21,8 @@ from brinkflow.solver.transport.space import SoluteSpace
 _SWEEPS = 8
 #: A violation below this share of the largest is not worth a sweep.
 _MINOR = 1e-3
+#: A neighbour without room counts as if it had room for this share of the excess.
+_EVEN = 1 / 8
 
 
 class Limiter:
@@ -38,15 +40,19 @@ class Limiter:
         space.faces.combine(self._region, np.maximum)
         self._owned = np.ones(space.nodes)
         self._owned[space.faces.owned : space.faces.count] = 0
+        # Each dual cell's neighbours on this rank. It stands in itself for those that it lacks.
         first, second = space.node[space.mesh.links.T // space.mesh.dim]
-        self._givers, self._takers = np.r_[first, second], np.r_[second, first]
+        order = np.argsort(owners := np.r_[first, second], kind="stable")
+        place = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+        self._neighbours = np.tile(np.arange(space.nodes)[:, None], 2 * space.mesh.dim)
+        self._neighbours[owners[order], place] = np.r_[second, first][order]
 
     def survey(self, c: Floats, bounds: Bounds) -> tuple[Floats, Floats]:
         """For each region, the net mass by which its dual cells are past the bounds; and the most
         that those between the bounds can take up, or give."""
         masses, capacity = self._space.masses(c), self._space.capacity
         least, most = bounds[0] * capacity, bounds[1] * capacity
-        clipped = np.minimum(np.maximum(masses, least), most)
+        clipped = _clipped(masses, least, most)
         return self._sums(masses - clipped), self._sums(_leeway(clipped, least, most))
 
     def __call__(self, c: Floats, bounds: Bounds, added: Floats) -> Floats:
@@ -54,11 +60,11 @@ class Limiter:
         space, capacity = self._space, self._space.capacity
         before, slack = space.masses(c), SLACK * max(map(abs, bounds))
         least, most = bounds[0] * capacity, bounds[1] * capacity
-        violation = largest(self._comm, (before - before.clip(least, most)) * space.per_capacity)
+        violation = largest(self._comm, (before - _clipped(before, least, most)) * space.per_capacity)
         if violation <= slack and not added.any():
             return c
         masses = self._share_out(before, least, most, max(_MINOR * violation, slack) * capacity)
-        clipped = masses.clip(least, most)
+        clipped = _clipped(masses, least, most)
         self._spread(self._sums(masses - clipped) + added, clipped, least, most)
         space.shift(bounded := c.copy(), (clipped - before) * space.per_capacity)
         return bounded
@@ -67,16 +73,16 @@ class Limiter:
         """The masses after the sweeps. A cell without room passes on what it gets in the next."""
         masses = masses.copy()
         for _ in range(_SWEEPS):
-            excess = masses - masses.clip(least, most)
-            gives = abs(excess) > minor
-            if not reduce(self._comm, gives.any()):
+            excess = masses - _clipped(masses, least, most)
+            givers = np.flatnonzero(abs(excess) > minor)
+            if not reduce(self._comm, len(givers)):
                 break
-            links = np.flatnonzero(gives[self._givers])
-            giver, taker = self._givers[links], self._takers[links]
-            room = np.where(excess[giver] > 0, most[taker], least[taker]) - masses[taker]
-            weight = (room / excess[giver]).clip(0) + 1 / 8
-            shares = excess[giver] * weight / self._at_nodes(giver, weight)[giver]
-            masses += self._at_nodes(taker, shares) - excess * gives
+            takers, given = self._neighbours[givers], excess[givers, None]
+            room = np.where(given > 0, most[takers], least[takers]) - masses[takers]
+            weights = (np.maximum(room / given, 0) + _EVEN) * (takers != givers[:, None])
+            sums = self._at_nodes(givers, weights @ np.ones(takers.shape[1]))
+            masses += self._at_nodes(takers.ravel(), (given / sums[givers, None] * weights).ravel())
+            masses[givers] -= excess[givers]
         return masses
 
     def _spread(self, owed: Floats, masses: Floats, least: Floats, most: Floats) -> None:
@@ -106,6 +112,11 @@ class Limiter:
         sums = np.bincount(nodes, values, self._space.nodes).astype(float, copy=False)
         self._space.faces.combine(sums)
         return sums
+
+
+def _clipped(masses: Floats, least: Floats, most: Floats) -> Floats:
+    """Several times quicker than `numpy.clip` between arrays."""
+    return np.minimum(np.maximum(masses, least), most)
 
 
 def _leeway(masses: Floats, least: Floats, most: Floats) -> Floats:

@@ -16,7 +16,7 @@ from brinkflow.solver.transport.sweeps import Extrapolation
 _KEPT, _SUBCELLS_KEPT = (3, 12), 100_000
 #: A solve's relative error is the rounding error times θ times the rate of the fastest cell. Above
 #: this product it is refined.
-STIFF = 1e5
+STIFF = 1e7
 #: Refinement that stalls above this relative change has failed.
 REFINED = 1e-8
 
