@@ -120,7 +120,8 @@ class Budget:
             self.limiter.add_step(duration, leaving, gains - stored)
         if held.low < 0 < held.high:  # the terms may be small only because c changes sign
             content = space.stored[:, space.modes] @ abs(space.means(c)) * (not self._steady)
-            self.gross = max(self.gross, *reduce(comm, [content, abs(leaving).sum()]).tolist())
+            sizes = reduce(comm, [float(content), float(abs(leaving).sum())])
+            self.gross = max(self.gross, float(sizes.max()))
 
     def add_turnover(self, made: Floats) -> None:
         """What a reaction makes in one subcell or step, it may take in another."""
@@ -198,7 +199,7 @@ class Budget:
     def _size(self) -> float:
         """What a misfit is divided by."""
         stored = 0.0 if self._steady else abs(self.mass)
-        return max(_UNDERFLOW, self.gross, abs(self._initial), stored, abs(self.terms).max())
+        return max(_UNDERFLOW, self.gross, abs(self._initial), stored, float(abs(self.terms).max()))
 
     def _check(self, error: float, where: str) -> None:
         if not error <= _FAILED:

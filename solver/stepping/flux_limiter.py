@@ -176,8 +176,10 @@ class FluxLimiter:
         wider[:2, kept] = self._totals, self._totals_of_one
         self._totals, self._totals_of_one, self._correction = wider
         region, _, term, carried = self._ways.T
-        self._source = np.r_[self._zones.region[self._borders], region]
-        self._target = np.r_[self._zones.beyond[self._borders], np.full(len(term), self._regions)]
+        self._source: Ints = np.r_[self._zones.region[self._borders], region]
+        self._target: Ints = np.r_[
+            self._zones.beyond[self._borders], np.full(len(term), self._regions)
+        ]
         self._term = np.r_[np.full(count, _BORDER), term]
         self._is_carried = np.r_[np.zeros(count, bool), (carried > 0) | (term == DECAYED)]
         # Diffusion through a boundary only keeps its sign, and a border's total is free.

@@ -33,7 +33,7 @@ class ReactionHistory:
 
     def resume(self, state: dict[str, Any]) -> None:
         """Go on from what `state()` gave, if that is about as many solutes."""
-        if self._row and np.shape(state.get("start")) == self._more.shape:
+        if self._row and np.shape(state.get("start", [])) == self._more.shape:
             self._at_start, self._at_peak = np.array(state["start"]), np.array(state["peaks"])
 
     def add_step(self, made: Floats) -> None:
@@ -63,7 +63,8 @@ class ReactionHistory:
         """Let so much more of a solute have been made, by a little less or more of its reaction."""
         if (row := self._row.get(solute)) is not None:
             is_taken = self.taken(solute, 1) >= self.taken(solute, -1)
-            way = self._way(row, np.where(is_taken, *self._at_peak[:, row]))
+            most, least = self._at_peak[0, row], self._at_peak[1, row]
+            way = self._way(row, np.where(is_taken, most, least))
             self._more += way * np.divide(more, way[row], out=0 * more, where=way[row] != 0)
 
     def undo(self, solute: int, sign: int, wanted: Floats) -> None:

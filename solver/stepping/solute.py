@@ -128,8 +128,7 @@ class Solute:
     @property
     def limits(self) -> Bounds:
         """What `concentration()` can pass by rounding errors only."""
-        limiter = self.carrier.limiter
-        return self.range.bounds if limiter and limiter.balanced else (-np.inf, np.inf)
+        return self.range.bounds if self.carrier.limiter else (-np.inf, np.inf)
 
     def diffusive_flux(self) -> Floats:
         """Shape (subcells, dim, terms). Per rank."""
@@ -179,7 +178,7 @@ class Solute:
             return self.c.take(flattening.dofs)
         if self._limited is None:
             self._limited = limiter(self.c, self.range.bounds, self.budget.corrections.masses)
-        return flattening(self._limited, self.range.bounds, limiter.balanced)
+        return flattening(self._limited, self.range.bounds)
 
     def _begin(self, time: float) -> None:
         """Complete c at this time."""

@@ -76,7 +76,7 @@ class _Step:
     def kept(self, before: "_Step | None") -> float:
         """The share of itself that the slowest mode has kept; zero if that is not known."""
         earlier = before.changes.max() if before else 0
-        return min(self.changes.max() / earlier, 0.99) if earlier else 0.0
+        return min(float(self.changes.max() / earlier), 0.99) if earlier else 0.0
 
     def is_still(self, before: "_Step | None") -> bool:
         """Whether the changes have ended, or have stalled where rounding could drive them."""
@@ -89,7 +89,7 @@ class _Step:
 
     def resolved_length(self) -> float:
         """The step at which rounding would begin to hide the storage, where a peak rises."""
-        most = self.renewals[self.gains > 0].max(initial=0)
+        most = float(self.renewals[self.gains > 0].max(initial=0))
         return self.theta * _RESOLVED / most if most else np.inf
 
 
@@ -285,7 +285,8 @@ class _Search:
         return ContinuedLaws(self._reactions, *self._bounded(), 0.0, self._sizes.tolist())
 
     def _pace(self) -> _Pace:
-        reactions, laws, own, gross = self._reactions, self._laws(), [], []
+        reactions, laws, gross = self._reactions, self._laws(), []
+        own: list[Floats] = []
         jacobian, unsealed = laws.jacobian(laws.first, 0.0), []
         for i, solute in enumerate(self._solutes):
             carrier, capacity = solute.carrier, solute.space.stored[:, solute.space.modes]

@@ -61,9 +61,8 @@ class Carriers:
             kind: Assembly(view, sampler, SoluteSpace(sampler, downwind, cut))
             for kind, (_, view, sampler) in self._kinds.items()
         }
-        balanced = problem.consistent or not problem.has("source")
         self._limiters = {
-            kind: Limiter(assembly.space, len(problem.regions), balanced)
+            kind: Limiter(assembly.space, len(problem.regions))
             for kind, assembly in self._assemblies.items()
             if problem.limiter
         }

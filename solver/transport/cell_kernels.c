@@ -134,11 +134,11 @@ INLINE double fitting(double factor, double reach, double room) {
 
 /* The first moment of each kind is a mean, so a constant adds to it alone. */
 void flatten(int subcells, const int32_t *dofs, const double *found, const double *per_capacity,
-             double low, double high, int balanced, const double *c, double *restrict moments) {
+             double low, double high, const double *c, double *restrict moments) {
   for (long t = 0; t < subcells; t++, dofs += TERMS, moments += TERMS) {
     const double *row = found + 3L * (dofs[0] / MODES), mean = row[0] * per_capacity[dofs[0] / MODES];
     const double factor = fitting(fitting(1, mean + row[1], mean - low), row[2] - mean, high - mean);
-    const double bounded = !balanced ? mean : mean < low ? low : mean > high ? high : mean;
+    const double bounded = mean < low ? low : mean > high ? high : mean;
     gather(dofs, c, moments);
     for (int j = 0; j < TERMS; j++) moments[j] *= factor;
     moments[0] += bounded - factor * mean, moments[MODES] += bounded - factor * mean;

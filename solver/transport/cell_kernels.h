@@ -36,7 +36,7 @@ void survey(int subcells, const int32_t *dofs, const double *stored, int points,
 
 /* Each subcell's `moments`, scaled about its node's mean until they are within the bounds. */
 void flatten(int subcells, const int32_t *dofs, const double *found, const double *per_capacity,
-             double low, double high, int balanced, const double *c, double *moments);
+             double low, double high, const double *c, double *moments);
 
 /* Adds a constant to c at each node. */
 void shift(int nodes, int subcells, const int32_t *dofs, const double *amounts, double *c);

@@ -102,7 +102,7 @@ class TransportCells:
     @cached_property
     def _times_one(self) -> list[Floats]:
         """For each group, its operator times 1, without the diffusion; shape (cells, n)."""
-        products = []
+        products: list[Floats] = []
         for group, layout in zip(self.groups, self._assembly.layouts, strict=True):
             product, size = np.empty(group.columns.shape), group.columns.shape[1]
             for batch in batches(len(product), layout.rows.size * layout.columns.size):

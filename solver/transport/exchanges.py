@@ -47,7 +47,7 @@ class Exchanges:
         self.rates = Rows(space.kernels, 0)
         self.gauges = len(problem.boundaries) + len(problem.wells)
         self._lists: list[Ints] = [np.zeros((4, 0), int)]
-        self._gross = [np.zeros(0)]
+        self._gross: list[Floats] = [np.zeros(0)]
         terms = {transport.OUTFLOW: OUTFLOW, transport.INFLOW: INFLOW, transport.DIFFUSION: OUTFLOW}
         for meter, columns, weights, subcells in cells.boundary_meters:
             boundary = mesh.boundary[subcells]

@@ -1,8 +1,7 @@
 """The concentration as users see it.
 
-Each dual cell's polynomial is scaled about its mean, as far as the bounds need. That keeps the
-order of a smooth solution. The next step starts from the polynomial as it was, since flattening it
-again and again would spread the solute by an amount that depends on the steps.
+Once the `Limiter` has bounded the means, each dual cell's polynomial is scaled about its mean, as
+far as the bounds need (Zhang and Shu's scaling limiter). That keeps the order of a smooth solution.
 """
 
 import numpy as np
@@ -31,15 +30,15 @@ class Flattening:
             self._dofs, self._stored = space.dofs[needed], space.stored[needed]
             self._subcells = np.searchsorted(needed, subcells)
 
-    def __call__(self, c: Floats, bounds: Bounds, balanced: bool) -> Floats:
-        """In the scalar basis; shape (subcells, terms). If the water is `balanced`, means lose
-        the slack that the limiter has left them."""
+    def __call__(self, c: Floats, bounds: Bounds) -> Floats:
+        """In the scalar basis; shape (subcells, terms). Means lose the slack that the limiter
+        has left them."""
         space, faces = self._space, self._space.faces
         survey, moments = np.empty((space.nodes, 3)), np.empty(self._dofs.shape)
         survey[faces.shared] = 0
         space.loops.survey(self._dofs, self._stored, space.lattice, c, survey)
         faces.combine(survey, _joined)
-        given = survey, space.per_capacity, *bounds, balanced
+        given = survey, space.per_capacity, *bounds
         space.loops.flatten(self._dofs, *given, c, moments)
         return moments if self._subcells is None else moments[self._subcells]
 

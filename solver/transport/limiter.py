@@ -26,14 +26,10 @@ _EVEN = 1 / 8
 
 
 class Limiter:
-    """Collective.
+    """For one space. Collective."""
 
-    Attributes:
-        balanced: False if the water does not balance, so that c may truly pass its bounds.
-    """
-
-    def __init__(self, space: SoluteSpace, regions: int, balanced: bool) -> None:
-        self.balanced, self._space, self._comm = balanced, space, space.mesh.comm
+    def __init__(self, space: SoluteSpace, regions: int) -> None:
+        self._space, self._comm = space, space.mesh.comm
         # A dual cell that is not cut between two regions counts to the later one.
         self._regions, self._region = regions, np.zeros(space.nodes, int)
         np.maximum.at(self._region, space.node, space.mesh.region)
@@ -60,7 +56,9 @@ class Limiter:
         space, capacity = self._space, self._space.capacity
         before, slack = space.masses(c), SLACK * max(map(abs, bounds))
         least, most = bounds[0] * capacity, bounds[1] * capacity
-        violation = largest(self._comm, (before - _clipped(before, least, most)) * space.per_capacity)
+        violation = largest(
+            self._comm, (before - _clipped(before, least, most)) * space.per_capacity
+        )
         if violation <= slack and not added.any():
             return c
         masses = self._share_out(before, least, most, max(_MINOR * violation, slack) * capacity)
@@ -89,11 +87,7 @@ class Limiter:
         """Add to the masses what each region is owed, in place."""
         owed = self._add(owed, masses, _leeway(masses, least, most))
         room = np.where(owed[self._region] > 0, most - masses, masses - least)
-        owed = self._add(owed, masses, room)
-        if not self.balanced:
-            masses += (owed / self._sums(self._space.capacity).clip(1e-300))[
-                self._region
-            ] * self._space.capacity
+        self._add(owed, masses, room)
 
     def _add(self, owed: Floats, masses: Floats, weights: Floats) -> Floats:
         """Add to each mass a share of its weight, or take one away. Returns the rest."""
@@ -115,7 +109,7 @@ class Limiter:
 
 
 def _clipped(masses: Floats, least: Floats, most: Floats) -> Floats:
-    """Several times quicker than `numpy.clip` between arrays."""
+    """Twice as quick as `numpy.clip` between arrays."""
     return np.minimum(np.maximum(masses, least), most)
 
 

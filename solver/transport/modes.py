@@ -39,8 +39,8 @@ def modes_of(comm: Comm, reactions: Reactions, jacobian: Jacobian) -> Modes:
     """From the diagonal and the pairs. Collective."""
     rates = {(i, j): slope / reactions.retardation[i] for (i, j), slope in jacobian.items()}
     zero = np.zeros(reactions.weights.shape)
-    growth, frequencies = {i: rates.get((i, i), zero) for i in reactions.reacting}, [0.0]
-    feedbacks = [0.0]
+    growth: AtPoints = {i: rates.get((i, i), zero) for i in reactions.reacting}
+    frequencies, feedbacks = [0.0], [0.0]
     for i, j in rates:
         if i < j and (j, i) in rates:
             a, d = rates.get((i, i), zero), rates.get((j, j), zero)

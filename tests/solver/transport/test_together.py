@@ -200,3 +200,11 @@ def test_the_far_tail_of_a_pulse_neither_fails_nor_holds_the_step_down(solve):
     entered = summary["solutes"]["a"]["budget"]["inflow"]
     assert entered == pytest.approx(40e-6 * 4.17e5 * math.sqrt(math.pi), rel=1e-3)
     assert summary["transport"]["steps"] < 200
+
+
+def test_tight_clay_under_a_stirred_lake_fills_in_the_steady_state(solve):
+    """A closed lake shares its solute with the pores of its bed: 400 parts in 400 + 800."""
+    sets = "boundary={}", "transport={steady=true, initial='y > 10'}", "region.lake.diffusion=10"
+    text = case("mixed-lake").read_text().replace("time.end = 3e9", "")
+    found = solve(text, *sets).summary["probes"].values()
+    assert [probe["concentration"] for probe in found] == pytest.approx([1 / 3] * 2, rel=1e-6)
