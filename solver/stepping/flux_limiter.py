@@ -116,7 +116,11 @@ class FluxLimiter:
         weights = np.minimum(weights, np.minimum(totals - self._least, self._most - totals).clip(0))
         outward = np.sign(np.where(water != 0, water, totals))
         owner = np.where(outward > 0, self._source, self._target)
-        exports = self._by_region(owner, weights) + reacted
+        exports = self._by_region(owner, weights)
+        # A slow reaction may be the only export. Its yield must not pay for the parent's ripples.
+        whole = exports + reacted
+        reacted = reacted * (whole / (whole + abs(self._masses)).clip(1e-300))
+        exports += reacted
 
         gained = made - self._outgo()
         passed = (gained - self._shared) * exports / (exports + self._leeway).clip(1e-300)
