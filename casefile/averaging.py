@@ -5,10 +5,12 @@ is averaged with those before it as its density, so the product of the averages 
 the product.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
+
+import numpy as np
 
 from brinkflow.casefile.calculus import separate, substitute_nodes
 from brinkflow.casefile.expression import (
@@ -22,6 +24,7 @@ from brinkflow.casefile.expression import (
 )
 from brinkflow.casefile.features import features_of, is_spatial
 from brinkflow.casefile.fields import averaged_rasters
+from brinkflow.casefile.intervals import Interval, enclosures
 from brinkflow.casefile.problem import NOTHING, BoundaryData, ByRegion, Problem, SoluteData
 from brinkflow.casefile.quantity import Averaging, Kind, Quantity
 from brinkflow.casefile.tensors import AXES, dot
@@ -113,6 +116,9 @@ def _of_flow(given: Values) -> Values:
     for name in ("porosity", "storage", "leakance"):
         _mark(values, name, Kind.MEAN)
     _mark(values, "source", Kind.MEAN, is_fine=True)  # a projection would change its sign
+    if (source := values["source"]).averaging and _may_change_sign(source):
+        values["source_gain"] = Quantity(source.key, (_gain(source.components[0]),))
+        _mark(values, "source_gain", Kind.MEAN, (source,), ONE, is_fine=True)
     _mark(values, "leak_pressure", Kind.MEAN_OF_JUMPS, (values.get("leakance"),))
     _mark(values, "initial_pressure", Kind.MEAN_OF_JUMPS, (values.get("storage"),))
     for name in ("force", "initial_velocity"):
@@ -180,6 +186,24 @@ def _on_boundary(
         _mark(values, "fixed_concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
         _mark(values, "rejection", Kind.MEAN, (factor,), leaving)
     return _by_region(given, regions)
+
+
+def _may_change_sign(quantity: Quantity) -> bool:
+    spans: dict[Hashable, Interval] = dict.fromkeys(quantity.symbols, (-np.inf, np.inf))
+    spans["t"] = 0.0, np.inf
+    for raster in averaged_rasters(quantity.components):
+        spans[raster] = np.fmin.reduce(raster.values, None), np.fmax.reduce(raster.values, None)
+    spans = {name: (np.array([low]), np.array([high])) for name, (low, high) in spans.items()}
+    low, high = enclosures(quantity.components, {}, spans)[quantity.components[0]]
+    return not (np.all(low >= 0) or np.all(high <= 0))
+
+
+def _gain(rate: Expression) -> Expression:
+    """max(rate, 0), as a sum of terms g(t) h(x) if the rate is one such term."""
+    if len(terms := separate(rate) or {}) != 1:
+        return apply("max", rate, 0)
+    [(g, h)] = terms.items()
+    return apply("max", g, 0) * apply("max", h, 0) + apply("max", -g, 0) * apply("max", -h, 0)
 
 
 def _withdrawn(gain: Expression) -> Expression:

@@ -49,7 +49,8 @@ class RegionData:
     """A region's quantities, by their keys in the case file.
 
     With an exact flow there are also "exact_velocity", "exact_pressure" and "exact_gradient" (of
-    the velocity, row by row). A Brinkman region holds the fluid's "initial_velocity".
+    the velocity, row by row). A Brinkman region holds the fluid's "initial_velocity". A source that
+    may have both signs within a cell comes with its positive part, "source_gain".
     """
 
     name: str

@@ -36,6 +36,8 @@ class FlowData:
         tangential: Those along the tangents of `SplitMesh.frames`; (outer, dim - 1, modes).
         source: Legendre coefficients of the regions' source, shape (subcells, terms); zero beyond
             P^(k-1) in the "consistent" variant.
+        cancelled: Where the source is a cell's mean, what it both adds and takes there, beside
+            that mean; shape (subcells,). The solutes feel it.
         wells: Each well's subcells, and its source on each.
         floating: For each piece of the mesh, whether nothing gives its pressure a level.
         draws: Each well's subcells, and its source on each for a rate of 1.
@@ -45,6 +47,7 @@ class FlowData:
     normal: Floats
     tangential: Floats
     source: Floats
+    cancelled: Floats
     wells: list[tuple[Ints, Floats]]
     floating: Flags
     draws: list[tuple[Ints, Floats]]
@@ -93,9 +96,7 @@ def flow_data(
     draws = earlier.draws if earlier else [_well_source(sampler, well) for well in problem.wells]
     holds = earlier and not (earlier.floating.any() or problem.varies("source"))
     with collective(mesh.comm):
-        data = _sampled(
-            problem, sampler, draws, fine, earlier.source if earlier and holds else None
-        )
+        data = _sampled(problem, sampler, draws, fine, earlier if holds else None)
         held = data.condition == Condition.PRESSURE
         for given, subcells in boundary_values(problem, mesh, "conductance"):
             points = sampler.elements.face_rule(2 * sampler.elements.degree + 2)[0]
@@ -127,7 +128,7 @@ def _sampled(
     sampler: Sampler,
     draws: list[tuple[Ints, Floats]],
     rule_degree: int,
-    source: Floats | None = None,
+    same_source: FlowData | None = None,
 ) -> FlowData:
     mesh, elements = sampler.mesh, sampler.elements
     condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER).astype(np.int8)
@@ -145,9 +146,12 @@ def _sampled(
     for _, subcells in boundary_values(problem, mesh, "pressure"):
         condition[subcells] = Condition.PRESSURE
 
-    if not problem.has("source"):
+    cancelled: Floats = np.zeros(mesh.count)
+    if same_source:
+        source, cancelled = same_source.source, same_source.cancelled
+    elif not problem.has("source"):
         source = np.zeros((mesh.count, elements.terms))
-    elif source is None:
+    else:
         source = sampler.project(
             lambda subcells, points: sampler.inside("source", subcells, points),
             mesh.everywhere,
@@ -157,12 +161,16 @@ def _sampled(
             source[:, elements.interior :] = 0
         else:
             keep_sign(sampler, source)
+        if problem.has("source_gain"):
+            rough = np.flatnonzero(sampler.is_rough("source", mesh.everywhere))
+            gain = sampler.at_centroids("source_gain", rough)[:, 0]
+            cancelled[rough] = (gain - source[rough, 0].clip(0)).clip(0)
     on_faces = given[:, 0] @ moments, given[:, 1:] @ moments[:, : elements.modes]
     wells = [
         (subcells, draw * sampler.evaluate(well.rate, {})[0])
         for well, (subcells, draw) in zip(problem.wells, draws, strict=True)
     ]
-    return FlowData(condition, *on_faces, source, wells, np.zeros(0, bool), draws)
+    return FlowData(condition, *on_faces, source, cancelled, wells, np.zeros(0, bool), draws)
 
 
 def _balance(problem: Problem, sampler: Sampler, data: FlowData, rough: FlowData) -> None:

@@ -53,9 +53,8 @@ class Flow:
     def stopped(self) -> "Flow":
         """The flow as an immobile solute feels it."""
         wells = [(subcells[:0], rate[:0]) for subcells, rate in self.data.wells]
-        data = replace(
-            self.data, normal=0 * self.data.normal, source=0 * self.data.source, wells=wells
-        )
+        nothing = {n: 0 * getattr(self.data, n) for n in ("normal", "source", "cancelled")}
+        data = replace(self.data, wells=wells, **nothing)
         still: dict[str, Any] = {
             "velocity_dofs": 0 * self.velocity_dofs,
             "velocity": 0 * self.velocity,
@@ -75,7 +74,7 @@ class Flow:
 
     def watered(self) -> Ints:
         """The subcells in which a region's source or a leak adds water, or takes some."""
-        acts = self.data.source.any(axis=1)
+        acts = self.data.source.any(axis=1) | (self.data.cancelled > 0)
         return np.flatnonzero(acts if self.leak is None else acts | self.leak.any(axis=1))
 
     def regional_source(self, mesh: SplitMesh, elements: Elements, subcells: Ints) -> Floats:
@@ -115,7 +114,9 @@ def mean_flow(flows: Sequence[Flow], weights: Sequence[float]) -> Flow:
         for i, (subcells, _) in enumerate(data[0].wells)
     ]
     flow = blended(flows, weights, "velocity_dofs", "velocity", "leak", "released")
-    return replace(flow, data=replace(blended(data, weights, "normal", "source"), wells=wells))
+    return replace(
+        flow, data=replace(blended(data, weights, "normal", "source", "cancelled"), wells=wells)
+    )
 
 
 def floating_mean(mesh: SplitMesh, means: Floats) -> Floats:

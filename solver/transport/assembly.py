@@ -228,6 +228,7 @@ class Assembly:
 def removal_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
     """(1 - rejection) f⁻, and what leaks out, at the material rule's points; (subcells, p)."""
     leaving = np.maximum(-flow.regional_source(sampler.mesh, sampler.elements, subcells), 0)
+    leaving += flow.data.cancelled[subcells, None]
     leaking = np.maximum(-at_material_points(sampler.elements, flow.leak, subcells), 0)
     return leaving * (1 - sampler.material("rejection", subcells)[..., 0]) + leaking
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -194,13 +193,17 @@ class Feed:
                 retardation = sampler.material("retardation", subcells)[..., 0]
                 yield supply(quantity, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
         sourced = sampler.mesh.everywhere if anywhere else flow.watered()
-        gains = {
-            "source_concentration": partial(flow.regional_source, sampler.mesh, sampler.elements),
-            "leak_concentration": partial(at_material_points, sampler.elements, flow.leak),
-        }
-        for name, gain in gains.items():
+
+        def added(subcells: Ints) -> Floats:
+            source = flow.regional_source(sampler.mesh, sampler.elements, subcells)
+            return source.clip(0) + flow.data.cancelled[subcells, None]
+
+        def leaked(subcells: Ints) -> Floats:
+            return at_material_points(sampler.elements, flow.leak, subcells).clip(0)
+
+        for name, gain in (("source_concentration", added), ("leak_concentration", leaked)):
             for quantity, chosen in sampler.by_region(name, sourced):
-                injected = gain(sourced[chosen]).clip(0)
+                injected = gain(sourced[chosen])
                 weight = np.where((injected > 0) | anywhere, 1, np.nan)
                 yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
         for index, (well, (subcells, rate)) in enumerate(

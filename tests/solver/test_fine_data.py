@@ -162,6 +162,17 @@ def test_a_pond_brings_its_water_and_its_solute(solve, degree, rate):
     assert result.summary["transport"]["max"] <= 3
 
 
+@pytest.mark.parametrize("rate", ["1", long("0.2 * t")])
+def test_a_pond_brings_its_solute_though_its_cell_loses_water(solve, rate):
+    """The cell around it loses four times what it gains. A constant stays constant."""
+    source = quoted("region.sand.source", f"{rate} * where({DISC}, 0.01, -4 * pi * 1e-4)")
+    keys = "region.sand.source_concentration", "transport.initial"
+    keys += ("boundary.left.concentration", "boundary.right.concentration")
+    found = solve(FIELD, source, *(f"{key}=3" for key in keys)).summary["transport"]
+    assert found["budget"]["sources"] == pytest.approx(0.3 * pi, rel=1e-3)
+    assert found["budget"]["final"] == pytest.approx(3 * 0.25 * 2e4, rel=1e-10)
+
+
 @pytest.mark.long
 def test_a_brief_small_pond_is_not_passed_over(solve):
     result = solve(
