@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         Solver,
         Time,
         Transport,
+        Units,
         Well,
     )
 
@@ -52,6 +53,7 @@ __all__ = [
     "Solver",
     "Time",
     "Transport",
+    "Units",
     "Well",
     "__version__",
     "load_case",

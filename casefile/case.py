@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 #: A number, or an expression.
 Value = float | str
@@ -47,6 +47,7 @@ class Mesh:
     cells: Sequence[Value] | None = None
     shape: str | None = None
     refine: Value = 0
+    crs: str | int | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -57,8 +58,34 @@ class Discretization:
     variant: str = "consistent"
 
 
+class _PhysicalTable:
+    """A table that makes a case physical by being there, even with no keys."""
+
+    __slots__ = ("_is_stand_in",)
+    _is_stand_in: bool
+
+    @classmethod
+    def _stand_in(cls) -> Self:
+        """For a case without the table. It counts once a key is set."""
+        table = cls()
+        table._is_stand_in = True
+        return table
+
+    def _is_there(self) -> bool:
+        return not hasattr(self, "_is_stand_in") or self != type(self)()
+
+
 @dataclass(kw_only=True, slots=True)
-class Fluid:
+class Units(_PhysicalTable):
+    """[units]. Nothing that is typed is converted."""
+
+    length: str | None = None
+    time: str | None = None
+    concentration: str | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Fluid(_PhysicalTable):
     """[fluid]"""
 
     density: Value | None = None
@@ -66,11 +93,13 @@ class Fluid:
     gravity: Sequence[Value] | None = None
     inertia: bool = False
     initial_velocity: Sequence[Value] | None = None
+    stress: str | None = None
+    reference_density: Value | None = None
 
 
 @dataclass(kw_only=True, slots=True)
 class Series:
-    """[series.NAME]: lists or arrays of times and values, or a CSV file."""
+    """[series.NAME]: lists or arrays of times and values, or a file."""
 
     times: Any = None
     values: Any = None
@@ -83,6 +112,8 @@ class Series:
     date_format: str | None = None
     decimal: str | None = None
     no_data: Value | None = None
+    sheet: str | int | None = None
+    outside: str | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -97,6 +128,7 @@ class Solute:
     retardation: Material | None = None
     decay: Material | None = None
     solute_source: Material | None = None
+    signed: bool | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -135,6 +167,7 @@ class Region:
     leakance: Material | None = None
     leak_pressure: Material | None = None
     leak_head: Material | None = None
+    specific_storage: Material | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -177,23 +210,25 @@ class Transport:
     limiter: bool = True
     exact: Value | None = None
     steady: bool = False
+    signed: bool = False
 
 
 @dataclass(kw_only=True, slots=True)
 class Time:
     """[time]"""
 
-    end: Value | None = None
+    end: Value | date | None = None
     step: Value | None = None
     tolerance: Value = 1e-3
     scheme: str | None = None
+    start: str | date | None = None
 
 
 @dataclass(kw_only=True, slots=True)
 class Output:
     """[output]"""
 
-    times: Sequence[Value] | None = None
+    times: Sequence[Value | date] | None = None
     every: Value | None = None
     fields: Sequence[str] | None = None
 
@@ -231,7 +266,8 @@ class Case:
     solute: dict[str, Solute] = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
     discretization: Discretization = field(default_factory=Discretization)
-    fluid: Fluid = field(default_factory=Fluid)
+    units: Units = field(default_factory=Units._stand_in)
+    fluid: Fluid = field(default_factory=Fluid._stand_in)
     region: dict[str, Region] = field(default_factory=dict)
     interface: Interface = field(default_factory=Interface)
     boundary: dict[str, Boundary] = field(default_factory=dict)
@@ -243,3 +279,8 @@ class Case:
     profile: dict[str, Profile] = field(default_factory=dict)
     solver: Solver = field(default_factory=Solver)
     path: Path | None = None
+
+
+def is_physical(case: Case) -> bool:
+    """Whether it has [fluid] or [units]. Any other case is the paper's model."""
+    return case.fluid._is_there() or case.units._is_there()

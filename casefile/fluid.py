@@ -17,7 +17,7 @@ from brinkflow.casefile.quantity import (
     Quantity,
 )
 from brinkflow.casefile.tensors import dot, inverse
-from brinkflow.casefile.values import Reader, entries, flag
+from brinkflow.casefile.values import Reader, entries, flag, word
 
 _PHYSICAL = ("permeability", "hydraulic_conductivity")
 _OF_GROUND = (
@@ -50,7 +50,11 @@ class FluidReader:
         if inertia and density is None:
             raise InputError("inertia needs it. Give one, such as 1000.", "fluid.density")
         wet = any(str(r.model).strip().lower() == "brinkman" for r in case.region.values())
-        self.data = FluidData(density, inertia and wet, buoyancy if self.weight else None)
+        stress = "gradient" if fluid.stress is None else fluid.stress
+        symmetric = word(stress, "fluid.stress", ("symmetric", "gradient")) == "symmetric"
+        self.data = FluidData(
+            density, inertia and wet, buoyancy if self.weight else None, symmetric and wet
+        )
         self._initial = {}
         if fluid.initial_velocity is not None:
             key = "fluid.initial_velocity"

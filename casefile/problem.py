@@ -31,17 +31,34 @@ class Box:
 
 
 @dataclass(frozen=True)
+class UnitsData:
+    """[units], with None for what it leaves out.
+
+    Attributes:
+        length: A key of `system_of_units.METRES`.
+        time: A key of `units.SECONDS`.
+        concentration: Any text.
+    """
+
+    length: str | None = None
+    time: str | None = None
+    concentration: str | None = None
+
+
+@dataclass(frozen=True)
 class FluidData:
     """What of [fluid] is not folded into the regions' quantities.
 
     Attributes:
         density: ρ0, if given.
         buoyancy: (ρ - ρ0) / ρ0, as a function of the solutes, if they weigh on the flow.
+        symmetric: Whether the viscous stress is L + Lᵀ, and not L = viscosity grad u.
     """
 
     density: float | None = None
     inertia: bool = False
     buoyancy: Quantity | None = None
+    symmetric: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,6 +108,7 @@ class SoluteData:
     A region also has "initial" and, with an exact solution, "exact_concentration" and "exact_flux"
     (diffusive). A `solute_source` that names solutes is held as "reaction" instead. Beside a
     leakance, "leak_concentration" is `source_concentration` as it is averaged for the leak.
+    `signed` tells whether a source may take it below zero.
     """
 
     name: str
@@ -98,6 +116,7 @@ class SoluteData:
     regions: tuple[dict[str, Quantity], ...]
     boundaries: tuple[dict[str, ByRegion], ...]
     wells: tuple[Quantity, ...]
+    signed: bool = False
 
     @property
     def materials(self) -> tuple[object, ...]:
@@ -147,6 +166,7 @@ class Problem:
         weight: ρ0 g, if any.
         named: Whether the case names its solutes. If not, there is one, "c".
         fields: The names of those that the frames hold.
+        physical: Whether the case has [fluid] or [units], and so the defaults of real water.
     """
 
     file: str
@@ -172,6 +192,8 @@ class Problem:
     fluid: FluidData = FluidData()
     profiles: tuple[ProfileData, ...] = ()
     fields: tuple[str, ...] = ()
+    units: UnitsData = UnitsData()
+    physical: bool = False
 
     @property
     def remembers(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 from brinkflow.casefile import exact, limits
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
-from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well
+from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_physical
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.measured import read_series, warn_of_holds
@@ -33,6 +33,7 @@ from brinkflow.casefile.quantity import (
 )
 from brinkflow.casefile.series import series_in
 from brinkflow.casefile.solutes import read_solutes, solute_names
+from brinkflow.casefile.system_of_units import read_units
 from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
 
 _SHAPES = {
@@ -79,6 +80,7 @@ def _reader(case: Case, dim: int) -> Reader:
 def _problem(read: Reader, case: Case) -> Problem:
     file = name_of(case)
     with naming(file=file):
+        read.units = read_units(case.units)
         read.series = {n: read_series(read, n, table) for n, table in _named(case.series, "series")}
         read.solutes = solute_names(read, case)
         mesh = _mesh(read, case.mesh)
@@ -115,6 +117,8 @@ def _problem(read: Reader, case: Case) -> Problem:
             petsc=_petsc(case.solver.petsc),
             series=tuple(read.series.values()),
             fluid=fluid.data,
+            units=read.units,
+            physical=is_physical(case),
         )
         if problem.flow_varies and "water" in case.solute:
             raise InputError(

@@ -74,7 +74,10 @@ class _SoluteReader:
             self._datum(self._moving(well.concentration, f"well.{name}.concentration"))
             for name, well in case.well.items()
         )
-        return SoluteData(self._name, self._mobile, inside, tuple(boundaries), tuple(wells))
+        signed = flag(case.transport.signed, "transport.signed")
+        if self._table.signed is not None:
+            signed = flag(self._table.signed, f"solute.{self._name}.signed")
+        return SoluteData(self._name, self._mobile, inside, tuple(boundaries), tuple(wells), signed)
 
     def _own(self, value: Any, key: str) -> _Entry | None:
         """This solute's part of a key, if it has one."""

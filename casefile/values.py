@@ -15,7 +15,7 @@ from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.formats.grid import RasterKeys
 from brinkflow.casefile.load import keys_of, spell_keys
 from brinkflow.casefile.parser import RESERVED, parse
-from brinkflow.casefile.problem import Point
+from brinkflow.casefile.problem import Point, UnitsData
 from brinkflow.casefile.quantity import FINITE, POSITIVE, Quantity, Rule
 from brinkflow.casefile.raster import raster_from_array, read_raster
 from brinkflow.casefile.series import Series
@@ -65,7 +65,7 @@ def written(pattern: str, dim: int) -> str:
 
 
 class Reader:
-    """Reads values in view of a case's parameters, series, solutes, folder and dimension."""
+    """Reads values in view of a case's parameters, series, solutes, units, folder and axes."""
 
     def __init__(self, parameters: Mapping[str, Any], folder: Path, dim: int = 2) -> None:
         self.folder, self.dim, self.space = folder, dim, AXES[:dim]
@@ -73,6 +73,7 @@ class Reader:
         self.parameters: dict[str, float] = {}
         self.series: dict[str, Series] = {}
         self.solutes: list[str] = []
+        self.units = UnitsData()
         self._rasters: dict[str, Raster] = {}
         for name, value in parameters.items():
             key = f"parameters.{name}"

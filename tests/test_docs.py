@@ -66,6 +66,7 @@ SECTIONS = {
     "[series.NAME]": brinkflow.Series,
     "[mesh]": brinkflow.Mesh,
     "[discretization]": brinkflow.Discretization,
+    "[units]": brinkflow.Units,
     "[fluid]": brinkflow.Fluid,
     "[region.NAME]": brinkflow.Region,
     "[region.NAME.exact]": brinkflow.Exact,
