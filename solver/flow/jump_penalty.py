@@ -1,8 +1,8 @@
 """The penalty on jumps of the tangential velocity that steadies thin Brinkman cells.
 
 At degree 1 a parabola jumps, and yet the scheme gives Poiseuille's flux and stress exactly. To keep
-that, the penalty is blind to the jumps of plane parabolic flows along the cell's length: it is the
-least that remains of it after any blend of those is taken from the velocity.
+that, the penalty is blind to the jumps of plane parabolic flows along the cell's length. It acts on
+the velocity less the blend of those that fits it best, in its jumps and its gradient.
 """
 
 import itertools
@@ -51,29 +51,41 @@ class JumpPenalty:
         penalty = blocks.values[:, moving][..., moving]
         if self.elements.degree > 1:
             return penalty
-        mesh, count = self.mesh, len(subcells)
-        axes = self.axes[mesh.cell[subcells[:, 0]]]
-        to_cell = axes.transpose(0, 2, 1)[:, None]
-        x = (mesh.x[subcells] - mesh.x[subcells, :1]) @ to_cell
+        mesh, (count, sides) = self.mesh, subcells.shape
+        to_cell = self.axes[mesh.cell[subcells[:, 0]], None].mT
+        x, volumes = (mesh.x[subcells] - mesh.x[subcells, :1]) @ to_cell, mesh.volume[subcells]
         frames = mesh.frames(subcells.ravel()).reshape(x[:, :, 1:].shape) @ to_cell
+        cell, side = np.indices(subcells.shape)[..., None]
+        size = blocks.values.shape[1] + 1  # the last row takes what has no place
 
-        quadratics = np.zeros((count, blocks.values.shape[1] + 1, mesh.dim**3))
-        quadratics[np.arange(count)[:, None, None], blocks.rows] = self._interpolants(x, frames)
+        quadratics = np.zeros((count, size, mesh.dim**3))
+        quadratics[cell, blocks.rows] = self._interpolants(x, frames)
         across, along = _plane_flows(x, frames[:, :, 0], to_cell[:, 0])
         shapes = np.einsum("nfa,nfb,nfc->nabcf", across, across, along)
         flows = quadratics[:, moving] @ shapes.reshape(count, mesh.dim**3, -1)
-
-        # The second moment of a simplex with a corner at the origin, from its other corners.
-        volumes = mesh.volume[subcells] / ((mesh.dim + 1) * (mesh.dim + 2))
-        points = np.concatenate([x, x.sum(axis=2, keepdims=True)], axis=2)
-        moments = np.einsum("ns,nsva,nsvb->nab", volumes, points, points)
-        energies = 4 * (along @ along.mT) * (across @ across.mT) * (across @ moments @ across.mT)
+        energies = _gradient_products(x, volumes, across, along)
         exempt = flows @ _smooth_blends(energies, flows.mT @ penalty @ flows)
 
-        jumps = penalty @ exempt
-        sizes, ways = np.linalg.eigh(exempt.mT @ jumps)
-        factors = jumps @ ways / np.sqrt(np.where(sizes > _DEPENDENT, sizes, np.inf))[:, None]
-        return np.asarray(penalty - factors @ factors.mT)
+        # Jumps alone cannot tell the blend: on a rectangle, a missed motion has a parabola's. So
+        # the fit also takes each subcell's gradient, less the cell's mean.
+        gradients, own = np.zeros((count, size, sides, mesh.dim**2)), self._gradients(x)
+        gradients[cell, blocks.rows[..., : own.shape[2]], side] = own
+        weights = volumes[:, None, :, None]
+        gradients -= (gradients * weights).sum(2, keepdims=True) / weights.sum(2, keepdims=True)
+        variation = (gradients * np.sqrt(weights))[:, moving].reshape(count, len(moving), -1)
+        tests = penalty @ exempt + variation @ (variation.mT @ exempt)
+        fit = np.linalg.pinv(exempt.mT @ tests, _DEPENDENT, hermitian=True) @ tests.mT
+        rest = np.eye(len(moving)) - exempt @ fit
+        return np.asarray(rest.mT @ penalty @ rest)
+
+    def _gradients(self, x: Floats) -> Floats:
+        """Those of the velocity's basis, given the subcells' corners; shape (cells, sides, degrees
+        of freedom, dim²)."""
+        dim, jacobian = self.mesh.dim, x[:, :, None, 1:].mT
+        reference = self.elements.flux.tabulate(1, simplex.centroid(dim))[1:, 0].transpose(1, 2, 0)
+        piola = jacobian / np.linalg.det(jacobian)[..., None, None]
+        gradients: Floats = piola @ reference @ np.linalg.inv(jacobian)
+        return gradients.reshape(*x.shape[:2], -1, dim**2)
 
     def _interpolants(self, x: Floats, frames: Floats) -> Floats:
         """The degrees of freedom of u and û_t for each velocity x_a x_b e_c, given the subcells'
@@ -111,6 +123,15 @@ def _plane_flows(x: Floats, normals: Floats, coordinate_axes: Floats) -> tuple[F
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     across = np.hstack([coordinate_axes[:, first], normals.repeat(len(starts), axis=1)])
     return across, np.hstack([coordinate_axes[:, second], edges])
+
+
+def _gradient_products(x: Floats, volumes: Floats, across: Floats, along: Floats) -> Floats:
+    """(∇u, ∇v) over each cell, for those flows; shape (cells, flows, flows)."""
+    dim = x.shape[-1]
+    # A simplex's second moment is in proportion to that of its corners and their sum.
+    points = np.concatenate([x, x.sum(axis=2, keepdims=True)], axis=2)
+    moments = np.einsum("ns,nsva,nsvb->nab", volumes, points, points) / ((dim + 1) * (dim + 2))
+    return 4 * (along @ along.mT) * (across @ across.mT) * (across @ moments @ across.mT)
 
 
 def _smooth_blends(energies: Floats, jumps: Floats) -> Floats:

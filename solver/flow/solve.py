@@ -157,7 +157,8 @@ class FlowSolver:
                 return iterate.solve(with_inertia(1.0, self._at_openings), True)
             except Diverged:
                 iterate.restore(None)
-        at_openings, updates = np.zeros((2, self._mesh.count)), 0
+        at_openings: Floats = np.zeros((2, self._mesh.count))
+        updates = 0
         iterate.respond(with_inertia(0.0, at_openings))
         for _ in range(_MOST_CONTINUATIONS):
             wanted = self._openings.shares(self._fields(False)[0])

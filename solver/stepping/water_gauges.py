@@ -57,7 +57,7 @@ class WaterGauges:
         if ground.storage is not None:
             rise = self._bodies.unless_rounding(flow.pressure[:, 0, ground.inside] - first_pressure)
             gained = np.einsum("nj,nj->n", ground.storage[:, 0], rise)
-            held = ground.storage[:, 0, 0] @ abs(flow.pressure[:, 0, ground.inside][:, 0])
+            held = float(ground.storage[:, 0, 0] @ abs(flow.pressure[:, 0, ground.inside.start]))
         leaving = np.bincount(mesh.boundary[mesh.outer], self._leaving(flow), self._boundaries + 1)
         wells = [-rate @ mesh.volume[subcells] for subcells, rate in flow.data.wells]
         probes = [np.vdot(site.weights, flow.pressure[site.subcells]) for site in self._probes]
