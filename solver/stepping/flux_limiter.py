@@ -28,9 +28,11 @@ from brinkflow.solver.transport.bounds import SLACK, Bounds
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.exchanges import BUDGET, DECAYED, GAINS, INFLOW, SOURCES
 
-#: Sweeps over the regions: for sharing; for holding back; and in all. The last ones hold back ever
-#: more than seems needed, to break any cycle.
-_SHARING_SWEEPS, _PLAIN_SWEEPS, _MOST_SWEEPS = 8, 20, 100
+#: Sweeps over the regions: those that only share, between two that hold back; those that do either;
+#: and all. The last ones hold back ever more than seems needed, to break any cycle.
+_SHARING_SWEEPS, _PLAIN_SWEEPS, _MOST_SWEEPS = 4, 80, 150
+#: Cells take up this share of their leeway without more ado.
+_UNSEEN = 1e-6
 _BORDER = -1
 
 
@@ -105,11 +107,13 @@ class FluxLimiter:
         overflow = np.maximum(abs(beyond), abs(excess) - leeway)
         return bool(self._correction.any() or (overflow > self._slack()).any())
 
-    def share(self, made: Floats, reacted: Floats) -> Floats | None:
+    def share(self, made: Floats, taken: Floats, given: Floats) -> Floats | None:
         """Pass on each region's new corrections, and what its cells cannot take up.
 
-        An edge's weight is its total's distance from the nearer bound, and a reaction's is
-        `reacted`. Returns how much more the reaction is to make; None if there is nothing to do.
+        An edge's weight is its total's distance from the nearer bound. A reaction only goes back,
+        so that no two solutes pull it both ways: its weight is what it has `taken` where solute is
+        lacking, and what it has `given` where there is too much. Returns how much more it is to
+        make; None if there is nothing to do.
         """
         totals, water = self._totals + self._correction, self._water()
         weights = abs(totals - np.outer(self._bounds, water)).min(axis=0)
@@ -117,16 +121,17 @@ class FluxLimiter:
         outward = np.sign(np.where(water != 0, water, totals))
         owner = np.where(outward > 0, self._source, self._target)
         exports = self._by_region(owner, weights)
+        gained = made - self._outgo()
+        reacted = np.where(gained - self._shared + self._overflow(gained) < 0, taken, given)
         # A slow reaction may be the only export. Its yield must not pay for the parent's ripples.
         whole = exports + reacted
         reacted = reacted * (whole / (whole + abs(self._masses)).clip(1e-300))
         exports += reacted
 
-        gained = made - self._outgo()
         passed = (gained - self._shared) * exports / (exports + self._leeway).clip(1e-300)
-        for_cells = gained - passed + self._excess
-        passed += for_cells - for_cells.clip(-self._leeway, self._leeway)
-        passed = np.where(abs(passed) > self._slack(), passed.clip(-exports, exports), 0)
+        passed += self._overflow(gained - passed)
+        matters = abs(passed) > self._slack() + _UNSEEN * self._leeway
+        passed = np.where(matters, passed.clip(-exports, exports), 0)
         self._shared = gained - passed
         if not passed.any():
             return None
@@ -134,11 +139,13 @@ class FluxLimiter:
         self._correction += outward * weights * np.append(share, 0)[owner]
         return -share * reacted
 
-    def deficit(self, sign: int, made: Floats) -> Floats:
-        """How far each region's mass is beyond a bound, if rounding cannot explain that."""
+    def deficit(self, sign: int, made: Floats, haste: float) -> Floats:
+        """How far each region's mass is beyond a bound, if rounding cannot explain that. `haste`
+        multiplies it, but not so far that making it up would pass the other bound."""
         held = self._masses + made - self._outgo()
         beyond = sign * (self._bounds[sign < 0] * self._capacity - held)
-        return np.where(beyond > self._slack(), beyond, 0)
+        most = beyond + (self._bounds[1] - self._bounds[0]) * self._capacity / 2
+        return np.where(beyond > self._slack(), np.minimum(haste * beyond, most), 0)
 
     def exports(self, sign: int) -> Floats:
         """The most that each region can hold back."""
@@ -213,6 +220,11 @@ class FluxLimiter:
         beyond = sign * (self._totals + self._correction - self._bounds[sign < 0] * self._water())
         return beyond, np.where(beyond > 0, self._source, self._target)
 
+    def _overflow(self, gained: Floats) -> Floats:
+        """What each region's cells cannot take up, of this and of their own excess."""
+        whole = gained + self._excess
+        return whole - whole.clip(-self._leeway, self._leeway)
+
     def _outgo(self) -> Floats:
         """What each region loses by the corrections."""
         lost = self._by_region(self._source, self._correction)
@@ -222,28 +234,26 @@ class FluxLimiter:
         return np.bincount(ends, amounts, self._regions + 1)[:-1].astype(float, copy=False)
 
     def _slack(self) -> Floats:
-        largest = abs(self._correction).max(initial=0)
+        largest = abs(self._totals if self._steady else self._correction).max(initial=0)
         return SLACK * (max(map(abs, self._bounds)) * self._capacity + largest)
 
 
 def limit_together(limiters: Sequence[FluxLimiter], reactions: ReactionHistory) -> None:
     """Find the corrections of all solutes, once each has begun."""
-    for _ in range(_SHARING_SWEEPS):
-        is_done = True
-        for i, limiter in enumerate(limiters):
-            if (more := limiter.share(reactions.more(i), reactions.reacted(i))) is not None:
-                reactions.change(i, more)
-                is_done = False
-        if is_done:
-            break
     for sweep in range(_MOST_SWEEPS):
-        haste = 4.0 ** max(0, sweep - _PLAIN_SWEEPS)
-        acted = [
-            _meet_bound(limiter, i, sign, reactions, haste)
-            for i, limiter in enumerate(limiters)
-            for sign in (1, -1)
-        ]
-        if not any(acted):
+        haste, acted = 4.0 ** max(0, sweep - _PLAIN_SWEEPS), False
+        for i, limiter in enumerate(limiters if haste == 1 else ()):
+            taken, given = reactions.taken(i, 1), reactions.taken(i, -1)
+            if (more := limiter.share(reactions.more(i), taken, given)) is not None:
+                reactions.undo(i, 1, more.clip(0))
+                reactions.undo(i, -1, (-more).clip(0))
+                acted = True
+        if acted and sweep % _SHARING_SWEEPS < _SHARING_SWEEPS - 1:
+            continue
+        for i, limiter in enumerate(limiters):
+            for sign in (1, -1):
+                acted |= _meet_bound(limiter, i, sign, reactions, haste)
+        if not acted:
             break
 
 
@@ -251,7 +261,7 @@ def _meet_bound(
     limiter: FluxLimiter, i: int, sign: int, reactions: ReactionHistory, haste: float
 ) -> bool:
     """Make up each region's deficit of solute i, as far as can be. Returns whether any was."""
-    if not (deficit := haste * limiter.deficit(sign, reactions.more(i))).any():
+    if not (deficit := limiter.deficit(sign, reactions.more(i), haste)).any():
         return False
     taken, exports = reactions.taken(i, sign), limiter.exports(sign)
     if haste > 1:

@@ -55,18 +55,6 @@ class ReactionHistory:
             return self._none
         return (sign * (self._at_peak[int(sign < 0), row, row] - self._more[row])).clip(0)
 
-    def reacted(self, solute: int) -> Floats:
-        """The most that `change` can add or take."""
-        return np.maximum(self.taken(solute, 1), self.taken(solute, -1))
-
-    def change(self, solute: int, more: Floats) -> None:
-        """Let so much more of a solute have been made, by a little less or more of its reaction."""
-        if (row := self._row.get(solute)) is not None:
-            is_taken = self.taken(solute, 1) >= self.taken(solute, -1)
-            most, least = self._at_peak[0, row], self._at_peak[1, row]
-            way = self._way(row, np.where(is_taken, most, least))
-            self._more += way * np.divide(more, way[row], out=0 * more, where=way[row] != 0)
-
     def undo(self, solute: int, sign: int, wanted: Floats) -> None:
         """Give back so much of a solute, as far as the reactions have taken it."""
         if (row := self._row.get(solute)) is not None:
@@ -78,10 +66,6 @@ class ReactionHistory:
             self._go_back(row, sign, wanted, self._at_start)
 
     def _go_back(self, row: int, sign: int, wanted: Floats, earlier: Floats) -> None:
-        way = self._way(row, earlier)
+        way = self._linked[row] * (earlier - self._more)
         most = (sign * way[row]).clip(0)
         self._more += way * (np.minimum(wanted, most) / most.clip(1e-300))
-
-    def _way(self, row: int, earlier: Floats) -> Floats:
-        """The change that would take this solute, and those tied to it, to an earlier time."""
-        return self._linked[row] * (earlier - self._more)

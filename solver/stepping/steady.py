@@ -19,6 +19,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.stepping.ledger import ROUNDING
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import IllConditioned, StageEquations, Unsolved
 from brinkflow.solver.stepping.steady_path import IN_TIME, Path
@@ -316,9 +317,10 @@ class _Search:
             terms = exchanges.budget(exchanges.rates(solute.c)).sum(axis=0)
             given = self._data[i].supplied.sum()
             terms[SOURCES] += given + made.sum()
+            fixed = ROUNDING * self._sizes[i] * reduce(self._comm, exchanges.gross.sum())
             sums = reduce(self._comm, [*terms, abs(made).sum(), abs(given)])
             misfit, most, given = abs(GAINS @ sums[:-2]), abs(sums[:-1]).max(), sums[-1]
             is_rounding = misfit <= self._noise(i, pace) and (misfit <= 1e-6 * most or not given)
-            if misfit > 1e-11 * most and not is_rounding:
+            if misfit > 1e-11 * most + fixed / 10 and not is_rounding:
                 return False
         return True
