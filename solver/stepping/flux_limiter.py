@@ -101,6 +101,8 @@ class FluxLimiter:
         """
         self._bounds, self._masses = bounds, masses
         self._excess, self._leeway, self._shared = excess, leeway, np.zeros(self._regions)
+        # A border that has been held back is not shared along, or the correction would come back.
+        self._is_free = np.ones(len(self._totals), bool)
         self._least, self._most = self._limits(bounds, self._totals_of_one)
         self._correction = self._totals.clip(self._least, self._most) - self._totals
         beyond = masses - masses.clip(bounds[0] * self._capacity, bounds[1] * self._capacity)
@@ -118,6 +120,7 @@ class FluxLimiter:
         totals, water = self._totals + self._correction, self._water()
         weights = abs(totals - np.outer(self._bounds, water)).min(axis=0)
         weights = np.minimum(weights, np.minimum(totals - self._least, self._most - totals).clip(0))
+        weights *= self._is_free
         outward = np.sign(np.where(water != 0, water, totals))
         owner = np.where(outward > 0, self._source, self._target)
         exports = self._by_region(owner, weights)
@@ -130,8 +133,8 @@ class FluxLimiter:
 
         passed = (gained - self._shared) * exports / (exports + self._leeway).clip(1e-300)
         passed += self._overflow(gained - passed)
-        matters = abs(passed) > self._slack() + _UNSEEN * self._leeway
-        passed = np.where(matters, passed.clip(-exports, exports), 0)
+        passed = passed.clip(-exports, exports)
+        passed[abs(passed) <= self._slack() + _UNSEEN * self._leeway] = 0
         self._shared = gained - passed
         if not passed.any():
             return None
@@ -156,7 +159,9 @@ class FluxLimiter:
         """Hold back so much of each region's exports. Returns what they were short of that."""
         (beyond, owner), exports = self._beyond(sign), self.exports(sign)
         held = np.minimum(wanted, exports)
-        self._correction -= sign * beyond * np.append(held / exports.clip(1e-300), 0)[owner]
+        change = sign * beyond * np.append(held / exports.clip(1e-300), 0)[owner]
+        self._correction -= change
+        self._is_free &= (change == 0) | (self._term != _BORDER)
         return wanted - held
 
     def corrections(self, made: Floats) -> Corrections:

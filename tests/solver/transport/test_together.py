@@ -208,3 +208,18 @@ def test_tight_clay_under_a_stirred_lake_fills_in_the_steady_state(solve):
     text = case("mixed-lake").read_text().replace("time.end = 3e9", "")
     found = solve(text, *sets).summary["probes"].values()
     assert [probe["concentration"] for probe in found] == pytest.approx([1 / 3] * 2, rel=1e-6)
+
+
+def test_a_held_lake_has_a_steady_state(solve):
+    assert probed(solve(case("held-lake")).summary) == pytest.approx([7.9e-5], rel=1e-6)
+
+
+@pytest.mark.parametrize("sets", [[], long(["transport.steady=false", "time.end=1e5"])])
+def test_a_lasting_ripple_at_an_outlet_comes_off_the_reaction(solve, sets):
+    limited, free = (
+        solve(case("neutralised"), *sets, f"transport.limiter={on}").summary["solutes"]["acid"]
+        for on in ("true", "false")
+    )
+    assert free["budget"]["outflow"] < 0 <= limited["budget"]["outflow"]
+    assert limited["budget"]["error"] < 1e-9
+    assert limited["mass"] == pytest.approx(free["mass"], rel=0.05, abs=0)
