@@ -19,9 +19,10 @@ from brinkflow.casefile.resolve import resolve
 from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.results.folder import HISTORY, PROFILES
 from brinkflow.results.functions import Field, functions
+from brinkflow.results.rerun import Origin
 from brinkflow.results.tables import read_history, read_profiles
 from brinkflow.simulation import simulate
-from brinkflow.start import default_output, problem_of, together
+from brinkflow.start import output_for, problem_of, together
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Result:
             case names its solutes.
         solutes: Each solute's concentration at the end, by its name.
         head: The hydraulic head; None without gravity.
-        history: The columns of `history.csv`, by their headings; empty without a solute.
+        history: The numbers of `history.csv`, by their headings; empty without a solute.
         profiles: Those of `profiles.csv`, for each profile. An empty cell is NaN.
     """
 
@@ -88,14 +89,16 @@ def run(
 
     Args:
         case: A case, or the path of its file.
-        output: The folder for the results. By default CASE.out, in the working directory.
+        output: The folder for the results. By default CASE.out, in the working directory,
+            unless that holds the results of another case file.
         comm: The ranks that run the case. By default all.
         restart: Go on from the folder's checkpoint.
         quiet: Show no progress bar.
 
     Raises:
         InputError: For bad input. Earlier results are then untouched.
-        BrinkflowError: For a failed solve, a full disk or a signal. Both reach every rank.
+        BrinkflowError: For a failed solve, a full disk or a signal. Finished results stay then
+            too. Both reach every rank.
     """
     started = time.perf_counter()
     if comm is None:
@@ -106,8 +109,8 @@ def run(
             case = case if isinstance(case, Case) else read_case(case)
         problem = problem_of(case, comm)
         environment.check_petsc(problem.needs_mumps)
-        folder = Path(output) if output is not None else default_output(case.path)
-        outcome = simulate(problem, comm, folder, restart, quiet, started)
+        folder = output_for(output, case.path, comm)
+        outcome = simulate(problem, comm, folder, restart, quiet, started, Origin.of(case))
         fields = functions(outcome.mesh, outcome.elements, outcome.flow, outcome.mixture)
         return _result(problem, comm, folder, outcome.summary, fields)
 

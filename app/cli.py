@@ -95,11 +95,11 @@ def _parser() -> argparse.ArgumentParser:
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
         if name != "check":
             add("--output", type=Path, metavar="DIR", help="the results' folder [CASE.out]")
+            add("--restart", action="store_true", help="go on from the checkpoint")
     for command_parser in made.values():
         command_parser.add_argument(
             "--quiet", action="store_true", help="show only warnings and errors"
         )
-    made["run"].add_argument("--restart", action="store_true", help="go on from the checkpoint")
     return parser
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from brinkflow import environment
+from brinkflow.casefile.case import Case
 from brinkflow.casefile.errors import BrinkflowError, log
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.problem import Problem
@@ -17,8 +18,9 @@ from brinkflow.report import main_results
 from brinkflow.results.folder import XDMF
 from brinkflow.results.pictures.launch import draw_pictures
 from brinkflow.results.pictures.options import Options, read_options
+from brinkflow.results.rerun import Origin
 from brinkflow.signals import undo_petsc_handlers
-from brinkflow.start import default_output, problem_of, together
+from brinkflow.start import output_for, problem_of, together
 
 WORLD = MPI.COMM_WORLD
 
@@ -35,10 +37,10 @@ def _say(text: str) -> None:
         print(text, flush=True)
 
 
-def _problem(path: str | Path, overrides: list[str]) -> Problem:
+def _read(path: str | Path, overrides: list[str]) -> tuple[Case, Problem]:
     with collective(WORLD):
         case = read_case(path, overrides)
-    return problem_of(case, WORLD)
+    return case, problem_of(case, WORLD)
 
 
 def _check_petsc(problem: Problem) -> None:
@@ -46,9 +48,10 @@ def _check_petsc(problem: Problem) -> None:
     undo_petsc_handlers()
 
 
-def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool) -> None:
+def _solve(path: Path, given: Path | None, options: argparse.Namespace) -> None:
     started = time.perf_counter()
-    problem = _problem(case, options.set)
+    case, problem = _read(path, options.set)
+    output, origin = output_for(given, case.path, WORLD), Origin.of(case)
     reading = time.perf_counter() - started
     with environment.loading_solver():
         from brinkflow.simulation import simulate
@@ -56,7 +59,9 @@ def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool)
         gc.freeze()  # what the imports made is here to stay
     _check_petsc(problem)
     started = time.perf_counter() - reading
-    summary = simulate(problem, WORLD, output, restart, options.quiet, started).summary
+    summary = simulate(
+        problem, WORLD, output, options.restart, options.quiet, started, origin
+    ).summary
     for line in main_results(summary):
         log.info("%s", line)
     log.info(
@@ -68,11 +73,11 @@ def _solve(case: Path, output: Path, options: argparse.Namespace, restart: bool)
 
 
 def _run(options: argparse.Namespace) -> None:
-    _solve(options.case, options.output or default_output(options.case), options, options.restart)
+    _solve(options.case, options.output, options)
 
 
 def _check(options: argparse.Namespace) -> None:
-    problem = _problem(options.case, options.set)
+    _, problem = _read(options.case, options.set)
     _check_petsc(problem)
     from brinkflow.describe import describe
 
@@ -80,23 +85,24 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _converge(options: argparse.Namespace) -> None:
-    output = options.output or default_output(options.case)
-    problem = _problem(options.case, options.set)
+    case, problem = _read(options.case, options.set)
+    output, origin = output_for(options.output, case.path, WORLD), Origin.of(case, whole=True)
     _check_petsc(problem)
     from brinkflow.converge import converge
 
-    _say(converge(problem, WORLD, options.levels, output, options.quiet))
+    _say(converge(problem, WORLD, options.levels, output, origin, options.restart, options.quiet))
     log.info("The table and its picture are in %s.", output)
 
 
 def _demo(options: argparse.Namespace) -> None:
     if options.name is None:
         return _say("\n".join(f"{name:10}{words}" for name, words in catalogue().items()))
-    output = options.output or Path(f"{options.name}.out")
+    name = f"{options.name}.toml"
+    output = output_for(options.output, Path(f"{options.name}.out", name), WORLD)
     with collective(WORLD):
         if WORLD.rank == 0:
             copy_demo(options.name, output)
-    _solve(output / f"{options.name}.toml", output, options, restart=False)
+    _solve(output / name, output, options)
     try:
         _draw(output, read_options([], "auto", [], time_unit(options.name)))
     except BrinkflowError as error:

@@ -5,6 +5,8 @@ import json
 import math
 import time
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,8 @@ from brinkflow.estimates import answers, estimate, sizes
 from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.parallel import Comm, collective
-from brinkflow.results.folder import Folder
+from brinkflow.results.folder import CHECKPOINT, SUMMARY, XDMF, Folder
+from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.simulation import locked, simulate
 
 _TABLE, _PICTURE, _SHORTER = "converge.json", "converge.png", "shorter-steps"
@@ -26,14 +29,82 @@ _ORDERS_IN_TIME = {"euler": 1, "sdirk2": 2, "sdirk4": 2}
 _MOST_CURVES = 10
 
 
-def converge(problem: Problem, comm: Comm, levels: int, output: Path, quiet: bool) -> str:
-    """Run each level into a folder of its own, and return the tables. Collective."""
+def converge(
+    problem: Problem,
+    comm: Comm,
+    levels: int,
+    output: Path,
+    origin: Origin,
+    restart: bool,
+    quiet: bool,
+) -> str:
+    """Run each level into a folder of its own, and return the tables. Collective.
+
+    An earlier study stays whole until all levels have finished. A restart goes on only from those
+    levels that are of the very same case.
+    """
     _check(problem, comm, levels)
+    ran: dict[Path, Origin] = {}
 
     def run(name: str, **changes: Any) -> dict[str, Any]:
-        changed = dataclasses.replace(problem, **changes)
-        return simulate(changed, comm, output / name, False, quiet, time.perf_counter()).summary
+        changed, path = dataclasses.replace(problem, **changes), output / name
+        ran[path] = dataclasses.replace(origin, data=f"{origin.data}-{changed.refine}")
+        goes_on, summary = _progress(comm, path, ran[path]) if restart else (False, None)
+        if summary is not None:
+            return summary
+        now = time.perf_counter()
+        return simulate(changed, comm, path, goes_on, quiet, now, ran[path], False).summary
 
+    with locked(comm, output) as folder:
+        with collective(comm):
+            if comm.rank == 0:
+                folder.check_free([_TABLE, _PICTURE])
+                if not folder.holds_results():
+                    folder.note(case=origin.seen_from(output))
+        cells, errors, results = _study(problem, levels, run)
+        with collective(comm):
+            if comm.rank == 0:
+                folder.claim([_TABLE])
+                record = {"format": 1, "cells": cells, "errors": errors, "results": results}
+                folder.remove([_PICTURE])
+                folder.write(_TABLE, json.dumps(record, indent=2) + "\n")
+                if not folder.has(XDMF):
+                    folder.note(case=origin.seen_from(output))
+        for path, each in ran.items():
+            with _rerun(comm, path, each) as rerun:
+                if comm.rank == 0:
+                    rerun.finish()
+        with collective(comm):
+            if comm.rank == 0:
+                _draw(folder, levels, errors, results, problem.degree)
+    tables = [_table(part, cells, table) for part, table in errors.items()]
+    return "\n\n".join(tables) or _listing(cells, results)
+
+
+@contextmanager
+def _rerun(comm: Comm, path: Path, origin: Origin) -> Iterator[Rerun]:
+    """A level's folder, for rank 0 to use. Collective."""
+    with locked(comm, path) as folder, closing(Rerun(folder, origin)) as rerun, collective(comm):
+        yield rerun
+
+
+def _progress(comm: Comm, path: Path, origin: Origin) -> tuple[bool, dict[str, Any] | None]:
+    """Whether a level has a checkpoint of this case, and its summary if it has finished."""
+    found: tuple[bool, dict[str, Any] | None] = False, None
+    with _rerun(comm, path, origin) as rerun:
+        if comm.rank == 0:
+            rerun.recover()
+            if rerun.is_of_this_case(folder := rerun.source()):
+                text = (folder.path / SUMMARY).read_bytes() if folder.has(SUMMARY) else b"null"
+                found = folder.has(CHECKPOINT), json.loads(text)
+    found = comm.bcast(found)
+    return found
+
+
+def _study(
+    problem: Problem, levels: int, run: Callable[..., dict[str, Any]]
+) -> tuple[list[int], dict[str, dict[str, list[float]]], dict[str, dict[str, Any]]]:
+    """The cells, errors and results of `converge.json`. `run` gives a level's summary."""
     summaries = [run(f"level-{n}", refine=problem.refine + n) for n in range(levels)]
     cells = [summary["mesh"]["cells"] for summary in summaries]
     errors: dict[str, dict[str, list[float]]] = {}
@@ -51,15 +122,7 @@ def converge(problem: Problem, comm: Comm, levels: int, output: Path, quiet: boo
         factor = 1 / (1 - 0.5 ** _ORDERS_IN_TIME[schedule.scheme])
         pairs = zip(finer, answers(summaries[level]), strict=True)
         in_time = {key: factor * abs(a - b) for (key, _, a), (_, _, b) in pairs}
-    results = _results(summaries, in_time, problem.degree)
-    with locked(comm, output) as folder, collective(comm):
-        if comm.rank == 0:
-            folder.claim([_TABLE, _PICTURE])
-            record = {"format": 1, "cells": cells, "errors": errors, "results": results}
-            folder.write(_TABLE, json.dumps(record, indent=2) + "\n")
-            _draw(folder, levels, errors, results, problem.degree)
-    tables = [_table(part, cells, table) for part, table in errors.items()]
-    return "\n\n".join(tables) or _listing(cells, results)
+    return cells, errors, _results(summaries, in_time, problem.degree)
 
 
 def _check(problem: Problem, comm: Comm, levels: int) -> None:

@@ -10,7 +10,14 @@ from typing import Any
 
 from mpi4py import MPI
 
-from brinkflow.casefile.errors import InputError, Interrupted, SolveError, log, naming
+from brinkflow.casefile.errors import (
+    BrinkflowError,
+    InputError,
+    Interrupted,
+    SolveError,
+    log,
+    naming,
+)
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.build import build_mesh
@@ -21,6 +28,7 @@ from brinkflow.results import summary as summaries
 from brinkflow.results.balance import check_region_budgets
 from brinkflow.results.folder import Folder
 from brinkflow.results.recorder import Recorder
+from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.signals import StopRequest
 from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.common.sampling import Sampler
@@ -74,9 +82,21 @@ def locked(comm: Comm, path: Path) -> Iterator[Folder]:
 
 
 def simulate(
-    problem: Problem, comm: Comm, output: Path, restart: bool, quiet: bool, started: float
+    problem: Problem,
+    comm: Comm,
+    output: Path,
+    restart: bool,
+    quiet: bool,
+    started: float,
+    origin: Origin | None = None,
+    replaces: bool = True,
 ) -> Outcome:
-    """Collective. `started` is the `time.perf_counter()` at which the case was read."""
+    """Collective.
+
+    Args:
+        started: The `time.perf_counter()` at which the case was read.
+        replaces: If false, earlier results stay even now, until `Rerun.finish` is called.
+    """
     timed, mixture, transient = Stopwatch(), None, None
     with naming(file=problem.file), ExitStack() as stack:
         with timed("mesh"):
@@ -88,7 +108,9 @@ def simulate(
         with timed("output"):
             folder = stack.enter_context(locked(comm, output))
             stop = stack.enter_context(StopRequest(problem.schedule is not None))
-            recorder = Recorder(folder, problem, mesh, checked.profiles, restart)
+            rerun = stack.enter_context(closing(Rerun(folder, origin or Origin())))
+            recorder = Recorder(rerun, problem, mesh, checked.profiles, restart)
+            stack.enter_context(_tidy_on_failure(recorder, output))
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
         with timed("flow"):
             solver = FlowSolver(problem, sampler, checked.data, checked.interfaces)
@@ -127,7 +149,23 @@ def simulate(
             "seconds": comm.bcast(seconds),
         }
         recorder.finish(summary)
+        with collective(comm):
+            if comm.rank == 0 and replaces:
+                rerun.finish()
     return Outcome(summary, mesh, elements, flow, mixture)
+
+
+@contextmanager
+def _tidy_on_failure(recorder: Recorder, output: Path) -> Iterator[None]:
+    """The error tells where the frames are, if not in the output folder itself."""
+    try:
+        yield
+    except BrinkflowError as error:
+        recorder.tidy()
+        if recorder.folder.path != output and isinstance(error, SolveError | Interrupted):
+            where = f"This run is in '{recorder.folder.path}'; the earlier results are untouched."
+            error.args = (f"{error} {where}",)
+        raise
 
 
 def _check_water(solver: FlowSolver, budgets: dict[str, Any]) -> None:
@@ -192,7 +230,7 @@ def _march(
         while not clock.finished:
             asked, flush = reduce(comm, [stop.signal, time.monotonic() > flush_at], MPI.MAX)
             if asked:
-                recorder.save(transient, durable=True)
+                recorder.save(transient, durable=True, is_last=True)
                 raise Interrupted(
                     f"stopped by {signal.Signals(int(asked)).name} at t = {clock.state.time:g}. A "
                     "checkpoint is written; add --restart to go on."

@@ -13,6 +13,7 @@ from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
 from brinkflow.meshes.gmsh_file import dimension_of
 from brinkflow.meshes.parallel import Comm, collective
+from brinkflow.results.rerun import Origin, check_owner
 
 
 def problem_of(case: Case, comm: Comm) -> Problem:
@@ -26,8 +27,15 @@ def problem_of(case: Case, comm: Comm) -> Problem:
         return resolve(case, dim)
 
 
-def default_output(case: Path | None) -> Path:
-    return Path(f"{Path(case).stem if case else 'case'}.out")
+def output_for(given: str | Path | None, case: Path | None, comm: Comm) -> Path:
+    """The folder given; or CASE.out, unless that holds another case file's results. Collective."""
+    if given is not None:
+        return Path(given)
+    folder = Path(f"{Path(case).stem if case else 'case'}.out")
+    with collective(comm):
+        if comm.rank == 0:
+            check_owner(folder, Origin(case))
+    return folder
 
 
 @contextmanager

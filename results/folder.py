@@ -3,11 +3,13 @@
 import fcntl
 import os
 import re
+import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+from urllib.parse import quote, unquote
 
 from brinkflow.casefile.errors import InputError, log
 
@@ -23,18 +25,23 @@ _PICTURES = (
     *("mesh", "conductivity", "speed", "pressure", "head", "isosurface", "concentration"),
     *("breakthrough", "budget", "water", "profile"),
 )
+#: The subfolder of a run that has yet to replace finished results.
+UNFINISHED = "unfinished"
 MANIFEST = "brinkflow.files"
 _DRAFT = ".brinkflow-draft-"
 
 
 class Folder:
-    """A list in the folder names the files that Brinkflow wrote. It never touches any other."""
+    """A list in the folder names the files that Brinkflow wrote. It never touches any other.
+
+    The list also holds notes, as lines "KEY:VALUE".
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock: int | None = None
 
-    def lock(self) -> None:
+    def lock(self, warn: bool = True) -> None:
         """Make the folder if need be, and keep other runs out until `unlock` or our death."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -47,7 +54,9 @@ class Folder:
             except BlockingIOError:
                 time.sleep(0.05)
             except OSError:
-                return log.warning("'%s' cannot be locked; start only one run in it.", self.path)
+                if warn:
+                    log.warning("'%s' cannot be locked; start only one run in it.", self.path)
+                return None
         self.unlock()
         raise self._refusal("another run is writing to this folder. Wait for it to end.")
 
@@ -58,7 +67,7 @@ class Folder:
 
     def claim(self, names: Iterable[str]) -> None:
         """Make these names ours, unless someone else's file has one."""
-        self._note(self.check_free(names))
+        self._append(self.check_free(names))
 
     def check_free(self, names: Iterable[str]) -> list[str]:
         """Refuse names that someone else's file has. Returns those that are not ours yet."""
@@ -74,7 +83,52 @@ class Folder:
         ours = self._ours()
         for name in names:
             if name in ours and self._delete(self.path / name):
-                self._note([f"-{name}"])
+                self._append([f"-{name}"])
+
+    def has(self, name: str) -> bool:
+        """Whether this file is there, and ours."""
+        return (self.path / name).exists() and name in self._ours()
+
+    def holds_results(self) -> bool:
+        """Whether any file of ours is there, or any run in a subfolder."""
+        there = any((self.path / name).exists() for name in self._ours())
+        return there or any(self.path.glob(f"*/{XDMF}"))
+
+    def note(self, **values: str) -> None:
+        changed = {key: value for key, value in values.items() if self.noted(key) != value}
+        self._append([f"{key}:{quote(os.fsencode(value))}" for key, value in changed.items()])
+
+    def noted(self, key: str) -> str:
+        """The last value noted; "" if there is none."""
+        lines = [line for line in self._lines() if line.startswith(f"{key}:")] or [""]
+        return unquote(lines[-1].partition(":")[2], errors="surrogateescape")
+
+    def parts(self) -> list[str]:
+        """The files of ours in PARTS, seen from this folder."""
+        names = os.listdir(self.path / PARTS) if (self.path / PARTS).is_dir() else []
+        return [f"{PARTS}/{name}" for name in names if _PART.fullmatch(name)]
+
+    def take(self, other: "Folder", names: Sequence[str], for_growth: bool = False) -> None:
+        """Get those of these files that another folder has, last first. It keeps them too.
+
+        With `for_growth`, the tables here may be changed without changing those there.
+        """
+        names = [name for name in reversed(names) if other.has(name)]
+        self.claim(names)
+        for name in names:
+            if name == PARTS:
+                (self.path / PARTS).mkdir(exist_ok=True)
+            for each in other.parts() if name == PARTS else [name]:
+                self.copy(other.path / each, each, not (for_growth and each in (HISTORY, PROFILES)))
+
+    def copy(self, source: Path, name: str, may_link: bool = True) -> None:
+        """As a second name of the same file, if the file system has hard links."""
+        if may_link:
+            with suppress(OSError):
+                return os.link(source, self.path / name)
+        with self.replacing(name) as draft:
+            shutil.copyfile(source, draft)
+        self.sync([name])
 
     def pictures(self) -> list[str]:
         """The names of those that are ours."""
@@ -83,7 +137,7 @@ class Folder:
             name
             for kind in _PICTURES
             for name in ours
-            if re.fullmatch(rf"{kind}(-\w+)?\.(png|gif)", name)
+            if re.fullmatch(rf"{kind}(-[^/]+)?\.(png|gif)", name)
         ]
 
     def remove_drafts(self) -> None:
@@ -130,9 +184,8 @@ class Folder:
         if path.name != PARTS or not path.is_dir():
             path.unlink(missing_ok=True)
             return True
-        for part in path.iterdir():
-            if _PART.fullmatch(part.name):
-                part.unlink()
+        for part in self.parts():
+            (self.path / part).unlink()
         with suppress(OSError):
             path.rmdir()
         return not path.exists()
@@ -148,15 +201,20 @@ class Folder:
             manifest.seek(0)
             yield manifest
 
-    def _note(self, lines: list[str]) -> None:
+    def _append(self, lines: list[str]) -> None:
         """The list only grows, so a kill cannot spoil it. A line "-NAME" takes a name off."""
         with self._manifest() as manifest:
             manifest.write("".join(f"{line}\n" for line in lines).encode())
 
-    def _ours(self) -> set[str]:
+    def _lines(self) -> list[str]:
+        if self._lock is None:  # a reader need not be allowed to write
+            path = self.path / MANIFEST
+            return path.read_text("utf-8", "replace").split() if path.exists() else []
         with self._manifest() as manifest:
-            lines = manifest.read().decode(errors="replace").split()
-        last = {line.removeprefix("-"): line for line in lines}
+            return manifest.read().decode(errors="replace").split()
+
+    def _ours(self) -> set[str]:
+        last = {line.removeprefix("-"): line for line in self._lines() if ":" not in line}
         return {name for name, line in last.items() if line == name}
 
     def _refusal(self, reason: str) -> InputError:

@@ -6,9 +6,8 @@ All this is for rank 0.
 
 import io
 import json
-import os
-import shutil
 from collections.abc import Iterable
+from typing import Any
 
 import h5py
 
@@ -35,6 +34,24 @@ def missing(folder: Folder, groups: Iterable[str]) -> list[str]:
         return [group for group in lost if group not in file]
 
 
+def marks_in(folder: Folder) -> dict[str, Any]:
+    """The places of an earlier run's wells and probes, if its results tell them."""
+    if not (folder.path / HDF5).exists():
+        return {}
+    with h5py.File(folder.path / HDF5, "r", locking=False) as file:
+        return dict(json.loads(file.attrs.get("marks", "{}")))
+
+
+def marks_of(problem: Problem) -> dict[str, Any]:
+    """The points of the wells, probes and straight profiles, as JSON holds them."""
+    marks = {
+        "wells": {well.name: well.at for well in problem.wells},
+        "probes": {name: [at] for name, at in problem.probes.items()},
+        "profiles": {each.name: each.ends for each in problem.profiles if each.ends},
+    }
+    return dict(json.loads(json.dumps(marks)))
+
+
 def _has_format_1(folder: Folder) -> bool:
     if not (folder.path / HDF5).exists():
         return False
@@ -43,23 +60,25 @@ def _has_format_1(folder: Folder) -> bool:
 
 
 class Index:
-    """The content of `solution.h5`, which grows in memory."""
+    """Writes `solution.h5`.
+
+    Attributes:
+        linked: The groups that it shows.
+    """
 
     def __init__(self, folder: Folder, problem: Problem) -> None:
-        self._folder, self._image = folder, io.BytesIO()
-        self._linked: set[str] = set()
+        self._folder = folder
+        self.linked: set[str] = set()
         regions = [
             {"name": r.name, "model": "brinkman" if r.brinkman else "darcy"}
             for r in problem.regions
         ]
-        marks = {
-            "wells": {well.name: well.at for well in problem.wells},
-            "probes": {name: [at] for name, at in problem.probes.items()},
-            "profiles": {each.name: each.ends for each in problem.profiles if each.ends},
+        self._attributes = {
+            "marks": json.dumps(marks_of(problem)),
+            "gravity": problem.weight is not None,
+            "format": FORMAT,
+            "regions": json.dumps(regions),
         }
-        with h5py.File(self._image, "w") as file:
-            file.attrs.update({"marks": json.dumps(marks), "gravity": problem.weight is not None})
-            file.attrs.update({"format": FORMAT, "regions": json.dumps(regions)})
 
     def prepare(self) -> None:
         """Make the folder of the parts. Results of format 1 become one, and stay readable."""
@@ -69,19 +88,18 @@ class Index:
         folder.claim([PARTS])
         (folder.path / PARTS).mkdir(exist_ok=True)
         if migrates:
-            try:
-                os.link(folder.path / HDF5, folder.path / _FORMAT_1)
-            except OSError:  # not every file system has hard links
-                with folder.replacing(_FORMAT_1) as draft:
-                    shutil.copyfile(folder.path / HDF5, draft)
+            folder.copy(folder.path / HDF5, _FORMAT_1)
             folder.sync([_FORMAT_1, PARTS])
 
-    def write(self, groups: Iterable[str]) -> None:
-        """Replace the file by one that also shows these groups."""
-        with h5py.File(self._image, "r+") as file:
-            for group in sorted(set(groups) - self._linked):
-                is_new = (self._folder.path / part_name(group)).exists()
-                file[group] = h5py.ExternalLink(part_name(group) if is_new else _FORMAT_1, group)
-                self._linked.add(group)
+    def write(self, groups: Iterable[str], coming: Iterable[str] = ()) -> None:
+        """Replace the file by one that shows these groups, and those that are yet to be written."""
+        parts = set(self._folder.parts())
+        files = {g: part_name(g) if part_name(g) in parts else _FORMAT_1 for g in groups}
+        files |= {group: part_name(group) for group in coming}
+        with h5py.File(image := io.BytesIO(), "w") as file:
+            file.attrs.update(self._attributes)
+            for group, name in files.items():
+                file[group] = h5py.ExternalLink(name, group)
         with self._folder.replacing(HDF5) as draft:
-            draft.write_bytes(self._image.getvalue())
+            draft.write_bytes(image.getvalue())
+        self.linked = set(files)

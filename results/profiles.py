@@ -12,6 +12,7 @@ from brinkflow.casefile.tensors import AXES
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.face_flux import FaceFlux, at_stations
+from brinkflow.results.tables import as_text
 from brinkflow.solver.common.stations import Stations
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.mixture import Mixture
@@ -61,7 +62,8 @@ class Profiles:
                 blank = np.full(len(columns["distance"]), np.nan)
                 table = np.column_stack([columns.get(name, blank) for name in self._headings[2:]])
                 cells = np.where(np.isnan(table), None, table + 0.0).tolist()  # type: ignore[call-overload]
-                rows += [(profile.name, mixture.time if mixture else 0.0, *row) for row in cells]
+                first = as_text(profile.name), mixture.time if mixture else 0.0
+                rows += [(*first, *row) for row in cells]
         return rows
 
     def _solute_fluxes(

@@ -11,12 +11,20 @@ import numpy as np
 
 from brinkflow.casefile.answers import FLOW_FIELDS, field_names
 from brinkflow.casefile.problem import Problem
-from brinkflow.results.folder import HDF5
+from brinkflow.results.folder import HDF5, XDMF, Folder
 
 #: The edges whose middles follow a quadratic cell's corners.
 EDGES = np.array([[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]])
 #: By the nodes of a cell.
 _TOPOLOGIES = {3: "Triangle", 6: "Triangle_6", 4: "Tetrahedron", 10: "Tetrahedron_10"}
+_HEAD = """<?xml version="1.0"?>
+<Xdmf Version="3.0"><Domain>
+<Grid Name="series" GridType="Collection" CollectionType="Temporal">
+"""
+_TAIL = "</Grid>\n</Domain></Xdmf>\n"
+_OPENING = b"<?room  "
+#: In bytes. ParaView's parser refuses an instruction of ten million.
+_MOST_ROOM = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,60 @@ class Frame:
         return cls(record["time"], record["flow"], record["solute"], record.get("fields", every))
 
 
-def document(frames: list[Frame], vectors: Collection[str], shape: tuple[int, ...]) -> str:
-    """Each frame repeats the whole grid, but points to the same data for the mesh.
+class Document:
+    """Writes `solution.xdmf`, at a cost for each frame that does not grow with their number.
 
-    `vectors` names the fields that are such, and `shape` is that of a `Solution`.
+    During a run the file has room for more frames, inside an XML processing instruction, which
+    readers pass over. A frame is written in there, followed by a new opening of the instruction.
+    Then the old opening is blanked. So the file is well formed at every moment.
     """
+
+    def __init__(self, folder: Folder, vectors: Collection[str], shape: tuple[int, ...]) -> None:
+        """`vectors` names the fields that are such, and `shape` is that of a `Solution`."""
+        self._folder, self._vectors, self._shape = folder, vectors, shape
+        self._opening = self._end = 0
+
+    def write(self, frames: Sequence[Frame], coming: int = 0) -> None:
+        """Replace the file by one with these frames, and with room for some more."""
+        grids = (_grid(frame, self._vectors, self._shape) for frame in frames)
+        data, room = "".join([_HEAD, *grids]).encode(), b""
+        if coming:
+            data = _aligned(data)
+            size = min(coming * len(self._entry(frames[-1])) * 9 // 8, _MOST_ROOM)
+            room = _OPENING + b" " * size + b"?>\n"
+        with self._folder.replacing(XDMF) as draft:
+            draft.write_bytes(data + room + _TAIL.encode())
+        self._opening, self._end = len(data), len(data) + len(room) - len(b"?>\n")
+
+    def add(self, frame: Frame) -> bool:
+        """Returns whether there was room."""
+        entry, path = self._entry(frame), self._folder.path / XDMF
+        if self._opening + len(_OPENING) + len(entry) > self._end:
+            return False
+        try:
+            with open(path, "r+b") as file:
+                for offset, data in ((len(_OPENING), entry), (0, b" " * len(_OPENING))):
+                    file.seek(self._opening + offset)
+                    file.write(data)
+                    file.flush()
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        self._opening += len(entry)
+        return True
+
+    def _entry(self, frame: Frame) -> bytes:
+        """In ASCII, so that a write that is cut short leaves no part of a character."""
+        grid = _grid(frame, self._vectors, self._shape)
+        return _aligned(grid.encode("ascii", "xmlcharrefreplace")) + _OPENING
+
+
+def _aligned(data: bytes) -> bytes:
+    """So that the opening that follows lies within one page, and changes all at once."""
+    return data + b" " * (-len(data) % len(_OPENING))
+
+
+def _grid(frame: Frame, vectors: Collection[str], shape: tuple[int, ...]) -> str:
+    """Each frame repeats the whole grid, but points to the same data for the mesh."""
     cells, nodes_per_cell, nodes, dim = shape
 
     def item(path: str, shape: str, kind: str = 'DataType="Float" Precision="8"') -> str:
@@ -59,18 +116,22 @@ def document(frames: list[Frame], vectors: Collection[str], shape: tuple[int, ..
         f'<Geometry GeometryType="{"XYZ"[:dim]}">{geometry}</Geometry>',
         f'<Attribute Name="region" AttributeType="Scalar" Center="Cell">{region}</Attribute>',
     ]
-    lines = [
-        '<?xml version="1.0"?>',
-        '<Xdmf Version="3.0"><Domain>',
-        '<Grid Name="series" GridType="Collection" CollectionType="Temporal">',
-    ]
-    for frame in frames:
-        lines += ['<Grid Name="mesh" GridType="Uniform">', f'<Time Value="{frame.time!r}"/>', *mesh]
-        for name in frame.fields:
-            group = frame.flow if name in FLOW_FIELDS else frame.solute
-            lines.append(attribute(group, name, name in vectors))
-        lines.append("</Grid>")
-    return "\n".join([*lines, "</Grid>", "</Domain></Xdmf>", ""])
+    lines = ['<Grid Name="mesh" GridType="Uniform">', f'<Time Value="{frame.time!r}"/>', *mesh]
+    for name in frame.fields:
+        group = frame.flow if name in FLOW_FIELDS else frame.solute
+        lines.append(attribute(group, name, name in vectors))
+    return "\n".join([*lines, "</Grid>", ""])
+
+
+def frames_in(path: Path) -> list[Frame]:
+    """Those that a file lists."""
+    frames = []
+    for time, datasets in listing(path).items():
+        groups = {name: each.rpartition("/")[0] for name, each in datasets.items()}
+        fields = [name for name, group in groups.items() if group != "/mesh"]
+        of_flow = {name in FLOW_FIELDS: groups[name] for name in fields}
+        frames.append(Frame(time, of_flow.get(True, ""), of_flow.get(False, ""), fields))
+    return frames
 
 
 def listing(path: Path) -> dict[float, dict[str, str]]:

@@ -6,11 +6,13 @@ import os
 import shlex
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 from brinkflow.casefile.errors import BrinkflowError, InputError, log
-from brinkflow.results.folder import HDF5, XDMF, Folder
+from brinkflow.results.folder import HDF5, UNFINISHED, XDMF, Folder
 from brinkflow.results.pictures.options import Options
+from brinkflow.results.rerun import Origin, Rerun
 
 #: The package is entered without its `__init__`, so the child starts neither MPI nor DOLFINx.
 _CHILD = """
@@ -35,6 +37,7 @@ _CURES = {
 
 def draw_pictures(path: Path, options: Options) -> list[str]:
     """Draw the pictures into a run's folder, and return their names. Called by one rank."""
+    _settle(path)
     for name in (XDMF, HDF5):
         if not (path / name).is_file():
             raise InputError(f"it has no {name}. Give the output folder of a run.", file=str(path))
@@ -59,3 +62,23 @@ def draw_pictures(path: Path, options: Options) -> list[str]:
             f"results are not affected. {cure} Then: brinkflow plot {shlex.quote(str(path))}"
         )
     return [name for name in Folder(path).pictures() if (path / name).exists()]
+
+
+def _settle(path: Path) -> None:
+    """Draw the latest results that are finished, and tell of a later run."""
+    if not (path / UNFINISHED / XDMF).exists():
+        return
+    folder = Folder(path)
+    if (stage := folder.noted("rerun")) == "finished":
+        folder.lock()
+        try:
+            with closing(Rerun(folder, Origin())) as rerun:
+                rerun.recover()
+        finally:
+            folder.unlock()
+    elif stage == "started":
+        log.warning(
+            "These are the finished results. For the later run, which has not finished: "
+            "brinkflow plot %s",
+            shlex.quote(str(path / UNFINISHED)),
+        )

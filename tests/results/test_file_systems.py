@@ -56,7 +56,7 @@ def listed(folder):
 
 @pytest.mark.parametrize(
     ("start", "every"),
-    [("empty", 29), ("format 1", 13), *(long(s, 1) for s in ("empty", "format 1", "old results"))],
+    [("empty", 29), ("format 1", 19), *(long(s, 1) for s in ("empty", "format 1", "old results"))],
 )
 def test_a_kill_at_any_write_or_rename_loses_nothing(solve, tmp_path, figure, start, every):
     case, sets = (STORED / "case.toml", ["time.end=1"]) if start == "format 1" else (SITE, SHORT)
@@ -75,18 +75,21 @@ def test_a_kill_at_any_write_or_rename_loses_nothing(solve, tmp_path, figure, st
     unbroken = output.rename(tmp_path / "unbroken")
     prepare()
     calls, whole = calls_in(output, log, line), frames_of(unbroken)
-    if start == "old results":  # once they are gone, all is as in an empty folder
-        calls = calls[: calls.index(next(call for call in calls if call[0] == "pwrite64"))]
-    fewest, seen = len(listed(before)) if restart else 0, set()
+    if start != "empty":  # frames are written as in an empty folder
+        calls = [call for call in calls if call[0] not in ("pwrite64", "ftruncate")]
+    fewest, seen = 0 if start == "empty" else len(listed(before)), set()
     for name, number in calls[every // 2 :: every]:
         prepare()
         status, _, _ = traced(log, line, "-e", f"inject={name}:signal=SIGKILL:when={number}")
-        frames = listed(output)
+        finished = [path.parent for path in sorted(output.rglob("summary.json"))]
+        assert finished or start == "empty", (name, number)
+        frames = listed(output if start == "empty" else finished[0])
+        listed(output), listed(output / "unfinished")  # whatever they list opens
         assert status in (-9, 137) and len(frames) >= fewest, (name, number)
         for frame, expected in zip(frames, whole, strict=False):
             for key, values in expected.items():
                 np.testing.assert_allclose(frame[key], values, rtol=0, atol=1e-10)
-        fewest = 0 if start == "old results" else len(frames)
+        fewest = len(frames)
         seen.add(len(frames))
         solve(case, *sets, restart=True)
         assert_same_results(unbroken, output, 1e-10)
@@ -121,7 +124,8 @@ def test_no_locks_links_or_fallocate_are_needed(tmp_path):
     assert not [call for call in calls if "F_SETLK" in call and str(output) in call]
     assert [frame["time"] for frame in frames_of(output)] == [0, 0.5, 1]
     # On SMB, a locked file serves only the descriptor that holds the lock.
-    assert sum(call.startswith("open") and "brinkflow.files" in call for call in calls) == 1
+    opened = Counter(c.split('"')[1] for c in calls if re.match(r"open.*brinkflow\.files", c))
+    assert list(opened.values()) == [1, 1]
 
 
 def test_ranks_share_no_page_and_open_no_renamed_file(solve, write, tmp_path):

@@ -1,0 +1,176 @@
+"""Finished results stay until the next run has finished. All this is for rank 0.
+
+That run writes into the subfolder `unfinished`. At its end the old files go, the new ones get
+second names in their place, and only then does the subfolder go. So at any moment one of the two
+folders holds a finished run, whole.
+
+The outer folder's note "rerun" tells how far this has come: "started", "finished" or "none". Each
+folder's notes "case" and "data" tell which case its results are of.
+"""
+
+import hashlib
+import os
+from contextlib import suppress
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.case import Case
+from brinkflow.casefile.errors import InputError
+from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
+
+#: The tables of a case that say how it is solved and shown, and not what happens in it.
+_MANNER = ("time", "output", "profile", "solver")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The case that results are of.
+
+    Attributes:
+        file: None for a case that was built in Python.
+        data: A hash of its tables; "" if they are not known.
+    """
+
+    file: Path | None = None
+    data: str = ""
+
+    @classmethod
+    def of(cls, case: Case, whole: bool = False) -> "Origin":
+        """Unless it is of the `whole` case, the hash is the same for a run with a later end."""
+        left_out = ("path", *(() if whole else _MANNER))
+        tables = [table for table in _plain(case) if table[0] not in left_out]
+        return cls(case.path, hashlib.sha256(repr(tables).encode()).hexdigest()[:16])
+
+    def seen_from(self, folder: Path) -> str:
+        """The path from a folder to the file, which stays the same if both are moved."""
+        if self.file is None:
+            return "."
+        # The folder itself may be a link to a larger disk.
+        home, name = os.path.split(os.path.abspath(folder))
+        return os.path.relpath(os.path.realpath(self.file), Path(os.path.realpath(home), name))
+
+
+def _plain(value: Any) -> Any:
+    """In a form whose `repr` is complete. What is not given is left out, so that the keys of a
+    later release change nothing."""
+    if is_dataclass(value):
+        each = ((f.name, _plain(getattr(value, f.name)), f.default) for f in fields(value))
+        return sorted((name, v) for name, v, default in each if v not in (default, []))
+    if isinstance(value, dict):
+        return [(key, _plain(each)) for key, each in value.items()]
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, np.ndarray):
+        return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def check_owner(path: Path, origin: Origin) -> None:
+    """Refuse a default folder that holds the results of another case file."""
+    if not os.access(path / MANIFEST, os.R_OK):
+        return
+    folder = Folder(path)
+    owner = folder.noted("case")
+    if owner not in ("", origin.seen_from(path)) and folder.holds_results():
+        other = "a case built in Python" if owner == "." else f"'{os.path.normpath(path / owner)}'"
+        raise InputError(
+            f"the folder '{path}' holds the results of another case, {other}. Give --output with "
+            f"another folder; or give `--output {path}` to use this one all the same.",
+            file=str(origin.file or ""),
+        )
+
+
+class Rerun:
+    """Chooses where in a locked folder a run writes. Call `close` at the end.
+
+    Attributes:
+        home: The output folder.
+        aside: Its subfolder.
+    """
+
+    def __init__(self, home: Folder, origin: Origin) -> None:
+        self.home, self.aside, self._origin = home, Folder(home.path / UNFINISHED), origin
+        self._is_open = False
+
+    def recover(self) -> None:
+        """Complete what a run was doing if it was killed while it replaced the old results."""
+        if self._has_reached("finished"):
+            self._open()
+            self._replace()
+
+    def source(self) -> Folder:
+        """The folder that a restart goes on from: the latest run's, unless that was of other data
+        and the finished one was of these."""
+        if not self._has_reached("started"):
+            return self.home
+        self._open()
+        is_back = self.is_of_this_case(self.home) and not self.is_of_this_case(self.aside)
+        return self.home if is_back else self.aside
+
+    def is_of_this_case(self, folder: Folder) -> bool:
+        return folder.noted("data") == self._origin.data
+
+    def has_changed(self, folder: Folder) -> bool:
+        """Whether the folder's results are known to be of other data."""
+        return bool(self._origin.data and folder.noted("data")) and not self.is_of_this_case(folder)
+
+    def start(self, names: list[str], source: Folder | None) -> Folder:
+        """The folder in which to write these files, with those of the `source` if there is one."""
+        folder = self.home
+        if self._has_reached("started") or self.home.has(SUMMARY):
+            self._open()
+            folder = self.aside
+        folder.check_free(names)
+        folder.remove_drafts()
+        if is_copy := source not in (None, folder):
+            self.home.note(rerun="none")  # until the copy is whole
+        folder.remove([SUMMARY] if source is folder else RESULTS)
+        folder.remove(folder.pictures())
+        if source and is_copy:
+            folder.take(source, [name for name in RESULTS if name != SUMMARY], for_growth=True)
+        folder.note(case=self._origin.seen_from(self.home.path), data=self._origin.data)
+        if folder is self.aside:
+            self.home.note(rerun="started")
+        folder.claim(names)
+        return folder
+
+    def finish(self) -> None:
+        """Put a run that has finished aside in place of the old results."""
+        if (folder := self.source()) is self.aside and folder.has(SUMMARY):
+            folder.sync([*folder.parts(), *filter(folder.has, RESULTS)])
+            self.home.note(rerun="finished")
+            self._replace()
+
+    def close(self) -> None:
+        self.aside.unlock()
+        self._is_open = False
+
+    def _has_reached(self, stage: str) -> bool:
+        return self.home.noted("rerun") == stage and (self.aside.path / MANIFEST).exists()
+
+    def _open(self) -> None:
+        if not self._is_open:
+            self.home.claim([UNFINISHED])
+            self.aside.lock(warn=False)
+            self._is_open = True
+
+    def _replace(self) -> None:
+        home, aside = self.home, self.aside
+        home.check_free(filter(aside.has, RESULTS))
+        home.remove([*RESULTS, *home.pictures()])
+        home.remove_drafts()
+        home.note(case=aside.noted("case"), data=aside.noted("data"))
+        home.take(aside, RESULTS)
+        home.sync([".", *filter(home.has, [PARTS])])
+        home.note(rerun="none")
+        aside.remove([*RESULTS, *aside.pictures()])
+        aside.remove_drafts()
+        self.close()
+        (aside.path / MANIFEST).unlink()
+        with suppress(OSError):  # it stays if it holds someone else's files
+            aside.path.rmdir()
+        if not aside.path.exists():
+            home.remove([UNFINISHED])
