@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,12 +38,14 @@ class Raster:
         values: Shape ([nz,] ny, nx), each coordinate rising; NaN where there is no data.
         extent: The lowest and the highest corner of the pixels.
         is_averaged: Whether a cell takes the average of its pixels, or the one at its centre.
+        crs: The system of coordinates that its file names, as rasterio holds it; or None.
     """
 
     name: str
     values: Floats
     extent: Floats
     is_averaged: bool = True
+    crs: Any = None
 
     def __str__(self) -> str:
         counts, gaps = " x ".join(map(str, self.values.shape[::-1])), np.isnan(self.values)

@@ -1,31 +1,66 @@
-"""A table [series.NAME] into a series."""
+"""A table [series.NAME] into a checked record of times and values."""
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile import case
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
+from brinkflow.casefile.formats.moments import is_compact_date
 from brinkflow.casefile.formats.tables import Row, decimal_mark, is_gap, to_numbers
 from brinkflow.casefile.parser import RESERVED
-from brinkflow.casefile.series import Series
 from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader, is_list, word
 
 _USUAL_MARKS = (-999, -999.9, -999.25, -9999, -9999.9, -99999, -999999)
-_FILE_KEYS = ("time_column", "column", "decimal", "no_data")
+_FILE_KEYS = ("time_column", "column", "sheet", "decimal", "no_data")
 
 #: What a message calls the row with this index.
 Place = Callable[[int], str]
 
 
-def read_series(read: Reader, name: str, table: case.Series) -> Series:
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The rows of a table [series.NAME], before its dates are put on the case's clock.
+
+    Attributes:
+        times, values: Of the rows that count, in rising order. Dates are still counted from one
+            of their own.
+        rows: Their places among all rows.
+        moments, origin: If the times are dates, a `dates.Moment` for each of all rows, of shape
+            (n, 3); and that of the key `origin`, if any.
+        unit: The case's unit of time; "" if nothing gives it.
+        outside: What holds beyond the rows; None if that is not known.
+    """
+
+    name: str
+    times: Floats
+    values: Floats
+    rows: Ints
+    moments: Floats | None
+    origin: Floats | None
+    unit: str
+    stepwise: bool
+    outside: str | None
+
+
+@dataclass(frozen=True)
+class _Times:
+    """Those of all rows, with `moments` and `origin` as in a `Record`."""
+
+    times: Floats
+    moments: Floats | None = None
+    origin: Floats | None = None
+
+
+def read_record(read: Reader, name: str, table: case.Series) -> Record:
     key = f"series.{name}"
     if name in RESERVED or not name.isidentifier() or name in read.parameters:
         raise InputError(
@@ -35,22 +70,21 @@ def read_series(read: Reader, name: str, table: case.Series) -> Series:
         )
     if (table.file is None) == (table.times is None and table.values is None):
         raise InputError("give either `file`, or `times` with `values`.", key)
-    kind = word(table.interpolation, f"{key}.interpolation", ("linear", "step"))
-    times, values = (_from_lists if table.file is None else _from_file)(read, table, key)
-    return Series(name, times, values, kind == "step")
+    stepwise = word(table.interpolation, f"{key}.interpolation", ("linear", "step")) == "step"
+    outside = "hold" if table.file is None else None
+    if table.outside is not None:
+        outside = word(table.outside, f"{key}.outside", ("hold", "zero", "repeat"))
+    unit = _unit(read, table, key)
+    if table.file is None:
+        found, values = _from_lists(read, table, key)
+        rows: Ints = np.arange(len(values))
+    else:
+        found, values, rows = _from_file(read, name, table, key)
+    times, values = found.times[rows], values[rows]
+    return Record(name, times, values, rows, found.moments, found.origin, unit, stepwise, outside)
 
 
-def warn_of_holds(series: Series, end: float) -> None:
-    first, last = series.times[[0, -1]]
-    if first > 1e-12 * end or last < end * (1 - 1e-12):
-        log.warning(
-            "series.%s: its times reach from %.10g to %.10g, and the run from 0 to %.10g. Outside "
-            "that range its first and last values hold.",
-            *(series.name, first, last, end),
-        )
-
-
-def _from_lists(read: Reader, table: case.Series, key: str) -> tuple[Floats, Floats]:
+def _from_lists(read: Reader, table: case.Series, key: str) -> tuple[_Times, Floats]:
     for name in _FILE_KEYS:
         if getattr(table, name) is not None:
             raise InputError("only a `file` takes this. Remove it.", f"{key}.{name}")
@@ -64,11 +98,11 @@ def _from_lists(read: Reader, table: case.Series, key: str) -> tuple[Floats, Flo
         return f"entry {i + 1}"
 
     with naming(key=f"{key}.times"):
-        if table.date_format is not None or _is_date(given[0]):
-            times = _from_dates([str(time) for time in given], table, key, place)
+        if table.date_format is not None or is_date(given[0]):
+            times = _from_dates(read, [str(time) for time in given], table, key, place)
         else:
             times = _from_numbers(read, _numbers(read, given, f"{key}.times"), table, key)
-        _check_rising(times, place)
+        _check_rising(times.times, place)
     return times, _numbers(read, entries, f"{key}.values")
 
 
@@ -90,18 +124,24 @@ def _numbers(read: Reader, entries: Sequence[Any], key: str) -> Floats:
     return np.array([read.number(entry, key) for entry in entries])
 
 
-def _from_file(read: Reader, table: case.Series, key: str) -> tuple[Floats, Floats]:
+def _from_file(
+    read: Reader, name: str, table: case.Series, key: str
+) -> tuple[_Times, Floats, Ints]:
+    """The times and values of all rows, and the places of those that count."""
     path = read.file(table.file, f"{key}.file")
     decimal = None if table.decimal is None else word(table.decimal, f"{key}.decimal", (".", ","))
     mark = None if table.no_data is None else read.number(table.no_data, f"{key}.no_data")
-    time_column, column = (
+    time_column, column, sheet = (
         given
         if given is None or isinstance(given, str)
-        else read.integer(given, f"{key}.{name}", 1, 10**6)
-        for name, given in (("time_column", table.time_column), ("column", table.column))
+        else read.integer(given, f"{key}.{each}", 1, 10**6)
+        for each in ("time_column", "column", "sheet")
+        for given in [getattr(table, each)]
     )
     try:
-        found = logger.read_columns(path, time_column, column, decimal)
+        found = logger.read_columns(
+            path, logger.FileKeys(name, time_column, column, sheet, decimal)
+        )
         rows = found.rows
 
         def place(i: int) -> str:
@@ -111,20 +151,20 @@ def _from_file(read: Reader, table: case.Series, key: str) -> tuple[Floats, Floa
         if (i := next((i for i, text in enumerate(texts) if is_gap(text)), None)) is not None:
             raise InputError(f"{place(i)} has no time. Give it one, or remove the row.")
         if _are_dates(texts, table):
-            times = _from_dates(texts, table, key, place)
+            times = _from_dates(read, texts, table, key, place)
             values = to_numbers([Row(r.line, r.cells[1:]) for r in rows], found.delimiter, decimal)
         else:
             decimal = decimal or decimal_mark(rows, found.delimiter)
             numbers, values = to_numbers(rows, "", decimal).reshape(-1, 2).T
             times = _from_numbers(read, numbers, table, key)
         values = with_gaps(values, mark)
-        _check_values(times, values, place, marked=mark is not None)
-        return _in_order(times, values, place, path.name)
+        _check_values(times.times, values, place, marked=mark is not None)
+        return times, values, _in_order(times.times, values, place, path.name)
     except InputError as error:
         raise InputError(f"in '{path}', {error.message}", error.key or key) from None
 
 
-def _is_date(value: Any) -> bool:
+def is_date(value: Any) -> bool:
     """Of a value in the case, where "1/24" is an expression."""
     if not isinstance(value, str):
         return isinstance(value, date | np.datetime64)
@@ -135,39 +175,54 @@ def _is_date(value: Any) -> bool:
 def _are_dates(texts: list[str], table: case.Series) -> bool:
     if table.date_format is not None or not dates.is_decimal(texts[0]):
         return table.date_format is not None or dates.looks_like_date(texts[0])
-    compact = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-    return all(map(compact.fullmatch, texts))
+    return all(map(is_compact_date, texts))
 
 
-def _from_dates(texts: list[str], table: case.Series, key: str, place: Place) -> Floats:
-    if table.unit is None:
+def _from_dates(
+    read: Reader, texts: list[str], table: case.Series, key: str, place: Place
+) -> _Times:
+    if not _unit(read, table, key):
         raise InputError(
-            f"the times are dates, such as {brief(texts[0])}. Give the case's unit of time: one of "
-            f"{', '.join(SECONDS)}.",
+            f"the times are dates, such as {brief(texts[0])}. Give the case's unit of time, here "
+            f"or as `units.time`: one of {', '.join(SECONDS)}.",
             f"{key}.unit",
         )
-    origin = None if table.origin is None else str(table.origin).strip()
     spelling = None if table.date_format is None else str(table.date_format)
-    return dates.seconds_since(origin, texts, spelling, place) / _unit(table, key)
+    moments, origin = dates.read_dates(texts, spelling, place), None
+    if table.origin is not None:
+        origin = dates.read_origin(str(table.origin).strip(), texts, spelling, place)
+        if (origin[0] == 0) != (moments[0, 0] == 0):
+            raise InputError(
+                "`origin` and the times must both have a date, or neither. Correct it."
+            )
+    return _Times(np.nan_to_num(moments - moments[0]) @ [86400, 1, -1], moments, origin)
 
 
-def _unit(table: case.Series, key: str) -> float:
+def _unit(read: Reader, table: case.Series, key: str) -> str:
+    """The case's unit of time, as the series or `[units]` gives it; "" if neither does."""
+    if table.unit is None:
+        return read.units.time or ""
     name = table.unit.strip().lower().removesuffix("s") if isinstance(table.unit, str) else ""
-    return SECONDS[word(name if name in SECONDS else table.unit, f"{key}.unit", list(SECONDS))]
+    unit = word(name if name in SECONDS else table.unit, f"{key}.unit", list(SECONDS))
+    if read.units.time not in (None, unit):
+        raise InputError(
+            f"this is the case's unit of time, which `units.time` gives as the {read.units.time}. "
+            "Remove it; times that are numbers are never converted.",
+            f"{key}.unit",
+        )
+    return unit
 
 
-def _from_numbers(read: Reader, times: Floats, table: case.Series, key: str) -> Floats:
+def _from_numbers(read: Reader, times: Floats, table: case.Series, key: str) -> _Times:
     """Numbers are times in the case's own unit. A spreadsheet may have made them out of dates."""
     origin = table.origin
     counts_days = origin is None and table.unit is not None and np.nanmin(times) > 10_000
-    if _is_date(origin) or counts_days:
+    if is_date(origin) or counts_days:
         raise InputError(
             f"the times are numbers, such as {times[0]:.10g}, and `unit` and a date as `origin` "
             "are for dates. Save the column as dates, or remove those keys."
         )
-    if table.unit is not None:
-        _unit(table, key)
-    return times if origin is None else times - read.number(origin, f"{key}.origin")
+    return _Times(times if origin is None else times - read.number(origin, f"{key}.origin"))
 
 
 def _check_values(times: Floats, values: Floats, place: Place, marked: bool) -> None:
@@ -183,8 +238,8 @@ def _check_values(times: Floats, values: Floats, place: Place, marked: bool) -> 
         )
 
 
-def _in_order(times: Floats, values: Floats, place: Place, name: str) -> tuple[Floats, Floats]:
-    """Without gaps and repeated rows, and with the earliest first."""
+def _in_order(times: Floats, values: Floats, place: Place, name: str) -> Ints:
+    """The rows without gaps and repeated ones, and with the earliest first."""
     rows = np.flatnonzero(~np.isnan(values))
     if (gaps := len(values) - len(rows)) > 0:
         first = place(int(np.isnan(values).argmax()))
@@ -193,7 +248,7 @@ def _in_order(times: Floats, values: Floats, place: Place, name: str) -> tuple[F
     if len(rows) > 2 and (np.diff(times[rows]) < 0).all():
         rows = rows[::-1]
     _check_rising(times[rows], lambda i: place(int(rows[i])))
-    return times[rows], values[rows]
+    return rows
 
 
 def _check_rising(times: Floats, place: Place) -> None:

@@ -1,11 +1,13 @@
 """A file or an array into a raster: what it says of itself, joined with what the case says."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile import limits
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.fields import Raster
@@ -13,8 +15,12 @@ from brinkflow.casefile.formats import eclipse, gdal, headed
 from brinkflow.casefile.formats.delimited import read_delimited, read_list
 from brinkflow.casefile.formats.grid import Grid, RasterKeys, check_count, with_gaps
 from brinkflow.casefile.formats.kinds import NUMPY, TIFF, kind_of
+from brinkflow.casefile.formats.tables import count_cells
 from brinkflow.casefile.tensors import AXES
 from brinkflow.casefile.text import read_text
+
+#: The words of titles and headers that a text may have beside its values.
+_HEADER_WORDS = 1000
 
 
 def read_raster(path: Path, keys: RasterKeys) -> Raster:
@@ -27,23 +33,27 @@ def read_raster(path: Path, keys: RasterKeys) -> Raster:
         )
     text = "" if kind else read_text(path)
     try:
+        if len(text) > limits.RASTER_VALUES:  # to split so much would take minutes
+            count = count_cells(text, keys.decimal)
+            check_count(count if count > limits.RASTER_VALUES + _HEADER_WORDS else 0)
         if kind == NUMPY:
             grid = Grid(_numpy(path))
         elif kind:
             grid = gdal.read_file(path, kind, keys.band)
             if kind == TIFF and grid.first_row is None:
-                grid = Grid(grid.values, first_row=keys.first_row or "top")
+                grid = replace(grid, first_row=keys.first_row or "top")
         elif kind := headed.headed_kind(text):
             if kind == headed.ESRI and keys.first_row == "bottom":
                 raise InputError("an ESRI grid starts with its top row. Remove `first_row`.")
-            grid = headed.read_headed(text, kind, keys.decimal, keys.band)
+            grid = headed.read_headed(path.name, text, kind, keys.decimal, keys.band)
+            grid = replace(grid, crs=gdal.system_beside(path))
         elif keywords := eclipse.keywords_of(text):
             grid = Grid(eclipse.read_array(keywords, keys.column, keys.shape))
         elif keys.dim == 3:
             grid = read_list(text, keys)
         else:
-            grid = read_delimited(path.name, text, keys)
-        if keys.band > 1 and not (kind and kind.driver):
+            grid = read_delimited(text, keys)
+        if keys.band not in (None, 1) and not (kind and kind.driver):
             raise InputError("there is only one band. Remove `band`.")
         return _placed(path.name, grid, keys)
     except InputError as error:
@@ -99,9 +109,20 @@ def _placed(name: str, grid: Grid, keys: RasterKeys) -> Raster:
             )
         values = values[::-1] if keys.first_layer == "top" else values
     values = np.flip(values, -2) if first_row == "top" else values
-    return Raster(
-        name, with_gaps(values, keys.no_data) * keys.scale, extent, keys.average == "cell"
-    )
+    values = _scaled(values, grid, keys.no_data) * keys.scale
+    is_moved = grid.movable and keys.extent is not None and not keys.agrees(grid)
+    return Raster(name, values, extent, keys.average == "cell", None if is_moved else grid.crs)
+
+
+def _scaled(stored: Floats, grid: Grid, mark: float | None) -> Floats:
+    """With the file's scale and offset. A mark of no data is a stored value, as in GDAL; but one
+    with decimals, among whole numbers, can only mean what such a value stands for."""
+    values = with_gaps(stored, mark)
+    if (grid.scale, grid.offset) == (1, 0):
+        return values
+    values = values * grid.scale + grid.offset
+    is_scaled = mark is not None and mark % 1 and not (stored % 1 > 0).any()
+    return with_gaps(values, mark) if is_scaled else values
 
 
 def _check_axes(grid: Grid, keys: RasterKeys) -> None:

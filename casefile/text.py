@@ -1,18 +1,17 @@
 """Text files as editors and spreadsheets save them."""
 
-import codecs
+import math
 from pathlib import Path
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.errors import InputError, log, suggest
+from charset_normalizer import from_bytes
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from brinkflow.casefile import limits
+from brinkflow.casefile.errors import InputError, suggest
+
+#: The encodings of text without zero bytes, and with them. Among all that exist, the guess for a
+#: file of numbers with one accent would often be wrong.
+_NARROW = ["utf_8", "cp1252"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 
 
 def find_file(name: str | Path, folder: Path) -> Path:
@@ -48,24 +47,8 @@ def read_bytes(path: Path, most: int = limits.TEXT_FILE_BYTES) -> bytes:
 def read_text(path: Path, most: int = limits.TEXT_FILE_BYTES) -> str:
     """Decode a file, and end its lines with a bare line feed."""
     data = read_bytes(path, most)
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            log.warning("%s is not UTF-8; reading it as Windows-1252.", path.name)
-    if "\0" in text:
+    encodings = _WIDE if b"\0" in data else _NARROW
+    found = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
+    if not found or "\0" in (text := str(found.best())):
         raise InputError(f"'{path}' is not a text file. Save it as plain text, in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    if head[1::2].count(0) > len(head) / 4:
-        return "utf-16-le"
-    if head[0::2].count(0) > len(head) / 4:
-        return "utf-16-be"
-    return "utf-8"

@@ -16,9 +16,17 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),
     *("september", "october", "november", "december"),
 )
+#: Hours ahead of UTC. Where a name has several meanings, it has the one of the USGS's files.
+_ZONES = (
+    {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1}
+    | {"mesz": 2, "eet": 2, "eest": 3, "jst": 9, "awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10}
+    | {"aedt": 11, "nzst": 12, "nzdt": 13, "nst": -3.5, "ndt": -2.5, "ast": -4, "adt": -3}
+    | {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+    | {"akst": -9, "akdt": -8, "hst": -10, "hdt": -9}
+)
 _CLOCK = re.compile(
     r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(z|utc|gmt)?(?:([-+])(\d\d?):?(\d\d)?)?",
+    rf"\s*({'|'.join(_ZONES)})?(?:([-+])(\d\d?):?(\d\d)?)?",
     re.IGNORECASE,
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
@@ -26,12 +34,17 @@ _ORDERS = {"dmy": "%d{0}%m{0}%Y", "mdy": "%m{0}%d{0}%Y", "ymd": "%y{0}%m{0}%d"}
 #: What spreadsheets call the parts of a date.
 _SPELLED = {"YYYY": "%Y", "YY": "%y", "MMM": "%b", "MM": "%m", "DD": "%d"}
 
-#: The day's number, the second in it, and the zone's seconds ahead of UTC, or NaN.
+#: The day's number, or 0 without a date; the second in it; the zone's seconds ahead of UTC, or NaN.
 Moment = tuple[float, float, float]
 
 
 def is_clock(text: str) -> bool:
     return bool(_CLOCK.fullmatch(text))
+
+
+def is_zone(text: str) -> bool:
+    """Whether it is a time zone that is known, such as EDT, UTC+2 or -05:00."""
+    return bool(text) and not np.isnan(_clock(f"0:00 {text}")[1])
 
 
 def is_decimal(text: str) -> bool:
@@ -46,36 +59,30 @@ def looks_like_date(text: str) -> bool:
         r"(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., ]+(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?){1,2}"
     )
     if not re.fullmatch(pattern, day):
-        return not day and bool(clock)
+        return bool(re.fullmatch(r"(\d{8})?", day)) and clock[:1].isdigit()
     return all(map(_month, re.findall(r"[a-z]{3,}", day)))
 
 
-def seconds_since(
-    origin: str | None, texts: Sequence[str], spelling: str | None, place: Callable[[int], str]
-) -> Floats:
-    """The seconds from `origin`, or from the earliest, to each date. `place` names a text."""
+def read_dates(texts: Sequence[str], spelling: str | None, place: Callable[[int], str]) -> Floats:
+    """A `Moment` for each text; shape (texts, 3). `place` names a text by its index."""
     moments = _moments(texts, spelling, place)
     if (zoned := ~np.isnan(moments[:, 2])).any() and not zoned.all():
         raise InputError(
             f"{place(int(zoned.argmax()))} has a time zone, and {place(int(zoned.argmin()))} has "
             "none. Give one to all, or to none."
         )
-    days, seconds, zones = moments.T
-    day, second, zone = moments[np.argmin(days * 86400 + seconds - np.nan_to_num(zones))]
-    if origin is not None:
-        try:
-            day, second, own = _moments([origin], None, lambda _: "`origin`")[0]
-        except InputError:  # it may be spelled as the rows are
-            named = [*texts, origin]
-            day, second, own = _moments(
-                named, spelling, lambda i: place(i) if i < len(texts) else "`origin`"
-            )[-1]
-        if (day == 0) != (days[0] == 0):
-            raise InputError(
-                "`origin` and the times must both have a date, or neither. Correct it."
-            )
-        zone = zone if np.isnan(own) else own
-    return (days - day) * 86400 + (seconds - second) - np.nan_to_num(zones - zone)
+    return moments
+
+
+def read_origin(
+    origin: str, texts: Sequence[str], spelling: str | None, place: Callable[[int], str]
+) -> Floats:
+    """The `Moment` of a series' `origin`, which may be spelled as the texts of its rows are."""
+    try:
+        return _moments([origin], None, lambda _: "`origin`")[0]
+    except InputError:
+        named = [*texts, origin]
+        return _moments(named, spelling, lambda i: place(i) if i < len(texts) else "`origin`")[-1]
 
 
 def _moments(texts: Sequence[str], spelling: str | None, place: Callable[[int], str]) -> Floats:
@@ -131,11 +138,12 @@ def _spelled(text: str, spelling: str) -> Moment:
 def _clock(text: str) -> tuple[float, float]:
     if not (found := _CLOCK.fullmatch(text or "0:00")):
         return np.nan, np.nan
-    hour, minute, second, half, utc, sign, zone_hours, zone_minutes = found.groups("")
+    hour, minute, second, half, name, sign, zone_hours, zone_minutes = found.groups("")
     hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
     zone = float(f"{sign}1") * (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60)
+    zone += 3600 * _ZONES.get(name.lower(), 0)
     seconds = hours * 3600 + int(minute) * 60 + float(second.replace(",", ".") or 0)
-    return seconds, zone if utc or sign else np.nan
+    return seconds, zone if name or sign else np.nan
 
 
 def _day_numbers(

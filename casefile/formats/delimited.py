@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, log
+from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.formats.grid import Grid, RasterKeys
 from brinkflow.casefile.formats.points import from_points, is_evenly_spaced
 from brinkflow.casefile.formats.tables import Row, Table, is_number, read_table, to_numbers
@@ -27,8 +27,8 @@ _AXES = [
 _FACTOR = re.compile(r"(?im)^\s*INTERNAL\s+(?:FACTOR\s+)?(?!1(?:\.0*)?(?:e\+?0+)?(?!\S))[-+.\d]")
 
 
-def read_delimited(name: str, text: str, keys: RasterKeys) -> Grid:
-    """A raster in x and y, from the file of this name."""
+def read_delimited(text: str, keys: RasterKeys) -> Grid:
+    """A raster in x and y."""
     table = _table(text, keys)
     if found := _with_headed_coordinates(table, keys):
         return found
@@ -46,11 +46,10 @@ def read_delimited(name: str, text: str, keys: RasterKeys) -> Grid:
         return found
     if keys.shape is None:
         _check_is_grid(table)
-        if whole.size > values.size:
-            log.warning(
-                "%s has empty rows or columns; reading it as %d values wide and %d high. If they "
-                "are pixels without data, add shape = [%d, %d].",
-                *(name, *values.shape[::-1], *whole.shape[::-1]),
+        if whole.size > values.size and not _has_closing_delimiters(table, values, whole, keys):
+            raise InputError(
+                "there are rows or columns of empty cells. If they are pixels without data, add "
+                f"shape = {list(whole.shape[::-1])}; if not, shape = {list(values.shape[::-1])}."
             )
     return Grid(values)
 
@@ -79,6 +78,15 @@ def _with_empty_ones(values: Floats, table: Table, shape: tuple[int, ...] | None
     if shape is None or shape[0] != values.shape[1]:
         values = np.pad(values, [(0, 0), table.margins], constant_values=np.nan)
     return values
+
+
+def _has_closing_delimiters(table: Table, values: Floats, whole: Floats, keys: RasterKeys) -> bool:
+    """Whether the only empty cells are one at the end of each row, as many programs write them,
+    and `extent` has square pixels without them, and so no room for them."""
+    if len(whole) > len(values) or table.margins != (0, 1) or keys.extent is None:
+        return False
+    width, height = np.ptp(keys.extent, axis=0) / values.shape[::-1]
+    return bool(np.isclose(width, height, rtol=1e-6, atol=0))
 
 
 def _with_headed_coordinates(table: Table, keys: RasterKeys) -> Grid | None:

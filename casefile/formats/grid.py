@@ -1,6 +1,7 @@
 """What every reader of rasters takes and returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,17 @@ class Grid:
 
     Attributes:
         movable: Whether the case's `extent` may take the place of the file's.
+        scale, offset: The file's own, which turn these stored values into what they stand for.
+        crs: The system of coordinates that it names, as rasterio holds it; or None.
     """
 
     values: Floats
     extent: Floats | None = None
     first_row: str | None = None
     movable: bool = False
+    scale: float = 1.0
+    offset: float = 0.0
+    crs: Any = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class RasterKeys:
     scale: float = 1.0
     shape: tuple[int, ...] | None = None
     column: str | None = None
-    band: int = 1
+    band: int | None = None
     decimal: str | None = None
     no_data: float | None = None
     average: str = "cell"

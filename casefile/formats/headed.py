@@ -30,22 +30,23 @@ def headed_kind(text: str) -> Kind | None:
     return next((kind for kind in (ESRI, GRASS, SURFER) if re.search(kind.start, head)), None)
 
 
-def read_headed(text: str, kind: Kind, decimal: str | None, band: int) -> Grid:
+def read_headed(name: str, text: str, kind: Kind, decimal: str | None, band: int | None) -> Grid:
+    """The grid in the text of the file of this name."""
     if kind == SURFER:
         words = text.replace("DSAA", "", 1).split("\n")
         numbers = to_numbers([Row(n, w.split()) for n, w in enumerate(words, 1)], " ", decimal)
         nx, ny, x0, x1, y0, y1 = np.r_[numbers[:6], np.zeros(6)][:6].tolist()
         header = f"DSAA\n{nx:.0f} {ny:.0f}\n{x0!r} {x1!r}\n{y0!r} {y1!r}\n0 1\n"
         values = np.nan_to_num(numbers[8:], nan=1.70141e38)
-        return gdal.read_text(header + _body(values, nx, ny, x0 < x1 and y0 < y1), kind, band)
+        return gdal.read_text(name, header + _body(values, nx, ny, x0 < x1 and y0 < y1), kind, band)
 
     keys, values = _split(text, kind, decimal)
+    scale = keys.pop("multiplier", 1.0)
     try:
         if kind == ESRI:
             keys, nx, ny = _esri_keys(keys), keys["ncols"], keys["nrows"]
             sound = keys["dx"] > 0 and keys["dy"] > 0
         else:
-            values *= keys.pop("multiplier", 1.0)
             nx, ny = keys["cols"], keys["rows"]
             sound = keys["north"] > keys["south"] and keys["east"] > keys["west"]
     except KeyError as missing:
@@ -53,7 +54,8 @@ def read_headed(text: str, kind: Kind, decimal: str | None, band: int) -> Grid:
     mark = ":" * (kind == GRASS)
     header = "".join(f"{key}{mark} {value:.17g}\n" for key, value in keys.items())
     sound &= all(np.isfinite(v) for key, v in keys.items() if key not in ("nodata_value", "null"))
-    return replace(gdal.read_text(header + _body(values, nx, ny, sound), kind, band), movable=True)
+    grid = gdal.read_text(name, header + _body(values, nx, ny, sound), kind, band)
+    return replace(grid, movable=True, scale=scale)
 
 
 def _split(text: str, kind: Kind, decimal: str | None) -> tuple[dict[str, float], Floats]:

@@ -17,6 +17,7 @@ class Kind:
 
 
 NUMPY = Kind("a NumPy array", rb"\x93NUMPY")
+ZIP = Kind("a ZIP archive, such as an Excel .xlsx, an .ods or a NumPy .npz", rb"PK\x03\x04")
 TIFF = Kind("a GeoTIFF", rb"II[*+]\0|MM\0[*+]", "GTiff")
 #: No format with a driver can point to another file or to a server, as GDAL's VRT and WMS do.
 _KINDS = (
@@ -34,7 +35,7 @@ _KINDS = (
     Kind("a GeoPackage or SQLite database", rb"SQLite format"),
     Kind("a shapefile", rb"\0\0\x27\x0a"),
     Kind("a Parquet file", rb"PAR1[\0-\x1f]"),
-    Kind("a ZIP archive, such as an Excel .xlsx, an .ods or a NumPy .npz", rb"PK\x03\x04"),
+    ZIP,
     Kind("an Excel .xls workbook", rb"\xd0\xcf\x11\xe0"),
     Kind("a gzip archive", rb"\x1f\x8b"),
     Kind("a PNG picture", rb"\x89PNG"),

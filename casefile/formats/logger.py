@@ -1,22 +1,42 @@
-"""A column of times and one of values, out of a CSV file as loggers and spreadsheets save it."""
+"""A column of times and one of values, out of a CSV file or a workbook, as loggers save them."""
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, brief, log
-from brinkflow.casefile.formats.dates import is_clock, is_decimal, looks_like_date
-from brinkflow.casefile.formats.kinds import kind_of
+from brinkflow.casefile.formats import moments, preamble
+from brinkflow.casefile.formats.dates import is_clock
+from brinkflow.casefile.formats.headings import (
+    is_label,
+    is_named,
+    is_part,
+    is_row_number,
+    is_time_heading,
+)
+from brinkflow.casefile.formats.kinds import ZIP, kind_of
+from brinkflow.casefile.formats.preamble import PREAMBLE, is_date, is_time
 from brinkflow.casefile.formats.tables import Row, Table, is_gap, is_number, split_rows
+from brinkflow.casefile.formats.workbook import read_sheets
 from brinkflow.casefile.text import read_text
 
-#: Lines that may stand above the data.
-_PREAMBLE = 1000
-_DIGIT = re.compile(r"\W*\d")
 _HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
-_TIME = re.compile(r"(time|date)\w*(\W.*)?", re.IGNORECASE)
-_ROW_NUMBERS = re.compile(r"|#|no?\.?|nr\.?|id|index|row|record|unnamed: 0", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class FileKeys:
+    """What the case says about the file of the series `name`; None where it says nothing.
+
+    A column or a sheet is given by its name, or counted from 1.
+    """
+
+    name: str
+    time_column: str | int | None
+    column: str | int | None
+    sheet: str | int | None
+    decimal: str | None
 
 
 @dataclass(frozen=True)
@@ -35,78 +55,64 @@ def check_rows(count: int) -> None:
         )
 
 
-def read_columns(
-    path: Path, time_column: str | int | None, column: str | int | None, decimal: str | None
-) -> Columns:
-    """A column is given by its heading, or counted from 1. By default they are the first two."""
-    if kind := kind_of(path):
-        raise InputError(f"it is {kind.name}, which is not read. Save the series as CSV.")
-    text = read_text(path)
-    check_rows(len(re.findall(r"(?m)^[^\n\d]*\d", text)) - _PREAMBLE)
-    table = split_rows(text, decimal)
-    _take_headings(table)
+def read_columns(path: Path, keys: FileKeys) -> Columns:
+    table = _record(path, keys)
     width = _width(table)
-    first = next(
-        i for i in range(width) if any(i < len(r.cells) and r.cells[i] for r in table.rows)
-    )
-    time, value = _index(table, time_column, width), _index(table, column, width)
+    headings = _headings(table, width)
+    time, value = _index(table, keys.time_column, width), _index(table, keys.column, width)
     if time is None:
-        time = first + (value == first or _time_comes_second(table, first, width))
-    if value is None:
-        value = time + 1 + _has_clock_after(table, time)
-        value = time - 1 if value >= width and time > first else value
+        time = _time_column(table.rows[0].cells[:width], headings, value)
     _drop_footer(table, time, path.name)
-    if max(time, value) >= width or time == value:
+    for row in table.rows:
+        count = len(row.cells)
+        if any(row.cells[width:]) or (count < width and table.delimiter == " " and width > 2):
+            raise InputError(
+                f"line {row.line} has {count} cells, and there are {width} columns. "
+                "Correct it; if commas part both cells and decimals, save with semicolons."
+            )
+        row.cells = row.cells[:width] + [""] * (width - count)
+    check_rows(len(table.rows))
+    parts = moments.parts_of_moment(table.rows, headings, time, value) if time < width else {}
+    if value is None and parts:
+        value = _value_column(table.rows, headings, list(parts.values()), keys.name)
+    if value is None or max(time, value) >= width or time == value:
         raise InputError(
             "there is no column of values beside that of the times. Part the two with commas, "
             "semicolons or tabs, and check `time_column` and `column`."
         )
-    clock = time + 1 if _has_clock_after(table, time) else None
-    rows = []
-    for row in table.rows:
-        cells = row.cells + [""] * (width - len(row.cells))
-        if any(cells[width:]) or (len(row.cells) < width and table.delimiter == " " and width > 2):
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells, and there are {width} columns. "
-                "Correct it; if commas part both cells and decimals, save with semicolons."
-            )
-        moment = cells[time] if clock is None else f"{cells[time]} {cells[clock]}"
-        rows.append(Row(row.line, [moment, cells[value]]))
-    check_rows(len(rows))
+    _check_is_one_record(table.rows, headings, [value, *parts.values()])
+    texts = moments.joined(table.rows, headings, parts)
+    rows = [Row(r.line, [text, r.cells[value]]) for r, text in zip(table.rows, texts, strict=True)]
     return Columns(rows, table.delimiter)
 
 
-def _is_time(cell: str) -> bool:
-    return is_number(cell) or looks_like_date(cell)
+def _record(path: Path, keys: FileKeys) -> Table:
+    if (kind := kind_of(path)) == ZIP:
+        return preamble.the_record(_tables_of_sheet(path, keys), keys.name, keys.column)
+    if kind:
+        raise InputError(f"it is {kind.name}, which is not read. Save the series as CSV or .xlsx.")
+    if keys.sheet is not None:
+        raise InputError("there are no sheets, since it is not a workbook. Remove `sheet`.")
+    text = read_text(path)
+    check_rows(len(re.findall(r"(?m)^[^\n\d]*\d", text)) - PREAMBLE)
+    tables = preamble.tables_in(split_rows(text, keys.decimal))
+    return preamble.the_record(tables, keys.name, keys.column)
 
 
-def _is_data(row: Row) -> bool:
-    """A time and a value, or a time and a gap; a title or a serial number has less."""
-    filled = [cell for cell in row.cells if not is_gap(cell)]
-    return sum(map(_is_time, filled)) >= (1 if len(filled) == 1 < len(row.cells) else 2)
-
-
-def _take_headings(table: Table) -> None:
-    """The data start under the last row of mere words before two rows of data, or the last row."""
-    top = table.rows[:_PREAMBLE]
-    data = [_is_data(row) for row in top] + [True]
-    start = next((i for i in range(len(top)) if data[i] and data[i + 1]), None)
-    if start is None:
-        raise InputError("there is no row with a time and a number. Is it the right file?")
-    width = len(top[start].cells)
-    # A row of that width with a number in it is data, unless it is a label and its value.
-    while start and len(top[start - 1].cells) == width and _starts_like_data(top, start - 1):
-        start -= 1
-    table.headings += top[:start]
-    table.rows = table.rows[start:]
-
-
-def _starts_like_data(rows: list[Row], i: int) -> bool:
-    cells = [cell for cell in rows[i].cells if cell]
-    above = [cell for cell in rows[i - 1].cells if cell] if i else []
-    under_headings = len(above) > 1 and not any(map(_DIGIT.match, above))
-    has_value = any(map(is_number, cells[1:]))
-    return _is_time(cells[0]) or (has_value and (under_headings or bool(_DIGIT.match(cells[0]))))
+def _tables_of_sheet(path: Path, keys: FileKeys) -> list[Table]:
+    """Without `sheet`, those of the only sheet that has any, or that has the series' column."""
+    sheets = read_sheets(path, keys.sheet, keys.decimal, lambda rows: check_rows(rows - PREAMBLE))
+    found = {name: tables for name, each in sheets.items() if (tables := preamble.tables_in(each))}
+    fitting = {
+        name: tables
+        for name, tables in found.items()
+        if any(preamble.has_column(table, keys.name, keys.column) for table in tables)
+    }
+    if len(found := fitting or found) > 1:
+        raise InputError(
+            f"there are records on the sheets {', '.join(found)}. Name one as `sheet`."
+        )
+    return next(iter(found.values()), [])
 
 
 def _width(table: Table) -> int:
@@ -124,11 +130,29 @@ def _width(table: Table) -> int:
             row.cells = re.sub(r"(?i)(?<=\d)\t(?=[ap]\.?m\b)", " ", "\t".join(row.cells)).split(
                 "\t"
             )
-    width = max(len(row.cells) for row in table.rows[:3])
+    width = max(
+        len(row.cells) for row in table.rows[:3] if preamble.is_data(row) or row is table.rows[0]
+    )
     clock = next((i for i, cell in enumerate(table.rows[0].cells) if i and is_clock(cell)), 0)
     if clock and len(heading) == width - 1:
         heading.insert(clock, "")
     return width
+
+
+def _headings(table: Table, width: int) -> list[str]:
+    """One for each column, or "". Rows of units may stand below them, and titles above."""
+    above = [row.cells for row in table.headings[-4:] if any(row.cells[1:])]
+    fitting = [
+        cells[:width] + [""] * (width - len(cells))
+        for cells in above
+        if (len(cells) == width if table.delimiter == " " else not any(cells[width:]))
+    ]
+
+    def rank(cells: list[str]) -> tuple[int, bool, bool]:
+        has_time = any(map(is_time_heading, cells))
+        return sum(map(bool, cells)) + has_time, has_time, not any(map(is_time, cells))
+
+    return max(fitting, key=rank, default=[""] * width)
 
 
 def _index(table: Table, column: str | int | None, width: int) -> int | None:
@@ -143,24 +167,59 @@ def _index(table: Table, column: str | int | None, width: int) -> int | None:
     return index
 
 
-def _time_comes_second(table: Table, first: int, width: int) -> bool:
-    """Whether the first column only counts the rows, or the times are plainly in the next."""
-    cells = table.rows[0].cells[first : first + 2]
-    if len(cells) < 2 or not is_decimal(cells[0]):
-        return False
-    if looks_like_date(cells[1]) and not (is_decimal(cells[1]) or is_clock(cells[1])):
-        return True
-    labels = [row.cells[first : first + 2] for row in table.headings[-1:]]
-    if not labels or len(labels[0]) < 2:
-        return False
-    if width - first > 2:
-        return cells[0].isdigit() and bool(_ROW_NUMBERS.fullmatch(labels[0][0]))
-    return bool(_TIME.fullmatch(labels[0][1])) and not _TIME.fullmatch(labels[0][0])
+def _time_column(cells: list[str], headings: list[str], value: int | None) -> int:
+    """By the first row's cells: the first with a date or headed as a time, else with a number.
+
+    A date prevails over the time of day before it.
+    """
+    free = [i for i, cell in enumerate(cells) if i != value and cell]
+    others = [i for i in free if not is_label(headings[i])]
+    others = others if len(others) + (value is not None) > 1 else free
+    dated = [i for i in others if is_date(cells[i]) or moments.is_compact_date(cells[i])]
+    years = [i for i in free if is_part(headings[i], "year")]
+    if years and not dated and any(is_part(heading, "month") for heading in headings):
+        return years[0]
+    headed = [i for i in free if is_time_heading(headings[i])]
+    if dated and not (headed and headed[0] < dated[0] - 1):
+        return min(dated, key=lambda i: not is_date(cells[i]))
+    if len(others) + (value is not None) > 2 and any(headings):
+        first = others[0]
+        others = others[cells[first].isdigit() and is_row_number(headings[first]) :]
+    return next(iter(headed or others), 0)
 
 
-def _has_clock_after(table: Table, time: int) -> bool:
-    cells = table.rows[0].cells[time : time + 2]
-    return len(cells) == 2 and ":" not in cells[0] and is_clock(cells[1])
+def _value_column(rows: list[Row], headings: list[str], times: list[int], name: str) -> int | None:
+    """The only column of values, or the one headed like the series."""
+    free = [i for i in range(len(headings)) if i not in times]
+    named = [i for i in free if is_named(headings[i], name)]
+    if len(named) == 1:
+        return named[0]
+    found = [i for i in free if _holds_numbers(rows, i)]
+    for is_other in (is_time_heading, is_row_number, is_label):
+        found = [i for i in found if not is_other(headings[i])] or found
+    if len(found) > 1:
+        listed = ", ".join(f"'{headings[i]}'" if headings[i] else str(i + 1) for i in found)
+        raise InputError(f"there are values in the columns {listed}. Name one as `column`.")
+    return next(iter(found or [i for i in free if i > times[0]]), None)
+
+
+def _holds_numbers(rows: list[Row], column: int) -> bool:
+    """Results such as <0.01 count, though they will be refused."""
+    filled = list(islice((r.cells[column] for r in rows if not is_gap(r.cells[column])), 100))
+    numeric = [re.match(r"[-+<>=]? ?[.,]?\d|=", c) and not is_date(c) for c in filled]
+    return any(map(is_number, filled)) or 2 * sum(map(bool, numeric)) > len(filled)
+
+
+def _check_is_one_record(rows: list[Row], headings: list[str], used: list[int]) -> None:
+    for column, heading in enumerate(headings):
+        if column not in used and is_label(heading):
+            labels = list(dict.fromkeys(filter(None, (row.cells[column] for row in rows))))
+            # Beside the times, a column of numbers under such a heading may be one well's values.
+            if len(labels) > 1 and (column < min(used) or not all(map(is_number, labels))):
+                raise InputError(
+                    f"the column '{heading}' names several records, such as {brief(labels[0])} and "
+                    f"{brief(labels[1])}. Keep the rows of one."
+                )
 
 
 def _drop_footer(table: Table, time: int, name: str) -> None:
@@ -168,7 +227,9 @@ def _drop_footer(table: Table, time: int, name: str) -> None:
     while len(table.rows) > 1:
         row = table.rows[-1]
         cell = row.cells[time] if time < len(row.cells) else ""
-        if _is_time(cell) or _DIGIT.match(cell):
+        has_number = any(map(is_number, row.cells))
+        if is_time(cell) or re.match(r"\W*\d", cell) or (has_number and re.search(r"\d", cell)):
             return
-        log.warning("%s: leaving out line %d, %s.", name, row.line, brief(" ".join(row.cells)))
+        if has_number:
+            log.warning("%s: leaving out line %d, %s.", name, row.line, brief(" ".join(row.cells)))
         table.rows.pop()

@@ -5,7 +5,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,8 +15,13 @@ from brinkflow.casefile.errors import InputError, brief, suggest
 
 _NO_DATA = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata", "-", "*"}
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]+(?:[eEdD][-+]?[0-9]+)?")
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A)|%|//|--)')
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A|"?[,;]"?\w)|%|//|--)')
 _SEPARATOR = re.compile(r'\s*"?sep=."?\s*', re.IGNORECASE)
+#: A line whose last cell opens a quotation, and one that closes it.
+_OPENS = re.compile(r'(?:[^"]|"[^"]*")*?(?<![^,;\t| ])"(?:[^"]|"")*+')
+_CLOSES = re.compile(r'(?:[^"]|"")*+"(?: *[,;\t|].*|\s*)')
+#: The most lines of one cell.
+_CELL_LINES = 100
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 
 
@@ -80,7 +85,7 @@ class Table:
         """The last row that has this heading, and its place there."""
         for heading in reversed(self.headings):
             found = [i for i, cell in enumerate(heading.cells) if cell == name]
-            found = found or [i for i, c in enumerate(heading.cells) if _plain(c) == _plain(name)]
+            found = found or [i for i, c in enumerate(heading.cells) if plain(c) == plain(name)]
             if len(found) > 1:
                 raise InputError(f"{len(found)} columns are headed '{name}'. Rename all but one.")
             if found:
@@ -89,12 +94,18 @@ class Table:
         raise InputError(f"no column is headed '{name}'. {suggest(name, filter(None, names))}")
 
 
-def _plain(heading: str) -> str:
+def plain(heading: str) -> str:
+    """Without regard to letter case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", heading).lower().split())
 
 
 def _words(cells: list[str]) -> int:
     return sum(map(bool, cells))
+
+
+def tidy(text: str) -> str:
+    """With plain minus signs, spaces and apostrophes."""
+    return text.translate(_TIDY)
 
 
 def is_number(cell: str) -> bool:
@@ -108,7 +119,7 @@ def is_gap(cell: str) -> bool:
 def split_rows(text: str, decimal: str | None) -> Table:
     """Split text into cells. Only the comments before the first row count as headings yet."""
     lines, blank = [], []
-    for number, line in enumerate(text.translate(_TIDY).split("\n"), 1):
+    for number, line in _lines(tidy(text)):
         if not line.strip(' \t,;|"'):
             blank.append((number, line))
         elif not (len(line) < 20 and _SEPARATOR.fullmatch(line)):
@@ -122,6 +133,43 @@ def split_rows(text: str, decimal: str | None) -> Table:
         elif not table.rows:  # NumPy writes headings as a comment
             table.headings.append(Row(number, _split(line.lstrip('"#%/- '), delimiter, number)))
     return table
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line with its number. A line break in a quoted cell becomes a space."""
+    lines, end = text.split("\n"), 0
+    for start, line in enumerate(lines):
+        if start < end:
+            continue
+        end = start + 1
+        while line.count('"') % 2 and not _COMMENT.match(line) and _OPENS.fullmatch(line):
+            ahead = lines[end : end + _CELL_LINES]
+            last = next(
+                (i for i, each in enumerate(ahead) if each.replace('""', "").count('"')), -1
+            )
+            if last < 0 or not _CLOSES.fullmatch(ahead[last]) or _are_alike(line, ahead[0]):
+                break
+            line = " ".join([line, *ahead[: last + 1]])
+            end += last + 1
+        yield start + 1, line
+
+
+def _are_alike(first: str, second: str) -> bool:
+    """Whether two lines have the same delimiters before a quotation mark, which is then a stray
+    one, such as a ditto mark."""
+    a, b = (re.findall(r"[,;\t|]", line.partition('"')[0]) for line in (first, second))
+    return bool(a) and a == b[: len(a)] and second[:1].isdigit()
+
+
+def count_cells(text: str, decimal: str | None) -> int:
+    """About how many cells are filled, without splitting the text."""
+    delimiter = _delimiter(text[-100_000:].split("\n"), decimal)
+    count = 0
+    for start in range(0, len(text), 2**22):
+        codes = np.frombuffer(text[start : start + 2**22 + 1].encode(), np.uint8)
+        is_filled = (codes > ord(" ")) & (codes != ord(delimiter))
+        count += int(np.count_nonzero(is_filled[1:] > is_filled[:-1]))
+    return count
 
 
 def read_table(text: str, decimal: str | None, labelled: bool) -> Table:

@@ -240,9 +240,8 @@ class Sampler:
         """The weighted mean of a quantity's values at this sampler's times."""
         if "t" not in quantity.symbols:
             return at_time(self.time)
-        first, *others = (at_time(time) for time, _ in self._times)
-        later = zip(self._times[1:], others, strict=True)
-        return sum((weight * (values - first) for (_, weight), values in later), first)
+        first = at_time(self._times[0][0])
+        return sum((weight * (at_time(time) - first) for time, weight in self._times[1:]), first)
 
     def field(self, field: RandomField | Raster, subcells: Ints) -> Floats:
         if isinstance(field, Raster):

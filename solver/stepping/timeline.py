@@ -60,7 +60,9 @@ class Timeline:
                 s: _turns(s, datum.is_fitted, schedule) for s in series_in(*quantity.components)
             }
             for series, times in turns.items():
-                (switches if series.stepwise else kinks).append(times)
+                is_jump = series.stepwise | np.isin(times, series.jumps)
+                switches.append(times[is_jump])
+                kinks.append(times[~is_jump])
             for term in _terms(quantity, points, schedule.step is None):
                 known = np.unique(np.concatenate([[], *(turns[s] for s in series_in(term))]))
                 pieces = _scan(term, points, known, end, quantity.key)
@@ -101,9 +103,8 @@ def _turns(series: Series, is_fitted: bool, schedule: Schedule) -> Floats:
     times = series.turns(schedule.tolerance if is_fitted and not schedule.step else 0)
     times = times[(times > 0) & (times < schedule.end)]
     if is_fitted and schedule.step:
-        return (
-            times if series.stepwise and len(times) <= schedule.end / schedule.step else times[:0]
-        )
+        jumps = times if series.stepwise else np.intersect1d(times, series.jumps)
+        return jumps if len(jumps) <= schedule.end / schedule.step else times[:0]
     return times
 
 

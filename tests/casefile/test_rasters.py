@@ -28,7 +28,7 @@ def read(path, **keys):
     [
         ("1.5 2.25 3\n4 5e-3 1250.5", {}),
         ("1,5 2,25 3\n4 0,005 1250,5", {}),
-        ("1.5, 2.25, 3,\n\n,,,\n4, 5.0D-3, 1250.5,\n", {}),
+        ("1.5, 2.25, 3,\n\n4, 5.0D-3, 1250.5,\n", {}),
         ('"1.5","2.25","3"\r4,.005,"1,250.5"', {}),
         ("sep=;\nLayer 2;;\n1,5;2,25;3\n4;0,005;1.250,5", {}),
         ("Permeability, 2024\n# in mD\n1.5,2.25,3\n4,0.005,1250.5", {}),
@@ -131,9 +131,11 @@ def test_any_saved_grid_reads_back(write, seed, marks, encoding, ending, title, 
 
 
 @pytest.mark.parametrize("text", ["1,2,\n3,4,", "1\t2\t\n3\t4", "1\t2\n3\t4\t"])
-def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog, text):
-    assert read(write(text, "k.csv")).values.shape == (2, 2)
-    assert "reading it as 2 values wide" in caplog.text
+def test_extent_tells_a_closing_delimiter_from_an_empty_column(write, text):
+    path = write(text, "k.csv")
+    assert read(path, extent=np.array([[0, 0], [5, 5]])).values.shape == (2, 2)
+    with pytest.raises(InputError, match=r"add shape = \[3, 2\]; if not, shape = \[2, 2\]"):
+        read(path)
 
 
 @pytest.mark.parametrize("mark", ",;\t|")
@@ -144,16 +146,14 @@ def test_an_empty_last_column_is_dropped_with_a_warning(write, caplog, text):
         (",,,\nLayer 2\n", 0),
     ],
 )
-def test_empty_rows_and_columns_are_gaps_or_are_warned_of(write, caplog, mark, title, gap):
+def test_empty_rows_and_columns_are_gaps_or_are_refused(write, mark, title, gap):
     grid = np.random.default_rng(1).uniform(1, 9, (5, 4))
     grid[gap] = np.nan
     rows = (mark.join(map(repr, row)).replace("nan", "") for row in grid.tolist())
     path = write(title.replace(",", mark) + "\n".join(rows) + "\n", "k.csv")
     np.testing.assert_array_equal(read(path, shape=(4, 5)).values, grid[::-1])
-    assert not caplog.text
-    assert read(path).values.size == np.isfinite(grid).sum()
-    assert "k.csv has empty rows or columns" in caplog.text
-    assert "add shape = [4, 5]" in caplog.text
+    with pytest.raises(InputError, match=r"empty cells.* add shape = \[4, 5\]"):
+        read(path)
 
 
 def test_shape_tells_an_empty_row_from_a_closing_delimiter(write, caplog):

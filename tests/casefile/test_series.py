@@ -10,8 +10,8 @@ from support import brinkflow_command, history_of, long, run_many
 
 import brinkflow
 from brinkflow import InputError
-from brinkflow.casefile.measured import read_series
 from brinkflow.casefile.series import Series
+from brinkflow.casefile.timing import read_series
 from brinkflow.casefile.values import Reader
 
 HOURS, LEVELS = [0, 12, 36.5, 312], [1.5, 2.25, 0.005, 1250.5]
@@ -29,7 +29,8 @@ def rows(pattern, spelling="%Y-%m-%d %H:%M"):
 def read(write, tmp_path):
     def read(text=None, **keys):
         keys |= {} if text is None else {"file": write(text, "s.csv")}
-        return read_series(Reader({"day": 24}, tmp_path), "s", brinkflow.Series(**keys))
+        tables = [("s", brinkflow.Series(**keys))]
+        return read_series(Reader({"day": 24}, tmp_path), tables, None)[0]["s"]
 
     return read
 
@@ -147,7 +148,7 @@ def test_times(read, text, keys, times):
         ("t,c\n0,1\n1,1", {"column": 3}, "no column of values"),
         ("t,c\n", {}, "no row with a time and a number"),
         ("1\n2\n3", {}, "no row with a time and a number"),
-        ("PK\3\4", {}, "such as an Excel .xlsx"),
+        ("PK\3\4", {}, "cannot be read as an Excel workbook"),
         ("0,1", {"times": [0]}, "either `file`, or `times`"),
         (None, {"times": [0, 1], "values": [1]}, "2 times and 1 values"),
         (None, {"times": [1, 0], "values": [1, 1]}, "entry 2 comes before"),
@@ -177,7 +178,7 @@ COLUMN = """
 mesh = { rectangle = [[612000, 0], [612040, 2]], cells = [20, 1] }
 boundary = { left = { normal_velocity = -1e-5, concentration = "river" }, right.pressure = 0 }
 well.w = { at = [612021, 1], rate = 1e-6 }
-series.river.file = "river.csv"
+series.river = { file = "river.csv", outside = "hold" }
 time.end = 3456000
 output.every = 1728000
 [region.sand]
@@ -270,11 +271,12 @@ def test_an_exact_solution_may_use_a_series(solve):
     assert errors["concentration"] < 1e-8
 
 
-def test_holds_are_told_and_check_lists_the_series(write):
+def test_check_prints_the_clock_and_the_series(write):
     write("2024-01-01,1\n2024-01-11,3", "river.csv")
     done = brinkflow_command("check", write(COLUMN), sets=["series.river.unit=second"])
+    assert "clock: t = 0 at 2024-01-01 00:00:00, and t counts seconds" in done.stdout
     assert "series river: 2 values from t = 0 to 864000, 1 to 3" in done.stdout
-    assert "series.river: its times reach from 0 to 864000" in done.stderr
+    assert "(2024-01-01 00:00:00 to 2024-01-11 00:00:00)" in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,135 @@
+"""Systems of coordinates: that of the mesh, and rasters projected to it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.errors import InputError, brief
+from brinkflow.casefile.fields import Raster
+from brinkflow.casefile.formats.gdal import loaded
+from brinkflow.casefile.formats.grid import check_count
+
+#: Two systems are one if they place a raster alike to this share of a pixel.
+_ALIKE = 1e-3
+#: A projected raster has up to so many pixels along each of its own, while it has fewer than so
+#: many in all. That keeps the old pixels' edges in their places.
+_FINER = 8
+_PIXELS = 2**20
+
+
+class MeshSystem:
+    """The mesh's system of coordinates. Without `mesh.crs`, all rasters must agree on one."""
+
+    def __init__(self, given: Any = None) -> None:
+        self._crs = None if given is None else _read(given)
+        self._first: Raster | None = None
+
+    def placed(self, raster: Raster, is_smooth: bool = False) -> Raster:
+        """A raster in this system. One that `is_smooth` is interpolated, if it must be moved."""
+        if raster.crs is None:
+            return raster
+        if self._crs is not None:
+            return raster if _is_in(raster, self._crs) else _projected(raster, self._crs, is_smooth)
+        first = self._first = self._first or raster
+        if not _is_in(raster, first.crs):
+            raise InputError(
+                f"'{raster.name}' is in {_name(raster.crs)}, and '{first.name}' in "
+                f"{_name(first.crs)}. Say which system the mesh is in, as `mesh.crs`."
+            )
+        return raster
+
+
+def _read(given: Any) -> Any:
+    with loaded("a system of coordinates") as rasterio:
+        text = str(given).strip()
+        # GDAL would take any other text for the name of a file, or for an address.
+        is_code = text.replace(":", "", 1).replace("+", "", 1).isalnum()
+        try:
+            if not (is_code or text.startswith("+") or text.endswith("]")):
+                raise ValueError
+            crs = rasterio.CRS.from_string(f"EPSG:{text}" if text.isdigit() else text)
+        except ValueError:
+            raise InputError(
+                f'{brief(given)} is no known system of coordinates. Give a code, as "EPSG:32632".',
+                "mesh.crs",
+            ) from None
+    if not crs.is_projected:
+        raise InputError(
+            f"{brief(given)} is not a projection, so its coordinates are no lengths. Draw the mesh "
+            "in one that is, such as the site's UTM zone.",
+            "mesh.crs",
+        )
+    return crs
+
+
+def _name(crs: Any) -> str:
+    code = crs.to_authority()
+    return ":".join(code) if code else brief(crs.to_wkt().split('"')[1])
+
+
+def _moved(points: Floats, source: Any, target: Any) -> Floats:
+    """Points (..., 2) in another system; not finite where it has no place for them."""
+    with loaded("a system of coordinates") as rasterio:
+        from rasterio.warp import transform
+
+        try:
+            found = transform(source, target, *points.reshape(-1, 2).T)
+        except rasterio._err.CPLE_BaseError:
+            return np.full(points.shape, np.inf)
+    return np.transpose(found).reshape(points.shape)
+
+
+def _lattice(raster: Raster) -> Floats:
+    """Points that span it evenly; shape (rows, columns, 2)."""
+    low, high = raster.extent
+    return np.stack(np.meshgrid(*np.linspace(low, high, 17).T), axis=-1)
+
+
+def _is_in(raster: Raster, crs: Any) -> bool:
+    """Programs spell one system in many ways, so it is the places that are compared."""
+    if raster.crs == crs:
+        return True
+    points, pixel = _lattice(raster), np.ptp(raster.extent, axis=0) / raster.values.shape[::-1]
+    return bool((abs(_moved(points, raster.crs, crs) - points) < _ALIKE * pixel).all())
+
+
+def _projected(raster: Raster, crs: Any, is_smooth: bool) -> Raster:
+    points = _moved(_lattice(raster), raster.crs, crs)
+    with np.errstate(invalid="ignore"):
+        # The raster's width and height in the new system, as each part of it would have them.
+        sides = [16 * np.linalg.norm(np.diff(points, axis=axis), axis=-1) for axis in (1, 0)]
+    if not (np.isfinite(points).all() and all(s.max() < 2 * s.min() for s in sides)):
+        raise InputError(
+            f"'{raster.name}', in {_name(raster.crs)}, reaches too far to be projected to "
+            "`mesh.crs`. Cut it to the site, as gdalwarp -te does."
+        )
+    height, width = raster.values.shape
+    extent = np.array([points.min(axis=(0, 1)), points.max(axis=(0, 1))])
+    counts = np.ptp(extent, axis=0) / [sides[0].mean() / width, sides[1].mean() / height]
+    finer = int(np.clip(math.sqrt(_PIXELS / counts.prod()), 1, _FINER))
+    nx, ny = (finer * max(1, round(count)) for count in counts.tolist())
+    check_count(nx * ny)
+    values = np.empty((ny, nx))
+    with loaded("a system of coordinates") as rasterio:
+        from rasterio.warp import Resampling, reproject
+
+        def placing(corners: Floats, columns: int, rows: int) -> Any:
+            dx, dy = np.ptp(corners, axis=0) / [columns, rows]
+            return rasterio.Affine(dx, 0, corners[0, 0], 0, -dy, corners[1, 1])
+
+        reproject(
+            np.ascontiguousarray(raster.values[::-1]),
+            values,
+            src_transform=placing(raster.extent, width, height),
+            src_crs=raster.crs,
+            src_nodata=np.nan,
+            dst_transform=placing(extent, nx, ny),
+            dst_crs=crs,
+            dst_nodata=np.nan,
+            resampling=Resampling.bilinear if is_smooth else Resampling.nearest,
+        )
+    name = f"{raster.name}, projected from {_name(raster.crs)}"
+    return replace(raster, name=name, values=values[::-1], extent=extent, crs=crs)
