@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from mpi4py import MPI
 
+from brinkflow.casefile.boundary_rasters import data_on_boundaries
 from brinkflow.casefile.errors import naming, position
 from brinkflow.casefile.expression import solutes_in, symbol, walk
 from brinkflow.casefile.fields import RandomField, Raster
@@ -69,6 +70,8 @@ def describe(problem: Problem, comm: Comm) -> str:
         f"well {w.name}: rate {_rate(w.rate)} at {' to '.join(map(position, w.at))}"
         for w in problem.wells
     ]
+    lines += data_on_boundaries(problem)
+    lines += [f"clock: {problem.epoch}"] if problem.epoch else []
     lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
     lines += [

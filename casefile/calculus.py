@@ -71,6 +71,8 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
         return ONE
     if operation == "series":
         return node.value.slope.expression
+    if operation == "raster":
+        return ZERO  # within a pixel; the slope of an interpolated head is never needed
     if operation in _SLOPES:
         return _SLOPES[operation](node.arguments[0]) * slopes[0]
     if operation == "where":

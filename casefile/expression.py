@@ -62,6 +62,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: _indicator(test) for name, test in COMPARISONS.items()},
     **{name: function for name, (_, function) in FUNCTIONS.items()},
     "pow": lambda base, exponent: base**exponent,  # NumPy squares faster through the operator
+    "raster": lambda raster, *place: raster(*place),  # see `boundary_rasters.py`
 }
 
 
@@ -76,8 +77,9 @@ class Expression:
     """A number, a symbol, or an operation on expressions. Equal expressions are one object.
 
     Attributes:
-        operation: "number", "symbol", "series", or the name of an operator or function.
-        value: A number's value, a symbol's name, or a series. Fields serve as names too.
+        operation: "number", "symbol", "series", "data", or the name of an operator or function.
+        value: A number's value, a symbol's name, a series, or data that an operation takes as they
+            are. Fields serve as names too.
         symbols: The names of all symbols in the expression.
     """
 
@@ -186,6 +188,8 @@ def value_of(node: Expression, arguments: Sequence[Any], symbols: Mapping[Hashab
     """One node's value, from those of its arguments."""
     if node.operation == "number":
         return np.float64(node.value)
+    if node.operation == "data":
+        return node.value
     if node.operation == "symbol":
         given = symbols[node.value]
         return np.asarray(given(symbols["t"]) if callable(given) else given, dtype=float)

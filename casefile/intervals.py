@@ -57,6 +57,8 @@ def enclosures(
 def _bounds(operation: str, *arguments: Interval) -> Interval:
     a, b = arguments[0], arguments[-1]
     match operation:
+        case "raster":
+            return a[0].bounds(*arguments[1:])
         case "+" | "min" | "max":
             return OPERATIONS[operation](a[0], b[0]), OPERATIONS[operation](a[1], b[1])
         case "-":

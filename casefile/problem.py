@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.expression import ZERO
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series
@@ -165,6 +166,7 @@ class Problem:
     Attributes:
         weight: ρ0 g, if any.
         named: Whether the case names its solutes. If not, there is one, "c".
+        epoch: The date at which t = 0, if the case has dates.
         fields: The names of those that the frames hold.
         physical: Whether the case has [fluid] or [units], and so the defaults of real water.
     """
@@ -189,6 +191,7 @@ class Problem:
     flow_solver: str
     petsc: dict[str, str]
     series: tuple[Series, ...] = ()
+    epoch: Epoch | None = None
     fluid: FluidData = FluidData()
     profiles: tuple[ProfileData, ...] = ()
     fields: tuple[str, ...] = ()

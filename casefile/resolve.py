@@ -11,9 +11,10 @@ from brinkflow.casefile import exact, limits
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_physical
+from brinkflow.casefile.crs import MeshSystem
+from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.fluid import FluidReader
-from brinkflow.casefile.measured import read_series, warn_of_holds
 from brinkflow.casefile.problem import (
     FLOW_CONDITIONS,
     BoundaryData,
@@ -31,9 +32,9 @@ from brinkflow.casefile.quantity import (
     POSITIVE,
     Quantity,
 )
-from brinkflow.casefile.series import series_in
 from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.system_of_units import read_units
+from brinkflow.casefile.timing import check_reach, read_series, read_time
 from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
 
 _SHAPES = {
@@ -81,7 +82,8 @@ def _problem(read: Reader, case: Case) -> Problem:
     file = name_of(case)
     with naming(file=file):
         read.units = read_units(case.units)
-        read.series = {n: read_series(read, n, table) for n, table in _named(case.series, "series")}
+        read.system = MeshSystem(case.mesh.crs)
+        read.series, epoch = read_series(read, _named(case.series, "series"), case.time)
         read.solutes = solute_names(read, case)
         mesh = _mesh(read, case.mesh)
         if not case.region:
@@ -111,11 +113,12 @@ def _problem(read: Reader, case: Case) -> Problem:
             named=bool(case.solute),
             steady=steady,
             limiter=flag(case.transport.limiter, "transport.limiter"),
-            schedule=_schedule(read, case),
+            schedule=_schedule(read, case, epoch),
             probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
             flow_solver=word(case.solver.flow, "solver.flow", _FLOW_SOLVERS),
             petsc=_petsc(case.solver.petsc),
             series=tuple(read.series.values()),
+            epoch=epoch,
             fluid=fluid.data,
             units=read.units,
             physical=is_physical(case),
@@ -127,12 +130,7 @@ def _problem(read: Reader, case: Case) -> Problem:
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
         problem = with_averaging(problem)
         problem = with_answers(problem, read, case.output.fields, _named(case.profile, "profile"))
-    if problem.schedule is not None:
-        data = [datum for solute in problem.solutes for datum in solute.quantities()]
-        data += problem.varying_for_flow()
-        for series in series_in(*(c for datum in data for c in datum.components)):
-            if series in problem.series:
-                warn_of_holds(series, problem.schedule.end)
+    check_reach(problem)
     return problem
 
 
@@ -262,7 +260,7 @@ def _steady(case: Case) -> bool:
     return steady
 
 
-def _schedule(read: Reader, case: Case) -> Schedule | None:
+def _schedule(read: Reader, case: Case, epoch: Epoch | None) -> Schedule | None:
     time, output = case.time, case.output
     if output.times is not None and output.every is not None:
         raise InputError("times and every exclude each other. Keep one.", "output")
@@ -272,11 +270,13 @@ def _schedule(read: Reader, case: Case) -> Schedule | None:
     times = None
     if output.times is not None:
         _within(len(output.times), limits.FRAMES, "frames", "output.times", "Give fewer")
-        times = sorted({read.number(t, "output.times", NOT_NEGATIVE) for t in output.times})
+        times = sorted(
+            {read_time(read, epoch, t, "output.times", NOT_NEGATIVE) for t in output.times}
+        )
     if time is None:
         return None
 
-    end = read.number(time.end, "time.end", POSITIVE)
+    end = read_time(read, epoch, time.end, "time.end", POSITIVE)
     step = None if time.step is None else read.number(time.step, "time.step", POSITIVE)
     if step is not None:
         _within(end / step, limits.STEPS, "steps", "time.step", "Lengthen it, or leave it out")

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile import limits
+from brinkflow.casefile.boundary_rasters import is_head, on_boundary
+from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.errors import InputError, brief, naming, suggest
 from brinkflow.casefile.expression import ZERO, Concentration, Expression, number, symbol
 from brinkflow.casefile.fields import RandomField, Raster
@@ -74,6 +76,7 @@ class Reader:
         self.series: dict[str, Series] = {}
         self.solutes: list[str] = []
         self.units = UnitsData()
+        self.system = MeshSystem()
         self._rasters: dict[str, Raster] = {}
         for name, value in parameters.items():
             key = f"parameters.{name}"
@@ -187,6 +190,10 @@ class Reader:
                 return number(math.inf)
         takes_field = key.startswith(("region.", "solute.", "transport.initial"))
         takes_field &= "x" in variables
+        is_on_boundary = key.startswith("boundary.") and not key.endswith(".where")
+        if isinstance(value, Mapping) and is_on_boundary and "x" in variables:
+            raster = self._raster(spell_keys(value, RASTER_KEYS, f"{key}."), key)
+            return on_boundary(self.system.placed(raster, is_head(key)), key)
         if isinstance(value, Mapping) and takes_field and not key.endswith(".where"):
             if "random" in (str(name).lower() for name in value):
                 return symbol(self._random(spell_keys(value, RANDOM_KEYS, f"{key}."), key))
@@ -194,7 +201,7 @@ class Reader:
             with np.printoptions(precision=17):  # but an array's text leaves out most of it
                 known = repr(table | {"array": id(table.get("array"))})
             if known not in self._rasters:
-                self._rasters[known] = self._raster(table, key)
+                self._rasters[known] = self.system.placed(self._raster(table, key))
             return symbol(self._rasters[known])
         found = "the key is missing" if value is None else f"{brief(value)} is not a number"
         raise InputError(f"{found}. Give a number, or an expression in quotes.")

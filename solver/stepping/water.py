@@ -16,6 +16,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.series import series_in
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.flow.blend import Blends
 from brinkflow.solver.flow.flow import Flow, mean_flow
@@ -24,6 +25,7 @@ from brinkflow.solver.flow.solve import FlowSolver, Past
 from brinkflow.solver.flow.start import first_flow
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.flow_control import FlowControl
+from brinkflow.solver.stepping.series_means import mean_rule, with_mean
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK4, TABLEAUX
 from brinkflow.solver.stepping.water_gauges import WaterGauges
 from brinkflow.solver.transport.supply import Varying
@@ -76,6 +78,9 @@ class Water:
         )
         assert schedule is not None
         self._tableau, self._split = TABLEAUX[schedule.scheme], mesh.dim * elements.terms
+        data = (each for datum in solver.problem.varying_for_flow() for each in datum.components)
+        # A chosen step ends at each row of these.
+        self._averaged_series = series_in(*data) if schedule.step else []
         self._traction = mesh.dim * elements.modes
         self.gauges, self._control = WaterGauges(solver, probes), FlowControl(solver, self._tableau)
         self.trend: Floats = np.zeros((mesh.count, elements.terms))
@@ -151,7 +156,8 @@ class Water:
                     where: list[Any] = (
                         [{"x": np.zeros(1)}] if component.symbols == {"t"} else points
                     )
-                    yield Varying(Quantity(quantity.key, (component,)), where, False, False)
+                    datum = Quantity(quantity.key, (component,))
+                    yield Varying(datum, where, False, bool(self._averaged_series))
 
     def attempt(self, step: Step, weight: Weight | None) -> Passage:
         """Raises Diverged if the step is too long for the inertia."""
@@ -159,7 +165,8 @@ class Water:
             if self._problem.remembers:
                 return self._stages(step, weight)
             times = [step.data_time(part) for part in SDIRK4.samples.tolist()]
-            forcing = self.solver.forcings.at(times, SDIRK4.sample_weights.tolist())
+            rule = mean_rule(step, self._averaged_series) or (times, SDIRK4.sample_weights.tolist())
+            forcing = self.solver.forcings.at(*rule)
             mean = self._at_once(forcing, weight.mean if weight else None, False)
             return Passage(mean, mean)
 
@@ -220,9 +227,11 @@ class Water:
         changes = np.empty((len(tableau.weights), *start.shape))
         fractions, shares = tableau.matched_data
         times = [step.data_time(part) for part in fractions]
-        for n, part in enumerate(tableau.fractions[1:]):
+        rules = [*((times, each) for each in shares[:-1].tolist()), ([step.data_time(1)], [1.0])]
+        if mean := mean_rule(step, self._averaged_series):
+            rules = with_mean(rules, tableau.weights, mean)
+        for n, (part, data) in enumerate(zip(tableau.fractions[1:], rules, strict=True)):
             past = self._past(step, start + np.tensordot(tableau.starts[n, :n], changes[:n], 1))
-            data = (times, shares[n].tolist()) if part < 1 else ([step.data_time(1)], [1.0])
             forcing, buoyancy = self.solver.forcings.at(*data), weight.at(part) if weight else None
             flows.append(self.solver.stage(forcing, buoyancy, past, check=part == 1))
             changes[n] = self._memory(flows[-1]) - start
