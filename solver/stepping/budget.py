@@ -19,6 +19,9 @@ from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES
 _FAILED = 1e-6
 #: An amount below this may have lost its digits to underflow, as in the far tail of a pulse.
 _UNDERFLOW = 1e-250
+#: Solves are accurate relative to the data, also where those bring next to nothing. So a budget
+#: counts as no smaller than this share of what the mesh would hold at their concentration.
+_OF_DATA = 1e-6
 
 
 class Budget:
@@ -44,6 +47,7 @@ class Budget:
         )
         self._zone_masses = Rows(self._space.kernels, self._mesh.zones.count)
         self._zone_masses.add(self._mesh.zones.of_subcell, self._space.dofs, self._space.stored)
+        self._capacity = float(reduce(self._mesh.comm, self._zone_masses(self._space.one).sum()))
         self.gross, self._missed_rates = 0.0, np.zeros(1)
 
     @property
@@ -118,6 +122,8 @@ class Budget:
         if self.limiter:
             gains = reduce(comm, self._ledger.gains(terms, crossed))
             self.limiter.add_step(duration, leaving, gains - stored)
+        if not self._steady:
+            self.gross = max(self.gross, _OF_DATA * held.size * self._capacity)
         if held.low < 0 < held.high:  # the terms may be small only because c changes sign
             content = space.stored[:, space.modes] @ abs(space.means(c)) * (not self._steady)
             sizes = reduce(comm, [float(content), float(abs(leaving).sum())])

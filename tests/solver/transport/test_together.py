@@ -223,3 +223,16 @@ def test_a_lasting_ripple_at_an_outlet_comes_off_the_reaction(solve, sets):
     assert free["budget"]["outflow"] < 0 <= limited["budget"]["outflow"]
     assert limited["budget"]["error"] < 1e-9
     assert limited["mass"] == pytest.approx(free["mass"], rel=0.05, abs=0)
+
+
+def test_data_that_bring_nothing_leave_no_budget_of_rounding_errors(solve):
+    """Nothing diffuses from the floor, and the water only passes along it."""
+    text = """
+    mesh = { rectangle = [[0, 0], [504, 10]], cells = [7, 3], shape = "triangle" }
+    region.bed = { where = 1, model = "darcy", conductivity = 3e-9, porosity = 0.5 }
+    boundary = { left.pressure = 1, right.pressure = 0, bottom.fixed_concentration = 20 }
+    solute.food.solute_source = "-3e-10 * food / (1.3 + food)"
+    time = { end = 2e9, step = 6e8 }
+    """
+    table = solve(text).summary["solutes"]["food"]
+    assert abs(table["mass"]) < 1e-12 * 20 * 2520 and table["budget"]["error"] < 1e-6
