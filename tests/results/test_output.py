@@ -168,6 +168,15 @@ print(*[each.ColorArrayName[1] for each in shown if hasattr(each, "ColorArrayNam
     assert "dye" in shown and "salt" not in shown
 
 
+@needs_paraview
+@pytest.mark.long
+def test_the_paraview_script_needs_no_display(solve, monkeypatch):
+    output = solve(LINEAR, *NAMED).output
+    monkeypatch.delenv("DISPLAY", raising=False)
+    paraview("paraview_view.py", "dye", "view.png", cwd=output)
+    assert (output / "view.png").stat().st_size > 5000
+
+
 def test_jumps_are_kept(solve):
     [frame] = frames_of(solve(CASES / "slip.toml").output)
     on_interface = frame["velocity"][frame["Geometry"][:, 1] == 0, 0]
