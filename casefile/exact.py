@@ -26,9 +26,11 @@ def _symbols(name: str, dim: int) -> Vector:
     return tuple(symbol(name + axis) for axis in AXES[:dim])
 
 
-def implied_by_flow(values: Values, weight: Sequence[float], inertia: float, key: str) -> Values:
+def implied_by_flow(
+    values: Values, weight: Sequence[float], inertia: float, symmetric: bool, key: str
+) -> Values:
     """A region's `force`, `source` and velocity gradient, from its exact velocity and pressure;
-    and its start, if those change. `inertia` is ρ0, or zero."""
+    and its start, if those change. `inertia` is ρ0, or zero. `symmetric` is said of the stress."""
     u, [p] = values["exact_velocity"].components, values["exact_pressure"].components
     source, start = _div(u), {}
     grad_u = [_grad(component, len(u)) for component in u]
@@ -36,6 +38,8 @@ def implied_by_flow(values: Values, weight: Sequence[float], inertia: float, key
     if "viscosity" in values:
         [viscosity] = values["viscosity"].components
         viscous = [_div([viscosity * entry for entry in row]) for row in grad_u]
+        for i, column in enumerate(zip(*grad_u, strict=True) if symmetric else ()):
+            viscous[i] += _div([viscosity * entry for entry in column])
         drag = times(values["drag"].components, u)
         carried = [derivative(part, "t") + dot(u, row) for part, row in zip(u, grad_u, strict=True)]
         force = tuple(

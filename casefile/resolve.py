@@ -198,7 +198,8 @@ def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> Regi
         values["exact_velocity"] = read.vector(velocity, f"{here}.velocity", "u{}", in_time)
         values["exact_pressure"] = read.scalar(pressure, f"{here}.pressure", in_time=in_time)
         inertia = (fluid.data.density or 0) * fluid.data.inertia
-        values |= exact.implied_by_flow(values, fluid.weight or (0,) * read.dim, inertia, here)
+        weight = fluid.weight or (0,) * read.dim
+        values |= exact.implied_by_flow(values, weight, inertia, fluid.data.symmetric, here)
     if region.force is not None:
         values["force"] = read.vector(region.force, f"{key}.force", "f{}", in_time)
     if region.source is not None:

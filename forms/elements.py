@@ -45,6 +45,11 @@ class Elements:
         return self.modes + self.interior
 
     @property
+    def rotations(self) -> int:
+        """The coefficients of a skew tensor of degree k."""
+        return math.comb(self.dim, 2) * self.terms
+
+    @property
     def fine_degree(self) -> int:
         """That of the rules for data: enough for a disc, or a force 1e6 times the flow. In 3D,
         what a run can afford."""

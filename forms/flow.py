@@ -3,12 +3,18 @@
 L = ε∇u is the stress, u the velocity and p the pressure, tested by G, v and q. The multiplier
 û = û_n n_e + û_t t_e makes Ln continuous across primal faces.
 
+With the symmetric stress, σ = ε(∇u + ∇uᵀ) takes the place of L, in the same space. Then
+∇u = σ / 2ε + ω, and the rotation ω, tested by η, is the multiplier that makes σ symmetric. It is a
+skew tensor of degree k on the whole primal cell.
+
 Both systems are symmetric, and elimination reads only the blocks on and above the diagonal. So the
 matrices leave out the transposes: B(v, L) and <Ln, v̂> mirror `velocity_gradient`, and the
 continuity equation b(q, u) mirrors `pressure_gradient`. An action is the whole system applied to
 given fields. It shares no rounding with the matrices, so it can judge what they led to.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,14 +43,32 @@ def stress(reference: Expr, d: Subcell) -> Expr:
     return ufl.JacobianInverse(d.domain).T * G * J.T / ufl.JacobianDeterminant(d.domain)
 
 
+def rotation(amplitudes: Expr, scales: Expr, d: Subcell) -> Expr:
+    """ω, from its coefficients of the monomials about the cell's centre, which is the origin.
+    `scales` are the cell's units of ω and of length."""
+    x, powers = ufl.SpatialCoordinate(d.domain) / scales[1], range(d.elements.degree + 1)
+    factors = (f for n in powers for f in itertools.combinations_with_replacement(range(d.dim), n))
+    monomials = [math.prod(x[axis] for axis in axes) for axes in factors]
+    omega: list[list[Expr]] = [[0] * d.dim for _ in range(d.dim)]
+    for plane, (i, j) in enumerate(itertools.combinations(range(d.dim), 2)):
+        terms = enumerate(monomials, plane * len(monomials))
+        omega[i][j] = scales[0] * sum(amplitudes[term] * monomial for term, monomial in terms)
+        omega[j][i] = -omega[i][j]
+    return ufl.as_matrix(omega)
+
+
+def _trace(u: Expr, u_hat: Sequence[Expr], tied: Expr, d: Subcell) -> Expr:
+    """û. On a tied face, u·n stands for û_n."""
+    (n_e, *t_e), (un, *ut) = frame(d), u_hat
+    return tied * dot(u, d.n) * d.n + (1 - tied) * un * n_e + tensors.dot(ut, t_e)
+
+
 def velocity_gradient(u: Expr, u_hat: Sequence[Expr], G: Expr, tied: Expr, d: Subcell) -> Any:
-    """(∇u, G) by parts: B(u, G) + <û, Gn>. On a tied face, u·n stands for û_n."""
-    n, (n_e, *t_e), (un, *ut) = d.n, frame(d), u_hat
-    trace = tied * dot(u, n) * n + (1 - tied) * un * n_e + tensors.dot(ut, t_e)
+    """(∇u, G) by parts: B(u, G) + <û, Gn>."""
     return (
         -dot(u, div(G)) * d.plain
-        + dot(u, n) * dot(n, G * n) * d.dual
-        + dot(trace, G * n) * d.primal
+        + dot(u, d.n) * dot(d.n, G * d.n) * d.dual
+        + dot(_trace(u, u_hat, tied, d), G * d.n) * d.primal
     )
 
 
@@ -78,8 +102,8 @@ class _Model:
         return NamedForm(form, self.coefficients | {"solution": solution})
 
 
-def _brinkman(e: Elements, d: Subcell) -> _Model:
-    """Unknowns: L, u, p, û_n, and û_t for each tangent."""
+def _brinkman(e: Elements, d: Subcell, times: int = 1) -> _Model:
+    """For so many times the viscosity. Unknowns: L, u, p, û_n, and û_t for each tangent."""
     V = d.space(e.stress, e.flux, e.scalar, *[e.scalar] * e.dim)
     epsilon, alpha = d.coefficient(e.material()), d.material_tensor()
     tied = d.coefficient(e.constant())
@@ -87,7 +111,7 @@ def _brinkman(e: Elements, d: Subcell) -> _Model:
 
     def own(trial: Any, test: Any) -> Any:
         (L, u, _, _, *ut), (G, v, _, _, *vt) = trial, test
-        compliance = inner(stress(L, d), stress(G, d)) / epsilon * d.cell
+        compliance = inner(stress(L, d), stress(G, d)) / (times * epsilon) * d.cell
         drag = dot(symmetric(alpha) * u, v) * d.cell
         slip = dot(symmetric(ufl.split(beta)) * ufl.as_vector(ut), ufl.as_vector(vt))
         return -compliance + drag + slip * d.measure("ds", 3 * e.degree)(PRIMAL)
@@ -98,6 +122,36 @@ def _brinkman(e: Elements, d: Subcell) -> _Model:
 
     named = {"viscosity": epsilon, "drag": alpha, "tied": tied, "friction": beta}
     return _Model(V, own, coupling, named)
+
+
+def _symmetric_space(e: Elements, d: Subcell) -> Any:
+    """Unknowns: σ, ω, u, p, û_n, and û_t for each tangent."""
+    return d.space(e.stress, e.constant((e.rotations,)), e.flux, *[e.scalar] * (1 + e.dim))
+
+
+def _symmetric_brinkman(e: Elements, d: Subcell) -> _Model:
+    """Brinkman's model for twice the viscosity, with -(ω, G) and its transpose."""
+    plain, scales = _brinkman(e, d, 2), d.coefficient(e.constant((2,)))
+
+    def own(trial: Any, test: Any) -> Any:
+        return plain.own(*((each[0], *each[2:]) for each in (trial, test)))
+
+    def coupling(trial: Any, test: Any) -> Any:
+        turning = inner(rotation(trial[1], scales, d), stress(test[0], d)) * d.cell
+        return plain.coupling(*((each[0], *each[2:]) for each in (trial, test))) - turning
+
+    return _Model(_symmetric_space(e, d), own, coupling, plain.coefficients | {"scales": scales})
+
+
+def _opening(e: Elements, d: Subcell, trial: Any) -> NamedForm:
+    """-<ε∇uᵀ n, v̂>, which leaves a pressure boundary its condition on L. `is_open` is 1 there."""
+    (sigma, omega, *_), (_, _, v, _, *v_hat) = trial, ufl.TestFunctions(_symmetric_space(e, d))
+    is_open, tied = d.coefficient(e.constant()), d.coefficient(e.constant())
+    epsilon, scales = d.coefficient(e.scalar), d.coefficient(e.constant((2,)))
+    transposed = stress(sigma, d).T / 2 - epsilon * rotation(omega, scales, d)
+    ds = d.measure("ds", 3 * e.degree)(PRIMAL)
+    named = {"is_open": is_open, "tied": tied, "face_viscosity": epsilon, "scales": scales}
+    return NamedForm(-is_open * dot(transposed * d.n, _trace(v, v_hat, tied, d)) * ds, named)
 
 
 def _darcy(e: Elements, d: Subcell) -> _Model:
@@ -128,6 +182,25 @@ def brinkman(e: Elements) -> NamedForm:
 
 def brinkman_action(e: Elements) -> NamedForm:
     return _brinkman(e, _with_one_cell_rule(e)).action()
+
+
+def symmetric_brinkman(e: Elements) -> NamedForm:
+    return _symmetric_brinkman(e, Subcell(e)).matrix()
+
+
+def symmetric_brinkman_action(e: Elements) -> NamedForm:
+    return _symmetric_brinkman(e, _with_one_cell_rule(e)).action()
+
+
+def opening(e: Elements) -> NamedForm:
+    """The whole of a term that has no transpose."""
+    return _opening(e, d := Subcell(e), ufl.TrialFunctions(_symmetric_space(e, d)))
+
+
+def opening_action(e: Elements) -> NamedForm:
+    solution = ufl.Coefficient(_symmetric_space(e, d := Subcell(e)))
+    named = _opening(e, d, ufl.split(solution))
+    return NamedForm(named.form, named.coefficients | {"solution": solution})
 
 
 def darcy(e: Elements) -> NamedForm:

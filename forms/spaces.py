@@ -90,6 +90,11 @@ def stresses(sides: int, e: Elements) -> Numbering:
     return _dual_continuous(sides, e.dim, (e.dim - 1) * e.modes, e.dim**2 * e.terms)
 
 
+def rotations(sides: int, e: Elements) -> Numbering:
+    """The symmetric stress's ω: one polynomial for all subcells."""
+    return unshared(np.tile(np.arange(e.rotations), (sides, 1)), e.rotations)
+
+
 def scalars(sides: int, e: Elements) -> Numbering:
     """Q_h and U_h: all interior moments, then those on the primal faces, which cells share."""
     interior, face = private(sides, e.interior), private(sides, e.modes)

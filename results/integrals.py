@@ -53,8 +53,10 @@ def flow_errors(problem: Problem, sampler: Sampler, flow: Flow) -> dict[str, dic
 
     def scaled_stress(subcells: Ints, points: Floats) -> Floats:
         viscosity = sampler.inside("viscosity", subcells, points)
-        error = elements.values(stress[subcells], points)
-        error = error - viscosity * sampler.inside("exact_gradient", subcells, points)
+        exact = viscosity * sampler.inside("exact_gradient", subcells, points)
+        if problem.fluid.symmetric:
+            exact = exact + exact[..., np.arange(mesh.dim**2).reshape(mesh.dim, -1).T.ravel()]
+        error = elements.values(stress[subcells], points) - exact
         return (error**2 / np.where(viscosity > 0, viscosity, 1)).sum(axis=-1)
 
     squares = {

@@ -43,12 +43,15 @@ def _warn(sampler: Sampler, where: Flags, misfit: Floats, scale: float, conditio
 
 
 def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces) -> None:
-    mesh, condition = sampler.mesh, data.condition
+    mesh, condition, law = sampler.mesh, data.condition, "σ" if problem.fluid.symmetric else "L"
     frames = mesh.frames(mesh.everywhere)
     frames[:, 0] = n = mesh.normal
     u, p = _on_faces(sampler, "exact_velocity"), _on_faces(sampler, "exact_pressure")[..., 0]
     L = _on_faces(sampler, "exact_gradient") * _on_faces(sampler, "viscosity")
-    Ln = np.einsum("npij,nj->npi", L.reshape(*p.shape, mesh.dim, mesh.dim), n)
+    L = L.reshape(*p.shape, mesh.dim, mesh.dim)
+    if problem.fluid.symmetric:
+        L = L + L.mT * ~interfaces.keeps_gradient[:, None, None, None]
+    Ln = np.einsum("npij,nj->npi", L, n)
     u_in_frame, Ln_in_frame = (vector @ frames.transpose(0, 2, 1) for vector in (u, Ln))
     un, ut, nLn, tLn = (a[..., i] for a in (u_in_frame, Ln_in_frame) for i in (0, slice(1, None)))
     speed, stress = largest(mesh.comm, u), largest(mesh.comm, L)
@@ -63,21 +66,19 @@ def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: 
         inner,
         p - nLn - mesh.across(p - nLn),
         pressure,
-        "the interface condition p_D = p_B - n·Ln",
+        f"the interface condition p_D = p_B - n·{law}n",
     )
     slip = tLn.copy()
     beta = slip_friction(
         problem, sampler, on_interface, sampler.elements.face_rule(_RULE_DEGREE)[0]
     )
     slip[on_interface] += (beta @ ut[on_interface][..., None])[..., 0]
-    _warn(
-        sampler, brinkman & interfaces.on_interface, slip, stress, "the interface condition on t·Ln"
-    )
+    shore = brinkman & interfaces.on_interface
+    _warn(sampler, shore, slip, stress, f"the interface condition on t·{law}n")
     free = brinkman & ((condition == Condition.NORMAL_VELOCITY) | (condition == Condition.PRESSURE))
     _warn(sampler, free, tLn, stress, "a boundary's zero tangential stress")
     if not problem.consistent:
-        ends = free | (brinkman & interfaces.on_interface)
-        _warn(sampler, ends, nLn, stress, 'the "paper" variant\'s condition n·Ln = 0')
+        _warn(sampler, free | shore, nLn, stress, 'the "paper" variant\'s condition n·Ln = 0')
     wall = known & (condition == Condition.VELOCITY)
     for _, subcells in boundary_values(problem, mesh, "velocity"):
         wall[subcells] = False

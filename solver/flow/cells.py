@@ -35,6 +35,8 @@ class CellEquations:
         is_reused: Whether one condensation is to serve many loads.
         axes: For thin Brinkman cells, the axes of their forms; shape (cells, dim, dim).
         jumps: For those, the penalty that steadies them. Its size is the coefficient "penalty".
+        has_rotation: Whether the stress is symmetric, so that ω is among the unknowns.
+        opening: For cells with that stress on a pressure boundary, its term's matrix and action.
     """
 
     kernels: Kernels
@@ -45,6 +47,8 @@ class CellEquations:
     is_reused: bool = False
     axes: Floats | None = None
     jumps: JumpPenalty | None = None
+    has_rotation: bool = False
+    opening: tuple[CompiledForm, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -93,9 +97,9 @@ class FaceValues:
 class FlowCells:
     """Primal cells of one shape and one model. Per rank.
 
-    A cell's unknowns are L (Brinkman only), u, the interior moments of p, and then those on its
-    faces: all of p, all of û_n, all of û_t. Pressures count from the mean on the cell's first
-    face, a level that drives nothing but costs digits.
+    A cell's unknowns are L or else σ and ω (Brinkman only), u, the interior moments of p, and then
+    those on its faces: all of p, all of û_n, all of û_t. Pressures count from the mean on the
+    cell's first face, a level that drives nothing but costs digits.
 
     The fields grow by corrections. `evaluate` finds their residual, `condense` eliminates the inner
     unknowns with it as the load, `advance` follows the faces' increments, and `accept` adds the
@@ -106,7 +110,8 @@ class FlowCells:
         unknowns: The face unknowns' places in a flattened array of shape (faces, fields, modes).
         fields: The inner unknowns; shape (cells, inner unknowns).
         residual: Of the uncondensed equations; shape (cells, all unknowns).
-        stress_rows, velocity_rows, pressure_rows, face_rows: The parts of those two.
+        stress_rows, velocity_rows, pressure_rows, face_rows: The parts of those two. ω counts as
+            stress.
     """
 
     def __init__(
@@ -120,13 +125,11 @@ class FlowCells:
         self.mesh, self.elements, self.subcells = mesh, elements, subcells
         self.brinkman, self._equations = brinkman, equations
         sides, (_, fields, modes) = subcells.shape[1], face_shape(mesh, elements)
-        self._stress, self._velocity = (
-            spaces.stresses(sides, elements),
-            spaces.fluxes(sides, elements),
-        )
-        parts = [self._velocity, spaces.scalars(sides, elements)]
-        if brinkman:
-            parts = [self._stress, *parts, *[spaces.traces(sides, elements)] * mesh.dim]
+        self._velocity = spaces.fluxes(sides, elements)
+        viscous = [spaces.stresses(sides, elements)] * brinkman
+        viscous += [spaces.rotations(sides, elements)] * equations.has_rotation
+        traces = [spaces.traces(sides, elements)] * mesh.dim * brinkman
+        parts = *viscous, self._velocity, spaces.scalars(sides, elements), *traces
         self._numbering = spaces.stacked(*parts)
         faces, own = mesh.faces.of_subcell[subcells], fields if brinkman else 1
         blocks = fields * faces[:, None, :] + np.arange(own, dtype=np.int32)[:, None]
@@ -134,7 +137,7 @@ class FlowCells:
             len(faces), -1
         )
         self._inner = self._numbering.size - self.unknowns.shape[1]
-        self.stress_rows = slice(0, self._stress.size * brinkman)
+        self.stress_rows = slice(0, sum(part.size for part in viscous))
         self.velocity_rows = slice(
             self.stress_rows.stop, self.stress_rows.stop + self._velocity.size
         )
@@ -146,7 +149,8 @@ class FlowCells:
         # Where a subcell has u and p among its own degrees of freedom; and u with û_t.
         _, self._u, self._p, _, ut = np.split(
             np.arange(self._places.shape[2]),
-            np.cumsum([mesh.dim**2 * brinkman, mesh.dim, 1, 1]) * elements.terms,
+            sum(part.table.shape[1] for part in viscous)
+            + np.cumsum([0, mesh.dim, 1, 1]) * elements.terms,
         )
         self._moving = np.r_[self._u, ut]
         self.fields = np.zeros((len(subcells), self._inner))
@@ -206,7 +210,7 @@ class FlowCells:
             blocks = self._matrix(batch, spare + len(loaded))
             blocks.values[:, :, size] = self.residual[batch]
             blocks.values[:, loaded, size + spare + np.arange(len(loaded))] = 1
-            result = blocks.eliminate(inner, 0, symmetric=not self._around)
+            result = blocks.eliminate(inner, 0, symmetric=self.is_symmetric)
             self._response[batch], rest = np.split(result, [size - inner], axis=2)
             self._state[batch], self._to_load[batch] = rest[..., 0], rest[..., spare:]
             if self._to_level is not None:
@@ -219,6 +223,11 @@ class FlowCells:
         loads = self.residual[:, self.velocity_rows.start : self._inner, None]
         self._state = (self._to_load @ loads)[..., 0]
         self._state[:, self.face_rows] += self.residual[:, self.face_rows]
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the matrices that `condense` takes are."""
+        return not (self._around or self._equations.opening)
 
     @property
     def matrices(self) -> Floats:
@@ -253,8 +262,8 @@ class FlowCells:
         return self._of_fields(self._u)
 
     def stress(self) -> Floats:
-        """Shape (cells, sides, degrees of freedom)."""
-        return self._of_fields(np.arange(self._u[0]))
+        """L or σ; shape (cells, sides, degrees of freedom)."""
+        return self._of_fields(np.arange(self.mesh.dim**2 * self.elements.terms))
 
     def pressure(self, values: FaceValues) -> Floats:
         """In the scalar basis; shape (cells, sides, terms)."""
@@ -286,12 +295,15 @@ class FlowCells:
         one_column = spaces.unshared(np.zeros((subcells.shape[1], 1), int), 1)
         blocks = self._blocks(subcells, self._numbering, one_column)
         acting = np.repeat(solution.any(axis=1, keepdims=True), subcells.shape[1], axis=1)
-        if acting.all():
-            known = {"solution": self._local(solution, batch, slice(None))}
-            blocks.add(equations.action, equations.coefficients(subcells.ravel()) | known)
-        elif acting.any():
-            known = {"solution": self._local(solution, batch, slice(None))[acting]}
-            blocks.add(equations.action, equations.coefficients(subcells[acting]) | known, acting)
+        if acting.any():
+            local, only = (
+                self._local(solution, batch, slice(None)),
+                None if acting.all() else acting,
+            )
+            known = equations.coefficients(subcells[acting])
+            known["solution"] = local if only is None else local[only]
+            for form in (equations.action, *equations.opening[1:]):
+                blocks.add(form, known, only)
         if with_inertia:
             places = blocks.rows[..., self._moving], blocks.columns
             coefficients = self._of_inertia(batch, solution)
@@ -306,7 +318,7 @@ class FlowCells:
         """With ties, the second spare column holds the matrix times a pressure of 1."""
         equations, subcells, size = self._equations, self.subcells[batch], self._numbering.size
         blocks = self._blocks(subcells, self._numbering, self._numbering, spare)
-        blocks.add(equations.matrix, equations.coefficients(subcells.ravel()))
+        blocks.add(equations.matrix, known := equations.coefficients(subcells.ravel()))
         matrices, cell = blocks.values[:, :, :size], np.arange(len(subcells))[:, None, None]
         if equations.jumps:
             moving, penalty = self._jump_penalty
@@ -315,8 +327,11 @@ class FlowCells:
             rows, own = blocks.rows[..., self._p[tie.moments]], tie.matrices[subcells]
             matrices[cell[..., None], rows[..., None], rows[:, :, None]] -= own
             blocks.values[cell, rows, size + 1] -= own[..., 0]
-        if self._around:
+        if not self.is_symmetric:
             np.copyto(matrices, matrices.transpose(0, 2, 1).copy(), where=np.tri(size, dtype=bool))
+        if equations.opening:
+            blocks.add(equations.opening[0], known)
+        if self._around:
             these = slice(batch.start * subcells.shape[1], batch.stop * subcells.shape[1])
             coefficients = {name: rows[these] for name, rows in self._around.items()}
             places = (blocks.rows[..., self._moving],) * 2

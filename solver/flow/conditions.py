@@ -14,7 +14,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.kernels import Kernels
 from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow import thin_cells
+from brinkflow.solver.flow import symmetric_stress, thin_cells
 from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellEquations, face_shape
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
@@ -44,10 +44,11 @@ def cell_equations(
     problem: Problem, sampler: Sampler, interfaces: Interfaces, is_reused: bool
 ) -> list[tuple[Flags, bool, CellEquations]]:
     """Those in use, as `group_cells` takes them. Collective."""
-    mesh, elements = sampler.mesh, sampler.elements
+    mesh, elements, symmetric = sampler.mesh, sampler.elements, problem.fluid.symmetric
+    per_cell = {"scales": symmetric_stress.rotation_scales(sampler)} if symmetric else {}
 
     def brinkman(subcells: Ints) -> dict[str, Floats]:
-        return {
+        return {name: rows[mesh.cell[subcells]] for name, rows in per_cell.items()} | {
             "viscosity": sampler.material("viscosity", subcells),
             "drag": sampler.material("drag", subcells),
             "tied": 1.0 * interfaces.tied[subcells],
@@ -78,7 +79,10 @@ def cell_equations(
             )
             equations.append((layers.cells, False, layered))
     if mesh.extent.pools:
-        matrix, action = compiled(flow.brinkman, flow.brinkman_action)
+        if symmetric:
+            matrix, action = compiled(flow.symmetric_brinkman, flow.symmetric_brinkman_action)
+        else:
+            matrix, action = compiled(flow.brinkman, flow.brinkman_action)
         forms = (
             inertia.inertia,
             inertia.dual_upwind,
@@ -86,10 +90,18 @@ def cell_equations(
             inertia.dual_upwind_slope,
         )
         moving = compiled(*forms) if problem.fluid.inertia else ()
-        water = CellEquations(kernels, matrix, action, brinkman, moving, is_reused)
-        equations.append((wet & ~thin, True, water))
+        water = CellEquations(
+            kernels, matrix, action, brinkman, moving, is_reused, has_rotation=symmetric
+        )
+        kinds = [(wet & ~thin, water)]
         if largest(mesh.comm, thin):
-            equations.append((thin, True, thin_cells.steadied(water, mesh, elements)))
+            kinds.append((thin, thin_cells.steadied(water, mesh, elements)))
+        is_open = np.bincount(mesh.cell, interfaces.keeps_gradient, len(wet)) > 0
+        for cells, model in kinds:
+            equations.append((cells & ~is_open, True, model))
+            if largest(mesh.comm, cells & is_open):
+                opened = symmetric_stress.opened(model, sampler, interfaces.keeps_gradient)
+                equations.append((cells & is_open, True, opened))
     return equations
 
 

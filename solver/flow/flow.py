@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.parallel import reduce
@@ -24,9 +24,9 @@ class Flow:
     Attributes:
         velocity_dofs: The velocity in H_h; shape (subcells, dim terms).
         head: The hydraulic head, if there is gravity.
-        stress: L, row by row, if some region has an exact solution; zero in Darcy cells.
-        traction: The moments of Ln on the regions' outlines, and zero elsewhere and in Darcy cells;
-            shape (subcells, dim, modes).
+        stress: L or σ, row by row, if some region has an exact solution; zero in Darcy cells.
+        traction: The moments of Ln or σn on the regions' outlines, and zero elsewhere and in Darcy
+            cells; shape (subcells, dim, modes).
         leak, released: The water that leaks in, and that storage gives, if the case has such; as
             Legendre coefficients, of shape (subcells, interior).
         unknowns, iterations: Of the system that PETSc solved.
@@ -130,11 +130,12 @@ def gather_fields(
     elements: Elements,
     groups: list[FlowCells],
     values: FaceValues,
-    tied: Flags,
+    interfaces: Interfaces,
     keep_stress: bool,
 ) -> tuple[Floats, Floats, Floats | None, Floats]:
-    """u in H_h; p, less its base, and L in the scalar basis; and `Flow.traction`."""
+    """u in H_h; p, less its base, and the stress in the scalar basis; and `Flow.traction`."""
     dim, terms, modes = mesh.dim, elements.terms, elements.modes
+    tied, halved = interfaces.tied, interfaces.keeps_gradient  # n·Ln is half of n·σn
     velocity = np.empty((mesh.count, dim * terms))
     pressure = np.empty((mesh.count, 1, terms))
     stress = np.zeros((mesh.count, dim**2, terms)) if keep_stress else None
@@ -148,7 +149,7 @@ def gather_fields(
             L = spaces.stress_components(mesh.x[subcells], elements, cells.stress()[needed])
             normal = mesh.normal[subcells]
             Ln = np.einsum("nj,nijm->nim", normal, L[..., :modes])
-            nLn = np.einsum("ni,nim->nm", normal, Ln)
+            nLn = np.einsum("ni,nim->nm", normal, Ln) / (1 + halved[subcells, None])
             pressure[subcells, 0, :modes] += tied[subcells, None] * nLn
             traction[subcells] = mesh.on_rim[subcells, None, None] * Ln
             if stress is not None:

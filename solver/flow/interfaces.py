@@ -21,11 +21,15 @@ class Interfaces:
         on_interface: Whether its primal face lies between the two models.
         tied: Whether u·n stands for û_n on its primal face, so that p's moments there are those
             of p - n·Ln. That is the "consistent" variant's cure wherever p itself may jump.
+            With the symmetric stress it is p - n·σn, unless the face `keeps_gradient`.
+        keeps_gradient: Whether the stress is symmetric, and the condition on its primal face is
+            still one on L: that of a pressure on open water.
         friction: The entries of the slip law's β on the Brinkman side, in the scalar basis.
     """
 
     on_interface: Flags
     tied: Flags
+    keeps_gradient: Flags
     friction: Floats
 
 
@@ -39,14 +43,15 @@ def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Inter
     inner = data.condition == Condition.INNER
     on_interface = inner & (brinkman != (beyond > 0))
     jumps = inner & (abs(viscosity - beyond) > 1e-4 * (viscosity + beyond))
-    tied = brinkman & (jumps | (data.condition == Condition.PRESSURE)) & problem.consistent
+    is_open = brinkman & (data.condition == Condition.PRESSURE)
+    tied = ((brinkman & jumps) | is_open) & problem.consistent
 
     friction = np.zeros((mesh.count, len(tensors.identity(mesh.dim - 1)), elements.terms))
     if not problem.beavers_joseph.is_zero:
         points, moments = elements.face_moments(2 * elements.degree + 2)
         beta = tensors.packed(slip_friction(problem, sampler, np.flatnonzero(on_interface), points))
         friction[on_interface, :, : elements.modes] = beta.transpose(0, 2, 1) @ moments
-    return Interfaces(on_interface, tied, friction)
+    return Interfaces(on_interface, tied, is_open & problem.fluid.symmetric, friction)
 
 
 def slip_friction(problem: Problem, sampler: Sampler, subcells: Ints, points: Floats) -> Floats:

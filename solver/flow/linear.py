@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Flags
 from brinkflow.casefile.problem import Problem
+from brinkflow.meshes.parallel import largest
 from brinkflow.solver.common.options import FLOW, petsc_options, prefixed
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import fieldsplit
@@ -42,6 +43,8 @@ class LinearSolver:
         self._problem, self._sampler, self._on_interface = problem, sampler, on_interface
         self.system, self._patience, self._pace = system, patience, pace
         self._stack, self._solver, self.unknowns = ExitStack(), None, 0
+        is_symmetric = all(cells.is_symmetric for cells in system.groups)
+        self._is_symmetric = not largest(system.mesh.comm, [not is_symmetric])
 
     @contextmanager
     def __call__(self) -> Iterator[Any]:
@@ -64,11 +67,11 @@ class LinearSolver:
         if given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
             return {"ksp_type": "gmres"}
         by_blocks = {} if given else {"mat_mumps_icntl_15": -self.system.elements.modes}
-        kind = "lu" if self._problem.fluid.inertia else "cholesky"
+        kind = "cholesky" if self._is_symmetric else "lu"
         return _DIRECT | by_blocks | {"pc_type": kind, "mat_mumps_icntl_7": _ORDERINGS[mesh.dim]}
 
     def _set_up(self, given: dict[str, str]) -> Any:
-        system, symmetric = self.system, not self._problem.fluid.inertia
+        system, symmetric = self.system, self._is_symmetric
         is_whole = self._patience or given or system.pools.count or not symmetric
         kind = "aij" if is_whole else "sbaij"
         matrix = system.matrix(kind, system.layout, system.groups, symmetric=symmetric)

@@ -230,9 +230,9 @@ class FlowSolver:
         return replace(equation, loads=replace(equation.loads, inertia=inertia))
 
     def _fields(self, keep_stress: bool) -> tuple[Floats, Floats, Floats | None, Floats]:
-        iterate, tied = self._iterate, self._interfaces.tied
+        iterate, interfaces = self._iterate, self._interfaces
         return gather_fields(
-            self._mesh, self._elements, iterate.groups, iterate.values, tied, keep_stress
+            self._mesh, self._elements, iterate.groups, iterate.values, interfaces, keep_stress
         )
 
     def _leak(self) -> Floats | None:

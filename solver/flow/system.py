@@ -20,7 +20,7 @@ _MOST_PASSES = 30
 
 
 class FlowSystem:
-    """The saddle point that condensation leaves, symmetric without inertia. Methods are collective.
+    """The saddle point that condensation leaves, symmetric if the cells are. Collective.
 
     PETSc gets it scaled to a diagonal of ±1, so that no solver sees the user's units. Fixed
     unknowns keep their places, as rows of the identity.
