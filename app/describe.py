@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from brinkflow.casefile.boundary_rasters import data_on_boundaries
 from brinkflow.casefile.errors import naming, position
-from brinkflow.casefile.expression import solutes_in, symbol, walk
+from brinkflow.casefile.expression import ZERO, solutes_in, symbol, walk
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Averaging, Kind, Quantity
@@ -52,11 +52,12 @@ def describe(problem: Problem, comm: Comm) -> str:
         lines.append(
             f"region {region.name}: {model}, {cells:.0f} cells, {MEASURES[mesh.dim]} {volume:.10g}"
         )
-    lines += dict.fromkeys(line for view in problem.views() for line in _fields(view, sampler))
+    views = problem.views()
+    lines += dict.fromkeys(line for view in views for line in _fields(view, sampler))
     outer = mesh.boundary >= 0
     names = []
     for index, boundary in enumerate(problem.boundaries):
-        keys = dict.fromkeys(key for v in problem.views() for key in v.boundaries[index].values)
+        keys = dict.fromkeys(key for v in views for key in v.boundaries[index].values)
         names.append(f"boundary {boundary.name}: {' and '.join(keys) or 'wall'}")
     sizes = totals(mesh.boundary[outer], mesh.area[outer], len(names) + 1)
     for name, (count, length) in zip(
@@ -78,7 +79,7 @@ def describe(problem: Problem, comm: Comm) -> str:
         f"profile {profile.name}: {len(stations.places.get('distance', ()))} points"
         for profile, stations in zip(problem.profiles, checked.profiles, strict=True)
     ]
-    lines += _solutes(problem)
+    lines += [*_solutes(problem), *_laws(problem)]
     features = {
         "in time": problem.flow_varies,
         "with inertia": problem.fluid.inertia,
@@ -98,6 +99,29 @@ def describe(problem: Problem, comm: Comm) -> str:
     elif problem.steady:
         lines.append(f"transport: {transport:.0f} unknowns, steady")
     return "\n".join(lines)
+
+
+def _laws(problem: Problem) -> Iterator[str]:
+    """Those that the case has by default, or by choice."""
+    fluid, units, models = problem.fluid, problem.units, {r.brinkman for r in problem.regions}
+    laws = []
+    if True in models:
+        laws.append("inertia" if fluid.inertia else "no inertia")
+        laws.append("symmetric stress" if fluid.symmetric else "gradient stress")
+    if len(models) == 2:
+        [slip] = problem.beavers_joseph.components
+        coefficient = "varying" if slip.symbols else f"{slip.value:g}"
+        laws.append("free slip" if slip is ZERO else f"Beavers-Joseph slip ({coefficient})")
+    kind = (
+        "a physical case" if problem.physical else "the paper's model, without [fluid] or [units]"
+    )
+    yield f"laws: {kind}" + f"; {', '.join(laws)}" * bool(laws)
+    if named := [f"{name} {unit}" for name, unit in vars(units).items() if unit]:
+        yield f"units: {', '.join(named)}"
+    if fluid.density:
+        words = f"fluid: {'reference ' * bool(fluid.buoyancy)}density {fluid.density:.10g}"
+        gravity = [weight / fluid.density for weight in problem.weight or ()]
+        yield words + f", gravity {position(gravity)}" * bool(gravity)
 
 
 def _rate(rate: Quantity) -> str:
@@ -123,7 +147,6 @@ def _solutes(problem: Problem) -> Iterator[str]:
 def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
     """The range of each field over each region's cells, so that a misreading shows. Collective."""
     for index, region in enumerate(problem.regions):
-        subcells = np.flatnonzero(sampler.mesh.region == index)
         given = [
             (quantity.key, node.value)
             for name, quantity in region.values.items()
@@ -134,6 +157,7 @@ def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
             if isinstance(node.value, Raster | RandomField)
         ]
         for key, field in given:
+            subcells = np.flatnonzero(sampler.mesh.region == index)
             alone = Quantity(key, (symbol(field),), averaging=Averaging(Kind.PROJECTION))
             low, high = sampler.extremes(alone, subcells, simplex.centroid(problem.dim))
             low, high = reduce(sampler.mesh.comm, [-low, high], MPI.MAX)

@@ -25,7 +25,7 @@ from brinkflow.casefile.expression import (
 from brinkflow.casefile.features import features_of, is_spatial
 from brinkflow.casefile.fields import averaged_rasters
 from brinkflow.casefile.intervals import Interval, enclosures
-from brinkflow.casefile.problem import NOTHING, BoundaryData, ByRegion, Problem, SoluteData
+from brinkflow.casefile.problem import NOTHING, Alike, BoundaryData, ByRegion, Problem, SoluteData
 from brinkflow.casefile.quantity import Averaging, Kind, Quantity
 from brinkflow.casefile.tensors import AXES, dot
 
@@ -132,13 +132,13 @@ def _of_flow(given: Values) -> Values:
 
 
 def _of_boundary(boundary: BoundaryData, problem: Problem) -> BoundaryData:
-    regions = _each_region(boundary.values, problem)
+    regions = _each_region(boundary.values, _regions_that_differ(boundary.values, problem))
     for values in regions:
         _mark(values, "conductance", Kind.MEAN)
         _mark(values, "pressure", Kind.MEAN_OF_JUMPS, (values.get("conductance"),), is_fine=True)
         for name in ("velocity", "normal_velocity"):
             _mark(values, name, Kind.MEAN, is_fine=True)
-    return replace(boundary, values=_by_region(boundary.values, regions))
+    return replace(boundary, values=_by_region(boundary.values, regions, problem))
 
 
 def _of_solute(solute: SoluteData, problem: Problem) -> SoluteData:
@@ -174,8 +174,9 @@ def _within_region(given: Values, flow: Values) -> Values:
 def _on_boundary(
     given: dict[str, ByRegion], boundary: BoundaryData, problem: Problem
 ) -> dict[str, ByRegion]:
-    regions = _each_region(given, problem)
-    for values, flow in zip(regions, _each_region(boundary.values, problem), strict=True):
+    count = max(_regions_that_differ(values, problem) for values in (given, boundary.values))
+    regions = _each_region(given, count)
+    for values, flow in zip(regions, _each_region(boundary.values, count), strict=True):
         factor = flow.get("velocity") or flow.get("normal_velocity") or flow.get("conductance")
         entering = leaving = None
         if factor and "conductance" not in flow:
@@ -185,7 +186,7 @@ def _on_boundary(
         _mark(values, "concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
         _mark(values, "fixed_concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
         _mark(values, "rejection", Kind.MEAN, (factor,), leaving)
-    return _by_region(given, regions)
+    return _by_region(given, regions, problem)
 
 
 def _may_change_sign(quantity: Quantity) -> bool:
@@ -221,15 +222,25 @@ def _positive_part(rate: Expression) -> Expression:
     return apply("max", rate, 0)
 
 
-def _each_region(values: dict[str, ByRegion], problem: Problem) -> list[Values]:
-    """A boundary's quantities, for one region after another."""
+def _regions_that_differ(values: dict[str, ByRegion], problem: Problem) -> int:
+    """1, if a boundary's quantities are alike beside all regions; else the number of regions."""
+    return 1 if all(isinstance(given, Alike) for given in values.values()) else len(problem.regions)
+
+
+def _each_region(values: dict[str, ByRegion], count: int) -> list[Values]:
+    """A boundary's quantities, beside each of the first `count` regions."""
     return [
         {name: quantity for name, given in values.items() if (quantity := given[index])}
-        for index in range(len(problem.regions))
+        for index in range(count)
     ]
 
 
-def _by_region(names: Iterable[str], regions: list[Values]) -> dict[str, ByRegion]:
+def _by_region(
+    names: Iterable[str], regions: list[Values], problem: Problem
+) -> dict[str, ByRegion]:
+    """The reverse of `_each_region`."""
+    if len(regions) < len(problem.regions):
+        return {name: Alike(regions[0][name], len(problem.regions)) for name in names}
     return {name: tuple(values.get(name) for values in regions) for name in names}
 
 

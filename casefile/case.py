@@ -14,8 +14,8 @@ from typing import Any, Self
 Value = float | str
 #: A value, or a field given by the keys of its table: "random", "file" or "array".
 Material = Value | Mapping[str, Any]
-#: A material, or a symmetric 2 x 2 or 3 x 3 array of them.
-Tensor = Material | Sequence[Sequence[Material]]
+#: A material, a list of them for the diagonal, or a symmetric 2 x 2 or 3 x 3 array of them.
+Tensor = Material | Sequence[Material] | Sequence[Sequence[Material]]
 #: Values by the names of solutes, where one value would serve them all.
 BySolute = Mapping[str, Any]
 
@@ -91,7 +91,7 @@ class Fluid(_PhysicalTable):
     density: Value | None = None
     viscosity: Value | None = None
     gravity: Sequence[Value] | None = None
-    inertia: bool = False
+    inertia: bool | None = None
     initial_velocity: Sequence[Value] | None = None
     stress: str | None = None
     reference_density: Value | None = None
@@ -152,7 +152,7 @@ class Region:
     hydraulic_conductivity: Tensor | None = None
     force: Sequence[Material] | None = None
     source: Material | None = None
-    porosity: Material = 1.0
+    porosity: Material = _ONE
     diffusion: Tensor = _ZERO
     dispersivity: Sequence[Material] | BySolute = _ZEROS
     retardation: Material = _ONE
@@ -172,9 +172,10 @@ class Region:
 
 @dataclass(kw_only=True, slots=True)
 class Interface:
-    """[interface]: between Brinkman and Darcy regions."""
+    """[interface]: between Brinkman and Darcy regions. Left out, the slip coefficient reads as 0,
+    but is 1 in a physical case."""
 
-    beavers_joseph: Value = 0.0
+    beavers_joseph: Value = _ZERO
 
 
 @dataclass(kw_only=True, slots=True)

@@ -1,12 +1,14 @@
 """[fluid], and the physical inputs that it turns into the coefficients of the equations."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
-from brinkflow.casefile.calculus import derivative, substitute
-from brinkflow.casefile.case import Case, Region
+from brinkflow.casefile import density
+from brinkflow.casefile.case import Case, Fluid, Region
 from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import ZERO, Concentration, number, solutes_in, symbol, walk
+from brinkflow.casefile.expression import number, symbol
+from brinkflow.casefile.physical import fluid_of
 from brinkflow.casefile.problem import NOTHING, FluidData, Point
 from brinkflow.casefile.quantity import (
     DEFINITE,
@@ -21,10 +23,9 @@ from brinkflow.casefile.values import Reader, entries, flag, word
 
 _PHYSICAL = ("permeability", "hydraulic_conductivity")
 _OF_GROUND = (
-    *("storage", "initial_pressure", "initial_head"),
+    *("storage", "specific_storage", "initial_pressure", "initial_head"),
     *("leakance", "leak_pressure", "leak_head"),
 )
-_LINEAR = ("number", "symbol", "+", "-", "*", "/")
 
 
 class FluidReader:
@@ -35,34 +36,47 @@ class FluidReader:
         in_time: Whether the flow's data may use t.
     """
 
-    def __init__(self, read: Reader, case: Case) -> None:
-        self._read, fluid, self.in_time = read, case.fluid, case.time is not None
+    def __init__(self, read: Reader, case: Case, reference: float | None) -> None:
+        """`reference` is ρ0, if the solutes' data have decided it."""
+        self._read, self.in_time = read, case.time is not None
+        fluid = fluid_of(case, read.units, read.dim)
         self._viscosity = None
         if fluid.viscosity is not None:
             self._viscosity = read.scalar(fluid.viscosity, "fluid.viscosity", POSITIVE)
-        density, buoyancy = (None, None) if fluid.density is None else _density(read, fluid.density)
-        self.weight = _weight(read, fluid.gravity, density)
-        if buoyancy and fluid.gravity is None:
+        data = _with_density(read, fluid, reference)
+        self.weight = _weight(read, fluid.gravity, data.density)
+        if data.law and data.law.symbols and data.buoyancy and fluid.gravity is None:
             raise InputError(
                 "a density that names solutes acts only through it. Give it.", "fluid.gravity"
             )
-        inertia = flag(fluid.inertia, "fluid.inertia")
-        if inertia and density is None:
+        if fluid.reference_density is not None and fluid.gravity is None:
+            raise InputError(
+                "it does nothing without `gravity`. Give that too, or remove this key.",
+                "fluid.reference_density",
+            )
+        inertia = data.density is not None
+        if fluid.inertia is not None:
+            inertia = flag(fluid.inertia, "fluid.inertia")
+        if inertia and data.density is None:
             raise InputError("inertia needs it. Give one, such as 1000.", "fluid.density")
         wet = any(str(r.model).strip().lower() == "brinkman" for r in case.region.values())
         stress = "gradient" if fluid.stress is None else fluid.stress
         symmetric = word(stress, "fluid.stress", ("symmetric", "gradient")) == "symmetric"
-        self.data = FluidData(
-            density, inertia and wet, buoyancy if self.weight else None, symmetric and wet
+        self.data = replace(
+            data,
+            inertia=inertia and wet,
+            buoyancy=data.buoyancy if self.weight else None,
+            symmetric=symmetric and wet,
         )
         self._initial = {}
         if fluid.initial_velocity is not None:
             key = "fluid.initial_velocity"
             self._initial["initial_velocity"] = read.vector(fluid.initial_velocity, key, "u{}")
             if not inertia:
+                cure = "give fluid.density" if data.density is None else "set fluid.inertia = true"
                 raise InputError(
-                    "without inertia the velocity follows its data at once. Remove the key, or set "
-                    "fluid.inertia = true.",
+                    "without inertia the velocity follows its data at once. Remove the key, or "
+                    f"{cure}.",
                     key,
                 )
 
@@ -76,14 +90,18 @@ class FluidReader:
                     f"{key}.{name}",
                 )
             return dict(self._initial)
-        values = {}
+        values: dict[str, Quantity] = {}
         for name in given:
-            rule = NOT_NEGATIVE if name in ("storage", "leakance") else FINITE
+            rule = NOT_NEGATIVE if name.endswith(("storage", "leakance")) else FINITE
             in_time = self.in_time and name.startswith("leak_")
             value = self._read.scalar(getattr(region, name), f"{key}.{name}", rule, in_time)
-            if (kept := name.replace("head", "pressure")) in values:
+            if (kept := name.replace("head", "pressure").removeprefix("specific_")) in values:
                 raise InputError(f"{kept} and {name} exclude each other. Keep one.", key)
-            values[kept] = value if kept == name else self.pressure(value)
+            if name == "specific_storage":  # as given too, so that messages quote it
+                per_pressure = value.components[0] / self._specific_weight(value.key)
+                values |= {name: value, kept: replace(value, components=(per_pressure,))}
+            else:
+                values[kept] = value if kept == name else self.pressure(value)
         for name, needed in (("initial_pressure", "storage"), ("leak_pressure", "leakance")):
             if name in values and needed not in values:
                 raise InputError(
@@ -141,7 +159,9 @@ class FluidReader:
         """ρ0 |g|, which the value at this key needs."""
         if self.weight is None:
             raise InputError(
-                "this needs the fluid's weight. Give `density` and `gravity` in [fluid].", key
+                "this needs the fluid's weight. Give `density` and `gravity` in [fluid]; or for "
+                "water, `length` and `time` in [units].",
+                key,
             )
         return math.hypot(*self.weight)
 
@@ -162,24 +182,22 @@ class FluidReader:
         return {name: given, target: derived}
 
 
-def _density(read: Reader, value: Any) -> tuple[float, Quantity | None]:
-    """ρ0, and (ρ - ρ0) / ρ0 if that is not zero. A linear law keeps all the digits of that."""
-    key = "fluid.density"
-    [law] = read.of_solutes(value, key).components
-    clean = substitute(law, dict.fromkeys(law.symbols, ZERO))
-    try:
-        density = read.number(clean, key, POSITIVE)
-    except InputError as error:
-        error.message = "with every solute at zero, " * bool(law.symbols) + error.message
-        raise
-    slopes = {Concentration(j): derivative(law, Concentration(j)) for j in sorted(solutes_in(law))}
-    excess = law - density
-    if all(node.operation in _LINEAR for node in walk([law])) and not solutes_in(*slopes.values()):
-        excess = sum((slope * symbol(c) for c, slope in slopes.items()), ZERO)
-    return density, Quantity(key, (excess / density,)) if excess.symbols else None
+def _with_density(read: Reader, fluid: Fluid, reference: float | None) -> FluidData:
+    if fluid.reference_density is not None:
+        reference = read.number(fluid.reference_density, "fluid.reference_density", POSITIVE)
+    if fluid.density is None:
+        return FluidData()
+    given = read.of_solutes(fluid.density, density.KEY)
+    [law] = given.components
+    if not law.symbols:
+        constant = density.clean_density(law)
+        reference = reference or constant
+    chosen = reference or density.provisional_density(law)
+    buoyancy = density.buoyancy(law, chosen)
+    return FluidData(chosen, buoyancy=buoyancy, law=given, is_provisional=reference is None)
 
 
-def _weight(read: Reader, given: Any, density: float | None) -> Point | None:
+def _weight(read: Reader, given: Any, reference: float | None) -> Point | None:
     if given is None:
         return None
     form = f"a vector, such as {[0] * (read.dim - 1) + [-9.81]}"
@@ -188,8 +206,8 @@ def _weight(read: Reader, given: Any, density: float | None) -> Point | None:
     ]
     if not any(gravity):
         return None
-    if density is None:
+    if reference is None:
         raise InputError("gravity needs it. Give one, such as 1000.", "fluid.density")
-    weight = tuple(density * g for g in gravity)
+    weight = tuple(reference * g for g in gravity)
     read.number(math.hypot(*weight), "fluid.density", POSITIVE)
     return weight

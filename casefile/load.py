@@ -1,6 +1,8 @@
 """A TOML file, and `--set` overrides, into a `Case`. Keys are checked here, values later."""
 
+import copy
 import dataclasses
+import functools
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -41,6 +43,40 @@ def read_case(path: str | Path, overrides: Sequence[str] = ()) -> Case:
         case: Case = _build(Case, table)
     case.path = file.absolute()
     return case
+
+
+def with_all_tables[T](table: T, prefix: str = "") -> T:
+    """A copy of a case, or of one of its tables, in which a table that a program has set to None
+    is left out."""
+    defaults: Any = type(table)
+    changes = {}
+    for name, kind in _tables_of(defaults).items():
+        value, key = getattr(table, name), prefix + name
+        if value is None:
+            changes[name] = getattr(defaults(), name)
+        elif get_origin(kind) is not dict:
+            changes[name] = _checked_table(_table_class(kind), value, key)
+        elif not isinstance(value, Mapping):
+            raise InputError(f"expected a dict by names, not {brief(value)}. Give one.", key)
+        elif inner := _table_class(get_args(kind)[1]):
+            given = ((n, item) for n, item in value.items() if item is not None)
+            changes[name] = {n: _checked_table(inner, item, f"{key}.{n}") for n, item in given}
+    whole = copy.copy(table)
+    for name, value in changes.items():
+        setattr(whole, name, value)
+    return whole
+
+
+@functools.cache
+def _tables_of(kind: Any) -> dict[str, Any]:
+    """Those of `keys_of` that hold tables."""
+    return {n: k for n, k in keys_of(kind).items() if get_origin(k) is dict or _table_class(k)}
+
+
+def _checked_table(kind: Any, value: Any, key: str) -> Any:
+    if not isinstance(value, kind):
+        raise InputError(f"{brief(value)} is no table. Give a brinkflow.{kind.__name__}.", key)
+    return with_all_tables(value, f"{key}.")
 
 
 def spell_keys(table: Mapping[str, Any], known: Iterable[str], prefix: str) -> dict[str, Any]:

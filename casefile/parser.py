@@ -82,15 +82,40 @@ class _Parser:
         self.series, self.solutes = series, solutes
         self.text, self.parameters, self.variables = text, parameters, variables
         self.words: dict[str, str | float] = {}
+        self.brackets: dict[str, ast.expr] = {}
 
     def parse(self) -> Expression:
-        source = " ".join(map(self._token, _TOKEN.finditer(self.text.translate(_TYPESET))))
+        tokens = list(map(self._token, _TOKEN.finditer(self.text.translate(_TYPESET))))
         try:
-            return self._convert(ast.parse(source, mode="eval").body, 0)
-        except SyntaxError as error:
-            raise InputError(_TOO_DEEP) if "too many" in error.msg else self._malformed() from None
+            return self._convert(self._tree(tokens), 0)
+        except SyntaxError:
+            raise self._malformed() from None
         except (RecursionError, MemoryError):
             raise InputError(_TOO_DEEP) from None
+
+    def _tree(self, tokens: list[str]) -> ast.expr:
+        """Python nests only 200 brackets. So each pair is parsed alone, with its function's name,
+        and then stands as a placeholder."""
+        pending: list[str] = []
+        starts = []
+        for token in tokens:
+            if token == "(":
+                starts.append(len(pending) - (bool(pending) and pending[-1] in self.words))
+                if len(starts) > limits.EXPRESSION_DEPTH:
+                    raise InputError(_TOO_DEEP)
+            pending.append(token)
+            if token == ")" and starts:
+                start, placeholder = starts.pop(), f"_bracket{len(self.brackets)}"
+                self.brackets[placeholder] = self._parsed(pending[start:])
+                pending[start:] = [placeholder]
+        return self._parsed(pending)
+
+    def _parsed(self, tokens: list[str]) -> ast.expr:
+        return self._inside(ast.parse(" ".join(tokens), mode="eval").body)
+
+    def _inside(self, node: ast.expr) -> ast.expr:
+        """What a node stands for, if it is the placeholder of a pair of brackets."""
+        return self.brackets.get(node.id, node) if isinstance(node, ast.Name) else node
 
     def _token(self, match: re.Match[str]) -> str:
         word = match.group()
@@ -115,7 +140,7 @@ class _Parser:
         if depth > limits.EXPRESSION_DEPTH:
             raise InputError(_TOO_DEEP)
         depth += 1
-        match node:
+        match self._inside(node):
             case ast.Name(id=placeholder):
                 return self._leaf(self.words[placeholder])
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:

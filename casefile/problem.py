@@ -1,7 +1,11 @@
 """A case once it is checked: numbers resolved, expressions parsed, rasters read."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.expression import ZERO
@@ -10,10 +14,34 @@ from brinkflow.casefile.series import Series
 
 Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.
-ByRegion = tuple[Quantity | None, ...]
+ByRegion = Sequence[Quantity | None]
 NOTHING = Quantity("", (ZERO,))
 FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
 SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
+
+
+@dataclass(frozen=True)
+class Alike(Sequence[Quantity]):
+    """One quantity for each of so many regions. Its size does not grow with their number."""
+
+    quantity: Quantity
+    regions: int
+
+    def __len__(self) -> int:
+        return self.regions
+
+    def __getitem__(self, region: Any) -> Any:
+        return self.quantity
+
+    def __iter__(self) -> Iterator[Quantity]:
+        return repeat(self.quantity, self.regions)
+
+
+def distinct(quantities: ByRegion) -> list[Quantity]:
+    """Those that some region has, each once."""
+    if isinstance(quantities, Alike):
+        return [quantities.quantity]
+    return [quantity for quantity in dict.fromkeys(quantities) if quantity is not None]
 
 
 @dataclass(frozen=True)
@@ -51,15 +79,19 @@ class FluidData:
     """What of [fluid] is not folded into the regions' quantities.
 
     Attributes:
-        density: ρ0, if given.
+        density: ρ0, if the case has a density.
         buoyancy: (ρ - ρ0) / ρ0, as a function of the solutes, if they weigh on the flow.
         symmetric: Whether the viscous stress is L + Lᵀ, and not L = viscosity grad u.
+        law: The density as it is given.
+        is_provisional: Whether ρ0 is a mere stand-in, since it takes the mesh to find it.
     """
 
     density: float | None = None
     inertia: bool = False
     buoyancy: Quantity | None = None
     symmetric: bool = False
+    law: Quantity | None = None
+    is_provisional: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,7 +162,9 @@ class SoluteData:
 
     def quantities(self) -> list[Quantity]:
         found = [quantity for values in self.regions for quantity in values.values()]
-        found += [q for values in self.boundaries for each in values.values() for q in each if q]
+        found += [
+            q for values in self.boundaries for each in values.values() for q in distinct(each)
+        ]
         return [*found, *self.wells]
 
 
@@ -208,7 +242,7 @@ class Problem:
         """Whether the case gives some of the flow's initial state."""
         return any((*self.by_region("initial_pressure"), *self.by_region("initial_velocity")))
 
-    @property
+    @cached_property
     def flow_varies(self) -> bool:
         """Whether the flow is solved in time."""
         moved = (
@@ -235,13 +269,17 @@ class Problem:
 
     def varies(self, name: str) -> bool:
         """Whether this quantity depends on time, in some region or on some boundary."""
-        on_boundaries = (q for boundary in self.boundaries for q in boundary.values.get(name, ()))
-        return bool(_in_time([*self.by_region(name), *on_boundaries]))
+        return bool(_in_time([*self.by_region(name), *self.on_boundaries(name)]))
+
+    def on_boundaries(self, *names: str) -> list[Quantity]:
+        """The boundaries' quantities of these names."""
+        given = (b.values[name] for b in self.boundaries for name in names if name in b.values)
+        return [quantity for quantities in given for quantity in distinct(quantities)]
 
     def varying_for_flow(self) -> list[Quantity]:
         """The flow's data that depend on time, each once."""
         data = [q for name in ("force", "source", "leak_pressure") for q in self.by_region(name)]
-        data += [q for b in self.boundaries for n in FLOW_CONDITIONS for q in b.values.get(n, ())]
+        data += self.on_boundaries(*FLOW_CONDITIONS)
         return _in_time([*data, *(well.rate for well in self.wells)])
 
     @property
@@ -286,7 +324,7 @@ class Problem:
         names = ("solute_source", "source_concentration", "leak_concentration")
         data = [quantity for name in names for quantity in self.by_region(name)]
         data += [well.concentration for well in self.wells]
-        data += [q for b in self.boundaries for n in SOLUTE_CONDITIONS for q in b.values.get(n, ())]
+        data += self.on_boundaries(*SOLUTE_CONDITIONS)
         return _in_time(data)
 
 

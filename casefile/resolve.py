@@ -7,16 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from brinkflow.casefile import exact, limits
+from brinkflow.casefile import density, exact, limits, physical
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
-from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_physical
+from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_given, is_physical
 from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.errors import InputError, brief, log, naming
+from brinkflow.casefile.expression import solutes_in
 from brinkflow.casefile.fluid import FluidReader
+from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.problem import (
     FLOW_CONDITIONS,
+    Alike,
     BoundaryData,
     Box,
     ByRegion,
@@ -25,6 +28,7 @@ from brinkflow.casefile.problem import (
     RegionData,
     Schedule,
     WellData,
+    distinct,
 )
 from brinkflow.casefile.quantity import (
     FRACTION,
@@ -44,17 +48,22 @@ _SHAPES = {
 _FLOW_SOLVERS = ("auto", "direct", "fieldsplit")
 
 
-def resolve(case: Case, dim: int | None = None) -> Problem:
+def resolve(case: Case, dim: int | None = None, reference: float | None = None) -> Problem:
     """Check a case and resolve its values. Every rank does this alike.
 
     `dim` is that of its mesh file. Without it the case may fit either, and if it fits neither, the
     error is that of the reading that got further.
+
+    `reference` is the density ρ0, for a case in which it would else be provisional; see
+    `solver/reference_density.py`.
     """
+    with naming(file=name_of(case)):
+        case = with_all_tables(case)
     failures = []
     for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
         read = _reader(case, 3 if case.mesh.box is not None else tried)
         try:
-            return _problem(read, case)
+            return _with_reference(read, case, reference)
         except InputError as error:
             failures.append((len(read.keys_read), error))
     raise max(failures, key=lambda failure: failure[0])[1]
@@ -62,6 +71,7 @@ def resolve(case: Case, dim: int | None = None) -> Problem:
 
 def mesh_source(case: Case) -> MeshFile | Box:
     with naming(file=name_of(case)):
+        case = with_all_tables(case)
         return _mesh(_reader(case, 2), case.mesh)
 
 
@@ -78,7 +88,39 @@ def _reader(case: Case, dim: int) -> Reader:
         return Reader(case.parameters, Path(case.path).parent if case.path else Path(), dim)
 
 
-def _problem(read: Reader, case: Case) -> Problem:
+def _with_reference(read: Reader, case: Case, reference: float | None) -> Problem:
+    """ρ0 needs no mesh if each solute that the density names is given the number 0 somewhere."""
+    problem = _problem(read, case, reference)
+    if (law := problem.fluid.law) and problem.fluid.is_provisional:
+        weighing = [problem.solutes[j] for j in solutes_in(*law.components)]
+        if problem.weight is None or all(map(density.is_given_zero, weighing)):
+            with naming(file=problem.file):
+                density.clean_density(*law.components)
+            problem = replace(problem, fluid=replace(problem.fluid, is_provisional=False))
+    with naming(file=problem.file):
+        _check_whole(read, case, problem)
+    return problem
+
+
+def _check_whole(read: Reader, case: Case, problem: Problem) -> None:
+    """Faults that lie between tables."""
+    for table, names in (("parameters", read.parameters), ("series", read.series)):
+        if "z" in names and read.dim == 3:
+            raise InputError("in 3D this name is a coordinate's. Choose another.", f"{table}.z")
+    for storage in distinct(problem.by_region("storage")):
+        if not (storage.is_zero or problem.flow_varies):
+            start = "initial_head" if problem.weight else "initial_pressure"
+            raise InputError(
+                "it cannot act, since the flow is steady from the start, as if every well had "
+                f"pumped for ever. Give {'[time], and ' * (problem.schedule is None)}the region's "
+                f'`{start}` or data that change, such as a rate of "-1 * (t > 0)"; or remove it.',
+                storage.key,
+            )
+    physical.check_unit_of_mass(case, problem)
+    physical.check_porosity(case, problem)
+
+
+def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
     file = name_of(case)
     with naming(file=file):
         read.units = read_units(case.units)
@@ -88,11 +130,12 @@ def _problem(read: Reader, case: Case) -> Problem:
         mesh = _mesh(read, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
-        fluid = FluidReader(read, case)
+        fluid = FluidReader(read, case, reference)
         regions = tuple(_region(read, fluid, *item) for item in _named(case.region, "region"))
         choices = case.discretization
         variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
         slip, steady = case.interface.beavers_joseph, _steady(case)
+        slip = slip if is_given(slip) else float(is_physical(case))
         problem = Problem(
             file=file,
             mesh=mesh,
@@ -187,7 +230,9 @@ def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> Regi
     key = f"region.{name}"
     model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
     values = fluid.materials(region, model, key) | {
-        "porosity": read.scalar(region.porosity, f"{key}.porosity", FRACTION),
+        "porosity": read.scalar(
+            1 if region.porosity is None else region.porosity, f"{key}.porosity", FRACTION
+        ),
         "force": read.vector((0,) * read.dim, f"{key}.force", ""),
         "source": read.scalar(0, f"{key}.source"),
     }
@@ -228,12 +273,14 @@ def _boundary(
                 exact.boundary_value(kind, r.values, here, conductance) for r in regions
             )
         elif condition == "velocity":
-            values[kind] = (read.vector(value, here, "u{}", in_time),) * len(regions)
+            values[kind] = Alike(read.vector(value, here, "u{}", in_time), len(regions))
         else:
             scalar = read.scalar(value, here, in_time=in_time)
-            values[kind] = (fluid.pressure(scalar) if kind != condition else scalar,) * len(regions)
+            values[kind] = Alike(
+                fluid.pressure(scalar) if kind != condition else scalar, len(regions)
+            )
     if conductance:
-        values["conductance"] = (conductance,) * len(regions)
+        values["conductance"] = Alike(conductance, len(regions))
     is_exact = any(exact.is_asked_for(getattr(boundary, condition)) for condition in given)
     return BoundaryData(name, _where(read, boundary.where, key), values, is_exact)
 

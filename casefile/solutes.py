@@ -8,7 +8,14 @@ from brinkflow.casefile.case import Boundary, Case, Region, Solute, is_given
 from brinkflow.casefile.errors import InputError, suggest
 from brinkflow.casefile.expression import ZERO, solutes_in
 from brinkflow.casefile.parser import RESERVED
-from brinkflow.casefile.problem import NOTHING, SOLUTE_CONDITIONS, ByRegion, RegionData, SoluteData
+from brinkflow.casefile.problem import (
+    NOTHING,
+    SOLUTE_CONDITIONS,
+    Alike,
+    ByRegion,
+    RegionData,
+    SoluteData,
+)
 from brinkflow.casefile.quantity import NOT_NEGATIVE, POSITIVE, SEMIDEFINITE, SHARE, Quantity
 from brinkflow.casefile.values import Reader, entries, flag
 
@@ -158,7 +165,7 @@ class _SoluteReader:
     ) -> dict[str, ByRegion]:
         values: dict[str, ByRegion] = {}
         if entry := self._moving(boundary.rejection, f"{key}.rejection"):
-            values["rejection"] = (self._read.scalar(*entry, SHARE),) * len(regions)
+            values["rejection"] = Alike(self._read.scalar(*entry, SHARE), len(regions))
         found = {n: self._moving(getattr(boundary, n), f"{key}.{n}") for n in SOLUTE_CONDITIONS}
         given = {name: entry for name, entry in found.items() if entry}
         if len(given) > 1:  # a table that names this solute prevails over a value for all
@@ -177,9 +184,9 @@ class _SoluteReader:
             )
         for name, entry in given.items():
             if not exact.is_asked_for(entry[0]):
-                values[name] = (self._datum(entry),) * len(regions)
+                values[name] = Alike(self._datum(entry), len(regions))
             elif "exact_concentration" in regions[0]:
-                values[name] = tuple(region["exact_concentration"] for region in regions)
+                values[name] = Alike(regions[0]["exact_concentration"], len(regions))
             else:
                 table = f"solute.{self._name}" if self._case.solute else "transport"
                 raise InputError(

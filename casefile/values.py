@@ -154,8 +154,11 @@ class Reader:
             with naming(key=key):
                 diagonal = self._expression(value, key, self.space)
             return self.several([diagonal if i == j else ZERO for i, j in pairs(dim)], key, rule)
+        if len(value) == dim and not any(map(is_list, value)):
+            entry = self.several(value, key, FINITE).components
+            return self.several([entry[i] if i == j else ZERO for i, j in pairs(dim)], key, rule)
         array = str(rows("abcdef"[: len(pairs(dim))])).replace("'", "")
-        form = f"one value, or a symmetric array {array}"
+        form = f"one value, the diagonal {written('{0}{0}', dim)}, or a symmetric array {array}"
         a = [
             self.several(entries(row, key, form, dim), key, FINITE).components
             for row in entries(value, key, form, dim)

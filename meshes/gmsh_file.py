@@ -1,7 +1,8 @@
 """Reading `.msh` files and meshing `.geo` files, through gmsh, on one rank."""
 
+import mmap
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,13 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, log, position, unheard
 from brinkflow.casefile.problem import MeshFile
-from brinkflow.meshes.gmsh_session import generate, open_file, session, try_apart
+from brinkflow.meshes.gmsh_session import generate, messages, open_file, session, try_apart
 from brinkflow.meshes.raw import ENTITIES, Group, RawMesh
 from brinkflow.meshes.script import Screen, mesh_version
 from brinkflow.meshes.topology import number_rows
+
+#: No more of gmsh's warnings are passed on.
+_WARNINGS = 10
 
 
 def dimension_of(source: MeshFile) -> int:
@@ -32,8 +36,11 @@ def read_gmsh(source: MeshFile, dim: int, check_size: Callable[[float], None]) -
 
     def read(gmsh: Any, by_physical: bool, is_script: bool) -> RawMesh:
         if is_script:
+            _check_not_periodic(gmsh, source.path.name)
             generate(gmsh, dim, check_size)
-        return _extract(gmsh, dim, source.path.name, by_physical, is_script)
+        mesh = _extract(gmsh, dim, source.path.name, by_physical, is_script)
+        mesh.is_periodic = not is_script and _has_periodic_links(source.path)
+        return mesh
 
     return _opened(source, read)
 
@@ -56,7 +63,12 @@ def _opened[T](source: MeshFile, use: Callable[[Any, bool, bool], T]) -> T:
                     failure = try_apart(path) if screen.has_nested_scripts else ""
                     if not (failure := failure or open_file(gmsh, path)):
                         screen.check_parameters(source.parameters)
-                        return use(gmsh, by_physical, is_script)
+                        try:
+                            return use(gmsh, by_physical, is_script)
+                        finally:
+                            _pass_on(
+                                source.path, map(screen.restore_names, messages(gmsh, "Warning"))
+                            )
                 except Exception as error:
                     if type(error) is not Exception:  # gmsh raises the bare class
                         raise
@@ -66,6 +78,31 @@ def _opened[T](source: MeshFile, use: Callable[[Any, bool, bool], T]) -> T:
                     f"gmsh cannot {'mesh' if is_script else 'read'} '{source.path}': "
                     f"{screen.restore_names(failure)}. Open the file in gmsh to mend it."
                 )
+
+
+def _pass_on(path: Path, warnings: Iterable[str]) -> None:
+    every = list(warnings)
+    for warning in every[:_WARNINGS]:
+        log.warning("%s: gmsh warns: %s", path.name, warning)
+    if every[_WARNINGS:]:
+        log.warning("%s: gmsh has %d more warnings.", path.name, len(every) - _WARNINGS)
+
+
+def _check_not_periodic(gmsh: Any, name: str) -> None:
+    for dim in (1, 2):
+        tags = [tag for _, tag in gmsh.model.getEntities(dim)]
+        if tags and list(gmsh.model.mesh.getPeriodic(dim, tags)) != tags:
+            raise InputError(
+                f"'{name}' has Periodic sides, but nothing can pass from one to the other. Remove "
+                "its Periodic lines, and give each side a boundary's condition."
+            )
+
+
+def _has_periodic_links(path: Path) -> bool:
+    """From a mesh file's text, since gmsh drops the links of entities that it does not find."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        start = text.rfind(b"\n$Periodic")
+        return start >= 0 and text[start : start + 32].split()[1:2] != [b"0"]
 
 
 def _nodes(gmsh: Any) -> tuple[Ints, Floats]:
@@ -112,8 +149,8 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
         gmsh.model.mesh.unpartition()
     kind, regions = ENTITIES[dim], _groups(gmsh, dim, by_physical)
     entities = [tag for _, tag in gmsh.model.getEntities(dim)]
+    grouped = {entity for _, _, members in regions for entity in members}
     if is_script and regions and not gmsh.option.getNumber("Mesh.SaveAll"):
-        grouped = {entity for _, _, members in regions for entity in members}
         if left_out := [str(entity) for entity in entities if entity not in grouped]:
             log.warning(
                 "%s: leaving out %s %s, in no Physical %s, as gmsh does when it saves.",
@@ -130,6 +167,12 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
             f"'{name}' has no {wanted[dim]}; and if there are physical {ENTITIES[dim - 1]}s, a "
             f"Physical {kind.title()} too, or gmsh saves no cells."
         )
+    for entity, block in zip(entities, blocks, strict=True):
+        if not len(block[0]) and (entity in grouped or not regions):
+            raise InputError(
+                f"{kind} {entity} of '{name}' has no cells, so part of the mesh is missing. See in "
+                f"gmsh that its {ENTITIES[dim - 1]}s close around it; or delete it."
+            )
     if any(block[2] for block in blocks):
         log.warning("%s: its cells are of second order or higher; they are straightened.", name)
     cells, numbers = (np.concatenate([block[i] for block in blocks]) for i in (0, 1))

@@ -54,9 +54,11 @@ def session(by_physical: bool) -> Iterator[Any]:
     for name, value in options.items():
         gmsh.option.setNumber(name, value)
     gmsh.model.add("brinkflow")
+    gmsh.logger.start()
     try:
         yield gmsh
     finally:
+        gmsh.logger.stop()
         if borrowed:
             gmsh.model.remove()
             gmsh.model.setCurrent(model)
@@ -70,14 +72,17 @@ def open_file(gmsh: Any, path: Path) -> str:
     """Returns the first error, if any. The parser may finish: stopped midway, it would start the
     next file with the rest of this."""
     gmsh.option.setNumber("General.AbortOnError", 0)
-    gmsh.logger.start()
     try:
         gmsh.open(str(path))
-        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
     finally:
-        gmsh.logger.stop()
         gmsh.option.setNumber("General.AbortOnError", 2)
-    return errors[0].removeprefix("Error: ") if errors else ""
+    return next(iter(messages(gmsh, "Error")), "")
+
+
+def messages(gmsh: Any, kind: str) -> list[str]:
+    """The distinct ones of the session so far. The `kind` is "Error" or "Warning"."""
+    lines = (line.partition(": ") for line in gmsh.logger.get())
+    return list(dict.fromkeys(text for head, _, text in lines if head == kind))
 
 
 def try_apart(path: Path) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import naming
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes import checks, tagging, topology
+from brinkflow.meshes import checks, selection, tagging, topology
 from brinkflow.meshes.raw import RawMesh, padded
 from brinkflow.meshes.shapes import SHAPES, shape_of
 from brinkflow.meshes.topology import by_shape
@@ -103,6 +103,14 @@ def tagged(raw: RawMesh, problem: Problem) -> PrimalMesh:
     region = tagging.tag_regions(problem.regions, raw, centres)
     outer = np.bincount(faces[faces >= 0]) == 1
     boundary = tagging.tag_boundaries(problem.boundaries, raw, nodes, outer)
+    tagging.check_sizes(
+        problem.regions, region, lambda: selection.cell_pieces(raw.points, cells, shapes, centres)
+    )
+    tagging.check_sizes(
+        problem.boundaries,
+        boundary[outer],
+        lambda: selection.face_pieces(raw.points, cells, shapes, faces, outer),
+    )
     pool = topology.components(across, np.array([r.brinkman for r in problem.regions])[region])
     totals = (*sizes.sum(axis=0).tolist(), int(piece.max()) + 1, int(pool.max()) + 1)
     return PrimalMesh(

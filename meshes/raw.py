@@ -44,12 +44,14 @@ class RawMesh:
         points: Shape (nodes, dim).
         cells: Shape (cells, 2^dim), in either orientation.
         cell_groups, face_groups: The latter's members have shape (n, 2^(dim - 1)).
+        is_periodic: Whether its file links some sides to others.
     """
 
     points: Floats
     cells: Ints
     cell_groups: list[Group]
     face_groups: list[Group]
+    is_periodic: bool = False
 
     @property
     def dim(self) -> int:

@@ -111,6 +111,14 @@ def barycentric(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
     return coordinates, gradients
 
 
+def places_of(wanted: Ints, rising: Ints) -> tuple[Ints, Ints]:
+    """Every pair (i, j) for which wanted[i] is rising[j]."""
+    last = rising.searchsorted(wanted, "right")
+    counts = last - rising.searchsorted(wanted, "left")
+    places = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
+    return np.repeat(np.arange(len(wanted)), counts), places
+
+
 def number_rows(rows: Ints) -> tuple[Ints, Ints]:
     """Number the distinct rows in rising order. Returns the first of each, and each's number."""
     columns, bound = list(rows.T), int(rows.max(initial=0)) + 2

@@ -13,14 +13,14 @@ class FlowWatch:
     """Collective.
 
     Attributes:
-        largest: The "misfit" and the "flux"; and "reynolds", if open water has a density and no
-            inertia. It is `earlier` for a restart.
+        largest: The "misfit" and the "flux"; and "reynolds", if open water has a density. It is
+            `earlier` for a restart.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler, earlier: dict[str, Any]) -> None:
         self._sampler, self.largest, fluid = sampler, dict(earlier), problem.fluid
-        is_creeping = fluid.density and sampler.mesh.extent.pools and not fluid.inertia
-        self._reynolds = Reynolds(problem, sampler) if is_creeping else None
+        has_mass, self._has_inertia = fluid.density and sampler.mesh.extent.pools, fluid.inertia
+        self._reynolds = Reynolds(problem, sampler) if has_mass else None
         self._latest: Flow | None = None
 
     @property
@@ -37,5 +37,6 @@ class FlowWatch:
             found = {"misfit": misfit, "flux": flux}
             if self._reynolds:
                 found["reynolds"] = self._reynolds(flow)
+            if self._reynolds and not self._has_inertia:
                 warn_if_large(found["reynolds"], self.largest.get("reynolds", 0.0))
             self.largest = {name: max(v, self.largest.get(name, 0.0)) for name, v in found.items()}

@@ -1,4 +1,4 @@
-"""The Reynolds number of a flow that was solved without inertia."""
+"""The Reynolds number of open water."""
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Reynolds:
 def warn_if_large(reynolds: float, before: float) -> None:
     if reynolds > _LARGE >= before:
         log.warning(
-            "The Reynolds number reaches %.3g, but the flow has no inertia. Set fluid.inertia = "
-            "true; or, if the water is turbulent, give its eddy viscosity.",
+            "The Reynolds number reaches %.3g, but the flow has no inertia. Leave out "
+            "fluid.inertia = false; or, if the water is turbulent, give its eddy viscosity.",
             reynolds,
         )

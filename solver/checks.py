@@ -25,8 +25,9 @@ from brinkflow.solver.exact_checks import warn_of_misfits
 from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.data import Condition, FlowData, flow_data
 from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
+from brinkflow.solver.idle_checks import check_rejection, check_storage
 from brinkflow.solver.transport.cells import transport_bytes
-from brinkflow.solver.weight_checks import warn_of_weights
+from brinkflow.solver.weight_checks import check_weights
 
 _TIMES = 9
 
@@ -53,6 +54,10 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
         _check_reactions(problem, sampler)
         for well in problem.wells:
             well.rate.evaluate({"t": _times(problem, well.rate, 1025)})
+    for view in views:
+        check_rejection(view, mesh)
+    check_storage(problem, sampler)
+    check_weights(problem, sampler)
     probes = [
         find_site(mesh, sampler.elements, at, f"probes.{name}")
         for name, at in problem.probes.items()
@@ -70,7 +75,6 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
     if problem.starts_steady or not problem.fluid.inertia:
         _check_held(sampler, data, interfaces)
     check_options(mesh.comm, problem.petsc)
-    warn_of_weights(problem, sampler)
     warn_of_misfits(problem, sampler, data, interfaces)
     return Checked(data, interfaces, probes, profiles)
 
@@ -159,7 +163,7 @@ def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
     mesh = sampler.mesh
     along = sampler.elements.face_rule(sampler.elements.fine_degree)[0]
     for index, boundary in enumerate(problem.boundaries):
-        subcells = np.flatnonzero(mesh.boundary == index)
+        subcells = mesh.outer[mesh.boundary[mesh.outer] == index]
         if "conductance" in boundary.values and mesh.brinkman[subcells].any():
             raise InputError(
                 "only a boundary of darcy regions takes this. Give the brinkman part a boundary of "

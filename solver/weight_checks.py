@@ -1,9 +1,9 @@
-"""Warnings about a `force` that seems to be the fluid's weight, given in the wrong way."""
+"""Checks of a `force` that seems to be the fluid's weight, given in the wrong way."""
 
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import log, position
+from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective, reduce
@@ -14,7 +14,7 @@ from brinkflow.solver.flow.bodies import force_density
 _WATER = (9810.0, 981.0, 62.4, 9.81)
 
 
-def warn_of_weights(problem: Problem, sampler: Sampler) -> None:
+def check_weights(problem: Problem, sampler: Sampler) -> None:
     """Collective."""
     mesh, everywhere = sampler.mesh, sampler.mesh.everywhere
     if not problem.has("force"):
@@ -28,28 +28,34 @@ def warn_of_weights(problem: Problem, sampler: Sampler) -> None:
         ]
     sums = reduce(mesh.comm, [np.bincount(mesh.region, c, len(problem.regions)) for c in columns.T])
     forces, densities = np.split((sums[:-1] / np.maximum(sums[-1], 1)).T, 2, axis=1)
-    weights = [force for force, r in zip(forces, problem.regions, strict=True) if r.brinkman]
-    weights += [np.array(problem.weight or 0.0), *np.outer(_WATER, -np.eye(mesh.dim)[-1])]
-
-    def is_weight(vector: Floats) -> bool:
-        return any(_alike(vector, weight) for weight in weights)
-
+    wet = np.array([region.brinkman for region in problem.regions])
+    own = np.array([problem.weight or np.zeros(mesh.dim)])
+    weights = np.r_[forces[wet], own, np.outer(_WATER, -np.eye(mesh.dim)[-1])]
+    # The fluid's weight may also have been given over its density, as gravity itself.
+    own = np.r_[own, own / (problem.fluid.density or 1)]
     for region, force, density in zip(problem.regions, forces, densities, strict=True):
         key = region.values["force"].key
         if not key.endswith(".force"):  # implied by an exact solution
             continue
-        if is_weight(force) and not is_weight(density):
-            log.warning(
-                "%s = %s looks like a weight, but a Darcy force is a velocity: the weight times "
-                "the conductivity. For gravity, give `density` and `gravity` in [fluid] instead.",
+        is_mistaken = _is_like(force, weights) and not _is_like(density, weights)
+        if _is_like(density, own) or (is_mistaken and _is_like(force, own)):
+            raise InputError(
+                "it looks like a weight, which gravity adds already. Remove it; or for a heavier "
+                "fluid, raise fluid.density.",
                 key,
-                position(force),
             )
-        elif problem.weight and _alike(density, np.array(problem.weight)):
-            log.warning(
-                "%s looks like a weight, which fluid.gravity adds already. Remove one of them.", key
+        if is_mistaken:
+            message = (
+                f"{position(force)} looks like a weight, but a Darcy force is a velocity: the "
+                "weight times the conductivity. For gravity, give `density` and `gravity` in "
+                "[fluid] instead."
             )
+            if problem.physical:
+                raise InputError(message, key)
+            log.warning("%s = %s", key, message)  # the paper's equations hold as they are typed
 
 
-def _alike(vector: Floats, other: Floats) -> bool:
-    return bool(np.linalg.norm(vector - other) < 0.25 * np.linalg.norm(other))
+def _is_like(vector: Floats, others: Floats) -> bool:
+    """Whether it is within a quarter of one of some others."""
+    gaps, sizes = np.linalg.norm([vector - others, others], axis=-1)
+    return bool((gaps < 0.25 * sizes).any())

@@ -58,6 +58,9 @@ def stack(random):
     mesh.cells = [{columns}, {count * rows}]
     fluid.viscosity = {viscosity}
     fluid.density = {density}
+    fluid.inertia = false
+    fluid.stress = "gradient"
+    interface.beavers_joseph = 0
     fluid.gravity = [0, {-g * (gravity == "fluid")}]
     boundary.left.normal_velocity = 0
     boundary.right.normal_velocity = 0
@@ -95,7 +98,7 @@ def channel(random):
     text += f"""
     mesh.rectangle = [[0, 0], [{length}, {gap}]]
     mesh.cells = [{columns}, {rows}]
-    fluid = {{ viscosity = {viscosity}, density = 1, gravity = [{slope}, 0] }}
+    fluid = {{ viscosity = {viscosity}, density = 1, gravity = [{slope}, 0], inertia = false }}
     region.water = {{ where = 1, model = "brinkman" }}
     boundary.left.pressure = {level + drop}
     boundary.right.pressure = {level}

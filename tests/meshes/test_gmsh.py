@@ -97,7 +97,6 @@ SCRIPTS = {
     "Field[1].TextFormat = 1; Background Field = 1;",
     "size from a view": PLAIN + 'Merge "view.pos";\nBackground Mesh View[0];',
     "embedded": PLAIN + "Point(9) = {0.4, 0.5, 0, 0.02}; Point{9} In Surface{1};",
-    "periodic": PLAIN + "Periodic Curve{2} = {-4} Translate{1, 0, 0};",
     "extruded": "Point(1) = {0, 0, 0}; a[] = Extrude{2, 0, 0}{ Point{1}; Layers{4}; };\n"
     "b[] = Extrude{0, 1, 0}{ Curve{a[1]}; Layers{3}; Recombine; }; Physical Surface(7) = {b[1]};",
     "a surface left out": SHAPES.replace('Physical Surface("lens") = {2};', ""),
@@ -208,3 +207,18 @@ def test_a_faulty_script_is_refused(tmp_path, write, text, message):
     with pytest.raises(InputError, match=message):
         read(write(PLAIN + text, "m.geo"))
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("version", ["msh22", "msh41"])
+def test_no_side_of_a_periodic_mesh_is_taken_for_a_wall(tmp_path, write, solve, version):
+    write(PLAIN + "Periodic Curve{2} = {-4} Translate{1, 0, 0};\n", "m.geo")
+    gmsh_command(tmp_path, "m.geo", "-2", "-o", "m.msh", "-format", version)
+    case = 'mesh.file = "m.msh"\nregion.all = { where = 1, model = "darcy", conductivity = 1 }'
+    with pytest.raises(InputError, match=r"mesh.file: it has Periodic sides"):
+        solve(case)
+    solve(case, "boundary.all={where=1, pressure='x'}")
+
+
+def test_gmshs_warnings_are_passed_on(write, caplog):
+    read(write(PLAIN + 'Warning("too coarse");\n', "m.geo"))
+    assert caplog.text.count("m.geo: gmsh warns: too coarse") == 1

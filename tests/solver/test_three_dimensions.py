@@ -211,7 +211,7 @@ parameters = { x0 = 512000, y0 = 4100000, day = 86400 }
 mesh.box = [["x0", "y0", -12], ["x0 + 120", "y0 + 90", 0]]
 mesh.cells = [4, 3, 4]
 mesh.shape = "prism"
-fluid = { density = 1000, viscosity = 1e-3, gravity = [0, 0, -9.81] }
+fluid = { density = 1000, viscosity = 1e-3, gravity = [0, 0, -9.81], inertia = false }
 interface.beavers_joseph = 1
 region.lake = { where = "z > -3", model = "brinkman", diffusion = 1e-4 }
 region.clay = { where = "z < -3 and z > -6", model = "darcy", hydraulic_conductivity = 1e-9 }
@@ -225,6 +225,7 @@ porosity = 0.3
 dispersivity = [5, 0.5, 0.05]
 """
 PUMPED = [
+    "region.clay.porosity=1",
     "region.clay.hydraulic_conductivity={random='log-uniform', min=1e-8, max=1e-5}",
     'well.a={screen=[["x0 + 60", "y0 + 40", -11], ["x0 + 60", "y0 + 40", -5]], rate=-1e-3}',
     'probes.a=["x0 + 60", "y0 + 30", -6]',
@@ -268,7 +269,7 @@ def test_no_solute_enters_sealed_ground(solve):
 def test_multigrid_agrees_with_factors(tmp_path, ranks):
     """Also for the solute, whose diffusion is too strong here for sweeps."""
     sets = ["mesh={box=[[0, 0, 0], [1, 1, 1]], cells=[8, 8, 8], shape='prism'}"]
-    sets += ["region.water.where='z > 0.9'", "region.ground.where='z < 0.9'"]
+    sets += ["region.water.where='z > 0.875'", "region.ground.where='z < 0.875'"]
     sets += ["region.water.diffusion=100", "region.ground.diffusion=100"]
     direct = ["solver={flow='direct', petsc={transport_pc_type='lu'}}"]
     jobs = [(CUBE, [*sets, "solver.flow=fieldsplit"]), (CUBE, sets + direct)]

@@ -176,7 +176,7 @@ def test_a_flow_that_cannot_be_steady(solve):
 def test_the_reynolds_number_is_reported(solve, caplog, speed, warns):
     case = f"""
     mesh = {{ rectangle = [[0, 0], [10, 0.1]], cells = [20, 8] }}
-    fluid = {{ density = 1000, viscosity = 1e-3 }}
+    fluid = {{ density = 1000, viscosity = 1e-3, inertia = false }}
     region.water = {{ where = 1, model = "brinkman" }}
     boundary = {{ left.velocity = ["{speed} * 400 * y * (0.1 - y)", 0], right.pressure = 0 }}
     """
@@ -184,4 +184,7 @@ def test_the_reynolds_number_is_reported(solve, caplog, speed, warns):
         found = solve(case).summary["flow"]["reynolds"]
     assert found == pytest.approx(1000 * speed * 0.1 / 1e-3, rel=0.03)
     assert ("fluid.inertia" in caplog.text) == warns
-    assert "reynolds" not in solve(case, "fluid.inertia=true", output="with").summary["flow"]
+    caplog.clear()
+    found = solve(case, "fluid.inertia=true", output="with").summary["flow"]["reynolds"]
+    assert found == pytest.approx(1000 * speed * 0.1 / 1e-3, rel=0.05)
+    assert "fluid.inertia" not in caplog.text

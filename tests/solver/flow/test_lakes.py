@@ -56,14 +56,21 @@ def test_without_gravity_there_is_no_head(solve):
     ("sets", "words"),
     [
         (["region.bed.force=[0, -9810]", "fluid.gravity=[0, 0]"], "a Darcy force is a velocity"),
-        (["region.bed.force=[0, '-1e-10 * 9810']"], "which fluid.gravity adds already"),
-        (["region.lake.force=[0, -9810]"], "which fluid.gravity adds already"),
-        (["region.bed.force=[0, '-1e-10 * 9810']", "fluid.gravity=[0, 0]"], ""),
+        (["region.bed.force=[0, -9810]"], "which gravity adds already"),
+        (["region.bed.force=[0, '-1e-10 * 9810']"], "which gravity adds already"),
+        (["region.lake.force=[0, -9810]"], "which gravity adds already"),
+        (["region.lake.force=[0, -9.81]"], "which gravity adds already"),
     ],
 )
-def test_a_force_that_looks_like_a_weight_gets_a_warning(solve, caplog, sets, words):
+def test_a_force_that_looks_like_a_misplaced_weight_is_refused(solve, sets, words):
+    with pytest.raises(brinkflow.InputError, match=f"force: .*{words}"):
+        solve(SECTION, "region.bed.conductivity=1e-10", "boundary={top.pressure=0}", *sets)
+
+
+def test_without_gravity_a_force_may_be_the_weight(solve, caplog):
+    sets = "region.bed.force=[0, '-1e-10 * 9810']", "fluid.gravity=[0, 0]"
     solve(SECTION, "region.bed.conductivity=1e-10", "boundary={top.pressure=0}", *sets)
-    assert words in caplog.text and bool(words) == bool(caplog.text)
+    assert not caplog.text
 
 
 def test_the_misfit_of_the_paper_variant_is_explained(solve, caplog):
@@ -74,7 +81,7 @@ def test_the_misfit_of_the_paper_variant_is_explained(solve, caplog):
 def test_a_flow_that_fails_its_check_is_an_error(solve, tmp_path):
     options = "solver.petsc={ksp_type='preonly', pc_type='jacobi'}"
     with pytest.raises(brinkflow.BrinkflowError, match=r"fails its own check.*\[solver.petsc\]"):
-        solve(SECTION, "region.bed.conductivity=1e-10", options)
+        solve(SECTION, "region.bed.conductivity=1e-10", "fluid.inertia=false", options)
     assert not (tmp_path / "out" / "summary.json").exists()
 
 

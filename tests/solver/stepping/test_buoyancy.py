@@ -98,11 +98,11 @@ boundary = { top = { pressure = 1e5, fixed_concentration = 0 }, bottom.fixed_con
 
 @pytest.mark.parametrize(
     "sets",
-    [["time.end=1e4"], ["time.end=300", "fluid.inertia=true"], ["transport.steady=true"]],
+    [["time.end=1e4", "fluid.inertia=false"], ["time.end=300"], ["transport.steady=true"]],
     ids=["in time", "with inertia", "steady"],
 )
 def test_stratified_water_stays_at_rest(solve, figure, sets):
-    result = solve(LAYERED, *sets)
+    result = solve(LAYERED, "region.sand.porosity=1", *sets)
     frame = frames_of(result.output)[-1]
     figure("speed", abs(frame["velocity"]).max())
     assert abs(frame["velocity"]).max() < 1e-9

@@ -54,7 +54,8 @@ def test_a_pumping_test(solve, figure, pumping, leakance, expected):
 
 
 def test_a_steady_leaky_aquifer(solve, pumping):
-    summary = solve(pumping.replace("time.end = 1", ""), "region.aquifer.leakance=0.0025").summary
+    aquifer = "region.aquifer={model='darcy', conductivity=100, leakance=0.0025}"
+    summary = solve(pumping.replace("time.end = 1", ""), aquifer).summary
     found = [-probe["pressure"] for probe in summary["probes"].values()]
     assert found == pytest.approx([4.956457, 2.453384, 0.670081], rel=0.005)
     assert summary["flow"]["imbalance"] < 1e-12
@@ -212,9 +213,7 @@ def test_a_short_pulse_of_pumping_is_not_passed_over(solve):
 
 
 def test_a_steady_flow_is_solved_once(solve):
-    result = solve(
-        COLUMN, "boundary.left.normal_velocity=-1", "region.sand.storage=1", "time.end=1"
-    )
+    result = solve(COLUMN, "boundary.left.normal_velocity=-1", "time.end=1")
     assert "solves" not in result.summary["flow"] and "water.stored" not in history_of(
         result.output
     )

@@ -201,7 +201,8 @@ BATCHES = {
 
 @pytest.mark.parametrize("name", BATCHES)
 def test_a_batch_follows_its_equations(solve, figure, name):
-    solutes = batch(solve, *BATCHES[name]).summary["solutes"]
+    signed = ["transport.signed=true"] * (name == "below zero")
+    solutes = batch(solve, *BATCHES[name], *signed).summary["solutes"]
     found = [table["probes"]["p"] for table in solutes.values()]
     assert found == pytest.approx(by_scipy(*BATCHES[name]), rel=5e-3, abs=1e-9)
     assert figure("steps", solutes.popitem()[1]["steps"]) < 400

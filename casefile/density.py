@@ -1,0 +1,61 @@
+"""fluid.density as a reference density ρ0, and the buoyancy (ρ - ρ0) / ρ0."""
+
+import math
+
+from brinkflow.casefile.calculus import derivative, substitute
+from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.expression import (
+    ZERO,
+    Concentration,
+    Expression,
+    apply,
+    solutes_in,
+    symbol,
+    walk,
+)
+from brinkflow.casefile.problem import SOLUTE_CONDITIONS, SoluteData, distinct
+from brinkflow.casefile.quantity import POSITIVE, Quantity
+
+KEY = "fluid.density"
+_LINEAR = ("number", "symbol", "+", "-", "*", "/")
+
+
+def without_solutes(law: Expression) -> Expression:
+    return substitute(law, dict.fromkeys(law.symbols, ZERO))
+
+
+def clean_density(law: Expression) -> float:
+    """That with every solute at zero, which must be positive."""
+    try:
+        return float(Quantity(KEY, (without_solutes(law),), POSITIVE).evaluate({})[0])
+    except InputError as error:
+        error.message = "with every solute at zero, " * bool(law.symbols) + error.message
+        raise
+
+
+def provisional_density(law: Expression) -> float:
+    """A ρ0 with which a case can be checked before its own is known."""
+    clean = without_solutes(law).value
+    return float(clean) if 0 < clean < math.inf else 1.0
+
+
+def buoyancy(law: Expression, reference: float) -> Quantity | None:
+    """None if it is zero. A linear law keeps all its digits."""
+    slopes = {Concentration(j): derivative(law, Concentration(j)) for j in sorted(solutes_in(law))}
+    excess = law - reference
+    if all(node.operation in _LINEAR for node in walk([law])) and not solutes_in(*slopes.values()):
+        excess = sum((slope * symbol(c) for c, slope in slopes.items()), ZERO)
+        excess += without_solutes(law) - reference
+    if excess is ZERO:
+        return None
+    if not excess.symbols:  # the solvers take a buoyancy for a function of some solute
+        excess += apply("*", symbol(Concentration(0)), 0)
+    return Quantity(KEY, (excess / reference,))
+
+
+def is_given_zero(solute: SoluteData) -> bool:
+    """Whether it starts from the number 0 in some region, or has that on some boundary."""
+    data = [values["initial"] for values in solute.regions]
+    for values in solute.boundaries:
+        data += [datum for name in SOLUTE_CONDITIONS for datum in distinct(values.get(name, ()))]
+    return any(datum.is_zero for datum in data)

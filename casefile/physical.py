@@ -1,0 +1,78 @@
+"""What a physical case, one with [fluid] or [units], assumes and what it must give."""
+
+from dataclasses import replace
+
+from brinkflow.casefile.case import Case, Fluid, is_given
+from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem, SoluteData, UnitsData, distinct
+from brinkflow.casefile.system_of_units import METRES
+from brinkflow.casefile.units import SECONDS
+
+#: Water, in kg/m³ and Pa s, and gravity in m/s².
+_DENSITY, _VISCOSITY, _GRAVITY = 1000.0, 1e-3, 9.81
+#: A region's keys that count in heads.
+_IN_HEADS = ("hydraulic_conductivity", "specific_storage", "initial_head", "leak_head")
+#: A region's data that can bring a solute in.
+_FEEDS = ("initial", "source_concentration", "solute_source", "reaction")
+
+
+def fluid_of(case: Case, units: UnitsData, dim: int) -> Fluid:
+    """[fluid]. In a case with [units] that speaks of heads and gives no gravity, what that table
+    leaves out is water's, with masses in kilograms."""
+    fluid = case.fluid
+    speaks_of_heads = any(boundary.head is not None for boundary in case.boundary.values()) or any(
+        getattr(region, name) is not None for region in case.region.values() for name in _IN_HEADS
+    )
+    if fluid.gravity is not None or not speaks_of_heads or not (units.length or units.time):
+        return fluid
+    if not (units.length and units.time):
+        raise InputError(
+            "heads need the weight of water, and so both a length and a time. Give it.",
+            "units.time" if units.length else "units.length",
+        )
+    metres, seconds = METRES[units.length], SECONDS[units.time]
+    return replace(
+        fluid,
+        density=_DENSITY * metres**3 if fluid.density is None else fluid.density,
+        viscosity=_VISCOSITY * metres * seconds if fluid.viscosity is None else fluid.viscosity,
+        gravity=[0.0] * (dim - 1) + [-_GRAVITY * seconds**2 / metres],
+    )
+
+
+def check_unit_of_mass(case: Case, problem: Problem) -> None:
+    """Water's viscosity counts in kilograms, so a density that is given beside it must too."""
+    length, density = problem.units.length, problem.fluid.density
+    is_used = any(
+        region.permeability is not None or (data.brinkman and region.viscosity is None)
+        for region, data in zip(case.region.values(), problem.regions, strict=True)
+    )
+    if case.fluid.viscosity is not None or not (is_used and length and density):
+        return
+    water = _DENSITY * METRES[length] ** 3
+    if not problem.fluid.is_provisional and not 2 / 3 < density / water < 3 / 2:
+        raise InputError(
+            f"a density of {density:g} is not that of water, which is {water:g} kg/{length}³, so "
+            "its viscosity cannot serve. Give one, with the same unit of mass as the density.",
+            "fluid.viscosity",
+        )
+
+
+def check_porosity(case: Case, problem: Problem) -> None:
+    """Every solute's mass depends on it, even in a steady state. The flow does not."""
+    if not (problem.physical and problem.transports) or all(map(is_absent, problem.solutes)):
+        return
+    for region, data in zip(case.region.values(), problem.regions, strict=True):
+        if not (data.brinkman or is_given(region.porosity)):
+            raise InputError(
+                "the key is missing, and the speed and the mass of solutes depend on it. Give it, "
+                "such as 0.3 for sand.",
+                f"region.{data.name}.porosity",
+            )
+
+
+def is_absent(solute: SoluteData) -> bool:
+    """Whether all its data are zero, so that there never is any."""
+    data = [values.get(name) for values in solute.regions for name in _FEEDS]
+    for values in solute.boundaries:
+        data += [datum for name in SOLUTE_CONDITIONS for datum in distinct(values.get(name, ()))]
+    return all(datum is None or datum.is_zero for datum in (*data, *solute.wells))
