@@ -9,6 +9,7 @@ from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.zones import rows_by_name
 from brinkflow.solver.stepping.flux_limiter import Corrections
+from brinkflow.solver.stepping.network import potentials
 from brinkflow.solver.transport.exchanges import BUDGET, GAINS
 
 #: What rounding can leave of a flux, as a share of the sizes of its terms; the stages of a step
@@ -117,9 +118,11 @@ class Ledger:
         weights = np.minimum(in_zones, in_zones[zones.mirror]) * (zones.region != zones.beyond)
         if abs(misfit).max() <= 1e-12 * size:
             return 0 * weights, 0 * fixed
-        laplacian = np.diag(np.bincount(zones.region, weights) + fixed)
-        laplacian[zones.region, zones.beyond] -= weights
-        potential = np.linalg.lstsq(laplacian, misfit, rcond=1e-12 / count)[0]
+        # What is too weak to carry more than the rounding of the rest carries nothing.
+        weakest = 1e-12 / count * (np.bincount(zones.region, weights) + fixed).max()
+        weights, fixed = weights * (weights > weakest), fixed * (fixed > weakest)
+        ends = np.array([zones.region, zones.beyond])[:, weights > 0]
+        potential = potentials(ends, weights[weights > 0], fixed, misfit)
         across = potential[zones.region] - potential[zones.beyond]
         return weights * across.clip(-1, 1), fixed * potential.clip(-1, 1)
 
