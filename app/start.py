@@ -5,10 +5,12 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+from brinkflow import environment
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import BrinkflowError, log, naming
+from brinkflow.casefile.errors import BrinkflowError, log, naming, unheard
 from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
 from brinkflow.meshes.gmsh_file import dimension_of
@@ -24,7 +26,22 @@ def problem_of(case: Case, comm: Comm) -> Problem:
             dim = dimension_of(source)
     dim = comm.bcast(dim)
     with collective(comm):
-        return resolve(case, dim)
+        problem = resolve(case, dim)
+    if not problem.fluid.is_provisional:
+        return problem
+    with unheard():  # the first reading has given its notices, and the run gives the mesh's
+        reference = _reference_density(problem, comm)
+        with collective(comm):
+            return resolve(case, dim, reference)
+
+
+def _reference_density(problem: Problem, comm: Comm) -> float:
+    """On the mesh before refinement, so that refining keeps the problem. Collective."""
+    with environment.loading_solver():
+        from brinkflow.meshes.build import build_mesh
+        from brinkflow.solver.reference_density import reference_density
+    with naming(file=problem.file):
+        return reference_density(problem, build_mesh(replace(problem, refine=0), comm))
 
 
 def output_for(given: str | Path | None, case: Path | None, comm: Comm) -> Path:

@@ -16,7 +16,7 @@ from brinkflow.casefile.averaging import Averaged, split_sum
 from brinkflow.casefile.errors import naming
 from brinkflow.casefile.expression import ZERO, evaluate
 from brinkflow.casefile.fields import RandomField, Raster
-from brinkflow.casefile.problem import ByRegion, RegionData
+from brinkflow.casefile.problem import Alike, ByRegion, RegionData, distinct
 from brinkflow.casefile.quantity import Kind, Quantity
 from brinkflow.casefile.tensors import AXES
 from brinkflow.forms import simplex
@@ -86,7 +86,7 @@ class Sampler:
         """Each quantity that applies to some of these subcells, with their positions."""
         quantities = self._quantities(source)
         regions = self.mesh.region[subcells]
-        for region in np.flatnonzero(np.bincount(regions)):
+        for region in np.flatnonzero(np.bincount(regions)).tolist():
             if (quantity := quantities[region]) is not None:
                 yield quantity, np.flatnonzero(regions == region)
 
@@ -203,11 +203,11 @@ class Sampler:
     def _quantities(self, source: Source) -> ByRegion:
         if isinstance(source, str):
             return tuple(region.values.get(source) for region in self._regions)
-        return (source,) * len(self._regions) if isinstance(source, Quantity) else source
+        return Alike(source, len(self._regions)) if isinstance(source, Quantity) else source
 
     def _sample(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         quantities = self._quantities(source)
-        width = max((len(q.components) for q in quantities if q is not None), default=1)
+        width = max((len(q.components) for q in distinct(quantities)), default=1)
         values = np.zeros((len(subcells), len(points), width))
         for quantity, chosen in self.by_region(quantities, subcells):
             rows = slice(None) if len(chosen) == len(subcells) else chosen

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.density import without_solutes
 from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.expression import Concentration, evaluate, solutes_in
 from brinkflow.casefile.problem import Problem
@@ -53,6 +54,12 @@ class Buoyancy:
         """The root mean square, of one such field or of several together."""
         squares = (fields**2).sum(axis=-1) @ self._mesh.volume
         return float(np.sqrt(reduce(self._mesh.comm, squares.sum()) / self._volume))
+
+    def size(self, field: Floats) -> float:
+        """That of the terms whose rounding a field holds. A temperature in kelvin makes them far
+        larger than the field."""
+        clean = without_solutes(self._law[0]).value
+        return self.norm(field) + float(np.fmin(abs(clean), 1))
 
     def spread(self, field: Floats) -> float:
         """The norm of a field less its mean."""

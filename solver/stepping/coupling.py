@@ -50,7 +50,7 @@ class Coupling:
         if buoyancy is None:
             return self._turn(step, None)
         start = self._weight([solute.c for solute in mixture.solutes])
-        spread, noise = buoyancy.spread(start), 1e-11 * buoyancy.norm(start)
+        spread, noise = buoyancy.spread(start), 1e-11 * buoyancy.size(start)
         # Without stages, the flow of a step knows only the mean.
         parts = np.array([1 / 2, 1][: 1 + mixture.problem.remembers])[:, None, None]
         given = parts * step.length * water.trend

@@ -1,5 +1,6 @@
 """One solute's state: its concentration, its bounds, and what is reported of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import log
+from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.expression import solutes_in
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective, reduce
@@ -17,6 +19,7 @@ from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.budget import Budget
 from brinkflow.solver.stepping.probes import Probes
+from brinkflow.solver.stepping.sign import NEGLIGIBLE, overdrawn_by
 from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
@@ -70,10 +73,12 @@ class Solute:
         self._label = f" of {name}" if view.named else ""
         self.budget = Budget(view, carrier, self._label)
         self.follow(carrier, sampler)
-        self._watch_sign = not any(view.by_region("exact_concentration"))
+        is_signed = any(own.signed for own in view.solutes if own.name == name)
+        self._is_signed = is_signed or any(view.by_region("exact_concentration"))
+        self._checked = 0.0
         self.decays = view.has("decay")
-        on_boundaries = (q for b in view.boundaries for q in b.values.get("rejection", ()))
-        self.is_rejected = view.has("rejection") or any(q and not q.is_zero for q in on_boundaries)
+        on_boundaries = view.on_boundaries("rejection")
+        self.is_rejected = view.has("rejection") or any(not q.is_zero for q in on_boundaries)
 
     def follow(self, carrier: Carrier, sampler: Sampler) -> None:
         """Go on in the flow of these two."""
@@ -153,21 +158,33 @@ class Solute:
             probes = probes.clip(*self.range.bounds)
         self.reading = Reading(time, self.budget.mass, self.budget.terms, leaving, probes)
 
-    def check_sign(self) -> None:
-        """Warn, once, when a source has taken away more solute than there was."""
-        if self._watch_sign and self.range.low < 0 <= self.range.least_given:
-            least, most = self.space.span(self.c)
-            if -least > 1e-6 * max(most, 0):
-                self._watch_sign = False
-                log.warning(
-                    "The concentration%s falls below zero%s, since a negative solute_source takes "
-                    "solute away whether there is any or not. For an uptake that ends when the "
-                    'solute does, give decay, or a source such as "-rate * %s / (half + %s)".',
-                    self._label,
-                    "" if self.view.steady else f" at t = {self.reading.time:g}",
-                    self.name,
-                    self.name,
-                )
+    @property
+    def is_signed(self) -> bool:
+        """Whether it is meant to be negative, by its key, its data or its exact solution."""
+        return self._is_signed or self.range.least_given < 0
+
+    def check_sign(self, solutes: Sequence["Solute"]) -> None:
+        """Refuse a source that has taken more than there was. `solutes` are all of the case."""
+        span, self._checked = (self._checked, self.reading.time), self.reading.time
+        if self.is_signed or self.range.low >= 0:
+            return
+        laws = [law.components[0] for law in self.view.by_region("reaction") if law]
+        follows_others = any(solutes[j] is not self for j in solutes_in(*laws))
+        if follows_others and any(other.is_signed and other.range.low < 0 for other in solutes):
+            return
+        least, most = self.space.span(self.c)
+        if -least <= NEGLIGIBLE * most:
+            return
+        if key := overdrawn_by(self.view, self.space.mesh, self.space.means(self.c), most, span):
+            when = "" if self.view.steady else f" by t = {self.reading.time:g}"
+            table = f"solute.{self.name}" if self.view.named else "transport"
+            raise InputError(
+                f"it takes the concentration{self._label} below zero{when}, since it takes solute "
+                "away whether there is any or not. For an uptake that ends when the solute does, "
+                f'give decay, or a source such as "-rate * {self.name} / (half + {self.name})". If '
+                f"negative values are meant, set {table}.signed = true.",
+                key,
+            )
 
     def _feed(self, entering: Flags | None) -> Feed:
         carrier = self.carrier
@@ -182,6 +199,7 @@ class Solute:
 
     def _begin(self, time: float) -> None:
         """Complete c at this time."""
+        self._checked = time
         supplied = self.feed.at(time)
         self.c[self.space.first_boundary :] = supplied.boundary
         if schedule := self.view.schedule:

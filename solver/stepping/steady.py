@@ -246,7 +246,7 @@ class _Search:
                 turnover = reduce(self._comm, solute.carrier.cells.turnover.sum()) + pace.gross[i]
                 solute.budget.gross = max(solute.budget.gross, self._sizes[i] * turnover)
             solute.budget.check(0.0)
-            solute.check_sign()
+            solute.check_sign(self._solutes)
 
     def _step(self, theta: float, pace: _Pace) -> _Step:
         starts, laws = [solute.c for solute in self._solutes], self._laws()

@@ -24,7 +24,7 @@ def take_turns(mixture: Mixture, flows: FlowSolver, settle_solutes: Callable[[],
     for _ in range(_MOST_TURNS):
         found = mixture.weight(buoyancy, [solute.c for solute in mixture.solutes])
         left, spread = buoyancy.norm(found - given), buoyancy.spread(found)
-        if left <= 1e-9 * spread + 1e-12 * buoyancy.norm(found):
+        if left <= 1e-9 * spread + 1e-12 * buoyancy.size(found):
             return
         following = anderson.next(given, found, _DAMPING)
         if anderson.cosine(following - given, found - given) < -0.5:

@@ -198,7 +198,7 @@ class Transient:
             )
             solute.read(step.end, attempts[i].supplied[-1], flow)
             solute.budget.check(step.end)
-            solute.check_sign()
+            solute.check_sign(self._solutes)
 
     def _mean_supply(self, attempt: Attempt) -> Floats:
         """The mean rate at which the data fed each zone. Per rank."""

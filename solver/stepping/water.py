@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.problem import FLOW_CONDITIONS
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.flow.blend import Blends
+from brinkflow.solver.flow.data import boundary_values
 from brinkflow.solver.flow.flow import Flow, mean_flow
 from brinkflow.solver.flow.forcing import Forcing
 from brinkflow.solver.flow.solve import FlowSolver, Past
@@ -134,17 +136,23 @@ class Water:
             sampler.elements.cell_rule(degree)[0],
             sampler.elements.face_rule(degree + 4)[0],
         )
+        within: dict[Quantity, list[Ints]] = {}
+        beside: dict[Quantity, list[Ints]] = {}
+        for name in ("force", "source", "leak_pressure"):
+            for quantity, subcells in sampler.by_region(name, mesh.everywhere):
+                within.setdefault(quantity, []).append(subcells)
+        for name in FLOW_CONDITIONS:
+            for quantities, faces in boundary_values(problem, mesh, name):
+                for quantity, chosen in sampler.by_region(quantities, faces):
+                    beside.setdefault(quantity, []).append(faces[chosen])
         for quantity in problem.varying_for_flow():
-            within = np.array([quantity in region.values.values() for region in problem.regions])
-            beside = np.zeros((len(problem.boundaries) + 2, len(within)), bool)
-            for index, boundary in enumerate(problem.boundaries):
-                for given in boundary.values.values():
-                    beside[index] |= [each == quantity for each in given]
+            subcells, faces = (
+                np.unique(np.concatenate([mesh.everywhere[:0], *places.get(quantity, ())]))
+                for places in (within, beside)
+            )
             found = [
-                sampler.symbols(quantity, np.flatnonzero(within[mesh.region]), inside),
-                sampler.face_symbols(
-                    quantity, np.flatnonzero(beside[mesh.boundary, mesh.region]), along
-                ),
+                sampler.symbols(quantity, subcells, inside),
+                sampler.face_symbols(quantity, faces, along),
             ]
             points = [
                 {name: np.broadcast_to(v, each["x"].shape).ravel() for name, v in each.items()}

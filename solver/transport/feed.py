@@ -165,9 +165,7 @@ class Feed:
         for index, values in enumerate([*(b.values for b in problem.boundaries), {}]):
             given = values.get("concentration") or values.get("fixed_concentration")
             subcells = np.flatnonzero(sampler.mesh.boundary == index)
-            for quantity, chosen in sampler.by_region(
-                given or (NOTHING,) * len(problem.regions), subcells
-            ):
+            for quantity, chosen in sampler.by_region(given or NOTHING, subcells):
                 these = subcells[chosen]
                 weight = np.where(acts[these, None], np.ones(len(along)), np.nan)
                 yield (

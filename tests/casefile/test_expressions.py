@@ -109,7 +109,7 @@ def test_grammar(text, expected):
         ("x = 1", "Compare with '=='"),
         ("sin(x, y)", "takes 1 argument"),
         ("", "cannot read"),
-        ("(" * 300 + "x" + ")" * 300, "nests deeper"),
+        ("(" * 401 + "x" + ")" * 401, "nests deeper"),
         ("-" * 5000 + "x", "nests deeper"),
         ("x+" * 6000 + "x", "the limit is 10000"),
     ],

@@ -215,14 +215,14 @@ def test_budgets_close_for_a_solute_far_below_its_bound(solve):
     """A lake on clay, in 3D, takes in water a thousand times as salty as it gets."""
     case = """
     mesh = { box = [[512000, 5e6, -4], [512020, 5000010, 0]], cells = [2, 1, 4] }
-    fluid = { density = 1000, viscosity = 1e-3, gravity = [0, 0, -9.81] }
+    fluid = { density = 1000, viscosity = 1e-3, gravity = [0, 0, -9.81], inertia = false }
     region.lake = { where = "z > -1", model = "brinkman", diffusion = 1e-5 }
     region.clay = { where = "z < -1", model = "darcy", hydraulic_conductivity = 1e-11 }
     boundary = { top = { head = 0, concentration = 1 }, bottom.head = -1, left = {} }
     probes.lake = [512010, 5000005, -0.5]
     time.end = 3e8
     """
-    summary = solve(case).summary
+    summary = solve(case, "region.clay.porosity=1").summary
     closes(summary)
     assert summary["transport"]["budget"]["error"] < 1e-10
     assert summary["flow"]["exchange"]["lake"]["clay"] == pytest.approx(200e-11 / 3, rel=1e-7)
@@ -245,8 +245,8 @@ def test_profiles_add_up_to_the_budget(solve):
 
 RING = """
 mesh = { rectangle = [[0, 0], [3, 3]], cells = [6, 6] }
-region.core = { where = "hypot(x-1.5, y-1.5) < 0.5", model = "darcy", conductivity = 1 }
-region.ring = { where = "hypot(x-1.5, y-1.5) > 0.5", model = "darcy", conductivity = 1 }
+region.core = { where = "1 < x < 2 and 1 < y < 2", model = "darcy", conductivity = 1 }
+region.ring = { where = "not (1 < x < 2 and 1 < y < 2)", model = "darcy", conductivity = 1 }
 solute.c = { exact = "x + 2 * y - t", diffusion = 0.1 }
 transport.limiter = false
 time = { end = 0.2, step = 0.1 }

@@ -7,6 +7,8 @@ import pytest
 import sites
 from support import CASES, demo, history_of, long, run_many
 
+from brinkflow import InputError
+
 NUMERICS = CASES / "numerics"
 SEEPAGE = 200 * 1e-10 * 9810 / 30  # under a lake that stands 1 m above the head 30 m down
 SHORT = ("output.times=[]",)
@@ -152,16 +154,15 @@ def test_the_well_demo_reads_as_with_short_steps(run, figure):
 
 
 @pytest.mark.parametrize("limiter", ["true", "false"])
-def test_a_source_that_takes_too_much_gets_a_warning(solve, caplog, limiter):
+def test_a_source_that_takes_too_much_is_refused(solve, caplog, limiter):
     sets = (*SHORT, "region.gel.decay=0", f"transport.limiter={limiter}", "time.end=300")
     solve(
         NUMERICS / "oxygen.toml", *sets, "region.gel.solute_source=-1e-5", "transport.initial=0.2"
     )
     assert not caplog.text
-    solve(
-        NUMERICS / "oxygen.toml", *sets, "region.gel.solute_source=-5e-3", "transport.initial=0.2"
-    )
-    assert caplog.text.count("falls below zero") == 1 and "solute_source" in caplog.text
+    sets += ("region.gel.solute_source=-5e-3", "transport.initial=0.2")
+    with pytest.raises(InputError, match=r"gel.solute_source: .* below zero by t = "):
+        solve(NUMERICS / "oxygen.toml", *sets)
 
 
 @pytest.mark.parametrize(
