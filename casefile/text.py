@@ -8,8 +8,8 @@ from charset_normalizer import from_bytes
 from brinkflow.casefile import limits
 from brinkflow.casefile.errors import InputError, suggest
 
-#: The encodings of text without zero bytes, and with them. Among all that exist, the guess for a
-#: file of numbers with one accent would often be wrong.
+#: The encodings of text with hardly any zero bytes, and with many. Among all that exist, the
+#: guess for a file of numbers with one accent would often be wrong.
 _NARROW = ["utf_8", "cp1252"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 
@@ -44,11 +44,15 @@ def read_bytes(path: Path, most: int = limits.TEXT_FILE_BYTES) -> bytes:
         raise InputError(f"cannot read '{path}': {error.strerror}. Check its path.") from None
 
 
+def decoded(data: bytes) -> str | None:
+    """Bytes as text; None if they are none."""
+    encodings = _WIDE if 8 * data.count(0) > len(data) else _NARROW
+    found = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
+    return str(found.best()) if found else None
+
+
 def read_text(path: Path, most: int = limits.TEXT_FILE_BYTES) -> str:
     """Decode a file, and end its lines with a bare line feed."""
-    data = read_bytes(path, most)
-    encodings = _WIDE if b"\0" in data else _NARROW
-    found = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
-    if not found or "\0" in (text := str(found.best())):
+    if (text := decoded(read_bytes(path, most))) is None or "\0" in text:
         raise InputError(f"'{path}' is not a text file. Save it as plain text, in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

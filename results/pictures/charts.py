@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from brinkflow.casefile.answers import UNNAMED
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.units import SECONDS
 from brinkflow.results.folder import HISTORY, Folder
 from brinkflow.results.pictures.lettering import picture_name, plain_powers, save
 from brinkflow.results.pictures.options import Options
@@ -117,8 +119,9 @@ def _in_time(
     title: str, time: Floats, panels: dict[str, Curves], options: Options, log: bool
 ) -> Figure:
     """If all happens in a short part of the run, that alone is shown."""
-    figure, column = column_of(title, list(panels))
-    time, moved = time / options.length, []
+    figure, column = column_of(title, [options.label(label, label) for label in panels])
+    end, moved = time[-1], []
+    time = _along_axis(column[-1], time, options)
     for axes, (label, curves) in zip(column, panels.items(), strict=True):
         for heading, values in curves.items():
             style = {"color": "black", "linewidth": 2} if heading == "stored" else {}
@@ -132,18 +135,28 @@ def _in_time(
             axes.set(yscale="log", ylim=(1e-6 * top, 2 * top))
             plain_powers(axes.yaxis)
         elif "stored" in curves:
-            axes.update_datalim([(0, 0)])
+            axes.update_datalim([(time[0], 0)])
         add_legend(axes)
-    column[-1].set_xlabel(options.time_label)
     if moved and not log:
         first = min(time[np.searchsorted(way, 1e-3 * way[-1])] for way in moved)
         last = max(time[1 + np.searchsorted(way, 0.999 * way[-1])] for way in moved)
-        if (span := last - first) < time[-1] / 5:
-            column[-1].set_xlim(max(first - span / 4, 0), min(last + span / 4, time[-1]))
-            column[-1].set_xlabel(
-                f"{options.time_label}; nothing else happens up to {time[-1]:.4g}"
-            )
+        if (span := last - first) < np.ptp(time) / 5:
+            column[-1].set_xlim(max(first - span / 4, time[0]), min(last + span / 4, time[-1]))
+            until = options.when(end) if options.start else f"{time[-1]:.4g}"
+            column[-1].set_xlabel(f"{column[-1].get_xlabel()}; nothing else happens up to {until}")
     return figure
+
+
+def _along_axis(axes: Any, time: Floats, options: Options) -> Floats:
+    """Make the x axis one of times or of dates. Returns the places of these times on it."""
+    if (epoch := options.epoch) is None:
+        axes.set_xlabel(options.time_label)
+        return time / options.length
+    axes.set_xlabel(f"date ({epoch.start.tzname()})" if epoch.start.tzinfo else "date")
+    axes.xaxis.set_major_locator(locator := AutoDateLocator())
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    start = float(date2num(epoch.start.replace(tzinfo=None)))
+    return start + time * SECONDS[epoch.unit] / SECONDS["day"]
 
 
 def draw_orders(

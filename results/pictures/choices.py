@@ -96,9 +96,10 @@ class Plume:
         has_faded = is_there & (peaks < np.maximum.accumulate(peaks) / 8)
         wants_log = {"auto": 5 * has_faded.sum() >= is_there.sum(), "log": True}.get(options.scale)
         if not (wants_log and is_there.any()):
-            return Scale.linear(self.name, "viridis", [low, high])
+            return Scale.linear(options.label(self.name, "concentration"), "viridis", [low, high])
         least = np.clip(peaks[is_there].min() / 100, 1e-6 * peaks.max(), 1e-4 * peaks.max())
         label = self.name + f" above {background:.6g}" * bool(background)
+        label = options.label(label, "concentration")
         return Scale(label, "viridis", least, float(peaks.max()), True, background)
 
     def chosen(self, scale: Scale, count: int, with_blank: bool = False) -> list[int]:

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from brinkflow.casefile.errors import InputError, suggest
@@ -17,6 +18,7 @@ def draw(folder: Folder, options: Options) -> None:
     from brinkflow.results.pictures.stored import Stored, readable
 
     stored = Stored(folder)
+    options = options.with_labels(stored.labels)
     with readable(folder.path / HISTORY):
         history = charts.history_in(folder)
         tables = profiles.tables_in(folder) if (folder.path / PROFILES).exists() else {}
@@ -28,9 +30,9 @@ def draw(folder: Folder, options: Options) -> None:
         cure = suggest(name, known) if known else "They have none: leave this out."
         raise InputError(f"the results have no solute '{name}'. {cure}", "--solute")
     if (latest := max(options.times, default=0)) * options.length > 1.001 * stored.times[-1]:
+        last = replace(options, start="").when(stored.times[-1])
         raise InputError(
-            f"{latest:g} is after the last frame, at {options.when(stored.times[-1])}. Give times "
-            "up to that.",
+            f"{latest:g} is after the last frame, at {last}. Give times up to that.",
             "--times",
         )
     names = [
@@ -39,6 +41,7 @@ def draw(folder: Folder, options: Options) -> None:
         *known,
         *(region["name"] for region in stored.regions),
         options.unit,
+        *options.units.values(),
     ]
     if lacking := lettering.set_style(
         [*names, *(n for each in stored.marks.values() for n in each)]

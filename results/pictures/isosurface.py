@@ -59,7 +59,9 @@ def draw_isosurface(
         if (solid := joined.clip_scalar("share", invert=False, value=share)).n_cells:
             skin = solid.extract_surface(algorithm="dataset_surface")
             plotter.add_mesh(skin, color=colour, opacity=opacity, ambient=0.3, diffuse=0.7)
-            handles.append(Patch(color=colour, label=f"{name} {side} {usual + share * spread:.3g}"))
+            words = f"{name} {side} {usual + share * spread:.3g}"
+            label = options.label(words, "concentration" if solute else "speed")
+            handles.append(Patch(color=colour, label=label))
     outlined = [(joined, "black")]
     if 0 < stored.brinkman.mean() < 1:
         outlined.append((joined.threshold(0.5, scalars="brinkman"), INTERFACE))

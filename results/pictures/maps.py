@@ -22,7 +22,7 @@ def draw_maps(folder: Folder, stored: Stored, solutes: list[str], options: Optio
     plumes = [stored.plume(name) for name in solutes]
     scenes = _scenes(folder, stored, next(iter(plumes), None), options)
     _draw_mesh(folder, scenes, stored.regions)
-    _draw_conductivity(folder, scenes, stored.has_gravity)
+    _draw_conductivity(folder, scenes, stored.has_gravity, options)
     maps = _Maps(folder, stored, options)
     maps.draw_flow(scenes)
     for index, plume in enumerate(plumes):
@@ -77,14 +77,18 @@ def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]
     save(folder, "mesh.png", figure)
 
 
-def _draw_conductivity(folder: Folder, scenes: list[Scene], is_hydraulic: bool) -> None:
+def _draw_conductivity(
+    folder: Folder, scenes: list[Scene], is_hydraulic: bool, options: Options
+) -> None:
     """If it varies."""
     every = np.concatenate([scene.plane.conductivity for scene in scenes])
     if not len(every := every[np.isfinite(every)]) or every.max() < 1.001 * every.min():
         return
     label = "hydraulic " * is_hydraulic + "conductivity"
     low, high = float(every.min()), float(every.max())
-    scale = Scale(label, "copper", low, high, high > 30 * low)
+    scale = Scale(
+        options.label(label, "speed" * is_hydraulic), "copper", low, high, high > 30 * low
+    )
     figure, grid = stacked(scenes)
     for scene, axes in zip(scenes, grid, strict=True):
         shares = scale.shares(scene.plane.conductivity)
@@ -185,14 +189,14 @@ class _Maps:
             rows -= rows[-1]
         return [frames[i] for i in most_unlike(rows.reshape(len(frames), -1), _MOST_FLOWS)]
 
-    @staticmethod
-    def _speed_scale(speeds: Floats) -> Scale:
+    def _speed_scale(self, speeds: Floats) -> Scale:
         """Logarithmic for open water beside ground. A corner's spike would take the whole range."""
+        label = self._options.label("speed", "speed")
         if speeds.any():
             low, slow, high = np.percentile(speeds[speeds > 0], (2, 25, 99.8))
             if 30 * slow < high:
-                return Scale("speed", "viridis", max(low, 1e-8 * high), high, is_log=True)
-        return Scale.linear("speed", "viridis", [0, np.percentile(speeds, 99.8)])
+                return Scale(label, "viridis", max(low, 1e-8 * high), high, is_log=True)
+        return Scale.linear(label, "viridis", [0, np.percentile(speeds, 99.8)])
 
     def _by_region(
         self, name: str, scenes: list[Scene], values: list[Floats]
@@ -206,11 +210,13 @@ class _Maps:
             [s.plane.region[s.pixels.cell[s.pixels.cell >= 0]] for s in scenes[:3]]
         )
         limits, noise = np.percentile(every, (0.2, 99.8)), 1e-9 * abs(every).max()
-        scales: list[tuple[Scale, int | None]] = [(Scale.linear(name, "cividis", limits), None)]
+        label = self._options.label(name, name)
+        scales: list[tuple[Scale, int | None]] = [(Scale.linear(label, "cividis", limits), None)]
         areas, colours = np.bincount(seen), ["RdPu_r", "GnBu_r"]
         for number in np.argsort(-areas)[: (areas > areas.sum() / 50).sum()].tolist():
             own = np.percentile(every[region == number], (2, 98))
             if colours and noise < np.ptp(own) < np.ptp(limits) / 8:
-                label = f"{name} in {self._stored.regions[number - 1]['name']}"
+                words = f"{name} in {self._stored.regions[number - 1]['name']}"
+                label = self._options.label(words, name)
                 scales.append((Scale.linear(label, colours.pop(), own), number))
         return scales

@@ -1,6 +1,5 @@
 """A chart for each profile."""
 
-import re
 from collections.abc import Collection
 from typing import Any
 
@@ -41,7 +40,8 @@ def draw_profiles(
         panels = _telling({k: v for k, v in columns.items() if k not in unwanted}, scales)
         if not panels:
             continue
-        figure, column = column_of(f"Profile {name}", [k.replace("_", " ") for k in panels], 1.9)
+        labels = [options.label(k.replace("_", " "), _kind(k)) for k in panels]
+        figure, column = column_of(f"Profile {name}", labels, 1.9)
         times, distance = columns["time"][:, 0], columns["distance"][-1]
         is_surface = np.isfinite(columns.get("area", np.nan)).any()
         style = {"marker": ".", "markersize": 3, "linestyle": ""} if is_surface else {}
@@ -61,14 +61,21 @@ def draw_profiles(
             if varies:
                 add_legend(axes, fontsize=8)
         start = ", ".join(f"{columns[axis][-1, 0]:.7g}" for axis in AXES if axis in columns)
-        column[-1].set_xlabel(
-            "distance along its longest axis" if is_surface else f"distance from ({start})"
-        )
-        word = re.sub(r"\W", "_", name)[:60]
+        along = "distance along its longest axis" if is_surface else f"distance from ({start})"
+        column[-1].set_xlabel(options.label(along, "length"))
+        word = "".join(each if f"a{each}".isidentifier() else "_" for each in name)[:60]
         while word.lower() in taken:
             word += "_"
         taken.add(word.lower())
         save(folder, f"profile-{word}.png", figure)
+
+
+def _kind(heading: str) -> str:
+    """What a column holds, as `Options.label` calls it."""
+    if heading.startswith("velocity_") or heading == "normal_velocity":
+        return "speed"
+    is_solute = heading not in FLOW_FIELDS and not heading.endswith(("solute_flux", "shear_stress"))
+    return "concentration" if is_solute else heading
 
 
 def _by_frame(table: Curves) -> Curves:

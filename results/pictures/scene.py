@@ -91,7 +91,8 @@ class Scene:
         self.trace(axes, is_free & (wet[0] != wet[1]), INTERFACE, 1.3)
         self._mark(axes, labels)
         note = "" if abs(self._stretch - 1) < 0.05 else f" (scale x{self._stretch:.2g})"
-        across, up = tuple(self.plane.axes)
+        unit = self.plane.labels.get("units", {}).get("length")
+        across, up = (f"{axis} ({unit})" if unit else axis for axis in self.plane.axes)
         axes.set(xlabel=across, ylabel=up + note, xlim=(x0, x1), ylim=(y0, y1))
         axes.set_title(title + self.plane.place, y=1)
 

@@ -47,6 +47,7 @@ class Stored:
         region, brinkman: For each cell.
         solutes: The names of the concentrations' fields.
         marks: The points of "wells", "probes" and "profiles", by their names.
+        labels: The case's units and date, as `labels_of` gives them.
         conductivity: For each cell; NaN where there is none, or the results do not tell.
         axes: The names of the coordinates.
         place: Words for where this lies in the whole, if it is a section.
@@ -61,6 +62,7 @@ class Stored:
             with h5py.File(self._path, "r", locking=False) as file:
                 self.regions = json.loads(file.attrs["regions"])
                 self.marks = json.loads(file.attrs.get("marks", "{}"))
+                self.labels = json.loads(file.attrs.get("labels", "{}"))
                 self.has_gravity = bool(file.attrs.get("gravity", self.frames_with("head")))
                 ground = file["ground/conductivity"][...] if "ground" in file else np.nan
             self.solutes = [n for n in xdmf.scalars(folder.path / XDMF) if n not in FLOW_FIELDS]
@@ -97,6 +99,7 @@ class Section:
 
     def __init__(self, whole: Stored, axis: int, at: float) -> None:
         self._whole, self._kept = whole, [i for i in range(3) if i != axis]
+        self.labels: dict[str, Any] = whole.labels
         self.axes, self.place = whole.axes.replace(AXES[axis], ""), f" at {AXES[axis]} = {at:.10g}"
         # Just beside a face, so as to cut cells on one side of it.
         at += 1e-6 * np.ptp(whole.nodes[:, axis])

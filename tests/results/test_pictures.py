@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from matplotlib import rc_context
+from matplotlib.text import Text
 from PIL import Image
 from support import brinkflow_command, frames_of
 
+import brinkflow
 from brinkflow.results.folder import Folder
+from brinkflow.results.pictures import charts, maps, profiles
 from brinkflow.results.pictures.choices import Scale
+from brinkflow.results.pictures.draw import draw
 from brinkflow.results.pictures.options import Options, read_options
 from brinkflow.results.pictures.scene import Scene
 from brinkflow.results.pictures.stored import Stored
@@ -121,3 +126,44 @@ def test_options(solve):
 def test_rounding_errors_get_no_colours():
     scale = Scale.linear("p", "cividis", [1e5, 1e5 + 1e-9])
     assert np.ptp(scale.shares(np.array([1e5, 1e5 + 1e-9]))) < 1e-6
+
+
+DATED = """
+mesh = { rectangle = [[0, 0], [10, 1]], cells = [10, 1] }
+region.sand = { where = 1, model = "darcy", hydraulic_conductivity = 1, porosity = 0.25 }
+boundary = { left = { head = 3, concentration = 1 }, right.head = 2 }
+units = { length = "m", time = "day", concentration = "mg/L" }
+fluid = { density = 1, gravity = [0, -1] }
+time = { start = 2024-02-28, end = 2024-03-09, step = 2.5 }
+probes.middle = [5, 0.5]
+profile.along = { from = [0, 0.5], to = [10, 0.5] }
+"""
+
+
+def test_results_show_the_cases_dates_and_units(solve, write, monkeypatch):
+    result = solve(DATED)
+    headings, *rows = (result.output / "history.csv").read_text().splitlines()
+    assert headings.endswith(",date") and rows[1].endswith(",2024-03-01 12:00:00")
+    assert result.history["time"].tolist() == [0, 2.5, 5, 7.5, 10]
+    assert result.summary["start"] == "2024-02-28 00:00:00"
+    assert result.summary["units"] == {"length": "m", "time": "day", "concentration": "mg/L"}
+
+    texts = set()
+
+    def keep_texts(folder, name, figure):
+        texts.update(text.get_text().strip() for text in figure.findobj(Text))
+
+    for module in (charts, maps, profiles):
+        monkeypatch.setattr(module, "save", keep_texts)
+    monkeypatch.setattr(maps, "draw_film", lambda *_: None)
+    with rc_context():
+        draw(Folder(result.output), Options())
+    wanted = {"date", "2024-03-09", "x (m)", "concentration (mg/L)", "head (m)", "speed (m/day)"}
+    assert wanted <= texts
+    in_hours = read_options([], "auto", [], "hour").with_labels(result.summary)
+    assert in_hours.when(2.5) == "t = 60 hours"
+
+    case = brinkflow.load_case(write(DATED))
+    case.time.start = "2024-02-20"
+    with pytest.raises(brinkflow.InputError, match="the checkpoint has t = 0 at 2024-02-28"):
+        brinkflow.run(case, result.output, restart=True)
