@@ -11,6 +11,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, log, position, unheard
 from brinkflow.casefile.problem import MeshFile
+from brinkflow.casefile.text import decoded
 from brinkflow.meshes.gmsh_session import generate, messages, open_file, session, try_apart
 from brinkflow.meshes.raw import ENTITIES, Group, RawMesh
 from brinkflow.meshes.script import Screen, mesh_version
@@ -141,7 +142,7 @@ def _name(gmsh: Any, dim: int, tag: int) -> str:
     try:
         return gmsh.model.getPhysicalName(dim, tag)
     except UnicodeDecodeError as error:
-        return error.object.decode("cp1252", errors="replace")
+        return decoded(error.object) or ascii(error.object)
 
 
 def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool) -> RawMesh:

@@ -62,6 +62,7 @@ def identity(problem: Problem, mesh: SplitMesh) -> dict[str, Any]:
         "columns": headings(problem),
         "boundaries": _fingerprint(mesh.comm, mesh.slot[mesh.outer], boundaries),
         "marks": parts.marks_of(problem),
+        "start": problem.epoch and problem.epoch.date(0),
     }
 
 
@@ -216,6 +217,10 @@ def _check_fit(
             raise InputError(
                 f"{what} of the checkpoint in '{folder.path}'. Change it back, or {_AFRESH}", key
             )
+    if (start := record.get("start")) and expected["start"] not in (None, start):
+        raise InputError(
+            f"the checkpoint has t = 0 at {start}. Give that, or {_AFRESH}", "time.start"
+        )
     _check_places(record.get("marks") or parts.marks_in(folder), expected["marks"])
     time = record["transport"]["clock"]["time"]
     if problem.schedule is None or problem.schedule.end < time * (1 - 1e-12):

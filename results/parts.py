@@ -13,6 +13,7 @@ import h5py
 
 from brinkflow.casefile.problem import Problem
 from brinkflow.results.folder import HDF5, PARTS, Folder
+from brinkflow.results.labels import labels_of
 
 FORMAT = 2
 #: In format 1, `solution.h5` held all groups itself. A restart keeps that file under this name.
@@ -76,6 +77,7 @@ class Index:
         self._attributes = {
             "marks": json.dumps(marks_of(problem)),
             "gravity": problem.weight is not None,
+            "labels": json.dumps(labels_of(problem)),
             "format": FORMAT,
             "regions": json.dumps(regions),
         }

@@ -150,7 +150,8 @@ class Recorder:
             self.watch.see(water.flow)
         if self._mesh.comm.rank == 0:
             readings = [solute.reading for solute in mixture.solutes]
-            self._history.add([row_of(readings, water.gauges.reading.tolist() if water else [])])
+            of_water = water.gauges.reading.tolist() if water else []
+            self._history.add([row_of(self._problem, readings, of_water)])
 
     def flush_history(self) -> None:
         self._on_root(lambda: self._history.flush(self.folder))

@@ -12,6 +12,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
 from brinkflow.results.flow_watch import FlowWatch
+from brinkflow.results.labels import labels_of
 from brinkflow.solver.common.points import Site
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
@@ -44,6 +45,7 @@ def summarize(
     water = measure_flow(problem, mesh, elements, flow, worst["imbalance"], watch.largest["flux"])
     summary: dict[str, Any] = {
         "ranks": mesh.comm.size,
+        **labels_of(problem),
         "mesh": {
             "cells": mesh.extent.cells,
             MEASURES[mesh.dim]: region_sums(problem, mesh, mesh.volume),

@@ -76,7 +76,8 @@ def solutes_of(summary):
 def history_of(folder):
     with open(folder / "history.csv", newline="", encoding="utf-8") as file:
         headings, *rows = csv.reader(file)
-    return dict(zip(headings, np.array(rows, float).T, strict=True))
+    columns = zip(headings, np.array(rows).T, strict=True)
+    return {name: cells.astype(float) for name, cells in columns if name != "date"}
 
 
 def frames_of(folder):
