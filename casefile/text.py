@@ -48,7 +48,8 @@ def decoded(data: bytes) -> str | None:
     """Bytes as text; None if they are none."""
     encodings = _WIDE if 8 * data.count(0) > len(data) else _NARROW
     found = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
-    return str(found.best()) if found else None
+    # Windows-1252 fits nearly any bytes, and UTF-8 hardly ever by chance.
+    return str(min(found, key=lambda match: match.encoding == "cp1252")) if found else None
 
 
 def read_text(path: Path, most: int = limits.TEXT_FILE_BYTES) -> str:

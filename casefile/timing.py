@@ -8,6 +8,7 @@ import numpy as np
 
 from brinkflow.casefile import case
 from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.averaging import Averaged
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.errors import InputError, brief, naming
 from brinkflow.casefile.formats import dates
@@ -70,6 +71,7 @@ def check_reach(problem: Problem) -> None:
         return
     data = [datum for solute in problem.solutes for datum in solute.quantities()]
     data += problem.varying_for_flow()
+    data += [s.quantity for datum in data for s in datum.symbols if isinstance(s, Averaged)]
     end = problem.schedule.end
     for series in series_in(*(component for datum in data for component in datum.components)):
         first, last = series.reach

@@ -53,11 +53,11 @@ def the_record(tables: list[Table], name: str, column: str | int | None) -> Tabl
     found = tables
     for test in (
         lambda table: has_column(table, name, column),
-        lambda table: any(map(is_date, table.rows[0].cells)) or _has_time_heading(table),
+        lambda table: _has_dates(table) or _has_time_heading(table),
         _has_time_heading,
     ):
         found = list(filter(test, found)) or found
-    if len(found) > 1 and not _is_far_longest(found[-1], found):
+    if len(found) > 1 and (has_column(found[0], name, column) or not _is_far_longest(found)):
         lines = ", ".join(str(table.rows[0].line) for table in found[:6])
         raise InputError(
             f"tables start on each of the lines {lines}. Name a `column` that only one of them "
@@ -66,12 +66,9 @@ def the_record(tables: list[Table], name: str, column: str | int | None) -> Tabl
     record = found[-1]
     place = next(i for i, table in enumerate(tables) if table is record)
     for later in tables[place + 1 :]:
-        if _has_time_heading(later) or len(later.rows[0].cells) != len(record.rows[0].cells):
+        if _has_time_heading(later) or _has_dates(later) != _has_dates(record):
             break
         record.rows += later.headings + later.rows
-    for earlier in tables[:place][-1:]:
-        if not (_has_time_heading(record) or any(map(is_date, record.rows[0].cells))):
-            record.rows = earlier.rows + record.headings + record.rows
     repeated = [row.cells for row in record.headings if not is_data(row)]
     record.rows = [row for row in record.rows if row.cells not in repeated]
     _name_channels(record, [row for table in tables[: place + 1] for row in table.headings])
@@ -86,15 +83,19 @@ def has_column(table: Table, name: str, column: str | int | None) -> bool:
     return any(is_named(cell, name) for cell in cells)
 
 
+def _has_dates(table: Table) -> bool:
+    return any(map(is_date, table.rows[0].cells))
+
+
 def _has_time_heading(table: Table) -> bool:
     rows = [row for row in table.headings[-4:] if sum(map(bool, row.cells)) > 1]
     return any(is_time_heading(cell) for row in rows for cell in row.cells)
 
 
-def _is_far_longest(table: Table, tables: list[Table]) -> bool:
-    """Only a table with headings of its own is no mere continuation of the one above."""
-    others = sum(len(each.rows) for each in tables if each is not table)
-    return _has_time_heading(table) and len(table.rows) >= 10 * others
+def _is_far_longest(tables: list[Table]) -> bool:
+    """Whether the last is. Only one with headings of its own is no mere continuation."""
+    *others, last = tables
+    return _has_time_heading(last) and len(last.rows) >= 10 * sum(len(t.rows) for t in others)
 
 
 def _repeats_headings(rows: list[Row], table: Table) -> bool:

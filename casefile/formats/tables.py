@@ -164,7 +164,7 @@ def _are_alike(first: str, second: str) -> bool:
 def count_cells(text: str, decimal: str | None) -> int:
     """About how many cells are filled, without splitting the text."""
     delimiter = _delimiter(text[-100_000:].split("\n"), decimal)
-    count = 0
+    count = int(text[:1] not in ("", " ", "\n", delimiter))
     for start in range(0, len(text), 2**22):
         codes = np.frombuffer(text[start : start + 2**22 + 1].encode(), np.uint8)
         is_filled = (codes > ord(" ")) & (codes != ord(delimiter))
