@@ -1,6 +1,7 @@
 """The flow checks its own answer by the uncondensed equations, and mends it."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _AT_REST = 1e-12
 #: After a correction of this size, no other is needed.
 _SETTLED = 1e-8
 _MOST_CORRECTIONS = 25
+_ROUNDING = 4 * np.finfo(float).eps
 #: Stratified water is still only as far as its density is known. So errors of momentum count
 #: against no less than this share of the flow that the solutes' weight could drive.
 _OF_WEIGHT = 1e-4
@@ -54,12 +56,13 @@ class Yardstick:
         self._conductance = {g: abs(g.diagonals[:, g.means]) for g in system.groups}
         self._best = {g: _most(each) for g, each in self._conductance.items()}
         self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
-        self._at_ties = [
-            (g.leaving(values, tie), tie.matrices[g.subcells, 0, :1])
+        # For each tie: the water that leaves by it, and its conductance; (cells, sides, n or 1).
+        self._at_ties = {
+            g: [(g.leaving(values, tie), tie.matrices[g.subcells, 0, :1]) for tie in g.ties]
             for g in system.groups
-            for tie in g.ties
-        ]
-        gains = [system.conditions.source, *(leaving for leaving, _ in self._at_ties)]
+        }
+        ties = list(chain(*self._at_ties.values()))
+        gains = [system.conditions.source, *(leaving for leaving, _ in ties)]
         self._flux = self._largest([*self._passed.values(), *gains])
         pressures = [g.pressure(values) for g in system.groups]
         pressures += [self._passed[g] / self._best[g] for g in system.groups]
@@ -71,7 +74,8 @@ class Yardstick:
         conditions = self._system.conditions
         moved = [conditions.load, conditions.source, conditions.values[:, 1:]]
         needed = [self._passed[g] * _most(1 / c) for g, c in self._conductance.items()]
-        needed += [leaving / np.where(c > 0, c, np.inf) for leaving, c in self._at_ties]
+        for leaving, conductance in chain(*self._at_ties.values()):
+            needed.append(leaving / np.where(conductance > 0, conductance, np.inf))
         return not self._largest(moved) and self._largest(needed) <= _AT_REST * self._pressure
 
     def misfits(self) -> tuple[float, float]:
@@ -89,7 +93,10 @@ class Yardstick:
             conductance, residual = self._best[cells], cells.residual
             force = _most(residual[:, cells.velocity_rows]) * conductance
             strain = _most(residual[:, cells.stress_rows]) * mesh.volume[cells.subcells[:, 0]]
-            mass.append(self._share(_most(residual[:, cells.pressure_rows]), conductance))
+            # In a short stage, storage turns the pressure's last digit into a flux.
+            tied = sum(_most(each[..., 0]) for _, each in self._at_ties[cells])
+            lost = _most(residual[:, cells.pressure_rows]) - _ROUNDING * self._pressure * tied
+            mass.append(self._share(lost.clip(0), conductance))
             momentum.append(self._share(np.maximum(force, strain), conductance, self._weight))
         return self._largest(mass), self._largest(momentum)
 
@@ -185,5 +192,11 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
         return (
             f"The likely cause is that the ground's conductivities span {np.log10(span):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
+        )
+    is_closed = not any("pressure" in boundary.values for boundary in problem.boundaries)
+    if is_closed and (problem.has("leakance") or problem.has("storage")):
+        return (
+            "The likely cause is a `leakance` or `storage` too small to hold the pressure of the "
+            "ground that it acts on. Raise it, or give that ground a pressure boundary."
         )
     return "Look for extreme anisotropy, or extreme contrasts of viscosity or drag."

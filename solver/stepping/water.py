@@ -202,8 +202,7 @@ class Water:
     def _begin(self, state: dict[str, Any]) -> None:
         self._data_time = state.get("data_time", 0.0)
         self._control.begin(state, self._first_pressure)
-        self.gauges.begin(state)
-        self.gauges.read(self.flow, self._first_pressure)
+        self.gauges.begin(state, self.flow, self._first_pressure)
 
     def _at_once(self, forcing: Forcing, buoyancy: Floats | None, check: bool) -> Flow:
         """The same object, for as long as nothing changes."""

@@ -31,9 +31,11 @@ class WaterGauges:
         self._bodies = solver.forcings.first.bodies
         self._boundaries = len(solver.problem.boundaries)
 
-    def begin(self, state: dict[str, Any]) -> None:
+    def begin(self, state: dict[str, Any], flow: Flow, first_pressure: Floats) -> None:
         self._terms = np.array(state.get("budget", [0.0] * len(_TERMS)))
         self._circulated = state.get("circulated", 0.0)
+        self.read(flow, first_pressure)
+        self._first_misfit = self._misfit()
 
     def state(self) -> dict[str, Any]:
         return {
@@ -69,15 +71,14 @@ class WaterGauges:
     def budget(self) -> dict[str, float]:
         """The summary's table: volumes over the whole run. The error counts against all water that
         has moved, since in a closed basin the terms are rounding errors themselves."""
-        stored = self._stored
-        misfit = abs(self._terms @ [1, -1, 1, -1] - stored)
-        most = max(*self._terms, self._gross, self._circulated)
         terms = dict(zip(_TERMS, self._terms.tolist(), strict=True))
-        return terms | {"stored": stored, "error": float(misfit / most) if most else 0.0}
+        return terms | {"stored": self._stored, "error": self._share(self._misfit())}
 
     def check_budget(self, time: float) -> None:
-        """The scheme conserves water, so a budget that does not close is a failed solve."""
-        if not (error := self.budget()["error"]) <= ALLOWED and must_balance(self._problem):
+        """The scheme conserves water, so a budget that does not close is a failed solve. What a
+        checkpoint brought along does not count, since older ones do not hold what has moved."""
+        error = self._share(self._misfit() - self._first_misfit)
+        if not error <= ALLOWED and must_balance(self._problem):
             raise SolveError(
                 f"the water budget is out by {error:.1e} at t = {time:g}, where {ALLOWED:g} is "
                 f"allowed. {likely_cause(self._problem, self._sampler)}"
@@ -90,6 +91,13 @@ class WaterGauges:
             return bool(abs(self._stored - state["stored"]) > 1e-9 * max(*self._terms, self._gross))
         stores = self._ground.storage is not None
         return stores and must_balance(self._problem) and self.budget()["error"] > ALLOWED
+
+    def _misfit(self) -> float:
+        return float(self._terms @ [1, -1, 1, -1] - self._stored)
+
+    def _share(self, misfit: float) -> float:
+        most = max(*self._terms, self._gross, self._circulated)
+        return float(abs(misfit) / most) if most else 0.0
 
     def _leaving(self, flow: Flow) -> Floats:
         """By each outer face."""

@@ -94,6 +94,14 @@ def test_a_lake_on_storing_gravel_rests_in_long_steps(solve, sets):
     assert summary["transport"]["steps"] < 70 and summary["flow"]["budget"]["error"] == 0
 
 
+def test_salt_water_rests_on_storing_gravel(solve):
+    sets = "fluid.density='1000 + 0.7 * c'", "transport.initial=35", "mesh.cells=[4, 12]"
+    start = "region.bed.initial_head='1503 + 0.0245 * (1503 - y)'"
+    summary = solve(NUMERICS / "still-lake-stalls.toml", *sets, start, "time.step=1e9").summary
+    assert summary["probes"]["p"]["head"] == pytest.approx(1503 + 0.0245 * 7.7, rel=1e-12)
+    assert summary["probes"]["p"]["velocity"] == pytest.approx([0, 0], abs=1e-14)
+
+
 def test_a_leak_takes_the_recharge_on_the_spot(solve):
     result = solve(NUMERICS / "recharge-and-leak.toml")
     history, flow = history_of(result.output), result.summary["flow"]
