@@ -203,9 +203,10 @@ class Budget:
         return missed
 
     def _size(self) -> float:
-        """What a misfit is divided by."""
-        stored = 0.0 if self._steady else abs(self.mass)
-        return max(_UNDERFLOW, self.gross, abs(self._initial), stored, float(abs(self.terms).max()))
+        """What a misfit is divided by. The limiter may have left far less than the scheme had."""
+        stored = 0.0 if self._steady else abs(self._masses).sum()
+        terms = abs(np.concatenate([[self._initial, stored], self._terms, self.terms]))
+        return max(_UNDERFLOW, self.gross, float(terms.max()))
 
     def _check(self, error: float, where: str) -> None:
         if not error <= _FAILED:
