@@ -24,6 +24,8 @@ ALLOWED = 1e-6
 _AT_REST = 1e-12
 #: After a correction of this size, no other is needed.
 _SETTLED = 1e-8
+#: No solver balances a face to much less than this share of the largest flux.
+_OF_FLUX = 1e-13
 _MOST_CORRECTIONS = 25
 _ROUNDING = 4 * np.finfo(float).eps
 #: Stratified water is still only as far as its density is known. So errors of momentum count
@@ -87,7 +89,8 @@ class Yardstick:
         area = np.empty(mesh.faces.count)
         area[mesh.faces.of_subcell] = mesh.area
         traction = abs(on_faces[:, 1:]).max(axis=(1, 2), initial=0) / area
-        mass = [self._share(_most(on_faces[:, PRESSURE]), system.conductance)]
+        self._excess = _most(on_faces[:, PRESSURE])
+        mass = [self._share(self._excess, system.conductance)]
         momentum = [self._share(traction * system.conductance, system.conductance, self._weight)]
         for cells in system.groups:
             conductance, residual = self._best[cells], cells.residual
@@ -99,6 +102,18 @@ class Yardstick:
             mass.append(self._share(lost.clip(0), conductance))
             momentum.append(self._share(np.maximum(force, strain), conductance, self._weight))
         return self._largest(mass), self._largest(momentum)
+
+    def suits_beds(self) -> bool:
+        """Whether pools give their beds what those take, as closely as the beds' own cells balance
+        or as rounding allows. Solutes would feel a gap that is nothing to the pool. Call `misfits`
+        first."""
+        system, mesh = self._system, self._system.mesh
+        if not mesh.extent.pools:
+            return True
+        ground = [g for g in system.groups if not g.brinkman]
+        beds = assembled(mesh, system.elements, ground, lambda g: abs(g.diagonals))[:, PRESSURE, 0]
+        allowed = np.maximum(ALLOWED * beds * self._pressure, _OF_FLUX * self._flux)
+        return not largest(self._comm, (beds > 0) & (self._excess > allowed))
 
     def size(self, corrections: dict[FlowCells, Floats], of_faces: Floats) -> float:
         """That of a correction to the cells' fields, and to the face values."""
@@ -151,7 +166,7 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
             momentum = min(momentum, changes[-1])
         stalled = len(changes) > 2 and changes[-1] > 0.7 * changes[-2]
         is_close = momentum <= ALLOWED and changes[-1] <= _SETTLED
-        settled = mass <= good and (momentum <= good or is_close)
+        settled = mass <= good and (momentum <= good or is_close) and yardstick.suits_beds()
         if settled or stalled or mass == np.inf:
             break
         for cells in groups:

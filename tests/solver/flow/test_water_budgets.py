@@ -43,6 +43,20 @@ def test_a_budget_that_is_out_is_an_error(solve, monkeypatch, tmp_path, sets, wo
     assert not (tmp_path / "out" / "summary.json").exists()
 
 
+def test_the_block_solver_gives_a_tight_bed_what_it_takes(solve):
+    """The pool's side of the bed counts in the imbalance, against the flow through the pool."""
+    case = """
+    mesh = { rectangle = [[0, 0], [100, 100]], cells = [4, 5], shape = "triangle" }
+    region.bed = { where = "y < 60", model = "darcy", conductivity = 2e-8 }
+    region.water = { where = "y > 60", model = "brinkman", viscosity = 1.5e-3 }
+    boundary.inlet = { where = "x < 0.1 and y > 60", velocity = ["(y - 60) * (100 - y) / 400", 0] }
+    boundary.outlet = { where = "x > 99.9 and y > 60", pressure = 0 }
+    boundary.bottom.pressure = -0.02
+    solver.flow = "fieldsplit"
+    """
+    assert solve(case).summary["flow"]["imbalance"] < 1e-12
+
+
 def test_what_a_restart_may_change(solve):
     step = "time.step=0.5"
     solve(PUMPED, step)
