@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import reduce
+from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.stepping.schemes import Trial
 from brinkflow.solver.stepping.tableaux import Tableau
 from brinkflow.solver.transport.bounds import check_finite
@@ -48,7 +48,8 @@ class StepControl:
         self._area = float(reduce(mesh.comm, mesh.volume.sum()))
         is_mean = np.arange(space.elements.terms) == space.modes
         self._to_mean = space.load(mesh.everywhere, mesh.volume[:, None] / self._area * is_mean)
-        self._coming = size * np.sqrt(self._area / mesh.extent.subcells)
+        self._of_one_subcell = np.sqrt(self._area / mesh.extent.subcells)
+        self._coming = size * self._of_one_subcell
         # The share of itself by which a thing changes in a step that just meets the tolerance.
         self._pace = (tolerance / tableau.constant) ** (1 / tableau.power)
 
@@ -92,7 +93,9 @@ class StepControl:
         oscillation = self._oscillation_at(step.start, trial.frequency * self._reacts)
         cycles = min(oscillation[0] * duration / (2 * math.pi), _MOST_CYCLES)
         allowed /= max(cycles / _FEW_CYCLES, 1) ** 1.5
-        allowed = max(allowed, _NOISE * max(norm, self.largest_norm))
+        # Rounding errors of u·n let a trace of a boundary's concentration in through any wall.
+        beyond = largest(space.mesh.comm, attempt.c[space.first_boundary :]) * self._of_one_subcell
+        allowed = max(allowed, _NOISE * max(norm, self.largest_norm, beyond / 10))
         if rising and not step.fresh and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
         self._next = spread, self._settled if falling else spread, norm, oscillation
