@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import geometry
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.problem import Point
 from brinkflow.forms.elements import Elements
@@ -14,6 +14,8 @@ from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 
 _MARGIN = 1e-7
+#: An interval of a line below this share of the longest goes to its neighbours.
+_SLIVER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,20 +60,44 @@ class Locator:
         return rows[touches], subcells[touches], shares[touches, 1:]
 
 
-def spread(mesh: SplitMesh, at: tuple[Point, ...], key: str) -> tuple[Ints, Floats]:
-    """This rank's subcells on a point or a line, and a density on them whose integral is 1.
+@dataclass(frozen=True)
+class Line:
+    """A line, cut where it enters or leaves a subcell of any rank. A point is one such interval.
 
-    Each piece of a line gives its share to all subcells that touch it, as a point does. Collective.
+    Attributes:
+        subcells: Those of this rank that touch it.
+        touches: Shape (subcells, intervals).
+        middles, lengths: The intervals', as shares of the whole.
+        volumes: That of all subcells that touch each interval.
     """
-    ends = np.array([at[0], at[-1]])
+
+    subcells: Ints
+    touches: Flags
+    middles: Floats
+    lengths: Floats
+    volumes: Floats
+
+    @property
+    def density(self) -> Floats:
+        """One on its subcells whose integral is 1. Each interval gives its share to all that touch
+        it, as a point does."""
+        return self.touches @ (self.lengths / self.volumes)
+
+
+def cut_line(mesh: SplitMesh, ends: Floats, key: str) -> Line:
+    """`ends` has shape (2, dim). Collective."""
     subcells, low, high = _passed(mesh, ends)
     cuts = np.unique(np.concatenate([[0, 1], *mesh.comm.allgather(np.r_[low, high])]))
-    middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+    # The margins leave slivers, in which a screen would reach into the layer on which it ends.
+    is_long = np.diff(cuts) > _SLIVER * np.diff(cuts).max()
+    middles = ((cuts[1:] + cuts[:-1]) / 2)[is_long]
+    lengths = np.diff(np.r_[0, ((cuts[1:][is_long])[:-1] + (cuts[:-1][is_long])[1:]) / 2, 1])
     touches = (low[:, None] <= middles) & (middles <= high[:, None])
     volumes = reduce(mesh.comm, mesh.volume[subcells] @ touches)
     if not volumes.all():
         raise _outside(mesh, ends[0] + middles[volumes.argmin()] * (ends[1] - ends[0]), key)
-    return subcells, touches @ (lengths / volumes)
+    used = touches.any(axis=1)
+    return Line(subcells[used], touches[used], np.cumsum(lengths) - lengths / 2, lengths, volumes)
 
 
 def _passed(mesh: SplitMesh, ends: Floats) -> tuple[Ints, Floats, Floats]:

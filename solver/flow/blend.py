@@ -11,7 +11,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import Comm, largest
-from brinkflow.solver.flow.flow import Flow, blended
+from brinkflow.solver.flow.flow import Flow, blended, with_blended_wells
 from brinkflow.solver.flow.forcing import Forcing
 
 _MOST_KEPT = 6
@@ -49,7 +49,10 @@ class Blends:
         if largest(self._comm, [float(differs)]):
             return None
         names = "velocity_dofs", "velocity", "pressure", "head", "stress", "traction", "leak"
-        flow = replace(blended(flows, weights.tolist(), *names), data=forcing.data)
+        data = forcing.data
+        if len(flows[0].data.extra):
+            data = with_blended_wells(data, flows, weights.tolist())
+        flow = replace(blended(flows, weights.tolist(), *names), data=data)
         is_sharp = abs(weights) @ sizes <= _CANCELLING * largest(self._comm, flow.velocity_dofs)
         return flow if is_sharp else None
 

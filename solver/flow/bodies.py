@@ -72,10 +72,14 @@ class Bodies:
         self._level = np.where(np.isfinite(self._level), self._level, borrowed[ground_of])
         self.offset = self._offsets(np.where(pool < 0, mesh.across(pool + 1).astype(int) - 1, -1))
 
+    def force(self, subcells: Ints, points: Floats) -> Floats:
+        """`force_density`, at the time of these bases."""
+        return force_density(self._sampler, subcells, points)
+
     def remaining_force(self, subcells: Ints, points: Floats) -> Floats:
         """`force_density`, less the part that the base balances."""
         constant = self._force[self._body[subcells], None]
-        rest = force_density(self._sampler, subcells, points) - constant
+        rest = self.force(subcells, points) - constant
         return _unless_rounding(rest, abs(constant).sum(axis=-1, keepdims=True))
 
     def base(self) -> Floats:

@@ -1,7 +1,7 @@
 """What drives the flow: boundary conditions, sources and wells, made to balance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -14,7 +14,7 @@ from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.cutting import ERROR
-from brinkflow.solver.common.points import spread
+from brinkflow.solver.common.points import cut_line
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.source_sign import keep_sign
 
@@ -41,6 +41,7 @@ class FlowData:
         wells: Each well's subcells, and its source on each.
         floating: For each piece of the mesh, whether nothing gives its pressure a level.
         draws: Each well's subcells, and its source on each for a rate of 1.
+        extra: In a solved flow, the rates of `Screens` that `wells` includes.
     """
 
     condition: Ints
@@ -51,6 +52,7 @@ class FlowData:
     wells: list[tuple[Ints, Floats]]
     floating: Flags
     draws: list[tuple[Ints, Floats]]
+    extra: Floats = field(default_factory=lambda: np.zeros(0))
 
     def well_density(self) -> Floats:
         """The wells' source on each subcell."""
@@ -111,16 +113,25 @@ def flow_data(
     return data
 
 
-def _well_source(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
-    """A well draws by conductivity, and a screen by its length too. Collective."""
-    mesh, is_screen = sampler.mesh, len(well.at) > 1
-    subcells, density = spread(mesh, well.at, f"well.{well.name}.{'screen' if is_screen else 'at'}")
-    volume = mesh.volume[subcells]
-    patch = float(reduce(mesh.comm, volume.sum()))
+def line_mobility(sampler: Sampler, subcells: Ints, line: Floats | None) -> tuple[Floats, Flags]:
+    """The `mobility` of a well's subcells, and whether viscosity limits it, more than drag.
+    Collective."""
+    mesh = sampler.mesh
+    patch = float(reduce(mesh.comm, mesh.volume[subcells].sum()))
     with collective(mesh.comm):
-        line = np.subtract(well.at[1], well.at[0]) if is_screen else None
-        draw = density * mobility(sampler, subcells, patch, line)
-    return subcells, draw / reduce(mesh.comm, draw @ volume)
+        ease = mobility(sampler, subcells, patch, line)
+        viscous = sampler.at_centroids("viscosity", subcells)[:, 0] / patch ** (2 / mesh.dim)
+    return ease, ease * viscous > 0.5
+
+
+def _well_source(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
+    """A well draws by conductivity, and a screen by its length too, until `Screens` evens out its
+    head. Collective."""
+    mesh, is_screen, ends = sampler.mesh, len(well.at) > 1, np.array([well.at[0], well.at[-1]])
+    line = cut_line(mesh, ends, f"well.{well.name}.{'screen' if is_screen else 'at'}")
+    ease, _ = line_mobility(sampler, line.subcells, ends[1] - ends[0] if is_screen else None)
+    draw = line.density * ease
+    return line.subcells, draw / reduce(mesh.comm, draw @ mesh.volume[line.subcells])
 
 
 def _sampled(

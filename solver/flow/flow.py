@@ -106,17 +106,20 @@ def blended[T: (Flow, FlowData)](items: Sequence[T], weights: Sequence[float], *
     return replace(items[-1], **blends)
 
 
+def with_blended_wells(data: FlowData, flows: Sequence[Flow], weights: Sequence[float]) -> FlowData:
+    """Some data, with a blend of the rates that these flows' wells have."""
+    wells = [
+        (subcells, _blend([flow.data.wells[i][1] for flow in flows], weights))
+        for i, (subcells, _) in enumerate(data.wells)
+    ]
+    return replace(data, wells=wells, extra=_blend([flow.data.extra for flow in flows], weights))
+
+
 def mean_flow(flows: Sequence[Flow], weights: Sequence[float]) -> Flow:
     """For the solutes. It balances as each does. Its pressures are the last flow's."""
-    data = [flow.data for flow in flows]
-    wells = [
-        (subcells, _blend([each.wells[i][1] for each in data], weights))
-        for i, (subcells, _) in enumerate(data[0].wells)
-    ]
+    data = blended([flow.data for flow in flows], weights, "normal", "source", "cancelled")
     flow = blended(flows, weights, "velocity_dofs", "velocity", "leak", "released")
-    return replace(
-        flow, data=replace(blended(data, weights, "normal", "source", "cancelled"), wells=wells)
-    )
+    return replace(flow, data=with_blended_wells(data, flows, weights))
 
 
 def floating_mean(mesh: SplitMesh, means: Floats) -> Floats:

@@ -23,11 +23,17 @@ from brinkflow.solver.flow.ground import Ground, Tie
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.iterate import Diverged, Equation, Iterate
 from brinkflow.solver.flow.openings import Openings
+from brinkflow.solver.flow.screens import Screens
 from brinkflow.solver.flow.still_water import StillWater
 
 _MOST_CONTINUATIONS = 40
 #: `Openings.shares` follow a steady flow so many times. Then they only rise, so that they settle.
 _FREE_UPDATES = 3
+#: The most flows that the screens' heads may take to agree; and how many times the tolerance of
+#: `Screens` they may stay apart, where the solver gives no more.
+_MOST_EVENINGS, _STALLED = 20, 1e5
+#: So many θ keep the screens' responses.
+_KEPT_RESPONSES = 16
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class FlowSolver:
         self._iterate = Iterate(problem, sampler, interfaces, self._costs.patience(problem))
         self._piola = spaces.piola(self._mesh.x)
         self._at_openings: Floats | None = None
+        self._screens = Screens(problem, sampler)
+        self._responses: dict[float, list[tuple[Floats, Floats]]] = {}
         self.solves = 0
 
     def steady(self, forcing: Forcing, buoyancy: Floats | None = None, check: bool = True) -> Flow:
@@ -75,36 +83,35 @@ class FlowSolver:
                 return self._continued(equation, forcing)
             self._iterate.solve(equation, check)
 
-        return self._solved(forcing, self._equation(forcing, buoyancy, None), solve)
+        def flow_under(given: Forcing) -> Flow:
+            return self._solved(given, self._equation(given, buoyancy, None), solve)
+
+        return self._with_one_head(forcing, buoyancy, np.inf, flow_under)
 
     def stage(self, forcing: Forcing, buoyancy: Floats | None, past: Past, check: bool) -> Flow:
         """Raises Diverged if θ is too long for the inertia. `check` is as for `Iterate.solve`."""
-        equation = self._equation(forcing, buoyancy, past)
-        if self.problem.fluid.inertia:
-            at_openings = self._openings.shares(past.velocity)
-            equation = self._with_inertia(equation, forcing, past, 1.0, at_openings)
-        return self._solved(forcing, equation, lambda each: self._iterate.solve(each, check))
+
+        def flow_under(given: Forcing) -> Flow:
+            equation = self._equation(given, buoyancy, past)
+            if self.problem.fluid.inertia:
+                at_openings = self._openings.shares(past.velocity)
+                equation = self._with_inertia(equation, given, past, 1.0, at_openings)
+            return self._solved(given, equation, lambda each: self._iterate.solve(each, check))
+
+        return self._with_one_head(forcing, buoyancy, past.theta, flow_under)
 
     def damped(self, forcing: Forcing, past: Past) -> tuple[Floats, Floats]:
         """The velocity and Πp after a linear stage without any data."""
-        given, none = forcing.conditions, np.zeros(forcing.base.shape)
-        conditions = replace(given, values=0 * given.values, load=0 * given.load, source=none[:, 0])
-        ties = [replace(tie, reference=0 * tie.reference) for tie in self._ties(forcing, None)]
-        if (storage := self.ground.storage) is not None:
-            ties.append(Tie(self.ground.inside, storage / past.theta, past.pressure))
-        equation = Equation(Loads(ties=tuple(ties)), conditions, past.theta)
-        if self.problem.fluid.inertia:
-            equation = self._with_inertia(equation, forcing, past, 0.0, np.zeros((2, len(none))))
-        saved = self._iterate.saved()
-        self._guarded(lambda: self._iterate.respond(equation))
-        velocity, pressure, *_ = self._fields(False)
-        self._iterate.restore(saved)
-        return velocity, pressure[:, 0, self.ground.inside]
+        velocity, pressure = self._response(forcing, past, None)
+        return velocity, pressure[:, self.ground.inside]
 
     def restored(
-        self, forcing: Forcing, velocity: Floats, pressure: Floats, traction: Floats
+        self, forcing: Forcing, velocity: Floats, pressure: Floats, traction: Floats, extra: Floats
     ) -> Flow:
-        """The flow in time that had these `velocity_dofs`, this `pressure` and `traction`."""
+        """The flow in time that had these `velocity_dofs`, this `pressure` and `traction`, and
+        these `extra` rates of its screens."""
+        if len(extra) == self._screens.count > 0:
+            forcing = self._screens.passing(forcing, extra)
         leak, ground = None, self.ground
         if ground.leakance is not None and forcing.leak_pressure is not None:
             lack = forcing.leak_pressure - (pressure[:, 0] - forcing.base)[:, ground.inside]
@@ -114,6 +121,63 @@ class FlowSolver:
     def close(self) -> None:
         self._iterate.close()
         self._iterate.groups.clear()
+
+    def _with_one_head(
+        self,
+        forcing: Forcing,
+        buoyancy: Floats | None,
+        theta: float,
+        flow_under: Callable[[Forcing], Flow],
+    ) -> Flow:
+        """The flow in which each screen has one head. Without inertia, that is the second."""
+        if not (screens := self._screens).count:
+            return flow_under(forcing)
+        hydrostatic, extra = screens.hydrostatic(forcing, buoyancy), np.zeros(screens.count)
+        known = self._responses[theta] = self._responses.pop(theta, [])
+        if len(self._responses) > _KEPT_RESPONSES:
+            del self._responses[next(iter(self._responses))]
+
+        def respond(rates: Floats) -> Floats:
+            shape = self._mesh.count, self._mesh.dim * self._elements.terms
+            rest = Past(theta, np.zeros(shape), 0 * forcing.base[:, self.ground.inside])
+            pressure = self._response(forcing, rest, screens.density(rates, forcing))[1]
+            return screens.gaps(pressure, rates)
+
+        before = np.inf
+        for _ in range(_MOST_EVENINGS):
+            flow = flow_under(screens.passing(forcing, extra))
+            gaps = screens.gaps(flow.pressure[:, 0], extra, hydrostatic)
+            tolerance = screens.tolerance(flow.pressure[:, 0], forcing.base, hydrostatic)
+            if (most := abs(gaps).max()) <= tolerance * (_STALLED if most > before / 2 else 1):
+                return flow
+            if most > before / 10:  # inertia has changed the responses
+                known.clear()
+            extra, before = extra + screens.closing(gaps, tolerance / 4, respond, known), most
+        raise SolveError(
+            f"the pressures along a well's screen stay {most:.1e} from one head. Refine the mesh "
+            "along the screen, or give one well for each layer."
+        )
+
+    def _response(
+        self, forcing: Forcing, past: Past, source: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The velocity and the pressure after a linear stage, whose only datum is a source that is
+        constant on each subcell. The present fields stay."""
+        given, none = forcing.conditions, np.zeros(self._mesh.count)
+        gains = none if source is None else source * self._mesh.volume
+        conditions = replace(given, values=0 * given.values, load=0 * given.load, source=gains)
+        ties = [replace(tie, reference=0 * tie.reference) for tie in self._ties(forcing, None)]
+        if (storage := self.ground.storage) is not None and past.theta < np.inf:
+            ties.append(Tie(self.ground.inside, storage / past.theta, past.pressure))
+        load = None if source is None else self._screens.load(source)
+        equation = Equation(Loads(source=load, ties=tuple(ties)), conditions, past.theta)
+        if self.problem.fluid.inertia:
+            equation = self._with_inertia(equation, forcing, past, 0.0, np.zeros((2, len(none))))
+        saved = self._iterate.saved()
+        self._guarded(lambda: self._iterate.respond(equation))
+        velocity, pressure, *_ = self._fields(False)
+        self._iterate.restore(saved)
+        return velocity, pressure[:, 0]
 
     def _solved(
         self, forcing: Forcing, equation: Equation, solve: Callable[[Equation], None]

@@ -25,6 +25,7 @@ from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
 from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.flattening import Flattening
+from brinkflow.solver.transport.mixing import Mixing
 from brinkflow.solver.transport.stage import find_traces
 from brinkflow.solver.transport.supply import Varying
 
@@ -145,11 +146,9 @@ class Solute:
         check_finite(self.budget.mass, time)
         more = np.concatenate([np.zeros(count), -injected])
         if flow is not None and flow is not carrier.flow:
-            now, mean = (carried_out(carrier.cells, f, self.c, count) for f in (flow, carrier.flow))
-            now_in, mean_in = (
-                np.array([rate.clip(0).sum() for _, rate in f.data.wells])
-                for f in (flow, carrier.flow)
-            )
+            flows = (flow, Mixing(self.space, flow)), (carrier.flow, carrier.cells.mixing)
+            now, mean = (carried_out(carrier.cells, *each, self.c, count) for each in flows)
+            now_in, mean_in = (wells.injecting for _, wells in flows)
             more = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
         leaving = self.budget.rates(self.c) + reduce(self._comm, more)
         self._limited = None

@@ -101,7 +101,8 @@ class Water:
     def state(self) -> dict[str, Any]:
         """All that `resume` needs beside `moments()`, as JSON holds it."""
         counts = {"unknowns": self.flow.unknowns, "iterations": self.flow.iterations}
-        return self.gauges.state() | self._control.state() | counts | {"data_time": self._data_time}
+        own = {"data_time": self._data_time, "screens": self.flow.data.extra.tolist()}
+        return self.gauges.state() | self._control.state() | counts | own
 
     def moments(self) -> Floats:
         """Shape (subcells, numbers). Per rank."""
@@ -118,7 +119,8 @@ class Water:
         velocity, pressure, traction, self.trend, self._first_pressure = parts
         forcing = self.solver.forcings.at([state["data_time"]])
         traction = traction.reshape(-1, e.dim, e.modes)
-        flow = self.solver.restored(forcing, velocity, pressure[:, None], traction)
+        extra = np.array(state.get("screens", []))
+        flow = self.solver.restored(forcing, velocity, pressure[:, None], traction, extra)
         self.flow = replace(flow, unknowns=state["unknowns"], iterations=state["iterations"])
         self._begin(state)
         if self.gauges.is_storage_changed(state):

@@ -18,6 +18,7 @@ from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cell_kernels import Cells
 from brinkflow.solver.transport.condensation import Packs
 from brinkflow.solver.transport.layout import CellLayout
+from brinkflow.solver.transport.mixing import Mixing
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,11 @@ class CellGroup:
 
 
 class TransportCells:
-    """Making it is collective; the rest is per rank.
+    """Making it is collective, as are its products; the rest is per rank.
 
     Attributes:
         fixed, rejection: Those of the `Assembly`.
+        mixing: What the wells do. The groups' operators lack what their screens give back.
         boundary_load: The load that c_b gives.
         crossing: The rate at which solute goes along each of `SplitMesh.links`;
             then that at which it goes from each side of a contact into the contact.
@@ -67,6 +69,7 @@ class TransportCells:
         self.crossing = Rows(kernels, len(mesh.links) + int(space.cut.sum()))
         self.boundary_meters: list[tuple[int, Ints, Floats, Ints]] = []
         self._boundary_flux = Rows(kernels, 0)
+        self.mixing = Mixing(space, flow)
         assembly.follow(flow)
         with collective(mesh.comm):
             self.groups = [self._group(assembly, layout) for layout in assembly.layouts]
@@ -78,7 +81,7 @@ class TransportCells:
 
     def times(self, c: Floats) -> Floats:
         """The operator times c, as a load."""
-        load = np.zeros(len(c))
+        load = self._by_screens(c)
         for group in self.groups:
             self.space.kernels.multiply(group.operator, group.columns, group.columns, c, load)
         return load
@@ -90,7 +93,7 @@ class TransportCells:
         outweighs the seepage. So each cell diffuses c less a level of its own, and what the other
         terms do to that level is added. Cells on a fixed concentration need no level.
         """
-        space, load = self.space, np.zeros(len(c))
+        space, load = self.space, self._by_screens(c)
         for group, of_one in zip(self.groups, self._times_one, strict=True):
             local = c[group.columns]
             level = local[:, :1] * ~self.fixed[group.subcells].any(axis=1, keepdims=True)
@@ -98,6 +101,9 @@ class TransportCells:
             rows = np.einsum("nij,nj->ni", group.operator, local) + level * of_one
             load += np.bincount(group.columns.ravel(), rows.ravel(), len(c))
         return load
+
+    def _by_screens(self, c: Floats) -> Floats:
+        return -self.mixing.load(self.mixing.mixed(c)) if self.mixing.count else np.zeros(len(c))
 
     @cached_property
     def _times_one(self) -> list[Floats]:

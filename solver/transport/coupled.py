@@ -1,6 +1,7 @@
 """One implicit stage of solutes that react with each other, linearised and condensed."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.face_solver import Effort, FaceSolver
+from brinkflow.solver.transport.mixing import Returns
 
 #: For solutes i and j, (φ ∂r_i/∂c_j c, q) on each subcell; shape (subcells, terms, terms).
 Couplings = Mapping[tuple[int, int], Floats]
@@ -50,6 +52,15 @@ class CoupledStage:
 
     def solve(self, loads: Floats, tolerance: float, least: Sequence[float]) -> Floats:
         """The last two are as for `FaceSolver.solve`."""
+        c = self._solve_unmixed(loads, tolerance, least)
+        return c + self._returns.added(c) if any(s.mixing.count for s in self._solutes) else c
+
+    @cached_property
+    def _returns(self) -> Returns:
+        mixings, least = [each.mixing for each in self._solutes], [0.0] * len(self._solutes)
+        return Returns(mixings, lambda loads: self._solve_unmixed(loads, 1e-14, least))
+
+    def _solve_unmixed(self, loads: Floats, tolerance: float, least: Sequence[float]) -> Floats:
         space, faces, multiply = self._space, self._space.faces, self._space.kernels.multiply
         right, c = self._theta * loads, np.zeros(loads.shape)
         on_faces = c[:, : faces.count * space.modes]

@@ -9,9 +9,12 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.mixing import Mixing
 
 
-def carried_out(cells: TransportCells, flow: Flow, c: Floats, boundaries: int) -> Floats:
+def carried_out(
+    cells: TransportCells, flow: Flow, wells: Mixing, c: Floats, boundaries: int
+) -> Floats:
     """This rank's parts, for that many named boundaries and then for each well that pumps."""
     space = cells.space
     mesh, outer, modes = space.mesh, space.mesh.outer, space.modes
@@ -22,7 +25,7 @@ def carried_out(cells: TransportCells, flow: Flow, c: Floats, boundaries: int) -
     carried = np.where(un > 0, (1 - cells.rejection[outer, None]) * inside, beyond) * un
     sums = np.bincount(mesh.boundary[outer], carried @ weights * mesh.area[outer], boundaries + 1)
     pumped = [
-        (-rate).clip(0) * mesh.volume[subcells] @ c[space.dofs[subcells, modes]]
-        for subcells, rate in flow.data.wells
+        rate * mesh.volume[subcells] @ c[space.dofs[subcells, modes]]
+        for subcells, rate in wells.pumped
     ]
     return np.r_[sums[:-1], pumped]

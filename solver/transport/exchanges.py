@@ -26,8 +26,7 @@ class Exchanges:
     """A list of this rank's ways out, each from one subcell. Making it is collective.
 
     Attributes:
-        rates: Gives the rate at which solute leaves by each.
-        at_one: Those rates if c is 1, but zero for diffusion.
+        at_one: The `rates` if c is 1, but zero for diffusion.
         gross: For diffusion through a fixed concentration, the sum of the sizes of its terms if c
             is 1, of which rounding leaves a share. Zero for the other exchanges.
         has_fixed: Whether any rank has such diffusion.
@@ -44,7 +43,7 @@ class Exchanges:
         load: Load | None,
     ) -> None:
         mesh, space = sampler.mesh, cells.space
-        self.rates = Rows(space.kernels, 0)
+        self._rows, self._mixing = Rows(space.kernels, 0), cells.mixing
         self.gauges = len(problem.boundaries) + len(problem.wells)
         self._lists: list[Ints] = [np.zeros((4, 0), int)]
         self._gross: list[Floats] = [np.zeros(0)]
@@ -56,6 +55,9 @@ class Exchanges:
         with collective(mesh.comm):
             if load:
                 self._add_volumes(problem, sampler, flow, cells, load)
+        outlets = cells.mixing.outlets  # these come last, and have no rows
+        self._lists.append(np.array(np.broadcast_arrays(outlets, SOURCES, self.gauges, 1)))
+        self._gross.append(np.zeros(len(outlets)))
         subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
         self._comm, self._region, self._carried = mesh.comm, mesh.region[subcells], carried
         self.at_one = self.rates(space.one) * (carried | (self._term == DECAYED))
@@ -67,6 +69,12 @@ class Exchanges:
         self.entering = np.zeros(mesh.count, bool)
         trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
         self.entering[subcells[(self.at_one < -trickle) & (self._term != SOURCES)]] = True
+
+    def rates(self, c: Floats) -> Floats:
+        """Those at which solute leaves by each. Collective."""
+        if not (mixing := self._mixing).count:
+            return self._rows(c)
+        return np.r_[self._rows(c), -mixing.delivered(mixing.mixed(c))]
 
     @property
     def ways(self) -> Ints:
@@ -132,8 +140,11 @@ class Exchanges:
             add(storing, taken.clip(0), SINKS, self.gauges)
             add(storing, taken.clip(max=0), SOURCES, self.gauges)
         points = len(sampler.elements.material_rule[1])
-        for gauge, (subcells, rate) in enumerate(flow.data.wells, len(problem.boundaries)):
-            add(subcells, np.outer(np.maximum(-rate, 0), np.ones(points)), SINKS, gauge)
+        for gauge, (subcells, rate) in enumerate(cells.mixing.pumped, len(problem.boundaries)):
+            add(subcells, np.outer(rate, np.ones(points)), SINKS, gauge)
+        for subcells, rate in cells.mixing.passed:
+            if rate.any():
+                add(subcells, np.outer(rate, np.ones(points)), SINKS, self.gauges)
         if problem.has("decay"):
             add(
                 sampler.mesh.everywhere,
@@ -152,8 +163,8 @@ class Exchanges:
         carried: bool,
     ) -> None:
         used = weights.any(axis=1)
-        self.rates.add(self.rates.count + np.arange(used.sum()), columns[used], weights[used])
-        self.rates.count += int(used.sum())
+        self._rows.add(self._rows.count + np.arange(used.sum()), columns[used], weights[used])
+        self._rows.count += int(used.sum())
         self._gross.append(abs(weights[used]).sum(axis=1))
         self._lists.append(
             np.array(np.broadcast_arrays(subcells, term, gauge, int(carried)))[:, used]

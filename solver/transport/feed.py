@@ -205,7 +205,7 @@ class Feed:
                 weight = np.where((injected > 0) | anywhere, 1, np.nan)
                 yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
         for index, (well, (subcells, rate)) in enumerate(
-            zip(problem.wells, flow.data.wells, strict=True)
+            zip(problem.wells, self._cells.mixing.injected, strict=True)
         ):
             if len(subcells) and (rate.max() > 0 or anywhere):
                 ones = np.ones((len(subcells), len(points)))

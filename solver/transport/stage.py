@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.condensation import Condensed
 from brinkflow.solver.transport.face_solver import Effort, FaceSolver
+from brinkflow.solver.transport.mixing import Returns
 from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: How many step lengths keep their matrices: more on a small mesh, where they take little room.
@@ -55,6 +57,29 @@ class Stage:
         least: float = 0.0,
     ) -> Floats:
         """The solution, in which c_b is left zero. The rest is as for `FaceSolver.solve`."""
+        if not self._cells.mixing.count:
+            return self._solve_unmixed(start, load, guess, tolerance, history, least)
+        guess = guess - self._returns.within(guess[None])[0]
+        c = self._solve_unmixed(start, load, guess, tolerance, history, least)
+        return c + self._returns.added(c[None])[0]
+
+    @cached_property
+    def _returns(self) -> Returns:
+        def solve(loads: Floats) -> Floats:
+            zero = np.zeros(loads.shape[1])
+            return self._solve_unmixed(zero, loads[0], zero, 1e-14, None, 0.0)[None]
+
+        return Returns([self._cells.mixing], solve)
+
+    def _solve_unmixed(
+        self,
+        start: Floats,
+        load: Floats,
+        guess: Floats,
+        tolerance: float,
+        history: Extrapolation | None,
+        least: float,
+    ) -> Floats:
         space, c = self.space, np.empty(len(start))
         on_faces = c[: space.faces.count * space.modes]
         np.multiply(load[: len(on_faces)], self.theta, out=on_faces)

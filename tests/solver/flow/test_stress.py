@@ -66,11 +66,13 @@ mesh = {mesh}
 where = "y > 0"
 model = "brinkman"
 viscosity = "exp(x + y)"
+source = 0
 exact = {{ velocity = {velocity}, pressure = "cos(x + y) - 2 * exp(x) * {stretch}" }}
 [region.ground]
 where = "y < 0"
 model = "darcy"
 conductivity = "exp(-x)"
+source = 0
 exact = {{ velocity = {velocity}, pressure = "cos(x - y)" }}
 [boundary]
 right.pressure = "exact"
