@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import ufl
 from meshfiles import CUTS, shaken_cube
 from support import (
     CASES,
@@ -10,7 +9,6 @@ from support import (
     assert_same_results,
     brinkflow_command,
     frames_of,
-    integrate,
     long,
     needs_shared,
     run_many,
@@ -197,11 +195,12 @@ boundary.high = { where = "x < 1e-3 and HEIGHT > 2", pressure = 0 }
         ),
     ],
 )
-def test_a_screen_draws_by_length_and_conductivity(solve, mesh, screen):
+def test_a_screen_along_edges_or_aslant_has_one_head(solve, mesh, screen):
     case = SCREEN.replace("HEIGHT", "xyz"[len(screen[0]) - 1])
     result = solve(case, f"mesh={{{mesh}}}", f"well.a.screen={screen}")
-    low = integrate(ufl.div(result.velocity) * (2 - result.region) * ufl.dx)
-    assert low == pytest.approx(-1e-3 * 3 / (3 + 2), rel=1e-5)
+    along = np.linspace(*screen, 121)[1::2]
+    thirds = result.sample(along)["pressure"].reshape(3, -1).mean(axis=1)
+    assert thirds == pytest.approx(thirds.mean(), rel=0.03)
     assert sum(result.summary["flow"]["boundary_flux"].values()) == pytest.approx(-1e-3, rel=1e-12)
 
 

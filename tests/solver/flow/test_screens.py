@@ -71,23 +71,22 @@ STORED = """
 mesh = { rectangle = [[0, 0], [4, 3]], cells = [4, 3], shape = "triangle" }
 well.w = { screen = [[1.3, 0], [1.3, 3]], rate = 0 }
 time.end = 2
+transport.initial = "0.5 + 0.5 * (y > 2)"
 output.every = 1
 probes = { up = [3, 2.5], low = [3, 0.5] }
-region.clay = { where = "1 < y < 2", model = "darcy", conductivity = 1e-12, initial = 0.5 }
+region.clay = { where = "1 < y < 2", model = "darcy", conductivity = 1e-12 }
 [region.up]
 where = "y > 2"
 model = "darcy"
 conductivity = 1
 storage = 0.01
 initial_pressure = 4
-initial = 1
 [region.low]
 where = "y < 1"
 model = "darcy"
 conductivity = 1
 storage = 0.03
 initial_pressure = 0
-initial = 0.5
 """
 
 
