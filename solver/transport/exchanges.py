@@ -11,6 +11,7 @@ from brinkflow.meshes.parallel import collective, largest, reduce
 from brinkflow.solver.common.loads import Load
 from brinkflow.solver.common.rows import Rows
 from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.transport.assembly import decay_rate, removal_rate
 from brinkflow.solver.transport.cells import TransportCells
@@ -67,8 +68,10 @@ class Exchanges:
         self._entry = len(BUDGET) * mesh.zones.of_subcell[subcells] + self._term
         self._entries = len(BUDGET) * mesh.zones.count
         self.entering = np.zeros(mesh.count, bool)
-        trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # walls leak rounding errors
+        trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # what rounding lets in
         self.entering[subcells[(self.at_one < -trickle) & (self._term != SOURCES)]] = True
+        is_given = flow.data.condition[mesh.outer] != Condition.PRESSURE
+        self.entering[mesh.outer[is_given & ~flow.data.normal.any(axis=1)]] = False
 
     def rates(self, c: Floats) -> Floats:
         """Those at which solute leaves by each. Collective."""

@@ -91,7 +91,7 @@ initial_pressure = 0
 
 
 def test_stored_heads_even_out_through_an_idle_screen(solve):
-    result = solve(STORED)
+    result = solve(STORED, "time.step=0.1", "time.scheme=euler")
     for name in ("up", "low"):
         assert result.summary["probes"][name]["pressure"] == pytest.approx(1, rel=1e-4)
     assert abs(result.history["well.w"]).max() == 0
