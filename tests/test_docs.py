@@ -37,7 +37,8 @@ def pond(write, tmp_path):
 
 @pytest.mark.long
 def test_the_tutorial(pond):
-    execute(["bash", "-ec", "".join(blocks("sh", DOCS / "tutorial.md"))], cwd=pond, env=ON_PATH)
+    script = "".join(blocks("sh", DOCS / "tutorial.md"))
+    assert "warning" not in execute(["bash", "-ec", script], cwd=pond, env=ON_PATH).stderr.lower()
     coarse, fine = (summary_of(pond / name) for name in ("pond.out", "finer.out/level-1"))
     leakage, budget = coarse["flow"]["interface_flux"], coarse["transport"]["budget"]
     assert leakage == pytest.approx(2 / 86400 + coarse["flow"]["boundary_flux"]["far"])
