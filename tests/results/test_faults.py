@@ -20,6 +20,7 @@ from support import (
     command_line,
     frames_of,
     history_of,
+    long,
     summary_of,
 )
 
@@ -197,7 +198,7 @@ def test_lost_frames_are_explained(solve):
     assert "damaged or incomplete" in brinkflow_command("plot", output, status=2).stderr
 
 
-@pytest.mark.parametrize("format", ["format-1", "format-2", "format-3"])
+@pytest.mark.parametrize("format", ["format-1", "format-2", long("format-3")])
 def test_stored_results_open_and_go_on(solve, tmp_path, format):
     """A stored folder stays as it is. A later format must still pass, by a migration."""
     stored = shutil.copytree(ROOT / "tests" / format, tmp_path / "out")

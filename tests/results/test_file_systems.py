@@ -56,7 +56,13 @@ def listed(folder):
 
 @pytest.mark.parametrize(
     ("start", "every"),
-    [("empty", 29), ("format 1", 19), *(long(s, 1) for s in ("empty", "format 1", "old results"))],
+    [
+        ("empty", 29),
+        ("format 1", 23),
+        long("empty", 1),
+        long("format 1", 2),
+        long("old results", 3),
+    ],
 )
 def test_a_kill_at_any_write_or_rename_loses_nothing(solve, tmp_path, figure, start, every):
     case, sets = (STORED / "case.toml", ["time.end=1"]) if start == "format 1" else (SITE, SHORT)

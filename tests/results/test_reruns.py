@@ -2,20 +2,23 @@
 
 import csv
 import json
+import os
 import shutil
 import signal
-from itertools import pairwise
+from contextlib import closing, suppress
+from itertools import count, pairwise
 from xml.etree import ElementTree
 
 import h5py
 import pytest
-from support import ROOT, assert_same_results, frames_of, history_of, summary_of
+from support import ROOT, assert_same_results, frames_of, history_of, long, summary_of
 
 import brinkflow
 from brinkflow import BrinkflowError, InputError
 from brinkflow.cli import main
-from brinkflow.results.folder import Folder
+from brinkflow.results.folder import RESULTS, Folder
 from brinkflow.results.recorder import Recorder
+from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.results.tables import read_history, read_profiles
 
 FLOW = """
@@ -151,6 +154,52 @@ def test_a_restart_does_not_pass_off_one_thing_for_another(solve, changes, messa
     assert contents(output) == before
 
 
+def results_in(folder):
+    paths = [*(folder / name for name in RESULTS), *folder.glob("solution.data/*")]
+    return {path.relative_to(folder): path.read_bytes() for path in paths if path.is_file()}
+
+
+@pytest.mark.parametrize("has_links", [True, long(False)])
+def test_a_finished_run_is_whole_at_each_step_of_its_replacement(
+    solve, tmp_path, monkeypatch, has_links
+):
+    first = solve(CASE, LINE, "output.every=0.1", output="first").output
+    old = results_in(first)
+    with monkeypatch.context() as patch:
+        patch.setattr(Rerun, "finish", lambda _: None)
+        solve(CASE, STRONGER, "output.every=0.1", output="first")
+    new = results_in(first / "unfinished")
+
+    def fatal(action, calls, number):
+        def act(*arguments, **options):
+            if next(calls) >= number:
+                raise Killed
+            if action is link and not has_links:
+                raise PermissionError
+            return action(*arguments, **options)
+
+        return act
+
+    link = os.link
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    for number in count():
+        home, calls = Folder(shutil.copytree(first, tmp_path / str(number))), count()
+        with monkeypatch.context() as patch, suppress(Killed):
+            for name in ("link", "unlink", "replace", "rmdir"):
+                patch.setattr(os, name, fatal(getattr(os, name), calls, number))
+            patch.setattr(Folder, "_append", fatal(Folder._append, calls, number))
+            with closing(Rerun(home, Origin())) as rerun:
+                rerun.finish()
+            break
+        whole = [results_in(path.parent) for path in home.path.rglob("summary.json")]
+        assert new in whole and all(each in (old, new) for each in whole)
+        with closing(Rerun(home, Origin())) as rerun:
+            rerun.recover()
+            rerun.finish()
+        assert results_in(home.path) == new
+    assert results_in(home.path) == new and number > 30
+
+
 def in_german(text):
     headings, _, rows = text.replace(",", ";").partition("\n")
     return f"\ufeff{headings}\n{rows.replace('.', ',')}"
@@ -186,6 +235,16 @@ def test_tables_that_a_spreadsheet_has_saved_lose_no_row(solve, way):
     rows = list(csv.reader((output / "history.csv").read_text().splitlines()))
     assert len(set(map(len, rows))) == 1
     assert way != "added column" or [row[-1] for row in rows] == ["mine"] * 6 + [""] * 2
+
+
+def test_dates_outlive_a_spreadsheet_and_may_begin_at_a_restart(solve):
+    dated = "units.time='day'", "time.start=2024-03-13"
+    path = solve(CASE, dated[0]).output / "history.csv"
+    solve(CASE, *dated, "time.end=0.125", restart=True)
+    path.write_text(path.read_text().replace("2024-03-13 ", "3/13/2024 "))
+    assert len(solve(CASE, *dated, LATER, restart=True).history["time"]) == 7
+    dates = [line.rpartition(",")[2] for line in path.read_text().splitlines()]
+    assert dates == ["date", *[""] * 5, "3/13/2024 03:00:00", "2024-03-13 03:36:00"]
 
 
 def test_a_history_that_has_lost_something_is_refused(solve):
