@@ -168,12 +168,8 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
             f"'{name}' has no {wanted[dim]}; and if there are physical {ENTITIES[dim - 1]}s, a "
             f"Physical {kind.title()} too, or gmsh saves no cells."
         )
-    for entity, block in zip(entities, blocks, strict=True):
-        if not len(block[0]) and (entity in grouped or not regions):
-            raise InputError(
-                f"{kind} {entity} of '{name}' has no cells, so part of the mesh is missing. See in "
-                f"gmsh that its {ENTITIES[dim - 1]}s close around it; or delete it."
-            )
+    counts = {entity: len(block[0]) for entity, block in zip(entities, blocks, strict=True)}
+    _check_filled(gmsh, dim, name, {e: n for e, n in counts.items() if e in grouped or not regions})
     if any(block[2] for block in blocks):
         log.warning("%s: its cells are of second order or higher; they are straightened.", name)
     cells, numbers = (np.concatenate([block[i] for block in blocks]) for i in (0, 1))
@@ -202,6 +198,23 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in regions],
         [Group(tag, text, faces(of)) for tag, text, of in _groups(gmsh, dim - 1, by_physical)],
     )
+
+
+def _check_filled(gmsh: Any, dim: int, name: str, counts: dict[int, int]) -> None:
+    """Each entity must have cells, unless it merely repeats one that has."""
+
+    def outline(entity: int) -> frozenset[tuple[int, int]]:
+        return frozenset(gmsh.model.getBoundary([(dim, entity)], oriented=False))
+
+    if all(counts.values()):
+        return
+    filled = {outline(entity) for entity, count in counts.items() if count}
+    for entity, count in counts.items():
+        if not count and outline(entity) not in filled:
+            raise InputError(
+                f"{ENTITIES[dim]} {entity} of '{name}' has no cells, so part of the mesh is "
+                f"missing. See in gmsh that its {ENTITIES[dim - 1]}s close around it; or delete it."
+            )
 
 
 def _merge_repeats(cells: Ints) -> tuple[Ints, Ints]:
