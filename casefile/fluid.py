@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from brinkflow.casefile import density
-from brinkflow.casefile.case import Case, Fluid, Region
+from brinkflow.casefile.case import Case, Fluid, Region, is_physical
 from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.expression import number, symbol
 from brinkflow.casefile.physical import fluid_of
@@ -60,7 +60,8 @@ class FluidReader:
         if inertia and data.density is None:
             raise InputError("inertia needs it. Give one, such as 1000.", "fluid.density")
         wet = any(str(r.model).strip().lower() == "brinkman" for r in case.region.values())
-        stress = "gradient" if fluid.stress is None else fluid.stress
+        usual = "symmetric" if is_physical(case) else "gradient"
+        stress = usual if fluid.stress is None else fluid.stress
         symmetric = word(stress, "fluid.stress", ("symmetric", "gradient")) == "symmetric"
         self.data = replace(
             data,

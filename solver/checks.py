@@ -180,7 +180,8 @@ def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
                     )
             for quantity, chosen in sampler.by_region(quantities, subcells):
                 symbols = sampler.face_symbols(quantity, subcells[chosen], along)
-                for time in _times(problem, quantity, 65):
+                times = _times(problem, quantity, 65)
+                for time in [times] if quantity.symbols == {"t"} else times:
                     quantity.evaluate(symbols | {"t": time})
 
 

@@ -56,7 +56,7 @@ def test_input_that_cannot_be_meant_is_refused(check, name, words):
 
 
 def test_check_says_which_laws_apply(check):
-    assert "a physical case; no inertia, " in (found := check(case("tight-bed")))
+    assert "a physical case; no inertia, symmetric stress" in (found := check(case("tight-bed")))
     assert "Beavers-Joseph slip (1)" in found
     assert "a physical case; inertia, " in check(case("tight-bed"), "fluid.density=1000")
     sets = "region.channel.viscosity=1", "region.bed={where='y < 0', model='darcy', conductivity=1}"
@@ -87,6 +87,14 @@ def test_so_has_a_steady_flow(solve, sets, speed):
 @pytest.mark.parametrize(("sets", "times"), [([], 1), (["interface.beavers_joseph=0"], 4)])
 def test_water_sticks_to_a_tight_bed(solve, sets, times):
     assert flux(solve(case("tight-bed"), *sets), "right") == pytest.approx(times / 3e6, rel=0.01)
+
+
+def test_the_stress_is_symmetric(solve):
+    """Only then has a rigid turn none."""
+    found = solve(CASES / "rigid-turn.toml").summary["probes"]["p"]["velocity"]
+    assert found == pytest.approx([0, 2.5e-5], abs=1e-14)
+    found = solve(CASES / "rigid-turn.toml", "fluid.stress=gradient").summary["probes"]["p"]
+    assert found["velocity"][1] < 2.5e-6
 
 
 @pytest.mark.parametrize("porosity", [0.3, 1])

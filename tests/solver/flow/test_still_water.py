@@ -36,11 +36,11 @@ def seeps_evenly(summary, each):
         (SEA, ["region.bed.model='brinkman'"], 1e-10),
         (LAYERED, [], 1e-10),
         (LAYERED, [ON_THE_MAP, "discretization.degree=2"], 1e-10),
-        (LAYERED, ["fluid.inertia=true"], 1e-10),
-        (LAYERED, ["solver.flow='fieldsplit'"], 1e-10),
+        (LAYERED, ["fluid.inertia=false"], 1e-10),
+        (LAYERED, ["solver.flow='fieldsplit'", "fluid.inertia=false"], 1e-10),
         (LAYERED, AS_A_FORCE, 1e-10),
     ],
-    ids=["clay", "sand", "brinkman", "layers", "map", "inertia", "fieldsplit", "force"],
+    ids=["clay", "sand", "brinkman", "layers", "map", "creeping", "fieldsplit", "force"],
 )
 def test_dense_water_passes_on_what_seeps_in(solve, case, sets, each):
     seeps_evenly(solve(case, *sets).summary, each)
@@ -57,11 +57,12 @@ def test_in_3d_the_salt_acts_as_a_denser_fluid_does(solve):
 
 def test_a_weak_drive_is_not_taken_for_rounding(solve):
     """A head of 1e-10 m, between a wall and a bed that it slips on: q = dp H³ / (3 mu L)."""
-    flow = solve(SEA, "boundary.a.pressure='1e-6 - 1025 * 9.81 * y'").summary["flow"]
+    sets = "interface.beavers_joseph=0", "fluid.inertia=false"
+    flow = solve(SEA, "boundary.a.pressure='1e-6 - 1025 * 9.81 * y'", *sets).summary["flow"]
     assert flow["boundary_flux"]["b"] == pytest.approx(1e-6 * 10**3 / (3e-3 * 200), rel=1e-4)
 
 
-@pytest.mark.parametrize("sets", [[], long(["fluid.inertia=true"])], ids=["creeping", "inertia"])
+@pytest.mark.parametrize("sets", [["fluid.inertia=false"], long([])], ids=["creeping", "inertia"])
 def test_a_sea_stays_as_it_is(solve, sets):
     summary = solve(NUMERICS / "sea-in-time.toml", *sets).summary
     seeps_evenly(summary, 1e-7)
@@ -86,7 +87,7 @@ def test_equal_leaks_are_rest(solve):
     assert not frames_of(result.output)[0]["velocity"].any()
 
 
-@pytest.mark.parametrize("sets", [[], long(["fluid.inertia=true"])], ids=["creeping", "inertia"])
+@pytest.mark.parametrize("sets", [["fluid.inertia=false"], long([])], ids=["creeping", "inertia"])
 def test_a_lake_on_storing_gravel_rests_in_long_steps(solve, sets):
     summary = solve(NUMERICS / "still-lake-stalls.toml", *sets).summary
     assert summary["probes"]["p"]["head"] == pytest.approx(1503, rel=1e-12)
@@ -96,6 +97,7 @@ def test_a_lake_on_storing_gravel_rests_in_long_steps(solve, sets):
 
 def test_salt_water_rests_on_storing_gravel(solve):
     sets = "fluid.density='1000 + 0.7 * c'", "transport.initial=35", "mesh.cells=[4, 12]"
+    sets += ("fluid.reference_density=1000",)
     start = "region.bed.initial_head='1503 + 0.0245 * (1503 - y)'"
     summary = solve(NUMERICS / "still-lake-stalls.toml", *sets, start, "time.step=1e9").summary
     assert summary["probes"]["p"]["head"] == pytest.approx(1503 + 0.0245 * 7.7, rel=1e-12)
