@@ -33,6 +33,8 @@ Source = str | ByRegion | Quantity
 
 #: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
+#: Up to so many labels, a pass for each is quicker than sorting.
+_FEW_LABELS = 16
 #: The averages on each mesh, for all its samplers: by elements, region, and boundary or None.
 _AVERAGERS: weakref.WeakKeyDictionary[SplitMesh, dict[Hashable, Averager]] = (
     weakref.WeakKeyDictionary()
@@ -42,6 +44,20 @@ _AVERAGERS: weakref.WeakKeyDictionary[SplitMesh, dict[Hashable, Averager]] = (
 def inside_face(points: Floats) -> Floats:
     """Points (p, dim - 1) of the primal face, as reference points just inside it."""
     return simplex.on_facet(0, points) * (1 - _INSET)
+
+
+def _grouped(labels: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each label that occurs, with its positions. The cost does not grow with their variety."""
+    if not len(labels):
+        return
+    if len(span := range(labels.min(), labels.max() + 1)) <= _FEW_LABELS:
+        for label in span:
+            if len(positions := np.flatnonzero(labels == label)):
+                yield label, positions
+    else:
+        order = np.argsort(labels, kind="stable")
+        for positions in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+            yield int(labels[positions[0]]), positions
 
 
 class Sampler:
@@ -86,9 +102,9 @@ class Sampler:
         """Each quantity that applies to some of these subcells, with their positions."""
         quantities = self._quantities(source)
         regions = self.mesh.region[subcells]
-        for region in np.flatnonzero(np.bincount(regions)).tolist():
+        for region, positions in _grouped(regions):
             if (quantity := quantities[region]) is not None:
-                yield quantity, np.flatnonzero(regions == region)
+                yield quantity, positions
 
     def inside(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         """Values at reference points (p, dim); shape (subcells, p, components)."""
@@ -127,7 +143,7 @@ class Sampler:
             return
         mesh, count = self.mesh, len(self._regions)
         parts = mesh.region[subcells] + count * (1 + mesh.boundary[subcells]) * on_face
-        for part in np.flatnonzero(np.bincount(parts)).tolist():
+        for part, _ in _grouped(parts):
             averager = self.averager(part % count, part // count - 1 if on_face else None)
             if found := averager.averages(quantity, time):
                 positions, rows = found.among(subcells)
