@@ -23,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 for success, 2 for bad input, 1 for any other failure."""
     undo_petsc_handlers()
     environment.keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     with contextlib.ExitStack() as stack:
         if WORLD.rank > 0:  # rank 0 alone answers --help and mistakes
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
