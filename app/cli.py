@@ -24,7 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     undo_petsc_handlers()
     environment.keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack a name's letters
-        sys.stdout.reconfigure(errors="backslashreplace")
+        encoding = "utf-8" if sys.stdout.encoding == "ascii" else sys.stdout.encoding
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     with contextlib.ExitStack() as stack:
         if WORLD.rank > 0:  # rank 0 alone answers --help and mistakes
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
