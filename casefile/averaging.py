@@ -115,7 +115,9 @@ def _of_flow(given: Values) -> Values:
         _mark(values, "viscosity", Kind.MEAN, density=ONE / viscosity.components[0])
     for name in ("porosity", "storage", "leakance"):
         _mark(values, name, Kind.MEAN)
-    _mark(values, "source", Kind.MEAN, is_fine=True)  # a projection would change its sign
+    # One that an exact solution implies may be rounding alone, whose sign cannot be followed.
+    if not values["source"].key.endswith(".exact"):
+        _mark(values, "source", Kind.MEAN, is_fine=True)  # a projection would change its sign
     if (source := values["source"]).averaging and _may_change_sign(source):
         values["source_gain"] = Quantity(source.key, (_gain(source.components[0]),))
         _mark(values, "source_gain", Kind.MEAN, (source,), ONE, is_fine=True)

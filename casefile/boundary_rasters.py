@@ -15,7 +15,7 @@ from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.expression import Expression, apply, symbol, walk
 from brinkflow.casefile.fields import Raster
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import Problem, distinct
 from brinkflow.casefile.tensors import AXES
 
 #: In pixels: how far a face is moved inward, so that one on an edge takes the pixel on the mesh's
@@ -114,7 +114,7 @@ def data_on_boundaries(problem: Problem) -> list[str]:
     """A line for each raster on a boundary, for `brinkflow check`."""
     tables = [boundary.values for boundary in problem.boundaries]
     tables += [values for solute in problem.solutes for values in solute.boundaries]
-    quantities = {q for values in tables for each in values.values() for q in each if q}
+    quantities = {q for values in tables for each in values.values() for q in distinct(each)}
     nodes = walk(component for quantity in quantities for component in quantity.components)
     found = (node.value for node in nodes if isinstance(node.value, BoundaryRaster))
     return sorted({f"{each.key}: from {each}" for each in found})
