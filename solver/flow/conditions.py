@@ -59,7 +59,8 @@ def cell_equations(
 
     kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
-    thin = wet & (mesh.aspects > thin_cells.THIN) if mesh.extent.pools else wet
+    penalties = thin_cells.penalty_shares(problem, mesh, elements)
+    thin = penalties > 0
 
     def compiled(*writers: Any) -> Any:
         return tuple(compile_form(mesh.comm, write, elements) for write in writers)
@@ -89,7 +90,7 @@ def cell_equations(
         water = CellEquations(kernels, matrix, action, brinkman, moving, is_reused)
         equations.append((wet & ~thin, True, water))
         if largest(mesh.comm, thin):
-            equations.append((thin, True, thin_cells.steadied(water, mesh, elements)))
+            equations.append((thin, True, thin_cells.steadied(water, mesh, elements, penalties)))
     return equations
 
 

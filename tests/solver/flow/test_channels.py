@@ -106,3 +106,9 @@ def test_a_flow_starts_from_rest_however_long_the_run(solve, end):
     first, last = history_of(result.output)["water.boundary.right"]
     steady = 10 * 1e-4**3 / (12e-3 * 1e-2)
     assert abs(first) < 1e-6 * steady and last == pytest.approx(steady, rel=0.01)
+
+
+def test_cells_that_lie_across_the_flow_do_not_lock(solve):
+    sets = "fluid={viscosity=4e-3}", "mesh={rectangle=[[0, 0], [0.0008, 0.004]], cells=[6, 4]}"
+    flow = solve(SLIT, *sets).summary["flow"]
+    assert flow["boundary_flux"]["right"] == pytest.approx(0.05, rel=1e-8)
