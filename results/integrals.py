@@ -84,8 +84,18 @@ def transport_errors(
     }
 
 
-def plume_moments(sampler: Sampler, c: Floats) -> dict[str, Any]:
-    """The centroid and covariance of Rφ c; None without solute. Collective."""
+def plume_moments(sampler: Sampler, own: Floats, limited: Floats) -> dict[str, Any]:
+    """The centroid and covariance of Rφ c; None without solute. Collective.
+
+    They are those of the scheme's `own` solution, which the limiter would shift. But where little
+    is left beside its ripples, they are those of the `limited` one.
+    """
+    found = _moments(sampler, own, 0.5)
+    return found if found["centroid"] else _moments(sampler, limited, 1e-10)
+
+
+def _moments(sampler: Sampler, c: Floats, least_share: float) -> dict[str, Any]:
+    """None, unless the mass exceeds this share of the integral of Rφ |c|."""
     mesh, elements = sampler.mesh, sampler.elements
     points, weights = elements.material_rule
     origin = mesh.box.mean(axis=0)  # map coordinates, squared, would lose the plume's size
@@ -99,7 +109,7 @@ def plume_moments(sampler: Sampler, c: Floats) -> dict[str, Any]:
         moments += (powers * mass) @ powers.T
         size += abs(mass).sum()
     moments = reduce(mesh.comm, moments)
-    if abs(moments[0, 0]) <= 1e-10 * reduce(mesh.comm, size):
+    if abs(moments[0, 0]) <= least_share * reduce(mesh.comm, size):
         return {"centroid": None, "covariance": None}
     mean = moments[0, 1:] / moments[0, 0]
     covariance = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)

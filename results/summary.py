@@ -62,7 +62,7 @@ def summarize(
         c, clock = solute.concentration(), {"time": mixture.time, "steps": mixture.steps}
         table = clock | {
             "mass": solute.reading.mass,
-            **integrals.plume_moments(solute.sampler, c),
+            **integrals.plume_moments(solute.sampler, solute.moments()[:, None], c),
             "min": low,
             "max": high,
             "budget": solute.budget.table(),
