@@ -60,7 +60,8 @@ def cell_equations(
 
     kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
-    thin = wet & (mesh.aspects > thin_cells.THIN) if mesh.extent.pools else wet
+    penalties = thin_cells.penalty_shares(problem, mesh, elements)
+    thin = penalties > 0
 
     def compiled(*writers: Any) -> Any:
         return tuple(compile_form(mesh.comm, write, elements) for write in writers)
@@ -95,7 +96,7 @@ def cell_equations(
         )
         kinds = [(wet & ~thin, water)]
         if largest(mesh.comm, thin):
-            kinds.append((thin, thin_cells.steadied(water, mesh, elements)))
+            kinds.append((thin, thin_cells.steadied(water, mesh, elements, penalties)))
         is_open = np.bincount(mesh.cell, interfaces.keeps_gradient, len(wet)) > 0
         for cells, model in kinds:
             equations.append((cells & ~is_open, True, model))
