@@ -191,6 +191,7 @@ class FlowCells:
 
     def linearize(self, values: FaceValues) -> None:
         """Let `condense` take the slope of the inertia at the present fields."""
+        self._around = {}
         if self.brinkman and self.loads.inertia:
             self._around = self._of_inertia(slice(None), self._solution(values))
 

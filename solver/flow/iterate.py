@@ -25,6 +25,10 @@ _NEWTON = 2e-10
 _MOST_TURNS = 30
 #: A slope is kept while each correction is below this share of the one before.
 _QUICK = 0.15
+#: Inertia that changes a flow by less than this share needs no slope of its own.
+_SLIGHT = 1e-4
+#: What multigrid may leave of a residual, where the slope is an old one anyway.
+_ROUGH = 1e-3
 
 
 class Diverged(SolveError):
@@ -81,6 +85,35 @@ class Iterate:
             self._needs_checks |= self._checked(equation) > 1
         else:
             self._correct(self._begin(equation, equation.theta != self._theta), self._tolerance)
+
+    def follow(self, equation: Equation) -> None:
+        """`solve` without the check, for a steady flow whose inertia has changed. One correction
+        with the latest matrix tells whether that may stay."""
+        saved, size = self.saved(), np.inf
+        if equation.theta == self._theta:
+            moved = self._correct(linear := self._begin(equation, False), np.inf, _ROUGH)
+            with np.errstate(all="ignore"):
+                yardstick = Yardstick(linear.system, self.values)
+                if (size := yardstick.share_of_flow(moved)) <= _NEWTON or yardstick.is_at_rest():
+                    return
+        if not size <= _SLIGHT:
+            self.close()
+            self.restore(saved)
+        try:
+            self.solve(equation, False)
+        except Diverged:
+            self.restore(saved)
+            raise
+
+    def confirm(self, equation: Equation) -> None:
+        """Check the fields that Newton's method has just found."""
+        saved = self.saved()
+        try:
+            self._checked(equation)
+        except Inaccurate:
+            self.restore(saved)
+            self.close()
+            self._solve_with_inertia(equation, True)
 
     def respond(self, equation: Equation) -> None:
         """One correction of fields of zero, with the latest matrix, as an estimate needs it."""
@@ -184,10 +217,13 @@ class Iterate:
         self._linear.system.load(conditions)
         return self._linear
 
-    def _correct(self, linear: LinearSolver, tolerance: float) -> list[Floats]:
-        """Returns the change of each group's velocity."""
+    def _correct(self, linear: LinearSolver, tolerance: float, rtol: float = 0.0) -> list[Floats]:
+        """Returns the change of each group's velocity. `rtol` may loosen an iterative solver's."""
         with linear() as solver:
+            usual = solver.getTolerances()[0]
+            solver.setTolerances(rtol=max(usual, rtol))
             linear.system.solve(solver, self.values, tolerance)
+            solver.setTolerances(rtol=usual)
         self._count(linear)
         return [cells.accept()[:, cells.velocity_rows] for cells in self.groups]
 

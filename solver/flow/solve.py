@@ -213,7 +213,8 @@ class FlowSolver:
 
     def _continued(self, equation: Equation, forcing: Forcing) -> None:
         """Newton's method from the last flow, or else from creeping flow; and if need be, by way
-        of flows with a smaller share of the inertia."""
+        of flows with a smaller share of the inertia. Slight inertia needs only the factors of the
+        creeping flow."""
         iterate, reached, share = self._iterate, 0.0, 1.0
         with_inertia = partial(self._with_inertia, equation, forcing, None)
         if self._at_openings is not None:
@@ -223,18 +224,17 @@ class FlowSolver:
                 iterate.restore(None)
         at_openings: Floats = np.zeros((2, self._mesh.count))
         updates = 0
-        iterate.respond(with_inertia(0.0, at_openings))
+        iterate.respond(equation)
         for _ in range(_MOST_CONTINUATIONS):
             wanted = self._openings.shares(self._fields(False)[0])
             if (updates := updates + (reached == 1)) > _FREE_UPDATES:
                 wanted = np.maximum(wanted, at_openings)
             if reached == 1 and largest(self._mesh.comm, wanted - at_openings) < 0.01:
                 self._at_openings = at_openings
-                return iterate.solve(with_inertia(1.0, at_openings), True)
+                return iterate.confirm(with_inertia(1.0, at_openings))
             at_openings = wanted
-            iterate.close()
             try:
-                iterate.solve(with_inertia(share, at_openings), False)
+                iterate.follow(with_inertia(share, at_openings))
                 reached, share = share, min(1.0, share * min((share / (reached or 1e-99)) ** 2, 3))
             except Diverged:
                 share = np.sqrt(share * reached) or share / 4
@@ -242,9 +242,11 @@ class FlowSolver:
                     break
         raise Diverged(
             f"no steady flow was found: Newton's method stops at {reached:.2g} of the inertia. The "
-            "flow may be unsteady, or too fast for its mesh. Give [time] and "
-            "fluid.initial_velocity, to follow it in time; or refine the mesh, or raise the degree "
-            "or the viscosity. An inlet is steadier with a velocity than with a pressure."
+            "flow may be turbulent, unsteady, or too fast for its mesh. For a lake or a river, "
+            "give an eddy viscosity as its `viscosity`; or set fluid.inertia = false, for "
+            "creeping flow. Otherwise give [time] and fluid.initial_velocity, to follow it in "
+            "time; or refine the mesh, or raise the degree. An inlet is steadier with a velocity "
+            "than with a pressure."
         )
 
     def _equation(self, forcing: Forcing, buoyancy: Floats | None, past: Past | None) -> Equation:

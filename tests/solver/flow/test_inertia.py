@@ -168,7 +168,8 @@ def test_a_flow_that_cannot_be_steady(solve):
     region.water = { where = 1, model = "brinkman" }
     boundary = { left.pressure = 1, top.pressure = 0 }
     """
-    with pytest.raises(brinkflow.BrinkflowError, match=r"no steady flow.*initial_velocity"):
+    cures = r"no steady flow.*eddy viscosity.*inertia = false.*initial_velocity"
+    with pytest.raises(brinkflow.BrinkflowError, match=cures):
         solve(case)
 
 
