@@ -14,6 +14,7 @@ import numpy as np
 from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import simplex
+from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
 from brinkflow.meshes.parallel import collective, largest, reduce
 from brinkflow.solver.common.points import Line, cut_line
@@ -63,10 +64,11 @@ class Screen:
         self._of_interval = (ease * volume)[row] / (conductivity * line.volumes)[interval]
         self._share = conductivity * length / np.bincount(segment, conductivity * length)[segment]
         middles = ends[0] + line.middles[:, None] * span
-        points = topology.barycentric(mesh.x[subcells[row]], middles[interval])[0][:, 1:]
+        corners = mesh.x[subcells[row]]
+        shares, gradients = topology.barycentric(corners, middles[interval])
+        points, half = shares[:, 1:], gradients[:, 1:] @ span * line.lengths[interval, None] / 2
         self._basis = elements.basis(points)
-        self._legendre = simplex.legendre(elements.degree, points).T
-        self._steps = line.lengths[:, None] * span
+        self._works = _works(elements, corners, points, half)
 
     def density(self, extra: Floats) -> Floats:
         """The source on the well's subcells, for a rate of each segment."""
@@ -90,12 +92,37 @@ class Screen:
             force[:, 0] += problem.weight
         if buoyancy is not None:
             force += buoyancy[subcells, :, None] * np.array(problem.weight)
-        steps = self._steps[self._interval]
-        rise = self._along(np.einsum("nt,ntc,nc->n", self._legendre, force[self._row], steps))
-        return np.bincount(self._segment, self._share * (np.cumsum(rise) - rise / 2))
+        works = np.einsum("nwtc,ntc->wn", self._works, force[self._row])
+        back, forward, interpolated = map(self._along, works)
+        at_middles = np.cumsum(forward - back) - forward + interpolated
+        return np.bincount(self._segment, self._share * at_middles)
 
     def _along(self, values: Floats) -> Floats:
         return np.bincount(self._interval, values * self._of_interval, len(self._segment))
+
+
+def _works(elements: Elements, corners: Floats, middles: Floats, half: Floats) -> Floats:
+    """The work of a force, from its Legendre coefficients; shape (n, 3, terms, dim).
+
+    It counts from the middle of an interval: to its start; to its end; and to the middle itself,
+    as the interpolant in Q_h has it. That is the pressure of water at rest, so a screen moves none.
+    The middles and the halves of the intervals, (n, dim), are in reference coordinates.
+    """
+    k, dim = elements.degree, elements.dim
+    along, on_face = elements.face_moments(2 * k + 1)
+    inside, weights = elements.cell_rule(2 * k)
+    basis = np.hsplit(elements.basis(middles), [elements.modes])
+    interpolation = np.hstack(
+        [basis[0] @ on_face.T, basis[1] @ (simplex.legendre(k - 1, inside) * weights)]
+    )
+    nodes = np.vstack([simplex.on_facet(0, along), inside]) - middles[:, None]
+    ways = np.concatenate([-half[:, None], half[:, None], nodes], axis=1)
+    parts, shares = simplex.rule(1, k)
+    points = middles[:, None, None] + ways[:, :, None] * parts
+    table = simplex.legendre(k, points.reshape(-1, dim)).reshape(elements.terms, *points.shape[:3])
+    works = np.einsum("tnpg,g,npc->nptc", table, shares, ways @ (corners[:, 1:] - corners[:, :1]))
+    interpolated = np.einsum("np,nptc->ntc", interpolation, works[:, 2:])
+    return np.concatenate([works[:, :2], interpolated[:, None]], axis=1)
 
 
 def _chords(sampler: Sampler, line: Line, span: Floats) -> Floats:

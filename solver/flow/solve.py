@@ -148,7 +148,8 @@ class FlowSolver:
             flow = flow_under(screens.passing(forcing, extra))
             gaps = screens.gaps(flow.pressure[:, 0], extra, hydrostatic)
             tolerance = screens.tolerance(flow.pressure[:, 0], forcing.base, hydrostatic)
-            if (most := abs(gaps).max()) <= tolerance * (_STALLED if most > before / 2 else 1):
+            most = float(abs(gaps).max())
+            if most <= tolerance * (_STALLED if most > before / 2 else 1):
                 return flow
             if most > before / 10:  # inertia has changed the responses
                 known.clear()

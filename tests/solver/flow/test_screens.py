@@ -110,10 +110,13 @@ def test_ranks_and_restarts_agree(write, tmp_path):
 
 
 def test_ranks_and_solvers_agree(solve, write, tmp_path):
-    sets = ["parameters.Q=-3", "transport.steady=true", "mesh.cells=[4, 20]"]
-    expected = solve(LAYERS, *sets).summary["probes"]["below"]
-    jobs = [(write(LAYERS), [*sets, f"solver.flow={name}"]) for name in ("direct", "fieldsplit")]
-    for summary in run_many(tmp_path, jobs, 2):
+    """The ranks share the first screen, and one has all of the second."""
+    sets = ["parameters.Q=-3", "transport.steady=true"]
+    variants = [[*sets, "mesh.cells=[4, 20]"], [*sets, "mesh.cells=[40, 5]"]]
+    alone = [solve(LAYERS, *each).summary["probes"]["below"] for each in variants]
+    variants[0].append("solver.flow=fieldsplit")
+    jobs = [(write(LAYERS), each) for each in variants]
+    for summary, expected in zip(run_many(tmp_path, jobs, 2), alone, strict=True):
         for name in ("pressure", "concentration"):
             assert summary["probes"]["below"][name] == pytest.approx(expected[name], rel=1e-7)
 
@@ -130,3 +133,34 @@ def test_an_idle_screen_leaves_an_even_flow_alone(solve, shape):
     budget = solve(case, f"mesh.shape={shape}").summary["flow"]["region_budget"]["sand"]
     assert budget["inflow"] == pytest.approx(9e-4 / 40, rel=1e-12)
     assert budget["sources"] == 0
+
+
+@pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
+def test_a_screen_leaves_layered_water_at_rest(solve, shape):
+    case = """
+    mesh = { rectangle = [[0, 0], [40, 8]], cells = [4, 8] }
+    fluid = { density = "1000 + 25 * c", viscosity = 1e-3, gravity = [0, -9.81] }
+    region.sand = { where = 1, model = "darcy", hydraulic_conductivity = 1e-4, porosity = 0.3 }
+    boundary.top.head = 9
+    transport.initial = "1 - y / 8"
+    time = { end = 1e4, step = 1e4, scheme = "euler" }
+    well.w = { screen = [[12, 1], [17, 7.5]], rate = 0 }
+    """
+    assert solve(case, f"mesh.shape={shape}").summary["flow"]["budget"]["sources"] == 0
+
+
+def test_a_screen_drains_a_lake_through_its_clay(solve):
+    """The lake's inflow must all go down the well, and the sand resists it."""
+    case = """
+    mesh = { rectangle = [[0, 0], [40, 8]], cells = [20, 4] }
+    fluid = { density = 1000, viscosity = 1e-3, gravity = [0, -9.81] }
+    region.lake = { where = "y > 6", model = "brinkman", viscosity = 1 }
+    region.clay = { where = "4 < y < 6", model = "darcy", hydraulic_conductivity = 1e-14 }
+    region.sand = { where = "y < 4", model = "darcy", hydraulic_conductivity = 1e-4 }
+    boundary.deep = { where = "x > 39.9 and y < 4", head = 9 }
+    boundary.top.normal_velocity = -1e-7
+    well.w = { screen = [[0, 0], [0, 7.5]], rate = 0 }
+    probes.lake = [20, 7]
+    """
+    rise = solve(case).summary["probes"]["lake"]["head"] - 9
+    assert rise == pytest.approx(4e-6 * 40 / 4e-4, rel=0.015)
