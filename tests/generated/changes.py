@@ -27,7 +27,7 @@ DIMENSIONS = {
         (1, -2, 0): "gravity",
         (0, 1, 1): "viscosity",
         (-2, 1, 1): "drag",
-        (-2, 2, 1): "density",
+        (-2, 2, 1): "density reference_density",
         (-1, 0, 1): "force",
         (2, -1, -1): "conductivity",
         (1, -1, -1): "conductance",

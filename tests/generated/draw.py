@@ -22,6 +22,8 @@ def draw(seed):
         draw_solutes(draft, next(dice))
         _schedule(draft, next(dice))
     _readings(draft, next(dice))
+    if "fluid" in draft.case and Dice(seed, 99).chance(0.25):
+        draft.case["fluid"]["stress"] = "gradient"
     return draft
 
 

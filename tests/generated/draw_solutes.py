@@ -82,6 +82,8 @@ def draw_solutes(draft, dice):
         region["retardation"] = {name: dice.decades(1, 5)}
     if draft.setting.gravity and dice.chance(0.3):
         _weigh(draft, dice, system)
+    if "buoyancy" in draft.traits:  # the heads that are drawn are those of fresh water
+        draft.case["fluid"]["reference_density"] = DENSITY
 
 
 def _held_side(draft, dice):
