@@ -115,7 +115,9 @@ def test_heads_count_in_the_water_that_is_there(solve):
     assert result.summary["flow"]["boundary_inflow"]["right"] < 1e-14
 
 
-@pytest.mark.parametrize("sets", [long(["time={end=1e4, step=2500}"]), long(["transport.steady=true"])])
+@pytest.mark.parametrize(
+    "sets", [long(["time={end=1e4, step=2500}"]), long(["transport.steady=true"])]
+)
 def test_water_in_kelvin_stays_at_rest(solve, sets):
     text = """
     fluid = { density = "1000 - 0.007 * (T - 277.15)^2", viscosity = 1e-3, gravity = [0, -9.81] }
