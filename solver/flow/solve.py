@@ -182,14 +182,17 @@ class FlowSolver:
     def _solved(
         self, forcing: Forcing, equation: Equation, solve: Callable[[Equation], None]
     ) -> Flow:
-        def guarded(each: Equation) -> None:
-            self._guarded(lambda: solve(each))
-
         balanced = None
-        if self._still_water and equation.loads.weight:
-            balanced = self._still_water.solve(self._iterate, forcing, equation, guarded)
-        else:
-            guarded(equation)
+
+        def whole() -> None:
+            """It starts again if factors take the place of multigrid, with a new iterate."""
+            nonlocal balanced
+            if self._still_water and equation.loads.weight:
+                balanced = self._still_water.solve(self._iterate, forcing, equation, solve)
+            else:
+                solve(equation)
+
+        self._guarded(whole)
         return self._flow(forcing, balanced, stores=equation.theta < np.inf)
 
     def _guarded(self, solve: Callable[[], None]) -> None:

@@ -37,7 +37,7 @@ def seeps_evenly(summary, each):
         (LAYERED, [], 1e-10),
         (LAYERED, [ON_THE_MAP, "discretization.degree=2"], 1e-10),
         (LAYERED, ["fluid.inertia=false"], 1e-10),
-        (LAYERED, ["solver.flow='fieldsplit'", "fluid.inertia=false"], 1e-10),
+        (LAYERED, ["solver.flow='fieldsplit'"], 1e-10),
         (LAYERED, AS_A_FORCE, 1e-10),
     ],
     ids=["clay", "sand", "brinkman", "layers", "map", "creeping", "fieldsplit", "force"],
