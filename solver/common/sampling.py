@@ -6,7 +6,7 @@ Where a quantity is finer than the mesh, its values are those of its average; se
 import copy
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -193,6 +193,10 @@ class Sampler:
             values = sample(subcells[batch], points)
             parts.append(np.tensordot(values, moments, (1, 1)).transpose(0, 2, 1))
         return np.concatenate(parts)
+
+    def unaveraged(self, name: str) -> ByRegion:
+        """A quantity of the regions, to be taken at points even where it is rough."""
+        return tuple(q and replace(q, averaging=None) for q in self._quantities(name))
 
     def rule_degree(self, *names: str) -> int:
         """The degree of a rule that is fine enough to project these quantities of the regions."""

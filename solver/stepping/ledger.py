@@ -18,6 +18,15 @@ _TERMS = len(BUDGET)
 _INITIAL, _PASSED, _GROSS = range(_TERMS, _TERMS + 3)
 
 
+def with_more_initial(state: dict[str, Any], masses: Floats) -> dict[str, Any]:
+    """A `Ledger.state` in which each zone began with so much more solute."""
+    if "zones" not in state:
+        return state
+    rows = np.array(state["zones"])
+    rows[:, _INITIAL] += masses
+    return state | {"zones": rows.tolist()}
+
+
 class Ledger:
     """A row for each zone: the terms of BUDGET; the solute that it began with; what it has passed
     on through dual faces; and the sum of the sizes of all that went through those.

@@ -17,6 +17,7 @@ from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.stepping.budget import Budget
 from brinkflow.solver.stepping.probes import Probes
+from brinkflow.solver.stepping.sampled_materials import with_averaged_capacity
 from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
 from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
@@ -119,7 +120,7 @@ class Solute:
         low, high = state["bounds"]
         self.range = Range(low, high, state.get("least_given", low))
         self._begin(time)
-        self.budget.resume(self.c, state)
+        self.budget.resume(self.c, with_averaged_capacity(self.sampler, moments, state))
 
     def concentration(self) -> Floats:
         """c within its bounds, in the scalar basis; shape (subcells, 1, terms)."""

@@ -11,6 +11,7 @@ from brinkflow.solver.common.points import Site
 from brinkflow.solver.flow.accuracy import ALLOWED, likely_cause, must_balance
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.stepping.sampled_materials import storage_change
 
 _TERMS = ("inflow", "outflow", "sources", "sinks")
 #: Over a run, the rounding of a stored pressure may add up to this share of it.
@@ -34,6 +35,9 @@ class WaterGauges:
     def begin(self, state: dict[str, Any], flow: Flow, first_pressure: Floats) -> None:
         self._terms = np.array(state.get("budget", [0.0] * len(_TERMS)))
         self._circulated = state.get("circulated", 0.0)
+        # A state with a budget and no volume is from a release that took storage at points.
+        is_older = "budget" in state and "stored" not in state
+        self._carried_over: float | None = None if is_older else state.get("carried_over", 0.0)
         self.read(flow, first_pressure)
         self._first_misfit = self._misfit()
 
@@ -42,6 +46,7 @@ class WaterGauges:
             "budget": self._terms.tolist(),
             "circulated": self._circulated,
             "stored": self._stored,
+            "carried_over": self._carried_over or 0.0,
         }
 
     def book(self, mean: Flow, duration: float) -> None:
@@ -58,6 +63,8 @@ class WaterGauges:
         mesh, ground, gained, held = self._mesh, self._ground, np.zeros(0), 0.0
         if ground.storage is not None:
             rise = self._bodies.unless_rounding(flow.pressure[:, 0, ground.inside] - first_pressure)
+            if self._carried_over is None:
+                self._carried_over = storage_change(self._sampler, rise)
             gained = np.einsum("nj,nj->n", ground.storage[:, 0], rise)
             held = float(ground.storage[:, 0, 0] @ abs(flow.pressure[:, 0, ground.inside.start]))
         leaving = np.bincount(mesh.boundary[mesh.outer], self._leaving(flow), self._boundaries + 1)
@@ -66,6 +73,7 @@ class WaterGauges:
         gross = abs(gained).sum() + _OF_PRESSURE / ALLOWED * held
         sums = reduce(mesh.comm, [*leaving[:-1], *wells, gained.sum(), *probes, gross])
         self.reading, self._gross = sums[:-1] + 0.0, float(sums[-1])
+        self.reading[-1 - len(self._probes)] += self._carried_over or 0.0
         self._stored = float(self.reading[-1 - len(self._probes)])
 
     def budget(self) -> dict[str, float]:

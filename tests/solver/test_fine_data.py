@@ -1,10 +1,11 @@
 """Data finer than the mesh keep their integrals, and a thin layer keeps its resistance."""
 
+import shutil
 from math import exp, pi
 
 import numpy as np
 import pytest
-from support import CASES, frames_of, long, run_many
+from support import CASES, ROOT, frames_of, long, run_many
 
 import brinkflow
 
@@ -449,6 +450,20 @@ def test_a_bad_pixel_is_refused_wherever_it_lies_in_a_cell(solve, tmp_path):
     for key in ("conductivity", "porosity"):
         with pytest.raises(brinkflow.InputError, match=f"{key}.*the value is -1"):
             solve(CLAY, f"region.ground.{key}={raster(tmp_path, 'k', values, [[0, 0], [10, 20]])}")
+
+
+def test_a_checkpoint_with_materials_taken_at_points_goes_on(solve, tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "sampled-materials", tmp_path / "out")
+    for other in ("porosity=0.2", "storage=0.1"):
+        with pytest.raises(brinkflow.InputError, match="has changed since the checkpoint"):
+            solve(stored / "case.toml", "time.end=2", f"region.sand.{other}", restart=True)
+    for end in (2, 3):
+        summary = solve(stored / "case.toml", f"time.end={end}", restart=True).summary
+        transport = summary["transport"]
+        assert transport["budget"]["inflow"] == pytest.approx(0.1 * end)
+        budgets = [summary["flow"]["budget"], transport["budget"]]
+        for budget in budgets + list(transport["region_budget"].values()):
+            assert budget["error"] < 1e-9
 
 
 def test_two_ranks_find_the_same(solve, tmp_path):
