@@ -135,6 +135,8 @@ class _Skeleton(io.RawIOBase):
         return self._position
 
     def write(self, data: Any) -> int:
+        place = self._position, len(data)  # HDF5 writes a large attribute twice
+        self.pieces = [(start, old) for start, old in self.pieces if (start, len(old)) != place]
         self.pieces.append((self._position, bytes(data)))
         self.size = max(self.size, self.seek(len(data), os.SEEK_CUR))
         return len(data)

@@ -61,7 +61,7 @@ def listed(folder):
         ("format 1", 23),
         long("empty", 1),
         long("format 1", 2),
-        long("old results", 3),
+        long("old results", 4),
     ],
 )
 def test_a_kill_at_any_write_or_rename_loses_nothing(solve, tmp_path, figure, start, every):
