@@ -26,7 +26,7 @@ from brinkflow.solver.flow.jump_penalty import JumpPenalty
 #: The aspects above which rounding needs a penalty, and up to which a flow passes its check.
 _SLENDER, LONGEST = 50, 2000
 #: The full penalty sets in between these aspects, and these lengths over the pool's depth.
-_ASPECTS, _LENGTHS = (3, 6), (0.3, 1)
+_ASPECTS, _LENGTHS = (3, 6), (0.3, 2)
 
 
 def penalty_shares(problem: Problem, mesh: SplitMesh, elements: Elements) -> Floats:
@@ -35,7 +35,7 @@ def penalty_shares(problem: Problem, mesh: SplitMesh, elements: Elements) -> Flo
     if not mesh.extent.pools or largest(mesh.comm, mesh.aspects[wet]) <= _ASPECTS[0]:
         return np.zeros(len(wet))
     for_rounding = (mesh.aspects > _SLENDER) * (1e-7 if elements.degree == 1 else 1e-5)
-    full = np.interp(_lengths_over_depths(problem, mesh), _LENGTHS, [0, 1]) ** 4
+    full = np.interp(_lengths_over_depths(problem, mesh), _LENGTHS, [0, 1]) ** 3
     full *= np.interp(mesh.aspects, _ASPECTS, [0, 1])
     return np.asarray(np.maximum(full, for_rounding) * wet)
 
