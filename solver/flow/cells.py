@@ -258,6 +258,11 @@ class FlowCells:
         self.fields += self._state[:, : self._inner]
         return self._state[:, : self._inner]
 
+    def go_on(self) -> None:
+        """After `accept`, for linear equations under the same loads: the work of `evaluate` and
+        `condense`. Only the face equations have a residual left."""
+        self._state[:, : self._inner] = 0
+
     def velocity(self) -> Floats:
         """Shape (cells, sides, degrees of freedom)."""
         return self._of_fields(self._u)

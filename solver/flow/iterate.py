@@ -25,8 +25,9 @@ _NEWTON = 2e-10
 _MOST_TURNS = 30
 #: A slope is kept while each correction is below this share of the one before.
 _QUICK = 0.15
-#: Inertia that changes a flow by less than this share needs no slope of its own.
-_SLIGHT = 1e-4
+#: Inertia that changes a flow by less than this share needs no slope of its own. Up to the
+#: second, the old slope's correction is a good start.
+_SLIGHT, _NEAR = 1e-4, 0.01
 #: What multigrid may leave of a residual, where the slope is an old one anyway.
 _ROUGH = 1e-3
 
@@ -42,6 +43,12 @@ class Equation:
     loads: Loads
     conditions: FaceConditions
     theta: float
+
+    def differs_by_inertia(self, other: "Equation") -> bool:
+        """Whether both are steady, and share all their other data."""
+        names = "force", "source", "offset", "ties"
+        same = all(getattr(self.loads, name) is getattr(other.loads, name) for name in names)
+        return same and self.conditions is other.conditions and self.theta == other.theta == np.inf
 
 
 class Iterate:
@@ -68,6 +75,7 @@ class Iterate:
         self._tolerance = tolerances[problem.flow_solver if patience else "direct"]
         self._linear: LinearSolver | None = None
         self._theta, self._needs_checks = np.nan, False
+        self._begun: Equation | None = None  # what the cells' condensed residuals belong to
         self.iterations = self.unknowns = 0
         self.is_at_rest = True
 
@@ -98,6 +106,7 @@ class Iterate:
                     return
         if not size <= _SLIGHT:
             self.close()
+        if not size <= _NEAR:
             self.restore(saved)
         try:
             self.solve(equation, False)
@@ -127,11 +136,13 @@ class Iterate:
 
     def restore(self, saved: list[Floats] | None) -> None:
         """None stands for zeros."""
+        self._begun = None
         arrays = self.values.high, self.values.low, *(cells.fields for cells in self.groups)
         for index, array in enumerate(arrays):
             array[:] = 0 if saved is None else saved[index]
 
     def forget_pressure(self) -> None:
+        self._begun = None
         self.values.high[:, PRESSURE] = self.values.low[:, PRESSURE] = 0
         for cells in self.groups:
             cells.fields[:, cells.pressure_rows] = 0
@@ -163,6 +174,7 @@ class Iterate:
     def _checked(self, equation: Equation) -> int:
         """Correct the fields until they pass the check; returns how often."""
         linear = self._begin(equation, renew=equation.theta != self._theta)
+        self._begun = None
         with linear() as solver:
             corrections = solve_and_check(linear.system, solver, self.values, self._tolerance)
         self._count(linear)
@@ -193,12 +205,16 @@ class Iterate:
         """Condense the residual, with the fixed values in their places."""
         mesh, conditions, values = self._sampler.mesh, equation.conditions, self.values
         moved = np.where(conditions.fixed, conditions.values - values.high, 0)
+        goes_on, self._begun = self._begun and equation.differs_by_inertia(self._begun), equation
         if renew:
             self.close()
             values.high[conditions.fixed] = conditions.values[conditions.fixed]
         with collective(mesh.comm), np.errstate(all="ignore"):
             for cells in self.groups:
                 cells.loads = equation.loads
+                if goes_on and not cells.brinkman:
+                    cells.go_on()
+                    continue
                 cells.evaluate(values)
                 if renew:
                     cells.linearize(values)
