@@ -16,7 +16,7 @@ DIMENSIONS = {
     for powers, keys in {
         (0, 0, 0): "where model porosity retardation rejection beavers_joseph mobile shape cells "
         "refine degree inertia steady limiter scheme tolerance flow values interpolation points "
-        "boundary between initial concentration fixed_concentration source_concentration",
+        "stress boundary between initial concentration fixed_concentration source_concentration",
         (1, 0, 0): "dispersivity head leak_head initial_head",
         (0, 1, 0): "end step times",
         (0, 0, 1): "pressure leak_pressure initial_pressure",
