@@ -234,7 +234,8 @@ def _amounts(report):
 
 def _within_error_in_space(trial, expected, found):
     """Allows the errors of the steps, and the scheme's own error. That is taken as twice the most
-    that halving the cells changes any of these numbers for that solute, without the limiter.
+    that halving the cells changes any of these numbers for that solute, without the limiter. A
+    steady state that leaves its bounds is wrong by at least that much, too.
     """
     try:
         require(expected, found, ALL_STEPS)
@@ -245,6 +246,10 @@ def _within_error_in_space(trial, expected, found):
         for name, gap, _ in gaps({name: coarse[name] for name in expected}, fine):
             if np.isfinite(gap):  # a profile may have more rows
                 errors[coarse[name].owner] = max(errors[coarse[name].owner], 2 * gap)
+        for solute, (low, high) in trial.draft.bounds.items() if coarse.steady else []:
+            extremes = coarse[f"{solute}.extremes"]
+            beyond = max(low - extremes.value[0], extremes.value[1] - high) / extremes.scale
+            errors[solute] = max(errors[solute], beyond)
         require(expected, found, lambda number: ALL_STEPS + errors[number.owner])
 
 

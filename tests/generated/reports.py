@@ -140,9 +140,10 @@ class Report(dict):
             self._add(f"flow.force.{name}", force, _largest(force, least))
 
     def _solute(self, solute, table, prefix):
-        """A region's scale is the most that it holds or passes. A step's error is measured over
-        the whole mesh, so the scale is at least a tenth of what the region could hold or pass of
-        the solute that there is. A solute that hardly arrives is judged by 1e-6 of its data.
+        """A region's scale is the most that it holds or passes. Errors are measured over the
+        whole mesh, so the scale is at least what the region could pass of the solute that there
+        is; in time, a tenth of what it could pass or hold.
+        A solute that hardly arrives is judged by 1e-6 of its data.
         """
         draft, frame = self.draft, self.frame
         unit = frame.solutes.get(solute, 1.0)
@@ -185,7 +186,9 @@ class Report(dict):
         for name, budget in {"all": table["budget"], **table["region_budget"]}.items():
             terms = {key: budget[key] / budget_unit for key in budget.keys() - {"error"}}
             passed = np.divide(list(table["exchange"].get(name, {}).values()), budget_unit)
-            floor = whole if name == "all" else 0.1 * min(whole, could[name])
+            floor = (
+                whole if name == "all" else (1 if self.steady else 0.1) * min(whole, could[name])
+            )
             scale = scales[name] = _largest(*terms.values(), passed, floor)
             add(f"budget.{name}.entered", terms["inflow"] - terms["outflow"], scale)
             for key, value in terms.items():
