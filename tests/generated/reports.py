@@ -182,6 +182,8 @@ class Report(dict):
             could[block.name] += diffused if self.steady else room[block.name]
         whole = _largest(*_terms(table["budget"])) / budget_unit
         whole = max(whole, 1e-3 * sum(could.values()) if self.steady else most)
+        for block in draft.blocks if self.steady else []:
+            could[block.name] += size * block.diffusion * block.volume / block.size.min() ** 2
         scales = {}
         for name, budget in {"all": table["budget"], **table["region_budget"]}.items():
             terms = {key: budget[key] / budget_unit for key in budget.keys() - {"error"}}
