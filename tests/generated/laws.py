@@ -266,6 +266,9 @@ def _settling_time(trial):
     case = with_solute_data(trial.case, lambda key, value: 0.0)
     sorbs = any("mobile" in solute for solute in case["solute"].values())
     case["solute"] = {name: {} for name in case["solute"]}
+    for boundary in case["boundary"].values():
+        if "fixed_concentration" in boundary:
+            boundary["fixed_concentration"] = dict.fromkeys(case["solute"], 0.0)
     if "buoyancy" in trial.traits:  # the flow of fresh water stands in for the real one
         case = changed(case, fluid={"density": DENSITY}, parameters={"excess": 0.0})
     for region in case["region"].values():
