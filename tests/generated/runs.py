@@ -13,7 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import brinkflow
-from brinkflow.casefile.errors import unheard
+from brinkflow.casefile.errors import Interrupted, unheard
 
 #: A sound case takes some tens of steps for each event, and a second or so.
 STEPS, CPU_SECONDS = 2000, 90
@@ -41,6 +41,8 @@ def run(path, steps=STEPS, stop_after=None, restart=False):
             result = brinkflow.run(path, path.with_suffix(".out"), restart=restart, quiet=True)
     except _Stopped:
         return None
+    except Interrupted:  # a signal is meant for the whole sweep
+        raise KeyboardInterrupt from None
     except brinkflow.BrinkflowError as error:
         raise Failure(f"{type(error).__name__}: {error}".replace(f"{path.parent}/", "")) from None
     except Exception as error:
