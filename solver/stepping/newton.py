@@ -171,7 +171,7 @@ class Newton:
         wanted, moved_before, best, turns_left = _QUICK**3, np.inf, np.inf, _PATIENCE
         first_sizes: list[Floats] = []
         while turns_left:
-            changes, used = self._iterate(equations, c, unknown, rates, sizes)
+            changes, used = self._iterate(equations, c, unknown, rates)
             sizes, moved = self._progress(c, changes, sizes)
             first_sizes += [sizes] * (len(first_sizes) < 3)
             if (flown := (sizes > _DIVERGED * first_sizes[-1]) & (first_sizes[-1] > 0)).any():
@@ -229,12 +229,13 @@ class Newton:
         c: list[Floats],
         unknown: list[int],
         rates: AtPoints,
-        sizes: Floats,
     ) -> tuple[dict[int, Floats], AtPoints]:
         """Correct some solutes in the list c. Returns their changes, and the rates then used."""
         self.check_finite(rates)
         residuals = {i: self._residual(equations, i, c, rates) for i in unknown}
-        least = sizes / (1 + self.latest.stiffness)
+        # Relative to what there is now, which may be far less than the data could bring.
+        now = [abs(each[: self._space.first_boundary]).max(initial=0) for each in c]
+        least = reduce(self._comm, now, MPI.MAX) / (1 + self.latest.stiffness)
         changes, answers = self.latest.solve(residuals, _ACCURACY, least.tolist())
         for i, change in changes.items():
             c[i] = c[i] + change

@@ -236,3 +236,8 @@ def test_data_that_bring_nothing_leave_no_budget_of_rounding_errors(solve):
     """
     table = solve(text).summary["solutes"]["food"]
     assert abs(table["mass"]) < 1e-12 * 20 * 2520 and table["budget"]["error"] < 1e-6
+
+
+def test_a_solute_far_fainter_than_its_data_keeps_its_budget(solve):
+    solutes = solve(case("faint-inflow")).summary["solutes"]
+    assert max(table["budget"]["error"] for table in solutes.values()) < 1e-8
