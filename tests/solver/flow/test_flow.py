@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import CASES, LAKE, frames_of, integrate, orders
+from support import CASES, LAKE, frames_of, integrate, orders, summary_of
 
 import brinkflow
 from brinkflow.casefile.load import read_case
@@ -271,7 +271,7 @@ def test_petsc_options_are_obeyed_and_a_failed_solve_is_an_error(tmp_path, caplo
     assert "did not use flow_ksp_rtl" in caplog.text
     with pytest.raises(brinkflow.BrinkflowError, match=r"DIVERGED_(MAX_IT|ITS)"):
         flow_only(LAKE, tmp_path, lake[0], "solver={flow='fieldsplit', petsc.ksp_max_it=2}")
-    assert not (tmp_path / "summary.json").exists()
+    assert summary_of(tmp_path)["flow"] == flow  # that of the run which has finished
 
 
 @pytest.mark.parametrize("solver", ["direct", "fieldsplit"])
