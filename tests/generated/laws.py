@@ -330,11 +330,14 @@ def integrals(trial):
     fine = trial.solve("fine", changed(case, mesh={"refine": 1}))
     names = []
     for name, region in case["region"].items():
-        if not {"leakance", "storage"} & set(region):
+        # What leaks, storage and a screen give is a result, and no datum.
+        is_screened = "screen" in case.get("well", {}).get(f"{name}_well", {})
+        is_given = not (is_screened or {"leakance", "storage"} & set(region))
+        if is_given:
             names += [f"flow.{name}.sources", f"flow.{name}.sinks"]
         for solute in case.get("solute", {}) if "porosity varies" not in trial.traits else []:
             names.append(f"{solute}.budget.{name}.initial")
-            if not trial.traits & {"reacts"} and not {"leakance", "storage"} & set(region):
+            if is_given and "reacts" not in trial.traits:
                 names.append(f"{solute}.budget.{name}.sources")
     given = {name: replace(fine[name], scale=abs(fine[name].value)) for name in names}
     given = {name: n for name, n in given.items() if n.scale > ROUNDING * fine[name].scale}
