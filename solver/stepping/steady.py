@@ -295,7 +295,13 @@ class _Search:
             if (i, i) in jacobian:
                 uptake[reactions.subcells] = reactions.totals(abs(jacobian[i, i]))
             exchanged = carrier.exchanges.gross + abs(carrier.exchanges.at_one)
-            gross.append(carried.sum() + uptake.sum() + exchanged.sum())
+            # What its precursors would make at their largest, as a rate for each unit of itself.
+            fed = sum(
+                reactions.totals(abs(slope)).sum() * self._sizes[j] / self._sizes[i]
+                for (k, j), slope in jacobian.items()
+                if k == i != j and self._sizes[i]
+            )
+            gross.append(carried.sum() + uptake.sum() + exchanged.sum() + fed)
             own.append(rates := (carrier.cells.turnover + uptake) / capacity)
             least = _OF_FLOW * largest(self._comm, carried / capacity)
             unsealed.append(rates[rates > max(least, _OF_FASTEST * largest(self._comm, rates))])
