@@ -30,6 +30,8 @@ from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
 _ACCURACY = 2e-13
+#: The least defect that Newton's method is asked for.
+_FULLY_SOLVED = 1e-10
 #: A reaction is slow if its rate times the step is below this: for chosen steps, and for fixed
 #: ones, where no estimate would catch the prediction's error.
 _SLOW_IF_CHOSEN, _SLOW_IF_FIXED = 0.5, 0.004
@@ -101,7 +103,7 @@ class Scheme:
         if self._reactions.with_time:  # what the time does to a rate is harder to predict
             self._slow = min(self._slow, _SLOW_IF_CHOSEN / 5)
         self._is_estimated = not schedule.step and tableau is SDIRK4
-        self._tolerance = 1e-10 if schedule.step else 1e-3 * schedule.tolerance
+        self._tolerance = _FULLY_SOLVED if schedule.step else 1e-3 * schedule.tolerance
         self._schedule = schedule
         self._first_boundary, self._blend = space.first_boundary, space.loops.blend
         self._histories = [[Extrapolation() for _ in tableau.weights] for _ in self._solutes]
@@ -130,6 +132,9 @@ class Scheme:
                 if self._stayed_slow(trial):
                     return replace(trial, frequency=modes.frequency)
         self._expected = (math.nan, math.nan)
+        # What Newton's method leaves adds up in an oscillation, as the steps' errors do.
+        periods = max(modes.feedback * self._schedule.end / (2 * math.pi), 1)
+        self._left = max(self._tolerance / periods**2, _FULLY_SOLVED)
         trial = self._stages(starts, step, supplied, ranges, laws, implicit=True)
         self._check_growth(trial, modes)
         self._check_growth(trial, self._modes(trial.course.states[-1], step.data_time(1), laws))
@@ -225,7 +230,7 @@ class Scheme:
             loads = [each[n][0] for each in data]
             if implicit:
                 equations = StageEquations(theta, froms, loads, course.times[n + 1], laws)
-                new, used = self._newton.solve(equations, new, sizes, self._tolerance)
+                new, used = self._newton.solve(equations, new, sizes, self._left)
                 for i, rate in used.items():
                     made[i] += tableau.weights[n] * reactions.totals(rate)
             else:

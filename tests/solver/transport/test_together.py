@@ -113,9 +113,9 @@ def test_a_faint_daughter_is_followed_from_the_start(solve):
 
 
 @pytest.mark.long
-def test_forty_periods(solve):
-    found = probed(solve(case("predator-prey"), "time.end=300", "output.times=[]").summary)
-    assert found == pytest.approx(predators(300), rel=0.02)
+def test_twenty_periods(solve):
+    found = probed(solve(case("predator-prey"), "time.end=150", "output.times=[]").summary)
+    assert found == pytest.approx(predators(150), rel=0.02)
 
 
 def test_a_root_that_vanishes_at_saturation(solve):

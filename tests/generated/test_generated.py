@@ -1,0 +1,14 @@
+"""A sample of the generated cases. `sweep.py` runs any range, and saves the cases that fail."""
+
+import pytest
+from sweep import sweep
+
+
+@pytest.mark.parametrize("seed", range(30, 50))
+def test_a_generated_case_obeys_the_laws(seed, tmp_path):
+    assert not [str(finding) for finding in sweep([seed], tmp_path)]
+
+
+@pytest.mark.long
+def test_more_cases_obey_them_and_agree_on_two_ranks(tmp_path):
+    assert not [str(finding) for finding in sweep(range(52, 61), tmp_path, ranks_every=3)]
