@@ -32,7 +32,7 @@ _QUIET, _NEAR = 0.3, 0.01
 
 
 class _Swings:
-    """The rises and falls of a number."""
+    """The rises and falls of a positive number, where they stand out beside its greatest value."""
 
     def __init__(self) -> None:
         self._turning_points: list[float] = []
@@ -42,7 +42,7 @@ class _Swings:
         points = self._turning_points
         if len(points) > 1 and (value - points[-1]) * (points[-1] - points[-2]) >= 0:
             points[-1] = value
-        elif not points or abs(value - points[-1]) > _TOLERANCE * points[-1]:
+        elif not points or abs(value - points[-1]) > _TOLERANCE * max(points):
             points.append(value)
         return len(points) > 22 and bool(np.ptp(points[-11:-1]) > 0.95 * np.ptp(points[-21:-11]))
 
