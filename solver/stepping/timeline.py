@@ -16,7 +16,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.calculus import functions_of_time, separate, summands
-from brinkflow.casefile.errors import log
+from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.expression import COMPARISONS, Expression, apply, evaluate, walk
 from brinkflow.casefile.features import features_of
 from brinkflow.casefile.intervals import enclose
@@ -66,7 +66,6 @@ class Timeline:
             for term in _terms(quantity, points, schedule.step is None):
                 known = np.unique(np.concatenate([[], *(turns[s] for s in series_in(term))]))
                 pieces = _scan(term, points, known, end, quantity.key)
-                self._stepwise &= pieces.complete
                 switches.append(pieces.switches)
                 windows.append(pieces.windows())
                 changes = pieces.change * (pieces.end - pieces.start if datum.is_rate else 1)
@@ -193,7 +192,6 @@ class _Pieces:
     Attributes:
         share: The most that any of its functions varies in each, over that function's range.
         change: The most that the term itself varies.
-        complete: False if the term has too many events to find them all.
     """
 
     start: Floats
@@ -201,7 +199,6 @@ class _Pieces:
     share: Floats
     change: Floats
     switches: Floats
-    complete: bool
 
     def windows(self) -> Floats:
         """Spans of time, of shape (n, 2), that no step may hold whole."""
@@ -238,9 +235,13 @@ def _scan(term: Expression, points: _Points, known: Floats, last: float, key: st
         done = (instant | ~unclear) & (widths[0] > 0)
         kept.append(np.array([start, end, share, widths[0]])[:, done])
         start, end = start[unclear & ~instant], end[unclear & ~instant]
-    if not (complete := not len(start)):
-        log.warning("%s changes too often to be followed, so steps may pass over some of it.", key)
+    if len(start):
+        raise InputError(
+            "it changes too often to be followed, and steps would pass over some of it. Give its "
+            "mean over the fast changes, or, if it has no jumps in time, a short time.step.",
+            key,
+        )
     table = np.concatenate(kept, axis=1)
     start, end, share, change = table[:, np.argsort(table[0])]
     share[change < 1e-8 * ranges[0]] = 0
-    return _Pieces(start, end, share, change, np.concatenate(switches), complete)
+    return _Pieces(start, end, share, change, np.concatenate(switches))

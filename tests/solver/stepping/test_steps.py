@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from support import CASES, history_of
 
+from brinkflow.casefile.errors import InputError
+
 NUMERICS = CASES / "numerics"
 COLUMN, LOCAL = NUMERICS / "late-pulse.toml", NUMERICS / "local-pulse.toml"
 PEAK = math.erf(1 / math.sqrt(32))  # of a slug of length 2, 80 further on
@@ -89,9 +91,9 @@ def test_steps_end_on_each_of_many_jumps(history, step):
     assert found["inflow"][-1] == pytest.approx(0.864 * sum(values), rel=1e-12)
 
 
-def test_data_that_change_too_often_get_a_warning(history, caplog):
-    found = history(COLUMN, inlet("mod(t, 1e-7) < 5e-8"), "time={end=1, step=0.5}")
-    assert "changes too often" in caplog.text and len(found["time"]) == 3
+def test_data_that_change_too_often_are_refused(history):
+    with pytest.raises(InputError, match=r"left\.concentration: it changes too often.*its mean"):
+        history(COLUMN, inlet("mod(t, 1e-7) < 5e-8"), "time={end=1, step=0.5}")
 
 
 def test_equal_times_between_frames_share_their_matrices(solve):
