@@ -52,8 +52,9 @@ def converge(
         goes_on, summary = _progress(comm, path, ran[path]) if restart else (False, None)
         if summary is not None:
             return summary
-        now = time.perf_counter()
-        return simulate(changed, comm, path, goes_on, quiet, now, ran[path], False).summary
+        now, is_coarse = time.perf_counter(), changed.refine < problem.refine + levels - 1
+        outcome = simulate(changed, comm, path, goes_on, quiet, now, ran[path], False, is_coarse)
+        return outcome.summary
 
     with locked(comm, output) as folder:
         with collective(comm):
@@ -130,7 +131,8 @@ def _check(problem: Problem, comm: Comm, levels: int) -> None:
         most = limits.REFINEMENTS + 1 - problem.refine
         if not 1 <= levels <= most:
             raise InputError(f"{levels} is not allowed. Give 1 to the limit of {most}.", "--levels")
-        finest = build_mesh(problem, comm).extent.cells * 2 ** (problem.dim * (levels - 1))
+        cells = build_mesh(problem, comm, may_be_coarse=True).extent.cells
+        finest = cells * 2 ** (problem.dim * (levels - 1))
         capacity.check_size(finest, problem, capacity.total_memory(comm))
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +27,11 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.progress import Progress
 from brinkflow.results import summary as summaries
 from brinkflow.results.balance import check_region_budgets
+from brinkflow.results.checkpoint import identity
 from brinkflow.results.folder import Folder
 from brinkflow.results.recorder import Recorder
 from brinkflow.results.rerun import Origin, Rerun
+from brinkflow.results.stored_mesh import stored_mesh
 from brinkflow.signals import StopRequest
 from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.common.sampling import Sampler
@@ -90,17 +93,20 @@ def simulate(
     started: float,
     origin: Origin | None = None,
     replaces: bool = True,
+    may_be_coarse: bool = False,
 ) -> Outcome:
     """Collective.
 
     Args:
         started: The `time.perf_counter()` at which the case was read.
         replaces: If false, earlier results stay even now, until `Rerun.finish` is called.
+        may_be_coarse: As for `build_mesh`.
     """
-    timed, mixture, transient = Stopwatch(), None, None
+    timed, mixture, transient, origin = Stopwatch(), None, None, origin or Origin()
     with naming(file=problem.file), ExitStack() as stack:
         with timed("mesh"):
-            mesh = build_mesh(problem, comm)
+            is_resumed = partial(_has_checkpoint_on, problem, output, origin) if restart else None
+            mesh = build_mesh(problem, comm, may_be_coarse, is_resumed)
         with timed("flow"):
             elements = elements_of(problem.dim, problem.degree)
             sampler = Sampler(problem.regions, mesh, elements)
@@ -108,7 +114,7 @@ def simulate(
         with timed("output"):
             folder = stack.enter_context(locked(comm, output))
             stop = stack.enter_context(StopRequest(problem.schedule is not None))
-            rerun = stack.enter_context(closing(Rerun(folder, origin or Origin())))
+            rerun = stack.enter_context(closing(Rerun(folder, origin)))
             recorder = Recorder(rerun, problem, mesh, checked.profiles, restart)
             stack.enter_context(_tidy_on_failure(recorder, output))
         log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
@@ -153,6 +159,17 @@ def simulate(
             if comm.rank == 0 and replaces:
                 rerun.finish()
     return Outcome(summary, mesh, elements, flow, mixture)
+
+
+def _has_checkpoint_on(problem: Problem, output: Path, origin: Origin, mesh: SplitMesh) -> bool:
+    """Whether a restart would go on from a checkpoint on this mesh. Collective."""
+    comm, stored = mesh.comm, None
+    if comm.bcast(output.is_dir()):
+        with locked(comm, output) as home, closing(Rerun(home, origin)) as rerun, collective(comm):
+            if comm.rank == 0:
+                rerun.recover()
+                stored = stored_mesh(rerun.source())
+    return bool(comm.bcast(stored) == identity(problem, mesh)["mesh"])
 
 
 @contextmanager

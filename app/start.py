@@ -41,7 +41,8 @@ def _reference_density(problem: Problem, comm: Comm) -> float:
         from brinkflow.meshes.build import build_mesh
         from brinkflow.solver.reference_density import reference_density
     with naming(file=problem.file):
-        return reference_density(problem, build_mesh(replace(problem, refine=0), comm))
+        mesh = build_mesh(replace(problem, refine=0), comm, may_be_coarse=True)
+        return reference_density(problem, mesh)
 
 
 def output_for(given: str | Path | None, case: Path | None, comm: Comm) -> Path:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, log, position, unheard
 from brinkflow.casefile.problem import MeshFile
 from brinkflow.casefile.text import decoded
 from brinkflow.meshes.gmsh_session import generate, messages, open_file, session, try_apart
-from brinkflow.meshes.raw import ENTITIES, Group, RawMesh
+from brinkflow.meshes.raw import ENTITIES, Group, HigherOrder, RawMesh, padded
 from brinkflow.meshes.script import Screen, mesh_version
 from brinkflow.meshes.topology import number_rows
 
@@ -113,17 +113,34 @@ def _nodes(gmsh: Any) -> tuple[Ints, Floats]:
     return np.asarray(tags, np.int64)[order], np.reshape(coordinates, (-1, 3))[order]
 
 
-def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints, bool]:
-    """An entity's corner node tags, padded with -1; element tags; and if any is curved."""
-    corners, numbers, curved = [np.empty((0, 2**dim), np.int64)], [np.empty(0, np.int64)], False
+def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
+    """An entity's corner node tags, padded with -1; and its element tags."""
+    corners, numbers = [np.empty((0, 2**dim), np.int64)], [np.empty(0, np.int64)]
     for kind, tags, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
-        _, _, order, _, _, count = gmsh.model.mesh.getElementProperties(kind)
+        count = gmsh.model.mesh.getElementProperties(kind)[5]
         block = np.full((len(tags), 2**dim), -1, np.int64)
         block[:, :count] = np.reshape(nodes, (len(tags), -1))[:, :count]
         corners.append(block)
         numbers.append(np.asarray(tags, np.int64))
-        curved |= order > 1
-    return np.concatenate(corners), np.concatenate(numbers), curved
+    return np.concatenate(corners), np.concatenate(numbers)
+
+
+def _higher_order(
+    gmsh: Any, dim: int, entities: list[int], rows: Ints, tags: Ints, points: Floats
+) -> HigherOrder | None:
+    """These rows among the entities' elements, with all their nodes; None if all are corners."""
+    mesh = gmsh.model.mesh
+    if all(mesh.getElementProperties(kind)[2] == 1 for kind in mesh.getElementTypes(dim)):
+        return None
+    kinds, blocks = [], []
+    for entity in entities:
+        for kind, numbers, nodes in zip(*mesh.getElements(dim, entity), strict=True):
+            kinds.append(np.full(len(numbers), kind, np.int64))
+            blocks.append(tags.searchsorted(nodes.astype(np.int64)).reshape(len(numbers), -1))
+    width = max(block.shape[1] for block in blocks)
+    cells = np.concatenate([padded(block, width) for block in blocks])[rows]
+    _check_points(points[np.unique(cells[cells >= 0])], dim)
+    return HigherOrder(points[:, :dim], cells, np.concatenate(kinds)[rows])
 
 
 def _groups(gmsh: Any, dim: int, by_physical: bool) -> list[tuple[int, str, list[int]]]:
@@ -170,15 +187,15 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
         )
     counts = {entity: len(block[0]) for entity, block in zip(entities, blocks, strict=True)}
     _check_filled(gmsh, dim, name, {e: n for e, n in counts.items() if e in grouped or not regions})
-    if any(block[2] for block in blocks):
-        log.warning("%s: its cells are of second order or higher; they are straightened.", name)
     cells, numbers = (np.concatenate([block[i] for block in blocks]) for i in (0, 1))
     entity_of = np.repeat(entities, [len(block[0]) for block in blocks])
     order = np.argsort(numbers, kind="stable")
     cells, entity_of = cells[order], entity_of[order]
-    cells, cell_of = _merge_repeats(cells)
+    kept, cell_of = _merge_repeats(cells)
+    cells = cells[kept]
 
     tags, points = _nodes(gmsh)
+    points *= gmsh.option.getNumber("Mesh.ScalingFactor")  # as when gmsh saves
     used = np.zeros(len(tags), bool)
     used[np.searchsorted(tags, cells[cells >= 0])] = True
     _check_points(points[used], dim)
@@ -193,10 +210,11 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
         return renumbered(nodes)[((renumbered(nodes) >= 0) == (nodes >= 0)).all(axis=1)]
 
     return RawMesh(
-        points[used, :dim] * gmsh.option.getNumber("Mesh.ScalingFactor"),  # as when gmsh saves
+        points[used, :dim],
         renumbered(cells),
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in regions],
         [Group(tag, text, faces(of)) for tag, text, of in _groups(gmsh, dim - 1, by_physical)],
+        higher_order=_higher_order(gmsh, dim, entities, order[kept], tags, points),
     )
 
 
@@ -217,11 +235,11 @@ def _check_filled(gmsh: Any, dim: int, name: str, counts: dict[int, int]) -> Non
             )
 
 
-def _merge_repeats(cells: Ints) -> tuple[Ints, Ints]:
-    """MSH 2 repeats a cell for each of its groups. The distinct cells, and each row's number."""
+def _merge_repeats(cells: Ints) -> tuple[Flags, Ints]:
+    """MSH 2 repeats a cell for each of its groups. The rows to keep, and each row's number."""
     first, numbers = number_rows(np.sort(cells, axis=1))
     kept = first[numbers] == np.arange(len(cells))
-    return cells[kept], (np.cumsum(kept) - 1)[first[numbers]]
+    return kept, (np.cumsum(kept) - 1)[first[numbers]]
 
 
 def _check_points(points: Floats, dim: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.errors import BrinkflowError
+from brinkflow.casefile.errors import BrinkflowError, InputError
 
 _LIBRARIES = (
     "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 "
@@ -71,9 +71,14 @@ def session(by_physical: bool) -> Iterator[Any]:
 def open_file(gmsh: Any, path: Path) -> str:
     """Returns the first error, if any. The parser may finish: stopped midway, it would start the
     next file with the rest of this."""
+    return _first_error(gmsh, lambda: gmsh.open(str(path)))
+
+
+def _first_error(gmsh: Any, action: Callable[[], None]) -> str:
+    """Let gmsh go on past its errors. Returns the session's first, if any."""
     gmsh.option.setNumber("General.AbortOnError", 0)
     try:
-        gmsh.open(str(path))
+        action()
     finally:
         gmsh.option.setNumber("General.AbortOnError", 2)
     return next(iter(messages(gmsh, "Error")), "")
@@ -115,7 +120,11 @@ def generate(gmsh: Any, dim: int, check_size: Callable[[float], None]) -> None:
         check_size(_fewest_cells(gmsh, dim))
         if not len(mesh.getElementTypes(2)):
             mesh.clear()  # some algorithms mesh the curves otherwise, as part of a surface
-    mesh.generate(dim)
+    if gmsh.option.getNumber("Mesh.ElementOrder") <= 2:
+        return mesh.generate(dim)
+    # gmsh meets the types that it lacks, such as cubic prisms, where an exception ends the process.
+    if error := _first_error(gmsh, lambda: mesh.generate(dim)):
+        raise InputError(f"gmsh cannot mesh it: {error}. Set Mesh.ElementOrder = 2.")
 
 
 def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:

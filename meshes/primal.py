@@ -51,6 +51,8 @@ class PrimalMesh:
         slot: Where the first subcell that comes of it stands in output files; shape (n,).
         piece: The connected piece of the mesh that the cell is in; shape (n,).
         pool: Its connected set of Brinkman cells, or -1; shape (n,).
+        reference: Only until a curved mesh is bent: where the corners lie in the reference cell
+            of the root.
     """
 
     extent: Extent
@@ -64,11 +66,12 @@ class PrimalMesh:
     region: Ints
     piece: Ints
     pool: Ints
+    reference: Floats | None = None
 
     def map_rows(self, change: Callable[[NDArray[Any]], NDArray[Any]]) -> "PrimalMesh":
         """The mesh that results from one change to the rows of every array."""
-        names = [field.name for field in dataclasses.fields(self)[1:]]
-        return PrimalMesh(self.extent, *(change(getattr(self, name)) for name in names))
+        arrays = [getattr(self, field.name) for field in dataclasses.fields(self)[1:]]
+        return PrimalMesh(self.extent, *(change(rows) for rows in arrays if rows is not None))
 
     def faces(self) -> Ints:
         """Their ids; shape (n, faces)."""

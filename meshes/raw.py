@@ -37,6 +37,21 @@ class Group:
 
 
 @dataclass
+class HigherOrder:
+    """Cells with all their nodes, which are numbered apart from the corners.
+
+    Attributes:
+        points: Shape (nodes, dim).
+        cells: Shape (cells, most nodes), padded with -1.
+        kinds: Their types in gmsh; shape (cells,).
+    """
+
+    points: Floats
+    cells: Ints
+    kinds: Ints
+
+
+@dataclass
 class RawMesh:
     """A whole mesh, on one rank. Rows of nodes are padded with -1.
 
@@ -45,6 +60,7 @@ class RawMesh:
         cells: Shape (cells, 2^dim), in either orientation.
         cell_groups, face_groups: The latter's members have shape (n, 2^(dim - 1)).
         is_periodic: Whether its file links some sides to others.
+        higher_order: The same cells, if any has nodes besides its corners.
     """
 
     points: Floats
@@ -52,6 +68,7 @@ class RawMesh:
     cell_groups: list[Group]
     face_groups: list[Group]
     is_periodic: bool = False
+    higher_order: HigherOrder | None = None
 
     @property
     def dim(self) -> int:

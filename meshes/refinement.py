@@ -2,7 +2,8 @@
 
 The middle of a part becomes a corner, with that part's id. Every other new part lies within one
 old part, its owner, and is numbered among the owner's. The order of the ids decides how a subcell's
-corners stand in stored results, so it must stay as it is.
+corners stand in stored results, so it must stay as it is. Cells are cut as if they were straight;
+`bending.py` then moves the new vertices of curved ones.
 """
 
 import dataclasses
@@ -32,11 +33,14 @@ def refined(mesh: PrimalMesh) -> PrimalMesh:
             numbers = _numbers(shape, owner, within, parts) + old.id_bound + room * parts[:, owner]
             ids |= dict(zip(within, numbers, strict=True))
         slot = mesh.slot[cells]
+        in_root = None if mesh.reference is None else _middles(shape, mesh.reference[cells])
         for number, (child, corners) in enumerate(shape.children):
             rows, own = first[cells] + number, _parts_of(child, corners)
             new.shape[rows], new.slot[rows] = SHAPES.index(child), slot
             slot = slot + child.descendants(old.levels - 1)[1]
             new.corners[rows, : child.corners] = middles[:, corners]
+            if new.reference is not None and in_root is not None:
+                new.reference[rows, : child.corners] = in_root[:, corners]
             new.parts[rows, : len(own)] = np.column_stack([ids[part] for part in own])
             for face, part in enumerate(own[child.face_parts]):
                 if (old_face := _owner(shape, part) - shape.face_parts.start) < len(shape.faces):

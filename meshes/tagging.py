@@ -15,8 +15,10 @@ from brinkflow.meshes.topology import number_rows, places_of
 
 #: What users call a primal face, by the dimension.
 FACE = {2: "edge", 3: "face"}
-#: What a `where` selects may differ in size from what it describes by this share.
-_MISFIT = 0.05
+#: And a size, by its own dimension.
+SIZE = {1: "a length", 2: "an area", 3: "a volume"}
+#: Cells or faces may differ in size by this share from what they stand for.
+MISFIT = 0.05
 
 
 def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) -> Ints:
@@ -125,9 +127,9 @@ def check_sizes(
     dim, own = pieces.points.shape[1], pieces.nodes.shape[1] - 1
     for index, condition in conditions.items():
         selected, described = sizes(condition, pieces, tags == index)
-        if abs(selected - described) > _MISFIT * described:
+        if abs(selected - described) > MISFIT * described:
             raise InputError(
-                f"it describes {('a length', 'an area', 'a volume')[own - 1]} of {described:.3g}, "
+                f"it describes {SIZE[own]} of {described:.3g}, "
                 f"but the {'cells' if own == dim else FACE[dim] + 's'} whose centres meet it have "
                 f"{selected:.3g}. Put its limits on the cells' {FACE[dim]}s, or use smaller "
                 "cells; mesh.refine comes too late for this. Or let a value vary within "

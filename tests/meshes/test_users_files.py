@@ -86,7 +86,7 @@ def test_group_zero_and_overlapping_groups(solve):
 @pytest.mark.parametrize(
     ("binary", "save_all", "order"), [(0, 0, 1), (1, 0, 1), (0, 1, 1), (1, 0, 2)]
 )
-def test_saved_meshes_equal_their_script(solve, tmp_path, caplog, version, binary, save_all, order):
+def test_saved_meshes_equal_their_script(solve, tmp_path, version, binary, save_all, order):
     import gmsh
 
     gmsh.initialize(interruptible=False)
@@ -114,7 +114,6 @@ def test_saved_meshes_equal_their_script(solve, tmp_path, caplog, version, binar
     saved, direct = (solve(CASES / "corner.toml", *s).summary["errors"] for s in (sets, []))
     for part, errors in direct.items():
         assert saved[part] == pytest.approx(errors, rel=1e-5)
-    assert ("straightened" in caplog.text) == (order == 2)
 
 
 def test_each_piece_has_its_own_pressure_level(solve, write):

@@ -1,0 +1,38 @@
+"""Values at some nodes that continue those around them as smoothly as possible, on one rank."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from brinkflow.casefile.arrays import Flags, Floats, Ints
+
+
+def harmonic(blocks: list[tuple[Ints, Floats]], values: Floats, is_free: Flags) -> Floats:
+    """The rows of `values` (nodes, components) at the free nodes, for the least energy.
+
+    A block has some cells' nodes, shape (cells, n), and their stiffness matrices, (cells, n, n).
+    """
+    count = int(is_free.sum())
+    number = np.where(is_free, np.cumsum(is_free) - 1, -1).astype(PETSc.IntType)
+    loads, given = np.zeros_like(values), values * ~is_free[:, None]
+    rows, columns = [], []
+    for nodes, stiffness in blocks:
+        np.add.at(loads, nodes, -np.einsum("cij,cjk->cik", stiffness, given[nodes]))
+        rows.append(np.broadcast_to(number[nodes][:, :, None], stiffness.shape).ravel())
+        columns.append(np.broadcast_to(number[nodes][:, None], stiffness.shape).ravel())
+    matrix = PETSc.Mat().create(PETSc.COMM_SELF)
+    matrix.setSizes((count, count))
+    matrix.setType("seqaij")
+    matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))  # which skips -1
+    matrix.setValuesCOO(np.concatenate([stiffness.ravel() for _, stiffness in blocks]))
+    factors = PETSc.PC().create(PETSc.COMM_SELF)
+    factors.setType("lu")
+    factors.setOperators(matrix)
+    load, solution = matrix.createVecs()
+    found = np.empty((count, values.shape[1]))
+    for component, column in enumerate(loads[is_free].T):
+        load.array[:] = column
+        factors.apply(load, solution)
+        found[:, component] = solution.array
+    for each in (factors, matrix, load, solution):
+        each.destroy()
+    return found
