@@ -31,8 +31,6 @@ from brinkflow.solver.transport.supply import Varying
 
 #: The share of its range by which a function may vary in a piece. A step spans under three shares.
 _SHARE = 0.25
-#: A factor with which a function is scanned, but adds nothing to `Timeline.sizes`.
-_NO_SIZE = 1e-100
 _JUMPS = {*COMPARISONS, "sign", "floor", "ceil"}
 #: Operations that make no event which their arguments do not show.
 _PLAIN = {"symbol", "+", "-", "*", "where", "and", "or", "not"}
@@ -63,14 +61,15 @@ class Timeline:
                 is_jump = series.stepwise | np.isin(times, series.jumps)
                 switches.append(times[is_jump])
                 kinks.append(times[~is_jump])
-            for term in _terms(quantity, points, schedule.step is None):
+            for term, has_size in _terms(quantity, points, schedule.step is None):
                 known = np.unique(np.concatenate([[], *(turns[s] for s in series_in(term))]))
                 pieces = _scan(term, points, known, end, quantity.key)
                 switches.append(pieces.switches)
                 windows.append(pieces.windows())
-                changes = pieces.change * (pieces.end - pieces.start if datum.is_rate else 1)
-                most = changes[np.isfinite(changes)].max(initial=self.sizes[quantity])
-                self.sizes[quantity] = float(most)
+                if has_size:
+                    changes = pieces.change * (pieces.end - pieces.start if datum.is_rate else 1)
+                    most = changes[np.isfinite(changes)].max(initial=self.sizes[quantity])
+                    self.sizes[quantity] = float(most)
         self.switches, self.kinks = _stops(switches, end), _stops(kinks, end)
         spans = np.concatenate(windows)
         self._starts, ends = spans[np.argsort(spans[:, 0])].T
@@ -146,23 +145,30 @@ def _variation(nodes: list[Expression], symbols: Symbols, start: Floats, end: Fl
     return sums
 
 
-def _terms(quantity: Quantity, points: _Points, whole: bool) -> Iterator[Expression]:
-    """What to scan of a datum: all its terms, or only its jumps. Of g(t) h(x, y), g is enough."""
+def _terms(quantity: Quantity, points: _Points, whole: bool) -> Iterator[tuple[Expression, bool]]:
+    """What to scan of a datum: all its terms, or only its jumps. Of g(t) h(x, y), g is enough.
+
+    Each comes with whether it has the datum's size, and so counts in `Timeline.sizes`.
+    """
     if not points.count:
         return
     if not whole:
-        yield from filter(_is_jump, _functions(quantity.components[0]))
+        yield from ((node, True) for node in _functions(quantity.components[0]) if _is_jump(node))
         return
     for term in summands(quantity.components[0]):
         # A patch may lie between all the points, and its functions of time must still be scanned.
-        unseen = _NO_SIZE if features_of((term,), len(AXES)) else 0.0
+        may_hide = bool(features_of((term,), len(AXES)))
         if (factors := separate(term)) is None:
-            yield term
-            yield from (part * unseen for part in functions_of_time([term]) if unseen)
+            yield term, True
+            yield from ((part, False) for part in functions_of_time([term]) if may_hide)
             continue
         for of_time, of_place in factors.items():
-            if of_time.symbols and (size := points.largest(of_place) or unseen):
-                yield of_time * (size if np.isfinite(size) else 1.0)
+            if not of_time.symbols:
+                continue
+            if size := points.largest(of_place):
+                yield of_time * (size if np.isfinite(size) else 1.0), True
+            elif may_hide:
+                yield of_time, False
 
 
 def _functions(term: Expression) -> list[Expression]:

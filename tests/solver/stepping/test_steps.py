@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import CASES, history_of
+from support import CASES, history_of, long, run_many
 
 from brinkflow.casefile.errors import InputError
 
@@ -94,6 +94,16 @@ def test_steps_end_on_each_of_many_jumps(history, step):
 def test_data_that_change_too_often_are_refused(history):
     with pytest.raises(InputError, match=r"left\.concentration: it changes too often.*its mean"):
         history(COLUMN, inlet("mod(t, 1e-7) < 5e-8"), "time={end=1, step=0.5}")
+
+
+@pytest.mark.parametrize(
+    ("datum", "step"),
+    [("mod(t, 1e-7) < 5e-8", ["time.step=0.5"]), long("sin(1e9 * t * (1 + y))^2", [])],
+)
+def test_two_ranks_refuse_such_data_together(tmp_path, datum, step):
+    """One of them holds no part of the inlet. The second datum does not separate."""
+    [error] = run_many(tmp_path, [(COLUMN, [inlet(datum), "time={end=1}", *step])], 2)
+    assert error.startswith("InputError") and "left.concentration: it changes too often" in error
 
 
 def test_equal_times_between_frames_share_their_matrices(solve):
