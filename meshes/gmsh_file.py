@@ -1,6 +1,7 @@
 """Reading `.msh` files and meshing `.geo` files, through gmsh, on one rank."""
 
 import mmap
+import re
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -38,6 +39,7 @@ def read_gmsh(source: MeshFile, dim: int, check_size: Callable[[float], None]) -
     def read(gmsh: Any, by_physical: bool, is_script: bool) -> RawMesh:
         if is_script:
             _check_not_periodic(gmsh, source.path.name)
+            _check_groups_whole(gmsh, dim, source.path.name)
             generate(gmsh, dim, check_size)
         mesh = _extract(gmsh, dim, source.path.name, by_physical, is_script)
         mesh.is_periodic = not is_script and _has_periodic_links(source.path)
@@ -96,6 +98,30 @@ def _check_not_periodic(gmsh: Any, name: str) -> None:
             raise InputError(
                 f"'{name}' has Periodic sides, but nothing can pass from one to the other. Remove "
                 "its Periodic lines, and give each side a boundary's condition."
+            )
+
+
+def _check_groups_whole(gmsh: Any, dim: int, name: str) -> None:
+    """gmsh drops a group's unknown members. One may be meant for an entity that is in no group, and
+    would become a wall or a hole."""
+    model = gmsh.model
+    for own in (dim, dim - 1):
+        kind = ENTITIES[own]
+        pattern = rf"unknown {kind} (-?\d+) in physical {kind} (\d+)"
+        if not (found := re.search(pattern, "\n".join(messages(gmsh, "Warning")), re.IGNORECASE)):
+            continue
+        free = [
+            str(tag)
+            for _, tag in model.getEntities(own)
+            if not len(model.getPhysicalGroupsForEntity(own, tag))
+            and (own == dim or len(model.getAdjacencies(own, tag)[0]) == 1)
+        ]
+        if free:
+            group = _name(gmsh, own, int(found[2])) or found[2]
+            raise InputError(
+                f"in '{name}', Physical {kind.title()} '{group}' lists {kind} {found[1]}, and "
+                "there is none. Remove that number, or correct it; in no group are "
+                f"{', '.join(free[:20])}{', ...' * (len(free) > 20)}."
             )
 
 

@@ -16,6 +16,8 @@ _PATH_FUNCTIONS = ("FileExists", "ListFromFile", "ShapeFromFile", "FixRelativePa
 #: Set by what stands in for Exit, which would end the process.
 _EXITED = "brinkflow_has_exited"
 _LONGEST_PATH = 1000
+#: An option that is set to a number, a string, or a list of numbers such as a colour.
+_SETTING = re.compile(r'[\w.\[\]]+\s*=\s*(?:[-+.\deE]+|"[^"]*"|\{[-+.\deE, {}]*\})\s*;')
 
 
 def mesh_version(path: Path) -> str:
@@ -35,6 +37,17 @@ def mesh_version(path: Path) -> str:
             f"'{path}' does not start with $MeshFormat. Save it from gmsh as MSH 4.1 or 2.2."
         )
     return found[1].decode()
+
+
+def _mesh_settings(path: Path) -> str | None:
+    """The lines of a file of options that set a number for the mesh or the geometry; None if it
+    does more than set options. gmsh also saves those of its window, its solvers and its log."""
+    kept = []
+    for line in re.sub(r'(?m)^((?:[^"/\n]|"[^"\n]*")*)//.*', r"\1", read_text(path)).split("\n"):
+        if line.strip() and not _SETTING.fullmatch(line.strip()):
+            return None
+        kept.append(line if re.match(r"\s*(Mesh|Geometry)\.\w+\s*=\s*[-+.\d]", line) else "")
+    return "\n".join([*kept, ""])
 
 
 class Screen:
@@ -112,12 +125,15 @@ class Screen:
         copy, options = self._script(path), Path(f"{path}.opt")
         if options.is_file():
             try:
-                screened = _quoted(self._script(options))
-                Path(f"{copy}.opt").write_text(
-                    f"If(!Exists({_EXITED}))\nInclude {screened};\nEndIf\n", encoding="utf-8"
-                )
-            except InputError as error:
-                self._warn(f"Leaving out {options.name}: {error.message}")
+                screened = self._script(options)
+            except InputError:
+                if (settings := _mesh_settings(options)) is None:
+                    raise
+                screened = self._stand_in(options, ".geo")
+                screened.write_text(settings, encoding="utf-8")
+            Path(f"{copy}.opt").write_text(
+                f"If(!Exists({_EXITED}))\nInclude {_quoted(screened)};\nEndIf\n", encoding="utf-8"
+            )
         return copy
 
     def _script(self, path: Path) -> Path:

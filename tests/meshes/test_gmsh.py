@@ -222,3 +222,40 @@ def test_no_side_of_a_periodic_mesh_is_taken_for_a_wall(tmp_path, write, solve, 
 def test_gmshs_warnings_are_passed_on(write, caplog):
     read(write(PLAIN + 'Warning("too coarse");\n', "m.geo"))
     assert caplog.text.count("m.geo: gmsh warns: too coarse") == 1
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (
+            PLAIN.replace('"left") = {4}', '"left") = {4, 11}'),
+            "Curve 'left' lists curve 11, .* 1, 3",
+        ),
+        (SHAPES.replace('"lens") = {2}', '"lens") = {4}'), "Surface .* lists surface 4, .* are 2"),
+    ],
+    ids=["curve", "surface"],
+)
+def test_a_mistyped_member_of_a_group_is_refused(write, script, message):
+    with pytest.raises(InputError, match=message):
+        read(write(script, "m.geo"))
+
+
+def test_a_range_may_have_unknown_numbers_if_no_part_is_left_out(write):
+    mesh = read(write(PLAIN + 'Physical Curve("all") = {1:9};\n', "m.geo"))
+    assert len(mesh.face_groups[-1].members) == 16
+
+
+def test_saved_options_scale_the_mesh_beside_those_that_are_refused(tmp_path, write):
+    """The file is gmsh's own, with every option that it has."""
+    program = (
+        "import gmsh; gmsh.initialize(readConfigFiles=False); "
+        "gmsh.option.setNumber('Mesh.ScalingFactor', 0.001); gmsh.write('m.geo.opt')"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, capture_output=True)
+    saved = (tmp_path / "m.geo.opt").read_text()
+    write(saved + 'General.LogFileName = "ran"; // a "log"\n', "m.geo.opt")
+    assert read(write(PLAIN, "m.geo")).points.max() == 0.001
+    write('System "touch ran";\nMesh.ScalingFactor = 0.001;\n', "m.geo.opt")
+    with pytest.raises(InputError, match="System could"):
+        read(tmp_path / "m.geo")
+    assert not (tmp_path / "ran").exists()
