@@ -114,6 +114,7 @@ class Series:
     no_data: Value | None = None
     sheet: str | int | None = None
     outside: str | None = None
+    gaps: str | None = None
 
 
 @dataclass(kw_only=True, slots=True)

@@ -16,6 +16,7 @@ from brinkflow.casefile.errors import InputError, brief, naming, suggest
 from brinkflow.casefile.text import find_file, read_text
 
 _SYNTAX_CURES = (
+    (r"^```", "Remove the lines of backticks around the case."),
     (r"^\[.*[^\]\[.A-Za-z0-9_-].*\]", 'Quote a name with spaces or accents: [region."Zone A"].'),
     (r"^[^=\"'#\[]*[^\x00-\x7f][^=]*=", 'Quote a name with accents: "Süd" = [0, 1].'),
     (r"[“”‘’]", 'Use straight quotes (").'),

@@ -13,6 +13,7 @@ from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
+from brinkflow.casefile.formats.headings import is_date_heading, unit_of_time
 from brinkflow.casefile.formats.moments import is_compact_date
 from brinkflow.casefile.formats.tables import Row, decimal_mark, is_gap, to_numbers
 from brinkflow.casefile.parser import RESERVED
@@ -20,7 +21,7 @@ from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader, is_list, word
 
 _USUAL_MARKS = (-999, -999.9, -999.25, -9999, -9999.9, -99999, -999999)
-_FILE_KEYS = ("time_column", "column", "sheet", "decimal", "no_data")
+_FILE_KEYS = ("time_column", "column", "sheet", "decimal", "no_data", "gaps")
 
 #: What a message calls the row with this index.
 Place = Callable[[int], str]
@@ -38,6 +39,7 @@ class Record:
             (n, 3); and that of the key `origin`, if any.
         unit: The case's unit of time; "" if nothing gives it.
         outside: What holds beyond the rows; None if that is not known.
+        bridges: Whether it may go on over any number of rows without a value.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Record:
     unit: str
     stepwise: bool
     outside: str | None
+    bridges: bool
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,9 @@ def read_record(read: Reader, name: str, table: case.Series) -> Record:
     else:
         found, values, rows = _from_file(read, name, table, key)
     times, values = found.times[rows], values[rows]
-    return Record(name, times, values, rows, found.moments, found.origin, unit, stepwise, outside)
+    bridges = table.gaps is not None and bool(word(table.gaps, f"{key}.gaps", ("bridge",)))
+    dated = found.moments, found.origin
+    return Record(name, times, values, rows, *dated, unit, stepwise, outside, bridges)
 
 
 def _from_lists(read: Reader, table: case.Series, key: str) -> tuple[_Times, Floats]:
@@ -157,6 +162,7 @@ def _from_file(
             decimal = decimal or decimal_mark(rows, found.delimiter)
             numbers, values = to_numbers(rows, "", decimal).reshape(-1, 2).T
             times = _from_numbers(read, numbers, table, key)
+            _check_heading(found.time_heading, times.times, _unit(read, table, key), table)
         values = with_gaps(values, mark)
         _check_values(times.times, values, place, marked=mark is not None)
         return times, values, _in_order(times.times, values, place, path.name)
@@ -223,6 +229,21 @@ def _from_numbers(read: Reader, times: Floats, table: case.Series, key: str) -> 
             "are for dates. Save the column as dates, or remove those keys."
         )
     return _Times(times if origin is None else times - read.number(origin, f"{key}.origin"))
+
+
+def _check_heading(heading: str, times: Floats, unit: str, table: case.Series) -> None:
+    """Times that are numbers must not be headed as anything but the case's unit, if it has one."""
+    if unit and is_date_heading(heading) and table.origin is None and np.nanmin(times) > 10_000:
+        raise InputError(
+            f"'{heading}' holds numbers such as {times[0]:.10g}, which a spreadsheet has made of "
+            "dates. Format the column as dates, and save it again."
+        )
+    if unit and (named := unit_of_time(heading)) not in (None, unit):
+        raise InputError(
+            f"the times are headed '{heading}', but the case counts in {unit}s, and numbers are "
+            f"never converted. Give the column in {unit}s, under such a heading; or write the case "
+            f"in {named}s."
+        )
 
 
 def _check_values(times: Floats, values: Floats, place: Place, marked: bool) -> None:

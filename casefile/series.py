@@ -1,6 +1,6 @@
 """A measured series as a function of time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ class Series:
             line jumps where two times are neighbouring floats.
         epoch: The date of t = 0, if its times were dates.
         is_bounded: Whether it says nothing of the times beyond its `reach`.
+        outages: The long spans of time that its file has rows for, but no values; shape (n, 2).
         origin: The series that this one continues beyond its rows, and how.
     """
 
@@ -31,6 +32,7 @@ class Series:
     stepwise: bool
     epoch: Epoch | None = None
     is_bounded: bool = False
+    outages: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     origin: tuple["Series", str] | None = None
 
     def __str__(self) -> str:

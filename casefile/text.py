@@ -54,6 +54,13 @@ def decoded(data: bytes) -> str | None:
 
 def read_text(path: Path, most: int = limits.TEXT_FILE_BYTES) -> str:
     """Decode a file, and end its lines with a bare line feed."""
-    if (text := decoded(read_bytes(path, most))) is None or "\0" in text:
+    if (text := decoded(read_bytes(path, most))) is None:
         raise InputError(f"'{path}' is not a text file. Save it as plain text, in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"'{path}' is not a text file: line {line} has a zero byte. Delete such bytes, or save "
+            "it as plain text, in UTF-8."
+        )
+    return text

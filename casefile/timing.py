@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile import case
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.averaging import Averaged
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.errors import InputError, brief, naming
@@ -18,6 +18,11 @@ from brinkflow.casefile.quantity import POSITIVE, Rule
 from brinkflow.casefile.series import Series, series_in
 from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader
+
+#: An outage is so many times longer than the usual time between values, and has so many rows.
+_OUTAGE = 10
+#: Outages may take this share of a run.
+_BRIDGED = 0.05
 
 
 def read_series(
@@ -66,7 +71,8 @@ def read_time(read: Reader, epoch: Epoch | None, value: Any, key: str, rule: Rul
 
 
 def check_reach(problem: Problem) -> None:
-    """Refuse a series in use whose file ends before the run does, or starts after it."""
+    """Refuse a series in use whose file ends before the run does, starts after it, or has no
+    values for much of it."""
     if problem.schedule is None:
         return
     data = [datum for solute in problem.solutes for datum in solute.quantities()]
@@ -80,6 +86,16 @@ def check_reach(problem: Problem) -> None:
                 f"its record reaches {series.span}, and the run from t = 0 to {end:.10g}. Give "
                 "a longer record or a shorter run; or say what holds beyond its rows: outside = "
                 '"hold", "zero" or "repeat".',
+                f"series.{series.name}",
+                problem.file,
+            )
+        lengths = np.diff(series.outages.clip(0, end)).ravel()
+        if lengths.sum() > _BRIDGED * end:
+            longest = replace(series, times=series.outages[lengths.argmax()])
+            raise InputError(
+                f"its rows have no values {longest.span}; such gaps take "
+                f"{lengths.sum() / end:.0%} of the run. Fill them; or, to go on between the values "
+                'beside them, give gaps = "bridge".',
                 f"series.{series.name}",
                 problem.file,
             )
@@ -157,6 +173,14 @@ def _check_calendar(epoch: Epoch, end: float) -> None:
         ) from None
 
 
+def _outages(times: Floats, rows: Ints) -> Floats:
+    """The long spans between values that have other rows in them; shape (n, 2)."""
+    spans = np.column_stack([times[:-1], times[1:]])
+    lengths = np.diff(times)
+    is_long = lengths > _OUTAGE * (np.median(lengths) if len(lengths) else 0)
+    return spans[is_long & (abs(np.diff(rows)) > _OUTAGE)]
+
+
 def _series(record: Record, epoch: Epoch | None, end: float | None) -> Series:
     """A record with its dates as times, and continued over a run that ends at `end`."""
     times = record.times
@@ -166,6 +190,8 @@ def _series(record: Record, epoch: Epoch | None, end: float | None) -> Series:
     series = Series(
         record.name, times, record.values, record.stepwise, epoch if has_dates else None
     )
+    if not record.bridges:
+        series = replace(series, outages=_outages(times, record.rows))
     if record.outside is None:
         return replace(series, is_bounded=True)
     return series if end is None else series.continued(record.outside, end)

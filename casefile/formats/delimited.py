@@ -46,7 +46,7 @@ def read_delimited(text: str, keys: RasterKeys) -> Grid:
         return found
     if keys.shape is None:
         _check_is_grid(table)
-        if whole.size > values.size and not _has_closing_delimiters(table, values, whole, keys):
+        if whole.size > values.size and not _is_only_layout(table, values, whole, keys):
             raise InputError(
                 "there are rows or columns of empty cells. If they are pixels without data, add "
                 f"shape = {list(whole.shape[::-1])}; if not, shape = {list(values.shape[::-1])}."
@@ -80,10 +80,13 @@ def _with_empty_ones(values: Floats, table: Table, shape: tuple[int, ...] | None
     return values
 
 
-def _has_closing_delimiters(table: Table, values: Floats, whole: Floats, keys: RasterKeys) -> bool:
-    """Whether the only empty cells are one at the end of each row, as many programs write them,
-    and `extent` has square pixels without them, and so no room for them."""
-    if len(whole) > len(values) or table.margins != (0, 1) or keys.extent is None:
+def _is_only_layout(table: Table, values: Floats, whole: Floats, keys: RasterKeys) -> bool:
+    """Whether the only empty cells are one at the end of each row, as many programs write them, or
+    a row under a title; and `extent` has square pixels without them, and so no room for them."""
+    has_spacer = any(row.line + 1 in table.empty_lines for row in table.headings[-1:])
+    if len(whole) - len(values) > has_spacer or table.margins not in ((0, 0), (0, 1)):
+        return False
+    if keys.extent is None:
         return False
     width, height = np.ptp(keys.extent, axis=0) / values.shape[::-1]
     return bool(np.isclose(width, height, rtol=1e-6, atol=0))

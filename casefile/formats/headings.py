@@ -19,6 +19,14 @@ PARTS = {
 _TIME = re.compile(
     r"(time|date|elapsed)\w*|t|(t_)?(seconds?|minutes?|hours?|days?|years?)|datum|zeit\w*|fecha"
 )
+#: How headings spell the units of time. An "m" or an "a" could be anything.
+_UNITS = {
+    "second": "s|secs?|seconds?|sekunden?",
+    "minute": "mins?|minutes?|minuten",
+    "hour": "h|hrs?|hours?|std|stunden?",
+    "day": "d|days?|tagen?",
+    "year": "yrs?|years?|jahren?",
+}
 _ROW_NUMBERS = re.compile(r"|#|no?\.?|nr\.?|id|index|row|record|unnamed: 0", re.IGNORECASE)
 _PLACE = re.compile(r"(station|site|well|location|gauge|parameter)(_?(id|no|nr|number|name|code))?")
 
@@ -40,6 +48,17 @@ def is_part(heading: str, part: str) -> bool:
 def is_time_heading(heading: str) -> bool:
     """A capital T is more often a temperature."""
     return bool(_TIME.fullmatch(stem(heading))) and not re.match(r"T\b", heading)
+
+
+def is_date_heading(heading: str) -> bool:
+    return bool(re.match(r"date|datum|fecha", stem(heading)))
+
+
+def unit_of_time(heading: str) -> str | None:
+    """The one that the heading of a column of times names, as in "Time (min)" or "t_days"."""
+    words = re.findall(r"[^\W_]+", re.sub(r"of[ _](day|year)", "", plain(heading)))
+    named = [unit for unit, form in _UNITS.items() if any(re.fullmatch(form, w) for w in words)]
+    return named[0] if len(named) == 1 else None
 
 
 def is_row_number(heading: str) -> bool:

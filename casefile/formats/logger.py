@@ -41,10 +41,15 @@ class FileKeys:
 
 @dataclass(frozen=True)
 class Columns:
-    """A row of two cells, the time and the value, for each line of data."""
+    """A row of two cells, the time and the value, for each line of data.
+
+    Attributes:
+        time_heading: That of the times, with any unit in the rows below it; or "".
+    """
 
     rows: list[Row]
     delimiter: str
+    time_heading: str
 
 
 def check_rows(count: int) -> None:
@@ -83,7 +88,10 @@ def read_columns(path: Path, keys: FileKeys) -> Columns:
     _check_is_one_record(table.rows, headings, [value, *parts.values()])
     texts = moments.joined(table.rows, headings, parts)
     rows = [Row(r.line, [text, r.cells[value]]) for r, text in zip(table.rows, texts, strict=True)]
-    return Columns(rows, table.delimiter)
+    above = [row.cells[time] for row in table.headings[-4:] if len(row.cells) == width]
+    below = above[above.index(headings[time]) + 1 :] if headings[time] in above else []
+    units = "".join(f" ({unit})" for unit in below if unit)
+    return Columns(rows, table.delimiter, headings[time] + units)
 
 
 def _record(path: Path, keys: FileKeys) -> Table:
@@ -231,5 +239,6 @@ def _drop_footer(table: Table, time: int, name: str) -> None:
         if is_time(cell) or re.match(r"\W*\d", cell) or (has_number and re.search(r"\d", cell)):
             return
         if has_number:
-            log.warning("%s: leaving out line %d, %s.", name, row.line, brief(" ".join(row.cells)))
+            words = " ".join(each for each in row.cells if each and not is_number(each))
+            log.warning("%s: leaving out line %d, %s.", name, row.line, brief(words))
         table.rows.pop()

@@ -15,14 +15,14 @@ from brinkflow.casefile.errors import InputError, brief, suggest
 
 _NO_DATA = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata", "-", "*"}
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]+(?:[eEdD][-+]?[0-9]+)?")
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A|"?[,;]"?\w)|%|//|--)')
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,6}[!?]|N/A|"?[,;]"?\w)|%|//|--|```)')
 _SEPARATOR = re.compile(r'\s*"?sep=."?\s*', re.IGNORECASE)
 #: A line whose last cell opens a quotation, and one that closes it.
 _OPENS = re.compile(r'(?:[^"]|"[^"]*")*?(?<![^,;\t| ])"(?:[^"]|"")*+')
 _CLOSES = re.compile(r'(?:[^"]|"")*+"(?: *[,;\t|].*|\s*)')
 #: The most lines of one cell.
 _CELL_LINES = 100
-_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY = str.maketrans("\u2212\u00a0\u202f\u2009’０１２３４５６７８９．－", "-   '0123456789.-")
 
 
 @dataclass(slots=True)
@@ -104,7 +104,7 @@ def _words(cells: list[str]) -> int:
 
 
 def tidy(text: str) -> str:
-    """With plain minus signs, spaces and apostrophes."""
+    """With plain digits, minus signs, spaces and apostrophes."""
     return text.translate(_TIDY)
 
 

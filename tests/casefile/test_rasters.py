@@ -138,6 +138,17 @@ def test_extent_tells_a_closing_delimiter_from_an_empty_column(write, text):
         read(path)
 
 
+@pytest.mark.parametrize("text", ["K,\n,\n1,2\n3,4\n", "```csv\n1,2\n3,4\n```\n", "１,2\n3,4．0\n"])
+def test_a_grid_may_have_a_title_a_fence_or_wide_digits(write, text):
+    raster = read(write(text, "k.csv"), extent=np.array([[0, 0], [5, 5]]))
+    assert raster.values.tolist() == [[3, 4], [1, 2]]
+
+
+def test_extent_tells_an_empty_row_under_a_title_from_a_gap(write):
+    with pytest.raises(InputError, match=r"add shape = \[2, 3\]"):
+        read(write("K,\n,\n1,2\n3,4\n", "k.csv"), extent=np.array([[0, 0], [2, 3]]))
+
+
 @pytest.mark.parametrize("mark", ",;\t|")
 @pytest.mark.parametrize(
     ("title", "gap"),
