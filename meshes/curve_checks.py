@@ -37,8 +37,8 @@ def _compared(
         i = int(shares.argmax())
         size = SIZE[mesh.dim - (i >= len(problem.regions))]
         return shares[i], (
-            f"{_names(problem, mesh)[i]} has {size} of {true[i]:.3g} in the file's curved cells, "
-            f"but of {sizes[i]:.3g}"
+            f"{_names(problem, mesh)[i]} has {size} of {true[i]:.3g} with its curves, but of "
+            f"{sizes[i]:.3g}"
         )
 
     true = totals(*curved.sizes())
@@ -52,7 +52,7 @@ def _compared(
     # Halving the edges quarters the gap between a chord and its arc.
     enough = problem.refine + math.ceil(math.log(1.1 * share / MISFIT, 4))
     cure = f"Set refine = {enough} or more, which follows the curves; or use smaller cells."
-    return f"{fault} in the straight ones that are solved on.", cure
+    return f"{fault} in the straight cells that are solved on.", cure
 
 
 def _totals(

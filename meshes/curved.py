@@ -84,24 +84,17 @@ class CurvedCells:
         file, or as they are now."""
         points = self._straight + self.offsets()[:-1] if unfolded else self._points
         volumes, areas = np.zeros(len(self.kinds)), np.zeros(self.boundary.shape)
-        for first in range(0, len(volumes), _BATCH):
-            batch = np.arange(first, min(first + _BATCH, len(volumes)))
-            for element, cells, nodes in self._by_kind(batch):
-                x, shape = points[nodes] - points[nodes[:, :1]], element.shape
-                places, tangents = (
-                    np.moveaxis(np.tensordot(table, x, (-1, 1)), -2, 0)
-                    for table in (element.values, element.slopes)
-                )
-                normals = topology.normals(np.insert(tangents, 0, 0, axis=-2))
-                # A flat face that is folded has some of its area twice, and once more backward.
-                ahead = np.einsum("cspi,csi->csp", normals, topology.normals(x[:, element.sides]))
-                sides = np.copysign(np.linalg.norm(normals, axis=-1), ahead) @ element.weights
-                np.add.at(areas, (cells[:, None], element.parents), sides)
-                # The divergence theorem, for cells that may be inside out in the file.
-                own = slice(shape.corners)
-                signs = np.sign(checks.subcell_volumes(shape, x[:, own], nodes[:, own]).sum(axis=1))
-                outflow = (places * normals).sum(axis=(1, 3)) @ element.weights
-                volumes[cells] = signs * outflow / shape.dim
+        is_bent = np.r_[(points != self._straight).any(axis=1), False][self._nodes]
+        for element, cells, nodes in self._by_kind(np.arange(len(volumes))):
+            shape, own = element.shape, nodes[:, : element.shape.corners]
+            signed = checks.subcell_volumes(shape, points[own], own).sum(axis=1)
+            normals = topology.normals(points[own[:, element.sides]])
+            sides, volumes[cells] = np.linalg.norm(normals, axis=-1), abs(signed)
+            bent = np.flatnonzero(is_bent[cells].any(axis=1))
+            for rows in np.split(bent, range(_BATCH, len(bent), _BATCH)):
+                within, sides[rows] = _measured(element, points[nodes[rows]], normals[rows])
+                volumes[cells[rows]] = np.sign(signed[rows]) * within  # it may be inside out
+            np.add.at(areas, (cells[:, None], element.parents), sides)
         return volumes, areas
 
     def unfold(self, folded: Ints) -> bool:
@@ -179,6 +172,20 @@ class CurvedCells:
         size = abs(x).max(axis=(1, 2), keepdims=True)
         offsets[abs(offsets) < _STRAIGHT * size + 32 * np.spacing(abs(origin))] = 0
         self._offsets[nodes] = offsets
+
+
+def _measured(element: Element, nodes: Floats, straight: Floats) -> tuple[Floats, Floats]:
+    """The signed volumes of cells with these nodes, by the divergence theorem, and their sides'
+    areas. `straight` has the normals of the straight sides; shape (cells, sides, dim)."""
+    places, tangents = (
+        np.moveaxis(np.tensordot(table, nodes - nodes[:, :1], (-1, 1)), -2, 0)
+        for table in (element.values, element.slopes)
+    )
+    normals = topology.normals(np.insert(tangents, 0, 0, axis=-2))
+    # A flat face that is folded has some of its area twice, and once more backward.
+    ahead = np.einsum("cspi,csi->csp", normals, straight)
+    areas = np.copysign(np.linalg.norm(normals, axis=-1), ahead) @ element.weights
+    return (places * normals).sum(axis=(1, 3)) @ element.weights / element.shape.dim, areas
 
 
 def _faces_in_file(shape: Shape, corners: Ints) -> Ints:

@@ -13,7 +13,14 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.errors import InputError, log, position, unheard
 from brinkflow.casefile.problem import MeshFile
 from brinkflow.casefile.text import decoded
-from brinkflow.meshes.gmsh_session import generate, messages, open_file, session, try_apart
+from brinkflow.meshes.gmsh_session import (
+    generate,
+    messages,
+    open_file,
+    raise_order,
+    session,
+    try_apart,
+)
 from brinkflow.meshes.raw import ENTITIES, Group, HigherOrder, RawMesh, padded
 from brinkflow.meshes.script import Screen, mesh_version
 from brinkflow.meshes.topology import number_rows
@@ -136,7 +143,8 @@ def _nodes(gmsh: Any) -> tuple[Ints, Floats]:
     """Node tags in rising order, and their points, shape (n, 3)."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
-    return np.asarray(tags, np.int64)[order], np.reshape(coordinates, (-1, 3))[order]
+    scale = gmsh.option.getNumber("Mesh.ScalingFactor")  # as when gmsh saves
+    return np.asarray(tags, np.int64)[order], np.reshape(coordinates, (-1, 3))[order] * scale
 
 
 def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
@@ -152,20 +160,29 @@ def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
 
 
 def _higher_order(
-    gmsh: Any, dim: int, entities: list[int], rows: Ints, tags: Ints, points: Floats
+    gmsh: Any, dim: int, entities: list[int], rows: Ints, is_script: bool
 ) -> HigherOrder | None:
-    """These rows among the entities' elements, with all their nodes; None if all are corners."""
+    """These rows among the entities' elements, with all their nodes; None if all are corners.
+
+    A script's curves are known at any order. So this may change gmsh's mesh, and must come last.
+    """
     mesh = gmsh.model.mesh
-    if all(mesh.getElementProperties(kind)[2] == 1 for kind in mesh.getElementTypes(dim)):
+
+    def is_linear() -> bool:
+        return all(mesh.getElementProperties(kind)[2] == 1 for kind in mesh.getElementTypes(dim))
+
+    if is_script and is_linear():
+        raise_order(gmsh)
+    if is_linear():
         return None
-    kinds, blocks = [], []
+    (tags, points), kinds, blocks = _nodes(gmsh), [], []
     for entity in entities:
         for kind, numbers, nodes in zip(*mesh.getElements(dim, entity), strict=True):
             kinds.append(np.full(len(numbers), kind, np.int64))
             blocks.append(tags.searchsorted(nodes.astype(np.int64)).reshape(len(numbers), -1))
     width = max(block.shape[1] for block in blocks)
     cells = np.concatenate([padded(block, width) for block in blocks])[rows]
-    _check_points(points[np.unique(cells[cells >= 0])], dim)
+    _check_points(points[np.bincount(cells[cells >= 0], minlength=len(points)) > 0], dim)
     return HigherOrder(points[:, :dim], cells, np.concatenate(kinds)[rows])
 
 
@@ -221,7 +238,6 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
     cells = cells[kept]
 
     tags, points = _nodes(gmsh)
-    points *= gmsh.option.getNumber("Mesh.ScalingFactor")  # as when gmsh saves
     used = np.zeros(len(tags), bool)
     used[np.searchsorted(tags, cells[cells >= 0])] = True
     _check_points(points[used], dim)
@@ -240,7 +256,7 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
         renumbered(cells),
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in regions],
         [Group(tag, text, faces(of)) for tag, text, of in _groups(gmsh, dim - 1, by_physical)],
-        higher_order=_higher_order(gmsh, dim, entities, order[kept], tags, points),
+        higher_order=_higher_order(gmsh, dim, entities, order[kept], is_script),
     )
 
 

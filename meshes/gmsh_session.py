@@ -127,6 +127,17 @@ def generate(gmsh: Any, dim: int, check_size: Callable[[float], None]) -> None:
         raise InputError(f"gmsh cannot mesh it: {error}. Set Mesh.ElementOrder = 2.")
 
 
+def raise_order(gmsh: Any) -> None:
+    """Put a node on the middle of each edge of a script's first-order mesh, if the script has
+    curves to follow. The corners, and the order of the cells, stay."""
+    model = gmsh.model
+    if all(model.getType(*curve) in ("Line", "Discrete curve") for curve in model.getEntities(1)):
+        return
+    gmsh.option.setNumber("General.Verbosity", 1)  # cells that fold are unfolded later
+    model.mesh.setOrder(2)
+    gmsh.option.setNumber("General.Verbosity", 2)
+
+
 def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:
     """A bound on the cells' size, from the options and from the sizes at these points."""
     option = gmsh.option.getNumber

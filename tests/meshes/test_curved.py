@@ -1,4 +1,4 @@
-"""Refinement follows cells of higher order, and a mesh that is far from them is refused."""
+"""Refinement follows curves, and a mesh that is far from them is refused."""
 
 import json
 import shutil
@@ -19,6 +19,7 @@ OCC = 'SetFactory("OpenCASCADE");\nMesh.ElementOrder = 2;\n'
 DISC = OCC + "Disk(1) = {0, 0, 0, 1}; Transfinite Curve{1} = 9;\n"
 BALL = OCC + "Sphere(1) = {0, 0, 0, 1}; Mesh.MeshSizeMin = 0.5; Mesh.MeshSizeMax = 0.5;\n"
 QUADS, INCOMPLETE = "Mesh.RecombineAll = 1;\n", "Mesh.SecondOrderIncomplete = 1;\n"
+FIRST = "Mesh.ElementOrder = 1;\n"
 COLUMN = "Extrude{0, 0, 1}{ Surface{1}; Layers{1}; Recombine; }\n"
 #: A quarter of a ring between r = 1 and 1 + w, two cells long.
 ARC = """Mesh.ElementOrder = 2;
@@ -59,6 +60,9 @@ def assert_whole(mesh):
     ("script", "shape", "volume"),
     [
         (DISC, "triangle", np.pi),
+        (DISC + FIRST, "triangle", np.pi),
+        (DISC + QUADS + COLUMN + FIRST, "hexahedron", np.pi),
+        (BALL + FIRST, "tetrahedron", 4 * np.pi / 3),
         (DISC + "Reverse Surface{1};\n", "triangle", np.pi),
         (DISC + "Mesh.ElementOrder = 3;\n", "triangle", np.pi),
         (DISC + "Mesh.ScalingFactor = 1e-3;\n", "triangle", np.pi * 1e-6),
@@ -144,6 +148,14 @@ def test_straight_cells_of_higher_order_are_those_of_first_order(built):
     script = OCC + "Rectangle(1) = {5e5, 5.2e6, 0, 3, 1}; Mesh.MeshSizeMax = 0.7;\n"
     first, second = (built(script + f"Mesh.ElementOrder = {n};\n", 1) for n in (1, 2))
     assert (first.x == second.x).all()
+
+
+@pytest.mark.parametrize("order", ["", FIRST], ids=["second", "first"])
+def test_a_script_may_ask_for_its_polygon(built, order):
+    with pytest.raises(InputError, match=r"an area of 3.14 with its curves, but of 2.83"):
+        built(DISC + order, 0)
+    mesh = built(DISC + order + "Mesh.SecondOrderLinear = 1;\n", 1)
+    assert mesh.volume.sum() == pytest.approx(8**0.5)
 
 
 def test_the_bead_gives_off_its_source(solve, caplog):
