@@ -33,6 +33,7 @@ class FluidReader:
 
     Attributes:
         weight: ρ0 g, or None without gravity.
+        viscosity: The fluid's, if it has one.
         in_time: Whether the flow's data may use t.
     """
 
@@ -40,9 +41,9 @@ class FluidReader:
         """`reference` is ρ0, if the solutes' data have decided it."""
         self._read, self.in_time = read, case.time is not None
         fluid = fluid_of(case, read.units, read.dim)
-        self._viscosity = None
+        self.viscosity = None
         if fluid.viscosity is not None:
-            self._viscosity = read.scalar(fluid.viscosity, "fluid.viscosity", POSITIVE)
+            self.viscosity = read.scalar(fluid.viscosity, "fluid.viscosity", POSITIVE)
         data = _with_density(read, fluid, reference)
         self.weight = _weight(read, fluid.gravity, data.density)
         if data.law and data.law.symbols and data.buoyancy and fluid.gravity is None:
@@ -142,12 +143,12 @@ class FluidReader:
         if region.viscosity is not None:
             own_viscosity = self._read.scalar(region.viscosity, f"{key}.viscosity", POSITIVE)
             return values | {"viscosity": own_viscosity}
-        if self._viscosity is None:
+        if self.viscosity is None:
             raise InputError(
                 "the key is missing. Give it here, or as `viscosity` in [fluid].",
                 f"{key}.viscosity",
             )
-        return values | {"viscosity": self._viscosity}
+        return values | {"viscosity": self.viscosity}
 
     def pressure(self, head: Quantity) -> Quantity:
         """p = ρ0 (|g| head + g·x)."""
@@ -171,10 +172,10 @@ class FluidReader:
         given = self._read.tensor(getattr(region, name), key, DEFINITE)
         if name == "hydraulic_conductivity":
             divisor = number(self._specific_weight(key))
-        elif self._viscosity is None:
+        elif self.viscosity is None:
             raise InputError("this needs the fluid's viscosity. Give `viscosity` in [fluid].", key)
         else:
-            [divisor] = self._viscosity.components
+            [divisor] = self.viscosity.components
         conductivity = tuple(entry / divisor for entry in given.components)
         components = conductivity if target == "conductivity" else tuple(inverse(conductivity))
         derived = Quantity(key, components, DEFINITE)

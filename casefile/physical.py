@@ -1,15 +1,19 @@
 """What a physical case, one with [fluid] or [units], assumes and what it must give."""
 
+import math
 from dataclasses import replace
 
 from brinkflow.casefile.case import Case, Fluid, is_given
 from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem, SoluteData, UnitsData, distinct
+from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.units import SECONDS
 
 #: Water, in kg/m³ and Pa s, and gravity in m/s².
 _DENSITY, _VISCOSITY, _GRAVITY = 1000.0, 1e-3, 9.81
+#: The viscosities of water between 30 and 0 °C.
+_LIQUID = (0.79e-3, 1.8e-3)
 #: A region's keys that count in heads.
 _IN_HEADS = ("hydraulic_conductivity", "specific_storage", "initial_head", "leak_head")
 #: A region's data that can bring a solute in.
@@ -54,6 +58,42 @@ def check_unit_of_mass(case: Case, problem: Problem) -> None:
             f"a density of {density:g} is not that of water, which is {water:g} kg/{length}³, so "
             "its viscosity cannot serve. Give one, with the same unit of mass as the density.",
             "fluid.viscosity",
+        )
+
+
+def check_not_per_second(problem: Problem, viscosity: Quantity | None) -> None:
+    """Refuse water's viscosity, or gravity, as they are in SI, in a case with a longer unit of
+    time, if the flow depends on them. `viscosity` is the fluid's."""
+    length, time, density = problem.units.length, problem.units.time, problem.fluid.density
+    if not (length and time) or time == "second":
+        return
+    metres, seconds = METRES[length], SECONDS[time]
+    water, earth = _VISCOSITY * metres * seconds, _GRAVITY * seconds**2 / metres
+    is_permeable = any("permeability" in region.values for region in problem.regions)
+    used = [region.values["viscosity"] for region in problem.regions if region.brinkman and density]
+    for each in used + ([viscosity] if viscosity and is_permeable else []):
+        value = 0 if each.symbols else each.components[0].value
+        if _LIQUID[0] <= value <= _LIQUID[1] and not 1 / 30 < value / water < 30:
+            raise InputError(
+                f"{value:g} is water's in Pa s, but nothing is converted, and this case counts in "
+                f"{time}s. Give {water:.6g}, which is in kg/({length} {time}).",
+                each.key,
+            )
+    if not (problem.weight and density):
+        return
+    weight = math.hypot(*problem.weight)
+    # In ground only the weight over the viscosity counts, so pressures may stay in pascals.
+    is_off = problem.fluid.inertia
+    if viscosity and is_permeable and not viscosity.symbols:
+        is_off |= (
+            weight / viscosity.components[0].value < 1e-4 * _DENSITY * metres**3 * earth / water
+        )
+    if is_off and math.isclose(weight / density, _GRAVITY, rel_tol=0.03):
+        raise InputError(
+            f"{weight / density:g} is in m/s², but nothing is converted, and this case counts in "
+            f"{time}s. Give {earth:.6g}, with the viscosity per {time} too; or leave out [fluid], "
+            "for water.",
+            "fluid.gravity",
         )
 
 

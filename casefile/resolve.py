@@ -166,6 +166,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
             units=read.units,
             physical=is_physical(case),
         )
+        physical.check_not_per_second(problem, fluid.viscosity)
         if problem.flow_varies and "water" in case.solute:
             raise InputError(
                 "the history of a flow in time uses this name. Choose another.", "solute.water"

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from brinkflow.casefile.answers import field_names, profile_headings
 from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import log
+from brinkflow.casefile.errors import InputError, log
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.parallel import collective, reduce
@@ -77,6 +77,7 @@ class Recorder:
         self._slabs, self._elements = Slabs(mesh), elements_of(mesh.dim, problem.degree)
         self._profiles = Profiles(problem, mesh, self._elements, stations)
         self._identity = checkpoint.identity(problem, mesh)
+        self._identity["units"] = _units(problem)
         wanted = {CHECKPOINT: problem.schedule, HISTORY: problem.transports, PROFILES: stations}
         self._names = [name for name in RESULTS if wanted.get(name, True)]
         self._on_root(rerun.recover)
@@ -90,6 +91,7 @@ class Recorder:
             if self.resumed is None:
                 log.warning("There is no checkpoint in '%s'; starting afresh.", self.folder.path)
         record = self.resumed.record if self.resumed else {}
+        _check_units(record.get("units", {}), self._identity["units"])
         self._frames = [xdmf.Frame.stored(frame, problem) for frame in record.get("frames", [])]
         self._flows = max((_number(f.flow) + 1 for f in self._frames if f.flow), default=0)
         #: How many of the frames a checkpoint vouches for, and on rank 0 how many the XML lists.
@@ -285,6 +287,22 @@ class Recorder:
             if self._mesh.comm.rank == 0:
                 result = action()
         return self._mesh.comm.bcast(result)
+
+
+def _units(problem: Problem) -> dict[str, str | None]:
+    time = problem.units.time or (problem.epoch.unit if problem.epoch else None)
+    return {"length": problem.units.length, "time": time}
+
+
+def _check_units(before: dict[str, str | None], now: dict[str, str | None]) -> None:
+    """The checkpoint's numbers must keep their meaning. A unit may be named for the first time."""
+    for name, unit in before.items():
+        if unit and now[name] not in (None, unit):
+            raise InputError(
+                f'the checkpoint counts in "{unit}". Give that, or run without --restart to start '
+                "afresh.",
+                f"units.{name}",
+            )
 
 
 def _number(group: str) -> int:

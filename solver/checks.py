@@ -27,6 +27,7 @@ from brinkflow.solver.flow.data import Condition, FlowData, flow_data
 from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
 from brinkflow.solver.idle_checks import check_rejection, check_storage
 from brinkflow.solver.transport.cells import transport_bytes
+from brinkflow.solver.unit_checks import check_per_head
 from brinkflow.solver.weight_checks import check_weights
 
 _TIMES = 9
@@ -58,6 +59,7 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
         check_rejection(view, mesh)
     check_storage(problem, sampler)
     check_weights(problem, sampler)
+    check_per_head(problem, sampler)
     probes = [
         find_site(mesh, sampler.elements, at, f"probes.{name}")
         for name, at in problem.probes.items()

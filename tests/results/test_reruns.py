@@ -247,6 +247,16 @@ def test_dates_outlive_a_spreadsheet_and_may_begin_at_a_restart(solve):
     assert dates == ["date", *[""] * 5, "3/13/2024 03:00:00", "2024-03-13 03:36:00"]
 
 
+@pytest.mark.parametrize("other", ["units.time='hour'", "units.length='ft'"])
+def test_a_restart_keeps_its_units(solve, other):
+    """In hours, the history's dates would run backward."""
+    dated = "units={length='m', time='day'}", "time.start=2024-03-13"
+    before = contents(folder := solve(CASE, *dated).output)
+    with pytest.raises(InputError, match=r"units\.\w+: the checkpoint counts in"):
+        solve(CASE, *dated, other, LATER, restart=True)
+    assert contents(folder) == before
+
+
 def test_a_history_that_has_lost_something_is_refused(solve):
     path = solve(CASE).output / "history.csv"
     first, *rows = path.read_text().splitlines()

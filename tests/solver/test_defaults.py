@@ -201,6 +201,46 @@ def test_units_give_water(solve, length, metres, time, seconds):
     assert flux(solve(text), "right") == pytest.approx(9.81e-5 * seconds / metres, rel=1e-9)
 
 
+IN_DAYS = """
+units = { length = "m", time = "day" }
+mesh = { rectangle = [[0, 0], [100, 10]], cells = [10, 1] }
+region.a = { where = 1, model = "darcy", hydraulic_conductivity = 10 }
+boundary = { left.head = 31, right.head = 30 }
+"""
+PERMEABLE = "region.a={where=1, model='darcy', permeability=1e-11}"
+IN_SI = "fluid={density=1000, viscosity=1e-3, gravity=[0, -9.81]}"
+
+
+@pytest.mark.parametrize(
+    ("sets", "words"),
+    [
+        ([PERMEABLE, "fluid.viscosity=1e-3"], "fluid.viscosity: 0.001 is water's in Pa s"),
+        ([PERMEABLE, IN_SI], "Give 86.4, which is in kg/(m day)"),
+        ([PERMEABLE, IN_SI, "fluid.viscosity=86.4"], "fluid.gravity: 9.81 is in m/s²"),
+        (["region.a={where=1, model='brinkman', viscosity=1e-3}"], "region.a.viscosity: 0.001"),
+        (["region.a={where=1, model='darcy', conductivity=10}"], "`hydraulic_conductivity` inst"),
+        (["boundary.left.conductance=0.5"], "conductance: it is per unit of pressure"),
+        (["region.a.leakance=1e-3", "region.a.leak_head=32"], "per unit of head by 7.32313e+13"),
+        (["boundary.left={pressure=31}"], "left.pressure: one m of head is a pressure of 7.3"),
+    ],
+)
+def test_values_in_other_units_are_refused(check, sets, words):
+    assert words in check(IN_DAYS, *sets, status=2)
+
+
+@pytest.mark.parametrize(
+    ("sets", "expected"),
+    [
+        ([IN_SI], 1),
+        ([PERMEABLE, IN_SI, "fluid.viscosity='1e-3 / 86400'"], 9.81e-6 * 86400),
+        (["boundary.left.conductance='0.5 / 7.32313e13'"], 10 / (100 / 10 + 1 / 0.5)),
+    ],
+    ids=["the fluid cancels", "pascals and days", "the cure"],
+)
+def test_values_that_fit_their_units_pass(solve, sets, expected):
+    assert flux(solve(IN_DAYS, *sets), "right") == pytest.approx(expected, rel=1e-5)
+
+
 SLAB = """
 mesh = { rectangle = [[0, 0], [1, 1]], cells = [4, 4] }
 region.a = { where = 1, model = "darcy", conductivity = [2, "1 + 2"] }
