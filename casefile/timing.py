@@ -50,6 +50,8 @@ def read_series(
             own = Epoch.at(_in_zone(record.origin, zone), record.unit)
         elif record in undated:
             own = Epoch.at(_earliest(undated), record.unit)
+        elif epoch and epoch.is_given and record.moments is None:
+            _check_not_years(record, epoch, end or 0)
         with naming(key=f"series.{record.name}.outside"):
             series[record.name] = _series(record, own, end)
     return series, epoch
@@ -171,6 +173,16 @@ def _check_calendar(epoch: Epoch, end: float) -> None:
             "the run would end after the year 9999. Remove this; a series may have an `origin`.",
             "time.start",
         ) from None
+
+
+def _check_not_years(record: Record, epoch: Epoch, end: float) -> None:
+    """Numbers count from t = 0, so years of the calendar would all lie beyond the run."""
+    if epoch.unit == "year" and end < record.times[0] and 1800 <= record.times[0] <= 2200:
+        raise InputError(
+            f"its times, such as {record.times[0]:g}, are numbers, and count from t = 0. If they "
+            f"are years of the calendar, give origin = {epoch.start.year}, or write them as dates.",
+            f"series.{record.name}",
+        )
 
 
 def _outages(times: Floats, rows: Ints) -> Floats:

@@ -10,6 +10,7 @@ folder's notes "case" and "data" tell which case its results are of.
 
 import hashlib
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ import numpy as np
 
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.errors import InputError
+from brinkflow.casefile.text import find_file
 from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
 
 #: The tables of a case that say how it is solved and shown, and not what happens in it.
@@ -31,7 +33,7 @@ class Origin:
 
     Attributes:
         file: None for a case that was built in Python.
-        data: A hash of its tables; "" if they are not known.
+        data: A hash of its tables, and of the files that they name; "" if they are not known.
     """
 
     file: Path | None = None
@@ -42,7 +44,13 @@ class Origin:
         """Unless it is of the `whole` case, the hash is the same for a run with a later end."""
         left_out = ("path", *(() if whole else _MANNER))
         tables = [table for table in _plain(case) if table[0] not in left_out]
-        return cls(case.path, hashlib.sha256(repr(tables).encode()).hexdigest()[:16])
+        digest, folder = hashlib.sha256(repr(tables).encode()), Path(case.path or "").parent
+        # A checkpoint knows its own mesh.
+        for name in _files([table for table in tables if whole or table[0] != "mesh"]):
+            # A parameter or a solute may be called "file" too.
+            with suppress(InputError), find_file(name, folder).open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        return cls(case.path, digest.hexdigest()[:16])
 
     def seen_from(self, folder: Path) -> str:
         """The path from a folder to the file, which stays the same if both are moved."""
@@ -66,6 +74,16 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _files(plain: Any) -> Iterator[str | Path]:
+    """The values of the keys `file`, in what `_plain` gives."""
+    match plain:
+        case (str(key), str() | Path() as name) if isinstance(plain, tuple):
+            yield from [name] if key.lower() == "file" else []
+        case [*items]:
+            for item in items:
+                yield from _files(item)
 
 
 def check_owner(path: Path, origin: Origin) -> None:

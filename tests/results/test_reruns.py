@@ -257,6 +257,20 @@ def test_a_restart_keeps_its_units(solve, other):
     assert contents(folder) == before
 
 
+def test_a_corrected_file_is_other_data(solve, write, tmp_path):
+    case = write(f'{CASE}series.level.file = "level.csv"\n'.replace("on = 1 ", 'on = "level" '))
+    study = ["converge", str(case), "--levels=1", "--restart", "--output", str(tmp_path / "study")]
+    write("0,1\n1,1\n", "level.csv")
+    solve(case)
+    assert main(study) == 0
+    write("0,2\n1,2\n", "level.csv")
+    with pytest.raises(InputError, match="is of other data than these"):
+        solve(case, restart=True)
+    assert main(study) == 0
+    inflow = summary_of(tmp_path / "study" / "level-0")["transport"]["budget"]["inflow"]
+    assert inflow == pytest.approx(0.2)
+
+
 def test_a_history_that_has_lost_something_is_refused(solve):
     path = solve(CASE).output / "history.csv"
     first, *rows = path.read_text().splitlines()
