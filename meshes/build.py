@@ -68,7 +68,7 @@ def _read(problem: Problem, memory: float) -> tuple[PrimalMesh, CurvedCells | No
         check_size(raw.cells_in(problem.mesh))
         return tagged(raw.box_mesh(problem.mesh), problem), None
     with naming(key="mesh.file"):
-        mesh = read_gmsh(problem.mesh, problem.dim, check_size)
+        mesh = read_gmsh(problem.mesh, problem.dim, check_size, with_curves=problem.refine > 0)
     check_size(len(mesh.cells))
     primal = tagged(mesh, problem)
     with naming(key="mesh.file"):

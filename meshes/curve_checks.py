@@ -41,6 +41,8 @@ def _compared(
             f"{sizes[i]:.3g}"
         )
 
+    if not curved.is_given:  # a mesh of first order stands for its own polygons
+        return "", ""
     true = totals(*curved.sizes())
     if curved.has_folded:
         share, fault = worst(totals(*curved.sizes(unfolded=True)))

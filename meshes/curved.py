@@ -36,6 +36,7 @@ class CurvedCells:
 
     Attributes:
         kinds: Each cell's type in gmsh; shape (cells,).
+        is_given: As in `HigherOrder`.
         is_curved: Whether any node lies off its straight cell.
         has_folded: Whether `unfold` has had any cell to mend.
         reference: Where the primal cells' corners are in gmsh's reference cells; shaped like them.
@@ -47,6 +48,7 @@ class CurvedCells:
         assert raw.higher_order is not None
         self.kinds, self._nodes = raw.higher_order.kinds, raw.higher_order.cells
         self._points, self.region = raw.higher_order.points, primal.region
+        self.is_given = raw.higher_order.is_given
         with session(by_physical=False) as gmsh:
             self._elements = {
                 kind: element_of(gmsh, kind) for kind in np.unique(self.kinds).tolist()

@@ -40,15 +40,20 @@ def dimension_of(source: MeshFile) -> int:
         return _opened(source, look)
 
 
-def read_gmsh(source: MeshFile, dim: int, check_size: Callable[[float], None]) -> RawMesh:
-    """The mesh of a file. `check_size` gets a low estimate of the cells before they are made."""
+def read_gmsh(
+    source: MeshFile, dim: int, check_size: Callable[[float], None], with_curves: bool = False
+) -> RawMesh:
+    """The mesh of a file. `check_size` gets a low estimate of the cells before they are made.
+
+    `with_curves` asks for a script's curves even if its cells are of first order.
+    """
 
     def read(gmsh: Any, by_physical: bool, is_script: bool) -> RawMesh:
         if is_script:
             _check_not_periodic(gmsh, source.path.name)
             _check_groups_whole(gmsh, dim, source.path.name)
             generate(gmsh, dim, check_size)
-        mesh = _extract(gmsh, dim, source.path.name, by_physical, is_script)
+        mesh = _extract(gmsh, dim, source.path.name, by_physical, is_script, with_curves)
         mesh.is_periodic = not is_script and _has_periodic_links(source.path)
         return mesh
 
@@ -160,18 +165,19 @@ def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
 
 
 def _higher_order(
-    gmsh: Any, dim: int, entities: list[int], rows: Ints, is_script: bool
+    gmsh: Any, dim: int, entities: list[int], rows: Ints, may_raise: bool
 ) -> HigherOrder | None:
     """These rows among the entities' elements, with all their nodes; None if all are corners.
 
-    A script's curves are known at any order. So this may change gmsh's mesh, and must come last.
+    If it `may_raise` their order, this changes gmsh's mesh, and must come last.
     """
     mesh = gmsh.model.mesh
 
     def is_linear() -> bool:
         return all(mesh.getElementProperties(kind)[2] == 1 for kind in mesh.getElementTypes(dim))
 
-    if is_script and is_linear():
+    is_given = not is_linear()
+    if may_raise and not is_given:
         raise_order(gmsh)
     if is_linear():
         return None
@@ -183,7 +189,7 @@ def _higher_order(
     width = max(block.shape[1] for block in blocks)
     cells = np.concatenate([padded(block, width) for block in blocks])[rows]
     _check_points(points[np.bincount(cells[cells >= 0], minlength=len(points)) > 0], dim)
-    return HigherOrder(points[:, :dim], cells, np.concatenate(kinds)[rows])
+    return HigherOrder(points[:, :dim], cells, np.concatenate(kinds)[rows], is_given)
 
 
 def _groups(gmsh: Any, dim: int, by_physical: bool) -> list[tuple[int, str, list[int]]]:
@@ -205,7 +211,9 @@ def _name(gmsh: Any, dim: int, tag: int) -> str:
         return decoded(error.object) or ascii(error.object)
 
 
-def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool) -> RawMesh:
+def _extract(
+    gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool, with_curves: bool
+) -> RawMesh:
     if gmsh.model.getNumberOfPartitions() and not by_physical:
         gmsh.model.mesh.unpartition()
     kind, regions = ENTITIES[dim], _groups(gmsh, dim, by_physical)
@@ -256,7 +264,7 @@ def _extract(gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool)
         renumbered(cells),
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in regions],
         [Group(tag, text, faces(of)) for tag, text, of in _groups(gmsh, dim - 1, by_physical)],
-        higher_order=_higher_order(gmsh, dim, entities, order[kept], is_script),
+        higher_order=_higher_order(gmsh, dim, entities, order[kept], is_script and with_curves),
     )
 
 

@@ -44,11 +44,13 @@ class HigherOrder:
         points: Shape (nodes, dim).
         cells: Shape (cells, most nodes), padded with -1.
         kinds: Their types in gmsh; shape (cells,).
+        is_given: Whether the file asks for them. Else they only tell refinement a script's curves.
     """
 
     points: Floats
     cells: Ints
     kinds: Ints
+    is_given: bool
 
 
 @dataclass

@@ -152,10 +152,14 @@ def test_straight_cells_of_higher_order_are_those_of_first_order(built):
 
 @pytest.mark.parametrize("order", ["", FIRST], ids=["second", "first"])
 def test_a_script_may_ask_for_its_polygon(built, order):
-    with pytest.raises(InputError, match=r"an area of 3.14 with its curves, but of 2.83"):
-        built(DISC + order, 0)
     mesh = built(DISC + order + "Mesh.SecondOrderLinear = 1;\n", 1)
     assert mesh.volume.sum() == pytest.approx(8**0.5)
+
+
+def test_only_cells_that_are_given_as_curved_are_compared(built):
+    with pytest.raises(InputError, match=r"an area of 3.14 with its curves, but of 2.83"):
+        built(DISC, 0)
+    assert built(DISC + FIRST, 0).volume.sum() == pytest.approx(8**0.5)
 
 
 def test_the_bead_gives_off_its_source(solve, caplog):
