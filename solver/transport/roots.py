@@ -27,8 +27,9 @@ from brinkflow.casefile.expression import (
 from brinkflow.solver.common.sampling import Symbols
 
 _DELTA = 1e-10
-#: A base that is further below zero than this share of its size is no ripple, and has no root.
-_RIPPLE = 0.5
+#: A base that is further below zero than this share of its size is no undershoot of the
+#: scheme's, and has no root.
+_UNDERSHOOT = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,9 @@ def smooth_roots(law: Expression) -> Expression:
         if exponent.operation == "number" and not (exponent.value > 0 and exponent.value % 1):
             continue
         size = symbol(BaseSize(node.arguments[0]))
-        is_fraction = apply("and", apply(">", exponent, 0), apply("mod", exponent, 1))
-        applies = is_fraction * apply(">", base, size * -_RIPPLE)
+        applies = apply(">", base, size * -_UNDERSHOOT)
+        if exponent.operation != "number":  # it may be a fraction in some places only
+            applies *= apply("and", apply(">", exponent, 0), apply("mod", exponent, 1))
         smooth = base * (apply("abs", base) + size * _DELTA) ** (exponent - 1)
         found[node] = apply("where", applies, smooth, plain)
     return found[law]
