@@ -14,6 +14,7 @@ from typing import Any
 import ufl
 from ufl import div, dot, grad, jump
 
+from brinkflow.casefile.tensors import pairs
 from brinkflow.forms.elements import Element, Elements, elements_of
 from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive, symmetric
 
@@ -73,6 +74,23 @@ def dual_meter(e: Elements) -> NamedForm:
     d = Subcell(e)
     z, meter = ufl.TrialFunction(d.space(e.flux)), ufl.TestFunction(d.space(e.constant()))
     return NamedForm(dot(z, d.n)("+") * meter("+") * d.measure("dS", e.degree), {})
+
+
+def dual_penalty(e: Elements) -> NamedForm:
+    """For thin cells: an interior penalty on the jump of c across a dual face, with its meter.
+
+    The `diffusivity` is constant in a subcell. The lesser side's counts.
+    """
+    d = Subcell(e)
+    c = ufl.TrialFunction(d.space(e.scalar))
+    q, meter = ufl.TestFunctions(d.space(e.scalar, e.constant()))
+    K = d.coefficient(e.constant((len(pairs(e.dim)),)))
+
+    height = e.dim * ufl.CellVolume(d.domain) / ufl.FacetArea(d.domain)
+    own = dot(d.n, symmetric(K) * d.n) / height
+    diffusing = ufl.min_value(own("+"), own("-")) * jump(c)
+    dS = d.measure("dS", 2 * e.degree)
+    return NamedForm(diffusing * (jump(q) + meter("+")) * dS, {"diffusivity": K})
 
 
 def advection(e: Elements) -> NamedForm:

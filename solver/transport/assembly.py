@@ -1,6 +1,10 @@
 """The transport's blocks: what diffuses, and what the water carries.
 
 Only the first needs g and z eliminated. Without dispersion it is the same in every flow.
+
+In a flat cell some jumps of c across the dual faces drive no flux across the cell. Only diffusion
+along it would damp them, which is slower by the square of the aspect, and until then a probe keeps
+what a front has left there. So those jumps meet a penalty.
 """
 
 import numpy as np
@@ -9,7 +13,7 @@ from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import simplex, spaces, transport
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import collective
+from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.blocks import Blocks
 from brinkflow.solver.common.sampling import Sampler
@@ -23,6 +27,8 @@ from brinkflow.solver.transport.space import SoluteSpace, capacity
 #: The penalty on c - c_b at a fixed concentration, in units of (modes)² n·Kn / height. Any
 #: positive value is stable; this one holds the trace close. On a contact it is 1.
 _PENALTY = 10.0
+#: The penalty in thin cells sets in between these aspects.
+_THIN = (3, 6)
 _FOR_EVER = 1e60
 _FORMS = ("diffusion", "dual_meter", "advection", "upwind", "boundary", "contact")
 
@@ -48,9 +54,13 @@ class Assembly:
             for given, subcells in boundary_values(problem, mesh, "rejection"):
                 middle = simplex.centroid(mesh.dim - 1)
                 self.rejection[subcells] = sampler.on_face(given, subcells, middle)[:, 0, 0]
+        self._thinness = np.interp(mesh.aspects, _THIN, [0, 1]) * problem.consistent
+        has_thin_cells = largest(mesh.comm, self._thinness) > 0
         self._forms = {
             name: compile_form(mesh.comm, getattr(transport, name), space.elements)
-            for name in _FORMS + ("drift",) * problem.flow_varies
+            for name in _FORMS
+            + ("drift",) * problem.flow_varies
+            + ("dual_penalty",) * has_thin_cells
         }
         self.layouts, library = [], condensation_library(space)
         for sides, cells in mesh.shapes():
@@ -130,6 +140,10 @@ class Assembly:
         blocks.add(self._forms["diffusion"], given, places=(rows[..., own], columns[..., own]))
         places = rows[..., end : end + 1], columns[..., z:c]
         blocks.add_dual_faces(self._forms["dual_meter"], {}, places, meters=layout.first_crossing)
+        if (thinness := self._thinness[mesh.cell[these], None]).any():
+            given = {"diffusivity": thinness * given["dispersion"].mean(axis=1)}
+            places = rows[..., c : end + 1], columns[..., c:end]
+            blocks.add_dual_faces(self._forms["dual_penalty"], given, places, layout.first_crossing)
         self._add_faces(blocks, layout.contact_rows.of(mesh, subcells), subcells, False, False)
         return blocks.eliminate(2 * layout.W.size, layout.W.size)
 
