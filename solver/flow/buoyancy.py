@@ -14,6 +14,9 @@ from brinkflow.forms import simplex
 from brinkflow.meshes.parallel import collective, largest, reduce
 from brinkflow.solver.common.sampling import Sampler
 
+#: The shares of a weight that its errors surely come to, and that they may.
+_ROUNDING, _STALLED = 1e-12, 1e-8
+
 
 class Buoyancy:
     """Gives (ρ - ρ0) / ρ0 as Legendre coefficients, of shape (subcells, terms). Collective.
@@ -55,11 +58,18 @@ class Buoyancy:
         squares = (fields**2).sum(axis=-1) @ self._mesh.volume
         return float(np.sqrt(reduce(self._mesh.comm, squares.sum()) / self._volume))
 
-    def size(self, field: Floats) -> float:
+    def _size(self, field: Floats) -> float:
         """That of the terms whose rounding a field holds. A temperature in kelvin makes them far
         larger than the field."""
         clean = without_solutes(self._law[0]).value
         return self.norm(field) + float(np.fmin(abs(clean), 1))
+
+    def is_rounding(self, gaps: Sequence[float], field: Floats) -> bool:
+        """Whether the last of some turns' gaps, the norms of what they left of this weight, is the
+        solves' own error. A flow balances only so well, and that shows in the solutes. So turns
+        may stall short of the last digit."""
+        has_stalled = gaps[-1] > min(gaps[:-1], default=np.inf) / 2
+        return gaps[-1] <= (_STALLED if has_stalled else _ROUNDING) * self._size(field)
 
     def spread(self, field: Floats) -> float:
         """The norm of a field less its mean."""

@@ -22,13 +22,14 @@ import numpy as np
 from brinkflow.casefile.arrays import Floats
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.stepping.schemes import Trial
+from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.stepping.tableaux import Tableau
 from brinkflow.solver.transport.bounds import check_finite
-from brinkflow.solver.transport.space import SoluteSpace
 
 _TRACE, _OF_REACH, _OF_ORIGIN = 1e-4, 0.1, 1e-9
-#: The share of c that an estimate cannot tell from the solves' own errors.
-_NOISE = 1e-11
+#: The share of c that an estimate cannot tell from the solves' own errors. It is more if the flow
+#: varies, since each step's water then misses its balance by other rounding errors.
+_NOISE, _NOISE_IF_FLOW_VARIES = 1e-11, 1e-9
 #: The cycles of an oscillation that need no tighter tolerance, and the most that count.
 _FEW_CYCLES, _MOST_CYCLES = 1.5, 500
 
@@ -41,10 +42,12 @@ class StepControl:
     """
 
     def __init__(
-        self, space: SoluteSpace, tableau: Tableau, tolerance: float, size: float, reacts: bool
+        self, solute: Solute, tableau: Tableau, tolerance: float, size: float, flow_varies: bool
     ) -> None:
         """`size` is about the largest change of concentration that the data will cause."""
-        mesh, self._space, self._reacts, self._tolerance = space.mesh, space, reacts, tolerance
+        self._space = space = solute.space
+        mesh, self._reacts, self._tolerance = space.mesh, solute.view.has("reaction"), tolerance
+        self._noise = _NOISE_IF_FLOW_VARIES if flow_varies else _NOISE
         self._area = float(reduce(mesh.comm, mesh.volume.sum()))
         is_mean = np.arange(space.elements.terms) == space.modes
         self._to_mean = space.load(mesh.everywhere, mesh.volume[:, None] / self._area * is_mean)
@@ -95,7 +98,9 @@ class StepControl:
         allowed /= max(cycles / _FEW_CYCLES, 1) ** 1.5
         # Rounding errors of u·n let a trace of a boundary's concentration in through any wall.
         beyond = largest(space.mesh.comm, attempt.c[space.first_boundary :]) * self._of_one_subcell
-        allowed = max(allowed, _NOISE * max(norm, self.largest_norm, beyond / 10))
+        noise = self._noise * max(norm, self.largest_norm, beyond / 10)
+        if noise > allowed:  # shorter steps would not lessen it
+            error, allowed = max(error - noise, 0), noise
         if rising and not step.fresh and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
         self._next = spread, self._settled if falling else spread, norm, oscillation
@@ -110,7 +115,7 @@ class StepControl:
     def visible_spread(self, c: Floats | None) -> float:
         """Zero, if it could be the solves' own errors. None stands for the c last accepted."""
         spread, norm = (self._spread, self._norm) if c is None else self._sizes(c)
-        return spread if spread > 1e3 * _NOISE * norm else 0.0
+        return spread if spread > 1e3 * self._noise * norm else 0.0
 
     def _oscillation_at(self, time: float, frequency: float) -> list[float]:
         """The greatest frequency of the last few periods, and when it was seen. An orbit has parts

@@ -50,7 +50,7 @@ class Coupling:
         if buoyancy is None:
             return self._turn(step, None)
         start = self._weight([solute.c for solute in mixture.solutes])
-        spread, noise = buoyancy.spread(start), 1e-11 * buoyancy.size(start)
+        spread, gaps = buoyancy.spread(start), list[float]()
         # Without stages, the flow of a step knows only the mean.
         parts = np.array([1 / 2, 1][: 1 + mixture.problem.remembers])[:, None, None]
         given = parts * step.length * water.trend
@@ -62,7 +62,8 @@ class Coupling:
             found = changes[: len(given)]
             change = buoyancy.norm(found)
             allowed = min(self._left * change, self._tolerance * max(spread, change))
-            if buoyancy.norm(found - given) <= max(allowed, noise):
+            gaps.append(buoyancy.norm(found - given))
+            if gaps[-1] <= allowed or buoyancy.is_rounding(gaps, start):
                 return replace(joint, trend=changes[1] / step.length, turns=turns)
             given = anderson.next(given, found)
         raise Diverged("the flow and the solutes' weight do not come to agree.")

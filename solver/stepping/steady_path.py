@@ -62,9 +62,7 @@ class Path:
         origins = mixture.origins([0.0] * len(self._solutes), 1 / slowest_rate)
         for solute, origin in zip(self._solutes, origins, strict=True):
             size = solute.range.widened([solute.feed.at(0.0)], [0.0], False).size
-            control = StepControl(
-                solute.space, SDIRK4, _TOLERANCE, size, solute.view.has("reaction")
-            )
+            control = StepControl(solute, SDIRK4, _TOLERANCE, size, flow_varies=False)
             control.begin(solute.c, origin, {})
             self._controls.append(control)
 

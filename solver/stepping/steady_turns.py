@@ -21,10 +21,13 @@ def take_turns(mixture: Mixture, flows: FlowSolver, settle_solutes: Callable[[],
     """The solutes have settled in the flow of their initial weight. Collective."""
     buoyancy, mesh = Buoyancy(mixture.problem, flows.sampler), mixture.mesh
     anderson, given = Anderson(mesh.comm, mesh.volume[:, None], _DEPTH), buoyancy.initial()
+    gaps: list[float] = []
     for _ in range(_MOST_TURNS):
         found = mixture.weight(buoyancy, [solute.c for solute in mixture.solutes])
-        left, spread = buoyancy.norm(found - given), buoyancy.spread(found)
-        if left <= 1e-9 * spread + 1e-12 * buoyancy.size(found):
+        gaps.append(buoyancy.norm(found - given))
+        if gaps[-1] <= 1e-9 * (spread := buoyancy.spread(found)) or buoyancy.is_rounding(
+            gaps, found
+        ):
             return
         following = anderson.next(given, found, _DAMPING)
         if anderson.cosine(following - given, found - given) < -0.5:
@@ -34,6 +37,6 @@ def take_turns(mixture: Mixture, flows: FlowSolver, settle_solutes: Callable[[],
         settle_solutes()
     raise SolveError(
         f"no steady state was found: after {_MOST_TURNS} turns the flow and the solutes' weight "
-        f"still differ by {left / spread:.1g} of its spread. The water may never settle. Give "
+        f"still differ by {gaps[-1] / spread:.1g} of its spread. The water may never settle. Give "
         "[time] in place of transport.steady, or an `initial` that is closer to the answer."
     )

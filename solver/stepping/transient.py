@@ -52,9 +52,7 @@ class Transient:
             max((timeline.sizes[d.quantity] for d in each), default=0.0) for each in data
         ]
         self._controls = [
-            StepControl(
-                solute.space, tableau, schedule.tolerance, size, solute.view.has("reaction")
-            )
+            StepControl(solute, tableau, schedule.tolerance, size, water is not None)
             for solute, size in zip(self._solutes, self._coming, strict=True)
         ]
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import frames_of, history_of, long, manual_case
+from support import CASES, frames_of, history_of, long, manual_case
 
 
 def balanced(summary):
@@ -107,3 +107,8 @@ def test_stratified_water_stays_at_rest(solve, figure, sets):
     figure("speed", abs(frame["velocity"]).max())
     assert abs(frame["velocity"]).max() < 1e-9
     assert frame["concentration"] == pytest.approx(1.75 * (300 - frame["Geometry"][:, 1]), abs=1e-7)
+
+
+def test_turns_that_stall_at_the_flow_s_rounding_have_found_the_steady_state(solve):
+    found = solve(CASES / "together" / "even-sea.toml", "transport.steady=true").summary
+    assert found["transport"]["mass"] == pytest.approx(35 * 2.37 * 0.37 * 0.17 * 1.4, rel=1e-5)
