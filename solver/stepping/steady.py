@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.casefile.errors import SolveError
 from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.flow.solve import FlowSolver
@@ -39,6 +39,8 @@ _FAILURES, _FAILURES_IF_NEAR = 12, 3
 _OF_FLOW, _OF_FASTEST = 1e-12, 1e-24
 #: A step times a cell's rate, up to which its storage term has digits enough.
 _RESOLVED = 1e14
+#: The greatest change in a step, relative to the solute, that may be put down to rounding.
+_MOST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class _Step:
         changes: For each solute, the largest of those, relative to its size.
         gains: By how much its peak has risen; zero if it is rather a front that has moved.
         renewals: θ times its own rate, where it has changed most.
+        reverses: Whether it has moved against the step before, which no slow mode does.
     """
 
     theta: float
@@ -73,6 +76,7 @@ class _Step:
     changes: Floats
     gains: Floats
     renewals: Floats
+    reverses: Flags
 
     def kept(self, before: "_Step | None") -> float:
         """The share of itself that the slowest mode has kept; zero if that is not known."""
@@ -81,8 +85,8 @@ class _Step:
 
     def is_still(self, before: "_Step | None") -> bool:
         """Whether the changes have ended, or have stalled where rounding could drive them."""
-        rounding = (1e-14 * self.renewals * (self.kept(before) > 0.3)).clip(1e-10, 1e-6)
-        return bool((self.changes <= rounding).all())
+        rounding = (1e-14 * self.renewals * (self.kept(before) > 0.3)).clip(1e-10, _MOST_NOISE)
+        return bool((self.changes <= np.where(self.reverses, _MOST_NOISE, rounding)).all())
 
     def is_endless(self, before: "_Step | None") -> bool:
         """Whether some peak has risen by as much again."""
@@ -146,7 +150,7 @@ class _Search:
         for _ in range(_MOST_STEPS):
             pace = self._pace()
             try:
-                step = self._step(theta, pace)
+                step = self._step(theta, pace, before)
             except IllConditioned:
                 theta = longest = theta / 10
                 continue
@@ -248,7 +252,7 @@ class _Search:
             solute.budget.check(0.0)
             solute.check_sign(self._solutes)
 
-    def _step(self, theta: float, pace: _Pace) -> _Step:
+    def _step(self, theta: float, pace: _Pace, before: _Step | None) -> _Step:
         starts, laws = [solute.c for solute in self._solutes], self._laws()
         self._newton.linearize(theta, laws.first, 0.0, laws)
         equations = StageEquations(theta, starts, [data.load for data in self._data], 0.0, laws)
@@ -263,7 +267,11 @@ class _Search:
         gains, self._sizes = peaks - self._sizes, np.maximum(self._sizes, peaks)
         gains[gains < np.maximum(changes / 2, 1e-9 * self._sizes)] = 0
         changes /= np.where(self._sizes > 0, self._sizes, 1)
-        return _Step(theta, rates, moved, changes, gains, theta * reduce(self._comm, own, MPI.MIN))
+        renewals, reverses = theta * reduce(self._comm, own, MPI.MIN), np.zeros(len(new), bool)
+        if before and before.theta == theta:
+            products = [a @ b for a, b in zip(moved, before.moved, strict=True)]
+            reverses = reduce(self._comm, products) < 0
+        return _Step(theta, rates, moved, changes, gains, renewals, reverses)
 
     def _ranges(self, duration: float = np.inf) -> list[Range]:
         """Those of the data. A source opens them as far as c has gone, unless no time passes."""
