@@ -1,7 +1,8 @@
 """A solute's flux at the points of a profile on a boundary or a contact.
 
 The scheme's flux comes from the unlimited polynomials, so ahead of a front it swings about zero
-where the reported concentration c is zero. A profile has the nearest flux that c allows:
+where the reported concentration c is zero. With the limiter, a profile has the nearest flux that c
+allows:
 
     -G (max c_beyond - min c_here)⁺  ≤  flux - u·n c_upstream  ≤  G (max c_here - min c_beyond)⁺
 
@@ -44,14 +45,16 @@ class FaceFlux:
 
     def at(self, stations: Stations) -> Floats:
         """For each pair of a point and a subcell. Per rank."""
-        subcells = stations.subcells
+        subcells, flux = stations.subcells, at_stations(stations, self._scheme_flux)
+        if not self._solute.carrier.limiter:
+            return flux
         un = at_stations(stations, self._normal_velocity)
         here = at_stations(stations, self._here).clip(*self._solute.limits)
         beyond = at_stations(stations, self._beyond).clip(*self._limits)
         passing = 1 - self._solute.carrier.assembly.rejection[subcells]
         advection = un * np.where(un > 0, passing * here, beyond)
         least, most = advection - self._most_in[subcells], advection + self._most_out[subcells]
-        return at_stations(stations, self._scheme_flux).clip(least, most)
+        return flux.clip(least, most)
 
     def _diffusion_bounds(self, reported: Floats) -> tuple[Floats, Floats]:
         """The most that can diffuse into each subcell by its primal face, and out. Collective."""

@@ -106,3 +106,13 @@ def test_a_tilted_tensor_drives_a_flux_across_the_gradient(solve):
     """
     for rows in solve(case).profiles.values():
         assert rows["solute_flux"] == pytest.approx(-0.9, rel=1e-6)
+
+
+def test_without_the_limiter_the_flux_is_linear_in_the_data(solve):
+    def flux(initial, inflow):
+        sets = f"transport={{limiter=false, initial={initial}}}", "time.step=1e5"
+        data = f"boundary.left.concentration={inflow}"
+        return solve(COLUMN, *HALVES, *diffusion(1e-5), *sets, data).profiles["down"]["solute_flux"]
+
+    parts = flux("'x > 50'", 0) + flux(0, 1)
+    assert parts == pytest.approx(flux("'x > 50'", 1), abs=1e-10 * SPEED)
