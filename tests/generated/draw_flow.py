@@ -167,7 +167,9 @@ def vary_flow(draft, dice):
     for block in draft.ground if dice.chance(0.6) else []:
         region = draft.region(block)
         lag = draft.duration * dice.decades(1e-3, 1)
-        most = 1e-2 * block.capacity / block.volume / draft.drop
+        # Ground cannot give more than its pores hold: under the drop, or as it is drained.
+        drained = DENSITY * GRAVITY * block.size[-1] * bool(draft.setting.gravity)
+        most = 1e-2 * block.capacity / block.volume / max(draft.drop, drained)
         region["storage"] = short(min(most, lag * block.conductivity / draft.size[0] ** 2))
         if dice.chance(0.3):
             region.update(level(draft, short(draft.drop * dice.between(-1, 1)), "initial_"))
