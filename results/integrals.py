@@ -90,7 +90,7 @@ def plume_moments(sampler: Sampler, own: Floats, limited: Floats) -> dict[str, A
     """The centroid and covariance of Rφ c; None without solute. Collective.
 
     They are those of the scheme's `own` solution, which the limiter would shift. But where little
-    is left beside its ripples, they are those of the `limited` one.
+    is left beside its undershoots, they are those of the `limited` one.
     """
     found = _moments(sampler, own, 0.5)
     return found if found["centroid"] else _moments(sampler, limited, 1e-10)

@@ -126,7 +126,7 @@ class FluxLimiter:
         exports = self._by_region(owner, weights)
         gained = made - self._outgo()
         reacted = np.where(gained - self._shared + self._overflow(gained) < 0, taken, given)
-        # A slow reaction may be the only export. Its yield must not pay for the parent's ripples.
+        # A slow reaction may be the only export. Its yield must not pay for an undershoot.
         whole = exports + reacted
         reacted = reacted * (whole / (whole + abs(self._masses)).clip(1e-300))
         exports += reacted

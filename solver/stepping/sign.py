@@ -1,4 +1,4 @@
-"""Whether a source has taken more of a solute than there was, or the scheme merely ripples."""
+"""Whether a source has taken more of a solute than there was, or the scheme merely undershoots."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from brinkflow.solver.common.ranges import bounds_on
 
 #: Less than this share of the greatest concentration is within the error of a step.
 NEGLIGIBLE = 1e-3
-#: A ripple is no deeper than this share of the front that makes it, at most so many cells away.
-_RIPPLE, _REACH = 0.25, 3
+#: An undershoot is no deeper than this share of the front that makes it, within so many cells.
+_UNDERSHOOT, _REACH = 0.25, 3
 
 
 def overdrawn_by(
@@ -20,7 +20,7 @@ def overdrawn_by(
     """The key of a source that has taken a solute below zero, if there is one. Collective.
 
     The true concentration can pass zero only where a source takes some away. So it must be negative
-    beside such a place, and somewhere be more so than a ripple would be.
+    beside such a place, and somewhere be more so than an undershoot would be.
 
     Args:
         means: The concentration's, in each subcell.
@@ -28,7 +28,7 @@ def overdrawn_by(
         span: The time in which the source must have acted.
     """
     deficit = -means - NEGLIGIBLE * max(most, 0)
-    if not largest(mesh.comm, deficit > _RIPPLE * _most_nearby(mesh, means, _REACH)):
+    if not largest(mesh.comm, deficit > _UNDERSHOOT * _most_nearby(mesh, means, _REACH)):
         return None
     depth, taken = _most_nearby(mesh, deficit, 1), np.zeros(mesh.count)
     sources = [r.values.get("reaction") or r.values["solute_source"] for r in view.regions]

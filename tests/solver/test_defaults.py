@@ -319,7 +319,7 @@ time.end = 0.4
 
 
 @pytest.mark.parametrize("limiter", ["false", long("true")])
-def test_a_ripple_is_not_taken_for_a_source(solve, limiter):
+def test_an_undershoot_is_not_taken_for_a_source(solve, limiter):
     """A front passes a weak sink, and clean water lies beyond."""
     sets = f"transport.limiter={limiter}", "region.a.solute_source='-0.005 * (x < 0.6)'"
     summary = solve(COLUMN, *sets).summary

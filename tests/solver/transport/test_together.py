@@ -215,7 +215,7 @@ def test_a_held_lake_has_a_steady_state(solve):
 
 
 @pytest.mark.parametrize("sets", [[], long(["transport.steady=false", "time.end=1e5"])])
-def test_a_lasting_ripple_at_an_outlet_comes_off_the_reaction(solve, sets):
+def test_a_lasting_undershoot_at_an_outlet_comes_off_the_reaction(solve, sets):
     limited, free = (
         solve(case("neutralised"), *sets, f"transport.limiter={on}").summary["solutes"]["acid"]
         for on in ("true", "false")
@@ -241,3 +241,87 @@ def test_data_that_bring_nothing_leave_no_budget_of_rounding_errors(solve):
 def test_a_solute_far_fainter_than_its_data_keeps_its_budget(solve):
     solutes = solve(case("faint-inflow")).summary["solutes"]
     assert max(table["budget"]["error"] for table in solutes.values()) < 1e-8
+
+
+def test_two_solutes_that_undershoot_together_make_no_more_than_they_hold(solve):
+    """Acid and alkali diffuse from a floor, and react within a thousandth of a cell. Acid and salt
+    then sum to the floor's 1 everywhere, so no more salt than that can be."""
+    text = """
+    mesh = { rectangle = [[0, 0], [4, 4]], cells = [4, 4] }
+    region.bed = { where = 1, model = "darcy", conductivity = 1, porosity = 0.4, diffusion = 1e-10 }
+    boundary.bottom.fixed_concentration = { acid = 1, alkali = 1, salt = 0 }
+    solute.acid.solute_source = "-1e-4 * acid * alkali"
+    solute.alkali.solute_source = "-1e-4 * acid * alkali"
+    solute.salt.solute_source = "1e-4 * acid * alkali"
+    transport = { steady = true, limiter = false }
+    """
+    assert solve(text).summary["solutes"]["salt"]["mass"] == pytest.approx(0.4 * 16, rel=0.1)
+
+
+@pytest.mark.long
+def test_a_solute_split_in_two_is_sorbed_as_the_whole(solve):
+    """Both parts undershoot ahead of the front, and the isotherm sees their sum."""
+    text = """
+    mesh = { rectangle = [[0, 0], [4, 1]], cells = [4, 1] }
+    region.bed = { where = 1, model = "darcy", conductivity = 1, porosity = 0.5 }
+    boundary = { left.pressure = 1, right.pressure = 0 }
+    time = { end = 4, step = 0.25, scheme = "euler" }
+    transport.limiter = false
+    """
+
+    def run(shares):
+        laws = {a: f"-{s} * 1e3 * (sqrt({a} / {s}) - held)" for a, s in shares.items()}
+        laws["held"] = f"1e3 * (sqrt({' + '.join(shares)}) - held)"
+        sets = [*batch(laws, [0] * len(laws)), "solute.held.mobile=false"]
+        sets += [f"boundary.left.concentration.{a}={s}" for a, s in shares.items()]
+        return solve(text, *sets).summary["solutes"]
+
+    whole, parts = run({"a": 1.0}), run({"a": 0.25, "b": 0.75})
+    assert parts["held"]["mass"] == pytest.approx(whole["held"]["mass"], rel=0.02)
+    assert parts["a"]["mass"] + parts["b"]["mass"] == pytest.approx(whole["a"]["mass"], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        "{rectangle=[[0, 0], [900, 4]], cells=[3, 4], shape='quadrilateral'}",
+        "{rectangle=[[0, 0], [900, 4]], cells=[3, 4], shape='triangle'}",
+        long("{box=[[0, 0, 0], [900, 4, 300]], cells=[3, 4, 1], shape='hexahedron'}"),
+    ],
+)
+def test_a_front_leaves_no_trace_in_flat_cells(solve, mesh):
+    """Diffusion through a bed of clay ends in a straight line, long before it has crossed the
+    length of a cell."""
+    text = """
+    region.clay = { where = 1, model = "darcy", conductivity = 1, porosity = 0.4, diffusion = 1e-9 }
+    boundary.floor = { where = "y < 0.001", fixed_concentration = 1 }
+    boundary.roof = { where = "y > 3.999", fixed_concentration = 0 }
+    time.end = 2e10
+    """
+    points = np.array([[690, 3.6, 100], [250, 2.7, 20], [460, 0.4, 290], [30, 1.5, 150]])
+    dim = 3 if "box" in mesh else 2
+    probes = [f"probes.p{n}={point[:dim].tolist()}" for n, point in enumerate(points)]
+    found = solve(text, f"mesh={mesh}", *probes).summary["probes"].values()
+    assert [probe["concentration"] for probe in found] == pytest.approx(1 - points[:, 1] / 4, 1e-6)
+
+
+def test_a_stirred_lake_between_clays_has_a_steady_age(solve):
+    """All that the lake and its floor make must diffuse out through the cover."""
+    text = """
+    mesh = { rectangle = [[0, 0], [98, 70]], cells = [4, 5], shape = "triangle" }
+    boundary.top.fixed_concentration = 0
+    transport.steady = true
+    probes.lake = [40, 23]
+    [region.lake]
+    where = "14 < y < 42"
+    model = "brinkman"
+    viscosity = 7e-4
+    force = ["4e-7 * (y - 14) / 28", 0]
+    diffusion = 0.16
+    solute_source = 1
+    """
+    clay = "model='darcy', conductivity=1e-14, porosity=0.5, diffusion=8e-11, solute_source=1"
+    sets = [f"region.floor={{where='y < 14', {clay}}}", f"region.cover={{where='y > 42', {clay}}}"]
+    age = ((7 + 28) * 28 + 0.5 * 28**2 / 2) / 8e-11
+    found = solve(text, *sets).summary["probes"]["lake"]["concentration"]
+    assert found == pytest.approx(age, rel=1e-3)
