@@ -162,7 +162,7 @@ class _Search:
                 raise _NotFound(f"no steady state was found: {error}") from None
             equal = before if before and before.theta == theta else None
             long_enough = min(1e3 / (pace.slowest or np.inf), longest)
-            if theta >= long_enough and step.is_still(equal) and self._balances(step.rates, pace):
+            if theta >= long_enough and step.is_still(equal) and self._balances(step, pace):
                 self._theta, self._rates = theta, step.rates
                 return
             # The longest step for a solute that is still rising.
@@ -325,9 +325,10 @@ class _Search:
         """What rounding errors can leave of a solute's budget."""
         return 1e-14 * self._sizes[i] * pace.gross[i]
 
-    def _balances(self, rates: AtPoints, pace: _Pace) -> bool:
+    def _balances(self, step: _Step, pace: _Pace) -> bool:
+        """Whether the budgets close as well as longer steps could make them."""
         for i, solute in enumerate(self._solutes):
-            exchanges, made = solute.carrier.exchanges, self._made(i, rates)
+            exchanges, made = solute.carrier.exchanges, self._made(i, step.rates)
             terms = exchanges.budget(exchanges.rates(solute.c)).sum(axis=0)
             given = self._data[i].supplied.sum()
             terms[SOURCES] += given + made.sum()
@@ -335,6 +336,8 @@ class _Search:
             sums = reduce(self._comm, [*terms, abs(made).sum(), abs(given)])
             misfit, most, given = abs(GAINS @ sums[:-2]), abs(sums[:-1]).max(), sums[-1]
             is_rounding = misfit <= self._noise(i, pace) and (misfit <= 1e-6 * most or not given)
-            if misfit > 1e-11 * most + fixed / 10 and not is_rounding:
+            capacity = solute.space.stored[:, solute.space.modes]
+            stored = reduce(self._comm, capacity @ abs(step.moved[i])) / step.theta
+            if min(misfit, stored) > 1e-11 * most + fixed / 10 and not is_rounding:
                 return False
         return True
