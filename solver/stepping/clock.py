@@ -13,6 +13,8 @@ from brinkflow.solver.stepping.timeline import Timeline
 #: Times that agree to this share are one time.
 _SAME = 1e-12
 _DEFAULT_FRAMES = 50
+#: After so many equal steps, a longer one is tried on weaker grounds.
+_LONG_ROW = 32
 
 
 @dataclass(frozen=True)
@@ -158,10 +160,12 @@ class Clock:
         state, way = self.state, self._next_stop() - self.state.time
         longest = min(self._longest, self._timeline.longest_step(state.time))
         free = state.count == 0 or not self._divides(state.step, way)
+        # What is stiff may err at a lower order, which only a longer step can show.
+        power = self._power if state.count < _LONG_ROW else min(self._power, 2)
         for factor, room in ((4, 0.1), (2, 0.8)):
             step = factor * state.step
             fits = step <= longest and (free or self._divides(step, way))
-            if fits and error * factor**self._power < room:
+            if fits and error * factor**power < room:
                 return self._use(step)
 
     def _divides(self, step: float, way: float) -> bool:
