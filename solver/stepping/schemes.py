@@ -14,7 +14,7 @@ import numpy as np
 
 from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Schedule
-from brinkflow.meshes.parallel import largest
+from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import IllConditioned, StageEquations, Unsolved
@@ -39,6 +39,8 @@ _SLOW_IF_CHOSEN, _SLOW_IF_FIXED = 0.5, 0.004
 #: adds up over the e-folds of the run, of which at most so many count. The sum may be a few
 #: tolerances.
 _MISPREDICTION, _MOST_E_FOLDS, _TOLERANCES = 0.055, 100, 3
+#: The most of a solute's mass that predicted rates may make in a step, and the flow take away.
+_MOST_FLUSHED = 0.1
 #: The most that a reaction may grow a solute in a step, in e-folds; a longer step would damp the
 #: growth. And the share of the solute's largest value below which that is not seen.
 _MOST_GROWTH, _NOISE = 1.0, 1e-11
@@ -129,7 +131,7 @@ class Scheme:
         if self._is_slow(modes, step.length):
             with contextlib.suppress(Unsolved):
                 trial = self._stages(starts, step, supplied, ranges, laws, implicit=False)
-                if self._stayed_slow(trial):
+                if self._stayed_slow(trial) and not self._is_flushed(trial):
                     return replace(trial, frequency=modes.frequency)
         self._expected = (math.nan, math.nan)
         # What Newton's method leaves adds up in an oscillation, as the steps' errors do.
@@ -284,6 +286,25 @@ class Scheme:
         most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
         modes = (self._modes(state, step.data_time(1), trial.laws) for state in (states[-1], most))
         return all(self._is_slow(each, step.length / 2) for each in modes)
+
+    def _is_flushed(self, trial: Trial) -> bool:
+        """Whether some solute leaves its region about as fast as it is made. Then it follows the
+        rate of the moment, which is predicted only to first order, however slow the reaction."""
+        mesh, regions = self._mixture.mesh, len(self._mixture.problem.regions)
+        for i in self._reactions.reacting:
+            space, attempt = self._solutes[i].space, trial.attempts[i]
+            made = np.zeros(mesh.count)
+            made[self._reactions.subcells] = trial.step.length * attempt.made
+            start, end = (
+                space.stored[:, space.modes] * space.means(c) for c in (attempt.start, attempt.c)
+            )
+            sums = [
+                np.bincount(mesh.region, each, regions) for each in (made, end - start, abs(end))
+            ]
+            made, kept, held = reduce(self._comm, sums)
+            if np.minimum(made, made - kept).clip(0).sum() > _MOST_FLUSHED * held.sum():
+                return True
+        return False
 
     def _is_slow(self, modes: Modes, length: float) -> bool:
         """Whether such reactions can be predicted, in steps of this length."""

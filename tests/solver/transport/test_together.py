@@ -325,3 +325,19 @@ def test_a_stirred_lake_between_clays_has_a_steady_age(solve):
     age = ((7 + 28) * 28 + 0.5 * 28**2 / 2) / 8e-11
     found = solve(text, *sets).summary["probes"]["lake"]["concentration"]
     assert found == pytest.approx(age, rel=1e-3)
+
+
+@pytest.mark.parametrize("steps", ["", ", step=1e8"])
+def test_a_daughter_that_a_river_flushes_follows_its_parent_in_long_steps(solve, steps):
+    """The water stays for 1e4 s, in which it makes that times the rate of its parent."""
+    text = """
+    mesh = { rectangle = [[0, 0], [100, 10]], cells = [4, 1] }
+    region.river = { where = 1, model = "darcy", conductivity = 1, porosity = 1 }
+    boundary.left = { normal_velocity = -0.01, concentration.parent = "t / 1e9" }
+    boundary.right.pressure = 0
+    solute = { parent.solute_source = "-1e-11 * parent", daughter.solute_source = "1e-11 * parent" }
+    probes.half = [50, 5]
+    """
+    summary = solve(text, f"time={{end=1e9{steps}}}").summary
+    assert probed(summary) == pytest.approx([1, 1e-11 * 5e3], rel=1e-4)
+    assert summary["transport"]["steps"] < 100
