@@ -61,12 +61,13 @@ IN_AIR = [
     [
         ([], "right", 3.111353),
         (FROM_BELOW, "top", 2.645923),
+        ([FROM_BELOW[0], "mesh.cells=[8, 8]"], "top", 2.645923),
         long([*FROM_BELOW, "parameters.Ra=45"], "top", 1.255197),
         long([*FROM_BELOW, "parameters.Ra=200"], "top", 3.80980),
         long(["parameters.Ra=1000", "mesh.cells=[32, 32]"], "right", 13.641),
         long(IN_AIR, "right", 4.521636),
     ],
-    ids=["side", "below", "below, 45", "below, 200", "side, 1000", "air"],
+    ids=["side", "below", "below, from rest", "below, 45", "below, 200", "side, 1000", "air"],
 )
 def test_nusselt_numbers(solve, figure, sets, side, expected):
     result = solve(manual_case("Convection"), *sets)
