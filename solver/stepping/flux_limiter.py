@@ -31,7 +31,7 @@ from brinkflow.solver.transport.exchanges import BUDGET, DECAYED, GAINS, INFLOW,
 #: Sweeps over the regions: those that only share, between two that hold back; those that do either;
 #: and all. The last ones hold back ever more than seems needed, to break any cycle.
 _SHARING_SWEEPS, _PLAIN_SWEEPS, _MOST_SWEEPS = 4, 80, 150
-#: Cells take up this share of their leeway without more ado.
+#: A share too small to matter: of the cells' leeway, or of what passes a border.
 _UNSEEN = 1e-6
 _BORDER = -1
 
@@ -121,7 +121,9 @@ class FluxLimiter:
         weights = abs(totals - np.outer(self._bounds, water)).min(axis=0)
         weights = np.minimum(weights, np.minimum(totals - self._least, self._most - totals).clip(0))
         weights *= self._is_free
-        outward = np.sign(np.where(water != 0, water, totals))
+        # The net flow into a closed region is a rounding error, whose sign must decide nothing.
+        is_carried = abs(water) * max(map(abs, self._bounds)) > _UNSEEN * abs(totals)
+        outward = np.sign(np.where(is_carried, water, totals))
         owner = np.where(outward > 0, self._source, self._target)
         exports = self._by_region(owner, weights)
         gained = made - self._outgo()
