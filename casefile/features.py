@@ -1,8 +1,8 @@
-"""What an expression may hold that is finer than a mesh: jumps, kinks and narrow peaks.
+"""What an expression may hold that is finer than a mesh: jumps, kinks, narrow peaks and waves.
 
 A jump or a kink lies on a level set of the arguments of some operation. Once the side of each such
 level set is known, the expression is smooth. A peak comes from a function like exp, whose argument
-runs through many units within a short way.
+runs through many units within a short way. A wave, from sin or cos, counts as a peak.
 """
 
 import math
@@ -29,9 +29,12 @@ _PEAKS = {
     "erf": (-4.0, 4.0),
     "erfc": (-4.0, 4.0),
 }
+_WAVES = ("sin", "cos")
 #: A rule of degree 4 follows those over this many units, and a quotient while its denominator
 #: changes by this factor.
 _RESOLVED = 3.0
+#: The same for a wave's phase.
+_RESOLVED_PHASE = 4.0
 #: Values of s that part exp(-s²) or erf(s), and tanh(s) or 1 / cosh(s), into smooth pieces.
 _PLANES_OF_A_BELL: tuple[float, ...] = (0, 0.8, 1.6, 2.4, 3.3, 4.5)
 _PLANES_OF_A_FRONT = (0, 0.7, 1.5, 2.7, 4.5, 7, 11, 18)
@@ -91,9 +94,15 @@ class Peak:
     gradient: tuple[Expression, ...]
     window: tuple[float, float] | None
 
+    @property
+    def is_wave(self) -> bool:
+        return self.node.operation in _WAVES
+
     def is_unresolved(self, bounds: Mapping[Expression, Interval]) -> Any:
         """Whether it may change too much for a rule, in the boxes with these bounds."""
         low, high = bounds[self.argument]
+        if self.is_wave:
+            return (high - low > _RESOLVED_PHASE) & (high - low < np.inf)
         if self.window:
             first, last = self.window
             scale = math.log(self.node.arguments[0].value) if self.node.operation == "pow" else 1
@@ -189,7 +198,9 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
         else:
             smooth[node] = apply(node.operation, *arguments)
             argument, window = _governing(node)
-            if argument is not None and is_spatial(argument.symbols) and not _planes_across(node):
+            if argument is None or _planes_across(node):
+                continue
+            if is_spatial(smooth[argument].symbols):  # or else it only jumps
                 peaks.append(Peak(node, argument, gradient(argument), window))
     return Features((*roots, *planes), tuple(level_sets), tuple(peaks), _stacks(level_sets))
 
@@ -283,6 +294,8 @@ def _governing(node: Expression) -> tuple[Expression | None, tuple[float, float]
     first, last = node.arguments[0], node.arguments[-1]
     if node.operation in _PEAKS:
         return first, _PEAKS[node.operation]
+    if node.operation in _WAVES:
+        return first, (-np.inf, np.inf)
     if node.operation == "/":
         return last, None
     if node.operation == "pow" and last.operation == "number" and last.value < 0:

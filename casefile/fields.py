@@ -55,6 +55,11 @@ class Raster:
             f"{position(self.extent[1])}, {low:.6g} to {high:.6g}, {gaps.sum()} without data"
         )
 
+    @property
+    def pixel(self) -> Floats:
+        """The size of one, along each of its axes."""
+        return (self.extent[1] - self.extent[0]) / self.values.shape[::-1]
+
     def edges(self, axis: int) -> Floats:
         """The coordinates that bound the pixels along an axis; none along z in a map."""
         if axis >= self.values.ndim:

@@ -1,7 +1,7 @@
 """What stands for a quantity in the cells, or on the faces, where it is finer than the mesh.
 
 A subcell is *rough* if the quantity jumps within it, if a raster has several values in its cell, or
-if the usual rule misses a peak or a kink there. `casefile/averaging.py` says how each quantity is
+if the usual rule misses a peak, a wave or a kink. `casefile/averaging.py` says how each quantity is
 then averaged. Elsewhere it is evaluated at points. Per rank.
 """
 
@@ -41,6 +41,7 @@ class Averages:
             Only a projection has them.
         plain_means: For a conductivity, the arithmetic and the harmonic means of its diagonal in
             the box around the cell; shape (subcells, 2, dim).
+        viscous: For a drag, that which the viscosity makes in a slit as wide as the cell.
     """
 
     subcells: Ints
@@ -49,6 +50,7 @@ class Averages:
     extremes: Floats | None = None
     places: Floats | None = None
     plain_means: Floats | None = None
+    viscous: Floats | None = None
 
     def among(self, subcells: Ints) -> tuple[Ints, Ints]:
         """The positions of the rough ones among some subcells, and their rows here."""
@@ -160,7 +162,7 @@ class Averager:
         )
         is_rough = sums.has_jump | sums.is_missed(suspects[chosen])
         has_pixels = sums.has_pixels()
-        is_mean = has_pixels | weighted | (is_rough & (not is_projected))
+        is_mean = has_pixels | sums.is_sampled | weighted | (is_rough & (not is_projected))
         is_mean = simplices.whole_cells(subcells, is_mean)
         coefficients = sums.projection()
         coefficients[is_mean] = 0
@@ -183,18 +185,21 @@ class Averager:
             subcells = simplices.subcells[doubtful]
             plain = replace(quantity, averaging=replace(averaging, density=ONE))
             sums = Integrals(simplices, plain, subcells, 0.0, 0)
-            found = sums.has_jump | sums.has_pixels()
+            found = sums.has_jump | sums.has_pixels() | sums.is_sampled
             found |= sums.is_missed(suspects[doubtful])
             is_rough[doubtful] = simplices.whole_cells(subcells, found)
         if not is_rough.any():
             return None
         subcells = simplices.subcells[is_rough]
         cells, of_subcell = np.unique(mesh.cell[subcells], return_inverse=True)
-        first, viscosity = mesh.start[cells], None
+        first, boxes, viscous = mesh.start[cells], CellBoxes(mesh, cells), None
         if averaging.kind == Kind.RESISTANCE:
             fluid = Quantity(quantity.key, (averaging.density,))
             symbols = {**simplices.known(fluid, first, 0.0), **as_symbols(mesh.x[first, 0])}
-            viscosity = np.broadcast_to(fluid.evaluate(symbols)[..., 0], len(cells))
+            viscous = (
+                12 * fluid.evaluate(symbols)[..., 0] / (boxes.high - boxes.low).min(axis=1) ** 2
+            )
         known, pixels = simplices.known(quantity, first, 0.0), simplices.pixels(quantity)
-        tensor, means = upscaled(quantity, CellBoxes(mesh, cells), known, pixels, viscosity)
-        return Averages(subcells, tensor[of_subcell, None], plain_means=means[of_subcell])
+        tensor, means = upscaled(quantity, boxes, known, pixels, viscous)
+        found_means = Averages(subcells, tensor[of_subcell, None], plain_means=means[of_subcell])
+        return found_means if viscous is None else replace(found_means, viscous=viscous[of_subcell])

@@ -13,12 +13,15 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.features import Features, LevelSet
 from brinkflow.casefile.tensors import AXES
 from brinkflow.forms import simplex
+from brinkflow.solver.common import scatter
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.cutting import Known, Pieces, cut, onto_sides, rows_of
 from brinkflow.solver.common.pixels import PixelGrid
 
 #: A variance in reference coordinates below this is rounding.
 _NO_VARIANCE = 1e-14
+#: The random points in a piece that is sampled, however small.
+_FEWEST = 16
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class CompositeRule:
 
     Attributes:
         jumps: After iterating, the simplices in which each jump has been found.
+        sampled: After iterating, the share of each simplex whose points are random.
     """
 
     def __init__(
@@ -88,20 +92,32 @@ class CompositeRule:
         self._pixels = pixels
         self._pixelated = pixelated
         self.jumps = {each: np.zeros(len(x), bool) for each in features.level_sets if each.is_jump}
+        self.sampled = np.zeros(len(x))
 
     def __iter__(self) -> Iterator[Points]:
-        for pieces in cut(self._x, self._features, self._known):
-            for level_set, owners in pieces.jumps.items():
-                self.jumps[level_set][owners] = True
+        for pieces in self._pieces():
             is_clipped = self._pixelated[pieces.owner]
-            yield from self._on_pieces(pieces, np.flatnonzero(~is_clipped))
+            yield from self._on_pieces(pieces, np.flatnonzero(~is_clipped & ~pieces.is_sampled))
+            yield from self._at_random(pieces, np.flatnonzero(~is_clipped & pieces.is_sampled))
             if is_clipped.any():
                 yield from self._on_pixels(pieces, np.flatnonzero(is_clipped))
+
+    def found_jumps(self) -> dict[LevelSet, Flags]:
+        """`jumps`, without making any points."""
+        for _ in self._pieces():
+            pass
+        return self.jumps
 
     def has_jump(self, level_sets: tuple[LevelSet, ...]) -> Flags:
         """After iterating, the simplices in which one of these has been found."""
         found = [self.jumps[each] for each in level_sets if each.is_jump]
         return np.any([np.zeros(len(self._x), bool), *found], axis=0)
+
+    def _pieces(self) -> Iterator[Pieces]:
+        for pieces in cut(self._x, self._features, self._known):
+            for level_set, owners in pieces.jumps.items():
+                self.jumps[level_set][owners] = True
+            yield pieces
 
     def _on_pieces(self, pieces: Pieces, chosen: Ints) -> Iterator[Points]:
         points, weights = self._gauss
@@ -109,6 +125,20 @@ class CompositeRule:
             rows = chosen[batch]
             reference = simplex.hats(points).T @ pieces.corners[rows]
             yield self._placed(pieces, rows, reference, np.outer(pieces.share[rows], weights))
+
+    def _at_random(self, pieces: Pieces, chosen: Ints) -> Iterator[Points]:
+        np.add.at(self.sampled, pieces.owner[chosen], pieces.share[chosen])
+        wanted = np.maximum(self._known[scatter.SAMPLES] * pieces.share[chosen], _FEWEST)
+        counts, m = 2 ** np.log2(wanted).round().astype(int), pieces.corners.shape[2]
+        for count in np.unique(counts).tolist():
+            alike = chosen[counts == count]
+            for batch in batches(len(alike), 8 * count):
+                corners, owner = pieces.corners[rows := alike[batch]], pieces.owner[rows]
+                place = (corners.mean(axis=1) * 997 + 0.371).astype(int) @ 1000 ** np.arange(m)
+                seeds = self._known[scatter.SEED][owner].astype(int) * 10**9 + place
+                weights = np.outer(pieces.share[rows], np.full(count, 1 / count))
+                reference = scatter.in_simplices(seeds, count, m) @ corners
+                yield self._placed(pieces, rows, reference, weights)
 
     def _on_pixels(self, pieces: Pieces, chosen: Ints) -> Iterator[Points]:
         whole, corners = self._x[pieces.owner[chosen]], pieces.corners[chosen]

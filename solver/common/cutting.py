@@ -3,6 +3,7 @@
 Interval arithmetic tells which simplices a jump, a kink or a peak may lie in. Such a simplex is
 bisected until every level function is nearly linear on it, and no peak is too narrow for it. Each
 of these *leaves* is then cut along the linear fits. A plane needs no bisection, and is met exactly.
+Where that would take too many pieces, they are marked to be sampled.
 
 The simplices have dimension m, from 1 to that of the space. The result for one of them does not
 depend on the others. All is per rank.
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.expression import Expression, evaluate
+from brinkflow.casefile.expression import Expression, evaluate, walk
 from brinkflow.casefile.features import Features, LevelSet, is_spatial
 from brinkflow.casefile.intervals import Interval, enclosures, magnitude
 from brinkflow.casefile.tensors import AXES
@@ -38,6 +39,8 @@ ERROR = 3e-4
 #: periodic function that are cut in it. What is finer is sampled.
 _MOST_LEAVES = {1: 4096, 2: 512, 3: 4096}
 _MOST_LEVELS = {1: 100_000, 2: 4096, 3: 256}
+#: By m: the most that a wave's phase may change in a simplex, for the same.
+_MOST_PHASE = {1: 1000, 2: 25, 3: 10}
 #: So many halvings along each axis at most.
 _DEPTH = 24
 #: The leaves that are cut at once, and the most pieces that they may make. If those of one simplex
@@ -56,6 +59,7 @@ class Pieces:
         sides: The side that it is on, for each level set near it; by `LevelSet.node`.
         curved: For the level sets that some piece only comes close to, which pieces those are.
         jumps: For the level sets that are jumps, the simplices that they have been found in.
+        is_sampled: Whether it holds what is too fine to be followed.
     """
 
     owner: Ints
@@ -64,6 +68,7 @@ class Pieces:
     sides: dict[Hashable, Floats]
     curved: dict[LevelSet, Flags]
     jumps: dict[LevelSet, Ints]
+    is_sampled: Flags
 
 
 def rows_of(known: Known, rows: Any) -> dict[Hashable, Any]:
@@ -85,6 +90,11 @@ def may_be_rough(x: Floats, features: Features, known: Known) -> Flags:
         for flags in _near(features, _spans(x[batch]), rows_of(known, batch)).values():
             found[batch] |= flags
     return found
+
+
+def near_features(x: Floats, features: Features, known: Known) -> dict[Expression, Flags]:
+    """The same for each of those, by its node."""
+    return _near(features, _spans(x), known)
 
 
 def cut(x: Floats, features: Features, known: Known) -> Iterator[Pieces]:
@@ -172,6 +182,7 @@ class _Leaves:
         self._size = high - low
         count, m = len(owner), corners.shape[2]
         self.unresolved = np.zeros(count, bool)
+        self._too_fine = np.zeros(count, bool)
         self.steepness = np.zeros(self._size.shape)
 
         # Each piece's leaf, its corners in barycentric coordinates of that leaf, and its share.
@@ -183,6 +194,7 @@ class _Leaves:
         self._jumps: dict[LevelSet, Flags] = {}
 
         near = _near(features, self._spans, self._known)
+        self._leave_short_waves(features, near)
         for peak in features.peaks:
             if len(rows := np.flatnonzero(near[peak.node])):
                 self._blame(rows, self._slopes(peak.gradient, rows, {})[0])
@@ -213,7 +225,21 @@ class _Leaves:
             rows_of(self._sides, rows),
             curved,
             {each: self._owner[chosen & flags] for each, flags in self._jumps.items()},
+            (self.unresolved | self._too_fine)[leaf],
         )
+
+    def _leave_short_waves(self, features: Features, near: dict[Expression, Flags]) -> None:
+        """Give up those waves of which the whole simplex has too many, with the peaks and kinks
+        that they make; in `near`. A jump is still followed, since it may confine them."""
+        m, jumps = self._corners.shape[2], {e.node for e in features.level_sets if e.is_jump}
+        for wave in features.peaks:
+            if wave.is_wave and near[wave.node].any():
+                low, high = enclosures([wave.argument], self._known, self._spans)[wave.argument]
+                is_short = (high - low) * 2 ** (self._depth / m) > _MOST_PHASE[m]
+                self._too_fine |= (is_short := is_short & near[wave.node])
+                for node in near.keys() - jumps:
+                    if any(each is wave.node for each in walk([node])):
+                        near[node] = near[node] & ~is_short
 
     def _cut_stack(self, stack: tuple[LevelSet, ...], near: Mapping[Expression, Flags]) -> None:
         """Cut along some parallel planes, in the leaves that each is `near`."""
@@ -250,13 +276,16 @@ class _Leaves:
             steep, bent = ((each * self._size[leaf]).sum(axis=1) for each in (slope, bend))
             is_linear = (misfit <= _CURVED[m] * spread + rounding) & (bent <= 0.75 * steep)
             is_linear &= np.isfinite(steep)
-            if level_set.is_periodic:
-                is_linear &= spread * 2 ** (self._depth / m) <= _MOST_LEVELS[m]
+            is_dense = is_linear & (spread * 2 ** (self._depth / m) > _MOST_LEVELS[m])
+            is_dense &= level_set.is_periodic
+            is_linear &= ~is_dense
             own = np.einsum("nvc,nc->nv", self._piece[rows], fit)
             low, high = own.min(axis=1), own.max(axis=1)
             is_clear = level_set.side(low - 2 * bent) == level_set.side(high + 2 * bent)
         poor = ~is_linear & ~is_clear
-        self._blame(leaf[poor], np.where(bent[:, None] > 0, bend, slope)[poor])
+        self._too_fine[leaf[is_dense]] = True
+        blamed = poor & ~is_dense
+        self._blame(leaf[blamed], np.where(bent[:, None] > 0, bend, slope)[blamed])
         self._note_jump(level_set, leaf[poor])  # which counts if it is bisected no further
         if (is_curved := is_linear & ~is_clear & (bent > 0)).any():
             self._curved[level_set] = np.isin(np.arange(len(self._leaf)), rows[is_curved])
@@ -281,6 +310,7 @@ class _Leaves:
         if is_too_many and self._owner[0] != self._owner[-1]:
             raise _TooManyPieces
         if is_too_many or not len(piece):
+            self._too_fine[self._leaf[piece]] = True
             return values.mean(axis=1)
         both = np.concatenate([self._piece, values[..., None]], axis=2)
         parent, both, share = slabs(both, values, piece, levels)

@@ -25,6 +25,7 @@ class Integrals:
 
     Attributes:
         has_jump: Whether one of its own jumps lies within each subcell.
+        is_sampled: Whether it is too fine to be followed in most of each subcell.
         extremes: The quantity and the coordinates, where each component is least and greatest;
             shape (subcells, 2 components, components + dim). Only with a `degree` above 0.
     """
@@ -70,6 +71,8 @@ class Integrals:
             self._add(replace(points, owner=rows[points.owner]), bool(own))
         self.has_jump = np.zeros(count, bool)
         self.has_jump[rows] = rule.has_jump(own.level_sets)
+        self.is_sampled = np.zeros(count, bool)
+        self.is_sampled[rows] = rule.sampled > 0.49
 
     def has_pixels(self) -> Flags:
         """Whether one of its rasters has several values in each subcell's cell."""

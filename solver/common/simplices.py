@@ -14,6 +14,7 @@ from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.tensors import AXES
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.common import scatter
 from brinkflow.solver.common.composite import CompositeRule, Points
 from brinkflow.solver.common.cutting import Known, rows_of
 from brinkflow.solver.common.pixels import PixelGrid
@@ -81,7 +82,8 @@ class Simplices:
     def known(self, quantity: Quantity, subcells: Ints, time: float) -> Known:
         """The symbols of a quantity other than the coordinates; rasters at the cells' centres."""
         mesh = self.mesh
-        known: dict[Hashable, Any] = {"t": time}
+        known: dict[Hashable, Any] = {"t": time, scatter.SEED: mesh.slot[subcells]}
+        known[scatter.SAMPLES] = scatter.samples_for(mesh.extent.cells, mesh.dim)
         for name in quantity.symbols:
             if isinstance(name, Raster):
                 with naming(key=quantity.key):

@@ -19,7 +19,7 @@ from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.tensors import AXES, pairs
 from brinkflow.forms import simplex
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import tensors
+from brinkflow.solver.common import scatter, tensors
 from brinkflow.solver.common.blocks import batches
 from brinkflow.solver.common.cutting import SLACK, Known, boxes_around, cut, rows_of
 from brinkflow.solver.common.pixels import PixelGrid
@@ -27,6 +27,8 @@ from brinkflow.solver.common.slicing import ragged_ranges
 
 #: By dimension: the points along each axis of a cell in which a jump does not follow the axes.
 _SAMPLES = {2: 32, 3: 10}
+#: The most points in a box that follow an expression along several axes.
+_MOST_POINTS = 2**18
 
 
 class CellBoxes:
@@ -68,13 +70,14 @@ def upscaled(
     boxes: CellBoxes,
     known: Known,
     pixels: PixelGrid,
-    viscosity: Floats | None = None,
+    slit: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """A conductivity in some cells, (cells, entries); and the arithmetic and harmonic means of its
     diagonal, (cells, 2, dim).
 
-    `known` has a row for each cell. With their `viscosity` the quantity is a drag. A raster's gaps
-    are left out, and so are values outside a cell that break the quantity's rule.
+    `known` has a row for each cell. Given the viscous drag of a `slit` as wide as each, the
+    quantity is a drag. A raster's gaps are left out, and so are values outside a cell that break
+    the quantity's rule.
     """
     count, dim = boxes.low.shape
     found = np.empty((count, len(quantity.components) + 2 * dim))
@@ -84,6 +87,7 @@ def upscaled(
         _AxisRule(axis, boxes, features, known, pixels, AXES[axis] in oblique)
         for axis in range(dim)
     ]
+    _sample_where_too_fine(rules, features, known)
     for rows, coordinates, weights in _grids(rules):
         spread = (rows, *[None] * dim)
         symbols = rows_of(known, spread) | dict(zip(AXES, coordinates, strict=False))
@@ -108,13 +112,12 @@ def upscaled(
             for entry, (i, j) in zip(quantity.components, pairs(dim), strict=True)
             if i != j
         )
-        if viscosity is None:
+        if slit is None:
             found[rows] = _bounded(values, weights, is_diagonal)
             continue
         # Open water conducts too, as through a slit as wide as the cell. So a drag that is weak
         # beside that keeps its integral, and one that rules is the inverse of a conductivity.
-        width = (boxes.high - boxes.low)[rows].min(axis=1)
-        viscous = np.outer(12 * viscosity[rows] / width**2, tensors.identity(dim))
+        viscous = np.outer(slit[rows], tensors.identity(dim))
         conductivity = tensors.inverse(values + viscous[(slice(None), *[None] * dim)])
         found[rows] = _bounded(conductivity, weights, is_diagonal)
         drag = tensors.inverse(found[rows, : -2 * dim]) - viscous
@@ -127,6 +130,8 @@ class _AxisRule:
 
     Attributes:
         counts: The number of intervals in each box.
+        cuts: How many of those an expression makes.
+        is_too_fine: Whether that could not be followed.
     """
 
     def __init__(
@@ -151,20 +156,32 @@ class _AxisRule:
 
         lines = np.repeat((boxes.low + boxes.high)[:, None] / 2, 2, axis=1)
         lines[:, 0, axis], lines[:, 1, axis] = low, high
+        self.cuts, self.is_too_fine = np.zeros(count, int), np.zeros(count, bool)
         if along := features_of(features.along(AXES[axis]), dim):
             for pieces in cut(lines, along, known):
                 starts = pieces.corners.min(axis=(1, 2))
                 owners.append(pieces.owner[starts > 0])
                 places.append(starts[starts > 0])
+                np.add.at(self.cuts, owners[-1], 1)
+                self.is_too_fine[pieces.owner[pieces.is_sampled & (pieces.share > 1e-6)]] = True
 
-        owner, place = np.concatenate(owners), np.concatenate(places)
-        self._places = place[np.lexsort((place, owner))]
-        self.counts = np.bincount(owner, minlength=count) - 1
-        self._starts = np.cumsum(self.counts + 1) - self.counts - 1
+        self._arrange(np.concatenate(owners), np.concatenate(places))
         self._low = low
         self._length = high - low
         is_smooth = AXES[axis] in smooth_axes(features.roots) and not is_oblique
         self.gauss = simplex.rule(1, 7 if is_smooth else 1)
+
+    def scatter(self, rows: Ints, inner: Floats, keeps_cuts: Flags) -> None:
+        """Part some boxes at these places, (rows, places); some of them at these alone."""
+        owner = np.arange(len(self.counts)).repeat(self.counts + 1)
+        kept = ~np.isin(owner, rows[~keeps_cuts]) | np.isin(self._places, (0, 1))
+        owner = np.r_[owner[kept], rows.repeat(inner.shape[1])]
+        self._arrange(owner, np.r_[self._places[kept], inner.ravel()])
+
+    def _arrange(self, owner: Ints, place: Floats) -> None:
+        self._places = place[np.lexsort((place, owner))]
+        self.counts: Ints = np.bincount(owner) - 1
+        self._starts = np.cumsum(self.counts + 1) - self.counts - 1
 
     def of(self, rows: Ints, count: int) -> tuple[Floats, Floats]:
         """The coordinates and weights in some boxes, padded to `count` intervals; (rows, p)."""
@@ -175,6 +192,24 @@ class _AxisRule:
         points = np.where(lengths > 0, points, 0.5).reshape(len(rows), -1)
         weights = (lengths * self.gauss[1]).reshape(len(rows), -1)
         return self._low[rows, None] + self._length[rows, None] * points, weights
+
+
+def _sample_where_too_fine(rules: list[_AxisRule], features: Features, known: Known) -> None:
+    """Give the rules random intervals where even ones could keep in step with a pattern, or where
+    those that follow it are too many."""
+    sizes = np.array([(1 + rule.cuts) * len(rule.gauss[1]) for rule in rules], float)
+    waves = [each.node for each in features.peaks if each.is_wave and each.node in features.oblique]
+    is_waved = [any(axis in node.symbols for node in waves) for axis in AXES[: len(rules)]]
+    is_busy = np.array([rule.is_too_fine for rule in rules]) | np.array(is_waved)[:, None]
+    is_many = sizes > _MOST_POINTS ** (1 / len(rules))
+    busy = (is_busy | is_many).sum(axis=0)
+    is_over = is_many & (sizes.prod(axis=0) > _MOST_POINTS) & (busy > 1)
+    for axis, rule in enumerate(rules):
+        for axes in range(1, len(rules) + 1):
+            if len(rows := np.flatnonzero((is_busy | is_over)[axis] & (busy == axes))):
+                count = int((4 * known[scatter.SAMPLES]) ** (1 / axes) / len(rule.gauss[1]))
+                jitter = scatter.uniform(3 * known[scatter.SEED][rows].astype(int) + axis, count)
+                rule.scatter(rows, (np.arange(count) + jitter) / count, ~is_over[axis, rows])
 
 
 def _grids(rules: list[_AxisRule]) -> Iterator[tuple[Ints, list[Floats], Floats]]:

@@ -13,6 +13,7 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common.blocks import Blocks, batches
 from brinkflow.solver.common.kernels import Kernels
+from brinkflow.solver.common.layers import Layers
 from brinkflow.solver.flow.ground import Tie
 from brinkflow.solver.flow.jump_penalty import JumpPenalty
 
@@ -37,6 +38,7 @@ class CellEquations:
         jumps: For those, the penalty that steadies them. Its size is the coefficient "penalty".
         has_rotation: Whether the stress is symmetric, so that ω is among the unknowns.
         opening: For cells with that stress on a pressure boundary, its term's matrix and action.
+        layers: The resistance, or the drag, that the coefficients leave out.
     """
 
     kernels: Kernels
@@ -49,6 +51,7 @@ class CellEquations:
     jumps: JumpPenalty | None = None
     has_rotation: bool = False
     opening: tuple[CompiledForm, ...] = ()
+    layers: Layers | None = None
 
 
 @dataclass(frozen=True)
@@ -310,6 +313,9 @@ class FlowCells:
             known["solution"] = local if only is None else local[only]
             for form in (equations.action, *equations.opening[1:]):
                 blocks.add(form, known, only)
+            if equations.layers and (layered := equations.layers.matrices(subcells)):
+                (cells, resistance), u = layered, self.velocity_rows
+                blocks.values[cells, u] += resistance @ solution[cells, u, None]
         if with_inertia:
             places = blocks.rows[..., self._moving], blocks.columns
             coefficients = self._of_inertia(batch, solution)
@@ -326,6 +332,8 @@ class FlowCells:
         blocks = self._blocks(subcells, self._numbering, self._numbering, spare)
         blocks.add(equations.matrix, known := equations.coefficients(subcells.ravel()))
         matrices, cell = blocks.values[:, :, :size], np.arange(len(subcells))[:, None, None]
+        if equations.layers and (layered := equations.layers.matrices(subcells)):
+            matrices[layered[0], self.velocity_rows, self.velocity_rows] += layered[1]
         if equations.jumps:
             moving, penalty = self._jump_penalty
             matrices[:, moving[:, None], moving] += penalty[batch]

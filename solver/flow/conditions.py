@@ -1,6 +1,6 @@
 """The flow's data as the solver takes them: equations for cells, and conditions on faces."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,17 @@ from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
 from brinkflow.forms import flow, inertia
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import collective, largest
+from brinkflow.meshes.parallel import largest
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.kernels import Kernels
+from brinkflow.solver.common.layers import Layers
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow import symmetric_stress, thin_cells
 from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellEquations, face_shape
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces
-from brinkflow.solver.flow.layers import Layers, layered_darcy, layered_darcy_action
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,19 @@ def cell_equations(
     mesh, elements, symmetric = sampler.mesh, sampler.elements, problem.fluid.symmetric
     per_cell = {"scales": symmetric_stress.rotation_scales(sampler)} if symmetric else {}
 
+    in_ground, in_water = Layers(sampler, "conductivity"), Layers(sampler, "drag")
+
     def brinkman(subcells: Ints) -> dict[str, Floats]:
         return {name: rows[mesh.cell[subcells]] for name, rows in per_cell.items()} | {
             "viscosity": sampler.material("viscosity", subcells),
-            "drag": sampler.material("drag", subcells),
+            "drag": in_water.without(sampler.material("drag", subcells), subcells),
             "tied": 1.0 * interfaces.tied[subcells],
             "friction": interfaces.friction[subcells],
         }
 
     def darcy(subcells: Ints) -> dict[str, Floats]:
-        return {"resistance": tensors.inverse(sampler.material("conductivity", subcells))}
+        resistance = tensors.inverse(sampler.material("conductivity", subcells))
+        return {"resistance": in_ground.without(resistance, subcells)}
 
     kernels, equations = Kernels(mesh.comm), []
     wet = mesh.primal.pool >= 0
@@ -66,19 +69,12 @@ def cell_equations(
     def compiled(*writers: Any) -> Any:
         return tuple(compile_form(mesh.comm, write, elements) for write in writers)
 
-    with collective(mesh.comm):
-        layers = Layers(sampler)
     if largest(mesh.comm, ~wet):
         matrix, action = compiled(flow.darcy, flow.darcy_action)
-        ground = CellEquations(kernels, matrix, action, darcy, is_reused=is_reused)
-        equations.append((~wet & ~layers.cells, False, ground))
-        if largest(mesh.comm, layers.cells):
-            if elements.material_degree < 4 * elements.degree:
-                matrix, action = compiled(layered_darcy, layered_darcy_action)
-            layered = replace(
-                ground, matrix=matrix, action=action, coefficients=layers.coefficients
-            )
-            equations.append((layers.cells, False, layered))
+        ground = CellEquations(
+            kernels, matrix, action, darcy, is_reused=is_reused, layers=in_ground
+        )
+        equations.append((~wet, False, ground))
     if mesh.extent.pools:
         if symmetric:
             matrix, action = compiled(flow.symmetric_brinkman, flow.symmetric_brinkman_action)
@@ -92,7 +88,14 @@ def cell_equations(
         )
         moving = compiled(*forms) if problem.fluid.inertia else ()
         water = CellEquations(
-            kernels, matrix, action, brinkman, moving, is_reused, has_rotation=symmetric
+            kernels,
+            matrix,
+            action,
+            brinkman,
+            moving,
+            is_reused,
+            has_rotation=symmetric,
+            layers=in_water,
         )
         kinds = [(wet & ~thin, water)]
         if largest(mesh.comm, thin):

@@ -16,6 +16,7 @@ from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.parallel import collective, largest
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.blocks import Blocks
+from brinkflow.solver.common.layers import Layers
 from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import Condition, boundary_values
 from brinkflow.solver.flow.flow import Flow, at_material_points
@@ -62,6 +63,7 @@ class Assembly:
             + ("drift",) * problem.flow_varies
             + ("dual_penalty",) * has_thin_cells
         }
+        self._layers = Layers(sampler, "diffusion")
         self.layouts, library = [], condensation_library(space)
         for sides, cells in mesh.shapes():
             subcells = mesh.subcells(cells, sides)
@@ -135,9 +137,12 @@ class Assembly:
         blocks = Blocks(space.kernels, mesh, subcells, layout.rows, layout.columns)
         z, c, end = np.cumsum([mesh.dim, mesh.dim, 1]) * space.elements.terms  # where they start
         rows, columns = blocks.rows, blocks.columns
-        given = {"dispersion": self._dispersion(these)}
+        given = {"dispersion": self._dispersion(these, with_layers=False)}
         own = np.r_[space.elements.by_component, z + space.elements.by_component, c:end]
         blocks.add(self._forms["diffusion"], given, places=(rows[..., own], columns[..., own]))
+        if layered := self._layers.matrices(subcells):
+            size = layout.W.size
+            blocks.values[layered[0], size : 2 * size, :size] -= layered[1]
         places = rows[..., end : end + 1], columns[..., z:c]
         blocks.add_dual_faces(self._forms["dual_meter"], {}, places, meters=layout.first_crossing)
         if (thinness := self._thinness[mesh.cell[these], None]).any():
@@ -185,9 +190,11 @@ class Assembly:
             }
             blocks.add(self._forms["contact"], given, cut, (contact_rows, blocks.columns))
 
-    def _dispersion(self, subcells: Ints) -> Floats:
+    def _dispersion(self, subcells: Ints, with_layers: bool = True) -> Floats:
         sampler, e = self._sampler, self.space.elements
         dispersion = sampler.material("diffusion", subcells)
+        if not with_layers:
+            self._layers.without(dispersion, subcells)
         if self._problem.has("dispersivity"):
             u = e.values(self._flow.velocity[subcells], e.material_rule[0])
             dispersion += tensors.dispersion(sampler.material("dispersivity", subcells), u)

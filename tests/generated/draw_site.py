@@ -181,12 +181,29 @@ def _pattern(draft, dice, block, kind, low):
     if kind == "raster":
         return raster(draft, dice, low)
     if kind == "seam":
+        if dice.chance(0.5):
+            return _dipping_layer(draft, dice, block, low)
         axis = dice.pick(0, -1, -1)
         at, half = block.point(dice)[axis], short(draft.cell[axis] * dice.decades(0.01, 0.3))
         return f"where(abs({AXES[: draft.dim][axis]} - {at}) < {half}, {low}, 1)"
     if kind == "smooth":
         return f"{low}^(0.5 + 0.5 * sin(x / {draft.size[0] * dice.between(0.15, 1):.3g}))"
     return 1.0
+
+
+def _dipping_layer(draft, dice, block, low):
+    """A thin one that is tighter or more open than its host, as an expression or a raster."""
+    inside, outside = dice.pick((low, 1.0), (1.0, low))
+    at, half = block.point(dice), short(draft.cell[-1] * dice.decades(0.1, 0.4))
+    slope = short(dice.between(-0.6, 0.6) * draft.cell[-1] / draft.cell[0])
+    if dice.chance(0.5):
+        height = f"{AXES[draft.dim - 1]} - {at[-1]} - {slope} * (x - {at[0]})"
+        return f"where(abs({height}) < {half}, {inside}, {outside})"
+    extent = draft.size * [[-0.013], [1.017]]
+    counts = np.rint(11 * draft.size / draft.cell).astype(int)
+    x, up = (np.linspace(*extent[:, i], 2 * counts[i] + 1)[1::2] for i in (0, -1))
+    pixels = np.where(abs(up[:, None] - at[-1] - slope * (x - at[0])) < half, inside, outside)
+    return Raster(pixels if draft.dim == 2 else pixels[:, None], extent.tolist())
 
 
 def raster(draft, dice, low):
