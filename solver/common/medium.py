@@ -97,17 +97,23 @@ class Medium:
     def transects(self, rows: Ints, normal: Floats, width: Floats) -> "Transects":
         """Through the centres of the cells of some rows, along unit vectors (rows, dim), along
         which those cells have this width."""
-        centre, arm = self.mesh.x[self.subcells[rows], 0], _REACH * width[:, None] * normal
+        centre, arm = self.mesh.x[self.subcells[rows], 0], width[:, None] * normal
+        with np.errstate(divide="ignore"):  # they end at the box around the mesh
+            sides = (self.mesh.box[:, None] - centre) / arm
+        start = sides.min(axis=0).max(axis=1).clip(-_REACH)
+        end = sides.max(axis=0).min(axis=1).clip(max=_REACH)
+        ends = centre[:, None] + np.column_stack([start, end])[..., None] * arm[:, None]
         parts = [
-            (points.owner, 2 * points.reference[:, 0] - 1, points.weights, sizes)
-            for points, sizes in self.along(np.stack([centre - arm, centre + arm], axis=1), rows)
+            (points.owner, points.reference[:, 0], points.weights, sizes)
+            for points, sizes in self.along(ends, rows)
         ]
         owner, place, weight, size = map(np.concatenate, zip(*parts, strict=True))
-        x, (low, high) = centre[owner] + place[:, None] * arm[owner], self.mesh.box
-        kept = np.flatnonzero(((low < x) & (x < high)).all(axis=1) & np.isfinite(size))
-        kept = kept[np.lexsort((place[kept], owner[kept]))]
-        place, length = _REACH * place[kept], 2 * _REACH * weight[kept]
-        return Transects(len(rows), owner[kept], place, length, size[kept])
+        order = np.lexsort((place, owner))
+        owner, weight, size = owner[order], weight[order], size[order]
+        length = (end - start)[owner] * weight
+        middle = start[owner] + (end - start)[owner] * (np.cumsum(weight) - owner) - length / 2
+        kept = np.isfinite(size)
+        return Transects(len(rows), owner[kept], middle[kept], length[kept], size[kept])
 
     def _sizes(self, points: Points, rows: Ints) -> Floats:
         entries = evaluate(self.quantity.components, points.symbols)
@@ -144,7 +150,7 @@ class Transects:
 
     Attributes:
         count, owner: The number of lines, and that of the point's.
-        place, length: Where it lies, and what it stands for, in widths of the line's cell.
+        place, length: The middle and the length of its stretch, in widths of the line's cell.
     """
 
     count: int
@@ -168,7 +174,7 @@ class Transects:
         cell's centre, and the length of the longest of those."""
         is_first = (np.diff(self.owner, prepend=-1) > 0) | (np.diff(1 * flags, prepend=-1) != 0)
         stretch, line = np.cumsum(is_first) - 1, self.owner[is_first]
-        is_near = np.bincount(stretch, flags & (abs(self.place) < 0.997)) > 0
+        is_near = np.bincount(stretch, flags & (abs(self.place) - self.length / 2 < 0.997)) > 0
         longest = np.zeros(self.count)
         np.maximum.at(longest, line[is_near], np.bincount(stretch, self.length)[is_near])
         return np.bincount(line[is_near], minlength=self.count), longest

@@ -87,7 +87,7 @@ def test_a_dipping_layer_keeps_its_resistance_or_its_flow(
     assert passed(solve(case).summary) == pytest.approx(flow, rel=tolerance)
 
 
-@pytest.mark.parametrize("shape", ["hexahedron", long("tetrahedron")])
+@pytest.mark.parametrize("shape", ["hexahedron", "tetrahedron"])
 @pytest.mark.parametrize("inside", [TIGHT, OPEN])
 @pytest.mark.parametrize("form", ["expression", long("raster")])
 @pytest.mark.parametrize("key", ["conductivity", long("diffusion"), long("drag")])
