@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from draft import AXES, Block, MeshFile, RandomField, Raster, short, times
+from draft import AXES, Block, Dice, MeshFile, RandomField, Raster, short, times
 
 DENSITY, GRAVITY = 1000.0, 9.81
 #: The manual's limits, for open water: a cell's aspect, with a margin; the contrast with its bed.
@@ -150,7 +150,21 @@ def _mixed_mesh(draft, dice, counts):
         else:
             cells += [[*cell[face].tolist(), len(points)] for face in faces]
             points = np.vstack([points, points[cell].mean(axis=0)])
+    if draft.dim == 2 and (own := Dice(draft.seed, 98)).chance(0.5):
+        points, cells = _curved(draft, own, points, cells)
     return MeshFile(points, cells)
+
+
+def _curved(draft, dice, points, cells):
+    """Cells of second order, whose inner edges bulge along x. So the layers stay flat."""
+    middles = {}
+    for cell in cells:
+        for edge in [frozenset(pair) for pair in itertools.pairwise([*cell, cell[0]])]:
+            cell.append(middles.setdefault(edge, len(points) + len(middles)))
+    added = points[[list(edge) for edge in middles]].mean(axis=1)
+    inner = abs(added[:, 0] / draft.size[0] - 0.5) < 0.499
+    added[inner, 0] += draft.cell[0] * dice.random.uniform(-0.08, 0.08, inner.sum())
+    return np.vstack([points, added]), cells
 
 
 def _ground(draft, dice, block, least):

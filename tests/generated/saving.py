@@ -10,8 +10,8 @@ from draft import NAMED, MeshFile, RandomField, Raster
 import brinkflow
 
 _ORDER = [field.name for field in fields(brinkflow.Case)]
-#: By the dimension and the number of corners.
-_GMSH_TYPES = {(2, 3): 2, (2, 4): 3, (3, 8): 5, (3, 5): 7}
+#: By the dimension and the number of nodes.
+_GMSH_TYPES = {(2, 3): 2, (2, 4): 3, (2, 6): 9, (2, 8): 16, (3, 8): 5, (3, 5): 7}
 
 
 def save(case, path, comment=""):
