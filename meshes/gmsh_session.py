@@ -19,7 +19,7 @@ _LIBRARIES = (
 _NO_INNER_NODES = 3  # a value of Mesh.Algorithm
 _TRIAL = """import gmsh, sys
 gmsh.initialize(readConfigFiles=False)
-gmsh.option.setNumber("General.AbortOnError", 0)
+gmsh.option.setNumber("General.AbortOnError", 2)
 gmsh.open(sys.argv[1])"""
 
 
@@ -91,8 +91,8 @@ def messages(gmsh: Any, kind: str) -> list[str]:
 
 
 def try_apart(path: Path) -> str:
-    """The first error of a script, from a process of its own: gmsh crashes when it gives up on
-    an included file."""
+    """The first error of a script, from a process of its own, which stops there: gmsh crashes or
+    hangs when it gives up on an included file."""
     child = subprocess.run(
         [sys.executable, "-P", "-c", _TRIAL, path],
         stdin=subprocess.DEVNULL,
