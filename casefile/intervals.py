@@ -86,6 +86,8 @@ def _bounds(operation: str, *arguments: Interval) -> Interval:
         case "mod":
             first, last = _bounds("floor", _bounds("/", a, b))
             whole = np.minimum(b[0], 0), np.maximum(b[1], 0)
+            # A quotient may round up to a whole number, which that of the remainder stays below.
+            first = reduce(np.minimum, [np.floor_divide(x, y) for x in a for y in b], first)
             return _choose(first == last, _bounds("-", a, _bounds("*", b, (first, first))), whole)
         case "==" | "!=":
             return _corners(operation, magnitude(_bounds("-", a, b)), (0.0, 0.0))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from brinkflow import InputError
@@ -146,6 +146,7 @@ def in_time(children):
 
 
 @settings(max_examples=1000)
+@example(text="mod(-1, t)", start=-0.2, length=1e-3)
 @given(
     text=st.recursive(
         st.sampled_from(["t", "(t - 1)", "(-3 * t)", "x", "2", "3", "(-1)", "(-2)", "0.5"]),
