@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,6 +28,7 @@ from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import parts, xdmf
 from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, XDMF, Folder
+from brinkflow.results.hdf5 import reading
 from brinkflow.results.history import headings
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import MESH
@@ -163,7 +163,7 @@ def _with_all_frames(folder: Folder, record: dict[str, Any]) -> dict[str, Any]:
 
 def _read_record(path: Path) -> tuple[bytes, bytes | None]:
     """The record's text, and the checksum."""
-    with h5py.File(path, "r", locking=False) as file:
+    with reading(path) as file:
         if (version := int(file.attrs["format"])) not in range(1, FORMAT + 1):
             raise InputError(
                 f"it has format {version}, and this Brinkflow reads up to format {FORMAT}. "
@@ -181,6 +181,10 @@ def _or_damaged(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except PermissionError as error:
+        raise InputError(
+            "you may not read it. Ask its owner for that right.", "--restart", str(error.filename)
+        ) from None
     except (
         BrinkflowError,
         OSError,

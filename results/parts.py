@@ -13,6 +13,7 @@ import h5py
 
 from brinkflow.casefile.problem import Problem
 from brinkflow.results.folder import HDF5, PARTS, Folder
+from brinkflow.results.hdf5 import reading
 from brinkflow.results.labels import labels_of
 
 FORMAT = 2
@@ -31,7 +32,7 @@ def missing(folder: Folder, groups: Iterable[str]) -> list[str]:
     old = folder.path / (HDF5 if _has_format_1(folder) else _FORMAT_1)
     if not lost or not old.exists():
         return lost
-    with h5py.File(old, "r", locking=False) as file:
+    with reading(old) as file:
         return [group for group in lost if group not in file]
 
 
@@ -39,7 +40,7 @@ def marks_in(folder: Folder) -> dict[str, Any]:
     """The places of an earlier run's wells and probes, if its results tell them."""
     if not (folder.path / HDF5).exists():
         return {}
-    with h5py.File(folder.path / HDF5, "r", locking=False) as file:
+    with reading(folder.path / HDF5) as file:
         return dict(json.loads(file.attrs.get("marks", "{}")))
 
 
@@ -56,7 +57,7 @@ def marks_of(problem: Problem) -> dict[str, Any]:
 def _has_format_1(folder: Folder) -> bool:
     if not (folder.path / HDF5).exists():
         return False
-    with h5py.File(folder.path / HDF5, "r", locking=False) as file:
+    with reading(folder.path / HDF5) as file:
         return int(file.attrs["format"]) == 1
 
 

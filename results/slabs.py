@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from brinkflow.meshes.parallel import Route, collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.folder import Folder
+from brinkflow.results.hdf5 import reading
 
 #: The largest page of memory in common use, in bytes. A row has a multiple of four.
 _PAGE = 2**16
@@ -89,7 +90,7 @@ class Slabs:
         for rank, first in enumerate(range(0, self.total, self._share)):
             with collective(self.comm):
                 if self.comm.rank == 0:
-                    with h5py.File(path, "r", locking=False) as file:
+                    with reading(path) as file:
                         rows = file[name][first : first + self._share]
             if rank == 0:
                 none = self.comm.bcast(None if rows is None else rows[:0])
