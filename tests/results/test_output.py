@@ -251,8 +251,12 @@ def test_paraview_reads_during_a_run(tmp_path, write, ranks):
 
 
 @needs_paraview
-def test_the_paraview_script_draws_whole_streamlines(solve, write, tmp_path):
-    output = solve(LINEAR, *TIMED, "discretization.degree=2").output
+@pytest.mark.parametrize("corner", [long((0, 0)), (500_000, 5_000_000)], ids=["origin", "map"])
+def test_the_paraview_script_draws_whole_streamlines(solve, write, tmp_path, corner):
+    x, y = corner
+    case = LINEAR.replace("[[0, 0], [2, 1]]", f"[[{x}, {y}], [{x + 2}, {y + 1}]]")
+    case = case.replace('"x < 1"', f'"x < {x + 1}"').replace('"x > 1"', f'"x > {x + 1}"')
+    output = solve(case, *TIMED, "discretization.degree=2").output
     driver = f"""
 import runpy, sys
 from paraview import servermanager, simple
@@ -260,11 +264,12 @@ sys.argv = ["", "view.png"]
 runpy.run_path("{output / "paraview_view.py"}")
 lines, interface = (servermanager.Fetch(simple.FindSource(n)) for n in ("streamlines", "interface"))
 ends = [lines.GetCell(i).GetBounds()[:2] for i in range(lines.GetNumberOfCells())]
-print(sum(b - a for a, b in ends), interface.GetBounds()[1])
+print(sum(b - a for a, b in ends), interface.GetBounds()[1], *lines.GetBounds()[2:4])
 """
     done = paraview(write(driver, "drive.py"), display=True, cwd=tmp_path)
-    length, reach = map(float, done.stdout.split()[-2:])
-    assert length == pytest.approx(40 * 2, rel=0.05) and reach == 1
+    length, reach, lowest, highest = map(float, done.stdout.split()[-4:])
+    assert length == pytest.approx(40 * 2, rel=0.05) and reach == x + 1
+    assert [lowest - y, highest - y] == pytest.approx([0.031, 0.963], rel=1e-4)  # as the seeds
     assert (tmp_path / "view.png").stat().st_size > 5000
 
 
