@@ -14,7 +14,7 @@ from brinkflow.casefile.errors import BrinkflowError, log, naming, unheard
 from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
 from brinkflow.meshes.gmsh_file import dimension_of
-from brinkflow.meshes.parallel import Comm, collective
+from brinkflow.meshes.parallel import Comm, collective, sharing_failures
 from brinkflow.results.rerun import Origin, check_owner
 
 
@@ -64,16 +64,17 @@ def together(comm: Comm) -> Iterator[None]:
         return comm.rank == 0
 
     log.addFilter(speaks)
-    try:
-        yield
-    except BrinkflowError:
-        raise
-    except BaseException as error:
-        if comm.size > 1:
-            if not isinstance(error, KeyboardInterrupt):
-                traceback.print_exc()
-            sys.stderr.flush()
-            comm.Abort(1)
-        raise
-    finally:
-        log.removeFilter(speaks)
+    with sharing_failures(comm):
+        try:
+            yield
+        except BrinkflowError:
+            raise
+        except BaseException as error:
+            if comm.size > 1:
+                if not isinstance(error, KeyboardInterrupt):
+                    traceback.print_exc()
+                sys.stderr.flush()
+                comm.Abort(1)
+            raise
+        finally:
+            log.removeFilter(speaks)

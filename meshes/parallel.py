@@ -1,8 +1,11 @@
 """What ranks do together: agree on errors, reduce, and route rows. All of it is collective."""
 
 import errno
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,11 @@ from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.errors import BrinkflowError
 
 Comm = MPI.Intracomm
+
+#: A copy of the run's communicator, on which ranks can meet while others wait on the original.
+_aside: ContextVar[Comm] = ContextVar("aside", default=MPI.COMM_SELF)
+#: Ranks that meet the same error do so within this many seconds of each other.
+_MEETING_SECONDS = 5.0
 
 
 @contextmanager
@@ -35,6 +43,35 @@ def collective(comm: Comm) -> Iterator[None]:
     if first < comm.size:
         received = comm.bcast(failure, root=first)
         raise failure if failure is not None and comm.rank == first else received
+
+
+@contextmanager
+def sharing_failures(comm: Comm) -> Iterator[None]:
+    """Within the block, `shared_failure` speaks for these ranks."""
+    aside = comm.Dup()
+    token = _aside.set(aside)
+    try:
+        yield
+    finally:
+        _aside.reset(token)
+        aside.Free()
+
+
+def shared_failure(message: str) -> str:
+    """For a failure within a library's collective call, which only some ranks may have left.
+
+    If all have, they all get rank 0's message, to raise. Otherwise the rest wait in the library,
+    where nothing can reach them: the message is printed, and all ranks end with status 1.
+    """
+    comm, deadline = _aside.get(), time.monotonic() + _MEETING_SECONDS
+    meeting = comm.Ibarrier()
+    while not meeting.Test():
+        if time.monotonic() > deadline:
+            print(f"brinkflow: error: on rank {comm.rank}, {message}", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # a launcher drops the output that it has not passed on by then
+            comm.Abort(1)
+        time.sleep(0.001)
+    return str(comm.bcast(message))
 
 
 def reduce(comm: Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray[np.float64]:

@@ -7,7 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from brinkflow.casefile.errors import InputError, SolveError, log
-from brinkflow.meshes.parallel import Comm
+from brinkflow.meshes.parallel import Comm, shared_failure
 
 FLOW, TRANSPORT = "flow_", "transport_"
 #: MUMPS's INFOG(1): what it means, and the cure. {} is the prefix of the solver's options.
@@ -51,7 +51,7 @@ def petsc_options(
     except PETSc.Error as error:
         cure = " Check [solver.petsc]." if mine and prefix != FLOW else ""
         raise SolveError(
-            f"PETSc failed in the {prefix[:-1]} solve: {_reason(error)}.{cure}"
+            shared_failure(f"PETSc failed in the {prefix[:-1]} solve: {_reason(error)}.{cure}")
         ) from None
     finally:
         for name in options:
@@ -91,9 +91,8 @@ def check_options(comm: Comm, given: Mapping[str, str]) -> None:
             if name.endswith(("_type", "tol", "_max_it")):
                 solver.setFromOptions()
         except PETSc.Error as error:
-            raise InputError(
-                f"PETSc refuses it: {_reason(error)}. Correct the value.", f"solver.petsc.{name}"
-            ) from None
+            message = shared_failure(f"PETSc refuses it: {_reason(error)}. Correct the value.")
+            raise InputError(message, f"solver.petsc.{name}") from None
         finally:
             database.delValue(key)
             solver.destroy()
