@@ -2,30 +2,46 @@
 
 import math
 import os
-from pathlib import Path
+from collections import Counter
+from pathlib import Path, PurePath
 
 from mpi4py import MPI
 
 from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import Comm
+from brinkflow.meshes.parallel import Comm, largest, reduce
 
 #: The least that a run takes for each cell (Darcy flow on simplices), by dimension and degree.
 _BYTES_PER_CELL = {2: {1: 4_000, 2: 8_000, 3: 14_000, 4: 24_000}, 3: {1: 9_000, 2: 32_000}}
 COARSER = "Use fewer `cells`, a lower `refine` or larger mesh sizes"
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def total_memory(comm: Comm) -> float:
-    """Bytes, over all the machines of a run. Collective."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
-            memory = min(memory, int(limit))
+    """Bytes, over all the machines of a run. The ranks under a limit share it. Collective."""
+    limits = {0: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")} | _cgroup_limits()
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = memory / machine.size
+    ranks = Counter(group for groups in machine.allgather(list(limits)) for group in groups)
     machine.Free()
-    return comm.allreduce(share)
+    return comm.allreduce(min(limit / ranks[group] for group, limit in limits.items()))
+
+
+def _cgroup_limits() -> dict[int, int]:
+    """The bytes allowed to this process's control group and to those above it, by their inodes.
+
+    Slurm limits a job and its step, and puts each task into a group below them. A container sees
+    its own group as the root.
+    """
+    limits = {}
+    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []:
+        _, controllers, own = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
+            for group in (PurePath(own), *PurePath(own).parents):
+                path = _CGROUPS / controllers / group.relative_to("/") / name
+                if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+                    limits[path.parent.stat().st_ino] = int(limit)
+    return limits
 
 
 def check_size(cells: float, problem: Problem, memory: float) -> None:
@@ -39,6 +55,18 @@ def check_size(cells: float, problem: Problem, memory: float) -> None:
             f"this makes {cells:.3g} cells, and the limit is {most}. {COARSER}.", "mesh"
         )
     check_memory(cells * _BYTES_PER_CELL[dim][degree], memory, cells, degree)
+
+
+def check_entries(comm: Comm, entries: float, most: int) -> None:
+    """PETSc counts the `entries` of each rank's part of a matrix with integers up to `most`.
+    Collective."""
+    if (worst := largest(comm, entries)) > most:
+        ranks = max(comm.size + 1, math.ceil(1.1 * float(reduce(comm, entries)) / most))
+        raise InputError(
+            f"one rank's part of a matrix has {worst:.3g} entries, and the limit is {most}. "
+            f"{COARSER}, or {ranks} ranks or more: mpirun -n {ranks}.",
+            "mesh",
+        )
 
 
 def check_memory(need: float, memory: float, cells: float, degree: int) -> None:

@@ -17,6 +17,7 @@ from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.common import tensors
 from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.common.face_system import FaceSystem
 from brinkflow.solver.common.options import check_options
 from brinkflow.solver.common.points import Site, find_site
 from brinkflow.solver.common.sampling import Sampler
@@ -47,6 +48,7 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
     """Collective. Raises InputError on every rank."""
     mesh = sampler.mesh
     _check_memory(problem, mesh, sampler.elements)
+    _check_entries(mesh, sampler.elements)
     views, checked = problem.views(), set[object]()
     with collective(mesh.comm):
         for view in views:
@@ -99,6 +101,15 @@ def _check_memory(problem: Problem, mesh: SplitMesh, elements: Elements) -> None
             f'{memory / 2**30:.3g} GiB of memory here. Set it to "fieldsplit", or use fewer cells.',
             "solver.flow",
         )
+
+
+def _check_entries(mesh: SplitMesh, elements: Elements) -> None:
+    """Refuse a flow whose matrix has more entries than PETSc can count. Each face has a pressure,
+    and one in open water a velocity too."""
+    live = np.ones((mesh.faces.count, 1 + mesh.dim), bool)
+    live[:, 1:] = mesh.wet_faces()[:, None]
+    cells = [mesh.faces.of_subcell[mesh.subcells(each, sides)] for sides, each in mesh.shapes()]
+    FaceSystem(mesh.faces, live, elements.modes).room(cells)
 
 
 def _times(problem: Problem, quantity: Quantity, count: int) -> Floats:

@@ -7,8 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.meshes.capacity import check_entries
 from brinkflow.meshes.faces import Faces
 from brinkflow.meshes.parallel import offset
+
+MOST_ENTRIES = int(np.iinfo(PETSc.IntType).max)
 
 
 class FaceSystem:
@@ -29,8 +32,9 @@ class FaceSystem:
         self.blocks = np.where(live, running, -1).astype(PETSc.IntType)
         faces.update_ghosts(self.blocks)
 
-    def matrix(self, kind: str, cells: Sequence[Ints]) -> Any:
-        """An empty "aij", "baij" or "sbaij" matrix, with room for these cells' faces (n, sides)."""
+    def room(self, cells: Sequence[Ints]) -> Floats:
+        """The blocks that these cells' faces (n, sides) put into each owned row of blocks, at most:
+        in own columns and in other ranks'. Refuses more than PETSc can count."""
         per_face = self._live.sum(axis=1)
         is_shared = np.zeros(self.faces.count, bool)
         is_shared[self.faces.shared] = True
@@ -44,6 +48,12 @@ class FaceSystem:
         room[:, 0] += per_face
         room = np.repeat(room[: self.faces.owned], per_face[: self.faces.owned], axis=0)
         room = np.minimum(room, [self._count, self.faces.comm.allreduce(self._count) - self._count])
+        check_entries(self.faces.comm, room.sum() * self.modes**2, MOST_ENTRIES)
+        return room
+
+    def matrix(self, kind: str, cells: Sequence[Ints]) -> Any:
+        """An empty "aij", "baij" or "sbaij" matrix, with room for these cells' faces (n, sides)."""
+        room = self.room(cells)
         if kind == "aij":
             room = np.repeat(room * self.modes, self.modes, axis=0)
         size = (self._count * self.modes, PETSc.DECIDE)
