@@ -2,6 +2,7 @@
 
 Each entry is built in a folder of its own and then renamed into place, so there is no lock. It
 lists its files with their checksums, and is built again if a clean-up or a crash has spoiled one.
+An installation, such as the Docker image, may bring entries of its own, which are only read.
 """
 
 import atexit
@@ -12,6 +13,7 @@ import json
 import os
 import platform
 import shutil
+import sys
 import sysconfig
 import tempfile
 import zlib
@@ -36,23 +38,59 @@ from brinkflow.meshes.parallel import Comm, collective
 # FFCx rounds table entries that are within these tolerances of one another, or of 0 and ±1.
 _FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-13}
 _CONTENTS = "contents.json"
+_INSTALLED = Path(sys.prefix, "var", "cache", "brinkflow")
+#: Settings of Python's own build, and variables by which a user overrides them.
+_BUILD_SETTINGS = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
+#: Where this process has put what it built, which may be outside the cache.
+_built: dict[str, Path] = {}
+
+
+@cache
+def _processor() -> tuple[str, ...]:
+    """Its features, as Linux lists them."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as info:
+        lines = (line for line in info if line.startswith(("flags", "Features")))
+        return tuple(next(lines, "").split())
+    return ()
 
 
 @cache
 def compiler_flags() -> tuple[str, ...]:
     """Flags for this processor. They are part of every key, so unlike nodes can share a cache."""
     flags = ("-O3", "-g0")
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as info:
-        features = next((line.split() for line in info if line.startswith("flags")), [])
-        if "avx2" in features and "fma" in features:
-            return (*flags, "-mavx2", "-mfma", "-ffp-contract=fast")
+    if "avx2" in _processor() and "fma" in _processor():
+        return (*flags, "-mavx2", "-mfma", "-ffp-contract=fast")
     return flags
+
+
+def _overrides() -> dict[str, str]:
+    return {name: os.environ[name] for name in _BUILD_SETTINGS if name in os.environ}
+
+
+def _toolchain() -> tuple[object, ...]:
+    """All that decides where compiled code can run.
+
+    A user's flags or compiler may aim at the processor at hand, as -march=native does. The same
+    words then give other code on another node.
+    """
+    defaults = str(sysconfig.get_config_vars("SOABI", *_BUILD_SETTINGS))
+    processor = _processor() if _overrides() or "native" in defaults else ()
+    system = platform.machine(), platform.libc_ver()
+    return compiler_flags(), defaults, _overrides(), processor, system
+
+
+def _own_cache() -> Path:
+    """Relative if the user has no home, and then not to be used."""
+    given = os.environ.get("XDG_CACHE_HOME")
+    return Path(os.path.abspath(given) if given else os.path.expanduser("~/.cache"), "brinkflow")
 
 
 @cache
 def _spare_cache() -> Path:
     log.warning(
-        "The compiler's cache cannot be written. Set XDG_CACHE_HOME to keep it between runs."
+        "The compiler's cache, '%s', cannot be written. To keep what is compiled between runs, "
+        "set XDG_CACHE_HOME to a folder of yours.",
+        _own_cache(),
     )
     folder = tempfile.mkdtemp(prefix="brinkflow-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -61,15 +99,14 @@ def _spare_cache() -> Path:
 
 def cached(comm: Comm, name: str, signature: str, build: Callable[[Path], object]) -> Path:
     """The folder that `build` has filled, now or in an earlier run. Collective."""
-    identity = (signature, compiler_flags(), platform.machine(), sysconfig.get_config_var("SOABI"))
-    key = f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    entry = home / "brinkflow" / key
+    key = f"{name}-{hashlib.sha256(repr((signature, _toolchain())).encode()).hexdigest()[:20]}"
     # Rank 0 goes first. The others build only if they cannot see its result.
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with collective(comm):
-            if my_turn and not _is_whole(entry):
-                entry = _build(entry, name, build, may_replace=comm.rank == 0)
+            if my_turn:
+                places = _INSTALLED / key, _built.get(key, _own_cache() / key)
+                found = next(filter(_is_whole, places), None)
+                entry = found or _build(key, name, build, may_replace=comm.rank == 0)
     return entry
 
 
@@ -97,21 +134,27 @@ def _publish(draft: Path, entry: Path, may_replace: bool) -> Path:
     return private
 
 
-def _build(entry: Path, name: str, build: Callable[[Path], object], may_replace: bool) -> Path:
-    try:
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=entry.parent))
-    except OSError:
-        entry = _spare_cache() / entry.name
-        draft = Path(tempfile.mkdtemp(dir=entry.parent))
+def _new_draft() -> Path:
+    if (folder := _own_cache()).is_absolute():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix="draft-", dir=folder))
+    return Path(tempfile.mkdtemp(dir=_spare_cache()))
+
+
+def _build(key: str, name: str, build: Callable[[Path], object], may_replace: bool) -> Path:
+    draft = _new_draft()
     log.info("Compiling %s, once for all cases.", name)
     try:
         build(draft)
-        return _publish(draft, entry, may_replace)
+        _built[key] = _publish(draft, draft.with_name(key), may_replace)
+        return _built[key]
     except Exception as error:
+        given = f" Check or unset {', '.join(_overrides())}." if _overrides() else ""
         raise BrinkflowError(
-            f"cannot compile {name}: {error}. A C compiler and Python's headers are needed (on "
-            f"Debian or Ubuntu: apt-get install gcc python3-dev), and room in '{entry.parent}'."
+            f"cannot compile {name}: {error}.{given} A C compiler and Python's headers are needed "
+            "(on Debian or Ubuntu: apt-get install gcc python3-dev; with conda: activate the "
+            f"environment), and room in '{draft.parent}'."
         ) from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
@@ -170,7 +213,7 @@ def _forms_signature() -> str:
     paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(tensors.__file__)]
     sources = b"".join(path.read_bytes() for path in paths)
     versions = (ffcx.__version__, basix.__version__, ufl.__version__)
-    return f"{hashlib.sha256(sources).hexdigest()} {versions} {sysconfig.get_config_var('CFLAGS')}"
+    return f"{hashlib.sha256(sources).hexdigest()} {versions}"
 
 
 _loaded = cache(CompiledForm)
