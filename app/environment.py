@@ -20,8 +20,8 @@ from brinkflow.version import VERSION
 _DOLFINX, _WHEEL = "0.11", "dolfinx_solver"
 _NEEDS = f"brinkflow: error: Brinkflow needs DOLFINx {_DOLFINX} with petsc4py"
 _CURE = (
-    "Load such a build, or on x86-64 Linux install Brinkflow into a new environment with its "
-    'extra, which brings dolfinx-solver-real: pip install ".[binary]"'
+    "Load such a build, or get one: in a clone, ./run.sh; with conda, environment.yml; with pip "
+    'alone, on x86-64 Linux and in a new environment, pip install ".[binary]"'
 )
 #: Variables in which launchers tell each process how many they started.
 _LAUNCHER_SIZES = (
@@ -35,20 +35,32 @@ _LAUNCHER_SIZES = (
 def start_mpi() -> None:
     """Before the first import of NumPy, PETSc or DOLFINx, which must find this MPI loaded."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # ranks with threaded BLAS fight over the cores
-    if importlib.util.find_spec(_WHEEL):
-        if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ:
-            # MPICH would abort as it starts, with no word of the cause.
-            print(
-                "brinkflow: error: the launcher is Open MPI's, and the MPI in use is MPICH. Use "
-                f"the launcher that came with it: {Path(sys.executable).with_name('mpirun')}",
-                file=sys.stderr,
-            )
-            raise SystemExit(2)
-        if "UCX_TLS" not in os.environ:
-            os.environ["UCX_TLS"] = "self,sm,tcp"
-            os.environ.setdefault("UCX_MEM_EVENTS", "no")  # slow to start, and only RDMA needs them
+    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # or UCX takes SIGHUP, even under nohup
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ and _mpich_origin():
+        # MPICH would abort as it starts, with no word of the cause.
+        print(
+            "brinkflow: error: the launcher is Open MPI's, and the MPI in use is MPICH. Use the "
+            f"launcher that came with it: {Path(sys.executable).with_name('mpirun')}",
+            file=sys.stderr,
+        )
+        raise SystemExit(2)
+    if importlib.util.find_spec(_WHEEL) and "UCX_TLS" not in os.environ:
+        os.environ["UCX_TLS"] = "self,sm,tcp"
+        os.environ.setdefault("UCX_MEM_EVENTS", "no")  # slow to start, and only RDMA needs them
     if _imported("mpi4py.MPI").COMM_WORLD.size > 1:
         _start_petsc()  # which takes all ranks, though only some may go on to run a case
+
+
+def _mpich_origin() -> str:
+    """Where an MPICH that came with the Python packages is from. Empty for a site's own MPI."""
+    if importlib.util.find_spec(_WHEEL):
+        return "the wheel"
+    bindings = importlib.util.find_spec("mpi4py")
+    if not (bindings and Path(str(bindings.origin)).is_relative_to(sys.base_prefix)):
+        return ""
+    # conda-forge also has empty packages of that name, which stand for the site's MPICH.
+    records = Path(sys.base_prefix, "conda-meta").glob("mpich-[0-9]*.json")
+    return "conda-forge" if any("external" not in record.name for record in records) else ""
 
 
 @contextmanager
@@ -75,13 +87,14 @@ def loading_solver() -> Iterator[None]:
 
 
 def _start_petsc() -> None:
-    """It takes over some signals, and a program's own handlers are put back."""
+    """It takes over some signals, and what a program handles or ignores is put back."""
     if importlib.util.find_spec(_WHEEL):
         _imported(_WHEEL)  # it refuses a PETSc that is not its own
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     _imported("petsc4py.PETSc")
     for number, handler in handlers.items():
-        if callable(handler) and threading.current_thread() is threading.main_thread():
+        is_chosen = callable(handler) or handler == signal.SIG_IGN
+        if is_chosen and threading.current_thread() is threading.main_thread():
             signal.signal(number, handler)
 
 
@@ -123,8 +136,8 @@ def _mpi_name() -> str:
     from mpi4py import MPI
 
     name, version = MPI.get_vendor()
-    origin = " from the wheel" if importlib.util.find_spec(_WHEEL) else ""
-    return f"{name} {'.'.join(map(str, version))}{origin}"
+    origin = _mpich_origin()
+    return f"{name} {'.'.join(map(str, version))}{origin and ' from '}{origin}"
 
 
 def versions() -> str:

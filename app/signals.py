@@ -1,5 +1,6 @@
 """Signals that ask a run to write a checkpoint and stop."""
 
+import os
 import signal
 import threading
 import time
@@ -12,10 +13,21 @@ _ECHO_SECONDS = 2.0
 
 
 def undo_petsc_handlers() -> None:
-    """PETSc would answer a closed pipe, or an early SIGTERM, with the report of a crash."""
+    """PETSc would answer a closed pipe, a logout or an early SIGTERM with the report of a crash.
+
+    They end the process instead. Linux spares process 1, as in a container, from any signal that
+    has no handler, so that one needs a handler for it.
+    """
     if threading.current_thread() is threading.main_thread():
+        ending = _end if os.getpid() == 1 else signal.SIG_DFL
         for number in (signal.SIGPIPE, signal.SIGTERM):
-            signal.signal(number, signal.SIG_DFL)
+            signal.signal(number, ending)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup leaves it
+            signal.signal(signal.SIGHUP, ending)
+
+
+def _end(number: int, _: FrameType | None) -> None:
+    os._exit(128 + number)
 
 
 class StopRequest:

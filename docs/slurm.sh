@@ -7,8 +7,9 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-# The wheel's MPI needs srun --mpi=pmi2. Any other gets the site's default, or your SLURM_MPI_TYPE.
-if [[ $(brinkflow --version) == *"from the wheel"* ]]; then
+# The MPICH of conda-forge or of the wheel needs srun --mpi=pmi2. A site's own MPI gets the site's
+# default, or your SLURM_MPI_TYPE.
+if [[ $(brinkflow --version) == *"MPICH "*" from "* ]]; then
   export SLURM_MPI_TYPE=pmi2
 fi
 

@@ -132,8 +132,7 @@ def test_the_slurm_script_checkpoints_and_resumes(write, tmp_path):
             time.sleep(0.002)
         job.send_signal(signal.SIGUSR1)
     assert (tmp_path / "requeued").read_text() == "requeue 7\n"
-    is_wheel = "dolfinx_solver" in sys.modules
-    assert (tmp_path / "kind").read_text().strip() == "pmi2" * is_wheel
+    assert (tmp_path / "kind").read_text().strip() == "pmi2"
     assert history_of(output)["time"][-1] < 2
     assert "Going on from the checkpoint" in execute(line, cwd=tmp_path, env=environment).stderr
     assert summary_of(output)["transport"]["time"] == 2
