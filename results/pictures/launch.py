@@ -24,7 +24,7 @@ main()
 """
 _GRAPHICS = (
     "pyvista needs graphics libraries; on Debian or Ubuntu: apt-get install libegl1 libegl-mesa0 "
-    "libgl1-mesa-dri."
+    "libgl1-mesa-dri; with conda: conda install mesalib."
 )
 #: How the child starts a line of its output that users should read.
 WARNING = "warning: "
@@ -43,7 +43,7 @@ def draw_pictures(path: Path, options: Options) -> list[str]:
             raise InputError(f"it has no {name}. Give the output folder of a run.", file=str(path))
     child = subprocess.run(
         [sys.executable, "-P", "-c", _CHILD, str(path.absolute()), json.dumps(vars(options))],
-        env=os.environ | {"HDF5_USE_FILE_LOCKING": "FALSE", "PYTHONIOENCODING": "utf-8"},
+        env=_environment(),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         encoding="utf-8",
@@ -62,6 +62,14 @@ def draw_pictures(path: Path, options: Options) -> list[str]:
             f"results are not affected. {cure} Then: brinkflow plot {shlex.quote(str(path))}"
         )
     return [name for name in Folder(path).pictures() if (path / name).exists()]
+
+
+def _environment() -> dict[str, str]:
+    """In a conda environment, EGL does not by itself find the Mesa that came with it."""
+    drivers = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d")
+    has_mesa = Path(sys.base_prefix, "conda-meta").is_dir() and drivers.is_dir()
+    own = {"__EGL_VENDOR_LIBRARY_DIRS": str(drivers)} if has_mesa else {}
+    return own | dict(os.environ, HDF5_USE_FILE_LOCKING="FALSE", PYTHONIOENCODING="utf-8")
 
 
 def _settle(path: Path) -> None:

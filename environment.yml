@@ -1,0 +1,31 @@
+# Brinkflow's dependencies, for those who have conda:
+#     conda env create -f environment.yml
+#     conda activate brinkflow
+#     pip install .
+# install/make_lock.py reads this list too.
+name: brinkflow
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11 # which brings a C compiler
+  - mpich
+  - petsc * real_*
+  - petsc4py
+  - libblas * *openblas
+  - cffi>=1.16
+  - charset-normalizer>=3.4
+  - h5py>=3.11
+  - matplotlib-base>=3.8.4
+  - mesalib # draws in 3D without a display
+  - numpy>=2
+  - openpyxl>=3.1
+  - pillow>=10
+  - pip
+  - python-gmsh>=4.13
+  - pyvista>=0.47
+  - rasterio>=1.4
+  - setuptools>=77.0.3
+  - sqlite>=3.46 # an old one would overwrite the library that PROJ needs
+  - tqdm>=4.60

@@ -1,0 +1,63 @@
+"""Installs exactly the files of linux-64.lock:  fetch.py CACHE DRAFT PREFIX
+
+They go into the folder DRAFT, and work once that is renamed to PREFIX. CACHE keeps the downloads.
+This runs on the user's own Python, which may be 3.10, and needs only py-rattler.
+"""
+
+import asyncio
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from rattler import BuildString, Channel, PackageRecord, RepoDataRecord, install
+from rattler.exceptions import InstallerError
+from rattler.networking import Client
+
+
+def locked(channel: str) -> Iterator[RepoDataRecord]:
+    for line in Path(__file__).with_name("linux-64.lock").read_text().splitlines()[1:]:
+        place, digest, noarch = line.split()
+        subdir, file = place.split("/")
+        name, version, build = re.sub(r"\.(conda|tar\.bz2)$", "", file).rsplit("-", 2)
+        package = PackageRecord(
+            name,
+            version,
+            BuildString(build),
+            0,
+            subdir,
+            sha256=bytes.fromhex(digest),
+            noarch=None if noarch == "-" else noarch,
+        )
+        yield RepoDataRecord(package, file, f"{channel}/{place}", channel)
+
+
+def main() -> int:
+    cache, draft, prefix = map(Path, sys.argv[1:])
+    channel = Channel(os.environ.get("BRINKFLOW_CHANNEL") or "conda-forge").base_url.rstrip("/")
+    try:
+        asyncio.run(
+            install(
+                list(locked(channel)),
+                draft,
+                cache_dir=cache,
+                alternative_target_prefix=prefix,
+                client=Client.default_client(),  # which tries a failed download again
+                show_progress=sys.stderr.isatty(),
+            )
+        )
+    except InstallerError as error:
+        print(
+            f"{error}\nThe packages could not be installed. They need 5 GB of disk, and access to "
+            "conda-forge, or to a mirror of it whose address is in BRINKFLOW_CHANNEL.",
+            file=sys.stderr,
+        )
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    os._exit(main())  # py-rattler's threads can crash an interpreter that shuts down
