@@ -66,17 +66,22 @@ def timed(line, one_core=False, environment=None):
     return output, time.perf_counter() - start, usage.ru_maxrss / 2**20
 
 
-def brinkflow(case, *overrides, ranks=1, environment=None, read=lambda folder: {}):
-    """A run's summary, with the process's `wall` time and `memory`, and what `read` finds.
+def brinkflow(
+    case, *overrides, ranks=1, environment=None, read=lambda folder: {}, python=sys.executable
+):
+    """A run's summary, with the process's `wall` and `cpu` time and its `memory`, and what `read`
+    finds.
 
     One rank gets one core.
     """
     with tempfile.TemporaryDirectory() as folder:
-        line = [*launcher(ranks), sys.executable, "-m", "brinkflow", "run", case, "--quiet"]
+        line = [*launcher(ranks), python, "-m", "brinkflow", "run", case, "--quiet"]
         line += ["--output", folder, *(f"--set={override}" for override in overrides)]
+        before = os.times()
         _, wall, memory = timed(line, ranks == 1, environment)
+        cpu = sum(os.times()[2:4]) - sum(before[2:4])  # the children's, as user and as system
         summary = json.loads(Path(folder, "summary.json").read_text()) | read(Path(folder))
-    return summary | {"wall": wall, "memory": memory}
+    return summary | {"wall": wall, "cpu": cpu, "memory": memory}
 
 
 def compared(pairs, stage=None):
