@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from brinkflow import environment
-from brinkflow.casefile.errors import BrinkflowError, InputError
+from brinkflow.core.errors import BrinkflowError, InputError
 from brinkflow.version import VERSION as __version__
 
 environment.start_mpi()

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from brinkflow import environment
 from brinkflow.casefile.answers import FLOW_FIELDS, UNNAMED, field_names
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.resolve import resolve
-from brinkflow.meshes.parallel import Comm, collective
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import Comm, collective
 from brinkflow.results.folder import HISTORY, PROFILES
 from brinkflow.results.functions import Field, functions
 from brinkflow.results.rerun import Origin

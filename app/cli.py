@@ -12,7 +12,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from brinkflow import environment
-from brinkflow.casefile.errors import BrinkflowError, InputError, log
+from brinkflow.core.errors import BrinkflowError, InputError, log
 from brinkflow.results.pictures.options import SCALES
 from brinkflow.signals import undo_petsc_handlers
 

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 from brinkflow import environment
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import BrinkflowError, log
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.errors import BrinkflowError, log
+from brinkflow.core.parallel import collective
 from brinkflow.demo import catalogue, copy_demo, time_unit
-from brinkflow.meshes.parallel import collective
 from brinkflow.report import main_results
 from brinkflow.results.folder import XDMF
 from brinkflow.results.pictures.launch import draw_pictures

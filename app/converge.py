@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.errors import InputError, log, naming
 from brinkflow.casefile.problem import Problem
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, log, naming
+from brinkflow.core.parallel import Comm, collective
 from brinkflow.estimates import answers, estimate, sizes
 from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
-from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.results.folder import CHECKPOINT, SUMMARY, XDMF, Folder
 from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.simulation import locked, simulate

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from brinkflow import demos
-from brinkflow.casefile.errors import InputError, suggest
+from brinkflow.core.errors import InputError, suggest
 
 _HOME = Path(demos.__file__).parent
 

@@ -7,19 +7,19 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.boundary_rasters import data_on_boundaries
-from brinkflow.casefile.errors import naming, position
-from brinkflow.casefile.expression import ZERO, solutes_in, symbol, walk
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Averaging, Kind, Quantity
+from brinkflow.core.errors import naming, position
+from brinkflow.core.expressions.graph import ZERO, solutes_in, symbol, walk
+from brinkflow.core.parallel import Comm, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.build import build_mesh
-from brinkflow.meshes.parallel import Comm, reduce
 from brinkflow.meshes.tagging import FACE
 from brinkflow.results.summary import MEASURES
 from brinkflow.solver.checks import check_on_mesh
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.sampling.sampler import Sampler
 
 _SUBCELLS = {2: "subtriangles", 3: "subtetrahedra"}
 
@@ -35,9 +35,9 @@ def describe(problem: Problem, comm: Comm) -> str:
         return reduce(comm, [np.bincount(tags, w, count) for w in (None, weights)]).T.tolist()
 
     faces = mesh.faces
-    wet = mesh.wet_faces()[: faces.owned]
+    brinkman = mesh.brinkman_faces()[: faces.owned]
     transport, multipliers = sampler.elements.modes * reduce(
-        comm, [faces.owned, mesh.dim * int(wet.sum())]
+        comm, [faces.owned, mesh.dim * int(brinkman.sum())]
     )
     lines = [
         f"{problem.file} is valid.",
@@ -76,8 +76,8 @@ def describe(problem: Problem, comm: Comm) -> str:
     lines += [f"series {series.name}: {series}" for series in problem.series]
     lines += [f"probe {name}: at {position(at)}" for name, at in problem.probes.items()]
     lines += [
-        f"profile {profile.name}: {len(stations.places.get('distance', ()))} points"
-        for profile, stations in zip(problem.profiles, checked.profiles, strict=True)
+        f"profile {profile.name}: {len(profile_points.places.get('distance', ()))} points"
+        for profile, profile_points in zip(problem.profiles, checked.profiles, strict=True)
     ]
     lines += [*_solutes(problem), *_laws(problem)]
     features = {

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from brinkflow.casefile.errors import BrinkflowError, InputError
+from brinkflow.core.errors import BrinkflowError, InputError
 from brinkflow.version import VERSION
 
 _DOLFINX, _WHEEL = "0.11", "dolfinx_solver"

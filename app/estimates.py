@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.tensors import AXES
 from brinkflow.report import solute_tables
 
 #: Changes below this share of the largest result of a kind are the solves' own errors.

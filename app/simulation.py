@@ -11,7 +11,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from brinkflow.casefile.errors import (
+from brinkflow.casefile.problem import Problem
+from brinkflow.core.errors import (
     BrinkflowError,
     InputError,
     Interrupted,
@@ -19,10 +20,9 @@ from brinkflow.casefile.errors import (
     log,
     naming,
 )
-from brinkflow.casefile.problem import Problem
+from brinkflow.core.parallel import Comm, collective, reduce
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.build import build_mesh
-from brinkflow.meshes.parallel import Comm, collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.progress import Progress
 from brinkflow.results import summary as summaries
@@ -34,10 +34,10 @@ from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.results.stored_mesh import stored_mesh
 from brinkflow.signals import StopRequest
 from brinkflow.solver.checks import check_on_mesh
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.start import first_flow
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.steady import settle
 from brinkflow.solver.stepping.transient import Transient

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from brinkflow import environment
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import BrinkflowError, log, naming, unheard
 from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
+from brinkflow.core.errors import BrinkflowError, log, naming, unheard
+from brinkflow.core.parallel import Comm, collective, sharing_failures
 from brinkflow.meshes.gmsh_file import dimension_of
-from brinkflow.meshes.parallel import Comm, collective, sharing_failures
 from brinkflow.results.rerun import Origin, check_owner
 
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from brinkflow.casefile import limits
 from brinkflow.casefile.case import Profile
-from brinkflow.casefile.errors import InputError, brief, suggest
 from brinkflow.casefile.problem import BoundaryData, Problem, ProfileData
 from brinkflow.casefile.solutes import FLUX
-from brinkflow.casefile.tensors import AXES
 from brinkflow.casefile.values import Reader, entries, is_list
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, brief, suggest
+from brinkflow.core.tensors import AXES
 
 FLOW_FIELDS = ("velocity", "pressure", "head")
 #: The fields of the one solute of a case that names none.

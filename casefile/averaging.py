@@ -12,8 +12,12 @@ from operator import mul
 
 import numpy as np
 
-from brinkflow.casefile.calculus import separate, substitute_nodes
-from brinkflow.casefile.expression import (
+from brinkflow.casefile.fields import averaged_rasters
+from brinkflow.casefile.problem import NOTHING, Alike, BoundaryData, ByRegion, Problem, SoluteData
+from brinkflow.casefile.quantity import Averaging, Kind, Quantity
+from brinkflow.core.expressions.calculus import separate, substitute_nodes
+from brinkflow.core.expressions.features import features_of, is_spatial
+from brinkflow.core.expressions.graph import (
     ONE,
     ZERO,
     Expression,
@@ -22,12 +26,8 @@ from brinkflow.casefile.expression import (
     symbol,
     walk,
 )
-from brinkflow.casefile.features import features_of, is_spatial
-from brinkflow.casefile.fields import averaged_rasters
-from brinkflow.casefile.intervals import Interval, enclosures
-from brinkflow.casefile.problem import NOTHING, Alike, BoundaryData, ByRegion, Problem, SoluteData
-from brinkflow.casefile.quantity import Averaging, Kind, Quantity
-from brinkflow.casefile.tensors import AXES, dot
+from brinkflow.core.expressions.intervals import Interval, enclosures
+from brinkflow.core.tensors import AXES, dot
 
 Values = dict[str, Quantity]
 

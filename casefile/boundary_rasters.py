@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Expression, apply, symbol, walk
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.problem import Problem, distinct
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, position
+from brinkflow.core.expressions.graph import Expression, apply, symbol, walk
+from brinkflow.core.tensors import AXES
 
 #: In pixels: how far a face is moved inward, so that one on an edge takes the pixel on the mesh's
 #: side; and how far a point may lie beside the data, as coordinates are printed with few digits.

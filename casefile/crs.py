@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.formats.gdal import loaded
 from brinkflow.casefile.formats.grid import check_count
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, brief
 
 #: Two systems are one if they place a raster alike to this share of a pixel.
 _ALIKE = 1e-3

@@ -2,9 +2,11 @@
 
 import math
 
-from brinkflow.casefile.calculus import derivative, substitute
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import (
+from brinkflow.casefile.problem import SOLUTE_CONDITIONS, SoluteData, distinct
+from brinkflow.casefile.quantity import POSITIVE, Quantity
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.calculus import derivative, substitute
+from brinkflow.core.expressions.graph import (
     ZERO,
     Concentration,
     Expression,
@@ -13,8 +15,6 @@ from brinkflow.casefile.expression import (
     symbol,
     walk,
 )
-from brinkflow.casefile.problem import SOLUTE_CONDITIONS, SoluteData, distinct
-from brinkflow.casefile.quantity import POSITIVE, Quantity
 
 KEY = "fluid.density"
 _LINEAR = ("number", "symbol", "+", "-", "*", "/")

@@ -6,8 +6,8 @@ from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.units import SECONDS
+from brinkflow.core.arrays import Floats
 
 
 @dataclass(frozen=True)

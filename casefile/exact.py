@@ -3,12 +3,19 @@
 from collections.abc import Hashable, Sequence
 from functools import partial, reduce
 
-from brinkflow.casefile.calculus import derivative, substitute
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import ZERO, Concentration, Expression, apply, solutes_in, symbol
 from brinkflow.casefile.problem import NOTHING
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.casefile.tensors import AXES, dispersion, dot, times
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.calculus import derivative, substitute
+from brinkflow.core.expressions.graph import (
+    ZERO,
+    Concentration,
+    Expression,
+    apply,
+    solutes_in,
+    symbol,
+)
+from brinkflow.core.tensors import AXES, dispersion, dot, times
 
 Vector = tuple[Expression, ...]
 Values = dict[str, Quantity]

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Expression, walk
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError, position
+from brinkflow.core.expressions.graph import Expression, walk
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,6 @@ from typing import Any
 
 from brinkflow.casefile import density
 from brinkflow.casefile.case import Case, Fluid, Region, is_physical
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import number, symbol
 from brinkflow.casefile.physical import fluid_of
 from brinkflow.casefile.problem import NOTHING, FluidData, Point
 from brinkflow.casefile.quantity import (
@@ -18,8 +16,10 @@ from brinkflow.casefile.quantity import (
     SEMIDEFINITE,
     Quantity,
 )
-from brinkflow.casefile.tensors import dot, inverse
 from brinkflow.casefile.values import Reader, entries, flag, word
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.graph import number, symbol
+from brinkflow.core.tensors import dot, inverse
 
 _PHYSICAL = ("permeability", "hydraulic_conductivity")
 _OF_GROUND = (

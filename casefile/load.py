@@ -10,10 +10,10 @@ from keyword import iskeyword
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from brinkflow.casefile import limits
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import InputError, brief, naming, suggest
 from brinkflow.casefile.text import find_file, read_text
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, brief, naming, suggest
 
 _SYNTAX_CURES = (
     (r"^```", "Remove the lines of backticks around the case."),

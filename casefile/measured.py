@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile import case
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.errors import InputError, brief, log, naming
 from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
 from brinkflow.casefile.formats.headings import is_date_heading, unit_of_time
 from brinkflow.casefile.formats.moments import is_compact_date
 from brinkflow.casefile.formats.tables import Row, decimal_mark, is_gap, to_numbers
-from brinkflow.casefile.parser import RESERVED
 from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader, is_list, word
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError, brief, log, naming
+from brinkflow.core.expressions.parser import RESERVED
 
 _USUAL_MARKS = (-999, -999.9, -999.25, -9999, -9999.9, -99999, -999999)
 _FILE_KEYS = ("time_column", "column", "sheet", "decimal", "no_data", "gaps")

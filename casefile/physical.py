@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 
 from brinkflow.casefile.case import Case, Fluid, is_given
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem, SoluteData, UnitsData, distinct
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.units import SECONDS
+from brinkflow.core.errors import InputError
 
 #: Water, in kg/m³ and Pa s, and gravity in m/s².
 _DENSITY, _VISCOSITY, _GRAVITY = 1000.0, 1e-3, 9.81

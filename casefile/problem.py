@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from brinkflow.casefile.epoch import Epoch
-from brinkflow.casefile.expression import ZERO
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series
+from brinkflow.core.expressions.graph import ZERO
 
 Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.

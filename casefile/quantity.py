@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile import tensors
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import ONE, ZERO, Expression, evaluate
+from brinkflow.core import tensors
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, position
+from brinkflow.core.expressions.graph import ONE, ZERO, Expression, evaluate
 
 
 @dataclass(frozen=True)

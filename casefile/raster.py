@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.formats import eclipse, gdal, headed
 from brinkflow.casefile.formats.delimited import read_delimited, read_list
 from brinkflow.casefile.formats.grid import Grid, RasterKeys, check_count, with_gaps
 from brinkflow.casefile.formats.kinds import NUMPY, TIFF, kind_of
 from brinkflow.casefile.formats.tables import count_cells
-from brinkflow.casefile.tensors import AXES
 from brinkflow.casefile.text import read_text
+from brinkflow.core import limits
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, log, position
+from brinkflow.core.tensors import AXES
 
 #: The words of titles and headers that a text may have beside its values.
 _HEADER_WORDS = 1000

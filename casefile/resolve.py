@@ -7,14 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from brinkflow.casefile import density, exact, limits, physical
+from brinkflow.casefile import density, exact, physical
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_given, is_physical
 from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.epoch import Epoch
-from brinkflow.casefile.errors import InputError, brief, log, naming
-from brinkflow.casefile.expression import solutes_in
 from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.problem import (
@@ -40,6 +38,9 @@ from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.system_of_units import read_units
 from brinkflow.casefile.timing import check_reach, read_series, read_time
 from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, brief, log, naming
+from brinkflow.core.expressions.graph import solutes_in
 
 _SHAPES = {
     "rectangle": ("quadrilateral", "triangle"),

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.epoch import Epoch
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import Expression, symbol, walk
+from brinkflow.core import limits
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.graph import Expression, symbol, walk
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from brinkflow.casefile import exact, limits
+from brinkflow.casefile import exact
 from brinkflow.casefile.case import Boundary, Case, Region, Solute, is_given
-from brinkflow.casefile.errors import InputError, suggest
-from brinkflow.casefile.expression import ZERO, solutes_in
-from brinkflow.casefile.parser import RESERVED
 from brinkflow.casefile.problem import (
     NOTHING,
     SOLUTE_CONDITIONS,
@@ -18,6 +15,10 @@ from brinkflow.casefile.problem import (
 )
 from brinkflow.casefile.quantity import NOT_NEGATIVE, POSITIVE, SEMIDEFINITE, SHARE, Quantity
 from brinkflow.casefile.values import Reader, entries, flag
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, suggest
+from brinkflow.core.expressions.graph import ZERO, solutes_in
+from brinkflow.core.expressions.parser import RESERVED
 
 #: What follows a solute's name in that of its second field.
 FLUX = "_diffusive_flux"

@@ -3,10 +3,10 @@
 from typing import Any
 
 from brinkflow.casefile.case import Units
-from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.problem import UnitsData
 from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import word
+from brinkflow.core.errors import InputError, brief
 
 #: The length of each unit.
 METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "ft": 0.3048}

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.errors import InputError, suggest
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, suggest
 
 #: The encodings of text with hardly any zero bytes, and with many. Among all that exist, the
 #: guess for a file of numbers with one accent would often be wrong.

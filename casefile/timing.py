@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile import case
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.averaging import Averaged
 from brinkflow.casefile.epoch import Epoch
-from brinkflow.casefile.errors import InputError, brief, naming
 from brinkflow.casefile.formats import dates
 from brinkflow.casefile.measured import Record, is_date, read_record
 from brinkflow.casefile.problem import Problem
@@ -18,6 +16,8 @@ from brinkflow.casefile.quantity import POSITIVE, Rule
 from brinkflow.casefile.series import Series, series_in
 from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError, brief, naming
 
 #: An outage is so many times longer than the usual time between values, and has so many rows.
 _OUTAGE = 10

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile import limits
 from brinkflow.casefile.boundary_rasters import is_head, on_boundary
 from brinkflow.casefile.crs import MeshSystem
-from brinkflow.casefile.errors import InputError, brief, naming, suggest
-from brinkflow.casefile.expression import ZERO, Concentration, Expression, number, symbol
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.formats.grid import RasterKeys
 from brinkflow.casefile.load import keys_of, spell_keys
-from brinkflow.casefile.parser import RESERVED, parse
 from brinkflow.casefile.problem import Point, UnitsData
 from brinkflow.casefile.quantity import FINITE, POSITIVE, Quantity, Rule
 from brinkflow.casefile.raster import raster_from_array, read_raster
 from brinkflow.casefile.series import Series
-from brinkflow.casefile.tensors import AXES, pairs, rows
 from brinkflow.casefile.text import find_file
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, brief, naming, suggest
+from brinkflow.core.expressions.graph import ZERO, Concentration, Expression, number, symbol
+from brinkflow.core.expressions.parser import RESERVED, parse
+from brinkflow.core.tensors import AXES, pairs, rows
 
 RANDOM_KEYS = ("random", "min", "max", "seed")
 RASTER_KEYS = ("file", "array", *keys_of(RasterKeys))
@@ -185,7 +185,8 @@ class Reader:
         if isinstance(value, Expression):
             return value
         if isinstance(value, str):
-            return parse(value, self.parameters, variables, self.series, self.solutes)
+            series = {name: each.expression for name, each in self.series.items()}
+            return parse(value, self.parameters, variables, series, self.solutes)
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             try:
                 return number(float(value))

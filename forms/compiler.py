@@ -29,11 +29,11 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-from brinkflow.casefile import tensors
-from brinkflow.casefile.errors import BrinkflowError, log
+from brinkflow.core import tensors
+from brinkflow.core.errors import BrinkflowError, log
+from brinkflow.core.parallel import Comm, collective
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.symbols import NamedForm
-from brinkflow.meshes.parallel import Comm, collective
 
 # FFCx rounds table entries that are within these tolerances of one another, or of 0 and ±1.
 _FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-13}

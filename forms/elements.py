@@ -16,7 +16,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import simplex
 from brinkflow.meshes.topology import normals
 

@@ -22,7 +22,7 @@ from typing import Any
 import ufl
 from ufl import div, dot, inner
 
-from brinkflow.casefile import tensors
+from brinkflow.core import tensors
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, symmetric
 
@@ -211,14 +211,14 @@ def darcy_action(e: Elements) -> NamedForm:
     return _darcy(e, _with_one_cell_rule(e)).action()
 
 
-def holding(e: Elements) -> NamedForm:
+def storage_mass(e: Elements) -> NamedForm:
     """(S Πp, Πq), for storage and for leakance. Its unknowns are the interior moments of p."""
     d = Subcell(e)
     P, S = d.space(e.lower), d.coefficient(e.material())
     return NamedForm(S * ufl.TrialFunction(P) * ufl.TestFunction(P) * d.cell, {"material": S})
 
 
-def seepage(e: Elements) -> NamedForm:
+def robin_boundary(e: Elements) -> NamedForm:
     """<C p, q>, on a boundary with a conductance."""
     d = Subcell(e)
     Q, C, ds = d.space(e.scalar), d.coefficient(e.scalar), d.measure("ds", 3 * e.degree)(PRIMAL)

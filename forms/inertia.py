@@ -11,7 +11,7 @@ from typing import Any
 import ufl
 from ufl import dot, grad
 
-from brinkflow.casefile import tensors
+from brinkflow.core import tensors
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.flow import frame
 from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive

@@ -10,7 +10,7 @@ from itertools import product
 import basix
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 
 NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 #: Basix's default rules of low degree have only 15 digits, which a strong gradient force shows.

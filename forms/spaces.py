@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms.elements import Element, Elements
 from brinkflow.meshes import topology
 from brinkflow.meshes.split import SplitMesh

@@ -12,7 +12,7 @@ from typing import Any
 import basix.ufl
 import ufl
 
-from brinkflow.casefile import tensors
+from brinkflow.core import tensors
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Element, Elements
 

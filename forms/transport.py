@@ -14,7 +14,7 @@ from typing import Any
 import ufl
 from ufl import div, dot, grad, jump
 
-from brinkflow.casefile.tensors import pairs
+from brinkflow.core.tensors import pairs
 from brinkflow.forms.elements import Element, Elements, elements_of
 from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive, symmetric
 

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import Comm, Route, collective
 from brinkflow.meshes import checks, topology
 from brinkflow.meshes.curved import CurvedCells
 from brinkflow.meshes.gmsh_elements import shape_functions
 from brinkflow.meshes.gmsh_session import session
-from brinkflow.meshes.parallel import Comm, Route, collective
 from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.shapes import SHAPES
 

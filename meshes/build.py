@@ -3,14 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 
-from brinkflow.casefile.errors import InputError, log, naming
 from brinkflow.casefile.problem import Box, Problem
+from brinkflow.core.errors import InputError, log, naming
+from brinkflow.core.parallel import Comm, collective
 from brinkflow.meshes import capacity, checks, raw
 from brinkflow.meshes.bending import bent
 from brinkflow.meshes.curve_checks import misfit
 from brinkflow.meshes.curved import CurvedCells
 from brinkflow.meshes.gmsh_file import read_gmsh
-from brinkflow.meshes.parallel import Comm, collective
 from brinkflow.meshes.partition import distribute
 from brinkflow.meshes.primal import PrimalMesh, tagged
 from brinkflow.meshes.refinement import refined

@@ -7,9 +7,9 @@ from pathlib import Path, PurePath
 
 from mpi4py import MPI
 
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import Comm, largest, reduce
+from brinkflow.core.errors import InputError
+from brinkflow.core.parallel import Comm, largest, reduce
 
 #: The least that a run takes for each cell (Darcy flow on simplices), by dimension and degree.
 _BYTES_PER_CELL = {2: {1: 4_000, 2: 8_000, 3: 14_000, 4: 24_000}, 3: {1: 9_000, 2: 32_000}}

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError, position
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError, position
 from brinkflow.meshes import topology
 from brinkflow.meshes.raw import ENTITIES
 from brinkflow.meshes.shapes import Shape

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import reduce
 from brinkflow.meshes.curved import CurvedCells
-from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.tagging import FACE, MISFIT, SIZE
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.meshes import checks, topology
 from brinkflow.meshes.gmsh_elements import Element, element_of
 from brinkflow.meshes.gmsh_session import session
@@ -137,14 +137,14 @@ class CurvedCells:
             for face, corners in enumerate(element.shape.faces):
                 pairs = np.sort([self.region[cells], self.region_across[cells, face]], axis=0)
                 sides = np.column_stack([self.boundary[cells, face], *pairs])
-                on_rim = (sides[:, 0] >= 0) | (sides[:, 1] != sides[:, 2])
-                own = nodes[on_rim][:, element.on_face[face]]
-                plane = self._points[nodes[on_rim][:, corners[: element.shape.dim]]]
+                on_region_boundary = (sides[:, 0] >= 0) | (sides[:, 1] != sides[:, 2])
+                own = nodes[on_region_boundary][:, element.on_face[face]]
+                plane = self._points[nodes[on_region_boundary][:, corners[: element.shape.dim]]]
                 unit, x = topology.normals(plane), self._points[own] - plane[:, :1]
                 unit /= np.linalg.norm(unit, axis=1, keepdims=True)
                 heights = abs(np.einsum("fni,fi->fn", x, unit)).max(axis=1)
                 is_held[own[heights > _FLAT * abs(x).max(axis=(1, 2))]] = True
-                found.append((own, unit[:, None], sides[on_rim, None]))
+                found.append((own, unit[:, None], sides[on_region_boundary, None]))
         labels = np.zeros((len(is_held), 3), int)
         for own, unit, sides in found:
             normals[own], labels[own] = unit, sides

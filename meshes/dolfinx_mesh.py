@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import Comm
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import Comm
 from brinkflow.meshes.shapes import shape_of
 from brinkflow.meshes.vertices import Vertices
 

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import Comm, offset
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import Comm, offset
 
 _TAG = 4711
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError
 from brinkflow.meshes import topology
 from brinkflow.meshes.shapes import Shape, shape_of
 

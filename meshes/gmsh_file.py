@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError, log, position, unheard
 from brinkflow.casefile.problem import MeshFile
 from brinkflow.casefile.text import decoded
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError, log, position, unheard
 from brinkflow.meshes.gmsh_session import (
     generate,
     messages,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.errors import BrinkflowError, InputError
+from brinkflow.core.errors import BrinkflowError, InputError
 
 _LIBRARIES = (
     "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 "

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 
 
 def harmonic(blocks: list[tuple[Ints, Floats]], values: Floats, is_free: Flags) -> Floats:

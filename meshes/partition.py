@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import graph
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Ints
+from brinkflow.core.arrays import Ints
+from brinkflow.core.parallel import Comm, Route
 from brinkflow.meshes import topology
-from brinkflow.meshes.parallel import Comm, Route
 from brinkflow.meshes.primal import PrimalMesh
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.errors import naming
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import naming
 from brinkflow.meshes import checks, selection, tagging, topology
 from brinkflow.meshes.raw import RawMesh, padded
 from brinkflow.meshes.shapes import SHAPES, shape_of

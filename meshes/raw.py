@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Box
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.meshes.shapes import shape_of
 
 #: gmsh's words for its entities, by their dimension.

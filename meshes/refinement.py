@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.meshes import topology
 from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.shapes import SHAPES, Shape

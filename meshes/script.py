@@ -6,8 +6,8 @@ A copy keeps its original's lines, and finds other files where the original woul
 import re
 from pathlib import Path
 
-from brinkflow.casefile.errors import InputError, log, suggest
 from brinkflow.casefile.text import find_file, read_text
+from brinkflow.core.errors import InputError, log, suggest
 from brinkflow.meshes.statements import Words
 
 _SCRIPTS = (".geo", ".geo_unrolled", ".pos", ".opt")

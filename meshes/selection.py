@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.expression import apply, evaluate
-from brinkflow.casefile.intervals import Interval, enclosures
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.expressions.graph import apply, evaluate
+from brinkflow.core.expressions.intervals import Interval, enclosures
+from brinkflow.core.tensors import AXES
 from brinkflow.meshes import topology
 
 #: The points for one condition: about so many in all, but no fewer and no more in one simplex.

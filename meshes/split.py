@@ -7,12 +7,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import position
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import position
+from brinkflow.core.parallel import Comm, most_in_each, reduce
 from brinkflow.meshes import topology
 from brinkflow.meshes.dolfinx_mesh import create_mesh
 from brinkflow.meshes.faces import Faces
-from brinkflow.meshes.parallel import Comm, most_in_each, reduce
 from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.shapes import SHAPES, Shape
 from brinkflow.meshes.topology import at, by_shape, reduce_columns
@@ -137,7 +137,7 @@ class SplitMesh:
         return reduce_columns(np.maximum, abs(spokes))
 
     @cached_property
-    def on_rim(self) -> Flags:
+    def on_region_boundary(self) -> Flags:
         """Whether each subcell stands on the outline of its region."""
         return (self.boundary >= 0) | (self.region != self.region_across)
 
@@ -197,7 +197,7 @@ class SplitMesh:
         self.faces.combine(both)
         return rows.take(own ^ 1, axis=0)
 
-    def wet_faces(self) -> Flags:
+    def brinkman_faces(self) -> Flags:
         """Whether a Brinkman cell touches each face. Collective."""
         return self.faces.total(1.0 * self.brinkman) > 0
 

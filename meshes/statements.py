@@ -4,7 +4,7 @@ import bisect
 import re
 from pathlib import Path
 
-from brinkflow.casefile.errors import InputError
+from brinkflow.core.errors import InputError
 
 _TOKEN = re.compile(
     r"""(?P<comment>//[^\n]*|/\*.*?\*/)|"[^"]*"|'[^']*'"""

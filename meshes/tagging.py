@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError, position, suggest
 from brinkflow.casefile.problem import BoundaryData, RegionData
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError, position, suggest
+from brinkflow.core.tensors import AXES
 from brinkflow.meshes.raw import ENTITIES, Group, RawMesh
 from brinkflow.meshes.selection import Pieces, sizes
 from brinkflow.meshes.topology import number_rows, places_of

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.meshes.shapes import SHAPES, Shape
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Ints
-from brinkflow.meshes.parallel import Comm, Route, offset
+from brinkflow.core.arrays import Ints
+from brinkflow.core.parallel import Comm, Route, offset
 
 
 @dataclass(frozen=True)

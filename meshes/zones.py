@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import Comm
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import Comm
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError, log
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError, log
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.outlines import between_regions, on_boundaries
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.accuracy import ALLOWED, likely_cause, must_balance
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 def region_sums(problem: Problem, mesh: SplitMesh, values: Floats) -> dict[str, float]:

@@ -21,10 +21,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brinkflow.casefile.answers import profile_headings
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.errors import BrinkflowError, InputError, position
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import Comm, collective
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import BrinkflowError, InputError, position
+from brinkflow.core.parallel import Comm, collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import parts, xdmf
 from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, XDMF, Folder
@@ -33,7 +33,7 @@ from brinkflow.results.history import headings
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import MESH
 from brinkflow.results.tables import TEXT, GrowingTable
-from brinkflow.solver.common.blocks import batches
+from brinkflow.solver.algebra.blocks import batches
 
 FORMAT, _WITH_ALL_FRAMES = 3, 2
 _AFRESH = "run without --restart to start afresh."

@@ -15,10 +15,10 @@ changes the slopes and the face's values greatly, while the scheme's flux is rig
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex
-from brinkflow.solver.common.stations import Stations
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.profile_points import ProfilePoints
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.face_fluxes import outward_flux
@@ -36,36 +36,41 @@ class FaceFlux:
         self._solute = solute
         self._limits = _limits_with_inflow(solute)
         self._normal_velocity = flow.normal_velocity(mesh, space.elements)
-        self._scheme_flux = outward_flux(solute.carrier, flow, solute.c)
+        self._scheme_flux = outward_flux(solute.operator, flow, solute.c)
         # The moments of c on each subcell's primal face, and on its far side.
         self._here = reported[:, : space.modes]
         self._beyond = mesh.across(self._here)
         self._beyond[mesh.outer] = solute.c[space.boundary_dofs]
         self._most_in, self._most_out = self._diffusion_bounds(reported)
 
-    def at(self, stations: Stations) -> Floats:
+    def at(self, profile_points: ProfilePoints) -> Floats:
         """For each pair of a point and a subcell. Per rank."""
-        subcells, flux = stations.subcells, at_stations(stations, self._scheme_flux)
-        if not self._solute.carrier.limiter:
+        subcells, flux = (
+            profile_points.subcells,
+            at_profile_points(profile_points, self._scheme_flux),
+        )
+        if not self._solute.operator.limiter:
             return flux
-        un = at_stations(stations, self._normal_velocity)
-        here = at_stations(stations, self._here).clip(*self._solute.limits)
-        beyond = at_stations(stations, self._beyond).clip(*self._limits)
-        passing = 1 - self._solute.carrier.assembly.rejection[subcells]
+        un = at_profile_points(profile_points, self._normal_velocity)
+        here = at_profile_points(profile_points, self._here).clip(*self._solute.limits)
+        beyond = at_profile_points(profile_points, self._beyond).clip(*self._limits)
+        passing = 1 - self._solute.operator.assembly.rejection[subcells]
         advection = un * np.where(un > 0, passing * here, beyond)
         least, most = advection - self._most_in[subcells], advection + self._most_out[subcells]
         return flux.clip(least, most)
 
     def _diffusion_bounds(self, reported: Floats) -> tuple[Floats, Floats]:
         """The most that can diffuse into each subcell by its primal face, and out. Collective."""
-        space, assembly = self._solute.space, self._solute.carrier.assembly
+        space, assembly = self._solute.space, self._solute.operator.assembly
         mesh, degree, outer = space.mesh, space.elements.degree, space.mesh.outer
 
         def extremes(values: Floats) -> Floats:
             return np.column_stack([values.min(axis=1), values.max(axis=1)]).clip(*self._limits)
 
         here = np.zeros((mesh.count, 2))
-        here[mesh.on_rim] = extremes(reported[mesh.on_rim] @ space.lattice.T)
+        here[mesh.on_region_boundary] = extremes(
+            reported[mesh.on_region_boundary] @ space.lattice.T
+        )
         beyond = mesh.across(here)
         on_face = simplex.legendre(degree, simplex.lattice(mesh.dim - 1, 2 * degree))
         beyond[outer] = extremes(self._beyond[outer] @ on_face)
@@ -79,15 +84,15 @@ class FaceFlux:
 
 def _limits_with_inflow(solute: Solute) -> Bounds:
     """Its limits, opened to the present data, which at the start they lack. Collective."""
-    supplied = solute.feed.at(solute.reading.time)
+    supplied = solute.source_terms.at(solute.reading.time)
     opened = solute.range.widened([supplied], [0.0], False)
     return min(solute.limits[0], opened.low), max(solute.limits[1], opened.high)
 
 
-def at_stations(stations: Stations, moments: Floats) -> Floats:
+def at_profile_points(profile_points: ProfilePoints, moments: Floats) -> Floats:
     """The values, for each pair of a point and a subcell, of a field (subcells, ..., terms).
 
     On a primal face it may also be given by that face's moments, which come first in the basis.
     """
-    basis = stations.basis[:, : moments.shape[-1]]
-    return np.einsum("n...m,nm->n...", moments[stations.subcells], basis)
+    basis = profile_points.basis[:, : moments.shape[-1]]
+    return np.einsum("n...m,nm->n...", moments[profile_points.subcells], basis)

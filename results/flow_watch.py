@@ -5,8 +5,8 @@ from typing import Any
 from brinkflow.casefile.problem import Problem
 from brinkflow.results.balance import misfit_and_flux
 from brinkflow.results.reynolds import Reynolds, warn_if_large
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 class FlowWatch:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote
 
-from brinkflow.casefile.errors import InputError, log
+from brinkflow.core.errors import InputError, log
 
 SUMMARY, CHECKPOINT, HISTORY = "summary.json", "checkpoint.h5", "history.csv"
 PROFILES = "profiles.csv"

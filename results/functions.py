@@ -9,17 +9,17 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from brinkflow.casefile.answers import all_fields
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.values import written
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, brief
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.points import Locator
+from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.points import Locator
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.transport.bounds import Bounds
 

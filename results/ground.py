@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import collective
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 def conductivity_of(problem: Problem, sampler: Sampler) -> Floats:
@@ -17,6 +17,6 @@ def conductivity_of(problem: Problem, sampler: Sampler) -> Floats:
     mesh = sampler.mesh
     with collective(mesh.comm):
         tensor = sum(sampler.at_centroids(n, mesh.everywhere) for n in ("conductivity", "drag"))
-    size = (tensors.diagonal(np.asarray(tensor)) ** (1 / mesh.dim)).prod(axis=1)
+    size = (tensor_arrays.diagonal(np.asarray(tensor)) ** (1 / mesh.dim)).prod(axis=1)
     size[size == 0] = np.nan
     return np.where(mesh.brinkman, 1 / size, size) * np.hypot.reduce(problem.weight or (1, 0))

@@ -3,7 +3,7 @@
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.problem import Problem
 from brinkflow.solver.stepping.solute import Reading
-from brinkflow.solver.transport.exchanges import BUDGET
+from brinkflow.solver.transport.budget_fluxes import BUDGET
 
 #: The heading of the last column, in a case that gives `time.start`.
 DATE = "date"

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.results.balance import region_sums
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.flow.flow import Flow, floating_mean
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.space import capacity
 
 

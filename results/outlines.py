@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.zones import rows_by_name
 from brinkflow.solver.flow.flow import Flow
@@ -19,7 +19,7 @@ def on_boundaries(
 ) -> dict[str, Any]:
     """The summary's tables by boundary. Collective."""
     outer, names = mesh.outer, [boundary.name for boundary in problem.boundaries]
-    pressure, wet = flow.pressure[outer, 0, 0], 1.0 * mesh.brinkman[outer]
+    pressure, brinkman = flow.pressure[outer, 0, 0], 1.0 * mesh.brinkman[outer]
     normal = flow.normal_velocity(mesh, elements)[outer]
 
     def integrals(means: Floats) -> Floats:
@@ -30,7 +30,10 @@ def on_boundaries(
         return dict(zip(names, values.tolist(), strict=True))
 
     push = pressure[:, None] * mesh.normal[outer] - flow.traction[outer, :, 0]
-    forces, wetted = np.column_stack([integrals(wet * part) for part in push.T]), integrals(wet)
+    forces, wetted = (
+        np.column_stack([integrals(brinkman * part) for part in push.T]),
+        integrals(brinkman),
+    )
     return {
         "boundary_flux": by_name(integrals(normal[:, 0])),
         "boundary_inflow": by_name(integrals(_gross(elements, -normal))),
@@ -50,11 +53,13 @@ def between_regions(
     the water's circulation, and the `most` that has crossed a face in the run.
     """
     zones, names = mesh.zones, [region.name for region in problem.regions]
-    normal, rim = flow.normal_velocity(mesh, elements), np.flatnonzero(mesh.on_rim)
-    outer = mesh.boundary[rim] >= 0
-    leaving, entering = (mesh.area[rim] * _gross(elements, s * normal[rim]) for s in (1, -1))
+    normal, outline = flow.normal_velocity(mesh, elements), np.flatnonzero(mesh.on_region_boundary)
+    outer = mesh.boundary[outline] >= 0
+    leaving, entering = (
+        mesh.area[outline] * _gross(elements, s * normal[outline]) for s in (1, -1)
+    )
     # Ground has more digits of what it takes from a lake than the lake has of what it gives.
-    given, taken = reduce(mesh.comm, [zones.sums(rim, v * ~outer) for v in (leaving, entering)])
+    given, taken = reduce(mesh.comm, [zones.sums(outline, v * ~outer) for v in (leaving, entering)])
     is_wet = np.array([region.brinkman for region in problem.regions])
     exchange = np.where(is_wet[zones.region] > is_wet[zones.beyond], taken[zones.mirror], given)
 
@@ -64,8 +69,8 @@ def between_regions(
         mesh.volume * (sign * np.array(gains)).clip(0).sum(axis=0) for sign in (1, -1)
     )
     by_zone = {
-        "inflow": zones.sums(rim, entering * outer),
-        "outflow": zones.sums(rim, leaving * outer),
+        "inflow": zones.sums(outline, entering * outer),
+        "outflow": zones.sums(outline, leaving * outer),
         "sources": zones.sums(slice(None), sources),
         "sinks": zones.sums(slice(None), sinks),
     }

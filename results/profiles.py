@@ -6,25 +6,29 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.answers import field_names, flux_heading, profile_headings
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Floats
+from brinkflow.core.tensors import AXES
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.face_flux import FaceFlux, at_stations
+from brinkflow.results.face_flux import FaceFlux, at_profile_points
 from brinkflow.results.tables import as_text
-from brinkflow.solver.common.stations import Stations
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.profile_points import ProfilePoints
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.transport.bounds import Bounds
 
 
 class Profiles:
     def __init__(
-        self, problem: Problem, mesh: SplitMesh, elements: Elements, stations: list[Stations]
+        self,
+        problem: Problem,
+        mesh: SplitMesh,
+        elements: Elements,
+        profile_points: list[ProfilePoints],
     ) -> None:
         self._problem, self._mesh, self._elements = problem, mesh, elements
-        self._profiles = list(zip(problem.profiles, stations, strict=True))
+        self._profiles = list(zip(problem.profiles, profile_points, strict=True))
         self._headings = profile_headings(problem)
 
     def rows(
@@ -45,20 +49,22 @@ class Profiles:
             fluxes = dict(self._solute_fluxes(flow, mixture, fields))
             traction = self._beside_brinkman(flow.traction)
         rows: list[tuple[Any, ...]] = []
-        for profile, stations in self._profiles:
+        for profile, profile_points in self._profiles:
             moments = inside | (on_faces if profile.ends is None else {})
             values = {
-                name: at_stations(stations, moments[name]).clip(
+                name: at_profile_points(profile_points, moments[name]).clip(
                     *limits.get(name, (-np.inf, np.inf))
                 )
                 for name in self._headings
                 if name in moments
             }
             if profile.ends is None:
-                values |= {name: flux.at(stations) for name, flux in fluxes.items()}
-                values["shear_stress"] = self._shear(stations, traction)
-            if parts := self._mesh.comm.gather((stations.rows, values)):
-                columns = stations.places | _means(parts, len(stations.places["distance"]))
+                values |= {name: flux.at(profile_points) for name, flux in fluxes.items()}
+                values["shear_stress"] = self._shear(profile_points, traction)
+            if parts := self._mesh.comm.gather((profile_points.rows, values)):
+                columns = profile_points.places | _means(
+                    parts, len(profile_points.places["distance"])
+                )
                 blank = np.full(len(columns["distance"]), np.nan)
                 table = np.column_stack([columns.get(name, blank) for name in self._headings[2:]])
                 cells = np.where(np.isnan(table), None, table + 0.0).tolist()  # type: ignore[call-overload]
@@ -72,7 +78,7 @@ class Profiles:
         """By their headings. Collective."""
         each = mixture.solutes if mixture else [], self._problem.solutes, field_names(self._problem)
         for solute, data, (name, _) in zip(*each, strict=False):
-            felt = flow if data.mobile else solute.carrier.flow
+            felt = flow if data.mobile else solute.operator.flow
             yield flux_heading(name), FaceFlux(solute, felt, fields[name][:, 0])
 
     def _beside_brinkman(self, traction: Floats) -> Floats:
@@ -82,8 +88,11 @@ class Profiles:
         beyond = np.where(is_shore[:, None, None], mesh.across(traction), np.nan)
         return np.where(mesh.brinkman[:, None, None], traction, beyond)
 
-    def _shear(self, stations: Stations, traction: Floats) -> Floats:
-        Ln, n = at_stations(stations, traction), self._mesh.normal[stations.subcells]
+    def _shear(self, profile_points: ProfilePoints, traction: Floats) -> Floats:
+        Ln, n = (
+            at_profile_points(profile_points, traction),
+            self._mesh.normal[profile_points.subcells],
+        )
         return np.linalg.norm(Ln - n * (Ln * n).sum(axis=1, keepdims=True), axis=1)
 
 

@@ -14,11 +14,11 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.answers import field_names, profile_headings
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, log
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, log
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms.elements import elements_of
-from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import checkpoint, paraview, xdmf
 from brinkflow.results.flow_watch import FlowWatch
@@ -42,9 +42,9 @@ from brinkflow.results.slabs import Slabs
 from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
 from brinkflow.results.solution import GROUND, MESH, Solution
 from brinkflow.results.tables import GrowingTable
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.common.stations import Stations
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.profile_points import ProfilePoints
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.transient import Transient
 from brinkflow.solver.stepping.water import Water
@@ -69,16 +69,20 @@ class Recorder:
         rerun: Rerun,
         problem: Problem,
         mesh: SplitMesh,
-        stations: list[Stations],
+        profile_points: list[ProfilePoints],
         restart: bool,
     ) -> None:
         """Take over a locked folder. A restart changes nothing in it before `begin`."""
         self._rerun, self._problem, self._mesh = rerun, problem, mesh
         self._slabs, self._elements = Slabs(mesh), elements_of(mesh.dim, problem.degree)
-        self._profiles = Profiles(problem, mesh, self._elements, stations)
+        self._profiles = Profiles(problem, mesh, self._elements, profile_points)
         self._identity = checkpoint.identity(problem, mesh)
         self._identity["units"] = _units(problem)
-        wanted = {CHECKPOINT: problem.schedule, HISTORY: problem.transports, PROFILES: stations}
+        wanted = {
+            CHECKPOINT: problem.schedule,
+            HISTORY: problem.transports,
+            PROFILES: profile_points,
+        }
         self._names = [name for name in RESULTS if wanted.get(name, True)]
         self._on_root(rerun.recover)
         self._on_root(lambda: rerun.home.check_free(self._names))

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.case import Case
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.text import find_file
+from brinkflow.core.errors import InputError
 from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
 
 #: The tables of a case that say how it is solved and shown, and not what happens in it.

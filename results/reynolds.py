@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from brinkflow.casefile.errors import log
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective, largest, reduce
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.core import tensor_arrays
+from brinkflow.core.errors import log
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.sampler import Sampler
 
 _LARGE = 10
 
@@ -18,16 +18,18 @@ class Reynolds:
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
         self._mesh, self._mean = mesh, _ = sampler.mesh, sampler.elements.modes
-        self._wet = wet = np.flatnonzero(mesh.brinkman)
-        pool, shore = mesh.pool[wet], (mesh.across(mesh.brinkman) == 0)[wet]
+        self._wet = brinkman = np.flatnonzero(mesh.brinkman)
+        pool, shore = mesh.pool[brinkman], (mesh.across(mesh.brinkman) == 0)[brinkman]
         sums = [
             np.bincount(pool, each, mesh.extent.pools)
-            for each in (mesh.volume[wet], mesh.area[wet] * shore)
+            for each in (mesh.volume[brinkman], mesh.area[brinkman] * shore)
         ]
         depth = (2 * np.divide(*reduce(mesh.comm, sums)))[pool]
         with collective(mesh.comm):
-            viscosity = sampler.at_centroids("viscosity", wet)[:, 0]
-            drag = tensors.diagonal(sampler.at_centroids("drag", wet)).min(axis=1, initial=np.inf)
+            viscosity = sampler.at_centroids("viscosity", brinkman)[:, 0]
+            drag = tensor_arrays.diagonal(sampler.at_centroids("drag", brinkman)).min(
+                axis=1, initial=np.inf
+            )
         self._per_speed = (problem.fluid.density or 0) * depth / (viscosity + drag * depth**2)
 
     def __call__(self, flow: Flow) -> float:

@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from brinkflow.meshes.parallel import Route, collective
+from brinkflow.core.parallel import Route, collective
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.folder import Folder
 from brinkflow.results.hdf5 import reading

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from brinkflow.casefile.answers import field_names
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.transport.bounds import Bounds
 

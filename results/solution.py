@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh

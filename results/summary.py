@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import reduce
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
 from brinkflow.results.flow_watch import FlowWatch
 from brinkflow.results.labels import labels_of
-from brinkflow.solver.common.points import Site
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.points import PointEvaluator
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.stepping.mixture import Mixture
 
 FORMAT = 1
@@ -28,7 +28,7 @@ def summarize(
     mesh: SplitMesh,
     elements: Elements,
     flow: Flow,
-    probes: list[Site],
+    probes: list[PointEvaluator],
     mixture: Mixture | None,
     extremes: Floats,
     watch: FlowWatch,
@@ -37,8 +37,8 @@ def summarize(
     sampler = Sampler(problem.regions, mesh, elements, flow.velocity)
     sampler = sampler.at([mixture.time if mixture else 0.0])
 
-    def at(site: Site, field: Floats) -> Any:
-        value = reduce(mesh.comm, np.einsum("nm,ncm->c", site.weights, field[site.subcells]))
+    def at(probe: PointEvaluator, field: Floats) -> Any:
+        value = reduce(mesh.comm, np.einsum("nm,ncm->c", probe.weights, field[probe.subcells]))
         return value.squeeze().tolist()
 
     worst = watch.worst
@@ -53,8 +53,8 @@ def summarize(
         "flow": water | worst,
     }
     readings = {
-        name: {key: at(site, field) for key, field in flow.fields().items()}
-        for name, site in zip(problem.probes, probes, strict=True)
+        name: {key: at(probe, field) for key, field in flow.fields().items()}
+        for name, probe in zip(problem.probes, probes, strict=True)
     }
     errors = integrals.flow_errors(problem, sampler, flow)
     for solute, (low, high) in zip(

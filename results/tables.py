@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.text import read_text
+from brinkflow.core.arrays import Floats
 from brinkflow.results.folder import HISTORY, PROFILES, Folder
 
 #: The heading of each file's one column of text.

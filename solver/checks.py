@@ -4,29 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.calculus import separate
-from brinkflow.casefile.errors import InputError, position
-from brinkflow.casefile.expression import Concentration, solutes_in
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Quantity
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError, position
+from brinkflow.core.expressions.calculus import separate
+from brinkflow.core.expressions.graph import Concentration, solutes_in
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.capacity import check_memory, total_memory
-from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.common.options import check_options
-from brinkflow.solver.common.points import Site, find_site
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.common.stations import Stations, find_stations
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.algebra.face_system import FaceSystem
+from brinkflow.solver.algebra.options import check_options
 from brinkflow.solver.exact_checks import warn_of_misfits
 from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.data import Condition, FlowData, flow_data
 from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
 from brinkflow.solver.idle_checks import check_rejection, check_storage
+from brinkflow.solver.sampling.points import PointEvaluator, point_evaluator
+from brinkflow.solver.sampling.profile_points import ProfilePoints, find_profile_points
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.cells import transport_bytes
 from brinkflow.solver.unit_checks import check_per_head
 from brinkflow.solver.weight_checks import check_weights
@@ -40,8 +40,8 @@ class Checked:
 
     data: FlowData
     interfaces: Interfaces
-    probes: list[Site]
-    profiles: list[Stations]
+    probes: list[PointEvaluator]
+    profiles: list[ProfilePoints]
 
 
 def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
@@ -63,10 +63,10 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
     check_weights(problem, sampler)
     check_per_head(problem, sampler)
     probes = [
-        find_site(mesh, sampler.elements, at, f"probes.{name}")
+        point_evaluator(mesh, sampler.elements, at, f"probes.{name}")
         for name, at in problem.probes.items()
     ]
-    profiles = find_stations(problem, mesh, sampler.elements)
+    profiles = find_profile_points(problem, mesh, sampler.elements)
     data = flow_data(problem, sampler, stores=not problem.starts_steady)
     if problem.schedule and problem.varying_for_flow() and data.floating.any():
         for time in np.linspace(0, problem.schedule.end, _TIMES + 3).tolist():
@@ -107,7 +107,7 @@ def _check_entries(mesh: SplitMesh, elements: Elements) -> None:
     """Refuse a flow whose matrix has more entries than PETSc can count. Each face has a pressure,
     and one in open water a velocity too."""
     live = np.ones((mesh.faces.count, 1 + mesh.dim), bool)
-    live[:, 1:] = mesh.wet_faces()[:, None]
+    live[:, 1:] = mesh.brinkman_faces()[:, None]
     cells = [mesh.faces.of_subcell[mesh.subcells(each, sides)] for sides, each in mesh.shapes()]
     FaceSystem(mesh.faces, live, elements.modes).room(cells)
 
@@ -208,7 +208,10 @@ def _check_held(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Non
     blocks = sticks | (condition == Condition.NORMAL_VELOCITY) | interfaces.on_interface[brinkman]
     normal = mesh.normal[brinkman]
     # Each restraint adds a tensor of size 1 in the directions that it holds.
-    unit, dyad = tensors.identity(mesh.dim), tensors.packed(normal[:, None] * normal[..., None])
+    unit, dyad = (
+        tensor_arrays.identity(mesh.dim),
+        tensor_arrays.packed(normal[:, None] * normal[..., None]),
+    )
     held = blocks[:, None] * dyad + sticks[:, None] * unit
     with collective(mesh.comm):
         drag = sampler.at_centroids("drag", brinkman)
@@ -216,7 +219,7 @@ def _check_held(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> Non
     held += drag / np.where(size > 0, size, 1)
     pool = mesh.pool
     sums = reduce(mesh.comm, [np.bincount(pool[brinkman], h, mesh.extent.pools) for h in held.T])
-    strengths, directions = np.linalg.eigh(tensors.square(sums.T))
+    strengths, directions = np.linalg.eigh(tensor_arrays.square(sums.T))
     loose = strengths[:, 0] <= 1e-14 * strengths[:, -1]
     if loose.any():
         bad = loose.argmax()

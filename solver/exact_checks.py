@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import log
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective, largest
-from brinkflow.solver.common.sampling import Sampler, inside_face
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import log
+from brinkflow.core.parallel import collective, largest
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces, slip_friction
+from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
 _RULE_DEGREE = 5
 

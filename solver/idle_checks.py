@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import Problem, distinct
-from brinkflow.meshes.parallel import collective, reduce
+from brinkflow.core.errors import InputError
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.ranges import bounds_on, bounds_on_outflow, whole_run
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.sampling.ranges import bounds_on, bounds_on_outflow, whole_run
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 def check_rejection(view: Problem, mesh: SplitMesh) -> None:

@@ -11,20 +11,20 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile import density
-from brinkflow.casefile.arrays import Flags, Floats
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import Concentration, evaluate, solutes_in
-from brinkflow.casefile.intervals import enclose
 from brinkflow.casefile.problem import NOTHING, SOLUTE_CONDITIONS, Problem
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.graph import Concentration, evaluate, solutes_in
+from brinkflow.core.expressions.intervals import enclose
+from brinkflow.core.parallel import collective, most_in_each, reduce
+from brinkflow.core.tensors import AXES
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import elements_of
-from brinkflow.meshes.parallel import collective, most_in_each, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.ranges import bounds_on, bounds_on_outflow, whole_run
-from brinkflow.solver.common.sampling import Sampler, Symbols
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.sampling.ranges import bounds_on, bounds_on_outflow, whole_run
+from brinkflow.solver.sampling.sampler import Sampler, Symbols
 
 #: A range that misses zero by less than this share of its width holds it.
 _NEAR = 1e-6

@@ -8,15 +8,15 @@ import math
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import Problem, distinct
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.units import SECONDS
-from brinkflow.meshes.parallel import collective, largest
-from brinkflow.solver.common.ranges import bounds_on, whole_run
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
+from brinkflow.core.parallel import collective, largest
+from brinkflow.solver.sampling.ranges import bounds_on, whole_run
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: No ground has a hydraulic conductivity above this, in m/s; the coarsest gravel has 1.
 _CONDUCTIVITY = 100.0

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, log, position
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, log, position
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
-from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.bodies import force_density
+from brinkflow.solver.flow.hydrostatic import force_density
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: The weight of water in N/m³, in dyn/cm³, in lbf/ft³, and in kN/m³ or over its density.
 _WATER = (9810.0, 981.0, 62.4, 9.81)
@@ -28,9 +28,9 @@ def check_weights(problem: Problem, sampler: Sampler) -> None:
         ]
     sums = reduce(mesh.comm, [np.bincount(mesh.region, c, len(problem.regions)) for c in columns.T])
     forces, densities = np.split((sums[:-1] / np.maximum(sums[-1], 1)).T, 2, axis=1)
-    wet = np.array([region.brinkman for region in problem.regions])
+    brinkman = np.array([region.brinkman for region in problem.regions])
     own = np.array([problem.weight or np.zeros(mesh.dim)])
-    weights = np.r_[forces[wet], own, np.outer(_WATER, -np.eye(mesh.dim)[-1])]
+    weights = np.r_[forces[brinkman], own, np.outer(_WATER, -np.eye(mesh.dim)[-1])]
     # The fluid's weight may also have been given over its density, as gravity itself.
     own = np.r_[own, own / (problem.fluid.density or 1)]
     for region, force, density in zip(problem.regions, forces, densities, strict=True):

@@ -13,8 +13,8 @@ import pytest
 from support import CASES, ROOT, execute, history_of, solutes_of, summary_of
 
 import brinkflow
-from brinkflow.casefile.expression import FUNCTIONS
 from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
+from brinkflow.core.expressions.graph import FUNCTIONS
 from brinkflow.demo import catalogue
 
 DOCS = ROOT / "docs"

@@ -16,8 +16,8 @@ import pytest
 from packaging.specifiers import SpecifierSet
 from support import CASES, ROOT, execute, launcher, summary_of
 
-FOLDERS = ["casefile", "meshes", "forms", "solver", "results", "app"]
-SOLVER = ["common", "flow", "transport", "stepping"]
+FOLDERS = ["core", "casefile", "meshes", "forms", "solver", "results", "app"]
+SOLVER = ["algebra", "sampling", "flow", "transport", "stepping"]
 
 
 def imports(folder):

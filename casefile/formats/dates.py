@@ -8,9 +8,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.formats.tables import is_number
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, brief
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.formats.grid import Grid, RasterKeys
 from brinkflow.casefile.formats.points import from_points, is_evenly_spaced
 from brinkflow.casefile.formats.tables import Row, Table, is_number, read_table, to_numbers
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
 
 _AXIS = (
     r"(?:(?:point|cell|centroid|coord|pos|utm)[ _-]?)?(?:{})"

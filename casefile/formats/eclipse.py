@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, suggest
 from brinkflow.casefile.formats.grid import check_count
 from brinkflow.casefile.formats.tables import Row, to_numbers
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, suggest
 
 #: Keywords with a list of records, and which item of a record names the array that it changes.
 _EDITS = {

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.errors import BrinkflowError, InputError, log
 from brinkflow.casefile.formats.grid import Grid, check_count, with_gaps
 from brinkflow.casefile.formats.kinds import TIFF, Kind, kind_of
 from brinkflow.casefile.text import read_bytes
+from brinkflow.core.errors import BrinkflowError, InputError, log
 
 #: Surfer's blank, and the largest number of single precision, which is never a measurement.
 _BLANK = (1.7014e38, 3.4029e38)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError
+from brinkflow.core import limits
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.formats import gdal
 from brinkflow.casefile.formats.grid import Grid, check_count
 from brinkflow.casefile.formats.kinds import Kind
 from brinkflow.casefile.formats.tables import Row, to_numbers
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
 
 ESRI = Kind("an ESRI grid", rb"(?im)^\s*ncols\s", "AAIGrid")
 GRASS = Kind("a GRASS grid", rb"(?im)^\s*north\s*:[^\n]*\n\s*south\s*:", "GRASSASCIIGrid")

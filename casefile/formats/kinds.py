@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from brinkflow.casefile.errors import InputError
+from brinkflow.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.errors import InputError, brief, log
 from brinkflow.casefile.formats import moments, preamble
 from brinkflow.casefile.formats.dates import is_clock
 from brinkflow.casefile.formats.headings import (
@@ -21,6 +19,8 @@ from brinkflow.casefile.formats.preamble import PREAMBLE, is_date, is_time
 from brinkflow.casefile.formats.tables import Row, Table, is_gap, is_number, split_rows
 from brinkflow.casefile.formats.workbook import read_sheets
 from brinkflow.casefile.text import read_text
+from brinkflow.core import limits
+from brinkflow.core.errors import InputError, brief, log
 
 _HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 

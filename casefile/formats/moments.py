@@ -7,11 +7,11 @@ its milliseconds; and its time zone.
 import re
 from collections.abc import Sequence
 
-from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.formats import dates
 from brinkflow.casefile.formats.headings import is_part
 from brinkflow.casefile.formats.preamble import is_date
 from brinkflow.casefile.formats.tables import Row, is_gap, to_numbers
+from brinkflow.core.errors import InputError, brief
 
 _SECONDS = {"hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3}
 _HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, position
 from brinkflow.casefile.formats.grid import Grid, check_count
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, position
+from brinkflow.core.tensors import AXES
 
 #: By how much of a pixel a coordinate may be off, since it is printed with few digits.
 _ROUNDING = 0.06

@@ -4,10 +4,10 @@ import re
 from dataclasses import replace
 from itertools import pairwise
 
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.formats.dates import is_clock, is_decimal, looks_like_date
 from brinkflow.casefile.formats.headings import is_named, is_time_heading
 from brinkflow.casefile.formats.tables import Row, Table, is_gap, is_number, plain
+from brinkflow.core.errors import InputError
 
 #: Lines that may stand above the data.
 PREAMBLE = 1000

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, brief, suggest
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, brief, suggest
 
 _NO_DATA = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata", "-", "*"}
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]+(?:[eEdD][-+]?[0-9]+)?")

@@ -9,9 +9,9 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from brinkflow.casefile.errors import BrinkflowError, InputError, suggest
 from brinkflow.casefile.formats.tables import Row, Table, plain, tidy
 from brinkflow.casefile.text import read_bytes
+from brinkflow.core.errors import BrinkflowError, InputError, suggest
 
 
 def read_sheets(

@@ -8,8 +8,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from brinkflow.casefile.answers import UNNAMED
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.units import SECONDS
+from brinkflow.core.arrays import Floats
 from brinkflow.results.folder import HISTORY, Folder
 from brinkflow.results.pictures.lettering import picture_name, plain_powers, save
 from brinkflow.results.pictures.options import Options

@@ -6,7 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from brinkflow.casefile.errors import InputError, suggest
+from brinkflow.core.errors import InputError, suggest
 from brinkflow.results.folder import HISTORY, PROFILES, Folder
 from brinkflow.results.pictures.launch import WARNING
 from brinkflow.results.pictures.options import Options

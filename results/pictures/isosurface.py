@@ -7,7 +7,7 @@ import pyvista as pv
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.results.folder import Folder
 from brinkflow.results.pictures.lettering import picture_name, save
 from brinkflow.results.pictures.options import Options

@@ -9,7 +9,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-from brinkflow.casefile.errors import BrinkflowError, InputError, log
+from brinkflow.core.errors import BrinkflowError, InputError, log
 from brinkflow.results.folder import HDF5, UNFINISHED, XDMF, Folder
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.rerun import Origin, Rerun

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Patch
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.results.folder import Folder
 from brinkflow.results.pictures.choices import Plume, Scale, most_unlike, nearest
 from brinkflow.results.pictures.film import draw_film

@@ -8,8 +8,8 @@ from datetime import datetime
 from typing import Any
 
 from brinkflow.casefile.epoch import Epoch
-from brinkflow.casefile.errors import InputError, brief
 from brinkflow.casefile.units import SECONDS
+from brinkflow.core.errors import InputError, brief
 
 SCALES = ("auto", "linear", "log")
 

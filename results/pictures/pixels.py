@@ -3,7 +3,7 @@
 import numpy as np
 import pyvista as pv
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.meshes.topology import barycentric
 from brinkflow.results.pictures.stored import Section, Stored
 from brinkflow.results.xdmf import EDGES

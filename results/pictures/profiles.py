@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 
 from brinkflow.casefile.answers import FLOW_FIELDS, flux_heading
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Floats
+from brinkflow.core.tensors import AXES
 from brinkflow.results.folder import PROFILES, Folder
 from brinkflow.results.pictures.charts import NOISE, Curves, add_legend, column_of
 from brinkflow.results.pictures.choices import most_unlike, nearest

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from PIL import Image
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.results.pictures.choices import Scale
 from brinkflow.results.pictures.pixels import Pixels
 from brinkflow.results.pictures.stored import Section, Stored
@@ -84,11 +84,13 @@ class Scene:
         axes.add_artist(_Backdrop(image))
         axes.set_aspect(self._stretch)
         sides = self.pixels.sides
-        region, wet = self.plane.region[sides].T, self.plane.brinkman[sides].T
+        region, brinkman = self.plane.region[sides].T, self.plane.brinkman[sides].T
         is_free = ~self.pixels.is_thin[region].any(axis=0)
         self.trace(axes, is_free & (sides[:, 0] == sides[:, 1]), "black", 0.8)
-        self.trace(axes, is_free & (region[0] != region[1]) & (wet[0] == wet[1]), "0.55", 0.9)
-        self.trace(axes, is_free & (wet[0] != wet[1]), INTERFACE, 1.3)
+        self.trace(
+            axes, is_free & (region[0] != region[1]) & (brinkman[0] == brinkman[1]), "0.55", 0.9
+        )
+        self.trace(axes, is_free & (brinkman[0] != brinkman[1]), INTERFACE, 1.3)
         self._mark(axes, labels)
         note = "" if abs(self._stretch - 1) < 0.05 else f" (scale x{self._stretch:.2g})"
         unit = self.plane.labels.get("units", {}).get("length")

@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 
 from brinkflow.casefile.answers import FLOW_FIELDS
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.tensors import AXES
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
+from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf
 from brinkflow.results.folder import HDF5, PARTS, XDMF, Folder
 from brinkflow.results.pictures.choices import Plume

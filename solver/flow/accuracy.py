@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective, largest
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.options import FLOW, prefixed
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import collective, largest
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.algebra.options import FLOW, prefixed
 from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
 from brinkflow.solver.flow.data import mobility
 from brinkflow.solver.flow.system import FlowSystem
 from brinkflow.solver.flow.thin_cells import LONGEST
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: A flow that is out by more than this is an error.
 ALLOWED = 1e-6
@@ -45,7 +45,7 @@ def _most(rows: Floats) -> Floats:
     return most
 
 
-class Yardstick:
+class ResidualNorm:
     """What the errors of the present fields are measured against. Collective.
 
     Each error is turned into a flux. It is compared with the largest flux anywhere, through a face
@@ -60,11 +60,14 @@ class Yardstick:
         self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
         # For each tie: the water that leaves by it, and its conductance; (cells, sides, n or 1).
         self._at_ties = {
-            g: [(g.leaving(values, tie), tie.matrices[g.subcells, 0, :1]) for tie in g.ties]
+            g: [
+                (g.leaving(values, robin), robin.matrices[g.subcells, 0, :1])
+                for robin in g.robin_terms
+            ]
             for g in system.groups
         }
-        ties = list(chain(*self._at_ties.values()))
-        gains = [system.conditions.source, *(leaving for leaving, _ in ties)]
+        robin_terms = list(chain(*self._at_ties.values()))
+        gains = [system.conditions.source, *(leaving for leaving, _ in robin_terms)]
         self._flux = self._largest([*self._passed.values(), *gains])
         pressures = [g.pressure(values) for g in system.groups]
         pressures += [self._passed[g] / self._best[g] for g in system.groups]
@@ -152,21 +155,21 @@ def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, toleran
         system.solve(solver, values, tolerance)
         corrections = {cells: cells.accept() for cells in groups}
         with np.errstate(all="ignore"):
-            yardstick = Yardstick(system, values)
-            if yardstick.is_at_rest():
+            residual_norm = ResidualNorm(system, values)
+            if residual_norm.is_at_rest():
                 for cells in groups:
                     cells.fields[:, : cells.velocity_rows.stop] = 0
                 return 0
             with collective(system.mesh.comm):
                 for cells in groups:
                     cells.evaluate(values)
-            mass, momentum = yardstick.misfits()
-            changes.append(yardstick.size(corrections, values.high - before))
+            mass, momentum = residual_norm.misfits()
+            changes.append(residual_norm.size(corrections, values.high - before))
         if len(changes) > 1:  # the first correction may have left out the rows of L
             momentum = min(momentum, changes[-1])
         stalled = len(changes) > 2 and changes[-1] > 0.7 * changes[-2]
         is_close = momentum <= ALLOWED and changes[-1] <= _SETTLED
-        settled = mass <= good and (momentum <= good or is_close) and yardstick.suits_beds()
+        settled = mass <= good and (momentum <= good or is_close) and residual_norm.suits_beds()
         if settled or stalled or mass == np.inf:
             break
         for cells in groups:

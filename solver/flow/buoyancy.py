@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.density import without_solutes
-from brinkflow.casefile.errors import SolveError
-from brinkflow.casefile.expression import Concentration, evaluate, solutes_in
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.expressions.graph import Concentration, evaluate, solutes_in
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import simplex
-from brinkflow.meshes.parallel import collective, largest, reduce
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: The shares of a weight that its errors surely come to, and that they may.
 _ROUNDING, _STALLED = 1e-12, 1e-8

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.compiler import CompiledForm
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.blocks import Blocks, batches
-from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.layers import Layers
-from brinkflow.solver.flow.ground import Tie
+from brinkflow.solver.algebra.blocks import Blocks, batches
+from brinkflow.solver.algebra.kernels import Kernels
 from brinkflow.solver.flow.jump_penalty import JumpPenalty
+from brinkflow.solver.flow.robin import RobinTerm
+from brinkflow.solver.sampling.layers import Layers
 
 #: A face has the moments of p; and of û_n and of each û_t, if a Brinkman cell touches it.
 PRESSURE, NORMAL, TANGENTIAL = 0, 1, slice(2, None)
@@ -62,7 +62,7 @@ class Loads:
     Attributes:
         force, source: (f, v) and -(f, q).
         offset: What a Darcy cell adds to the pressures on its faces.
-        ties: Those of Darcy cells.
+        robin_terms: Those of Darcy cells.
         inertia: The coefficients of its forms, but for the solution.
         weight: The largest pressure that the solutes' weight, or a `force` on open water, makes
             across a subcell, on any rank.
@@ -71,7 +71,7 @@ class Loads:
     force: Floats | None = None
     source: Floats | None = None
     offset: Floats | None = None
-    ties: tuple[Tie, ...] = ()
+    robin_terms: tuple[RobinTerm, ...] = ()
     inertia: Mapping[str, Floats] | None = None
     weight: float = 0.0
 
@@ -170,13 +170,13 @@ class FlowCells:
         for load, dofs in ((loads.force, self._u), (loads.source, self._p)):
             if load is not None:
                 self._add_to_residual(dofs, load[self.subcells])
-        for tie in self.ties:
-            self._add_to_residual(self._p[tie.moments], self.leaving(values, tie))
+        for robin in self.robin_terms:
+            self._add_to_residual(self._p[robin.moments], self.leaving(values, robin))
 
-    def leaving(self, values: FaceValues, tie: Tie) -> Floats:
+    def leaving(self, values: FaceValues, robin: RobinTerm) -> Floats:
         """The moments of the water that leaves by a tie; shape (cells, sides, moments)."""
-        excess = self._pressure_above(values, tie)
-        return np.einsum("nsij,nsj->nsi", tie.matrices[self.subcells], excess)
+        excess = self._pressure_above(values, robin)
+        return np.einsum("nsij,nsj->nsi", robin.matrices[self.subcells], excess)
 
     def net_force(self, values: FaceValues) -> Floats:
         """(f, v) - b(p, v), in the shape of `velocity`. Subcells halve the rows that they share."""
@@ -204,12 +204,12 @@ class FlowCells:
         # Row by row: the inner unknowns' correction and the face equations' residuals, for face
         # increments of zero (`_state`), and what a unit of each takes from them (`_response`).
         # Likewise what a unit of the pressures' level takes, and what a unit of load adds.
-        count, spare = len(self.subcells), 1 + bool(self.ties)
+        count, spare = len(self.subcells), 1 + bool(self.robin_terms)
         self._state = np.empty((count, size))
         if not hasattr(self, "_response"):
             self._response = np.empty((count, size, size - inner))
             self._to_load = np.empty((count, size, len(loaded)))
-        self._to_level = np.empty((count, size)) if self.ties else None
+        self._to_level = np.empty((count, size)) if self.robin_terms else None
         for batch in batches(count, size * size):
             blocks = self._matrix(batch, spare + len(loaded))
             blocks.values[:, :, size] = self.residual[batch]
@@ -291,8 +291,8 @@ class FlowCells:
         return blocks
 
     @property
-    def ties(self) -> tuple[Tie, ...]:
-        return () if self.brinkman else self.loads.ties
+    def robin_terms(self) -> tuple[RobinTerm, ...]:
+        return () if self.brinkman else self.loads.robin_terms
 
     def _solution(self, values: FaceValues, batch: slice = slice(None)) -> Floats:
         """All unknowns of each cell, and a last zero for what has no place."""
@@ -337,8 +337,8 @@ class FlowCells:
         if equations.jumps:
             moving, penalty = self._jump_penalty
             matrices[:, moving[:, None], moving] += penalty[batch]
-        for tie in self.ties:
-            rows, own = blocks.rows[..., self._p[tie.moments]], tie.matrices[subcells]
+        for robin in self.robin_terms:
+            rows, own = blocks.rows[..., self._p[robin.moments]], robin.matrices[subcells]
             matrices[cell[..., None], rows[..., None], rows[:, :, None]] -= own
             blocks.values[cell, rows, size + 1] -= own[..., 0]
         if not self.is_symmetric:
@@ -366,11 +366,11 @@ class FlowCells:
         sums = np.bincount(places, loads.ravel(), self.residual.size)
         self.residual += sums.reshape(self.residual.shape)
 
-    def _pressure_above(self, values: FaceValues, tie: Tie) -> Floats:
+    def _pressure_above(self, values: FaceValues, robin: RobinTerm) -> Floats:
         """p less a tie's reference, with the large parts taken first; (cells, sides, moments)."""
-        (count, sides), reference = self.subcells.shape, tie.reference[self.subcells]
+        (count, sides), reference = self.subcells.shape, robin.reference[self.subcells]
         high, low = (part.reshape(count, sides, -1) for part in self._face_values(values))
-        if tie.moments.start is None:
+        if robin.moments.start is None:
             return (high - reference) + low
         reference[:, :, 0] = (reference[:, :, 0] - high[:, :1, 0]) - low[:, :1, 0]
         return self.fields[:, self.pressure_rows].reshape(reference.shape) - reference

@@ -3,13 +3,13 @@
 import math
 
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.parallel import reduce
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.capacity import total_memory
-from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.factors import factor_bytes
-from brinkflow.solver.common.options import FLOW, prefixed
+from brinkflow.solver.algebra.factors import factor_bytes
+from brinkflow.solver.algebra.options import FLOW, prefixed
 
 #: By the dimension: factors up to this many bytes for each subcell, and this many more for each
 #: Brinkman subcell, are quicker than multigrid.
@@ -36,11 +36,11 @@ class FlowCosts:
     def __init__(self, mesh: SplitMesh, elements: Elements) -> None:
         self._mesh, self._modes, numbers = mesh, elements.modes, 0
         for sides, cells in mesh.shapes():
-            wet = int((mesh.primal.pool[cells] >= 0).sum())
+            brinkman = int((mesh.primal.pool[cells] >= 0).sum())
             inner = spaces.fluxes(sides, elements).size + sides * elements.interior
             for count, fields, size in (
-                (len(cells) - wet, 1, inner),
-                (wet, mesh.dim + 1, inner + spaces.stresses(sides, elements).size),
+                (len(cells) - brinkman, 1, inner),
+                (brinkman, mesh.dim + 1, inner + spaces.stresses(sides, elements).size),
             ):
                 outer = fields * sides * elements.modes
                 numbers += count * ((size + outer) * (outer + 3) + outer**2 // 2)
@@ -58,12 +58,12 @@ class FlowCosts:
         if not self.factors_fit:
             return math.inf
         mesh, subcells = self._mesh, self._mesh.extent.subcells
-        wet, flat = reduce(mesh.comm, [mesh.brinkman.sum(), (mesh.aspects > _FLAT).sum()])
+        brinkman, flat = reduce(mesh.comm, [mesh.brinkman.sum(), (mesh.aspects > _FLAT).sum()])
         ground, water = _CHEAP[mesh.dim]
-        cheap = (ground * subcells + water * wet) * (_REUSE if problem.repeats_flow else 1)
+        cheap = (ground * subcells + water * brinkman) * (_REUSE if problem.repeats_flow else 1)
         cheap *= (self._modes / 2) ** 2 if mesh.dim == 2 else 1  # where multigrid grows alike
         if subcells > _SMALL * mesh.comm.size:
             cheap *= min(1, _RANKS / mesh.comm.size) ** 0.5
         if self.factors < cheap or flat > mesh.extent.cells / 10:
             return 0
-        return _PATIENCE[bool(wet)] * (self.factors / cheap) ** 1.5
+        return _PATIENCE[bool(brinkman)] * (self.factors / cheap) ** 1.5

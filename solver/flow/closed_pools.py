@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.parallel import reduce
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.face_system import FaceSystem
+from brinkflow.solver.algebra.face_system import FaceSystem
 from brinkflow.solver.flow.cells import PRESSURE, FlowCells, assembled
 
 #: Below this ratio of a pool's conductance to its bed's, refinement alone finds the level.
@@ -43,7 +43,9 @@ class ClosedPools:
         self.count = mesh.extent.pools
         water, bed = (
             self.sums(assembled(mesh, elements, kind, lambda cells: abs(cells.diagonals)))
-            for kind in ([g for g in groups if g.brinkman == wet] for wet in (True, False))
+            for kind in (
+                [g for g in groups if g.brinkman == brinkman] for brinkman in (True, False)
+            )
         )
         tight = (self.sums(1.0 * fixed) == 0) & (water > _CONTRAST * bed)
         number = np.append(np.where(tight, np.cumsum(tight) - 1, -1), -1)

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import largest
 from brinkflow.forms import flow, inertia
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import largest
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.layers import Layers
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.kernels import Kernels
 from brinkflow.solver.flow import symmetric_stress, thin_cells
-from brinkflow.solver.flow.bodies import Bodies
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, TANGENTIAL, CellEquations, face_shape
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
+from brinkflow.solver.flow.hydrostatic import HydrostaticReference
 from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.sampling.layers import Layers
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
@@ -58,23 +58,23 @@ def cell_equations(
         }
 
     def darcy(subcells: Ints) -> dict[str, Floats]:
-        resistance = tensors.inverse(sampler.material("conductivity", subcells))
+        resistance = tensor_arrays.inverse(sampler.material("conductivity", subcells))
         return {"resistance": in_ground.without(resistance, subcells)}
 
     kernels, equations = Kernels(mesh.comm), []
-    wet = mesh.primal.pool >= 0
+    is_brinkman = mesh.primal.pool >= 0
     penalties = thin_cells.penalty_shares(problem, mesh, elements)
     thin = penalties > 0
 
     def compiled(*writers: Any) -> Any:
         return tuple(compile_form(mesh.comm, write, elements) for write in writers)
 
-    if largest(mesh.comm, ~wet):
+    if largest(mesh.comm, ~is_brinkman):
         matrix, action = compiled(flow.darcy, flow.darcy_action)
         ground = CellEquations(
             kernels, matrix, action, darcy, is_reused=is_reused, layers=in_ground
         )
-        equations.append((~wet, False, ground))
+        equations.append((~is_brinkman, False, ground))
     if mesh.extent.pools:
         if symmetric:
             matrix, action = compiled(flow.symmetric_brinkman, flow.symmetric_brinkman_action)
@@ -97,10 +97,10 @@ def cell_equations(
             has_rotation=symmetric,
             layers=in_water,
         )
-        kinds = [(wet & ~thin, water)]
+        kinds = [(is_brinkman & ~thin, water)]
         if largest(mesh.comm, thin):
             kinds.append((thin, thin_cells.steadied(water, mesh, elements, penalties)))
-        is_open = np.bincount(mesh.cell, interfaces.keeps_gradient, len(wet)) > 0
+        is_open = np.bincount(mesh.cell, interfaces.keeps_gradient, len(is_brinkman)) > 0
         for cells, model in kinds:
             equations.append((cells & ~is_open, True, model))
             if largest(mesh.comm, cells & is_open):
@@ -110,7 +110,11 @@ def cell_equations(
 
 
 def face_conditions(
-    problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces, bodies: Bodies
+    problem: Problem,
+    sampler: Sampler,
+    data: FlowData,
+    interfaces: Interfaces,
+    reference: HydrostaticReference,
 ) -> FaceConditions:
     """Collective."""
     mesh, modes, outer = sampler.mesh, sampler.elements.modes, sampler.mesh.outer
@@ -121,7 +125,7 @@ def face_conditions(
     fixed[face[condition == Condition.PRESSURE], PRESSURE] = True
     for _, subcells in boundary_values(problem, mesh, "conductance"):
         fixed[mesh.faces.of_subcell[subcells], PRESSURE] = False
-    values[face, PRESSURE] = bodies.given[outer]
+    values[face, PRESSURE] = reference.given[outer]
     load[face, PRESSURE] = data.normal[:, :modes] * mesh.area[outer, None]
 
     if mesh.extent.pools:

@@ -6,17 +6,17 @@ from enum import IntEnum
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import ByRegion, Problem, WellData
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms.transport import finer
-from brinkflow.meshes.parallel import collective, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.cutting import ERROR
-from brinkflow.solver.common.points import cut_line
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.source_sign import keep_sign
+from brinkflow.solver.sampling.cutting import ERROR
+from brinkflow.solver.sampling.points import cut_line
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 class Condition(IntEnum):
@@ -78,15 +78,15 @@ def mobility(
 
     A Brinkman cell's is that of a patch of this volume.
     """
-    dim, wet = sampler.mesh.dim, sampler.mesh.brinkman[subcells]
+    dim, brinkman = sampler.mesh.dim, sampler.mesh.brinkman[subcells]
     viscous = sampler.at_centroids("viscosity", subcells) / np.reshape(volume, (-1, 1)) ** (2 / dim)
-    resistance = sampler.at_centroids("drag", subcells) + viscous * tensors.identity(dim)
-    tensor = tensors.square(sampler.at_centroids("conductivity", subcells) + resistance)
+    resistance = sampler.at_centroids("drag", subcells) + viscous * tensor_arrays.identity(dim)
+    tensor = tensor_arrays.square(sampler.at_centroids("conductivity", subcells) + resistance)
     if line is not None:
         across = np.linalg.svd(line[None])[2][1:]
         tensor = across @ tensor @ across.T
     size = np.exp(np.linalg.slogdet(tensor)[1] / tensor.shape[-1])
-    return np.where(wet, 1 / size, size)
+    return np.where(brinkman, 1 / size, size)
 
 
 def flow_data(

@@ -18,16 +18,17 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import multigrid, tensors
-from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra import multigrid
+from brinkflow.solver.algebra.face_system import FaceSystem
+from brinkflow.solver.algebra.kernels import Kernels
 from brinkflow.solver.flow.cells import NORMAL, PRESSURE, CellEquations, FlowCells
 from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.sampling.sampler import Sampler
 
 _MULTIGRID = multigrid.CYCLE | {"mg_coarse_pc_gamg_threshold": 0.03}
 _CYCLE = _MULTIGRID | {"mg_levels_pc_type": "sor"}
@@ -187,7 +188,8 @@ def _schur_parts(
     def resistance(subcells: Ints) -> dict[str, Floats]:
         alike = 10 / size**2 * sampler.material("viscosity", subcells) + pace
         return {
-            "resistance": sampler.material("drag", subcells) + alike * tensors.identity(mesh.dim)
+            "resistance": sampler.material("drag", subcells)
+            + alike * tensor_arrays.identity(mesh.dim)
         }
 
     darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
@@ -201,7 +203,7 @@ def _schur_parts(
     viscosity = sampler.at_centroids("viscosity", mesh.everywhere)[:, 0]
     fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.mesh.brinkman)
     ground = sampler.at_centroids("conductivity", sampler.mesh.everywhere)
-    conductivity = mesh.across(tensors.diagonal(ground).mean(axis=1))
+    conductivity = mesh.across(tensor_arrays.diagonal(ground).mean(axis=1))
     yielding = on_interface * mesh.area * 2 * np.sqrt(conductivity * fluidity)
     diagonal = np.zeros(system.scale.shape)
     diagonal[:, PRESSURE] = -mesh.faces.total(mesh.volume * fluidity + yielding)[:, None]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import reduce
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.cells import FaceValues, FlowCells
 from brinkflow.solver.flow.conditions import in_open_water_if_any
@@ -147,14 +147,14 @@ def gather_fields(
         velocity[cells.subcells] = cells.velocity()
         pressure[cells.subcells, 0] = cells.pressure(values)
         if cells.brinkman:
-            needed = (tied | mesh.on_rim)[cells.subcells] | keep_stress
+            needed = (tied | mesh.on_region_boundary)[cells.subcells] | keep_stress
             subcells = cells.subcells[needed]
             L = spaces.stress_components(mesh.x[subcells], elements, cells.stress()[needed])
             normal = mesh.normal[subcells]
             Ln = np.einsum("nj,nijm->nim", normal, L[..., :modes])
             nLn = np.einsum("ni,nim->nm", normal, Ln) / (1 + halved[subcells, None])
             pressure[subcells, 0, :modes] += tied[subcells, None] * nLn
-            traction[subcells] = mesh.on_rim[subcells, None, None] * Ln
+            traction[subcells] = mesh.on_region_boundary[subcells, None, None] * Ln
             if stress is not None:
                 stress[subcells] = L.reshape(len(L), dim**2, terms)
     return velocity, pressure, stress, traction

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.calculus import functions_of_time
-from brinkflow.casefile.expression import evaluate
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.expressions.calculus import functions_of_time
+from brinkflow.core.expressions.graph import evaluate
+from brinkflow.core.parallel import collective
 from brinkflow.forms import loads, simplex
-from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.bodies import Bodies
+from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.conditions import FaceConditions, face_conditions
 from brinkflow.solver.flow.data import FlowData, flow_data
+from brinkflow.solver.flow.hydrostatic import HydrostaticReference
 from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: Those of a step's stages are kept, for as long as the solutes' weight is being found.
 _KEPT = 6
@@ -29,14 +29,14 @@ class Forcing:
 
     Attributes:
         factors: 1, and the values of the data's functions of time.
-        base: That of `bodies`.
+        base: That of `reference`.
         force, source: As `Loads` takes them.
         leak_pressure: Its projection onto P^(k-1), less the base's; shape (subcells, interior).
     """
 
     factors: Floats
     data: FlowData
-    bodies: Bodies
+    reference: HydrostaticReference
     base: Floats
     conditions: FaceConditions
     force: Floats | None
@@ -103,14 +103,14 @@ class Forcings:
     ) -> Forcing:
         problem, mesh = self._problem, sampler.mesh
         if earlier and not (problem.varies("force") or problem.varies("pressure")):
-            bodies, base = earlier.bodies, earlier.base
+            reference, base = earlier.reference, earlier.base
         else:
-            base = (bodies := Bodies(problem, sampler)).base()
+            base = (reference := HydrostaticReference(problem, sampler)).base()
         force, source, leak_pressure = earlier.force if earlier else None, None, None
         if problem.varies("force") or (problem.has("force") and not earlier):
             with collective(mesh.comm):
                 rule_degree = sampler.rule_degree("force", "conductivity")
-                projected = sampler.project(bodies.remaining_force, mesh.everywhere, rule_degree)
+                projected = sampler.project(reference.remaining_force, mesh.everywhere, rule_degree)
             force = self.force_load(projected)
         if problem.has("source") or problem.wells:
             coefficients = data.source.copy()
@@ -120,8 +120,8 @@ class Forcings:
         if problem.has("leakance"):
             leak_pressure = projected_pressure(sampler, "leak_pressure")
             leak_pressure -= base[:, sampler.elements.modes :]
-        conditions = face_conditions(problem, sampler, data, self._interfaces, bodies)
-        return Forcing(factors, data, bodies, base, conditions, force, source, leak_pressure)
+        conditions = face_conditions(problem, sampler, data, self._interfaces, reference)
+        return Forcing(factors, data, reference, base, conditions, force, source, leak_pressure)
 
 
 def projected_pressure(sampler: Sampler, name: str) -> Floats:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import collective
 from brinkflow.forms import simplex
-from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.sampling import Sampler, inside_face
 from brinkflow.solver.flow.data import Condition, FlowData
+from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,12 @@ def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Inter
     is_open = brinkman & (data.condition == Condition.PRESSURE)
     tied = ((brinkman & jumps) | is_open) & problem.consistent
 
-    friction = np.zeros((mesh.count, len(tensors.identity(mesh.dim - 1)), elements.terms))
+    friction = np.zeros((mesh.count, len(tensor_arrays.identity(mesh.dim - 1)), elements.terms))
     if not problem.beavers_joseph.is_zero:
         points, moments = elements.face_moments(2 * elements.degree + 2)
-        beta = tensors.packed(slip_friction(problem, sampler, np.flatnonzero(on_interface), points))
+        beta = tensor_arrays.packed(
+            slip_friction(problem, sampler, np.flatnonzero(on_interface), points)
+        )
         friction[on_interface, :, : elements.modes] = beta.transpose(0, 2, 1) @ moments
     return Interfaces(on_interface, tied, is_open & problem.fluid.symmetric, friction)
 
@@ -68,7 +70,7 @@ def slip_friction(problem: Problem, sampler: Sampler, subcells: Ints, points: Fl
         slip = sampler.on_face((problem.beavers_joseph,) * len(problem.regions), subcells, points)
         if dry.any():
             tensor = sampler.inside("conductivity", subcells[dry], inside_face(points))
-            conductivity[faces[dry]] = tensors.in_frame(tensor, tangents[dry])
+            conductivity[faces[dry]] = tensor_arrays.in_frame(tensor, tangents[dry])
     mesh.faces.combine(conductivity)
     sizes, axes = np.linalg.eigh(conductivity[faces])
     return (axes * (slip * np.sqrt(viscosity / sizes))[..., None, :]) @ axes.swapaxes(-1, -2)

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.flow.accuracy import Inaccurate, Yardstick, solve_and_check
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import collective
+from brinkflow.solver.flow.accuracy import Inaccurate, ResidualNorm, solve_and_check
 from brinkflow.solver.flow.cells import PRESSURE, FaceValues, Loads, face_shape, group_cells
 from brinkflow.solver.flow.conditions import FaceConditions, cell_equations
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.linear import LinearSolver
 from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: Multigrid that the case did not ask for must balance about as well as factors do.
 _TOLERANCES = {"direct": 2e-15, "auto": 1e-13, "fieldsplit": 4e-9}
@@ -38,17 +38,21 @@ class Diverged(SolveError):
 
 @dataclass(frozen=True)
 class Equation:
-    """`theta` is that of a stage in time, and infinite for a steady flow."""
+    """`gamma_dt` is that of a stage in time, and infinite for a steady flow."""
 
     loads: Loads
     conditions: FaceConditions
-    theta: float
+    gamma_dt: float
 
     def differs_by_inertia(self, other: "Equation") -> bool:
         """Whether both are steady, and share all their other data."""
-        names = "force", "source", "offset", "ties"
+        names = "force", "source", "offset", "robin_terms"
         same = all(getattr(self.loads, name) is getattr(other.loads, name) for name in names)
-        return same and self.conditions is other.conditions and self.theta == other.theta == np.inf
+        return (
+            same
+            and self.conditions is other.conditions
+            and self.gamma_dt == other.gamma_dt == np.inf
+        )
 
 
 class Iterate:
@@ -74,7 +78,7 @@ class Iterate:
         tolerances = _IN_TIME if is_repeated else _TOLERANCES
         self._tolerance = tolerances[problem.flow_solver if patience else "direct"]
         self._linear: LinearSolver | None = None
-        self._theta, self._needs_checks = np.nan, False
+        self._gamma_dt, self._needs_checks = np.nan, False
         self._begun: Equation | None = None  # what the cells' condensed residuals belong to
         self.iterations = self.unknowns = 0
         self.is_at_rest = True
@@ -92,17 +96,21 @@ class Iterate:
         if check:
             self._needs_checks |= self._checked(equation) > 1
         else:
-            self._correct(self._begin(equation, equation.theta != self._theta), self._tolerance)
+            self._correct(
+                self._begin(equation, equation.gamma_dt != self._gamma_dt), self._tolerance
+            )
 
     def follow(self, equation: Equation) -> None:
         """`solve` without the check, for a steady flow whose inertia has changed. One correction
         with the latest matrix tells whether that may stay."""
         saved, size = self.saved(), np.inf
-        if equation.theta == self._theta:
+        if equation.gamma_dt == self._gamma_dt:
             moved = self._correct(linear := self._begin(equation, False), np.inf, _ROUGH)
             with np.errstate(all="ignore"):
-                yardstick = Yardstick(linear.system, self.values)
-                if (size := yardstick.share_of_flow(moved)) <= _NEWTON or yardstick.is_at_rest():
+                residual_norm = ResidualNorm(linear.system, self.values)
+                if (
+                    size := residual_norm.share_of_flow(moved)
+                ) <= _NEWTON or residual_norm.is_at_rest():
                     return
         if not size <= _SLIGHT:
             self.close()
@@ -127,7 +135,7 @@ class Iterate:
     def respond(self, equation: Equation) -> None:
         """One correction of fields of zero, with the latest matrix, as an estimate needs it."""
         self.restore(None)
-        self._correct(self._begin(equation, renew=equation.theta != self._theta), np.inf)
+        self._correct(self._begin(equation, renew=equation.gamma_dt != self._gamma_dt), np.inf)
 
     def saved(self) -> list[Floats]:
         return [
@@ -150,7 +158,7 @@ class Iterate:
     def close(self) -> None:
         if self._linear:
             self._linear.close()
-        self._linear, self._theta = None, np.nan
+        self._linear, self._gamma_dt = None, np.nan
 
     def _solve_with_inertia(self, equation: Equation, check: bool) -> None:
         """Newton's method watches u alone, so with an old slope û may stray unseen. If the check
@@ -173,7 +181,7 @@ class Iterate:
 
     def _checked(self, equation: Equation) -> int:
         """Correct the fields until they pass the check; returns how often."""
-        linear = self._begin(equation, renew=equation.theta != self._theta)
+        linear = self._begin(equation, renew=equation.gamma_dt != self._gamma_dt)
         self._begun = None
         with linear() as solver:
             corrections = solve_and_check(linear.system, solver, self.values, self._tolerance)
@@ -182,18 +190,18 @@ class Iterate:
         return corrections
 
     def _newton(self, equation: Equation) -> None:
-        sizes, renew = [np.inf], equation.theta != self._theta
+        sizes, renew = [np.inf], equation.gamma_dt != self._gamma_dt
         for _ in range(_MOST_TURNS):
             moved = self._correct(linear := self._begin(equation, renew), np.inf)
             with np.errstate(all="ignore"):
-                yardstick = Yardstick(linear.system, self.values)
-                size = yardstick.share_of_flow(moved)
+                residual_norm = ResidualNorm(linear.system, self.values)
+                size = residual_norm.share_of_flow(moved)
             kept, was_new = size / sizes[-1], renew
             if size * (min(kept, 1) if len(sizes) > 2 else 1) <= _NEWTON:
                 return
-            renew = kept > _QUICK or (size > 0.3 and equation.theta == np.inf)
+            renew = kept > _QUICK or (size > 0.3 and equation.gamma_dt == np.inf)
             is_rounding = was_new and kept > 0.5 and size < 1e-7
-            if is_rounding or (kept > _QUICK and yardstick.is_at_rest()):
+            if is_rounding or (kept > _QUICK and residual_norm.is_at_rest()):
                 return
             if size == np.inf or (len(sizes) > 4 and was_new and size > 0.8 * sizes[-3]):
                 break
@@ -225,8 +233,8 @@ class Iterate:
                         cells.advance(moved)
         if self._linear is None:
             system = FlowSystem(mesh, self._sampler.elements, self.groups, conditions)
-            fluid, self._theta = self._problem.fluid, equation.theta
-            pace = fluid.inertia * (fluid.density or 0) / equation.theta
+            fluid, self._gamma_dt = self._problem.fluid, equation.gamma_dt
+            pace = fluid.inertia * (fluid.density or 0) / equation.gamma_dt
             parts = self._problem, self._sampler, self._interfaces.on_interface, system
             self._linear = LinearSolver(*parts, self.patience, pace)
         values.high[conditions.fixed] = conditions.values[conditions.fixed]

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.compiler import CompiledForm
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.blocks import Blocks
+from brinkflow.solver.algebra.blocks import Blocks
 
 #: A flow is not exempt if its jumps hold this many times the energy of its gradient. It is then one
 #: of the motions that the stress misses.

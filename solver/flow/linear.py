@@ -7,13 +7,13 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Flags
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import largest
-from brinkflow.solver.common.options import FLOW, petsc_options, prefixed
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.core.arrays import Flags
+from brinkflow.core.parallel import largest
+from brinkflow.solver.algebra.options import FLOW, petsc_options, prefixed
 from brinkflow.solver.flow import fieldsplit
 from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.sampling.sampler import Sampler
 
 _DIRECT = {
     "ksp_type": "preonly",

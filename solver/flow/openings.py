@@ -14,12 +14,12 @@ Developed flow in a duct feels none of these, so a pressure drives it as it shou
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import reduce
 from brinkflow.forms import spaces
-from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import Condition, FlowData
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: Backflow stabilisation sets in while a side's outflow is between these parts of its inflow.
 _MIXED = 1e-3, 0.05
@@ -53,8 +53,13 @@ class Openings:
 
         subcell, side = self._touching()
         self._touching_cell, self._side_of_cell = mesh.cell[subcell], side
-        on_rim = ~np.isin(data.condition[subcell], [Condition.INNER, Condition.PRESSURE])
-        self._rim, self._side_of_rim = mesh.outer.searchsorted(subcell[on_rim]), side[on_rim]
+        on_region_boundary = ~np.isin(
+            data.condition[subcell], [Condition.INNER, Condition.PRESSURE]
+        )
+        self._rim, self._side_of_rim = (
+            mesh.outer.searchsorted(subcell[on_region_boundary]),
+            side[on_region_boundary],
+        )
         normal, area = (each[mesh.outer[self._rim]] for each in (mesh.normal, mesh.area))
         self._rim_vectors = normal * area[:, None]
         facing = self._sums_over_rims(self._rim_vectors[:, :, None] * normal[:, None])

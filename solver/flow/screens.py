@@ -11,16 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
-from brinkflow.meshes.parallel import collective, largest, reduce
-from brinkflow.solver.common.points import Line, cut_line
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.data import line_mobility
 from brinkflow.solver.flow.forcing import Forcing
+from brinkflow.solver.sampling.points import Line, cut_line
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: A segment's own resistance, over that of a cell of its ground. It keeps the rates finite where
 #: stored heads start apart.
@@ -87,7 +87,7 @@ class Screen:
         sampler, subcells = self._sampler, self._subcells
         force = np.zeros((len(subcells), sampler.elements.terms, sampler.mesh.dim))
         if problem.has("force") and len(subcells):
-            force += sampler.project(forcing.bodies.force, subcells, 2 * sampler.elements.degree)
+            force += sampler.project(forcing.reference.force, subcells, 2 * sampler.elements.degree)
         if problem.weight is not None:
             force[:, 0] += problem.weight
         if buoyancy is not None:

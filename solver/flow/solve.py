@@ -6,25 +6,25 @@ from functools import partial
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError, log
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError, log
+from brinkflow.core.parallel import largest
 from brinkflow.forms import simplex, spaces
-from brinkflow.meshes.parallel import largest
-from brinkflow.solver.common.options import FLOW, MumpsError, prefixed
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.options import FLOW, MumpsError, prefixed
 from brinkflow.solver.flow.accuracy import likely_cause
 from brinkflow.solver.flow.cells import Loads
 from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.data import FlowData
 from brinkflow.solver.flow.flow import Flow, floating_mean, gather_fields
 from brinkflow.solver.flow.forcing import Forcing, Forcings
-from brinkflow.solver.flow.ground import Ground, Tie
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.iterate import Diverged, Equation, Iterate
 from brinkflow.solver.flow.openings import Openings
+from brinkflow.solver.flow.robin import RobinMatrices, RobinTerm
 from brinkflow.solver.flow.screens import Screens
 from brinkflow.solver.flow.still_water import StillWater
+from brinkflow.solver.sampling.sampler import Sampler
 
 _MOST_CONTINUATIONS = 40
 #: `Openings.shares` follow a steady flow so many times. Then they only rise, so that they settle.
@@ -37,15 +37,15 @@ _KEPT_RESPONSES = 16
 
 
 @dataclass(frozen=True)
-class Past:
-    """An implicit stage takes (x - start) / `theta` for x_t. These are the starts.
+class StageHistory:
+    """An implicit stage takes (x - start) / `gamma_dt` for x_t. These are the starts.
 
     Attributes:
         velocity: In H_h; shape (subcells, dim terms).
         pressure: Πp; shape (subcells, interior).
     """
 
-    theta: float
+    gamma_dt: float
     velocity: Floats
     pressure: Floats
 
@@ -62,7 +62,7 @@ class FlowSolver:
         self.problem, self.sampler, self._interfaces = problem, sampler, interfaces
         self._mesh, self._elements = sampler.mesh, sampler.elements
         self.forcings = Forcings(problem, sampler, data, interfaces)
-        self.ground = Ground(problem, sampler)
+        self.robin_matrices = RobinMatrices(problem, sampler)
         if problem.fluid.inertia:
             self._openings = Openings(problem, sampler, data)
         weighs = self._mesh.extent.pools and (problem.fluid.buoyancy or problem.has("force"))
@@ -88,7 +88,9 @@ class FlowSolver:
 
         return self._with_one_head(forcing, buoyancy, np.inf, flow_under)
 
-    def stage(self, forcing: Forcing, buoyancy: Floats | None, past: Past, check: bool) -> Flow:
+    def stage(
+        self, forcing: Forcing, buoyancy: Floats | None, past: StageHistory, check: bool
+    ) -> Flow:
         """Raises Diverged if θ is too long for the inertia. `check` is as for `Iterate.solve`."""
 
         def flow_under(given: Forcing) -> Flow:
@@ -98,12 +100,12 @@ class FlowSolver:
                 equation = self._with_inertia(equation, given, past, 1.0, at_openings)
             return self._solved(given, equation, lambda each: self._iterate.solve(each, check))
 
-        return self._with_one_head(forcing, buoyancy, past.theta, flow_under)
+        return self._with_one_head(forcing, buoyancy, past.gamma_dt, flow_under)
 
-    def damped(self, forcing: Forcing, past: Past) -> tuple[Floats, Floats]:
+    def damped(self, forcing: Forcing, past: StageHistory) -> tuple[Floats, Floats]:
         """The velocity and Πp after a linear stage without any data."""
         velocity, pressure = self._response(forcing, past, None)
-        return velocity, pressure[:, self.ground.inside]
+        return velocity, pressure[:, self.robin_matrices.inside]
 
     def restored(
         self, forcing: Forcing, velocity: Floats, pressure: Floats, traction: Floats, extra: Floats
@@ -112,10 +114,12 @@ class FlowSolver:
         these `extra` rates of its screens."""
         if len(extra) == self._screens.count > 0:
             forcing = self._screens.passing(forcing, extra)
-        leak, ground = None, self.ground
-        if ground.leakance is not None and forcing.leak_pressure is not None:
-            lack = forcing.leak_pressure - (pressure[:, 0] - forcing.base)[:, ground.inside]
-            leak = ground.gain(ground.leakance, forcing.bodies.unless_rounding(lack))
+        leak, robin_matrices = None, self.robin_matrices
+        if robin_matrices.leakance is not None and forcing.leak_pressure is not None:
+            lack = forcing.leak_pressure - (pressure[:, 0] - forcing.base)[:, robin_matrices.inside]
+            leak = robin_matrices.gain(
+                robin_matrices.leakance, forcing.reference.unless_rounding(lack)
+            )
         return self._completed(forcing, velocity, pressure, None, traction, leak, stores=True)
 
     def close(self) -> None:
@@ -126,20 +130,22 @@ class FlowSolver:
         self,
         forcing: Forcing,
         buoyancy: Floats | None,
-        theta: float,
+        gamma_dt: float,
         flow_under: Callable[[Forcing], Flow],
     ) -> Flow:
         """The flow in which each screen has one head. Without inertia, that is the second."""
         if not (screens := self._screens).count:
             return flow_under(forcing)
         hydrostatic, extra = screens.hydrostatic(forcing, buoyancy), np.zeros(screens.count)
-        known = self._responses[theta] = self._responses.pop(theta, [])
+        known = self._responses[gamma_dt] = self._responses.pop(gamma_dt, [])
         if len(self._responses) > _KEPT_RESPONSES:
             del self._responses[next(iter(self._responses))]
 
         def respond(rates: Floats) -> Floats:
             shape = self._mesh.count, self._mesh.dim * self._elements.terms
-            rest = Past(theta, np.zeros(shape), 0 * forcing.base[:, self.ground.inside])
+            rest = StageHistory(
+                gamma_dt, np.zeros(shape), 0 * forcing.base[:, self.robin_matrices.inside]
+            )
             pressure = self._response(forcing, rest, screens.density(rates, forcing))[1]
             return screens.gaps(pressure, rates)
 
@@ -160,18 +166,25 @@ class FlowSolver:
         )
 
     def _response(
-        self, forcing: Forcing, past: Past, source: Floats | None
+        self, forcing: Forcing, past: StageHistory, source: Floats | None
     ) -> tuple[Floats, Floats]:
         """The velocity and the pressure after a linear stage, whose only datum is a source that is
         constant on each subcell. The present fields stay."""
         given, none = forcing.conditions, np.zeros(self._mesh.count)
         gains = none if source is None else source * self._mesh.volume
         conditions = replace(given, values=0 * given.values, load=0 * given.load, source=gains)
-        ties = [replace(tie, reference=0 * tie.reference) for tie in self._ties(forcing, None)]
-        if (storage := self.ground.storage) is not None and past.theta < np.inf:
-            ties.append(Tie(self.ground.inside, storage / past.theta, past.pressure))
+        robin_terms = [
+            replace(robin, reference=0 * robin.reference)
+            for robin in self._robin_terms(forcing, None)
+        ]
+        if (storage := self.robin_matrices.storage) is not None and past.gamma_dt < np.inf:
+            robin_terms.append(
+                RobinTerm(self.robin_matrices.inside, storage / past.gamma_dt, past.pressure)
+            )
         load = None if source is None else self._screens.load(source)
-        equation = Equation(Loads(source=load, ties=tuple(ties)), conditions, past.theta)
+        equation = Equation(
+            Loads(source=load, robin_terms=tuple(robin_terms)), conditions, past.gamma_dt
+        )
         if self.problem.fluid.inertia:
             equation = self._with_inertia(equation, forcing, past, 0.0, np.zeros((2, len(none))))
         saved = self._iterate.saved()
@@ -194,7 +207,7 @@ class FlowSolver:
                 solve(equation)
 
         self._guarded(whole)
-        return self._flow(forcing, balanced, stores=equation.theta < np.inf)
+        return self._flow(forcing, balanced, stores=equation.gamma_dt < np.inf)
 
     def _guarded(self, solve: Callable[[], None]) -> None:
         """If multigrid fails, factors take its place."""
@@ -253,7 +266,9 @@ class FlowSolver:
             "than with a pressure."
         )
 
-    def _equation(self, forcing: Forcing, buoyancy: Floats | None, past: Past | None) -> Equation:
+    def _equation(
+        self, forcing: Forcing, buoyancy: Floats | None, past: StageHistory | None
+    ) -> Equation:
         force, weight = forcing.force, 0.0
         if buoyancy is not None:
             heavier = self.forcings.force_load(buoyancy[..., None] * np.array(self.problem.weight))
@@ -261,26 +276,42 @@ class FlowSolver:
             weight = largest(self._mesh.comm, heavier)
         if forcing.force is not None and self._still_water:
             weight = max(weight, largest(self._mesh.comm, forcing.force[self._mesh.brinkman]))
-        ties = self._ties(forcing, past)
-        loads = Loads(force, forcing.source, forcing.bodies.offset, ties, weight=weight)
-        return Equation(loads, forcing.conditions, past.theta if past else np.inf)
+        robin_terms = self._robin_terms(forcing, past)
+        loads = Loads(force, forcing.source, forcing.reference.offset, robin_terms, weight=weight)
+        return Equation(loads, forcing.conditions, past.gamma_dt if past else np.inf)
 
-    def _ties(self, forcing: Forcing, past: Past | None) -> tuple[Tie, ...]:
-        ground, ties, unless_rounding = self.ground, [], forcing.bodies.unless_rounding
-        if ground.conductance is not None:
-            ties.append(Tie(ground.on_face, ground.conductance, forcing.bodies.given))
-        if ground.leakance is not None and forcing.leak_pressure is not None:
-            ties.append(Tie(ground.inside, ground.leakance, unless_rounding(forcing.leak_pressure)))
-        if ground.storage is not None and past:
-            start = unless_rounding(past.pressure - forcing.base[:, ground.inside])
-            ties.append(Tie(ground.inside, ground.storage / past.theta, start))
-        return tuple(ties)
+    def _robin_terms(self, forcing: Forcing, past: StageHistory | None) -> tuple[RobinTerm, ...]:
+        robin_matrices, robin_terms, unless_rounding = (
+            self.robin_matrices,
+            [],
+            forcing.reference.unless_rounding,
+        )
+        if robin_matrices.conductance is not None:
+            robin_terms.append(
+                RobinTerm(
+                    robin_matrices.on_face, robin_matrices.conductance, forcing.reference.given
+                )
+            )
+        if robin_matrices.leakance is not None and forcing.leak_pressure is not None:
+            robin_terms.append(
+                RobinTerm(
+                    robin_matrices.inside,
+                    robin_matrices.leakance,
+                    unless_rounding(forcing.leak_pressure),
+                )
+            )
+        if robin_matrices.storage is not None and past:
+            start = unless_rounding(past.pressure - forcing.base[:, robin_matrices.inside])
+            robin_terms.append(
+                RobinTerm(robin_matrices.inside, robin_matrices.storage / past.gamma_dt, start)
+            )
+        return tuple(robin_terms)
 
     def _with_inertia(
         self,
         equation: Equation,
         forcing: Forcing,
-        past: Past | None,
+        past: StageHistory | None,
         share: float,
         at_openings: Floats,
     ) -> Equation:
@@ -291,7 +322,7 @@ class FlowSolver:
             "start": past.velocity
             if past
             else np.zeros((mesh.count, mesh.dim * self._elements.terms)),
-            "pace": density / equation.theta,
+            "pace": density / equation.gamma_dt,
             "density": share * density * (1 - developed),
             "open_density": share * density * self._openings.is_open,
             "entering": self._openings.entering(forcing.data),
@@ -306,13 +337,13 @@ class FlowSolver:
         )
 
     def _leak(self) -> Floats | None:
-        if self.ground.leakance is None:
+        if self.robin_matrices.leakance is None:
             return None
         iterate, leak = self._iterate, np.zeros((self._mesh.count, self._elements.interior))
         for cells in iterate.groups:
-            for tie in cells.ties:
-                if tie.matrices is self.ground.leakance and not iterate.is_at_rest:
-                    leak[cells.subcells] = -cells.leaving(iterate.values, tie)
+            for robin in cells.robin_terms:
+                if robin.matrices is self.robin_matrices.leakance and not iterate.is_at_rest:
+                    leak[cells.subcells] = -cells.leaving(iterate.values, robin)
         return leak / self._mesh.volume[:, None]
 
     def _flow(self, forcing: Forcing, balanced: Floats | None, stores: bool) -> Flow:
@@ -341,14 +372,14 @@ class FlowSolver:
         if (weight := self.problem.weight) is not None:
             hydrostatic = mesh.x @ np.array(weight) @ elements.from_corners
             head = (pressure - hydrostatic[:, None]) / np.hypot.reduce(weight)
-        if stores and self.ground.storage is not None:
+        if stores and self.robin_matrices.storage is not None:
             # What the rest leaves of div u_h, which has more digits than the change of p.
             points, weights = elements.cell_rule(2 * elements.degree)
             moments = (simplex.legendre(elements.degree - 1, points) * weights).T
             released = spaces.divergence(mesh.x, elements, dofs, points) @ moments
             released -= data.source[:, : elements.interior] + (0 if leak is None else leak)
             released[:, 0] -= data.well_density()
-            released *= self.ground.storage[:, :1, 0] > 0
+            released *= self.robin_matrices.storage[:, :1, 0] > 0
         velocity, counts = spaces.flux_components(self._piola, elements, dofs), self._iterate
         fields = dofs, velocity, pressure, head, stress, traction, leak, released
         return Flow(data, self._interfaces, *fields, counts.unknowns, counts.iterations)

@@ -6,9 +6,9 @@ projection dips below zero, which would inject too much solute, and withdraw som
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.sampling.sampler import Sampler
 
 
 def keep_sign(sampler: Sampler, source: Floats) -> None:

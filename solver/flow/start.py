@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.parallel import collective, largest
 from brinkflow.forms import simplex, spaces
-from brinkflow.meshes.parallel import collective, largest
-from brinkflow.solver.common.sampling import Sampler
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import projected_pressure
-from brinkflow.solver.flow.solve import FlowSolver, Past
+from brinkflow.solver.flow.solve import FlowSolver, StageHistory
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: A stage changes only what must follow at once if it takes no more than these shares: of the run,
 #: and of the time in which the quickest cell forgets its state.
@@ -22,7 +22,7 @@ _OF_RUN, _OF_CELL = 1e-9, 1e-7
 def first_flow(solver: FlowSolver) -> Flow:
     """The steady one under the solutes' initial weight, but for what is given. Collective."""
     problem, sampler = solver.problem, solver.sampler
-    mesh, elements, inside = sampler.mesh, sampler.elements, solver.ground.inside
+    mesh, elements, inside = sampler.mesh, sampler.elements, solver.robin_matrices.inside
     buoyancy = Buoyancy(problem, sampler).initial() if problem.fluid.buoyancy else None
     velocity: Floats = np.zeros((mesh.count, mesh.dim * elements.terms))
     pressure: Floats = np.zeros((mesh.count, elements.interior))
@@ -36,7 +36,7 @@ def first_flow(solver: FlowSolver) -> Flow:
         return np.array([q is not None for q in problem.by_region(name)])[mesh.region, None]
 
     assert problem.schedule is not None
-    theta = min(_OF_RUN * problem.schedule.end, _OF_CELL / _quickest_rate(solver))
+    gamma_dt = min(_OF_RUN * problem.schedule.end, _OF_CELL / _quickest_rate(solver))
     forcing = solver.forcings.at([0.0])
     own = projected_pressure(sampler, "initial_pressure")
     pressure = np.where(given("initial_pressure"), own, pressure)
@@ -44,10 +44,10 @@ def first_flow(solver: FlowSolver) -> Flow:
         velocity = np.where(given("initial_velocity"), _initial_velocity(sampler), velocity)
         # That makes it meet its source and its boundaries, by a blow of the pressure.
         velocity = solver.stage(
-            forcing, buoyancy, Past(theta, velocity, pressure), False
+            forcing, buoyancy, StageHistory(gamma_dt, velocity, pressure), False
         ).velocity_dofs
-    flow = solver.stage(forcing, buoyancy, Past(theta, velocity, pressure), False)
-    if (storage := solver.ground.storage) is None:
+    flow = solver.stage(forcing, buoyancy, StageHistory(gamma_dt, velocity, pressure), False)
+    if (storage := solver.robin_matrices.storage) is None:
         return flow
     whole = flow.pressure.copy()
     whole[:, 0, inside] = np.where(storage[:, :1, 0] > 0, pressure, whole[:, 0, inside])

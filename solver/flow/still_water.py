@@ -1,6 +1,7 @@
 """Open water whose weight the pressure balances to rounding.
 
-`Bodies` keeps the weight of clean water out of the equations. That of solutes, and a `force` that
+`HydrostaticReference` keeps the weight of clean water out of the equations. That of solutes, and a
+`force` that
 varies, remain. In a sea on clay their last digits, and those of the pressures given around it,
 would drive far more water than the clay lets through.
 
@@ -14,14 +15,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import collective, most_in_each, reduce
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import collective, most_in_each, reduce
 from brinkflow.solver.flow.cells import PRESSURE
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.forcing import Forcing
 from brinkflow.solver.flow.iterate import Equation, Iterate
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: The weight is known to this share of itself, as are the concentrations that make it.
 _OF_WEIGHT = 1e-12
@@ -38,7 +39,7 @@ class StillWater:
     def __init__(self, sampler: Sampler) -> None:
         self._mesh, self._elements = mesh, _ = sampler.mesh, sampler.elements
         with collective(mesh.comm):
-            drag = tensors.diagonal(sampler.at_centroids("drag", mesh.everywhere)).min(axis=1)
+            drag = tensor_arrays.diagonal(sampler.at_centroids("drag", mesh.everywhere)).min(axis=1)
             viscosity = sampler.at_centroids("viscosity", mesh.everywhere)[:, 0]
         is_porous = drag * mesh.volume ** (2 / mesh.dim) > _POROUS * viscosity
         is_open_water = mesh.brinkman & (np.bincount(mesh.cell, is_porous) == 0)[mesh.cell]
@@ -93,7 +94,7 @@ class StillWater:
         force = abs(equation.loads.force[water]).max(axis=1)
         most = most_in_each(mesh.comm, self._pool, force, mesh.extent.pools)[self._pool]
         is_given = forcing.data.condition[water] == Condition.PRESSURE
-        return _OF_WEIGHT * most + is_given * forcing.bodies.rounding()[water]
+        return _OF_WEIGHT * most + is_given * forcing.reference.rounding()[water]
 
     def _is_brisk(self, iterate: Iterate, rounding: Floats) -> bool:
         """A cheap test that spares most flows the rest: whether, in every pool, some cell's flux
@@ -141,9 +142,9 @@ def _relative_to(pressure: Floats, equation: Equation) -> Equation:
     """The equation for the pressure less one that meets its conditions; without any force."""
     values = equation.conditions.values.copy()
     values[:, PRESSURE] = 0
-    ties = tuple(
-        replace(tie, reference=tie.reference - pressure[:, tie.moments])
-        for tie in equation.loads.ties
+    robin_terms = tuple(
+        replace(robin, reference=robin.reference - pressure[:, robin.moments])
+        for robin in equation.loads.robin_terms
     )
-    loads = replace(equation.loads, force=None, offset=None, ties=ties, weight=0.0)
+    loads = replace(equation.loads, force=None, offset=None, robin_terms=robin_terms, weight=0.0)
     return replace(equation, loads=loads, conditions=replace(equation.conditions, values=values))

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import collective
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import collective
-from brinkflow.solver.common.sampling import Sampler, inside_face
 from brinkflow.solver.flow.cells import CellEquations
+from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
 
 def rotation_scales(sampler: Sampler) -> Floats:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.common.options import check_converged
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.algebra.face_system import FaceSystem
+from brinkflow.solver.algebra.options import check_converged
 from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
 from brinkflow.solver.flow.closed_pools import ClosedPools
 from brinkflow.solver.flow.conditions import FaceConditions
@@ -46,7 +46,7 @@ class FlowSystem:
         self._ground = [cells for cells in groups if not cells.brinkman]
         self.pools = pools = ClosedPools(mesh, elements, groups, self.fixed)
         self.live = np.ones(self.fixed.shape[:2], bool)
-        self.live[:, 1:] = mesh.wet_faces()[:, None]
+        self.live[:, 1:] = mesh.brinkman_faces()[:, None]
         self.layout = FaceSystem(mesh.faces, self.live, elements.modes)
         diagonal = abs(assembled(mesh, elements, groups, lambda cells: cells.diagonals))
         self.conductance = diagonal[:, PRESSURE, 0]
@@ -77,9 +77,9 @@ class FlowSystem:
         if not self.pools.count:
             matrix = self._sum(kind, layout, groups, pinned, entries)
         else:
-            wet = [self.mesh.brinkman[g.subcells[0, 0]] for g in groups]
+            brinkman = [self.mesh.brinkman[g.subcells[0, 0]] for g in groups]
             water, ground = (
-                [g for g, w in zip(groups, wet, strict=True) if w == x] for x in (1, 0)
+                [g for g, w in zip(groups, brinkman, strict=True) if w == x] for x in (1, 0)
             )
             plain = self._sum(kind, layout, ground, self._weight, 0 * entries)
             change = self.pools.change(layout, self._weight, self.scale)

@@ -11,15 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import flow
 from brinkflow.forms.compiler import compile_form
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh, frames
 from brinkflow.meshes.topology import edge_lengths
-from brinkflow.solver.common import tensors
 from brinkflow.solver.flow.cells import CellEquations
 from brinkflow.solver.flow.jump_penalty import JumpPenalty
 
@@ -31,13 +31,13 @@ _ASPECTS, _LENGTHS = (3, 6), (0.3, 2)
 
 def penalty_shares(problem: Problem, mesh: SplitMesh, elements: Elements) -> Floats:
     """Each cell's penalty over its viscosity; zero if it needs none. Collective."""
-    wet = mesh.primal.pool >= 0
-    if not mesh.extent.pools or largest(mesh.comm, mesh.aspects[wet]) <= _ASPECTS[0]:
-        return np.zeros(len(wet))
+    brinkman = mesh.primal.pool >= 0
+    if not mesh.extent.pools or largest(mesh.comm, mesh.aspects[brinkman]) <= _ASPECTS[0]:
+        return np.zeros(len(brinkman))
     for_rounding = (mesh.aspects > _SLENDER) * (1e-7 if elements.degree == 1 else 1e-5)
     full = np.interp(_lengths_over_depths(problem, mesh), _LENGTHS, [0, 1]) ** 3
     full *= np.interp(mesh.aspects, _ASPECTS, [0, 1])
-    return np.asarray(np.maximum(full, for_rounding) * wet)
+    return np.asarray(np.maximum(full, for_rounding) * brinkman)
 
 
 def _lengths_over_depths(problem: Problem, mesh: SplitMesh) -> Floats:
@@ -64,7 +64,9 @@ def steadied(
 
     def coefficients(subcells: Ints) -> dict[str, Floats]:
         plain = equations.coefficients(subcells)
-        drag = tensors.packed(tensors.in_frame(plain["drag"], axes[mesh.cell[subcells]]))
+        drag = tensor_arrays.packed(
+            tensor_arrays.in_frame(plain["drag"], axes[mesh.cell[subcells]])
+        )
         least = plain["viscosity"][..., 0].min(axis=1)
         return plain | {"drag": drag, "penalty": share[subcells] * least}
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import Comm, reduce
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import Comm, reduce
 
 
 class Anderson:

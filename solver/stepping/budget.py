@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import InputError, SolveError, log
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.rows import Rows
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, SolveError, log
+from brinkflow.core.parallel import reduce
+from brinkflow.solver.algebra.rows import Rows
 from brinkflow.solver.stepping.flux_limiter import Corrections, FluxLimiter
-from brinkflow.solver.stepping.ledger import ROUNDING, Ledger
+from brinkflow.solver.stepping.zone_budget import ROUNDING, ZoneBudget
 from brinkflow.solver.transport.bounds import Range
-from brinkflow.solver.transport.carrier import Carrier
-from brinkflow.solver.transport.exchanges import BUDGET, GAINS, SOURCES
+from brinkflow.solver.transport.budget_fluxes import BUDGET, GAINS, SOURCES
+from brinkflow.solver.transport.operators import TransportOperator
 
 _FAILED = 1e-6
 #: An amount below this may have lost its digits to underflow, as in the far tail of a pulse.
@@ -27,8 +27,8 @@ _OF_DATA = 1e-6
 class Budget:
     """In a steady state the terms are rates, and nothing is stored. Collective throughout.
 
-    Call `follow`, then `start` or `resume`. After that, and after each `book`, the `limiter` must
-    act, between `begin_limiting` and `end_limiting`.
+    Call `follow`, then `start` or `resume`. After that, and after each `accumulate`, the
+    `limiter` must act, between `begin_limiting` and `end_limiting`.
 
     Attributes:
         limiter: Bounds what is reported, if the case has the limiter.
@@ -36,12 +36,12 @@ class Budget:
         gross: The size of what has passed through the budget without showing in its terms.
     """
 
-    def __init__(self, problem: Problem, carrier: Carrier, label: str) -> None:
+    def __init__(self, problem: Problem, operator: TransportOperator, label: str) -> None:
         """`label` is empty, or names the solute in a message."""
-        self._space, self._mesh, self._label = carrier.space, carrier.space.mesh, label
+        self._space, self._mesh, self._label = operator.space, operator.space.mesh, label
         self._names, self._steady = [region.name for region in problem.regions], problem.steady
-        self._ledger, regions = Ledger(self._mesh), len(self._names)
-        self.limiter = FluxLimiter(carrier, regions, problem.steady) if carrier.limiter else None
+        self._zone_budget, regions = ZoneBudget(self._mesh), len(self._names)
+        self.limiter = FluxLimiter(operator, regions, problem.steady) if operator.limiter else None
         self.corrections = self._no_corrections = Corrections(
             np.zeros(regions), np.zeros((regions, len(BUDGET))), np.zeros(self._mesh.zones.count)
         )
@@ -59,23 +59,23 @@ class Budget:
         """Those of BUDGET."""
         return self._terms + self.corrections.terms.sum(axis=0)
 
-    def follow(self, carrier: Carrier) -> None:
+    def follow(self, operator: TransportOperator) -> None:
         """Go on in this carrier's flow."""
-        self._carrier = carrier
+        self._operator = operator
         if self.limiter:
-            self.limiter.follow(carrier)
+            self.limiter.follow(operator)
 
     def start(self, c: Floats) -> None:
         local = self._zone_masses(c)
         self._masses, self._terms = reduce(self._mesh.comm, local), np.zeros(len(BUDGET))
         self._initial = 0.0 if self._steady else float(self._masses.sum())
         if not self._steady:
-            self._ledger.start(local)
+            self._zone_budget.start(local)
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs, as JSON holds it."""
         return {
-            **self._ledger.state(),
+            **self._zone_budget.state(),
             **({"flux_limiter": self.limiter.state()} if self.limiter else {}),
             **({"unseen": self.gross} if self.gross else {}),
             "initial_mass": self._initial,
@@ -85,12 +85,12 @@ class Budget:
 
     def resume(self, c: Floats, state: dict[str, Any]) -> None:
         self._initial, self.gross = state["initial_mass"], state.get("unseen", 0.0)
-        self._ledger.resume(state)
+        self._zone_budget.resume(state)
         self._masses = reduce(self._mesh.comm, self._zone_masses(c))
-        self._terms = reduce(self._mesh.comm, self._ledger.terms)
+        self._terms = reduce(self._mesh.comm, self._zone_budget.terms)
         if self.limiter and "flux_limiter" in state:
             self.limiter.resume(state["flux_limiter"])
-            self.limiter.follow(self._carrier)
+            self.limiter.follow(self._operator)
         size = reduce(self._mesh.comm, abs(self._space.stored * c.take(self._space.dofs)).sum())
         if abs(self._masses.sum() - state["mass"]) > 1e-9 * size:
             raise InputError(
@@ -99,7 +99,9 @@ class Budget:
                 "region",
             )
 
-    def book(self, duration: float, c: Floats, mean: Floats, sources: Floats, held: Range) -> None:
+    def accumulate(
+        self, duration: float, c: Floats, mean: Floats, sources: Floats, held: Range
+    ) -> None:
         """Add a step. A steady state is one of length 1.
 
         Args:
@@ -107,20 +109,20 @@ class Budget:
             mean: The scheme's mean of c over the step. Fluxes are linear, so they are its own.
             sources: This rank's part of the rate at which data and reactions fed each zone.
         """
-        exchanges, comm, space = self._carrier.exchanges, self._mesh.comm, self._space
+        fluxes, comm, space = self._operator.fluxes, self._mesh.comm, self._space
         before, self._masses = self._masses, reduce(comm, self._zone_masses(c))
         stored = (self._masses - before) * (not self._steady)
-        leaving = duration * exchanges.rates(mean)
-        if exchanges.has_fixed:
+        leaving = duration * fluxes.rates(mean)
+        if fluxes.has_fixed:
             gained = reduce(comm, duration * sources.sum() - leaving.sum())
             leaving += self._missed(float(gained - stored.sum()), duration * held.size)
-        crossed = duration * self._carrier.cells.between_zones(mean)
-        terms = exchanges.budget(leaving)
+        crossed = duration * self._operator.cells.between_zones(mean)
+        terms = fluxes.budget(leaving)
         terms[:, SOURCES] += duration * sources
-        self._ledger.book(terms, crossed)
-        self._terms = reduce(comm, self._ledger.terms)
+        self._zone_budget.accumulate(terms, crossed)
+        self._terms = reduce(comm, self._zone_budget.terms)
         if self.limiter:
-            gains = reduce(comm, self._ledger.gains(terms, crossed))
+            gains = reduce(comm, self._zone_budget.gains(terms, crossed))
             self.limiter.add_step(duration, leaving, gains - stored)
         if not self._steady:
             self.gross = max(self.gross, _OF_DATA * held.size * self._capacity)
@@ -135,8 +137,8 @@ class Budget:
 
     def begin_limiting(self, c: Floats, held: Range) -> bool:
         """Hand the present state to the `limiter`. Returns whether it has anything to correct."""
-        assert self.limiter and self._carrier.limiter
-        self._excess, self._leeway = self._carrier.limiter.survey(c, held.bounds)
+        assert self.limiter and self._operator.limiter
+        self._excess, self._leeway = self._operator.limiter.survey(c, held.bounds)
         masses = np.bincount(self._mesh.zones.region, self._masses)
         state = np.array([masses, self._excess, self._leeway]) * (not self._steady)
         return self.limiter.begin(held.bounds, *state)
@@ -152,11 +154,11 @@ class Budget:
 
     def rates(self, c: Floats) -> Floats:
         """Those at which the exchanges take solute out by each boundary, then by each well."""
-        exchanges = self._carrier.exchanges
-        leaving = exchanges.rates(c) + self._missed_rates
+        fluxes = self._operator.fluxes
+        leaving = fluxes.rates(c) + self._missed_rates
         if self.limiter:
             return self.limiter.rates(leaving)
-        return reduce(self._mesh.comm, exchanges.gauged(leaving))
+        return reduce(self._mesh.comm, fluxes.gauged(leaving))
 
     def table(self) -> dict[str, float]:
         """The summary's `budget`."""
@@ -174,16 +176,16 @@ class Budget:
         masses, limited, zones = self._masses, self.corrections, self._mesh.zones
         sums = np.bincount(zones.region, masses) + limited.masses
         tables: dict[str, Any] = {"region_mass": dict(zip(self._names, sums.tolist(), strict=True))}
-        if not self._ledger.is_whole:
+        if not self._zone_budget.is_whole:
             log.info("The checkpoint has no budget by region, so the summary has no exchange.")
             return tables
         if self._steady:
             masses, limited, time = 0 * masses, replace(limited, masses=0 * sums), 1.0
-        exchanges, share = self._carrier.exchanges, ROUNDING * held.size * time
-        in_zones = reduce(self._mesh.comm, zones.sums(slice(None), self._carrier.cells.turnover))
-        fixed = reduce(self._mesh.comm, exchanges.by_region(exchanges.gross, len(sums)))
+        fluxes, share = self._operator.fluxes, ROUNDING * held.size * time
+        in_zones = reduce(self._mesh.comm, zones.sums(slice(None), self._operator.cells.turnover))
+        fixed = reduce(self._mesh.comm, fluxes.by_region(fluxes.gross, len(sums)))
         noise = share * in_zones, share * fixed
-        tables |= self._ledger.tables(self._names, masses, self._size(), limited, noise)
+        tables |= self._zone_budget.tables(self._names, masses, self._size(), limited, noise)
         for name, row in tables["region_budget"].items():
             self._check(row["error"], f" in the region {name}")
         return tables
@@ -194,7 +196,7 @@ class Budget:
         Beside a stirred lake, the flux through a fixed concentration is a huge conductance times a
         difference in the last digits of c. The balance gives it better, as far as those digits go.
         """
-        gross = self._carrier.exchanges.gross
+        gross = self._operator.fluxes.gross
         total = float(reduce(self._mesh.comm, gross.sum()))
         noise = ROUNDING * exposure * total
         missed = np.clip(misfit, -noise, noise) * gross / total

@@ -4,9 +4,9 @@ import bisect
 import math
 from dataclasses import dataclass
 
-from brinkflow.casefile import limits
-from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Schedule
+from brinkflow.core import limits
+from brinkflow.core.errors import SolveError
 from brinkflow.solver.stepping.tableaux import Tableau
 from brinkflow.solver.stepping.timeline import Timeline
 

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.stepping.schemes import Trial
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.stepping.tableaux import Tableau

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.iterate import Diverged
 from brinkflow.solver.stepping.anderson import Anderson

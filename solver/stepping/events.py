@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 
 #: By how much a spread must differ from that of the last frame; and fall, to have had its peak.
 _UNLIKE, _FALLEN = 1.8, 0.98

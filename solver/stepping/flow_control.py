@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.parallel import collective, largest, most_in_each, reduce
 from brinkflow.forms import spaces
-from brinkflow.meshes.parallel import collective, largest, most_in_each, reduce
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.stepping.tableaux import Tableau
@@ -38,7 +38,7 @@ class FlowControl:
             solver.sampler.elements,
             solver.sampler.mesh,
         )
-        mesh, schedule, storage = self._mesh, problem.schedule, solver.ground.storage
+        mesh, schedule, storage = self._mesh, problem.schedule, solver.robin_matrices.storage
         assert schedule is not None
         self._tolerance, self._piola = schedule.tolerance, spaces.piola(mesh.x)
         self._pace = min((self._tolerance / tableau.constant) ** (1 / tableau.power), 1)
@@ -109,7 +109,7 @@ def _speeds_per_pressure(solver: FlowSolver) -> Floats:
     """For each region, the most that an error of 1 in the ground's stored or leaking pressure could
     move its water. Open water takes what any ground gives. Collective."""
     sampler, mesh, regions = solver.sampler, solver.sampler.mesh, solver.problem.regions
-    if solver.ground.storage is None and solver.ground.leakance is None:
+    if solver.robin_matrices.storage is None and solver.robin_matrices.leakance is None:
         return np.zeros(len(regions))
     with collective(mesh.comm):
         conductivity = abs(sampler.at_centroids("conductivity", mesh.everywhere)).max(axis=1)

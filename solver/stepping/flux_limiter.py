@@ -21,12 +21,12 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import reduce
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import reduce
 from brinkflow.solver.stepping.reaction_history import ReactionHistory
 from brinkflow.solver.transport.bounds import SLACK, Bounds
-from brinkflow.solver.transport.carrier import Carrier
-from brinkflow.solver.transport.exchanges import BUDGET, DECAYED, GAINS, INFLOW, SOURCES
+from brinkflow.solver.transport.budget_fluxes import BUDGET, DECAYED, GAINS, INFLOW, SOURCES
+from brinkflow.solver.transport.operators import TransportOperator
 
 #: Sweeps over the regions: those that only share, between two that hold back; those that do either;
 #: and all. The last ones hold back ever more than seems needed, to break any cycle.
@@ -58,9 +58,9 @@ class FluxLimiter:
     is how much more than the scheme's each region's reaction is reported to have made.
     """
 
-    def __init__(self, carrier: Carrier, regions: int, steady: bool) -> None:
+    def __init__(self, operator: TransportOperator, regions: int, steady: bool) -> None:
         """In a `steady` state the totals are rates, and nothing is stored. Collective."""
-        space, self._regions, self._steady = carrier.space, regions, steady
+        space, self._regions, self._steady = operator.space, regions, steady
         self._mesh, self._zones = space.mesh, space.mesh.zones
         self._borders = np.flatnonzero(self._zones.region < self._zones.beyond)
         held = np.bincount(space.mesh.region, space.stored[:, space.modes], regions)
@@ -69,13 +69,13 @@ class FluxLimiter:
         # For each edge: the scheme's total; that total if c had been 1; and the correction.
         self._totals, self._totals_of_one, self._correction = np.zeros((3, len(self._borders)))
 
-    def follow(self, carrier: Carrier) -> None:
+    def follow(self, operator: TransportOperator) -> None:
         """Go on in this carrier's flow. Collective."""
-        self._exchanges, mesh = carrier.exchanges, self._mesh
-        self._places = self._include(carrier.exchanges.ways)
-        outward = carrier.flow.normal_velocity(mesh, carrier.space.elements)[:, 0] * mesh.area
+        self._exchanges, mesh = operator.fluxes, self._mesh
+        self._places = self._include(operator.fluxes.ways)
+        outward = operator.flow.normal_velocity(mesh, operator.space.elements)[:, 0] * mesh.area
         across = reduce(mesh.comm, self._zones.sums(slice(None), outward))[self._borders]
-        self._rates_of_one = np.r_[across, self._by_way(carrier.exchanges.at_one)]
+        self._rates_of_one = np.r_[across, self._by_way(operator.fluxes.at_one)]
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs, as JSON holds it."""

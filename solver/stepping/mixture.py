@@ -4,25 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import loads
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.points import Site
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.points import PointEvaluator
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.stepping.flux_limiter import limit_together
 from brinkflow.solver.stepping.newton import Newton, Unsolved
 from brinkflow.solver.stepping.reaction_history import ReactionHistory
 from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.transport.bounds import Range
-from brinkflow.solver.transport.carrier import Carriers
 from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.operators import TransportOperators
 from brinkflow.solver.transport.reacting_bounds import Course, ReactingBounds
 from brinkflow.solver.transport.reactions import Reactions
 
@@ -38,23 +38,28 @@ class Mixture:
     """
 
     def __init__(
-        self, problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, probes: list[Site]
+        self,
+        problem: Problem,
+        mesh: SplitMesh,
+        elements: Elements,
+        flow: Flow,
+        probes: list[PointEvaluator],
     ) -> None:
         self.problem, self.mesh, self.effort, self.steps = problem, mesh, Effort(), 0
         views = problem.views()
         in_volume = any(v.has(name) for v in views for name in _IN_VOLUME)
         load = Load(mesh, loads.source, elements) if in_volume or problem.wells else None
-        self._carriers = Carriers(problem, mesh, elements, flow, load, self.effort)
-        carriers, self.flow = self._carriers(flow), flow
+        self._operators = TransportOperators(problem, mesh, elements, flow, load, self.effort)
+        operators, self.flow = self._operators(flow), flow
         samplers = [Sampler(view.regions, mesh, elements, flow.velocity) for view in views]
         self.solutes = [
-            Solute(data.name, view, sampler, carrier, load, probes)
-            for data, view, sampler, carrier in zip(
-                problem.solutes, views, samplers, carriers, strict=True
+            Solute(data.name, view, sampler, operator, load, probes)
+            for data, view, sampler, operator in zip(
+                problem.solutes, views, samplers, operators, strict=True
             )
         ]
-        self.reactions = Reactions(views, samplers, carriers[0].space)
-        self.newton = Newton(carriers, self.reactions, problem.petsc, self.effort)
+        self.reactions = Reactions(views, samplers, operators[0].space)
+        self.newton = Newton(operators, self.reactions, problem.petsc, self.effort)
         self.history = ReactionHistory(
             self.reactions.reacting, self.reactions.linked, len(problem.regions)
         )
@@ -67,9 +72,9 @@ class Mixture:
         """Let another flow carry the solutes."""
         if flow is not self.flow:
             self.newton.close()
-            self.flow, self.newton.carriers = flow, self._carriers(flow)
-            for solute, carrier in zip(self.solutes, self.newton.carriers, strict=True):
-                solute.follow(carrier, solute.sampler.in_flow(flow.velocity))
+            self.flow, self.newton.operators = flow, self._operators(flow)
+            for solute, operator in zip(self.solutes, self.newton.operators, strict=True):
+                solute.follow(operator, solute.sampler.in_flow(flow.velocity))
 
     def weight(self, buoyancy: Buoyancy, concentrations: Sequence[Floats]) -> Floats:
         dofs = self.solutes[0].space.dofs
@@ -79,7 +84,7 @@ class Mixture:
         """From what was made in each of `Reactions.subcells`. Per rank."""
         return self.mesh.zones.sums(self.reactions.subcells, made)
 
-    def book(
+    def accumulate(
         self,
         duration: float,
         means: Sequence[Floats],
@@ -95,7 +100,7 @@ class Mixture:
         in_zones = {i: self.made_in_zones(made[i]) for i in reacting}
         for i, solute in enumerate(self.solutes):
             sources = supplied[i] + in_zones.get(i, 0)
-            solute.budget.book(duration, solute.c, means[i], sources, solute.range)
+            solute.budget.accumulate(duration, solute.c, means[i], sources, solute.range)
             if i in in_zones:
                 solute.budget.add_turnover(duration * made[i])
         if reacting and self.problem.limiter:
@@ -113,7 +118,7 @@ class Mixture:
         """Read the solutes at the time at which they have started or resumed."""
         self._limit()
         for solute in self.solutes:
-            solute.read(time, solute.feed.at(time))
+            solute.read(time, solute.source_terms.at(time))
 
     def _limit(self) -> None:
         if limiters := [s.budget.limiter for s in self.solutes if s.budget.limiter]:
@@ -130,7 +135,9 @@ class Mixture:
         precursors at their largest. `coming` is the size of the data that vary in time.
         """
         reactions, comm = self.reactions, self.mesh.comm
-        ranges = [s.range.widened([s.feed.at(0.0)], [duration], False) for s in self.solutes]
+        ranges = [
+            s.range.widened([s.source_terms.at(0.0)], [duration], False) for s in self.solutes
+        ]
         sizes = [max(each.size, more) for each, more in zip(ranges, coming, strict=True)]
         origins, times = [0.0] * len(sizes), np.linspace(0, duration, 1 + 8 * reactions.with_time)
         for i in (i for group in reactions.groups for i in group if i in reactions.needs):
@@ -185,4 +192,4 @@ class Mixture:
     def close(self) -> None:
         self.newton.close()
         for solute in self.solutes:
-            solute.carrier.stages.keep(0)
+            solute.operator.stages.keep(0)

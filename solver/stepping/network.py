@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 
 
 def potentials(ends: Ints, links: Floats, grounded: Floats, sources: Floats) -> Floats:

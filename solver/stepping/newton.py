@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import reduce
 from brinkflow.meshes.capacity import total_memory
-from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.options import MumpsError
-from brinkflow.solver.transport.carrier import Carrier
+from brinkflow.solver.algebra.options import MumpsError
 from brinkflow.solver.transport.continued import ContinuedLaws
 from brinkflow.solver.transport.coupled import CoupledStage
 from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.operators import TransportOperator
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
 from brinkflow.solver.transport.stage import REFINED, STIFF
 
@@ -54,7 +54,7 @@ class IllConditioned(Unsolved):
 class StageEquations:
     """(M + θA) c = M start + θ (load + the reactions' load), with an entry for each solute."""
 
-    theta: float
+    gamma_dt: float
     starts: Sequence[Floats]
     loads: Sequence[Floats]
     time: float
@@ -69,11 +69,11 @@ class Linearized:
         is_stiff: Whether it is, so that a solve needs refining.
     """
 
-    def __init__(self, newton: "Newton", theta: float, jacobian: Jacobian) -> None:
-        self._newton, self.theta, self.jacobian = newton, theta, jacobian
+    def __init__(self, newton: "Newton", gamma_dt: float, jacobian: Jacobian) -> None:
+        self._newton, self.gamma_dt, self.jacobian = newton, gamma_dt, jacobian
         reactions, self._stages = newton.reactions, {}
-        transport = theta * max(carrier.cells.fastest for carrier in newton.carriers) / STIFF
-        self.stiffness = max(theta * reactions.fastest(jacobian), _UNREFINED * transport)
+        transport = gamma_dt * max(operator.cells.fastest for operator in newton.operators) / STIFF
+        self.stiffness = max(gamma_dt * reactions.fastest(jacobian), _UNREFINED * transport)
         self.is_stiff = transport > 1
         for group in reactions.groups:
             couplings = {
@@ -83,9 +83,9 @@ class Linearized:
                 if (i, j) in jacobian
             }
             if couplings:
-                cells = [newton.carriers[i].cells for i in group]
+                cells = [newton.operators[i].cells for i in group]
                 self._stages[group] = CoupledStage(
-                    cells, couplings, theta, newton.options, newton.effort
+                    cells, couplings, gamma_dt, newton.options, newton.effort
                 )
 
     def solve(
@@ -101,7 +101,7 @@ class Linearized:
             if group in self._stages:
                 solved = self._solve_group(group, np.array(right), tolerance, least)
             else:
-                stage, zero = self._newton.carriers[group[0]].stages[self.theta], 0 * right[0]
+                stage, zero = self._newton.operators[group[0]].stages[self.gamma_dt], 0 * right[0]
                 solved = stage.solve(zero, right[0], zero, tolerance, None, least[group[0]])[None]
             for j, c in zip(group, solved, strict=True):
                 found[j] = c
@@ -133,14 +133,14 @@ class Newton:
 
     def __init__(
         self,
-        carriers: Sequence[Carrier],
+        operators: Sequence[TransportOperator],
         reactions: Reactions,
         options: Mapping[str, str],
         effort: Effort,
     ) -> None:
-        self.carriers, self.reactions = carriers, reactions
+        self.operators, self.reactions = operators, reactions
         self.options, self.effort = options, effort
-        self._space, self._comm = carriers[0].space, carriers[0].space.mesh.comm
+        self._space, self._comm = operators[0].space, operators[0].space.mesh.comm
         self._kept: dict[float, Linearized] = {}
         self._fits = False
 
@@ -148,14 +148,14 @@ class Newton:
     def latest(self) -> Linearized:
         return next(reversed(self._kept.values()))
 
-    def linearize(self, theta: float, state: AtPoints, time: float, laws: ContinuedLaws) -> None:
+    def linearize(self, gamma_dt: float, state: AtPoints, time: float, laws: ContinuedLaws) -> None:
         """Make `latest` that of this state."""
-        if self.reactions.is_constant and theta in self._kept:
-            self._kept[theta] = self._kept.pop(theta)
+        if self.reactions.is_constant and gamma_dt in self._kept:
+            self._kept[gamma_dt] = self._kept.pop(gamma_dt)
             return
         self._check_memory()
         self.close(keep=(_KEPT - 1) * self.reactions.is_constant)
-        self._kept[theta] = Linearized(self, theta, laws.jacobian(state, time))
+        self._kept[gamma_dt] = Linearized(self, gamma_dt, laws.jacobian(state, time))
 
     def solve(
         self, equations: StageEquations, guesses: Sequence[Floats], sizes: Floats, tolerance: float
@@ -180,7 +180,7 @@ class Newton:
             earlier, state = state, reactions.at_points(c)
             rates = laws.rates(state, time)
             is_still = moved[reactions.named].max(initial=0) <= 1e-12
-            defects = self._defects(equations.theta, c, state, rates, used, sizes * is_still)
+            defects = self._defects(equations.gamma_dt, c, state, rates, used, sizes * is_still)
             if is_still:  # what is left is rounding's doing, unless it is large
                 defects[[i for i, needs in reactions.needs.items() if i not in needs]] = 0
                 defects[defects < 1e-5] = 0
@@ -198,7 +198,7 @@ class Newton:
                 around = self._stopped_at_zero(earlier, state, laws)
                 wanted = _QUICK * defect if defect < wanted and around is state else 0
                 if not wanted:
-                    self.linearize(equations.theta, around, time, laws)
+                    self.linearize(equations.gamma_dt, around, time, laws)
                 if around is not state:
                     rates = laws.rates(around, time)
                     for (i, j), slope in self.latest.jacobian.items():
@@ -244,9 +244,9 @@ class Newton:
     def _residual(
         self, equations: StageEquations, i: int, c: list[Floats], rates: AtPoints
     ) -> Floats:
-        carrier = self.carriers[i]
-        load = carrier.space.weighted((equations.starts[i] - c[i]) / equations.theta)
-        times = carrier.cells.times_stiff if self.latest.is_stiff else carrier.cells.times
+        operator = self.operators[i]
+        load = operator.space.weighted((equations.starts[i] - c[i]) / equations.gamma_dt)
+        times = operator.cells.times_stiff if self.latest.is_stiff else operator.cells.times
         load += equations.loads[i] - times(c[i])
         return self.reactions.load(rates[i], load) if i in rates else load
 
@@ -263,7 +263,7 @@ class Newton:
 
     def _defects(
         self,
-        theta: float,
+        gamma_dt: float,
         c: list[Floats],
         state: AtPoints,
         rates: AtPoints,
@@ -275,10 +275,10 @@ class Newton:
         rates' rounding errors."""
         weights, sums = self.reactions.weights.ravel(), np.zeros((3, len(c)))
         for i in rates:
-            space = self.carriers[i].space
+            space = self.operators[i].space
             stored = space.stored[:, space.modes] @ abs(space.means(c[i])).clip(least[i])
             sums[0, i] = weights @ abs(rates[i] - used[i]).ravel()
-            sums[1, i] = weights @ abs(used[i]).ravel() + stored / theta
+            sums[1, i] = weights @ abs(used[i]).ravel() + stored / gamma_dt
         for (i, j), slope in self.latest.jacobian.items():
             sums[2, i] += weights @ abs(slope * state[j]).ravel()
         defect, size, gross = reduce(self._comm, sums)
@@ -300,7 +300,7 @@ class Newton:
             return
         groups = self.reactions.groups
         squares = sum(len(group) ** 2 for group in groups if group[0] in self.reactions.needs)
-        blocks = sum(group.operator.size for group in self.carriers[0].cells.groups)
+        blocks = sum(group.operator.size for group in self.operators[0].cells.groups)
         need, memory = 8 * squares * float(reduce(self._comm, blocks)), total_memory(self._comm)
         self._fits = need < memory
         if not self._fits:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import reduce
-from brinkflow.solver.common.points import Site
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import reduce
+from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.transport.space import SoluteSpace
 
 
@@ -16,11 +16,11 @@ class Probes:
         subcells: Those of this rank that they read.
     """
 
-    def __init__(self, space: SoluteSpace, probes: list[Site]) -> None:
+    def __init__(self, space: SoluteSpace, probes: list[PointEvaluator]) -> None:
         self._comm, self.count = space.mesh.comm, len(probes)
-        self.subcells = np.concatenate([np.zeros(0, int), *(site.subcells for site in probes)])
-        self._weights = np.vstack([space.stored[:0], *(site.weights for site in probes)]).ravel()
-        self._probe = np.repeat(np.arange(self.count), [site.weights.size for site in probes])
+        self.subcells = np.concatenate([np.zeros(0, int), *(probe.subcells for probe in probes)])
+        self._weights = np.vstack([space.stored[:0], *(probe.weights for probe in probes)]).ravel()
+        self._probe = np.repeat(np.arange(self.count), [probe.weights.size for probe in probes])
 
     def __call__(self, moments: Floats) -> Floats:
         """From the moments on `subcells`, of shape (subcells, terms). Collective."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats
 
 
 class ReactionHistory:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
-from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.solver.common.sampling import Sampler
-from brinkflow.solver.stepping.ledger import with_more_initial
+from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.stepping.zone_budget import with_more_initial
 
 
 def with_averaged_capacity(sampler: Sampler, c: Floats, state: dict[str, Any]) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Schedule
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import IllConditioned, StageEquations, Unsolved
@@ -22,10 +22,10 @@ from brinkflow.solver.stepping.tableaux import EULER, SDIRK2, SDIRK4, Tableau
 from brinkflow.solver.stepping.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.continued import ContinuedLaws
-from brinkflow.solver.transport.feed import Feed, Supplied
 from brinkflow.solver.transport.modes import Modes, modes_of
 from brinkflow.solver.transport.reacting_bounds import Course
 from brinkflow.solver.transport.reactions import AtPoints
+from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
 from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: What a step's solves may leave, relative to the largest value. A budget sums it over all steps.
@@ -64,7 +64,7 @@ class Attempt:
     c: Floats
     mean: Floats
     stages: list[Floats]
-    supplied: list[Supplied]
+    supplied: list[SourceValues]
     made: Floats
     range: Range
 
@@ -119,7 +119,7 @@ class Scheme:
             for history in (history for each in self._histories for history in each):
                 history.restart()
         self._expected, self._flow = (step.end, step.length), self._mixture.flow
-        supplied = [self._supplied(solute.feed, step) for solute in self._solutes]
+        supplied = [self._supplied(solute.source_terms, step) for solute in self._solutes]
         durations = (step.length * self.tableau.sample_weights).tolist()
         ranges = [
             solute.range.widened(data, durations, solute.decays)
@@ -190,7 +190,7 @@ class Scheme:
         """
         gamma, attempts = self.tableau.gamma, trial.attempts
         moving = [i for i, data in enumerate(self._mixture.problem.solutes) if data.mobile]
-        drifts = {i: self._solutes[i].carrier.assembly.drift for i in moving}
+        drifts = {i: self._solutes[i].operator.assembly.drift for i in moving}
         loads = {i: drift(swing, attempts[i].mean) / gamma**2 for i, drift in drifts.items()}
         first = self._damped(trial, [0 * attempt.c for attempt in attempts], loads)
         loads = {i: d(swing, attempts[i].start - attempts[i].c) / gamma for i, d in drifts.items()}
@@ -200,13 +200,13 @@ class Scheme:
         self,
         starts: Sequence[Floats],
         step: Step,
-        supplied: list[list[Supplied]],
+        supplied: list[list[SourceValues]],
         ranges: list[Range],
         laws: ContinuedLaws,
         implicit: bool,
     ) -> Trial:
         tableau, reactions, first = self.tableau, self._reactions, laws.first
-        theta, count = tableau.gamma * step.length, len(tableau.weights)
+        gamma_dt, count = tableau.gamma * step.length, len(tableau.weights)
         course = Course([first], [step.data_time(part) for part in tableau.fractions])
         data = [self._data_of_stages(each) for each in supplied]
         stages: list[list[Floats]] = [[] for _ in starts]
@@ -223,7 +223,7 @@ class Scheme:
             return (weights @ true[i][: len(weights)]).reshape(reactions.weights.shape)
 
         if implicit:
-            self._newton.linearize(theta, first, course.times[1], laws)
+            self._newton.linearize(gamma_dt, first, course.times[1], laws)
         for n in range(count):
             froms = [
                 self._blend(c, 1, tableau.starts[n], earlier) if n else c
@@ -231,7 +231,7 @@ class Scheme:
             ]
             loads = [each[n][0] for each in data]
             if implicit:
-                equations = StageEquations(theta, froms, loads, course.times[n + 1], laws)
+                equations = StageEquations(gamma_dt, froms, loads, course.times[n + 1], laws)
                 new, used = self._newton.solve(equations, new, sizes, self._left)
                 for i, rate in used.items():
                     made[i] += tableau.weights[n] * reactions.totals(rate)
@@ -241,7 +241,7 @@ class Scheme:
                     load = loads[i]
                     if i in true:
                         load = reactions.load(mixed(tableau.prediction[n, : n + 1], i), load)
-                    stage, history = solute.carrier.stages[theta], self._histories[i][n]
+                    stage, history = solute.operator.stages[gamma_dt], self._histories[i][n]
                     new[i] = stage.solve(froms[i], load, new[i], self._accuracy, history)
                     if not stage.refine(froms[i], load, new[i]):
                         raise IllConditioned(i, made[i])
@@ -352,27 +352,27 @@ class Scheme:
         self, trial: Trial, starts: Sequence[Floats], loads: dict[int, Floats] | None = None
     ) -> list[Floats]:
         """The trial's stage from these starts, solved only as well as an estimate needs."""
-        theta, loads = self.tableau.gamma * trial.step.length, loads or {}
+        gamma_dt, loads = self.tableau.gamma * trial.step.length, loads or {}
         solutes = list(enumerate(self._solutes))
         if trial.missed is not None:
-            return [s.carrier.stages[theta].damp(starts[i], loads.get(i)) for i, s in solutes]
-        if self._newton.latest.theta != theta:
+            return [s.operator.stages[gamma_dt].damp(starts[i], loads.get(i)) for i, s in solutes]
+        if self._newton.latest.gamma_dt != gamma_dt:
             self._newton.linearize(
-                theta, trial.course.states[-1], trial.course.times[-1], trial.laws
+                gamma_dt, trial.course.states[-1], trial.course.times[-1], trial.laws
             )
-        right = {i: s.space.weighted(starts[i]) / theta + loads.get(i, 0) for i, s in solutes}
+        right = {i: s.space.weighted(starts[i]) / gamma_dt + loads.get(i, 0) for i, s in solutes}
         found, _ = self._newton.latest.solve(right, 1e-3, [0.0] * len(solutes))
         return [found[i] for i in right]
 
-    def _supplied(self, feed: Feed, step: Step) -> list[Supplied]:
+    def _supplied(self, source_terms: SourceTerms, step: Step) -> list[SourceValues]:
         times = [step.data_time(part) for part in self.tableau.samples.tolist()]
-        if feed.has_series:
-            return feed.over(step.start, step.end, self.tableau.samples, times)
-        return [self._data(feed, time) for time in times]
+        if source_terms.has_series:
+            return source_terms.over(step.start, step.end, self.tableau.samples, times)
+        return [self._data(source_terms, time) for time in times]
 
-    def _data(self, feed: Feed, time: float) -> Supplied:
+    def _data(self, source_terms: SourceTerms, time: float) -> SourceValues:
         """The same object for as long as nothing changes."""
-        return feed.at(self._timeline.alike(time))
+        return source_terms.at(self._timeline.alike(time))
 
     def _missed_rates(self, trial: Trial) -> AtPoints:
         """What the gap does not show of the reactions' mean rates. No stage is in the first quarter
@@ -393,13 +393,13 @@ class Scheme:
         loads: dict[int, Floats] = {}
         for i, attempt in enumerate(trial.attempts):
             if attempt.supplied[0] is not attempt.supplied[-1]:
-                first = self._data(self._solutes[i].feed, trial.step.data_time(0)).load
+                first = self._data(self._solutes[i].source_terms, trial.step.data_time(0)).load
                 middle, last = (supplied.load for supplied in attempt.supplied)
                 curvature = (last - middle) / (1 - gamma) - (middle - first) / gamma
                 loads[i] = (1 / 3 - gamma - (1 - gamma) * gamma**2) / gamma * curvature
         return loads
 
-    def _data_of_stages(self, supplied: list[Supplied]) -> list[tuple[Floats, Floats]]:
+    def _data_of_stages(self, supplied: list[SourceValues]) -> list[tuple[Floats, Floats]]:
         """Each stage's load and c_b."""
         if supplied[0] is supplied[-1]:
             return [(supplied[0].load, supplied[0].boundary)] * len(self.tableau.weights)

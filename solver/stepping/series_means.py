@@ -7,8 +7,8 @@ are weighted times that give the data's exact mean, so the water that enters is 
 import numpy as np
 from numpy.polynomial import legendre
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.series import Series
+from brinkflow.core.arrays import Floats
 from brinkflow.solver.stepping.clock import Step
 
 #: Some times, and the weight of each.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import largest, most_in_each
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest, most_in_each
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.ranges import bounds_on
+from brinkflow.solver.sampling.ranges import bounds_on
 
 #: Less than this share of the greatest concentration is within the error of a step.
 NEGLIGIBLE = 1e-3

@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import solutes_in
 from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.graph import solutes_in
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
-from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.solver.common.loads import Load
-from brinkflow.solver.common.points import Site
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.points import PointEvaluator
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.stepping.budget import Budget
 from brinkflow.solver.stepping.probes import Probes
 from brinkflow.solver.stepping.sampled_materials import with_averaged_capacity
 from brinkflow.solver.stepping.sign import NEGLIGIBLE, overdrawn_by
 from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
-from brinkflow.solver.transport.carrier import Carrier
 from brinkflow.solver.transport.end_rates import carried_out
-from brinkflow.solver.transport.feed import Feed, Supplied
-from brinkflow.solver.transport.flattening import Flattening
 from brinkflow.solver.transport.mixing import Mixing
+from brinkflow.solver.transport.operators import TransportOperator
+from brinkflow.solver.transport.scaling_limiter import ScalingLimiter
+from brinkflow.solver.transport.source_term import Varying
+from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
 from brinkflow.solver.transport.stage import find_traces
-from brinkflow.solver.transport.supply import Varying
 
 
 @dataclass(frozen=True)
@@ -62,19 +62,19 @@ class Solute:
         name: str,
         view: Problem,
         sampler: Sampler,
-        carrier: Carrier,
+        operator: TransportOperator,
         load: Load | None,
-        probes: list[Site],
+        probes: list[PointEvaluator],
     ) -> None:
         self.name, self.view, self._load = name, view, load
-        self.space, self._comm = carrier.space, sampler.mesh.comm
+        self.space, self._comm = operator.space, sampler.mesh.comm
         self._probes = Probes(self.space, probes)
-        self._everywhere = Flattening(self.space)
-        self._at_probes = Flattening(self.space, self._probes.subcells)
+        self._everywhere = ScalingLimiter(self.space)
+        self._at_probes = ScalingLimiter(self.space, self._probes.subcells)
         self._limited: Floats | None = None
         self._label = f" of {name}" if view.named else ""
-        self.budget = Budget(view, carrier, self._label)
-        self.follow(carrier, sampler)
+        self.budget = Budget(view, operator, self._label)
+        self.follow(operator, sampler)
         is_signed = any(own.signed for own in view.solutes if own.name == name)
         self._is_signed = is_signed or any(view.by_region("exact_concentration"))
         self._checked = 0.0
@@ -82,15 +82,17 @@ class Solute:
         on_boundaries = view.on_boundaries("rejection")
         self.is_rejected = view.has("rejection") or any(not q.is_zero for q in on_boundaries)
 
-    def follow(self, carrier: Carrier, sampler: Sampler) -> None:
+    def follow(self, operator: TransportOperator, sampler: Sampler) -> None:
         """Go on in the flow of these two."""
-        self.carrier, self.sampler = carrier, sampler
-        self.feed = self._feed(carrier.exchanges.entering)
-        self.budget.follow(carrier)
+        self.operator, self.sampler = operator, sampler
+        self.source_terms = self._source_terms(operator.fluxes.entering)
+        self.budget.follow(operator)
 
     def varying(self) -> list[Varying]:
         """Its data that depend on time."""
-        return list((self._feed(None) if self.view.flow_varies else self.feed).varying())
+        return list(
+            (self._source_terms(None) if self.view.flow_varies else self.source_terms).varying()
+        )
 
     def start(self) -> None:
         """Take the initial values."""
@@ -101,7 +103,7 @@ class Solute:
             np.maximum(extremes, (-low, high), out=extremes)
             return sampler.inside("initial", subcells, points)
 
-        everywhere, limiter = sampler.mesh.everywhere, self.carrier.limiter
+        everywhere, limiter = sampler.mesh.everywhere, self.operator.limiter
         with collective(self._comm):
             legendre = sampler.project(sample, everywhere, sampler.rule_degree("initial"))
             if limiter:
@@ -135,26 +137,26 @@ class Solute:
     @property
     def limits(self) -> Bounds:
         """What `concentration()` can pass by rounding errors only."""
-        return self.range.bounds if self.carrier.limiter else (-np.inf, np.inf)
+        return self.range.bounds if self.operator.limiter else (-np.inf, np.inf)
 
     def diffusive_flux(self) -> Floats:
         """Shape (subcells, dim, terms). Per rank."""
-        return self.carrier.cells.diffusive_flux(self.c)
+        return self.operator.cells.diffusive_flux(self.c)
 
-    def read(self, time: float, supplied: Supplied, flow: Flow | None = None) -> None:
+    def read(self, time: float, supplied: SourceValues, flow: Flow | None = None) -> None:
         """Renew `reading`. `flow` is that of this time, if the carrier's is not."""
-        carrier, injected, count = self.carrier, supplied.injected, len(self.view.boundaries)
+        operator, injected, count = self.operator, supplied.injected, len(self.view.boundaries)
         check_finite(self.budget.mass, time)
         more = np.concatenate([np.zeros(count), -injected])
-        if flow is not None and flow is not carrier.flow:
-            flows = (flow, Mixing(self.space, flow)), (carrier.flow, carrier.cells.mixing)
-            now, mean = (carried_out(carrier.cells, *each, self.c, count) for each in flows)
+        if flow is not None and flow is not operator.flow:
+            flows = (flow, Mixing(self.space, flow)), (operator.flow, operator.cells.mixing)
+            now, mean = (carried_out(operator.cells, *each, self.c, count) for each in flows)
             now_in, mean_in = (wells.injecting for _, wells in flows)
             more = now - mean - np.r_[np.zeros(count), injected * now_in / mean_in.clip(1e-300)]
         leaving = self.budget.rates(self.c) + reduce(self._comm, more)
         self._limited = None
         probes = self._probes(self._shown(self._at_probes)) if self._probes.count else np.zeros(0)
-        if carrier.limiter:  # between its points a polynomial may pass a bound a little
+        if operator.limiter:  # between its points a polynomial may pass a bound a little
             probes = probes.clip(*self.range.bounds)
         self.reading = Reading(time, self.budget.mass, self.budget.terms, leaving, probes)
 
@@ -186,21 +188,23 @@ class Solute:
                 key,
             )
 
-    def _feed(self, entering: Flags | None) -> Feed:
-        carrier = self.carrier
-        return Feed(self.view, self.sampler, carrier.flow, carrier.cells, self._load, entering)
+    def _source_terms(self, entering: Flags | None) -> SourceTerms:
+        operator = self.operator
+        return SourceTerms(
+            self.view, self.sampler, operator.flow, operator.cells, self._load, entering
+        )
 
-    def _shown(self, flattening: Flattening) -> Floats:
-        if (limiter := self.carrier.limiter) is None:
-            return self.c.take(flattening.dofs)
+    def _shown(self, scaling: ScalingLimiter) -> Floats:
+        if (limiter := self.operator.limiter) is None:
+            return self.c.take(scaling.dofs)
         if self._limited is None:
             self._limited = limiter(self.c, self.range.bounds, self.budget.corrections.masses)
-        return flattening(self._limited, self.range.bounds)
+        return scaling(self._limited, self.range.bounds)
 
     def _begin(self, time: float) -> None:
         """Complete c at this time."""
         self._checked = time
-        supplied = self.feed.at(time)
+        supplied = self.source_terms.at(time)
         self.c[self.space.first_boundary :] = supplied.boundary
         if schedule := self.view.schedule:
-            find_traces(self.carrier.cells, self.c, supplied.load, 1e-30 * schedule.end)
+            find_traces(self.operator.cells, self.c, supplied.load, 1e-30 * schedule.end)

@@ -15,18 +15,18 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Flags, Floats
-from brinkflow.casefile.errors import SolveError
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.flow.solve import FlowSolver
-from brinkflow.solver.stepping.ledger import ROUNDING
 from brinkflow.solver.stepping.mixture import Mixture
 from brinkflow.solver.stepping.newton import IllConditioned, StageEquations, Unsolved
 from brinkflow.solver.stepping.steady_path import IN_TIME, Path
 from brinkflow.solver.stepping.steady_turns import take_turns
+from brinkflow.solver.stepping.zone_budget import ROUNDING
 from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.budget_fluxes import GAINS, SOURCES
 from brinkflow.solver.transport.continued import ContinuedLaws
-from brinkflow.solver.transport.exchanges import GAINS, SOURCES
 from brinkflow.solver.transport.modes import can_grow
 from brinkflow.solver.transport.reacting_bounds import Course
 from brinkflow.solver.transport.reactions import AtPoints
@@ -70,7 +70,7 @@ class _Step:
         reverses: Whether it has moved against the step before, which no slow mode does.
     """
 
-    theta: float
+    gamma_dt: float
     rates: AtPoints
     moved: list[Floats]
     changes: Floats
@@ -95,7 +95,7 @@ class _Step:
     def resolved_length(self) -> float:
         """The step at which rounding would begin to hide the storage, where a peak rises."""
         most = float(self.renewals[self.gains > 0].max(initial=0))
-        return self.theta * _RESOLVED / most if most else np.inf
+        return self.gamma_dt * _RESOLVED / most if most else np.inf
 
 
 class _NotFound(SolveError):
@@ -122,7 +122,7 @@ class _Search:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._solutes, self._comm = mixture, mixture.solutes, mixture.mesh.comm
         self._reactions, self._newton = mixture.reactions, mixture.newton
-        self._theta = 0.0
+        self._gamma_dt = 0.0
 
     def from_initial(self) -> None:
         """Find the state that the solutes reach from their initial values."""
@@ -145,36 +145,40 @@ class _Search:
     def run(self, most_failures: int = _MOST_STEPS) -> None:
         """In the mixture's present flow, from its present state."""
         self._prepare()
-        theta, most_factor = self._theta or 1e5 / (self._pace().fastest or 1), 1e3
+        gamma_dt, most_factor = self._gamma_dt or 1e5 / (self._pace().fastest or 1), 1e3
         longest, before = np.inf, None
         for _ in range(_MOST_STEPS):
             pace = self._pace()
             try:
-                step = self._step(theta, pace, before)
+                step = self._step(gamma_dt, pace, before)
             except IllConditioned:
-                theta = longest = theta / 10
+                gamma_dt = longest = gamma_dt / 10
                 continue
             except Unsolved as failure:
-                theta, most_factor, most_failures = theta / 30, 5, most_failures - 1
-                if theta * pace.fastest > 1e-12 and most_failures:
+                gamma_dt, most_factor, most_failures = gamma_dt / 30, 5, most_failures - 1
+                if gamma_dt * pace.fastest > 1e-12 and most_failures:
                     continue
                 error = self._mixture.runaway(failure, "", f", {IN_TIME}")
                 raise _NotFound(f"no steady state was found: {error}") from None
-            equal = before if before and before.theta == theta else None
+            equal = before if before and before.gamma_dt == gamma_dt else None
             long_enough = min(1e3 / (pace.slowest or np.inf), longest)
-            if theta >= long_enough and step.is_still(equal) and self._balances(step, pace):
-                self._theta, self._rates = theta, step.rates
+            if gamma_dt >= long_enough and step.is_still(equal) and self._balances(step, pace):
+                self._gamma_dt, self._rates = gamma_dt, step.rates
                 return
             # The longest step for a solute that is still rising.
             limit = min(longest, step.resolved_length(), 1e30 / (pace.fastest or 1))
-            if (theta > limit / 2 and step.is_endless(equal)) or self._sizes.max() > 1e90:
+            if (gamma_dt > limit / 2 and step.is_endless(equal)) or self._sizes.max() > 1e90:
                 raise _NotFound(f"there is no steady state: {self._changing(step)}", True)
             # No longer than need be, since a closed pool loses rounding errors in proportion.
             kept = step.kept(equal)
-            factor = max(1.01 * long_enough / theta, 100 * kept / (1 - kept) * (kept > 0.05))
+            factor = max(1.01 * long_enough / gamma_dt, 100 * kept / (1 - kept) * (kept > 0.05))
             factor = max(factor, 10 if equal and step.is_still(equal) else 1)
             before = step
-            theta = theta if theta > limit / 2 else min(theta * min(factor, most_factor), limit)
+            gamma_dt = (
+                gamma_dt
+                if gamma_dt > limit / 2
+                else min(gamma_dt * min(factor, most_factor), limit)
+            )
         if longest < np.inf:
             raise _NotFound(
                 "no steady state was found: rounding hides the slowest change beside the fastest "
@@ -191,14 +195,14 @@ class _Search:
         )
 
     def _prepare(self) -> None:
-        self._data = [solute.feed.at(0.0) for solute in self._solutes]
+        self._data = [solute.source_terms.at(0.0) for solute in self._solutes]
         self._sizes = np.array([each.size for each in self._ranges(0.0)])
         for solute in self._solutes:
-            solute.carrier.stages.most = 1
+            solute.operator.stages.most = 1
 
     def _leap(self) -> bool:
         """Try `run`, from a state that should be near its end."""
-        self._theta = 0.0
+        self._gamma_dt = 0.0
         try:
             self.run(_FAILURES_IF_NEAR)
         except _NotFound:
@@ -223,17 +227,17 @@ class _Search:
         reactions, spaces = self._reactions, [solute.space for solute in self._solutes]
         if not reactions.nonlinear:
             return False
-        laws, theta = self._laws(), self._theta
-        self._newton.linearize(theta, laws.first, 0.0, laws)
+        laws, gamma_dt = self._laws(), self._gamma_dt
+        self._newton.linearize(gamma_dt, laws.first, 0.0, laws)
         # Unequal shares, so that no conserved difference is missed.
         sizes = {i: self._sizes[i] / (1.7 + i) for i in reactions.reacting}
         loads = {
-            i: reactions.load(size / theta * reactions.retardation[i], 0 * spaces[i].one)
+            i: reactions.load(size / gamma_dt * reactions.retardation[i], 0 * spaces[i].one)
             for i, size in sizes.items()
         }
         for _ in range(3):
             left, _ = self._newton.latest.solve(loads, 1e-12, [0.0] * len(spaces))
-            loads = {i: spaces[i].weighted(c) / theta for i, c in left.items()}
+            loads = {i: spaces[i].weighted(c) / gamma_dt for i, c in left.items()}
         return any(largest(self._comm, spaces[i].means(left[i])) > sizes[i] / 20 for i in sizes)
 
     def finish(self) -> None:
@@ -243,19 +247,19 @@ class _Search:
             solute.range = wider
         made = [self._made(i, rates) for i in range(len(self._solutes))]
         supplied = [data.supplied for data in self._data]
-        self._mixture.book(1.0, [solute.c for solute in self._solutes], supplied, made)
+        self._mixture.accumulate(1.0, [solute.c for solute in self._solutes], supplied, made)
         for i, solute in enumerate(self._solutes):
             solute.read(0.0, self._data[i])
             if abs(solute.reading.budget).max() <= self._noise(i, pace):
-                turnover = reduce(self._comm, solute.carrier.cells.turnover.sum()) + pace.gross[i]
+                turnover = reduce(self._comm, solute.operator.cells.turnover.sum()) + pace.gross[i]
                 solute.budget.gross = max(solute.budget.gross, self._sizes[i] * turnover)
             solute.budget.check(0.0)
             solute.check_sign(self._solutes)
 
-    def _step(self, theta: float, pace: _Pace, before: _Step | None) -> _Step:
+    def _step(self, gamma_dt: float, pace: _Pace, before: _Step | None) -> _Step:
         starts, laws = [solute.c for solute in self._solutes], self._laws()
-        self._newton.linearize(theta, laws.first, 0.0, laws)
-        equations = StageEquations(theta, starts, [data.load for data in self._data], 0.0, laws)
+        self._newton.linearize(gamma_dt, laws.first, 0.0, laws)
+        equations = StageEquations(gamma_dt, starts, [data.load for data in self._data], 0.0, laws)
         new, rates = self._newton.solve(equations, starts, self._sizes, 1e-9)
         (peaks, changes, own), moved = np.zeros((3, len(new))), []
         for i, (solute, c) in enumerate(zip(self._solutes, new, strict=True)):
@@ -267,11 +271,11 @@ class _Search:
         gains, self._sizes = peaks - self._sizes, np.maximum(self._sizes, peaks)
         gains[gains < np.maximum(changes / 2, 1e-9 * self._sizes)] = 0
         changes /= np.where(self._sizes > 0, self._sizes, 1)
-        renewals, reverses = theta * reduce(self._comm, own, MPI.MIN), np.zeros(len(new), bool)
-        if before and before.theta == theta:
+        renewals, reverses = gamma_dt * reduce(self._comm, own, MPI.MIN), np.zeros(len(new), bool)
+        if before and before.gamma_dt == gamma_dt:
             products = [a @ b for a, b in zip(moved, before.moved, strict=True)]
             reverses = reduce(self._comm, products) < 0
-        return _Step(theta, rates, moved, changes, gains, renewals, reverses)
+        return _Step(gamma_dt, rates, moved, changes, gains, renewals, reverses)
 
     def _ranges(self, duration: float = np.inf) -> list[Range]:
         """Those of the data. A source opens them as far as c has gone, unless no time passes."""
@@ -298,11 +302,11 @@ class _Search:
         own: list[Floats] = []
         jacobian, unsealed = laws.jacobian(laws.first, 0.0), []
         for i, solute in enumerate(self._solutes):
-            carrier, capacity = solute.carrier, solute.space.stored[:, solute.space.modes]
-            carried, uptake = abs(carrier.flow.velocity_dofs).sum(axis=1), np.zeros(len(capacity))
+            operator, capacity = solute.operator, solute.space.stored[:, solute.space.modes]
+            carried, uptake = abs(operator.flow.velocity_dofs).sum(axis=1), np.zeros(len(capacity))
             if (i, i) in jacobian:
                 uptake[reactions.subcells] = reactions.totals(abs(jacobian[i, i]))
-            exchanged = carrier.exchanges.gross + abs(carrier.exchanges.at_one)
+            exchanged = operator.fluxes.gross + abs(operator.fluxes.at_one)
             # What its precursors would make at their largest, as a rate for each unit of itself.
             fed = sum(
                 reactions.totals(abs(slope)).sum() * self._sizes[j] / self._sizes[i]
@@ -310,7 +314,7 @@ class _Search:
                 if k == i != j and self._sizes[i]
             )
             gross.append(carried.sum() + uptake.sum() + exchanged.sum() + fed)
-            own.append(rates := (carrier.cells.turnover + uptake) / capacity)
+            own.append(rates := (operator.cells.turnover + uptake) / capacity)
             least = _OF_FLOW * largest(self._comm, carried / capacity)
             unsealed.append(rates[rates > max(least, _OF_FASTEST * largest(self._comm, rates))])
         fastest = max(largest(self._comm, np.concatenate(own)), reactions.fastest(jacobian))
@@ -328,16 +332,16 @@ class _Search:
     def _balances(self, step: _Step, pace: _Pace) -> bool:
         """Whether the budgets close as well as longer steps could make them."""
         for i, solute in enumerate(self._solutes):
-            exchanges, made = solute.carrier.exchanges, self._made(i, step.rates)
-            terms = exchanges.budget(exchanges.rates(solute.c)).sum(axis=0)
+            fluxes, made = solute.operator.fluxes, self._made(i, step.rates)
+            terms = fluxes.budget(fluxes.rates(solute.c)).sum(axis=0)
             given = self._data[i].supplied.sum()
             terms[SOURCES] += given + made.sum()
-            fixed = ROUNDING * self._sizes[i] * reduce(self._comm, exchanges.gross.sum())
+            fixed = ROUNDING * self._sizes[i] * reduce(self._comm, fluxes.gross.sum())
             sums = reduce(self._comm, [*terms, abs(made).sum(), abs(given)])
             misfit, most, given = abs(GAINS @ sums[:-2]), abs(sums[:-1]).max(), sums[-1]
             is_rounding = misfit <= self._noise(i, pace) and (misfit <= 1e-6 * most or not given)
             capacity = solute.space.stored[:, solute.space.modes]
-            stored = reduce(self._comm, capacity @ abs(step.moved[i])) / step.theta
+            stored = reduce(self._comm, capacity @ abs(step.moved[i])) / step.gamma_dt
             if min(misfit, stored) > 1e-11 * most + fixed / 10 and not is_rounding:
                 return False
         return True

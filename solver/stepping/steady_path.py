@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
 from brinkflow.casefile.problem import Schedule
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.control import StepControl
 from brinkflow.solver.stepping.mixture import Mixture
@@ -61,7 +61,7 @@ class Path:
         self._end, self._controls = schedule.end, []
         origins = mixture.origins([0.0] * len(self._solutes), 1 / slowest_rate)
         for solute, origin in zip(self._solutes, origins, strict=True):
-            size = solute.range.widened([solute.feed.at(0.0)], [0.0], False).size
+            size = solute.range.widened([solute.source_terms.at(0.0)], [0.0], False).size
             control = StepControl(solute, SDIRK4, _TOLERANCE, size, flow_varies=False)
             control.begin(solute.c, origin, {})
             self._controls.append(control)

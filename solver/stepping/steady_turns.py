@@ -13,9 +13,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.solve import FlowSolver

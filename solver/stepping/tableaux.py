@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -14,20 +14,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.calculus import functions_of_time, separate, summands
-from brinkflow.casefile.errors import InputError
-from brinkflow.casefile.expression import COMPARISONS, Expression, apply, evaluate, walk
-from brinkflow.casefile.features import features_of
-from brinkflow.casefile.intervals import enclose
 from brinkflow.casefile.problem import Schedule
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series, series_in
-from brinkflow.casefile.tensors import AXES
-from brinkflow.meshes.parallel import Comm, largest, reduce
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.sampling import Symbols
-from brinkflow.solver.transport.supply import Varying
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.calculus import functions_of_time, separate, summands
+from brinkflow.core.expressions.features import features_of
+from brinkflow.core.expressions.graph import COMPARISONS, Expression, apply, evaluate, walk
+from brinkflow.core.expressions.intervals import enclose
+from brinkflow.core.parallel import Comm, largest, reduce
+from brinkflow.core.tensors import AXES
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.sampling.sampler import Symbols
+from brinkflow.solver.transport.source_term import Varying
 
 #: The share of its range by which a function may vary in a piece. A step spans under three shares.
 _SHARE = 0.25

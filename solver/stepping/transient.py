@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.errors import SolveError
-from brinkflow.meshes.parallel import largest
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import SolveError
+from brinkflow.core.parallel import largest
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.iterate import Diverged
 from brinkflow.solver.stepping.clock import Clock, ClockState, Step
@@ -184,7 +184,7 @@ class Transient:
         if self._coupling and tried.joint:
             self._coupling.accept(tried.joint)
         self.mixture.take(trial.ranges, [(each.c, each.mean) for each in attempts], trial.course)
-        self.mixture.book(
+        self.mixture.accumulate(
             step.length,
             [attempt.mean for attempt in attempts],
             [self._mean_supply(attempt) for attempt in attempts],

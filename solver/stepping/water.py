@@ -13,24 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.casefile.errors import InputError
 from brinkflow.casefile.problem import FLOW_CONDITIONS
 from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
-from brinkflow.solver.common.points import Site
-from brinkflow.solver.flow.blend import Blends
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError
 from brinkflow.solver.flow.data import boundary_values
 from brinkflow.solver.flow.flow import Flow, mean_flow
 from brinkflow.solver.flow.forcing import Forcing
-from brinkflow.solver.flow.solve import FlowSolver, Past
+from brinkflow.solver.flow.solve import FlowSolver, StageHistory
 from brinkflow.solver.flow.start import first_flow
+from brinkflow.solver.flow.superposition import Superposition
+from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.stepping.clock import Step
 from brinkflow.solver.stepping.flow_control import FlowControl
 from brinkflow.solver.stepping.series_means import mean_rule, with_mean
 from brinkflow.solver.stepping.tableaux import EULER, SDIRK4, TABLEAUX
-from brinkflow.solver.stepping.water_gauges import WaterGauges
-from brinkflow.solver.transport.supply import Varying
+from brinkflow.solver.stepping.water_budget import WaterBudget
+from brinkflow.solver.transport.source_term import Varying
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Passage:
 
     Attributes:
         end: Without stages, it is the mean until `Water.finish`.
-        changes: Each stage's `Past.velocity` and `Past.pressure` side by side, less those at the
-            step's start; shape (stages, subcells, numbers).
+        changes: Each stage's `StageHistory.velocity` and `StageHistory.pressure` side by side,
+            less those at the step's start; shape (stages, subcells, numbers).
     """
 
     mean: Flow
@@ -71,7 +71,7 @@ class Water:
         seconds: The time that the steps' solves have taken.
     """
 
-    def __init__(self, solver: FlowSolver, probes: list[Site]) -> None:
+    def __init__(self, solver: FlowSolver, probes: list[PointEvaluator]) -> None:
         self.solver, self._problem, self._sampler = solver, solver.problem, solver.sampler
         mesh, elements, schedule = (
             solver.sampler.mesh,
@@ -84,18 +84,18 @@ class Water:
         # A chosen step ends at each row of these.
         self._averaged_series = series_in(*data) if schedule.step else []
         self._traction = mesh.dim * elements.modes
-        self.gauges, self._control = WaterGauges(solver, probes), FlowControl(solver, self._tableau)
+        self.gauges, self._control = WaterBudget(solver, probes), FlowControl(solver, self._tableau)
         self.trend: Floats = np.zeros((mesh.count, elements.terms))
         self._latest: tuple[Forcing, Flow] | None = None
-        self._blends = Blends(mesh.comm, len(solver.forcings.first.factors))
+        self._superposition = Superposition(mesh.comm, len(solver.forcings.first.factors))
         self.seconds = 0.0
 
     def start(self) -> None:
         self.flow = first_flow(self.solver)
-        self._first_pressure = self.flow.pressure[:, 0, self.solver.ground.inside]
+        self._first_pressure = self.flow.pressure[:, 0, self.solver.robin_matrices.inside]
         if not (self._problem.remembers or self._problem.fluid.buoyancy):
             self._latest = self.solver.forcings.first, self.flow
-            self._blends.add(*self._latest)
+            self._superposition.add(*self._latest)
         self._begin({})
 
     def state(self) -> dict[str, Any]:
@@ -212,7 +212,7 @@ class Water:
     def accept(self, step: Step, passage: Passage) -> None:
         self.flow, self._data_time = passage.end, step.data_time(1)
         self._control.accept()
-        self.gauges.book(passage.mean, step.length)
+        self.gauges.accumulate(passage.mean, step.length)
         self.gauges.read(self.flow, self._first_pressure)
         self.gauges.check_budget(step.end)
 
@@ -226,8 +226,8 @@ class Water:
         if buoyancy is not None:
             return self.solver.steady(forcing, buoyancy, check)
         if self._latest is None or self._latest[0] is not forcing:
-            if (flow := self._blends.find(forcing)) is None:
-                self._blends.add(forcing, flow := self.solver.steady(forcing, None, check))
+            if (flow := self._superposition.find(forcing)) is None:
+                self._superposition.add(forcing, flow := self.solver.steady(forcing, None, check))
             self._latest = forcing, flow
         return self._latest[1]
 
@@ -247,11 +247,13 @@ class Water:
         return Passage(mean_flow(flows, tableau.weights.tolist()), flows[-1], changes)
 
     def _memory(self, flow: Flow) -> Floats:
-        return np.hstack([flow.velocity_dofs, flow.pressure[:, 0, self.solver.ground.inside]])
+        return np.hstack(
+            [flow.velocity_dofs, flow.pressure[:, 0, self.solver.robin_matrices.inside]]
+        )
 
-    def _past(self, step: Step, memory: Floats) -> Past:
+    def _past(self, step: Step, memory: Floats) -> StageHistory:
         velocity, pressure = np.hsplit(memory, [self._split])
-        return Past(self._tableau.gamma * step.length, velocity, pressure)
+        return StageHistory(self._tableau.gamma * step.length, velocity, pressure)
 
     def _damped(self, step: Step, memory: Floats) -> Floats:
         forcing = self.solver.forcings.at([step.data_time(1)])

@@ -9,17 +9,17 @@ what a front has left there. So those jumps meet a penalty.
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
 from brinkflow.casefile.problem import Problem
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import collective, largest
 from brinkflow.forms import simplex, spaces, transport
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import collective, largest
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.blocks import Blocks
-from brinkflow.solver.common.layers import Layers
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.blocks import Blocks
 from brinkflow.solver.flow.data import Condition, boundary_values
 from brinkflow.solver.flow.flow import Flow, at_material_points
+from brinkflow.solver.sampling.layers import Layers
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.condensation import condensation_library
 from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.layout import CellLayout
@@ -122,9 +122,9 @@ class Assembly:
         inequality. But it takes |Kn| over the least height, for gradients in any direction.
         """
         mesh, bound = self.space.mesh, np.zeros(self.space.mesh.count)
-        these = np.flatnonzero(mesh.on_rim)
+        these = np.flatnonzero(mesh.on_region_boundary)
         with collective(mesh.comm):
-            Kn = tensors.times(self._dispersion(these).mean(axis=1), mesh.normal[these])
+            Kn = tensor_arrays.times(self._dispersion(these).mean(axis=1), mesh.normal[these])
         corners = mesh.x[these]
         diameter = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max(axis=(1, 2))
         height = mesh.dim * mesh.volume[these] / diameter ** (mesh.dim - 1)
@@ -197,7 +197,7 @@ class Assembly:
             self._layers.without(dispersion, subcells)
         if self._problem.has("dispersivity"):
             u = e.values(self._flow.velocity[subcells], e.material_rule[0])
-            dispersion += tensors.dispersion(sampler.material("dispersivity", subcells), u)
+            dispersion += tensor_arrays.dispersion(sampler.material("dispersivity", subcells), u)
         return dispersion
 
     def _loss(self, subcells: Ints) -> Floats:
@@ -214,7 +214,9 @@ class Assembly:
     def _penalty(self, subcells: Ints) -> Floats:
         """(modes)² n·Kn / height, on the primal faces."""
         mesh, normal = self.space.mesh, self.space.mesh.normal[subcells]
-        nKn = (tensors.times(self._dispersion(subcells).mean(axis=1), normal) * normal).sum(axis=1)
+        nKn = (tensor_arrays.times(self._dispersion(subcells).mean(axis=1), normal) * normal).sum(
+            axis=1
+        )
         height = mesh.dim * mesh.volume[subcells] / mesh.area[subcells]
         return (self.space.elements.degree + 1) ** 2 * nKn / height
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from brinkflow.casefile.errors import SolveError
-from brinkflow.solver.transport.feed import Supplied
+from brinkflow.core.errors import SolveError
+from brinkflow.solver.transport.source_terms import SourceValues
 
 Bounds = tuple[float, float]
 #: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
@@ -40,7 +40,7 @@ class Range:
             max(span[1], 0) if self.high > 0 else self.high
         )
 
-    def widened(self, supplied: list[Supplied], durations: list[float], decay: bool) -> "Range":
+    def widened(self, supplied: list[SourceValues], durations: list[float], decay: bool) -> "Range":
         """The range after a step: opened to its data, to zero by decay, and by the source."""
         highs, rises, lows, falls = zip(*(data.ranges.tolist() for data in supplied), strict=True)
         least, ends = -max(lows), [self.low, self.high, *([0.0] if decay else [])]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import Comm
-from brinkflow.solver.common.library import load_library
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import Comm
+from brinkflow.solver.algebra.library import load_library
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.forms.transport import METERS
-from brinkflow.meshes.parallel import collective, largest, reduce
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.rows import Rows
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.algebra.rows import Rows
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cell_kernels import Cells

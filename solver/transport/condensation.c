@@ -67,7 +67,7 @@ INLINE Lanes dot(int count, const Lanes *a, const Lanes *b) {
   return sum;
 }
 
-void factor(int cells, int sides, int cuts, const double *masses, double theta,
+void factor(int cells, int sides, int cuts, const double *masses, double gamma_dt,
             const double *operator, const int32_t *order, double *forwards, double *backwards,
             double *schur, double *work) {
   SIZES, all = inner + outer;
@@ -79,7 +79,7 @@ void factor(int cells, int sides, int cuts, const double *masses, double theta,
       const long cell = first + (l < live ? l : live - 1);
       const int32_t *rows = order + cell * all;
       EACH(i, all) EACH(j, all)
-        block[i * all + j][l] = theta * operator[(cell * all + rows[i]) * all + rows[j]];
+        block[i * all + j][l] = gamma_dt * operator[(cell * all + rows[i]) * all + rows[j]];
     }
     EACH(s, sides) EACH(i, TERMS) EACH(j, TERMS)
       block[place(sides, cuts, s, i) * all + place(sides, cuts, s, j)] +=
@@ -103,14 +103,14 @@ void factor(int cells, int sides, int cuts, const double *masses, double theta,
 }
 
 INLINE void condense_shape(int cells, const int sides, const int cuts, const int32_t *starts,
-                           const Lanes *mass, const Lanes *forward, const double *c, double theta,
+                           const Lanes *mass, const Lanes *forward, const double *c, double gamma_dt,
                            const double *load, double *restrict out) {
   SIZES;
   for (long first = 0; first < cells; first += LANES) {
     const int32_t *faces = starts + (sides + cuts) * LANES;
     Lanes right[MOST * (TERMS + MODES)], values[MOST * TERMS];
     gather_inner(sides, cuts, starts, load, right);
-    EACH(i, inner) right[i] *= theta;
+    EACH(i, inner) right[i] *= gamma_dt;
     EACH(i, outer) right[inner + i] = (Lanes){0};
 #pragma GCC unroll 4
     EACH(s, sides) {
@@ -141,9 +141,9 @@ INLINE void condense_shape(int cells, const int sides, const int cuts, const int
 }
 
 void condense(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
-              const double *forward, const double *c, double theta, const double *load,
+              const double *forward, const double *c, double gamma_dt, const double *load,
               double *out) {
-  BY_SHAPE(condense_shape, starts, (const Lanes *)mass, (const Lanes *)forward, c, theta, load, out);
+  BY_SHAPE(condense_shape, starts, (const Lanes *)mass, (const Lanes *)forward, c, gamma_dt, load, out);
 }
 
 INLINE void recover_shape(int cells, const int sides, const int cuts, const int32_t *starts,

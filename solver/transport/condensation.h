@@ -9,19 +9,19 @@
  * these runs begins in a concentration. `mass` has the upper triangle of each side's matrix.
  */
 
-/* Eliminates the inner unknowns from mass + theta * operator = [[A, B], [C, D]]. `forward` gets
+/* Eliminates the inner unknowns from mass + gamma_dt * operator = [[A, B], [C, D]]. `forward` gets
  * [A^-1; -C A^-1], `backward` gets A^-1 B, and `schur` gets D - C A^-1 B. There is no pivoting.
  * `operator`, (cells, n, n), and `schur`, (cells, outer, outer), are not packed; `order`,
  * (cells, n), gives the unknowns' rows in the first. `work` has room for n * n * LANES numbers. */
-void factor(int cells, int sides, int cuts, const double *mass, double theta,
+void factor(int cells, int sides, int cuts, const double *mass, double gamma_dt,
             const double *operator, const int32_t *order, double *forward, double *backward,
             double *schur, double *work);
 
-/* Eliminates the inner unknowns from mass * c + theta * load. In `out` they get their values for
- * outer ones of zero. The outer ones, which must hold their theta * load, become the face system's
+/* Eliminates the inner unknowns from mass * c + gamma_dt * load. In `out` they get their values for
+ * outer ones of zero. The outer ones, which must hold their gamma_dt * load, become the face system's
  * right-hand side. */
 void condense(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
-              const double *forward, const double *c, double theta, const double *load,
+              const double *forward, const double *c, double gamma_dt, const double *load,
               double *out);
 
 /* Corrects the inner values in c for its outer ones. */

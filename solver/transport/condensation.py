@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.library import Library, load_library
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.algebra.library import Library, load_library
 from brinkflow.solver.transport.space import SoluteSpace
 
 _LANES = 4
@@ -64,8 +64,8 @@ class Packs:
 class Condensed:
     """M + θA on some packs. Per rank. Its first use is `schur_complements`, to their end."""
 
-    def __init__(self, packs: Packs, theta: float) -> None:
-        self._packs, self._theta, count = packs, theta, len(packs.starts)
+    def __init__(self, packs: Packs, gamma_dt: float) -> None:
+        self._packs, self._gamma_dt, count = packs, gamma_dt, len(packs.starts)
         self._forward = _aligned(count, packs.inner + packs.outer, packs.inner)
         self._backward = _aligned(count, packs.inner, packs.outer)
         library, given = packs.library, (len(packs.faces), *packs.shape, packs.starts)
@@ -82,7 +82,7 @@ class Condensed:
             faces = packs.faces[cells]
             schur = np.empty((len(faces), packs.outer, packs.outer))
             packs.library.factor(
-                *(len(faces), *packs.shape, packs.mass[batch], self._theta, operator[cells]),
+                *(len(faces), *packs.shape, packs.mass[batch], self._gamma_dt, operator[cells]),
                 *(packs.order[cells], self._forward[batch], self._backward[batch], schur, work),
             )
             yield faces, schur

@@ -6,12 +6,12 @@ contact the slow side would then store solute that never reached it.
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats
 from brinkflow.casefile.problem import Problem
-from brinkflow.meshes.parallel import collective
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.parallel import collective
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import tensors
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: A material that changes by more than this factor across a face makes it a contact.
 _JUMP = 5.0
@@ -29,7 +29,7 @@ def find_contacts(problem: Problem, sampler: Sampler) -> Flags:
         if any(quantity and quantity.symbols for quantity in problem.by_region(name)):
             with collective(mesh.comm):
                 here = sampler.at_centroids(name, mesh.everywhere)
-            here = tensors.diagonal(here) if name in _TENSORS else here
+            here = tensor_arrays.diagonal(here) if name in _TENSORS else here
             there = mesh.across(here)
             jumps = np.maximum(here, there) > _JUMP * (1 + 1e-9) * np.minimum(here, there)
             found |= jumps.any(axis=1)

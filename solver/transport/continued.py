@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags
+from brinkflow.core.arrays import Flags
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.solver.common.blocks import batches
-from brinkflow.solver.common.face_system import FaceSystem
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.solver.algebra.blocks import batches
+from brinkflow.solver.algebra.face_system import FaceSystem
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.face_solver import Effort, FaceSolver
 from brinkflow.solver.transport.mixing import Returns
@@ -23,12 +23,12 @@ class CoupledStage:
         self,
         solutes: Sequence[TransportCells],
         couplings: Couplings,
-        theta: float,
+        gamma_dt: float,
         options: Mapping[str, str],
         effort: Effort,
     ) -> None:
         self._space = space = solutes[0].space
-        self._solutes, self._theta, n = solutes, theta, len(solutes)
+        self._solutes, self._gamma_dt, n = solutes, gamma_dt, len(solutes)
         layout = FaceSystem(space.faces, np.ones((space.faces.count, n), bool), space.modes)
         faces = [space.faces.of_subcell[group.subcells] for group in solutes[0].groups]
         matrix = layout.matrix("baij", faces)
@@ -62,7 +62,7 @@ class CoupledStage:
 
     def _solve_unmixed(self, loads: Floats, tolerance: float, least: Sequence[float]) -> Floats:
         space, faces, multiply = self._space, self._space.faces, self._space.kernels.multiply
-        right, c = self._theta * loads, np.zeros(loads.shape)
+        right, c = self._gamma_dt * loads, np.zeros(loads.shape)
         on_faces = c[:, : faces.count * space.modes]
         on_faces[:] = right[:, : on_faces.shape[1]]
         for places, inside, _, forward, _ in self._groups:
@@ -99,9 +99,11 @@ class CoupledStage:
             part = np.zeros((count, size, size + inner))
             if (i, j) in couplings:
                 space.loops.add_mass(cells, couplings[i, j], part)
-                part *= -self._theta
+                part *= -self._gamma_dt
             if i == j:
-                part[:, :, :size] += self._theta * self._solutes[i].groups[number].operator[batch]
+                part[:, :, :size] += (
+                    self._gamma_dt * self._solutes[i].groups[number].operator[batch]
+                )
                 space.loops.add_mass(cells, self._solutes[i].space.mass, part)
             blocks[:, order[i][:, None], order[j]] = part[:, :, :size]
         blocks[:, : n * inner, n * size :] = np.eye(n * inner)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh

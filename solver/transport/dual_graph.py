@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import Comm
-from brinkflow.solver.common.library import load_library
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import Comm
+from brinkflow.solver.algebra.library import load_library
 
 
 def downwind_positions(comm: Comm, nodes: int, source: Ints, target: Ints, fluxes: Floats) -> Ints:

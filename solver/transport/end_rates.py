@@ -5,7 +5,7 @@ A step's own rates are those of its mean flow. The difference of two of these ta
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.cells import TransportCells

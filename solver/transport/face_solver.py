@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.solver.common import multigrid
-from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.common.options import TRANSPORT, check_converged, petsc_options, prefixed
+from brinkflow.core.arrays import Floats
+from brinkflow.solver.algebra import multigrid
+from brinkflow.solver.algebra.face_system import FaceSystem
+from brinkflow.solver.algebra.options import TRANSPORT, check_converged, petsc_options, prefixed
 from brinkflow.solver.transport.methods import methods
 from brinkflow.solver.transport.space import SoluteSpace
 from brinkflow.solver.transport.sweeps import Extrapolation, Sweeps

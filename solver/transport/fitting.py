@@ -7,9 +7,9 @@ So the samples are taken from the nearest polynomial, whose mean the scheme's ru
 import numpy as np
 from numpy.polynomial import legendre
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.expression import Expression, evaluate
 from brinkflow.casefile.series import Series
+from brinkflow.core.arrays import Floats
+from brinkflow.core.expressions.graph import Expression, evaluate
 
 _GAUSS, _GAUSS_WEIGHTS = legendre.leggauss(4)
 #: On the unit interval; with points beside its ends, which count only for the range.

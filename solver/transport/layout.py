@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.forms.transport import METERS
-from brinkflow.solver.common.library import Library
+from brinkflow.solver.algebra.library import Library
 from brinkflow.solver.transport.condensation import Packs
 from brinkflow.solver.transport.space import SoluteSpace
 

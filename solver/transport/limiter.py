@@ -13,8 +13,8 @@ crosses a contact. What a few such sweeps leave is spread over the region, in pr
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.transport.bounds import SLACK, Bounds
 from brinkflow.solver.transport.space import SoluteSpace
 

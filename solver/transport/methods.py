@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any
 
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common import multigrid
-from brinkflow.solver.common.factors import factor_bytes
-from brinkflow.solver.common.options import TRANSPORT
+from brinkflow.solver.algebra import multigrid
+from brinkflow.solver.algebra.factors import factor_bytes
+from brinkflow.solver.algebra.options import TRANSPORT
 
 #: By the dimension, the size up to which a mesh gets complete factors, as `factor_bytes` counts.
 #: In 2D it falls with the ranks, since there MUMPS takes the place of PETSc's quicker factors.

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats, Ints
-from brinkflow.meshes.parallel import reduce
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import reduce
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.space import SoluteSpace
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.meshes.parallel import Comm, largest
+from brinkflow.core.parallel import Comm, largest
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
 
 #: An eigenvalue below this share of the entries may be a conserved sum's zero.

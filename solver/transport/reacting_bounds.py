@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.meshes.parallel import Comm, reduce
+from brinkflow.core.parallel import Comm, reduce
 from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.reactions import AtPoints, Reactions
 

@@ -10,18 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
-from brinkflow.casefile.calculus import derivative
-from brinkflow.casefile.expression import ZERO, Concentration, Expression, evaluate, solutes_in
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.quantity import Quantity
-from brinkflow.meshes.parallel import collective, largest
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.expressions.calculus import derivative
+from brinkflow.core.expressions.graph import ZERO, Concentration, Expression, evaluate, solutes_in
+from brinkflow.core.parallel import collective, largest
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.common.sampling import Sampler, Symbols
+from brinkflow.solver.sampling.sampler import Sampler, Symbols
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.roots import BaseSize, base_sizes, smooth_roots
+from brinkflow.solver.transport.source_term import Varying
 from brinkflow.solver.transport.space import SoluteSpace
-from brinkflow.solver.transport.supply import Varying
 
 #: Values at the points, by the solutes' numbers; each of shape (`Reactions.subcells`, p).
 AtPoints = dict[int, Floats]

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.casefile.expression import (
+from brinkflow.core.arrays import Floats
+from brinkflow.core.expressions.graph import (
     Concentration,
     Expression,
     apply,
@@ -24,7 +24,7 @@ from brinkflow.casefile.expression import (
     symbol,
     walk,
 )
-from brinkflow.solver.common.sampling import Symbols
+from brinkflow.solver.sampling.sampler import Symbols
 
 _DELTA = 1e-10
 #: A base that is further below zero than this share of its size is no undershoot of the

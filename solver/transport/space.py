@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex, spaces, transport
 from brinkflow.forms.compiler import compile_form
-from brinkflow.meshes.parallel import collective, reduce
-from brinkflow.solver.common.blocks import Blocks, batches
-from brinkflow.solver.common.face_system import FaceSystem
-from brinkflow.solver.common.kernels import Kernels
-from brinkflow.solver.common.sampling import Sampler
+from brinkflow.solver.algebra.blocks import Blocks, batches
+from brinkflow.solver.algebra.face_system import FaceSystem
+from brinkflow.solver.algebra.kernels import Kernels
+from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.cell_kernels import CellKernels
 from brinkflow.solver.transport.downwind import Downwind
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import largest, reduce
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.condensation import Condensed
 from brinkflow.solver.transport.face_solver import Effort, FaceSolver
@@ -29,7 +29,7 @@ class Stage:
     def __init__(
         self,
         cells: TransportCells,
-        theta: float,
+        gamma_dt: float,
         options: Mapping[str, str],
         effort: Effort,
         level: int = 0,
@@ -37,10 +37,10 @@ class Stage:
         """`level` is as for `FaceSolver`."""
         self._cells = cells
         self.space = space = cells.space
-        self.theta, self._owned, layout = theta, space.faces.owned * space.modes, space.system
+        self.gamma_dt, self._owned, layout = gamma_dt, space.faces.owned * space.modes, space.system
         # A duplicate of another stage's would lose PETSc's product for its size of block.
         matrix = layout.matrix("baij", [group.packs.faces for group in cells.groups])
-        self._groups = [Condensed(group.packs, theta) for group in cells.groups]
+        self._groups = [Condensed(group.packs, gamma_dt) for group in cells.groups]
         for condensed, group in zip(self._groups, cells.groups, strict=True):
             for faces, blocks in condensed.schur_complements(group.operator):
                 layout.add(matrix, layout.blocks[faces, 0], blocks)
@@ -82,10 +82,10 @@ class Stage:
     ) -> Floats:
         space, c = self.space, np.empty(len(start))
         on_faces = c[: space.faces.count * space.modes]
-        np.multiply(load[: len(on_faces)], self.theta, out=on_faces)
+        np.multiply(load[: len(on_faces)], self.gamma_dt, out=on_faces)
         c[space.first_boundary :] = 0
         for cells in self._groups:
-            cells.condense(start, self.theta, load, c)
+            cells.condense(start, self.gamma_dt, load, c)
         space.faces.combine(rows := on_faces.reshape(-1, space.modes))
         self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history, [least])
         space.faces.update_ghosts(rows)
@@ -96,10 +96,12 @@ class Stage:
     def refine(self, start: Floats, load: Floats, c: Floats) -> bool:
         """Iterative refinement of a solution, in place, if the stage is stiff enough to need it.
         Returns false if that fails."""
-        stiffness, change, before = self.theta * self._cells.fastest, 1.0, np.inf
+        stiffness, change, before = self.gamma_dt * self._cells.fastest, 1.0, np.inf
         space, comm = self.space, self.space.mesh.comm
         while stiffness * change > STIFF and change < before / 3:
-            residual = space.weighted((start - c) / self.theta) + load - self._cells.times_stiff(c)
+            residual = (
+                space.weighted((start - c) / self.gamma_dt) + load - self._cells.times_stiff(c)
+            )
             correction = self.solve(zero := np.zeros(len(c)), residual, zero, 1e-14)
             c += correction
             before, change = change, largest(comm, correction) / (largest(comm, c) or 1)
@@ -122,13 +124,15 @@ class Stages:
         self._kept: dict[float, Stage] = {}
         self.most = int(np.clip(_SUBCELLS_KEPT // cells.space.mesh.extent.subcells, *_KEPT))
 
-    def __getitem__(self, theta: float) -> Stage:
-        if (stage := self._kept.pop(theta, None)) is None:
+    def __getitem__(self, gamma_dt: float) -> Stage:
+        if (stage := self._kept.pop(gamma_dt, None)) is None:
             self.keep(self.most - 1)
-            stage = Stage(self._cells, theta, self._options, self._effort, self._level_below(theta))
-        elif (level := self._level_below(theta)) > stage.solver.level:
+            stage = Stage(
+                self._cells, gamma_dt, self._options, self._effort, self._level_below(gamma_dt)
+            )
+        elif (level := self._level_below(gamma_dt)) > stage.solver.level:
             stage.solver.take_method(level)
-        self._kept[theta] = stage
+        self._kept[gamma_dt] = stage
         return stage
 
     def keep(self, count: int) -> None:
@@ -136,9 +140,11 @@ class Stages:
         while len(self._kept) > count:
             self._kept.pop(next(iter(self._kept))).close()
 
-    def _level_below(self, theta: float) -> int:
+    def _level_below(self, gamma_dt: float) -> int:
         """The strongest method that shorter stages have needed. A longer one is never easier."""
-        return max((s.solver.level for s in self._kept.values() if s.theta < theta), default=0)
+        return max(
+            (s.solver.level for s in self._kept.values() if s.gamma_dt < gamma_dt), default=0
+        )
 
 
 def find_traces(cells: TransportCells, c: Floats, load: Floats, moment: float) -> None:

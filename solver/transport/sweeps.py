@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.arrays import Floats
-from brinkflow.meshes.parallel import Comm, reduce
-from brinkflow.solver.common.library import load_library
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import Comm, reduce
+from brinkflow.solver.algebra.library import load_library
 
 _SLOTS = 5
 

@@ -252,7 +252,7 @@ def test_a_matrix_with_more_entries_than_petsc_can_count_is_refused(solve, monke
         "region.sand={where='1', model='brinkman', viscosity=1}",
     ]
     entries = 27 * 144**2 - 54 * 24**2
-    monkeypatch.setattr("brinkflow.solver.common.face_system.MOST_ENTRIES", entries - 1)
+    monkeypatch.setattr("brinkflow.solver.algebra.face_system.MOST_ENTRIES", entries - 1)
     with pytest.raises(InputError, match=r"mesh: .* has 5\.\d+e\+05 entries.* mpirun -n 2"):
         solve(SAND, *sets)
     assert not (tmp_path / "out").exists()

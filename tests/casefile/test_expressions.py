@@ -8,10 +8,10 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from brinkflow import InputError
-from brinkflow.casefile.calculus import derivative, separate
-from brinkflow.casefile.expression import COMPARISONS, FUNCTIONS, evaluate, walk
-from brinkflow.casefile.intervals import enclose
-from brinkflow.casefile.parser import parse
+from brinkflow.core.expressions.calculus import derivative, separate
+from brinkflow.core.expressions.graph import COMPARISONS, FUNCTIONS, evaluate, walk
+from brinkflow.core.expressions.intervals import enclose
+from brinkflow.core.expressions.parser import parse
 
 SEEDED = settings(max_examples=200)
 POINT = {"x": 0.3, "y": 0.7, "t": 1.9}

@@ -8,11 +8,11 @@ from test_rasters import GRID, saved
 
 import brinkflow
 from brinkflow import InputError
-from brinkflow.casefile import limits
 from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.raster import RasterKeys, read_raster
 from brinkflow.casefile.resolve import resolve
+from brinkflow.core import limits
 
 DATA = CASES / "data"
 SQUARE = RasterKeys(extent=np.array([[0.0, 0.0], [1.0, 1.0]]), first_row="top")

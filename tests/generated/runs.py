@@ -13,7 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import brinkflow
-from brinkflow.casefile.errors import Interrupted, unheard
+from brinkflow.core.errors import Interrupted, unheard
 
 #: A sound case takes some tens of steps for each event, and a second or so.
 STEPS, CPU_SECONDS = 2000, 90

@@ -7,11 +7,11 @@ import pytest
 from support import CASES, history_of, long, run_many
 
 import brinkflow
-from brinkflow.casefile.expression import evaluate
 from brinkflow.casefile.load import read_case
-from brinkflow.casefile.parser import parse
 from brinkflow.casefile.resolve import resolve
 from brinkflow.cli import main
+from brinkflow.core.expressions.graph import evaluate
+from brinkflow.core.expressions.parser import parse
 
 DEFAULTS = CASES / "defaults"
 

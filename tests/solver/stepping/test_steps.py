@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import CASES, history_of, long, run_many
 
-from brinkflow.casefile.errors import InputError
+from brinkflow.core.errors import InputError
 
 NUMERICS = CASES / "numerics"
 COLUMN, LOCAL = NUMERICS / "late-pulse.toml", NUMERICS / "local-pulse.toml"

@@ -5,7 +5,7 @@ import math
 import pytest
 from support import CASES, assert_same_results, frames_of, history_of, orders, run_many
 
-from brinkflow.solver.transport import carrier
+from brinkflow.solver.transport import operators
 
 LAYERS = """
 mesh = { rectangle = [[5e5, 0], [500040, 2]], cells = [20, 2] }
@@ -88,7 +88,7 @@ def test_cutting_every_edge_keeps_the_order(solve, figure, monkeypatch, degree, 
         return summary["errors"]["transport"]["concentration"]
 
     whole = error(2)
-    monkeypatch.setattr(carrier, "find_contacts", lambda _, sampler: sampler.mesh.boundary < 0)
+    monkeypatch.setattr(operators, "find_contacts", lambda _, sampler: sampler.mesh.boundary < 0)
     errors = [error(1), error(2)]
     assert figure("order", round(orders(errors)[0], 2), degree + 1) > degree + 0.85
     assert figure("error over that uncut", errors[1] / whole) < 1.3 and errors[1] != whole

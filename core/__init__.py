@@ -1,0 +1,1 @@
+"""What all folders use: errors, array types, tensors, limits, the ranks, and expressions."""

@@ -1,0 +1,1 @@
+"""The language of the expressions in a case: its parser, graph, derivatives and bounds."""

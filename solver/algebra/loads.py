@@ -1,0 +1,39 @@
+"""Load vectors, assembled by DOLFINx."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.forms.compiler import compile_form
+from brinkflow.forms.elements import Elements
+from brinkflow.forms.loads import LOADED
+from brinkflow.forms.symbols import NamedForm
+from brinkflow.meshes.split import SplitMesh
+
+
+class Load:
+    """One of the forms of `forms.loads` on a mesh. Making it is collective; using it is not."""
+
+    def __init__(
+        self, mesh: SplitMesh, write: Callable[[Elements], NamedForm], e: Elements
+    ) -> None:
+        self._mesh = mesh.dolfinx
+        self._form = compile_form(mesh.comm, write, e).for_dolfinx
+        [test], [self._symbol] = self._form.ufl_form.arguments(), self._form.ufl_form.coefficients()
+        self._space = fem.functionspace(self._mesh, test.ufl_element())
+        self._density = fem.Function(fem.functionspace(self._mesh, self._symbol.ufl_element()))
+
+    def __call__(self, subcells: Ints, density: Floats) -> Floats:
+        """Each subcell's vector, (n, terms), for a density (n, p) or (n, p, dim)."""
+        dofmap = self._density.function_space.dofmap
+        values = self._density.x.array.reshape(-1, dofmap.bs)
+        values[dofmap.list[subcells]] = density.reshape(*density.shape[:2], dofmap.bs)
+        cells = {fem.IntegralType.cell: [(LOADED, subcells.astype(np.int32))]}
+        form = fem.create_form(
+            self._form, [self._space], self._mesh, cells, {self._symbol: self._density}, {}
+        )
+        vector = np.zeros(self._space.dofmap.list.size)
+        fem.assemble_vector(vector, form)
+        return vector[self._space.dofmap.list[subcells]]

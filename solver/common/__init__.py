@@ -1,1 +1,0 @@
-"""What flow and transport share: dense blocks, kernels, the face system, sampling."""
