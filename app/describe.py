@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.boundary_rasters import data_on_boundaries
+from brinkflow.casefile.coefficient import Averaging, Coefficient, Kind
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.quantity import Averaging, Kind, Quantity
 from brinkflow.core.errors import naming, position
 from brinkflow.core.expressions.graph import ZERO, solutes_in, symbol, walk
 from brinkflow.core.parallel import Comm, reduce
@@ -124,7 +124,7 @@ def _laws(problem: Problem) -> Iterator[str]:
         yield words + f", gravity {position(gravity)}" * bool(gravity)
 
 
-def _rate(rate: Quantity) -> str:
+def _rate(rate: Coefficient) -> str:
     return "varying" if rate.symbols else f"{rate.components[0].value:g}"
 
 
@@ -148,17 +148,17 @@ def _fields(problem: Problem, sampler: Sampler) -> Iterator[str]:
     """The range of each field over each region's cells, so that a misreading shows. Collective."""
     for index, region in enumerate(problem.regions):
         given = [
-            (quantity.key, node.value)
-            for name, quantity in region.values.items()
+            (coefficient.key, node.value)
+            for name, coefficient in region.values.items()
             if {"reaction": "solute_source"}.get(name, name)
-            in quantity.key.split(".")[-2:]  # not derived
-            and ".exact" not in quantity.key
-            for node in walk(quantity.components)
+            in coefficient.key.split(".")[-2:]  # not derived
+            and ".exact" not in coefficient.key
+            for node in walk(coefficient.components)
             if isinstance(node.value, Raster | RandomField)
         ]
         for key, field in given:
             subcells = np.flatnonzero(sampler.mesh.region == index)
-            alone = Quantity(key, (symbol(field),), averaging=Averaging(Kind.PROJECTION))
+            alone = Coefficient(key, (symbol(field),), averaging=Averaging(Kind.PROJECTION))
             low, high = sampler.extremes(alone, subcells, simplex.centroid(problem.dim))
             low, high = reduce(sampler.mesh.comm, [-low, high], MPI.MAX)
             source = f"from {field}" if isinstance(field, Raster) else "random"

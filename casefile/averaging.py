@@ -12,9 +12,9 @@ from operator import mul
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Averaging, Coefficient, Kind
 from brinkflow.casefile.fields import averaged_rasters
 from brinkflow.casefile.problem import NOTHING, Alike, BoundaryData, ByRegion, Problem, SoluteData
-from brinkflow.casefile.quantity import Averaging, Kind, Quantity
 from brinkflow.core.expressions.calculus import separate, substitute_nodes
 from brinkflow.core.expressions.features import features_of, is_spatial
 from brinkflow.core.expressions.graph import (
@@ -29,7 +29,7 @@ from brinkflow.core.expressions.graph import (
 from brinkflow.core.expressions.intervals import Interval, enclosures
 from brinkflow.core.tensors import AXES, dot
 
-Values = dict[str, Quantity]
+Values = dict[str, Coefficient]
 
 
 @dataclass(frozen=True)
@@ -39,27 +39,27 @@ class Averaged:
     If that depends on time, the symbol's value is a function of the time.
     """
 
-    quantity: Quantity
+    coefficient: Coefficient
 
 
 def with_averaging(problem: Problem) -> Problem:
-    """With `Quantity.averaging` set wherever a quantity may be finer than some mesh."""
+    """With `Coefficient.averaging` set wherever a quantity may be finer than some mesh."""
     regions = tuple(replace(r, values=_of_flow(r.values)) for r in problem.regions)
     boundaries = tuple(_of_boundary(boundary, problem) for boundary in problem.boundaries)
     problem = replace(problem, regions=regions, boundaries=boundaries)
     return replace(problem, solutes=tuple(_of_solute(each, problem) for each in problem.solutes))
 
 
-def split_sum(quantity: Quantity, dim: int) -> tuple[Quantity, tuple[Expression, ...]]:
+def split_sum(coefficient: Coefficient, dim: int) -> tuple[Coefficient, tuple[Expression, ...]]:
     """A quantity's terms that may be finer than a mesh, and for each component the others."""
     rough, smooth = [], []
-    for component in quantity.components:
+    for component in coefficient.components:
         parts: dict[Expression, tuple[Expression, Expression]] = {}
         for node in walk([component]):
             parts[node] = _parts(node, [parts[each] for each in node.arguments], dim)
         rough.append(parts[component][0])
         smooth.append(parts[component][1])
-    return replace(quantity, components=tuple(rough)), tuple(smooth)
+    return replace(coefficient, components=tuple(rough)), tuple(smooth)
 
 
 def _parts(
@@ -86,24 +86,24 @@ def _mark(
     values: Values,
     name: str,
     kind: Kind,
-    factors: tuple[Quantity | None, ...] = (),
+    factors: tuple[Coefficient | None, ...] = (),
     density: Expression | None = None,
     is_fine: bool = False,
 ) -> None:
     """Set the averaging of one of some quantities, in place, unless it could never need any. The
     density is by default the product of the factors."""
-    quantity = values.get(name)
+    coefficient = values.get(name)
     given = [factor for factor in factors if factor is not None]
-    if quantity is None or not quantity.symbols.isdisjoint(("ux", "uy", "uz")):
+    if coefficient is None or not coefficient.symbols.isdisjoint(("ux", "uy", "uz")):
         return
     rough = tuple(factor for factor in given if factor.averaging)
-    if not (_may_be_fine(quantity.components) or (rough and is_spatial(quantity.symbols))):
+    if not (_may_be_fine(coefficient.components) or (rough and is_spatial(coefficient.symbols))):
         return
     if density is None:
         density = reduce(mul, (factor.components[0] for factor in given), ONE)
     if density.symbols <= {"t"} and kind != Kind.RESISTANCE:
         density = ONE
-    values[name] = replace(quantity, averaging=Averaging(kind, density, rough, is_fine))
+    values[name] = replace(coefficient, averaging=Averaging(kind, density, rough, is_fine))
 
 
 def _of_flow(given: Values) -> Values:
@@ -119,7 +119,7 @@ def _of_flow(given: Values) -> Values:
     if not values["source"].key.endswith(".exact"):
         _mark(values, "source", Kind.MEAN, is_fine=True)  # a projection would change its sign
     if (source := values["source"]).averaging and _may_change_sign(source):
-        values["source_gain"] = Quantity(source.key, (_gain(source.components[0]),))
+        values["source_gain"] = Coefficient(source.key, (_gain(source.components[0]),))
         _mark(values, "source_gain", Kind.MEAN, (source,), ONE, is_fine=True)
     _mark(values, "leak_pressure", Kind.MEAN_OF_JUMPS, (values.get("leakance"),))
     _mark(values, "initial_pressure", Kind.MEAN_OF_JUMPS, (values.get("storage"),))
@@ -191,13 +191,13 @@ def _on_boundary(
     return _by_region(given, regions, problem)
 
 
-def _may_change_sign(quantity: Quantity) -> bool:
-    spans: dict[Hashable, Interval] = dict.fromkeys(quantity.symbols, (-np.inf, np.inf))
+def _may_change_sign(coefficient: Coefficient) -> bool:
+    spans: dict[Hashable, Interval] = dict.fromkeys(coefficient.symbols, (-np.inf, np.inf))
     spans["t"] = 0.0, np.inf
-    for raster in averaged_rasters(quantity.components):
+    for raster in averaged_rasters(coefficient.components):
         spans[raster] = np.fmin.reduce(raster.values, None), np.fmax.reduce(raster.values, None)
     spans = {name: (np.array([low]), np.array([high])) for name, (low, high) in spans.items()}
-    low, high = enclosures(quantity.components, {}, spans)[quantity.components[0]]
+    low, high = enclosures(coefficient.components, {}, spans)[coefficient.components[0]]
     return not (np.all(low >= 0) or np.all(high <= 0))
 
 
@@ -232,7 +232,7 @@ def _regions_that_differ(values: dict[str, ByRegion], problem: Problem) -> int:
 def _each_region(values: dict[str, ByRegion], count: int) -> list[Values]:
     """A boundary's quantities, beside each of the first `count` regions."""
     return [
-        {name: quantity for name, given in values.items() if (quantity := given[index])}
+        {name: coefficient for name, given in values.items() if (coefficient := given[index])}
         for index in range(count)
     ]
 
@@ -246,13 +246,13 @@ def _by_region(
     return {name: tuple(values.get(name) for values in regions) for name in names}
 
 
-def _with_averaged_patches(law: Quantity, porosity: Quantity) -> Quantity:
+def _with_averaged_patches(law: Coefficient, porosity: Coefficient) -> Coefficient:
     """A reaction as a sum of terms g h, with an `Averaged` symbol for each h, which holds the
     jumps in space and no solute. A jump on which the law depends in any other way is averaged by
     itself."""
 
     def averaged(expression: Expression) -> Expression:
-        values = {"patch": Quantity(law.key, (expression,))}
+        values = {"patch": Coefficient(law.key, (expression,))}
         _mark(values, "patch", Kind.MEAN, (porosity,))
         if values["patch"].averaging is None:
             return expression

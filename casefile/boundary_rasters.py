@@ -114,8 +114,8 @@ def data_on_boundaries(problem: Problem) -> list[str]:
     """A line for each raster on a boundary, for `brinkflow check`."""
     tables = [boundary.values for boundary in problem.boundaries]
     tables += [values for solute in problem.solutes for values in solute.boundaries]
-    quantities = {q for values in tables for each in values.values() for q in distinct(each)}
-    nodes = walk(component for quantity in quantities for component in quantity.components)
+    coefficients = {q for values in tables for each in values.values() for q in distinct(each)}
+    nodes = walk(component for coefficient in coefficients for component in coefficient.components)
     found = (node.value for node in nodes if isinstance(node.value, BoundaryRaster))
     return sorted({f"{each.key}: from {each}" for each in found})
 

@@ -2,8 +2,8 @@
 
 import math
 
+from brinkflow.casefile.coefficient import POSITIVE, Coefficient
 from brinkflow.casefile.problem import SOLUTE_CONDITIONS, SoluteData, distinct
-from brinkflow.casefile.quantity import POSITIVE, Quantity
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.calculus import derivative, substitute
 from brinkflow.core.expressions.graph import (
@@ -27,7 +27,7 @@ def without_solutes(law: Expression) -> Expression:
 def clean_density(law: Expression) -> float:
     """That with every solute at zero, which must be positive."""
     try:
-        return float(Quantity(KEY, (without_solutes(law),), POSITIVE).evaluate({})[0])
+        return float(Coefficient(KEY, (without_solutes(law),), POSITIVE).evaluate({})[0])
     except InputError as error:
         error.message = "with every solute at zero, " * bool(law.symbols) + error.message
         raise
@@ -39,7 +39,7 @@ def provisional_density(law: Expression) -> float:
     return float(clean) if 0 < clean < math.inf else 1.0
 
 
-def buoyancy(law: Expression, reference: float) -> Quantity | None:
+def buoyancy(law: Expression, reference: float) -> Coefficient | None:
     """None if it is zero. A linear law keeps all its digits."""
     slopes = {Concentration(j): derivative(law, Concentration(j)) for j in sorted(solutes_in(law))}
     excess = law - reference
@@ -50,7 +50,7 @@ def buoyancy(law: Expression, reference: float) -> Quantity | None:
         return None
     if not excess.symbols:  # the solvers take a buoyancy for a function of some solute
         excess += apply("*", symbol(Concentration(0)), 0)
-    return Quantity(KEY, (excess / reference,))
+    return Coefficient(KEY, (excess / reference,))
 
 
 def is_given_zero(solute: SoluteData) -> bool:

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Sequence
 from functools import partial, reduce
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import NOTHING
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.calculus import derivative, substitute
 from brinkflow.core.expressions.graph import (
@@ -18,7 +18,7 @@ from brinkflow.core.expressions.graph import (
 from brinkflow.core.tensors import AXES, dispersion, dot, times
 
 Vector = tuple[Expression, ...]
-Values = dict[str, Quantity]
+Values = dict[str, Coefficient]
 
 
 def _grad(scalar: Expression, dim: int) -> Vector:
@@ -62,15 +62,15 @@ def implied_by_flow(
         start["initial_pressure"] = values["exact_pressure"]
     changes = any("t" in each.symbols for each in (*u, p))
     return {
-        "force": Quantity(key, force),
-        "source": Quantity(key, (source,)),
-        "exact_gradient": Quantity(key, sum(grad_u, ())),
+        "force": Coefficient(key, force),
+        "source": Coefficient(key, (source,)),
+        "exact_gradient": Coefficient(key, sum(grad_u, ())),
     } | {name: values.get(name, value) for name, value in start.items() if changes}
 
 
 def without_buoyancy(
-    values: Values, buoyancy: Quantity, weight: Sequence[float], solutes: Sequence[Values]
-) -> Quantity:
+    values: Values, buoyancy: Coefficient, weight: Sequence[float], solutes: Sequence[Values]
+) -> Coefficient:
     """An implied `force`, less the weight of the solutes' exact concentrations."""
     [law], force = buoyancy.components, values["force"]
     known = {j: solutes[j].get("exact_concentration") for j in solutes_in(law)}
@@ -86,10 +86,12 @@ def without_buoyancy(
     heavier: Sequence[Expression] = [substitute(law, exact) * w for w in weight]
     if "conductivity" in values:
         heavier = times(values["conductivity"].components, heavier)
-    return Quantity(force.key, tuple(f - h for f, h in zip(force.components, heavier, strict=True)))
+    return Coefficient(
+        force.key, tuple(f - h for f, h in zip(force.components, heavier, strict=True))
+    )
 
 
-def implied_by_transport(values: Values, exact: Quantity, dim: int) -> Values:
+def implied_by_transport(values: Values, exact: Coefficient, dim: int) -> Values:
     """A region's solute data, from the exact c and the exact or else the computed velocity."""
     [c] = exact.components
     velocity = values.get("exact_velocity")
@@ -109,11 +111,13 @@ def implied_by_transport(values: Values, exact: Quantity, dim: int) -> Values:
     [rejection], [source] = values["rejection"].components, values["source"].components
     storage -= rejection * apply("max", -source, 0) * c
     return {
-        "solute_source": Quantity(exact.key, ((storage + dot(u, grad_c) + _div(flux)) / porosity,)),
+        "solute_source": Coefficient(
+            exact.key, ((storage + dot(u, grad_c) + _div(flux)) / porosity,)
+        ),
         "source_concentration": exact,
         "initial": exact,
         "exact_concentration": exact,
-        "exact_flux": Quantity(exact.key, flux),
+        "exact_flux": Coefficient(exact.key, flux),
     }
 
 
@@ -122,8 +126,8 @@ def is_asked_for(value: object) -> bool:
 
 
 def boundary_value(
-    name: str, values: Values, key: str, conductance: Quantity | None = None
-) -> Quantity | None:
+    name: str, values: Values, key: str, conductance: Coefficient | None = None
+) -> Coefficient | None:
     """What "exact" means for a flow condition beside this region; None without a solution."""
     if "exact_velocity" not in values:
         return None
@@ -132,7 +136,7 @@ def boundary_value(
     dim = len(values["exact_velocity"].components)
     normal = _symbols("n", dim)
     if name == "normal_velocity":
-        return Quantity(key, (dot(values["exact_velocity"].components, normal),))
+        return Coefficient(key, (dot(values["exact_velocity"].components, normal),))
     [pressure] = values["exact_pressure"].components
     if "viscosity" in values:
         gradient = values["exact_gradient"].components
@@ -140,4 +144,4 @@ def boundary_value(
         pressure = pressure - values["viscosity"].components[0] * stretching
     if conductance:
         pressure -= dot(values["exact_velocity"].components, normal) / conductance.components[0]
-    return Quantity(key, (pressure,))
+    return Coefficient(key, (pressure,))

@@ -6,16 +6,16 @@ from typing import Any
 
 from brinkflow.casefile import density
 from brinkflow.casefile.case import Case, Fluid, Region, is_physical
-from brinkflow.casefile.physical import fluid_of
-from brinkflow.casefile.problem import NOTHING, FluidData, Point
-from brinkflow.casefile.quantity import (
+from brinkflow.casefile.coefficient import (
     DEFINITE,
     FINITE,
     NOT_NEGATIVE,
     POSITIVE,
     SEMIDEFINITE,
-    Quantity,
+    Coefficient,
 )
+from brinkflow.casefile.physical import fluid_of
+from brinkflow.casefile.problem import NOTHING, FluidData, Point
 from brinkflow.casefile.values import Reader, entries, flag, word
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.graph import number, symbol
@@ -82,7 +82,7 @@ class FluidReader:
                     key,
                 )
 
-    def in_the_course_of_time(self, region: Region, model: str, key: str) -> dict[str, Quantity]:
+    def in_the_course_of_time(self, region: Region, model: str, key: str) -> dict[str, Coefficient]:
         """What a region stores and leaks, and what it starts from."""
         given = [name for name in _OF_GROUND if getattr(region, name) is not None]
         if model == "brinkman":
@@ -92,7 +92,7 @@ class FluidReader:
                     f"{key}.{name}",
                 )
             return dict(self._initial)
-        values: dict[str, Quantity] = {}
+        values: dict[str, Coefficient] = {}
         for name in given:
             rule = NOT_NEGATIVE if name.endswith(("storage", "leakance")) else FINITE
             in_time = self.in_time and name.startswith("leak_")
@@ -112,7 +112,7 @@ class FluidReader:
                 )
         return {"leak_pressure": NOTHING} | values
 
-    def materials(self, region: Region, model: str, key: str) -> dict[str, Quantity]:
+    def materials(self, region: Region, model: str, key: str) -> dict[str, Coefficient]:
         """A region's conductivity, or its viscosity and drag."""
         own = ("viscosity", "drag") if model == "brinkman" else ("conductivity",)
         for name in ("viscosity", "drag", "conductivity"):
@@ -150,12 +150,12 @@ class FluidReader:
             )
         return values | {"viscosity": self.viscosity}
 
-    def pressure(self, head: Quantity) -> Quantity:
+    def pressure(self, head: Coefficient) -> Coefficient:
         """p = ρ0 (|g| head + g·x)."""
         size = self._specific_weight(head.key)
         assert self.weight is not None
         hydrostatic = dot([symbol(axis) for axis in self._read.space], self.weight)
-        return Quantity(head.key, (head.components[0] * size + hydrostatic,))
+        return Coefficient(head.key, (head.components[0] * size + hydrostatic,))
 
     def _specific_weight(self, key: str) -> float:
         """ρ0 |g|, which the value at this key needs."""
@@ -167,7 +167,7 @@ class FluidReader:
             )
         return math.hypot(*self.weight)
 
-    def _physical(self, region: Region, name: str, target: str, key: str) -> dict[str, Quantity]:
+    def _physical(self, region: Region, name: str, target: str, key: str) -> dict[str, Coefficient]:
         """The value as given, so that messages quote it, and the coefficient that follows."""
         given = self._read.tensor(getattr(region, name), key, DEFINITE)
         if name == "hydraulic_conductivity":
@@ -178,7 +178,7 @@ class FluidReader:
             [divisor] = self.viscosity.components
         conductivity = tuple(entry / divisor for entry in given.components)
         components = conductivity if target == "conductivity" else tuple(inverse(conductivity))
-        derived = Quantity(key, components, DEFINITE)
+        derived = Coefficient(key, components, DEFINITE)
         if not derived.symbols:
             derived.evaluate({})
         return {name: given, target: derived}

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from brinkflow.casefile.case import Case, Fluid, is_given
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem, SoluteData, UnitsData, distinct
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.units import SECONDS
 from brinkflow.core.errors import InputError
@@ -61,7 +61,7 @@ def check_unit_of_mass(case: Case, problem: Problem) -> None:
         )
 
 
-def check_not_per_second(problem: Problem, viscosity: Quantity | None) -> None:
+def check_not_per_second(problem: Problem, viscosity: Coefficient | None) -> None:
     """Refuse water's viscosity, or gravity, as they are in SI, in a case with a longer unit of
     time, if the flow depends on them. `viscosity` is the fluid's."""
     length, time, density = problem.units.length, problem.units.time, problem.fluid.density

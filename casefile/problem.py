@@ -7,41 +7,41 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.epoch import Epoch
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series
 from brinkflow.core.expressions.graph import ZERO
 
 Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.
-ByRegion = Sequence[Quantity | None]
-NOTHING = Quantity("", (ZERO,))
+ByRegion = Sequence[Coefficient | None]
+NOTHING = Coefficient("", (ZERO,))
 FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
 SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
 
 
 @dataclass(frozen=True)
-class Alike(Sequence[Quantity]):
+class Alike(Sequence[Coefficient]):
     """One quantity for each of so many regions. Its size does not grow with their number."""
 
-    quantity: Quantity
+    coefficient: Coefficient
     regions: int
 
     def __len__(self) -> int:
         return self.regions
 
     def __getitem__(self, region: Any) -> Any:
-        return self.quantity
+        return self.coefficient
 
-    def __iter__(self) -> Iterator[Quantity]:
-        return repeat(self.quantity, self.regions)
+    def __iter__(self) -> Iterator[Coefficient]:
+        return repeat(self.coefficient, self.regions)
 
 
-def distinct(quantities: ByRegion) -> list[Quantity]:
+def distinct(coefficients: ByRegion) -> list[Coefficient]:
     """Those that some region has, each once."""
-    if isinstance(quantities, Alike):
-        return [quantities.quantity]
-    return [quantity for quantity in dict.fromkeys(quantities) if quantity is not None]
+    if isinstance(coefficients, Alike):
+        return [coefficients.coefficient]
+    return [coefficient for coefficient in dict.fromkeys(coefficients) if coefficient is not None]
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,9 @@ class FluidData:
 
     density: float | None = None
     inertia: bool = False
-    buoyancy: Quantity | None = None
+    buoyancy: Coefficient | None = None
     symmetric: bool = False
-    law: Quantity | None = None
+    law: Coefficient | None = None
     is_provisional: bool = False
 
 
@@ -104,9 +104,9 @@ class RegionData:
     """
 
     name: str
-    where: Quantity | None
+    where: Coefficient | None
     brinkman: bool
-    values: dict[str, Quantity]
+    values: dict[str, Coefficient]
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class BoundaryData:
     """
 
     name: str
-    where: Quantity | None
+    where: Coefficient | None
     values: dict[str, ByRegion]
     is_exact: bool = False
     named_by: str = ""
@@ -130,8 +130,8 @@ class WellData:
 
     name: str
     at: tuple[Point, ...]
-    rate: Quantity
-    concentration: Quantity = NOTHING
+    rate: Coefficient
+    concentration: Coefficient = NOTHING
 
 
 @dataclass(frozen=True)
@@ -146,9 +146,9 @@ class SoluteData:
 
     name: str
     mobile: bool
-    regions: tuple[dict[str, Quantity], ...]
+    regions: tuple[dict[str, Coefficient], ...]
     boundaries: tuple[dict[str, ByRegion], ...]
-    wells: tuple[Quantity, ...]
+    wells: tuple[Coefficient, ...]
     signed: bool = False
 
     @property
@@ -160,8 +160,8 @@ class SoluteData:
         rejections = (values.get("rejection", [None])[0] or NOTHING for values in self.boundaries)
         return self.mobile, inside, fixed, tuple(each.components for each in rejections)
 
-    def quantities(self) -> list[Quantity]:
-        found = [quantity for values in self.regions for quantity in values.values()]
+    def coefficients(self) -> list[Coefficient]:
+        found = [coefficient for values in self.regions for coefficient in values.values()]
         found += [
             q for values in self.boundaries for each in values.values() for q in distinct(each)
         ]
@@ -213,7 +213,7 @@ class Problem:
     consistent: bool
     weight: Point | None
     regions: tuple[RegionData, ...]
-    beavers_joseph: Quantity
+    beavers_joseph: Coefficient
     boundaries: tuple[BoundaryData, ...]
     wells: tuple[WellData, ...]
     solutes: tuple[SoluteData, ...]
@@ -271,12 +271,12 @@ class Problem:
         """Whether this quantity depends on time, in some region or on some boundary."""
         return bool(_in_time([*self.by_region(name), *self.on_boundaries(name)]))
 
-    def on_boundaries(self, *names: str) -> list[Quantity]:
+    def on_boundaries(self, *names: str) -> list[Coefficient]:
         """The boundaries' quantities of these names."""
         given = (b.values[name] for b in self.boundaries for name in names if name in b.values)
-        return [quantity for quantities in given for quantity in distinct(quantities)]
+        return [coefficient for coefficients in given for coefficient in distinct(coefficients)]
 
-    def varying_for_flow(self) -> list[Quantity]:
+    def varying_for_flow(self) -> list[Coefficient]:
         """The flow's data that depend on time, each once."""
         data = [q for name in ("force", "source", "leak_pressure") for q in self.by_region(name)]
         data += self.on_boundaries(*FLOW_CONDITIONS)
@@ -319,14 +319,14 @@ class Problem:
         """Whether some region has this quantity, and it is not the number zero."""
         return any(value is not None and not value.is_zero for value in self.by_region(name))
 
-    def varying(self) -> list[Quantity]:
+    def varying(self) -> list[Coefficient]:
         """As a solute sees it: its data that depend on time, each once."""
         names = ("solute_source", "source_concentration", "leak_concentration")
-        data = [quantity for name in names for quantity in self.by_region(name)]
+        data = [coefficient for name in names for coefficient in self.by_region(name)]
         data += [well.concentration for well in self.wells]
         data += self.on_boundaries(*SOLUTE_CONDITIONS)
         return _in_time(data)
 
 
-def _in_time(data: list[Quantity | None]) -> list[Quantity]:
+def _in_time(data: list[Coefficient | None]) -> list[Coefficient]:
     return list(dict.fromkeys(q for q in data if q is not None and "t" in q.symbols))

@@ -11,6 +11,12 @@ from brinkflow.casefile import density, exact, physical
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_given, is_physical
+from brinkflow.casefile.coefficient import (
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Coefficient,
+)
 from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.fluid import FluidReader
@@ -27,12 +33,6 @@ from brinkflow.casefile.problem import (
     Schedule,
     WellData,
     distinct,
-)
-from brinkflow.casefile.quantity import (
-    FRACTION,
-    NOT_NEGATIVE,
-    POSITIVE,
-    Quantity,
 )
 from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.system_of_units import read_units
@@ -222,7 +222,7 @@ def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box:
     return MeshFile(path, parameters)
 
 
-def _where(read: Reader, condition: Any, key: str) -> Quantity | None:
+def _where(read: Reader, condition: Any, key: str) -> Coefficient | None:
     if condition is None:
         return None
     return read.scalar(int(condition) if isinstance(condition, bool) else condition, f"{key}.where")

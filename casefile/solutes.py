@@ -5,6 +5,7 @@ from typing import Any
 
 from brinkflow.casefile import exact
 from brinkflow.casefile.case import Boundary, Case, Region, Solute, is_given
+from brinkflow.casefile.coefficient import NOT_NEGATIVE, POSITIVE, SEMIDEFINITE, SHARE, Coefficient
 from brinkflow.casefile.problem import (
     NOTHING,
     SOLUTE_CONDITIONS,
@@ -13,7 +14,6 @@ from brinkflow.casefile.problem import (
     RegionData,
     SoluteData,
 )
-from brinkflow.casefile.quantity import NOT_NEGATIVE, POSITIVE, SEMIDEFINITE, SHARE, Quantity
 from brinkflow.casefile.values import Reader, entries, flag
 from brinkflow.core import limits
 from brinkflow.core.errors import InputError, suggest
@@ -122,10 +122,10 @@ class _SoluteReader:
         general = find(getattr(self._table, name), f"solute.{self._name}.{name}")
         return find(getattr(region, name), f"{key}.{name}") or general
 
-    def _datum(self, entry: _Entry | None) -> Quantity:
+    def _datum(self, entry: _Entry | None) -> Coefficient:
         return NOTHING if entry is None else self._read.scalar(*entry, in_time=self._in_time)
 
-    def _region(self, data: RegionData, region: Region) -> dict[str, Quantity]:
+    def _region(self, data: RegionData, region: Region) -> dict[str, Coefficient]:
         read, case, key = self._read, self._case, f"region.{data.name}"
         given: dict[str, _Entry] = {
             name: self._of_region(region, key, name) or (default, f"{key}.{name}")
@@ -145,7 +145,7 @@ class _SoluteReader:
 
         solution = self._own(self._table.exact, f"solute.{self._name}.exact")
         if solution := solution or self._own(case.transport.exact, "transport.exact"):
-            still = {} if self._mobile else {"exact_velocity": Quantity("", (ZERO,) * read.dim)}
+            still = {} if self._mobile else {"exact_velocity": Coefficient("", (ZERO,) * read.dim)}
             known = data.values | values | still
             values |= exact.implied_by_transport(known, self._datum(solution), read.dim)
 
@@ -162,7 +162,7 @@ class _SoluteReader:
         return values
 
     def _boundary(
-        self, boundary: Boundary, key: str, regions: tuple[dict[str, Quantity], ...]
+        self, boundary: Boundary, key: str, regions: tuple[dict[str, Coefficient], ...]
     ) -> dict[str, ByRegion]:
         values: dict[str, ByRegion] = {}
         if entry := self._moving(boundary.rejection, f"{key}.rejection"):

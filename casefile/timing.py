@@ -8,11 +8,11 @@ import numpy as np
 
 from brinkflow.casefile import case
 from brinkflow.casefile.averaging import Averaged
+from brinkflow.casefile.coefficient import POSITIVE, Rule
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.formats import dates
 from brinkflow.casefile.measured import Record, is_date, read_record
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.quantity import POSITIVE, Rule
 from brinkflow.casefile.series import Series, series_in
 from brinkflow.casefile.units import SECONDS
 from brinkflow.casefile.values import Reader
@@ -77,9 +77,9 @@ def check_reach(problem: Problem) -> None:
     values for much of it."""
     if problem.schedule is None:
         return
-    data = [datum for solute in problem.solutes for datum in solute.quantities()]
+    data = [datum for solute in problem.solutes for datum in solute.coefficients()]
     data += problem.varying_for_flow()
-    data += [s.quantity for datum in data for s in datum.symbols if isinstance(s, Averaged)]
+    data += [s.coefficient for datum in data for s in datum.symbols if isinstance(s, Averaged)]
     end = problem.schedule.end
     for series in series_in(*(component for datum in data for component in datum.components)):
         first, last = series.reach

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.boundary_rasters import is_head, on_boundary
+from brinkflow.casefile.coefficient import FINITE, POSITIVE, Coefficient, Rule
 from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.formats.grid import RasterKeys
 from brinkflow.casefile.load import keys_of, spell_keys
 from brinkflow.casefile.problem import Point, UnitsData
-from brinkflow.casefile.quantity import FINITE, POSITIVE, Quantity, Rule
 from brinkflow.casefile.raster import raster_from_array, read_raster
 from brinkflow.casefile.series import Series
 from brinkflow.casefile.text import find_file
@@ -91,7 +91,7 @@ class Reader:
     def number(self, value: Any, key: str, rule: Rule = FINITE) -> float:
         if type(value) is float and rule is FINITE and math.isfinite(value):
             return value
-        return float(self._quantity([value], key, rule, ()).evaluate({})[0])
+        return float(self._coefficient([value], key, rule, ()).evaluate({})[0])
 
     def integer(self, value: Any, key: str, low: int, high: int) -> int:
         result = self.number(value, key)
@@ -128,27 +128,31 @@ class Reader:
         given = entries(value, key, written("n{}", dim), dim)
         return tuple(self.integer(count, key, 1, most) for count in given)
 
-    def scalar(self, value: Any, key: str, rule: Rule = FINITE, in_time: bool = False) -> Quantity:
-        return self._quantity([value], key, rule, self.space + ("t",) * in_time)
+    def scalar(
+        self, value: Any, key: str, rule: Rule = FINITE, in_time: bool = False
+    ) -> Coefficient:
+        return self._coefficient([value], key, rule, self.space + ("t",) * in_time)
 
-    def reaction(self, value: Any, key: str, in_time: bool) -> Quantity:
+    def reaction(self, value: Any, key: str, in_time: bool) -> Coefficient:
         solutes = map(Concentration, range(len(self.solutes)))
-        return self._quantity([value], key, FINITE, (*self.space, *("t",) * in_time, *solutes))
+        return self._coefficient([value], key, FINITE, (*self.space, *("t",) * in_time, *solutes))
 
-    def of_solutes(self, value: Any, key: str) -> Quantity:
-        return self._quantity([value], key, FINITE, [*map(Concentration, range(len(self.solutes)))])
+    def of_solutes(self, value: Any, key: str) -> Coefficient:
+        return self._coefficient(
+            [value], key, FINITE, [*map(Concentration, range(len(self.solutes)))]
+        )
 
-    def of_time(self, value: Any, key: str, in_time: bool) -> Quantity:
-        return self._quantity([value], key, FINITE, ("t",) * in_time)
+    def of_time(self, value: Any, key: str, in_time: bool) -> Coefficient:
+        return self._coefficient([value], key, FINITE, ("t",) * in_time)
 
-    def vector(self, value: Any, key: str, pattern: str, in_time: bool = False) -> Quantity:
+    def vector(self, value: Any, key: str, pattern: str, in_time: bool = False) -> Coefficient:
         variables = self.space + ("t",) * in_time
-        return self._quantity(self.along_axes(value, key, pattern), key, FINITE, variables)
+        return self._coefficient(self.along_axes(value, key, pattern), key, FINITE, variables)
 
-    def several(self, values: Sequence[Any], key: str, rule: Rule) -> Quantity:
-        return self._quantity(values, key, rule, self.space)
+    def several(self, values: Sequence[Any], key: str, rule: Rule) -> Coefficient:
+        return self._coefficient(values, key, rule, self.space)
 
-    def tensor(self, value: Any, key: str, rule: Rule) -> Quantity:
+    def tensor(self, value: Any, key: str, rule: Rule) -> Coefficient:
         dim = self.dim
         if not is_list(value):
             with naming(key=key):
@@ -170,16 +174,16 @@ class Reader:
                 raise InputError(f"the array is not symmetric. Write {array}.", key)
         return self.several([a[i][j] for i, j in pairs(dim)], key, rule)
 
-    def _quantity(
+    def _coefficient(
         self, values: Sequence[Any], key: str, rule: Rule, variables: Collection[Hashable]
-    ) -> Quantity:
+    ) -> Coefficient:
         with naming(key=key):
             components = tuple(self._expression(value, key, variables) for value in values)
-        quantity = Quantity(key, components, rule)
-        if not quantity.symbols:
-            quantity.evaluate({})
+        coefficient = Coefficient(key, components, rule)
+        if not coefficient.symbols:
+            coefficient.evaluate({})
         self.keys_read.add(key)
-        return quantity
+        return coefficient
 
     def _expression(self, value: Any, key: str, variables: Collection[Hashable]) -> Expression:
         if isinstance(value, Expression):

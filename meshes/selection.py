@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.graph import apply, evaluate
 from brinkflow.core.expressions.intervals import Interval, enclosures
@@ -63,14 +63,14 @@ class Pieces:
         (low, high), starts = self._boxes, np.arange(0, len(self.nodes), _RUN)
         return np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
 
-    def cut_by(self, condition: Quantity) -> Ints:
+    def cut_by(self, condition: Coefficient) -> Ints:
         """The simplices in which it may hold in part."""
         runs = np.flatnonzero(_may_change(condition, *self._runs))
         rows = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
         rows = rows[rows < len(self.nodes)]
         return rows[_may_change(condition, *(ends[rows] for ends in self._boxes))]
 
-    def shares(self, condition: Quantity, rows: Ints) -> Floats:
+    def shares(self, condition: Coefficient, rows: Ints) -> Floats:
         """That of each of these simplices in which it holds."""
         count, m = (
             int(np.clip(_POINTS // max(len(rows), 1), _FEWEST, _MOST)),
@@ -105,7 +105,7 @@ class Pieces:
         return ~chosen[rows] & touches & ~goes_on
 
 
-def _may_change(condition: Quantity, low: Floats, high: Floats) -> Flags:
+def _may_change(condition: Coefficient, low: Floats, high: Floats) -> Flags:
     """Within each box."""
     holds = apply("!=", condition.components[0], 0)
     spans: dict[Hashable, Interval] = dict(zip(AXES, zip(low.T, high.T, strict=True), strict=False))
@@ -137,7 +137,7 @@ def face_pieces(points: Floats, cells: Ints, shapes: Ints, faces: Ints, outer: F
     return Pieces(points, np.concatenate(nodes), np.concatenate(owners))
 
 
-def sizes(condition: Quantity, pieces: Pieces, selected: Flags) -> tuple[float, float]:
+def sizes(condition: Coefficient, pieces: Pieces, selected: Flags) -> tuple[float, float]:
     """That of the selected cells or faces, and that which the condition describes.
 
     A margin, as in x < 0.001, reaches a little way round the corners of the side that it selects.

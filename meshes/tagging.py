@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import BoundaryData, RegionData
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError, position, suggest
 from brinkflow.core.tensors import AXES
@@ -139,7 +139,7 @@ def check_sizes(
             )
 
 
-def _satisfy(condition: Quantity, points: Floats) -> Flags:
+def _satisfy(condition: Coefficient, points: Floats) -> Flags:
     values = condition.evaluate(dict(zip(AXES, points.T, strict=False)))
     return np.broadcast_to(values[..., 0] != 0, len(points))
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.errors import InputError, position
@@ -112,9 +112,9 @@ def _check_entries(mesh: SplitMesh, elements: Elements) -> None:
     FaceSystem(mesh.faces, live, elements.modes).room(cells)
 
 
-def _times(problem: Problem, quantity: Quantity, count: int) -> Floats:
+def _times(problem: Problem, coefficient: Coefficient, count: int) -> Floats:
     schedule = problem.schedule
-    if schedule is None or "t" not in quantity.symbols:
+    if schedule is None or "t" not in coefficient.symbols:
         return np.zeros(1)
     return np.linspace(0, schedule.end, count)
 
@@ -123,15 +123,15 @@ def _check_regions(problem: Problem, sampler: Sampler, checked: set[object]) -> 
     """`checked` collects what need not be checked again."""
     for index, region in enumerate(problem.regions):
         subcells = np.flatnonzero(sampler.mesh.region == index)
-        for name, quantity in region.values.items():
-            can_wait = name == "reaction" or quantity.symbols & {"ux", "uy", "uz"}
-            if quantity.symbols and not can_wait and (index, name, quantity) not in checked:
-                checked.add((index, name, quantity))
+        for name, coefficient in region.values.items():
+            can_wait = name == "reaction" or coefficient.symbols & {"ux", "uy", "uz"}
+            if coefficient.symbols and not can_wait and (index, name, coefficient) not in checked:
+                checked.add((index, name, coefficient))
                 # A sum of terms g(t) h(x, y) shows any fault of an h at any time.
-                separable = all(map(separate, quantity.components))
+                separable = all(map(separate, coefficient.components))
                 count = 1 if name == "initial" else 2 if separable else _TIMES
-                _check_inside(problem, sampler, quantity, subcells, count)
-                sampler.averager(index).averages(quantity, 0.0)  # which sees every pixel
+                _check_inside(problem, sampler, coefficient, subcells, count)
+                sampler.averager(index).averages(coefficient, 0.0)  # which sees every pixel
 
 
 def _check_reactions(problem: Problem, sampler: Sampler) -> None:
@@ -154,7 +154,11 @@ def _check_reactions(problem: Problem, sampler: Sampler) -> None:
 
 
 def _check_inside(
-    problem: Problem, sampler: Sampler, quantity: Quantity, subcells: Ints, count: int = _TIMES
+    problem: Problem,
+    sampler: Sampler,
+    coefficient: Coefficient,
+    subcells: Ints,
+    count: int = _TIMES,
 ) -> None:
     """At the points that assembly uses and close to the vertices; at one place, at many times."""
     points = np.vstack(
@@ -164,12 +168,12 @@ def _check_inside(
         ]
     )
     for batch in batches(len(subcells), 16 * len(points)):
-        symbols = sampler.symbols(quantity, subcells[batch], points)
-        for time in _times(problem, quantity, count):
-            quantity.evaluate(symbols | {"t": time})
+        symbols = sampler.symbols(coefficient, subcells[batch], points)
+        for time in _times(problem, coefficient, count):
+            coefficient.evaluate(symbols | {"t": time})
     if len(subcells) and count > 1:
-        symbols = sampler.symbols(quantity, subcells[:1], points[:1])
-        quantity.evaluate(symbols | {"t": _times(problem, quantity, 1025)})
+        symbols = sampler.symbols(coefficient, subcells[:1], points[:1])
+        coefficient.evaluate(symbols | {"t": _times(problem, coefficient, 1025)})
 
 
 def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
@@ -183,19 +187,19 @@ def _check_boundaries(problem: Problem, sampler: Sampler) -> None:
                 "its own.",
                 f"boundary.{boundary.name}.conductance",
             )
-        for name, quantities in boundary.values.items():
+        for name, coefficients in boundary.values.items():
             for region in np.unique(mesh.region[subcells]):
-                if quantities[region] is None:
+                if coefficients[region] is None:
                     missing = f"[region.{problem.regions[region].name}.exact]"
                     raise InputError(
                         f'"exact" needs an exact solution. Add {missing}, or give the value.',
                         f"boundary.{boundary.name}.{name}",
                     )
-            for quantity, chosen in sampler.by_region(quantities, subcells):
-                symbols = sampler.face_symbols(quantity, subcells[chosen], along)
-                times = _times(problem, quantity, 65)
-                for time in [times] if quantity.symbols == {"t"} else times:
-                    quantity.evaluate(symbols | {"t": time})
+            for coefficient, chosen in sampler.by_region(coefficients, subcells):
+                symbols = sampler.face_symbols(coefficient, subcells[chosen], along)
+                times = _times(problem, coefficient, 65)
+                for time in [times] if coefficient.symbols == {"t"} else times:
+                    coefficient.evaluate(symbols | {"t": time})
 
 
 def _check_held(sampler: Sampler, data: FlowData, interfaces: Interfaces) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile import density
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import NOTHING, SOLUTE_CONDITIONS, Problem
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.graph import Concentration, evaluate, solutes_in
@@ -64,15 +64,15 @@ def _range(view: Problem, sampler: Sampler, inlets: Flags) -> tuple[float, float
     mesh, times = sampler.mesh, _times(view)
     with collective(mesh.comm):
         found = [sampler.extremes("initial", mesh.everywhere, _corners(mesh.dim))]
-        for quantity, symbols in _given(view, sampler, inlets):
-            for span in pairwise(times if "t" in quantity.symbols else times[:2]):
-                [(least, most)] = enclose(quantity.components, symbols, span)
+        for coefficient, symbols in _given(view, sampler, inlets):
+            for span in pairwise(times if "t" in coefficient.symbols else times[:2]):
+                [(least, most)] = enclose(coefficient.components, symbols, span)
                 found.append((np.min(least), np.max(most)))
     low, high = reduce(mesh.comm, (np.array(found) * [-1, 1]).max(axis=0), MPI.MAX).tolist()
     return -low, high
 
 
-def _given(view: Problem, sampler: Sampler, inlets: Flags) -> Iterator[tuple[Quantity, Symbols]]:
+def _given(view: Problem, sampler: Sampler, inlets: Flags) -> Iterator[tuple[Coefficient, Symbols]]:
     """The concentrations of boundaries, sources and wells, each with the places where it is given.
     Their default of zero counts only where water is known to enter. Per rank."""
     mesh, times = sampler.mesh, _times(view)
@@ -80,19 +80,22 @@ def _given(view: Problem, sampler: Sampler, inlets: Flags) -> Iterator[tuple[Qua
         faces = mesh.outer[mesh.boundary[mesh.outer] == index]
         names = [name for name in SOLUTE_CONDITIONS if name in boundary.values]
         for name in names:
-            for quantity, these in sampler.by_region(boundary.values[name], faces):
-                yield quantity, sampler.face_symbols(quantity, faces[these], _corners(mesh.dim - 1))
+            for coefficient, these in sampler.by_region(boundary.values[name], faces):
+                yield (
+                    coefficient,
+                    sampler.face_symbols(coefficient, faces[these], _corners(mesh.dim - 1)),
+                )
         if inlets[index] and not names:
             yield NOTHING, {}
     for source, subcells in sampler.by_region("source", mesh.everywhere):
         values = view.regions[mesh.region[subcells[0]]].values
-        quantity = values["source_concentration"]
-        if quantity is NOTHING or values.get("leakance", NOTHING).is_zero:
+        coefficient = values["source_concentration"]
+        if coefficient is NOTHING or values.get("leakance", NOTHING).is_zero:
             subcells = subcells[
                 bounds_on(source.components[0], mesh, subcells, False, whole_run(view))[1] > 0
             ]
         if len(subcells):
-            yield quantity, sampler.symbols(quantity, subcells, _corners(mesh.dim))
+            yield coefficient, sampler.symbols(coefficient, subcells, _corners(mesh.dim))
     for well in view.wells:
         if np.any(enclose(well.rate.components, {}, (times[:-1], times[1:]))[0][1] > 0):
             yield well.concentration, dict(zip(AXES, np.transpose(well.at), strict=False))
@@ -117,9 +120,9 @@ def _inlets(problem: Problem, sampler: Sampler) -> Flags:
         for index, boundary in enumerate(problem.boundaries):
             faces = mesh.outer[mesh.boundary[mesh.outer] == index]
             for name in boundary.values.keys() & {"velocity", "normal_velocity"}:
-                for quantity, these in sampler.by_region(boundary.values[name], faces):
+                for coefficient, these in sampler.by_region(boundary.values[name], faces):
                     inward[faces[these]] = (
-                        bounds_on_outflow(quantity, mesh, faces[these], span)[0] < 0
+                        bounds_on_outflow(coefficient, mesh, faces[these], span)[0] < 0
                     )
             if "pressure" in boundary.values:
                 pressure = sampler.on_face(boundary.values["pressure"], faces, middle)[:, 0, 0]

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import Problem, distinct
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.units import SECONDS
 from brinkflow.core.arrays import Floats
@@ -34,13 +34,13 @@ def check_per_head(problem: Problem, sampler: Sampler) -> None:
     weight, metres, seconds = math.hypot(*problem.weight), METRES[length], SECONDS[time]
     middle = np.full((1, mesh.dim - 1), 1 / mesh.dim)
 
-    def check(quantity: Quantity, values: Floats, most: float, cure: str) -> None:
+    def check(coefficient: Coefficient, values: Floats, most: float, cure: str) -> None:
         if (size := largest(mesh.comm, values)) * weight > most * seconds:
             raise InputError(
                 f"it is per unit of pressure, and one {length} of head is a pressure of "
                 f"{weight:.6g} here. So {size:.3g} stands for {size * weight:.3g} per unit of "
                 f"head, which no ground has. {cure}",
-                quantity.key,
+                coefficient.key,
             )
 
     divided = f"Divide a value per unit of head by {weight:.6g}."
@@ -49,10 +49,10 @@ def check_per_head(problem: Problem, sampler: Sampler) -> None:
             ("conductivity", _CONDUCTIVITY / metres, "Give `hydraulic_conductivity` instead."),
             ("leakance", _LEAK * metres, divided),
         ):
-            if (quantity := region.values.get(name)) and quantity.key.endswith(f".{name}"):
+            if (coefficient := region.values.get(name)) and coefficient.key.endswith(f".{name}"):
                 with collective(mesh.comm):
                     values = sampler.at_centroids(name, np.flatnonzero(mesh.region == index))
-                check(quantity, values, most, cure)
+                check(coefficient, values, most, cure)
     for index, boundary in enumerate(problem.boundaries):
         faces = mesh.outer[mesh.boundary[mesh.outer] == index]
         for conductance in distinct(given := boundary.values.get("conductance", ())):

@@ -145,15 +145,18 @@ def _sampled(
     condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER).astype(np.int8)
     points, moments = finer(elements).face_moments(rule_degree)
     given = np.zeros((len(mesh.outer), mesh.dim, len(points)))
-    for quantities, subcells in boundary_values(problem, mesh, "velocity"):
+    for coefficients, subcells in boundary_values(problem, mesh, "velocity"):
         if len(subcells):
-            frames, velocity = mesh.frames(subcells), sampler.on_face(quantities, subcells, points)
+            frames, velocity = (
+                mesh.frames(subcells),
+                sampler.on_face(coefficients, subcells, points),
+            )
             frames[:, 0] = mesh.normal[subcells]
             given[np.searchsorted(mesh.outer, subcells)] = frames @ velocity.transpose(0, 2, 1)
-    for quantities, subcells in boundary_values(problem, mesh, "normal_velocity"):
+    for coefficients, subcells in boundary_values(problem, mesh, "normal_velocity"):
         condition[subcells] = Condition.NORMAL_VELOCITY
         rows = np.searchsorted(mesh.outer, subcells)
-        given[rows, 0] = sampler.on_face(quantities, subcells, points)[..., 0]
+        given[rows, 0] = sampler.on_face(coefficients, subcells, points)[..., 0]
     for _, subcells in boundary_values(problem, mesh, "pressure"):
         condition[subcells] = Condition.PRESSURE
 
@@ -203,8 +206,8 @@ def _balance(problem: Problem, sampler: Sampler, data: FlowData, rough: FlowData
     is_averaged = np.zeros(mesh.count, bool)
     with collective(mesh.comm):
         for name in ("velocity", "normal_velocity"):
-            for quantities, faces in boundary_values(problem, mesh, name):
-                is_averaged[faces] = sampler.is_rough(quantities, faces, on_face=True)
+            for coefficients, faces in boundary_values(problem, mesh, name):
+                is_averaged[faces] = sampler.is_rough(coefficients, faces, on_face=True)
         is_averaged = np.r_[is_averaged[mesh.outer], sampler.is_rough("source", mesh.everywhere)]
     doubt = mesh.per_piece(subcells, abs(gain - gains(rough)) + ERROR * is_averaged * abs(gain))
     # A lid that moves along a slanted wall has a normal part, from rounding alone.

@@ -133,10 +133,10 @@ class HydrostaticReference:
         """Also gives each body the level of its first pressure boundary."""
         sampler, mesh = self._sampler, self._sampler.mesh
         given = np.zeros((mesh.count, sampler.elements.modes))
-        for quantities, subcells in boundary_values(self._problem, mesh, "pressure"):
+        for coefficients, subcells in boundary_values(self._problem, mesh, "pressure"):
             body = self._body[subcells]
             with collective(mesh.comm):
-                values = sampler.on_face(quantities, subcells, self._points)[..., 0]
+                values = sampler.on_face(coefficients, subcells, self._points)[..., 0]
             values -= self._rise(subcells, self._weight[body])
             high, low = (
                 sign * most_in_each(mesh.comm, body, (sign * values).max(axis=1), self._count)

@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from brinkflow.casefile.quantity import FINITE, Averaging, Kind, Quantity
+from brinkflow.casefile.coefficient import FINITE, Averaging, Coefficient, Kind
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.calculus import Terms, functions_of_time, separate
@@ -75,30 +75,30 @@ class Averager:
 
     def __init__(self, simplices: Simplices) -> None:
         self.simplices = simplices
-        self._kept: dict[Quantity, dict[Hashable, Averages | None]] = {}
-        self._terms: dict[Quantity, list[Terms | None]] = {}
+        self._kept: dict[Coefficient, dict[Hashable, Averages | None]] = {}
+        self._terms: dict[Coefficient, list[Terms | None]] = {}
 
-    def averages(self, quantity: Quantity, time: float) -> Averages | None:
+    def averages(self, coefficient: Coefficient, time: float) -> Averages | None:
         """None if no subcell is rough. What has been found is kept, for the last few times."""
-        averaging = quantity.averaging
+        averaging = coefficient.averaging
         if averaging is None or not len(self.simplices.subcells):
             return None
         if averaging.kind == Kind.DARCY_FORCE:
-            return self._darcy_force(quantity, time)
-        if "t" in quantity.symbols and (separated := self._separated(quantity, time)):
+            return self._darcy_force(coefficient, time)
+        if "t" in coefficient.symbols and (separated := self._separated(coefficient, time)):
             of_place, factors = separated
             found = self.averages(of_place, time)
             return found.times(factors) if found else None
-        kept = self._kept.setdefault(quantity, {})
-        of_time = functions_of_time([*quantity.components, averaging.density])
+        kept = self._kept.setdefault(coefficient, {})
+        of_time = functions_of_time([*coefficient.components, averaging.density])
         key = tuple(map(float, evaluate(of_time, {"t": time})))
         if key not in kept:
             if len(kept) == _TIMES_KEPT:
                 del kept[next(iter(kept))]
-            kept[key] = self._averaged(quantity, time)
+            kept[key] = self._averaged(coefficient, time)
         return kept[key]
 
-    def _darcy_force(self, force: Quantity, time: float) -> Averages | None:
+    def _darcy_force(self, force: Coefficient, time: float) -> Averages | None:
         """See `Kind.DARCY_FORCE`."""
         assert force.averaging is not None
         [conductivity], mean = force.averaging.factors, Averaging(Kind.MEAN, is_fine=True)
@@ -107,7 +107,9 @@ class Averager:
         if found is None or ground is None:
             return found
         entries = times(inverse(conductivity.components), force.components)
-        if not (gradient := self.averages(Quantity(force.key, tuple(entries), FINITE, mean), time)):
+        if not (
+            gradient := self.averages(Coefficient(force.key, tuple(entries), FINITE, mean), time)
+        ):
             return found
         both = reduce(np.intersect1d, [each.subcells for each in (found, ground, gradient)])
         tensor, vector = (each.coefficients[each.among(both)[1]] for each in (ground, gradient))
@@ -115,13 +117,15 @@ class Averager:
         coefficients[found.among(both)[1]] = tensor_arrays.times(tensor, vector)
         return replace(found, coefficients=coefficients)
 
-    def _separated(self, quantity: Quantity, time: float) -> tuple[Quantity, Floats] | None:
+    def _separated(
+        self, coefficient: Coefficient, time: float
+    ) -> tuple[Coefficient, Floats] | None:
         """For sums of g(t) h(x), all the h as one quantity, and the matrix (h, components) of the
         g at a time."""
-        if quantity not in self._terms:
-            self._terms[quantity] = [separate(each) for each in quantity.components]
-        sums = [terms for terms in self._terms[quantity] if terms is not None]
-        if len(sums) < len(quantity.components):
+        if coefficient not in self._terms:
+            self._terms[coefficient] = [separate(each) for each in coefficient.components]
+        sums = [terms for terms in self._terms[coefficient] if terms is not None]
+        if len(sums) < len(coefficient.components):
             return None
         of_place = tuple(h for terms in sums for h in terms.values())
         factors = np.zeros((len(of_place), len(sums)))
@@ -129,36 +133,36 @@ class Averager:
         of_time = [g for terms in sums for g in terms]
         factors[np.arange(len(of_place)), columns] = evaluate(of_time, {"t": time})
         is_finite = np.isfinite(factors).all()
-        return (replace(quantity, components=of_place), factors) if is_finite else None
+        return (replace(coefficient, components=of_place), factors) if is_finite else None
 
-    def _averaged(self, quantity: Quantity, time: float) -> Averages | None:
+    def _averaged(self, coefficient: Coefficient, time: float) -> Averages | None:
         """Interval arithmetic and the pixels' edges choose the cells that may be rough, and the
         integrals there tell which are."""
-        simplices, averaging = self.simplices, quantity.averaging
+        simplices, averaging = self.simplices, coefficient.averaging
         subcells = simplices.subcells
         assert averaging is not None
-        features = simplices.features(quantity.components)
-        pixelated, is_box = simplices.pixelated(simplices.pixels(quantity), subcells)
+        features = simplices.features(coefficient.components)
+        pixelated, is_box = simplices.pixelated(simplices.pixels(coefficient), subcells)
         suspects = np.zeros(len(subcells), bool)
         if features:
-            known = simplices.known(quantity, subcells, time)
+            known = simplices.known(coefficient, subcells, time)
             suspects = may_be_rough(simplices.corners(subcells), features, known)
         weighted = np.zeros(len(subcells), bool)
-        if is_spatial(quantity.symbols) or suspects.any() or pixelated.any():
+        if is_spatial(coefficient.symbols) or suspects.any() or pixelated.any():
             for factor in averaging.factors:
                 if found := self.averages(factor, time):
                     weighted[np.searchsorted(subcells, found.subcells)] = True
-        chosen = suspects | pixelated | (weighted & is_spatial(quantity.symbols))
+        chosen = suspects | pixelated | (weighted & is_spatial(coefficient.symbols))
         chosen = simplices.whole_cells(subcells, chosen)
         if averaging.kind in (Kind.CONDUCTIVITY, Kind.RESISTANCE):
-            return self._upscaled(quantity, chosen, pixelated & is_box, suspects)
+            return self._upscaled(coefficient, chosen, pixelated & is_box, suspects)
         if not chosen.any():
             return None
 
         subcells, weighted = subcells[chosen], weighted[chosen]
         is_projected = averaging.kind == Kind.PROJECTION
         sums = Integrals(
-            simplices, quantity, subcells, time, simplices.elements.degree * is_projected
+            simplices, coefficient, subcells, time, simplices.elements.degree * is_projected
         )
         is_rough = sums.has_jump | sums.is_missed(suspects[chosen])
         has_pixels = sums.has_pixels()
@@ -171,19 +175,19 @@ class Averager:
             return None
         if not is_projected:
             return Averages(subcells[rough], coefficients[rough])
-        extremes, places = np.split(sums.extremes[rough], [len(quantity.components)], axis=2)
+        extremes, places = np.split(sums.extremes[rough], [len(coefficient.components)], axis=2)
         return Averages(subcells[rough], coefficients[rough], sums.degree, extremes, places)
 
     def _upscaled(
-        self, quantity: Quantity, chosen: Flags, is_rough: Flags, suspects: Flags
+        self, coefficient: Coefficient, chosen: Flags, is_rough: Flags, suspects: Flags
     ) -> Averages | None:
         """A conductivity or a drag. Some of the `chosen` subcells are known to be rough."""
-        simplices, averaging = self.simplices, quantity.averaging
+        simplices, averaging = self.simplices, coefficient.averaging
         mesh = simplices.mesh
         assert averaging is not None
         if (doubtful := chosen & ~is_rough).any():
             subcells = simplices.subcells[doubtful]
-            plain = replace(quantity, averaging=replace(averaging, density=ONE))
+            plain = replace(coefficient, averaging=replace(averaging, density=ONE))
             sums = Integrals(simplices, plain, subcells, 0.0, 0)
             found = sums.has_jump | sums.has_pixels() | sums.is_sampled
             found |= sums.is_missed(suspects[doubtful])
@@ -194,12 +198,12 @@ class Averager:
         cells, of_subcell = np.unique(mesh.cell[subcells], return_inverse=True)
         first, boxes, viscous = mesh.start[cells], CellBoxes(mesh, cells), None
         if averaging.kind == Kind.RESISTANCE:
-            fluid = Quantity(quantity.key, (averaging.density,))
+            fluid = Coefficient(coefficient.key, (averaging.density,))
             symbols = {**simplices.known(fluid, first, 0.0), **as_symbols(mesh.x[first, 0])}
             viscous = (
                 12 * fluid.evaluate(symbols)[..., 0] / (boxes.high - boxes.low).min(axis=1) ** 2
             )
-        known, pixels = simplices.known(quantity, first, 0.0), simplices.pixels(quantity)
-        tensor, means = upscaled(quantity, boxes, known, pixels, viscous)
+        known, pixels = simplices.known(coefficient, first, 0.0), simplices.pixels(coefficient)
+        tensor, means = upscaled(coefficient, boxes, known, pixels, viscous)
         found_means = Averages(subcells, tensor[of_subcell, None], plain_means=means[of_subcell])
         return found_means if viscous is None else replace(found_means, viscous=viscous[of_subcell])

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient, Kind
 from brinkflow.casefile.fields import Raster, averaged_rasters
-from brinkflow.casefile.quantity import Kind, Quantity
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.graph import evaluate
@@ -31,33 +31,38 @@ class Integrals:
     """
 
     def __init__(
-        self, simplices: Simplices, quantity: Quantity, subcells: Ints, time: float, degree: int
+        self,
+        simplices: Simplices,
+        coefficient: Coefficient,
+        subcells: Ints,
+        time: float,
+        degree: int,
     ) -> None:
-        mesh, averaging = simplices.mesh, quantity.averaging
+        mesh, averaging = simplices.mesh, coefficient.averaging
         assert averaging is not None
         self.degree = degree
         self._simplices = simplices
         self._subcells = subcells
         self._groups = simplices.groups(subcells)
         self._time = time
-        self._quantity = quantity
+        self._coefficient = coefficient
         self._density = averaging.density
-        self._rasters: list[Raster] = averaged_rasters(quantity.components)
+        self._rasters: list[Raster] = averaged_rasters(coefficient.components)
         self._size = (mesh.area if simplices.on_face else mesh.volume)[subcells]
-        count, width = len(subcells), len(quantity.components)
+        count, width = len(subcells), len(coefficient.components)
         terms = simplex.terms(mesh.dim - simplices.on_face, degree)
         # The moments of 1 and the quantity; of the density; the integrals of density times
         # quantity; and those of what `_compared` gives, and of its magnitude.
         self._moments = np.zeros((count, terms, 1 + width))
         self._weights = np.zeros((count, terms, 1))
         self._products = np.zeros((count, 1, width))
-        compared = _compared(quantity, np.ones((0, width))).shape[1]
+        compared = _compared(coefficient, np.ones((0, width))).shape[1]
         self._plain = np.zeros((count, 1, 2 * compared))
         self._reach = np.full((2 * (width + len(self._rasters)), count), -np.inf)
         self.extremes = np.zeros((count, 2 * width, width + mesh.dim) if degree else 0)
 
-        both = Quantity(quantity.key, (*quantity.components, self._density))
-        own = simplices.features(quantity.components)
+        both = Coefficient(coefficient.key, (*coefficient.components, self._density))
+        own = simplices.features(coefficient.components)
         is_box, in_boxes = simplices.boxes(both, subcells, time)
         for points in in_boxes:
             self._add(points, False)
@@ -77,24 +82,24 @@ class Integrals:
     def has_pixels(self) -> Flags:
         """Whether one of its rasters has several values in each subcell's cell."""
         low, high = self._range()
-        return (low < high)[:, len(self._quantity.components) :].any(axis=1)
+        return (low < high)[:, len(self._coefficient.components) :].any(axis=1)
 
     def is_missed(self, suspects: Flags) -> Flags:
         """Whether the rule that the quantity would otherwise get misses its integral, in each of
         the `suspects` among the subcells."""
-        simplices, quantity = self._simplices, self._quantity
-        assert quantity.averaging is not None
+        simplices, coefficient = self._simplices, self._coefficient
+        assert coefficient.averaging is not None
         elements, missed = simplices.elements, np.zeros(len(suspects), bool)
-        degree = elements.fine_degree if quantity.averaging.is_fine else elements.material_degree
+        degree = elements.fine_degree if coefficient.averaging.is_fine else elements.material_degree
         points, weights = simplex.rule(elements.dim - simplices.on_face, degree)
         rows = np.flatnonzero(suspects & ~self.has_jump)
         for batch in batches(len(rows), 16 * len(points)):
             these = rows[batch]
             x = simplices.corners(self._subcells[these])
             places = x[:, :1] + points @ (x[:, 1:] - x[:, :1])
-            known = simplices.known(quantity, self._subcells[these], self._time)
+            known = simplices.known(coefficient, self._subcells[these], self._time)
             symbols = rows_of(known, (slice(None), None)) | as_symbols(places)
-            values = _compared(quantity, quantity.evaluate(symbols))
+            values = _compared(coefficient, coefficient.evaluate(symbols))
             means, sizes = np.split(self._plain[these, 0] / self._moments[these, 0, :1], 2, axis=1)
             missed[these] = (abs(weights @ values - means) > _MISSED * sizes).any(axis=1)
         return missed
@@ -129,8 +134,8 @@ class Integrals:
         return -low, high
 
     def _add(self, points: Points, has_features: bool) -> None:
-        count, width = len(points.owner), len(self._quantity.components)
-        values = np.broadcast_to(self._quantity.evaluate(points.symbols), (count, width))
+        count, width = len(points.owner), len(self._coefficient.components)
+        values = np.broadcast_to(self._coefficient.evaluate(points.symbols), (count, width))
         density = np.broadcast_to(evaluate([self._density], points.symbols)[0], count)[:, None]
         basis = points.legendre(self.degree * has_features)  # or else only its mean is of use
         with_one = np.column_stack([np.ones(count), values])
@@ -138,7 +143,7 @@ class Integrals:
         add_moments(self._weights, points, basis, density)
         add_moments(self._products, points, basis[:1], density * values)
         if has_features:
-            compared = _compared(self._quantity, values)
+            compared = _compared(self._coefficient, values)
             add_moments(self._plain, points, basis[:1], np.hstack([compared, abs(compared)]))
 
         columns = [*values.T, *(points.symbols[raster] for raster in self._rasters)]
@@ -154,11 +159,11 @@ class Integrals:
                 self.extremes[points.owner[hits], end * width + component] = row
 
 
-def _compared(quantity: Quantity, values: Floats) -> Floats:
+def _compared(coefficient: Coefficient, values: Floats) -> Floats:
     """The values (..., components) whose integrals tell whether a rule is fine enough. For a
     conductivity they are its diagonal, and the inverse of that."""
-    assert quantity.averaging is not None
-    if quantity.averaging.kind != Kind.CONDUCTIVITY:
+    assert coefficient.averaging is not None
+    if coefficient.averaging.kind != Kind.CONDUCTIVITY:
         return values
     diagonal = tensor_arrays.diagonal(values)
     return np.concatenate([diagonal, 1 / np.where(diagonal > 0, diagonal, np.inf)], axis=-1)

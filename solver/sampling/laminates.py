@@ -94,11 +94,11 @@ class Laminates:
     def _of_expression(self, is_ragged: Flags) -> list[_Surface]:
         """Its jumps; and in cells without any, the level sets of its kinks, peaks and waves."""
         medium, simplices = self._medium, self._medium.simplices
-        features = simplices.features(medium.quantity.components)
+        features = simplices.features(medium.coefficient.components)
         if not (features.oblique or (features and is_ragged.any())):
             return []
-        rule = simplices.rule(medium.quantity, medium.subcells, 0.0, 1)
-        known = simplices.known(medium.quantity, medium.subcells, 0.0)
+        rule = simplices.rule(medium.coefficient, medium.subcells, 0.0, 1)
+        known = simplices.known(medium.coefficient, medium.subcells, 0.0)
         cuts = {each.node: flags for each, flags in rule.found_jumps().items()}
         has_jump = simplices.whole_cells(medium.subcells, rule.has_jump(features.level_sets))
         near = near_features(simplices.corners(medium.subcells), features, known)

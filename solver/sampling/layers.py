@@ -137,8 +137,8 @@ class Layers:
 
 def _laminates(sampler: Sampler, name: str) -> Iterator[Laminates]:
     mesh = sampler.mesh
-    for quantity, subcells in sampler.by_region(name, mesh.everywhere):
-        if quantity.averaging and "t" not in quantity.symbols:
+    for coefficient, subcells in sampler.by_region(name, mesh.everywhere):
+        if coefficient.averaging and "t" not in coefficient.symbols:
             averager = sampler.averager(int(mesh.region[subcells[0]]))
-            if averages := averager.averages(quantity, 0.0):
-                yield Laminates(Medium(averager.simplices, quantity, averages))
+            if averages := averager.averages(coefficient, 0.0):
+                yield Laminates(Medium(averager.simplices, coefficient, averages))

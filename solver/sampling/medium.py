@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import DEFINITE, Coefficient
 from brinkflow.casefile.fields import averaged_rasters
-from brinkflow.casefile.quantity import DEFINITE, Quantity
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.graph import evaluate
@@ -38,19 +38,21 @@ class Medium:
         viscous, floor: For each row, what is added to a drag, and the least diffusion; or zeros.
     """
 
-    def __init__(self, simplices: Simplices, quantity: Quantity, averages: Averages) -> None:
-        self.simplices, self.quantity, self.averages = simplices, quantity, averages
+    def __init__(self, simplices: Simplices, coefficient: Coefficient, averages: Averages) -> None:
+        self.simplices, self.coefficient, self.averages = simplices, coefficient, averages
         self.mesh, self.subcells = simplices.mesh, averages.subcells
-        self.rasters = averaged_rasters(quantity.components)
+        self.rasters = averaged_rasters(coefficient.components)
         self.viscous: Floats = np.zeros(len(self.subcells))
         self.floor: Floats = np.zeros(len(self.subcells))
         if averages.viscous is not None:
             self.viscous = averages.viscous
-        elif quantity.rule is not DEFINITE:
+        elif coefficient.rule is not DEFINITE:
             cell = simplices.groups(self.subcells)
             greatest = np.full(cell[-1] + 1, np.finfo(float).tiny ** 0.25)
-            for points in simplices.rule(quantity, self.subcells, 0.0, 1):
-                np.maximum.at(greatest, cell[points.owner], size(quantity.evaluate(points.symbols)))
+            for points in simplices.rule(coefficient, self.subcells, 0.0, 1):
+                np.maximum.at(
+                    greatest, cell[points.owner], size(coefficient.evaluate(points.symbols))
+                )
             self.floor = _SHUT * greatest[cell]
 
     def conductivity(self, values: Floats, rows: Ints) -> Floats:
@@ -58,16 +60,16 @@ class Medium:
         identity = tensor_arrays.identity(self.mesh.dim)
         if self.averages.viscous is not None:
             return tensor_arrays.inverse(values + self.viscous[rows, None] * identity)
-        if self.quantity.rule is DEFINITE:
+        if self.coefficient.rule is DEFINITE:
             return values
         return np.where(identity, np.maximum(values * (1 + _SHUT), self.floor[rows, None]), values)
 
     def within(self, rows: Ints, degree: int) -> Iterator[tuple[Points, Floats]]:
         """A composite rule on the subcells of some whole cells, and K at its points."""
-        for points in self.simplices.rule(self.quantity, self.subcells[rows], 0.0, degree):
+        for points in self.simplices.rule(self.coefficient, self.subcells[rows], 0.0, degree):
             yield (
                 points,
-                self.conductivity(self.quantity.evaluate(points.symbols), rows[points.owner]),
+                self.conductivity(self.coefficient.evaluate(points.symbols), rows[points.owner]),
             )
 
     def along(
@@ -78,10 +80,10 @@ class Medium:
         They may leave the cells, so the size is NaN where the quantity has no valid value. Of a
         raster it is the greater of those a little way along ± `aside`, of shape (rows, dim).
         """
-        quantity, simplices = self.quantity, self.simplices
-        known = simplices.known(quantity, self.subcells[rows], 0.0)
+        coefficient, simplices = self.coefficient, self.simplices
+        known = simplices.known(coefficient, self.subcells[rows], 0.0)
         if not self.rasters:
-            features, none = simplices.features(quantity.components), np.zeros(len(x), bool)
+            features, none = simplices.features(coefficient.components), np.zeros(len(x), bool)
             for points in CompositeRule(x, features, known, 3, PixelGrid([], 0), none):
                 yield points, self._sizes(points, rows)
             return
@@ -116,10 +118,10 @@ class Medium:
         return Transects(len(rows), owner[kept], middle[kept], length[kept], size[kept])
 
     def _sizes(self, points: Points, rows: Ints) -> Floats:
-        entries = evaluate(self.quantity.components, points.symbols)
+        entries = evaluate(self.coefficient.components, points.symbols)
         values = np.column_stack([np.broadcast_to(each, len(points.owner)) for each in entries])
         with np.errstate(all="ignore"):
-            is_valid = np.isfinite(values).all(axis=1) & self.quantity.rule.holds(values)
+            is_valid = np.isfinite(values).all(axis=1) & self.coefficient.rule.holds(values)
             return np.where(is_valid, size(self.conductivity(values, rows[points.owner])), np.nan)
 
     def _lattices(self, x: Floats) -> Iterator[tuple[Points, Floats]]:

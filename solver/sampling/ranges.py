@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.expressions.graph import Expression, symbol
 from brinkflow.core.expressions.intervals import Interval, enclosures
@@ -45,7 +45,7 @@ def bounds_on(
 
 
 def bounds_on_outflow(
-    velocity: Quantity, mesh: SplitMesh, faces: Ints, span: Span
+    velocity: Coefficient, mesh: SplitMesh, faces: Ints, span: Span
 ) -> tuple[Floats, Floats]:
     """The same for u·n, given a boundary's `velocity` or its `normal_velocity`."""
     parts = velocity.components

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.averaging import Averaged, split_sum
+from brinkflow.casefile.coefficient import Coefficient, Kind
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import Alike, ByRegion, RegionData, distinct
-from brinkflow.casefile.quantity import Kind, Quantity
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import naming
 from brinkflow.core.expressions.graph import ZERO, evaluate
@@ -29,7 +29,7 @@ from brinkflow.solver.sampling.simplices import Simplices
 
 Symbols = dict[Hashable, Any]
 #: A quantity of the regions by its name, one given for each region, or one for all.
-Source = str | ByRegion | Quantity
+Source = str | ByRegion | Coefficient
 
 #: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
@@ -94,17 +94,17 @@ class Sampler:
         """The last of its times."""
         return self._times[-1][0]
 
-    def evaluate(self, quantity: Quantity, symbols: Symbols) -> Floats:
-        """As `Quantity.evaluate`, at this sampler's times."""
-        return self._in_time(quantity, lambda time: quantity.evaluate(symbols | {"t": time}))
+    def evaluate(self, coefficient: Coefficient, symbols: Symbols) -> Floats:
+        """As `Coefficient.evaluate`, at this sampler's times."""
+        return self._in_time(coefficient, lambda time: coefficient.evaluate(symbols | {"t": time}))
 
-    def by_region(self, source: Source, subcells: Ints) -> Iterator[tuple[Quantity, Ints]]:
+    def by_region(self, source: Source, subcells: Ints) -> Iterator[tuple[Coefficient, Ints]]:
         """Each quantity that applies to some of these subcells, with their positions."""
-        quantities = self._quantities(source)
+        coefficients = self._coefficients(source)
         regions = self.mesh.region[subcells]
         for region, positions in _grouped(regions):
-            if (quantity := quantities[region]) is not None:
-                yield quantity, positions
+            if (coefficient := coefficients[region]) is not None:
+                yield coefficient, positions
 
     def inside(self, source: Source, subcells: Ints, points: Floats) -> Floats:
         """Values at reference points (p, dim); shape (subcells, p, components)."""
@@ -135,17 +135,17 @@ class Sampler:
         return kept[key]
 
     def averages(
-        self, quantity: Quantity, subcells: Ints, on_face: bool, time: float
+        self, coefficient: Coefficient, subcells: Ints, on_face: bool, time: float
     ) -> Iterator[tuple[Ints, Averages, Ints]]:
         """For each region, or each part of a boundary, in which some of these subcells are rough:
         their positions among `subcells`, the averages there, and their rows in those."""
-        if quantity.averaging is None:
+        if coefficient.averaging is None:
             return
         mesh, count = self.mesh, len(self._regions)
         parts = mesh.region[subcells] + count * (1 + mesh.boundary[subcells]) * on_face
         for part, _ in _grouped(parts):
             averager = self.averager(part % count, part // count - 1 if on_face else None)
-            if found := averager.averages(quantity, time):
+            if found := averager.averages(coefficient, time):
                 positions, rows = found.among(subcells)
                 if len(positions):
                     yield positions, found, rows
@@ -153,9 +153,9 @@ class Sampler:
     def is_rough(self, source: Source, subcells: Ints, on_face: bool = False) -> Flags:
         """Whether a quantity is averaged in each subcell, or on its primal face."""
         found = np.zeros(len(subcells), bool)
-        for quantity, chosen in self.by_region(source, subcells):
+        for coefficient, chosen in self.by_region(source, subcells):
             for time, _ in self._times:
-                for positions, _, _ in self.averages(quantity, subcells[chosen], on_face, time):
+                for positions, _, _ in self.averages(coefficient, subcells[chosen], on_face, time):
                     found[chosen[positions]] = True
         return found
 
@@ -163,27 +163,27 @@ class Sampler:
         """The least and the greatest value of a scalar that is projected: at some points, and
         anywhere in its rough subcells. It is (inf, -inf) for no subcells."""
         values: list[Floats] = [np.zeros(0)]
-        for quantity, chosen in self.by_region(source, subcells):
-            symbols = self.symbols(quantity, subcells[chosen], points)
-            values.append(self.evaluate(quantity, symbols).ravel())
-            for _, found, rows in self.averages(quantity, subcells[chosen], False, self.time):
+        for coefficient, chosen in self.by_region(source, subcells):
+            symbols = self.symbols(coefficient, subcells[chosen], points)
+            values.append(self.evaluate(coefficient, symbols).ravel())
+            for _, found, rows in self.averages(coefficient, subcells[chosen], False, self.time):
                 assert found.extremes is not None
                 values.append(found.extremes[rows].ravel())
         every = np.concatenate(values)
         return float(every.min(initial=np.inf)), float(every.max(initial=-np.inf))
 
-    def symbols(self, quantity: Quantity, subcells: Ints, points: Floats) -> Symbols:
+    def symbols(self, coefficient: Coefficient, subcells: Ints, points: Floats) -> Symbols:
         """What a quantity needs, but for the time, at reference points: (subcells, p or 1)."""
         symbols: Symbols = {}
-        if quantity.symbols - {"t"}:
+        if coefficient.symbols - {"t"}:
             symbols.update(zip(AXES, self.mesh.points(subcells, points), strict=False))
-        for name in quantity.symbols:
+        for name in coefficient.symbols:
             if isinstance(name, RandomField | Raster):
-                with naming(key=quantity.key):
+                with naming(key=coefficient.key):
                     symbols[name] = self.field(name, subcells)[:, None]
             elif isinstance(name, Averaged):
-                patch = _InTime(self, name.quantity, subcells, points)
-                symbols[name] = patch if "t" in name.quantity.symbols else patch(0.0)
+                patch = _InTime(self, name.coefficient, subcells, points)
+                symbols[name] = patch if "t" in name.coefficient.symbols else patch(0.0)
             elif name in ("nx", "ny", "nz"):
                 symbols[name] = self.mesh.normal[subcells, AXES.index(name[1]), None]
             elif name in ("ux", "uy", "uz"):
@@ -192,9 +192,9 @@ class Sampler:
                 symbols[name] = velocity[..., AXES.index(name[1])]
         return symbols
 
-    def face_symbols(self, quantity: Quantity, subcells: Ints, points: Floats) -> Symbols:
+    def face_symbols(self, coefficient: Coefficient, subcells: Ints, points: Floats) -> Symbols:
         """The same on the primal faces."""
-        symbols = self.symbols(quantity, subcells, simplex.on_facet(0, points))
+        symbols = self.symbols(coefficient, subcells, simplex.on_facet(0, points))
         symbols.update(zip(AXES, self.mesh.face_points(subcells, points), strict=False))
         return symbols
 
@@ -212,53 +212,53 @@ class Sampler:
 
     def unaveraged(self, name: str) -> ByRegion:
         """A quantity of the regions, to be taken at points even where it is rough."""
-        return tuple(q and replace(q, averaging=None) for q in self._quantities(name))
+        return tuple(q and replace(q, averaging=None) for q in self._coefficients(name))
 
     def rule_degree(self, *names: str) -> int:
         """The degree of a rule that is fine enough to project these quantities of the regions."""
-        used = [q for name in names for q in self._quantities(name) if q is not None]
+        used = [q for name in names for q in self._coefficients(name) if q is not None]
         varies = any(q.symbols.intersection(AXES) for q in used)
         return self.elements.fine_degree if varies else 2 * self.elements.degree
 
-    def _quantities(self, source: Source) -> ByRegion:
+    def _coefficients(self, source: Source) -> ByRegion:
         if isinstance(source, str):
             return tuple(region.values.get(source) for region in self._regions)
-        return Alike(source, len(self._regions)) if isinstance(source, Quantity) else source
+        return Alike(source, len(self._regions)) if isinstance(source, Coefficient) else source
 
     def _sample(self, source: Source, subcells: Ints, points: Floats) -> Floats:
-        quantities = self._quantities(source)
-        width = max((len(q.components) for q in distinct(quantities)), default=1)
+        coefficients = self._coefficients(source)
+        width = max((len(q.components) for q in distinct(coefficients)), default=1)
         values = np.zeros((len(subcells), len(points), width))
-        for quantity, chosen in self.by_region(quantities, subcells):
+        for coefficient, chosen in self.by_region(coefficients, subcells):
             rows = slice(None) if len(chosen) == len(subcells) else chosen
-            found = self._values(quantity, subcells[chosen], points)
+            found = self._values(coefficient, subcells[chosen], points)
             if found.ndim == 1:  # NumPy is slow to spread a short row
                 found = np.broadcast_to(found, values.shape[1:]).copy()
             values[rows] = found
         return values
 
-    def _values(self, quantity: Quantity, subcells: Ints, points: Floats) -> Floats:
+    def _values(self, coefficient: Coefficient, subcells: Ints, points: Floats) -> Floats:
         """At points of the subcells or of their primal faces, in a shape that broadcasts."""
         on_face = points.shape[1] < self.mesh.dim
-        symbols = (self.face_symbols if on_face else self.symbols)(quantity, subcells, points)
-        averaged, smooth = quantity, (ZERO,) * len(quantity.components)
-        if quantity.averaging and quantity.averaging.kind == Kind.MEAN_OF_JUMPS:
-            averaged, smooth = split_sum(quantity, self.mesh.dim)
+        symbols = (self.face_symbols if on_face else self.symbols)(coefficient, subcells, points)
+        averaged, smooth = coefficient, (ZERO,) * len(coefficient.components)
+        if coefficient.averaging and coefficient.averaging.kind == Kind.MEAN_OF_JUMPS:
+            averaged, smooth = split_sum(coefficient, self.mesh.dim)
 
         def at_time(time: float) -> Floats:
-            values = quantity.evaluate(symbols | {"t": time})
-            shape = len(subcells), len(points), len(quantity.components)
+            values = coefficient.evaluate(symbols | {"t": time})
+            shape = len(subcells), len(points), len(coefficient.components)
             for positions, found, rows in self.averages(averaged, subcells, on_face, time):
                 others = evaluate(smooth, rows_of(symbols, positions) | {"t": time})
                 values = np.broadcast_to(values, shape).copy()
                 values[positions] = found.at(rows, points) + np.stack(others, axis=-1)
             return values
 
-        return self._in_time(quantity, at_time)
+        return self._in_time(coefficient, at_time)
 
-    def _in_time(self, quantity: Quantity, at_time: Callable[[float], Floats]) -> Floats:
+    def _in_time(self, coefficient: Coefficient, at_time: Callable[[float], Floats]) -> Floats:
         """The weighted mean of a quantity's values at this sampler's times."""
-        if "t" not in quantity.symbols:
+        if "t" not in coefficient.symbols:
             return at_time(self.time)
         first = at_time(self._times[0][0])
         return sum((weight * (at_time(time) - first) for time, weight in self._times[1:]), first)
@@ -276,12 +276,12 @@ class _InTime:
     """A scalar at points of some subcells, as a function of time. As an array it is that at 0."""
 
     sampler: Sampler
-    quantity: Quantity
+    coefficient: Coefficient
     subcells: Ints
     points: Floats
 
     def __call__(self, time: float) -> Floats:
-        return self.sampler.at([time]).inside(self.quantity, self.subcells, self.points)[..., 0]
+        return self.sampler.at([time]).inside(self.coefficient, self.subcells, self.points)[..., 0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return self(0.0)

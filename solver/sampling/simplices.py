@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.fields import RandomField, Raster, averaged_rasters
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import naming
 from brinkflow.core.expressions.features import Features, features_of, is_spatial
@@ -41,33 +41,35 @@ class Simplices:
             self._features[roots] = features_of(roots, self.mesh.dim)
         return self._features[roots]
 
-    def rule(self, quantity: Quantity, subcells: Ints, time: float, degree: int) -> CompositeRule:
+    def rule(
+        self, coefficient: Coefficient, subcells: Ints, time: float, degree: int
+    ) -> CompositeRule:
         """One that is exact to a degree between the jumps of a quantity, on whole cells."""
-        pixels = self.pixels(quantity)
+        pixels = self.pixels(coefficient)
         return CompositeRule(
             self.corners(subcells),
-            self.features(quantity.components),
-            self.known(quantity, subcells, time),
+            self.features(coefficient.components),
+            self.known(coefficient, subcells, time),
             degree,
             pixels,
             self.pixelated(pixels, subcells)[0],
         )
 
     def boxes(
-        self, quantity: Quantity, subcells: Ints, time: float
+        self, coefficient: Coefficient, subcells: Ints, time: float
     ) -> tuple[Flags, Iterator[Points]]:
         """A quicker rule for a quantity without coordinates, in the cells that are boxes.
 
         Gives their subcells, and points that each belong to the first subcell of a cell and stand
         for the part of a pixel in that whole cell.
         """
-        mesh, pixels = self.mesh, self.pixels(quantity)
-        is_box = self.pixelated(pixels, subcells)[1] & (not is_spatial(quantity.symbols))
+        mesh, pixels = self.mesh, self.pixels(coefficient)
+        is_box = self.pixelated(pixels, subcells)[1] & (not is_spatial(coefficient.symbols))
         first = np.flatnonzero(is_box & (subcells == mesh.start[mesh.cell[subcells]]))
 
         def points() -> Iterator[Points]:
             boxes = CellBoxes(mesh, mesh.cell[subcells[first]])
-            known = self.known(quantity, subcells[first], time)
+            known = self.known(coefficient, subcells[first], time)
             volumes = (boxes.high - boxes.low).prod(axis=1) / mesh.volume[subcells[first]]
             for box, share, centres in pixels.within_boxes(boxes.low, boxes.high):
                 values = {raster: raster.nearest(list(centres)) for raster in pixels.rasters}
@@ -79,14 +81,14 @@ class Simplices:
 
         return is_box, points() if len(first) else iter(())
 
-    def known(self, quantity: Quantity, subcells: Ints, time: float) -> Known:
+    def known(self, coefficient: Coefficient, subcells: Ints, time: float) -> Known:
         """The symbols of a quantity other than the coordinates; rasters at the cells' centres."""
         mesh = self.mesh
         known: dict[Hashable, Any] = {"t": time, scatter.SEED: mesh.slot[subcells]}
         known[scatter.SAMPLES] = scatter.samples_for(mesh.extent.cells, mesh.dim)
-        for name in quantity.symbols:
+        for name in coefficient.symbols:
             if isinstance(name, Raster):
-                with naming(key=quantity.key):
+                with naming(key=coefficient.key):
                     known[name] = name.sample(mesh.x[subcells, 0])
             elif isinstance(name, RandomField):
                 known[name] = name.sample(mesh.primal.root[mesh.cell[subcells]])
@@ -98,9 +100,9 @@ class Simplices:
         """Those of the simplices; shape (subcells, m + 1, dim)."""
         return self.mesh.x[subcells, int(self.on_face) :]
 
-    def pixels(self, quantity: Quantity) -> PixelGrid:
+    def pixels(self, coefficient: Coefficient) -> PixelGrid:
         """The grid of a quantity's rasters. On a face they keep the values at the cell's centre."""
-        rasters = [] if self.on_face else averaged_rasters(quantity.components)
+        rasters = [] if self.on_face else averaged_rasters(coefficient.components)
         return PixelGrid(rasters, self.mesh.dim)
 
     def pixelated(self, pixels: PixelGrid, subcells: Ints) -> tuple[Flags, Flags]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.features import Features, features_of, smooth_axes
@@ -67,7 +67,7 @@ class CellBoxes:
 
 
 def upscaled(
-    quantity: Quantity,
+    coefficient: Coefficient,
     boxes: CellBoxes,
     known: Known,
     pixels: PixelGrid,
@@ -81,8 +81,8 @@ def upscaled(
     the quantity's rule.
     """
     count, dim = boxes.low.shape
-    found = np.empty((count, len(quantity.components) + 2 * dim))
-    features = features_of(quantity.components, dim)
+    found = np.empty((count, len(coefficient.components) + 2 * dim))
+    features = features_of(coefficient.components, dim)
     oblique = {axis for node in features.oblique for axis in AXES if axis in node.symbols}
     rules = [
         _AxisRule(axis, boxes, features, known, pixels, AXES[axis] in oblique)
@@ -93,15 +93,17 @@ def upscaled(
         spread = (rows, *[None] * dim)
         symbols = rows_of(known, spread) | dict(zip(AXES, coordinates, strict=False))
         symbols |= {raster: raster.nearest(coordinates) for raster in pixels.rasters}
-        entries = evaluate(quantity.components, symbols)
+        entries = evaluate(coefficient.components, symbols)
         values = np.stack([np.broadcast_to(each, weights.shape) for each in entries], axis=-1)
         with np.errstate(all="ignore"):
-            is_valid = np.isfinite(values).all(axis=-1) & quantity.rule.holds(values)
+            is_valid = np.isfinite(values).all(axis=-1) & coefficient.rule.holds(values)
         if not is_valid.all():
             has_data = [np.isfinite(symbols[raster]) for raster in pixels.rasters]
             must = boxes.is_filled[spread] & np.all(np.broadcast_arrays(True, *has_data), axis=0)
             must = np.broadcast_to(must, weights.shape)
-            quantity.evaluate({n: np.broadcast_to(v, must.shape)[must] for n, v in symbols.items()})
+            coefficient.evaluate(
+                {n: np.broadcast_to(v, must.shape)[must] for n, v in symbols.items()}
+            )
             values[~is_valid] = tensor_arrays.identity(dim)
             weights = weights * is_valid
         if oblique and not boxes.is_filled[rows].all():
@@ -110,7 +112,7 @@ def upscaled(
             weights = np.where(is_met, within, weights)
         is_diagonal = all(
             entry is ZERO
-            for entry, (i, j) in zip(quantity.components, pairs(dim), strict=True)
+            for entry, (i, j) in zip(coefficient.components, pairs(dim), strict=True)
             if i != j
         )
         if slit is None:

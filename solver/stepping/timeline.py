@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import Schedule
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import Series, series_in
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError
@@ -47,29 +47,29 @@ class Timeline:
 
     def __init__(self, comm: Comm, schedule: Schedule, data: list[Varying]) -> None:
         """Collective."""
-        end, self.sizes = schedule.end, {datum.quantity: 0.0 for datum in data}
+        end, self.sizes = schedule.end, {datum.coefficient: 0.0 for datum in data}
         self._end, self._stepwise = end, all(map(_is_stepwise, self.sizes))
         switches: list[Floats] = [np.zeros(0)]
         kinks: list[Floats] = [np.zeros(0)]
         windows: list[Floats] = [np.array([[np.inf, np.inf]])]
         for datum in data:
-            quantity, points = datum.quantity, _Points(comm, datum.points)
+            coefficient, points = datum.coefficient, _Points(comm, datum.points)
             turns = {
-                s: _turns(s, datum.is_fitted, schedule) for s in series_in(*quantity.components)
+                s: _turns(s, datum.is_fitted, schedule) for s in series_in(*coefficient.components)
             }
             for series, times in turns.items():
                 is_jump = series.stepwise | np.isin(times, series.jumps)
                 switches.append(times[is_jump])
                 kinks.append(times[~is_jump])
-            for term, has_size in _terms(quantity, points, schedule.step is None):
+            for term, has_size in _terms(coefficient, points, schedule.step is None):
                 known = np.unique(np.concatenate([[], *(turns[s] for s in series_in(term))]))
-                pieces = _scan(term, points, known, end, quantity.key)
+                pieces = _scan(term, points, known, end, coefficient.key)
                 switches.append(pieces.switches)
                 windows.append(pieces.windows())
                 if has_size:
                     changes = pieces.change * (pieces.end - pieces.start if datum.is_rate else 1)
-                    most = changes[np.isfinite(changes)].max(initial=self.sizes[quantity])
-                    self.sizes[quantity] = float(most)
+                    most = changes[np.isfinite(changes)].max(initial=self.sizes[coefficient])
+                    self.sizes[coefficient] = float(most)
         self.switches, self.kinks = _stops(switches, end), _stops(kinks, end)
         spans = np.concatenate(windows)
         self._starts, ends = spans[np.argsort(spans[:, 0])].T
@@ -145,7 +145,9 @@ def _variation(nodes: list[Expression], symbols: Symbols, start: Floats, end: Fl
     return sums
 
 
-def _terms(quantity: Quantity, points: _Points, whole: bool) -> Iterator[tuple[Expression, bool]]:
+def _terms(
+    coefficient: Coefficient, points: _Points, whole: bool
+) -> Iterator[tuple[Expression, bool]]:
     """What to scan of a datum: all its terms, or only its jumps. Of g(t) h(x, y), g is enough.
 
     Each comes with whether it has the datum's size, and so counts in `Timeline.sizes`.
@@ -153,9 +155,11 @@ def _terms(quantity: Quantity, points: _Points, whole: bool) -> Iterator[tuple[E
     if not points.count:
         return
     if not whole:
-        yield from ((node, True) for node in _functions(quantity.components[0]) if _is_jump(node))
+        yield from (
+            (node, True) for node in _functions(coefficient.components[0]) if _is_jump(node)
+        )
         return
-    for term in summands(quantity.components[0]):
+    for term in summands(coefficient.components[0]):
         # A patch may lie between all the points, and its functions of time must still be scanned.
         may_hide = bool(features_of((term,), len(AXES)))
         if (factors := separate(term)) is None:
@@ -182,13 +186,13 @@ def _is_jump(node: Expression) -> bool:
     return node.operation in _JUMPS and node.symbols == {"t"}
 
 
-def _is_stepwise(quantity: Quantity) -> bool:
+def _is_stepwise(coefficient: Coefficient) -> bool:
     """Whether t occurs only in functions of time that jump."""
     gliding: set[Expression] = set()
-    for node in walk(quantity.components):
+    for node in walk(coefficient.components):
         if node.value == "t" or (gliding.intersection(node.arguments) and not _is_jump(node)):
             gliding.add(node)
-    return quantity.components[0] not in gliding
+    return coefficient.components[0] not in gliding
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class Transient:
         )
         self.clock = Clock(schedule, timeline, tableau)
         self._coming = [
-            max((timeline.sizes[d.quantity] for d in each), default=0.0) for each in data
+            max((timeline.sizes[d.coefficient] for d in each), default=0.0) for each in data
         ]
         self._controls = [
             StepControl(solute, tableau, schedule.tolerance, size, water is not None)

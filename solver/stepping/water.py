@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import FLOW_CONDITIONS
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.errors import InputError
@@ -138,35 +138,35 @@ class Water:
             sampler.elements.cell_rule(degree)[0],
             sampler.elements.face_rule(degree + 4)[0],
         )
-        within: dict[Quantity, list[Ints]] = {}
-        beside: dict[Quantity, list[Ints]] = {}
+        within: dict[Coefficient, list[Ints]] = {}
+        beside: dict[Coefficient, list[Ints]] = {}
         for name in ("force", "source", "leak_pressure"):
-            for quantity, subcells in sampler.by_region(name, mesh.everywhere):
-                within.setdefault(quantity, []).append(subcells)
+            for coefficient, subcells in sampler.by_region(name, mesh.everywhere):
+                within.setdefault(coefficient, []).append(subcells)
         for name in FLOW_CONDITIONS:
-            for quantities, faces in boundary_values(problem, mesh, name):
-                for quantity, chosen in sampler.by_region(quantities, faces):
-                    beside.setdefault(quantity, []).append(faces[chosen])
-        for quantity in problem.varying_for_flow():
+            for coefficients, faces in boundary_values(problem, mesh, name):
+                for coefficient, chosen in sampler.by_region(coefficients, faces):
+                    beside.setdefault(coefficient, []).append(faces[chosen])
+        for coefficient in problem.varying_for_flow():
             subcells, faces = (
-                np.unique(np.concatenate([mesh.everywhere[:0], *places.get(quantity, ())]))
+                np.unique(np.concatenate([mesh.everywhere[:0], *places.get(coefficient, ())]))
                 for places in (within, beside)
             )
             found = [
-                sampler.symbols(quantity, subcells, inside),
-                sampler.face_symbols(quantity, faces, along),
+                sampler.symbols(coefficient, subcells, inside),
+                sampler.face_symbols(coefficient, faces, along),
             ]
             points = [
                 {name: np.broadcast_to(v, each["x"].shape).ravel() for name, v in each.items()}
                 for each in found
-                if quantity.symbols != {"t"} and each["x"].size
+                if coefficient.symbols != {"t"} and each["x"].size
             ]
-            for component in quantity.components:
+            for component in coefficient.components:
                 if "t" in component.symbols:
                     where: list[Any] = (
                         [{"x": np.zeros(1)}] if component.symbols == {"t"} else points
                     )
-                    datum = Quantity(quantity.key, (component,))
+                    datum = Coefficient(coefficient.key, (component,))
                     yield Varying(datum, where, False, bool(self._averaged_series))
 
     def attempt(self, step: Step, weight: Weight | None) -> Passage:

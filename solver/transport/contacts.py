@@ -26,7 +26,7 @@ def find_contacts(problem: Problem, sampler: Sampler) -> Flags:
         return np.zeros(mesh.count, bool)
     found = mesh.across(mesh.region) != mesh.region
     for name in _MATERIALS:
-        if any(quantity and quantity.symbols for quantity in problem.by_region(name)):
+        if any(coefficient and coefficient.symbols for coefficient in problem.by_region(name)):
             with collective(mesh.comm):
                 here = sampler.at_centroids(name, mesh.everywhere)
             here = tensor_arrays.diagonal(here) if name in _TENSORS else here

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import Problem
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.calculus import derivative
 from brinkflow.core.expressions.graph import ZERO, Concentration, Expression, evaluate, solutes_in
@@ -38,7 +38,7 @@ class _Zone:
 
     rows: slice
     symbols: Symbols
-    laws: dict[int, Quantity]
+    laws: dict[int, Coefficient]
     rates: dict[int, Expression]
     slopes: dict[tuple[int, int], Expression]
     roots: list[BaseSize]
@@ -51,7 +51,7 @@ def reacting_subcells(views: Sequence[Problem], mesh: SplitMesh) -> Ints:
     return subcells[np.argsort(mesh.region[subcells], kind="stable")]
 
 
-def _by_region(views: Sequence[Problem]) -> Iterator[tuple[Quantity | None, ...]]:
+def _by_region(views: Sequence[Problem]) -> Iterator[tuple[Coefficient | None, ...]]:
     return zip(*(view.by_region("reaction") for view in views), strict=True)
 
 
@@ -114,7 +114,7 @@ class Reactions:
         self.is_constant = not any(solutes_in(s) or "t" in s.symbols for _, s in slopes)
 
     def _zone(
-        self, laws: dict[int, Quantity], sampler: Sampler, rows: slice, points: Floats
+        self, laws: dict[int, Coefficient], sampler: Sampler, rows: slice, points: Floats
     ) -> _Zone:
         symbols: Symbols = {}
         for law in laws.values():

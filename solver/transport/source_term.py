@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.quantity import Quantity
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.expressions.calculus import separate
 from brinkflow.core.expressions.graph import Expression, evaluate
@@ -25,7 +25,7 @@ class Varying:
         is_fitted: Whether a step takes the mean of its series, and not samples.
     """
 
-    quantity: Quantity
+    coefficient: Coefficient
     points: list[Symbols]
     is_rate: bool
     is_fitted: bool
@@ -47,26 +47,26 @@ class SourceTerm:
     def __init__(
         self,
         sampler: Sampler,
-        quantity: Quantity,
+        coefficient: Coefficient,
         subcells: Ints,
         points: Floats,
         integrate: Callable[[Floats], Floats],
         weight: Floats,
     ) -> None:
-        self.quantity, self.subcells = quantity, subcells
+        self.coefficient, self.subcells = coefficient, subcells
         self._sampler, self._points, self._integrate = sampler, points, integrate
         self._on_face = points.shape[1] < sampler.mesh.dim
         find = sampler.face_symbols if self._on_face else sampler.symbols
-        self._symbols = find(quantity, subcells, points)
+        self._symbols = find(coefficient, subcells, points)
         self._shape = weight.shape
         self._counted = ~np.isnan(weight)
         self._weight = weight
-        averaging = quantity.averaging
+        averaging = coefficient.averaging
         self.is_reweighted = averaging is not None and "t" in averaging.density.symbols
-        self.steady = "t" not in quantity.symbols and not self.is_reweighted
+        self.steady = "t" not in coefficient.symbols and not self.is_reweighted
         self.factors: list[Expression] = []
-        if terms := separate(quantity.components[0]):
-            self._of_place = replace(quantity, components=tuple(terms.values()))
+        if terms := separate(coefficient.components[0]):
+            self._of_place = replace(coefficient, components=tuple(terms.values()))
             values = evaluate(self._of_place.components, self._symbols)
             if all(np.isfinite(h).all() for h in values):
                 self.factors = list(terms)
@@ -83,7 +83,7 @@ class SourceTerm:
         found = {k: [np.broadcast_to(v, self._shape)[self._counted]] for k, v in symbols.items()}
         averages = self._averages if self.factors else []
         if not self.factors:
-            averages = [each for time in times for each in self._averaged(self.quantity, time)]
+            averages = [each for time in times for each in self._averaged(self.coefficient, time)]
         for positions, each, rows in averages:
             assert each.places is not None
             counts = self._counted[positions].any(axis=1)
@@ -112,8 +112,8 @@ class SourceTerm:
             rows = (self._rows.reshape(-1, len(factors)) @ factors).reshape(self._rows.shape[:-1])
             samples = factors @ self._samples if with_range else np.zeros(0)
         else:
-            values = self.quantity.evaluate(self._symbols | {"t": time})[..., 0]
-            rows, samples = self._integrated([values], self._averaged(self.quantity, time))
+            values = self.coefficient.evaluate(self._symbols | {"t": time})[..., 0]
+            rows, samples = self._integrated([values], self._averaged(self.coefficient, time))
             rows = rows[..., 0]
         return rows, samples.min(initial=np.inf), samples.max(initial=-np.inf)
 
@@ -123,8 +123,8 @@ class SourceTerm:
             self._averages = averages
             self._rows, self._samples = self._integrated(self._at_points, averages)
 
-    def _averaged(self, quantity: Quantity, time: float) -> list[tuple[Ints, Averages, Ints]]:
-        return list(self._sampler.averages(quantity, self.subcells, self._on_face, time))
+    def _averaged(self, coefficient: Coefficient, time: float) -> list[tuple[Ints, Averages, Ints]]:
+        return list(self._sampler.averages(coefficient, self.subcells, self._on_face, time))
 
     def _integrated(
         self, terms: list[Floats], averages: list[tuple[Ints, Averages, Ints]]

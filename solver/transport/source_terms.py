@@ -7,8 +7,8 @@ from enum import Enum
 import numpy as np
 from mpi4py import MPI
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import NOTHING, Problem
-from brinkflow.casefile.quantity import Quantity
 from brinkflow.casefile.series import series_in
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.calculus import separate
@@ -112,11 +112,13 @@ class SourceTerms:
     def varying(self) -> Iterator[Varying]:
         schedule = self._problem.schedule
         times = np.linspace(0, schedule.end if schedule else 0, 9)
-        for quantity in self._problem.varying():
+        for coefficient in self._problem.varying():
             with collective(self._comm):
-                points = [s.points(times) for s, _, _ in self._varying if s.quantity == quantity]
-            is_rate = quantity in self._problem.by_region("solute_source")
-            yield Varying(quantity, points, is_rate, all(map(separate, quantity.components)))
+                points = [
+                    s.points(times) for s, _, _ in self._varying if s.coefficient == coefficient
+                ]
+            is_rate = coefficient in self._problem.by_region("solute_source")
+            yield Varying(coefficient, points, is_rate, all(map(separate, coefficient.components)))
 
     def _sampled(self, fits: Mapping[Expression, Floats], times: list[float]) -> list[SourceValues]:
         with collective(self._comm):
@@ -165,11 +167,11 @@ class SourceTerms:
         for index, values in enumerate([*(b.values for b in problem.boundaries), {}]):
             given = values.get("concentration") or values.get("fixed_concentration")
             subcells = np.flatnonzero(sampler.mesh.boundary == index)
-            for quantity, chosen in sampler.by_region(given or NOTHING, subcells):
+            for coefficient, chosen in sampler.by_region(given or NOTHING, subcells):
                 these = subcells[chosen]
                 weight = np.where(acts[these, None], np.ones(len(along)), np.nan)
                 yield (
-                    SourceTerm(sampler, quantity, these, along, lambda v: v @ moments, weight),
+                    SourceTerm(sampler, coefficient, these, along, lambda v: v @ moments, weight),
                     Kind.BOUNDARY,
                     -1,
                 )
@@ -181,17 +183,17 @@ class SourceTerms:
         points = sampler.elements.material_rule[0]
 
         def supply(
-            quantity: Quantity, subcells: Ints, factor: Floats, weight: Floats
+            coefficient: Coefficient, subcells: Ints, factor: Floats, weight: Floats
         ) -> SourceTerm:
             return SourceTerm(
-                sampler, quantity, subcells, points, lambda v: load(subcells, v * factor), weight
+                sampler, coefficient, subcells, points, lambda v: load(subcells, v * factor), weight
             )
 
-        for quantity, subcells in sampler.by_region("solute_source", sampler.mesh.everywhere):
-            if not quantity.is_zero:
+        for coefficient, subcells in sampler.by_region("solute_source", sampler.mesh.everywhere):
+            if not coefficient.is_zero:
                 porosity = sampler.material("porosity", subcells)[..., 0]
                 retardation = sampler.material("retardation", subcells)[..., 0]
-                yield supply(quantity, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
+                yield supply(coefficient, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
         sourced = sampler.mesh.everywhere if anywhere else flow.watered()
 
         def added(subcells: Ints) -> Floats:
@@ -202,10 +204,10 @@ class SourceTerms:
             return at_material_points(sampler.elements, flow.leak, subcells).clip(0)
 
         for name, gain in (("source_concentration", added), ("leak_concentration", leaked)):
-            for quantity, chosen in sampler.by_region(name, sourced):
+            for coefficient, chosen in sampler.by_region(name, sourced):
                 injected = gain(sourced[chosen])
                 weight = np.where((injected > 0) | anywhere, 1, np.nan)
-                yield supply(quantity, sourced[chosen], injected, weight), Kind.INJECTION, -1
+                yield supply(coefficient, sourced[chosen], injected, weight), Kind.INJECTION, -1
         for index, (well, (subcells, rate)) in enumerate(
             zip(problem.wells, self._cells.mixing.injected, strict=True)
         ):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, Flag, auto
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from brinkflow.core import tensors
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, position
-from brinkflow.core.expressions.graph import ONE, ZERO, Expression, evaluate
+from brinkflow.core.expressions.graph import ONE, ZERO, Concentration, Expression, evaluate
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,29 @@ class Averaging:
 
     kind: Kind
     density: Expression = ONE
-    factors: tuple["Quantity", ...] = ()
+    factors: tuple["Coefficient", ...] = ()
     is_fine: bool = False
 
 
+class Dependence(Flag):
+    """What a coefficient may be a function of. The last two make up the state of a run."""
+
+    PLACE = auto()
+    TIME = auto()
+    VELOCITY = auto()
+    SOLUTES = auto()
+
+
+def _dependence_on(symbol: Hashable) -> Dependence:
+    if symbol == "t":
+        return Dependence.TIME
+    if symbol in ("ux", "uy", "uz"):
+        return Dependence.VELOCITY
+    return Dependence.SOLUTES if isinstance(symbol, Concentration) else Dependence.PLACE
+
+
 @dataclass(frozen=True)
-class Quantity:
+class Coefficient:
     """A scalar, a vector, or a symmetric tensor as in `tensors.py`, and the key that set it.
 
     A reaction uses the `Concentration` of solutes. Besides the coordinates, t and fields, a
@@ -102,6 +119,14 @@ class Quantity:
     @property
     def symbols(self) -> frozenset[Hashable]:
         return frozenset().union(*(component.symbols for component in self.components))
+
+    @property
+    def depends_on(self) -> Dependence:
+        """Parameters are not among these: another value of one makes another coefficient."""
+        found = Dependence(0)
+        for symbol in self.symbols:
+            found |= _dependence_on(symbol)
+        return found
 
     @property
     def is_zero(self) -> bool:
