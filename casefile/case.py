@@ -10,6 +10,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Self
 
+from brinkflow.casefile.user_mesh import DolfinxMesh
+
 #: A number, or an expression.
 Value = float | str
 #: A value, or a field given by the keys of its table: "random", "file" or "array".
@@ -38,7 +40,7 @@ def is_given(value: Any) -> bool:
 
 @dataclass(kw_only=True, slots=True)
 class Mesh:
-    """[mesh]: a gmsh file, a rectangle or a box."""
+    """[mesh]: a gmsh or XDMF file, a rectangle, a box, or a DOLFINx mesh."""
 
     file: str | Path | None = None
     parameters: dict[str, Value] = field(default_factory=dict)
@@ -48,6 +50,17 @@ class Mesh:
     shape: str | None = None
     refine: Value = 0
     crs: str | int | None = None
+    dolfinx: DolfinxMesh | None = None
+
+    @classmethod
+    def from_dolfinx(cls, mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Self:
+        """The table for a `dolfinx.mesh.Mesh`. `refine` and `crs` may still be set on it.
+
+        Args:
+            cell_tags: `MeshTags` of cells. A region named "3" is made of the cells tagged 3.
+            facet_tags: `MeshTags` of facets, which name boundaries in the same way.
+        """
+        return cls(dolfinx=DolfinxMesh(mesh, cell_tags, facet_tags))
 
 
 @dataclass(kw_only=True, slots=True)

@@ -96,7 +96,8 @@ def spell_keys(table: Mapping[str, Any], known: Iterable[str], prefix: str) -> d
 
 def keys_of(kind: Any) -> dict[str, Any]:
     """The keys of a table's class, with their types."""
-    return {f.name.rstrip("_"): f.type for f in dataclasses.fields(kind) if f.name != "path"}
+    fields = (f for f in dataclasses.fields(kind) if f.name not in ("path", "dolfinx"))
+    return {f.name.rstrip("_"): f.type for f in fields}
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.series import Series
+from brinkflow.casefile.user_mesh import DolfinxMesh as DolfinxMesh
 from brinkflow.core.expressions.graph import ZERO
 
 Point = tuple[float, ...]
@@ -206,7 +207,7 @@ class Problem:
     """
 
     file: str
-    mesh: MeshFile | Box
+    mesh: MeshFile | Box | DolfinxMesh
     dim: int
     refine: int
     degree: int

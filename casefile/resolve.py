@@ -27,6 +27,7 @@ from brinkflow.casefile.problem import (
     BoundaryData,
     Box,
     ByRegion,
+    DolfinxMesh,
     MeshFile,
     Problem,
     RegionData,
@@ -60,6 +61,8 @@ def resolve(case: Case, dim: int | None = None, reference: float | None = None) 
     """
     with naming(file=name_of(case)):
         case = with_all_tables(case)
+        if case.mesh.dolfinx is not None:
+            dim = case.mesh.dolfinx.dim
     failures = []
     for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
         read = _reader(case, 3 if case.mesh.box is not None else tried)
@@ -70,7 +73,7 @@ def resolve(case: Case, dim: int | None = None, reference: float | None = None) 
     raise max(failures, key=lambda failure: failure[0])[1]
 
 
-def mesh_source(case: Case) -> MeshFile | Box:
+def mesh_source(case: Case) -> MeshFile | Box | DolfinxMesh:
     with naming(file=name_of(case)):
         case = with_all_tables(case)
         return _mesh(_reader(case, 2), case.mesh)
@@ -197,8 +200,13 @@ def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
         yield str(name), item
 
 
-def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box:
+def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
     given = [name for name in ("file", *_SHAPES) if getattr(mesh, name) is not None]
+    if mesh.dolfinx is not None:
+        for name in (*given, "cells", "shape", "parameters"):
+            if mesh.parameters if name == "parameters" else getattr(mesh, name) is not None:
+                raise InputError("a DOLFINx mesh does not take this. Remove it.", f"mesh.{name}")
+        return mesh.dolfinx
     if len(given) != 1:
         raise InputError("give either `file`, or `rectangle` or `box` with `cells`.", "mesh")
     if mesh.file is None:
@@ -214,9 +222,12 @@ def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box:
         if getattr(mesh, name) is not None:
             raise InputError("only a `rectangle` or a `box` takes this. Remove it.", f"mesh.{name}")
     path = read.file(mesh.file, "mesh.file")
-    if path.suffix.lower() not in (".geo", ".msh"):
-        raise InputError(f"'{path.name}' is not a gmsh file. Give a .geo or a .msh.", "mesh.file")
-    if mesh.parameters and path.suffix.lower() == ".msh":
+    if path.suffix.lower() not in (".geo", ".msh", ".xdmf"):
+        raise InputError(
+            f"'{path.name}' is not a gmsh file, nor XDMF. Give a .geo or a .msh, or an .xdmf.",
+            "mesh.file",
+        )
+    if mesh.parameters and path.suffix.lower() != ".geo":
         raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")
     parameters = {n: read.number(v, f"mesh.parameters.{n}") for n, v in mesh.parameters.items()}
     return MeshFile(path, parameters)

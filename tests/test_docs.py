@@ -13,6 +13,7 @@ import pytest
 from support import CASES, ROOT, execute, history_of, solutes_of, summary_of
 
 import brinkflow
+from brinkflow.casefile.load import keys_of
 from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
 from brinkflow.core.expressions.graph import FUNCTIONS
 from brinkflow.demo import catalogue
@@ -95,7 +96,7 @@ def test_the_reference_lists_every_key():
     tables = {title.strip("[]").split(".")[0] for title in sections if title.startswith("[")}
     assert tables == {field.name for field in dataclasses.fields(brinkflow.Case)} - {"path"}
     for title, table in SECTIONS.items():
-        assert listed(title) == {field.name.rstrip("_") for field in dataclasses.fields(table)}
+        assert listed(title) == set(keys_of(table))
     assert listed("Fields") == {*RANDOM_KEYS, *RASTER_KEYS}
     assert all(f"`{name}" in sections["Values"] for name in FUNCTIONS)
     assert all(f"`{name}" in (DOCS / "python.md").read_text() for name in brinkflow.__all__)
