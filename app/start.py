@@ -14,7 +14,8 @@ from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
 from brinkflow.core.errors import BrinkflowError, log, naming, unheard
 from brinkflow.core.parallel import Comm, collective, sharing_failures
-from brinkflow.meshes.gmsh_file import dimension_of
+from brinkflow.meshes.gmsh_file import gmsh_dimension
+from brinkflow.meshes.xdmf_file import is_xdmf, xdmf_dimension
 from brinkflow.results.rerun import Origin, check_owner
 
 
@@ -23,7 +24,7 @@ def problem_of(case: Case, comm: Comm) -> Problem:
     dim = None
     with collective(comm), naming(key="mesh.file", file=name_of(case)):
         if isinstance(source := mesh_source(case), MeshFile) and comm.rank == 0:
-            dim = dimension_of(source)
+            dim = xdmf_dimension(source.path) if is_xdmf(source.path) else gmsh_dimension(source)
     dim = comm.bcast(dim)
     with collective(comm):
         problem = resolve(case, dim)

@@ -7,8 +7,8 @@ import numpy as np
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError, position
 from brinkflow.meshes import topology
-from brinkflow.meshes.raw import ENTITIES
 from brinkflow.meshes.shapes import Shape
+from brinkflow.meshes.source_mesh import ENTITIES
 from brinkflow.meshes.topology import at, by_shape, reduce_columns
 
 #: Straight walls would put all their faces in one heap along an axis, but not along this.

@@ -4,6 +4,7 @@ Each is a straight cell, plus its nodes' offsets from that, interpolated by gmsh
 Corners and faces are numbered as in the file.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -15,8 +16,8 @@ from brinkflow.meshes.gmsh_elements import Element, element_of
 from brinkflow.meshes.gmsh_session import session
 from brinkflow.meshes.harmonic import harmonic
 from brinkflow.meshes.primal import PrimalMesh
-from brinkflow.meshes.raw import RawMesh
 from brinkflow.meshes.shapes import Shape
+from brinkflow.meshes.source_mesh import SourceMesh
 
 #: An offset below this share of its cell's size is the mesher's rounding.
 _STRAIGHT = 1e-7
@@ -35,7 +36,7 @@ class CurvedCells:
     """All cells of a mesh that has nodes besides its corners.
 
     Attributes:
-        kinds: Each cell's type in gmsh; shape (cells,).
+        gmsh_types: Each cell's type in gmsh; shape (cells,).
         is_given: As in `HigherOrder`.
         is_curved: Whether any node lies off its straight cell.
         has_folded: Whether `unfold` has had any cell to mend.
@@ -44,30 +45,33 @@ class CurvedCells:
         boundary, region_across: As in a `SplitMesh`, for each face; shape (cells, faces).
     """
 
-    def __init__(self, raw: RawMesh, primal: PrimalMesh) -> None:
-        assert raw.higher_order is not None
-        self.kinds, self._nodes = raw.higher_order.kinds, raw.higher_order.cells
-        self._points, self.region = raw.higher_order.points, primal.region
-        self.is_given = raw.higher_order.is_given
+    def __init__(self, source: SourceMesh, primal: PrimalMesh) -> None:
+        assert source.higher_order is not None
+        self.gmsh_types, self._nodes = source.higher_order.gmsh_types, source.higher_order.cells
+        self._points, self.region = source.higher_order.points, primal.region
+        self.is_given = source.higher_order.is_given
         with session(by_physical=False) as gmsh:
             self._elements = {
-                kind: element_of(gmsh, kind) for kind in np.unique(self.kinds).tolist()
+                kind: element_of(gmsh, kind) for kind in np.unique(self.gmsh_types).tolist()
             }
         # The last row serves the -1 that pads the cells.
-        self._offsets = np.zeros((len(self._points) + 1, raw.dim))
+        self._offsets = np.zeros((len(self._points) + 1, source.dim))
         #: The nodes that have given way, and how often each cell has folded.
-        self._follows, self._folds = np.zeros(len(self._offsets), bool), np.zeros_like(self.kinds)
+        self._follows, self._folds = (
+            np.zeros(len(self._offsets), bool),
+            np.zeros_like(self.gmsh_types),
+        )
         self._easings = np.zeros(len(self._offsets), int)
 
         beyond = topology.neighbours(primal.faces())
         across = np.where(beyond >= 0, self.region[beyond], self.region[:, None])
         self.reference = np.zeros_like(primal.corners)
         self.boundary, self.region_across = primal.boundary.copy(), across.copy()
-        for element, cells, nodes in self._by_kind(np.arange(len(self.kinds))):
+        for element, cells, nodes in self._by_kind(np.arange(len(self.gmsh_types))):
             self._find_offsets(element, nodes)
             # A primal cell may have been turned or mirrored.
             shape, rows = element.shape, cells[:, None]
-            is_same = primal.parts[cells, : shape.corners, None] == raw.cells[rows]
+            is_same = primal.entities[cells, : shape.corners, None] == source.cells[rows]
             corners = is_same.argmax(axis=2)
             self.reference[cells, : shape.corners] = element.nodes[corners]
             faces, count = _faces_in_file(shape, corners), len(shape.faces)
@@ -85,7 +89,7 @@ class CurvedCells:
         """The cells' volumes, shape (cells,), and their faces' areas, (cells, faces); as in the
         file, or as they are now."""
         points = self._straight + self.offsets()[:-1] if unfolded else self._points
-        volumes, areas = np.zeros(len(self.kinds)), np.zeros(self.boundary.shape)
+        volumes, areas = np.zeros(len(self.gmsh_types)), np.zeros(self.boundary.shape)
         is_bent = np.r_[(points != self._straight).any(axis=1), False][self._nodes]
         for element, cells, nodes in self._by_kind(np.arange(len(volumes))):
             shape, own = element.shape, nodes[:, : element.shape.corners]
@@ -132,7 +136,7 @@ class CurvedCells:
         flat part of these may slide, and has its unit normal; for the others that is zero."""
         is_held, normals = np.zeros_like(self._follows), np.zeros_like(self._offsets)
         is_held[-1], found = True, []
-        for element, cells, nodes in self._by_kind(np.arange(len(self.kinds))):
+        for element, cells, nodes in self._by_kind(np.arange(len(self.gmsh_types))):
             is_held[nodes[:, : element.shape.corners]] = True
             for face, corners in enumerate(element.shape.faces):
                 pairs = np.sort([self.region[cells], self.region_across[cells, face]], axis=0)
@@ -164,7 +168,7 @@ class CurvedCells:
     def _by_kind(self, cells: Ints) -> Iterator[tuple[Element, Ints, Ints]]:
         """Each type among these cells, the cells that have it, and their nodes."""
         for kind, element in self._elements.items():
-            if len(these := cells[self.kinds[cells] == kind]):
+            if len(these := cells[self.gmsh_types[cells] == kind]):
                 yield element, these, self._nodes[these, : len(element.nodes)]
 
     def _find_offsets(self, element: Element, nodes: Ints) -> None:
@@ -174,6 +178,13 @@ class CurvedCells:
         size = abs(x).max(axis=(1, 2), keepdims=True)
         offsets[abs(offsets) < _STRAIGHT * size + 32 * np.spacing(abs(origin))] = 0
         self._offsets[nodes] = offsets
+
+
+def with_curves(source: SourceMesh, primal: PrimalMesh) -> tuple[PrimalMesh, CurvedCells | None]:
+    """A whole primal mesh, with its `reference` if any cell is curved; and the curved cells."""
+    if source.higher_order and (curved := CurvedCells(source, primal)).is_curved:
+        return dataclasses.replace(primal, reference=curved.reference), curved
+    return primal, None
 
 
 def _measured(element: Element, nodes: Floats, straight: Floats) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """gmsh's types of cell, with their shape functions at the points that curved cells need."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,19 @@ from brinkflow.meshes.shapes import Shape, shape_of
 
 #: A shape function below this is zero, so that a flat side stays exactly flat.
 _ZERO = 1e-9
+
+
+def gmsh_type(gmsh: Any, shape: str, degree: int, nodes: int) -> int:
+    """gmsh's number for the element of this shape and degree that has so many nodes."""
+    family = shape.title().replace("Quadrilateral", "Quadrangle")
+    for is_serendipity in (False, True):
+        with suppress(Exception):  # gmsh raises the bare class for a type that it lacks
+            number = gmsh.model.mesh.getElementType(family, degree, is_serendipity)
+            if gmsh.model.mesh.getElementProperties(number)[3] == nodes:
+                return number
+    raise InputError(
+        f"a {shape} with {nodes} nodes cannot be followed. Give cells of first or second order."
+    )
 
 
 def shape_functions(gmsh: Any, kind: int, points: Floats, name: str = "Lagrange") -> Floats:
@@ -71,7 +85,7 @@ def element_of(gmsh: Any, kind: int) -> Element:
     points, size = (first + along @ edges).reshape(-1, dim), (len(edges), len(along), count)
     gradients = shape_functions(gmsh, kind, points, "GradLagrange").reshape(*size, 3)[..., :dim]
     inside, shares = mesh.getIntegrationPoints(kind, f"CompositeGauss{2 * order}")
-    linear = mesh.getElementType(name.split()[0].replace("Quadrilateral", "Quadrangle"), 1)
+    linear = gmsh_type(gmsh, shape.name, 1, corners)
     return Element(
         shape,
         nodes,

@@ -12,7 +12,7 @@ import numpy as np
 from brinkflow.casefile.problem import MeshFile
 from brinkflow.casefile.text import decoded
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.core.errors import InputError, log, position, unheard
+from brinkflow.core.errors import InputError, log, unheard
 from brinkflow.meshes.gmsh_session import (
     generate,
     messages,
@@ -21,15 +21,23 @@ from brinkflow.meshes.gmsh_session import (
     session,
     try_apart,
 )
-from brinkflow.meshes.raw import ENTITIES, Group, HigherOrder, RawMesh, padded
 from brinkflow.meshes.script import Screen, mesh_version
+from brinkflow.meshes.source_mesh import (
+    ENTITIES,
+    Group,
+    HigherOrder,
+    SourceMesh,
+    check_points,
+    padded,
+)
 from brinkflow.meshes.topology import number_rows
 
 #: No more of gmsh's warnings are passed on.
 _WARNINGS = 10
+_CURE_FOR_3D = "define a Volume and a Physical Volume, and mesh with gmsh -3"
 
 
-def dimension_of(source: MeshFile) -> int:
+def gmsh_dimension(source: MeshFile) -> int:
     """3 if a script has volumes, or a mesh has cells in them; else 2. Nothing is meshed."""
 
     def look(gmsh: Any, by_physical: bool, is_script: bool) -> int:
@@ -42,13 +50,13 @@ def dimension_of(source: MeshFile) -> int:
 
 def read_gmsh(
     source: MeshFile, dim: int, check_size: Callable[[float], None], with_curves: bool = False
-) -> RawMesh:
+) -> SourceMesh:
     """The mesh of a file. `check_size` gets a low estimate of the cells before they are made.
 
     `with_curves` asks for a script's curves even if its cells are of first order.
     """
 
-    def read(gmsh: Any, by_physical: bool, is_script: bool) -> RawMesh:
+    def read(gmsh: Any, by_physical: bool, is_script: bool) -> SourceMesh:
         if is_script:
             _check_not_periodic(gmsh, source.path.name)
             _check_groups_whole(gmsh, dim, source.path.name)
@@ -188,7 +196,8 @@ def _higher_order(
             blocks.append(tags.searchsorted(nodes.astype(np.int64)).reshape(len(numbers), -1))
     width = max(block.shape[1] for block in blocks)
     cells = np.concatenate([padded(block, width) for block in blocks])[rows]
-    _check_points(points[np.bincount(cells[cells >= 0], minlength=len(points)) > 0], dim)
+    is_used = np.bincount(cells[cells >= 0], minlength=len(points)) > 0
+    check_points(points[is_used], dim, _CURE_FOR_3D)
     return HigherOrder(points[:, :dim], cells, np.concatenate(kinds)[rows], is_given)
 
 
@@ -213,7 +222,7 @@ def _name(gmsh: Any, dim: int, tag: int) -> str:
 
 def _extract(
     gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool, with_curves: bool
-) -> RawMesh:
+) -> SourceMesh:
     if gmsh.model.getNumberOfPartitions() and not by_physical:
         gmsh.model.mesh.unpartition()
     kind, regions = ENTITIES[dim], _groups(gmsh, dim, by_physical)
@@ -248,7 +257,7 @@ def _extract(
     tags, points = _nodes(gmsh)
     used = np.zeros(len(tags), bool)
     used[np.searchsorted(tags, cells[cells >= 0])] = True
-    _check_points(points[used], dim)
+    check_points(points[used], dim, _CURE_FOR_3D)
     number = np.where(used, np.cumsum(used) - 1, -1)
 
     def renumbered(nodes: Ints) -> Ints:
@@ -259,7 +268,7 @@ def _extract(
         nodes = np.concatenate([np.empty((0, 2 ** (dim - 1)), np.int64), *found])
         return renumbered(nodes)[((renumbered(nodes) >= 0) == (nodes >= 0)).all(axis=1)]
 
-    return RawMesh(
+    return SourceMesh(
         points[used, :dim],
         renumbered(cells),
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in regions],
@@ -290,16 +299,3 @@ def _merge_repeats(cells: Ints) -> tuple[Flags, Ints]:
     first, numbers = number_rows(np.sort(cells, axis=1))
     kept = first[numbers] == np.arange(len(cells))
     return kept, (np.cumsum(kept) - 1)[first[numbers]]
-
-
-def _check_points(points: Floats, dim: int) -> None:
-    if not np.isfinite(points).all():
-        raise InputError("a node's coordinates are not finite. Export the mesh again.")
-    spread = np.ptp(points, axis=0)
-    if dim == 2 and spread[2] > 1e-9 * spread.max():
-        low, high = points[points[:, 2].argmin()], points[points[:, 2].argmax()]
-        raise InputError(
-            f"the mesh does not lie in the x-y plane: z differs between {position(low)} and "
-            f"{position(high)}. Rotate it into that plane; draw a vertical section with y upward. "
-            "For 3D, define a Volume and a Physical Volume, and mesh with gmsh -3."
-        )

@@ -21,33 +21,37 @@ NewPart = frozenset[int]
 
 
 def refined(mesh: PrimalMesh) -> PrimalMesh:
-    old, dim = mesh.extent, mesh.corners.shape[2]
+    old, dim = mesh.counts, mesh.corners.shape[2]
     room = {2: 8, 3: 32}[dim]  # for the new parts in one owner
     counts = np.array([len(shape.cuts) for shape in SHAPES])[mesh.shape]
     new, first = mesh.map_rows(lambda rows: rows.repeat(counts, axis=0)), counts.cumsum() - counts
-    new.parts[:] = new.boundary[:] = new.rank_across[:] = -1
+    new.entities[:] = new.boundary[:] = new.rank_across[:] = -1
     for shape, cells in topology.by_shape(mesh.shape):
-        parts, middles = mesh.parts[cells], _middles(shape, mesh.corners[cells])
-        ids = {frozenset([i]): parts[:, i] for i in range(len(shape.parts))}
+        entities, middles = mesh.entities[cells], _middles(shape, mesh.corners[cells])
+        ids = {frozenset([i]): entities[:, i] for i in range(len(shape.entities))}
         for owner, within in _new_parts(shape).items():
-            numbers = _numbers(shape, owner, within, parts) + old.id_bound + room * parts[:, owner]
+            numbers = (
+                _numbers(shape, owner, within, entities) + old.id_bound + room * entities[:, owner]
+            )
             ids |= dict(zip(within, numbers, strict=True))
         slot = mesh.slot[cells]
         in_root = None if mesh.reference is None else _middles(shape, mesh.reference[cells])
         for number, (child, corners) in enumerate(shape.children):
             rows, own = first[cells] + number, _parts_of(child, corners)
             new.shape[rows], new.slot[rows] = SHAPES.index(child), slot
-            slot = slot + child.descendants(old.levels - 1)[1]
+            slot = slot + child.descendants(old.refinements_left - 1)[1]
             new.corners[rows, : child.corners] = middles[:, corners]
             if new.reference is not None and in_root is not None:
                 new.reference[rows, : child.corners] = in_root[:, corners]
-            new.parts[rows, : len(own)] = np.column_stack([ids[part] for part in own])
-            for face, part in enumerate(own[child.face_parts]):
-                if (old_face := _owner(shape, part) - shape.face_parts.start) < len(shape.faces):
+            new.entities[rows, : len(own)] = np.column_stack([ids[part] for part in own])
+            for face, part in enumerate(own[child.face_entities]):
+                if (old_face := _owner(shape, part) - shape.face_entities.start) < len(shape.faces):
                     new.boundary[rows, face] = mesh.boundary[cells, old_face]
                     new.rank_across[rows, face] = mesh.rank_across[cells, old_face]
-    extent = dataclasses.replace(old, id_bound=(1 + room) * old.id_bound, levels=old.levels - 1)
-    return dataclasses.replace(new, extent=extent)
+    new_counts = dataclasses.replace(
+        old, id_bound=(1 + room) * old.id_bound, refinements_left=old.refinements_left - 1
+    )
+    return dataclasses.replace(new, counts=new_counts)
 
 
 def _middles(shape: Shape, x: Floats) -> Floats:
@@ -59,17 +63,17 @@ def _middles(shape: Shape, x: Floats) -> Floats:
         return (x[:, corners[0]] + x[:, corners[-1]]) / 2  # a triangle's is never used
 
     cycles = {frozenset(face): face for face in shape.faces}
-    found = [middle(cycles.get(part, tuple(part))) for part in shape.parts[:-1]]
+    found = [middle(cycles.get(part, tuple(part))) for part in shape.entities[:-1]]
     return np.stack([*found, topology.centres(x[:, : shape.corners])], axis=1)
 
 
 def _parts_of(child: Shape, corners: tuple[int, ...]) -> list[NewPart]:
-    return [frozenset(corners[i] for i in part) for part in child.parts]
+    return [frozenset(corners[i] for i in part) for part in child.entities]
 
 
 def _owner(shape: Shape, part: NewPart) -> int:
-    corners = frozenset().union(*(shape.parts[i] for i in part))
-    return next(i for i, old in enumerate(shape.parts) if corners <= old)
+    corners = frozenset().union(*(shape.entities[i] for i in part))
+    return next(i for i, old in enumerate(shape.entities) if corners <= old)
 
 
 @cache
@@ -85,7 +89,7 @@ def _new_parts(shape: Shape) -> dict[int, list[NewPart]]:
 
 def _numbers(shape: Shape, owner: int, within: list[NewPart], ids: Ints) -> Ints:
     """Those of new parts among their owner's, alike in all cells that share it; (within, cells)."""
-    if owner == len(shape.parts) - 1:
+    if owner == len(shape.entities) - 1:
         return np.arange(len(within))[:, None]
     corners = sorted(frozenset().union(*within))
     bits = 1 << ids[:, corners].argsort(axis=1).argsort(axis=1)

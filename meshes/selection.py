@@ -14,6 +14,7 @@ from brinkflow.core.expressions.graph import apply, evaluate
 from brinkflow.core.expressions.intervals import Interval, enclosures
 from brinkflow.core.tensors import AXES
 from brinkflow.meshes import topology
+from brinkflow.meshes.connectivity import Connectivity
 
 #: The points for one condition: about so many in all, but no fewer and no more in one simplex.
 _POINTS, _FEWEST, _MOST = 2**15, 8, 2**11
@@ -27,7 +28,7 @@ _STEPS = {
 }
 
 
-class Pieces:
+class Simplices:
     """The simplices that make up some cells, or some faces.
 
     Attributes:
@@ -38,7 +39,11 @@ class Pieces:
 
     def __init__(self, points: Floats, nodes: Ints, owner: Ints) -> None:
         order = np.argsort(owner, kind="stable")
-        self.points, self.nodes, self.owner = points, nodes[order], owner[order]
+        self.points = points
+        self.nodes = nodes[order]
+        self.owner = owner[order]
+        self.dim = nodes.shape[1] - 1
+        self.are_faces = self.dim < points.shape[1]
 
     @cached_property
     def normals(self) -> Floats:
@@ -113,31 +118,34 @@ def _may_change(condition: Coefficient, low: Floats, high: Floats) -> Flags:
     return np.broadcast_to(least != most, len(low))
 
 
-def cell_pieces(points: Floats, cells: Ints, shapes: Ints, centres: Floats) -> Pieces:
-    """The subcells."""
-    nodes = []
-    for shape, these in topology.by_shape(shapes):
-        own = cells[these, : shape.corners]
+def cell_simplices(mesh: Connectivity) -> Simplices:
+    """The subcells of all cells."""
+    first_centre = len(mesh.points)
+    blocks = []
+    for shape, cells in topology.by_shape(mesh.shapes):
+        own = mesh.cells[cells, : shape.corners]
         faces = topology.at(own, topology.simplices(shape, own)[0]).reshape(-1, shape.dim)
-        nodes.append(np.c_[len(points) + np.repeat(these, shape.sides), faces])
-    every = np.concatenate(nodes)
-    return Pieces(np.r_[points, centres], every, every[:, 0] - len(points))
+        blocks.append(np.c_[first_centre + np.repeat(cells, shape.sides), faces])
+    nodes = np.concatenate(blocks)
+    return Simplices(np.r_[mesh.points, mesh.centres], nodes, nodes[:, 0] - first_centre)
 
 
-def face_pieces(points: Floats, cells: Ints, shapes: Ints, faces: Ints, outer: Flags) -> Pieces:
-    """The outer faces, which are numbered among themselves. `faces` has those of each cell."""
-    nodes, owners, number = [], [], np.cumsum(outer) - 1
-    for shape, these in topology.by_shape(shapes):
-        these = these[outer[faces[these, : len(shape.faces)]].any(axis=1)]
-        own = cells[these, : shape.corners]
+def outer_face_simplices(mesh: Connectivity) -> Simplices:
+    """The outer faces, with quadrilaterals cut in two. They are numbered among themselves."""
+    outer_number = np.cumsum(mesh.is_outer) - 1
+    nodes, owners = [], []
+    for shape, cells in topology.by_shape(mesh.shapes):
+        cells = cells[mesh.is_outer[mesh.faces[cells, : len(shape.faces)]].any(axis=1)]
+        own = mesh.cells[cells, : shape.corners]
         corners, parents = topology.simplices(shape, own)
-        owner = faces[these][:, parents]
-        nodes.append(topology.at(own, corners)[outer[owner]])
-        owners.append(number[owner[outer[owner]]])
-    return Pieces(points, np.concatenate(nodes), np.concatenate(owners))
+        faces = mesh.faces[cells][:, parents]
+        is_outer = mesh.is_outer[faces]
+        nodes.append(topology.at(own, corners)[is_outer])
+        owners.append(outer_number[faces[is_outer]])
+    return Simplices(mesh.points, np.concatenate(nodes), np.concatenate(owners))
 
 
-def sizes(condition: Coefficient, pieces: Pieces, selected: Flags) -> tuple[float, float]:
+def sizes(condition: Coefficient, pieces: Simplices, selected: Flags) -> tuple[float, float]:
     """That of the selected cells or faces, and that which the condition describes.
 
     A margin, as in x < 0.001, reaches a little way round the corners of the side that it selects.

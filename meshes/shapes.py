@@ -42,7 +42,7 @@ class Shape:
         return sum(1 + (len(face) == 4) for face in self.faces)
 
     @cached_property
-    def parts(self) -> list[frozenset[int]]:
+    def entities(self) -> list[frozenset[int]]:
         """In that order. In 2D the edges are the faces."""
         edges = (
             pair for face in self.faces for pair in zip(face, face[1:] + face[:1], strict=True)
@@ -51,14 +51,14 @@ class Shape:
         return list(dict.fromkeys(map(frozenset, every)))
 
     @cached_property
-    def face_parts(self) -> slice:
-        return slice(len(self.parts) - 1 - len(self.faces), len(self.parts) - 1)
+    def face_entities(self) -> slice:
+        return slice(len(self.entities) - 1 - len(self.faces), len(self.entities) - 1)
 
     @cached_property
     def children(self) -> list[tuple["Shape", Corners]]:
         """Each one's shape, and the numbers of the parts at its corners."""
         return [
-            (shape_of(self.dim, len(cut)), tuple(self.parts.index(frozenset(c)) for c in cut))
+            (shape_of(self.dim, len(cut)), tuple(self.entities.index(frozenset(c)) for c in cut))
             for cut in self.cuts
         ]
 

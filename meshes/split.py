@@ -47,7 +47,7 @@ class SplitMesh:
 
     def __init__(self, comm: Comm, primal: PrimalMesh) -> None:
         """Collective."""
-        self.comm, self.extent, self.dim = comm, primal.extent, primal.corners.shape[2]
+        self.comm, self.extent, self.dim = comm, primal.counts, primal.corners.shape[2]
         dim = self.dim
         centres = np.empty((len(primal.shape), dim))
         for shape, cells in by_shape(primal.shape):
@@ -71,7 +71,7 @@ class SplitMesh:
         self.x[:, 0] = centres[order][self.cell]
         self.flipped, self.dual = np.empty(count, np.uint8), np.empty((count, dim), np.int8)
         self.boundary, self._rank_across = np.empty(count, np.int32), np.empty(count, np.int32)
-        self._face_ids = np.empty(count, np.int64)
+        self.face_ids = np.empty(count, np.int64)
         self.links = np.empty((count * dim // 2, 2), np.int32)
         for shape, cells in by_shape(primal.shape):
             self._split(shape, cells)
@@ -94,17 +94,17 @@ class SplitMesh:
 
     def _split(self, shape: Shape, cells: Ints) -> None:
         primal, dim, subcells = self.primal, self.dim, self.subcells(cells, shape.sides)
-        parts = primal.parts[cells]
-        corners, parents = topology.simplices(shape, parts[:, : shape.corners])
-        ids = at(parts, corners)
+        entities = primal.entities[cells]
+        corners, parents = topology.simplices(shape, entities[:, : shape.corners])
+        ids = at(entities, corners)
         self.flipped[subcells] = topology.is_odd(ids)
         corners = topology.sorted_by(ids, corners)
         run = slice(subcells[0, 0], subcells[-1, -1] + 1)
         self.x[run, 1:] = at(primal.corners[cells], corners).reshape(-1, dim, dim)
-        self.vertices[run, 0] = np.repeat(parts[:, len(shape.parts) - 1], shape.sides)
-        self.vertices[run, 1:] = at(parts, corners).reshape(-1, dim)
+        self.vertices[run, 0] = np.repeat(entities[:, len(shape.entities) - 1], shape.sides)
+        self.vertices[run, 1:] = at(entities, corners).reshape(-1, dim)
         is_second_half = np.diff(parents, prepend=-1) == 0
-        self._face_ids[subcells] = 2 * parts[:, shape.face_parts][:, parents] + is_second_half
+        self.face_ids[subcells] = 2 * entities[:, shape.face_entities][:, parents] + is_second_half
         self.boundary[subcells] = primal.boundary[cells][:, parents]
         self._rank_across[subcells] = primal.rank_across[cells][:, parents]
 
@@ -143,7 +143,7 @@ class SplitMesh:
 
     def number_faces(self, order: NDArray[Any]) -> Faces:
         """The faces, numbered by a key given for each subcell. Collective."""
-        return Faces(self.comm, self._face_ids, self._rank_across, order)
+        return Faces(self.comm, self.face_ids, self._rank_across, order)
 
     def shapes(self) -> list[tuple[int, Ints]]:
         """The number of sides, and the consecutive cells that have it, for each shape held."""

@@ -1,50 +1,67 @@
 """Which region each cell is in, and which boundary each outer face."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from brinkflow.casefile.coefficient import Coefficient
-from brinkflow.casefile.problem import BoundaryData, RegionData
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError, position, suggest
 from brinkflow.core.tensors import AXES
-from brinkflow.meshes.raw import ENTITIES, Group, RawMesh
-from brinkflow.meshes.selection import Pieces, sizes
-from brinkflow.meshes.topology import number_rows, places_of
+from brinkflow.meshes import selection
+from brinkflow.meshes.connectivity import Connectivity
+from brinkflow.meshes.source_mesh import ENTITIES, Group, SourceMesh
+from brinkflow.meshes.topology import number_rows
 
-#: What users call a primal face, by the dimension.
+#: What users call a primal face, by the mesh's dimension.
 FACE = {2: "edge", 3: "face"}
-#: And a size, by its own dimension.
+#: What users call a size, by its own dimension.
 SIZE = {1: "a length", 2: "an area", 3: "a volume"}
-#: Cells or faces may differ in size by this share from what they stand for.
-MISFIT = 0.05
+#: Cells or faces may differ in size by this share from the shape that they stand for.
+SIZE_TOLERANCE = 0.05
 
 
-def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) -> Ints:
-    """Each cell's region; shape (cells,)."""
-    tags, groups = np.full(len(centres), -1, np.int32), _Groups(raw.cell_groups, raw.face_groups)
+@dataclass(frozen=True)
+class Selector:
+    """How a region chooses its cells, or a boundary its faces.
+
+    Attributes:
+        name: That of the table; without `where`, also the name or the number of a group.
+        where: A condition on the centres of cells or faces.
+        key: The key in the case file that an error names.
+    """
+
+    name: str
+    where: Coefficient | None
+    key: str = field(compare=False)
+
+
+def tag_regions(regions: Sequence[Selector], source: SourceMesh, mesh: Connectivity) -> Ints:
+    """Each cell's index in `regions`; shape (cells,). Every cell must be in exactly one."""
+    centres = mesh.centres
+    groups = _Groups(source, mesh.dim)
+    tags = np.full(len(centres), -1, np.int32)
     for index, region in enumerate(regions):
-        key = f"region.{region.name}"
         if region.where is not None:
-            chosen = _satisfy(region.where, centres)
+            chosen = _holds_at(region.where, centres)
         else:
             chosen = np.zeros(len(centres), bool)
-            chosen[groups.members(region.name, ENTITIES[raw.dim], key)] = True
+            chosen[groups.members(region)] = True
         if not chosen.any():
             raise InputError(
-                "it holds no cell. Correct its `where` or its group, or remove it.", key
+                "it holds no cell. Correct its `where` or its group, or remove it.", region.key
             )
         if (twice := chosen & (tags >= 0)).any():
             raise InputError(
                 f"the cell at {position(centres[twice][0])} is in two regions, this and "
                 f"'{regions[tags[twice][0]].name}'. Give each cell exactly one.",
-                key,
+                region.key,
             )
         tags[chosen] = index
     if (missed := tags < 0).any():
         cell = missed.argmax()
-        names = [str(group) for group in raw.cell_groups if cell in group.members]
+        names = [str(group) for group in source.cell_groups if cell in group.members]
         cure = f"Add [region.{names[0]}]" if names else "Add a region with `where`"
         raise InputError(
             f"{missed.sum()} cells are in no region, such as the one at "
@@ -54,116 +71,141 @@ def tag_regions(regions: Sequence[RegionData], raw: RawMesh, centres: Floats) ->
     return tags
 
 
-def tag_boundaries(
-    boundaries: Sequence[BoundaryData], raw: RawMesh, nodes: Ints, outer: Flags
-) -> Ints:
-    """Each face's boundary: -1 if it is inner, and len(boundaries) if it is outer and unnamed.
+def tag_boundaries(boundaries: Sequence[Selector], source: SourceMesh, mesh: Connectivity) -> Ints:
+    """Each face's index in `boundaries`; shape (faces,).
 
-    `nodes` has a sorted row for each face.
+    An inner face has -1. An outer face that is in no boundary is a wall, and has len(boundaries).
     """
-    face, kind = FACE[raw.dim], ENTITIES[raw.dim - 1]
-    groups = _Groups(raw.face_groups, raw.cell_groups)
-    on_outline = np.flatnonzero(outer)
-    by_last_node = np.argsort(nodes[:, -1])
-    last_nodes = nodes[by_last_node, -1]
+    face = FACE[mesh.dim]
+    entity = face if source.has_tags else ENTITIES[mesh.dim - 1]
+    groups = _Groups(source, mesh.dim - 1)
+    outer = np.flatnonzero(mesh.is_outer)
+    outer_midpoints = mesh.midpoints(outer)
+    wall = len(boundaries)
 
-    def midpoints(these: Ints) -> Floats:
-        present = nodes[these, :, None] >= 0
-        return (raw.points[nodes[these]] * present).sum(axis=1) / present.sum(axis=1)
+    def place(faces: Ints) -> str:
+        return position(mesh.midpoints(faces[:1])[0])
 
-    def faces_of(members: Ints) -> Ints:
-        members = np.sort(members, axis=1)
-        near = np.sort(by_last_node[places_of(np.unique(members[:, -1]), last_nodes)[1]])
-        numbers = number_rows(np.concatenate([nodes[near], members]))[1]
-        return near[np.isin(numbers[: len(near)], numbers[len(near) :])]
-
-    tags, middles = np.where(outer, len(boundaries), -1).astype(np.int32), midpoints(on_outline)
+    tags = np.where(mesh.is_outer, wall, -1).astype(np.int32)
     for index, boundary in enumerate(boundaries):
-        key = boundary.named_by or f"boundary.{boundary.name}"
         chosen: Ints
         if boundary.where is not None:
-            chosen = on_outline[_satisfy(boundary.where, middles)]
+            chosen = outer[_holds_at(boundary.where, outer_midpoints)]
         else:
-            chosen = faces_of(groups.members(boundary.name, kind, key))
-        if len(inner := chosen[~outer[chosen]]):
+            members = groups.members(boundary)
+            chosen = mesh.find_faces(members)
+            if source.has_tags and len(chosen) < len(number_rows(np.sort(members, axis=1))[0]):
+                raise InputError(
+                    f"some of the {face}s tagged {boundary.name} belong to no cell, so the tags "
+                    "are not those of this mesh. Write mesh and tags again, together.",
+                    boundary.key,
+                )
+        if len(inner := chosen[~mesh.is_outer[chosen]]):
             raise InputError(
-                f"its {kind} runs inside the mesh, at {position(midpoints(inner)[0])}, and a "
-                f"condition can only stand on outer {face}s. Take the inner {kind} out of the "
-                "group; interfaces need no table.",
-                key,
+                f"its {entity} runs inside the mesh, at {place(inner)}, and a condition can only "
+                f"stand on outer {face}s. Take the inner {entity} out of the group; interfaces "
+                "need no table.",
+                boundary.key,
             )
         if not len(chosen):
             raise InputError(
                 f"it lies on no outer {face}. Correct its group or its `where`, which is tested at "
                 f"the midpoints of {face}s: prefer a margin, such as x < 0.001, to x == 0.",
-                key,
+                boundary.key,
             )
-        if len(twice := chosen[tags[chosen] < len(boundaries)]):
+        if len(twice := chosen[tags[chosen] != wall]):
             raise InputError(
-                f"the {face} at {position(midpoints(twice)[0])} is in two boundaries, this and "
+                f"the {face} at {place(twice)} is in two boundaries, this and "
                 f"'{boundaries[tags[twice[0]]].name}'. Give each {face} at most one.",
-                key,
+                boundary.key,
             )
         tags[chosen] = index
-    if raw.is_periodic and len(walls := np.flatnonzero(tags == len(boundaries))):
+    if source.is_periodic and len(walls := np.flatnonzero(tags == wall)):
         raise InputError(
             "it has Periodic sides, but nothing can pass from one to the other, and the "
-            f"{face} at {position(midpoints(walls[:1])[0])} would be a wall. Mesh it without "
-            f"Periodic; or put every outer {face} in a [boundary.NAME], even if it is a wall.",
+            f"{face} at {place(walls)} would be a wall. Mesh it without Periodic; or put every "
+            f"outer {face} in a [boundary.NAME], even if it is a wall.",
             "mesh.file",
         )
     return tags
 
 
 def check_sizes(
-    tables: Sequence[RegionData | BoundaryData], tags: Ints, pieces_of: Callable[[], Pieces]
+    selectors: Sequence[Selector], tags: Ints, make_simplices: Callable[[], selection.Simplices]
 ) -> None:
-    """Each `where` must select about as much as it describes. `tags` has the table of each cell,
-    or of each outer face."""
-    conditions = {i: t.where for i, t in enumerate(tables) if t.where and t.where.symbols}
+    """Refuse a `where` that selects much more or much less than it describes.
+
+    Args:
+        tags: The index in `selectors` of each cell, or of each outer face.
+        make_simplices: Cuts those cells or faces into simplices. It is called only if needed.
+    """
+    conditions = {i: s.where for i, s in enumerate(selectors) if s.where and s.where.symbols}
     if not conditions:
         return
-    pieces = pieces_of()
-    dim, own = pieces.points.shape[1], pieces.nodes.shape[1] - 1
+    simplices = make_simplices()
+    face = FACE[simplices.points.shape[1]]
+    chosen = f"{face}s" if simplices.are_faces else "cells"
+    wider = "a wider boundary" if simplices.are_faces else "one region"
     for index, condition in conditions.items():
-        selected, described = sizes(condition, pieces, tags == index)
-        if abs(selected - described) > MISFIT * described:
+        selected, described = selection.sizes(condition, simplices, tags == index)
+        if abs(selected - described) > SIZE_TOLERANCE * described:
             raise InputError(
-                f"it describes {SIZE[own]} of {described:.3g}, "
-                f"but the {'cells' if own == dim else FACE[dim] + 's'} whose centres meet it have "
-                f"{selected:.3g}. Put its limits on the cells' {FACE[dim]}s, or use smaller "
-                "cells; mesh.refine comes too late for this. Or let a value vary within "
-                f"{'one region' if own == dim else 'a wider boundary'}, as where(condition, a, b), "
-                "which keeps its size on any mesh.",
+                f"it describes {SIZE[simplices.dim]} of {described:.3g}, but the {chosen} whose "
+                f"centres meet it have {selected:.3g}. Put its limits on the cells' {face}s, or "
+                "use smaller cells; mesh.refine comes too late for this. Or let a value vary "
+                f"within {wider}, as where(condition, a, b), which keeps its size on any mesh.",
                 condition.key,
             )
 
 
-def _satisfy(condition: Coefficient, points: Floats) -> Flags:
+def _holds_at(condition: Coefficient, points: Floats) -> Flags:
     values = condition.evaluate(dict(zip(AXES, points.T, strict=False)))
     return np.broadcast_to(values[..., 0] != 0, len(points))
 
 
 class _Groups:
-    """The mesh's groups of one dimension. The `others` serve for messages."""
+    """A mesh's groups of cells, or of faces, to be looked up by name or by number."""
 
-    def __init__(self, groups: list[Group], others: list[Group]) -> None:
-        self._groups, self._others = groups, others
-        self._by_name: dict[str, list[Ints]] = {}
-        self._by_number: dict[str, list[Ints]] = {}
-        for group in groups:
-            self._by_name.setdefault(group.name, []).append(group.members)
-            self._by_number.setdefault(str(group.number), []).append(group.members)
+    def __init__(self, source: SourceMesh, dim: int) -> None:
+        self._source = source
+        self._dim = dim
+        self._are_cells = dim == source.dim
+        self._groups = source.cell_groups if self._are_cells else source.face_groups
+        self._by_name: dict[str, list[Group]] = {}
+        self._by_number: dict[str, list[Group]] = {}
+        for group in self._groups:
+            self._by_name.setdefault(group.name, []).append(group)
+            self._by_number.setdefault(str(group.number), []).append(group)
 
-    def members(self, name: str, kind: str, key: str) -> Ints:
-        """Those of the group with this name, or failing that, this number."""
-        if found := self._by_name.get(name) or self._by_number.get(name):
-            return np.concatenate(found)
-        if any(name == group.name for group in self._others):
-            reason = f"the mesh's group '{name}' is not a {kind}"
-        else:
-            reason = f"the mesh has no physical {kind} '{name}'"
-        choices = "It has none: select"
-        if self._groups:
-            choices = f"{suggest(name, map(str, self._groups))} Or select"
-        raise InputError(f'{reason}. {choices} by position, with where = "condition".', key)
+    def members(self, selector: Selector) -> Ints:
+        """The members of the group that has the selector's name, or failing that, its number."""
+        name = selector.name
+        found = self._by_name.get(name) or self._by_number.get(name)
+        if not found:
+            choices = "It has none: select"
+            if self._groups:
+                choices = f"{suggest(name, map(str, self._groups))} Or select"
+            raise InputError(
+                f'{self._why_missing(name)}. {choices} by position, with where = "condition".',
+                selector.key,
+            )
+        first = found[0]
+        for other in found[1:]:
+            if other.array != first.array and not np.array_equal(other.members, first.members):
+                raise InputError(
+                    f"the mesh's arrays '{first.array}' and '{other.array}' both have the tag "
+                    f"{name}, in different places. Write the file with only one of them, or give "
+                    "them different numbers.",
+                    selector.key,
+                )
+        return np.concatenate([group.members for group in found])
+
+    def _why_missing(self, name: str) -> str:
+        source = self._source
+        if source.has_tags:
+            members = "cell" if self._are_cells else FACE[source.dim]
+            return f"no {members} of the mesh has the tag '{name}', and tags go by their numbers"
+        others = source.face_groups if self._are_cells else source.cell_groups
+        if any(name == group.name for group in others):
+            return f"the mesh's group '{name}' is not a {ENTITIES[self._dim]}"
+        return f"the mesh has no physical {ENTITIES[self._dim]} '{name}'"

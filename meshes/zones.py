@@ -34,6 +34,10 @@ class Zones:
     def count(self) -> int:
         return len(self.region)
 
+    def index(self, region: Ints, beyond: Ints) -> Ints:
+        """The number of each zone (region, beyond)."""
+        return np.searchsorted(_keys(self.region, self.beyond), _keys(region, beyond))
+
     def sums(self, subcells: Ints | slice, values: Floats) -> Floats:
         """This rank's part of each zone's sum."""
         return np.bincount(self.of_subcell[subcells], values, self.count).astype(float, copy=False)
@@ -57,6 +61,11 @@ def rows_by_name(names: list[str], columns: dict[str, Floats]) -> dict[str, dict
         name: {key: float(values[index]) + 0.0 for key, values in columns.items()}
         for index, name in enumerate(names)
     }
+
+
+def _keys(region: Ints, beyond: Ints) -> Ints:
+    """One integer for each pair of regions, in the order of the pairs."""
+    return region.astype(np.int64) << 32 | beyond
 
 
 def find_zones(comm: Comm, region: Ints, across: Ints, linked: Ints) -> Zones:

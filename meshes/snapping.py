@@ -17,7 +17,7 @@ from brinkflow.meshes.shapes import SHAPES
 _LEAST = 1e-3
 
 
-def bent(comm: Comm, mesh: PrimalMesh, curved: CurvedCells | None) -> PrimalMesh:
+def snapped_to_curves(comm: Comm, mesh: PrimalMesh, curved: CurvedCells | None) -> PrimalMesh:
     """Rank 0 has the curved cells. The result has the same bits on any number of ranks, and a
     vertex has the same in all its cells. Collective."""
     vertices, straight = _Vertices(comm, mesh, curved), _subcell_volumes(mesh)
@@ -35,7 +35,7 @@ def _subcell_volumes(mesh: PrimalMesh) -> Floats:
     """Signed; shape (cells, sides), padded with zeros."""
     volumes = np.zeros((len(mesh.shape), max(shape.sides for shape in SHAPES)))
     for shape, cells in topology.by_shape(mesh.shape):
-        corners, ids = mesh.corners[cells, : shape.corners], mesh.parts[cells, : shape.corners]
+        corners, ids = mesh.corners[cells, : shape.corners], mesh.entities[cells, : shape.corners]
         volumes[cells, : shape.sides] = checks.subcell_volumes(shape, corners, ids)
     return volumes
 
@@ -50,11 +50,11 @@ class _Vertices:
         self._is_corner = np.arange(mesh.corners.shape[1]) < counts[:, None]
         self._dim = mesh.corners.shape[2]
         cell, corner = np.nonzero(self._is_corner)
-        first, self._of_corner = _first_of_each(mesh.parts[cell, corner], mesh.root[cell])
+        first, self._of_corner = _first_of_each(mesh.entities[cell, corner], mesh.root[cell])
         cell, corner = cell[first], corner[first]
 
         # The rank (id mod size) hears from all that hold a vertex, and chooses among them.
-        ids, roots = mesh.parts[cell, corner], mesh.root[cell]
+        ids, roots = mesh.entities[cell, corner], mesh.root[cell]
         self._to_judge = Route(comm, ids % comm.size)
         first, group = _first_of_each(self._to_judge.send(ids), self._to_judge.send(roots))
         self._chosen = first[group]
@@ -62,12 +62,14 @@ class _Vertices:
         roots, self._root = np.unique(roots, return_inverse=True)
         self._to_first_rank = Route(comm, np.zeros(len(roots), int))
         self._asked = self._to_first_rank.send(roots)
-        kinds = self._to_first_rank.answer(curved.kinds[self._asked] if curved else self._asked)
+        gmsh_types = self._to_first_rank.answer(
+            curved.gmsh_types[self._asked] if curved else self._asked
+        )
         #: For each type: its vertices, the shape functions at some points, and each vertex's point.
         self._groups: list[tuple[Ints, Floats, Ints]] = []
         with collective(comm), session(by_physical=False) as gmsh:
-            for kind in np.unique(kinds).tolist():
-                these = np.flatnonzero(kinds[self._root] == kind)
+            for kind in np.unique(gmsh_types).tolist():
+                these = np.flatnonzero(gmsh_types[self._root] == kind)
                 places = mesh.reference[cell[these], corner[these]]
                 points, point = np.unique(places, axis=0, return_inverse=True)
                 self._groups.append((these, shape_functions(gmsh, kind, points), point.ravel()))
