@@ -1,8 +1,9 @@
-"""What stands for a quantity in the cells, or on the faces, where it is finer than the mesh.
+"""The averages that replace a coefficient where the mesh does not resolve it.
 
-A subcell is *rough* if the quantity jumps within it, if a raster has several values in its cell, or
-if the usual rule misses a peak, a wave or a kink. `casefile/averaging.py` says how each quantity is
-then averaged. Elsewhere it is evaluated at points. Per rank.
+A subcell is *unresolved* if the coefficient jumps within it, if a raster has several values in its
+cell, or if the forms' Gauss rule misses a peak, a wave or a kink. There the coefficient becomes a
+mean, an L2 projection or an upscaled tensor, as its `Averaging.kind` says. Elsewhere it is
+evaluated at points. Per rank.
 """
 
 from collections.abc import Hashable
@@ -19,29 +20,32 @@ from brinkflow.core.expressions.features import is_spatial
 from brinkflow.core.expressions.graph import ONE, evaluate
 from brinkflow.core.tensors import inverse, times
 from brinkflow.forms import simplex
-from brinkflow.solver.sampling.cutting import may_be_rough
-from brinkflow.solver.sampling.integrals import Integrals
-from brinkflow.solver.sampling.simplices import Simplices, as_symbols
-from brinkflow.solver.sampling.upscaling import CellBoxes, upscaled
+from brinkflow.solver.sampling.boxes import CellBoxes
+from brinkflow.solver.sampling.cache import UsageCache
+from brinkflow.solver.sampling.detection import may_hold_any_feature
+from brinkflow.solver.sampling.integrals import SubcellIntegrals
+from brinkflow.solver.sampling.mesh_part import MeshPart
+from brinkflow.solver.sampling.symbols import coordinate_symbols
+from brinkflow.solver.sampling.upscaling import upscale
 
-#: Enough for the stages of a step.
+#: The times for which a coefficient's averages are kept: enough for the stages of a step.
 _TIMES_KEPT = 8
 
 
 @dataclass(frozen=True)
 class Averages:
-    """A quantity on its rough subcells, or on their primal faces.
+    """A coefficient's averages on its unresolved subcells, or on their primal faces.
 
     Attributes:
-        subcells: In rising order.
-        coefficients: Against Legendre polynomials; shape (subcells, terms, components).
-        degree: That of those polynomials.
-        extremes, places: The quantity where each component is least and where it is greatest,
-            (subcells, 2 components, components); and those points, (subcells, 2 components, dim).
-            Only a projection has them.
-        plain_means: For a conductivity, the arithmetic and the harmonic means of its diagonal in
-            the box around the cell; shape (subcells, 2, dim).
-        viscous: For a drag, that which the viscosity makes in a slit as wide as the cell.
+        subcells: In rising order. The other arrays have a row for each.
+        coefficients: In the Legendre basis; shape (subcells, terms, components).
+        degree: That of the basis.
+        extremes: For a projection, the true values at the points where each component is least,
+            then where each is greatest; shape (subcells, 2 components, components).
+        places: Those points; shape (subcells, 2 components, dim).
+        arithmetic, harmonic: For an upscaled tensor, those means of the conductivity's diagonal
+            in the cell's bounding box; shape (subcells, dim).
+        slit_drag: For a drag, 12 μ / h²: that of Poiseuille flow in a slit of the cell's width h.
     """
 
     subcells: Ints
@@ -49,161 +53,212 @@ class Averages:
     degree: int = 0
     extremes: Floats | None = None
     places: Floats | None = None
-    plain_means: Floats | None = None
-    viscous: Floats | None = None
+    arithmetic: Floats | None = None
+    harmonic: Floats | None = None
+    slit_drag: Floats | None = None
 
     def among(self, subcells: Ints) -> tuple[Ints, Ints]:
-        """The positions of the rough ones among some subcells, and their rows here."""
+        """The positions of those of `subcells` that have averages, and their rows here."""
         rows = np.searchsorted(self.subcells, subcells).clip(max=len(self.subcells) - 1)
         positions = np.flatnonzero(self.subcells[rows] == subcells)
         return positions, rows[positions]
 
     def at(self, rows: Ints | slice, points: Floats) -> Floats:
-        """Values at reference points (p, m); shape (rows, p, components)."""
+        """The values at reference points (p, m); shape (rows, p, components)."""
         if self.degree == 0:
             return self.coefficients[rows].repeat(len(points), axis=1)
         return simplex.legendre(self.degree, points).T @ self.coefficients[rows]
 
-    def times(self, matrix: Floats) -> "Averages":
-        """With the components combined by a matrix."""
+    def combined(self, matrix: Floats) -> "Averages":
+        """The averages of linear combinations of the components, one for each column."""
         extremes = None if self.extremes is None else self.extremes @ matrix
         return replace(self, coefficients=self.coefficients @ matrix, extremes=extremes)
 
 
 class Averager:
-    """Averages quantities on a region's subcells, or on its faces on one boundary."""
+    """Computes and caches the averages of coefficients on one part of the mesh."""
 
-    def __init__(self, simplices: Simplices) -> None:
-        self.simplices = simplices
-        self._kept: dict[Coefficient, dict[Hashable, Averages | None]] = {}
-        self._terms: dict[Coefficient, list[Terms | None]] = {}
+    def __init__(self, part: MeshPart) -> None:
+        self.part = part
+        # For each coefficient, its averages by the values of its functions of time.
+        self._averages: UsageCache[Coefficient, dict[Hashable, Averages | None]] = UsageCache()
+        self._terms: UsageCache[Coefficient, list[Terms | None]] = UsageCache()
 
     def averages(self, coefficient: Coefficient, time: float) -> Averages | None:
-        """None if no subcell is rough. What has been found is kept, for the last few times."""
+        """A coefficient's averages at a time; None if the mesh resolves it everywhere."""
         averaging = coefficient.averaging
-        if averaging is None or not len(self.simplices.subcells):
+        if averaging is None or not coefficient.symbols or not len(self.part.subcells):
             return None
         if averaging.kind == Kind.DARCY_FORCE:
             return self._darcy_force(coefficient, time)
         if "t" in coefficient.symbols and (separated := self._separated(coefficient, time)):
-            of_place, factors = separated
-            found = self.averages(of_place, time)
-            return found.times(factors) if found else None
-        kept = self._kept.setdefault(coefficient, {})
+            spatial_factors, time_factors = separated
+            found = self.averages(spatial_factors, time)
+            return found.combined(time_factors) if found else None
+        by_time = self._averages.get(coefficient, dict)
         of_time = functions_of_time([*coefficient.components, averaging.density])
         key = tuple(map(float, evaluate(of_time, {"t": time})))
-        if key not in kept:
-            if len(kept) == _TIMES_KEPT:
-                del kept[next(iter(kept))]
-            kept[key] = self._averaged(coefficient, time)
-        return kept[key]
+        if key not in by_time:
+            if len(by_time) == _TIMES_KEPT:
+                del by_time[next(iter(by_time))]  # the oldest
+            by_time[key] = self._compute(coefficient, time)
+        return by_time[key]
+
+    def release_unused(self) -> None:
+        """Forget the coefficients that have not been asked for since the last call."""
+        self._averages.release_unused()
+        self._terms.release_unused()
+        self.part.release_unused()
 
     def _darcy_force(self, force: Coefficient, time: float) -> Averages | None:
-        """See `Kind.DARCY_FORCE`."""
+        """The averages of the force f = K g in Darcy's law, where g is the body force.
+
+        They are mean(f), or upscaled(K) mean(g) where K is averaged too. So a body force that is a
+        gradient stays one.
+        """
         assert force.averaging is not None
-        [conductivity], mean = force.averaging.factors, Averaging(Kind.MEAN, is_fine=True)
-        found = self.averages(replace(force, averaging=mean), time)
-        ground = self.averages(conductivity, time)
-        if found is None or ground is None:
-            return found
-        entries = times(inverse(conductivity.components), force.components)
-        if not (
-            gradient := self.averages(Coefficient(force.key, tuple(entries), FINITE, mean), time)
-        ):
-            return found
-        both = reduce(np.intersect1d, [each.subcells for each in (found, ground, gradient)])
-        tensor, vector = (each.coefficients[each.among(both)[1]] for each in (ground, gradient))
-        coefficients = found.coefficients.copy()
-        coefficients[found.among(both)[1]] = tensor_arrays.times(tensor, vector)
-        return replace(found, coefficients=coefficients)
+        [conductivity] = force.averaging.factors
+        as_mean = Averaging(Kind.MEAN, is_fine=True)
+        f = self.averages(replace(force, averaging=as_mean), time)
+        K = self.averages(conductivity, time)
+        if f is None or K is None:
+            return f
+        body_force = tuple(times(inverse(conductivity.components), force.components))
+        g = self.averages(Coefficient(force.key, body_force, FINITE, as_mean), time)
+        if g is None:
+            return f
+        common = reduce(np.intersect1d, [f.subcells, K.subcells, g.subcells])
+        f_rows, K_rows, g_rows = (each.subcells.searchsorted(common) for each in (f, K, g))
+        coefficients = f.coefficients.copy()
+        coefficients[f_rows] = tensor_arrays.times(K.coefficients[K_rows], g.coefficients[g_rows])
+        return replace(f, coefficients=coefficients)
 
     def _separated(
         self, coefficient: Coefficient, time: float
     ) -> tuple[Coefficient, Floats] | None:
-        """For sums of g(t) h(x), all the h as one quantity, and the matrix (h, components) of the
-        g at a time."""
-        if coefficient not in self._terms:
-            self._terms[coefficient] = [separate(each) for each in coefficient.components]
-        sums = [terms for terms in self._terms[coefficient] if terms is not None]
-        if len(sums) < len(coefficient.components):
-            return None
-        of_place = tuple(h for terms in sums for h in terms.values())
-        factors = np.zeros((len(of_place), len(sums)))
-        columns = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
-        of_time = [g for terms in sums for g in terms]
-        factors[np.arange(len(of_place)), columns] = evaluate(of_time, {"t": time})
-        is_finite = np.isfinite(factors).all()
-        return (replace(coefficient, components=of_place), factors) if is_finite else None
+        """Separate a coefficient whose components are sums of terms g(t) h(x).
 
-    def _averaged(self, coefficient: Coefficient, time: float) -> Averages | None:
-        """Interval arithmetic and the pixels' edges choose the cells that may be rough, and the
-        integrals there tell which are."""
-        simplices, averaging = self.simplices, coefficient.averaging
-        subcells = simplices.subcells
+        Returns all the h as the components of one coefficient, which need be averaged only once,
+        and the g(time) as a matrix of shape (terms, components). It is None if a component is no
+        such sum, or if a g is not finite.
+        """
+        components = coefficient.components
+        found = self._terms.get(coefficient, lambda: [separate(each) for each in components])
+        sums = [terms for terms in found if terms is not None]
+        if len(sums) < len(components):
+            return None
+        spatial = tuple(h for terms in sums for h in terms.values())
+        temporal = [g for terms in sums for g in terms]
+        component_of_term = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
+        matrix = np.zeros((len(spatial), len(sums)))
+        matrix[np.arange(len(spatial)), component_of_term] = evaluate(temporal, {"t": time})
+        if not np.isfinite(matrix).all():
+            return None
+        return replace(coefficient, components=spatial), matrix
+
+    def _compute(self, coefficient: Coefficient, time: float) -> Averages | None:
+        """Interval arithmetic and the pixels' edges pick candidates; integrals there decide."""
+        part, averaging = self.part, coefficient.averaging
         assert averaging is not None
-        features = simplices.features(coefficient.components)
-        pixelated, is_box = simplices.pixelated(simplices.pixels(coefficient), subcells)
-        suspects = np.zeros(len(subcells), bool)
-        if features:
-            known = simplices.known(coefficient, subcells, time)
-            suspects = may_be_rough(simplices.corners(subcells), features, known)
-        weighted = np.zeros(len(subcells), bool)
-        if is_spatial(coefficient.symbols) or suspects.any() or pixelated.any():
+        subcells = part.subcells
+        spans_pixels, is_box = part.cells_on_pixels(part.pixels(coefficient), subcells)
+        may_hold_feature = np.zeros(len(subcells), bool)
+        if features := part.features(coefficient):
+            constants = part.constants(coefficient, subcells, time)
+            may_hold_feature = may_hold_any_feature(part.corners(subcells), features, constants)
+        candidates = may_hold_feature | spans_pixels
+
+        # Where a factor of its weight is averaged, even a smooth coefficient must be, to keep the
+        # integral of their product.
+        uses_coordinates = is_spatial(coefficient.symbols)
+        weight_is_averaged = np.zeros(len(subcells), bool)
+        if uses_coordinates or candidates.any():
             for factor in averaging.factors:
                 if found := self.averages(factor, time):
-                    weighted[np.searchsorted(subcells, found.subcells)] = True
-        chosen = suspects | pixelated | (weighted & is_spatial(coefficient.symbols))
-        chosen = simplices.whole_cells(subcells, chosen)
+                    weight_is_averaged[np.searchsorted(subcells, found.subcells)] = True
+        if uses_coordinates:
+            candidates |= weight_is_averaged
+        candidates = part.any_in_cell(subcells, candidates)
+
         if averaging.kind in (Kind.CONDUCTIVITY, Kind.RESISTANCE):
-            return self._upscaled(coefficient, chosen, pixelated & is_box, suspects)
-        if not chosen.any():
+            is_unresolved = spans_pixels & is_box  # upscaling these is cheaper than testing them
+            if (doubtful := candidates & ~is_unresolved).any():
+                is_unresolved[doubtful] = self._is_unresolved(
+                    coefficient, subcells[doubtful], may_hold_feature[doubtful]
+                )
+            return self._upscaled(coefficient, subcells[is_unresolved])
+        if not candidates.any():
             return None
-
-        subcells, weighted = subcells[chosen], weighted[chosen]
-        is_projected = averaging.kind == Kind.PROJECTION
-        sums = Integrals(
-            simplices, coefficient, subcells, time, simplices.elements.degree * is_projected
+        return self._means_or_projections(
+            coefficient,
+            time,
+            subcells[candidates],
+            may_hold_feature[candidates],
+            weight_is_averaged[candidates],
         )
-        is_rough = sums.has_jump | sums.is_missed(suspects[chosen])
-        has_pixels = sums.has_pixels()
-        is_mean = has_pixels | sums.is_sampled | weighted | (is_rough & (not is_projected))
-        is_mean = simplices.whole_cells(subcells, is_mean)
-        coefficients = sums.projection()
-        coefficients[is_mean] = 0
-        coefficients[is_mean, 0] = sums.means()[is_mean]
-        if not (rough := is_mean | is_rough).any():
-            return None
-        if not is_projected:
-            return Averages(subcells[rough], coefficients[rough])
-        extremes, places = np.split(sums.extremes[rough], [len(coefficient.components)], axis=2)
-        return Averages(subcells[rough], coefficients[rough], sums.degree, extremes, places)
 
-    def _upscaled(
-        self, coefficient: Coefficient, chosen: Flags, is_rough: Flags, suspects: Flags
+    def _means_or_projections(
+        self,
+        coefficient: Coefficient,
+        time: float,
+        subcells: Ints,
+        may_hold_feature: Flags,
+        weight_is_averaged: Flags,
     ) -> Averages | None:
-        """A conductivity or a drag. Some of the `chosen` subcells are known to be rough."""
-        simplices, averaging = self.simplices, coefficient.averaging
-        mesh = simplices.mesh
-        assert averaging is not None
-        if (doubtful := chosen & ~is_rough).any():
-            subcells = simplices.subcells[doubtful]
-            plain = replace(coefficient, averaging=replace(averaging, density=ONE))
-            sums = Integrals(simplices, plain, subcells, 0.0, 0)
-            found = sums.has_jump | sums.has_pixels() | sums.is_sampled
-            found |= sums.is_missed(suspects[doubtful])
-            is_rough[doubtful] = simplices.whole_cells(subcells, found)
-        if not is_rough.any():
+        """The averages on those of some candidate subcells that prove to be unresolved."""
+        assert coefficient.averaging is not None
+        is_projected = coefficient.averaging.kind == Kind.PROJECTION
+        degree = self.part.elements.degree if is_projected else 0
+        integrals = SubcellIntegrals(self.part, coefficient, subcells, time, degree)
+        has_feature = integrals.has_jump | integrals.gauss_rule_fails(may_hold_feature)
+        takes_mean = integrals.has_unequal_pixels() | integrals.is_sampled | weight_is_averaged
+        if not is_projected:
+            takes_mean |= has_feature
+        takes_mean = self.part.any_in_cell(subcells, takes_mean)
+        kept = takes_mean | has_feature
+        if not kept.any():
             return None
-        subcells = simplices.subcells[is_rough]
-        cells, of_subcell = np.unique(mesh.cell[subcells], return_inverse=True)
-        first, boxes, viscous = mesh.start[cells], CellBoxes(mesh, cells), None
+
+        coefficients = integrals.projection()
+        coefficients[takes_mean] = 0
+        coefficients[takes_mean, 0] = integrals.cell_means()[takes_mean]
+        if not is_projected:
+            return Averages(subcells[kept], coefficients[kept])
+        extremes, points = integrals.extremes[kept], integrals.extreme_points[kept]
+        return Averages(subcells[kept], coefficients[kept], degree, extremes, points)
+
+    def _is_unresolved(self, tensor: Coefficient, subcells: Ints, may_hold_feature: Flags) -> Flags:
+        """Whether each subcell's cell fails to resolve a conductivity or a drag."""
+        assert tensor.averaging is not None
+        unweighted = replace(tensor, averaging=replace(tensor.averaging, density=ONE))
+        integrals = SubcellIntegrals(self.part, unweighted, subcells, time=0.0, degree=0)
+        found = integrals.has_jump | integrals.has_unequal_pixels() | integrals.is_sampled
+        found |= integrals.gauss_rule_fails(may_hold_feature)
+        return self.part.any_in_cell(subcells, found)
+
+    def _upscaled(self, tensor: Coefficient, subcells: Ints) -> Averages | None:
+        """The effective conductivity or drag in the cells that these subcells make up."""
+        if not len(subcells):
+            return None
+        part, mesh, averaging = self.part, self.part.mesh, tensor.averaging
+        assert averaging is not None
+        cells, cell = np.unique(mesh.cell[subcells], return_inverse=True)
+        first = mesh.start[cells]
+        boxes = CellBoxes(mesh, cells)
+        slit_drag = None
         if averaging.kind == Kind.RESISTANCE:
-            fluid = Coefficient(coefficient.key, (averaging.density,))
-            symbols = {**simplices.known(fluid, first, 0.0), **as_symbols(mesh.x[first, 0])}
-            viscous = (
-                12 * fluid.evaluate(symbols)[..., 0] / (boxes.high - boxes.low).min(axis=1) ** 2
-            )
-        known, pixels = simplices.known(coefficient, first, 0.0), simplices.pixels(coefficient)
-        tensor, means = upscaled(coefficient, boxes, known, pixels, viscous)
-        found_means = Averages(subcells, tensor[of_subcell, None], plain_means=means[of_subcell])
-        return found_means if viscous is None else replace(found_means, viscous=viscous[of_subcell])
+            viscosity = Coefficient(tensor.key, (averaging.density,))
+            at_centres = {
+                **part.constants(viscosity, first, 0.0),
+                **coordinate_symbols(mesh.x[first, 0]),
+            }
+            slit_drag = 12 * viscosity.evaluate(at_centres)[..., 0] / boxes.extent.min(axis=1) ** 2
+        constants = part.constants(tensor, first, 0.0)
+        found = upscale(tensor, boxes, constants, part.pixels(tensor), slit_drag)
+        return Averages(
+            subcells,
+            found.tensor[cell, None],
+            arithmetic=found.arithmetic[cell],
+            harmonic=found.harmonic[cell],
+            slit_drag=None if slit_drag is None else slit_drag[cell],
+        )

@@ -1,169 +1,196 @@
-"""The integrals and the extremes of a quantity that is finer than the mesh. Per rank."""
+"""The moments and the extremes of a coefficient on subcells, by cut-cell quadrature. Per rank."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from brinkflow.casefile.coefficient import Coefficient, Kind
-from brinkflow.casefile.fields import Raster, averaged_rasters
+from brinkflow.casefile.fields import averaged_rasters
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.graph import evaluate
 from brinkflow.core.tensors import AXES
 from brinkflow.forms import simplex
 from brinkflow.solver.algebra.blocks import batches
-from brinkflow.solver.sampling.composite import Points, add_moments
-from brinkflow.solver.sampling.cutting import rows_of
-from brinkflow.solver.sampling.simplices import Simplices, as_symbols
+from brinkflow.solver.sampling.mesh_part import MeshPart, first_rows
+from brinkflow.solver.sampling.quadrature import QuadraturePoints
+from brinkflow.solver.sampling.symbols import AS_COLUMN, coordinate_symbols, rows_of
 
-#: A rule that is out by this share of a subcell's integral has missed a peak or a kink.
-_MISSED = 1e-3
+#: A Gauss rule whose relative error on a subcell is above this has missed a peak or a kink.
+_GAUSS_TOLERANCE = 1e-3
+#: A subcell counts as sampled at random if more than this fraction of it is: half, less rounding.
+_MOSTLY = 0.49
 
 
-class Integrals:
-    """Those of a quantity on some subcells or their faces, with moments up to a `degree`.
+class SubcellIntegrals:
+    """The integrals of a coefficient f on some subcells or their faces, at one time.
+
+    The equations multiply f by a weight w, its `Averaging.density`. The averages keep ∫ w f.
+
+    Args:
+        degree: That of the Legendre moments. With 0, only means are found.
 
     Attributes:
-        has_jump: Whether one of its own jumps lies within each subcell.
-        is_sampled: Whether it is too fine to be followed in most of each subcell.
-        extremes: The quantity and the coordinates, where each component is least and greatest;
-            shape (subcells, 2 components, components + dim). Only with a `degree` above 0.
+        has_jump: Whether a jump of f passes through each subcell.
+        is_sampled: Whether most of each subcell was left to Monte Carlo quadrature.
+        extremes: f at the points where each component is least, then where each is greatest; shape
+            (subcells, 2 components, components). It is found only with a `degree` above 0.
+        extreme_points: Those points; shape (subcells, 2 components, dim).
     """
 
     def __init__(
-        self,
-        simplices: Simplices,
-        coefficient: Coefficient,
-        subcells: Ints,
-        time: float,
-        degree: int,
+        self, part: MeshPart, coefficient: Coefficient, subcells: Ints, time: float, degree: int
     ) -> None:
-        mesh, averaging = simplices.mesh, coefficient.averaging
-        assert averaging is not None
-        self.degree = degree
-        self._simplices = simplices
-        self._subcells = subcells
-        self._groups = simplices.groups(subcells)
-        self._time = time
-        self._coefficient = coefficient
-        self._density = averaging.density
-        self._rasters: list[Raster] = averaged_rasters(coefficient.components)
-        self._size = (mesh.area if simplices.on_face else mesh.volume)[subcells]
-        count, width = len(subcells), len(coefficient.components)
-        terms = simplex.terms(mesh.dim - simplices.on_face, degree)
-        # The moments of 1 and the quantity; of the density; the integrals of density times
-        # quantity; and those of what `_compared` gives, and of its magnitude.
-        self._moments = np.zeros((count, terms, 1 + width))
-        self._weights = np.zeros((count, terms, 1))
-        self._products = np.zeros((count, 1, width))
-        compared = _compared(coefficient, np.ones((0, width))).shape[1]
-        self._plain = np.zeros((count, 1, 2 * compared))
-        self._reach = np.full((2 * (width + len(self._rasters)), count), -np.inf)
-        self.extremes = np.zeros((count, 2 * width, width + mesh.dim) if degree else 0)
-
-        both = Coefficient(coefficient.key, (*coefficient.components, self._density))
-        own = simplices.features(coefficient.components)
-        is_box, in_boxes = simplices.boxes(both, subcells, time)
-        for points in in_boxes:
-            self._add(points, False)
-        if degree:
-            first = subcells.searchsorted(mesh.start[mesh.cell[subcells[is_box]]])
-            self.extremes[is_box] = self.extremes[first]
-        rows = np.flatnonzero(~is_box)
-        exact_to = max(simplices.elements.material_degree, 5)
-        rule = simplices.rule(both, subcells[rows], time, exact_to)
-        for points in rule:
-            self._add(replace(points, owner=rows[points.owner]), bool(own))
-        self.has_jump = np.zeros(count, bool)
-        self.has_jump[rows] = rule.has_jump(own.level_sets)
-        self.is_sampled = np.zeros(count, bool)
-        self.is_sampled[rows] = rule.sampled > 0.49
-
-    def has_pixels(self) -> Flags:
-        """Whether one of its rasters has several values in each subcell's cell."""
-        low, high = self._range()
-        return (low < high)[:, len(self._coefficient.components) :].any(axis=1)
-
-    def is_missed(self, suspects: Flags) -> Flags:
-        """Whether the rule that the quantity would otherwise get misses its integral, in each of
-        the `suspects` among the subcells."""
-        simplices, coefficient = self._simplices, self._coefficient
         assert coefficient.averaging is not None
-        elements, missed = simplices.elements, np.zeros(len(suspects), bool)
-        degree = elements.fine_degree if coefficient.averaging.is_fine else elements.material_degree
-        points, weights = simplex.rule(elements.dim - simplices.on_face, degree)
-        rows = np.flatnonzero(suspects & ~self.has_jump)
-        for batch in batches(len(rows), 16 * len(points)):
-            these = rows[batch]
-            x = simplices.corners(self._subcells[these])
-            places = x[:, :1] + points @ (x[:, 1:] - x[:, :1])
-            known = simplices.known(coefficient, self._subcells[these], self._time)
-            symbols = rows_of(known, (slice(None), None)) | as_symbols(places)
-            values = _compared(coefficient, coefficient.evaluate(symbols))
-            means, sizes = np.split(self._plain[these, 0] / self._moments[these, 0, :1], 2, axis=1)
-            missed[these] = (abs(weights @ values - means) > _MISSED * sizes).any(axis=1)
-        return missed
+        self.degree = degree
+        self._part = part
+        self._coefficient = coefficient
+        self._averaging = coefficient.averaging
+        self._subcells = subcells
+        self._time = time
+        self._cell = part.cell_index(subcells)
+        self._rasters = averaged_rasters(coefficient.components)
+        self._has_features = bool(part.features(coefficient))
 
-    def means(self) -> Floats:
-        """For each subcell, the mean over its cell or face, weighted by the density if there is
-        any; shape (subcells, components)."""
-        starts = np.flatnonzero(np.diff(self._groups, prepend=-1))
-        plain, weights, products = (
-            np.add.reduceat(sums[:, 0] * self._size[:, None], starts)
-            for sums in (self._moments, self._weights, self._products)
-        )
+        # The integrals are divided by the subcell's measure.
+        count = len(subcells)
+        self._components = components = len(coefficient.components)
+        terms = simplex.terms(part.m, degree)
+        tested = self._tested(np.ones((0, components))).shape[1]
+        self._moments = np.zeros((count, terms, 1 + components))  # of 1, and of f
+        self._weight_moments = np.zeros((count, terms, 1))  # of w
+        self._products = np.zeros((count, 1, components))  # ∫ w f
+        self._tested_integrals = np.zeros((count, 1, 2 * tested))  # ∫ g and ∫ |g|, see `_tested`
+        # The range of each component of f, and then of each raster.
+        self._least = np.full((components + len(self._rasters), count), np.inf)
+        self._greatest = np.full(self._least.shape, -np.inf)
+        with_extremes = count if degree else 0
+        self.extremes = np.zeros((with_extremes, 2 * components, components))
+        self.extreme_points = np.zeros((with_extremes, 2 * components, part.mesh.dim))
+        self.has_jump = np.zeros(count, bool)
+        self.is_sampled = np.zeros(count, bool)
+        self._integrate()
+
+    def has_unequal_pixels(self) -> Flags:
+        """Whether one of f's rasters has several values in each subcell's cell."""
+        low, high = self._range_in_cell()
+        return (low < high)[:, self._components :].any(axis=1)
+
+    def gauss_rule_fails(self, candidates: Flags) -> Flags:
+        """Whether the Gauss rule that the forms use misses the integral on each subcell.
+
+        Only `candidates` without a jump are tested.
+        """
+        part, coefficient, elements = self._part, self._coefficient, self._part.elements
+        degree = elements.fine_degree if self._averaging.is_fine else elements.material_degree
+        points, weights = simplex.rule(part.m, degree)
+        fails = np.zeros(len(candidates), bool)
+        tested = np.flatnonzero(candidates & ~self.has_jump)
+        for batch in batches(len(tested), 16 * len(points)):
+            rows = tested[batch]
+            corners = part.corners(self._subcells[rows])
+            x = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
+            constants = part.constants(coefficient, self._subcells[rows], self._time)
+            symbols = rows_of(constants, AS_COLUMN) | coordinate_symbols(x)
+            by_gauss = weights @ self._tested(coefficient.evaluate(symbols))
+            exact = self._tested_integrals[rows, 0] / self._moments[rows, 0, :1]
+            means, magnitudes = np.split(exact, 2, axis=1)
+            fails[rows] = (abs(by_gauss - means) > _GAUSS_TOLERANCE * magnitudes).any(axis=1)
+        return fails
+
+    def cell_means(self) -> Floats:
+        """∫ w f / ∫ w over each subcell's cell or face, or the plain mean of f where ∫ w = 0.
+
+        The shape is (subcells, components).
+        """
+        starts = first_rows(self._cell)
+        measures = self._part.measures(self._subcells)[:, None]
+        plain = np.add.reduceat(self._moments[:, 0] * measures, starts)
+        weights = np.add.reduceat(self._weight_moments[:, 0] * measures, starts)
+        products = np.add.reduceat(self._products[:, 0] * measures, starts)
         with np.errstate(all="ignore"):
             means = np.where(weights > 0, products / weights, plain[:, 1:] / plain[:, :1])
-        low, high = (each[:, : means.shape[1]] for each in self._range())
-        return np.clip(means[self._groups], low, high)
+        low, high = (bound[:, : self._components] for bound in self._range_in_cell())
+        return np.clip(means[self._cell], low, high)
 
     def projection(self) -> Floats:
-        """Its Legendre coefficients, with the constant that keeps the density's product."""
+        """The Legendre coefficients of f's L2 projection, plus the constant that keeps ∫ w f.
+
+        The shape is (subcells, terms, components).
+        """
         coefficients = self._moments[..., 1:].copy()
+        weight = self._weight_moments[:, 0]
         with np.errstate(all="ignore"):
-            lacking = self._products[:, 0] - (self._weights * coefficients).sum(axis=1)
-            coefficients[:, 0] += np.where(
-                self._weights[:, 0] > 0, lacking / self._weights[:, 0], 0
-            )
+            defect = self._products[:, 0] - (self._weight_moments * coefficients).sum(axis=1)
+            coefficients[:, 0] += np.where(weight > 0, defect / weight, 0)
         return coefficients
 
-    def _range(self) -> tuple[Floats, Floats]:
-        """The least and greatest of the components, then of the rasters, in each one's cell."""
-        starts = np.flatnonzero(np.diff(self._groups, prepend=-1))
-        low, high = np.split(np.maximum.reduceat(self._reach.T, starts)[self._groups], 2, axis=1)
-        return -low, high
+    def _integrate(self) -> None:
+        """Sum over the points of a rule that follows the jumps and pixels of both f and w."""
+        part, subcells, coefficient = self._part, self._subcells, self._coefficient
+        both = Coefficient(coefficient.key, (*coefficient.components, self._averaging.density))
 
-    def _add(self, points: Points, has_features: bool) -> None:
-        count, width = len(points.owner), len(self._coefficient.components)
-        values = np.broadcast_to(self._coefficient.evaluate(points.symbols), (count, width))
-        density = np.broadcast_to(evaluate([self._density], points.symbols)[0], count)[:, None]
-        basis = points.legendre(self.degree * has_features)  # or else only its mean is of use
-        with_one = np.column_stack([np.ones(count), values])
-        add_moments(self._moments, points, basis, with_one)
-        add_moments(self._weights, points, basis, density)
-        add_moments(self._products, points, basis[:1], density * values)
+        is_box, box_points = part.box_rule(both, subcells, self._time)
+        for points in box_points:
+            self._add(points, has_features=False)
+        if self.degree:  # those points all belong to the first subcell of their cell
+            first = subcells.searchsorted(part.mesh.start[part.mesh.cell[subcells[is_box]]])
+            self.extremes[is_box] = self.extremes[first]
+            self.extreme_points[is_box] = self.extreme_points[first]
+
+        rows = np.flatnonzero(~is_box)
+        rule = part.rule(both, subcells[rows], self._time, max(part.elements.material_degree, 5))
+        for points in rule:
+            self._add(replace(points, owner=rows[points.owner]), self._has_features)
+        self.has_jump[rows] = rule.has_jump(part.features(coefficient).level_sets)
+        self.is_sampled[rows] = rule.random_fraction > _MOSTLY
+
+    def _add(self, points: QuadraturePoints, has_features: bool) -> None:
+        """Add a batch of points. Without features, f is never projected, so its mean is enough."""
+        count = len(points.owner)
+        f = np.broadcast_to(self._coefficient.evaluate(points.symbols), (count, self._components))
+        w = np.broadcast_to(evaluate([self._averaging.density], points.symbols)[0], count)[:, None]
+        basis = points.legendre(self.degree if has_features else 0)
+        points.add_moments(self._moments, basis, np.column_stack([np.ones(count), f]))
+        points.add_moments(self._weight_moments, basis, w)
+        points.add_moments(self._products, basis[:1], w * f)
         if has_features:
-            compared = _compared(self._coefficient, values)
-            add_moments(self._plain, points, basis[:1], np.hstack([compared, abs(compared)]))
+            g = self._tested(f)
+            points.add_moments(self._tested_integrals, basis[:1], np.hstack([g, abs(g)]))
 
-        columns = [*values.T, *(points.symbols[raster] for raster in self._rasters)]
-        for index, (reach, column) in enumerate(
-            zip(self._reach, [*(-each for each in columns), *columns], strict=True)
-        ):
-            np.maximum.at(reach, points.owner, column)
-            end, component = divmod(index, len(columns))
-            if self.degree and component < width:
-                hits = np.flatnonzero(column == reach[points.owner])
-                axes = AXES[: self.extremes.shape[2] - width]
-                row = np.column_stack([values[hits], *(points.symbols[a][hits] for a in axes)])
-                self.extremes[points.owner[hits], end * width + component] = row
+        columns = [*f.T, *(points.symbols[raster] for raster in self._rasters)]
+        for least, greatest, column in zip(self._least, self._greatest, columns, strict=True):
+            np.minimum.at(least, points.owner, column)
+            np.maximum.at(greatest, points.owner, column)
+        if self.degree:
+            self._record_extremes(points, f)
 
+    def _record_extremes(self, points: QuadraturePoints, f: Floats) -> None:
+        """Record those of the points at which a component of f is at its least or greatest."""
+        bounds = [*self._least[: self._components], *self._greatest[: self._components]]
+        axes = AXES[: self._part.mesh.dim]
+        for index, bound in enumerate(bounds):
+            hits = np.flatnonzero(f[:, index % self._components] == bound[points.owner])
+            x = np.column_stack([points.symbols[axis][hits] for axis in axes])
+            self.extremes[points.owner[hits], index] = f[hits]
+            self.extreme_points[points.owner[hits], index] = x
 
-def _compared(coefficient: Coefficient, values: Floats) -> Floats:
-    """The values (..., components) whose integrals tell whether a rule is fine enough. For a
-    conductivity they are its diagonal, and the inverse of that."""
-    assert coefficient.averaging is not None
-    if coefficient.averaging.kind != Kind.CONDUCTIVITY:
-        return values
-    diagonal = tensor_arrays.diagonal(values)
-    return np.concatenate([diagonal, 1 / np.where(diagonal > 0, diagonal, np.inf)], axis=-1)
+    def _range_in_cell(self) -> tuple[Floats, Floats]:
+        """The least and the greatest values in each subcell's cell or face.
+
+        Both have shape (subcells, components + rasters).
+        """
+        starts = first_rows(self._cell)
+        low = np.minimum.reduceat(self._least.T, starts)
+        high = np.maximum.reduceat(self._greatest.T, starts)
+        return low[self._cell], high[self._cell]
+
+    def _tested(self, f: Floats) -> Floats:
+        """The functions g on which `gauss_rule_fails` tests the rule, from f, (..., components).
+
+        They are f itself; but for a conductivity, its diagonal entries and their inverses.
+        """
+        if self._averaging.kind != Kind.CONDUCTIVITY:
+            return f
+        diagonal = tensor_arrays.diagonal(f)
+        return np.concatenate([diagonal, 1 / np.where(diagonal > 0, diagonal, np.inf)], axis=-1)

@@ -1,7 +1,7 @@
-"""The term (K^-1 u, v) in cells that hold layers, as a matrix for each cell.
+"""The term (K^-1 u, v) in cells that hold thin layers, as a dense matrix for each cell.
 
 It serves Darcy's law, Brinkman's drag and Fick's law, whose fluxes all lie in H_h. `laminates.py`
-gives the resistance within the cells, and `seams.py` what conducts beside it.
+gives the resistance K^-1 within the cells, and `fractures.py` what conducts in parallel with it.
 """
 
 from collections.abc import Iterator
@@ -18,14 +18,14 @@ from brinkflow.forms.elements import Elements
 from brinkflow.forms.symbols import NamedForm
 from brinkflow.solver.algebra.blocks import Blocks, batches
 from brinkflow.solver.algebra.kernels import Kernels
+from brinkflow.solver.sampling.conductivity import FineConductivity
 from brinkflow.solver.sampling.laminates import Laminates
-from brinkflow.solver.sampling.medium import Medium
 from brinkflow.solver.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
 class _ExactTo4k(Elements):
-    """With a rule for materials that is exact for a resistance in P^2k."""
+    """Elements of degree k whose material rule is exact for (K^-1 u, v) with K^-1 in P^2k."""
 
     @property
     def material_degree(self) -> int:
@@ -33,112 +33,134 @@ class _ExactTo4k(Elements):
 
 
 def layered_darcy(e: Elements) -> NamedForm:
+    """Darcy's form, integrated exactly for a resistance in P^2k."""
     return flow.darcy(_ExactTo4k(e.dim, e.degree))
 
 
 class Layers:
-    """Those of "conductivity", "drag" or "diffusion". Making it is collective.
+    """The matrices of the layered cells for one coefficient. Making it is collective.
 
-    The matrices are in the numbering of `spaces.fluxes`. Those of a diffusion are not for
-    (K^-1 z, χ) but for (K g, χ), as its form needs.
+    They are in the numbering of `spaces.fluxes`. For "conductivity" and "drag" they are those of
+    (K^-1 u, v). For "diffusion" they are those of (K g, χ), which the transport's form needs.
 
     Attributes:
-        cells: Whether each of this rank's cells has a matrix. Its forms must then leave the
-            quantity out.
+        cells: Whether each of this rank's cells has a matrix. The forms must leave the coefficient
+            out in those cells; see `without`.
     """
 
     def __init__(self, sampler: Sampler, name: str) -> None:
-        self._mesh, self._elements = mesh, e = sampler.mesh, sampler.elements
+        self._mesh = mesh = sampler.mesh
+        self._elements = elements = sampler.elements
         self.cells = np.zeros(len(mesh.start) - 1, bool)
-        self._rows = np.zeros(len(self.cells), np.int32)
-        self._matrices: dict[int, Floats] = {}
+        self._matrices: dict[int, Floats] = {}  # by the cells' number of sides
+        self._row_of_cell = np.zeros(len(self.cells), np.int32)  # in those arrays
         with collective(mesh.comm):
-            found = list(_laminates(sampler, name))
-        parts = [part for each in found for part in each.parts if len(part[0])]
-        if not largest(mesh.comm, [len(parts)]):
+            by_region = list(_laminates(sampler, name))
+        resistances = [each for region in by_region for each in region.resistances]
+        self._fractures = [each for region in by_region for each in region.fractures]
+        if not largest(mesh.comm, [len(resistances)]):
             return
-        is_exact = e.material_degree >= 4 * e.degree
-        self._form = compile_form(mesh.comm, flow.darcy if is_exact else layered_darcy, e)
+        is_exact = elements.material_degree >= 4 * elements.degree
+        self._form = compile_form(mesh.comm, flow.darcy if is_exact else layered_darcy, elements)
         self._kernels = Kernels(mesh.comm)
-        if not parts:
-            return
-        self._seams = [seams for each in found for seams in each.seams]
-        subcells, coefficients = map(np.concatenate, zip(*parts, strict=True))
-        self.cells[mesh.cell[subcells]] = True
-        row = np.zeros(mesh.count, int)
-        row[subcells] = np.arange(len(subcells))
-        sides = np.diff(mesh.start)
-        build = self._conductances if name == "diffusion" else self._resistances
-        for count in np.unique(sides[self.cells]).tolist():
-            cells = np.flatnonzero(self.cells & (sides == count))
-            self._rows[cells], size = np.arange(len(cells)), spaces.fluxes(count, e).size
-            matrices = self._matrices[count] = np.empty((len(cells), size, size))
-            for batch in batches(len(cells), 4 * size**2):
-                these = mesh.subcells(cells[batch], count)
-                matrices[batch] = build(these, coefficients[row[these.ravel()]])
+        if resistances:
+            subcells, coefficients = map(np.concatenate, zip(*resistances, strict=True))
+            self._assemble(subcells, coefficients, is_diffusion=name == "diffusion")
 
     def without(self, values: Floats, subcells: Ints) -> Floats:
-        """The quantity's values on some subcells, with zeros in these cells; in place."""
+        """Zero a coefficient's values on those of `subcells` whose cell has a matrix, in place."""
         values[self.cells[self._mesh.cell[subcells]]] = 0
         return values
 
     def matrices(self, subcells: Ints) -> tuple[Ints, Floats] | None:
-        """For cells of one shape, (cells, sides): the places of those that have matrices, and
-        these. None if there are none."""
+        """The matrices of cells whose subcells are given in shape (cells, sides).
+
+        Returns the positions of the cells that have one, and their matrices; None if none has.
+        """
         cells = self._mesh.cell[subcells[:, 0]]
-        if not len(places := np.flatnonzero(self.cells[cells])):
+        positions = np.flatnonzero(self.cells[cells])
+        if not len(positions):
             return None
-        return places, self._matrices[subcells.shape[1]][self._rows[cells[places]]]
+        return positions, self._matrices[subcells.shape[1]][self._row_of_cell[cells[positions]]]
 
-    def _darcy(self, subcells: Ints, coefficients: Floats) -> tuple[Floats, Floats]:
-        """(K^-1 u, v) and b(p, v), for a resistance with these Legendre coefficients."""
-        e, sides = self._elements, subcells.shape[1]
+    def _assemble(self, subcells: Ints, coefficients: Floats, is_diffusion: bool) -> None:
+        """Make the matrices, from the Legendre coefficients of K^-1 on some subcells."""
+        mesh = self._mesh
+        self.cells[mesh.cell[subcells]] = True
+        row_of_subcell = np.zeros(mesh.count, int)
+        row_of_subcell[subcells] = np.arange(len(subcells))
+        build = self._conductance_matrices if is_diffusion else self._resistance_matrices
+        sides_of_cell = np.diff(mesh.start)
+        for sides in np.unique(sides_of_cell[self.cells]).tolist():
+            cells = np.flatnonzero(self.cells & (sides_of_cell == sides))
+            self._row_of_cell[cells] = np.arange(len(cells))
+            size = spaces.fluxes(sides, self._elements).size
+            matrices = np.empty((len(cells), size, size))
+            for batch in batches(len(cells), 4 * size**2):
+                in_batch = mesh.subcells(cells[batch], sides)
+                matrices[batch] = build(in_batch, coefficients[row_of_subcell[in_batch.ravel()]])
+            self._matrices[sides] = matrices
+
+    def _resistance_matrices(self, subcells: Ints, coefficients: Floats) -> Floats:
+        """R = (A^-1 + Φ Φᵀ)^-1: the host's A in parallel with the fractures, by Woodbury."""
+        A, B = self._darcy_matrices(subcells, coefficients)
+        for rows, phi in self._fracture_velocities(subcells, B):
+            A_phi = A[rows] @ phi
+            capacitance = np.eye(phi.shape[2]) + phi.mT @ A_phi
+            A[rows] -= A_phi @ np.linalg.solve(capacitance, A_phi.mT)
+        return (A + A.mT) / 2
+
+    def _conductance_matrices(self, subcells: Ints, coefficients: Floats) -> Floats:
+        """M R^-1 M = M (A^-1 + Φ Φᵀ) M, where M is the mass matrix."""
+        A, B = self._darcy_matrices(subcells, coefficients)
+        M = self._mass_matrices(subcells)
+        C = M @ np.linalg.solve(A, M)
+        for rows, phi in self._fracture_velocities(subcells, B):
+            C[rows] += (M[rows] @ phi) @ (M[rows] @ phi).mT
+        return (C + C.mT) / 2
+
+    def _darcy_matrices(self, subcells: Ints, coefficients: Floats) -> tuple[Floats, Floats]:
+        """A of (K^-1 u, v) and B of b(p, v), for a K^-1 with these Legendre coefficients."""
+        e = self._elements
+        sides = subcells.shape[1]
         fluxes = spaces.fluxes(sides, e)
-        both = spaces.stacked(fluxes, spaces.scalars(sides, e))
-        basis = simplex.legendre(2 * e.degree, _ExactTo4k(e.dim, e.degree).material_rule[0]).T
-        blocks = Blocks(self._kernels, self._mesh, subcells, both, both)
+        mixed = spaces.stacked(fluxes, spaces.scalars(sides, e))
+        points, _ = _ExactTo4k(e.dim, e.degree).material_rule
+        basis = simplex.legendre(2 * e.degree, points).T
+        blocks = Blocks(self._kernels, self._mesh, subcells, mixed, mixed)
         blocks.add(self._form, {"resistance": basis[:, : coefficients.shape[1]] @ coefficients})
-        rows = blocks.values[:, : fluxes.size]
-        return rows[..., : fluxes.size], rows[..., fluxes.size :]
+        flux_rows = blocks.values[:, : fluxes.size]
+        return flux_rows[..., : fluxes.size], flux_rows[..., fluxes.size :]
 
-    def _masses(self, subcells: Ints) -> Floats:
-        """(u, v)."""
+    def _mass_matrices(self, subcells: Ints) -> Floats:
+        """M of (u, v)."""
         identity = np.tile(tensor_arrays.identity(self._mesh.dim), (subcells.size, 1, 1))
-        return self._darcy(subcells, identity)[0]
+        M, _ = self._darcy_matrices(subcells, identity)
+        return M
 
-    def _resistances(self, subcells: Ints, coefficients: Floats) -> Floats:
-        """The host's matrices M, with the seams in parallel: (M^-1 + Φ Φᵀ)^-1."""
-        M, B = self._darcy(subcells, coefficients)
-        for rows, phi in self._in_seams(subcells, B):
-            driven = M[rows] @ phi
-            M[rows] -= driven @ np.linalg.solve(np.eye(phi.shape[2]) + phi.mT @ driven, driven.mT)
-        return (M + M.mT) / 2
+    def _fracture_velocities(self, subcells: Ints, B: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """The positions of the cells that have fractures, and their matrices Φ.
 
-    def _conductances(self, subcells: Ints, coefficients: Floats) -> Floats:
-        """The inverses of those, between two mass matrices."""
-        (M, B), masses = self._darcy(subcells, coefficients), self._masses(subcells)
-        found = masses @ np.linalg.solve(M, masses)
-        for rows, phi in self._in_seams(subcells, B):
-            found[rows] += (masses[rows] @ phi) @ (masses[rows] @ phi).mT
-        return (found + found.mT) / 2
-
-    def _in_seams(self, subcells: Ints, B: Floats) -> Iterator[tuple[Ints, Floats]]:
-        """The places of cells with seams, and Φ. Its columns are the least velocities without
-        divergence whose fluxes through the faces are those of `Seams.factors`."""
-        for seams in self._seams:
-            if len(rows := np.flatnonzero(np.isin(subcells[:, 0], seams.subcells))):
-                Q = seams.factors(self._mesh, self._elements.degree, subcells[rows])
-                b = B[rows, :, 1:]  # the others imply the balance of the first subcell
-                fluxes = np.zeros((len(rows), b.shape[2], Q.shape[2]))
-                fluxes[:, -Q.shape[1] :] = Q
-                lifted = np.linalg.solve(self._masses(subcells[rows]), b)
-                yield rows, lifted @ np.linalg.solve(b.mT @ lifted, fluxes)
+        A column of Φ is the divergence-free velocity of least L2 norm whose fluxes through the
+        faces are that column of `Fractures.dissipation_root`.
+        """
+        for fractures in self._fractures:
+            rows = np.flatnonzero(np.isin(subcells[:, 0], fractures.subcells))
+            if not len(rows):
+                continue
+            Q = fractures.dissipation_root(self._mesh, self._elements.degree, subcells[rows])
+            constraints = B[rows, :, 1:]  # the others imply the balance of the first subcell
+            targets = np.zeros((len(rows), constraints.shape[2], Q.shape[2]))
+            targets[:, -Q.shape[1] :] = Q  # the faces' moments come last
+            lifted = np.linalg.solve(self._mass_matrices(subcells[rows]), constraints)
+            yield rows, lifted @ np.linalg.solve(constraints.mT @ lifted, targets)
 
 
 def _laminates(sampler: Sampler, name: str) -> Iterator[Laminates]:
+    """The laminates of each region in which the coefficient is steady, and is not resolved."""
     mesh = sampler.mesh
     for coefficient, subcells in sampler.by_region(name, mesh.everywhere):
         if coefficient.averaging and "t" not in coefficient.symbols:
             averager = sampler.averager(int(mesh.region[subcells[0]]))
             if averages := averager.averages(coefficient, 0.0):
-                yield Laminates(Medium(averager.simplices, coefficient, averages))
+                yield Laminates(FineConductivity(averager.part, coefficient, averages))

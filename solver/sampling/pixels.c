@@ -6,16 +6,17 @@
 
 #define MOMENTS (1 + DIM + DIM * DIM)
 
-/* For each corner its coordinates, from the whole simplex's first corner; then its reference
- * coordinates. */
+/* A part of a simplex. Each corner has its position relative to the whole simplex's first corner,
+ * and then its reference coordinates in the whole simplex. */
 typedef struct {
   double at[DIM + 1][2 * DIM];
 } Simplex;
 
-/* Adds the integrals of 1, of the reference coordinates and of their products, over the part of a
- * simplex that is within the planes from `plane` on. They are the box's low and high side, axis
- * after axis. An edge that crosses a plane is split there, which makes two simplices. */
-static void clip(const Simplex *s, double share, const double *planes, int plane, double *sums) {
+/* Clips a part to a box, and adds the integrals of 1, of the reference coordinates and of their
+ * products to `sums`. `fraction` is the part's volume over the whole simplex's. `planes` has the
+ * box's low and high side, axis after axis; those before `plane` are done. An edge that crosses a
+ * plane is split there, which makes two parts. */
+static void clip(const Simplex *s, double fraction, const double *planes, int plane, double *sums) {
   for (; plane < 2 * DIM; plane++) {
     int axis = plane / 2, in = 0, out = 0;
     double sign = plane % 2 ? -1 : 1, depth[DIM + 1];
@@ -26,31 +27,31 @@ static void clip(const Simplex *s, double share, const double *planes, int plane
     }
     if (depth[in] <= 0) return;
     if (depth[out] >= 0) continue;
-    double fraction = depth[in] / (depth[in] - depth[out]);
+    double along = depth[in] / (depth[in] - depth[out]);
     Simplex near = *s, far = *s;
     for (int i = 0; i < 2 * DIM; i++)
-      near.at[out][i] = far.at[in][i] = s->at[in][i] + fraction * (s->at[out][i] - s->at[in][i]);
+      near.at[out][i] = far.at[in][i] = s->at[in][i] + along * (s->at[out][i] - s->at[in][i]);
     near.at[out][axis] = far.at[in][axis] = planes[plane];
-    clip(&near, share * fraction, planes, plane, sums);
-    clip(&far, share * (1 - fraction), planes, plane, sums);
+    clip(&near, fraction * along, planes, plane, sums);
+    clip(&far, fraction * (1 - along), planes, plane, sums);
     return;
   }
   double total[DIM] = {0};
   for (int v = 0; v <= DIM; v++)
     for (int i = 0; i < DIM; i++) total[i] += s->at[v][DIM + i];
-  sums[0] += share;
+  sums[0] += fraction;
   for (int i = 0; i < DIM; i++) {
-    sums[1 + i] += share * total[i] / (DIM + 1);
+    sums[1 + i] += fraction * total[i] / (DIM + 1);
     for (int j = 0; j < DIM; j++) {
       double product = total[i] * total[j];
       for (int v = 0; v <= DIM; v++) product += s->at[v][DIM + i] * s->at[v][DIM + j];
-      sums[1 + DIM + DIM * i + j] += share * product / ((DIM + 1) * (DIM + 2));
+      sums[1 + DIM + DIM * i + j] += fraction * product / ((DIM + 1) * (DIM + 2));
     }
   }
 }
 
 /* The gradients of the barycentric coordinates. Returns the simplex's volume. */
-static double gradients_of(const Simplex *s, double gradients[DIM + 1][DIM]) {
+static double barycentric_gradients(const Simplex *s, double gradients[DIM + 1][DIM]) {
   for (int v = 1; v <= DIM; v++) {
     const double *a = s->at[v % DIM + 1];
 #if DIM == 2
@@ -80,14 +81,14 @@ static void overlap(const Simplex *s, double gradients[DIM + 1][DIM], double vol
   memset(moments, 0, MOMENTS * sizeof(double));
   for (int i = 0; i < DIM; i++) size[i] = planes[2 * i + 1] - planes[2 * i];
   for (int v = 0; v <= DIM; v++) {
-    double reach = 0;
+    double half_range = 0;
     centre[v] = v == 0;
     for (int i = 0; i < DIM; i++) {
       centre[v] += gradients[v][i] * (planes[2 * i] + size[i] / 2);
-      reach += fabs(gradients[v][i]) * size[i] / 2;
+      half_range += fabs(gradients[v][i]) * size[i] / 2;
     }
-    if (centre[v] + reach <= 0) return;
-    is_within &= centre[v] - reach >= 0;
+    if (centre[v] + half_range <= 0) return;
+    is_within &= centre[v] - half_range >= 0;
   }
   double *covariance = moments + 1 + DIM;
   if (is_within) {
@@ -122,7 +123,7 @@ long overlaps(long count, const double *corners, const double *edges, const int3
         low[i] = fmin(low[i], s.at[v][i]);
         high[i] = fmax(high[i], s.at[v][i]);
       }
-    double volume = gradients_of(&s, gradients);
+    double volume = barycentric_gradients(&s, gradients);
     if (!(volume > 0)) continue;
     int32_t at[DIM];
     memcpy(at, first, sizeof at);

@@ -1,4 +1,4 @@
-"""Bounds on a case's data within subcells, or on their faces. Per rank."""
+"""Bounds on an expression within subcells or on their faces, by interval arithmetic. Per rank."""
 
 from collections.abc import Hashable
 
@@ -12,44 +12,57 @@ from brinkflow.core.expressions.graph import Expression, symbol
 from brinkflow.core.expressions.intervals import Interval, enclosures
 from brinkflow.core.tensors import AXES, dot
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.sampling.boxes import SLACK, bounding_boxes
 
-Span = tuple[float, float]
+#: The first and the last time.
+TimeSpan = tuple[float, float]
 
 
-def whole_run(problem: Problem) -> Span:
+def whole_run(problem: Problem) -> TimeSpan:
+    """From 0 to the end of the run; (0, 0) for a steady case."""
     return 0.0, problem.schedule.end if problem.schedule else 0.0
 
 
 def bounds_on(
-    expression: Expression, mesh: SplitMesh, subcells: Ints, on_face: bool, span: Span
+    expression: Expression, mesh: SplitMesh, subcells: Ints, on_face: bool, span: TimeSpan
 ) -> tuple[Floats, Floats]:
-    """A lower and an upper bound for each subcell, over a span of time. They may be too wide."""
-    corners = mesh.x[subcells, int(on_face) :]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    inset = 1e-6 * (high - low)  # so that a jump on an edge stays outside
-    spans: dict[Hashable, Interval] = {"t": (np.full(1, span[0]), np.full(1, span[1]))}
+    """A lower and an upper bound for each subcell or face, over a span of time.
+
+    They always hold, but need not be sharp.
+    """
+    corners = mesh.x[subcells, 1:] if on_face else mesh.x[subcells]
+    low, high = bounding_boxes(corners)
+    inset = SLACK * (high - low)  # so that a jump on an edge stays outside
+    intervals: dict[Hashable, Interval] = {"t": _same_everywhere(*span)}
     for name in expression.symbols - {"t"}:
         if name in AXES:
             axis = AXES.index(name)
-            spans[name] = (low + inset)[:, axis], (high - inset)[:, axis]
+            intervals[name] = (low + inset)[:, axis], (high - inset)[:, axis]
         elif name in ("nx", "ny", "nz"):
-            spans[name] = (mesh.normal[subcells, AXES.index(name[1])],) * 2
+            component = mesh.normal[subcells, AXES.index(name[1])]
+            intervals[name] = component, component
         elif isinstance(name, Raster):
-            spans[name] = tuple(f.reduce(name.values, None)[None] for f in (np.fmin, np.fmax))
+            least = np.fmin.reduce(name.values, axis=None)  # which passes over gaps
+            intervals[name] = _same_everywhere(least, np.fmax.reduce(name.values, axis=None))
         elif isinstance(name, RandomField):
-            spans[name] = np.full(1, name.low), np.full(1, name.high)
+            intervals[name] = _same_everywhere(name.low, name.high)
         else:
-            spans[name] = np.full(1, -np.inf), np.full(1, np.inf)
-    least, most = enclosures([expression], {}, spans)[expression]
-    return np.broadcast_to(least, len(subcells)), np.broadcast_to(most, len(subcells))
+            intervals[name] = _same_everywhere(-np.inf, np.inf)
+    lower, upper = enclosures([expression], {}, intervals)[expression]
+    return np.broadcast_to(lower, len(subcells)), np.broadcast_to(upper, len(subcells))
 
 
 def bounds_on_outflow(
-    velocity: Coefficient, mesh: SplitMesh, faces: Ints, span: Span
+    velocity: Coefficient, mesh: SplitMesh, faces: Ints, span: TimeSpan
 ) -> tuple[Floats, Floats]:
-    """The same for u·n, given a boundary's `velocity` or its `normal_velocity`."""
-    parts = velocity.components
-    if len(parts) == 1:
-        return bounds_on(parts[0], mesh, faces, True, span)
-    normal = [symbol(f"n{axis}") for axis in AXES[: mesh.dim]]
-    return bounds_on(dot(parts, normal), mesh, faces, True, span)
+    """Bounds on u·n on each face, given a boundary's `velocity` or its `normal_velocity`."""
+    if len(velocity.components) == 1:
+        [outflow] = velocity.components
+    else:
+        normal = [symbol(f"n{axis}") for axis in AXES[: mesh.dim]]
+        outflow = dot(velocity.components, normal)
+    return bounds_on(outflow, mesh, faces, on_face=True, span=span)
+
+
+def _same_everywhere(low: float, high: float) -> Interval:
+    return np.full(1, low), np.full(1, high)

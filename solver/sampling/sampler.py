@@ -1,6 +1,7 @@
-"""A case's quantities, and computed fields, at points of this rank's subcells.
+"""The values of a case's coefficients at points of this rank's subcells and faces.
 
-Where a quantity is finer than the mesh, its values are those of its average; see `averages.py`.
+Where the mesh does not resolve a coefficient, they are the values of its average; see
+`averages.py`.
 """
 
 import copy
@@ -24,46 +25,47 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.sampling.averages import Averager, Averages
-from brinkflow.solver.sampling.cutting import rows_of
-from brinkflow.solver.sampling.simplices import Simplices
+from brinkflow.solver.sampling.mesh_part import MeshPart
+from brinkflow.solver.sampling.symbols import rows_of
 
+#: The values of an expression's symbols, by their names.
 Symbols = dict[Hashable, Any]
-#: A quantity of the regions by its name, one given for each region, or one for all.
+#: A coefficient on the regions: by its name in their values, one for each region, or one for all.
 Source = str | ByRegion | Coefficient
 
 #: How far toward the centre a point on a face is moved, to be sure of its side of a jump.
 _INSET = 1e-6
 #: Up to so many labels, a pass for each is quicker than sorting.
 _FEW_LABELS = 16
-#: The averages on each mesh, for all its samplers: by elements, region, and boundary or None.
+#: All samplers of a mesh share its averagers, by (elements, region, boundary or None).
 _AVERAGERS: weakref.WeakKeyDictionary[SplitMesh, dict[Hashable, Averager]] = (
     weakref.WeakKeyDictionary()
 )
 
 
+def release_unused_averages(mesh: SplitMesh) -> None:
+    """Forget the averages on a mesh that no sampler has asked for since the previous call.
+
+    Call it between solves that share a mesh. The coefficients that stay the same then keep their
+    averages, and those that were replaced are freed, with their rasters. Per rank.
+    """
+    for averager in _AVERAGERS.get(mesh, {}).values():
+        averager.release_unused()
+
+
 def inside_face(points: Floats) -> Floats:
-    """Points (p, dim - 1) of the primal face, as reference points just inside it."""
+    """Points (p, dim - 1) of the primal face, as reference points of the subcell just inside it."""
     return simplex.on_facet(0, points) * (1 - _INSET)
 
 
-def _grouped(labels: Ints) -> Iterator[tuple[int, Ints]]:
-    """Each label that occurs, with its positions. The cost does not grow with their variety."""
-    if not len(labels):
-        return
-    if len(span := range(labels.min(), labels.max() + 1)) <= _FEW_LABELS:
-        for label in span:
-            if len(positions := np.flatnonzero(labels == label)):
-                yield label, positions
-    else:
-        order = np.argsort(labels, kind="stable")
-        for positions in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-            yield int(labels[positions[0]]), positions
-
-
 class Sampler:
-    """Per rank. A value that breaks its rule raises InputError, on this rank alone.
+    """Evaluates coefficients on a mesh, by default at t = 0. Per rank.
 
-    Given a computed velocity, shape (subcells, dim, terms), it serves quantities that use one.
+    Points are in the reference coordinates of a subcell, (p, dim), or of its primal face,
+    (p, dim - 1). A value that breaks its coefficient's rule raises InputError on this rank alone.
+
+    Args:
+        velocity: The computed velocity, for coefficients that use it; (subcells, dim, terms).
     """
 
     def __init__(
@@ -73,117 +75,137 @@ class Sampler:
         elements: Elements,
         velocity: Floats | None = None,
     ) -> None:
-        self.mesh, self.elements = mesh, elements
-        self._regions, self._velocity = regions, velocity
-        self._random: dict[RandomField, Floats] = {}
-        self._times = [(0.0, 1.0)]
+        self.mesh = mesh
+        self.elements = elements
+        self._regions = regions
+        self._velocity = velocity
+        self._random_fields: dict[RandomField, Floats] = {}  # their values in each cell
+        self._times: Sequence[float] = (0.0,)
+        self._time_weights: Sequence[float] = (1.0,)
 
     def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> "Sampler":
-        """One whose values are those of a time, or a weighted mean of some, and not of t = 0."""
+        """A sampler for one time, or for the mean over several with weights that sum to 1."""
+        assert len(times) == len(weights)
         other = copy.copy(self)
-        other._times = list(zip(times, weights, strict=True))
+        other._times = tuple(times)
+        other._time_weights = tuple(weights)
         return other
 
     def in_flow(self, velocity: Floats) -> "Sampler":
+        """A sampler with another computed velocity."""
         other = copy.copy(self)
         other._velocity = velocity
         return other
 
     @property
     def time(self) -> float:
-        """The last of its times."""
-        return self._times[-1][0]
+        """The sampler's time; of several, the last."""
+        return self._times[-1]
 
     def evaluate(self, coefficient: Coefficient, symbols: Symbols) -> Floats:
-        """As `Coefficient.evaluate`, at this sampler's times."""
-        return self._in_time(coefficient, lambda time: coefficient.evaluate(symbols | {"t": time}))
+        """`Coefficient.evaluate` at this sampler's times, without any averaging in space."""
+        return self._time_mean(coefficient, lambda t: coefficient.evaluate(symbols | {"t": t}))
 
     def by_region(self, source: Source, subcells: Ints) -> Iterator[tuple[Coefficient, Ints]]:
-        """Each quantity that applies to some of these subcells, with their positions."""
+        """For each region that has the coefficient: that, and the positions of the region's
+        subcells among `subcells`."""
         coefficients = self._coefficients(source)
-        regions = self.mesh.region[subcells]
-        for region, positions in _grouped(regions):
+        for region, positions in _group_by(self.mesh.region[subcells]):
             if (coefficient := coefficients[region]) is not None:
                 yield coefficient, positions
 
     def inside(self, source: Source, subcells: Ints, points: Floats) -> Floats:
-        """Values at reference points (p, dim); shape (subcells, p, components)."""
+        """The values at points (p, dim) of the subcells; shape (subcells, p, components).
+
+        They are zero in a region that lacks the coefficient.
+        """
         return self._sample(source, subcells, points)
 
     def material(self, source: Source, subcells: Ints) -> Floats:
-        """Values at the points of the material rule."""
-        return self.inside(source, subcells, self.elements.material_rule[0])
+        """The values at the quadrature points of `Elements.material_rule`, as from `inside`."""
+        points, _ = self.elements.material_rule
+        return self.inside(source, subcells, points)
 
     def at_centroids(self, source: Source, subcells: Ints) -> Floats:
-        """Shape (subcells, components)."""
+        """The values at the subcells' centroids; shape (subcells, components)."""
         return self.inside(source, subcells, simplex.centroid(self.mesh.dim))[:, 0]
 
     def on_face(self, source: Source, subcells: Ints, points: Floats) -> Floats:
-        """Values at points (p, dim - 1) of the primal faces; shape (subcells, p, components)."""
+        """The values at points (p, dim - 1) of the primal faces; (subcells, p, components)."""
         return self._sample(source, subcells, points)
 
     def averager(self, region: int, boundary: int | None = None) -> Averager:
-        """That for a region's subcells, or its faces on a boundary."""
-        mesh, key = self.mesh, (self.elements, region, boundary)
-        kept = _AVERAGERS.setdefault(mesh, {})
-        if key not in kept:
-            chosen = mesh.region == region
+        """The averager for a region's subcells, or for its faces on a boundary."""
+        mesh = self.mesh
+        averagers = _AVERAGERS.setdefault(mesh, {})
+        key = (self.elements, region, boundary)
+        if key not in averagers:
+            is_chosen = mesh.region == region
             if boundary is not None:
-                chosen &= mesh.boundary == boundary
-            subcells, on_face = np.flatnonzero(chosen), boundary is not None
-            kept[key] = Averager(Simplices(weakref.proxy(mesh), self.elements, subcells, on_face))
-        return kept[key]
+                is_chosen &= mesh.boundary == boundary
+            # A strong reference would keep the mesh, and so this entry, alive for ever.
+            part = MeshPart(
+                weakref.proxy(mesh), self.elements, np.flatnonzero(is_chosen), boundary is not None
+            )
+            averagers[key] = Averager(part)
+        return averagers[key]
 
     def averages(
         self, coefficient: Coefficient, subcells: Ints, on_face: bool, time: float
     ) -> Iterator[tuple[Ints, Averages, Ints]]:
-        """For each region, or each part of a boundary, in which some of these subcells are rough:
-        their positions among `subcells`, the averages there, and their rows in those."""
+        """A coefficient's averages on those of `subcells`, or of their faces, that have any.
+
+        For each region, or each region's part of a boundary, it yields those subcells' positions
+        among `subcells`, the averages, and the subcells' rows in the averages.
+        """
         if coefficient.averaging is None:
             return
-        mesh, count = self.mesh, len(self._regions)
-        parts = mesh.region[subcells] + count * (1 + mesh.boundary[subcells]) * on_face
-        for part, _ in _grouped(parts):
-            averager = self.averager(part % count, part // count - 1 if on_face else None)
+        for averager in self._averagers_of(subcells, on_face):
             if found := averager.averages(coefficient, time):
                 positions, rows = found.among(subcells)
                 if len(positions):
                     yield positions, found, rows
 
     def is_rough(self, source: Source, subcells: Ints, on_face: bool = False) -> Flags:
-        """Whether a quantity is averaged in each subcell, or on its primal face."""
-        found = np.zeros(len(subcells), bool)
+        """Whether a coefficient is averaged in each subcell, or on its primal face."""
+        is_averaged = np.zeros(len(subcells), bool)
         for coefficient, chosen in self.by_region(source, subcells):
-            for time, _ in self._times:
+            for time in self._times:
                 for positions, _, _ in self.averages(coefficient, subcells[chosen], on_face, time):
-                    found[chosen[positions]] = True
-        return found
+                    is_averaged[chosen[positions]] = True
+        return is_averaged
 
     def extremes(self, source: Source, subcells: Ints, points: Floats) -> tuple[float, float]:
-        """The least and the greatest value of a scalar that is projected: at some points, and
-        anywhere in its rough subcells. It is (inf, -inf) for no subcells."""
-        values: list[Floats] = [np.zeros(0)]
+        """The least and the greatest value of a scalar whose averages are projections.
+
+        They are sought at the points, and anywhere within unresolved subcells. For no subcells
+        the result is (inf, -inf).
+        """
+        found: list[Floats] = [np.zeros(0)]
         for coefficient, chosen in self.by_region(source, subcells):
             symbols = self.symbols(coefficient, subcells[chosen], points)
-            values.append(self.evaluate(coefficient, symbols).ravel())
-            for _, found, rows in self.averages(coefficient, subcells[chosen], False, self.time):
-                assert found.extremes is not None
-                values.append(found.extremes[rows].ravel())
-        every = np.concatenate(values)
-        return float(every.min(initial=np.inf)), float(every.max(initial=-np.inf))
+            found.append(self.evaluate(coefficient, symbols).ravel())
+            for _, averages, rows in self.averages(coefficient, subcells[chosen], False, self.time):
+                assert averages.extremes is not None
+                found.append(averages.extremes[rows].ravel())
+        values = np.concatenate(found)
+        return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
     def symbols(self, coefficient: Coefficient, subcells: Ints, points: Floats) -> Symbols:
-        """What a quantity needs, but for the time, at reference points: (subcells, p or 1)."""
+        """A coefficient's symbols other than t, at points (p, dim) of the subcells.
+
+        Each has shape (subcells, p), or (subcells, 1) if it is constant in a subcell.
+        """
         symbols: Symbols = {}
         if coefficient.symbols - {"t"}:
             symbols.update(zip(AXES, self.mesh.points(subcells, points), strict=False))
         for name in coefficient.symbols:
             if isinstance(name, RandomField | Raster):
                 with naming(key=coefficient.key):
-                    symbols[name] = self.field(name, subcells)[:, None]
+                    symbols[name] = self._in_cells(name, subcells)[:, None]
             elif isinstance(name, Averaged):
-                patch = _InTime(self, name.coefficient, subcells, points)
-                symbols[name] = patch if "t" in name.coefficient.symbols else patch(0.0)
+                of_time = _FunctionOfTime(self, name.coefficient, subcells, points)
+                symbols[name] = of_time if "t" in name.coefficient.symbols else of_time(0.0)
             elif name in ("nx", "ny", "nz"):
                 symbols[name] = self.mesh.normal[subcells, AXES.index(name[1]), None]
             elif name in ("ux", "uy", "uz"):
@@ -193,7 +215,7 @@ class Sampler:
         return symbols
 
     def face_symbols(self, coefficient: Coefficient, subcells: Ints, points: Floats) -> Symbols:
-        """The same on the primal faces."""
+        """A coefficient's symbols other than t, at points (p, dim - 1) of the primal faces."""
         symbols = self.symbols(coefficient, subcells, simplex.on_facet(0, points))
         symbols.update(zip(AXES, self.mesh.face_points(subcells, points), strict=False))
         return symbols
@@ -201,79 +223,117 @@ class Sampler:
     def project(
         self, sample: Callable[[Ints, Floats], Floats], subcells: Ints, rule_degree: int
     ) -> Floats:
-        """The Legendre coefficients, in P^k, of a function like `inside`; (n, terms, c)."""
+        """The Legendre coefficients of an L2 projection onto P^k; (subcells, terms, components).
+
+        `sample(subcells, points)` gives the function's values, as `inside` does.
+        """
         points, weights = self.elements.cell_rule(rule_degree)
-        moments = simplex.legendre(self.elements.degree, points) * weights
-        parts = [sample(subcells[:0], points)[:, : len(moments)]]
+        weighted_basis = simplex.legendre(self.elements.degree, points) * weights
+        empty = sample(subcells[:0], points)[:, : len(weighted_basis)]  # gives the result's shape
+        parts = [empty]
         for batch in batches(len(subcells), 16 * len(points)):
             values = sample(subcells[batch], points)
-            parts.append(np.tensordot(values, moments, (1, 1)).transpose(0, 2, 1))
+            parts.append(np.tensordot(values, weighted_basis, (1, 1)).transpose(0, 2, 1))
         return np.concatenate(parts)
 
     def unaveraged(self, name: str) -> ByRegion:
-        """A quantity of the regions, to be taken at points even where it is rough."""
-        return tuple(q and replace(q, averaging=None) for q in self._coefficients(name))
+        """The regions' coefficients of this name, marked to be evaluated at points everywhere."""
+        return tuple(
+            None if coefficient is None else replace(coefficient, averaging=None)
+            for coefficient in self._coefficients(name)
+        )
 
     def rule_degree(self, *names: str) -> int:
-        """The degree of a rule that is fine enough to project these quantities of the regions."""
-        used = [q for name in names for q in self._coefficients(name) if q is not None]
-        varies = any(q.symbols.intersection(AXES) for q in used)
-        return self.elements.fine_degree if varies else 2 * self.elements.degree
+        """The quadrature degree that suffices to project the coefficients of these names."""
+        used = [each for name in names for each in self._coefficients(name) if each is not None]
+        if any(coefficient.symbols.intersection(AXES) for coefficient in used):
+            return self.elements.fine_degree
+        return 2 * self.elements.degree
 
     def _coefficients(self, source: Source) -> ByRegion:
+        """Each region's coefficient, or None."""
         if isinstance(source, str):
             return tuple(region.values.get(source) for region in self._regions)
-        return Alike(source, len(self._regions)) if isinstance(source, Coefficient) else source
+        if isinstance(source, Coefficient):
+            return Alike(source, len(self._regions))
+        return source
+
+    def _averagers_of(self, subcells: Ints, on_face: bool) -> Iterator[Averager]:
+        """The averagers of the regions, or the parts of boundaries, that these subcells are in."""
+        region = self.mesh.region[subcells]
+        if not on_face:
+            for label, _ in _group_by(region):
+                yield self.averager(label)
+            return
+        regions = len(self._regions)
+        for label, _ in _group_by(region + regions * self.mesh.boundary[subcells]):
+            yield self.averager(label % regions, boundary=label // regions)
 
     def _sample(self, source: Source, subcells: Ints, points: Floats) -> Floats:
+        """`inside` or `on_face`, as the points' dimension says."""
         coefficients = self._coefficients(source)
-        width = max((len(q.components) for q in distinct(coefficients)), default=1)
-        values = np.zeros((len(subcells), len(points), width))
+        components = max((len(each.components) for each in distinct(coefficients)), default=1)
+        values = np.zeros((len(subcells), len(points), components))
         for coefficient, chosen in self.by_region(coefficients, subcells):
             rows = slice(None) if len(chosen) == len(subcells) else chosen
             found = self._values(coefficient, subcells[chosen], points)
-            if found.ndim == 1:  # NumPy is slow to spread a short row
+            if found.ndim == 1:  # NumPy is slow to broadcast a short row over a long array
                 found = np.broadcast_to(found, values.shape[1:]).copy()
             values[rows] = found
         return values
 
     def _values(self, coefficient: Coefficient, subcells: Ints, points: Floats) -> Floats:
-        """At points of the subcells or of their primal faces, in a shape that broadcasts."""
+        """One coefficient's values, in a shape that broadcasts to (subcells, p, components)."""
         on_face = points.shape[1] < self.mesh.dim
-        symbols = (self.face_symbols if on_face else self.symbols)(coefficient, subcells, points)
-        averaged, smooth = coefficient, (ZERO,) * len(coefficient.components)
+        if on_face:
+            symbols = self.face_symbols(coefficient, subcells, points)
+        else:
+            symbols = self.symbols(coefficient, subcells, points)
         if coefficient.averaging and coefficient.averaging.kind == Kind.MEAN_OF_JUMPS:
-            averaged, smooth = split_sum(coefficient, self.mesh.dim)
+            averaged_terms, smooth_terms = split_sum(coefficient, self.mesh.dim)
+        else:
+            averaged_terms = coefficient
+            smooth_terms = (ZERO,) * len(coefficient.components)
+        shape = len(subcells), len(points), len(coefficient.components)
 
         def at_time(time: float) -> Floats:
             values = coefficient.evaluate(symbols | {"t": time})
-            shape = len(subcells), len(points), len(coefficient.components)
-            for positions, found, rows in self.averages(averaged, subcells, on_face, time):
-                others = evaluate(smooth, rows_of(symbols, positions) | {"t": time})
+            for positions, averages, rows in self.averages(averaged_terms, subcells, on_face, time):
+                smooth = evaluate(smooth_terms, rows_of(symbols, positions) | {"t": time})
                 values = np.broadcast_to(values, shape).copy()
-                values[positions] = found.at(rows, points) + np.stack(others, axis=-1)
+                values[positions] = averages.at(rows, points) + np.stack(smooth, axis=-1)
             return values
 
-        return self._in_time(coefficient, at_time)
+        return self._time_mean(coefficient, at_time)
 
-    def _in_time(self, coefficient: Coefficient, at_time: Callable[[float], Floats]) -> Floats:
-        """The weighted mean of a quantity's values at this sampler's times."""
+    def _time_mean(self, coefficient: Coefficient, at_time: Callable[[float], Floats]) -> Floats:
+        """The weighted mean of a coefficient's values at this sampler's times.
+
+        It sums differences from the first value, so a value that does not change stays exact.
+        """
         if "t" not in coefficient.symbols:
             return at_time(self.time)
-        first = at_time(self._times[0][0])
-        return sum((weight * (at_time(time) - first) for time, weight in self._times[1:]), first)
+        first = at_time(self._times[0])
+        mean = first
+        for time, weight in zip(self._times[1:], self._time_weights[1:], strict=True):
+            mean = mean + weight * (at_time(time) - first)
+        return mean
 
-    def field(self, field: RandomField | Raster, subcells: Ints) -> Floats:
+    def _in_cells(self, field: RandomField | Raster, subcells: Ints) -> Floats:
+        """A field's value in each subcell's cell; for a raster, that at the cell's centre."""
         if isinstance(field, Raster):
             return field.sample(self.mesh.x[subcells, 0])
-        if field not in self._random:
-            self._random[field] = field.sample(self.mesh.primal.root)
-        return self._random[field][self.mesh.cell[subcells]]
+        if field not in self._random_fields:
+            self._random_fields[field] = field.sample(self.mesh.primal.root)
+        return self._random_fields[field][self.mesh.cell[subcells]]
 
 
 @dataclass(frozen=True)
-class _InTime:
-    """A scalar at points of some subcells, as a function of time. As an array it is that at 0."""
+class _FunctionOfTime:
+    """The value of an `Averaged` symbol: a scalar at points of subcells, as a function of time.
+
+    Used as an array, it has the values at t = 0.
+    """
 
     sampler: Sampler
     coefficient: Coefficient
@@ -285,3 +345,18 @@ class _InTime:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return self(0.0)
+
+
+def _group_by(labels: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each label that occurs, with its positions. Many distinct labels cost no more than a sort."""
+    if not len(labels):
+        return
+    span = range(labels.min(), labels.max() + 1)
+    if len(span) <= _FEW_LABELS:
+        for label in span:
+            if len(positions := np.flatnonzero(labels == label)):
+                yield label, positions
+    else:
+        order = np.argsort(labels, kind="stable")
+        for positions in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+            yield int(labels[positions[0]]), positions
