@@ -21,6 +21,7 @@ def copy_of(name, tmp_path):
 def test_a_restart_agrees_with_an_unbroken_run(solve, tmp_path, name, tolerance):
     """The release that wrote format 1 had other errors in time, so that agrees less closely."""
     stored = copy_of(name, tmp_path)
+    earlier = history_of(stored)
     unbroken = solve(stored / "case.toml", "time.end=1", output="unbroken")
     restarted = solve(stored / "case.toml", "time.end=1", restart=True)
     for expected, frame in zip(frames_of(unbroken.output), frames_of(stored), strict=True):
@@ -28,7 +29,9 @@ def test_a_restart_agrees_with_an_unbroken_run(solve, tmp_path, name, tolerance)
             assert np.abs(frame[field] - values).max() <= tolerance * np.abs(values).max(), field
     scale = max(abs(values).max() for values in unbroken.history.values())
     for heading, values in unbroken.history.items():
-        assert restarted.history[heading][1:] == pytest.approx(values[1:], abs=tolerance * scale)
+        kept, new = np.split(restarted.history[heading], [len(earlier["time"])])
+        assert np.array_equal(kept, earlier[heading])
+        assert new == pytest.approx(values[len(kept) :], abs=tolerance * scale), heading
     if name == "format-2-coupled":
         for solute, table in unbroken.summary["solutes"].items():
             found = restarted.summary["solutes"][solute]
