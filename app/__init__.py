@@ -13,7 +13,7 @@ from brinkflow.version import VERSION as __version__
 environment.start_mpi()
 
 if TYPE_CHECKING:
-    from brinkflow.api import Result, load_case, run
+    from brinkflow.api import load_case, open_result, run
     from brinkflow.casefile.case import (
         Boundary,
         Case,
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         Units,
         Well,
     )
+    from brinkflow.result import Result
 
 __all__ = [
     "Boundary",
@@ -57,18 +58,27 @@ __all__ = [
     "Well",
     "__version__",
     "load_case",
+    "open_result",
     "run",
 ]
 
+#: The module of each name that needs DOLFINx. The other names are the tables of a case.
+_SOLVER_MODULES = {
+    "Result": "brinkflow.result",
+    "load_case": "brinkflow.api",
+    "open_result": "brinkflow.api",
+    "run": "brinkflow.api",
+}
+
 
 def __getattr__(name: str) -> object:
-    """Modules are loaded on first use, so that the command can answer without DOLFINx."""
+    """A public name. Its module is loaded only now, so that the command starts without DOLFINx."""
     if name not in __all__:
         raise AttributeError(f"module 'brinkflow' has no attribute '{name}'")
-    if name not in ("Result", "load_case", "run"):
+    if name not in _SOLVER_MODULES:
         return getattr(importlib.import_module("brinkflow.casefile.case"), name)
     with environment.loading_solver():
-        return getattr(importlib.import_module("brinkflow.api"), name)
+        return getattr(importlib.import_module(_SOLVER_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,69 +1,25 @@
 """The public functions."""
 
+import os
 import time
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from dolfinx import fem
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from brinkflow import environment
-from brinkflow.casefile.answers import FLOW_FIELDS, UNNAMED, field_names
+from brinkflow.casefile.answers import all_fields
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
-from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.resolve import resolve
-from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, brief
 from brinkflow.core.parallel import Comm, collective
-from brinkflow.results.folder import HISTORY, PROFILES
-from brinkflow.results.functions import Field, functions
+from brinkflow.result import Result
+from brinkflow.results.finished_run import FinishedRun
+from brinkflow.results.frames import FrameFields, StoredFrames
 from brinkflow.results.rerun import Origin
-from brinkflow.results.tables import read_history, read_profiles
-from brinkflow.simulation import simulate
+from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
+from brinkflow.simulation import Outcome, simulate
 from brinkflow.start import output_for, problem_of, together
-
-
-@dataclass(frozen=True)
-class Result:
-    """What `run` returns. The fields are discontinuous Lagrange functions on the split mesh.
-
-    Attributes:
-        summary: The content of `summary.json`, the same on every rank.
-        output: The folder of the results.
-        region: 1 for the case's first region, 2 for the next, and so on.
-        concentration, diffusive_flux: At the end; None if only the flow was solved, or if the
-            case names its solutes.
-        solutes: Each solute's concentration at the end, by its name.
-        head: The hydraulic head; None without gravity.
-        history: The numbers of `history.csv`, by their headings; empty without a solute.
-        profiles: Those of `profiles.csv`, for each profile. An empty cell is NaN.
-    """
-
-    summary: dict[str, Any]
-    output: Path
-    velocity: fem.Function
-    pressure: fem.Function
-    region: fem.Function
-    concentration: fem.Function | None = None
-    diffusive_flux: fem.Function | None = None
-    head: fem.Function | None = None
-    solutes: dict[str, fem.Function] = field(default_factory=dict)
-    history: dict[str, Floats] = field(default_factory=dict, repr=False)
-    profiles: dict[str, dict[str, Floats]] = field(default_factory=dict, repr=False)
-    _fields: dict[str, Field] = field(default_factory=dict, repr=False)
-
-    def sample(self, points: ArrayLike) -> dict[str, Floats]:
-        """Each field at the end, with a row for each point, and NaN outside the mesh. Collective.
-
-        On an edge or a vertex a value is the mean of the subcells that touch it, as a probe's is,
-        and `region` is the first of theirs. Each rank gets the values at the points that it gave.
-
-        Args:
-            points: Shape (n, dim), or one point.
-        """
-        return self._fields["velocity"].sampling(self._fields, points)
 
 
 def load_case(path: str | Path) -> Case:
@@ -101,9 +57,7 @@ def run(
             too. Both reach every rank.
     """
     started = time.perf_counter()
-    if comm is None:
-        environment.check_launcher()
-        comm = MPI.COMM_WORLD
+    comm = _all_ranks() if comm is None else comm
     with together(comm):
         with collective(comm):
             case = case if isinstance(case, Case) else read_case(case)
@@ -111,22 +65,45 @@ def run(
         environment.check_petsc(problem.needs_mumps)
         folder = output_for(output, case.path, comm)
         outcome = simulate(problem, comm, folder, restart, quiet, started, Origin.of(case))
-        fields = functions(outcome.mesh, outcome.elements, outcome.flow, outcome.mixture)
-        return _result(problem, comm, folder, outcome.summary, fields)
+        stored = FinishedRun(folder, comm, outcome.summary)
+        frames = StoredFrames(stored, outcome.mesh, outcome.elements, _last_frame(outcome))
+        return Result(outcome.summary, folder, frames, stored.history(), stored.profiles())
 
 
-def _result(
-    problem: Problem, comm: Comm, folder: Path, summary: dict[str, Any], fields: dict[str, Field]
-) -> Result:
-    tables: dict[str, Any] = {}
-    with collective(comm):
-        if comm.rank == 0 and problem.transports:
-            tables["history"] = read_history(folder / HISTORY)
-        if comm.rank == 0 and problem.profiles:
-            tables["profiles"] = read_profiles(folder / PROFILES)
-    names = zip(problem.solutes, field_names(problem) * problem.transports, strict=False)
-    plain: dict[str, Any] = {
-        n: fields[n] for n in (*FLOW_FIELDS, *UNNAMED, "region") if n in fields
-    }
-    solutes: dict[str, fem.Function] = {solute.name: fields[c] for solute, (c, _) in names}
-    return Result(summary, folder, **plain, solutes=solutes, **comm.bcast(tables), _fields=fields)
+def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
+    """The result of a finished run of any release, read from its folder. Collective.
+
+    Nothing is solved or written. The ranks share the mesh, however many of them ran the case.
+
+    Args:
+        folder: The run's output folder.
+        comm: The ranks that open it. By default all.
+
+    Raises:
+        InputError: If the folder holds no finished run, a damaged one, or one of a later release.
+    """
+    comm = _all_ranks() if comm is None else comm
+    with together(comm):
+        with collective(comm):
+            if not isinstance(folder, str | os.PathLike):
+                raise InputError(
+                    f"{brief(folder)} is not a path. Give the output folder of a run.", "folder"
+                )
+        stored = FinishedRun(Path(folder), comm)
+        frames = StoredFrames.open(stored)
+        return Result(stored.summary, Path(folder), frames, stored.history(), stored.profiles())
+
+
+def _all_ranks() -> Comm:
+    environment.check_launcher()
+    return MPI.COMM_WORLD
+
+
+def _last_frame(outcome: Outcome) -> FrameFields:
+    """All fields at the end, also those that `output.fields` leaves out. Collective."""
+    fields = outcome.flow.fields()
+    mixture = outcome.mixture
+    if mixture is None:
+        return FrameFields(fields, {})
+    fields |= concentrations(mixture) | diffusive_fluxes(mixture, all_fields(mixture.problem))
+    return FrameFields(fields, limits(mixture))

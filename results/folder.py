@@ -1,4 +1,7 @@
-"""The output folder: which files in it are ours, and who may write to it. Used by rank 0."""
+"""The output folder: the names of its files, which of them Brinkflow owns, and who may write.
+
+All this is for rank 0.
+"""
 
 import fcntl
 import os
@@ -13,12 +16,21 @@ from urllib.parse import quote, unquote
 
 from brinkflow.core.errors import InputError, log
 
-SUMMARY, CHECKPOINT, HISTORY = "summary.json", "checkpoint.h5", "history.csv"
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoint.h5"
+HISTORY = "history.csv"
 PROFILES = "profiles.csv"
-XDMF, HDF5, PARAVIEW = "solution.xdmf", "solution.h5", "paraview_view.py"
-#: A folder, in which the files with names of this pattern are ours.
-PARTS, _PART = "solution.data", re.compile(r"(mesh|ground|(flow|solute|format)-[0-9]+)\.h5")
-#: In the order of removal: no file outlives those that it points to.
+XDMF = "solution.xdmf"
+HDF5 = "solution.h5"
+PARAVIEW = "paraview_view.py"
+#: The subfolder of the parts: the files to which the groups of `solution.h5` link.
+PARTS = "solution.data"
+#: The files in PARTS that Brinkflow owns. `migrate.py` makes those that start with "format".
+_PART = re.compile(r"(mesh|ground|(flow|solute|format)-[0-9]+)\.h5")
+#: The groups of `solution.h5` that belong to no frame.
+MESH = "/mesh"
+GROUND = "/ground"
+#: A run's files, in the order of removal: no file outlives those that it points to.
 RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY, PROFILES)
 #: How the names of a run's pictures start. A solute's or a profile's name may follow.
 _PICTURES = (
@@ -27,14 +39,21 @@ _PICTURES = (
 )
 #: The subfolder of a run that has yet to replace finished results.
 UNFINISHED = "unfinished"
+#: The list of the files that Brinkflow owns. It is also the folder's lock.
 MANIFEST = "brinkflow.files"
 _DRAFT = ".brinkflow-draft-"
 
 
-class Folder:
-    """A list in the folder names the files that Brinkflow wrote. It never touches any other.
+def part_name(group: str) -> str:
+    """The path of the part for a group such as "/solute/3", within the output folder."""
+    return f"{PARTS}/{group.strip('/').replace('/', '-')}.h5"
 
-    The list also holds notes, as lines "KEY:VALUE".
+
+class Folder:
+    """An output folder. Brinkflow owns the files that its manifest names, and touches no other.
+
+    The manifest only grows, so a kill cannot spoil it. A line "NAME" claims a name, "-NAME" gives
+    it up, and "KEY:VALUE" is a note.
     """
 
     def __init__(self, path: Path) -> None:
@@ -42,7 +61,7 @@ class Folder:
         self._lock: int | None = None
 
     def lock(self, warn: bool = True) -> None:
-        """Make the folder if need be, and keep other runs out until `unlock` or our death."""
+        """Make the folder if need be, and keep other runs out until `unlock` or the exit."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = self._open_manifest()
@@ -66,50 +85,55 @@ class Folder:
             self._lock = None
 
     def claim(self, names: Iterable[str]) -> None:
-        """Make these names ours, unless someone else's file has one."""
+        """Add these names to the manifest. Refuses a name that someone else's file has."""
         self._append(self.check_free(names))
 
     def check_free(self, names: Iterable[str]) -> list[str]:
-        """Refuse names that someone else's file has. Returns those that are not ours yet."""
-        ours = self._ours()
-        new = [name for name in names if name not in ours]
+        """Refuse names that someone else's file has. Returns the names not yet owned."""
+        owned = self._owned()
+        new = [name for name in names if name not in owned]
         for name in new:
             if os.path.lexists(self.path / name):
                 raise self._refusal(f"its '{name}' was not written by Brinkflow. Move that file.")
         return new
 
     def remove(self, names: Iterable[str]) -> None:
-        """Delete those of these files that are ours, and give up their names."""
-        ours = self._ours()
+        """Delete the files among these that Brinkflow owns, and give up their names."""
+        owned = self._owned()
         for name in names:
-            if name in ours and self._delete(self.path / name):
+            if name in owned and self._delete(self.path / name):
                 self._append([f"-{name}"])
 
+    def owns(self, name: str) -> bool:
+        """Whether the manifest has this name. The file need not exist."""
+        return name in self._owned()
+
     def has(self, name: str) -> bool:
-        """Whether this file is there, and ours."""
-        return (self.path / name).exists() and name in self._ours()
+        """Whether this file exists, and Brinkflow owns it."""
+        return (self.path / name).exists() and self.owns(name)
 
     def holds_results(self) -> bool:
-        """Whether any file of ours is there, or any run in a subfolder."""
-        there = any((self.path / name).exists() for name in self._ours())
-        return there or any(self.path.glob(f"*/{XDMF}"))
+        """Whether any file that Brinkflow owns exists, or any run in a subfolder."""
+        has_files = any((self.path / name).exists() for name in self._owned())
+        return has_files or any(self.path.glob(f"*/{XDMF}"))
 
     def note(self, **values: str) -> None:
+        """Write notes into the manifest, for `noted`."""
         changed = {key: value for key, value in values.items() if self.noted(key) != value}
         self._append([f"{key}:{quote(os.fsencode(value))}" for key, value in changed.items()])
 
     def noted(self, key: str) -> str:
-        """The last value noted; "" if there is none."""
+        """The last value noted under this key; "" if there is none."""
         lines = [line for line in self._lines() if line.startswith(f"{key}:")] or [""]
         return unquote(lines[-1].partition(":")[2], errors="surrogateescape")
 
     def parts(self) -> list[str]:
-        """The files of ours in PARTS, seen from this folder."""
+        """The paths of the parts that exist, within this folder."""
         names = os.listdir(self.path / PARTS) if (self.path / PARTS).is_dir() else []
         return [f"{PARTS}/{name}" for name in names if _PART.fullmatch(name)]
 
     def take(self, other: "Folder", names: Sequence[str], for_growth: bool = False) -> None:
-        """Get those of these files that another folder has, last first. It keeps them too.
+        """Copy here the files among these that the other folder has, in reverse order.
 
         With `for_growth`, the tables here may be changed without changing those there.
         """
@@ -118,11 +142,14 @@ class Folder:
         for name in names:
             if name == PARTS:
                 (self.path / PARTS).mkdir(exist_ok=True)
-            for each in other.parts() if name == PARTS else [name]:
-                self.copy(other.path / each, each, not (for_growth and each in (HISTORY, PROFILES)))
+                for part in other.parts():
+                    self.copy(other.path / part, part)
+            else:
+                will_grow = for_growth and name in (HISTORY, PROFILES)
+                self.copy(other.path / name, name, may_link=not will_grow)
 
     def copy(self, source: Path, name: str, may_link: bool = True) -> None:
-        """As a second name of the same file, if the file system has hard links."""
+        """Copy a file here; as a hard link, if that is allowed and the file system has them."""
         if may_link:
             with suppress(OSError):
                 return os.link(source, self.path / name)
@@ -131,12 +158,12 @@ class Folder:
         self.sync([name])
 
     def pictures(self) -> list[str]:
-        """The names of those that are ours."""
-        ours = sorted(self._ours(), key=lambda name: (name.endswith(".gif"), name))
+        """The names of the pictures that Brinkflow owns, in the order of their kinds."""
+        owned = sorted(self._owned(), key=lambda name: (name.endswith(".gif"), name))
         return [
             name
             for kind in _PICTURES
-            for name in ours
+            for name in owned
             if re.fullmatch(rf"{kind}(-[^/]+)?\.(png|gif)", name)
         ]
 
@@ -176,11 +203,12 @@ class Folder:
                 draft.unlink()
 
     def write(self, name: str, text: str) -> None:
+        """Replace a text file, all at once."""
         with self.replacing(name) as draft:
             draft.write_text(text, encoding="utf-8")
 
     def _delete(self, path: Path) -> bool:
-        """Returns whether it is gone. A folder stays if it holds someone else's files."""
+        """Delete a file, and tell whether it is gone. PARTS stays if it holds a user's files."""
         if path.name != PARTS or not path.is_dir():
             path.unlink(missing_ok=True)
             return True
@@ -195,14 +223,13 @@ class Folder:
 
     @contextmanager
     def _manifest(self) -> Iterator[BinaryIO]:
-        """The list, through the descriptor that holds the lock: on SMB no other one may use it."""
+        """The manifest, by the descriptor that holds the lock: on SMB no other may use it."""
         descriptor = self._open_manifest() if self._lock is None else self._lock
         with open(descriptor, "r+b", closefd=self._lock is None) as manifest:
             manifest.seek(0)
             yield manifest
 
     def _append(self, lines: list[str]) -> None:
-        """The list only grows, so a kill cannot spoil it. A line "-NAME" takes a name off."""
         with self._manifest() as manifest:
             manifest.write("".join(f"{line}\n" for line in lines).encode())
 
@@ -213,7 +240,7 @@ class Folder:
         with self._manifest() as manifest:
             return manifest.read().decode(errors="replace").split()
 
-    def _ours(self) -> set[str]:
+    def _owned(self) -> set[str]:
         last = {line.removeprefix("-"): line for line in self._lines() if ":" not in line}
         return {name for name, line in last.items() if line == name}
 

@@ -1,87 +1,33 @@
-"""The fields as DOLFINx functions, and their values at points, for Python users."""
+"""The fields as DOLFINx functions, for Python users.
 
-from collections.abc import Mapping
+To make a function space or a vector is collective, and takes new MPI communicators, of which there
+are few. A copy of a vector shares those of its original. So all results on a mesh share one set of
+spaces and vectors, and any rank may make a function by itself, when it is first asked for.
+"""
+
+import weakref
 from typing import Any
 
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
-from brinkflow.casefile.answers import all_fields
-from brinkflow.casefile.values import written
-from brinkflow.core.arrays import Floats
-from brinkflow.core.errors import InputError, brief
-from brinkflow.core.parallel import collective, reduce
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
-from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
-from brinkflow.solver.algebra.blocks import batches
-from brinkflow.solver.flow.flow import Flow
-from brinkflow.solver.sampling.points import Locator
-from brinkflow.solver.stepping.mixture import Mixture
-from brinkflow.solver.transport.bounds import Bounds
-
-
-class Sampling:
-    """Gives functions' values at points. It keeps the mesh, and is collective."""
-
-    def __init__(self, mesh: SplitMesh, bounds: Mapping[str, Bounds]) -> None:
-        self._mesh, self._bounds = mesh, bounds
-        self._locator: Locator | None = None
-
-    def __call__(self, functions: Mapping[str, Any], points: Any) -> dict[str, Floats]:
-        """As `Result.sample`."""
-        comm = self._mesh.comm
-        with collective(comm):
-            own = self._checked(points)
-        sets, first = comm.allgather(own), 0
-        every = own
-        if not all(np.array_equal(own, other, equal_nan=True) for other in sets):
-            every, first = np.concatenate(sets), sum(map(len, sets[: comm.rank]))
-        parts = [self._at(functions, every[batch]) for batch in batches(max(len(every), 1), 200)]
-        return {n: np.concatenate([p[n] for p in parts])[first:][: len(own)] for n in functions}
-
-    def _checked(self, points: Any) -> Floats:
-        dim = self._mesh.dim
-        try:
-            array = np.array(points, float, ndmin=2)
-            array = array if array.size else array.reshape(0, dim)
-            if array.ndim == 2 and dim <= array.shape[1] <= 3 and not array[:, dim:].any():
-                return array[:, :dim]
-        except (TypeError, ValueError):
-            pass
-        raise InputError(
-            f"cannot read {brief(points)}. Give a row {written('{}', dim)} for each.", "points"
-        )
-
-    def _at(self, functions: Mapping[str, Any], points: Floats) -> dict[str, Floats]:
-        mesh, found = self._mesh, dict[str, Floats]()
-        self._locator = self._locator or Locator(mesh)
-        rows, subcells, _ = self._locator(points)
-        counts = reduce(mesh.comm, np.bincount(rows, minlength=len(points)))
-        counts[counts == 0] = np.nan
-        in_space = np.pad(points[rows], ((0, 0), (0, 3 - mesh.dim)))
-        for name, function in functions.items():
-            values = function.eval(in_space, subcells.astype(np.int32))
-            values = values.reshape(len(rows), *function.ufl_shape)
-            if name == "region":
-                first = np.full(len(points), np.inf)
-                np.minimum.at(first, rows, values)
-                found[name] = reduce(mesh.comm, first, MPI.MIN) + 0 * counts
-            else:
-                sums = np.zeros((len(points), *function.ufl_shape))
-                np.add.at(sums, rows, values)
-                means = (reduce(mesh.comm, sums).T / counts).T
-                found[name] = means.clip(*self._bounds.get(name, (-np.inf, np.inf)))
-        return found
+from brinkflow.results.frames import BoundsByName, FrameFields, Subcells
+from brinkflow.results.point_values import REGION, sample
 
 
 class Field(fem.Function):
     """A function that can be called at a point. UFL's own call would never return."""
 
-    sampling: Sampling
+    def __init__(self, zero: fem.Function, name: str, mesh: Subcells, bounds: BoundsByName) -> None:
+        """A copy of the function `zero`. Not collective."""
+        super().__init__(zero.function_space, zero.copy().x, name=name)
+        self._subcells = mesh
+        self._bounds = bounds
 
     def __call__(self, arg: Any, mapping: Any = None, component: Any = ()) -> Any:
         if isinstance(arg, str):  # a side of a face
@@ -91,44 +37,65 @@ class Field(fem.Function):
                 "on several ranks a field cannot be called. Call result.sample(points) on all.",
                 self.name,
             )
-        values = self.sampling({self.name: self}, arg)[self.name]
+        values = sample(self._subcells, self._values_at, self._bounds, arg)[self.name]
         return values[0] if np.ndim(arg) == 1 else values
 
     def evaluate(
         self, x: Any, mapping: Any, component: Any, index_values: Any, derivatives: Any = ()
     ) -> Any:
-        """UFL asks for this when an expression of fields is called."""
+        """The value at a point. UFL asks for it when an expression of fields is called."""
         if derivatives:
             raise InputError(
                 "a derivative cannot be called at a point. Use dolfinx.fem.Expression.", self.name
             )
         return self(x)[component]
 
+    def _values_at(self, subcells: Ints, points: Floats, _: Floats) -> dict[str, Floats]:
+        in_space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        values = self.eval(in_space, subcells.astype(np.int32))
+        return {self.name: values.reshape(len(points), *self.ufl_shape)}
 
-def functions(
-    mesh: SplitMesh, elements: Elements, flow: Flow, mixture: Mixture | None
-) -> dict[str, Field]:
-    """Discontinuous Lagrange functions, by the names that frames give them. Collective."""
-    fields = flow.fields()
-    if mixture:
-        fields |= concentrations(mixture) | diffusive_fluxes(mixture, all_fields(mixture.problem))
-    sampling = Sampling(mesh, limits(mixture) if mixture else {})
-    scalar = basix.ufl.element("DG", simplex.NAMES[mesh.dim], elements.degree)
-    spaces = {
-        1: fem.functionspace(mesh.dolfinx, scalar),
-        mesh.dim: fem.functionspace(
-            mesh.dolfinx, basix.ufl.blocked_element(scalar, shape=(mesh.dim,))
-        ),
-    }
 
-    def function(name: str, space: Any, values: Floats) -> Field:
-        result = Field(space, name=name)
-        result.x.array.reshape(-1, values.shape[2])[space.dofmap.list] = values
-        result.sampling = sampling
-        return result
+class LagrangeSpaces:
+    """The discontinuous Lagrange spaces of one mesh and degree, each as its zero function.
 
-    nodes, regions = scalar.basix_element.points, fem.functionspace(mesh.dolfinx, ("DG", 0))
-    found = {
-        n: function(n, spaces[f.shape[1]], elements.values(f, nodes)) for n, f in fields.items()
-    }
-    return found | {"region": function("region", regions, mesh.region[:, None, None] + 1.0)}
+    Attributes:
+        nodes: The reference points of a subcell's degrees of freedom.
+    """
+
+    def __init__(self, mesh: Subcells, degree: int) -> None:
+        """Collective."""
+        scalar = basix.ufl.element("DG", simplex.NAMES[mesh.dim], degree)
+        vector = basix.ufl.blocked_element(scalar, shape=(mesh.dim,))
+        self.nodes = scalar.basix_element.points
+        self.scalar = fem.Function(fem.functionspace(mesh.dolfinx, scalar))
+        self.vector = fem.Function(fem.functionspace(mesh.dolfinx, vector))
+        self.constant = fem.Function(fem.functionspace(mesh.dolfinx, ("DG", 0)))
+
+
+#: Each mesh's spaces, by their degree. They go with the mesh.
+_spaces: weakref.WeakKeyDictionary[Subcells, dict[int, LagrangeSpaces]]
+_spaces = weakref.WeakKeyDictionary()
+
+
+def spaces_on(mesh: Subcells, degree: int) -> LagrangeSpaces:
+    """The spaces that all results on this mesh share. Collective on first use."""
+    by_degree = _spaces.setdefault(mesh, {})
+    if degree not in by_degree:
+        by_degree[degree] = LagrangeSpaces(mesh, degree)
+    return by_degree[degree]
+
+
+def function_of(mesh: Subcells, elements: Elements, frame: FrameFields, name: str) -> Field:
+    """One of a frame's fields, or the region. Not collective once `spaces_on` has been called."""
+    spaces = spaces_on(mesh, elements.degree)
+    if name == REGION:
+        zero = spaces.constant
+        values = mesh.region[:, None, None] + 1.0
+    else:
+        field = frame.fields[name]
+        zero = spaces.scalar if field.shape[1] == 1 else spaces.vector
+        values = elements.values(field, spaces.nodes)
+    function = Field(zero, name, mesh, frame.bounds)
+    function.x.array.reshape(-1, values.shape[2])[function.function_space.dofmap.list] = values
+    return function

@@ -9,7 +9,7 @@ import h5py
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
-    """The file, without a lock. Its links to other files cannot be followed.
+    """Open a file without locking it. Its links to other files cannot be followed.
 
     Given a name, HDF5 would share the file with any handle that the user's program holds, and
     refuse unless both lock alike. It shares nothing that it reads from a stream.

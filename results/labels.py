@@ -6,8 +6,11 @@ from brinkflow.casefile.problem import Problem
 
 
 def labels_of(problem: Problem) -> dict[str, Any]:
-    """As JSON holds them: "units", with the keys of `[units]`; and "start", the date at which
-    t = 0. Each is there only if the case gives it. With a start, there is a unit of time."""
+    """The labels of a case's results, as JSON holds them.
+
+    "units" has the keys of `[units]`, and "start" is the date at which t = 0. Each is there only if
+    the case gives it. With a start, there is always a unit of time.
+    """
     units = {name: unit for name, unit in vars(problem.units).items() if unit}
     epoch = problem.epoch
     if epoch is None or not epoch.is_given:

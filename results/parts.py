@@ -1,7 +1,7 @@
-"""`solution.h5` as a list of links. Each group that it shows is a file in `solution.data`.
+"""Writes `solution.h5`, which is a list of links. Each group in it is a file in `solution.data`.
 
-Those files never change, and the list is replaced whole. So no write can harm an earlier frame.
-All this is for rank 0.
+Those files, the parts, never change, and the list is replaced whole. So no write can harm an
+earlier frame. All this is for rank 0.
 """
 
 import io
@@ -12,36 +12,20 @@ from typing import Any
 import h5py
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.results.folder import HDF5, PARTS, Folder
-from brinkflow.results.hdf5 import reading
+from brinkflow.results import migrate
+from brinkflow.results.folder import HDF5, Folder, part_name
 from brinkflow.results.labels import labels_of
-
-FORMAT = 2
-#: In format 1, `solution.h5` held all groups itself. A restart keeps that file under this name.
-_FORMAT_1 = f"{PARTS}/format-1.h5"
-
-
-def part_name(group: str) -> str:
-    """The file of a group such as "/solute/3", seen from the output folder."""
-    return f"{PARTS}/{group.strip('/').replace('/', '-')}.h5"
 
 
 def missing(folder: Folder, groups: Iterable[str]) -> list[str]:
-    """Those of the groups that an earlier run's results lack."""
-    lost = [group for group in groups if not (folder.path / part_name(group)).is_file()]
-    old = folder.path / (HDF5 if _has_format_1(folder) else _FORMAT_1)
-    if not lost or not old.exists():
-        return lost
-    with reading(old) as file:
-        return [group for group in lost if group not in file]
+    """The groups, among these, that an earlier run's results lack."""
+    files = migrate.GroupFiles(folder.path)
+    return [group for group in groups if not files.has(group)]
 
 
 def marks_in(folder: Folder) -> dict[str, Any]:
-    """The places of an earlier run's wells and probes, if its results tell them."""
-    if not (folder.path / HDF5).exists():
-        return {}
-    with reading(folder.path / HDF5) as file:
-        return dict(json.loads(file.attrs.get("marks", "{}")))
+    """The `marks_of` an earlier run, as its results tell them; empty if they do not."""
+    return migrate.stored_marks(folder.path)
 
 
 def marks_of(problem: Problem) -> dict[str, Any]:
@@ -49,60 +33,48 @@ def marks_of(problem: Problem) -> dict[str, Any]:
     marks = {
         "wells": {well.name: well.at for well in problem.wells},
         "probes": {name: [at] for name, at in problem.probes.items()},
-        "profiles": {each.name: each.ends for each in problem.profiles if each.ends},
+        "profiles": {profile.name: profile.ends for profile in problem.profiles if profile.ends},
     }
     return dict(json.loads(json.dumps(marks)))
 
 
-def _has_format_1(folder: Folder) -> bool:
-    if not (folder.path / HDF5).exists():
-        return False
-    with reading(folder.path / HDF5) as file:
-        return int(file.attrs["format"]) == 1
-
-
 class Index:
-    """Writes `solution.h5`.
+    """The writer of `solution.h5`. `migrate.read_header` reads its attributes back.
 
     Attributes:
-        linked: The groups that it shows.
+        linked: The groups to which the file links.
     """
 
     def __init__(self, folder: Folder, problem: Problem) -> None:
         self._folder = folder
         self.linked: set[str] = set()
         regions = [
-            {"name": r.name, "model": "brinkman" if r.brinkman else "darcy"}
-            for r in problem.regions
+            {"name": region.name, "model": "brinkman" if region.brinkman else "darcy"}
+            for region in problem.regions
         ]
         self._attributes = {
             "marks": json.dumps(marks_of(problem)),
             "gravity": problem.weight is not None,
             "labels": json.dumps(labels_of(problem)),
-            "format": FORMAT,
+            "format": migrate.SOLUTION_FORMAT,
             "regions": json.dumps(regions),
+            "degree": problem.degree,
         }
 
     def prepare(self) -> None:
-        """Make the folder of the parts. Results of format 1 become one, and stay readable."""
-        folder, migrates = self._folder, _has_format_1(self._folder)
-        if migrates:
-            folder.remove([PARTS])
-        folder.claim([PARTS])
-        (folder.path / PARTS).mkdir(exist_ok=True)
-        if migrates:
-            folder.copy(folder.path / HDF5, _FORMAT_1)
-            folder.sync([_FORMAT_1, PARTS])
+        """Make the folder of the parts."""
+        migrate.make_parts_folder(self._folder)
 
     def write(self, groups: Iterable[str], coming: Iterable[str] = ()) -> None:
-        """Replace the file by one that shows these groups, and those that are yet to be written."""
+        """Replace the file by one that links to the written `groups`, and to those `coming`."""
         parts = set(self._folder.parts())
-        files = {g: part_name(g) if part_name(g) in parts else _FORMAT_1 for g in groups}
-        files |= {group: part_name(group) for group in coming}
-        with h5py.File(image := io.BytesIO(), "w") as file:
+        targets = {group: migrate.link_target(group, parts) for group in groups}
+        targets |= {group: part_name(group) for group in coming}
+        image = io.BytesIO()
+        with h5py.File(image, "w") as file:
             file.attrs.update(self._attributes)
-            for group, name in files.items():
-                file[group] = h5py.ExternalLink(name, group)
+            for group, target in targets.items():
+                file[group] = h5py.ExternalLink(target, group)
         with self._folder.replacing(HDF5) as draft:
             draft.write_bytes(image.getvalue())
-        self.linked = set(files)
+        self.linked = set(targets)

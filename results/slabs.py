@@ -1,53 +1,74 @@
 """Arrays with a row for each subcell, in HDF5 files, in an order that no partition changes.
 
 A file is written once, under a name never used before, and then renamed into place. Rank 0 lays it
-out in memory with h5py, which need not be parallel. Each rank then writes its own run of rows.
+out in memory with h5py, which need not be parallel. Each rank then writes its slab: one
+range of consecutive rows.
 
 Clients of a network file system write whole pages, so two ranks must not share one. MPI-IO keeps
-them apart with locks, and aborts where there are none. Here each run of rows starts on a page.
+them apart with locks, and aborts where there are none. Here each slab starts on a page.
 """
 
 import io
+import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from brinkflow.core.parallel import Route, collective
-from brinkflow.meshes.split import SplitMesh
+from brinkflow.core.arrays import Ints
+from brinkflow.core.parallel import Comm, Route, collective
 from brinkflow.results.folder import Folder
 from brinkflow.results.hdf5 import reading
 
-#: The largest page of memory in common use, in bytes. A row has a multiple of four.
+#: The largest page of memory in common use, in bytes.
 _PAGE = 2**16
-_ROWS_AT_ONCE = _PAGE // 4
+#: A row has a multiple of four bytes, so this many rows fill whole pages.
+_PAGE_ROWS = _PAGE // 4
 
 #: Bytes, and where in the file they belong.
 _Piece = tuple[int, Any]
 
 
-class Slabs:
-    """This rank's slab is `count` subcells from `first` on, by their `slot`. Collective."""
+class NumberedSubcells(Protocol):
+    """A mesh, as far as files need it: `slot` is the row of each of this rank's subcells."""
 
-    def __init__(self, mesh: SplitMesh) -> None:
-        self.comm, self.total = mesh.comm, mesh.extent.subcells
-        self._share = -(-self.total // (self.comm.size * _ROWS_AT_ONCE)) * _ROWS_AT_ONCE
-        self.first = min(self.comm.rank * self._share, self.total)
-        self._route = Route(self.comm, mesh.slot // self._share)
-        self._slots = self._route.send(mesh.slot) - self.first
-        self.count, self._order = len(self._slots), np.empty(len(self._slots), int)
-        self._order[self._slots] = np.arange(self.count)
+    @property
+    def comm(self) -> Comm: ...
+
+    @property
+    def slot(self) -> Ints: ...
+
+
+class Slabs:
+    """Moves rows between the mesh's partition and the files' slabs. All of it is collective.
+
+    Attributes:
+        total: The number of subcells on all ranks.
+        first, count: The first row of this rank's slab, and the number of its rows.
+    """
+
+    def __init__(self, mesh: NumberedSubcells) -> None:
+        self.comm = comm = mesh.comm
+        self.total: int = comm.allreduce(len(mesh.slot))
+        self._slab_size = math.ceil(self.total / (comm.size * _PAGE_ROWS)) * _PAGE_ROWS
+        self.first = min(comm.rank * self._slab_size, self.total)
+        self._route = Route(comm, mesh.slot // self._slab_size)
+        self._received_rows = self._route.send(mesh.slot) - self.first
+        self.count = len(self._received_rows)
+        self._order = np.empty(self.count, int)
+        self._order[self._received_rows] = np.arange(self.count)
 
     def sort(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """The slab's rows, from rows for the subcells that each rank holds."""
+        """This rank's slab, from the rows of the subcells that each rank holds."""
         return self._route.send(rows).take(self._order, axis=0)
 
-    def unsort(self, rows: NDArray[Any]) -> NDArray[Any]:
-        return self._route.answer(rows[self._slots])
+    def unsort(self, slab: NDArray[Any]) -> NDArray[Any]:
+        """The rows of this rank's subcells, from each rank's slab."""
+        return self._route.answer(slab[self._received_rows])
 
     def write(
         self,
@@ -61,20 +82,22 @@ class Slabs:
 
         `durable` waits until the data are on the disk.
         """
-        is_root, offsets = self.comm.rank == 0, None
-        draft, path = self.comm.bcast(folder.draft(name)), folder.path / name
+        is_root = self.comm.rank == 0
+        draft = self.comm.bcast(folder.draft(name))
+        path = folder.path / name
+        offsets = None
         try:
             with collective(self.comm):
                 if is_root:
                     skeleton, offsets = self._lay_out(arrays, attributes)
-                    _put(draft, path, skeleton.pieces, size=skeleton.size)
+                    _write_pieces(draft, path, skeleton.pieces, size=skeleton.size)
             pieces = [
                 (offset + self.first * _row_bytes(array), np.ascontiguousarray(array).ravel())
                 for array, offset in zip(arrays.values(), self.comm.bcast(offsets), strict=True)
             ]
             with collective(self.comm):
                 if self.count:
-                    _put(draft, path, pieces, durable=durable)
+                    _write_pieces(draft, path, pieces, durable=durable)
             with collective(self.comm):
                 if is_root:
                     draft.replace(path)
@@ -84,23 +107,35 @@ class Slabs:
             raise
 
     def read(self, path: Path, name: str) -> NDArray[Any]:
-        """The slab's rows of a dataset. Rank 0 reads and passes on one slab at a time, since
-        another node may still remember an older file of that name."""
-        mine, rows = None, None
-        for rank, first in enumerate(range(0, self.total, self._share)):
-            with collective(self.comm):
-                if self.comm.rank == 0:
-                    with reading(path) as file:
-                        rows = file[name][first : first + self._share]
+        """This rank's slab of a dataset that has one row for each subcell."""
+
+        def read_slab(first: int, end: int) -> NDArray[Any]:
+            with reading(path) as file:
+                return file[name][first:end]
+
+        return self.scatter(read_slab)
+
+    def scatter(self, read_slab: Callable[[int, int], NDArray[Any]]) -> NDArray[Any]:
+        """This rank's slab, as rank 0 gets it from `read_slab(first, end)`.
+
+        Rank 0 alone reads, since another node may still remember an older file of the same name.
+        It passes on one slab at a time.
+        """
+        comm = self.comm
+        own = slab = None
+        for rank, first in enumerate(range(0, self.total, self._slab_size)):
+            with collective(comm):
+                if comm.rank == 0:
+                    slab = read_slab(first, min(first + self._slab_size, self.total))
             if rank == 0:
-                none = self.comm.bcast(None if rows is None else rows[:0])
-                mine = none if rows is None else rows
-            elif rows is not None:
-                self.comm.send(rows, rank)
-            elif self.comm.rank == rank:
-                mine = self.comm.recv(source=0)
-        assert mine is not None
-        return mine
+                empty = comm.bcast(None if slab is None else slab[:0])  # for ranks without a slab
+                own = empty if slab is None else slab
+            elif comm.rank == 0:
+                comm.send(slab, rank)
+            elif comm.rank == rank:
+                own = comm.recv(source=0)
+        assert own is not None
+        return own
 
     def _lay_out(
         self, arrays: Mapping[str, NDArray[Any]], attributes: Mapping[str, Any]
@@ -109,7 +144,8 @@ class Slabs:
         settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        skeleton, alignment = _Skeleton(), _PAGE if self.total > self._share else 1
+        skeleton = _Skeleton()
+        alignment = _PAGE if self.total > self._slab_size else 1
         # From this version on, HDF5's own records have checksums.
         with h5py.File(
             skeleton, "w", libver=("v108", "v108"), alignment_interval=alignment
@@ -143,9 +179,11 @@ class _Skeleton(io.RawIOBase):
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
-        first, found = self._position, bytearray(len(buffer))
+        first = self._position
+        found = bytearray(len(buffer))
         for start, data in self.pieces:
-            low, high = max(start, first), min(start + len(data), first + len(found))
+            low = max(start, first)
+            high = min(start + len(data), first + len(found))
             if low < high:
                 found[low - first : high - first] = data[low - start : high - start]
         memoryview(buffer)[:] = found
@@ -161,7 +199,7 @@ def _row_bytes(array: NDArray[Any]) -> int:
     return array.itemsize * int(np.prod(array.shape[1:]))
 
 
-def _put(
+def _write_pieces(
     draft: Path, path: Path, pieces: Iterable[_Piece], size: int = 0, durable: bool = False
 ) -> None:
     """Write into the draft of `path`. With a `size`, make it first."""
@@ -174,7 +212,8 @@ def _put(
                 left = memoryview(data).cast("B")
                 while left:
                     written = os.pwrite(descriptor, left, offset)
-                    left, offset = left[written:], offset + written
+                    left = left[written:]
+                    offset += written
             if durable:
                 os.fsync(descriptor)
         finally:

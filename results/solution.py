@@ -1,42 +1,54 @@
-"""The fields at nodes that belong to one subcell each, so that jumps are kept."""
+"""Writes the fields as values at nodes. Each subcell has nodes of its own, so jumps are kept."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.folder import Folder
-from brinkflow.results.parts import FORMAT, part_name
+from brinkflow.results.folder import GROUND, MESH, Folder, part_name
+from brinkflow.results.migrate import SOLUTION_FORMAT
 from brinkflow.results.slabs import Slabs
-from brinkflow.results.xdmf import EDGES
+from brinkflow.results.xdmf import EDGES, GridSize
 from brinkflow.solver.transport.bounds import Bounds
 
-MESH, GROUND = "/mesh", "/ground"
+
+def output_nodes(dim: int, degree: int) -> Floats:
+    """The reference points at which a subcell's values are stored; shape (nodes, dim).
+
+    They determine a polynomial of this degree, so the stored values lose nothing.
+    """
+    return simplex.lattice(dim, degree if degree <= 2 else 4)
 
 
-def _display_cells(elements: Elements) -> tuple[Floats, Ints]:
-    """A subcell's nodes (n, dim), and its cells (2, c, nodes): as they are, and mirrored for a
-    flipped subcell. Above degree 2, which only triangles have, four quadratic cells."""
-    dim, degree = elements.dim, elements.degree
-    nodes, corners = (
-        simplex.lattice(dim, degree if degree <= 2 else 4),
-        simplex.lattice(dim, 1)[None],
-    )
+def _display_cells(dim: int, degree: int) -> Ints:
+    """The cells as which a subcell is shown, by its `output_nodes`; shape (2, cells, nodes of one).
+
+    The second set is mirrored, for a flipped subcell. XDMF has linear and quadratic cells. Above
+    degree 2, which only triangles have, a subcell is shown as four quadratic cells.
+    """
+    points = simplex.lattice(dim, 1)[None]
     if degree > 2:
-        corners = np.concatenate([corners + shift for shift in corners[0]] + [1 - corners]) / 2
-    corners = np.stack([corners, corners[:, [0, 2, 1, 3][: dim + 1]]])
+        points = np.concatenate([points + corner for corner in points[0]] + [1 - points]) / 2
+    mirrored = points[:, [0, 2, 1, 3][: dim + 1]]
+    points = np.stack([points, mirrored])
     if degree > 1:
-        middles = corners[:, :, EDGES[: dim * (dim + 1) // 2]].mean(axis=3)
-        corners = np.concatenate([corners, middles], axis=2)
-    return nodes, abs(corners[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
+        middles = points[:, :, EDGES[: dim * (dim + 1) // 2]].mean(axis=3)
+        points = np.concatenate([points, middles], axis=2)
+    distances = abs(points[..., None, :] - output_nodes(dim, degree)).sum(axis=-1)
+    return distances.argmin(axis=-1)
 
 
-def _spread(rows: Floats, matrix: Floats, width: int) -> Floats:
-    """One product for all subcells, as (subcells, nodes, width). Many small ones are slower."""
+def _to_nodes(rows: Floats, matrix: Floats, width: int) -> Floats:
+    """Each subcell's flattened row times the matrix; shape (subcells, nodes, width).
+
+    One product serves all subcells, since many small ones are slower.
+    """
     values = rows.reshape(len(rows), len(matrix)) @ matrix
     return values.reshape(len(rows), matrix.shape[1] // width, width)
 
@@ -45,61 +57,85 @@ class Solution:
     """Writes the groups of `solution.h5`, each into a file of its own. Collective.
 
     Attributes:
-        shape: The number of cells, of nodes in each, of nodes, and of coordinates.
+        shape: The counts of the grid that the files hold.
     """
 
     def __init__(self, folder: Folder, slabs: Slabs, elements: Elements) -> None:
-        self._folder, self._slabs = folder, slabs
-        self._unsynced: list[str] = []
-        self._nodes, self._cells = _display_cells(elements)
+        self._folder = folder
+        self._slabs = slabs
+        self._nodes = output_nodes(elements.dim, elements.degree)
+        self._cells = _display_cells(elements.dim, elements.degree)
         self._basis = elements.basis(self._nodes)
-        self.shape = (
-            slabs.total * self._cells.shape[1],
-            self._cells.shape[2],
-            slabs.total * len(self._nodes),
-            elements.dim,
+        self._bounds: dict[str, Bounds] = {}
+        self._unsynced: list[str] = []
+        _, self._cells_per_subcell, nodes_per_cell = self._cells.shape
+        self.shape = GridSize(
+            cells=slabs.total * self._cells_per_subcell,
+            nodes_per_cell=nodes_per_cell,
+            nodes=slabs.total * len(self._nodes),
+            dim=elements.dim,
         )
 
     def write_mesh(self, mesh: SplitMesh) -> None:
-        slabs, cells = self._slabs, self._cells
+        slabs = self._slabs
         first_node = len(self._nodes) * (slabs.first + np.arange(slabs.count))
-        topology = cells.take(slabs.sort(mesh.flipped), axis=0) + first_node[:, None, None]
-        barycentric = np.column_stack([1 - self._nodes.sum(axis=1), self._nodes])
+        topology = self._cells.take(slabs.sort(mesh.flipped), axis=0) + first_node[:, None, None]
+        from_corners = np.kron(simplex.hats(self._nodes), np.eye(mesh.dim))
         arrays = {
             "topology": topology.astype(np.int64, copy=False),
-            "geometry": _spread(
-                slabs.sort(mesh.x), np.kron(barycentric.T, np.eye(mesh.dim)), mesh.dim
-            ),
-            "region": np.repeat(slabs.sort(mesh.region)[:, None] + 1, cells.shape[1], axis=1),
+            "geometry": _to_nodes(slabs.sort(mesh.x), from_corners, mesh.dim),
+            "region": self._in_cells(mesh.region + 1),
         }
         self.write(MESH, arrays)
 
     def write_ground(self, conductivity: Floats) -> None:
-        """For the pictures: a value for each subcell."""
-        rows = np.repeat(self._slabs.sort(conductivity)[:, None], self._cells.shape[1], axis=1)
-        self.write(GROUND, {"conductivity": rows})
+        """Write each subcell's conductivity, for the pictures."""
+        self.write(GROUND, {"conductivity": self._in_cells(conductivity)})
 
     def at_nodes(
         self, fields: Mapping[str, Floats], limits: Mapping[str, Bounds] | None = None
     ) -> dict[str, Floats]:
-        """This slab's values of fields of shape (subcells, 1 or dim, terms), some within limits."""
+        """This rank's slab of nodal values, for `write`. Vectors get three components.
+
+        Args:
+            fields: Coefficients in the scalar basis; shape (subcells, 1 or dim, terms).
+            limits: The bounds of some fields. Their values are clipped to them, and `write` stores
+                the bounds beside the values.
+        """
+        self._bounds |= limits or {}
         arrays = {}
         for name, field in fields.items():
-            rows, width = self._slabs.sort(field), 1 if field.shape[1] == 1 else 3
-            matrix = np.einsum("pt,cw->ctpw", self._basis, np.eye(field.shape[1], width))
-            values = _spread(rows, matrix.reshape(-1, len(self._basis) * width), width)
-            if bounds := (limits or {}).get(name):
-                values.clip(*bounds, out=values)
+            components = field.shape[1]
+            width = 1 if components == 1 else 3
+            matrix = np.einsum("pt,cw->ctpw", self._basis, np.eye(components, width))
+            matrix = matrix.reshape(-1, len(self._nodes) * width)
+            values = _to_nodes(self._slabs.sort(field), matrix, width)
+            if limits and name in limits:
+                values.clip(*limits[name], out=values)
             arrays[name] = values[..., 0] if width == 1 else values
         return arrays
 
-    def unsynced(self) -> list[str]:
-        """The files written since the last call that may not be on the disk yet. Per rank."""
-        names, self._unsynced = self._unsynced, []
-        return names
-
     def write(self, group: str, arrays: Mapping[str, Any], durable: bool = False) -> None:
+        """Write a group's part, from this rank's slabs. `durable` waits for the disk."""
         datasets = {f"{group}/{name}": array for name, array in arrays.items()}
-        self._slabs.write(self._folder, part_name(group), datasets, {"format": FORMAT}, durable)
+        attributes: dict[str, Any] = {"format": SOLUTION_FORMAT}
+        bounds = {
+            f"{group}/{name}": pair
+            for name, pair in self._bounds.items()
+            if name in arrays and np.isfinite(pair).any()
+        }
+        if bounds:
+            attributes["bounds"] = np.bytes_(json.dumps(bounds).encode())
+        self._slabs.write(self._folder, part_name(group), datasets, attributes, durable)
         if not durable:
             self._unsynced.append(part_name(group))
+
+    def unsynced(self) -> list[str]:
+        """The files written since the last call that may not be on the disk yet. Not collective."""
+        names = self._unsynced
+        self._unsynced = []
+        return names
+
+    def _in_cells(self, values: NDArray[Any]) -> NDArray[Any]:
+        """This rank's slab of a value for each subcell, repeated for each of its display cells."""
+        return np.repeat(self._slabs.sort(values)[:, None], self._cells_per_subcell, axis=1)

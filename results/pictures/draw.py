@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from brinkflow.core.errors import InputError, suggest
-from brinkflow.results.folder import HISTORY, PROFILES, Folder
+from brinkflow.results.folder import PROFILES, Folder
 from brinkflow.results.pictures.launch import WARNING
 from brinkflow.results.pictures.options import Options
 
@@ -15,11 +15,12 @@ from brinkflow.results.pictures.options import Options
 def draw(folder: Folder, options: Options) -> None:
     """Imports wait until here, so that a failed one has its exit status."""
     from brinkflow.results.pictures import charts, lettering, profiles
-    from brinkflow.results.pictures.stored import Stored, readable
+    from brinkflow.results.pictures.stored import Stored
+    from brinkflow.results.stored_solution import refusing_damage
 
     stored = Stored(folder)
     options = options.with_labels(stored.labels)
-    with readable(folder.path / HISTORY):
+    with refusing_damage(folder.path):
         history = charts.history_in(folder)
         tables = profiles.tables_in(folder) if (folder.path / PROFILES).exists() else {}
     known = list(dict.fromkeys([*stored.solutes, *charts.solutes_among(history)]))

@@ -1,21 +1,16 @@
 """A run's stored results, read for drawing; and plane sections through those in 3D."""
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from brinkflow.casefile.answers import FLOW_FIELDS
 from brinkflow.core.arrays import Floats
-from brinkflow.core.errors import InputError
 from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf
-from brinkflow.results.folder import HDF5, PARTS, XDMF, Folder
+from brinkflow.results.folder import GROUND, MESH, Folder
 from brinkflow.results.pictures.choices import Plume
+from brinkflow.results.stored_solution import StoredSolution
 
 #: The triangles that a plane cuts out of a tetrahedron with 1, 2 or 3 corners below it, these
 #: being first. Each of their corners lies on an edge, from a corner below to one above.
@@ -26,18 +21,6 @@ _CUTS = {
 }
 
 _SAMPLES = 4000
-
-
-@contextmanager
-def readable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, LookupError, ValueError, SyntaxError) as error:
-        raise InputError(
-            f"the results are damaged or incomplete ({error}). Restore the whole folder, with its "
-            f"{PARTS}, or run the case again.",
-            file=str(path.parent),
-        ) from None
 
 
 class Stored:
@@ -55,29 +38,38 @@ class Stored:
 
     def __init__(self, folder: Folder) -> None:
         # VTK's own reader crashes on a missing file, and on a path with a colon or a backslash.
-        self._path = folder.path / HDF5
-        with readable(folder.path / XDMF):
-            listed = xdmf.listing(folder.path / XDMF)
-            self.times, self._frames = list(listed), list(listed.values())
-            with h5py.File(self._path, "r", locking=False) as file:
-                self.regions = json.loads(file.attrs["regions"])
-                self.marks = json.loads(file.attrs.get("marks", "{}"))
-                self.labels = json.loads(file.attrs.get("labels", "{}"))
-                self.has_gravity = bool(file.attrs.get("gravity", self.frames_with("head")))
-                ground = file["ground/conductivity"][...] if "ground" in file else np.nan
-            self.solutes = [n for n in xdmf.scalars(folder.path / XDMF) if n not in FLOW_FIELDS]
-        self.nodes, self.cells, self.region = map(self.field, ("Geometry", "Topology", "region"))
-        self.brinkman = np.array([r["model"] == "brinkman" for r in self.regions])[self.region - 1]
-        self.conductivity = ground + np.zeros(len(self.cells))
-        self.axes, self.place = "".join(AXES[: self.nodes.shape[1]]), ""
+        self._solution = solution = StoredSolution(folder.path)
+        self.times = solution.times
+        self.regions = solution.header.regions
+        self.marks = solution.header.marks
+        self.labels = solution.header.labels
+        self.has_gravity = solution.header.has_gravity
+        self.nodes = solution.read(f"{MESH}/geometry")
+        self.cells = solution.read(f"{MESH}/topology")
+        self.region = solution.read(f"{MESH}/region")
+        is_brinkman = np.array([region["model"] == "brinkman" for region in self.regions])
+        self.brinkman = is_brinkman[self.region - 1]
+        self.conductivity = np.full(len(self.cells), np.nan)
+        if solution.header.has_ground:
+            self.conductivity = solution.read(f"{GROUND}/conductivity")
+        datasets = {name: path for frame in solution.datasets for name, path in frame.items()}
+        self.solutes = [
+            name
+            for name, dataset in datasets.items()
+            if name not in FLOW_FIELDS and len(solution.shape(dataset)) == 1
+        ]
+        self.axes = "".join(AXES[: self.nodes.shape[1]])
+        self.place = ""
 
-    def field(self, name: str, frame: int = -1) -> Any:
-        with readable(self._path), h5py.File(self._path, "r", locking=False) as file:
-            return file[self._frames[frame][name]][...]
+    def field(self, name: str, frame: int = -1) -> Floats:
+        """A field's values at the nodes; shape (nodes,), or (nodes, 3) for a vector."""
+        return self._solution.read(self._solution.datasets[frame][name])
 
     def frames_with(self, name: str) -> list[int]:
-        """Of those that share a flow, the last."""
-        return list({f[name]: i for i, f in enumerate(self._frames) if name in f}.values())
+        """The frames that hold a field. Of several that share one flow, only the last is listed."""
+        frames = enumerate(self._solution.datasets)
+        last_with = {datasets[name]: frame for frame, datasets in frames if name in datasets}
+        return list(last_with.values())
 
     def plume(self, name: str) -> Plume:
         frames, found = self.frames_with(name), []

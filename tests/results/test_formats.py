@@ -6,12 +6,56 @@ import numpy as np
 import pytest
 from support import ROOT, brinkflow_command, frames_of, history_of, long
 
+from brinkflow import InputError, open_result
 from brinkflow.results.columns import Column, read_headings
 from brinkflow.results.tables import read_profiles
 
 
 def copy_of(name, tmp_path):
     return shutil.copytree(ROOT / "tests" / name, tmp_path / "out")
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_stored_results_hold_their_exact_solution(solve, tmp_path, name):
+    """Also after a restart, which leaves the first frames in their old format."""
+    stored = copy_of(name, tmp_path)
+    points = np.random.default_rng(1).uniform(0, 1, (50, 2))
+    x, y = points.T
+    before = open_result(stored)
+    assert before.times.tolist() == [0, 0.5] and before.pressure([0.25, 0.5]) == pytest.approx(0.75)
+    first = before.sample(points, 0)
+    assert first["concentration"] == pytest.approx((3 + x) ** 2 + y)
+    ran = solve(stored / "case.toml", "time.end=1", restart=True)
+    for result in (ran, open_result(stored)):
+        assert result.sample(points, 0)["concentration"] == pytest.approx(first["concentration"])
+        for time in (0.5, 1):
+            found = result.sample(points, time)["concentration"]
+            assert found == pytest.approx((3 + x - time) ** 2 + y, abs=1e-2)
+
+
+@pytest.mark.parametrize("name", ["sampled-materials", "straightened"])
+def test_stored_results_with_few_fields_open(name):
+    result = open_result(ROOT / "tests" / name)
+    assert result.velocity is None and list(result.solutes) == ["c"]
+    assert result.concentration.x.array.max() == pytest.approx(result.summary["transport"]["max"])
+
+
+def test_a_coupled_result_opens_with_the_values_that_its_probes_had():
+    result = open_result(ROOT / "tests" / "format-2-coupled")
+    assert result.times.tolist() == [0, 0.25, 0.5]
+    assert list(result.solutes) == ["parent", "daughter"] and list(result.profiles) == ["bed"]
+    for time in result.times:
+        found = result.sample([[1.4, 1.7], [2.3, 0.4]], time)
+        assert found["region"].tolist() == [1, 3]
+        [row] = np.flatnonzero(result.history["time"] == time)
+        for field in ("parent", "daughter", "pressure"):
+            probes = [result.history[f"{field}.probe.{name}"][row] for name in ("pool", "ground")]
+            assert found[field] == pytest.approx(probes, rel=1e-10)
+
+
+def test_a_killed_run_does_not_open():
+    with pytest.raises(InputError, match="has not finished"):
+        open_result(ROOT / "tests" / "format-3")
 
 
 @pytest.mark.parametrize(

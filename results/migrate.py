@@ -1,0 +1,166 @@
+"""Presents the stored results of any release as today's. No other module knows of old formats.
+
+What the releases wrote:
+
+- Format 1: `solution.h5` holds all groups itself. A restart keeps that file among the parts, and
+  links to it.
+- Format 2: `solution.h5` links to a part for each group. The first results of this format lack the
+  group "/ground" and the attributes "marks", "labels", "gravity" and "degree". Their checkpoints
+  do not list the fields of a frame, and their frames do not hold the limiter's bounds.
+
+All this is for rank 0. The process that draws imports it, so it must not load DOLFINx.
+"""
+
+import json
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from brinkflow.core.errors import InputError
+from brinkflow.results.folder import GROUND, HDF5, MESH, PARTS, SUMMARY, Folder, part_name
+from brinkflow.results.hdf5 import reading
+
+#: The formats that this release writes, which are the newest that it reads.
+SOLUTION_FORMAT = 2
+SUMMARY_FORMAT = 1
+#: Where a restart keeps a `solution.h5` of format 1.
+_FORMAT_1_PART = f"{PARTS}/format-1.h5"
+
+
+@dataclass(frozen=True)
+class Header:
+    """What `solution.h5` says of its run.
+
+    Attributes:
+        regions: The "name" and the "model" of each region.
+        marks: The points of the "wells", "probes" and "profiles", by their names.
+        labels: The case's units and date, as `labels_of` gives them.
+        degree: A polynomial degree that holds the fields exactly.
+        has_ground: Whether the results have the group "/ground".
+    """
+
+    regions: list[dict[str, str]]
+    marks: dict[str, Any]
+    labels: dict[str, Any]
+    has_gravity: bool
+    degree: int
+    has_ground: bool
+
+
+class GroupFiles:
+    """Finds the file that holds a group of `solution.h5`, such as "/solute/3"."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._is_format_1 = _is_format_1(folder)
+
+    def path(self, group: str) -> Path:
+        """If no file holds the group, this is the file that should."""
+        if self._is_format_1:
+            return self._folder / HDF5
+        part = self._folder / part_name(group)
+        kept = self._folder / _FORMAT_1_PART
+        if not part.exists() and _holds(kept, group):
+            return kept
+        return part
+
+    def has(self, group: str) -> bool:
+        path = self.path(group)
+        if path == self._folder / part_name(group):
+            return path.is_file()
+        return _holds(path, group)
+
+
+def read_header(folder: Path) -> Header:
+    """The header of a folder's `solution.h5`. Refuses a format newer than this release's."""
+    with reading(folder / HDF5) as file:
+        stored = dict(file.attrs)
+    _check_format(int(stored["format"]), SOLUTION_FORMAT, folder / HDF5)
+    files = GroupFiles(folder)
+    if "gravity" not in stored:
+        stored["gravity"] = _holds(files.path("/flow/0"), "/flow/0/head")
+    if "degree" not in stored:
+        stored["degree"] = _degree_of_nodes(files.path(MESH))
+    return Header(
+        regions=json.loads(stored["regions"]),
+        marks=json.loads(stored.get("marks", "{}")),
+        labels=json.loads(stored.get("labels", "{}")),
+        has_gravity=bool(stored["gravity"]),
+        degree=int(stored["degree"]),
+        has_ground=files.has(GROUND),
+    )
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The content of a folder's `summary.json`. Refuses a format newer than this release's."""
+    summary: dict[str, Any] = json.loads((folder / SUMMARY).read_bytes())
+    _check_format(int(summary["format"]), SUMMARY_FORMAT, folder / SUMMARY)
+    return summary
+
+
+def stored_marks(folder: Path) -> dict[str, Any]:
+    """`Header.marks`, of a folder that may have no `solution.h5` yet."""
+    if not (folder / HDF5).exists():
+        return {}
+    with reading(folder / HDF5) as file:
+        return dict(json.loads(file.attrs.get("marks", "{}")))
+
+
+def fields_of_frame(record: Mapping[str, Any], solute_fields: Iterable[str]) -> list[str]:
+    """The fields of a frame in a checkpoint. If it lists none, it has all but perhaps the head."""
+    if "fields" in record:
+        return list(record["fields"])
+    head = ["head"] if record.get("head") else []
+    return ["velocity", "pressure", *head, *solute_fields]
+
+
+def make_parts_folder(folder: Folder) -> None:
+    """Make `solution.data`. A `solution.h5` of format 1 becomes a part, and stays readable."""
+    is_format_1 = _is_format_1(folder.path)
+    if is_format_1:
+        folder.remove([PARTS])
+    folder.claim([PARTS])
+    (folder.path / PARTS).mkdir(exist_ok=True)
+    if is_format_1:
+        folder.copy(folder.path / HDF5, _FORMAT_1_PART)
+        folder.sync([_FORMAT_1_PART, PARTS])
+
+
+def link_target(group: str, parts: Collection[str]) -> str:
+    """The one among the `parts` that holds a group which is already written."""
+    return part_name(group) if part_name(group) in parts else _FORMAT_1_PART
+
+
+def _check_format(stored: int, newest: int, path: Path) -> None:
+    if stored > newest:
+        raise InputError(
+            f"it has format {stored}, and this Brinkflow reads up to format {newest}. Upgrade "
+            "Brinkflow.",
+            file=str(path),
+        )
+
+
+def _is_format_1(folder: Path) -> bool:
+    if not (folder / HDF5).exists():
+        return False
+    with reading(folder / HDF5) as file:
+        return int(file.attrs["format"]) == 1
+
+
+def _holds(path: Path, name: str) -> bool:
+    """Whether the file exists, and has this group or dataset."""
+    if not path.exists():
+        return False
+    with reading(path) as file:
+        return name in file
+
+
+def _degree_of_nodes(mesh_file: Path) -> int:
+    """The highest degree that has this mesh's nodes. Degrees 3 and 4 have the same."""
+    with reading(mesh_file) as file:
+        cells, nodes_per_cell = file[f"{MESH}/topology"].shape
+        nodes, dim = file[f"{MESH}/geometry"].shape
+    if nodes_per_cell == dim + 1:
+        return 1
+    return 2 if nodes == cells * nodes_per_cell else 4
