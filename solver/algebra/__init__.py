@@ -1,1 +1,1 @@
-"""Linear algebra: dense blocks, their C kernels, and the global system on the faces."""
+"""Linear algebra: dense cell matrices, their static condensation, and the system on the faces."""

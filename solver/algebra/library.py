@@ -1,4 +1,4 @@
-"""A C file, compiled on first use, whose functions take NumPy arrays."""
+"""Loading the package's C files. cffi compiles each on first use, into the compiler's cache."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -19,32 +19,38 @@ _loaded: dict[str, "Library"] = {}
 
 
 class Library:
-    """An array of the wrong type, or one that is not contiguous, raises instead of being read."""
+    """A compiled C file. Its functions are attributes, and take NumPy arrays for pointers.
+
+    An array of the wrong type, or one that is not contiguous, raises instead of being read.
+    """
 
     def __init__(self, module: Any) -> None:
-        self._ffi, self._library = module.ffi, module.lib
+        self._ffi = module.ffi
+        self._functions = module.lib
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        setattr(self, name, call := self.bound(name))
-        return call
+        function = self.bound(name)
+        setattr(self, name, function)  # so that the next look-up finds it at once
+        return function
 
     def bound(self, name: str, *first: Any) -> Callable[..., Any]:
-        """A function with its first arguments given, for calls that must be quick."""
-        function, pointer = getattr(self._library, name), self._ffi.from_buffer
-        types = {kind: self._ffi.typeof(text) for kind, text in _POINTERS.items()}
-        given = [pointer(types[a.dtype], a) if type(a) is np.ndarray else a for a in first]
+        """A function with its first arguments given. Those are converted only once."""
+        function = getattr(self._functions, name)
+        pointer = self._ffi.from_buffer
+        types = {dtype: self._ffi.typeof(text) for dtype, text in _POINTERS.items()}
 
-        def call(*others: Any) -> Any:
-            return function(
-                *given,
-                *[pointer(types[a.dtype], a) if type(a) is np.ndarray else a for a in others],
-            )
+        def converted(arguments: tuple[Any, ...]) -> list[Any]:
+            return [pointer(types[a.dtype], a) if type(a) is np.ndarray else a for a in arguments]
 
-        return call
+        given = converted(first)
+        return lambda *others: function(*given, *converted(others))
 
 
 def load_library(comm: Comm, module: str, **constants: int) -> Library:
-    """From the .h and the .c file beside the Python module that wraps them. Collective."""
+    """Load the .c and .h files that have the name of a Python module's file. Collective.
+
+    `constants` are defined as macros. Each set of their values is compiled separately.
+    """
     name = "_".join([Path(module).stem, *map(str, constants.values())])
     if reduce(comm, name not in _loaded):
         _loaded[name] = Library(load_module(_compiled(comm, Path(module), name, constants)))
@@ -52,7 +58,9 @@ def load_library(comm: Comm, module: str, **constants: int) -> Library:
 
 
 def _compiled(comm: Comm, module: Path, name: str, constants: dict[str, int]) -> Path:
-    header, source = (module.with_suffix(end).read_text() for end in (".h", ".c"))
+    """The path of the shared library, which is built if the cache lacks it."""
+    header = module.with_suffix(".h").read_text()
+    source = module.with_suffix(".c").read_text()
 
     def build(folder: Path) -> None:
         import cffi

@@ -1,6 +1,7 @@
-"""Linear functionals of a rank's concentration, as sparse rows."""
+"""A sparse matrix on one rank, such as the flux functionals of a concentration."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,35 +10,56 @@ from brinkflow.core.arrays import Floats, Ints
 from brinkflow.solver.algebra.kernels import Kernels
 
 
+class _Blocks(NamedTuple):
+    """Dense blocks (n, height, width), with their rows (n, height) and columns (n, width)."""
+
+    values: Floats
+    rows: Ints
+    columns: Ints
+
+
 class Rows:
-    """A sparse matrix that is built from dense pieces, which add up. Per rank."""
+    """A sparse matrix of `count` rows, kept as a sum of dense blocks. Per rank.
+
+    Calling it multiplies a vector.
+    """
 
     def __init__(self, kernels: Kernels, count: int) -> None:
-        self._kernels, self.count = kernels, count
-        self._pieces: list[tuple[Floats, Ints, Ints]] = []
+        self.count = count
+        self._kernels = kernels
+        self._blocks: list[_Blocks] = []
         self._products: list[Callable[[Floats, Floats], None]] = []
 
     def add(self, rows: ArrayLike, columns: Ints, weights: Floats) -> None:
-        """Weights have shape (n, height, width) or (n, width), and columns (n, width). Rows
-        broadcast to (n, height) or (n,)."""
-        if weights.any():
-            rows = np.broadcast_to(rows, weights.shape[:-1]).astype(np.int32, order="C")
-            blocks = weights.reshape(len(weights), -1, weights.shape[-1]).copy()
-            rows = rows.reshape(blocks.shape[:2])
-            self._pieces.append((blocks, rows, columns.astype(np.int32, order="C")))
-            self._products.append(self._kernels.multiplying(*self._pieces[-1]))
+        """Add n dense blocks, or n single rows.
+
+        Args:
+            rows: Their row indices, which broadcast to shape (n, height) or (n,).
+            columns: Their column indices; shape (n, width).
+            weights: Their entries; shape (n, height, width) or (n, width).
+        """
+        if not weights.any():
+            return
+        values = weights.reshape(len(weights), -1, weights.shape[-1]).copy()
+        rows = np.broadcast_to(rows, weights.shape[:-1]).astype(np.int32, order="C")
+        blocks = _Blocks(
+            values, rows.reshape(values.shape[:2]), columns.astype(np.int32, order="C")
+        )
+        self._blocks.append(blocks)
+        self._products.append(self._kernels.bound_multiply(*blocks))
 
     def __call__(self, x: Floats) -> Floats:
         result = np.zeros(self.count)
-        for multiply in self._products:
-            multiply(x, result)
+        for add_product in self._products:
+            add_product(x, result)
         return result
 
     def only(self, chosen: Ints) -> "Rows":
-        """These rows, in this order."""
-        place, result = np.full(self.count, -1), Rows(self._kernels, len(chosen))
-        place[chosen] = np.arange(len(chosen))
-        for blocks, rows, columns in self._pieces:
-            block, row = np.nonzero(place[rows] >= 0)
-            result.add(place[rows[block, row]], columns[block], blocks[block, row])
+        """The matrix of the chosen rows, in their order."""
+        new_row = np.full(self.count, -1)
+        new_row[chosen] = np.arange(len(chosen))
+        result = Rows(self._kernels, len(chosen))
+        for values, rows, columns in self._blocks:
+            block, row = np.nonzero(new_row[rows] >= 0)
+            result.add(new_row[rows[block, row]], columns[block], values[block, row])
         return result

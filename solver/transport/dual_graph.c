@@ -2,35 +2,32 @@
 
 #include <stdint.h>
 
-#define INLINE static inline __attribute__((always_inline))
+enum { UNVISITED = -1 };
 
-/* The flux out of a node, along an entry of its list. */
-INLINE double outward(const double *fluxes, int32_t link) {
-  return link < 0 ? -fluxes[~link] : fluxes[link];
-}
-
-/* A depth-first search upstream, which places each node once its sources are placed. */
-void downwind(int nodes, const int32_t *start, const int32_t *other, const int32_t *link,
-              const double *fluxes, int32_t *position, int32_t *work) {
-  int32_t *path = work, *next = work + nodes;
+/* The postorder of a depth-first search upstream: a node is placed once its sources are. */
+void sort_downwind(int nodes, const int32_t *starts, const int32_t *neighbours,
+                   const double *outflows, int32_t *position, int32_t *work) {
+  int32_t *path = work;         /* the stack of nodes from the root */
+  int32_t *next = work + nodes; /* for each node, the next entry of its list to look at */
   int placed = 0;
-  for (int i = 0; i < nodes; i++) next[i] = -1;
+  for (int node = 0; node < nodes; node++) next[node] = UNVISITED;
   for (int root = 0; root < nodes; root++) {
-    if (next[root] >= 0) continue;
+    if (next[root] != UNVISITED) continue;
     int depth = 0;
     path[0] = root;
-    next[root] = start[root];
+    next[root] = starts[root];
     while (depth >= 0) {
-      const int i = path[depth];
-      if (next[i] == start[i + 1]) {
-        position[i] = placed++;
+      const int node = path[depth];
+      if (next[node] == starts[node + 1]) {
+        position[node] = placed++;
         depth--;
         continue;
       }
-      const int entry = next[i]++, j = other[entry];
-      if (outward(fluxes, link[entry]) < 0 && next[j] < 0) {
-        path[++depth] = j;
-        next[j] = start[j];
+      const int entry = next[node]++;
+      const int neighbour = neighbours[entry];
+      if (outflows[entry] < 0 && next[neighbour] == UNVISITED) {
+        path[++depth] = neighbour;
+        next[neighbour] = starts[neighbour];
       }
     }
   }

@@ -1,11 +1,11 @@
-"""The ways to solve the transport's face system, from the cheapest to the strongest.
+"""The linear solvers for the transport's system on the faces, from the cheapest to the strongest.
 
-Costs are counted in sweeps: one step of Richardson's iteration, or of GMRES.
+Costs are counted in *sweeps*: steps of Richardson's iteration or of GMRES, each of which applies
+the preconditioner once.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from brinkflow.meshes.split import SplitMesh
@@ -13,31 +13,35 @@ from brinkflow.solver.algebra import multigrid
 from brinkflow.solver.algebra.factors import factor_bytes
 from brinkflow.solver.algebra.options import TRANSPORT
 
-#: By the dimension, the size up to which a mesh gets complete factors, as `factor_bytes` counts.
-#: In 2D it falls with the ranks, since there MUMPS takes the place of PETSc's quicker factors.
+#: By dimension, the `factor_bytes` up to which a direct solver is preferred to multigrid. In 2D it
+#: is divided by the number of ranks, since on several MUMPS replaces PETSc's own, quicker LU.
 _CHEAP_FACTORS = {2: 2**28, 3: 2**23}
-#: By the dimension, `Method.overlap` for the fullest incomplete factors.
+#: By dimension, the levels of fill of the stronger ILU. In 3D fill costs as much as it gains.
+_FILL = {2: 2, 3: 0}
+#: By dimension, `Method.overlap` for the stronger ILU.
 _OVERLAP = {2: 3, 3: 2}
 _GMRES = {"ksp_type": "gmres", "ksp_atol": 0.0}
-#: Gauss and Seidel's smoother diverges where advection rules.
-_CYCLE = multigrid.CYCLE | {"mg_coarse_mg_levels_pc_type": "bjacobi"}
+#: Multigrid with ILU on its coarse levels, since Gauss-Seidel diverges where advection dominates.
+_MULTIGRID = multigrid.CYCLE | {"mg_coarse_mg_levels_pc_type": "bjacobi"}
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
 
 
 @dataclass(frozen=True)
 class Method:
-    """One way to solve a stage's system.
+    """A linear solver, and when to give it up for the next.
 
     Attributes:
-        options: Those of its KSP. None stands for PETSc's own complete factors, on one rank.
-        enough: The sweeps that a solve by the next method is worth. Those beyond are lost.
-        patience: The sweeps that may be lost, which is about the cost of setting up the next.
-        overlap: On several ranks, the layers of others' faces in a rank's incomplete factors.
+        options: PETSc's options for its KSP. None stands for PETSc's own LU, on one rank.
+        break_even: The sweeps that cost as much as one solve by the next method. Each sweep of a
+            solve that does not converge by then counts as wasted.
+        waste_allowed: The wasted sweeps, over all solves with one matrix, after which the next
+            method takes over. It is about the cost of setting that one up.
+        overlap: On several ranks, the layers of other ranks' faces in a Schwarz subdomain.
     """
 
     options: Mapping[str, Any] | None
-    enough: int = 0
-    patience: float = float("inf")
+    break_even: int = 0
+    waste_allowed: float = float("inf")
     overlap: int = 0
 
     @property
@@ -46,31 +50,44 @@ class Method:
 
 
 def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Method]:
-    """For so many unknowns on each face. The last method solves by itself, and the others serve
-    the sweeps. A user's options configure one that takes the place of all. Collective."""
-    alone, in_plane = mesh.comm.size == 1, mesh.dim == 2
+    """The solvers to try in turn, for so many unknowns on each face. Collective.
+
+    The last one solves the system by itself. The others precondition Richardson's iteration. If the
+    user has `given` options for the transport, there is only one, which those then configure.
+    """
+    is_serial = mesh.comm.size == 1
+    uses_own_lu = is_serial and mesh.dim == 2
     if given.get(TRANSPORT + "pc_type", "lu") != "lu":
         return [Method({"ksp_type": "gmres", "ksp_rtol": 1e-13})]
     if given:
-        own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-        return [Method(own if alone and in_plane else _MUMPS)]
+        own_lu = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+        return [Method(own_lu if uses_own_lu else _MUMPS)]
 
-    def incomplete(fill: int) -> dict[str, Any]:
-        own = {"pc_type": "ilu", "pc_factor_levels": fill}
-        return own if alone else {"pc_type": "asm"} | {f"sub_{k}": v for k, v in own.items()}
+    ilu = _ilu(_FILL[mesh.dim], is_serial)
+    overlap = 0 if is_serial else _OVERLAP[mesh.dim]
+    direct = Method(None if uses_own_lu else _MUMPS)
+    found = []
+    cheap_bytes: float = _CHEAP_FACTORS[mesh.dim]
+    if mesh.dim == 2:
+        cheap_bytes /= mesh.comm.size
+        ilu0 = _ilu(0, is_serial)
+        found.append(Method(ilu0, break_even=3, waste_allowed=10, overlap=0 if is_serial else 1))
 
-    fullest = incomplete(2 * in_plane)  # in 3D fill costs as much as it gains
-    method = partial(Method, overlap=0 if alone else _OVERLAP[mesh.dim])
-    first = [Method(incomplete(0), 3, 10, overlap=0 if alone else 1)] * in_plane
-    complete = Method(None if alone and in_plane else _MUMPS)
-    if factor_bytes(mesh, unknowns) <= _CHEAP_FACTORS[mesh.dim] / mesh.comm.size**in_plane:
-        return [*first, method(fullest, 1 if alone else 6, 40), complete]
-    smoother = {f"mg_levels_{name}": value for name, value in fullest.items()}
-    return [
-        *first,
-        method(fullest, 30, 200),
-        *[method(_GMRES | fullest | {"ksp_max_it": 30})] * (not in_plane),
-        method(_GMRES | _CYCLE | smoother | {"ksp_max_it": 120}),
-        method(_GMRES | fullest | {"ksp_max_it": 3000}),
-        complete,
-    ]
+    if factor_bytes(mesh, unknowns) <= cheap_bytes:
+        break_even = 1 if is_serial else 6
+        return [*found, Method(ilu, break_even, waste_allowed=40, overlap=overlap), direct]
+
+    found.append(Method(ilu, break_even=30, waste_allowed=200, overlap=overlap))
+    if mesh.dim == 3:
+        found.append(Method(_GMRES | ilu | {"ksp_max_it": 30}, overlap=overlap))
+    smoother = {f"mg_levels_{name}": value for name, value in ilu.items()}
+    found.append(Method(_GMRES | _MULTIGRID | smoother | {"ksp_max_it": 120}, overlap=overlap))
+    found.append(Method(_GMRES | ilu | {"ksp_max_it": 3000}, overlap=overlap))
+    return [*found, direct]
+
+
+def _ilu(fill: int, is_serial: bool) -> dict[str, Any]:
+    """The options for ILU(fill); on several ranks, within additive Schwarz."""
+    if is_serial:
+        return {"pc_type": "ilu", "pc_factor_levels": fill}
+    return {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": fill}

@@ -50,11 +50,11 @@ class Sweeps:
 
     def __init__(self, comm: Comm, matrix: Any, fields: int, modes: int) -> None:
         self._comm, self._matrix, self._c = comm, matrix, load_library(comm, __file__, SLOTS=_SLOTS)
-        self.residual, self.change = matrix.createVecs()
+        self.residual, self.correction = matrix.createVecs()
         self._x, self._product = matrix.createVecs()
-        matrix.getDiagonal(self.change)
+        matrix.getDiagonal(self.correction)
         with np.errstate(divide="ignore"):
-            weights = 1 / self.change.array_r
+            weights = 1 / self.correction.array_r
         self._own, self._sizes = np.empty((2, len(weights))), np.empty((2, fields))
         self._residual, shape = self.residual.array_w, (len(weights) // (fields * modes), fields)
         self._misfit = self._c.bound("misfit", *shape, modes, weights, self._residual, self._sizes)
@@ -85,10 +85,10 @@ class Sweeps:
             np.subtract(right, self._products, out=self._residual)
         self.residual.stateIncrease()
 
-    def add(self, least: Sequence[float]) -> float:
+    def correct(self, least: Sequence[float]) -> float:
         """Returns the largest residual over its diagonal entry. That is relative to its field's
         largest value, or to the field's entry in `least` if that is more."""
-        self._x.axpy(1.0, self.change)
+        self._x.axpy(1.0, self.correction)
         self._matrix.mult(self._x, self._product)
         self._misfit(self._right, self._products, self.solution)
         self.residual.stateIncrease()
@@ -101,5 +101,5 @@ class Sweeps:
     def destroy(self) -> None:
         for vector in self._x, self._product:
             vector.resetArray()
-        for vector in self.residual, self.change, self._x, self._product:
+        for vector in self.residual, self.correction, self._x, self._product:
             vector.destroy()
