@@ -77,7 +77,7 @@ install_packages() {
 install_brinkflow() {
   rm -rf .venv/lib/python3.12/site-packages/*brinkflow* # pip cannot remove half an install
   pip_install .venv/bin/python --no-deps --no-index --no-build-isolation --editable .
-  .venv/bin/python -I -m compileall -q app core casefile meshes forms solver results
+  .venv/bin/python -I -m compileall -q app core casefile meshes forms solver results staggered
 }
 
 # Their verdicts change with their versions, which constraints.txt therefore pins.

@@ -78,25 +78,27 @@ class Elements:
     @cached_property
     def scalar(self) -> Element:
         """Q_h and U_h, for p and c: the value on the primal face."""
-        return self._element((), basix.MapType.identity, [(0, np.ones(1))])
+        return self.moment_element((), basix.MapType.identity, [(0, np.ones(1))])
 
     @cached_property
     def lower(self) -> Element:
         """P^(k-1), for Πp: the interior moments alone."""
-        return self._element((), basix.MapType.identity, [], self.degree - 1)
+        return self.moment_element((), basix.MapType.identity, [], self.degree - 1)
 
     @cached_property
     def flux(self) -> Element:
         """H_h and W_h, for u and z: the normal part on the dual faces."""
-        moments = [(facet, self._frame(facet)[1]) for facet in range(1, self.dim + 1)]
-        return self._element((self.dim,), basix.MapType.contravariantPiola, moments)
+        moments = [(facet, self.facet_frame(facet)[1]) for facet in range(1, self.dim + 1)]
+        return self.moment_element((self.dim,), basix.MapType.contravariantPiola, moments)
 
     @cached_property
     def flux_components(self) -> list[Element]:
         """Those of `flux`, before its map. The dual faces are the planes of the axes, so each of
         its basis functions has only one."""
-        moments = [(facet, self._frame(facet)[1][facet - 1]) for facet in range(1, self.dim + 1)]
-        return [self._element((), basix.MapType.identity, [moment]) for moment in moments]
+        moments = [
+            (facet, self.facet_frame(facet)[1][facet - 1]) for facet in range(1, self.dim + 1)
+        ]
+        return [self.moment_element((), basix.MapType.identity, [moment]) for moment in moments]
 
     @cached_property
     def by_component(self) -> Ints:
@@ -107,10 +109,10 @@ class Elements:
     @cached_property
     def stress(self) -> Element:
         """W_h^B, for L, before its map: t·Gn on the dual faces, and Gn on the primal face."""
-        frames = [self._frame(facet) for facet in range(self.dim + 1)]
+        frames = [self.facet_frame(facet) for facet in range(self.dim + 1)]
         on_dual = [(f, np.outer(t, n)) for f, (ts, n) in enumerate(frames) if f for t in ts]
         on_primal = [(0, np.outer(row, frames[0][1])) for row in np.eye(self.dim)]
-        return self._element((self.dim**2,), basix.MapType.identity, [*on_dual, *on_primal])
+        return self.moment_element((self.dim**2,), basix.MapType.identity, [*on_dual, *on_primal])
 
     def material(self, shape: tuple[int, ...] = ()) -> Element:
         """Values at the points of `material_rule`."""
@@ -147,12 +149,12 @@ class Elements:
         """The same for `simplex.hats`; shape (dim + 1, terms)."""
         return simplex.hats(self.scalar.points) @ self.scalar.interpolation_matrix.T
 
-    def _frame(self, facet: int) -> tuple[Floats, Floats]:
+    def facet_frame(self, facet: int) -> tuple[Floats, Floats]:
         """A facet's edges from its first vertex, and their cross product."""
         corners = simplex.facet_corners(self.dim, facet)
         return corners[1:] - corners[0], normals(corners) * math.factorial(self.dim - 1)
 
-    def _element(
+    def moment_element(
         self,
         shape: tuple[int, ...],
         mapping: Any,

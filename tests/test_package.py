@@ -16,7 +16,7 @@ import pytest
 from packaging.specifiers import SpecifierSet
 from support import CASES, ROOT, execute, launcher, summary_of
 
-FOLDERS = ["core", "casefile", "meshes", "forms", "solver", "results", "app"]
+FOLDERS = ["core", "casefile", "meshes", "forms", "solver", "results", "staggered", "app"]
 SOLVER = ["algebra", "sampling", "flow", "transport", "stepping"]
 
 
@@ -36,6 +36,11 @@ def imports(folder):
 def test_a_folder_imports_only_from_those_above_it(folder):
     for path, name in imports(ROOT / folder):
         assert name[0] in FOLDERS[: FOLDERS.index(folder) + 1], path
+
+
+def test_the_reference_is_independent_of_the_solver():
+    for path, name in imports(ROOT / "staggered"):
+        assert name[0] in ("core", "meshes", "forms", "staggered"), path
 
 
 @pytest.mark.parametrize("part", SOLVER)
