@@ -1,1 +1,1 @@
-"""Basix elements, the staggered spaces, the UFL forms."""
+"""The elements, the numberings and the UFL forms of the condensed solver, and their compiler."""

@@ -1,4 +1,4 @@
-"""Compiled code, in a cache that runs can share and that a killed run cannot spoil.
+"""Compiles forms and C kernels, into a cache that runs can share and a killed run cannot spoil.
 
 Each entry is built in a folder of its own and then renamed into place, so there is no lock. It
 lists its files with their checksums, and is built again if a clean-up or a crash has spoiled one.
@@ -47,7 +47,7 @@ _built: dict[str, Path] = {}
 
 @cache
 def _processor() -> tuple[str, ...]:
-    """Its features, as Linux lists them."""
+    """The processor's features, as Linux lists them."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as info:
         lines = (line for line in info if line.startswith(("flags", "Features")))
         return tuple(next(lines, "").split())
@@ -56,7 +56,8 @@ def _processor() -> tuple[str, ...]:
 
 @cache
 def compiler_flags() -> tuple[str, ...]:
-    """Flags for this processor. They are part of every key, so unlike nodes can share a cache."""
+    """The C compiler's flags for this processor. They are part of every entry's key, so nodes with
+    different processors can share a cache."""
     flags = ("-O3", "-g0")
     if "avx2" in _processor() and "fma" in _processor():
         return (*flags, "-mavx2", "-mfma", "-ffp-contract=fast")
@@ -64,6 +65,7 @@ def compiler_flags() -> tuple[str, ...]:
 
 
 def _overrides() -> dict[str, str]:
+    """The build settings that the user's environment overrides."""
     return {name: os.environ[name] for name in _BUILD_SETTINGS if name in os.environ}
 
 
@@ -71,7 +73,7 @@ def _toolchain() -> tuple[object, ...]:
     """All that decides where compiled code can run.
 
     A user's flags or compiler may aim at the processor at hand, as -march=native does. The same
-    words then give other code on another node.
+    flags then give other code on another node.
     """
     defaults = str(sysconfig.get_config_vars("SOABI", *_BUILD_SETTINGS))
     processor = _processor() if _overrides() or "native" in defaults else ()
@@ -80,13 +82,14 @@ def _toolchain() -> tuple[object, ...]:
 
 
 def _own_cache() -> Path:
-    """Relative if the user has no home, and then not to be used."""
+    """The user's cache folder. If the user has no home it is a relative path, and is not used."""
     given = os.environ.get("XDG_CACHE_HOME")
     return Path(os.path.abspath(given) if given else os.path.expanduser("~/.cache"), "brinkflow")
 
 
 @cache
 def _spare_cache() -> Path:
+    """A temporary cache for this process, for when the user's cannot be written."""
     log.warning(
         "The compiler's cache, '%s', cannot be written. To keep what is compiled between runs, "
         "set XDG_CACHE_HOME to a folder of yours.",
@@ -98,7 +101,8 @@ def _spare_cache() -> Path:
 
 
 def cached(comm: Comm, name: str, signature: str, build: Callable[[Path], object]) -> Path:
-    """The folder that `build` has filled, now or in an earlier run. Collective."""
+    """The cache entry for a name and a signature: a folder that `build` has filled, now or in an
+    earlier run. Collective."""
     key = f"{name}-{hashlib.sha256(repr((signature, _toolchain())).encode()).hexdigest()[:20]}"
     # Rank 0 goes first. The others build only if they cannot see its result.
     for my_turn in (comm.rank == 0, comm.rank > 0):
@@ -111,6 +115,7 @@ def cached(comm: Comm, name: str, signature: str, build: Callable[[Path], object
 
 
 def _is_whole(entry: Path) -> bool:
+    """Whether an entry has all the files that it lists, with their checksums."""
     try:
         listed = json.loads((entry / _CONTENTS).read_bytes())
         return all(zlib.crc32((entry / name).read_bytes()) == crc for name, crc in listed.items())
@@ -119,7 +124,7 @@ def _is_whole(entry: Path) -> bool:
 
 
 def _publish(draft: Path, entry: Path, may_replace: bool) -> Path:
-    """Put a finished folder in its place. Returns where this process can rely on finding it."""
+    """Rename a finished draft to its entry. Returns where this process can rely on finding it."""
     files = {path.name: zlib.crc32(path.read_bytes()) for path in draft.iterdir() if path.is_file()}
     (draft / _CONTENTS).write_text(json.dumps(files))
     draft.chmod(0o755)
@@ -135,6 +140,7 @@ def _publish(draft: Path, entry: Path, may_replace: bool) -> Path:
 
 
 def _new_draft() -> Path:
+    """An empty folder in the cache, in which to build an entry."""
     if (folder := _own_cache()).is_absolute():
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -161,24 +167,27 @@ def _build(key: str, name: str, build: Callable[[Path], object], may_replace: bo
 
 
 def load_module(path: Path) -> Any:
-    """A compiled CFFI module."""
+    """Import a compiled CFFI module from its file."""
     spec = importlib.util.spec_from_file_location(path.name.partition(".")[0], path)
     assert spec is not None
     return importlib.util.module_from_spec(spec)
 
 
 class CompiledForm:
-    """A form's kernels. Loading them does not write the form again, which takes longer than a
-    small run's assembly.
+    """A form's compiled kernels, loaded from the cache.
+
+    Loading them does not build the UFL form again, which takes longer than a small run's assembly.
 
     Attributes:
-        coefficients: Their names, in the order that the kernels take them.
+        coefficients: The coefficients' names, in the order in which the kernels take them.
     """
 
     def __init__(
         self, write: Callable[[Elements], NamedForm], elements: Elements, folder: Path
     ) -> None:
-        self._write, self._elements, self._folder = write, elements, folder
+        self._write = write
+        self._elements = elements
+        self._folder = folder
         file, self.coefficients = json.loads((folder / "form.json").read_text())
         self._module = load_module(folder / file)
         library = self._module.lib
@@ -198,7 +207,7 @@ class CompiledForm:
 
     @cached_property
     def for_dolfinx(self) -> Any:
-        """What `fem.create_form` takes."""
+        """The compiled form as `dolfinx.fem.create_form` takes it."""
         return _jit(self._write(self._elements), self._folder)
 
 
@@ -209,7 +218,7 @@ def _jit(named: NamedForm, folder: Path) -> Any:
 
 @cache
 def _forms_signature() -> str:
-    """All that the compiled forms depend on: this folder's source, and the tools."""
+    """A digest of all that compiled forms depend on: this folder's source, and the tools."""
     paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(tensors.__file__)]
     sources = b"".join(path.read_bytes() for path in paths)
     versions = (ffcx.__version__, basix.__version__, ufl.__version__)

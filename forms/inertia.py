@@ -1,75 +1,90 @@
-"""The inertia of Brinkman flow, ρ0 (u_t + u·∇u), upwinded.
+"""The inertia of Brinkman flow, ρ0 (u_t + u·∇u), upwinded: residuals and their Jacobians.
 
 These terms add to Brinkman's. Their unknowns are u and each û_t. A stage in time takes
-(u - u_start) / θ for u_t, and its `pace` is ρ0 / θ. Convection only ever takes kinetic energy
-away, but for what water brings in by the outer faces.
+(u - u_start) / γΔt for u_t. Convection only ever takes kinetic energy away, except for what water
+brings in through the outer faces.
 """
-
-from collections.abc import Callable
-from typing import Any
 
 import ufl
 from ufl import dot, grad
 
 from brinkflow.core import tensors
 from brinkflow.forms.elements import Elements
-from brinkflow.forms.flow import frame
-from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive
+from brinkflow.forms.flow import frame, velocity_space
+from brinkflow.forms.symbols import PRIMAL, NamedForm, Subcell, negative, positive
 
 
-def _negative(w: Expr) -> Expr:
-    return ufl.min_value(w, 0)
+def inertia(elements: Elements) -> NamedForm:
+    """The residual in a subcell and on its primal face.
 
-
-def _unknowns(e: Elements, d: Subcell) -> tuple[Expr, Any, Any]:
-    """The solution; its parts (u, û_t); and (v, v̂_t)."""
-    V = d.space(e.flux, *[e.scalar] * (e.dim - 1))
-    solution = ufl.Coefficient(V)
-    return solution, ufl.split(solution), ufl.TestFunctions(V)
-
-
-def inertia(e: Elements) -> NamedForm:
-    """The terms in a subcell and on its primal face.
-
-    On a pressure boundary, water that enters has the density `open_density` and brings the
-    tangential velocity `entering`. `backflow` is its share of that stabilisation, from 0 to 1.
+    Coefficients, besides the solution and u_start:
+        mass_coefficient: ρ0 / γΔt.
+        open_density: ρ0 on a pressure boundary, and zero on other faces.
+        entering: The tangential velocity of the water that enters there.
+        backflow: The weight of the backflow stabilisation there, from 0 to 1.
     """
-    solution, (u, *ut), (v, *vt) = _unknowns(e, d := Subcell(e))
-    u_start, ds = d.coefficient(e.flux), d.measure("ds", 3 * e.degree)(PRIMAL)
-    pace, density, open_density, backflow = (d.coefficient(e.constant()) for _ in range(4))
-    entering = d.coefficient(e.constant((e.dim - 1,)))
+    subcell = Subcell(elements)
+    space = velocity_space(subcell)
+    solution = ufl.Coefficient(space)
+    u_start = subcell.coefficient(elements.flux)
+    mass_coefficient = subcell.coefficient(elements.constant())
+    density = subcell.coefficient(elements.constant())
+    open_density = subcell.coefficient(elements.constant())
+    backflow = subcell.coefficient(elements.constant())
+    entering = subcell.coefficient(elements.constant((elements.dim - 1,)))
 
-    w, t_e = dot(u, d.n), frame(d)[1:]
-    u_hat, v_hat = tensors.dot(ut, t_e), tensors.dot(vt, t_e)
-    gap = u_hat - (u - w * d.n)
+    u, *u_hat_t = ufl.split(solution)
+    v, *v_hat_t = ufl.TestFunctions(space)
+    n, t_e = subcell.n, frame(subcell)[1:]
+    un = dot(u, n)
+    v_hat = tensors.dot(v_hat_t, t_e)
+    jump = tensors.dot(u_hat_t, t_e) - (u - un * n)  # of the tangential velocity, û_t - u_t
+    dx, ds = subcell.dx, subcell.measure("ds", 3 * elements.degree)(PRIMAL)
 
-    acceleration = pace * dot(u - u_start, v) * d.cell
-    convection = density * dot(grad(u) * u, v) * d.cell
-    upwind = density * (_negative(w) * dot(gap, v) + positive(w) * dot(gap, v_hat)) * ds
-    along = dot(ufl.as_vector(ut) - entering, ufl.as_vector(vt))
-    inflow = -open_density * _negative(w) * (along + backflow / 2 * w * dot(v, d.n)) * ds
-    named = {"solution": solution, "start": u_start, "pace": pace, "density": density}
-    named |= {"open_density": open_density, "entering": entering, "backflow": backflow}
-    return NamedForm(acceleration + convection + upwind + inflow, named)
+    acceleration = mass_coefficient * dot(u - u_start, v) * dx
+    convection = density * dot(grad(u) * u, v) * dx
+    upwind = density * (negative(un) * dot(jump, v) + positive(un) * dot(jump, v_hat)) * ds
+    tangential_inflow = dot(ufl.as_vector(u_hat_t) - entering, ufl.as_vector(v_hat_t))
+    stabilisation = backflow / 2 * un * dot(v, n)
+    inflow = -open_density * negative(un) * (tangential_inflow + stabilisation) * ds
+    coefficients = {
+        "solution": solution,
+        "start": u_start,
+        "pace": mass_coefficient,
+        "density": density,
+        "open_density": open_density,
+        "entering": entering,
+        "backflow": backflow,
+    }
+    return NamedForm(acceleration + convection + upwind + inflow, coefficients)
 
 
-def dual_upwind(e: Elements) -> NamedForm:
-    """On a dual face, water brings the velocity of the side that it comes from."""
-    solution, (u, *_), (v, *_) = _unknowns(e, d := Subcell(e))
-    density, dS = d.coefficient(e.constant()), d.measure("dS", 3 * e.degree)
-    w, jump = dot(u, d.n)("+"), u("-") - u("+")
-    upwind = _negative(w) * dot(jump, v("+")) + positive(w) * dot(jump, v("-"))
+def dual_upwind(elements: Elements) -> NamedForm:
+    """The residual on a dual face, where water brings the velocity of its upwind side."""
+    subcell = Subcell(elements)
+    space = velocity_space(subcell)
+    solution = ufl.Coefficient(space)
+    density = subcell.coefficient(elements.constant())
+
+    u, *_ = ufl.split(solution)
+    v, *_ = ufl.TestFunctions(space)
+    un = dot(u, subcell.n)("+")
+    jump = u("-") - u("+")
+    upwind = negative(un) * dot(jump, v("+")) + positive(un) * dot(jump, v("-"))
+    dS = subcell.measure("dS", 3 * elements.degree)
     return NamedForm(density("+") * upwind * dS, {"density": density, "solution": solution})
 
 
-def _slope(write: Callable[[Elements], NamedForm], e: Elements) -> NamedForm:
-    named = write(e)
-    return NamedForm(ufl.derivative(named.form, named.coefficients["solution"]), named.coefficients)
+def inertia_slope(elements: Elements) -> NamedForm:
+    """The Jacobian of `inertia`."""
+    return _jacobian(inertia(elements))
 
 
-def inertia_slope(e: Elements) -> NamedForm:
-    return _slope(inertia, e)
+def dual_upwind_slope(elements: Elements) -> NamedForm:
+    """The Jacobian of `dual_upwind`."""
+    return _jacobian(dual_upwind(elements))
 
 
-def dual_upwind_slope(e: Elements) -> NamedForm:
-    return _slope(dual_upwind, e)
+def _jacobian(residual: NamedForm) -> NamedForm:
+    solution = residual.coefficients["solution"]
+    return NamedForm(ufl.derivative(residual.form, solution), residual.coefficients)

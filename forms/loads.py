@@ -1,4 +1,4 @@
-"""Linear forms, with their data given at the points of `Elements.material_rule`."""
+"""The right-hand sides: linear forms, with data at the points of `Elements.material_rule`."""
 
 import ufl
 
@@ -9,15 +9,17 @@ from brinkflow.forms.symbols import NamedForm, Subcell
 LOADED = 1
 
 
-def force(e: Elements) -> NamedForm:
+def force(elements: Elements) -> NamedForm:
     """(f, v), for v in H_h."""
-    d = Subcell(e)
-    f, v = d.coefficient(e.material((e.dim,))), ufl.TestFunction(d.space(e.flux))
-    return NamedForm(ufl.dot(f, v) * d.cell(LOADED), {"density": f})
+    subcell = Subcell(elements)
+    f = subcell.coefficient(elements.material((elements.dim,)))
+    v = ufl.TestFunction(subcell.space(elements.flux))
+    return NamedForm(ufl.dot(f, v) * subcell.dx(LOADED), {"density": f})
 
 
-def source(e: Elements) -> NamedForm:
+def source(elements: Elements) -> NamedForm:
     """(s, q), for q in Q_h or U_h."""
-    d = Subcell(e)
-    s, q = d.coefficient(e.material()), ufl.TestFunction(d.space(e.scalar))
-    return NamedForm(s * q * d.cell(LOADED), {"density": s})
+    subcell = Subcell(elements)
+    s = subcell.coefficient(elements.material())
+    q = ufl.TestFunction(subcell.space(elements.scalar))
+    return NamedForm(s * q * subcell.dx(LOADED), {"density": s})

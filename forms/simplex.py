@@ -1,6 +1,6 @@
 """Points, quadrature rules and polynomials on the reference interval, triangle and tetrahedron.
 
-Reference points have shape (p, dim), which tells the simplex.
+Reference points have shape (p, dim), and their dim tells which simplex is meant.
 """
 
 import math
@@ -13,7 +13,8 @@ import numpy as np
 from brinkflow.core.arrays import Floats
 
 NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
-#: Basix's default rules of low degree have only 15 digits, which a strong gradient force shows.
+#: The quadrature scheme for each dimension. Basix's default rules of low degree have only 15
+#: digits, and under a strong gradient force the velocity would show their error.
 SCHEMES = {1: "default", 2: "xiao_gimbutas", 3: "xiao_gimbutas"}
 
 
@@ -24,7 +25,7 @@ def terms(dim: int, degree: int) -> int:
 
 @cache
 def rule(dim: int, degree: int) -> tuple[Floats, Floats]:
-    """Points and positive weights that sum to 1, exact to this degree."""
+    """A quadrature rule, exact to this degree: points, and positive weights that sum to 1."""
     scheme = basix.QuadratureType[SCHEMES[dim]]
     points, weights = basix.make_quadrature(basix.CellType[NAMES[dim]], degree, scheme)
     return points, math.factorial(dim) * weights
@@ -44,6 +45,7 @@ def lattice(dim: int, divisions: int) -> Floats:
 
 
 def centroid(dim: int) -> Floats:
+    """The simplex's centroid, as one point; shape (1, dim)."""
     return np.full((1, dim), 1 / (dim + 1))
 
 
@@ -53,12 +55,12 @@ def inward(points: Floats, share: float) -> Floats:
 
 
 def hats(points: Floats) -> Floats:
-    """The linear functions that are 1 at one vertex each; shape (dim + 1, p)."""
+    """The barycentric coordinates (hat functions) at points; shape (dim + 1, p)."""
     return np.vstack([1 - points.sum(axis=1), points.T])
 
 
 def facet_corners(dim: int, facet: int) -> Floats:
-    """All vertices but the one with that number; shape (dim, dim)."""
+    """A facet's vertices, which are all but the one with its number; shape (dim, dim)."""
     return np.delete(lattice(dim, 1), facet, axis=0)
 
 

@@ -17,6 +17,7 @@ from brinkflow.forms import simplex
 from brinkflow.forms.elements import Element, Elements
 
 Expr = Any
+#: The subdomain ids of a subcell's facets.
 PRIMAL, DUAL = 1, 2
 
 
@@ -37,26 +38,30 @@ class Subcell:
     """A subcell, as forms see it.
 
     Attributes:
-        n: The unit normal, out of it.
-        cell: Integration over it, at the points at which materials are given.
-        plain: The same with fewer points, exact for a function times a derivative.
-        primal, dual: Integration over its primal face, and over its dual faces.
+        n: The unit normal, out of the subcell.
+        dx: Integration over the subcell, at the points at which materials are given.
+        dx_low: The same with a rule of degree 2k - 1, exact for a function times a derivative.
+        ds_primal, ds_dual: Integration over its primal face, and over its dual faces.
     """
 
     def __init__(self, elements: Elements) -> None:
-        self.elements, self.dim, k = elements, elements.dim, elements.degree
+        self.elements = elements
+        self.dim = elements.dim
         self.domain = _domain(self.dim)
         self.n = ufl.FacetNormal(self.domain)
-        self.cell = self.measure("dx", elements.material_degree)
-        self.plain = self.measure("dx", 2 * k - 1)
-        self.primal, self.dual = (self.measure("ds", 2 * k)(kind) for kind in (PRIMAL, DUAL))
+        self.dx = self.measure("dx", elements.material_degree)
+        self.dx_low = self.measure("dx", 2 * elements.degree - 1)
+        self.ds_primal = self.measure("ds", 2 * elements.degree)(PRIMAL)
+        self.ds_dual = self.measure("ds", 2 * elements.degree)(DUAL)
 
     def measure(self, kind: str, exact_to: int) -> Any:
-        scheme = simplex.SCHEMES[self.dim - (kind != "dx")]
+        """The measure "dx", "ds" or "dS", with a rule that is exact to this degree."""
+        scheme = simplex.SCHEMES[self.dim if kind == "dx" else self.dim - 1]
         metadata = {"quadrature_degree": exact_to, "quadrature_rule": scheme}
         return ufl.Measure(kind, self.domain, metadata=metadata)
 
     def space(self, *parts: Element) -> Any:
+        """The function space of one element, or the mixed space of several."""
         wrapped = [_wrapped(part) for part in parts]
         element = wrapped[0] if len(parts) == 1 else basix.ufl.mixed_element(wrapped)
         return ufl.FunctionSpace(self.domain, element)
@@ -65,13 +70,16 @@ class Subcell:
         return ufl.Coefficient(self.space(*parts))
 
     def flux(self, components: Sequence[Expr]) -> Expr:
-        """The function of H_h or W_h with these `Elements.flux_components`. FFCx does not see the
-        zeros of the whole element, and would take dim² times the work for a product of two."""
+        """The function of H_h or W_h with these `Elements.flux_components`, by Piola's map.
+
+        FFCx does not see the zeros of the whole element, and would take dim² times the work for a
+        product of two such functions.
+        """
         J = ufl.Jacobian(self.domain)
         return J * ufl.as_vector(components) / ufl.JacobianDeterminant(self.domain)
 
     def material_tensor(self) -> Expr:
-        """A coefficient with the entries that `symmetric` takes."""
+        """A symmetric tensor material, as a coefficient with the entries that `symmetric` takes."""
         return self.coefficient(self.elements.material((len(tensors.pairs(self.dim)),)))
 
 
@@ -81,7 +89,13 @@ def _wrapped(element: Element) -> Any:
 
 
 def positive(value: Expr) -> Expr:
+    """max(value, 0)."""
     return ufl.max_value(value, 0)
+
+
+def negative(value: Expr) -> Expr:
+    """min(value, 0)."""
+    return ufl.min_value(value, 0)
 
 
 def symmetric(entries: Sequence[Expr]) -> Expr:

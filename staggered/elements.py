@@ -45,11 +45,7 @@ def stress_element(dim: int, degree: int) -> Element:
     primal facet.
     """
     elements = reference_elements(dim, degree)
-    moments = []
-    for facet in range(1, dim + 1):
-        tangents, normal = elements.facet_frame(facet)
-        moments += [(facet, np.outer(tangent, normal)) for tangent in tangents]
-    moments += [(0, np.diag(axis)) for axis in np.eye(dim)]
+    moments = [*elements.shear_moments, *((0, np.diag(axis)) for axis in np.eye(dim))]
     element = elements.moment_element((dim**2,), basix.MapType.identity, moments)
     return basix.ufl.wrap_element(element)
 
