@@ -11,14 +11,19 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import Comm, largest, reduce
 
-#: The least that a run takes for each cell (Darcy flow on simplices), by dimension and degree.
+#: The least memory that a run takes (Darcy flow on simplices), by dimension and degree.
 _BYTES_PER_CELL = {2: {1: 4_000, 2: 8_000, 3: 14_000, 4: 24_000}, 3: {1: 9_000, 2: 32_000}}
+#: The cure for a mesh that is too large.
 COARSER = "Use fewer `cells`, a lower `refine` or larger mesh sizes"
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def total_memory(comm: Comm) -> float:
-    """Bytes, over all the machines of a run. The ranks under a limit share it. Collective."""
+    """The bytes of memory that a run may use, over all its machines. Collective.
+
+    A machine's memory, and a control group's limit, is shared evenly by the ranks under it.
+    """
     limits = {0: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")} | _cgroup_limits()
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks = Counter(group for groups in machine.allgather(list(limits)) for group in groups)
@@ -45,7 +50,7 @@ def _cgroup_limits() -> dict[int, int]:
 
 
 def check_size(cells: float, problem: Problem, memory: float) -> None:
-    """A first check, before the cells are made."""
+    """Refuse a number of cells that PETSc cannot index, or that cannot fit in `memory` bytes."""
     dim, degree = problem.dim, problem.degree
     # PETSc numbers the flow's unknowns with 32 bits. A cell has up to dim + 1 fields on its half of
     # each face.
@@ -58,8 +63,8 @@ def check_size(cells: float, problem: Problem, memory: float) -> None:
 
 
 def check_entries(comm: Comm, entries: float, most: int) -> None:
-    """PETSc counts the `entries` of each rank's part of a matrix with integers up to `most`.
-    Collective."""
+    """Refuse a matrix if any rank's part has more `entries` than `most`, the greatest integer that
+    PETSc can count them with. Collective."""
     if (worst := largest(comm, entries)) > most:
         ranks = max(comm.size + 1, math.ceil(1.1 * float(reduce(comm, entries)) / most))
         raise InputError(
@@ -70,6 +75,7 @@ def check_entries(comm: Comm, entries: float, most: int) -> None:
 
 
 def check_memory(need: float, memory: float, cells: float, degree: int) -> None:
+    """Refuse a run that needs more bytes than there are. The rest is for the message."""
     if need > memory:
         raise InputError(
             f"{cells:.3g} cells of degree {degree} need more than {need / 2**30:.3g} GiB, past the "

@@ -1,4 +1,4 @@
-"""A DOLFINx mesh of the subcells, in our order. All calls to `dolfinx.cpp` are here.
+"""A DOLFINx mesh of the subcells, in our order, made with the constructors of `dolfinx.cpp`.
 
 `dolfinx.mesh.create_mesh` would partition and reorder the cells again, at a cost like that of
 the flow's assembly. The topology and geometry are known already, so they are handed over.
@@ -14,13 +14,23 @@ from brinkflow.core.parallel import Comm
 from brinkflow.meshes.shapes import shape_of
 from brinkflow.meshes.vertices import Vertices
 
+#: The MPI tag of the index map's messages.
+_TAG = 1201
 
-def create_mesh(comm: Comm, vertices: Vertices, x: Floats, slot: Ints) -> mesh.Mesh:
-    """For corners x, (subcells, dim + 1, dim). `slot` gives the original indices. Collective."""
-    dim, cells, owned = x.shape[2], vertices.local, vertices.owned
+
+def create_mesh(comm: Comm, vertices: Vertices, x: Floats, original_index: Ints) -> mesh.Mesh:
+    """A mesh of simplices, without ghost cells. Collective.
+
+    Args:
+        x: The subcells' corners; shape (subcells, dim + 1, dim).
+        original_index: Each subcell's global number, for the topology's `original_cell_index`.
+    """
+    dim = x.shape[2]
+    cells = vertices.local
+    owned = vertices.owned
     simplex = shape_of(dim, dim + 1).name
     ghosts = vertices.numbers[owned:], vertices.owners[owned:]
-    vertex_map = cpp.common.IndexMap(comm, owned, *ghosts, 1201)
+    vertex_map = cpp.common.IndexMap(comm, owned, *ghosts, _TAG)
     points = np.zeros((len(vertices.numbers), dim))
     points[cells] = x
     topology = cpp.mesh.Topology(
@@ -28,7 +38,7 @@ def create_mesh(comm: Comm, vertices: Vertices, x: Floats, slot: Ints) -> mesh.M
         vertex_map,
         cpp.common.IndexMap(comm, len(cells)),
         cpp.graph.AdjacencyList_int32(cells),
-        slot.astype(np.int64),
+        original_index.astype(np.int64),
     )
     element = basix.ufl.element("Lagrange", simplex, 1, shape=(dim,))
     coordinates = fem.coordinate_element(element.basix_element)._cpp_object

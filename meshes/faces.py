@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import Comm, offset
 
+#: The MPI tag of the messages between neighbours.
 _TAG = 4711
 
 
@@ -27,12 +28,19 @@ class Faces:
     """
 
     def __init__(self, comm: Comm, ids: Ints, rank_across: Ints, order: NDArray[Any]) -> None:
-        """The arguments have an entry for each subcell. Faces are numbered by `order`."""
+        """Number the faces. Each array has an entry for each subcell.
+
+        Args:
+            ids: The id of the subcell's face, which is the same on all ranks.
+            rank_across: The other rank that holds the face, or -1.
+            order: A key by which the owned faces are numbered, and then the ghosts.
+        """
         self.comm = comm
         _, subcell, by_id = np.unique(ids, return_index=True, return_inverse=True)
         other = rank_across[subcell]
         ghost = (other >= 0) & (other < comm.rank)
-        self.count, self.owned = len(subcell), int((~ghost).sum())
+        self.count = len(subcell)
+        self.owned = int((~ghost).sum())
         number = np.empty(self.count, np.int32)
         number[np.lexsort((order[subcell], ghost))] = np.arange(self.count)
         self.of_subcell = number[by_id]
@@ -59,6 +67,7 @@ class Faces:
         return sums
 
     def _swap(self, values: NDArray[Any]) -> list[tuple[Ints, NDArray[Any]]]:
+        """For each neighbouring rank: the faces shared with it, and its rows for them."""
         if not self._neighbours:
             return []
         received, requests = [], []

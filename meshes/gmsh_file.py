@@ -19,9 +19,9 @@ from brinkflow.meshes.gmsh_session import (
     open_file,
     raise_order,
     session,
-    try_apart,
+    try_in_subprocess,
 )
-from brinkflow.meshes.script import Screen, mesh_version
+from brinkflow.meshes.script import SafeCopies, mesh_version
 from brinkflow.meshes.source_mesh import (
     ENTITIES,
     Group,
@@ -32,28 +32,30 @@ from brinkflow.meshes.source_mesh import (
 )
 from brinkflow.meshes.topology import number_rows
 
-#: No more of gmsh's warnings are passed on.
-_WARNINGS = 10
+#: At most so many of gmsh's warnings are passed on to the user.
+_MOST_WARNINGS = 10
 _CURE_FOR_3D = "define a Volume and a Physical Volume, and mesh with gmsh -3"
 
 
 def gmsh_dimension(source: MeshFile) -> int:
-    """3 if a script has volumes, or a mesh has cells in them; else 2. Nothing is meshed."""
+    """A file's dimension: 3 if a script has volumes, or a mesh has 3D cells. Nothing is meshed."""
 
     def look(gmsh: Any, by_physical: bool, is_script: bool) -> int:
         has_cells = len(gmsh.model.mesh.getElementTypes(3))
         return 3 if has_cells or (is_script and gmsh.model.getEntities(3)) else 2
 
     with unheard():  # reading the mesh will warn of the same
-        return _opened(source, look)
+        return _with_file(source, look)
 
 
 def read_gmsh(
     source: MeshFile, dim: int, check_size: Callable[[float], None], with_curves: bool = False
 ) -> SourceMesh:
-    """The mesh of a file. `check_size` gets a low estimate of the cells before they are made.
+    """The mesh in a `.msh` file, or the one that a `.geo` script makes.
 
-    `with_curves` asks for a script's curves even if its cells are of first order.
+    Args:
+        check_size: Gets low estimates of a script's number of cells, before they are made.
+        with_curves: Add second-order nodes on a script's curves, if its cells have none.
     """
 
     def read(gmsh: Any, by_physical: bool, is_script: bool) -> SourceMesh:
@@ -65,50 +67,54 @@ def read_gmsh(
         mesh.is_periodic = not is_script and _has_periodic_links(source.path)
         return mesh
 
-    return _opened(source, read)
+    return _with_file(source, read)
 
 
-def _opened[T](source: MeshFile, use: Callable[[Any, bool, bool], T]) -> T:
+def _with_file[T](source: MeshFile, use: Callable[[Any, bool, bool], T]) -> T:
+    """Open a safe copy of a file in gmsh, and return use(gmsh, by_physical, is_script).
+
+    `by_physical` tells whether the model's entities are the file's physical groups.
+    """
     is_script = source.path.suffix.lower() == ".geo"
     # MSH 2 gives each element a physical tag, but gmsh keeps one for each elementary entity, and
     # some writers put all elements in one entity. So there the physical tags serve as entities.
     by_physical = not is_script and mesh_version(source.path).startswith("2")
     with tempfile.TemporaryDirectory() as folder:
-        screen = Screen(Path(folder))
-        while True:  # until all files that the script asks for are screened
+        copies = SafeCopies(Path(folder))
+        while True:  # until there are copies of all the files that the script includes
             path = (
-                screen.program(source.path, source.parameters)
+                copies.program(source.path, source.parameters)
                 if is_script
-                else screen.mesh(source.path)
+                else copies.mesh(source.path)
             )
             with session(by_physical) as gmsh:
                 try:
-                    failure = try_apart(path) if screen.has_nested_scripts else ""
+                    failure = try_in_subprocess(path) if copies.has_nested_scripts else ""
                     if not (failure := failure or open_file(gmsh, path)):
-                        screen.check_parameters(source.parameters)
+                        copies.check_parameters(source.parameters)
                         try:
                             return use(gmsh, by_physical, is_script)
                         finally:
-                            _pass_on(
-                                source.path, map(screen.restore_names, messages(gmsh, "Warning"))
+                            _report_warnings(
+                                source.path, map(copies.restore_names, messages(gmsh, "Warning"))
                             )
                 except Exception as error:
                     if type(error) is not Exception:  # gmsh raises the bare class
                         raise
                     failure = str(error)
-            if not screen.learn(failure):
+            if not copies.add_missing_file(failure):
                 raise InputError(
                     f"gmsh cannot {'mesh' if is_script else 'read'} '{source.path}': "
-                    f"{screen.restore_names(failure)}. Open the file in gmsh to mend it."
+                    f"{copies.restore_names(failure)}. Open the file in gmsh to mend it."
                 )
 
 
-def _pass_on(path: Path, warnings: Iterable[str]) -> None:
+def _report_warnings(path: Path, warnings: Iterable[str]) -> None:
     every = list(warnings)
-    for warning in every[:_WARNINGS]:
+    for warning in every[:_MOST_WARNINGS]:
         log.warning("%s: gmsh warns: %s", path.name, warning)
-    if every[_WARNINGS:]:
-        log.warning("%s: gmsh has %d more warnings.", path.name, len(every) - _WARNINGS)
+    if every[_MOST_WARNINGS:]:
+        log.warning("%s: gmsh has %d more warnings.", path.name, len(every) - _MOST_WARNINGS)
 
 
 def _check_not_periodic(gmsh: Any, name: str) -> None:
@@ -122,8 +128,11 @@ def _check_not_periodic(gmsh: Any, name: str) -> None:
 
 
 def _check_groups_whole(gmsh: Any, dim: int, name: str) -> None:
-    """gmsh drops a group's unknown members. One may be meant for an entity that is in no group, and
-    would become a wall or a hole."""
+    """Refuse a physical group that lists an unknown entity, if some entity is in no group.
+
+    gmsh drops the unknown number. It may have been meant for that entity, which would then become a
+    wall or a hole.
+    """
     model = gmsh.model
     for own in (dim, dim - 1):
         kind = ENTITIES[own]
@@ -138,15 +147,17 @@ def _check_groups_whole(gmsh: Any, dim: int, name: str) -> None:
         ]
         if free:
             group = _name(gmsh, own, int(found[2])) or found[2]
+            listed = ", ".join(free if len(free) <= 20 else [*free[:20], "..."])
             raise InputError(
                 f"in '{name}', Physical {kind.title()} '{group}' lists {kind} {found[1]}, and "
                 "there is none. Remove that number, or correct it; in no group are "
-                f"{', '.join(free[:20])}{', ...' * (len(free) > 20)}."
+                f"{listed}."
             )
 
 
 def _has_periodic_links(path: Path) -> bool:
-    """From a mesh file's text, since gmsh drops the links of entities that it does not find."""
+    """Whether a mesh file has periodic links. gmsh cannot tell: it drops those of entities that it
+    does not find."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
         start = text.rfind(b"\n$Periodic")
         return start >= 0 and text[start : start + 32].split()[1:2] != [b"0"]
@@ -161,8 +172,9 @@ def _nodes(gmsh: Any) -> tuple[Ints, Floats]:
 
 
 def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
-    """An entity's corner node tags, padded with -1; and its element tags."""
-    corners, numbers = [np.empty((0, 2**dim), np.int64)], [np.empty(0, np.int64)]
+    """The elements of an entity: their corners' node tags, padded with -1, and their own tags."""
+    corners = [np.empty((0, 2**dim), np.int64)]
+    numbers = [np.empty(0, np.int64)]
     for kind, tags, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
         count = gmsh.model.mesh.getElementProperties(kind)[5]
         block = np.full((len(tags), 2**dim), -1, np.int64)
@@ -175,9 +187,10 @@ def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
 def _higher_order(
     gmsh: Any, dim: int, entities: list[int], rows: Ints, may_raise: bool
 ) -> HigherOrder | None:
-    """These rows among the entities' elements, with all their nodes; None if all are corners.
+    """These rows among the entities' elements, with all their nodes; None if they are linear.
 
-    If it `may_raise` their order, this changes gmsh's mesh, and must come last.
+    With `may_raise`, linear elements on curves are first raised to second order. That changes
+    gmsh's mesh, so it must be the last thing that is read.
     """
     mesh = gmsh.model.mesh
 
@@ -189,7 +202,8 @@ def _higher_order(
         raise_order(gmsh)
     if is_linear():
         return None
-    (tags, points), kinds, blocks = _nodes(gmsh), [], []
+    tags, points = _nodes(gmsh)
+    kinds, blocks = [], []
     for entity in entities:
         for kind, numbers, nodes in zip(*mesh.getElements(dim, entity), strict=True):
             kinds.append(np.full(len(numbers), kind, np.int64))
@@ -214,6 +228,7 @@ def _groups(gmsh: Any, dim: int, by_physical: bool) -> list[tuple[int, str, list
 
 
 def _name(gmsh: Any, dim: int, tag: int) -> str:
+    """A physical group's name. gmsh's Python interface takes it for UTF-8, which it may not be."""
     try:
         return gmsh.model.getPhysicalName(dim, tag)
     except UnicodeDecodeError as error:
@@ -223,9 +238,11 @@ def _name(gmsh: Any, dim: int, tag: int) -> str:
 def _extract(
     gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool, with_curves: bool
 ) -> SourceMesh:
+    """The mesh of gmsh's current model. `name` is the file's, for messages."""
     if gmsh.model.getNumberOfPartitions() and not by_physical:
         gmsh.model.mesh.unpartition()
-    kind, regions = ENTITIES[dim], _groups(gmsh, dim, by_physical)
+    kind = ENTITIES[dim]
+    regions = _groups(gmsh, dim, by_physical)
     entities = [tag for _, tag in gmsh.model.getEntities(dim)]
     grouped = {entity for _, _, members in regions for entity in members}
     if is_script and regions and not gmsh.option.getNumber("Mesh.SaveAll"):
@@ -250,7 +267,8 @@ def _extract(
     cells, numbers = (np.concatenate([block[i] for block in blocks]) for i in (0, 1))
     entity_of = np.repeat(entities, [len(block[0]) for block in blocks])
     order = np.argsort(numbers, kind="stable")
-    cells, entity_of = cells[order], entity_of[order]
+    cells = cells[order]
+    entity_of = entity_of[order]
     kept, cell_of = _merge_repeats(cells)
     cells = cells[kept]
 
@@ -278,7 +296,7 @@ def _extract(
 
 
 def _check_filled(gmsh: Any, dim: int, name: str, counts: dict[int, int]) -> None:
-    """Each entity must have cells, unless it merely repeats one that has."""
+    """Refuse an entity without cells, unless it merely repeats one that has them."""
 
     def outline(entity: int) -> frozenset[tuple[int, int]]:
         return frozenset(gmsh.model.getBoundary([(dim, entity)], oriented=False))
@@ -295,7 +313,7 @@ def _check_filled(gmsh: Any, dim: int, name: str, counts: dict[int, int]) -> Non
 
 
 def _merge_repeats(cells: Ints) -> tuple[Flags, Ints]:
-    """MSH 2 repeats a cell for each of its groups. The rows to keep, and each row's number."""
+    """Which rows to keep, and each row's cell. MSH 2 lists a cell once for each of its groups."""
     first, numbers = number_rows(np.sort(cells, axis=1))
     kept = first[numbers] == np.arange(len(cells))
     return kept, (np.cumsum(kept) - 1)[first[numbers]]

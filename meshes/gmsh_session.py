@@ -12,11 +12,13 @@ import numpy as np
 
 from brinkflow.core.errors import BrinkflowError, InputError
 
+#: The Debian packages that gmsh's wheel needs.
 _LIBRARIES = (
     "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 "
     "libxinerama1 libx11-6 libgomp1"
 )
 _NO_INNER_NODES = 3  # a value of Mesh.Algorithm
+#: The program of `try_in_subprocess`.
 _TRIAL = """import gmsh, sys
 gmsh.initialize(readConfigFiles=False)
 gmsh.option.setNumber("General.AbortOnError", 2)
@@ -25,7 +27,11 @@ gmsh.open(sys.argv[1])"""
 
 @contextmanager
 def session(by_physical: bool) -> Iterator[Any]:
-    """gmsh with an empty model. A caller's own gmsh session gets its model back."""
+    """The gmsh module, with an empty model. If the user's program runs gmsh, its model is restored.
+
+    Args:
+        by_physical: Read an MSH 2 file's physical tags as its entities.
+    """
     try:
         import gmsh
     except ImportError:
@@ -69,13 +75,16 @@ def session(by_physical: bool) -> Iterator[Any]:
 
 
 def open_file(gmsh: Any, path: Path) -> str:
-    """Returns the first error, if any. The parser may finish: stopped midway, it would start the
-    next file with the rest of this."""
+    """Open a file, and return gmsh's first error, or "".
+
+    The parser is left to finish. If it were stopped midway, it would start the next file with the
+    rest of this one.
+    """
     return _first_error(gmsh, lambda: gmsh.open(str(path)))
 
 
 def _first_error(gmsh: Any, action: Callable[[], None]) -> str:
-    """Let gmsh go on past its errors. Returns the session's first, if any."""
+    """Run an action while gmsh goes on past errors. Returns the session's first error, or ""."""
     gmsh.option.setNumber("General.AbortOnError", 0)
     try:
         action()
@@ -85,14 +94,16 @@ def _first_error(gmsh: Any, action: Callable[[], None]) -> str:
 
 
 def messages(gmsh: Any, kind: str) -> list[str]:
-    """The distinct ones of the session so far. The `kind` is "Error" or "Warning"."""
+    """The session's distinct messages so far, of the kind "Error" or "Warning"."""
     lines = (line.partition(": ") for line in gmsh.logger.get())
     return list(dict.fromkeys(text for head, _, text in lines if head == kind))
 
 
-def try_apart(path: Path) -> str:
-    """The first error of a script, from a process of its own, which stops there: gmsh crashes or
-    hangs when it gives up on an included file."""
+def try_in_subprocess(path: Path) -> str:
+    """Run a script in another process, and return its first error, or "".
+
+    gmsh crashes or hangs when it gives up on an included file, so such scripts are tried first.
+    """
     child = subprocess.run(
         [sys.executable, "-P", "-c", _TRIAL, path],
         stdin=subprocess.DEVNULL,
@@ -106,7 +117,10 @@ def try_apart(path: Path) -> str:
 
 
 def generate(gmsh: Any, dim: int, check_size: Callable[[float], None]) -> None:
-    """Mesh in this dimension, unless the script has. `check_size` first gets low estimates."""
+    """Mesh the model in this dimension, unless its script has done so.
+
+    `check_size` first gets low estimates of the number of cells.
+    """
     mesh = gmsh.model.mesh
     if all(len(mesh.getElementTypes(*entity)) for entity in gmsh.model.getEntities(dim)):
         return
@@ -122,7 +136,7 @@ def generate(gmsh: Any, dim: int, check_size: Callable[[float], None]) -> None:
             mesh.clear()  # some algorithms mesh the curves otherwise, as part of a surface
     if gmsh.option.getNumber("Mesh.ElementOrder") <= 2:
         return mesh.generate(dim)
-    # gmsh meets the types that it lacks, such as cubic prisms, where an exception ends the process.
+    # gmsh lacks some types, such as cubic prisms, and raising an error there would end the process.
     if error := _first_error(gmsh, lambda: mesh.generate(dim)):
         raise InputError(f"gmsh cannot mesh it: {error}. Set Mesh.ElementOrder = 2.")
 
@@ -139,7 +153,7 @@ def raise_order(gmsh: Any) -> None:
 
 
 def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:
-    """A bound on the cells' size, from the options and from the sizes at these points."""
+    """An upper bound on the cells' size, from the options and from the sizes at these points."""
     option = gmsh.option.getNumber
     largest = option("Mesh.MeshSizeMax")
     if option("Mesh.MeshSizeFromPoints") and corners:
@@ -149,19 +163,22 @@ def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:
 
 
 def _fewest_cells(gmsh: Any, dim: int) -> float:
-    """Each surface's area over the square of its largest size, once the curves are meshed; and in
-    3D, each volume's like share.
+    """A low estimate of the number of cells, once the curves are meshed.
 
-    Its longest outer edge is such a size only where gmsh takes the sizes inside from the edges.
+    It is the sum of area / h² over the surfaces, or of volume / h³ over the volumes, with h the
+    largest size of a cell. That is the longest edge on the boundary, where gmsh extends sizes from
+    the boundary; elsewhere it is the limit in the options.
     """
     mesh, option = gmsh.model.mesh, gmsh.option.getNumber
     if option("Mesh.Algorithm") == _NO_INNER_NODES:
         return 0.0
     tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
-    order, points = np.argsort(tags), np.reshape(coordinates, (-1, 3))
+    order = np.argsort(tags)
+    points = np.reshape(coordinates, (-1, 3))
     areas, sizes = {}, {}
     for surface in gmsh.model.getEntities(2):
-        area, longest = np.zeros(3), 0.0
+        area = np.zeros(3)
+        longest = 0.0
         for _, curve in gmsh.model.getBoundary([surface], oriented=True):
             for _, numbers, nodes in zip(*mesh.getElements(1, abs(curve)), strict=True):
                 ends = np.reshape(nodes, (len(numbers), -1))[:, :2].T
@@ -170,7 +187,8 @@ def _fewest_cells(gmsh: Any, dim: int) -> float:
                 longest = max(longest, np.linalg.norm(b - a, axis=1).max(initial=0))
         if option("Mesh.MeshSizeExtendFromBoundary") != 1 or mesh.getEmbedded(*surface):
             longest = max(longest, _largest_size(gmsh, []))
-        areas[surface], sizes[surface] = float(np.linalg.norm(area)), longest
+        areas[surface] = float(np.linalg.norm(area))
+        sizes[surface] = longest
     on_surfaces = sum(areas[s] / sizes[s] ** 2 for s in areas if sizes[s])
     if dim == 2:
         return on_surfaces
@@ -183,8 +201,11 @@ def _fewest_cells(gmsh: Any, dim: int) -> float:
 
 
 def _least_volume(gmsh: Any, volume: tuple[int, int]) -> float:
-    """Only OpenCASCADE can measure a volume that is not meshed. Else a shell of flat sides along
-    the axes holds its box, and any other is taken for nothing."""
+    """A lower bound on the size of a volume that is not meshed yet.
+
+    Only OpenCASCADE can measure one. Of the others, a box along the axes counts in full, and any
+    other shape as zero.
+    """
     if volume in gmsh.model.occ.getEntities(3):
         return gmsh.model.occ.getMass(*volume)
 
@@ -193,4 +214,4 @@ def _least_volume(gmsh: Any, volume: tuple[int, int]) -> float:
 
     shell = gmsh.model.getBoundary([volume], oriented=False)
     is_box = len(shell) == 6 and all(extent(surface).min() == 0 for surface in shell)
-    return extent(volume).prod() * is_box
+    return extent(volume).prod() if is_box else 0.0

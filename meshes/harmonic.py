@@ -1,4 +1,4 @@
-"""Values at some nodes that continue those around them as smoothly as possible, on one rank."""
+"""The discrete harmonic extension of values into some nodes, on one rank."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -6,14 +6,17 @@ from petsc4py import PETSc
 from brinkflow.core.arrays import Flags, Floats, Ints
 
 
-def harmonic(blocks: list[tuple[Ints, Floats]], values: Floats, is_free: Flags) -> Floats:
-    """The rows of `values` (nodes, components) at the free nodes, for the least energy.
+def harmonic_extension(blocks: list[tuple[Ints, Floats]], values: Floats, is_free: Flags) -> Floats:
+    """The values at the free nodes that solve K u = 0 there, with the other nodes' values given.
 
-    A block has some cells' nodes, shape (cells, n), and their stiffness matrices, (cells, n, n).
+    Args:
+        blocks: Each has some cells' nodes, shape (cells, n), and their parts of K, (cells, n, n).
+        values: Shape (nodes, components). The rows of the free nodes are not used.
     """
     count = int(is_free.sum())
     number = np.where(is_free, np.cumsum(is_free) - 1, -1).astype(PETSc.IntType)
-    loads, given = np.zeros_like(values), values * ~is_free[:, None]
+    given = values * ~is_free[:, None]
+    loads = np.zeros_like(values)
     rows, columns = [], []
     for nodes, stiffness in blocks:
         np.add.at(loads, nodes, -np.einsum("cij,cjk->cik", stiffness, given[nodes]))

@@ -1,6 +1,8 @@
-"""A `.geo` file is a program. gmsh gets a screened copy of it, and of all that it includes.
+"""Safe copies of gmsh scripts.
 
-A copy keeps its original's lines, and finds other files where the original would.
+A `.geo` file is a program, which could run commands, write files or end the process. So gmsh gets a
+copy of it, and of all that it includes, in which such statements are refused or replaced. A copy
+keeps its original's line numbers, and finds other files where the original would.
 """
 
 import re
@@ -8,12 +10,12 @@ from pathlib import Path
 
 from brinkflow.casefile.text import find_file, read_text
 from brinkflow.core.errors import InputError, log, suggest
-from brinkflow.meshes.statements import Words
+from brinkflow.meshes.statements import Tokens
 
 _SCRIPTS = (".geo", ".geo_unrolled", ".pos", ".opt")
 _SHAPES = (".step", ".stp", ".brep", ".iges", ".igs", ".stl")
 _PATH_FUNCTIONS = ("FileExists", "ListFromFile", "ShapeFromFile", "FixRelativePath")
-#: Set by what stands in for Exit, which would end the process.
+#: The variable that a copy sets instead of calling Exit, which would end the process.
 _EXITED = "brinkflow_has_exited"
 _LONGEST_PATH = 1000
 #: An option that is set to a number, a string, or a list of numbers such as a colour.
@@ -40,8 +42,11 @@ def mesh_version(path: Path) -> str:
 
 
 def _mesh_settings(path: Path) -> str | None:
-    """The lines of a file of options that set a number for the mesh or the geometry; None if it
-    does more than set options. gmsh also saves those of its window, its solvers and its log."""
+    """Those lines of a `.opt` file that set a number for the mesh or the geometry.
+
+    gmsh also saves the options of its window, its solvers and its log there, and those lines become
+    blank. Returns None if the file does more than set options.
+    """
     kept = []
     for line in re.sub(r'(?m)^((?:[^"/\n]|"[^"\n]*")*)//.*', r"\1", read_text(path)).split("\n"):
         if line.strip() and not _SETTING.fullmatch(line.strip()):
@@ -50,11 +55,14 @@ def _mesh_settings(path: Path) -> str | None:
     return "\n".join([*kept, ""])
 
 
-class Screen:
-    """Writes safe stand-ins for a user's gmsh files into a folder of its own.
+class SafeCopies:
+    """Writes safe copies of a user's gmsh files into a temporary folder.
 
-    Only gmsh can tell whether an Include is reached, or what its computed name is. So a stand-in
-    sends it to a folder that does not exist, and `learn` gets the name from the error.
+    Only gmsh can tell whether an Include is reached, or what its computed name is. So a copy sends
+    gmsh to a folder that does not exist, and `add_missing_file` takes the name from gmsh's error.
+
+    Attributes:
+        has_nested_scripts: Whether any script that was copied includes another.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -65,12 +73,13 @@ class Screen:
         self._warned: set[str] = set()
         self._exits = 0
         self.has_nested_scripts = False
-        #: For each Include or Merge, by its file and line and number: the names that gmsh reached.
+        #: For each Include or Merge, by its file, line and token: the names that gmsh asked for.
         self._reached: dict[tuple[Path, int, int], list[str]] = {}
 
     def mesh(self, path: Path) -> Path:
+        """A link to an MSH file; or a copy in UTF-8, if the file has anything before its header."""
         mesh_version(path)
-        copy = self._stand_in(path, ".msh")
+        copy = self._new_copy(path, ".msh")
         with path.open("rb") as file:
             plain = file.read(1) == b"$"
         if plain:
@@ -80,7 +89,7 @@ class Screen:
         return copy
 
     def program(self, path: Path, parameters: dict[str, float]) -> Path:
-        """The screened script, with the parameters set before its first statement."""
+        """The copy of the main script, with the parameters set before its first statement."""
         self._main = path
         copy = self._merged_script(path)
         settings = "".join(f"{name} = {value!r}; " for name, value in parameters.items())
@@ -88,6 +97,7 @@ class Screen:
         return copy
 
     def check_parameters(self, parameters: dict[str, float]) -> None:
+        """Refuse a parameter that none of the copied scripts lets a caller set."""
         for name in parameters:
             if name not in self._constants:
                 raise InputError(
@@ -96,8 +106,8 @@ class Screen:
                     f"mesh.parameters.{name}",
                 )
 
-    def learn(self, error: str) -> bool:
-        """Whether gmsh stopped at a file not yet screened, which the next `program` will have."""
+    def add_missing_file(self, error: str) -> bool:
+        """Whether gmsh's error is for a file not yet copied. The next `program` will include it."""
         found = re.search(rf"{re.escape(str(self._folder))}/unknown-(\d+)/(.*)'", error)
         if not found:
             return False
@@ -106,11 +116,12 @@ class Screen:
         return names.count(found[2]) == 1
 
     def restore_names(self, message: str) -> str:
+        """A message of gmsh's, with the originals' paths instead of the copies'."""
         for copy, original in self._originals.items():
             message = message.replace(str(copy), str(original))
         return message
 
-    def _stand_in(self, path: Path, suffix: str) -> Path:
+    def _new_copy(self, path: Path, suffix: str) -> Path:
         copy = self._folder / f"{len(self._originals)}{suffix}"
         self._originals[copy] = path
         return copy
@@ -121,120 +132,130 @@ class Screen:
             log.warning("%s", message)
 
     def _merged_script(self, path: Path) -> Path:
-        """With the file of options that gmsh runs after it, if there is one."""
-        copy, options = self._script(path), Path(f"{path}.opt")
+        """The copy of a script, with a copy of the `.opt` file that gmsh runs after it, if any."""
+        copy = self._script(path)
+        options = Path(f"{path}.opt")
         if options.is_file():
             try:
-                screened = self._script(options)
+                safe_options = self._script(options)
             except InputError:
                 if (settings := _mesh_settings(options)) is None:
                     raise
-                screened = self._stand_in(options, ".geo")
-                screened.write_text(settings, encoding="utf-8")
+                safe_options = self._new_copy(options, ".geo")
+                safe_options.write_text(settings, encoding="utf-8")
             Path(f"{copy}.opt").write_text(
-                f"If(!Exists({_EXITED}))\nInclude {_quoted(screened)};\nEndIf\n", encoding="utf-8"
+                f"If(!Exists({_EXITED}))\nInclude {_quoted(safe_options)};\nEndIf\n",
+                encoding="utf-8",
             )
         return copy
 
     def _script(self, path: Path) -> Path:
+        """Check a script, and write its copy."""
         if path.resolve() in self._open:
             raise InputError(f"'{path}' includes itself. Remove that Include.")
         self.has_nested_scripts |= bool(self._open)
-        words = Words(read_text(path))
-        self._constants |= words.constants()
+        tokens = Tokens(read_text(path))
+        self._constants |= tokens.constants()
         self._open.append(path.resolve())
         try:
-            words.check(path)
-            text = self._rewrite(path, words, 0, len(words))
+            tokens.check(path)
+            text = self._rewrite(path, tokens, 0, len(tokens))
         finally:
             self._open.pop()
-        copy = self._stand_in(path, ".geo")
+        copy = self._new_copy(path, ".geo")
         copy.write_text(text + "\n", encoding="utf-8")
         return copy
 
-    def _rewrite(self, path: Path, words: Words, start: int, end: int) -> str:
-        pieces, may_have_exited = [], False
+    def _rewrite(self, path: Path, tokens: Tokens, start: int, end: int) -> str:
+        """The safe text for a script's tokens from `start` to `end`, on the same lines."""
+        fragments = []
+        may_have_exited = False
         while start < end:
-            pieces.append(words.gap(start))
+            fragments.append(tokens.gap(start))
             # gmsh reads the rest of a line before the file that it includes.
-            if may_have_exited and "\n" in pieces[-1] and words[start - 1] in (";", "EndIf"):
-                pieces.append(f"If(Exists({_EXITED})) {self._stop(words, start)} EndIf ")
+            if may_have_exited and "\n" in fragments[-1] and tokens[start - 1] in (";", "EndIf"):
+                fragments.append(f"If(Exists({_EXITED})) {self._stop(tokens, start)} EndIf ")
                 may_have_exited = False
             exits = self._exits
-            text, after = self._replacement(path, words, start)
-            may_have_exited |= self._exits > exits and words[start] != "Exit"
-            lines = words.line(after - 1, at_end=True) - words.line(start) - text.count("\n")
-            pieces += [text, "\n" * lines]
+            text, after = self._replacement(path, tokens, start)
+            may_have_exited |= self._exits > exits and tokens[start] != "Exit"
+            lines = tokens.line(after - 1, at_end=True) - tokens.line(start) - text.count("\n")
+            fragments += [text, "\n" * lines]
             start = after
-        return "".join(pieces)
+        return "".join(fragments)
 
-    def _replacement(self, path: Path, words: Words, i: int) -> tuple[str, int]:
-        """What stands in for the words from i on, and the first word that it does not cover."""
-        word, folder = words[i], f"{path.parent.absolute()}/"
+    def _replacement(self, path: Path, tokens: Tokens, i: int) -> tuple[str, int]:
+        """The text that replaces the tokens from i on, and the first token that it leaves."""
+        word = tokens[i]
+        folder = f"{path.parent.absolute()}/"
 
         def expression(start: int, end: int) -> str:
-            return self._rewrite(path, words, start, end).replace("\n", " ")
+            return self._rewrite(path, tokens, start, end).replace("\n", " ")
 
         if word == "Exit":
             self._exits += 1
-            end = words.semicolon(i) + 1
-            return f"{_EXITED} = 1; {self._stop(words, end)}", end
-        if word == "Abort" and words[i + 1] == ";":
-            return self._stop(words, i + 2), i + 2
-        if word == "Printf" or (word in ("Save", "Print") and words.is_command(i)):
-            end = words.semicolon(i)
-            if word != "Printf" or words[words.closing(i + 1) + 1] == ">":
+            end = tokens.semicolon(i) + 1
+            return f"{_EXITED} = 1; {self._stop(tokens, end)}", end
+        if word == "Abort" and tokens[i + 1] == ";":
+            return self._stop(tokens, i + 2), i + 2
+        if word == "Printf" or (word in ("Save", "Print") and tokens.is_command(i)):
+            end = tokens.semicolon(i)
+            if word != "Printf" or tokens[tokens.closing(i + 1) + 1] == ">":
                 self._warn(f"{path.name}: skipping its {word} statement.")
             return " ", end + 1
-        if word == "General" and words.option(i) in ("Verbosity", "Terminal") and words.sets(i):
-            return " ", words.semicolon(i) + 1  # its errors must reach us, and only us
-        if word == "General" and words[i + 1] == "." and words[i + 2] == "FileName":
+        if word == "General" and tokens.option(i) in ("Verbosity", "Terminal") and tokens.sets(i):
+            return " ", tokens.semicolon(i) + 1  # its errors must reach us, and only us
+        if word == "General" and tokens[i + 1] == "." and tokens[i + 2] == "FileName":
             return _quoted(self._main.absolute()), i + 3
         if word in ("CurrentDirectory", "CurrentDir", "CurrentFileName"):
             return _quoted(path.name if word == "CurrentFileName" else folder), i + 1
-        if word in _PATH_FUNCTIONS and words[i + 1] in ("(", "["):
-            end = words.closing(i + 1)
-            return f"{word}({_beside(folder, expression(i + 2, end))})", end + 1
-        if word == "FileName" and words[i - 1] == "." and words[i + 1] == "=":
-            end = words.semicolon(i)
-            return f"FileName = {_beside(folder, expression(i + 2, end))}", end
-        if word in ("Include", "Merge") and words.is_command(i):
-            end = words.semicolon(i)
-            name = self._inclusion(path, words, i, expression(i + 1, end).strip())
+        if word in _PATH_FUNCTIONS and tokens[i + 1] in ("(", "["):
+            end = tokens.closing(i + 1)
+            return f"{word}({_relative_to(folder, expression(i + 2, end))})", end + 1
+        if word == "FileName" and tokens[i - 1] == "." and tokens[i + 1] == "=":
+            end = tokens.semicolon(i)
+            return f"FileName = {_relative_to(folder, expression(i + 2, end))}", end
+        if word in ("Include", "Merge") and tokens.is_command(i):
+            end = tokens.semicolon(i)
+            name = self._inclusion(path, tokens, i, expression(i + 1, end).strip())
             return f"{word} {name};", end + 1
         return word, i + 1
 
-    def _stop(self, words: Words, rest: int) -> str:
-        """What keeps gmsh from the words from `rest` on. In an included file, Abort crashes it."""
-        if all(words[i] == "EndIf" for i in range(rest, len(words))):
+    def _stop(self, tokens: Tokens, rest: int) -> str:
+        """A statement that keeps gmsh from the tokens from `rest` on.
+
+        It cannot be Abort in an included file, since that crashes gmsh.
+        """
+        if all(tokens[i] == "EndIf" for i in range(rest, len(tokens))):
             return ""
         if len(self._open) == 1:
             return "Abort;"
         return 'Error("an included file may have Exit or Abort only at its end");'
 
-    def _inclusion(self, path: Path, words: Words, i: int, name: str) -> str:
-        """An expression for the stand-in of the file that the expression `name` gives."""
-        site = (path, words.line(i), i)
+    def _inclusion(self, path: Path, tokens: Tokens, i: int, name: str) -> str:
+        """A gmsh expression for the copy of the file whose name the expression `name` gives."""
+        site = (path, tokens.line(i), i)
         reached = self._reached.setdefault(site, [])
         choice = f"StrCat({_quoted(f'{self._folder}/unknown-{list(self._reached).index(site)}/')}, "
         choice += f"{name})"
-        is_plain = words[i + 1][0] in "\"'" and words[i + 2] == ";"
+        is_plain = tokens[i + 1][0] in "\"'" and tokens[i + 2] == ";"
         try:
             for known in [name[1:-1]] if is_plain else reached:
-                if known in reached or self._is_at_hand(path.parent / known):
-                    copy = _quoted(self._included(find_file(known, path.parent), words[i]))
+                if known in reached or self._can_include(path.parent / known):
+                    copy = _quoted(self._included(find_file(known, path.parent), tokens[i]))
                     choice = f"StrChoice(StrCmp({name}, {_quoted(known)}), {choice}, {copy})"
         except InputError as error:
-            raise InputError(f"'{path}', line {words.line(i)}: {error.message}") from None
+            raise InputError(f"'{path}', line {tokens.line(i)}: {error.message}") from None
         return choice
 
-    def _is_at_hand(self, path: Path) -> bool:
+    def _can_include(self, path: Path) -> bool:
         try:
             return path.is_file() and path.resolve() not in self._open
         except (OSError, ValueError):
             return False
 
     def _included(self, path: Path, statement: str) -> Path:
+        """The copy of a file that an Include or a Merge statement names."""
         suffix = path.suffix.lower()
         if statement == "Include":
             return self._script(path)
@@ -247,7 +268,7 @@ class Screen:
                 f"cannot merge '{path.name}'. Convert it to one of "
                 f"{', '.join((*_SCRIPTS, '.msh', *_SHAPES))}."
             )
-        copy = self._stand_in(path, suffix)
+        copy = self._new_copy(path, suffix)
         copy.symlink_to(path.absolute())
         return copy
 
@@ -258,7 +279,7 @@ def _quoted(path: Path | str) -> str:
     return f'"{path}"'
 
 
-def _beside(folder: str, name: str) -> str:
-    """An expression for the path `name`, which starts from `folder` unless it is absolute."""
+def _relative_to(folder: str, name: str) -> str:
+    """A gmsh expression for the path `name`, which starts from `folder` unless it is absolute."""
     relative = f'StrCmp(StrSub(StrCat({name}, " "), 0, 1), "/")'
     return f"StrChoice({relative}, StrCat({_quoted(folder)}, {name}), {name})"

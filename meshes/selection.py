@@ -1,6 +1,7 @@
-"""How much of the mesh a `where` describes, beside the whole cells or faces that it selects.
+"""The size that a `where` describes, to compare with that of the cells or faces that it selects.
 
-Interval arithmetic finds those in which the condition may change. Only they are sampled.
+Interval arithmetic finds the simplices within which the condition may change. Only those are
+sampled, at quasi-random points.
 """
 
 from collections.abc import Hashable
@@ -16,14 +17,16 @@ from brinkflow.core.tensors import AXES
 from brinkflow.meshes import topology
 from brinkflow.meshes.connectivity import Connectivity
 
-#: The points for one condition: about so many in all, but no fewer and no more in one simplex.
-_POINTS, _FEWEST, _MOST = 2**15, 8, 2**11
-#: A simplex's box is smaller by this share, so that a limit along its rim lies outside.
+#: One condition is sampled at about so many points in all.
+_POINTS = 2**15
+#: But each simplex that is sampled gets at least, and at most, so many.
+_FEWEST, _MOST = 8, 2**11
+#: A simplex's bounding box is shrunk by this share, so that a limit along its side lies outside.
 _INSET = 1e-6
-#: Simplices are bounded in runs of this many, before any is by itself.
-_RUN = 256
-#: The steps of a sequence that fills a cube of 1, 2 or 3 dimensions evenly (Roberts's).
-_STEPS = {
+#: The condition is first bounded over batches of so many simplices, and then over single ones.
+_BATCH = 256
+#: The steps of Roberts's quasi-random sequence, in a cube of 1, 2 or 3 dimensions.
+_SEQUENCE_STEPS = {
     m: root ** -np.arange(1.0, m + 1) for m, root in enumerate((1.618034, 1.324718, 1.220744), 1)
 }
 
@@ -33,7 +36,9 @@ class Simplices:
 
     Attributes:
         points: The mesh's nodes, and any others that the simplices need.
-        nodes: Shape (simplices, m + 1), where m is their dimension.
+        dim: The simplices' own dimension.
+        are_faces: Whether that is below the mesh's.
+        nodes: Shape (simplices, dim + 1).
         owner: The cell or the face that each is part of.
     """
 
@@ -47,47 +52,48 @@ class Simplices:
 
     @cached_property
     def normals(self) -> Floats:
-        """For faces. Each is as long as its simplex is large, and may point in or out."""
+        """The normals of faces. Each is as long as its simplex is large, and points in or out."""
         return topology.normals(self.points[self.nodes])
 
     @cached_property
     def sizes(self) -> Floats:
-        if self.nodes.shape[1] == self.points.shape[1]:
+        """Each simplex's length, area or volume."""
+        if self.are_faces:
             return np.linalg.norm(self.normals, axis=1)
-        apex, base = self.points[self.nodes[:, 0]], self.points[self.nodes[:, 1:]]
+        apex = self.points[self.nodes[:, 0]]
+        base = self.points[self.nodes[:, 1:]]
         return abs(topology.volumes(apex, base))
 
     @cached_property
     def _boxes(self) -> Interval:
         columns = [self.points[nodes] for nodes in self.nodes.T]
-        low, high = np.minimum.reduce(columns), np.maximum.reduce(columns)
+        low = np.minimum.reduce(columns)
+        high = np.maximum.reduce(columns)
         return low + _INSET * (high - low), high - _INSET * (high - low)
 
     @cached_property
-    def _runs(self) -> Interval:
-        (low, high), starts = self._boxes, np.arange(0, len(self.nodes), _RUN)
+    def _batch_boxes(self) -> Interval:
+        low, high = self._boxes
+        starts = np.arange(0, len(self.nodes), _BATCH)
         return np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
 
     def cut_by(self, condition: Coefficient) -> Ints:
-        """The simplices in which it may hold in part."""
-        runs = np.flatnonzero(_may_change(condition, *self._runs))
-        rows = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
+        """The simplices of which the condition may hold in only a part."""
+        batches = np.flatnonzero(_may_change(condition, *self._batch_boxes))
+        rows = (batches[:, None] * _BATCH + np.arange(_BATCH)).ravel()
         rows = rows[rows < len(self.nodes)]
         return rows[_may_change(condition, *(ends[rows] for ends in self._boxes))]
 
     def shares(self, condition: Coefficient, rows: Ints) -> Floats:
-        """That of each of these simplices in which it holds."""
-        count, m = (
-            int(np.clip(_POINTS // max(len(rows), 1), _FEWEST, _MOST)),
-            self.nodes.shape[1] - 1,
-        )
+        """The share of each of these simplices in which the condition holds."""
+        count = int(np.clip(_POINTS // max(len(rows), 1), _FEWEST, _MOST))
         found = np.zeros(len(rows))
         for first in range(0, len(rows), _POINTS // _FEWEST):
             batch = slice(first, first + _POINTS // _FEWEST)
             corners = self.points[self.nodes[rows[batch]]]
             # Each simplex takes the next points of the sequence, so their errors cancel.
             numbers = first * count + np.arange(len(corners) * count).reshape(-1, count, 1)
-            weights = np.diff(np.sort((0.5 + numbers * _STEPS[m]) % 1), append=1)
+            weights = np.diff(np.sort((0.5 + numbers * _SEQUENCE_STEPS[self.dim]) % 1), append=1)
             points = corners[:, :1] + weights @ (corners[:, 1:] - corners[:, :1])
             symbols: dict[Hashable, Floats] = dict(
                 zip(AXES, np.moveaxis(points, -1, 0), strict=False)
@@ -101,17 +107,20 @@ class Simplices:
         units = self.normals[np.r_[rows, mine]]
         units /= np.linalg.norm(units, axis=1, keepdims=True)
         # Every pair of one of the rows and a chosen face that have a node in common.
-        nodes, width = self.nodes[mine].ravel(), self.nodes.shape[1]
+        nodes = self.nodes[mine].ravel()
+        width = self.dim + 1
         order = np.argsort(nodes)
         asked, found = topology.places_of(self.nodes[rows].ravel(), nodes[order])
-        row, other = asked // width, order[found] // width
+        row = asked // width
+        other = order[found] // width
         is_flat = abs((units[row] * units[len(rows) + other]).sum(axis=1)) > np.cos(np.pi / 6)
-        touches, goes_on = (np.bincount(row, w, len(rows)) > 0 for w in (None, is_flat))
-        return ~chosen[rows] & touches & ~goes_on
+        touches = np.bincount(row, minlength=len(rows)) > 0
+        is_in_line = np.bincount(row, is_flat, len(rows)) > 0
+        return ~chosen[rows] & touches & ~is_in_line
 
 
 def _may_change(condition: Coefficient, low: Floats, high: Floats) -> Flags:
-    """Within each box."""
+    """Whether the condition may change within each box, from `low` to `high`."""
     holds = apply("!=", condition.components[0], 0)
     spans: dict[Hashable, Interval] = dict(zip(AXES, zip(low.T, high.T, strict=True), strict=False))
     least, most = enclosures([holds], {}, spans)[holds]
@@ -145,14 +154,17 @@ def outer_face_simplices(mesh: Connectivity) -> Simplices:
     return Simplices(mesh.points, np.concatenate(nodes), np.concatenate(owners))
 
 
-def sizes(condition: Coefficient, pieces: Simplices, selected: Flags) -> tuple[float, float]:
-    """That of the selected cells or faces, and that which the condition describes.
+def sizes(condition: Coefficient, simplices: Simplices, selected: Flags) -> tuple[float, float]:
+    """The size of the selected cells or faces, and the size that the condition describes.
 
     A margin, as in x < 0.001, reaches a little way round the corners of the side that it selects.
     That part is not meant, and does not count.
     """
-    chosen, rows = selected[pieces.owner], pieces.cut_by(condition)
-    if len(rows) and pieces.nodes.shape[1] == pieces.points.shape[1]:
-        rows = rows[~pieces.round_a_corner(rows, chosen)]
-    size = float(pieces.sizes[chosen].sum())
-    return size, size + float(pieces.sizes[rows] @ (pieces.shares(condition, rows) - chosen[rows]))
+    chosen = selected[simplices.owner]
+    rows = simplices.cut_by(condition)
+    if len(rows) and simplices.are_faces:
+        rows = rows[~simplices.round_a_corner(rows, chosen)]
+    size = float(simplices.sizes[chosen].sum())
+    return size, size + float(
+        simplices.sizes[rows] @ (simplices.shares(condition, rows) - chosen[rows])
+    )

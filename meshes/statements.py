@@ -1,4 +1,4 @@
-"""The words of a gmsh script, as gmsh parts them, and those that are refused."""
+"""The tokens of a gmsh script, split as gmsh splits them, and the statements that are refused."""
 
 import bisect
 import re
@@ -11,11 +11,12 @@ _TOKEN = re.compile(
     r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|\S",
     re.DOTALL | re.ASCII,
 )
-#: Keywords; and commands, whose names a script may also give to its variables.
+#: Keywords, which are refused wherever they stand.
 _REFUSED = {
     *("OnelabRun", "ExternalProcess", "CommandLine", "Plugin"),
     *("GetValue", "GetStringValue", "StringToName", "S2N"),
 }
+#: Commands. A script may also give these names to its variables, and that is allowed.
 _REFUSED_COMMANDS = {
     *("SystemCall", "System", "NonBlockingSystemCall", "SendToServer", "Sleep"),
     *("CreateDir", "DeleteFile", "RenameFile", "MergeWithBoundingBox"),
@@ -24,8 +25,8 @@ _OPERATORS = set("=+-*/^%<>!&|?:,([")
 _LONGEST_STRING = 1000  # gmsh loses its place in longer ones
 
 
-class Words:
-    """A script without its comments. Beyond either end, each word is ""."""
+class Tokens:
+    """A script's tokens, without its comments. An index beyond either end gives ""."""
 
     def __init__(self, text: str) -> None:
         self._text = text
@@ -39,20 +40,23 @@ class Words:
         return self._tokens[i][0] if 0 <= i < len(self) else ""
 
     def line(self, i: int, at_end: bool = False) -> int:
+        """The number of the line on which token i starts, or ends."""
         token = self._tokens[min(i, len(self) - 1)]
         return 1 + bisect.bisect_left(self._breaks, token.end() if at_end else token.start())
 
     def gap(self, i: int) -> str:
-        """White space for what comes before a word, with as many lines."""
+        """White space to replace what comes before token i, with as many line breaks."""
         gap = self._text[self._tokens[i - 1].end() if i else 0 : self._tokens[i].start()]
-        return "\n" * gap.count("\n") or " " * bool(gap)
+        if "\n" in gap:
+            return "\n" * gap.count("\n")
+        return " " if gap else ""
 
     def semicolon(self, i: int) -> int:
-        """The end of the statement."""
+        """The index of the semicolon that ends the statement of token i."""
         return next((j for j in range(i, len(self)) if self[j] == ";"), len(self))
 
     def closing(self, i: int) -> int:
-        """The bracket that closes the one at i."""
+        """The index of the bracket that closes the one at i."""
         depth = 0
         for j in range(i, len(self)):
             depth += (self[j] in ("(", "[", "{")) - (self[j] in (")", "]", "}"))
@@ -61,7 +65,7 @@ class Words:
         return len(self)
 
     def is_command(self, i: int) -> bool:
-        """Whether an argument follows a word, which is then no variable, option or macro."""
+        """Whether an argument follows token i, which is then no variable, option or macro."""
         following = self[i + 1]
         starts = following[:1].isalnum() or following[:1] in ("'", '"', "_")
         # After the end of a line, gmsh may go on in another file.
@@ -70,17 +74,18 @@ class Words:
 
     def option(self, i: int) -> str:
         """The name in CATEGORY.NAME or CATEGORY[n].NAME, with the category at i."""
-        point = self._point(i)
-        return self[point + 1] if self[point] == "." else ""
+        dot = self._dot(i)
+        return self[dot + 1] if self[dot] == "." else ""
 
     def sets(self, i: int) -> bool:
-        """Whether that option is given a value, and not just read."""
-        following = "".join(self[self._point(i) + ahead][:1] for ahead in (2, 3))
+        """Whether the option whose category is at i is given a value, and not just read."""
+        following = "".join(self[self._dot(i) + ahead][:1] for ahead in (2, 3))
         return bool(re.match(r"=[^=]|[-+*/]=|\+\+|--", following))
 
     def constants(self) -> set[str]:
         """The names that DefineConstant, or a test with Exists, lets a caller set."""
-        names, depth = set(), 0
+        names = set()
+        depth = 0
         for i, word in enumerate(token[0] for token in self._tokens):
             if depth or (word == "[" and self[i - 1] == "DefineConstant"):
                 depth += (word in ("[", "{", "(")) - (word in ("]", "}", ")"))
@@ -96,10 +101,12 @@ class Words:
             if fault := self._fault(i):
                 raise InputError(f"'{path}', line {self.line(i)}: {fault}")
 
-    def _point(self, i: int) -> int:
+    def _dot(self, i: int) -> int:
+        """Where the dot stands in CATEGORY.NAME or CATEGORY[n].NAME, with the category at i."""
         return self.closing(i + 1) + 1 if self[i + 1] == "[" else i + 1
 
     def _fault(self, i: int) -> str:
+        """Why token i is refused, or ""."""
         word = self[i]
         if word in ('"', "'") or len(word.encode()) > _LONGEST_STRING:
             return "a string is too long, or never ends. Close its quotes."

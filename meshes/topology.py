@@ -1,4 +1,4 @@
-"""Cells and their faces, as arrays with a row for each cell, padded with -1."""
+"""Array operations on cells and faces. Arrays have a row for each cell, padded with -1."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from brinkflow.meshes.shapes import SHAPES, Shape
 
 
 def by_shape(shapes: Ints) -> Iterator[tuple[Shape, Ints]]:
-    """Each shape that is there, and the cells that have it."""
+    """For cells with these indices in `SHAPES`: each shape that occurs, and its cells."""
     for index in np.flatnonzero(np.bincount(shapes)):
         yield SHAPES[index], np.flatnonzero(shapes == index)
 
@@ -24,10 +24,15 @@ def centres(corners: Floats) -> Floats:
 
 
 def simplices(shape: Shape, keys: Floats | Ints) -> tuple[Ints, Ints]:
-    """The primal faces: a quadrilateral is cut through its corner with the lowest key.
+    """The cells' faces as simplices. A quadrilateral is cut through its corner with the lowest key,
+    so neighbouring cells cut it alike.
 
-    So neighbours agree without talking. For keys of shape (cells, corners), returns the faces'
-    corners in the order of `Shape.faces`, (cells, sides, dim); and the face that each is part of.
+    Args:
+        keys: A number for each corner, such as its id; shape (cells, corners).
+
+    Returns:
+        Each simplex's corners within its cell, turning as in `Shape.faces`; (cells, sides, dim).
+        The face that each simplex is part of; shape (sides,).
     """
     found, parents = [], []
     for number, face in enumerate(map(np.array, shape.faces)):
@@ -38,7 +43,8 @@ def simplices(shape: Shape, keys: Floats | Ints) -> tuple[Ints, Ints]:
             # The half with the lower middle corner is first, from whichever side it is seen.
             middles = np.take_along_axis(keys, turned[:, 1::2], axis=1)
             in_order = middles[:, :1] < middles[:, 1:]
-            one, other = turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]
+            one = turned[:, [0, 1, 2]]
+            other = turned[:, [0, 2, 3]]
             halves = [np.where(in_order, one, other), np.where(in_order, other, one)]
         found += halves
         parents += [number] * len(halves)
@@ -46,7 +52,7 @@ def simplices(shape: Shape, keys: Floats | Ints) -> tuple[Ints, Ints]:
 
 
 def at(values: np.ndarray, corners: Ints) -> np.ndarray:
-    """Values (cells, corners, ...) at numbered corners (cells, sides, dim)."""
+    """Each cell's values (cells, corners, ...) at its corners from `simplices`."""
     places = values.shape[1] * np.arange(len(values))[:, None, None] + corners
     return values.reshape(-1, *values.shape[2:]).take(places, axis=0)
 
@@ -62,7 +68,8 @@ def sorted_by(keys: Ints, values: Ints) -> Ints:
         zip(np.moveaxis(keys, -1, 0), np.moveaxis(values, -1, 0), strict=True)
     )
     for i, j in combinations(range(len(pairs)), 2):
-        swap, both = pairs[i][0] > pairs[j][0], list(zip(pairs[i], pairs[j], strict=True))
+        swap = pairs[i][0] > pairs[j][0]
+        both = list(zip(pairs[i], pairs[j], strict=True))
         pairs[i] = tuple(np.where(swap, b, a) for a, b in both)
         pairs[j] = tuple(np.where(swap, a, b) for a, b in both)
     return np.stack([value for _, value in pairs], axis=-1)
@@ -70,8 +77,11 @@ def sorted_by(keys: Ints, values: Ints) -> Ints:
 
 @functools.cache
 def to_spokes(dim: int, width: int | None = None) -> Floats:
-    """The matrix that takes the first corner from all of a simplex's, as a flat row. It gives each
-    `width` coordinates."""
+    """The matrix that subtracts a simplex's first corner from all its corners.
+
+    It takes the flat row [x0, x1, ...] to [0, x1 - x0, ...]. With `width`, each vector of the
+    result is padded with zeros to that many coordinates.
+    """
     return np.kron(np.eye(dim + 1) - np.eye(dim + 1)[:, :1], np.eye(dim, width))
 
 
@@ -82,7 +92,10 @@ def is_odd(ids: Ints) -> Flags:
 
 
 def normals(corners: Floats) -> Floats:
-    """Of faces with corners (..., dim, dim), as long as their areas; outward, in a cell's order."""
+    """The normals of faces with corners (..., dim, dim), each as long as its face's area.
+
+    A normal points out of the cell if the corners turn as in `Shape.faces`.
+    """
     if corners.shape[-1] == 2:
         (x0, y0), (x1, y1) = np.moveaxis(corners, (-2, -1), (0, 1))
         return np.stack([y1 - y0, x0 - x1], axis=-1)
@@ -91,19 +104,23 @@ def normals(corners: Floats) -> Floats:
 
 
 def volumes(apex: Floats, corners: Floats) -> Floats:
-    """The signed volumes between points (..., dim) and faces (..., dim, dim)."""
-    normal, dim = normals(corners), apex.shape[-1]
+    """The signed volumes of simplices with an apex (..., dim) over a face (..., dim, dim)."""
+    dim = apex.shape[-1]
+    normal = normals(corners)
     terms = (normal[..., i] * (corners[..., 0, i] - apex[..., i]) for i in range(dim))
     return functools.reduce(np.add, terms) / dim
 
 
 def edge_lengths(corners: Floats) -> Floats:
-    """From each corner of faces (..., dim, dim) to the next."""
+    """The distance from each corner of faces (..., dim, dim) to the next corner."""
     return np.linalg.norm(np.roll(corners, -1, axis=-2) - corners, axis=-1)
 
 
 def barycentric(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """The coordinates of points (n, dim) in simplices (n, dim + 1, dim), and their gradients."""
+    """The barycentric coordinates of points (n, dim) in simplices (n, dim + 1, dim).
+
+    Returns them, shape (n, dim + 1), and their gradients, shape (n, dim + 1, dim).
+    """
     rows = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     gradients = np.concatenate([-rows.sum(axis=1, keepdims=True), rows], axis=1)
     coordinates = np.einsum("nvi,ni->nv", gradients, points - corners[:, 0])
@@ -112,7 +129,7 @@ def barycentric(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
 
 
 def places_of(wanted: Ints, rising: Ints) -> tuple[Ints, Ints]:
-    """Every pair (i, j) for which wanted[i] is rising[j]."""
+    """Every pair (i, j) with wanted[i] == rising[j], as two arrays. `rising` must be sorted."""
     last = rising.searchsorted(wanted, "right")
     counts = last - rising.searchsorted(wanted, "left")
     places = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
@@ -120,8 +137,13 @@ def places_of(wanted: Ints, rising: Ints) -> tuple[Ints, Ints]:
 
 
 def number_rows(rows: Ints) -> tuple[Ints, Ints]:
-    """Number the distinct rows in rising order. Returns the first of each, and each's number."""
-    columns, bound = list(rows.T), int(rows.max(initial=0)) + 2
+    """Number the distinct rows of an array in lexicographic order. Its entries are -1 or more.
+
+    Returns the index of the first row with each number, and every row's number. It is np.unique
+    with axis=0, made faster by packing several columns into one integer.
+    """
+    columns = list(rows.T)
+    bound = int(rows.max(initial=0)) + 2
     at_once = int(62 / math.log2(bound))
     keys = [
         np.ravel_multi_index([c + 1 for c in part], [bound] * len(part))
@@ -136,18 +158,24 @@ def number_rows(rows: Ints) -> tuple[Ints, Ints]:
 
 
 def neighbours(faces: Ints) -> Ints:
-    """The cell across each face, or -1."""
-    flat, width = faces.ravel(), faces.shape[1]
+    """The cell across each face, or -1, from the numbers of the cells' faces, (cells, faces)."""
+    flat = faces.ravel()
+    width = faces.shape[1]
     order = np.argsort(flat, kind="stable")
     twin = (flat[order[1:]] == flat[order[:-1]]) & (flat[order[1:]] >= 0)
-    first, second = order[:-1][twin], order[1:][twin]
+    first = order[:-1][twin]
+    second = order[1:][twin]
     across = np.full(len(flat), -1)
-    across[first], across[second] = second // width, first // width
+    across[first] = second // width
+    across[second] = first // width
     return across.reshape(faces.shape)
 
 
 def components(across: Ints, member: Flags) -> Ints:
-    """Number the connected sets of the member cells from 0; other cells get -1."""
+    """Number the connected components of the member cells from 0; other cells get -1.
+
+    `across` is from `neighbours`. This is union-find on all pairs of neighbours at once.
+    """
     a, side = np.nonzero(
         (across > np.arange(len(across))[:, None]) & member[:, None] & member[across]
     )

@@ -10,11 +10,12 @@ from brinkflow.core.parallel import Comm, Route, offset
 
 @dataclass(frozen=True)
 class Vertices:
-    """Those of one rank: first those it owns, then ghosts.
+    """The vertices of one rank, in a local order: first those that it owns, then ghosts.
 
     Attributes:
-        local: The place of each id that was given.
-        numbers, owners: For each place, the global number and the rank that owns it.
+        local: The local index of each id that was given, in the same shape.
+        numbers, owners: For each local index, the global number and the rank that owns the vertex.
+        owned: How many vertices this rank owns.
     """
 
     local: Ints
@@ -24,11 +25,16 @@ class Vertices:
 
 
 def number_vertices(comm: Comm, given: Ints, shared: Ints) -> Vertices:
-    """For an array of ids, of which other ranks may hold the `shared`. Collective."""
+    """Number the vertices consecutively over all ranks. Collective.
+
+    Args:
+        given: The ids of this rank's vertices, in any shape, and with repeats.
+        shared: Those ids that other ranks may hold too.
+    """
     ids, by_id = np.unique(given, return_inverse=True)
     candidates = np.flatnonzero(np.isin(ids, shared))
 
-    # The rank (id mod size) hears from all that hold a vertex, and names the lowest its owner.
+    # The rank (id mod size) hears from all ranks that hold a vertex. The lowest of them owns it.
     route = Route(comm, ids[candidates] % comm.size)
     _, first, group = np.unique(route.send(ids[candidates]), return_index=True, return_inverse=True)
 

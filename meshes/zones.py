@@ -1,7 +1,7 @@
-"""The parts of the mesh that keep a budget each.
+"""Zones: the parts of the mesh that keep a budget each.
 
 Zone (A, B) is the subcells of region A whose primal faces lie on region B, and zone (A, A) is the
-rest of A. What passes from A into B is what zone (A, B) loses in no other way.
+rest of A. So what passes from A into B can be found as what closes the budget of zone (A, B).
 """
 
 from dataclasses import dataclass
@@ -14,13 +14,14 @@ from brinkflow.core.parallel import Comm
 
 @dataclass(frozen=True)
 class Zones:
-    """`region`, `beyond` and `mirror` have an entry for each zone, the same on every rank.
+    """The zones of a mesh. They are numbered alike on all ranks, in the order of the pairs (A, B).
 
     Attributes:
-        mirror: For zone (A, B), the number of zone (B, A).
-        of_subcell: Per rank.
-        links, ends: Those of this rank's dual faces that part two zones, as rows of
-            `SplitMesh.links`; and the zones on their first and second sides, of shape (2, links).
+        region, beyond: Each zone's A and B.
+        mirror: For each zone (A, B), the number of zone (B, A).
+        of_subcell: The zone of each of this rank's subcells.
+        links: This rank's dual faces that lie between two zones, as rows of `SplitMesh.links`.
+        ends: The zones on the first and the second side of each of those; shape (2, links).
     """
 
     region: Ints
@@ -39,7 +40,7 @@ class Zones:
         return np.searchsorted(_keys(self.region, self.beyond), _keys(region, beyond))
 
     def sums(self, subcells: Ints | slice, values: Floats) -> Floats:
-        """This rank's part of each zone's sum."""
+        """This rank's part of the sum over each zone, of values on these subcells."""
         return np.bincount(self.of_subcell[subcells], values, self.count).astype(float, copy=False)
 
     def by_region(self, columns: dict[str, Floats]) -> dict[str, Floats]:
@@ -47,7 +48,7 @@ class Zones:
         return {key: np.bincount(self.region, values) for key, values in columns.items()}
 
     def by_pair(self, names: list[str], values: Floats) -> dict[str, dict[str, float]]:
-        """Those of the zones (A, B), as table[A][B]."""
+        """From a value for each zone, those of the zones (A, B) with A ≠ B, as table[A][B]."""
         table: dict[str, dict[str, float]] = {}
         for a, b, value in zip(self.region, self.beyond, values.tolist(), strict=True):
             if a != b:
@@ -69,13 +70,18 @@ def _keys(region: Ints, beyond: Ints) -> Ints:
 
 
 def find_zones(comm: Comm, region: Ints, across: Ints, linked: Ints) -> Zones:
-    """`linked` has the two subcells of each dual face. Collective."""
-    own = region.astype(np.int64) << 32 | across
+    """The zones of a split mesh. Collective.
+
+    Args:
+        region, across: Each subcell's region, and the region beyond its primal face.
+        linked: The two subcells of each dual face; shape (dual faces, 2).
+    """
+    own = _keys(region, across)
     keys = np.unique(np.concatenate(comm.allgather(np.unique(own))))
     first, second = np.divmod(keys, 1 << 32)
     zone = np.searchsorted(keys, own).astype(np.int32)
     ends = zone[linked.T]
     links = np.flatnonzero(ends[0] != ends[1])
     return Zones(
-        first, second, np.searchsorted(keys, second << 32 | first), zone, links, ends[:, links]
+        first, second, np.searchsorted(keys, _keys(second, first)), zone, links, ends[:, links]
     )
