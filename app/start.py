@@ -1,4 +1,4 @@
-"""What a run does before it needs DOLFINx: it checks its case, and has its ranks agree."""
+"""The start of a run, which needs no DOLFINx: checking its case, and choosing its folder."""
 
 import logging
 import sys
@@ -20,7 +20,11 @@ from brinkflow.results.rerun import Origin, check_owner
 
 
 def problem_of(case: Case, comm: Comm) -> Problem:
-    """Check a case in the dimension of its mesh, which rank 0 looks up. Collective."""
+    """The checked form of a case. Collective.
+
+    Vectors and tensors are checked in the mesh's dimension, which rank 0 looks up in the mesh's
+    file. If the reference density is a mean over the mesh, the case is resolved again with it.
+    """
     dim = None
     with collective(comm), naming(key="mesh.file", file=name_of(case)):
         if isinstance(source := mesh_source(case), MeshFile) and comm.rank == 0:
@@ -30,14 +34,17 @@ def problem_of(case: Case, comm: Comm) -> Problem:
         problem = resolve(case, dim)
     if not problem.fluid.is_provisional:
         return problem
-    with unheard():  # the first reading has given its notices, and the run gives the mesh's
+    with unheard():  # the case's notices have been given, and the run will give the mesh's
         reference = _reference_density(problem, comm)
         with collective(comm):
             return resolve(case, dim, reference)
 
 
 def _reference_density(problem: Problem, comm: Comm) -> float:
-    """On the mesh before refinement, so that refining keeps the problem. Collective."""
+    """The reference density ρ0, where it takes the mesh to find it. Collective.
+
+    It is found on the mesh before refinement, so that `refine` does not change the problem.
+    """
     with environment.loading_solver():
         from brinkflow.meshes.build import build_mesh
         from brinkflow.solver.reference_density import reference_density
@@ -47,7 +54,10 @@ def _reference_density(problem: Problem, comm: Comm) -> float:
 
 
 def output_for(given: str | Path | None, case: Path | None, comm: Comm) -> Path:
-    """The folder given; or CASE.out, unless that holds another case file's results. Collective."""
+    """The folder for the results: the one given, or else CASE.out. Collective.
+
+    CASE.out is refused if it holds the results of another case file.
+    """
     if given is not None:
         return Path(given)
     folder = Path(f"{Path(case).stem if case else 'case'}.out")
@@ -59,12 +69,16 @@ def output_for(given: str | Path | None, case: Path | None, comm: Comm) -> Path:
 
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
-    """Let rank 0 alone speak, and end all ranks on an error that the others may not know of."""
+    """Within the block only rank 0 logs, and an unexpected exception aborts all ranks.
 
-    def speaks(_: logging.LogRecord) -> bool:
+    A `BrinkflowError` is raised on every rank, and passes. Any other exception may have been raised
+    on one rank alone, and would leave the others waiting.
+    """
+
+    def is_first_rank(_: logging.LogRecord) -> bool:
         return comm.rank == 0
 
-    log.addFilter(speaks)
+    log.addFilter(is_first_rank)
     with sharing_failures(comm):
         try:
             yield
@@ -78,4 +92,4 @@ def together(comm: Comm) -> Iterator[None]:
                 comm.Abort(1)
             raise
         finally:
-            log.removeFilter(speaks)
+            log.removeFilter(is_first_rank)

@@ -184,8 +184,9 @@ def _higher_order(points: Floats, blocks: list[CellBlock], rows: Ints) -> Higher
             lagrange = _lagrange(block.shape, count)
             number = gmsh_type(gmsh, block.shape, lagrange.degree, count)
             corners = _reference_corners(block.shape)[_gmsh_corners(block.shape)]
-            order = _nearest(element_of(gmsh, number).straight @ corners, lagrange.points[:count])
-            cells.append(block.nodes[:, order])
+            linear = element_of(gmsh, number).straight
+            cells.append(block.nodes[:, _nearest(linear @ corners, lagrange.points[:count])])
+            _check_node_order(points, cells[-1], linear)
             types.append(np.full(len(block.nodes), number))
             if lagrange.degree > 2 and block.variant != _EQUISPACED:
                 nodes = block.nodes[np.lexsort(block.corners.T)]  # the last cell places a node
@@ -193,6 +194,24 @@ def _higher_order(points: Floats, blocks: list[CellBlock], rows: Ints) -> Higher
     width = max(nodes.shape[1] for nodes in cells)
     listed = np.concatenate([padded(nodes, width) for nodes in cells])
     return HigherOrder(moved, listed[rows], np.concatenate(types)[rows], is_given=True)
+
+
+def _check_node_order(points: Floats, cells: Ints, linear: Floats) -> None:
+    """Refuse cells that share a node, but have it at different places of their straight cells.
+
+    `linear` has the first-order shape functions at the nodes; shape (nodes, corners).
+    """
+    corners = points[cells[:, : linear.shape[1]]]
+    straight = corners[:, :1] + linear @ (corners - corners[:, :1])
+    agreed = np.zeros_like(points)
+    agreed[cells] = straight
+    gap = abs(agreed[cells] - straight).max(axis=(1, 2))
+    if (differs := gap > 1e-3 * np.ptp(corners, axis=1).max(axis=1)).any():
+        raise InputError(
+            f"the cells near {position(corners[differs][0].mean(axis=0))} do not agree on which "
+            "edge or face a node lies. List each cell's nodes in the order of its format: Basix's "
+            "for dolfinx.mesh.create_mesh, and VTK's in XDMF."
+        )
 
 
 def _equispaced(x: Floats, block: CellBlock) -> Floats:

@@ -266,8 +266,8 @@ def _for_basix(block: _Block) -> Ints:
     count = block.type.nodes
     # DOLFINx has no table for the quadrilateral of 8 nodes, which are the first of that of 9.
     listed = 9 if (block.type.shape, count) == ("quadrilateral", 8) else count
-    in_basix = cpp.io.perm_vtk(mesh.CellType[block.type.shape], listed)[:count]
-    return block.nodes[:, np.argsort(in_basix)]
+    order = cpp.io.perm_vtk(mesh.CellType[block.type.shape], listed)[:count]
+    return block.nodes[:, order]
 
 
 def _corners(blocks: list[_Block]) -> Ints:

@@ -1,10 +1,17 @@
-"""MSH 2.2 files written by hand."""
+"""Small meshes for tests, as the text of MSH 2.2 files."""
 
 import numpy as np
 
 
 def msh(points, elements, names=(), numbers=None, solid=False):
-    """`elements` are (physical tag, node indices). All stand in one elementary entity."""
+    """The text of a mesh file, with all its elements in one elementary entity.
+
+    Args:
+        elements: Pairs of a physical tag and a list of indices into `points`.
+        names: Triples of a dimension, a physical tag and its name.
+        numbers: The nodes' tags; by default 1, 2, and so on.
+        solid: Whether the elements are 3D cells, and not lines and 2D cells.
+    """
     numbers = numbers or range(1, len(points) + 1)
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
     if names:
@@ -21,7 +28,7 @@ def msh(points, elements, names=(), numbers=None, solid=False):
 
 
 CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
-#: The cells of a cube, by its corners and its centre, 8. Every other one is inside out.
+#: The cells of a cube. A digit is one of its corners, or 8 for its centre. Some are inside out.
 CUTS = {
     "hexahedron": ["01234567"],
     "prism": ["012456", "032476"],
@@ -31,7 +38,10 @@ CUTS = {
 
 
 def shaken_cube(shape, n, seed=0, shake=0.15):
-    """The unit cube in n³ divisions, with its nodes numbered at random; z = 1/2 stays flat."""
+    """The unit cube in n³ divisions, with its nodes moved and numbered at random.
+
+    Its sides, and the plane z = 1/2, stay flat.
+    """
     random = np.random.default_rng(seed)
     index = np.indices([n + 1] * 3).reshape(3, -1).T
     free = (index > 0) & (index < n) & (2 * index != [-1, -1, n])
@@ -44,7 +54,7 @@ def shaken_cube(shape, n, seed=0, shake=0.15):
 
 
 def jittered(random, n=4):
-    """The unit square in shaken cells of both shapes and orientations, in groups 1 and 2."""
+    """The unit square in distorted cells of both shapes and orientations, in groups 1 and 2."""
     points = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), axis=-1)
     points[1:-1, 1:-1] += random.uniform(-0.25, 0.25, (n - 1, n - 1, 2)) / n
     node, cells = np.arange((n + 1) ** 2).reshape(n + 1, -1), []
