@@ -209,8 +209,7 @@ def _check_node_order(points: Floats, cells: Ints, linear: Floats) -> None:
     if (differs := gap > 1e-3 * np.ptp(corners, axis=1).max(axis=1)).any():
         raise InputError(
             f"the cells near {position(corners[differs][0].mean(axis=0))} do not agree on which "
-            "edge or face a node lies. List each cell's nodes in the order of its format: Basix's "
-            "for dolfinx.mesh.create_mesh, and VTK's in XDMF."
+            "edge or face a node lies. List each cell's nodes in the order that its format defines."
         )
 
 

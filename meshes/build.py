@@ -140,9 +140,7 @@ def _source_mesh(
     """
     source = inputs.source
     if isinstance(source, DolfinxMesh):
-        with collective(comm):
-            check_size(gathering.cell_count(source))
-        return gathering.gather_mesh(source, comm)
+        return gathering.gather_mesh(source, comm, check_size)
     with collective(comm):
         if comm.rank > 0:
             return None

@@ -60,7 +60,7 @@ def split_dolfinx_mesh(
     comm = communicator_of(given)
     whole = curved = None
     tag_of_entity: Ints = np.zeros(0, np.int64)
-    regions = boundaries = tag_of_entity
+    regions = boundaries = tag_of_entity  # empty, but on rank 0
     with naming(key="mesh"):
         source = gather_mesh(given, comm)
         with collective(comm):
@@ -69,15 +69,18 @@ def split_dolfinx_mesh(
                 whole, curved = with_curves(source, whole)
     split = TaggedSplitMesh(comm, distribute(comm, whole), tag_of_entity)
     if split.primal.reference is not None:
-        names = comm.bcast([list(map(str, tags)) for tags in (regions, boundaries)])
+        region_names = ["untagged" if tag == UNTAGGED else str(tag) for tag in regions]
+        names = comm.bcast((region_names, [str(tag) for tag in boundaries]))
         if error := size_error(split, curved, *names):
             raise InputError(f"{error.fault} Use smaller cells along the curves.", "mesh")
     return split
 
 
 def _by_tags(source: SourceMesh, brinkman: Collection[int]) -> tuple[PrimalMesh, Ints, Ints, Ints]:
-    """The whole primal mesh; the tag for each id of an entity; and the tags of its regions and of
-    its boundaries."""
+    """A whole mesh with a region for each tag of cells, and a boundary for each of outer facets.
+
+    Returns the primal mesh, the tag for each entity's id, the regions' tags and the boundaries'.
+    """
     mesh = Connectivity(source)
     cell_tag = np.full(len(mesh.cells), UNTAGGED)
     for group in source.cell_groups:

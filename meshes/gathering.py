@@ -4,6 +4,7 @@ That rank then checks and partitions it, as it does a mesh that it has read from
 """
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,30 +40,33 @@ class _Share:
 
 
 def communicator_of(given: DolfinxMesh) -> Comm:
-    """The mesh's own communicator. It refuses anything but a 2D or 3D DOLFINx mesh."""
-    if given.dim and not isinstance(given.mesh, Mesh):
-        raise InputError(f"{brief(given.mesh)} is no dolfinx.mesh.Mesh. Give one.", "mesh")
+    """The mesh's own communicator. It refuses anything but a DOLFINx mesh."""
+    if not isinstance(given.mesh, Mesh):
+        raise InputError(
+            f"{brief(given.mesh)} is no dolfinx.mesh.Mesh. Give the mesh first, then its tags.",
+            "mesh",
+        )
     return given.mesh.comm
 
 
-def cell_count(given: DolfinxMesh) -> int:
-    """The number of cells in the whole mesh."""
-    return sum(cells.size_global for cells in given.mesh.topology.index_maps(given.dim))
-
-
-def gather_mesh(given: DolfinxMesh, comm: Comm) -> SourceMesh | None:
+def gather_mesh(
+    given: DolfinxMesh, comm: Comm, check_size: Callable[[float], None] | None = None
+) -> SourceMesh | None:
     """The whole mesh on rank 0 of `comm`, and None on the other ranks. Collective.
 
     The mesh may be distributed over `comm`. Or each rank, or each group of ranks, may hold a copy
-    of the whole mesh, as with COMM_SELF.
+    of the whole mesh, as with COMM_SELF. `check_size` first gets the number of cells.
     """
     with collective(comm):
         own_comm = communicator_of(given)
         ranks = _ranks_within(own_comm, comm)
+        dim = given.dim
+        topology = given.mesh.topology
         _check_tags(given)
-    topology = given.mesh.topology
+        if check_size:
+            check_size(sum(cells.size_global for cells in topology.index_maps(dim)))
     if given.facet_tags is not None:
-        topology.create_entities(given.dim - 1)
+        topology.create_entities(dim - 1)
     with collective(comm):
         share = _share(given)
     shares = own_comm.gather(share, root=ranks.index(min(ranks)))
@@ -86,7 +90,8 @@ def gather_mesh(given: DolfinxMesh, comm: Comm) -> SourceMesh | None:
 
 def _ranks_within(own_comm: Comm, comm: Comm) -> list[int]:
     """The rank in `comm` of each rank of the mesh's communicator. All must have one."""
-    own_group, group = own_comm.Get_group(), comm.Get_group()
+    own_group = own_comm.Get_group()
+    group = comm.Get_group()
     ranks = own_group.Translate_ranks(list(range(own_comm.size)), group)
     own_group.Free()
     group.Free()
@@ -99,6 +104,7 @@ def _ranks_within(own_comm: Comm, comm: Comm) -> list[int]:
 
 
 def _check_tags(given: DolfinxMesh) -> None:
+    """Refuse tags that are not whole numbers on the cells, or on the facets, of this mesh."""
     topology = given.mesh.topology
     for name, tags, dim in (
         ("cell_tags", given.cell_tags, given.dim),
@@ -131,7 +137,9 @@ def _check_tags(given: DolfinxMesh) -> None:
 
 
 def _share(given: DolfinxMesh) -> _Share:
-    topology, geometry = given.mesh.topology, given.mesh.geometry
+    """This rank's share of the mesh."""
+    topology = given.mesh.topology
+    geometry = given.mesh.geometry
     node_map = geometry.index_map()
     global_node = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
     blocks: list[CellBlock] = []
@@ -159,7 +167,8 @@ def _share(given: DolfinxMesh) -> _Share:
                 f"{name} list entities that their rank does not have. Give indices that are local "
                 "to the rank, such as those from dolfinx.mesh.locate_entities."
             )
-        kept = tags.indices < (cell_maps[0].size_local if tags.dim == given.dim else len(vertices))
+        count = cell_maps[0].size_local if tags.dim == given.dim else len(vertices)
+        kept = tags.indices < count  # all but ghost cells
         nodes = node_of_vertex[vertices[tags.indices[kept]]]
         return [Tags(name, nodes, tags.values[kept].astype(np.int64))]
 

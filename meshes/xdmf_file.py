@@ -87,6 +87,7 @@ class _Block:
 
 
 def is_xdmf(path: Path) -> bool:
+    """Whether a mesh file is XDMF, and not one of gmsh's."""
     return path.suffix.lower() == ".xdmf"
 
 
@@ -101,8 +102,10 @@ def xdmf_dimension(path: Path) -> int:
 
 
 def read_xdmf(path: Path, check_size: Callable[[float], None]) -> SourceMesh:
-    """The mesh of a file. `check_size` gets the number of cells before they are read, if the file
-    gives it."""
+    """The mesh of a file, with a group for each tag.
+
+    `check_size` gets the number of cells before they are read, unless the topology is mixed.
+    """
     from brinkflow.meshes.basix_cells import CellBlock, Tags, source_mesh
 
     dim = xdmf_dimension(path)

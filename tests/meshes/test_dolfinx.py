@@ -158,14 +158,6 @@ def test_straight_cells_far_from_the_curved_ones_are_refused():
         split_dolfinx_mesh(domain)
 
 
-def test_nodes_in_the_order_of_gmsh_are_refused():
-    geometry = ring("triangle", 2).geometry
-    cells = geometry.dofmaps[0][:, [0, 1, 2, 5, 3, 4]].astype(np.int64)
-    element = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
-    with pytest.raises(InputError, match="do not agree on which edge or face a node lies"):
-        split_dolfinx_mesh(mesh.create_mesh(SELF, cells, element, geometry.x[:, :2]))
-
-
 def test_wrong_tags_are_refused():
     domain, prisms = unit_mesh("triangle"), unit_mesh("prism")
     cells, facets = layer_tags(domain)

@@ -150,6 +150,13 @@ def assert_refused(path, message):
         built(layers_case(Mesh(file=path)))
 
 
+def test_nodes_in_a_wrong_order_are_refused(tmp_path):
+    """Basix's order is not XDMF's."""
+    geometry = ring("triangle", 2).geometry
+    meshio.write(tmp_path / "m.xdmf", meshio.Mesh(geometry.x, {"triangle6": geometry.dofmaps[0]}))
+    assert_refused(tmp_path / "m.xdmf", "do not agree on which edge or face a node lies")
+
+
 def test_damaged_files(layers):
     text, heavy = layers.read_text(), layers.with_suffix(".h5")
     for old, new, message in [
