@@ -1,18 +1,21 @@
 """How each quantity of a case is averaged where it is finer than the mesh.
 
 The equations hold products, such as porosity times retardation times concentration. Each factor
-is averaged with those before it as its density, so the product of the averages has the integral of
-the product.
+is averaged with those before it as its weight, so the product of the averages has the integral of
+the product. The keys' declarations name those factors.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from graphlib import TopologicalSorter
 from operator import mul
 
 import numpy as np
 
-from brinkflow.casefile.coefficient import Averaging, Coefficient, Kind
+from brinkflow.casefile import keys
+from brinkflow.casefile.coefficient import Averaging, Coefficient, Dependence, Kind
+from brinkflow.casefile.declaration import Quantity, Weight
 from brinkflow.casefile.fields import averaged_rasters
 from brinkflow.casefile.problem import NOTHING, Alike, BoundaryData, ByRegion, Problem, SoluteData
 from brinkflow.core.expressions.calculus import separate, substitute_nodes
@@ -43,7 +46,7 @@ class Averaged:
 
 
 def with_averaging(problem: Problem) -> Problem:
-    """With `Coefficient.averaging` set wherever a quantity may be finer than some mesh."""
+    """The problem with `Coefficient.averaging` set on all that may be finer than some mesh."""
     regions = tuple(replace(r, values=_of_flow(r.values)) for r in problem.regions)
     boundaries = tuple(_of_boundary(boundary, problem) for boundary in problem.boundaries)
     problem = replace(problem, regions=regions, boundaries=boundaries)
@@ -82,49 +85,80 @@ def _may_be_fine(expressions: tuple[Expression, ...], dim: int = len(AXES)) -> b
     return bool(features_of(expressions, dim) or averaged_rasters(expressions))
 
 
-def _mark(
-    values: Values,
-    name: str,
+def _with_average(
+    coefficient: Coefficient,
     kind: Kind,
-    factors: tuple[Coefficient | None, ...] = (),
+    factors: Iterable[Coefficient | None] = (),
     density: Expression | None = None,
     is_fine: bool = False,
-) -> None:
-    """Set the averaging of one of some quantities, in place, unless it could never need any. The
-    density is by default the product of the factors."""
-    coefficient = values.get(name)
+) -> Coefficient:
+    """The coefficient with its `averaging` set, unless it could never need any.
+
+    The density is by default the product of the factors, of which None is passed over.
+    """
     given = [factor for factor in factors if factor is not None]
-    if coefficient is None or not coefficient.symbols.isdisjoint(("ux", "uy", "uz")):
-        return
+    if Dependence.VELOCITY in coefficient.depends_on:
+        return coefficient
     rough = tuple(factor for factor in given if factor.averaging)
     if not (_may_be_fine(coefficient.components) or (rough and is_spatial(coefficient.symbols))):
-        return
+        return coefficient
     if density is None:
         density = reduce(mul, (factor.components[0] for factor in given), ONE)
     if density.symbols <= {"t"} and kind != Kind.RESISTANCE:
         density = ONE
-    values[name] = replace(coefficient, averaging=Averaging(kind, density, rough, is_fine))
+    return replace(coefficient, averaging=Averaging(kind, density, rough, is_fine))
+
+
+@dataclass(frozen=True)
+class _Inflow:
+    """The water that enters a region or a boundary, and carries solute.
+
+    Attributes:
+        coefficient: The one that governs it, if any.
+        rate: The rate at which it enters, negative where it leaves; None if only a solve can tell.
+    """
+
+    coefficient: Coefficient | None = None
+    rate: Expression | None = None
+
+
+def _as_declared(
+    declared: Mapping[str, Quantity], given: Values, shared: Values, inflow: _Inflow
+) -> Values:
+    """Some coefficients of a region or a boundary, each with the averaging that its key declares.
+
+    Args:
+        shared: Other coefficients that may be their factors, which have their averaging already.
+    """
+    averages = {name: average for name in given if (average := declared[name].average)}
+    values = shared | given
+    order = TopologicalSorter({name: average.factors for name, average in averages.items()})
+    for name in filter(averages.__contains__, order.static_order()):
+        average, density = averages[name], None
+        factors = [values.get(factor) for factor in average.factors]
+        if average.weight is Weight.INVERSE:
+            density = ONE / values[name].components[0]
+        elif average.weight is Weight.VISCOSITY:
+            density = values["viscosity"].components[0]
+        elif average.weight is not Weight.FACTORS:
+            factors.append(inflow.coefficient)
+            if inflow.rate is not None and average.weight is Weight.INFLOW:
+                density = _positive_part(inflow.rate)
+            elif inflow.rate is not None:
+                density = _withdrawn(inflow.rate)
+        values[name] = _with_average(values[name], average.kind, factors, density, average.is_fine)
+    return {name: values[name] for name in given}
 
 
 def _of_flow(given: Values) -> Values:
-    values = dict(given)
-    _mark(values, "conductivity", Kind.CONDUCTIVITY)
-    if viscosity := values.get("viscosity"):
-        _mark(values, "drag", Kind.RESISTANCE, density=viscosity.components[0])
-        # Layers of fluid are sheared in series.
-        _mark(values, "viscosity", Kind.MEAN, density=ONE / viscosity.components[0])
-    for name in ("porosity", "storage", "leakance"):
-        _mark(values, name, Kind.MEAN)
-    # One that an exact solution implies may be rounding alone, whose sign cannot be followed.
-    if not values["source"].key.endswith(".exact"):
-        _mark(values, "source", Kind.MEAN, is_fine=True)  # a projection would change its sign
+    """A region's coefficients that all solutes share, with their averaging."""
+    values = _as_declared(keys.REGION, given, {}, _Inflow())
+    # A source that an exact solution implies may be rounding alone, whose sign cannot be followed.
+    if given["source"].key.endswith(".exact"):
+        values["source"] = given["source"]
     if (source := values["source"]).averaging and _may_change_sign(source):
-        values["source_gain"] = Coefficient(source.key, (_gain(source.components[0]),))
-        _mark(values, "source_gain", Kind.MEAN, (source,), ONE, is_fine=True)
-    _mark(values, "leak_pressure", Kind.MEAN_OF_JUMPS, (values.get("leakance"),))
-    _mark(values, "initial_pressure", Kind.MEAN_OF_JUMPS, (values.get("storage"),))
-    for name in ("force", "initial_velocity"):
-        _mark(values, name, Kind.PROJECTION, is_fine=True)
+        gain = Coefficient(source.key, (_gain(source.components[0]),))
+        values["source_gain"] = _with_average(gain, Kind.MEAN, [source], ONE, is_fine=True)
     force, conductivity = values["force"], values.get("conductivity", NOTHING)
     if force.averaging and conductivity.averaging:
         values["force"] = replace(
@@ -134,16 +168,16 @@ def _of_flow(given: Values) -> Values:
 
 
 def _of_boundary(boundary: BoundaryData, problem: Problem) -> BoundaryData:
-    regions = _each_region(boundary.values, _regions_that_differ(boundary.values, problem))
-    for values in regions:
-        _mark(values, "conductance", Kind.MEAN)
-        _mark(values, "pressure", Kind.MEAN_OF_JUMPS, (values.get("conductance"),), is_fine=True)
-        for name in ("velocity", "normal_velocity"):
-            _mark(values, name, Kind.MEAN, is_fine=True)
+    """A boundary whose flow coefficients have their averaging."""
+    regions = [
+        _as_declared(keys.BOUNDARY, values, {}, _Inflow())
+        for values in _each_region(boundary.values, _regions_that_differ(boundary.values, problem))
+    ]
     return replace(boundary, values=_by_region(boundary.values, regions, problem))
 
 
 def _of_solute(solute: SoluteData, problem: Problem) -> SoluteData:
+    """A solute whose coefficients have their averaging. The flow's must have theirs already."""
     regions = zip(solute.regions, problem.regions, strict=True)
     boundaries = zip(solute.boundaries, problem.boundaries, strict=True)
     return replace(
@@ -153,42 +187,38 @@ def _of_solute(solute: SoluteData, problem: Problem) -> SoluteData:
     )
 
 
-def _within_region(given: Values, flow: Values) -> Values:
-    values, porosity, source = dict(given), flow["porosity"], flow["source"]
-    _mark(values, "diffusion", Kind.CONDUCTIVITY)
-    _mark(values, "dispersivity", Kind.MEAN)
-    _mark(values, "retardation", Kind.MEAN, (porosity,))
-    capacity = porosity, values["retardation"]
-    _mark(values, "decay", Kind.MEAN, capacity)
-    _mark(values, "initial", Kind.PROJECTION, capacity, is_fine=True)
-    _mark(values, "solute_source", Kind.PROJECTION, (porosity,))
-    _mark(values, "rejection", Kind.MEAN, (source,), _withdrawn(source.components[0]))
-    if not flow.get("leakance", NOTHING).is_zero:
-        values["leak_concentration"] = values["source_concentration"]
-        _mark(values, "leak_concentration", Kind.PROJECTION, (flow["leakance"],))
-    gain = _positive_part(source.components[0])
-    _mark(values, "source_concentration", Kind.PROJECTION, (source,), gain)
+def _within_region(given: Values, shared: Values) -> Values:
+    """A solute's coefficients in one region, with their averaging."""
+    if not shared.get("leakance", NOTHING).is_zero:
+        given = given | {"leak_concentration": given["source_concentration"]}
+    source = shared["source"]
+    values = _as_declared(keys.REGION, given, shared, _Inflow(source, source.components[0]))
     if law := values.get("reaction"):
-        values["reaction"] = _with_averaged_patches(law, porosity)
+        values["reaction"] = _with_averaged_patches(law, shared["porosity"])
     return values
 
 
 def _on_boundary(
     given: dict[str, ByRegion], boundary: BoundaryData, problem: Problem
 ) -> dict[str, ByRegion]:
+    """A solute's coefficients on one boundary, with their averaging."""
     count = max(_regions_that_differ(values, problem) for values in (given, boundary.values))
-    regions = _each_region(given, count)
-    for values, flow in zip(regions, _each_region(boundary.values, count), strict=True):
-        factor = flow.get("velocity") or flow.get("normal_velocity") or flow.get("conductance")
-        entering = leaving = None
-        if factor and "conductance" not in flow:
-            normal = [symbol(f"n{axis}") for axis in AXES[: problem.dim]]
-            outward = dot(factor.components, normal) if "velocity" in flow else factor.components[0]
-            entering, leaving = _positive_part(-outward), _withdrawn(-outward)
-        _mark(values, "concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
-        _mark(values, "fixed_concentration", Kind.PROJECTION, (factor,), entering, is_fine=True)
-        _mark(values, "rejection", Kind.MEAN, (factor,), leaving)
-    return _by_region(given, regions, problem)
+    regions = zip(_each_region(given, count), _each_region(boundary.values, count), strict=True)
+    averaged = [
+        _as_declared(keys.BOUNDARY, own, flow, _inflow_through(flow, problem.dim))
+        for own, flow in regions
+    ]
+    return _by_region(given, averaged, problem)
+
+
+def _inflow_through(boundary: Values, dim: int) -> _Inflow:
+    """The water that enters through a boundary with these flow coefficients."""
+    if velocity := boundary.get("velocity"):
+        normal = [symbol(f"n{axis}") for axis in AXES[:dim]]
+        return _Inflow(velocity, -dot(velocity.components, normal))
+    if outward := boundary.get("normal_velocity"):
+        return _Inflow(outward, -outward.components[0])
+    return _Inflow(boundary.get("conductance"))
 
 
 def _may_change_sign(coefficient: Coefficient) -> bool:
@@ -232,7 +262,7 @@ def _regions_that_differ(values: dict[str, ByRegion], problem: Problem) -> int:
 def _each_region(values: dict[str, ByRegion], count: int) -> list[Values]:
     """A boundary's quantities, beside each of the first `count` regions."""
     return [
-        {name: coefficient for name, given in values.items() if (coefficient := given[index])}
+        keys.BoundaryValues({name: each[index] for name, each in values.items() if each[index]})
         for index in range(count)
     ]
 
@@ -252,11 +282,10 @@ def _with_averaged_patches(law: Coefficient, porosity: Coefficient) -> Coefficie
     itself."""
 
     def averaged(expression: Expression) -> Expression:
-        values = {"patch": Coefficient(law.key, (expression,))}
-        _mark(values, "patch", Kind.MEAN, (porosity,))
-        if values["patch"].averaging is None:
+        coefficient = _with_average(Coefficient(law.key, (expression,)), Kind.MEAN, [porosity])
+        if coefficient.averaging is None:
             return expression
-        patch = symbol(Averaged(values["patch"]))
+        patch = symbol(Averaged(coefficient))
         # The law must still show that it depends on time.
         return patch + apply("*", symbol("t"), 0) if "t" in expression.symbols else patch
 

@@ -1,41 +1,64 @@
 """The case as users write it: one class for each table of the file, with the same keys.
 
 Values stay as given, numbers or expressions, until a run checks and resolves them. So a case may
-be changed freely, its parameters included. `docs/case-file.md` describes every key.
+be changed freely, its parameters included. None stands for a key that is left out.
+
+Each key is declared here, once, in the terms of `declaration.py`. A new material of a region or a
+boundary needs only its declaration, its use in `solver/`, and its line in `docs/case-file.md`.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+# ruff: noqa: RUF009  (the declarations are calls that return a `dataclasses.field`)
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from datetime import date
 from pathlib import Path
 from typing import Any, Self
 
+from brinkflow.casefile.coefficient import (
+    DEFINITE,
+    FRACTION,
+    NOT_NEGATIVE,
+    NOTHING,
+    POSITIVE,
+    SEMIDEFINITE,
+    SHARE,
+    Dependence,
+    Kind,
+)
+from brinkflow.casefile.declaration import (
+    MODELS,
+    Average,
+    Conversion,
+    Owner,
+    Role,
+    Shape,
+    Weight,
+    choice,
+    instead_of,
+    not_a_key,
+    quantity,
+)
 from brinkflow.casefile.user_mesh import DolfinxMesh
 
 #: A number, or an expression.
 Value = float | str
-#: A value, or a field given by the keys of its table: "random", "file" or "array".
-Material = Value | Mapping[str, Any]
+#: A value, or a Python function f(x) or f(x, t).
+Function = Value | Callable[..., Any]
+#: One of those, or a field given by the keys of its table: "random", "file" or "array".
+Material = Function | Mapping[str, Any]
+#: A material for each axis, or a Python function that gives them all.
+Vector = Sequence[Material] | Callable[..., Any]
 #: A material, a list of them for the diagonal, or a symmetric 2 x 2 or 3 x 3 array of them.
 Tensor = Material | Sequence[Material] | Sequence[Sequence[Material]]
 #: Values by the names of solutes, where one value would serve them all.
 BySolute = Mapping[str, Any]
 
-
-class _Number(float):
-    pass
-
-
-class _Numbers(tuple[float, ...]):
-    pass
-
-
-_ZERO, _ONE, _ZEROS = _Number(0), _Number(1), _Numbers((0.0, 0.0))
-
-
-def is_given(value: Any) -> bool:
-    """False for a key that was left out, even if its default reads as a number."""
-    return value is not None and not isinstance(value, _Number | _Numbers)
+_BRINKMAN = ("brinkman",)
+_DARCY = ("darcy",)
+_PLACE_AND_TIME = Dependence.PLACE | Dependence.TIME
+_MATERIAL = Role.OPERATOR | Role.CONTACT
+_CONDITION = Role.CONDITION | Role.LOAD
 
 
 @dataclass(kw_only=True, slots=True)
@@ -50,7 +73,7 @@ class Mesh:
     shape: str | None = None
     refine: Value = 0
     crs: str | int | None = None
-    dolfinx: DolfinxMesh | None = None
+    dolfinx: DolfinxMesh | None = not_a_key()
 
     @classmethod
     def from_dolfinx(cls, mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Self:
@@ -68,24 +91,27 @@ class Discretization:
     """[discretization]"""
 
     degree: Value = 1
-    variant: str = "consistent"
+    variant: str = choice("consistent", "paper", default="consistent")
 
 
+@dataclass(kw_only=True, slots=True)
 class _PhysicalTable:
-    """A table that makes a case physical by being there, even with no keys."""
+    """A table that makes a case physical by being there, even with no keys.
 
-    __slots__ = ("_is_stand_in",)
-    _is_stand_in: bool
+    A case without the table holds a placeholder, so that `case.fluid.density = 1000` works. The
+    placeholder counts as the table once one of its keys is set.
+    """
+
+    _is_placeholder: bool = field(default=False, repr=False, metadata={"is_key": False})
 
     @classmethod
-    def _stand_in(cls) -> Self:
-        """For a case without the table. It counts once a key is set."""
-        table = cls()
-        table._is_stand_in = True
-        return table
+    def _placeholder(cls) -> Self:
+        return cls(_is_placeholder=True)
 
     def _is_there(self) -> bool:
-        return not hasattr(self, "_is_stand_in") or self != type(self)()
+        return not self._is_placeholder or any(
+            getattr(self, key.name) is not None for key in fields(self) if key.repr
+        )
 
 
 @dataclass(kw_only=True, slots=True)
@@ -101,12 +127,18 @@ class Units(_PhysicalTable):
 class Fluid(_PhysicalTable):
     """[fluid]"""
 
-    density: Value | None = None
-    viscosity: Value | None = None
+    density: Value | None = quantity(Owner.FLOW, variables=Dependence.SOLUTES)
+    viscosity: Function | None = quantity(Owner.FLOW, rule=POSITIVE)
     gravity: Sequence[Value] | None = None
     inertia: bool | None = None
-    initial_velocity: Sequence[Value] | None = None
-    stress: str | None = None
+    initial_velocity: Vector | None = quantity(
+        Owner.FLOW,
+        Role.INITIAL,
+        shape=Shape.VECTOR,
+        letter="u",
+        average=Average(Kind.PROJECTION, is_fine=True),
+    )
+    stress: str | None = choice("symmetric", "gradient")
     reference_density: Value | None = None
 
 
@@ -119,26 +151,29 @@ class Series:
     file: str | Path | None = None
     time_column: str | int | None = None
     column: str | int | None = None
-    interpolation: str = "linear"
+    interpolation: str = choice("linear", "step", default="linear")
     unit: str | None = None
     origin: Value | date | None = None
     date_format: str | None = None
-    decimal: str | None = None
+    decimal: str | None = choice(".", ",")
     no_data: Value | None = None
     sheet: str | int | None = None
-    outside: str | None = None
-    gaps: str | None = None
+    outside: str | None = choice("hold", "zero", "repeat")
+    gaps: str | None = choice("bridge")
 
 
 @dataclass(kw_only=True, slots=True)
 class Solute:
-    """[solute.NAME]. Its materials and its source serve where a region gives none."""
+    """[solute.NAME]. Its keys are declared in `Region` and `Transport`, but for `mobile`.
+
+    They serve where a region gives no value, and prevail over those of [transport].
+    """
 
     initial: Material | None = None
-    exact: Value | None = None
+    exact: Function | None = None
     mobile: bool = True
     diffusion: Tensor | None = None
-    dispersivity: Sequence[Material] | None = None
+    dispersivity: Vector | None = None
     retardation: Material | None = None
     decay: Material | None = None
     solute_source: Material | None = None
@@ -149,62 +184,225 @@ class Solute:
 class Exact:
     """[region.NAME.exact]: the flow's exact solution."""
 
-    velocity: Sequence[Value] | None = None
-    pressure: Value | None = None
+    velocity: Vector | None = quantity(
+        Owner.FLOW, shape=Shape.VECTOR, letter="u", variables=_PLACE_AND_TIME
+    )
+    pressure: Function | None = quantity(Owner.FLOW, variables=_PLACE_AND_TIME)
 
 
 @dataclass(kw_only=True, slots=True)
 class Region:
-    """[region.NAME]. None stands for the default, or for what an exact solution implies."""
+    """[region.NAME]. A key that is left out has its default, or what an exact solution implies."""
 
-    model: str | None = None
-    where: Value | None = None
-    viscosity: Material | None = None
-    drag: Tensor | None = None
-    conductivity: Tensor | None = None
-    permeability: Tensor | None = None
-    hydraulic_conductivity: Tensor | None = None
-    force: Sequence[Material] | None = None
-    source: Material | None = None
-    porosity: Material = _ONE
-    diffusion: Tensor = _ZERO
-    dispersivity: Sequence[Material] | BySolute = _ZEROS
-    retardation: Material = _ONE
-    decay: Material = _ZERO
-    solute_source: Material | None = None
-    source_concentration: Material | None = None
+    model: str | None = choice(*MODELS)
+    where: Function | None = None
     exact: Exact | None = None
-    rejection: Material | None = None
-    storage: Material | None = None
-    initial_pressure: Material | None = None
-    initial_head: Material | None = None
-    leakance: Material | None = None
-    leak_pressure: Material | None = None
-    leak_head: Material | None = None
-    specific_storage: Material | None = None
+
+    # The flow's materials.
+    viscosity: Material | None = quantity(
+        Owner.FLOW,
+        _MATERIAL,
+        rule=POSITIVE,
+        models=_BRINKMAN,
+        average=Average(weight=Weight.INVERSE),  # layers of fluid are sheared in series
+    )
+    drag: Tensor | None = quantity(
+        Owner.FLOW,
+        _MATERIAL,
+        shape=Shape.TENSOR,
+        rule=SEMIDEFINITE,
+        default=0,
+        models=_BRINKMAN,
+        average=Average(Kind.RESISTANCE, weight=Weight.VISCOSITY),
+    )
+    conductivity: Tensor | None = quantity(
+        Owner.FLOW,
+        _MATERIAL,
+        shape=Shape.TENSOR,
+        rule=DEFINITE,
+        is_required=True,
+        models=_DARCY,
+        average=Average(Kind.CONDUCTIVITY),
+    )
+    permeability: Tensor | None = instead_of(
+        "conductivity", "drag", conversion=Conversion.PER_VISCOSITY
+    )
+    hydraulic_conductivity: Tensor | None = instead_of(
+        "conductivity", "drag", conversion=Conversion.PER_HEAD
+    )
+
+    # What drives the flow.
+    force: Vector | None = quantity(
+        Owner.FLOW,
+        Role.LOAD,
+        shape=Shape.VECTOR,
+        letter="f",
+        default=0,
+        variables=_PLACE_AND_TIME,
+        average=Average(Kind.PROJECTION, is_fine=True),
+    )
+    source: Material | None = quantity(
+        Owner.FLOW,
+        Role.LOAD | Role.VOLUME_SOURCE,
+        default=0,
+        variables=_PLACE_AND_TIME,
+        average=Average(is_fine=True),  # a projection would change its sign
+    )
+
+    # What the ground stores and leaks.
+    storage: Material | None = quantity(
+        Owner.FLOW,
+        Role.OPERATOR | Role.VOLUME_SOURCE,
+        rule=NOT_NEGATIVE,
+        models=_DARCY,
+        average=Average(),
+    )
+    specific_storage: Material | None = instead_of("storage", conversion=Conversion.PER_HEAD)
+    initial_pressure: Material | None = quantity(
+        Owner.FLOW,
+        Role.INITIAL,
+        models=_DARCY,
+        needs="storage",
+        average=Average(Kind.MEAN_OF_JUMPS, ("storage",)),
+    )
+    initial_head: Material | None = instead_of("initial_pressure", conversion=Conversion.HEAD)
+    leakance: Material | None = quantity(
+        Owner.FLOW,
+        Role.OPERATOR | Role.VOLUME_SOURCE,
+        rule=NOT_NEGATIVE,
+        models=_DARCY,
+        average=Average(),
+    )
+    leak_pressure: Material | None = quantity(
+        Owner.FLOW,
+        Role.LOAD,
+        default=NOTHING,
+        models=_DARCY,
+        variables=_PLACE_AND_TIME,
+        needs="leakance",
+        average=Average(Kind.MEAN_OF_JUMPS, ("leakance",)),
+    )
+    leak_head: Material | None = instead_of("leak_pressure", conversion=Conversion.HEAD)
+
+    # The solutes' materials.
+    porosity: Material | None = quantity(
+        Owner.TRANSPORT, _MATERIAL, rule=FRACTION, default=1, average=Average()
+    )
+    diffusion: Tensor | None = quantity(
+        Owner.SOLUTE,
+        _MATERIAL,
+        shape=Shape.TENSOR,
+        rule=SEMIDEFINITE,
+        default=0,
+        moves=True,
+        average=Average(Kind.CONDUCTIVITY),
+    )
+    dispersivity: Vector | BySolute | None = quantity(
+        Owner.SOLUTE,
+        _MATERIAL,
+        shape=Shape.DISPERSIVITIES,
+        rule=NOT_NEGATIVE,
+        default=0,
+        moves=True,
+        average=Average(),
+    )
+    retardation: Material | None = quantity(
+        Owner.SOLUTE, _MATERIAL, rule=POSITIVE, default=1, average=Average(factors=("porosity",))
+    )
+    decay: Material | None = quantity(
+        Owner.SOLUTE,
+        _MATERIAL | Role.VOLUME_SOURCE,
+        rule=NOT_NEGATIVE,
+        default=0,
+        average=Average(factors=("porosity", "retardation")),
+    )
+    rejection: Material | None = quantity(
+        Owner.SOLUTE,
+        Role.OPERATOR,
+        rule=SHARE,
+        default=NOTHING,
+        moves=True,
+        average=Average(weight=Weight.OUTFLOW),
+    )
+
+    # What feeds the solutes.
+    solute_source: Material | None = quantity(
+        Owner.SOLUTE,
+        Role.LOAD | Role.VOLUME_SOURCE,
+        default=NOTHING,
+        variables=_PLACE_AND_TIME | Dependence.SOLUTES,
+        average=Average(Kind.PROJECTION, ("porosity",)),
+    )
+    source_concentration: Material | None = quantity(
+        Owner.SOLUTE,
+        Role.LOAD,
+        default=NOTHING,
+        variables=_PLACE_AND_TIME,
+        moves=True,
+        average=Average(Kind.PROJECTION, weight=Weight.INFLOW),
+    )
 
 
 @dataclass(kw_only=True, slots=True)
 class Interface:
-    """[interface]: between Brinkman and Darcy regions. Left out, the slip coefficient reads as 0,
-    but is 1 in a physical case."""
+    """[interface]: between Brinkman and Darcy regions."""
 
-    beavers_joseph: Value = _ZERO
+    #: Left out, it is 1 in a physical case, and 0 in any other.
+    beavers_joseph: Function | None = quantity(Owner.FLOW, Role.OPERATOR, rule=NOT_NEGATIVE)
 
 
 @dataclass(kw_only=True, slots=True)
 class Boundary:
-    """[boundary.NAME]"""
+    """[boundary.NAME]. Without a condition for the flow it is a wall, which is `velocity` = 0."""
 
-    where: Value | None = None
-    velocity: Sequence[Value] | str | None = None
-    normal_velocity: Value | None = None
-    pressure: Value | None = None
-    head: Value | None = None
-    concentration: Value | BySolute | None = None
-    fixed_concentration: Value | BySolute | None = None
-    rejection: Value | BySolute | None = None
-    conductance: Value | None = None
+    where: Function | None = None
+
+    velocity: Vector | str | None = quantity(
+        Owner.FLOW,
+        _CONDITION,
+        shape=Shape.VECTOR,
+        letter="u",
+        variables=_PLACE_AND_TIME,
+        average=Average(is_fine=True),
+    )
+    normal_velocity: Material | None = quantity(
+        Owner.FLOW,
+        _CONDITION | Role.SWITCH,
+        variables=_PLACE_AND_TIME,
+        average=Average(is_fine=True),
+    )
+    pressure: Material | None = quantity(
+        Owner.FLOW,
+        _CONDITION | Role.SWITCH,
+        variables=_PLACE_AND_TIME,
+        average=Average(Kind.MEAN_OF_JUMPS, ("conductance",), is_fine=True),
+    )
+    head: Material | None = instead_of("pressure", conversion=Conversion.HEAD)
+    conductance: Material | None = quantity(
+        Owner.FLOW,
+        Role.OPERATOR | Role.SWITCH,
+        rule=NOT_NEGATIVE,
+        needs="pressure",
+        average=Average(),
+    )
+
+    rejection: Material | None = quantity(
+        Owner.SOLUTE, Role.OPERATOR, rule=SHARE, moves=True, average=Average(weight=Weight.OUTFLOW)
+    )
+    concentration: Material | None = quantity(
+        Owner.SOLUTE,
+        _CONDITION,
+        variables=_PLACE_AND_TIME,
+        moves=True,
+        average=Average(Kind.PROJECTION, weight=Weight.INFLOW, is_fine=True),
+    )
+    fixed_concentration: Material | None = quantity(
+        Owner.SOLUTE,
+        _CONDITION | Role.SWITCH,
+        variables=_PLACE_AND_TIME,
+        moves=True,
+        average=Average(Kind.PROJECTION, weight=Weight.INFLOW, is_fine=True),
+    )
 
 
 @dataclass(kw_only=True, slots=True)
@@ -213,17 +411,25 @@ class Well:
 
     at: Sequence[Value] | None = None
     screen: Sequence[Sequence[Value]] | None = None
-    rate: Value | None = None
-    concentration: Value | BySolute = 0.0
+    rate: Function | None = quantity(Owner.FLOW, Role.LOAD, variables=Dependence.TIME)
+    concentration: Function | BySolute | None = quantity(
+        Owner.SOLUTE, Role.LOAD, default=0, variables=_PLACE_AND_TIME, moves=True
+    )
 
 
 @dataclass(kw_only=True, slots=True)
 class Transport:
     """[transport]"""
 
-    initial: Material | None = None
+    initial: Material | None = quantity(
+        Owner.SOLUTE,
+        Role.INITIAL,
+        default=NOTHING,
+        variables=_PLACE_AND_TIME,
+        average=Average(Kind.PROJECTION, ("porosity", "retardation"), is_fine=True),
+    )
     limiter: bool = True
-    exact: Value | None = None
+    exact: Function | None = quantity(Owner.SOLUTE, variables=_PLACE_AND_TIME)
     steady: bool = False
     signed: bool = False
 
@@ -235,7 +441,7 @@ class Time:
     end: Value | date | None = None
     step: Value | None = None
     tolerance: Value = 1e-3
-    scheme: str | None = None
+    scheme: str | None = choice("sdirk4", "sdirk2", "euler")
     start: str | date | None = None
 
 
@@ -263,7 +469,7 @@ class Profile:
 class Solver:
     """[solver]"""
 
-    flow: str = "auto"
+    flow: str = choice("auto", "direct", "fieldsplit", default="auto")
     petsc: dict[str, Any] = field(default_factory=dict)
 
 
@@ -281,8 +487,8 @@ class Case:
     solute: dict[str, Solute] = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
     discretization: Discretization = field(default_factory=Discretization)
-    units: Units = field(default_factory=Units._stand_in)
-    fluid: Fluid = field(default_factory=Fluid._stand_in)
+    units: Units = field(default_factory=Units._placeholder)
+    fluid: Fluid = field(default_factory=Fluid._placeholder)
     region: dict[str, Region] = field(default_factory=dict)
     interface: Interface = field(default_factory=Interface)
     boundary: dict[str, Boundary] = field(default_factory=dict)
@@ -293,9 +499,9 @@ class Case:
     probes: dict[str, Sequence[Value]] = field(default_factory=dict)
     profile: dict[str, Profile] = field(default_factory=dict)
     solver: Solver = field(default_factory=Solver)
-    path: Path | None = None
+    path: Path | None = not_a_key()
 
 
 def is_physical(case: Case) -> bool:
-    """Whether it has [fluid] or [units]. Any other case is the paper's model."""
+    """Whether a case has [fluid] or [units]. Any other case is the paper's model."""
     return case.fluid._is_there() or case.units._is_there()

@@ -16,10 +16,21 @@ from brinkflow.core.expressions.graph import ONE, ZERO, Concentration, Expressio
 
 @dataclass(frozen=True)
 class Rule:
-    """What a message calls a rule, and a test of it on values of shape (..., components)."""
+    """A condition that a coefficient's values must meet.
 
+    Attributes:
+        name: That of its constant in this module.
+        words: What a message says of it: "Make it ...".
+        holds: The test, for values of shape (..., components).
+    """
+
+    name: str
     words: str
     holds: Callable[[Floats], Any]
+
+    def __reduce__(self) -> str:
+        """A rule is pickled by its name, and so stays the same object."""
+        return self.name
 
 
 def _definite(tensor: Floats, strictly: bool) -> Any:
@@ -39,14 +50,16 @@ def _definite(tensor: Floats, strictly: bool) -> Any:
     return np.all(tests + [minor > 0 if strictly else minor >= -2e-12 for minor in minors], axis=0)
 
 
-FINITE = Rule("finite", lambda values: True)
-POSITIVE = Rule("positive", lambda values: (values > 0).all(axis=-1))
-NOT_NEGATIVE = Rule("zero or positive", lambda values: (values >= 0).all(axis=-1))
-FRACTION = Rule("in (0, 1]", lambda values: ((values > 0) & (values <= 1)).all(axis=-1))
-SHARE = Rule("from 0 to 1", lambda values: ((values >= 0) & (values <= 1)).all(axis=-1))
-DEFINITE = Rule("positive (an array: positive definite)", lambda v: _definite(v, True))
+FINITE = Rule("FINITE", "finite", lambda values: True)
+POSITIVE = Rule("POSITIVE", "positive", lambda values: (values > 0).all(axis=-1))
+NOT_NEGATIVE = Rule("NOT_NEGATIVE", "zero or positive", lambda values: (values >= 0).all(axis=-1))
+FRACTION = Rule("FRACTION", "in (0, 1]", lambda values: ((values > 0) & (values <= 1)).all(axis=-1))
+SHARE = Rule("SHARE", "from 0 to 1", lambda values: ((values >= 0) & (values <= 1)).all(axis=-1))
+DEFINITE = Rule("DEFINITE", "positive (an array: positive definite)", lambda v: _definite(v, True))
 SEMIDEFINITE = Rule(
-    "zero or positive (an array: positive semidefinite)", lambda v: _definite(v, False)
+    "SEMIDEFINITE",
+    "zero or positive (an array: positive semidefinite)",
+    lambda v: _definite(v, False),
 )
 
 
@@ -116,6 +129,10 @@ class Coefficient:
     rule: Rule = FINITE
     averaging: Averaging | None = None
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """`NOTHING` is pickled by its name, and so stays the same object."""
+        return "NOTHING" if self is NOTHING else super().__reduce_ex__(protocol)
+
     @property
     def symbols(self) -> frozenset[Hashable]:
         return frozenset().union(*(component.symbols for component in self.components))
@@ -155,3 +172,7 @@ class Coefficient:
         place = f" at ({', '.join(names)}) = {position(p[first] for p in places)}" if names else ""
         words = self.rule.words if np.isfinite(value).all() else FINITE.words
         return InputError(f"the value is {shown}{place}. Make it {words}.", self.key)
+
+
+#: Zero, for a key that is left out. A zero that is given is another object.
+NOTHING = Coefficient("", (ZERO,))

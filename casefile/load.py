@@ -96,7 +96,7 @@ def spell_keys(table: Mapping[str, Any], known: Iterable[str], prefix: str) -> d
 
 def keys_of(kind: Any) -> dict[str, Any]:
     """The keys of a table's class, with their types."""
-    fields = (f for f in dataclasses.fields(kind) if f.name not in ("path", "dolfinx"))
+    fields = (f for f in dataclasses.fields(kind) if f.metadata.get("is_key", True))
     return {f.name.rstrip("_"): f.type for f in fields}
 
 

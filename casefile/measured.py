@@ -15,7 +15,7 @@ from brinkflow.casefile.formats.headings import is_date_heading, unit_of_time
 from brinkflow.casefile.formats.moments import is_compact_date
 from brinkflow.casefile.formats.tables import Row, decimal_mark, is_gap, to_numbers
 from brinkflow.casefile.units import SECONDS
-from brinkflow.casefile.values import Reader, is_list, word
+from brinkflow.casefile.values import Reader, chosen_word, is_list, word
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.errors import InputError, brief, log, naming
 from brinkflow.core.expressions.parser import RESERVED
@@ -73,10 +73,10 @@ def read_record(read: Reader, name: str, table: case.Series) -> Record:
         )
     if (table.file is None) == (table.times is None and table.values is None):
         raise InputError("give either `file`, or `times` with `values`.", key)
-    stepwise = word(table.interpolation, f"{key}.interpolation", ("linear", "step")) == "step"
+    stepwise = chosen_word(table, "interpolation", key) == "step"
     outside = "hold" if table.file is None else None
     if table.outside is not None:
-        outside = word(table.outside, f"{key}.outside", ("hold", "zero", "repeat"))
+        outside = chosen_word(table, "outside", key)
     unit = _unit(read, table, key)
     if table.file is None:
         found, values = _from_lists(read, table, key)
@@ -84,7 +84,7 @@ def read_record(read: Reader, name: str, table: case.Series) -> Record:
     else:
         found, values, rows = _from_file(read, name, table, key)
     times, values = found.times[rows], values[rows]
-    bridges = table.gaps is not None and bool(word(table.gaps, f"{key}.gaps", ("bridge",)))
+    bridges = table.gaps is not None and bool(chosen_word(table, "gaps", key))
     dated = found.moments, found.origin
     return Record(name, times, values, rows, *dated, unit, stepwise, outside, bridges)
 
@@ -134,7 +134,7 @@ def _from_file(
 ) -> tuple[_Times, Floats, Ints]:
     """The times and values of all rows, and the places of those that count."""
     path = read.file(table.file, f"{key}.file")
-    decimal = None if table.decimal is None else word(table.decimal, f"{key}.decimal", (".", ","))
+    decimal = None if table.decimal is None else chosen_word(table, "decimal", key)
     mark = None if table.no_data is None else read.number(table.no_data, f"{key}.no_data")
     time_column, column, sheet = (
         given

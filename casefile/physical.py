@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
-from brinkflow.casefile.case import Case, Fluid, is_given
+from brinkflow.casefile import keys
+from brinkflow.casefile.case import Case, Fluid
 from brinkflow.casefile.coefficient import Coefficient
+from brinkflow.casefile.declaration import Conversion, Owner, Role, quantities_of
 from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem, SoluteData, UnitsData, distinct
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.units import SECONDS
@@ -14,20 +17,15 @@ from brinkflow.core.errors import InputError
 _DENSITY, _VISCOSITY, _GRAVITY = 1000.0, 1e-3, 9.81
 #: The viscosities of water between 30 and 0 °C.
 _LIQUID = (0.79e-3, 1.8e-3)
-#: A region's keys that count in heads.
-_IN_HEADS = ("hydraulic_conductivity", "specific_storage", "initial_head", "leak_head")
-#: A region's data that can bring a solute in.
-_FEEDS = ("initial", "source_concentration", "solute_source", "reaction")
 
 
 def fluid_of(case: Case, units: UnitsData, dim: int) -> Fluid:
-    """[fluid]. In a case with [units] that speaks of heads and gives no gravity, what that table
-    leaves out is water's, with masses in kilograms."""
+    """The table [fluid], completed with water's properties where the case implies them.
+
+    It does if it has [units], speaks of heads and gives no gravity. Masses are then in kilograms.
+    """
     fluid = case.fluid
-    speaks_of_heads = any(boundary.head is not None for boundary in case.boundary.values()) or any(
-        getattr(region, name) is not None for region in case.region.values() for name in _IN_HEADS
-    )
-    if fluid.gravity is not None or not speaks_of_heads or not (units.length or units.time):
+    if fluid.gravity is not None or not _speaks_of_heads(case) or not (units.length or units.time):
         return fluid
     if not (units.length and units.time):
         raise InputError(
@@ -40,6 +38,17 @@ def fluid_of(case: Case, units: UnitsData, dim: int) -> Fluid:
         density=_DENSITY * metres**3 if fluid.density is None else fluid.density,
         viscosity=_VISCOSITY * metres * seconds if fluid.viscosity is None else fluid.viscosity,
         gravity=[0.0] * (dim - 1) + [-_GRAVITY * seconds**2 / metres],
+    )
+
+
+def _speaks_of_heads(case: Case) -> bool:
+    """Whether a region or a boundary gives a head, or a value per unit of head."""
+    tables: list[Any] = [*case.region.values(), *case.boundary.values()]
+    return any(
+        declared.conversion in (Conversion.HEAD, Conversion.PER_HEAD)
+        and getattr(table, name) is not None
+        for table in tables
+        for name, declared in quantities_of(table.__class__).items()
     )
 
 
@@ -98,11 +107,11 @@ def check_not_per_second(problem: Problem, viscosity: Coefficient | None) -> Non
 
 
 def check_porosity(case: Case, problem: Problem) -> None:
-    """Every solute's mass depends on it, even in a steady state. The flow does not."""
+    """Refuse Darcy ground without a porosity, in a physical case that transports a solute."""
     if not (problem.physical and problem.transports) or all(map(is_absent, problem.solutes)):
         return
     for region, data in zip(case.region.values(), problem.regions, strict=True):
-        if not (data.brinkman or is_given(region.porosity)):
+        if region.porosity is None and not data.brinkman:
             raise InputError(
                 "the key is missing, and the speed and the mass of solutes depend on it. Give it, "
                 "such as 0.3 for sand.",
@@ -111,8 +120,9 @@ def check_porosity(case: Case, problem: Problem) -> None:
 
 
 def is_absent(solute: SoluteData) -> bool:
-    """Whether all its data are zero, so that there never is any."""
-    data = [values.get(name) for values in solute.regions for name in _FEEDS]
+    """Whether all a solute's data are zero, so that there never is any of it."""
+    names = keys.of_regions(Role.INITIAL | Role.LOAD | Role.REACTION, Owner.SOLUTE)
+    data = [values.get(name) for values in solute.regions for name in names]
     for values in solute.boundaries:
         data += [datum for name in SOLUTE_CONDITIONS for datum in distinct(values.get(name, ()))]
     return all(datum is None or datum.is_zero for datum in (*data, *solute.wells))

@@ -1,29 +1,31 @@
 """A case once it is checked: numbers resolved, expressions parsed, rasters read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 from pathlib import Path
 from typing import Any
 
+from brinkflow.casefile import keys
+from brinkflow.casefile.coefficient import NOTHING as NOTHING
 from brinkflow.casefile.coefficient import Coefficient
+from brinkflow.casefile.declaration import Owner, Role
 from brinkflow.casefile.epoch import Epoch
+from brinkflow.casefile.keys import FLOW_CONDITIONS as FLOW_CONDITIONS
+from brinkflow.casefile.keys import SOLUTE_CONDITIONS as SOLUTE_CONDITIONS
+from brinkflow.casefile.keys import BoundaryValues, RegionValues, UndeclaredName
 from brinkflow.casefile.series import Series
 from brinkflow.casefile.user_mesh import DolfinxMesh as DolfinxMesh
-from brinkflow.core.expressions.graph import ZERO
 
 Point = tuple[float, ...]
 #: A quantity for each region, in the problem's order; None where a region has none.
 ByRegion = Sequence[Coefficient | None]
-NOTHING = Coefficient("", (ZERO,))
-FLOW_CONDITIONS = ("velocity", "normal_velocity", "pressure", "head")
-SOLUTE_CONDITIONS = ("concentration", "fixed_concentration")
 
 
 @dataclass(frozen=True)
 class Alike(Sequence[Coefficient]):
-    """One quantity for each of so many regions. Its size does not grow with their number."""
+    """A `ByRegion` with the same coefficient for all regions, which is stored only once."""
 
     coefficient: Coefficient
     regions: int
@@ -39,7 +41,7 @@ class Alike(Sequence[Coefficient]):
 
 
 def distinct(coefficients: ByRegion) -> list[Coefficient]:
-    """Those that some region has, each once."""
+    """The coefficients that some region has, each once."""
     if isinstance(coefficients, Alike):
         return [coefficients.coefficient]
     return [coefficient for coefficient in dict.fromkeys(coefficients) if coefficient is not None]
@@ -47,6 +49,8 @@ def distinct(coefficients: ByRegion) -> list[Coefficient]:
 
 @dataclass(frozen=True)
 class MeshFile:
+    """A .geo, .msh or .xdmf file, and the values for a script's constants."""
+
     path: Path
     parameters: dict[str, float]
 
@@ -77,14 +81,14 @@ class UnitsData:
 
 @dataclass(frozen=True)
 class FluidData:
-    """What of [fluid] is not folded into the regions' quantities.
+    """The fluid's properties, but for those that the regions' coefficients hold.
 
     Attributes:
         density: ρ0, if the case has a density.
         buoyancy: (ρ - ρ0) / ρ0, as a function of the solutes, if they weigh on the flow.
         symmetric: Whether the viscous stress is L + Lᵀ, and not L = viscosity grad u.
         law: The density as it is given.
-        is_provisional: Whether ρ0 is a mere stand-in, since it takes the mesh to find it.
+        is_provisional: Whether ρ0 is only a first guess, since finding it takes the mesh.
     """
 
     density: float | None = None
@@ -97,11 +101,10 @@ class FluidData:
 
 @dataclass(frozen=True)
 class RegionData:
-    """A region's quantities, by their keys in the case file.
+    """A region, and its coefficients by the names in `keys.REGION`.
 
-    With an exact flow there are also "exact_velocity", "exact_pressure" and "exact_gradient" (of
-    the velocity, row by row). A Brinkman region holds the fluid's "initial_velocity". A source that
-    may have both signs within a cell comes with its positive part, "source_gain".
+    `values` holds those that all solutes share; `Problem.seen_by` adds one solute's own. Looking
+    up an undeclared name in it raises `UndeclaredName`.
     """
 
     name: str
@@ -109,13 +112,19 @@ class RegionData:
     brinkman: bool
     values: dict[str, Coefficient]
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", RegionValues(self.values))
+
 
 @dataclass(frozen=True)
 class BoundaryData:
-    """A boundary's quantities, by their keys. "exact" makes them differ between regions.
+    """A boundary, and its coefficients by the names in `keys.BOUNDARY`.
 
-    A head is held as the pressure that it stands for. `is_exact` tells whether the flow's condition
-    is "exact". `named_by` is the key of a profile, for a wall that has no table.
+    Attributes:
+        values: As in `RegionData`, but with a coefficient for each region, since "exact" means
+            that region's exact solution. A head is held as the pressure that it stands for.
+        is_exact: Whether the flow's condition is "exact".
+        named_by: For a wall that has no table, the key of the profile that names it.
     """
 
     name: str
@@ -124,10 +133,13 @@ class BoundaryData:
     is_exact: bool = False
     named_by: str = ""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", BoundaryValues(self.values))
+
 
 @dataclass(frozen=True)
 class WellData:
-    """`at` is one point, or the two ends of a screen."""
+    """A well. `at` is one point, or the two ends of a screen."""
 
     name: str
     at: tuple[Point, ...]
@@ -137,12 +149,12 @@ class WellData:
 
 @dataclass(frozen=True)
 class SoluteData:
-    """A solute's quantities for each region, boundary and well, by their keys.
+    """A solute's own coefficients, for each region, boundary and well.
 
-    A region also has "initial" and, with an exact solution, "exact_concentration" and "exact_flux"
-    (diffusive). A `solute_source` that names solutes is held as "reaction" instead. Beside a
-    leakance, "leak_concentration" is `source_concentration` as it is averaged for the leak.
-    `signed` tells whether a source may take it below zero.
+    Attributes:
+        regions, boundaries: As the `values` of `RegionData` and of `BoundaryData`.
+        wells: The concentration that each well injects.
+        signed: Whether a source may take the concentration below zero.
     """
 
     name: str
@@ -152,28 +164,55 @@ class SoluteData:
     wells: tuple[Coefficient, ...]
     signed: bool = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "regions", tuple(map(RegionValues, self.regions)))
+        object.__setattr__(self, "boundaries", tuple(map(BoundaryValues, self.boundaries)))
+
     @property
-    def materials(self) -> tuple[object, ...]:
-        """Equal for solutes that have the same operator."""
-        keys = ("diffusion", "dispersivity", "retardation", "decay", "rejection")
-        inside = tuple(values[key].components for values in self.regions for key in keys)
-        fixed = tuple("fixed_concentration" in values for values in self.boundaries)
-        rejections = (values.get("rejection", [None])[0] or NOTHING for values in self.boundaries)
-        return self.mobile, inside, fixed, tuple(each.components for each in rejections)
+    def materials(self) -> Hashable:
+        """All that the solute puts into its transport operator. Equal ones may share a matrix."""
+        return self.mobile, _operator_data(Owner.SOLUTE, self.regions, self.boundaries)
 
     def coefficients(self) -> list[Coefficient]:
+        """All the solute's coefficients."""
         found = [coefficient for values in self.regions for coefficient in values.values()]
-        found += [
-            q for values in self.boundaries for each in values.values() for q in distinct(each)
-        ]
+        for values in self.boundaries:
+            for by_region in values.values():
+                found += distinct(by_region)
         return [*found, *self.wells]
+
+
+def _operator_data(
+    owner: Owner,
+    regions: Sequence[dict[str, Coefficient]],
+    boundaries: Sequence[dict[str, ByRegion]],
+) -> Hashable:
+    """The expressions that enter one equation's matrix, and the kinds of its boundary conditions.
+
+    A quantity that is absent counts as zero.
+    """
+    inside = tuple(
+        values.get(name, NOTHING).components
+        for values in regions
+        for name in keys.of_regions(Role.OPERATOR, owner)
+    )
+    on_boundaries = tuple(
+        tuple(each.components for each in distinct(values.get(name, [NOTHING])))
+        for values in boundaries
+        for name in keys.of_boundaries(Role.OPERATOR, owner)
+    )
+    kinds = tuple(
+        name in values for values in boundaries for name in keys.of_boundaries(Role.SWITCH, owner)
+    )
+    return inside, on_boundaries, kinds
 
 
 @dataclass(frozen=True)
 class ProfileData:
-    """It has the `ends` of a line, the number of a `boundary`, or those of two `regions`.
+    """A profile: between the `ends` of a line, along a `boundary`, or between two `regions`.
 
-    Without `points`, it has those of the mesh's faces.
+    Boundaries and regions go by their numbers. If `points`, their count, is None, the mesh's faces
+    give the points.
     """
 
     name: str
@@ -202,7 +241,7 @@ class Problem:
         weight: ρ0 g, if any.
         named: Whether the case names its solutes. If not, there is one, "c".
         epoch: The date at which t = 0, if the case has dates.
-        fields: The names of those that the frames hold.
+        fields: The names of the fields that the frames hold.
         physical: Whether the case has [fluid] or [units], and so the defaults of real water.
     """
 
@@ -235,21 +274,21 @@ class Problem:
 
     @property
     def remembers(self) -> bool:
-        """Whether a flow in time depends on its past."""
+        """Whether the flow's equations have a time derivative."""
         return self.has("storage") or self.fluid.inertia
 
     @property
     def has_start(self) -> bool:
         """Whether the case gives some of the flow's initial state."""
-        return any((*self.by_region("initial_pressure"), *self.by_region("initial_velocity")))
+        return any(any(self.by_region(name)) for name in keys.of_regions(Role.INITIAL, Owner.FLOW))
 
     @cached_property
     def flow_varies(self) -> bool:
         """Whether the flow is solved in time."""
-        moved = (
-            self.varying_for_flow() or self.fluid.buoyancy or (self.has_start and self.remembers)
-        )
-        return self.schedule is not None and bool(moved)
+        if self.schedule is None:
+            return False
+        relaxes = self.has_start and self.remembers
+        return bool(self.varying_for_flow() or self.fluid.buoyancy or relaxes)
 
     @property
     def repeats_flow(self) -> bool:
@@ -258,34 +297,70 @@ class Problem:
 
     @property
     def starts_steady(self) -> bool:
-        """Whether some of the flow's start is left to the steady flow."""
-        lacking = (
-            self.fluid.inertia and "initial_velocity" not in region.values
-            if region.brinkman
-            else "initial_pressure" not in region.values
-            and not region.values.get("storage", NOTHING).is_zero
-            for region in self.regions
+        """Whether some of the flow's initial state is left to the steady flow."""
+        if not (self.flow_varies and self.remembers):
+            return True
+        return any(map(self._lacks_initial_state, self.regions))
+
+    def _lacks_initial_state(self, region: RegionData) -> bool:
+        if region.brinkman:
+            return self.fluid.inertia and "initial_velocity" not in region.values
+        stores = not region.values.get("storage", NOTHING).is_zero
+        return stores and "initial_pressure" not in region.values
+
+    @property
+    def flow_operator_coefficients(self) -> Hashable:
+        """All that the case puts into the flow's matrix, as a hashable value.
+
+        Two problems for which it is equal have the same matrix on the same tagged mesh, at the
+        same time step and, with inertia, at the same velocity. Loads, boundary values, the wells'
+        rates and the choice of solver are no part of it.
+        """
+        models = tuple(region.brinkman for region in self.regions)
+        has_interface = len(set(models)) > 1
+        fluid = self.fluid
+        return (
+            (self.dim, self.degree, self.consistent),
+            models,
+            _operator_data(
+                Owner.FLOW,
+                [region.values for region in self.regions],
+                [boundary.values for boundary in self.boundaries],
+            ),
+            self.beavers_joseph.components if has_interface else None,
+            fluid.symmetric,
+            # With inertia, an open boundary has a backflow term unless its pressure is "exact".
+            (fluid.density, *(b.is_exact for b in self.boundaries)) if fluid.inertia else None,
+            # The head of a screen is an unknown.
+            tuple(well.at for well in self.wells if len(well.at) > 1),
         )
-        return not (self.flow_varies and self.remembers) or any(lacking)
 
     def varies(self, name: str) -> bool:
         """Whether this quantity depends on time, in some region or on some boundary."""
-        return bool(_in_time([*self.by_region(name), *self.on_boundaries(name)]))
+        if name not in keys.REGION and name not in keys.BOUNDARY:
+            raise UndeclaredName(name, keys.REGION, keys.BOUNDARY)
+        inside = self.by_region(name) if name in keys.REGION else ()
+        outside = self.on_boundaries(name) if name in keys.BOUNDARY else ()
+        return bool(_time_dependent([*inside, *outside]))
 
     def on_boundaries(self, *names: str) -> list[Coefficient]:
-        """The boundaries' quantities of these names."""
-        given = (b.values[name] for b in self.boundaries for name in names if name in b.values)
-        return [coefficient for coefficients in given for coefficient in distinct(coefficients)]
+        """The boundaries' coefficients of these names."""
+        for name in names:
+            if name not in keys.BOUNDARY:
+                raise UndeclaredName(name, keys.BOUNDARY)
+        given = (boundary.values.get(name, ()) for boundary in self.boundaries for name in names)
+        return [coefficient for by_region in given for coefficient in distinct(by_region)]
 
     def varying_for_flow(self) -> list[Coefficient]:
-        """The flow's data that depend on time, each once."""
-        data = [q for name in ("force", "source", "leak_pressure") for q in self.by_region(name)]
-        data += self.on_boundaries(*FLOW_CONDITIONS)
-        return _in_time([*data, *(well.rate for well in self.wells)])
+        """The flow's loads and boundary values that depend on time, each once."""
+        data = [coefficient for name in keys.FLOW_LOADS for coefficient in self.by_region(name)]
+        data += self.on_boundaries(*keys.of_boundaries(Role.LOAD, Owner.FLOW))
+        data += [well.rate for well in self.wells]
+        return _time_dependent(data)
 
     @property
     def needs_mumps(self) -> bool:
-        """Whether the flow is factored, by no other package that the case names."""
+        """Whether the flow's matrix may be factored, and the case names no other package."""
         options = {name.removeprefix("flow_"): value for name, value in self.petsc.items()}
         factored = self.flow_solver != "fieldsplit" and options.get("pc_type", "lu") in (
             "lu",
@@ -299,7 +374,7 @@ class Problem:
         return self.steady or self.schedule is not None
 
     def seen_by(self, solute: SoluteData) -> "Problem":
-        """With that solute's quantities among those of the regions, boundaries and wells."""
+        """A copy whose regions, boundaries and wells hold that solute's coefficients too."""
         regions = zip(self.regions, solute.regions, strict=True)
         boundaries = zip(self.boundaries, solute.boundaries, strict=True)
         wells = zip(self.wells, solute.wells, strict=True)
@@ -311,9 +386,11 @@ class Problem:
         )
 
     def views(self) -> list["Problem"]:
+        """The problem as each solute sees it; see `seen_by`."""
         return [self.seen_by(solute) for solute in self.solutes]
 
     def by_region(self, name: str) -> ByRegion:
+        """Each region's coefficient of this name, or None where it has none."""
         return tuple(region.values.get(name) for region in self.regions)
 
     def has(self, name: str) -> bool:
@@ -321,13 +398,13 @@ class Problem:
         return any(value is not None and not value.is_zero for value in self.by_region(name))
 
     def varying(self) -> list[Coefficient]:
-        """As a solute sees it: its data that depend on time, each once."""
-        names = ("solute_source", "source_concentration", "leak_concentration")
-        data = [coefficient for name in names for coefficient in self.by_region(name)]
+        """A solute's loads and boundary values that depend on time, each once; see `seen_by`."""
+        data = [coefficient for name in keys.SOLUTE_LOADS for coefficient in self.by_region(name)]
         data += [well.concentration for well in self.wells]
-        data += self.on_boundaries(*SOLUTE_CONDITIONS)
-        return _in_time(data)
+        data += self.on_boundaries(*keys.of_boundaries(Role.LOAD, Owner.SOLUTE))
+        return _time_dependent(data)
 
 
-def _in_time(data: list[Coefficient | None]) -> list[Coefficient]:
+def _time_dependent(data: list[Coefficient | None]) -> list[Coefficient]:
+    """The coefficients that depend on t, each once."""
     return list(dict.fromkeys(q for q in data if q is not None and "t" in q.symbols))

@@ -10,16 +10,26 @@ from typing import Any
 from brinkflow.casefile import density, exact, physical
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
-from brinkflow.casefile.case import Boundary, Case, Mesh, Region, Well, is_given, is_physical
+from brinkflow.casefile.case import (
+    Boundary,
+    Case,
+    Exact,
+    Interface,
+    Mesh,
+    Region,
+    Well,
+    is_physical,
+)
 from brinkflow.casefile.coefficient import (
-    FRACTION,
     NOT_NEGATIVE,
     POSITIVE,
     Coefficient,
 )
 from brinkflow.casefile.crs import MeshSystem
+from brinkflow.casefile.declaration import quantities_of
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.fluid import FluidReader
+from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.problem import (
     FLOW_CONDITIONS,
@@ -35,10 +45,11 @@ from brinkflow.casefile.problem import (
     WellData,
     distinct,
 )
+from brinkflow.casefile.quantities import given_keys, shared_quantities
 from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.system_of_units import read_units
 from brinkflow.casefile.timing import check_reach, read_series, read_time
-from brinkflow.casefile.values import Reader, entries, flag, is_list, word, written
+from brinkflow.casefile.values import Reader, chosen_word, entries, flag, is_list, word, written
 from brinkflow.core import limits
 from brinkflow.core.errors import InputError, brief, log, naming
 from brinkflow.core.expressions.graph import solutes_in
@@ -47,7 +58,6 @@ _SHAPES = {
     "rectangle": ("quadrilateral", "triangle"),
     "box": ("hexahedron", "prism", "tetrahedron"),
 }
-_FLOW_SOLVERS = ("auto", "direct", "fieldsplit")
 
 
 def resolve(case: Case, dim: int | None = None, reference: float | None = None) -> Problem:
@@ -137,9 +147,8 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
         fluid = FluidReader(read, case, reference)
         regions = tuple(_region(read, fluid, *item) for item in _named(case.region, "region"))
         choices = case.discretization
-        variant = word(choices.variant, "discretization.variant", ("consistent", "paper"))
-        slip, steady = case.interface.beavers_joseph, _steady(case)
-        slip = slip if is_given(slip) else float(is_physical(case))
+        variant = chosen_word(choices, "variant", "discretization")
+        steady = _steady(case)
         problem = Problem(
             file=file,
             mesh=mesh,
@@ -151,7 +160,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
             consistent=variant == "consistent",
             weight=fluid.weight,
             regions=regions,
-            beavers_joseph=read.scalar(slip, "interface.beavers_joseph", NOT_NEGATIVE),
+            beavers_joseph=_slip(read, case),
             boundaries=tuple(
                 _boundary(read, fluid, regions, *item) for item in _named(case.boundary, "boundary")
             ),
@@ -162,7 +171,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
             limiter=flag(case.transport.limiter, "transport.limiter"),
             schedule=_schedule(read, case, epoch),
             probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
-            flow_solver=word(case.solver.flow, "solver.flow", _FLOW_SOLVERS),
+            flow_solver=chosen_word(case.solver, "flow", "solver"),
             petsc=_petsc(case.solver.petsc),
             series=tuple(read.series.values()),
             epoch=epoch,
@@ -240,62 +249,68 @@ def _where(read: Reader, condition: Any, key: str) -> Coefficient | None:
 
 
 def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> RegionData:
+    """A region, with the coefficients that all solutes share."""
     key = f"region.{name}"
-    model = word(region.model, f"{key}.model", ("brinkman", "darcy"))
-    values = fluid.materials(region, model, key) | {
-        "porosity": read.scalar(
-            1 if region.porosity is None else region.porosity, f"{key}.porosity", FRACTION
-        ),
-        "force": read.vector((0,) * read.dim, f"{key}.force", ""),
-        "source": read.scalar(0, f"{key}.source"),
-    }
-    values |= fluid.in_the_course_of_time(region, model, key)
-    in_time = fluid.in_time
+    model = chosen_word(region, "model", key)
+    declarations = shared_quantities(Region)
+    given: dict[str, Coefficient] = {}
+    for quantity, spelling in given_keys(region, key, model).items():
+        value = getattr(region, spelling)
+        given |= fluid.quantities(declarations[spelling], quantity, value, f"{key}.{spelling}")
+    if model == "brinkman":
+        if viscosity := given.get("viscosity", fluid.viscosity):
+            given["viscosity"] = viscosity
+        else:
+            raise InputError(
+                "the key is missing. Give it here, or as `viscosity` in [fluid].",
+                f"{key}.viscosity",
+            )
+        if fluid.initial_velocity:
+            given["initial_velocity"] = fluid.initial_velocity
+
+    values = RegionValues[Coefficient](given)
+    for quantity, declared in declarations.items():
+        is_left_out = quantity not in given and model in declared.models
+        if is_left_out and (default := read.default(declared, f"{key}.{quantity}")):
+            values[quantity] = default
     if region.exact is not None:
-        velocity, pressure, here = region.exact.velocity, region.exact.pressure, f"{key}.exact"
-        values["exact_velocity"] = read.vector(velocity, f"{here}.velocity", "u{}", in_time)
-        values["exact_pressure"] = read.scalar(pressure, f"{here}.pressure", in_time=in_time)
-        inertia = (fluid.data.density or 0) * fluid.data.inertia
+        here = f"{key}.exact"
+        for part, declared in quantities_of(Exact).items():
+            value = getattr(region.exact, part)
+            values[f"exact_{part}"] = read.quantity(
+                declared, value, f"{here}.{part}", fluid.in_time
+            )
+        inertia = fluid.data.density if fluid.data.inertia else None
         weight = fluid.weight or (0,) * read.dim
-        values |= exact.implied_by_flow(values, weight, inertia, fluid.data.symmetric, here)
-    if region.force is not None:
-        values["force"] = read.vector(region.force, f"{key}.force", "f{}", in_time)
-    if region.source is not None:
-        values["source"] = read.scalar(region.source, f"{key}.source", in_time=in_time)
+        implied = exact.implied_by_flow(values, weight, inertia or 0, fluid.data.symmetric, here)
+        values = values | implied | given
     return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
 
 
 def _boundary(
     read: Reader, fluid: FluidReader, regions: tuple[RegionData, ...], name: str, boundary: Boundary
 ) -> BoundaryData:
+    """A boundary, with the coefficients that all solutes share."""
     key = f"boundary.{name}"
-    values: dict[str, ByRegion] = {}
-    given = [condition for condition in FLOW_CONDITIONS if getattr(boundary, condition) is not None]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} exclude each other. Keep one.", key)
-    conductance, in_time = None, fluid.in_time
-    if boundary.conductance is not None:
-        conductance = read.scalar(boundary.conductance, f"{key}.conductance", NOT_NEGATIVE)
-        if given not in (["pressure"], ["head"]):
-            raise InputError("it needs a `pressure` or a `head` beyond. Give one.", conductance.key)
-    for condition in given:
-        value, here = getattr(boundary, condition), f"{key}.{condition}"
-        kind = "pressure" if condition == "head" else condition
-        if exact.is_asked_for(value):
-            values[kind] = tuple(
-                exact.boundary_value(kind, r.values, here, conductance) for r in regions
-            )
-        elif condition == "velocity":
-            values[kind] = Alike(read.vector(value, here, "u{}", in_time), len(regions))
+    declarations = shared_quantities(Boundary)
+    given: dict[str, Coefficient] = {}
+    exact_conditions: dict[str, str] = {}
+    for quantity, spelling in given_keys(boundary, key).items():
+        value, here = getattr(boundary, spelling), f"{key}.{spelling}"
+        if quantity in FLOW_CONDITIONS and exact.is_asked_for(value):
+            exact_conditions[quantity] = here
         else:
-            scalar = read.scalar(value, here, in_time=in_time)
-            values[kind] = Alike(
-                fluid.pressure(scalar) if kind != condition else scalar, len(regions)
-            )
-    if conductance:
-        values["conductance"] = Alike(conductance, len(regions))
-    is_exact = any(exact.is_asked_for(getattr(boundary, condition)) for condition in given)
-    return BoundaryData(name, _where(read, boundary.where, key), values, is_exact)
+            given |= fluid.quantities(declarations[spelling], quantity, value, here)
+    values: dict[str, ByRegion] = {}
+    for condition, here in exact_conditions.items():
+        values[condition] = tuple(
+            exact.boundary_value(condition, region.values, here, given.get("conductance"))
+            for region in regions
+        )
+    for quantity, declared in declarations.items():
+        if coefficient := given.get(quantity) or read.default(declared, f"{key}.{quantity}"):
+            values[quantity] = Alike(coefficient, len(regions))
+    return BoundaryData(name, _where(read, boundary.where, key), values, bool(exact_conditions))
 
 
 def _well(read: Reader, in_time: bool, name: str, well: Well) -> WellData:
@@ -312,7 +327,17 @@ def _well(read: Reader, in_time: bool, name: str, well: Well) -> WellData:
         ]
         if at[0] == at[1]:
             raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
-    return WellData(name, tuple(at), read.of_time(well.rate, f"{key}.rate", in_time))
+    rate = read.quantity(quantities_of(Well)["rate"], well.rate, f"{key}.rate", in_time)
+    return WellData(name, tuple(at), rate)
+
+
+def _slip(read: Reader, case: Case) -> Coefficient:
+    """The Beavers-Joseph coefficient."""
+    slip = case.interface.beavers_joseph
+    if slip is None:
+        slip = 1 if is_physical(case) else 0
+    declared = quantities_of(Interface)["beavers_joseph"]
+    return read.quantity(declared, slip, "interface.beavers_joseph")
 
 
 def _steady(case: Case) -> bool:
@@ -352,9 +377,7 @@ def _schedule(read: Reader, case: Case, epoch: Epoch | None) -> Schedule | None:
             f"{tolerance:g} is not allowed. Give 1e-10 or more, below 1.", "time.tolerance"
         )
     frames = None if times is None else tuple(t for t in times if 0 < t < end * (1 - 1e-12))
-    scheme = "sdirk2" if step else "sdirk4"
-    if time.scheme is not None:
-        scheme = word(time.scheme, "time.scheme", ("sdirk4", "sdirk2", "euler"))
+    scheme = chosen_word(time, "scheme", "time", "sdirk2" if step else "sdirk4")
     return Schedule(end, step, tolerance, scheme, frames)
 
 

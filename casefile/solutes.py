@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from brinkflow.casefile import exact
-from brinkflow.casefile.case import Boundary, Case, Region, Solute, is_given
-from brinkflow.casefile.coefficient import NOT_NEGATIVE, POSITIVE, SEMIDEFINITE, SHARE, Coefficient
+from brinkflow.casefile.case import Boundary, Case, Region, Solute, Transport, Well
+from brinkflow.casefile.coefficient import Coefficient
+from brinkflow.casefile.declaration import Quantity, quantities_of
+from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.problem import (
     NOTHING,
     SOLUTE_CONDITIONS,
@@ -14,7 +16,8 @@ from brinkflow.casefile.problem import (
     RegionData,
     SoluteData,
 )
-from brinkflow.casefile.values import Reader, entries, flag
+from brinkflow.casefile.quantities import solute_quantities
+from brinkflow.casefile.values import Reader, flag
 from brinkflow.core import limits
 from brinkflow.core.errors import InputError, suggest
 from brinkflow.core.expressions.graph import ZERO, solutes_in
@@ -28,14 +31,13 @@ _IN_RESULTS = (
     *("velocity", "pressure", "head", "region", "concentration", "diffusive_flux"),
     *("Topology", "Geometry"),
 )
-_REGION_DEFAULTS = {"diffusion": 0, "dispersivity": (0, 0), "retardation": 1, "decay": 0}
 
 #: A value as it was typed, and the key that it has in messages.
 _Entry = tuple[Any, str]
 
 
 def solute_names(read: Reader, case: Case) -> list[str]:
-    """Without a table the one solute is "c", unless a parameter or a series takes that name."""
+    """The names of the case's solutes. Without a table [solute.NAME] there is one, "c"."""
     names = [str(name) for name in case.solute]
     if len(names) > limits.SOLUTES:
         raise InputError(
@@ -62,7 +64,7 @@ def solute_names(read: Reader, case: Case) -> list[str]:
 def read_solutes(
     read: Reader, case: Case, regions: tuple[RegionData, ...], in_time: bool
 ) -> tuple[SoluteData, ...]:
-    """`in_time` tells whether data may use t."""
+    """The coefficients of all solutes. `in_time` tells whether their data may use t."""
     if case.solute and case.transport.exact is not None:
         raise InputError("each solute has its own. Move it to [solute.NAME].", "transport.exact")
     tables = zip(read.solutes, case.solute.values() or [Solute()], strict=True)
@@ -70,128 +72,164 @@ def read_solutes(
 
 
 class _SoluteReader:
+    """Reads one solute's coefficients, from its own `table` and from the case's other tables."""
+
     def __init__(self, read: Reader, case: Case, name: str, table: Solute, in_time: bool) -> None:
-        self._read, self._case, self._name, self._table = read, case, name, table
-        self._in_time, self._mobile = in_time, flag(table.mobile, f"solute.{name}.mobile")
+        self._read = read
+        self._case = case
+        self._name = name
+        self._table = table
+        self._in_time = in_time
+        self._mobile = flag(table.mobile, f"solute.{name}.mobile")
 
     def data(self, regions: tuple[RegionData, ...]) -> SoluteData:
         case = self._case
         inside = tuple(map(self._region, regions, case.region.values()))
-        boundaries = (self._boundary(b, f"boundary.{n}", inside) for n, b in case.boundary.items())
-        wells = (
-            self._datum(self._moving(well.concentration, f"well.{name}.concentration"))
-            for name, well in case.well.items()
+        boundaries = tuple(
+            self._boundary(boundary, f"boundary.{name}", inside)
+            for name, boundary in case.boundary.items()
         )
+        wells = tuple(self._well(well, f"well.{name}") for name, well in case.well.items())
         signed = flag(case.transport.signed, "transport.signed")
         if self._table.signed is not None:
             signed = flag(self._table.signed, f"solute.{self._name}.signed")
-        return SoluteData(self._name, self._mobile, inside, tuple(boundaries), tuple(wells), signed)
+        return SoluteData(self._name, self._mobile, inside, boundaries, wells, signed)
 
-    def _own(self, value: Any, key: str) -> _Entry | None:
-        """This solute's part of a key, if it has one."""
-        if not self._is_table(value):
-            return (value, key) if is_given(value) else None
-        for name in value:
+    def _entry(self, declared: Quantity, value: Any, key: str) -> _Entry | None:
+        """This solute's part of a key's value; None if the key gives it none.
+
+        An immobile solute passes over a key for what moves, unless that key is meant for it.
+        """
+        is_by_solute = self._is_by_solute(value)
+        if is_by_solute:
+            self._check_names(value, key)
+            value, key = value.get(self._name), f"{key}.{self._name}"
+        if value is None:
+            return None
+        if self._mobile or not declared.moves:
+            return value, key
+        parts = value if isinstance(value, list | tuple) else [value]
+        is_zero = all(isinstance(part, int | float) and part == 0 for part in parts)
+        if (is_by_solute or key.startswith("solute.")) and not is_zero:
+            raise InputError(f"'{self._name}' is not mobile. Leave this out.", key)
+        return None
+
+    def _own_entry(self, declared: Quantity, name: str) -> _Entry | None:
+        """The value of a key in the solute's own table, if that has it."""
+        value = getattr(self._table, name, None)
+        return self._entry(declared, value, f"solute.{self._name}.{name}")
+
+    def _is_by_solute(self, value: Any) -> bool:
+        """Whether a value is a table by the names of solutes, and not a field."""
+        if not isinstance(value, Mapping) or any(str(k).lower() in _FIELD_KEYS for k in value):
+            return False
+        return bool(self._case.solute) or "c" in value
+
+    def _check_names(self, by_solute: Mapping[Any, Any], key: str) -> None:
+        for name in by_solute:
             if name not in self._read.solutes:
                 raise InputError(
                     f"there is no such solute. {suggest(str(name), self._read.solutes)} A field "
                     "needs `random`, `file` or `array`.",
                     f"{key}.{name}",
                 )
-        return (value[self._name], f"{key}.{self._name}") if self._name in value else None
 
-    def _is_table(self, value: Any) -> bool:
-        if not isinstance(value, Mapping) or any(str(k).lower() in _FIELD_KEYS for k in value):
-            return False
-        return bool(self._case.solute) or "c" in value
-
-    def _moving(self, value: Any, key: str) -> _Entry | None:
-        """The same, of a key that an immobile solute passes over, unless it is meant for it."""
-        entry = self._own(value, key)
-        if entry is None or self._mobile:
-            return entry
-        is_meant = self._is_table(value) or key.startswith("solute.")
-        parts = entry[0] if isinstance(entry[0], list | tuple) else [entry[0]]
-        if is_meant and not all(isinstance(part, int | float) and part == 0 for part in parts):
-            raise InputError(f"'{self._name}' is not mobile. Leave this out.", entry[1])
-        return None
-
-    def _of_region(self, region: Region, key: str, name: str) -> _Entry | None:
-        """What the region gives, or else the solute's table."""
-        find = self._moving if name in ("diffusion", "dispersivity") else self._own
-        general = find(getattr(self._table, name), f"solute.{self._name}.{name}")
-        return find(getattr(region, name), f"{key}.{name}") or general
-
-    def _datum(self, entry: _Entry | None) -> Coefficient:
-        return NOTHING if entry is None else self._read.scalar(*entry, in_time=self._in_time)
+    def _coefficient(self, declared: Quantity, entry: _Entry) -> Coefficient:
+        return self._read.quantity(declared, *entry, self._in_time)
 
     def _region(self, data: RegionData, region: Region) -> dict[str, Coefficient]:
-        read, case, key = self._read, self._case, f"region.{data.name}"
-        given: dict[str, _Entry] = {
-            name: self._of_region(region, key, name) or (default, f"{key}.{name}")
-            for name, default in _REGION_DEFAULTS.items()
-        }
-        form = "[longitudinal, transverse]" + ", and perhaps a third along z" * (read.dim == 3)
-        lengths = entries(*given["dispersivity"], form, *range(2, read.dim + 1))
-        lengths += lengths[-1:] * (read.dim - len(lengths))
-        rejection = self._moving(region.rejection, f"{key}.rejection")
-        values = {
-            "diffusion": read.tensor(*given["diffusion"], SEMIDEFINITE),
-            "dispersivity": read.several(lengths, given["dispersivity"][1], NOT_NEGATIVE),
-            "retardation": read.scalar(*given["retardation"], POSITIVE),
-            "decay": read.scalar(*given["decay"], NOT_NEGATIVE),
-            "rejection": NOTHING if rejection is None else read.scalar(*rejection, SHARE),
-        } | dict.fromkeys(("solute_source", "source_concentration", "initial"), NOTHING)
+        """A key's value is the region's, or else the solute's, or else that of [transport].
 
-        solution = self._own(self._table.exact, f"solute.{self._name}.exact")
-        if solution := solution or self._own(case.transport.exact, "transport.exact"):
-            still = {} if self._mobile else {"exact_velocity": Coefficient("", (ZERO,) * read.dim)}
-            known = data.values | values | still
-            values |= exact.implied_by_transport(known, self._datum(solution), read.dim)
-
-        initial = self._own(case.transport.initial, "transport.initial")
-        initial = self._own(self._table.initial, f"solute.{self._name}.initial") or initial
-        injected = self._moving(region.source_concentration, f"{key}.source_concentration")
-        for name, entry in (("initial", initial), ("source_concentration", injected)):
+        Where none is given, an exact solution may imply it, before its default does.
+        """
+        key = f"region.{data.name}"
+        model = "brinkman" if data.brinkman else "darcy"
+        defaults, given = RegionValues[Coefficient](), RegionValues[Coefficient]()
+        for name, declared in solute_quantities(Region).items():
+            if model not in declared.models:
+                continue
+            general = self._own_entry(declared, name)
+            entry = self._entry(declared, getattr(region, name), f"{key}.{name}") or general
             if entry:
-                values[name] = self._datum(entry)
-        if entry := self._of_region(region, key, "solute_source"):
-            source = read.reaction(*entry, self._in_time)
-            values["solute_source"] = NOTHING
-            values["reaction" if solutes_in(*source.components) else "solute_source"] = source
+                given[name] = self._coefficient(declared, entry)
+            elif default := self._read.default(declared, f"{key}.{name}"):
+                defaults[name] = default
+        defaults["initial"] = NOTHING
+        if initial := self._of_transport("initial"):
+            given["initial"] = initial
+        if (source := given.get("solute_source")) and solutes_in(*source.components):
+            given["solute_source"] = NOTHING
+            given["reaction"] = source
+
+        values = defaults | given
+        if solution := self._of_transport("exact"):
+            known = data.values | values
+            if not self._mobile:
+                known["exact_velocity"] = Coefficient("", (ZERO,) * self._read.dim)
+            values = values | exact.implied_by_transport(known, solution, self._read.dim) | given
         return values
+
+    def _of_transport(self, name: str) -> Coefficient | None:
+        """A quantity from the solute's own table, or else from [transport]."""
+        declared = quantities_of(Transport)[name]
+        general = self._entry(declared, getattr(self._case.transport, name), f"transport.{name}")
+        entry = self._own_entry(declared, name) or general
+        return self._coefficient(declared, entry) if entry else None
+
+    def _well(self, well: Well, key: str) -> Coefficient:
+        """The concentration that a well injects."""
+        declared, key = quantities_of(Well)["concentration"], f"{key}.concentration"
+        value = declared.default if well.concentration is None else well.concentration
+        entry = self._entry(declared, value, key)
+        return self._coefficient(declared, entry) if entry else NOTHING
 
     def _boundary(
         self, boundary: Boundary, key: str, regions: tuple[dict[str, Coefficient], ...]
     ) -> dict[str, ByRegion]:
+        declarations = solute_quantities(Boundary)
+        entries = {
+            name: entry
+            for name, declared in declarations.items()
+            if (entry := self._entry(declared, getattr(boundary, name), f"{key}.{name}"))
+        }
+        condition = self._condition(boundary, key, [n for n in SOLUTE_CONDITIONS if n in entries])
         values: dict[str, ByRegion] = {}
-        if entry := self._moving(boundary.rejection, f"{key}.rejection"):
-            values["rejection"] = Alike(self._read.scalar(*entry, SHARE), len(regions))
-        found = {n: self._moving(getattr(boundary, n), f"{key}.{n}") for n in SOLUTE_CONDITIONS}
-        given = {name: entry for name, entry in found.items() if entry}
+        for name, declared in declarations.items():
+            if name in SOLUTE_CONDITIONS and name != condition:
+                continue
+            if name not in entries:
+                coefficient = self._read.default(declared, f"{key}.{name}")
+            elif name == condition and exact.is_asked_for(entries[name][0]):
+                coefficient = self._exact_solution(regions[0], entries[name][1])
+            else:
+                coefficient = self._coefficient(declared, entries[name])
+            if coefficient:
+                values[name] = Alike(coefficient, len(regions))
+        return values
+
+    def _condition(self, boundary: Boundary, key: str, given: list[str]) -> str | None:
+        """The one boundary condition that holds for this solute, among those `given` for it."""
         if len(given) > 1:  # a table that names this solute prevails over a value for all
-            given = {n: e for n, e in given.items() if self._is_table(getattr(boundary, n))}
+            given = [name for name in given if self._is_by_solute(getattr(boundary, name))]
             if len(given) != 1:
-                whom = f" for '{self._name}'" * bool(self._case.solute)
+                whom = f" for '{self._name}'" if self._case.solute else ""
                 raise InputError(
                     f"{' and '.join(SOLUTE_CONDITIONS)} exclude each other. Keep one{whom}.", key
                 )
-        is_left_out = boundary.fixed_concentration is not None and boundary.concentration is None
-        if is_left_out and self._mobile and not given:
+        is_only_fixed = boundary.fixed_concentration is not None and boundary.concentration is None
+        if is_only_fixed and self._mobile and not given:
             raise InputError(
                 f"it leaves out '{self._name}', and has no default. Give its value here; or add "
                 f"concentration = {{ {self._name} = 0 }}, for it to move with the water alone.",
                 f"{key}.fixed_concentration",
             )
-        for name, entry in given.items():
-            if not exact.is_asked_for(entry[0]):
-                values[name] = Alike(self._datum(entry), len(regions))
-            elif "exact_concentration" in regions[0]:
-                values[name] = Alike(regions[0]["exact_concentration"], len(regions))
-            else:
-                table = f"solute.{self._name}" if self._case.solute else "transport"
-                raise InputError(
-                    f'"exact" needs an exact solution. Add {table}.exact, or give the value.',
-                    entry[1],
-                )
-        return values
+        return given[0] if given else None
+
+    def _exact_solution(self, values: dict[str, Coefficient], key: str) -> Coefficient:
+        """The exact concentration among a region's `values`, which a boundary's key asks for."""
+        if "exact_concentration" not in values:
+            table = f"solute.{self._name}" if self._case.solute else "transport"
+            raise InputError(
+                f'"exact" needs an exact solution. Add {table}.exact, or give the value.', key
+            )
+        return values["exact_concentration"]

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.boundary_rasters import is_head, on_boundary
-from brinkflow.casefile.coefficient import FINITE, POSITIVE, Coefficient, Rule
+from brinkflow.casefile.coefficient import FINITE, POSITIVE, Coefficient, Dependence, Rule
 from brinkflow.casefile.crs import MeshSystem
+from brinkflow.casefile.declaration import Quantity, Shape, choices_of
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.formats.grid import RasterKeys
 from brinkflow.casefile.load import keys_of, spell_keys
@@ -35,6 +36,14 @@ def word(value: Any, key: str, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value.strip().lower() not in choices:
         raise InputError(f"{brief(value)} is not known. {suggest(str(value), choices)}", key)
     return value.strip().lower()
+
+
+def chosen_word(table: Any, name: str, key: str, default: str | None = None) -> str:
+    """The word that a table gives for a key declared as a `Choice`; `key` is the table's."""
+    value = getattr(table, name)
+    return word(
+        default if value is None else value, f"{key}.{name}", choices_of(table.__class__)[name]
+    )
 
 
 def _average(value: Any, key: str) -> str:
@@ -128,51 +137,75 @@ class Reader:
         given = entries(value, key, written("n{}", dim), dim)
         return tuple(self.integer(count, key, 1, most) for count in given)
 
-    def scalar(
-        self, value: Any, key: str, rule: Rule = FINITE, in_time: bool = False
+    def quantity(
+        self, declared: Quantity, value: Any, key: str, in_time: bool = False
     ) -> Coefficient:
-        return self._coefficient([value], key, rule, self.space + ("t",) * in_time)
+        """A key's value, with the shape, the rule and the variables of its declaration.
 
-    def reaction(self, value: Any, key: str, in_time: bool) -> Coefficient:
-        solutes = map(Concentration, range(len(self.solutes)))
-        return self._coefficient([value], key, FINITE, (*self.space, *("t",) * in_time, *solutes))
+        `in_time` tells whether the key's equation is solved in time. If not, t is refused.
+        """
+        variables: list[Hashable] = []
+        if Dependence.PLACE in declared.variables:
+            variables += self.space
+        if Dependence.TIME in declared.variables and in_time:
+            variables.append("t")
+        if Dependence.SOLUTES in declared.variables:
+            variables += map(Concentration, range(len(self.solutes)))
+        match declared.shape:
+            case Shape.SCALAR:
+                components = [value]
+            case Shape.VECTOR:
+                components = self.along_axes(value, key, declared.letter + "{}")
+            case Shape.TENSOR:
+                components = self._tensor_entries(value, key, variables)
+            case Shape.DISPERSIVITIES:
+                components = self._dispersivities(value, key)
+        return self._coefficient(components, key, declared.rule, variables)
 
-    def of_solutes(self, value: Any, key: str) -> Coefficient:
-        return self._coefficient(
-            [value], key, FINITE, [*map(Concentration, range(len(self.solutes)))]
-        )
+    def default(self, declared: Quantity, key: str) -> Coefficient | None:
+        """The coefficient of a key that is left out; None if it has no default."""
+        if declared.default is None or isinstance(declared.default, Coefficient):
+            return declared.default
+        if declared.shape in (Shape.VECTOR, Shape.DISPERSIVITIES):
+            return self.quantity(declared, [declared.default] * self.dim, key)
+        return self.quantity(declared, declared.default, key)
 
-    def of_time(self, value: Any, key: str, in_time: bool) -> Coefficient:
-        return self._coefficient([value], key, FINITE, ("t",) * in_time)
+    def scalar(self, value: Any, key: str) -> Coefficient:
+        """Any finite function of the coordinates."""
+        return self._coefficient([value], key, FINITE, self.space)
 
-    def vector(self, value: Any, key: str, pattern: str, in_time: bool = False) -> Coefficient:
-        variables = self.space + ("t",) * in_time
-        return self._coefficient(self.along_axes(value, key, pattern), key, FINITE, variables)
+    def _dispersivities(self, value: Any, key: str) -> list[Any]:
+        """One length for each axis. The last that is given serves for the rest."""
+        form = "[longitudinal, transverse]"
+        if self.dim == 3:
+            form += ", and perhaps a third along z"
+        lengths = entries(value, key, form, *range(2, self.dim + 1))
+        return lengths if len(lengths) == self.dim else [*lengths, lengths[-1]]
 
-    def several(self, values: Sequence[Any], key: str, rule: Rule) -> Coefficient:
-        return self._coefficient(values, key, rule, self.space)
-
-    def tensor(self, value: Any, key: str, rule: Rule) -> Coefficient:
+    def _tensor_entries(
+        self, value: Any, key: str, variables: Collection[Hashable]
+    ) -> list[Expression]:
+        """The entries on and above the diagonal, from one value, a diagonal or a whole array."""
         dim = self.dim
         if not is_list(value):
             with naming(key=key):
-                diagonal = self._expression(value, key, self.space)
-            return self.several([diagonal if i == j else ZERO for i, j in pairs(dim)], key, rule)
+                isotropic = self._expression(value, key, variables)
+            return [isotropic if i == j else ZERO for i, j in pairs(dim)]
         if len(value) == dim and not any(map(is_list, value)):
-            entry = self.several(value, key, FINITE).components
-            return self.several([entry[i] if i == j else ZERO for i, j in pairs(dim)], key, rule)
+            diagonal = self._coefficient(value, key, FINITE, variables).components
+            return [diagonal[i] if i == j else ZERO for i, j in pairs(dim)]
         array = str(rows("abcdef"[: len(pairs(dim))])).replace("'", "")
         form = f"one value, the diagonal {written('{0}{0}', dim)}, or a symmetric array {array}"
-        a = [
-            self.several(entries(row, key, form, dim), key, FINITE).components
+        square = [
+            self._coefficient(entries(row, key, form, dim), key, FINITE, variables).components
             for row in entries(value, key, form, dim)
         ]
-        for above, below in ((a[i][j], a[j][i]) for i, j in pairs(dim)):
-            numeric = not (above.symbols or below.symbols)
-            close = numeric and math.isclose(above.value, below.value, rel_tol=1e-12)
-            if not (above is below or close):
+        for above, below in ((square[i][j], square[j][i]) for i, j in pairs(dim)):
+            are_numbers = not (above.symbols or below.symbols)
+            are_close = are_numbers and math.isclose(above.value, below.value, rel_tol=1e-12)
+            if not (above is below or are_close):
                 raise InputError(f"the array is not symmetric. Write {array}.", key)
-        return self.several([a[i][j] for i, j in pairs(dim)], key, rule)
+        return [square[i][j] for i, j in pairs(dim)]
 
     def _coefficient(
         self, values: Sequence[Any], key: str, rule: Rule, variables: Collection[Hashable]

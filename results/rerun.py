@@ -13,13 +13,17 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.case import Case
+from brinkflow.casefile import keys
+from brinkflow.casefile.case import Case, is_physical
+from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.text import find_file
+from brinkflow.casefile.user_mesh import DolfinxMesh
 from brinkflow.core.errors import InputError
 from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
 
@@ -43,7 +47,7 @@ class Origin:
     def of(cls, case: Case, whole: bool = False) -> "Origin":
         """Unless it is of the `whole` case, the hash is the same for a run with a later end."""
         left_out = ("path", *(() if whole else _MANNER))
-        tables = [table for table in _plain(case) if table[0] not in left_out]
+        tables = [table for table in _plain(_canonical(case)) if table[0] not in left_out]
         digest, folder = hashlib.sha256(repr(tables).encode()), Path(case.path or "").parent
         # A checkpoint knows its own mesh.
         for name in _files([table for table in tables if whole or table[0] != "mesh"]):
@@ -61,11 +65,41 @@ class Origin:
         return os.path.relpath(os.path.realpath(self.file), Path(os.path.realpath(home), name))
 
 
+def _canonical(case: Case) -> Case:
+    """A copy in which a default reads alike, whether it is given or left out.
+
+    Stored results hold their case's hash, so the choice of spelling must stay as it is.
+    """
+    case = with_all_tables(case)
+    for region in case.region.values():
+        for name in ("porosity", "diffusion", "retardation", "decay"):
+            value = getattr(region, name)
+            is_default = isinstance(value, Real) and value == keys.REGION[name].default
+            if is_default and all(getattr(s, name, None) is None for s in case.solute.values()):
+                setattr(region, name, None)
+        if region.dispersivity is None:
+            region.dispersivity = [0.0, 0.0]
+    for well in case.well.values():
+        if isinstance(well.concentration, Real) and well.concentration == 0:
+            well.concentration = None
+    if case.interface.beavers_joseph == 0 and not is_physical(case):
+        case.interface.beavers_joseph = None
+    if is_physical(case) and not (_plain(case.fluid) or _plain(case.units)):
+        case.fluid.stress = "symmetric"  # or else an empty [fluid] would pass for none
+    return case
+
+
 def _plain(value: Any) -> Any:
-    """In a form whose `repr` is complete. What is not given is left out, so that the keys of a
-    later release change nothing."""
+    """A value in a form whose `repr` is complete, and holds no address.
+
+    What is not given is left out, so that the keys of a later release change nothing.
+    """
+    if isinstance(value, DolfinxMesh):  # as for a mesh file, a checkpoint knows its own mesh
+        return "DOLFINx", value.mesh.topology.index_map(value.dim).size_global
     if is_dataclass(value):
-        each = ((f.name, _plain(getattr(value, f.name)), f.default) for f in fields(value))
+        each = (
+            (f.name, _plain(getattr(value, f.name)), f.default) for f in fields(value) if f.repr
+        )
         return sorted((name, v) for name, v, default in each if v not in (default, []))
     if isinstance(value, dict):
         return [(key, _plain(each)) for key, each in value.items()]

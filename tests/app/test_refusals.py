@@ -102,7 +102,7 @@ REFUSALS = [
     (["region.ground.leakance='1.9 - x'"], "ground.leakance: the value is -"),
     (["region.ground.initial_pressure=1"], "initial_pressure: it does nothing without `storage`"),
     (["region.ground.leak_pressure=1"], "leak_pressure: it does nothing without `leakance`"),
-    (["boundary.left.conductance=1"], "left.conductance: it needs a `pressure`"),
+    (["boundary.left.conductance=1"], "left.conductance: it does nothing without `pressure`"),
     (["boundary.top={pressure=0, conductance=1}"], "top.conductance: only a boundary of darcy"),
     (["boundary.right.pressure='log(0.9 - t)'"], "right.pressure: .* finite"),
     (["well.w={at=[1, 0.5], rate='sqrt(0.9 - t)'}"], "well.w.rate: the value is nan"),
