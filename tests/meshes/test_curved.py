@@ -89,7 +89,7 @@ def test_refined_cells_fill_the_round_body(built, script, shape, volume):
 
 @pytest.mark.parametrize("cells", ["", QUADS, COLUMN], ids=["triangle", "quadrilateral", "prism"])
 def test_thin_cells_along_a_curve_do_not_fold(built, cells):
-    """The wall bulges through several of them, and gmsh leaves their inner edges straight."""
+    """The wall bulges through several thin cells, whose inner edges gmsh leaves straight."""
     mesh = built("w = 1; n = 8;\n" + ARC + cells, 2)
     assert_whole(mesh)
     is_upright = abs(mesh.normal[mesh.outer, :2]).max(axis=1) > 0
@@ -112,7 +112,7 @@ def test_cells_that_cannot_follow_a_curve_are_refused(built):
 
 
 def test_cubic_prisms_are_refused(built):
-    """gmsh has none, and would end the process."""
+    """gmsh has no such element, and would end the process."""
     with pytest.raises(InputError, match=r"mesh.file: .* Set Mesh.ElementOrder = 2"):
         built(DISC + COLUMN + "Mesh.ElementOrder = 3;\n", 1)
 
@@ -179,7 +179,7 @@ def test_converge_goes_from_a_coarse_polygon_to_the_circle(tmp_path):
 
 
 def test_a_restart_on_other_ranks_has_the_same_mesh(tmp_path, solve):
-    """Its fingerprint holds each bit of the coordinates. At this size both ranks refine."""
+    """A checkpoint's hash holds every bit of the coordinates. At this size both ranks refine."""
     sets = ["mesh.refine=4", "time.step=1", "region.bead.source_concentration=1"]
     solve(BEAD, *sets, "time.end=1")
     line = "run", BEAD, "--output", tmp_path / "out", "--restart"
@@ -190,7 +190,7 @@ def test_a_restart_on_other_ranks_has_the_same_mesh(tmp_path, solve):
 
 
 def test_a_checkpoint_on_straightened_cells_keeps_them(tmp_path, solve, caplog):
-    """Release 0.1.0 wrote it, on the octagon."""
+    """The stored checkpoint is on an octagon, whose edges were refined as straight ones."""
     folder = shutil.copytree(ROOT / "tests" / "straightened", tmp_path / "out")
     for end in (3, 4):
         summary = solve(folder / "case.toml", f"time.end={end}", restart=True).summary

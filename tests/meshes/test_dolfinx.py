@@ -7,7 +7,7 @@ import sys
 import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import mesh
+from dolfinx import cpp, io, mesh
 from dolfinx_meshes import (
     FLUX,
     SHAPES,
@@ -27,6 +27,7 @@ from support import ROOT, assert_same_results, execute, launcher
 import brinkflow
 from brinkflow import Boundary, InputError, Mesh, Region
 from brinkflow.meshes.from_dolfinx import UNTAGGED, split_dolfinx_mesh
+from brinkflow.meshes.gmsh_session import session
 
 SELF = MPI.COMM_SELF
 
@@ -156,6 +157,35 @@ def test_straight_cells_far_from_the_curved_ones_are_refused():
         built(whole_case(from_dolfinx(domain)))
     with pytest.raises(InputError, match=r"area of 2.35 .* but of 2.12 .* Use smaller cells"):
         split_dolfinx_mesh(domain)
+
+
+def test_a_mesh_that_dolfinx_read_from_gmsh_is_that_of_the_file(tmp_path, write):
+    """A disc of second order in a square, with groups that have names beside their numbers."""
+    script = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};
+        Disk(2) = {0.5, 0.5, 0, 0.25}; BooleanFragments{ Surface{1, 2}; Delete; }{}
+        Physical Surface("disc", 1) = {2}; Physical Surface("rest", 2) = {3};
+        Physical Curve("left", 3) = Curve In BoundingBox{-0.1, -1, -1, 0.1, 2, 1};
+        Physical Curve("right", 4) = Curve In BoundingBox{0.9, -1, -1, 1.1, 2, 1};
+        Mesh.MeshSizeMin = 0.2; Mesh.ElementOrder = 2;
+    """
+    with session(by_physical=False) as gmsh:
+        gmsh.open(str(write(script, "m.geo")))
+        gmsh.model.mesh.generate(2)
+        gmsh.write(str(tmp_path / "m.msh"))
+        data = io.gmsh.model_to_mesh(gmsh.model, SELF, 0, gdim=2)
+    own = from_dolfinx(data.mesh, data.cell_tags, data.facet_tags, refine=1)
+    expected = outflow(layers_case(Mesh(file=tmp_path / "m.msh", refine=1)), tmp_path)
+    assert outflow(layers_case(own), tmp_path) == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_mesh_whose_topology_joins_separate_nodes_is_refused():
+    """A periodic mesh is made in this way."""
+    plain = unit_mesh("triangle")
+    x = plain.geometry.x[plain.geometry.dofmaps[0].ravel(), :2]
+    apart = triangles(x, np.arange(len(x)).reshape(-1, 3))
+    joined = cpp.mesh.Mesh_float64(SELF, plain.topology._cpp_object, apart.geometry._cpp_object)
+    with pytest.raises(InputError, match="as in a periodic mesh"):
+        split_dolfinx_mesh(mesh.Mesh(joined, None))
 
 
 def test_wrong_tags_are_refused():

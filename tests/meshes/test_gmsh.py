@@ -118,7 +118,7 @@ def gmsh_command(folder, *arguments):
 
 
 def centres(points, cells):
-    """Sorted, as complex numbers."""
+    """The cells' centres in sorted order, as complex numbers."""
     present = cells >= 0
     mean = (points[cells, :2] * present[..., None]).sum(axis=1) / present.sum(axis=1)[:, None]
     return np.sort_complex((mean / np.ptp(points)).round(9) @ [1, 1j])
