@@ -67,7 +67,7 @@ def check_on_mesh(problem: Problem, sampler: Sampler) -> Checked:
         for name, at in problem.probes.items()
     ]
     profiles = find_profile_points(problem, mesh, sampler.elements)
-    data = flow_data(problem, sampler, stores=not problem.starts_steady)
+    data = flow_data(problem, sampler, not problem.starts_steady)
     if problem.schedule and problem.varying_for_flow() and data.floating.any():
         for time in np.linspace(0, problem.schedule.end, _TIMES + 3).tolist():
             flow_data(problem, sampler.at([time]), True, data)

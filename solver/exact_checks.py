@@ -50,7 +50,7 @@ def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: 
     L = _on_faces(sampler, "exact_gradient") * _on_faces(sampler, "viscosity")
     L = L.reshape(*p.shape, mesh.dim, mesh.dim)
     if problem.fluid.symmetric:
-        L = L + L.mT * ~interfaces.keeps_gradient[:, None, None, None]
+        L = L + L.mT * ~interfaces.has_gradient_condition[:, None, None, None]
     Ln = np.einsum("npij,nj->npi", L, n)
     u_in_frame, Ln_in_frame = (vector @ frames.transpose(0, 2, 1) for vector in (u, Ln))
     un, ut, nLn, tLn = (a[..., i] for a in (u_in_frame, Ln_in_frame) for i in (0, slice(1, None)))
@@ -70,7 +70,7 @@ def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: 
     )
     slip = tLn.copy()
     beta = slip_friction(
-        problem, sampler, on_interface, sampler.elements.face_rule(_RULE_DEGREE)[0]
+        problem.beavers_joseph, sampler, on_interface, sampler.elements.face_rule(_RULE_DEGREE)[0]
     )
     slip[on_interface] += (beta @ ut[on_interface][..., None])[..., 0]
     shore = brinkman & interfaces.on_interface

@@ -1,8 +1,7 @@
-"""The flow checks its own answer by the uncondensed equations, and mends it."""
+"""The flow's accuracy check: its uncondensed equations must hold, or the solution is corrected."""
 
-from collections.abc import Sequence
-from itertools import chain
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,203 +11,256 @@ from brinkflow.core.errors import SolveError
 from brinkflow.core.parallel import collective, largest
 from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.algebra.options import FLOW, prefixed
-from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
+from brinkflow.solver.flow.cells import CellGroup, sum_on_faces
 from brinkflow.solver.flow.data import mobility
+from brinkflow.solver.flow.face_values import PRESSURE, VELOCITY, FaceValues
 from brinkflow.solver.flow.system import FlowSystem
-from brinkflow.solver.flow.thin_cells import LONGEST
+from brinkflow.solver.flow.thin_cells import MAX_ASPECT
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: A flow that is out by more than this is an error.
+#: A flow whose relative residual, or whose water budget's relative error, exceeds this has failed.
 ALLOWED = 1e-6
-#: Water is at rest if each cell passes less than this share of what the pressure could drive.
-_AT_REST = 1e-12
-#: After a correction of this size, no other is needed.
-_SETTLED = 1e-8
-#: No solver balances a face to much less than this share of the largest flux.
-_OF_FLUX = 1e-13
-_MOST_CORRECTIONS = 25
+#: Water is at rest if this fraction of the largest pressure could drive every flux.
+_REST_PRESSURE = 1e-12
+#: After a correction of this relative size, no other is needed.
+_SMALL_CORRECTION = 1e-8
+#: No solver balances a face to much less than this fraction of the largest flux.
+_FLUX_ROUNDING = 1e-13
+_MAX_CORRECTIONS = 25
 _ROUNDING = 4 * np.finfo(float).eps
-#: Stratified water is still only as far as its density is known. So errors of momentum count
-#: against no less than this share of the flow that the solutes' weight could drive.
-_OF_WEIGHT = 1e-4
+#: Stratified water is at rest only as far as its density is known. So residuals of momentum are
+#: measured against at least this fraction of the flow that the solutes' weight could drive.
+_WEIGHT_FRACTION = 1e-4
 
 
 class Inaccurate(SolveError):
-    """The flow has failed its check; raised on all ranks."""
+    """The flow has failed its accuracy check. It is raised on all ranks."""
 
 
-def _most(rows: Floats) -> Floats:
-    """NumPy is slow along a short axis, so the rows are turned, a batch at a time."""
-    most = np.empty(len(rows))
+class RelativeResiduals(NamedTuple):
+    """The largest relative residuals of the uncondensed equations.
+
+    Attributes:
+        on_faces: The absolute residual of each face's water balance; shape (faces,).
+    """
+
+    mass: float
+    momentum: float
+    on_faces: Floats
+
+
+class _RobinFlux(NamedTuple):
+    """One Robin term in one group: the moments of the water that leaves, shape (cells, sides, n),
+    and the flux for a unit of pressure, shape (cells, sides, 1)."""
+
+    outflow: Floats
+    conductance: Floats
+
+
+def _row_maxima(rows: Floats) -> Floats:
+    """The largest absolute value of each row. NumPy is slow along a short axis, so the rows are
+    transposed, a batch at a time."""
+    maxima = np.empty(len(rows))
     for batch in batches(len(rows), 32 * rows.shape[1] + 1):
-        most[batch] = np.abs(rows[batch].T, order="C").max(axis=0, initial=0.0)
-    return most
+        maxima[batch] = np.abs(rows[batch].T, order="C").max(axis=0, initial=0.0)
+    return maxima
 
 
 class ResidualNorm:
-    """What the errors of the present fields are measured against. Collective.
+    """Measures residuals and corrections relative to the present solution. Collective.
 
-    Each error is turned into a flux. It is compared with the largest flux anywhere, through a face
-    or from a source, a leak or storage; or in tight ground with the flux that the largest pressure
-    could drive through the cell, if that is less.
+    Each is first turned into a flux, and then divided by min(Q, C P). Here Q is the largest flux
+    anywhere: through a face, or from a source, a leak or storage. P is the largest pressure, and C
+    the cell's own conductance. So tight ground is held to the flux that it could carry.
     """
 
-    def __init__(self, system: FlowSystem, values: FaceValues) -> None:
-        self._system, self._comm = system, system.mesh.comm
-        self._conductance = {g: abs(g.diagonals[:, g.means]) for g in system.groups}
-        self._best = {g: _most(each) for g, each in self._conductance.items()}
-        self._passed = {g: _most(g.fields[:, g.velocity_rows]) for g in system.groups}
-        # For each tie: the water that leaves by it, and its conductance; (cells, sides, n or 1).
-        self._at_ties = {
-            g: [
-                (g.leaving(values, robin), robin.matrices[g.subcells, 0, :1])
-                for robin in g.robin_terms
+    def __init__(self, system: FlowSystem, faces: FaceValues) -> None:
+        self._system = system
+        self._comm = system.mesh.comm
+        self._face_conductances: dict[CellGroup, Floats] = {}  # shape (cells, sides)
+        self._conductance: dict[CellGroup, Floats] = {}  # the largest of each cell's faces
+        self._cell_flux: dict[CellGroup, Floats] = {}  # each cell's largest
+        self._robin: dict[CellGroup, list[_RobinFlux]] = {}
+        fluxes = [system.conditions.source]
+        pressures = []
+        for group in system.groups:
+            layout = group.layout
+            self._face_conductances[group] = abs(group.diagonals[:, layout.mean_pressures])
+            self._conductance[group] = _row_maxima(self._face_conductances[group])
+            self._cell_flux[group] = _row_maxima(group.inner[:, layout.velocity_rows])
+            self._robin[group] = [
+                _RobinFlux(group.robin_outflow(faces, term), term.matrices[group.subcells, 0, :1])
+                for term in group.robin_terms
             ]
-            for g in system.groups
-        }
-        robin_terms = list(chain(*self._at_ties.values()))
-        gains = [system.conditions.source, *(leaving for leaving, _ in robin_terms)]
-        self._flux = self._largest([*self._passed.values(), *gains])
-        pressures = [g.pressure(values) for g in system.groups]
-        pressures += [self._passed[g] / self._best[g] for g in system.groups]
+            fluxes += [self._cell_flux[group], *(term.outflow for term in self._robin[group])]
+            pressures += [group.pressure(faces), self._cell_flux[group] / self._conductance[group]]
+        self._flux = self._largest(fluxes)
         self._pressure = self._largest(pressures)
-        self._weight = _OF_WEIGHT * largest(self._comm, [g.loads.weight for g in system.groups])
+        weights = [group.loads.weight_pressure for group in system.groups]
+        self._weight_pressure = _WEIGHT_FRACTION * largest(self._comm, weights)
 
     def is_at_rest(self) -> bool:
-        """Whether no flux needs more than the pressure's rounding to drive it."""
+        """Whether no flux is prescribed, and the pressure's rounding could drive every flux."""
         conditions = self._system.conditions
-        moved = [conditions.load, conditions.source, conditions.values[:, 1:]]
-        needed = [self._passed[g] * _most(1 / c) for g, c in self._conductance.items()]
-        for leaving, conductance in chain(*self._at_ties.values()):
-            needed.append(leaving / np.where(conductance > 0, conductance, np.inf))
-        return not self._largest(moved) and self._largest(needed) <= _AT_REST * self._pressure
+        if self._largest([conditions.load, conditions.source, conditions.values[:, VELOCITY]]):
+            return False
+        driving_pressures = []
+        for group, conductances in self._face_conductances.items():
+            driving_pressures.append(self._cell_flux[group] * _row_maxima(1 / conductances))
+            for outflow, conductance in self._robin[group]:
+                driving_pressures.append(outflow / np.where(conductance > 0, conductance, np.inf))
+        return self._largest(driving_pressures) <= _REST_PRESSURE * self._pressure
 
-    def misfits(self) -> tuple[float, float]:
-        """Those of mass and of momentum, from the cells' uncondensed residuals."""
+    def residuals(self) -> RelativeResiduals:
+        """The size of the residuals that the groups have just evaluated."""
         system, mesh = self._system, self._system.mesh
-        on_faces = system.excess(
-            assembled(mesh, system.elements, system.groups, lambda g: g.residual[:, g.face_rows])
-        )
+        on_faces = system.face_residual(lambda group: group.residual[:, group.layout.face_rows])
         area = np.empty(mesh.faces.count)
         area[mesh.faces.of_subcell] = mesh.area
-        traction = abs(on_faces[:, 1:]).max(axis=(1, 2), initial=0) / area
-        self._excess = _most(on_faces[:, PRESSURE])
-        mass = [self._share(self._excess, system.conductance)]
-        momentum = [self._share(traction * system.conductance, system.conductance, self._weight)]
-        for cells in system.groups:
-            conductance, residual = self._best[cells], cells.residual
-            force = _most(residual[:, cells.velocity_rows]) * conductance
-            strain = _most(residual[:, cells.stress_rows]) * mesh.volume[cells.subcells[:, 0]]
+        face_flux = _row_maxima(on_faces[:, PRESSURE])
+        traction = abs(on_faces[:, VELOCITY]).max(axis=(1, 2), initial=0) / area
+        mass = [self._relative(face_flux, system.conductance)]
+        momentum = [self._relative_momentum(traction * system.conductance, system.conductance)]
+        for group in system.groups:
+            layout, residual = group.layout, group.residual
+            conductance = self._conductance[group]
             # In a short stage, storage turns the pressure's last digit into a flux.
-            tied = sum(_most(each[..., 0]) for _, each in self._at_ties[cells])
-            lost = _most(residual[:, cells.pressure_rows]) - _ROUNDING * self._pressure * tied
-            mass.append(self._share(lost.clip(0), conductance))
-            momentum.append(self._share(np.maximum(force, strain), conductance, self._weight))
-        return self._largest(mass), self._largest(momentum)
+            robin_conductance = sum(
+                _row_maxima(term.conductance[..., 0]) for term in self._robin[group]
+            )
+            rounding = _ROUNDING * self._pressure * robin_conductance
+            lost = _row_maxima(residual[:, layout.pressure_rows]) - rounding
+            mass.append(self._relative(lost.clip(0), conductance))
 
-    def suits_beds(self) -> bool:
-        """Whether pools give their beds what those take, as closely as the beds' own cells balance
-        or as rounding allows. Solutes would feel a gap that is nothing to the pool. Call `misfits`
-        first."""
+            by_force = _row_maxima(residual[:, layout.velocity_rows]) * conductance
+            volume = mesh.volume[group.subcells[:, 0]]
+            by_strain = _row_maxima(residual[:, layout.stress_rows]) * volume
+            momentum.append(self._relative_momentum(np.maximum(by_force, by_strain), conductance))
+        return RelativeResiduals(self._largest(mass), self._largest(momentum), face_flux)
+
+    def beds_balance(self, residuals: RelativeResiduals) -> bool:
+        """Whether each pool gives its bed what the bed takes, by the bed's own standard, or as far
+        as rounding allows. The solutes would feel a gap that is nothing to the pool."""
         system, mesh = self._system, self._system.mesh
         if not mesh.extent.pools:
             return True
-        ground = [g for g in system.groups if not g.brinkman]
-        beds = assembled(mesh, system.elements, ground, lambda g: abs(g.diagonals))[:, PRESSURE, 0]
-        allowed = np.maximum(ALLOWED * beds * self._pressure, _OF_FLUX * self._flux)
-        return not largest(self._comm, (beds > 0) & (self._excess > allowed))
+        diagonals = sum_on_faces(
+            mesh, system.elements, system.darcy_groups, lambda group: abs(group.diagonals)
+        )
+        conductance = diagonals[:, PRESSURE, 0]
+        allowed = np.maximum(ALLOWED * conductance * self._pressure, _FLUX_ROUNDING * self._flux)
+        return not largest(self._comm, (conductance > 0) & (residuals.on_faces > allowed))
 
-    def size(self, corrections: dict[FlowCells, Floats], of_faces: Floats) -> float:
-        """That of a correction to the cells' fields, and to the face values."""
-        shares = [
-            self._share(_most(each[:, g.velocity_rows]), self._best[g], self._weight)
-            for g, each in corrections.items()
-        ]
-        return self._largest([*shares, of_faces[:, PRESSURE] / self._pressure])
+    def correction_size(self, of_cells: Mapping[CellGroup, Floats], of_faces: Floats) -> float:
+        """The relative size of a correction to the inner unknowns and to the face values."""
+        sizes = [of_faces[:, PRESSURE] / self._pressure]
+        for group, correction in of_cells.items():
+            flux = _row_maxima(correction[:, group.layout.velocity_rows])
+            sizes.append(self._relative_momentum(flux, self._conductance[group]))
+        return self._largest(sizes)
 
-    def share_of_flow(self, changes: Sequence[Floats]) -> float:
-        """That of a change to each group's velocity."""
-        shares = [
-            _most(change) / np.maximum(self._flux, conductance * self._weight).clip(1e-300)
-            for change, conductance in zip(changes, self._best.values(), strict=True)
-        ]
-        return self._largest(shares)
+    def velocity_change(self, of_cells: Mapping[CellGroup, Floats]) -> float:
+        """The velocity of a correction to the inner unknowns, relative to the largest flux. Unlike
+        `correction_size`, it does not hold tight ground to a scale of its own."""
+        sizes = []
+        for group, correction in of_cells.items():
+            scale = np.maximum(self._flux, self._conductance[group] * self._weight_pressure)
+            sizes.append(
+                _row_maxima(correction[:, group.layout.velocity_rows]) / scale.clip(1e-300)
+            )
+        return self._largest(sizes)
 
-    def _share(self, flux: Floats, conductance: Floats, weight: float = 0.0) -> Floats:
-        most = np.maximum(self._flux, conductance * weight)
-        return flux / np.minimum(most, conductance * self._pressure)
+    def _relative(self, flux: Floats, conductance: Floats) -> Floats:
+        return flux / np.minimum(self._flux, conductance * self._pressure)
+
+    def _relative_momentum(self, flux: Floats, conductance: Floats) -> Floats:
+        scale = np.maximum(self._flux, conductance * self._weight_pressure)
+        return flux / np.minimum(scale, conductance * self._pressure)
 
     def _largest(self, arrays: Sequence[Floats]) -> float:
         return largest(self._comm, [abs(array).max(initial=0.0) for array in arrays])
 
 
-def solve_and_check(system: FlowSystem, solver: Any, values: FaceValues, tolerance: float) -> int:
-    """Correct the fields until the uncondensed equations hold. Returns how often, or 0 for water
-    at rest. Collective.
+def solve_and_check(system: FlowSystem, ksp: Any, faces: FaceValues, tolerance: float) -> int:
+    """Solve a condensed system, and correct the solution until the uncondensed equations hold.
 
     Most flows pass at once. In a thin cell the residual of momentum also holds rounding errors that
-    move no water, so there it is judged by the correction that it asks for.
+    move no water, so from the second correction on it is judged by the correction that it causes.
+
+    Returns the number of corrections, or 0 for water at rest, whose velocity is then exactly zero.
+    Raises `Inaccurate`. Collective.
     """
-    groups, good, changes = system.groups, max(1e-10, 10 * tolerance), list[float]()
-    for _ in range(_MOST_CORRECTIONS):
-        before = values.high.copy()
-        system.solve(solver, values, tolerance)
-        corrections = {cells: cells.accept() for cells in groups}
+    groups = system.groups
+    target = max(1e-10, 10 * tolerance)
+    sizes: list[float] = []
+    for _ in range(_MAX_CORRECTIONS):
+        faces_before = faces.high.copy()
+        system.solve(ksp, faces, tolerance)
+        corrections = {group: group.apply_correction() for group in groups}
         with np.errstate(all="ignore"):
-            residual_norm = ResidualNorm(system, values)
-            if residual_norm.is_at_rest():
-                for cells in groups:
-                    cells.fields[:, : cells.velocity_rows.stop] = 0
+            norm = ResidualNorm(system, faces)
+            if norm.is_at_rest():
+                for group in groups:
+                    group.inner[:, group.layout.stress_rows] = 0
+                    group.inner[:, group.layout.velocity_rows] = 0
                 return 0
             with collective(system.mesh.comm):
-                for cells in groups:
-                    cells.evaluate(values)
-            mass, momentum = residual_norm.misfits()
-            changes.append(residual_norm.size(corrections, values.high - before))
-        if len(changes) > 1:  # the first correction may have left out the rows of L
-            momentum = min(momentum, changes[-1])
-        stalled = len(changes) > 2 and changes[-1] > 0.7 * changes[-2]
-        is_close = momentum <= ALLOWED and changes[-1] <= _SETTLED
-        settled = mass <= good and (momentum <= good or is_close) and residual_norm.suits_beds()
-        if settled or stalled or mass == np.inf:
+                for group in groups:
+                    group.evaluate_residual(faces)
+            residuals = norm.residuals()
+            sizes.append(norm.correction_size(corrections, faces.high - faces_before))
+        mass, momentum = residuals.mass, residuals.momentum
+        if len(sizes) > 1:  # the first correction may have ignored the stress's rows
+            momentum = min(momentum, sizes[-1])
+        momentum_holds = momentum <= target or (
+            momentum <= ALLOWED and sizes[-1] <= _SMALL_CORRECTION
+        )
+        has_converged = mass <= target and momentum_holds and norm.beds_balance(residuals)
+        has_stalled = len(sizes) > 2 and sizes[-1] > 0.7 * sizes[-2]
+        if has_converged or has_stalled or mass == np.inf:
             break
-        for cells in groups:
-            cells.condense()
+        for group in groups:
+            group.condense()
     if not max(mass, momentum) <= ALLOWED:
         raise Inaccurate(
             f"the flow fails its own check: mass balances to {mass:.1e} and momentum to "
             f"{momentum:.1e}, where {ALLOWED:g} is allowed."
         )
-    return len(changes)
+    return len(sizes)
 
 
 def must_balance(problem: Problem) -> bool:
-    """Whether the scheme conserves water. The paper's does not where open water has a source."""
+    """Whether the scheme conserves water exactly. The "paper" variant does not if a Brinkman
+    region has a source."""
+    if problem.consistent:
+        return True
     sources = zip(problem.regions, problem.by_region("source"), strict=True)
-    return problem.consistent or not any(r.brinkman and q and not q.is_zero for r, q in sources)
+    return not any(region.brinkman and source and not source.is_zero for region, source in sources)
 
 
 def likely_cause(problem: Problem, sampler: Sampler) -> str:
-    """Why a flow solve may have failed, and the cure. Collective."""
+    """Sentences for an error message: why a flow solve may have failed, and the cure.
+    Collective."""
     mesh = sampler.mesh
     if prefixed(problem.petsc, FLOW):
         return "The likely cause is in [solver.petsc]. Try without those options."
     aspect = mesh.aspects[mesh.cell]
-    for cells, limit, kind in (
-        (mesh.brinkman, LONGEST, "Brinkman"),
-        (~mesh.brinkman, 1e5, "Darcy"),
+    for model, in_model, limit in (
+        ("Brinkman", mesh.brinkman, MAX_ASPECT),
+        ("Darcy", ~mesh.brinkman, 1e5),
     ):
-        if (most := largest(mesh.comm, aspect[cells])) > limit:
+        worst = largest(mesh.comm, aspect[in_model])
+        if worst > limit:
             return (
-                f"The likely cause is a {kind} cell {most:,.0f} times longer than wide, at "
-                f"{mesh.somewhere_in(cells & (aspect == most))}. Keep such cells within "
+                f"The likely cause is a {model} cell {worst:,.0f} times longer than wide, at "
+                f"{mesh.somewhere_in(in_model & (aspect == worst))}. Keep such cells within "
                 f"{limit:,.0f}:1, by dividing them along their length."
             )
-    ground = np.flatnonzero(~mesh.brinkman)
-    conductivity = mobility(sampler, ground, 1.0)
-    if (span := largest(mesh.comm, conductivity) * largest(mesh.comm, 1 / conductivity)) > 1e12:
+    conductivity = mobility(sampler, np.flatnonzero(~mesh.brinkman), 1.0)
+    contrast = largest(mesh.comm, conductivity) * largest(mesh.comm, 1 / conductivity)
+    if contrast > 1e12:
         return (
-            f"The likely cause is that the ground's conductivities span {np.log10(span):.0f} "
+            f"The likely cause is that the ground's conductivities span {np.log10(contrast):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
         )
     is_closed = not any("pressure" in boundary.values for boundary in problem.boundaries)

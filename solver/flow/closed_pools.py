@@ -6,6 +6,7 @@ a pool, its anchor, holds the level, and the others hold their differences from 
 cells do not feel a level, so its equation comes from the ground alone, at full precision.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,77 +17,100 @@ from brinkflow.core.parallel import reduce
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.face_system import FaceSystem
-from brinkflow.solver.flow.cells import PRESSURE, FlowCells, assembled
+from brinkflow.solver.flow.cells import CellGroup, sum_on_faces
+from brinkflow.solver.flow.face_values import PRESSURE
 
-#: Below this ratio of a pool's conductance to its bed's, refinement alone finds the level.
+#: Below this ratio of a pool's conductance to its bed's, iterative refinement finds the level.
 _CONTRAST = 1e6
 
 
 class ClosedPools:
-    """Collective. Arrays on faces have shape (faces, fields, modes).
+    """The pools that have no fixed pressure and a tight bed. Collective.
+
+    Arrays on faces have shape (faces, fields, modes).
 
     Attributes:
-        count: The number of pools that need this.
-        anchors: The unknown of each that holds its level.
-        members: All mean pressures in these pools.
-        conductance: That of each one's bed.
+        count: The number of closed pools.
+        anchors: On faces, whether an unknown holds the level of a closed pool.
+        bed_conductance: For each closed pool, the flux into its bed for a unit of pressure.
     """
 
     def __init__(
-        self, mesh: SplitMesh, elements: Elements, groups: list[FlowCells], fixed: Flags
+        self, mesh: SplitMesh, elements: Elements, groups: Sequence[CellGroup], fixed: Flags
     ) -> None:
+        """The groups are condensed already. `fixed` flags the Dirichlet unknowns."""
         self._mesh = mesh
-        pool = mesh.pool
-        self._pool = np.full(mesh.faces.count, -1)
-        self._pool[mesh.faces.of_subcell[mesh.brinkman]] = pool[mesh.brinkman]
-        mesh.faces.combine(self._pool, np.maximum)
-        self.count = mesh.extent.pools
-        water, bed = (
-            self.sums(assembled(mesh, elements, kind, lambda cells: abs(cells.diagonals)))
-            for kind in (
-                [g for g in groups if g.brinkman == brinkman] for brinkman in (True, False)
-            )
-        )
-        tight = (self.sums(1.0 * fixed) == 0) & (water > _CONTRAST * bed)
-        number = np.append(np.where(tight, np.cumsum(tight) - 1, -1), -1)
-        self.count, self._pool, self._inside = int(tight.sum()), number[self._pool], number[pool]
-        self.conductance = bed[tight]
-
-        first = mesh.first_in_each(self._inside, self._inside >= 0, self.count)
         self.anchors = np.zeros_like(fixed)
+        self.bed_conductance: Floats = np.zeros(0)
+        # At first every pool counts, so that the methods below can sum over them.
+        self.count = mesh.extent.pools
+        self._pool_of_subcell = mesh.pool
+        self._pool_of_face = np.full(mesh.faces.count, -1)
+        if not self.count:
+            return
+        self._pool_of_face[mesh.faces.of_subcell[mesh.brinkman]] = mesh.pool[mesh.brinkman]
+        mesh.faces.combine(self._pool_of_face, np.maximum)
+
+        def conductance(chosen: list[CellGroup]) -> Floats:
+            return self.sum_over_faces(
+                sum_on_faces(mesh, elements, chosen, lambda group: abs(group.diagonals))
+            )
+
+        of_water = conductance([group for group in groups if group.is_brinkman])
+        of_bed = conductance([group for group in groups if not group.is_brinkman])
+        is_closed = (self.sum_over_faces(1.0 * fixed) == 0) & (of_water > _CONTRAST * of_bed)
+
+        # From here on only the closed pools have numbers. The last entry maps -1 to itself.
+        number = np.append(np.where(is_closed, np.cumsum(is_closed) - 1, -1), -1)
+        self.count = int(is_closed.sum())
+        self._pool_of_face = number[self._pool_of_face]
+        self._pool_of_subcell = number[mesh.pool]
+        self.bed_conductance = of_bed[is_closed]
+        first = mesh.first_in_each(self._pool_of_subcell, self._pool_of_subcell >= 0, self.count)
         self.anchors[mesh.faces.of_subcell[first], PRESSURE, 0] = True
         mesh.faces.combine(self.anchors, np.logical_or)
-        self.members = self.spread(np.ones(self.count)) > 0
 
-    def spread(self, levels: Floats) -> Floats:
-        """The mean pressure on each face, for a value of each pool."""
+    def on_faces(self, levels: Floats) -> Floats:
+        """An array on faces that has each pool's value as the mean pressure of all its faces, and
+        zeros elsewhere. Per rank."""
         values = np.zeros(self.anchors.shape)
-        values[:, PRESSURE, 0] = np.append(levels, 0)[self._pool]
+        values[:, PRESSURE, 0] = np.append(levels, 0)[self._pool_of_face]
         return values
 
-    def sums(self, values: Floats) -> Floats:
-        """For each pool, the sum over its faces of the entries for the mean pressure."""
+    def sum_over_faces(self, values: Floats) -> Floats:
+        """For each pool, the sum over its faces of an array's entries for the mean pressure."""
         owned = slice(self._mesh.faces.owned)
-        sums = np.bincount(self._pool[owned] + 1, values[owned, PRESSURE, 0], self.count + 1)
+        sums = np.bincount(
+            self._pool_of_face[owned] + 1, values[owned, PRESSURE, 0], self.count + 1
+        )
         return reduce(self._mesh.comm, sums[1:])
 
-    def sums_inside(self, values: Floats) -> Floats:
-        """For each pool, the sum of values given for each subcell."""
-        return reduce(self._mesh.comm, np.bincount(self._inside + 1, values, self.count + 1)[1:])
+    def sum_over_subcells(self, values: Floats) -> Floats:
+        """For each pool, the sum of values that are given for each subcell."""
+        sums = np.bincount(self._pool_of_subcell + 1, values, self.count + 1)
+        return reduce(self._mesh.comm, sums[1:])
 
-    def change(self, layout: FaceSystem, old_scale: Floats, new_scale: Floats) -> Any:
-        """The matrix that takes the new unknowns to the old, each divided by its scale."""
-        modes, owned = layout.modes, slice(self._mesh.faces.owned)
-        numbers = modes * layout.blocks[..., None] + np.arange(modes)
-        level_numbers = self.spread(self.sums(numbers * self.anchors))
-        level_scale = self.spread(self.sums(new_scale * self.anchors))
-        columns = np.stack([numbers, level_numbers], axis=-1).astype(PETSc.IntType)
-        entries = np.stack([~self.anchors, level_scale / np.where(self.members, old_scale, 1)], -1)
-        live = layout.blocks[owned] >= 0
-        columns, entries = (a[owned][live].reshape(-1, 2) for a in (columns, entries))
+    def change_of_basis(self, numbering: FaceSystem, old_scale: Floats, new_scale: Floats) -> Any:
+        """The PETSc matrix that maps the new unknowns, levels and differences, to the plain
+        pressures. Each side's unknowns are divided by their scale."""
+        modes = numbering.modes
+        owned = slice(self._mesh.faces.owned)
+        own_column = modes * numbering.blocks[..., None] + np.arange(modes)
+        level_column = self.on_faces(self.sum_over_faces(own_column * self.anchors))
+        level_scale = self.on_faces(self.sum_over_faces(new_scale * self.anchors))
+        is_in_pool = self.on_faces(np.ones(self.count)) > 0
+        level_entry = level_scale / np.where(is_in_pool, old_scale, 1)
+
+        # A row has at most two entries: for its own unknown, and for its pool's level.
+        exists = numbering.blocks[owned] >= 0
+        columns = np.stack([own_column, level_column], axis=-1).astype(PETSc.IntType)
+        columns = columns[owned][exists].reshape(-1, 2)
+        entries = np.stack([~self.anchors, level_entry], axis=-1)
+        entries = entries[owned][exists].reshape(-1, 2)
+        is_nonzero = entries != 0
+        row_starts = np.r_[0, np.cumsum(is_nonzero.sum(axis=1))].astype(PETSc.IntType)
         size = (len(columns), PETSc.DECIDE)
-        starts = np.r_[0, np.cumsum((entries != 0).sum(axis=1))].astype(PETSc.IntType)
         matrix = PETSc.Mat().createAIJ((size, size), modes, nnz=(2, 1), comm=self._mesh.comm)
-        matrix.setValuesCSR(starts, columns[entries != 0], entries[entries != 0])
+        matrix.setValuesCSR(row_starts, columns[is_nonzero], entries[is_nonzero])
         matrix.assemble()
         return matrix

@@ -1,4 +1,8 @@
-"""What drives the flow: boundary conditions, sources and wells, made to balance."""
+"""The flow's boundary velocities, sources and wells, evaluated on the mesh.
+
+Where nothing fixes the pressure, these data must balance, or no flow exists. An imbalance that
+quadrature explains is removed here, and any other is refused.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,28 +24,34 @@ from brinkflow.solver.sampling.sampler import Sampler
 
 
 class Condition(IntEnum):
-    """What holds on a primal face. A wall is a velocity of zero."""
+    """The boundary condition on a primal face. A wall has a `VELOCITY` of zero."""
 
-    INNER, VELOCITY, NORMAL_VELOCITY, PRESSURE = range(4)
+    INNER = 0
+    VELOCITY = 1
+    NORMAL_VELOCITY = 2
+    PRESSURE = 3
 
 
 @dataclass
 class FlowData:
-    """This rank's data. Moments on faces are against Legendre polynomials.
+    """This rank's data at one time. Moments on faces are against Legendre polynomials.
 
     Attributes:
-        condition: For each subcell's primal face.
-        normal: For each outer subcell, the moments of a prescribed outward velocity, to the degree
-            of `transport.finer`.
-        tangential: Those along the tangents of `SplitMesh.frames`; (outer, dim - 1, modes).
-        source: Legendre coefficients of the regions' source, shape (subcells, terms); zero beyond
-            P^(k-1) in the "consistent" variant.
-        cancelled: Where the source is a cell's mean, what it both adds and takes there, beside
-            that mean; shape (subcells,). The solutes feel it.
-        wells: Each well's subcells, and its source on each.
-        floating: For each piece of the mesh, whether nothing gives its pressure a level.
-        draws: Each well's subcells, and its source on each for a rate of 1.
-        extra: In a solved flow, the rates of `Screens` that `wells` includes.
+        condition: The `Condition` of each subcell's primal face.
+        normal: The moments of a prescribed outward velocity, up to the degree of `transport.finer`,
+            with a row for each of `SplitMesh.outer`.
+        tangential: The moments of a prescribed velocity along the tangents of `SplitMesh.frames`;
+            shape (outer subcells, dim - 1, modes).
+        source: The Legendre coefficients of the regions' source; shape (subcells, terms). In the
+            "consistent" variant those beyond P^(k-1) are zero.
+        cancelled: Where a source of both signs is replaced by its mean over a cell, the rate that
+            is both added and withdrawn there; shape (subcells,). Only the solutes feel it.
+        wells: For each well, its subcells and its source density on each.
+        floating: For each piece of the mesh, whether its pressure is determined only up to a
+            constant.
+        unit_wells: Like `wells`, for a rate of 1.
+        extra: In a solved flow, the crossflow of each segment of the wells' screens, which `wells`
+            includes; see `screens.py`.
     """
 
     condition: Ints
@@ -51,21 +61,21 @@ class FlowData:
     cancelled: Floats
     wells: list[tuple[Ints, Floats]]
     floating: Flags
-    draws: list[tuple[Ints, Floats]]
+    unit_wells: list[tuple[Ints, Floats]]
     extra: Floats = field(default_factory=lambda: np.zeros(0))
 
     def well_density(self) -> Floats:
-        """The wells' source on each subcell."""
-        density = np.zeros(len(self.condition))
-        for subcells, rate in self.wells:
-            density[subcells] += rate
-        return density
+        """The source density of all wells together; shape (subcells,)."""
+        total = np.zeros(len(self.condition))
+        for subcells, density in self.wells:
+            total[subcells] += density
+        return total
 
 
 def boundary_values(
     problem: Problem, mesh: SplitMesh, name: str
 ) -> Iterator[tuple[ByRegion, Ints]]:
-    """For each boundary that has this key, its quantities and this rank's subcells on it."""
+    """For each boundary that has this key: its coefficients, and this rank's subcells on it."""
     for index, boundary in enumerate(problem.boundaries):
         if name in boundary.values:
             yield boundary.values[name], np.flatnonzero(mesh.boundary == index)
@@ -74,161 +84,213 @@ def boundary_values(
 def mobility(
     sampler: Sampler, subcells: Ints, volume: Floats | float, line: Floats | None = None
 ) -> Floats:
-    """The mean conductivity at each centroid, in all directions or those across a `line`.
+    """A scalar conductivity at each subcell's centroid, for both models. Per rank.
 
-    A Brinkman cell's is that of a patch of this volume.
+    It is the geometric mean of the tensor's eigenvalues, in all directions or in those across a
+    `line`. In a Brinkman cell the tensor is (α + ε / h²)^-1, where h^dim is the given volume.
     """
-    dim, brinkman = sampler.mesh.dim, sampler.mesh.brinkman[subcells]
-    viscous = sampler.at_centroids("viscosity", subcells) / np.reshape(volume, (-1, 1)) ** (2 / dim)
+    dim = sampler.mesh.dim
+    h_squared = np.reshape(volume, (-1, 1)) ** (2 / dim)
+    viscous = sampler.at_centroids("viscosity", subcells) / h_squared
     resistance = sampler.at_centroids("drag", subcells) + viscous * tensor_arrays.identity(dim)
+    # In each cell one of the two terms is zero.
     tensor = tensor_arrays.square(sampler.at_centroids("conductivity", subcells) + resistance)
     if line is not None:
-        across = np.linalg.svd(line[None])[2][1:]
+        across = np.linalg.svd(line[None]).Vh[1:]
         tensor = across @ tensor @ across.T
-    size = np.exp(np.linalg.slogdet(tensor)[1] / tensor.shape[-1])
-    return np.where(brinkman, 1 / size, size)
+    mean = np.exp(np.linalg.slogdet(tensor).logabsdet / tensor.shape[-1])
+    return np.where(sampler.mesh.brinkman[subcells], 1 / mean, mean)
+
+
+def well_mobility(sampler: Sampler, subcells: Ints, line: Floats | None) -> tuple[Floats, Flags]:
+    """The `mobility` of a well's subcells, for the volume of them all; and whether each is open
+    water, in which viscosity resists more than drag. Collective."""
+    mesh = sampler.mesh
+    volume = float(reduce(mesh.comm, mesh.volume[subcells].sum()))
+    with collective(mesh.comm):
+        mobilities = mobility(sampler, subcells, volume, line)
+        viscous = sampler.at_centroids("viscosity", subcells)[:, 0] / volume ** (2 / mesh.dim)
+    return mobilities, mobilities * viscous > 0.5
+
+
+def initial_flow_data(problem: Problem, sampler: Sampler) -> FlowData:
+    """The data of the flow with which a run starts. Storage is idle if that flow is steady.
+    Collective."""
+    return flow_data(problem, sampler, has_storage=not problem.starts_steady)
 
 
 def flow_data(
-    problem: Problem, sampler: Sampler, stores: bool, earlier: FlowData | None = None
+    problem: Problem, sampler: Sampler, has_storage: bool, earlier: FlowData | None = None
 ) -> FlowData:
-    """At the sampler's time. `stores` tells whether storage acts. Those of an `earlier` time spare
-    some work. Collective. Refuses flows that cannot balance."""
-    mesh, fine = sampler.mesh, sampler.elements.fine_degree
-    draws = earlier.draws if earlier else [_well_source(sampler, well) for well in problem.wells]
-    holds = earlier and not (earlier.floating.any() or problem.varies("source"))
+    """The data at the sampler's time. Raises InputError if they cannot balance. Collective.
+
+    Args:
+        has_storage: Whether storage acts, if the problem has any. It does not in a steady flow.
+        earlier: The data of another time, from which all that is constant in time is taken.
+    """
+    mesh, rule_degree = sampler.mesh, sampler.elements.fine_degree
+    if earlier:
+        unit_wells = earlier.unit_wells
+    else:
+        unit_wells = [_unit_well(sampler, well) for well in problem.wells]
     with collective(mesh.comm):
-        data = _sampled(problem, sampler, draws, fine, earlier if holds else None)
-        held = data.condition == Condition.PRESSURE
-        for given, subcells in boundary_values(problem, mesh, "conductance"):
-            points = sampler.elements.face_rule(2 * sampler.elements.degree + 2)[0]
-            held[subcells] = sampler.on_face(given, subcells, points).any(axis=(1, 2))
-        for name in filter(problem.has, ("leakance", "storage")[: 1 + stores]):
-            held |= sampler.material(name, mesh.everywhere).any(axis=(1, 2))
-    data.floating = mesh.per_piece(mesh.everywhere, 1.0 * held) == 0
-    if data.floating.any():
-        with collective(mesh.comm):
-            rough = _sampled(problem, sampler, draws, fine // 2)
-        _balance(problem, sampler, data, rough)
+        # In a floating piece, the earlier source has been adjusted to balance at its own time.
+        if earlier and not (earlier.floating.any() or problem.varies("source")):
+            source = earlier.source, earlier.cancelled
+        else:
+            source = _regional_source(problem, sampler, rule_degree)
+        condition, normal, tangential = _boundary_velocities(problem, sampler, rule_degree)
+        wells = [
+            (subcells, density * sampler.evaluate(well.rate, {})[0])
+            for well, (subcells, density) in zip(problem.wells, unit_wells, strict=True)
+        ]
+        fixes_pressure = _fixes_pressure(problem, sampler, condition, has_storage)
+    floating = mesh.per_piece(mesh.everywhere, 1.0 * fixes_pressure) == 0
+    data = FlowData(condition, normal, tangential, *source, wells, floating, unit_wells)
+    if floating.any():
+        _enforce_balance(problem, sampler, data)
     return data
 
 
-def line_mobility(sampler: Sampler, subcells: Ints, line: Floats | None) -> tuple[Floats, Flags]:
-    """The `mobility` of a well's subcells, and whether viscosity limits it, more than drag.
-    Collective."""
+def _unit_well(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
+    """A well's subcells, and its source density on each for a rate of 1. Collective.
+
+    The rate is shared in proportion to the mobility, and along a screen to the length too.
+    """
     mesh = sampler.mesh
-    patch = float(reduce(mesh.comm, mesh.volume[subcells].sum()))
-    with collective(mesh.comm):
-        ease = mobility(sampler, subcells, patch, line)
-        viscous = sampler.at_centroids("viscosity", subcells)[:, 0] / patch ** (2 / mesh.dim)
-    return ease, ease * viscous > 0.5
-
-
-def _well_source(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
-    """A well draws by conductivity, and a screen by its length too, until `Screens` evens out its
-    head. Collective."""
-    mesh, is_screen, ends = sampler.mesh, len(well.at) > 1, np.array([well.at[0], well.at[-1]])
+    is_screen = len(well.at) > 1
+    ends = np.array([well.at[0], well.at[-1]])
     line = cut_line(mesh, ends, f"well.{well.name}.{'screen' if is_screen else 'at'}")
-    ease, _ = line_mobility(sampler, line.subcells, ends[1] - ends[0] if is_screen else None)
-    draw = line.density * ease
-    return line.subcells, draw / reduce(mesh.comm, draw @ mesh.volume[line.subcells])
+    mobilities, _ = well_mobility(sampler, line.subcells, ends[1] - ends[0] if is_screen else None)
+    density = line.density * mobilities
+    return line.subcells, density / reduce(mesh.comm, density @ mesh.volume[line.subcells])
 
 
-def _sampled(
-    problem: Problem,
-    sampler: Sampler,
-    draws: list[tuple[Ints, Floats]],
-    rule_degree: int,
-    same_source: FlowData | None = None,
-) -> FlowData:
+def _boundary_velocities(
+    problem: Problem, sampler: Sampler, rule_degree: int
+) -> tuple[Ints, Floats, Floats]:
+    """`condition`, `normal` and `tangential` of `FlowData`, by a rule of this degree. Per rank."""
     mesh, elements = sampler.mesh, sampler.elements
     condition = np.where(mesh.boundary >= 0, Condition.VELOCITY, Condition.INNER).astype(np.int8)
-    points, moments = finer(elements).face_moments(rule_degree)
-    given = np.zeros((len(mesh.outer), mesh.dim, len(points)))
+    points, to_moments = finer(elements).face_moments(rule_degree)
+    # The components are the outward normal one, and then the tangential ones.
+    velocity = np.zeros((len(mesh.outer), mesh.dim, len(points)))
     for coefficients, subcells in boundary_values(problem, mesh, "velocity"):
         if len(subcells):
-            frames, velocity = (
-                mesh.frames(subcells),
-                sampler.on_face(coefficients, subcells, points),
-            )
+            frames = mesh.frames(subcells)
             frames[:, 0] = mesh.normal[subcells]
-            given[np.searchsorted(mesh.outer, subcells)] = frames @ velocity.transpose(0, 2, 1)
+            values = sampler.on_face(coefficients, subcells, points)
+            velocity[np.searchsorted(mesh.outer, subcells)] = frames @ values.transpose(0, 2, 1)
     for coefficients, subcells in boundary_values(problem, mesh, "normal_velocity"):
         condition[subcells] = Condition.NORMAL_VELOCITY
         rows = np.searchsorted(mesh.outer, subcells)
-        given[rows, 0] = sampler.on_face(coefficients, subcells, points)[..., 0]
+        velocity[rows, 0] = sampler.on_face(coefficients, subcells, points)[..., 0]
     for _, subcells in boundary_values(problem, mesh, "pressure"):
         condition[subcells] = Condition.PRESSURE
+    normal = velocity[:, 0] @ to_moments
+    tangential = velocity[:, 1:] @ to_moments[:, : elements.modes]
+    return condition, normal, tangential
 
-    cancelled: Floats = np.zeros(mesh.count)
-    if same_source:
-        source, cancelled = same_source.source, same_source.cancelled
-    elif not problem.has("source"):
-        source = np.zeros((mesh.count, elements.terms))
+
+def _regional_source(problem: Problem, sampler: Sampler, rule_degree: int) -> tuple[Floats, Floats]:
+    """`source` and `cancelled` of `FlowData`, by a rule of at most this degree. Per rank."""
+    mesh, elements = sampler.mesh, sampler.elements
+    cancelled = np.zeros(mesh.count)
+    if not problem.has("source"):
+        return np.zeros((mesh.count, elements.terms)), cancelled
+    source = sampler.project(
+        lambda subcells, points: sampler.inside("source", subcells, points),
+        mesh.everywhere,
+        min(rule_degree, sampler.rule_degree("source")),
+    )[..., 0]
+    if problem.consistent:
+        source[:, elements.interior :] = 0
     else:
-        source = sampler.project(
-            lambda subcells, points: sampler.inside("source", subcells, points),
-            mesh.everywhere,
-            min(rule_degree, sampler.rule_degree("source")),
-        )[..., 0]
-        if problem.consistent:
-            source[:, elements.interior :] = 0
-        else:
-            keep_sign(sampler, source)
-        if problem.has("source_gain"):
-            rough = np.flatnonzero(sampler.is_rough("source", mesh.everywhere))
-            gain = sampler.at_centroids("source_gain", rough)[:, 0]
-            cancelled[rough] = (gain - source[rough, 0].clip(0)).clip(0)
-    on_faces = given[:, 0] @ moments, given[:, 1:] @ moments[:, : elements.modes]
-    wells = [
-        (subcells, draw * sampler.evaluate(well.rate, {})[0])
-        for well, (subcells, draw) in zip(problem.wells, draws, strict=True)
-    ]
-    return FlowData(condition, *on_faces, source, cancelled, wells, np.zeros(0, bool), draws)
+        keep_sign(sampler, source)
+    if problem.has("source_gain"):
+        averaged = np.flatnonzero(sampler.is_rough("source", mesh.everywhere))
+        positive_part = sampler.at_centroids("source_gain", averaged)[:, 0]
+        cancelled[averaged] = (positive_part - source[averaged, 0].clip(0)).clip(0)
+    return source, cancelled
 
 
-def _balance(problem: Problem, sampler: Sampler, data: FlowData, rough: FlowData) -> None:
-    """In each floating piece, absorb a misfit that quadrature explains, and refuse any other.
+def _fixes_pressure(
+    problem: Problem, sampler: Sampler, condition: Ints, has_storage: bool
+) -> Flags:
+    """Whether each subcell has a Dirichlet condition or a Robin term on its pressure. Per rank."""
+    mesh, elements = sampler.mesh, sampler.elements
+    fixes = condition == Condition.PRESSURE
+    for conductance, subcells in boundary_values(problem, mesh, "conductance"):
+        points, _ = elements.face_rule(2 * elements.degree + 2)
+        fixes[subcells] = sampler.on_face(conductance, subcells, points).any(axis=(1, 2))
+    if problem.has("leakance"):
+        fixes |= sampler.material("leakance", mesh.everywhere).any(axis=(1, 2))
+    if has_storage and problem.has("storage"):
+        fixes |= sampler.material("storage", mesh.everywhere).any(axis=(1, 2))
+    return fixes
 
-    The misfit is shared in proportion to the flows, so walls stay shut. Wells keep their rates.
+
+def _enforce_balance(problem: Problem, sampler: Sampler, data: FlowData) -> None:
+    """Make the data of each floating piece sum to zero, in place, or refuse them. Collective.
+
+    The imbalance is spread over the boundary velocities and the sources in proportion to their
+    sizes, so walls stay shut. Wells keep their rates, unless they alone drive the piece.
     """
-    mesh = sampler.mesh
-    subcells = np.r_[mesh.outer, np.arange(mesh.count)]
-    piece = mesh.piece
-
-    def gains(data: FlowData) -> Floats:
-        return np.r_[-data.normal[:, 0] * mesh.area[mesh.outer], data.source[:, 0] * mesh.volume]
-
-    gain, pumped = gains(data), np.r_[np.zeros(len(mesh.outer)), data.well_density() * mesh.volume]
-    misfit = mesh.per_piece(subcells, gain + pumped)
-    adjustable = mesh.per_piece(subcells, abs(gain))
+    mesh, piece = sampler.mesh, sampler.mesh.piece
+    # The arrays of rates have an entry for each outer face, and then one for each subcell.
+    subcells = np.r_[mesh.outer, mesh.everywhere]
+    inflow = _inflows(mesh, data.normal, data.source)
+    pumped = np.r_[np.zeros(len(mesh.outer)), data.well_density() * mesh.volume]
+    imbalance = mesh.per_piece(subcells, inflow + pumped)
+    adjustable = mesh.per_piece(subcells, abs(inflow))
     gross = adjustable + mesh.per_piece(subcells, abs(pumped))
-    is_averaged = np.zeros(mesh.count, bool)
-    with collective(mesh.comm):
-        for name in ("velocity", "normal_velocity"):
-            for coefficients, faces in boundary_values(problem, mesh, name):
-                is_averaged[faces] = sampler.is_rough(coefficients, faces, on_face=True)
-        is_averaged = np.r_[is_averaged[mesh.outer], sampler.is_rough("source", mesh.everywhere)]
-    doubt = mesh.per_piece(subcells, abs(gain - gains(rough)) + ERROR * is_averaged * abs(gain))
-    # A lid that moves along a slanted wall has a normal part, from rounding alone.
+
+    quadrature_error = mesh.per_piece(subcells, _quadrature_errors(problem, sampler, inflow))
+    # A lid that moves along a slanted wall has a normal velocity, from rounding alone.
     sliding = np.linalg.norm(data.tangential[..., 0], axis=1) * mesh.area[mesh.outer]
-    allowed = 1e-6 * gross + np.minimum(10 * doubt, 0.05 * gross)
+    allowed = 1e-6 * gross + np.minimum(10 * quadrature_error, 0.05 * gross)
     allowed += 1e-9 * mesh.per_piece(mesh.outer, sliding)
-    unbalanced = data.floating & (abs(misfit) > allowed)
-    if unbalanced.any():
-        bad, when = unbalanced.argmax(), f" at t = {sampler.time:g}" * problem.flow_varies
-        starts = problem.has("storage") and problem.schedule is not None and not sampler.time
-        cure = ", or its regions an `initial_pressure`" * starts
+    is_unbalanced = data.floating & (abs(imbalance) > allowed)
+    if is_unbalanced.any():
+        bad = is_unbalanced.argmax()
+        when = f" at t = {sampler.time:g}" if problem.flow_varies else ""
+        could_store = problem.has("storage") and problem.schedule is not None and not sampler.time
+        cure = ", or its regions an `initial_pressure`" if could_store else ""
         raise InputError(
-            f"the flows do not balance{when}: {(gross[bad] + misfit[bad]) / 2:.8g} enters and "
-            f"{(gross[bad] - misfit[bad]) / 2:.8g} leaves the piece of the mesh at "
+            f"the flows do not balance{when}: {(gross[bad] + imbalance[bad]) / 2:.8g} enters and "
+            f"{(gross[bad] - imbalance[bad]) / 2:.8g} leaves the piece of the mesh at "
             f"{mesh.somewhere_in(piece == bad)}, by velocities, sources and wells. Balance them, "
             f"or give one of its boundaries a `pressure`{cure}.",
             "boundary",
         )
-    share = np.where(data.floating, misfit / np.where(adjustable > 0, adjustable, np.inf), 0)
-    data.normal[:, 0] += share[piece[mesh.outer]] * abs(data.normal[:, 0])
-    data.source[:, 0] -= share[piece] * abs(data.source[:, 0])
-    # Where wells alone drive a piece, they take what their typed digits leave over.
-    share = np.where(data.floating & (adjustable == 0), misfit / np.where(gross > 0, gross, 1), 0)
-    data.wells = [(these, rate - share[piece[these]] * abs(rate)) for these, rate in data.wells]
+
+    fraction = np.where(data.floating, imbalance / np.where(adjustable > 0, adjustable, np.inf), 0)
+    data.normal[:, 0] += fraction[piece[mesh.outer]] * abs(data.normal[:, 0])
+    data.source[:, 0] -= fraction[piece] * abs(data.source[:, 0])
+    has_only_wells = data.floating & (adjustable == 0)
+    fraction = np.where(has_only_wells, imbalance / np.where(gross > 0, gross, 1), 0)
+    data.wells = [
+        (in_well, density - fraction[piece[in_well]] * abs(density))
+        for in_well, density in data.wells
+    ]
+
+
+def _inflows(mesh: SplitMesh, normal: Floats, source: Floats) -> Floats:
+    """The water that enters by each outer face, and then by each subcell's source."""
+    return np.r_[-normal[:, 0] * mesh.area[mesh.outer], source[:, 0] * mesh.volume]
+
+
+def _quadrature_errors(problem: Problem, sampler: Sampler, inflow: Floats) -> Floats:
+    """An estimate of the error of each of the `_inflows`: its difference from a rule of half the
+    degree, plus the error of averaging where the datum is averaged. Collective."""
+    mesh, low_degree = sampler.mesh, sampler.elements.fine_degree // 2
+    face_is_averaged = np.zeros(mesh.count, bool)
+    with collective(mesh.comm):
+        _, normal, _ = _boundary_velocities(problem, sampler, low_degree)
+        source, _ = _regional_source(problem, sampler, low_degree)
+        for key in ("velocity", "normal_velocity"):
+            for coefficients, subcells in boundary_values(problem, mesh, key):
+                face_is_averaged[subcells] = sampler.is_rough(coefficients, subcells, on_face=True)
+        source_is_averaged = sampler.is_rough("source", mesh.everywhere)
+    is_averaged = np.r_[face_is_averaged[mesh.outer], source_is_averaged]
+    return abs(inflow - _inflows(mesh, normal, source)) + ERROR * is_averaged * abs(inflow)

@@ -1,18 +1,21 @@
-"""A block preconditioner for the flow, with multigrid inside and no factorisation.
+"""A block preconditioner for the flow's face system, with multigrid inside and no factorisation.
 
-GMRES is preconditioned by a block triangle. One multigrid cycle serves for the û block. The
-inverse of the pressure's Schur complement is the sum of one cycle on each of two matrices:
+GMRES is preconditioned by an upper block triangle. One multigrid cycle stands for the inverse of
+the û block. The inverse of the pressure's Schur complement is the sum of one cycle on each of two
+matrices, in which ε is the viscosity, α the drag and K the conductivity:
 
 - "darcy": Darcy flow everywhere, with the resistance α + 10 ε / H² in Brinkman cells, H being the
-  size of the mesh. This is right for the long waves of p, and where drag rules.
-- "viscous": the Darcy cells alone, plus volume / ε in the Brinkman cells, which is right for Stokes
-  flow; plus the yielding of the interface to a pressure on it. Stokes flow yields 1 / (2εξ) to a
-  wave of number ξ, and the ground Kξ. Only the waves near ξ = (2εK)^(-1/2), where the two are
-  equal, need the term, so a constant of the order of sqrt(K / ε) stands for it and stays sparse.
+  size of the mesh. This is right for the long waves of p, and where drag dominates.
+- "viscous": the Darcy cells alone, plus the mass matrix over ε in the Brinkman cells, which is
+  right for Stokes flow, plus a compliance of the interface. Under a pressure wave of number ξ,
+  Stokes flow gives way by 1 / (2εξ), and the ground by Kξ. Only the waves near ξ = (2εK)^(-1/2),
+  where the two are equal, need the term. So a constant of the order of sqrt(K / ε) stands for it,
+  and the matrix stays sparse.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,41 +23,61 @@ from petsc4py import PETSc
 
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.forms import flow
-from brinkflow.forms.compiler import compile_form
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra import multigrid
 from brinkflow.solver.algebra.face_system import FaceSystem
-from brinkflow.solver.algebra.kernels import Kernels
-from brinkflow.solver.flow.cells import NORMAL, PRESSURE, CellEquations, FlowCells
+from brinkflow.solver.flow.cell_forms import CellForms, FormCache
+from brinkflow.solver.flow.cell_kinds import darcy_term
+from brinkflow.solver.flow.cells import CellGroup
+from brinkflow.solver.flow.face_values import PRESSURE, VELOCITY
 from brinkflow.solver.flow.system import FlowSystem
 from brinkflow.solver.sampling.sampler import Sampler
 
 _MULTIGRID = multigrid.CYCLE | {"mg_coarse_pc_gamg_threshold": 0.03}
-_CYCLE = _MULTIGRID | {"mg_levels_pc_type": "sor"}
-#: Darcy flow in 2D is quickest by conjugate gradients, with one pass forward and one back.
-_LIGHT_CYCLE = _MULTIGRID | {
+_SOR_CYCLE = _MULTIGRID | {"mg_levels_pc_type": "sor"}
+#: Darcy flow in 2D is quickest by conjugate gradients, with one Gauss-Seidel sweep forward before
+#: the coarse correction and one backward after it.
+_CG_CYCLE = _SOR_CYCLE | {
     "ksp_type": "cg",
     "ksp_norm_type": "unpreconditioned",
     "pc_mg_distinct_smoothup": "",
     "mg_levels_up_ksp_type": "richardson",
-    **{f"mg_levels_{way}pc_type": "sor" for way in ("", "up_")},
+    "mg_levels_up_pc_type": "sor",
     "mg_levels_up_ksp_max_it": 1,
     "mg_levels_pc_sor_local_forward": "",
     "mg_levels_up_pc_sor_local_backward": "",
 }
 _KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
-#: The iterations after which their pace is known.
-_FIRST_VERDICT = 15
+#: The rate of convergence is judged only after so many iterations.
+_MIN_ITERATIONS = 15
+
+
+@dataclass(frozen=True)
+class Materials:
+    """What the preconditioner needs to know beside the system itself.
+
+    Attributes:
+        sampler: Gives the viscosity, the drag and the conductivity.
+        on_interface: Whether each subcell's primal face lies between open water and ground.
+        inertial_drag: ρ0 / gamma_dt, which the inertia adds to the drag in an implicit stage.
+    """
+
+    sampler: Sampler
+    on_interface: Flags
+    inertial_drag: float
 
 
 def default_options(mesh: SplitMesh, flexible: bool) -> dict[str, Any]:
-    """A user's options may put iterations inside, which need the memory of `flexible` GMRES."""
-    krylov = _KRYLOV | (
-        {"ksp_type": "fgmres"} if flexible else {"ksp_type": "gmres", "ksp_pc_side": "right"}
-    )
+    """PETSc's options, without a prefix. `flexible` selects FGMRES, which takes more memory, but
+    allows a user's options to put iterations inside the preconditioner."""
+    if flexible:
+        krylov = _KRYLOV | {"ksp_type": "fgmres"}
+    else:
+        krylov = _KRYLOV | {"ksp_type": "gmres", "ksp_pc_side": "right"}
     if not mesh.extent.pools:
-        return krylov | _CYCLE if flexible or mesh.dim == 3 else _KRYLOV | _LIGHT_CYCLE
+        if flexible or mesh.dim == 3:
+            return krylov | _SOR_CYCLE
+        return _KRYLOV | _CG_CYCLE
     cycles = ("fieldsplit_velocity_", "fieldsplit_pressure_darcy_", "fieldsplit_pressure_viscous_")
     return {
         **krylov,
@@ -65,149 +88,169 @@ def default_options(mesh: SplitMesh, flexible: bool) -> dict[str, Any]:
         "fieldsplit_velocity_ksp_type": "preonly",
         "fieldsplit_pressure_ksp_type": "preonly",
         "fieldsplit_pressure_pc_type": "python",
-        **{prefix + name: value for prefix in cycles for name, value in _CYCLE.items()},
+        **{prefix + name: value for prefix in cycles for name, value in _SOR_CYCLE.items()},
     }
 
 
-def give_up_early(solver: Any, patience: float) -> None:
-    """End a solve that, at its pace so far, would need more iterations than that."""
-    first = [0.0]
+def give_up_early(ksp: Any, iteration_budget: float) -> None:
+    """Make a solve fail as soon as, at its mean rate so far, it would exceed the budget."""
+    first_residual = 0.0
 
-    def test(ksp: Any, count: int, residual: float) -> int:
-        if count == 0:
-            first[0] = residual
-        wanted = first[0] * _KRYLOV["ksp_rtol"] ** (count / patience)
-        is_slow = count >= _FIRST_VERDICT and residual > max(wanted, ksp.rtol * first[0])
-        reasons = PETSc.KSP.ConvergedReason
-        return reasons.DIVERGED_MAX_IT if is_slow else reasons.ITERATING
+    def test(ksp: Any, iteration: int, residual: float) -> int:
+        nonlocal first_residual
+        if iteration == 0:
+            first_residual = residual
+        on_schedule = first_residual * _KRYLOV["ksp_rtol"] ** (iteration / iteration_budget)
+        if iteration >= _MIN_ITERATIONS and residual > max(on_schedule, ksp.rtol * first_residual):
+            return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return PETSc.KSP.ConvergedReason.ITERATING
 
-    solver.addConvergenceTest(test)
+    ksp.addConvergenceTest(test)
 
 
-class _SumOfCycles:
-    """A PETSc preconditioner that adds the results of others."""
+class _SumOfPreconditioners:
+    """A PETSc Python preconditioner that adds the results of others."""
 
-    def __init__(self, parts: list[Any]) -> None:
+    def __init__(self, parts: list[Any], work_vector: Any) -> None:
         self._parts = parts
-        self._work = parts[0].getOperators()[0].createVecRight()
+        self._work = work_vector
 
-    def apply(self, _: Any, right: Any, result: Any) -> None:
+    def apply(self, _: Any, right_side: Any, result: Any) -> None:
         result.zeroEntries()
         for part in self._parts:
-            part.apply(right, self._work)
+            part.apply(right_side, self._work)
             result.axpy(1.0, self._work)
 
 
 @contextmanager
-def preconditioned(
-    solver: Any, system: FlowSystem, sampler: Sampler, on_interface: Flags, pace: float
-) -> Iterator[None]:
-    """Set up a solver that has its operator and its options. `pace` is the drag that inertia adds
-    to a stage in time. Collective."""
-    pc, mesh, modes = solver.getPC(), system.mesh, system.elements.modes
-    is_pressure = np.arange(system.live.shape[1]) == PRESSURE
-    pressures = FaceSystem(mesh.faces, system.live & is_pressure, modes)
-    level = np.broadcast_to(is_pressure[:, None], (*system.live.shape, 1))
+def preconditioner(ksp: Any, system: FlowSystem, materials: Materials) -> Iterator[None]:
+    """Complete the preconditioner of a KSP that has its matrix and its options. The PETSc objects
+    made for it are destroyed on leaving. Collective."""
+    pc = ksp.getPC()
+    mesh, modes = system.mesh, system.elements.modes
+    exists = system.numbering.blocks >= 0
+    is_pressure = np.arange(exists.shape[1]) == PRESSURE
+    pressures = FaceSystem(mesh.faces, exists & is_pressure, modes)
+    scalar_directions = np.broadcast_to(is_pressure[:, None], (*exists.shape, 1))
     if pc.getType() != "fieldsplit":
         if not mesh.extent.pools:
-            _complete(pc, system, pressures, level)
+            _set_coarse_space(pc, system, pressures, scalar_directions)
         yield
         return
 
-    velocities = FaceSystem(mesh.faces, system.live & ~is_pressure, modes)
-    owned = system.layout.blocks[: mesh.faces.owned]
-    fields = []
-    for name, blocks, size in (
-        ("velocity", owned[:, 1:], mesh.dim * modes),
-        ("pressure", owned[:, :1], modes),
-    ):
-        rows = (modes * blocks[blocks >= 0][:, None] + np.arange(modes)).astype(PETSc.IntType)
-        fields.append((name, PETSc.IS().createGeneral(rows.ravel(), mesh.comm)))
-        fields[-1][1].setBlockSize(size)
-    pc.setFieldSplitIS(*fields)
-    solver.setUp()
-    velocity, pressure = pc.getFieldSplitSubKSP()
-    block = velocity.getOperators()[1]
-    # Between walls that let it slide, only the ground holds a pool, and this block is singular.
-    # The shift lies below the eigenvalues of a pool that is held.
-    block.shift(1 / block.getSize()[0])
-    _complete(velocity.getPC(), system, velocities, _velocity_directions(mesh))
-    cycles = []
-    if pressure.getPC().getType() == "python":
-        for name, matrix in _schur_parts(system, pressures, sampler, on_interface, pace):
-            cycles.append(PETSc.PC().create(mesh.comm))
-            cycles[-1].setOptionsPrefix(f"{pressure.getOptionsPrefix()}{name}_")
-            cycles[-1].setOperators(matrix)
-            cycles[-1].setFromOptions()
-            _complete(cycles[-1], system, pressures, level)
-        pressure.getPC().setPythonContext(_SumOfCycles(cycles))
-    try:
+    with ExitStack() as made:
+        owned_blocks = system.numbering.blocks[: mesh.faces.owned]
+        velocity_rows = _rows_of(mesh, owned_blocks[:, VELOCITY], modes, mesh.dim * modes)
+        pressure_rows = _rows_of(mesh, owned_blocks[:, PRESSURE], modes, modes)
+        made.callback(velocity_rows.destroy)
+        made.callback(pressure_rows.destroy)
+        pc.setFieldSplitIS(("velocity", velocity_rows), ("pressure", pressure_rows))
+        ksp.setUp()
+        velocity_ksp, pressure_ksp = pc.getFieldSplitSubKSP()
+
+        # Between free-slip walls only the ground holds a pool, and the û block is singular. This
+        # shift lies below the eigenvalues of a pool that is held.
+        velocity_block = velocity_ksp.getOperators()[1]
+        velocity_block.shift(1 / velocity_block.getSize()[0])
+        velocities = FaceSystem(mesh.faces, exists & ~is_pressure, modes)
+        _set_coarse_space(velocity_ksp.getPC(), system, velocities, _vector_directions(mesh))
+
+        if pressure_ksp.getPC().getType() == "python":
+            cycles = []
+            for name, matrix in _schur_approximations(system, pressures, materials).items():
+                made.callback(matrix.destroy)
+                cycle = PETSc.PC().create(mesh.comm)
+                made.callback(cycle.destroy)
+                cycle.setOptionsPrefix(f"{pressure_ksp.getOptionsPrefix()}{name}_")
+                cycle.setOperators(matrix)
+                cycle.setFromOptions()
+                _set_coarse_space(cycle, system, pressures, scalar_directions)
+                cycles.append(cycle)
+            work_vector = matrix.createVecRight()
+            made.callback(work_vector.destroy)
+            pressure_ksp.getPC().setPythonContext(_SumOfPreconditioners(cycles, work_vector))
         yield
-    finally:
-        for cycle in cycles:
-            cycle.destroy()
 
 
-def _complete(cycle: Any, system: FlowSystem, layout: FaceSystem, directions: Floats) -> None:
-    """Tell a multigrid what is smooth. `directions`, (faces, fields, components), turns a function
-    into the faces' fields."""
-    felt = np.where(system.fixed | system.pools.anchors, 0, 1 / (system.scale + system.fixed))
-    weights = felt[..., None] * directions[:, :, None]
+def _rows_of(mesh: SplitMesh, blocks: Ints, modes: int, block_size: int) -> Any:
+    """The PETSc index set of the rows in some blocks of `modes` rows. Block -1 is skipped."""
+    rows = modes * blocks[blocks >= 0][:, None] + np.arange(modes)
+    index_set = PETSc.IS().createGeneral(rows.astype(PETSc.IntType).ravel(), mesh.comm)
+    index_set.setBlockSize(block_size)
+    return index_set
+
+
+def _set_coarse_space(
+    cycle: Any, system: FlowSystem, numbering: FaceSystem, directions: Floats
+) -> None:
+    """Tell a multigrid preconditioner which vectors are smooth, in the system's scaling.
+
+    `directions` maps the components of a function to the fields of each face; shape (faces, fields,
+    components).
+    """
+    is_constrained = system.fixed | system.pools.anchors
+    inverse_scale = np.where(is_constrained, 0, 1 / (system.scale + system.fixed))
+    weights = inverse_scale[..., None] * directions[:, :, None]
     if cycle.getType() == "mg":
-        multigrid.add_vertex_level(cycle, system.mesh, system.elements, layout, weights)
-    else:  # a user's choice, such as GAMG alone
+        multigrid.add_vertex_level(cycle, system.mesh, system.elements, numbering, weights)
+    else:  # a user's choice, such as GAMG alone, gets the constants
         weights[:, :, 1:] = 0
         constants = list(np.moveaxis(weights, -1, 0))
-        cycle.getOperators()[1].setNearNullSpace(_near_null_space(layout, constants))
+        cycle.getOperators()[1].setNearNullSpace(_orthonormal_span(numbering, constants))
 
 
-def _velocity_directions(mesh: SplitMesh) -> Floats:
+def _vector_directions(mesh: SplitMesh) -> Floats:
+    """The map from a velocity's components to û_n and û_t; shape (faces, fields, dim)."""
     directions = np.zeros((mesh.faces.count, mesh.dim + 1, mesh.dim))
-    directions[mesh.faces.of_subcell, NORMAL:] = mesh.frames(mesh.everywhere)
+    directions[mesh.faces.of_subcell, VELOCITY] = mesh.frames(mesh.everywhere)
     return directions
 
 
-def _near_null_space(layout: FaceSystem, modes: list[Floats]) -> Any:
-    vectors: list[Any] = []
-    for mode in modes:
-        vector = layout.vector(mode)
-        for earlier in vectors:
+def _orthonormal_span(numbering: FaceSystem, arrays: list[Floats]) -> Any:
+    """The span of some arrays on faces as a PETSc null space, by Gram-Schmidt."""
+    basis: list[Any] = []
+    for array in arrays:
+        vector = numbering.vector(array)
+        for earlier in basis:
             vector.axpy(-vector.dot(earlier), earlier)
         if vector.norm() > 0:
             vector.normalize()
-            vectors.append(vector)
-    return PETSc.NullSpace().create(vectors=vectors, comm=layout.faces.comm)
+            basis.append(vector)
+    return PETSc.NullSpace().create(vectors=basis, comm=numbering.faces.comm)
 
 
-def _schur_parts(
-    system: FlowSystem, layout: FaceSystem, sampler: Sampler, on_interface: Flags, pace: float
-) -> list[tuple[str, Any]]:
-    mesh, elements = system.mesh, system.elements
-    size = np.ptp(mesh.box, axis=0).min()
+def _schur_approximations(
+    system: FlowSystem, pressures: FaceSystem, materials: Materials
+) -> dict[str, Any]:
+    """The PETSc matrices "darcy" and "viscous" of the module's docstring."""
+    mesh, elements, sampler = system.mesh, system.elements, materials.sampler
+    H = np.ptp(mesh.box, axis=0).min()
 
     def resistance(subcells: Ints) -> dict[str, Floats]:
-        alike = 10 / size**2 * sampler.material("viscosity", subcells) + pace
-        return {
-            "resistance": sampler.material("drag", subcells)
-            + alike * tensor_arrays.identity(mesh.dim)
-        }
+        isotropic = 10 / H**2 * sampler.material("viscosity", subcells) + materials.inertial_drag
+        drag = sampler.material("drag", subcells)
+        return {"resistance": drag + isotropic * tensor_arrays.identity(mesh.dim)}
 
-    darcy, stand_ins = [cells for cells in system.groups if not cells.brinkman], []
-    matrix, action = (compile_form(mesh.comm, f, elements) for f in (flow.darcy, flow.darcy_action))
-    equations = CellEquations(Kernels(mesh.comm), matrix, action, resistance)
-    for cells in system.groups:
-        if cells.brinkman:
-            stand_ins.append(FlowCells(mesh, elements, cells.subcells, False, equations))
-            stand_ins[-1].condense()
+    cache = FormCache(mesh.comm, elements)
+    as_darcy = CellForms(
+        cache.kernels, is_brinkman=False, symmetric_part=darcy_term(cache), coefficients=resistance
+    )
+    pools_as_darcy = [
+        CellGroup(mesh, elements, group.subcells, as_darcy)
+        for group in system.groups
+        if group.is_brinkman
+    ]
+    for group in pools_as_darcy:
+        group.condense()
 
     viscosity = sampler.at_centroids("viscosity", mesh.everywhere)[:, 0]
-    fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=sampler.mesh.brinkman)
-    ground = sampler.at_centroids("conductivity", sampler.mesh.everywhere)
-    conductivity = mesh.across(tensor_arrays.diagonal(ground).mean(axis=1))
-    yielding = on_interface * mesh.area * 2 * np.sqrt(conductivity * fluidity)
+    fluidity = np.divide(1, viscosity, out=np.zeros(mesh.count), where=mesh.brinkman)
+    conductivity = sampler.at_centroids("conductivity", mesh.everywhere)
+    conductivity_across = mesh.across(tensor_arrays.diagonal(conductivity).mean(axis=1))
+    compliance = materials.on_interface * mesh.area * 2 * np.sqrt(conductivity_across * fluidity)
     diagonal = np.zeros(system.scale.shape)
-    diagonal[:, PRESSURE] = -mesh.faces.total(mesh.volume * fluidity + yielding)[:, None]
-    return [
-        ("darcy", system.matrix("aij", layout, darcy + stand_ins)),
-        ("viscous", system.matrix("aij", layout, darcy, diagonal)),
-    ]
+    diagonal[:, PRESSURE] = -mesh.faces.total(mesh.volume * fluidity + compliance)[:, None]
+    return {
+        "darcy": system.matrix("aij", pressures, system.darcy_groups + pools_as_darcy),
+        "viscous": system.matrix("aij", pressures, system.darcy_groups, diagonal),
+    }

@@ -1,40 +1,50 @@
-"""All that drives the flow at one time, as loads and conditions."""
+"""All that drives the flow at one time, as load vectors and boundary conditions."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Dependence
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.expressions.calculus import functions_of_time
-from brinkflow.core.expressions.graph import evaluate
+from brinkflow.core.expressions.graph import Expression, evaluate
 from brinkflow.core.parallel import collective
 from brinkflow.forms import loads, simplex
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.conditions import FaceConditions, face_conditions
-from brinkflow.solver.flow.data import FlowData, flow_data
+from brinkflow.solver.flow.data import FlowData, flow_data, initial_flow_data
+from brinkflow.solver.flow.equations import CoefficientSet, FlowEquations
+from brinkflow.solver.flow.flow_operator import CoefficientValues, OperatorInputs
 from brinkflow.solver.flow.hydrostatic import HydrostaticReference
-from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: Those of a step's stages are kept, for as long as the solutes' weight is being found.
-_KEPT = 6
+#: So many forcings are cached: enough for a step's stages, which a Picard iteration repeats.
+_CACHE_SIZE = 6
+#: The parts of a run's state that a coefficient may depend on.
+_STATE = ~(Dependence.PLACE | Dependence.TIME)
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """Per rank.
+    """The flow's loads and boundary values at one time, or their mean over some times. Per rank.
 
     Attributes:
-        factors: 1, and the values of the data's functions of time.
-        base: That of `reference`.
-        force, source: As `Loads` takes them.
-        leak_pressure: Its projection onto P^(k-1), less the base's; shape (subcells, interior).
+        factors: 1, and then the values of the functions of time in the loads' coefficients.
+        operator: What the matrix is assembled from at that time.
+        reference: The hydrostatic reference pressure, to which all pressures here are relative.
+        base: The values of that reference, in the scalar basis; shape (subcells, terms).
+        force, source: The load vectors (f, v) and -(f, q) of each subcell, or None for zeros.
+        leak_pressure: Its projection onto P^(k-1); shape (subcells, interior).
     """
 
     factors: Floats
+    operator: OperatorInputs
     data: FlowData
     reference: HydrostaticReference
     base: Floats
@@ -44,92 +54,216 @@ class Forcing:
     leak_pressure: Floats | None
 
 
+class LoadAssembler:
+    """Assembles each subcell's load vectors. Collective.
+
+    Densities are given by their Legendre coefficients in P^k. The test functions lie in P^k, so
+    that projection gives the exact load.
+    """
+
+    def __init__(self, mesh: SplitMesh, elements: Elements) -> None:
+        self._mesh = mesh
+        self._elements = elements
+        self._legendre = simplex.legendre(elements.degree, elements.material_rule[0])
+
+    def force(self, density: Floats) -> Floats:
+        """(f, v), for f of shape (subcells, terms, dim)."""
+        return self._force_form(self._mesh.everywhere, self._legendre.T @ density)
+
+    def source(self, data: FlowData) -> Floats:
+        """-(f, q), for the regions' sources and the wells together."""
+        coefficients = data.source.copy()
+        coefficients[~self._mesh.brinkman, self._elements.interior :] = 0  # div BDM_k is P^(k-1)
+        density = coefficients @ self._legendre + data.well_density()[:, None]
+        return self._source_form(self._mesh.everywhere, -density)
+
+    @cached_property
+    def _force_form(self) -> Load:
+        return Load(self._mesh, loads.force, self._elements)
+
+    @cached_property
+    def _source_form(self) -> Load:
+        return Load(self._mesh, loads.source, self._elements)
+
+
+def constant_source_load(mesh: SplitMesh, elements: Elements, source: Floats) -> Floats:
+    """-(f, q), for a source f that is constant on each subcell; shape (subcells, terms)."""
+    is_mean = np.arange(elements.terms) == elements.modes
+    return -np.outer(source * mesh.volume, is_mean)
+
+
 class Forcings:
-    """Collective. What does not depend on time is worked out once.
+    """Gives the `Forcing` of any time. Each part of it is renewed only if its coefficients depend
+    on something that has changed. Collective.
 
     Attributes:
-        first: That at t = 0, for the flow's start.
+        first: The forcing at t = 0, from which the flow starts.
     """
 
     def __init__(
-        self, problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces
+        self,
+        problem: Problem,
+        equations: FlowEquations,
+        sampler: Sampler,
+        data: FlowData,
+        interfaces: Interfaces,
+        assembler: LoadAssembler,
     ) -> None:
-        self._problem, self._sampler, self._interfaces = problem, sampler, interfaces
-        # Test functions lie in P^k, so a load's projection onto P^k stands for it exactly.
-        elements = sampler.elements
-        self._legendre = simplex.legendre(elements.degree, elements.material_rule[0])
-        data_in_time = [each for datum in problem.varying_for_flow() for each in datum.components]
-        self._factors = functions_of_time(data_in_time)
-        self.first = self._forcing(np.r_[1, self._key([0.0])], sampler, data, None)
-        self._kept: dict[tuple[float, ...], Forcing] = {}
-        if problem.flow_varies and not problem.has("storage"):
-            self._kept[self._key([0.0])] = self.first
+        """`data` and `interfaces` are those of t = 0."""
+        self._problem = problem
+        self._equations = equations
+        self._sampler = sampler
+        self._assembler = assembler
+        in_time = problem.varying_for_flow()
+        self._load_functions = functions_of_time([c for each in in_time for c in each.components])
+        self._operator_depends_on = equations.darcy.depends_on | equations.brinkman.depends_on
+        #: For each part of the state, an object that is replaced whenever that part changes.
+        self._state_tokens = {part: object() for part in _STATE}
+        self._start(data, interfaces)
 
     def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Forcing:
-        """In a run in time: that of one time, or a weighted mean. Equal data give one object."""
-        problem, key = self._problem, self._key(times, weights)
-        if key not in self._kept:
-            if len(self._kept) == _KEPT:
-                del self._kept[next(iter(self._kept))]
-            sampler = self._sampler.at(times, weights)
-            data = flow_data(problem, sampler, True, self.first.data)
-            factors = np.r_[1, self._values(times) @ weights]
-            self._kept[key] = self._forcing(factors, sampler, data, self.first)
-        return self._kept[key]
+        """The forcing of one time of a run, or the weighted mean of several. Times at which all
+        data have the same values give the same object."""
+        key = self._cache_key(times, weights)
+        if key not in self._cache:
+            if len(self._cache) == _CACHE_SIZE:
+                del self._cache[next(iter(self._cache))]
+            self._cache[key] = self._later_forcing(times, weights)
+        return self._cache[key]
 
-    def force_load(self, density: Floats) -> Floats:
-        """(f, v), for the Legendre coefficients of f; shape (subcells, terms, dim)."""
-        return self._force(self._sampler.mesh.everywhere, self._legendre.T @ density)
+    def set_state(self, sampler: Sampler, changed: Dependence) -> None:
+        """As `FlowSolver.set_state`."""
+        self._sampler = sampler
+        for part in changed & _STATE:
+            self._state_tokens[part] = object()
+        if changed & _STATE & (self._operator_depends_on | self._equations.loads.depends_on):
+            data = initial_flow_data(self._problem, sampler)
+            self._start(data, find_interfaces(self._problem, sampler, data))
 
-    def _values(self, times: Sequence[float]) -> Floats:
-        return np.array(evaluate(self._factors, {"t": np.array(times)})).reshape(-1, len(times))
+    def _start(self, data: FlowData, interfaces: Interfaces) -> None:
+        """Make `first`, and forget all other forcings."""
+        factors = np.r_[1, _values_at(self._load_functions, [0.0])[:, 0]]
+        operator = self._operator_inputs(self._sampler, interfaces, [0.0], [1.0])
+        self.first = self._forcing(factors, operator, self._sampler, data, None)
+        self._cache: dict[Hashable, Forcing] = {}
+        # With storage, the first forcing may be that of a steady flow, in which storage is idle.
+        if self._problem.flow_varies and not self._equations.has_storage:
+            self._cache[self._cache_key([0.0], [1.0])] = self.first
 
-    def _key(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> tuple[float, ...]:
-        values = self._values(times)
-        if (values == values[:, :1]).all():
-            return tuple(values[:, 0].tolist())
-        return (*values.ravel().tolist(), *weights)
+    def _later_forcing(self, times: Sequence[float], weights: Sequence[float]) -> Forcing:
+        problem = self._problem
+        sampler = self._sampler.at(times, weights)
+        factors = np.r_[1, _values_at(self._load_functions, times) @ weights]
+        if Dependence.TIME in self._operator_depends_on:
+            # The loads use the materials too, so nothing of the first forcing is of use.
+            data = flow_data(problem, sampler, has_storage=True)
+            interfaces = find_interfaces(problem, sampler, data)
+            operator = self._operator_inputs(sampler, interfaces, times, weights)
+            return self._forcing(factors, operator, sampler, data, None)
+        data = flow_data(problem, sampler, has_storage=True, earlier=self.first.data)
+        return self._forcing(factors, self.first.operator, sampler, data, self.first)
 
-    @cached_property
-    def _force(self) -> Load:
-        return Load(self._sampler.mesh, loads.force, self._sampler.elements)
+    def _cache_key(self, times: Sequence[float], weights: Sequence[float]) -> Hashable:
+        functions = [
+            *self._load_functions,
+            *self._equations.darcy.functions_of_time,
+            *self._equations.brinkman.functions_of_time,
+        ]
+        return _time_key(functions, times, weights)
 
-    @cached_property
-    def _source(self) -> Load:
-        return Load(self._sampler.mesh, loads.source, self._sampler.elements)
+    def _operator_inputs(
+        self,
+        sampler: Sampler,
+        interfaces: Interfaces,
+        times: Sequence[float],
+        weights: Sequence[float],
+    ) -> OperatorInputs:
+        def values_of(coefficients: CoefficientSet) -> CoefficientValues:
+            time = _time_key(coefficients.functions_of_time, times, weights)
+            state = tuple(self._state_tokens[part] for part in coefficients.depends_on & _STATE)
+            return CoefficientValues(coefficients, time, state)
+
+        darcy = values_of(self._equations.darcy)
+        brinkman = values_of(self._equations.brinkman)
+        return OperatorInputs(sampler, interfaces, darcy, brinkman)
 
     def _forcing(
-        self, factors: Floats, sampler: Sampler, data: FlowData, earlier: Forcing | None
+        self,
+        factors: Floats,
+        operator: OperatorInputs,
+        sampler: Sampler,
+        data: FlowData,
+        earlier: Forcing | None,
     ) -> Forcing:
-        problem, mesh = self._problem, sampler.mesh
+        """The forcing at the sampler's time. What is constant in time comes from `earlier`."""
+        problem = self._problem
+        mesh, elements = sampler.mesh, sampler.elements
         if earlier and not (problem.varies("force") or problem.varies("pressure")):
-            reference, base = earlier.reference, earlier.base
+            reference = earlier.reference
+            base = earlier.base
         else:
-            base = (reference := HydrostaticReference(problem, sampler)).base()
-        force, source, leak_pressure = earlier.force if earlier else None, None, None
-        if problem.varies("force") or (problem.has("force") and not earlier):
+            reference = HydrostaticReference(problem, sampler)
+            base = reference.pressure()
+
+        force = None
+        if earlier and not problem.varies("force"):
+            force = earlier.force
+        elif problem.has("force"):
             with collective(mesh.comm):
                 rule_degree = sampler.rule_degree("force", "conductivity")
-                projected = sampler.project(reference.remaining_force, mesh.everywhere, rule_degree)
-            force = self.force_load(projected)
+                density = sampler.project(reference.unbalanced_force, mesh.everywhere, rule_degree)
+            force = self._assembler.force(density)
+
+        source = None
         if problem.has("source") or problem.wells:
-            coefficients = data.source.copy()
-            coefficients[~mesh.brinkman, sampler.elements.interior :] = 0  # div BDM_k is P^(k-1)
-            density = coefficients @ self._legendre + data.well_density()[:, None]
-            source = self._source(mesh.everywhere, -density)
+            is_constant = not problem.varies("source") and not data.floating.any()
+            is_constant &= not any(Dependence.TIME in w.rate.depends_on for w in problem.wells)
+            if earlier and is_constant and not earlier.data.floating.any():
+                source = earlier.source
+            else:
+                source = self._assembler.source(data)
+
+        leak_pressure = None
         if problem.has("leakance"):
-            leak_pressure = projected_pressure(sampler, "leak_pressure")
-            leak_pressure -= base[:, sampler.elements.modes :]
-        conditions = face_conditions(problem, sampler, data, self._interfaces, reference)
-        return Forcing(factors, data, reference, base, conditions, force, source, leak_pressure)
+            leak_pressure = projected_pressure(sampler, "leak_pressure") - base[:, elements.modes :]
+
+        conditions = face_conditions(
+            self._equations.formulation,
+            mesh,
+            elements,
+            data,
+            operator.interfaces,
+            reference.boundary_pressure,
+        )
+        return Forcing(
+            factors, operator, data, reference, base, conditions, force, source, leak_pressure
+        )
 
 
-def projected_pressure(sampler: Sampler, name: str) -> Floats:
-    """Πp of one of the regions' quantities; shape (subcells, interior). Collective."""
+def _values_at(functions: Sequence[Expression], times: Sequence[float]) -> Floats:
+    """The values of some functions of time; shape (functions, times)."""
+    return np.array(evaluate(functions, {"t": np.array(times)})).reshape(-1, len(times))
+
+
+def _time_key(
+    functions: Sequence[Expression], times: Sequence[float], weights: Sequence[float]
+) -> tuple[float, ...]:
+    """Numbers that determine the weighted mean, over these times, of any expression in these
+    functions of time. If the functions are the same at all the times, the weights do not matter."""
+    values = _values_at(functions, times)
+    if (values == values[:, :1]).all():
+        return tuple(values[:, 0].tolist())
+    return (*values.ravel().tolist(), *weights)
+
+
+def projected_pressure(sampler: Sampler, key: str) -> Floats:
+    """Πp, the projection onto P^(k-1) of the regions' pressure of this key, as Legendre
+    coefficients; shape (subcells, interior). A constant stays exact. Collective."""
     mesh, elements = sampler.mesh, sampler.elements
     points, weights = elements.material_rule
     with collective(mesh.comm):
-        values = sampler.material(name, mesh.everywhere)[..., 0]
-    moments = (values - values[:, :1]) @ (simplex.legendre(elements.degree - 1, points) * weights).T
-    moments[:, 0] += values[:, 0]
-    return np.asarray(moments)
+        values = sampler.material(key, mesh.everywhere)[..., 0]
+    to_legendre = (simplex.legendre(elements.degree - 1, points) * weights).T
+    coefficients = (values - values[:, :1]) @ to_legendre
+    coefficients[:, 0] += values[:, 0]
+    return np.asarray(coefficients)

@@ -1,15 +1,19 @@
-"""The hydrostatic pressure of each body of water, which is kept out of the equations.
+"""The hydrostatic reference pressure, which is kept out of the equations.
 
 In SI units, the last digit of a lake's pressure drives more water than its bed takes. So the
-solver finds the pressure less a base, level + weight·(x - origin), in which the weight's large
-terms never meet. Each pool, a connected set of Brinkman cells, is a body with a base of its own,
-and so is the ground of each piece of the mesh. Data that differ from the base by rounding alone
-count as equal to it.
+unknown is the pressure less a reference,
+
+    p_ref(x) = level + gradient·(x - origin),
+
+whose gradient balances the water's weight and the constant part of the force. The large terms then
+never meet in the solve. The mesh is divided into domains, each with a level and a gradient of its
+own: every pool is one, and so is all the ground of each piece of the mesh. Data that differ from
+the reference by rounding alone count as equal to it.
 """
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import ByRegion, Problem
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import collective, most_in_each, reduce
@@ -17,163 +21,190 @@ from brinkflow.forms import simplex
 from brinkflow.solver.flow.data import boundary_values, mobility
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: Numbers that agree to this share of the terms that made them are the same.
+#: Two numbers count as equal if they agree to this fraction of the terms that made them.
 _ROUNDING = 16 * np.finfo(float).eps
 
 
 def force_density(sampler: Sampler, subcells: Ints, points: Floats) -> Floats:
-    """`force` as a pressure gradient, which in Darcy cells is K^-1 force; (subcells, p, dim)."""
-    force, darcy = sampler.inside("force", subcells, points), ~sampler.mesh.brinkman[subcells]
-    if darcy.any():
-        conductivity = sampler.inside("conductivity", subcells[darcy], points)
-        force[darcy] = tensor_arrays.times(tensor_arrays.inverse(conductivity), force[darcy])
+    """The key `force` as a pressure gradient, which in Darcy cells is K^-1 force; shape (subcells,
+    points, dim). Per rank."""
+    force = sampler.inside("force", subcells, points)
+    is_darcy = ~sampler.mesh.brinkman[subcells]
+    if is_darcy.any():
+        conductivity = sampler.inside("conductivity", subcells[is_darcy], points)
+        force[is_darcy] = tensor_arrays.times(tensor_arrays.inverse(conductivity), force[is_darcy])
     return force
 
 
 class HydrostaticReference:
-    """Making it is collective; its methods are per rank.
+    """p_ref at the sampler's time. Making it is collective; its public methods are per rank.
 
     Attributes:
-        given: The moments of a prescribed pressure less the base; shape (subcells, modes).
-        offset: For a Darcy subcell on a pool, the moments of the pool's base less its own.
-            The face's unknowns there are relative to the pool's. Shape (subcells, modes).
+        boundary_pressure: The moments of a prescribed pressure less p_ref, on each subcell's primal
+            face; shape (subcells, modes).
+        offset: For a Darcy subcell that touches a pool, the moments of the pool's p_ref less its
+            own, and zero elsewhere; shape (subcells, modes). The unknowns of such a face are
+            relative to the pool's reference.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
-        self._problem, self._sampler, mesh = problem, sampler, sampler.mesh
-        pools, self._count = mesh.extent.pools, mesh.extent.pools + mesh.extent.pieces
-        pool, ground = mesh.pool, pools + mesh.piece
-        self._body = np.where(pool >= 0, pool, ground)
+        self._sampler = sampler
+        mesh, elements = sampler.mesh, sampler.elements
         self._origin = mesh.box.mean(axis=0)
-        self._force = self._constant_forces()
-        self._weight = self._force + (problem.weight or 0.0)
-        self._points, self._moments = sampler.elements.face_moments(sampler.elements.fine_degree)
-        # A coordinate is known to the last digit of itself, or of the mesh's size.
-        reach = abs(mesh.box).max(axis=0) + np.ptp(mesh.box, axis=0).max()
-        self._hydrostatic = (abs(self._force) + abs(self._weight)) @ reach
+        self._face_points, self._to_moments = elements.face_moments(elements.fine_degree)
+        # The pools are the first domains, and the pieces' grounds follow.
+        self._domain_count = mesh.extent.pools + mesh.extent.pieces
+        ground_of_subcell = mesh.extent.pools + mesh.piece
+        self._domain = np.where(mesh.brinkman, mesh.pool, ground_of_subcell)
 
-        self._level = np.full(self._count, np.nan)
-        self.given = self._boundary_pressures()
-        # Ground without a pressure boundary takes its level from its leaks, or its start.
-        for material, name in (("leakance", "leak_pressure"), ("storage", "initial_pressure")):
-            if problem.has(material) and any(problem.by_region(name)):
-                self._take_level(material, name)
-        # Any other body borrows a level from one in its piece.
-        known = np.isfinite(self._level[self._body])
-        borrowed = most_in_each(
-            mesh.comm, ground[known], self._level[self._body[known]], self._count
-        )
-        borrowed = np.where(
-            np.isfinite(self._level), self._level, np.nan_to_num(borrowed, neginf=0)
-        )
-        ground_of = (
-            most_in_each(mesh.comm, self._body, 1.0 * ground, self._count).clip(0).astype(int)
-        )
-        self._level = np.where(np.isfinite(self._level), self._level, borrowed[ground_of])
-        self.offset = self._offsets(np.where(pool < 0, mesh.across(pool + 1).astype(int) - 1, -1))
+        self._constant_force: Floats = np.zeros((self._domain_count, mesh.dim))
+        if problem.has("force"):
+            self._constant_force = self._force_where_most_mobile()
+        self._gradient = self._constant_force + (problem.weight or 0.0)
+        # A coordinate is known to the last digit of itself, or of the mesh's size.
+        coordinates = abs(mesh.box).max(axis=0) + np.ptp(mesh.box, axis=0).max()
+        #: For each domain, the size of the terms that make up gradient·(x - origin).
+        self._term_size = (abs(self._constant_force) + abs(self._gradient)) @ coordinates
+
+        # A domain takes its level from the first that it has of: a pressure boundary, a leak, an
+        # initial pressure, and another domain of its piece. Until then the level is NaN.
+        self._level = np.full(self._domain_count, np.nan)
+        self.boundary_pressure = np.zeros((mesh.count, elements.modes))
+        for pressure, subcells in boundary_values(problem, mesh, "pressure"):
+            self._add_pressure_boundary(pressure, subcells)
+        for material, key in (("leakance", "leak_pressure"), ("storage", "initial_pressure")):
+            if problem.has(material) and any(problem.by_region(key)):
+                self._take_level_from(problem.by_region(key), material)
+        self._borrow_levels(ground_of_subcell)
+        self.offset = self._offsets()
+
+    def pressure(self) -> Floats:
+        """p_ref in the scalar basis; shape (subcells, terms)."""
+        elements = self._sampler.elements
+        pressure = np.outer(self._level, elements.one).take(self._domain, axis=0)
+        if self._gradient.any():
+            corners = self._sampler.mesh.x - self._origin
+            at_corners = np.einsum("nvc,nc->nv", corners, self._gradient[self._domain])
+            pressure += at_corners @ elements.from_corners
+        return pressure
 
     def force(self, subcells: Ints, points: Floats) -> Floats:
-        """`force_density`, at the time of these bases."""
+        """The whole `force_density`, at this reference's time."""
         return force_density(self._sampler, subcells, points)
 
-    def remaining_force(self, subcells: Ints, points: Floats) -> Floats:
-        """`force_density`, less the part that the base balances."""
-        constant = self._force[self._body[subcells], None]
-        rest = self.force(subcells, points) - constant
-        return _unless_rounding(rest, abs(constant).sum(axis=-1, keepdims=True))
-
-    def base(self) -> Floats:
-        """In the scalar basis; shape (subcells, terms)."""
-        elements = self._sampler.elements
-        base = np.outer(self._level, elements.one).take(self._body, axis=0)
-        if self._weight.any():
-            corners = self._sampler.mesh.x - self._origin
-            rise = np.einsum("nvc,nc->nv", corners, self._weight[self._body])
-            base += rise @ elements.from_corners
-        return base
+    def unbalanced_force(self, subcells: Ints, points: Floats) -> Floats:
+        """The `force_density` less the constant part that p_ref balances."""
+        constant = self._constant_force[self._domain[subcells], None]
+        remainder = self.force(subcells, points) - constant
+        return _zero_if_rounding(remainder, abs(constant).sum(axis=-1, keepdims=True))
 
     def rounding(self) -> Floats:
-        """By how much a pressure may differ from the base for rounding alone; (subcells,)."""
-        return _ROUNDING * (abs(self._level) + self._hydrostatic)[self._body]
+        """By how much a pressure may differ from p_ref for rounding alone; shape (subcells,)."""
+        return _ROUNDING * (abs(self._level) + self._term_size)[self._domain]
 
     def unless_rounding(self, moments: Floats) -> Floats:
-        """Those of a pressure less the base, (subcells, n); zeros where it equals the base."""
+        """The moments of a pressure difference, shape (subcells, n), with zeros in place of those
+        that are within `rounding`."""
         return np.where(abs(moments) <= self.rounding()[:, None], 0.0, moments)
 
-    def _take_level(self, material: str, name: str) -> None:
-        """For each body that has none: the highest that this pressure has where the material is."""
+    def _force_where_most_mobile(self) -> Floats:
+        """Each domain's force density in its most mobile subcell, where an unbalanced force would
+        move the most water; shape (domains, dim)."""
         sampler, mesh = self._sampler, self._sampler.mesh
-        is_given = np.array([each is not None for each in self._problem.by_region(name)])
-        these = np.flatnonzero(is_given[mesh.region] & np.isnan(self._level[self._body]))
         with collective(mesh.comm):
-            these = these[sampler.at_centroids(material, these)[:, 0] > 0]
-            pressure = sampler.at_centroids(name, these)[:, 0]
-        body, centroids = self._body[these], (mesh.x[these] - self._origin).mean(axis=1)
-        levels = pressure - np.einsum("nc,nc->n", centroids, self._weight[body])
-        highest = most_in_each(mesh.comm, body, levels, self._count)
-        self._level = np.where(np.isfinite(highest), highest, self._level)
-
-    def _constant_forces(self) -> Floats:
-        """Each body's force density where it is most mobile; shape (bodies, dim)."""
-        sampler, mesh = self._sampler, self._sampler.mesh
-        forces = np.zeros((self._count, mesh.dim))
-        if not self._problem.has("force"):
-            return forces
+            mobilities = mobility(sampler, mesh.everywhere, mesh.volume)
+        is_most_mobile = mobilities == self._maxima(self._domain, mobilities)[self._domain]
+        chosen = mesh.first_in_each(self._domain, is_most_mobile, self._domain_count)
+        forces = np.zeros((self._domain_count, mesh.dim))
         with collective(mesh.comm):
-            ease = mobility(sampler, mesh.everywhere, mesh.volume)
-        easiest = ease == most_in_each(mesh.comm, self._body, ease, self._count)[self._body]
-        first = mesh.first_in_each(self._body, easiest, self._count)
-        with collective(mesh.comm):
-            forces[self._body[first]] = force_density(sampler, first, simplex.centroid(mesh.dim))[
-                :, 0
-            ]
+            at_centroids = force_density(sampler, chosen, simplex.centroid(mesh.dim))[:, 0]
+        forces[self._domain[chosen]] = at_centroids
         return reduce(mesh.comm, forces)
 
-    def _boundary_pressures(self) -> Floats:
-        """Also gives each body the level of its first pressure boundary."""
-        sampler, mesh = self._sampler, self._sampler.mesh
-        given = np.zeros((mesh.count, sampler.elements.modes))
-        for coefficients, subcells in boundary_values(self._problem, mesh, "pressure"):
-            body = self._body[subcells]
-            with collective(mesh.comm):
-                values = sampler.on_face(coefficients, subcells, self._points)[..., 0]
-            values -= self._rise(subcells, self._weight[body])
-            high, low = (
-                sign * most_in_each(mesh.comm, body, (sign * values).max(axis=1), self._count)
-                for sign in (1, -1)
-            )
-            self._level = np.where(np.isnan(self._level) & (low <= high), high, self._level)
-            high, low, level = high[body], low[body], self._level[body]
-            size = abs(level) + self._hydrostatic[body]
-            is_level = _unless_rounding(high - low, size + abs(high)) == 0
-            values -= level[:, None]
-            values[is_level] = _unless_rounding(high - level, size)[is_level, None]
-            given[subcells] = self._face_moments(values)
-        return given
+    def _add_pressure_boundary(self, pressure: ByRegion, subcells: Ints) -> None:
+        """Fill in one boundary's part of `boundary_pressure`. A domain that it touches and that has
+        no level yet gets the highest level on it."""
+        domain = self._domain[subcells]
+        with collective(self._sampler.mesh.comm):
+            levels = self._sampler.on_face(pressure, subcells, self._face_points)[..., 0]
+        levels -= self._linear_part_on_faces(subcells, self._gradient[domain])
+        highest = self._maxima(domain, levels.max(axis=1))
+        lowest = -self._maxima(domain, -levels.min(axis=1))
+        is_touched = lowest <= highest
+        self._level = np.where(np.isnan(self._level) & is_touched, highest, self._level)
 
-    def _offsets(self, pool_across: Ints) -> Floats:
-        bed = np.flatnonzero(pool_across >= 0)
-        pool, ground = pool_across[bed], self._body[bed]
-        size = abs(self._force[pool]).sum(axis=1, keepdims=True)
-        weight = _unless_rounding(self._force[pool] - self._force[ground], size)
-        size = abs(self._level[pool]) + self._hydrostatic[pool]
-        level = _unless_rounding(self._level[pool] - self._level[ground], size)
-        offset = np.zeros(self.given.shape)
-        offset[bed] = self._face_moments(level[:, None] + self._rise(bed, weight))
+        # A boundary that is hydrostatic but for rounding gets an exactly constant value.
+        highest, lowest, own_level = highest[domain], lowest[domain], self._level[domain]
+        size = abs(own_level) + self._term_size[domain]
+        is_hydrostatic = _zero_if_rounding(highest - lowest, size + abs(highest)) == 0
+        values = levels - own_level[:, None]
+        values[is_hydrostatic] = _zero_if_rounding(highest - own_level, size)[is_hydrostatic, None]
+        self.boundary_pressure[subcells] = self._face_moments(values)
+
+    def _take_level_from(self, pressure: ByRegion, material: str) -> None:
+        """Give each domain without a level the highest level that a pressure of the regions has,
+        where the material of this key is positive."""
+        sampler, mesh = self._sampler, self._sampler.mesh
+        is_given = np.array([each is not None for each in pressure])[mesh.region]
+        subcells = np.flatnonzero(is_given & np.isnan(self._level[self._domain]))
+        with collective(mesh.comm):
+            subcells = subcells[sampler.at_centroids(material, subcells)[:, 0] > 0]
+            values = sampler.at_centroids(pressure, subcells)[:, 0]
+        domain = self._domain[subcells]
+        centroids = (mesh.x[subcells] - self._origin).mean(axis=1)
+        levels = values - np.einsum("nc,nc->n", centroids, self._gradient[domain])
+        highest = self._maxima(domain, levels)
+        self._level = np.where(np.isfinite(highest), highest, self._level)
+
+    def _borrow_levels(self, ground_of_subcell: Ints) -> None:
+        """Give ground without a level the highest level in its piece, or else zero. Then give each
+        pool without a level that of its piece's ground."""
+        has_level = np.isfinite(self._level)
+        if has_level.all():
+            return
+        is_known = has_level[self._domain]
+        highest = self._maxima(ground_of_subcell[is_known], self._level[self._domain[is_known]])
+        of_ground = np.where(has_level, self._level, np.nan_to_num(highest, neginf=0))
+        ground_of_domain = self._maxima(self._domain, 1.0 * ground_of_subcell).clip(0).astype(int)
+        self._level = np.where(has_level, self._level, of_ground[ground_of_domain])
+
+    def _offsets(self) -> Floats:
+        mesh = self._sampler.mesh
+        offset = np.zeros(self.boundary_pressure.shape)
+        if not mesh.extent.pools:
+            return offset
+        pool_across = mesh.across(mesh.pool + 1).astype(int) - 1
+        bed = np.flatnonzero(~mesh.brinkman & (pool_across >= 0))
+        pool = pool_across[bed]
+        ground = self._domain[bed]
+        force, level = self._constant_force, self._level
+        gradient_jump = _zero_if_rounding(
+            force[pool] - force[ground], abs(force[pool]).sum(axis=1, keepdims=True)
+        )
+        level_jump = _zero_if_rounding(
+            level[pool] - level[ground], abs(level[pool]) + self._term_size[pool]
+        )
+        jump = level_jump[:, None] + self._linear_part_on_faces(bed, gradient_jump)
+        offset[bed] = self._face_moments(jump)
         return offset
 
-    def _rise(self, subcells: Ints, weight: Floats) -> Floats:
-        """weight·(x - origin) on the primal faces; shape (subcells, p)."""
-        ends = self._sampler.mesh.x[subcells, 1:] - self._origin
-        rise = np.einsum("nvc,nc->nv", ends, weight)
-        return rise[:, :1] + (rise[:, 1:] - rise[:, :1]) @ self._points.T
+    def _maxima(self, domain: Ints, values: Floats) -> Floats:
+        """The greatest of some values in each domain, over all ranks; -inf if it has none."""
+        return most_in_each(self._sampler.mesh.comm, domain, values, self._domain_count)
+
+    def _linear_part_on_faces(self, subcells: Ints, gradient: Floats) -> Floats:
+        """gradient·(x - origin) at the points of the primal faces; shape (subcells, points)."""
+        corners = self._sampler.mesh.x[subcells, 1:] - self._origin
+        values = np.einsum("nvc,nc->nv", corners, gradient)
+        return values[:, :1] + (values[:, 1:] - values[:, :1]) @ self._face_points.T
 
     def _face_moments(self, values: Floats) -> Floats:
-        """Those of a constant are itself, and exact zeros."""
-        moments = (values - values[:, :1]) @ self._moments
+        """The moments of values at those points. A constant gives itself and exact zeros."""
+        moments = (values - values[:, :1]) @ self._to_moments
         moments[:, 0] += values[:, 0]
         return moments
 
 
-def _unless_rounding(difference: Floats, size: Floats) -> Floats:
+def _zero_if_rounding(difference: Floats, size: Floats) -> Floats:
+    """A difference of terms of this size, with zeros where it may be rounding alone."""
     return np.where(abs(difference) <= _ROUNDING * size, 0.0, difference)

@@ -1,9 +1,10 @@
-"""The primal faces where a Brinkman cell meets something else."""
+"""The faces where a Brinkman cell meets ground, another viscosity, or a pressure boundary."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.casefile.problem import Problem
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
@@ -12,65 +13,85 @@ from brinkflow.forms import simplex
 from brinkflow.solver.flow.data import Condition, FlowData
 from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
+#: The viscosity jumps across a face if its two values differ by this fraction of their sum.
+_JUMP = 1e-4
+
 
 @dataclass(frozen=True)
 class Interfaces:
-    """Per rank, with a row for each subcell.
+    """What holds on each subcell's primal face. Per rank, with a row for each subcell.
 
     Attributes:
-        on_interface: Whether its primal face lies between the two models.
-        tied: Whether u·n stands for û_n on its primal face, so that p's moments there are those
-            of p - n·Ln. That is the "consistent" variant's cure wherever p itself may jump.
-            With the symmetric stress it is p - n·σn, unless the face `keeps_gradient`.
-        keeps_gradient: Whether the stress is symmetric, and the condition on its primal face is
-            still one on L: that of a pressure on open water.
-        friction: The entries of the slip law's β on the Brinkman side, in the scalar basis.
+        on_interface: Whether the face lies between a Brinkman cell and a Darcy cell.
+        has_own_normal_trace: Whether the subcell's own u·n takes the place of the multiplier û_n.
+            The "consistent" variant does this wherever p may jump. The face's pressure unknown is
+            then p - n·Ln, which is continuous. With the symmetric stress it is p - n·σn, unless
+            the face `has_gradient_condition`.
+        has_gradient_condition: Whether the face's condition is one on L = ε∇u, although the stress
+            is symmetric. That is so on a pressure boundary of open water.
+        friction: The entries of the slip law's tensor β on the Brinkman side, in the scalar basis;
+            shape (subcells, entries, terms).
     """
 
     on_interface: Flags
-    tied: Flags
-    keeps_gradient: Flags
+    has_own_normal_trace: Flags
+    has_gradient_condition: Flags
     friction: Floats
 
 
 def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Interfaces:
-    """Collective."""
-    mesh, elements, brinkman = sampler.mesh, sampler.elements, sampler.mesh.brinkman
+    """Classify the primal faces, and evaluate the slip law on the interface. Collective."""
+    mesh, elements = sampler.mesh, sampler.elements
+    entries = len(tensor_arrays.identity(mesh.dim - 1))
+    friction = np.zeros((mesh.count, entries, elements.terms))
+    if not mesh.extent.pools:
+        nowhere = np.zeros(mesh.count, bool)
+        return Interfaces(nowhere, nowhere, nowhere, friction)
+
     with collective(mesh.comm):
         middle = inside_face(simplex.centroid(mesh.dim - 1))
         viscosity = sampler.inside("viscosity", mesh.everywhere, middle)[:, 0, 0]
-    beyond = mesh.across(viscosity)
-    inner = data.condition == Condition.INNER
-    on_interface = inner & (brinkman != (beyond > 0))
-    jumps = inner & (abs(viscosity - beyond) > 1e-4 * (viscosity + beyond))
-    is_open = brinkman & (data.condition == Condition.PRESSURE)
-    tied = ((brinkman & jumps) | is_open) & problem.consistent
+    across = mesh.across(viscosity)  # zero in a Darcy cell
+    is_inner = data.condition == Condition.INNER
+    on_interface = is_inner & (mesh.brinkman != (across > 0))
+    viscosity_jumps = is_inner & (abs(viscosity - across) > _JUMP * (viscosity + across))
+    is_open = mesh.brinkman & (data.condition == Condition.PRESSURE)
+    pressure_may_jump = (mesh.brinkman & viscosity_jumps) | is_open
 
-    friction = np.zeros((mesh.count, len(tensor_arrays.identity(mesh.dim - 1)), elements.terms))
     if not problem.beavers_joseph.is_zero:
-        points, moments = elements.face_moments(2 * elements.degree + 2)
-        beta = tensor_arrays.packed(
-            slip_friction(problem, sampler, np.flatnonzero(on_interface), points)
-        )
-        friction[on_interface, :, : elements.modes] = beta.transpose(0, 2, 1) @ moments
-    return Interfaces(on_interface, tied, is_open & problem.fluid.symmetric, friction)
+        points, to_moments = elements.face_moments(2 * elements.degree + 2)
+        beta = slip_friction(problem.beavers_joseph, sampler, np.flatnonzero(on_interface), points)
+        packed = tensor_arrays.packed(beta)
+        friction[on_interface, :, : elements.modes] = packed.transpose(0, 2, 1) @ to_moments
+    return Interfaces(
+        on_interface,
+        has_own_normal_trace=pressure_may_jump & problem.consistent,
+        has_gradient_condition=is_open & problem.fluid.symmetric,
+        friction=friction,
+    )
 
 
-def slip_friction(problem: Problem, sampler: Sampler, subcells: Ints, points: Floats) -> Floats:
-    """β = beavers_joseph sqrt(ε / K_t), for all of this rank's subcells on the interface.
+def slip_friction(
+    beavers_joseph: Coefficient, sampler: Sampler, subcells: Ints, points: Floats
+) -> Floats:
+    """The friction β = beavers_joseph sqrt(ε / K_t) of the slip law, at points of primal faces.
 
-    K_t is the conductivity between the tangents of `SplitMesh.frames`, and β likewise has shape
-    (subcells, p, dim - 1, dim - 1). It is zero on the Darcy side. Collective.
+    `subcells` must be all of this rank's on the interface, from both sides. K_t is the ground's
+    conductivity in the tangents of `SplitMesh.frames`, so β has shape (subcells, points, dim - 1,
+    dim - 1). It is zero on the Darcy side. Collective.
     """
-    mesh, tangents = sampler.mesh, sampler.mesh.frames(subcells)[:, 1:]
-    conductivity = np.zeros((mesh.faces.count, len(points), mesh.dim - 1, mesh.dim - 1))
-    faces, dry = mesh.faces.of_subcell[subcells], ~mesh.brinkman[subcells]
+    mesh = sampler.mesh
+    tangents = mesh.frames(subcells)[:, 1:]
+    faces = mesh.faces.of_subcell[subcells]
+    is_darcy = ~mesh.brinkman[subcells]
+    K_t = np.zeros((mesh.faces.count, len(points), mesh.dim - 1, mesh.dim - 1))
     with collective(mesh.comm):
         viscosity = sampler.inside("viscosity", subcells, inside_face(points))
-        slip = sampler.on_face((problem.beavers_joseph,) * len(problem.regions), subcells, points)
-        if dry.any():
-            tensor = sampler.inside("conductivity", subcells[dry], inside_face(points))
-            conductivity[faces[dry]] = tensor_arrays.in_frame(tensor, tangents[dry])
-    mesh.faces.combine(conductivity)
-    sizes, axes = np.linalg.eigh(conductivity[faces])
-    return (axes * (slip * np.sqrt(viscosity / sizes))[..., None, :]) @ axes.swapaxes(-1, -2)
+        slip = sampler.on_face(beavers_joseph, subcells, points)
+        if is_darcy.any():
+            K = sampler.inside("conductivity", subcells[is_darcy], inside_face(points))
+            K_t[faces[is_darcy]] = tensor_arrays.in_frame(K, tangents[is_darcy])
+    mesh.faces.combine(K_t)
+    eigenvalues, axes = np.linalg.eigh(K_t[faces])
+    along_axes = slip * np.sqrt(viscosity / eigenvalues)
+    return (axes * along_axes[..., None, :]) @ axes.swapaxes(-1, -2)

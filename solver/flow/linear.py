@@ -1,4 +1,4 @@
-"""PETSc's solver for one matrix of the flow."""
+"""The PETSc solver of the flow's face system: MUMPS, or GMRES with multigrid."""
 
 import math
 from collections.abc import Iterator
@@ -7,84 +7,114 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from brinkflow.casefile.problem import Problem
-from brinkflow.core.arrays import Flags
 from brinkflow.core.parallel import largest
-from brinkflow.solver.algebra.options import FLOW, petsc_options, prefixed
+from brinkflow.solver.algebra.options import FLOW, petsc_options
 from brinkflow.solver.flow import fieldsplit
+from brinkflow.solver.flow.choice import SolverSettings
 from brinkflow.solver.flow.system import FlowSystem
-from brinkflow.solver.sampling.sampler import Sampler
 
-_DIRECT = {
+_DIRECT_OPTIONS = {
     "ksp_type": "preonly",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_8": 0,  # the matrix is scaled already
+    "mat_mumps_icntl_8": 0,  # no scaling, since the matrix is scaled already
     "mat_mumps_icntl_14": 50,  # room for delayed pivots, in per cent
 }
-#: By the dimension: approximate minimum fill; and MUMPS's choice among its nested dissections.
+#: MUMPS's ordering, by dimension: approximate minimum fill, and its own choice of nested
+#: dissection.
 _ORDERINGS = {2: 2, 3: 7}
 
 
 class LinearSolver:
-    """Collective. It is set up when first used.
+    """Owns the PETSc matrix and KSP for one face system after another. Collective.
 
-    `patience` is from `FlowCosts`, and `pace` is as for `fieldsplit.preconditioned`.
+    Where a system has the sparsity of the one before, the direct solver keeps the matrix's storage
+    and the symbolic factorisation.
+
+    Attributes:
+        unknowns: The size of the latest matrix.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        sampler: Sampler,
-        on_interface: Flags,
-        system: FlowSystem,
-        patience: float,
-        pace: float,
-    ) -> None:
-        self._problem, self._sampler, self._on_interface = problem, sampler, on_interface
-        self.system, self._patience, self._pace = system, patience, pace
-        self._stack, self._solver, self.unknowns = ExitStack(), None, 0
-        is_symmetric = all(cells.is_symmetric for cells in system.groups)
-        self._is_symmetric = not largest(system.mesh.comm, [not is_symmetric])
+    def __init__(self, settings: SolverSettings) -> None:
+        self._settings = settings
+        self._petsc_objects = ExitStack()
+        self._ksp: Any = None
+        self._matrix: Any = None
+        self._is_symmetric = True
+        self._may_refill = False
+        #: The system whose matrix PETSc has.
+        self._system: FlowSystem | None = None
+        self.unknowns = 0
 
     @contextmanager
-    def __call__(self) -> Iterator[Any]:
-        """The KSP, for a block whose PETSc errors become ours."""
-        if self._solver is not None:
-            with petsc_options(FLOW, {}, {}):
-                yield self._solver
-            return
-        given = prefixed(self._problem.petsc, FLOW)
-        with petsc_options(FLOW, self._defaults(given), given):
-            yield self._set_up(given)
+    def ksp(self, system: FlowSystem, materials: fieldsplit.Materials) -> Iterator[Any]:
+        """The KSP for a system, set up if the system is new. Within the block, a PETSc error
+        becomes a `SolveError`. Only multigrid uses `materials`."""
+        defaults: dict[str, Any] = {}
+        given: dict[str, str] = {}
+        is_new = system is not self._system
+        if is_new:
+            is_unsymmetric = any(not group.is_symmetric for group in system.groups)
+            is_symmetric = not largest(system.mesh.comm, [is_unsymmetric])
+            if not self._may_refill or system.pools.count or is_symmetric != self._is_symmetric:
+                self.close()
+                self._is_symmetric = is_symmetric
+                defaults = self._default_options(system)
+                given = self._settings.petsc_options
+        try:
+            with petsc_options(FLOW, defaults, given):
+                if self._ksp is None:
+                    self._set_up(system, materials)
+                elif is_new:
+                    system.refill(self._matrix)
+                self._system = system
+                yield self._ksp
+        except BaseException:
+            self._may_refill = False  # PETSc may remember the failure
+            raise
+
+    def discard_matrix(self) -> None:
+        """Free all that cannot serve the next system."""
+        self._system = None
+        if not self._may_refill:
+            self.close()
 
     def close(self) -> None:
-        self._stack.close()
+        """Destroy the PETSc objects. The solver may be used again."""
+        self._petsc_objects.close()
+        self._ksp = None
+        self._matrix = None
+        self._system = None
+        self._may_refill = False
 
-    def _defaults(self, given: dict[str, str]) -> dict[str, Any]:
-        mesh = self._sampler.mesh
-        if self._patience:
-            return fieldsplit.default_options(mesh, flexible=bool(given))
+    def _default_options(self, system: FlowSystem) -> dict[str, Any]:
+        given = self._settings.petsc_options
+        if self._settings.uses_multigrid:
+            return fieldsplit.default_options(system.mesh, flexible=bool(given))
         if given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
             return {"ksp_type": "gmres"}
-        by_blocks = {} if given else {"mat_mumps_icntl_15": -self.system.elements.modes}
-        kind = "cholesky" if self._is_symmetric else "lu"
-        return _DIRECT | by_blocks | {"pc_type": kind, "mat_mumps_icntl_7": _ORDERINGS[mesh.dim]}
+        options = dict(_DIRECT_OPTIONS)
+        options["pc_type"] = "cholesky" if self._is_symmetric else "lu"
+        options["mat_mumps_icntl_7"] = _ORDERINGS[system.mesh.dim]
+        if not given:  # analyse the graph of the faces' blocks, which is smaller
+            options["mat_mumps_icntl_15"] = -system.elements.modes
+        return options
 
-    def _set_up(self, given: dict[str, str]) -> Any:
-        system, symmetric = self.system, self._is_symmetric
-        is_whole = self._patience or given or system.pools.count or not symmetric
-        kind = "aij" if is_whole else "sbaij"
-        matrix = system.matrix(kind, system.layout, system.groups, symmetric=symmetric)
-        self._solver = solver = PETSc.KSP().create(system.mesh.comm)
-        self._stack.callback(matrix.destroy)
-        self._stack.callback(solver.destroy)
+    def _set_up(self, system: FlowSystem, materials: fieldsplit.Materials) -> None:
+        settings = self._settings
+        is_plain = not (settings.uses_multigrid or settings.petsc_options or system.pools.count)
+        kind = "sbaij" if is_plain and self._is_symmetric else "aij"
+        matrix = system.matrix(kind, system.numbering, system.groups, symmetric=self._is_symmetric)
+        self._petsc_objects.callback(matrix.destroy)
+        ksp = PETSc.KSP().create(system.mesh.comm)
+        self._petsc_objects.callback(ksp.destroy)
+        ksp.setOptionsPrefix(FLOW)
+        ksp.setOperators(matrix)
+        ksp.setFromOptions()
+        if settings.uses_multigrid:
+            self._petsc_objects.enter_context(fieldsplit.preconditioner(ksp, system, materials))
+            if settings.iteration_budget < math.inf:
+                fieldsplit.give_up_early(ksp, settings.iteration_budget)
+        self._ksp = ksp
+        self._matrix = matrix
+        self._may_refill = is_plain
         self.unknowns = matrix.getSize()[0]
-        solver.setOptionsPrefix(FLOW)
-        solver.setOperators(matrix)
-        solver.setFromOptions()
-        if self._patience:
-            parts = solver, system, self._sampler, self._on_interface, self._pace
-            self._stack.enter_context(fieldsplit.preconditioned(*parts))
-            if self._patience < math.inf:
-                fieldsplit.give_up_early(solver, self._patience)
-        return solver

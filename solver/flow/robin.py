@@ -1,83 +1,120 @@
-"""What ties a Darcy pressure to another: storage, leakance, and a boundary's conductance.
+"""The Robin terms of Darcy flow, by which water leaves in proportion to a pressure difference.
 
-The first two act on Πp, the projection of p onto P^(k-1), whose coefficients are the interior
-moments of p. With the whole of p, u·n would jump.
+    storage, in an implicit stage    (S (Πp - Πp_start), Πq) / gamma_dt
+    leakage                          (leakance (Πp - Πp_leak), Πq)
+    a boundary's conductance         <C (p - p_boundary), q>
+
+Πp is the projection of p onto P^(k-1), whose coefficients are the interior moments of p. With the
+whole of p in the first two terms, u·n would jump across faces.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import ByRegion, Problem
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import collective
 from brinkflow.forms import flow, spaces
-from brinkflow.forms.compiler import CompiledForm, compile_form
+from brinkflow.forms.compiler import CompiledForm
 from brinkflow.solver.algebra.blocks import Blocks
 from brinkflow.solver.algebra.kernels import Kernels
+from brinkflow.solver.flow.cell_forms import FormCache
 from brinkflow.solver.flow.data import boundary_values
 from brinkflow.solver.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
 class RobinTerm:
-    """Water leaves each subcell at the rate `matrices` (p - `reference`).
+    """Water leaves each subcell at the rate `matrices` @ (p - `outside_pressure`).
 
     Attributes:
-        moments: Those of the scalar basis that it concerns, n in number.
-        matrices, reference: Shapes (subcells, n, n) and (subcells, n). Pressures are less the base.
+        moments: The n moments of p that the term acts on: `RobinMatrices.on_face` or
+            `RobinMatrices.inside`.
+        matrices: Shape (subcells, n, n).
+        outside_pressure: Relative to the hydrostatic reference; shape (subcells, n).
     """
 
     moments: slice
     matrices: Floats
-    reference: Floats
+    outside_pressure: Floats
+
+    @property
+    def is_on_face(self) -> bool:
+        return self.moments.start == 0
 
 
+@dataclass(frozen=True)
 class RobinMatrices:
-    """Making it is collective. A matrix is None where the case has no such term.
+    """The mass matrices of the Robin terms, or None for a term that the case lacks. Per rank.
 
     Attributes:
-        storage, leakance: (S Πp, Πq) and its like; shape (subcells, interior, interior).
+        storage, leakance: (S Πp, Πq) and (leakance Πp, Πq); shape (subcells, interior, interior).
         conductance: <C p, q>; shape (subcells, modes, modes).
+        on_face, inside: The moments of the scalar basis on the primal face, and the interior ones.
     """
 
-    def __init__(self, problem: Problem, sampler: Sampler) -> None:
-        self._sampler, mesh, e = sampler, sampler.mesh, sampler.elements
-        self._kernels = Kernels(mesh.comm)
-        self.inside, self.on_face = slice(e.modes, None), slice(e.modes)
-        self.storage, self.leakance = (
-            self._within(name) if problem.has(name) else None for name in ("storage", "leakance")
-        )
-        self.conductance = None
-        if bounds := list(boundary_values(problem, mesh, "conductance")):
-            form, moments = (
-                compile_form(mesh.comm, flow.robin_boundary, e),
-                e.face_moments(2 * e.degree + 2),
-            )
-            self.conductance = np.zeros((mesh.count, e.modes, e.modes))
-            with collective(mesh.comm):
-                for given, subcells in bounds:
-                    C = np.zeros((len(subcells), e.terms))
-                    C[:, : e.modes] = (
-                        sampler.on_face(given, subcells, moments[0])[..., 0] @ moments[1]
-                    )
-                    blocks = self._matrices(form, subcells, e.terms, C)
-                    self.conductance[subcells] = blocks[:, : e.modes, : e.modes]
+    storage: Floats | None
+    leakance: Floats | None
+    conductance: Floats | None
+    on_face: slice
+    inside: slice
 
-    def gain(self, matrices: Floats, difference: Floats) -> Floats:
-        """The Legendre coefficients of a material times a difference of Πp."""
-        return np.einsum("nij,nj->ni", matrices, difference) / self._sampler.mesh.volume[:, None]
 
-    def _within(self, name: str) -> Floats:
-        mesh, elements = self._sampler.mesh, self._sampler.elements
-        form = compile_form(mesh.comm, flow.storage_mass, elements)
-        with collective(mesh.comm):
-            material = self._sampler.material(name, mesh.everywhere)
-        return self._matrices(form, mesh.everywhere, elements.interior, material)
+def assemble_robin_matrices(problem: Problem, sampler: Sampler, cache: FormCache) -> RobinMatrices:
+    """The matrices of the terms that a problem has. Collective."""
+    modes = sampler.elements.modes
+    boundaries = list(boundary_values(problem, sampler.mesh, "conductance"))
+    return RobinMatrices(
+        storage=_cell_mass(sampler, "storage", cache) if problem.has("storage") else None,
+        leakance=_cell_mass(sampler, "leakance", cache) if problem.has("leakance") else None,
+        conductance=_boundary_mass(sampler, boundaries, cache) if boundaries else None,
+        on_face=slice(0, modes),
+        inside=slice(modes, None),
+    )
 
-    def _matrices(self, form: CompiledForm, subcells: Ints, size: int, material: Floats) -> Floats:
-        own = spaces.private(1, size)
-        blocks = Blocks(self._kernels, self._sampler.mesh, subcells[:, None], own, own)
-        if len(subcells):
-            blocks.add(form, {"material": material})
-        return blocks.values
+
+def _cell_mass(sampler: Sampler, key: str, cache: FormCache) -> Floats:
+    """(m Πp, Πq) on each subcell, for the regions' material m of this key. Collective."""
+    mesh = sampler.mesh
+    form = cache.compiled(flow.storage_mass)
+    with collective(mesh.comm):
+        material = sampler.material(key, mesh.everywhere)
+    size = sampler.elements.interior
+    return _integrate(sampler, cache.kernels, form, mesh.everywhere, size, material)
+
+
+def _boundary_mass(
+    sampler: Sampler, boundaries: Sequence[tuple[ByRegion, Ints]], cache: FormCache
+) -> Floats:
+    """<C p, q> on each subcell, for each boundary's conductance C and subcells. Collective."""
+    mesh, elements = sampler.mesh, sampler.elements
+    modes, terms = elements.modes, elements.terms
+    form = cache.compiled(flow.robin_boundary)
+    kernels = cache.kernels
+    points, to_moments = elements.face_moments(2 * elements.degree + 2)
+    matrices = np.zeros((mesh.count, modes, modes))
+    with collective(mesh.comm):
+        for conductance, subcells in boundaries:
+            C = np.zeros((len(subcells), terms))
+            C[:, :modes] = sampler.on_face(conductance, subcells, points)[..., 0] @ to_moments
+            whole = _integrate(sampler, kernels, form, subcells, terms, C)
+            matrices[subcells] = whole[:, :modes, :modes]
+    return matrices
+
+
+def _integrate(
+    sampler: Sampler,
+    kernels: Kernels,
+    form: CompiledForm,
+    subcells: Ints,
+    size: int,
+    material: Floats,
+) -> Floats:
+    """A form's matrix on each of some subcells; shape (subcells, size, size)."""
+    numbering = spaces.private(1, size)
+    blocks = Blocks(kernels, sampler.mesh, subcells[:, None], numbering, numbering)
+    if len(subcells):
+        blocks.add(form, {"material": material})
+    return blocks.values

@@ -1,256 +1,198 @@
-"""A well's screen has one head, so water may pass through it from one layer to another.
+"""The discretisation of one well's screen.
 
-`FlowData` shares a screen's rate by length times conductivity. Here it is cut into segments about
-a cell long, and each gets an extra rate. Those of a screen sum to zero, so the water balances
-whatever they are. They are found so that the segments have one head: the pressure on the line
-itself, less the work of the body forces along it. So a screen across an even flow leaves it alone.
+A screen has one head, so water may pass through it from one layer to another. `FlowData` shares
+the well's rate in proportion to length times conductivity. Here the screen is cut into segments
+about a cell long, and each gets a crossflow: a further rate into the ground. A screen's crossflows
+sum to zero, so the water balances whatever they are. `screen_heads.py` finds those that give all
+segments the same head.
+
+A segment's head is taken as the pressure on the line itself, less the work of the body forces along
+the line. So a screen across a uniform flow leaves it alone.
 """
-
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.core.parallel import collective, largest, reduce
+from brinkflow.core.parallel import reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
-from brinkflow.solver.flow.data import line_mobility
-from brinkflow.solver.flow.forcing import Forcing
-from brinkflow.solver.sampling.points import Line, cut_line
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.flow.data import well_mobility
+from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: A segment's own resistance, over that of a cell of its ground. It keeps the rates finite where
-#: stored heads start apart.
+#: A segment's skin resistance, relative to the resistance of a cell of its ground. It keeps the
+#: crossflow finite where stored heads start apart.
 _SKIN = 2e-4
-#: Ground whose conductivities differ by more than this factor is never in one segment.
-_UNLIKE = 5
-#: Heads agree to this share of the pressures that drive the flow, or to the rounding of the whole.
-_AGREEMENT, _ROUNDING = 1e-11, 64 * np.finfo(float).eps
+#: Grounds whose conductivities differ by more than this factor never share a segment.
+_MAX_CONTRAST = 5
 
 
 class Screen:
-    """One well's. Making it is collective. An array by segments is the same on every rank.
+    """The segments of one screen. Making it is collective; its methods are per rank.
+
+    The mesh cuts the line into intervals, and a segment is a run of intervals. An interval that
+    lies in a face or an edge touches several subcells. Each pair of an interval and one of this
+    rank's subcells that it touches is a "contact". Arrays by segment are the same on all ranks.
 
     Attributes:
-        conductance, resistance: Each segment's: that of a cell of its ground, and its own.
-        anchor: The segment whose head stands for the screen's.
+        subcells: This rank's subcells that the line touches, as in `FlowData.wells`.
+        conductance: For each segment, that of a cell of its ground.
+        resistance: For each segment, that of its skin.
+        anchor: For each segment, the one whose head it must match: the best conducting segment of
+            the screen in the same piece of the mesh.
     """
 
     def __init__(self, sampler: Sampler, ends: Floats, key: str) -> None:
-        self._sampler, mesh, elements = sampler, sampler.mesh, sampler.elements
-        line, span = cut_line(mesh, ends, key), ends[1] - ends[0]
-        self._subcells = subcells = line.subcells
-        ease, is_free = line_mobility(sampler, subcells, span)
-        volume, length = mesh.volume[subcells], line.lengths * np.linalg.norm(span)
-        parts = [ease, ease * is_free, ease * mesh.piece[subcells], _chords(sampler, line, span)]
-        parts.append(volume ** (1 / mesh.dim))
-        means = reduce(mesh.comm, (np.array(parts) * volume) @ line.touches) / line.volumes
-        conductivity, free, piece, chord, width = means
-        is_free, piece = free > conductivity / 2, np.rint(piece / conductivity)
-        self._segment = segment = _segments(conductivity, is_free, piece, length / chord)
-        each = conductivity * length * width ** (mesh.dim - 3)
-        self.conductance = np.bincount(segment, each)
+        """`ends` has shape (2, dim). `key` names the screen in error messages."""
+        self._mesh = mesh = sampler.mesh
+        line = cut_line(mesh, ends, key)
+        span = ends[1] - ends[0]
+        self.subcells = subcells = line.subcells
+        mobility, is_open_water = well_mobility(sampler, subcells, span)
+        volume = mesh.volume[subcells]
+
+        # Each interval's means over the subcells that it touches, on all ranks.
+        of_subcells = [
+            mobility,
+            mobility * is_open_water,
+            mobility * mesh.piece[subcells],
+            _chords(mesh, subcells, span),
+            volume ** (1 / mesh.dim),
+        ]
+        means = reduce(mesh.comm, (np.array(of_subcells) * volume) @ line.touches) / line.volumes
+        conductivity, of_open_water, weighted_piece, chord, width = means
+        piece = np.rint(weighted_piece / conductivity)
+        length = line.lengths * np.linalg.norm(span)
+        length_in_cells = length / chord
+
+        segment = _segments(conductivity, of_open_water > conductivity / 2, piece, length_in_cells)
+        self._segment_of_interval = segment
+        transmissivity = conductivity * length
+        #: Each interval's fraction of its segment's rate.
+        self._interval_weight = transmissivity / np.bincount(segment, transmissivity)[segment]
+        self.conductance = np.bincount(segment, transmissivity * width ** (mesh.dim - 3))
         # A short segment's rate is spread over whole subcells, which hides some of its resistance.
-        short = (0.5 - np.bincount(segment, length / chord)).clip(0)
-        self.resistance = (_SKIN + short**2) / self.conductance
-        of_segment = piece[np.searchsorted(segment, np.arange(len(self.conductance)))]
-        self.anchor = np.where(of_segment == of_segment[:, None], self.conductance, 0).argmax(1)
+        shortfall = (0.5 - np.bincount(segment, length_in_cells)).clip(0)
+        self.resistance = (_SKIN + shortfall**2) / self.conductance
+        piece_of_segment = piece[np.searchsorted(segment, np.arange(len(self.conductance)))]
+        in_same_piece = piece_of_segment == piece_of_segment[:, None]
+        self.anchor = np.where(in_same_piece, self.conductance, 0).argmax(axis=1)
 
-        # For each pair of a subcell and an interval that it touches:
-        self._row, self._interval = row, interval = np.nonzero(line.touches)
-        self._of_interval = (ease * volume)[row] / (conductivity * line.volumes)[interval]
-        self._share = conductivity * length / np.bincount(segment, conductivity * length)[segment]
+        rows, intervals = np.nonzero(line.touches)
+        self._row_of_contact = rows  # in `subcells`
+        self._interval_of_contact = intervals
+        #: Each contact's fraction of its interval's rate.
+        self._contact_weight = (mobility * volume)[rows] / (conductivity * line.volumes)[intervals]
+        corners = mesh.x[subcells[rows]]
         middles = ends[0] + line.middles[:, None] * span
-        corners = mesh.x[subcells[row]]
-        shares, gradients = topology.barycentric(corners, middles[interval])
-        points, half = shares[:, 1:], gradients[:, 1:] @ span * line.lengths[interval, None] / 2
-        self._basis = elements.basis(points)
-        self._works = _works(elements, corners, points, half)
+        barycentric, gradients = topology.barycentric(corners, middles[intervals])
+        reference_middles = barycentric[:, 1:]
+        half_intervals = gradients[:, 1:] @ span * line.lengths[intervals, None] / 2
+        self._basis = sampler.elements.basis(reference_middles)
+        self._work = _work_functionals(sampler.elements, corners, reference_middles, half_intervals)
 
-    def density(self, extra: Floats) -> Floats:
-        """The source on the well's subcells, for a rate of each segment."""
-        rates = (extra[self._segment] * self._share)[self._interval] * self._of_interval
-        volume = self._sampler.mesh.volume[self._subcells]
-        return np.bincount(self._row, rates, len(volume)) / volume
+    def source_density(self, rates: Floats) -> Floats:
+        """The source density on `subcells`, for a rate of each segment."""
+        of_intervals = rates[self._segment_of_interval] * self._interval_weight
+        of_contacts = of_intervals[self._interval_of_contact] * self._contact_weight
+        volume = self._mesh.volume[self.subcells]
+        return np.bincount(self._row_of_contact, of_contacts, len(volume)) / volume
 
     def pressures(self, pressure: Floats) -> Floats:
-        """This rank's part of each segment's, for a field of shape (subcells, terms)."""
-        values = np.einsum("nt,nt->n", pressure[self._subcells[self._row]], self._basis)
-        return np.bincount(self._segment, self._share * self._along(values))
+        """This rank's part of each segment's mean of a pressure, which is in the scalar basis and
+        has shape (subcells of the mesh, terms)."""
+        in_contacts = pressure[self.subcells[self._row_of_contact]]
+        at_middles = np.einsum("nt,nt->n", in_contacts, self._basis)
+        return self._segment_means(self._interval_means(at_middles))
 
-    def work(self, problem: Problem, forcing: Forcing, buoyancy: Floats | None) -> Floats:
-        """This rank's part of the hydrostatic pressure of each segment. The water in the screen
-        weighs as much as that around it."""
-        sampler, subcells = self._sampler, self._subcells
-        force = np.zeros((len(subcells), sampler.elements.terms, sampler.mesh.dim))
-        if problem.has("force") and len(subcells):
-            force += sampler.project(forcing.reference.force, subcells, 2 * sampler.elements.degree)
-        if problem.weight is not None:
-            force[:, 0] += problem.weight
-        if buoyancy is not None:
-            force += buoyancy[subcells, :, None] * np.array(problem.weight)
-        works = np.einsum("nwtc,ntc->wn", self._works, force[self._row])
-        back, forward, interpolated = map(self._along, works)
-        at_middles = np.cumsum(forward - back) - forward + interpolated
-        return np.bincount(self._segment, self._share * at_middles)
+    def hydrostatic_pressures(self, force: Floats) -> Floats:
+        """This rank's part of the work that a body force does from the screen's start to each
+        segment. `force` has Legendre coefficients on `subcells`; shape (subcells, terms, dim)."""
+        works = np.einsum("nwtc,ntc->wn", self._work, force[self._row_of_contact])
+        to_start, to_end, to_interpolant = map(self._interval_means, works)
+        at_middles = np.cumsum(to_end - to_start) - to_end + to_interpolant
+        return self._segment_means(at_middles)
 
-    def _along(self, values: Floats) -> Floats:
-        return np.bincount(self._interval, values * self._of_interval, len(self._segment))
+    def _interval_means(self, of_contacts: Floats) -> Floats:
+        count = len(self._segment_of_interval)
+        return np.bincount(self._interval_of_contact, of_contacts * self._contact_weight, count)
+
+    def _segment_means(self, of_intervals: Floats) -> Floats:
+        return np.bincount(self._segment_of_interval, self._interval_weight * of_intervals)
 
 
-def _works(elements: Elements, corners: Floats, middles: Floats, half: Floats) -> Floats:
-    """The work of a force, from its Legendre coefficients; shape (n, 3, terms, dim).
+def _work_functionals(
+    elements: Elements, corners: Floats, middles: Floats, half_intervals: Floats
+) -> Floats:
+    """For each contact, three functionals of a force's Legendre coefficients; shape (contacts, 3,
+    terms, dim).
 
-    It counts from the middle of an interval: to its start; to its end; and to the middle itself,
-    as the interpolant in Q_h has it. That is the pressure of water at rest, so a screen moves none.
-    The middles and the halves of the intervals, (n, dim), are in reference coordinates.
+    Let W(x) be the force's work along the straight line from the interval's middle to x. The
+    functionals are W at the interval's start, W at its end, and the value at the middle of W's
+    interpolant in Q_h. The discrete pressure of water at rest is that interpolant, so a screen
+    leaves such water at rest.
+
+    Args:
+        corners: Of each contact's subcell; shape (contacts, dim + 1, dim).
+        middles, half_intervals: The interval's middle, and the vector from there to its end, in the
+            subcell's reference coordinates; shape (contacts, dim).
     """
     k, dim = elements.degree, elements.dim
-    along, on_face = elements.face_moments(2 * k + 1)
-    inside, weights = elements.cell_rule(2 * k)
-    basis = np.hsplit(elements.basis(middles), [elements.modes])
+    face_points, to_face_moments = elements.face_moments(2 * k + 1)
+    cell_points, cell_weights = elements.cell_rule(2 * k)
+    to_interior_moments = simplex.legendre(k - 1, cell_points) * cell_weights
+    face_basis, interior_basis = np.hsplit(elements.basis(middles), [elements.modes])
     interpolation = np.hstack(
-        [basis[0] @ on_face.T, basis[1] @ (simplex.legendre(k - 1, inside) * weights)]
+        [face_basis @ to_face_moments.T, interior_basis @ to_interior_moments]
     )
-    nodes = np.vstack([simplex.on_facet(0, along), inside]) - middles[:, None]
-    ways = np.concatenate([-half[:, None], half[:, None], nodes], axis=1)
-    parts, shares = simplex.rule(1, k)
-    points = middles[:, None, None] + ways[:, :, None] * parts
-    table = simplex.legendre(k, points.reshape(-1, dim)).reshape(elements.terms, *points.shape[:3])
-    works = np.einsum("tnpg,g,npc->nptc", table, shares, ways @ (corners[:, 1:] - corners[:, :1]))
-    interpolated = np.einsum("np,nptc->ntc", interpolation, works[:, 2:])
-    return np.concatenate([works[:, :2], interpolated[:, None]], axis=1)
+
+    # The paths lead from the middle to the two ends, and to each point of the interpolation.
+    to_nodes = np.vstack([simplex.on_facet(0, face_points), cell_points]) - middles[:, None]
+    paths = np.concatenate([-half_intervals[:, None], half_intervals[:, None], to_nodes], axis=1)
+    line_points, line_weights = simplex.rule(1, k)
+    points = middles[:, None, None] + paths[:, :, None] * line_points
+    legendre = simplex.legendre(k, points.reshape(-1, dim))
+    legendre = legendre.reshape(elements.terms, *points.shape[:3])
+    physical_paths = paths @ (corners[:, 1:] - corners[:, :1])
+    work = np.einsum("tnpg,g,npc->nptc", legendre, line_weights, physical_paths)
+    interpolated = np.einsum("np,nptc->ntc", interpolation, work[:, 2:])
+    return np.concatenate([work[:, :2], interpolated[:, None]], axis=1)
 
 
-def _chords(sampler: Sampler, line: Line, span: Floats) -> Floats:
-    """For each of the line's subcells, the chord along it through the primal cell's centre."""
-    mesh = sampler.mesh
-    cells, place = np.unique(mesh.cell[line.subcells], return_inverse=True)
-    near = np.flatnonzero(np.isin(mesh.cell, cells))
-    heights = mesh.dim * mesh.volume[near] / mesh.area[near]
-    approach = mesh.normal[near] @ span / np.linalg.norm(span) / heights
-    fastest = np.zeros((2, len(cells)))
-    for way, sign in zip(fastest, (1, -1), strict=True):
-        np.maximum.at(way, cells.searchsorted(mesh.cell[near]), sign * approach)
-    return (1 / fastest).sum(axis=0)[place]
+def _chords(mesh: SplitMesh, subcells: Ints, direction: Floats) -> Floats:
+    """For each subcell, the length of the chord in a direction through its primal cell's centre."""
+    cells, cell_of_subcell = np.unique(mesh.cell[subcells], return_inverse=True)
+    sides = np.flatnonzero(np.isin(mesh.cell, cells))
+    heights = mesh.dim * mesh.volume[sides] / mesh.area[sides]
+    # The signed distance from the centre to each side's plane is 1 over this.
+    inverse_distance = mesh.normal[sides] @ direction / np.linalg.norm(direction) / heights
+    cell_of_side = cells.searchsorted(mesh.cell[sides])
+    forward = np.zeros(len(cells))
+    backward = np.zeros(len(cells))
+    np.maximum.at(forward, cell_of_side, inverse_distance)
+    np.maximum.at(backward, cell_of_side, -inverse_distance)
+    return (1 / forward + 1 / backward)[cell_of_subcell]
 
 
-def _segments(conductivity: Floats, is_free: Flags, piece: Floats, cells: Floats) -> Ints:
-    """The segment of each interval, which is so many `cells` long. A stretch of like ground is cut
-    evenly. One of open water stays whole, since its heads differ by rounding alone."""
-    is_unlike = abs(np.diff(np.log(conductivity))) > 1.001 * np.log(_UNLIKE)
-    stretch = np.r_[0, np.cumsum(is_unlike | np.diff(is_free) | (np.diff(piece) != 0))]
-    whole = np.bincount(stretch, cells)
-    passed = (np.cumsum(cells) - cells / 2 - (np.cumsum(whole) - whole)[stretch]) / whole[stretch]
-    part = np.floor((passed - 1e-6).clip(0) * np.floor(whole + 0.251)[stretch]) * ~is_free
-    return np.r_[0, np.cumsum((np.diff(stretch) != 0) | (np.diff(part) != 0))]
+def _segments(
+    conductivity: Floats, is_open_water: Flags, piece: Floats, length_in_cells: Floats
+) -> Ints:
+    """The segment of each interval. All arguments have an entry for each interval.
 
-
-class Screens:
-    """Those that have several segments, with all of these in one array. Collective.
-
-    Attributes:
-        count: The number of segments.
+    A stretch of similar ground is cut evenly, into segments about a cell long. A stretch of open
+    water stays whole, since its heads differ by rounding alone.
     """
-
-    def __init__(self, problem: Problem, sampler: Sampler) -> None:
-        self._problem, self._mesh, self._elements = problem, sampler.mesh, sampler.elements
-        self._screens: list[tuple[int, Screen, slice]] = []
-        self.count, parts = 0, [np.zeros((3, 0))]
-        for index, well in enumerate(problem.wells):
-            if len(well.at) > 1 and well.at[0] != well.at[1]:
-                screen = Screen(sampler, np.array(well.at), f"well.{well.name}.screen")
-                if (count := len(screen.anchor)) > 1:
-                    self._screens.append((index, screen, slice(self.count, self.count + count)))
-                    anchor, self.count = self.count + screen.anchor, self.count + count
-                    parts.append(np.array([anchor, screen.conductance, screen.resistance]))
-        anchor, self._conductance, self._resistance = np.hstack(parts)
-        self._anchor = anchor.astype(int)
-
-    def density(self, extra: Floats, forcing: Forcing) -> Floats:
-        """The source that the segments' extra rates make on each subcell."""
-        density = np.zeros(self._mesh.count)
-        for index, screen, segments in self._screens:
-            density[forcing.data.wells[index][0]] += screen.density(extra[segments])
-        return density
-
-    def load(self, density: Floats) -> Floats:
-        """-(f, q), as `Loads` takes it, for a source that is constant on each subcell."""
-        mean = np.arange(self._elements.terms) == self._elements.modes
-        return -np.outer(density * self._mesh.volume, mean)
-
-    def passing(self, forcing: Forcing, extra: Floats) -> Forcing:
-        """The forcing with these extra rates."""
-        wells, density = list(forcing.data.wells), self.density(extra, forcing)
-        for index, screen, segments in self._screens:
-            wells[index] = wells[index][0], wells[index][1] + screen.density(extra[segments])
-        assert forcing.source is not None
-        gains = forcing.conditions.source + density * self._mesh.volume
-        return replace(
-            forcing,
-            data=replace(forcing.data, wells=wells, extra=extra),
-            source=forcing.source + self.load(density),
-            conditions=replace(forcing.conditions, source=gains),
-        )
-
-    def hydrostatic(self, forcing: Forcing, buoyancy: Floats | None) -> Floats:
-        with collective(self._mesh.comm):
-            parts = [
-                screen.work(self._problem, forcing, buoyancy) for _, screen, _ in self._screens
-            ]
-        return reduce(self._mesh.comm, np.concatenate(parts))
-
-    def gaps(self, pressure: Floats, extra: Floats, hydrostatic: Floats | float = 0.0) -> Floats:
-        """By how much each segment's head is above its screen's, as a pressure."""
-        parts = np.concatenate([screen.pressures(pressure) for _, screen, _ in self._screens])
-        heads = reduce(self._mesh.comm, parts) - hydrostatic + self._resistance * extra
-        return heads - heads[self._anchor]
-
-    def tolerance(self, pressure: Floats, base: Floats, hydrostatic: Floats) -> float:
-        """The gap that counts as none."""
-        whole, driving = (largest(self._mesh.comm, p) for p in (pressure, pressure - base))
-        return _AGREEMENT * driving + _ROUNDING * max(whole, float(abs(hydrostatic).max()))
-
-    def closing(
-        self,
-        gaps: Floats,
-        tolerance: float,
-        respond: Callable[[Floats], Floats],
-        known: list[tuple[Floats, Floats]],
-    ) -> Floats:
-        """The extra rates that close these gaps, by generalised conjugate residuals.
-
-        Args:
-            respond: Gives the gaps that extra rates alone make, for one solve of the flow.
-            known: Pairs of such rates and their gaps, which are orthonormal. It grows, and serves
-                all flows with one matrix.
-        """
-        extra, gaps = np.zeros(self.count), gaps.copy()
-        for index in range(self.count):
-            if index == len(known):
-                if abs(gaps).max() <= tolerance:
-                    break
-                worst = np.arange(self.count) == abs(gaps).argmax()
-                pairs = (self._new_pair(each, respond, known) for each in (gaps, gaps * worst))
-                if (pair := next(filter(None, pairs), None)) is None:
-                    break
-                known.append(pair)
-            rates, made = known[index]
-            extra -= (made @ gaps) * rates
-            gaps -= (made @ gaps) * made
-        return extra
-
-    def _new_pair(
-        self, gaps: Floats, respond: Callable[[Floats], Floats], known: list[tuple[Floats, Floats]]
-    ) -> tuple[Floats, Floats] | None:
-        """None if these gaps lead to nothing new."""
-        rates = self._conductance * gaps
-        rates -= np.bincount(self._anchor, rates, self.count)
-        whole = np.linalg.norm(made := respond(rates))
-        for earlier, its_gaps in 2 * known:
-            rates, made = rates - (its_gaps @ made) * earlier, made - (its_gaps @ made) * its_gaps
-        size = np.linalg.norm(made)
-        return (rates / size, made / size) if size > 1e-6 * whole else None
+    has_contrast = abs(np.diff(np.log(conductivity))) > 1.001 * np.log(_MAX_CONTRAST)
+    ends_stretch = has_contrast | np.diff(is_open_water) | (np.diff(piece) != 0)
+    stretch = np.r_[0, np.cumsum(ends_stretch)]
+    stretch_length = np.bincount(stretch, length_in_cells)
+    stretch_start = np.cumsum(stretch_length) - stretch_length
+    middle = np.cumsum(length_in_cells) - length_in_cells / 2
+    position = (middle - stretch_start[stretch]) / stretch_length[stretch]  # from 0 to 1
+    # The odd constants keep regular meshes away from ties, which rounding would decide.
+    segments_in_stretch = np.floor(stretch_length + 0.251)
+    index_in_stretch = np.floor((position - 1e-6).clip(0) * segments_in_stretch[stretch])
+    index_in_stretch[is_open_water] = 0
+    return np.r_[0, np.cumsum(ends_stretch | (np.diff(index_in_stretch) != 0))]

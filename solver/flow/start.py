@@ -1,4 +1,9 @@
-"""The flow at t = 0."""
+"""The flow at t = 0.
+
+What the case does not prescribe comes from the steady flow. A prescribed state need not satisfy the
+constraints, so it is followed by an implicit stage so short that only what must adjust at once
+does.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -9,73 +14,92 @@ from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.parallel import collective, largest
 from brinkflow.forms import simplex, spaces
 from brinkflow.solver.flow.buoyancy import Buoyancy
+from brinkflow.solver.flow.equations import FlowEquations
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import projected_pressure
-from brinkflow.solver.flow.solve import FlowSolver, StageHistory
+from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.flow.stage import StageHistory
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: A stage changes only what must follow at once if it takes no more than these shares: of the run,
-#: and of the time in which the quickest cell forgets its state.
-_OF_RUN, _OF_CELL = 1e-9, 1e-7
+#: That stage takes at most this fraction of the run,
+_FRACTION_OF_RUN = 1e-9
+#: and at most this fraction of the shortest relaxation time of any cell.
+_FRACTION_OF_RELAXATION = 1e-7
 
 
 def first_flow(solver: FlowSolver) -> Flow:
-    """The steady one under the solutes' initial weight, but for what is given. Collective."""
-    problem, sampler = solver.problem, solver.sampler
-    mesh, elements, inside = sampler.mesh, sampler.elements, solver.robin_matrices.inside
-    buoyancy = Buoyancy(problem, sampler).initial() if problem.fluid.buoyancy else None
-    velocity: Floats = np.zeros((mesh.count, mesh.dim * elements.terms))
-    pressure: Floats = np.zeros((mesh.count, elements.interior))
+    """The flow with which a run starts, under the solutes' initial weight. Collective."""
+    problem, sampler, equations = solver.problem, solver.sampler, solver.equations
+    mesh, elements = sampler.mesh, sampler.elements
+    inside = solver.robin_matrices.inside
+    buoyancy = Buoyancy(problem, sampler).initial() if equations.has_buoyancy else None
     if problem.starts_steady:
         flow = solver.steady(solver.forcings.first, buoyancy)
-        if not (problem.flow_varies and problem.remembers and problem.has_start):
+        if not (problem.flow_varies and equations.has_time_derivative and problem.has_start):
             return flow
-        velocity, pressure = flow.velocity_dofs, flow.pressure[:, 0, inside]
+        velocity = flow.velocity_dofs
+        pressure = flow.pressure[:, 0, inside]
+    else:
+        velocity = np.zeros((mesh.count, mesh.dim * elements.terms))
+        pressure = np.zeros((mesh.count, elements.interior))
 
-    def given(name: str) -> Flags:
-        return np.array([q is not None for q in problem.by_region(name)])[mesh.region, None]
+    def is_given(key: str) -> Flags:
+        return np.array([each is not None for each in problem.by_region(key)])[mesh.region, None]
 
     assert problem.schedule is not None
-    gamma_dt = min(_OF_RUN * problem.schedule.end, _OF_CELL / _quickest_rate(solver))
+    gamma_dt = min(
+        _FRACTION_OF_RUN * problem.schedule.end,
+        _FRACTION_OF_RELAXATION / _fastest_relaxation(equations, sampler),
+    )
     forcing = solver.forcings.at([0.0])
-    own = projected_pressure(sampler, "initial_pressure")
-    pressure = np.where(given("initial_pressure"), own, pressure)
-    if problem.fluid.inertia and any(problem.by_region("initial_velocity")):
-        velocity = np.where(given("initial_velocity"), _initial_velocity(sampler), velocity)
-        # That makes it meet its source and its boundaries, by a blow of the pressure.
-        velocity = solver.stage(
-            forcing, buoyancy, StageHistory(gamma_dt, velocity, pressure), False
-        ).velocity_dofs
-    flow = solver.stage(forcing, buoyancy, StageHistory(gamma_dt, velocity, pressure), False)
-    if (storage := solver.robin_matrices.storage) is None:
+
+    def short_stage(velocity: Floats, pressure: Floats) -> Flow:
+        past = StageHistory(gamma_dt, velocity, pressure)
+        return solver.stage(forcing, buoyancy, past, check=False)
+
+    given_pressure = projected_pressure(sampler, "initial_pressure")
+    pressure = np.where(is_given("initial_pressure"), given_pressure, pressure)
+    if equations.has_inertia and any(problem.by_region("initial_velocity")):
+        velocity = np.where(is_given("initial_velocity"), _initial_velocity(sampler), velocity)
+        # A pressure impulse projects the velocity onto those that meet the source and the
+        # boundary conditions. The next stage then finds the true pressure.
+        velocity = short_stage(velocity, pressure).velocity_dofs
+    flow = short_stage(velocity, pressure)
+
+    storage = solver.robin_matrices.storage
+    if storage is None:
         return flow
+    # Where water is stored, Πp keeps its initial value exactly.
     whole = flow.pressure.copy()
     whole[:, 0, inside] = np.where(storage[:, :1, 0] > 0, pressure, whole[:, 0, inside])
     return replace(flow, pressure=whole)
 
 
-def _quickest_rate(solver: FlowSolver) -> float:
-    """At which viscosity and drag slow a cell's water; or, without inertia, its storage drains."""
-    sampler, mesh, fluid = solver.sampler, solver.sampler.mesh, solver.problem.fluid
+def _fastest_relaxation(equations: FlowEquations, sampler: Sampler) -> float:
+    """The largest rate at which a subcell of height h forgets its state: (ε / h² + α) / ρ0 with
+    inertia, and otherwise K / (S h²). Collective."""
+    mesh = sampler.mesh
     height = mesh.dim * mesh.volume / mesh.area
 
-    def most(name: str) -> Floats:
-        return abs(sampler.at_centroids(name, mesh.everywhere)).max(axis=1)
+    def size_of(key: str) -> Floats:
+        return abs(sampler.at_centroids(key, mesh.everywhere)).max(axis=1)
 
     with collective(mesh.comm):
-        if fluid.inertia:
-            rates = (most("viscosity") / height**2 + most("drag")) / (fluid.density or 1)
+        if equations.has_inertia:
+            resistance = size_of("viscosity") / height**2 + size_of("drag")
+            rates = resistance / equations.inertial_density
         else:
-            storage = most("storage")
-            rates = most("conductivity") / height**2 / np.where(storage > 0, storage, np.inf)
+            storage = size_of("storage")
+            rates = size_of("conductivity") / height**2 / np.where(storage > 0, storage, np.inf)
     return max(largest(mesh.comm, rates), np.finfo(float).tiny)
 
 
 def _initial_velocity(sampler: Sampler) -> Floats:
-    mesh, elements, name = sampler.mesh, sampler.elements, "initial_velocity"
+    """The key `initial_velocity`, projected onto each subcell's P^k, as degrees of freedom of H_h.
+    Collective."""
+    mesh, elements = sampler.mesh, sampler.elements
+    key = "initial_velocity"
     with collective(mesh.comm):
-        u = sampler.project(
-            partial(sampler.inside, name), mesh.everywhere, sampler.rule_degree(name)
-        )
+        u = sampler.project(partial(sampler.inside, key), mesh.everywhere, sampler.rule_degree(key))
     legendre = simplex.legendre(elements.degree, elements.flux.points)
     return spaces.flux_dofs(mesh.x, elements, legendre.T @ u)

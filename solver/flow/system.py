@@ -1,5 +1,6 @@
-"""The flow's system on the faces, and its solution by iterative refinement."""
+"""The flow's global system on the primal faces, and its solution by iterative refinement."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,188 +13,241 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.algebra.face_system import FaceSystem
 from brinkflow.solver.algebra.options import check_converged
-from brinkflow.solver.flow.cells import PRESSURE, FaceValues, FlowCells, assembled
+from brinkflow.solver.flow.cells import CellGroup, sum_on_faces
 from brinkflow.solver.flow.closed_pools import ClosedPools
 from brinkflow.solver.flow.conditions import FaceConditions
+from brinkflow.solver.flow.face_values import PRESSURE, FaceValues
 
-_MOST_PASSES = 30
+_MAX_REFINEMENTS = 30
 
 
 class FlowSystem:
-    """The saddle point that condensation leaves, symmetric if the cells are. Collective.
+    """The saddle-point system that static condensation leaves. Collective.
 
-    PETSc gets it scaled to a diagonal of ±1, so that no solver sees the user's units. Fixed
-    unknowns keep their places, as rows of the identity.
+    It is symmetric if the cells' matrices are. PETSc gets it scaled to a diagonal of ±1, so that no
+    solver sees the user's units. Dirichlet unknowns keep their places, with rows of the identity.
+    Arrays on faces have shape (faces, fields, modes).
 
     Attributes:
-        fixed, scale: Shape (faces, fields, modes). The scale is zero where an unknown is fixed.
+        numbering: The global numbers of the unknowns.
+        fixed: On faces, whether an unknown has a Dirichlet condition.
+        scale: On faces, the factor from PETSc's unknowns to ours; zero for a Dirichlet unknown.
         conductance: The flux that a unit of pressure on a face drives; shape (faces,).
-        iterations: PETSc's, over all passes.
+        iterations: PETSc's iterations, summed over all solves.
     """
 
     def __init__(
         self,
         mesh: SplitMesh,
         elements: Elements,
-        groups: list[FlowCells],
+        numbering: FaceSystem,
+        groups: Sequence[CellGroup],
         conditions: FaceConditions,
     ) -> None:
-        """The cells are condensed already."""
-        self.mesh, self.elements, self.groups, self.iterations = mesh, elements, groups, 0
+        """The groups are condensed already."""
+        self.mesh = mesh
+        self.elements = elements
+        self.numbering = numbering
+        self.groups = groups
+        self.darcy_groups = [group for group in groups if not group.is_brinkman]
         self.fixed = conditions.fixed
-        self._piece = np.zeros(mesh.faces.count, int)
-        self._piece[mesh.faces.of_subcell] = mesh.piece
-        self._ground = [cells for cells in groups if not cells.brinkman]
-        self.pools = pools = ClosedPools(mesh, elements, groups, self.fixed)
-        self.live = np.ones(self.fixed.shape[:2], bool)
-        self.live[:, 1:] = mesh.brinkman_faces()[:, None]
-        self.layout = FaceSystem(mesh.faces, self.live, elements.modes)
-        diagonal = abs(assembled(mesh, elements, groups, lambda cells: cells.diagonals))
-        self.conductance = diagonal[:, PRESSURE, 0]
-        self._weight = ~self.fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        self.scale = np.where(pools.anchors, pools.spread(pools.conductance**-0.5), self._weight)
-        self.load(conditions)
+        self.iterations = 0
+        self._piece_of_face = np.zeros(mesh.faces.count, int)
+        self._piece_of_face[mesh.faces.of_subcell] = mesh.piece
+        self.pools = ClosedPools(mesh, elements, groups, self.fixed)
 
-    def load(self, conditions: FaceConditions) -> None:
-        """Take other conditions, which fix the same unknowns."""
-        self.conditions, self._pool_source = conditions, self.pools.sums_inside(conditions.source)
+        diagonal = abs(self._sum_on_faces(groups, lambda group: group.diagonals))
+        self.conductance = diagonal[:, PRESSURE, 0]
+        self._jacobi_scale = ~self.fixed / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        level_scale = self.pools.on_faces(self.pools.bed_conductance**-0.5)
+        self.scale = np.where(self.pools.anchors, level_scale, self._jacobi_scale)
+        self.set_conditions(conditions)
+
+    def set_conditions(self, conditions: FaceConditions) -> None:
+        """Take other boundary conditions, which must fix the same unknowns."""
+        self.conditions = conditions
+        if self.pools.count:
+            self._pool_source = self.pools.sum_over_subcells(conditions.source)
 
     def matrix(
         self,
         kind: str,
-        layout: FaceSystem,
-        groups: list[FlowCells],
+        numbering: FaceSystem,
+        groups: Sequence[CellGroup],
         diagonal: Floats | float = 0.0,
         symmetric: bool = True,
     ) -> Any:
-        """The scaled sum of these cells' matrices and a diagonal, on the unknowns of `layout`.
+        """A new PETSc matrix: the scaled sum of some groups' Schur complements and a diagonal.
 
-        Cells in pools, and the diagonal, do not feel a closed pool's level. With such a pool, the
-        kind must be "aij".
+        Args:
+            kind: The PETSc matrix type. With closed pools it must be "aij".
+            numbering: The unknowns that the matrix has: all, or a preconditioner's block.
+            diagonal: On faces, before scaling. Like the Brinkman cells, it does not act on the
+                level of a closed pool.
         """
-        pinned = self._weight * ~self.pools.anchors
-        signs = np.where(np.arange(self.live.shape[1]) == PRESSURE, -1, 1)
-        entries = diagonal * pinned**2 + self.fixed * signs[:, None]
-        if not self.pools.count:
-            matrix = self._sum(kind, layout, groups, pinned, entries)
+        scale = self._jacobi_scale * ~self.pools.anchors
+        scaled_diagonal = diagonal * scale**2 + self._dirichlet_diagonal()
+        if self.pools.count:
+            in_pools = [g for g in groups if self.mesh.brinkman[g.subcells[0, 0]]]
+            in_ground = [g for g in groups if g not in in_pools]
+            ground = self._empty_matrix(kind, numbering, in_ground)
+            self._fill(ground, numbering, in_ground, self._jacobi_scale, 0 * scaled_diagonal)
+            change = self.pools.change_of_basis(numbering, self._jacobi_scale, self.scale)
+            matrix = self._empty_matrix(kind, numbering, in_pools)
+            self._fill(matrix, numbering, in_pools, scale, scaled_diagonal)
+            changed_ground = ground.ptap(change)
+            matrix.axpy(1.0, changed_ground, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            for temporary in (ground, change, changed_ground):
+                temporary.destroy()
         else:
-            brinkman = [self.mesh.brinkman[g.subcells[0, 0]] for g in groups]
-            water, ground = (
-                [g for g, w in zip(groups, brinkman, strict=True) if w == x] for x in (1, 0)
-            )
-            plain = self._sum(kind, layout, ground, self._weight, 0 * entries)
-            change = self.pools.change(layout, self._weight, self.scale)
-            matrix, rest = self._sum(kind, layout, water, pinned, entries), plain.ptap(change)
-            matrix.axpy(1.0, rest, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            for used in (plain, change, rest):
-                used.destroy()
+            matrix = self._empty_matrix(kind, numbering, groups)
+            self._fill(matrix, numbering, groups, scale, scaled_diagonal)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         return matrix
 
-    def solve(self, solver: Any, values: FaceValues, tolerance: float) -> None:
-        """Add to the face values what the cells' condensed residuals ask for.
+    def refill(self, matrix: Any) -> None:
+        """Overwrite the whole matrix of an earlier system on this mesh. Neither system may have
+        closed pools, so that both have the same sparsity."""
+        assert not self.pools.count
+        matrix.zeroEntries()
+        diagonal = self._dirichlet_diagonal()
+        self._fill(matrix, self.numbering, self.groups, self._jacobi_scale, diagonal)
 
-        Each pass solves for the residual that the cells report, which is the actual misfit of
-        their fluxes. The passes stop at the tolerance, or when they gain no more.
+    def solve(self, ksp: Any, faces: FaceValues, tolerance: float) -> None:
+        """Correct the face values by iterative refinement, and let the cells follow.
+
+        The residual comes from the cells, where it is the actual mismatch of their fluxes, and not
+        from the assembled matrix. Refinement stops when the relative residual meets the tolerance,
+        or when it stalls. An infinite tolerance asks for a single solve.
         """
-        rtol, misfits = solver.getTolerances()[0], list[float]()
-        residual, of_pools = self._residual()
-        while len(misfits) < _MOST_PASSES:
-            increment = self._solve_once(solver, np.where(self.pools.anchors, of_pools, residual))
-            parts = [increment * ~self.pools.anchors]
-            if self.pools.count:  # apart, or the level's digits would swamp the rest
-                parts.append(self.pools.spread(self.pools.sums(increment * self.pools.anchors)))
-            for part in parts:
-                values.add(part)
-                for cells in self.groups:
-                    cells.advance(part)
-            residual, of_pools = self._residual()
-            size, misfit = self._misfit(residual, values)
-            stalled = len(misfits) > 2 and size > min(misfits[:-1]) / 2
-            if misfit <= tolerance or stalled or misfit == np.inf:
+        pools = self.pools
+        usual_rtol = ksp.getTolerances()[0]
+        flux_residuals: list[float] = []
+        _, right_side = self._residual()
+        while len(flux_residuals) < _MAX_REFINEMENTS:
+            increment = self._solve_once(ksp, right_side)
+            if pools.count:  # the levels are added apart, or their digits would swamp the rest
+                levels = pools.sum_over_faces(increment * pools.anchors)
+                self._add(faces, increment * ~pools.anchors)
+                self._add(faces, pools.on_faces(levels))
+            else:
+                self._add(faces, increment)
+            if tolerance == np.inf:
                 break
-            misfits.append(size)
-            # An iterative solver need only make up what is lacking.
-            lacking = min(0.1 ** len(misfits), 0.1 * tolerance / misfit)
-            solver.setTolerances(rtol=max(rtol, lacking))
-        solver.setTolerances(rtol=rtol)
+            residual, right_side = self._residual()
+            relative = self._relative_residual(residual, faces)
+            flux_residual = largest(self.mesh.comm, residual[:, PRESSURE])
+            has_stalled = len(flux_residuals) > 2 and flux_residual > min(flux_residuals[:-1]) / 2
+            if relative <= tolerance or relative == np.inf or has_stalled:
+                break
+            flux_residuals.append(flux_residual)
+            # An iterative solver need only gain the digits that are still lacking.
+            lacking = min(0.1 ** len(flux_residuals), 0.1 * tolerance / relative)
+            ksp.setTolerances(rtol=max(usual_rtol, lacking))
+        ksp.setTolerances(rtol=usual_rtol)
 
-    def excess(self, parts: Floats) -> Floats:
-        """The face equations' residuals, from the sum of the cells' parts of them."""
-        residual = self.conditions.load + parts
+    def face_residual(self, of_cells: Callable[[CellGroup], Floats]) -> Floats:
+        """The residual of the face equations, on faces: the Neumann load plus the cells' parts,
+        which `of_cells` gives for each group. It is zero for Dirichlet unknowns."""
+        residual = self.conditions.load + self._sum_on_faces(self.groups, of_cells)
         floating = self.conditions.floating
         if floating.any():
-            # In a floating piece the faces' excess fluxes sum to zero, but for rounding. That is
-            # shared in proportion to their conductance, or the pinned face would get it all.
-            owned, flux = slice(self.mesh.faces.owned), residual[:, PRESSURE, 0]
+            # In a floating piece the flux residuals sum to zero, but for rounding. That remainder
+            # is spread in proportion to the conductance, or the pinned face would get it all.
+            owned = slice(self.mesh.faces.owned)
+            piece = self._piece_of_face
+            flux = residual[:, PRESSURE, 0]  # a view
             sums = [
-                np.bincount(self._piece[owned], v[owned], len(floating))
-                for v in (flux, self.conductance)
+                np.bincount(piece[owned], values[owned], len(floating))
+                for values in (flux, self.conductance)
             ]
-            total, whole = reduce(self.mesh.comm, sums)
-            flux -= (floating * total / whole)[self._piece] * self.conductance
+            remainder, conductance = reduce(self.mesh.comm, sums)
+            flux -= (floating * remainder / conductance)[piece] * self.conductance
         return residual * ~self.fixed
 
     def _residual(self) -> tuple[Floats, Floats]:
-        """That of each face; and that of each closed pool as a whole, on its faces."""
+        """The condensed residual on faces, and the right-hand side that goes with it. In the
+        latter, each closed pool's anchor has the water balance of the whole pool."""
+        residual = self.face_residual(lambda group: group.condensed_residual)
+        pools = self.pools
+        if not pools.count:
+            return residual, residual
+        of_beds = self._sum_on_faces(self.darcy_groups, lambda group: group.condensed_residual)
+        balances = pools.sum_over_faces(self.conditions.load + of_beds) - self._pool_source
+        return residual, np.where(pools.anchors, pools.on_faces(balances), residual)
 
-        def total(groups: list[FlowCells]) -> Floats:
-            return assembled(self.mesh, self.elements, groups, lambda g: g.condensed_residual)
+    def _relative_residual(self, residual: Floats, faces: FaceValues) -> float:
+        """The residual over the terms that it is the sum of, in the worst of three maximum norms.
 
-        of_pools = np.zeros(0)
-        if self.pools.count:
-            of_pools = (
-                self.pools.sums(self.conditions.load + total(self._ground)) - self._pool_source
-            )
-        return self.excess(total(self.groups)), self.pools.spread(of_pools)
-
-    def _sum(
-        self, kind: str, layout: FaceSystem, groups: list[FlowCells], scale: Floats, entries: Floats
-    ) -> Any:
-        modes = self.elements.modes
-        matrix = layout.matrix(kind, [self.mesh.faces.of_subcell[g.subcells] for g in groups])
-        numbers, scale = layout.blocks.ravel(), scale.ravel()
-        for cells in groups:
-            for batch in batches(len(cells.unknowns), 4 * cells.matrices[0].size):
-                unknowns = cells.unknowns[batch]
-                factors = scale.take(unknowns)
-                values = np.einsum("nij,nj,ni->nij", cells.matrices[batch], factors, factors)
-                layout.add(matrix, numbers[unknowns[:, ::modes] // modes], values)
-        owned = (layout.blocks >= 0) & entries.any(axis=2)
-        owned[self.mesh.faces.owned :] = False
-        if owned.any():
-            layout.add(
-                matrix, layout.blocks[owned][:, None], entries[owned][:, None] * np.eye(modes)
-            )
-        matrix.assemble()
-        return matrix
-
-    def _solve_once(self, solver: Any, residual: Floats) -> Floats:
-        right = self.layout.vector(residual * self.scale)
-        scaled = right.duplicate()
-        solver.solve(right, scaled)
-        check_converged(solver, "flow")
-        self.iterations += solver.getIterationNumber()
-        increment = self.layout.values(scaled) * self.scale
-        right.destroy()
-        scaled.destroy()
-        return increment
-
-    def _misfit(self, residual: Floats, values: FaceValues) -> tuple[float, float]:
-        """The largest excess flux; and the worst ratio of the residual to the solution.
-
-        The residual is taken as a flux, as the pressure that it would raise, and scaled as PETSc
-        has it, which covers the forces. So tight ground counts beside a lake, and the reverse.
+        It is taken as a flux, as the pressure that this flux would raise, and scaled as for PETSc,
+        which covers the forces too. So tight ground counts beside a lake, and the reverse.
         """
-        comm, flux = self.mesh.comm, residual[:, PRESSURE]
-        size = assembled(self.mesh, self.elements, self.groups, lambda g: abs(g.condensed_residual))
+        comm = self.mesh.comm
+        terms = self._sum_on_faces(self.groups, lambda group: abs(group.condensed_residual))
+        flux = residual[:, PRESSURE]
         resistance = 1 / self.conductance[:, None]
+        pressure = abs(faces.high[:, PRESSURE]) + terms[:, PRESSURE] * resistance
         worst = 0.0
-        for error, scale in (
-            (flux, size[:, PRESSURE]),
-            (flux * resistance, abs(values.high[:, PRESSURE]) + size[:, PRESSURE] * resistance),
-            (residual * self._weight, size * self._weight),
+        for errors, sizes in (
+            (flux, terms[:, PRESSURE]),
+            (flux * resistance, pressure),
+            (residual * self._jacobi_scale, terms * self._jacobi_scale),
         ):
-            top, bottom = largest(comm, error), largest(comm, scale)
-            worst = max(worst, top if top in (0, np.inf) else top / max(bottom, top))
-        return largest(comm, flux), worst
+            error = largest(comm, errors)
+            size = largest(comm, sizes)
+            worst = max(worst, error if error in (0, np.inf) else error / max(size, error))
+        return worst
+
+    def _solve_once(self, ksp: Any, right_side: Floats) -> Floats:
+        scaled_right_side = self.numbering.vector(right_side * self.scale)
+        scaled_solution = scaled_right_side.duplicate()
+        ksp.solve(scaled_right_side, scaled_solution)
+        check_converged(ksp, "flow")
+        self.iterations += ksp.getIterationNumber()
+        solution = self.numbering.values(scaled_solution) * self.scale
+        scaled_right_side.destroy()
+        scaled_solution.destroy()
+        return solution
+
+    def _add(self, faces: FaceValues, increment: Floats) -> None:
+        faces.add(increment)
+        for group in self.groups:
+            group.back_substitute(increment)
+
+    def _sum_on_faces(
+        self, groups: Sequence[CellGroup], vectors: Callable[[CellGroup], Floats]
+    ) -> Floats:
+        return sum_on_faces(self.mesh, self.elements, groups, vectors)
+
+    def _dirichlet_diagonal(self) -> Floats:
+        """On faces: -1 for a fixed pressure and +1 for a fixed velocity, like their free kin."""
+        signs = np.where(np.arange(self.fixed.shape[1]) == PRESSURE, -1.0, 1.0)
+        return np.where(self.fixed, signs[:, None], 0.0)
+
+    def _empty_matrix(self, kind: str, numbering: FaceSystem, groups: Sequence[CellGroup]) -> Any:
+        return numbering.matrix(kind, [self.mesh.faces.of_subcell[g.subcells] for g in groups])
+
+    def _fill(
+        self,
+        matrix: Any,
+        numbering: FaceSystem,
+        groups: Sequence[CellGroup],
+        scale: Floats,
+        diagonal: Floats,
+    ) -> None:
+        """Add the groups' Schur complements, scaled on both sides, and a diagonal as it is."""
+        modes = self.elements.modes
+        block_numbers = numbering.blocks.ravel()
+        for group in groups:
+            complements = group.schur_complements
+            for batch in batches(len(complements), 4 * complements[0].size):
+                unknowns = group.layout.face_unknowns[batch]
+                factors = scale.take(unknowns)
+                values = np.einsum("nij,nj,ni->nij", complements[batch], factors, factors)
+                numbering.add(matrix, block_numbers[unknowns[:, ::modes] // modes], values)
+        has_diagonal = (numbering.blocks >= 0) & diagonal.any(axis=2)
+        has_diagonal[self.mesh.faces.owned :] = False
+        if has_diagonal.any():
+            blocks = diagonal[has_diagonal][:, None] * np.eye(modes)
+            numbering.add(matrix, numbering.blocks[has_diagonal][:, None], blocks)
+        matrix.assemble()

@@ -1,0 +1,30 @@
+"""The loads on the primal cells in one solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from brinkflow.core.arrays import Floats
+from brinkflow.solver.flow.robin import RobinTerm
+
+
+@dataclass(frozen=True)
+class Loads:
+    """The terms of the cells' equations that differ from one solve to the next. Arrays have a row
+    for each subcell of this rank, and None stands for zeros.
+
+    Attributes:
+        force, source: The load vectors (f, v) and -(f, q).
+        offset: What a Darcy cell adds to the pressure unknowns of its faces; see
+            `HydrostaticReference.offset`.
+        robin_terms: Storage, leakage and conductance. They act in Darcy cells only.
+        inertia: The coefficients of the forms in `forms.inertia` by name, but for "solution".
+        weight_pressure: The largest pressure difference that the solutes' weight, or a `force` on
+            open water, makes across a subcell of any rank. It is a scale for errors.
+    """
+
+    force: Floats | None = None
+    source: Floats | None = None
+    offset: Floats | None = None
+    robin_terms: tuple[RobinTerm, ...] = ()
+    inertia: Mapping[str, Floats] | None = None
+    weight_pressure: float = 0.0
