@@ -7,7 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from brinkflow import environment
-from brinkflow.casefile.answers import all_fields
+from brinkflow.casefile.answers import profile_headings
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.resolve import resolve
@@ -17,8 +17,9 @@ from brinkflow.result import Result
 from brinkflow.results.finished_run import FinishedRun
 from brinkflow.results.frames import FrameFields, StoredFrames
 from brinkflow.results.rerun import Origin
-from brinkflow.results.solute_fields import concentrations, diffusive_fluxes, limits
-from brinkflow.simulation import Outcome, simulate
+from brinkflow.running import simulate
+from brinkflow.results.in_memory import TableKeeper
+from brinkflow.forms.elements import elements_of
 from brinkflow.start import output_for, problem_of, together
 
 
@@ -64,10 +65,15 @@ def run(
         problem = problem_of(case, comm)
         environment.check_petsc(problem.needs_mumps)
         folder = output_for(output, case.path, comm)
-        outcome = simulate(problem, comm, folder, restart, quiet, started, Origin.of(case))
+        tables = TableKeeper(comm, profile_headings(problem))
+        outcome, mesh = simulate(
+            problem, comm, folder, restart, quiet, started, Origin.of(case), observers=[tables]
+        )
         stored = FinishedRun(folder, comm, outcome.summary)
-        frames = StoredFrames(stored, outcome.mesh, outcome.elements, _last_frame(outcome))
-        return Result(outcome.summary, folder, frames, stored.history(), stored.profiles())
+        elements = elements_of(problem.dim, problem.degree)
+        frames = StoredFrames(stored, mesh, elements, outcome.last_frame)
+        source = stored if restart else tables  # only the folder has an earlier run's rows
+        return Result(outcome.summary, folder, frames, source.history(), source.profiles())
 
 
 def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
@@ -97,13 +103,3 @@ def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
 def _all_ranks() -> Comm:
     environment.check_launcher()
     return MPI.COMM_WORLD
-
-
-def _last_frame(outcome: Outcome) -> FrameFields:
-    """All fields at the end, also those that `output.fields` leaves out. Collective."""
-    fields = outcome.flow.fields()
-    mixture = outcome.mixture
-    if mixture is None:
-        return FrameFields(fields, {})
-    fields |= concentrations(mixture) | diffusive_fluxes(mixture, all_fields(mixture.problem))
-    return FrameFields(fields, limits(mixture))

@@ -54,14 +54,13 @@ def _solve(path: Path, given: Path | None, options: argparse.Namespace) -> None:
     output, origin = output_for(given, case.path, WORLD), Origin.of(case)
     reading = time.perf_counter() - started
     with environment.loading_solver():
-        from brinkflow.simulation import simulate
+        from brinkflow.running import simulate
 
         gc.freeze()  # what the imports made is here to stay
     _check_petsc(problem)
     started = time.perf_counter() - reading
-    summary = simulate(
-        problem, WORLD, output, options.restart, options.quiet, started, origin
-    ).summary
+    outcome, _ = simulate(problem, WORLD, output, options.restart, options.quiet, started, origin)
+    summary = outcome.summary
     for line in main_results(summary):
         log.info("%s", line)
     log.info(

@@ -21,7 +21,7 @@ from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
 from brinkflow.results.folder import CHECKPOINT, SUMMARY, XDMF, Folder
 from brinkflow.results.rerun import Origin, Rerun
-from brinkflow.simulation import locked, simulate
+from brinkflow.running import locked, simulate
 
 _TABLE, _PICTURE, _SHORTER = "converge.json", "converge.png", "shorter-steps"
 #: Those that can be counted on: in a flow that varies, SDIRK4 too is of order 2.
@@ -53,7 +53,7 @@ def converge(
         if summary is not None:
             return summary
         now, is_coarse = time.perf_counter(), changed.refine < problem.refine + levels - 1
-        outcome = simulate(changed, comm, path, goes_on, quiet, now, ran[path], False, is_coarse)
+        outcome, _ = simulate(changed, comm, path, goes_on, quiet, now, ran[path], False, is_coarse)
         return outcome.summary
 
     with locked(comm, output) as folder:

@@ -28,13 +28,12 @@ def measure(name, output):
     # isort: split
     from mpi4py import MPI
 
-    from brinkflow.simulation import simulate
+    from brinkflow.running import simulate
     from brinkflow.start import problem_of
 
     comm, idle, (case, *sets) = MPI.COMM_WORLD, peak(), JOBS[name]
     problem = problem_of(read_case(case, (*sets, "output={}", "solver.flow=fieldsplit")), comm)
-    outcome = simulate(problem, comm, Path(output), False, True, time.perf_counter())
-    mesh = outcome.mesh
+    outcome, mesh = simulate(problem, comm, Path(output), False, True, time.perf_counter())
     ranks = comm.gather([len(mesh.start) - 1, len(mesh.faces.shared), idle, peak()])
     if comm.rank == 0:
         print(json.dumps({"ranks": ranks, "summary": outcome.summary}))

@@ -18,8 +18,8 @@ import numpy as np
 from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.models.solute import Solute
 from brinkflow.solver.sampling.profile_points import ProfilePoints
-from brinkflow.solver.stepping.solute import Solute
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.face_fluxes import outward_flux
 
@@ -84,7 +84,7 @@ class FaceFlux:
 
 def _limits_with_inflow(solute: Solute) -> Bounds:
     """Its limits, opened to the present data, which at the start they lack. Collective."""
-    supplied = solute.source_terms.at(solute.reading.time)
+    supplied = solute.source_terms.at(solute.time)
     opened = solute.range.widened([supplied], [0.0], False)
     return min(solute.limits[0], opened.low), max(solute.limits[1], opened.high)
 

@@ -1,12 +1,16 @@
-"""`history.csv`: a row for the start and for each step."""
+"""The history of a run: a row for its start and for each step, as `history.csv` holds them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.problem import Problem
-from brinkflow.solver.stepping.solute import Reading
+from brinkflow.results import columns
+from brinkflow.results.columns import Column
+from brinkflow.results.solutes import solute_names
+from brinkflow.solver.budgets.water import WaterObservation
+from brinkflow.solver.models.solute import SoluteObservation
 from brinkflow.solver.transport.budget_fluxes import BUDGET
-
-#: The heading of the last column, in a case that gives `time.start`.
-DATE = "date"
 
 
 def dates_of(problem: Problem) -> Epoch | None:
@@ -14,27 +18,65 @@ def dates_of(problem: Problem) -> Epoch | None:
     return problem.epoch if problem.epoch and problem.epoch.is_given else None
 
 
-def headings(problem: Problem) -> list[str]:
-    each = [
-        *("mass", *BUDGET),
-        *(f"boundary.{boundary.name}" for boundary in problem.boundaries),
-        *(f"well.{well.name}" for well in problem.wells),
-        *(f"probe.{name}" for name in problem.probes),
-    ]
-    prefixes = [f"{solute.name}." * problem.named for solute in problem.solutes]
-    water = [
-        *(f"water.{heading}" for heading in each if heading.startswith(("boundary.", "well."))),
-        "water.stored",
-        *(f"pressure.probe.{name}" for name in problem.probes),
-    ]
-    solutes = (prefix + heading for prefix in prefixes for heading in each)
-    return ["time", *solutes, *water * problem.flow_varies, *[DATE] * bool(dates_of(problem))]
+class History:
+    """Gives the rows by heading. It is the same on every rank.
+
+    Attributes:
+        headings: In the order of the file's columns; none if the case asks for the flow alone.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        boundaries = [boundary.name for boundary in problem.boundaries]
+        wells = [well.name for well in problem.wells]
+
+        def at(solute: str | None, quantity: str, names: Iterable[str]) -> list[str]:
+            return [Column(solute, quantity, name).heading for name in names]
+
+        # For each observation, the headings of each of its attributes.
+        self._of_solutes = [
+            {
+                "mass": [Column(solute, columns.MASS).heading],
+                "budget": [Column(solute, term).heading for term in BUDGET],
+                "boundaries": at(solute, columns.BOUNDARY, boundaries),
+                "wells": at(solute, columns.WELL, wells),
+                "probes": at(solute, columns.PROBE, problem.probes),
+            }
+            for solute in (names.concentration for names in solute_names(problem))
+        ]
+        self._of_water: dict[str, list[str]] = {}
+        if problem.flow_varies:
+            self._of_water = {
+                "boundaries": at(None, columns.WATER_BOUNDARY, boundaries),
+                "wells": at(None, columns.WATER_WELL, wells),
+                "stored": [columns.WATER_STORED],
+                "probes": at(None, columns.PRESSURE_PROBE, problem.probes),
+            }
+        self._epoch = dates_of(problem)
+
+        self.headings = [columns.TIME] if problem.transports else []
+        for by_attribute in (*self._of_solutes, self._of_water):
+            self.headings += [heading for each in by_attribute.values() for heading in each]
+        if self._epoch and self.headings:
+            self.headings.append(columns.DATE)
+
+    def row(
+        self, time: float, solutes: Sequence[SoluteObservation], water: WaterObservation | None
+    ) -> dict[str, Any]:
+        if not self.headings:
+            return {}
+        row: dict[str, Any] = {columns.TIME: time}
+        for by_attribute, solute in zip(self._of_solutes, solutes, strict=True):
+            _fill(row, by_attribute, solute)
+        if water:
+            _fill(row, self._of_water, water)
+        if self._epoch:
+            row[columns.DATE] = self._epoch.date(time)
+        return row
 
 
-def row_of(problem: Problem, readings: list[Reading], water: list[float]) -> list[float | str]:
-    row: list[float | str] = [readings[0].time]
-    for each in readings:
-        row += [each.mass, *(each.budget + 0.0).tolist(), *each.leaving.tolist()]
-        row += each.probes.tolist()
-    epoch = dates_of(problem)
-    return [*row, *water, *([epoch.date(readings[0].time)] if epoch else [])]
+def _fill(row: dict[str, Any], by_attribute: dict[str, list[str]], observation: object) -> None:
+    """Enter an observation's attributes, numbers or arrays, under their headings."""
+    for attribute, headings in by_attribute.items():
+        values = getattr(observation, attribute) + 0.0  # which makes a negative zero plain
+        values = [float(values)] if isinstance(values, float) else values.tolist()
+        row.update(zip(headings, values, strict=True))

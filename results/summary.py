@@ -1,22 +1,21 @@
-"""The content of `summary.json`, but for the program's version and the times taken."""
+"""The content of `summary.json`, but for its format, the program's version and the times taken."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.core.arrays import Floats
-from brinkflow.core.parallel import reduce
-from brinkflow.forms.elements import Elements
-from brinkflow.meshes.split import SplitMesh
+from brinkflow.core.parallel import Comm, reduce
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
-from brinkflow.results.flow_watch import FlowWatch
 from brinkflow.results.labels import labels_of
+from brinkflow.results.monitors import ConcentrationMonitor, FlowMonitor
+from brinkflow.results.solutes import ReportedSolute
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.models.snapshot import Snapshot
 from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.sampling.sampler import Sampler
-from brinkflow.solver.stepping.mixture import Mixture
 
 FORMAT = 1
 #: What users call a size, by its dimension.
@@ -25,62 +24,71 @@ MEASURES = {1: "length", 2: "area", 3: "volume"}
 
 def summarize(
     problem: Problem,
-    mesh: SplitMesh,
-    elements: Elements,
-    flow: Flow,
+    sampler: Sampler,
+    last: Snapshot,
+    solutes: Sequence[ReportedSolute],
     probes: list[PointEvaluator],
-    mixture: Mixture | None,
-    extremes: Floats,
-    watch: FlowWatch,
+    flow_monitor: FlowMonitor,
+    concentration_monitor: ConcentrationMonitor,
+    flow_solves: int,
 ) -> dict[str, Any]:
-    """Collective; every rank gets the same."""
-    sampler = Sampler(problem.regions, mesh, elements, flow.velocity)
-    sampler = sampler.at([mixture.time if mixture else 0.0])
-
-    def at(probe: PointEvaluator, field: Floats) -> Any:
-        value = reduce(mesh.comm, np.einsum("nm,ncm->c", probe.weights, field[probe.subcells]))
-        return value.squeeze().tolist()
-
-    worst = watch.worst
-    water = measure_flow(problem, mesh, elements, flow, worst["imbalance"], watch.largest["flux"])
+    """The summary of a run that has ended with this snapshot. Collective; all ranks get the
+    same."""
+    mesh = sampler.mesh
+    flow = last.flow
+    worst = flow_monitor.table()
+    largest_flux = flow_monitor.largest["flux"]
+    water = measure_flow(problem, mesh, sampler.elements, flow, worst["imbalance"], largest_flux)
+    water |= worst
+    if last.water:
+        water |= {"solves": flow_solves, "budget": last.water.table()}
+    sizes = {MEASURES[mesh.dim]: region_sums(problem, mesh, mesh.volume)}
     summary: dict[str, Any] = {
         "ranks": mesh.comm.size,
         **labels_of(problem),
-        "mesh": {
-            "cells": mesh.extent.cells,
-            MEASURES[mesh.dim]: region_sums(problem, mesh, mesh.volume),
-        },
-        "flow": water | worst,
+        "mesh": {"cells": mesh.extent.cells, **sizes},
+        "flow": water,
     }
-    readings = {
-        name: {key: at(probe, field) for key, field in flow.fields().items()}
+    at_probes = {
+        name: _flow_at(mesh.comm, probe, flow)
         for name, probe in zip(problem.probes, probes, strict=True)
     }
-    errors = integrals.flow_errors(problem, sampler, flow)
-    for solute, (low, high) in zip(
-        mixture.solutes if mixture else [], extremes.tolist(), strict=False
-    ):
-        assert mixture is not None
-        c, clock = solute.concentration(), {"time": mixture.time, "steps": mixture.steps}
-        table = clock | {
-            "mass": solute.reading.mass,
-            **integrals.plume_moments(solute.sampler, solute.moments()[:, None], c),
-            "min": low,
-            "max": high,
-            "budget": solute.budget.table(),
-            **solute.budget.by_region(mixture.time, solute.range),
-            **vars(mixture.effort),
+    errors = integrals.flow_errors(problem, sampler.in_flow(flow.velocity).at([last.time]), flow)
+
+    progress = {"time": last.time, "steps": last.steps}
+    for i, solute in enumerate(solutes):
+        names = solute.names
+        table = {
+            **progress,
+            "mass": solute.observation().mass,
+            **solute.plume(),
+            "min": float(concentration_monitor.least[i]),
+            "max": float(concentration_monitor.greatest[i]),
+            **solute.budgets(),
+            **vars(last.effort),
         }
-        values = dict(zip(readings, solute.reading.probes.tolist(), strict=True))
-        for name, value in values.items():
-            readings[name][solute.name if problem.named else "concentration"] = value
-        summary["transport"] = clock | vars(mixture.effort) if problem.named else table
-        if problem.named:
-            summary.setdefault("solutes", {})[solute.name] = table | {"probes": values}
-        if any(solute.view.by_region("exact_concentration")):
-            z = solute.diffusive_flux()
+        values = dict(zip(at_probes, solute.observation().probes.tolist(), strict=True))
+        for probe, value in values.items():
+            at_probes[probe][names.concentration] = value
+        if names.own:
+            summary["transport"] = progress | vars(last.effort)
+            summary.setdefault("solutes", {})[names.own] = table | {"probes": values}
+        else:
+            summary["transport"] = table
+        if found := solute.errors():
             # A region may have this name too; the keys of the two differ.
-            errors.setdefault(solute.name if problem.named else "transport", {}).update(
-                integrals.transport_errors(problem, solute.sampler, c, z, mixture.time)
-            )
-    return summary | {"probes": readings} | ({"errors": errors} if errors else {})
+            errors.setdefault(names.table, {}).update(found)
+
+    summary["probes"] = at_probes
+    if errors:
+        summary["errors"] = errors
+    return summary
+
+
+def _flow_at(comm: Comm, probe: PointEvaluator, flow: Flow) -> dict[str, Any]:
+    """The flow's fields at a probe, as numbers or lists. Collective."""
+    values = {}
+    for name, field in flow.fields().items():
+        local = np.einsum("nm,ncm->c", probe.weights, field[probe.subcells])
+        values[name] = reduce(comm, local).squeeze().tolist()
+    return values

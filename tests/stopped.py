@@ -10,9 +10,9 @@ from brinkflow.results.recorder import Recorder
 add = Recorder.add_frame
 
 
-def add_frame(self, flow, mixture, transient):
-    add(self, flow, mixture, transient)
-    if mixture.time:
+def add_frame(self, observation):
+    add(self, observation)
+    if observation.time:
         raise brinkflow.BrinkflowError
 
 

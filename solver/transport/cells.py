@@ -79,6 +79,17 @@ class TransportCells:
         """The rows of `crossing` for `Zones.links`."""
         return self.crossing.only(self.space.mesh.zones.links)
 
+    def stored_mass(self, c: Floats) -> Floats:
+        """The mass matrix times c, as a load. Per rank."""
+        mass = np.zeros(len(c))
+        self.add_stored_mass(c, mass)
+        return mass
+
+    def add_stored_mass(self, c: Floats, load: Floats) -> None:
+        """Add the mass matrix times c to a load, in place. Per rank."""
+        for group in self.groups:
+            group.packs.add_mass_times(c, load)
+
     def times(self, c: Floats) -> Floats:
         """The operator times c, as a load."""
         load = self._by_screens(c)

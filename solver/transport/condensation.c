@@ -102,48 +102,60 @@ void factor(int cells, int sides, int cuts, const double *masses, double gamma_d
   }
 }
 
-INLINE void condense_shape(int cells, const int sides, const int cuts, const int32_t *starts,
-                           const Lanes *mass, const Lanes *forward, const double *c, double gamma_dt,
-                           const double *load, double *restrict out) {
-  SIZES;
-  for (long first = 0; first < cells; first += LANES) {
-    const int32_t *faces = starts + (sides + cuts) * LANES;
-    Lanes right[MOST * (TERMS + MODES)], values[MOST * TERMS];
-    gather_inner(sides, cuts, starts, load, right);
-    EACH(i, inner) right[i] *= gamma_dt;
-    EACH(i, outer) right[inner + i] = (Lanes){0};
+/* Adds to one run of each of a pack's first `live` cells. */
+INLINE void scatter_add(int live, int length, const int32_t *starts, const Lanes *from, double *to) {
+  EACH(l, LANES) if (l < live) EACH(j, length) to[starts[l] + (long)j] += from[j][l];
+}
+
+INLINE void add_mass_times_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+                                 const Lanes *mass, const double *c, double *restrict load) {
+  for (int live = cells; live > 0; live -= LANES) {
 #pragma GCC unroll 4
     EACH(s, sides) {
-      Lanes local[TERMS];
-      fetch_ahead(TRIANGLE, mass + s * TRIANGLE);
-      gather(1, MODES, s < cuts ? starts + (sides + s) * LANES : faces + s * LANES, c, local);
-      gather(1, INTERIOR, starts + s * LANES, c, local + MODES);
+      const int32_t *inside = starts + s * LANES;
+      const int32_t *on_face = starts + (sides + (s < cuts ? s : cuts + s)) * LANES;
+      Lanes local[TERMS], product[TERMS];
+      fetch_ahead(TRIANGLE, mass);
+      gather(1, MODES, on_face, c, local);
+      gather(1, INTERIOR, inside, c, local + MODES);
       EACH(i, TERMS) {
-        Lanes sum = right[place(sides, cuts, s, i)];
-        EACH(j, TERMS) sum += mass[s * TRIANGLE + entry(i, j)] * local[j];
-        right[place(sides, cuts, s, i)] = sum;
+        product[i] = mass[entry(i, 0)] * local[0];
+        for (int j = 1; j < TERMS; j++) product[i] += mass[entry(i, j)] * local[j];
       }
+      scatter_add(live, MODES, on_face, product, load);
+      scatter_add(live, INTERIOR, inside, product + MODES, load);
+      mass += TRIANGLE;
     }
-    EACH(i, inner) values[i] = dot(inner, forward + i * inner, right);
-    store_inner(sides, cuts, starts, values, out);
-    Lanes live;
-    EACH(l, LANES) live[l] = first + l < cells;
-    EACH(s, sides) {
-      Lanes part[MODES];
-      EACH(j, MODES) {
-        const int i = inner + s * MODES + j;
-        part[j] = live * (right[i] + dot(inner, forward + i * inner, right));
-      }
-      EACH(l, LANES) EACH(j, MODES) out[faces[s * LANES + l] + (long)j] += part[j][l];
-    }
-    starts = faces + sides * LANES, mass += sides * TRIANGLE, forward += (inner + outer) * inner;
+    starts += (2 * sides + cuts) * LANES;
   }
 }
 
-void condense(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
-              const double *forward, const double *c, double gamma_dt, const double *load,
-              double *out) {
-  BY_SHAPE(condense_shape, starts, (const Lanes *)mass, (const Lanes *)forward, c, gamma_dt, load, out);
+void add_mass_times(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
+                    const double *c, double *load) {
+  BY_SHAPE(add_mass_times_shape, starts, (const Lanes *)mass, c, load);
+}
+
+INLINE void condense_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+                           const Lanes *forward, double *right) {
+  SIZES;
+  for (int live = cells; live > 0; live -= LANES) {
+    const int32_t *faces = starts + (sides + cuts) * LANES;
+    Lanes given[MOST * TERMS], values[MOST * TERMS];
+    gather_inner(sides, cuts, starts, right, given);
+    EACH(i, inner) values[i] = dot(inner, forward + i * inner, given);
+    store_inner(sides, cuts, starts, values, right);
+    EACH(s, sides) {
+      Lanes part[MODES];
+      EACH(j, MODES) part[j] = dot(inner, forward + (inner + s * MODES + j) * inner, given);
+      scatter_add(live, MODES, faces + s * LANES, part, right);
+    }
+    starts = faces + sides * LANES, forward += (inner + outer) * inner;
+  }
+}
+
+void condense(int cells, int sides, int cuts, const int32_t *starts, const double *forward,
+              double *right) {
+  BY_SHAPE(condense_shape, starts, (const Lanes *)forward, right);
 }
 
 INLINE void recover_shape(int cells, const int sides, const int cuts, const int32_t *starts,

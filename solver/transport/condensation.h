@@ -17,12 +17,14 @@ void factor(int cells, int sides, int cuts, const double *mass, double gamma_dt,
             const double *operator, const int32_t *order, double *forward, double *backward,
             double *schur, double *work);
 
-/* Eliminates the inner unknowns from mass * c + gamma_dt * load. In `out` they get their values for
- * outer ones of zero. The outer ones, which must hold their gamma_dt * load, become the face system's
- * right-hand side. */
-void condense(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
-              const double *forward, const double *c, double gamma_dt, const double *load,
-              double *out);
+/* Adds mass * c to `load`. */
+void add_mass_times(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
+                    const double *c, double *load);
+
+/* Eliminates the inner unknowns from a right-hand side, in place. They get their values for outer
+ * ones of zero, and the outer ones become the face system's right-hand side. */
+void condense(int cells, int sides, int cuts, const int32_t *starts, const double *forward,
+              double *right);
 
 /* Corrects the inner values in c for its outer ones. */
 void recover(int cells, int sides, int cuts, const int32_t *starts, const double *backward,

@@ -59,6 +59,10 @@ class Packs:
         on_contacts = np.tile(np.arange(sides * interior, self.inner), (count, 1))
         rows = moments(interior), on_contacts, self.inner + moments(modes)
         self.order = np.hstack(rows, dtype=np.int32)
+        #: Given a concentration and a load, it adds the mass matrix times the first to the second.
+        self.add_mass_times = library.bound(
+            "add_mass_times", count, *self.shape, self.starts, self.mass
+        )
 
 
 class Condensed:
@@ -69,8 +73,8 @@ class Condensed:
         self._forward = _aligned(count, packs.inner + packs.outer, packs.inner)
         self._backward = _aligned(count, packs.inner, packs.outer)
         library, given = packs.library, (len(packs.faces), *packs.shape, packs.starts)
-        #: Given c, θ, the load and the result; and given the result. See `condensation.h`.
-        self.condense = library.bound("condense", *given, packs.mass, self._forward)
+        #: Both work in place: on the right-hand side, and on the solution. See `condensation.h`.
+        self.condense = library.bound("condense", *given, self._forward)
         self.recover = library.bound("recover", *given, self._backward)
 
     def schur_complements(self, operator: Floats) -> Iterator[tuple[Ints, Floats]]:

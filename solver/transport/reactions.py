@@ -18,9 +18,9 @@ from brinkflow.core.expressions.graph import ZERO, Concentration, Expression, ev
 from brinkflow.core.parallel import collective, largest
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.sampling.sampler import Sampler, Symbols
+from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.bounds import Bounds
 from brinkflow.solver.transport.roots import BaseSize, base_sizes, smooth_roots
-from brinkflow.solver.transport.source_term import Varying
 from brinkflow.solver.transport.space import SoluteSpace
 
 #: Values at the points, by the solutes' numbers; each of shape (`Reactions.subcells`, p).
@@ -145,7 +145,7 @@ class Reactions:
         keys = (zone.laws[solute].key for zone in self._zones if solute in zone.laws)
         return " and ".join(dict.fromkeys(keys))
 
-    def varying(self) -> Iterator[Varying]:
+    def varying(self) -> Iterator[TimeDependentDatum]:
         """The laws that depend on time, with some plain number for each concentration."""
         for zone in self._zones:
             shape = self.weights[zone.rows].shape
@@ -153,7 +153,7 @@ class Reactions:
             for law in zone.laws.values():
                 if "t" in law.symbols:
                     points = {k: np.broadcast_to(v, shape).ravel() for k, v in symbols.items()}
-                    yield Varying(law, [points], is_rate=True, is_fitted=False)
+                    yield TimeDependentDatum(law, [points], is_rate=True, is_averaged=False)
 
     def at_points(self, concentrations: Sequence[Floats] | Mapping[int, Floats]) -> AtPoints:
         """The named solutes."""

@@ -1,7 +1,7 @@
 """One of the solute's data, on some subcells, as a function of time."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,6 @@ from brinkflow.core.expressions.graph import Expression, evaluate
 from brinkflow.core.tensors import AXES
 from brinkflow.solver.sampling.averages import Averages
 from brinkflow.solver.sampling.sampler import Sampler, Symbols
-
-
-@dataclass(frozen=True)
-class Varying:
-    """A quantity that depends on time.
-
-    Attributes:
-        points: Where it acts on this rank, as from `SourceTerm.points`.
-        is_rate: Whether it is a rate of change, and not a concentration.
-        is_fitted: Whether a step takes the mean of its series, and not samples.
-    """
-
-    coefficient: Coefficient
-    points: list[Symbols]
-    is_rate: bool
-    is_fitted: bool
 
 
 class SourceTerm:

@@ -18,9 +18,10 @@ from brinkflow.forms import simplex
 from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.fitting import fitted
-from brinkflow.solver.transport.source_term import SourceTerm, Varying
+from brinkflow.solver.transport.source_term import SourceTerm
 
 
 class Kind(Enum):
@@ -109,7 +110,7 @@ class SourceTerms:
             self._held = values, self._sampled(fits, times[:1])[0]
         return [self._held[1]] * len(times)
 
-    def varying(self) -> Iterator[Varying]:
+    def varying(self) -> Iterator[TimeDependentDatum]:
         schedule = self._problem.schedule
         times = np.linspace(0, schedule.end if schedule else 0, 9)
         for coefficient in self._problem.varying():
@@ -118,7 +119,9 @@ class SourceTerms:
                     s.points(times) for s, _, _ in self._varying if s.coefficient == coefficient
                 ]
             is_rate = coefficient in self._problem.by_region("solute_source")
-            yield Varying(coefficient, points, is_rate, all(map(separate, coefficient.components)))
+            yield TimeDependentDatum(
+                coefficient, points, is_rate, all(map(separate, coefficient.components))
+            )
 
     def _sampled(self, fits: Mapping[Expression, Floats], times: list[float]) -> list[SourceValues]:
         with collective(self._comm):

@@ -89,12 +89,6 @@ class SoluteSpace:
             float, copy=False
         )
 
-    def weighted(self, c: Floats) -> Floats:
-        """The mass matrix times c, as a load."""
-        load = np.zeros(self.size)
-        self.kernels.multiply(self.mass, self.dofs, self.dofs, c, load)
-        return load
-
     def means(self, c: Floats) -> Floats:
         """Each subcell's."""
         return c.take(self.dofs[:, self.modes])

@@ -1,4 +1,4 @@
-"""One implicit stage, (M + θA) c = M start + θ load, condensed to the faces."""
+"""One implicit stage, (M + γΔt A) c = stored mass + γΔt load, condensed to the faces."""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -49,7 +49,7 @@ class Stage:
 
     def solve(
         self,
-        start: Floats,
+        stored_mass: Floats,
         load: Floats,
         guess: Floats,
         tolerance: float,
@@ -58,9 +58,9 @@ class Stage:
     ) -> Floats:
         """The solution, in which c_b is left zero. The rest is as for `FaceSolver.solve`."""
         if not self._cells.mixing.count:
-            return self._solve_unmixed(start, load, guess, tolerance, history, least)
+            return self._solve_unmixed(stored_mass, load, guess, tolerance, history, least)
         guess = guess - self._returns.within(guess[None])[0]
-        c = self._solve_unmixed(start, load, guess, tolerance, history, least)
+        c = self._solve_unmixed(stored_mass, load, guess, tolerance, history, least)
         return c + self._returns.added(c[None])[0]
 
     @cached_property
@@ -73,19 +73,20 @@ class Stage:
 
     def _solve_unmixed(
         self,
-        start: Floats,
+        stored_mass: Floats,
         load: Floats,
         guess: Floats,
         tolerance: float,
         history: Extrapolation | None,
         least: float,
     ) -> Floats:
-        space, c = self.space, np.empty(len(start))
-        on_faces = c[: space.faces.count * space.modes]
-        np.multiply(load[: len(on_faces)], self.gamma_dt, out=on_faces)
+        space = self.space
+        c = self.gamma_dt * load  # the right-hand side, which becomes the solution in place
+        c += stored_mass
         c[space.first_boundary :] = 0
         for cells in self._groups:
-            cells.condense(start, self.gamma_dt, load, c)
+            cells.condense(c)
+        on_faces = c[: space.faces.count * space.modes]
         space.faces.combine(rows := on_faces.reshape(-1, space.modes))
         self.solver.solve(c[: self._owned], guess[: self._owned], tolerance, history, [least])
         space.faces.update_ghosts(rows)
@@ -93,24 +94,18 @@ class Stage:
             cells.recover(c)
         return c
 
-    def refine(self, start: Floats, load: Floats, c: Floats) -> bool:
+    def refine(self, stored_mass: Floats, load: Floats, c: Floats) -> bool:
         """Iterative refinement of a solution, in place, if the stage is stiff enough to need it.
         Returns false if that fails."""
         stiffness, change, before = self.gamma_dt * self._cells.fastest, 1.0, np.inf
-        space, comm = self.space, self.space.mesh.comm
+        comm = self.space.mesh.comm
         while stiffness * change > STIFF and change < before / 3:
-            residual = (
-                space.weighted((start - c) / self.gamma_dt) + load - self._cells.times_stiff(c)
-            )
+            released = (stored_mass - self._cells.stored_mass(c)) / self.gamma_dt
+            residual = released + load - self._cells.times_stiff(c)
             correction = self.solve(zero := np.zeros(len(c)), residual, zero, 1e-14)
             c += correction
             before, change = change, largest(comm, correction) / (largest(comm, c) or 1)
         return stiffness * change <= STIFF or change <= REFINED
-
-    def damp(self, start: Floats, load: Floats | None = None) -> Floats:
-        """The stage, by default without data, solved only as well as an error estimate needs."""
-        zero = np.zeros(len(start))
-        return self.solve(start, zero if load is None else load, zero, 1e-3)
 
     def close(self) -> None:
         self.solver.destroy()
@@ -152,5 +147,5 @@ def find_traces(cells: TransportCells, c: Floats, load: Floats, moment: float) -
     space = cells.space
     if reduce(space.mesh.comm, len(space.traces)):
         with closing(Stage(cells, moment, {}, Effort())) as stage:
-            solved = stage.solve(c, load, c, 1e-13)
+            solved = stage.solve(cells.stored_mass(c), load, c, 1e-13)
         space.at_nodes(c)[space.traces] = space.at_nodes(solved)[space.traces]

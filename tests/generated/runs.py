@@ -57,18 +57,18 @@ def _limits(steps, stop_after):
     from mpi4py import MPI
 
     from brinkflow.results.recorder import Recorder
-    from brinkflow.solver.stepping.transient import Transient
+    from brinkflow.solver.models.transient import TransientRun
 
-    advance, add_frame, taken = Transient.advance, Recorder.add_frame, iter(range(steps))
+    advance, add_frame, taken = TransientRun.advance, Recorder.add_frame, iter(range(steps))
 
     def counted(self):
         if next(taken, None) is None:
-            raise brinkflow.BrinkflowError(f"{steps} steps reach t = {self.mixture.time:g}")
+            raise brinkflow.BrinkflowError(f"{steps} steps reach t = {self.snapshot().time:g}")
         return advance(self)
 
-    def stopping(self, flow, mixture, transient):
-        add_frame(self, flow, mixture, transient)
-        if stop_after is not None and mixture.time >= stop_after:
+    def stopping(self, observation):
+        add_frame(self, observation)
+        if stop_after is not None and observation.time >= stop_after:
             raise _Stopped
 
     def overdue(*_):
@@ -80,7 +80,7 @@ def _limits(steps, stop_after):
     signal.setitimer(signal.ITIMER_VIRTUAL, seconds * (MPI.COMM_WORLD.size == 1))
     try:
         with (
-            mock.patch.object(Transient, "advance", counted),
+            mock.patch.object(TransientRun, "advance", counted),
             mock.patch.object(Recorder, "add_frame", stopping),
         ):
             yield

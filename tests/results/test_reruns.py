@@ -53,9 +53,9 @@ def end_at(monkeypatch):
     def end_at(time, killed=False, passed=0):
         add, runs = Recorder.add_frame, iter(range(passed))
 
-        def add_frame(self, flow, mixture, transient):
-            add(self, flow, mixture, transient)
-            if mixture.time == time and next(runs, None) is None:
+        def add_frame(self, observation):
+            add(self, observation)
+            if observation.time == time and next(runs, None) is None:
                 monkeypatch.setattr(Recorder, "add_frame", add)
                 if killed:
                     raise Killed
@@ -346,4 +346,7 @@ def test_every_frame_is_listed_at_once_and_at_a_steady_cost(solve, monkeypatch):
     assert sizes[-2] < 1.1 * sizes[5]
     assert sum(a != b for a, b in pairwise(versions)) <= 3
     with h5py.File(output / "solution.h5") as file, h5py.File(output / "checkpoint.h5") as saved:
-        assert len(file["solute"]) == len(file["flow"]) == 61 and saved.attrs["format"] == 2
+        assert (
+            len(file["solute"]) == len(file["flow"]) == 61
+            and json.loads(saved.attrs["record"])["listed_frames"] == 0
+        )

@@ -93,10 +93,10 @@ for comm, output in ((world, "all"), (MPI.COMM_SELF, f"own{{world.rank}}")):
 def test_a_crash_on_one_rank_ends_them_all(write, tmp_path):
     script = f"""
 import brinkflow
-from brinkflow.solver.stepping import transient
+from brinkflow.solver.models import transient
 from mpi4py import MPI
 if MPI.COMM_WORLD.rank == 1:
-    transient.Transient.advance = None
+    transient.TransientRun.advance = None
 brinkflow.run("{CASES / "corner.toml"}", "out")
 """
     line = [*launcher(2), sys.executable, write(script, "crash.py")]

@@ -1,0 +1,95 @@
+"""The observers that keep a run's extremes for its summary."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.problem import Problem
+from brinkflow.core.parallel import Comm, reduce
+from brinkflow.forms.elements import Elements
+from brinkflow.results.balance import misfit_and_flux
+from brinkflow.results.observers import Observation, Observer
+from brinkflow.results.reynolds import Reynolds, warn_if_large
+from brinkflow.results.solution import output_nodes
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.sampler import Sampler
+
+
+class FlowMonitor(Observer):
+    """Keeps the worst that the flows of a run have been.
+
+    Args:
+        saved: `largest`, as it was in the run that this one goes on from; empty for a new run.
+
+    Attributes:
+        largest: The greatest "misfit" of a subcell's water balance, and "flux" through a face; and
+            the greatest "reynolds" number, if open water has a density.
+    """
+
+    def __init__(self, problem: Problem, sampler: Sampler, saved: dict[str, float]) -> None:
+        self._sampler = sampler
+        self._has_inertia = problem.fluid.inertia
+        has_mass = problem.fluid.density and sampler.mesh.extent.pools
+        self._reynolds = Reynolds(problem, sampler) if has_mass else None
+        self._latest: Flow | None = None
+        # A constant flow is solved for again in a restart, perhaps under other data.
+        self.largest = dict(saved) if problem.flow_varies else {}
+
+    def start(self, now: float, flow: Flow) -> None:
+        if not self.largest:  # else this flow has been seen, under its own data
+            self._see(flow)
+
+    def observe(self, observation: Observation) -> None:
+        self._see(observation.flow)
+
+    def table(self) -> dict[str, float]:
+        """For the summary. Water that has come to rest is judged by the flow that it had."""
+        others = dict(self.largest)
+        misfit = others.pop("misfit")
+        flux = others.pop("flux")
+        return {"imbalance": misfit / flux if flux else 0.0} | others
+
+    def _see(self, flow: Flow) -> None:
+        if flow is self._latest:
+            return
+        self._latest = flow
+        misfit, flux = misfit_and_flux(self._sampler.mesh, self._sampler.elements, flow)
+        found = {"misfit": misfit, "flux": flux}
+        if self._reynolds:
+            found["reynolds"] = self._reynolds(flow)
+            if not self._has_inertia:
+                warn_if_large(found["reynolds"], self.largest.get("reynolds", 0.0))
+        self.largest = {name: max(new, self.largest.get(name, 0.0)) for name, new in found.items()}
+
+
+class ConcentrationMonitor(Observer):
+    """Keeps each solute's least and greatest value at the nodes of all frames.
+
+    Args:
+        saved: What `state` gave in the run that this one goes on from; empty for a new run.
+
+    Attributes:
+        least, greatest: An entry for each solute.
+    """
+
+    def __init__(self, comm: Comm, elements: Elements, solutes: int, saved: dict[str, Any]) -> None:
+        self._comm = comm
+        self._at_nodes = elements.basis(output_nodes(elements.dim, elements.degree)).T
+        self.least = np.array(saved.get("least", [np.inf] * solutes))
+        self.greatest = np.array(saved.get("greatest", [-np.inf] * solutes))
+
+    def observe(self, observation: Observation) -> None:
+        frame = observation.frame
+        if frame is None or not frame.concentrations:
+            return
+        local = []
+        for i, (name, field) in enumerate(frame.concentrations.items()):
+            values = (field[:, 0] @ self._at_nodes).clip(*frame.bounds[name])
+            local.append((-values.min(initial=self.least[i]), values.max(initial=self.greatest[i])))
+        minus_least, greatest = reduce(self._comm, local, MPI.MAX).T
+        self.least = -minus_least + 0.0  # which makes a negative zero plain
+        self.greatest = greatest + 0.0
+
+    def state(self) -> dict[str, Any]:
+        return {"least": self.least.tolist(), "greatest": self.greatest.tolist()}

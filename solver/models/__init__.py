@@ -1,0 +1,1 @@
+"""The flow and the transport as models that `solver/time/` can advance, and their coupling."""

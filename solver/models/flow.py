@@ -1,0 +1,245 @@
+"""The flow as a model in time.
+
+The solutes get one flow for a whole step: its mean, which balances exactly over the step. A flow
+with storage or inertia goes through the SDIRK stages for that. Any other flow is quasi-steady and
+linear in its data, so its mean is the steady flow under their mean.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from brinkflow.casefile.problem import Schedule
+from brinkflow.casefile.series import series_in
+from brinkflow.core.arrays import Floats
+from brinkflow.core.errors import InputError, SolveError
+from brinkflow.solver.budgets.water import WaterBudget
+from brinkflow.solver.flow.flow import Flow, mean_flow
+from brinkflow.solver.flow.forcing import Forcing
+from brinkflow.solver.flow.iterate import Diverged
+from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.flow.start import first_flow
+from brinkflow.solver.flow.superposition import Superposition
+from brinkflow.solver.models.flow_error import FlowErrorNorm
+from brinkflow.solver.models.flow_stages import BuoyancyInStep, FlowStages, StoredFields
+from brinkflow.solver.sampling.points import PointEvaluator
+from brinkflow.solver.time.model import ErrorEstimate, StepFailed, ToleranceUnmet, unmet_tolerance
+from brinkflow.solver.time.sdirk import sdirk_stages
+from brinkflow.solver.time.series_means import mean_rule
+from brinkflow.solver.time.state import State
+from brinkflow.solver.time.step import Step
+from brinkflow.solver.time.tableaux import EULER, SDIRK4, TABLEAUX
+
+
+class FlowFailed(StepFailed):
+    """A step too long for the flow's nonlinear iteration. Its text says which."""
+
+
+@dataclass(frozen=True)
+class FlowStep:
+    """A step's result for the flow.
+
+    Attributes:
+        mean: The flow that carries the solutes during the step.
+        end: The flow at its end. A quasi-steady one is left equal to `mean` until
+            `FlowModel.complete`.
+        stages: Each stage's flow; none if the flow is quasi-steady.
+    """
+
+    step: Step
+    mean: Flow
+    end: Flow
+    stages: tuple[Flow, ...] = ()
+
+
+class FlowModel:
+    """A flow that varies in time; see `Model`. Collective.
+
+    Args:
+        saved: The state to go on from. Without one, it solves for the flow at t = 0.
+
+    Attributes:
+        flow: The present one.
+        seconds: The wall time that its steps have taken.
+    """
+
+    def __init__(
+        self,
+        solver: FlowSolver,
+        schedule: Schedule,
+        probes: list[PointEvaluator],
+        saved: State | None,
+    ) -> None:
+        problem = solver.problem
+        self._solver = solver
+        self._tableau = TABLEAUX[schedule.scheme]
+        self._stored = StoredFields(solver.sampler.mesh, solver.sampler.elements)
+        self.has_time_derivative = problem.remembers
+        self.seconds = 0.0
+        # An adaptive step ends at each row of a measured series. A fixed one takes their mean.
+        data = (each for datum in problem.varying_for_flow() for each in datum.components)
+        self._averaged_series = series_in(*data) if schedule.step else []
+        self._latest: tuple[Forcing, Flow] | None = None
+        self._superposition = Superposition(
+            solver.sampler.mesh.comm, len(solver.forcings.first.factors)
+        )
+        if saved is None:
+            self._start()
+        else:
+            self._resume(saved)
+        values = saved.values if saved else {}
+        self._error_norm = FlowErrorNorm(solver, schedule, self._initial_pressure, values)
+        self.budget = WaterBudget(solver, probes, self.flow, self._initial_pressure, values)
+        if saved and self.budget.differs_in_storage(values):
+            raise InputError(
+                "storage has changed since the checkpoint, so the water budget could not close. "
+                "Put it back, or run without --restart.",
+                "region",
+            )
+
+    def state(self) -> State:
+        flow = self.flow
+        elements = self._solver.sampler.elements
+        fields = {
+            "velocity": flow.velocity_dofs,
+            "pressure": flow.pressure[:, 0],
+            "traction": flow.traction.reshape(-1, elements.dim * elements.modes),
+            "initial_pressure": self._initial_pressure,
+        }
+        values = {
+            "data_time": self._data_time,
+            "screens": flow.data.extra.tolist(),
+            "unknowns": flow.unknowns,
+            "iterations": flow.iterations,
+        }
+        return State(fields, values | self.budget.state() | self._error_norm.state())
+
+    def attempt(self, step: Step) -> FlowStep:
+        return self.complete(self.solve_mean(step, None), None)
+
+    def solve_mean(self, step: Step, buoyancy: BuoyancyInStep | None) -> FlowStep:
+        """As much of `attempt` as the solutes need, under their weight."""
+        solver = self._solver
+        with self._solving():
+            if self.has_time_derivative:
+                equations = FlowStages(solver, self._tableau, step, self._averaged_series, buoyancy)
+                stages = sdirk_stages(equations, self._tableau, self.flow, step.length)
+                mean = mean_flow(stages, self._tableau.weights.tolist())
+                return FlowStep(step, mean, stages[-1], tuple(stages))
+            times = [step.data_time(fraction) for fraction in SDIRK4.samples.tolist()]
+            lobatto_rule = times, SDIRK4.sample_weights.tolist()
+            forcing = solver.forcings.at(*mean_rule(step, self._averaged_series) or lobatto_rule)
+            mean = self._quasi_steady(forcing, buoyancy.mean if buoyancy else None, check=False)
+            return FlowStep(step, mean, mean)
+
+    def complete(self, result: FlowStep, buoyancy: Floats | None) -> FlowStep:
+        """The rest of `attempt`: the flow at the step's end, under the buoyancy of that time."""
+        if result.stages:
+            return result
+        with self._solving():
+            forcing = self._solver.forcings.at([result.step.data_time(1)])
+            return replace(result, end=self._quasi_steady(forcing, buoyancy, check=True))
+
+    def velocity_change(self, result: FlowStep) -> Floats:
+        """About how much the velocity changes within the latest attempt; in H_h."""
+        if self._tableau is EULER and result.stages:  # whose mean is its end
+            change = result.end.velocity_dofs - self.flow.velocity_dofs
+            return np.zeros_like(change) if result.step.follows_jump else change
+        return 2 * (result.end.velocity_dofs - result.mean.velocity_dofs)
+
+    def estimate_error(self, result: FlowStep, bound_suffices: bool = False) -> ErrorEstimate:
+        change = self.velocity_change(result)
+        ratio = self._error_norm.of_velocity_change(result.mean, result.end, change)
+        if result.stages:
+            ratio = max(ratio, self._local_error(result))
+        return ErrorEstimate(ratio, ToleranceUnmet())
+
+    def accept(self, result: FlowStep) -> None:
+        self.flow = result.end
+        self._data_time = result.step.data_time(1)
+        self._error_norm.accept()
+        self.budget.accumulate(result.mean, result.step.length)
+        self.budget.observe(self.flow)
+        self.budget.check(result.step.end)
+
+    def explain(self, failure: StepFailed, step: Step) -> SolveError:
+        if not isinstance(failure, FlowFailed):
+            return unmet_tolerance(step)
+        return SolveError(
+            f"no step can follow the flow at t = {step.start:.7g}: {failure} Check the size of "
+            "the data, or raise the viscosity. The frames so far are kept."
+        )
+
+    def _start(self) -> None:
+        solver = self._solver
+        self.flow = first_flow(solver)
+        self._initial_pressure = self._stored.pressure_of(self.flow)
+        self._data_time = 0.0
+        if not (self.has_time_derivative or solver.problem.fluid.buoyancy):
+            self._latest = solver.forcings.first, self.flow
+            self._superposition.add(*self._latest)
+
+    def _resume(self, saved: State) -> None:
+        elements = self._solver.sampler.elements
+        self._initial_pressure = saved.fields["initial_pressure"]
+        self._data_time = saved.values["data_time"]
+        flow = self._solver.restored(
+            self._solver.forcings.at([self._data_time]),
+            saved.fields["velocity"],
+            saved.fields["pressure"][:, None],
+            saved.fields["traction"].reshape(-1, elements.dim, elements.modes),
+            np.array(saved.values["screens"]),
+        )
+        self.flow = replace(
+            flow, unknowns=saved.values["unknowns"], iterations=saved.values["iterations"]
+        )
+
+    def _quasi_steady(self, forcing: Forcing, buoyancy: Floats | None, check: bool) -> Flow:
+        """The steady flow under these data. It is the same object for as long as they are."""
+        if buoyancy is not None:
+            return self._solver.steady(forcing, buoyancy, check)
+        if self._latest is None or self._latest[0] is not forcing:
+            flow = self._superposition.find(forcing)
+            if flow is None:
+                flow = self._solver.steady(forcing, None, check)
+                self._superposition.add(forcing, flow)
+            self._latest = forcing, flow
+        return self._latest[1]
+
+    def _local_error(self, result: FlowStep) -> float:
+        """The method's own estimate, over the error allowed. It is filtered by the stage's matrix,
+        so that stiff components do not count."""
+        stored = self._stored
+        start = stored.of(self.flow)
+        changes = np.array([stored.of(flow) - start for flow in result.stages])
+        if self._tableau is EULER:
+            estimate = (changes[0] - self._filtered(result.step, changes[0])) / 2
+        else:
+            embedded_error = np.tensordot(self._tableau.error_weights, changes, 1)
+            estimate = self._filtered(result.step, embedded_error)
+        pressure_rise = stored.pressure_of(result.end) - self._initial_pressure
+        reached = result.end.velocity_dofs, pressure_rise
+        return self._error_norm.of_local_error(
+            stored.split(estimate), stored.split(changes[-1]), reached
+        )
+
+    def _filtered(self, step: Step, fields: Floats) -> Floats:
+        """What a stage without any data leaves of some stored fields."""
+        with self._solving():
+            forcing = self._solver.forcings.at([step.data_time(1)])
+            history = self._stored.history(self._tableau.gamma * step.length, fields)
+            return np.hstack(self._solver.damped(forcing, history))
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        """Count the time, and have a shorter step tried if Newton's method diverges."""
+        start = time.perf_counter()
+        try:
+            yield
+        except Diverged as failure:
+            raise FlowFailed(str(failure)) from None
+        finally:
+            self.seconds += time.perf_counter() - start

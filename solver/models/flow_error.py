@@ -1,0 +1,148 @@
+"""The norms in which a step's error in the flow is measured.
+
+The solutes get only the step's mean velocity, so a step must follow the velocity: if that changes
+by a fraction s of itself, the error is about s³ / 12. Where the flow has a time derivative, the
+method's own estimate counts too: against the velocity of open water, and against how far a stored
+pressure is from its initial value. What the rounding of the pressure could drive is no change.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from brinkflow.casefile.problem import Schedule
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import collective, largest, most_in_each, reduce
+from brinkflow.forms import spaces
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.time.tableaux import TABLEAUX
+
+#: A velocity in H_h, and Πp.
+VelocityAndPressure = tuple[Floats, Floats]
+
+#: A change is measured against a region's greatest speed so far, times this for each step since.
+_FADING = 0.99
+#: Water is as good as still if the whole run takes it through this fraction of the mesh.
+_STILL = 1e-7
+#: The relative accuracy of a stage's pressure, where the ground stores water or leaks.
+_PRESSURE_ROUNDING = 1e-13
+#: Errors count against no less than this fraction of the largest size that any attempt has reached.
+_OF_LARGEST = 0.03
+
+
+class FlowErrorNorm:
+    """Gives errors over the error allowed. Collective.
+
+    Args:
+        initial_pressure: Πp at t = 0.
+        saved: What `state` gave in the run that this one goes on from; empty for a new run.
+    """
+
+    def __init__(
+        self,
+        solver: FlowSolver,
+        schedule: Schedule,
+        initial_pressure: Floats,
+        saved: dict[str, Any],
+    ) -> None:
+        self._mesh = mesh = solver.sampler.mesh
+        self._elements = elements = solver.sampler.elements
+        self._tolerance = schedule.tolerance
+        self._relative_change = min(
+            TABLEAUX[schedule.scheme].relative_change(schedule.tolerance), 1
+        )
+        self._piola = spaces.piola(mesh.x)
+        points, weights = elements.cell_rule(2 * elements.degree)
+        self._weighted_basis = elements.basis(points).T * np.sqrt(weights)
+
+        self._regions = len(solver.problem.regions)
+        self._volumes = reduce(mesh.comm, np.bincount(mesh.region, mesh.volume, self._regions))
+        storage = solver.robin_matrices.storage
+        self._has_inertia = mesh.brinkman & solver.problem.fluid.inertia
+        self._has_storage = np.zeros(mesh.count, bool) if storage is None else storage[:, 0, 0] > 0
+
+        pressure = max(
+            largest(mesh.comm, solver.forcings.first.base), largest(mesh.comm, initial_pressure)
+        )
+        self._still_speed = _STILL * np.ptp(mesh.box, axis=0).max() / schedule.end
+        self._rounding_speeds = _PRESSURE_ROUNDING * pressure * _speeds_per_pressure(solver)
+        least_speed = max(self._still_speed, self._rounding_speeds.max() / self._tolerance)
+        self._least_sizes = least_speed, 1e-9 * pressure
+
+        self._greatest_speeds = np.array(saved.get("speeds", [0.0] * self._regions))
+        self._largest_sizes = np.array(saved.get("most", [0.0, 0.0]))
+
+    def state(self) -> dict[str, Any]:
+        return {"speeds": self._greatest_speeds.tolist(), "most": self._largest_sizes.tolist()}
+
+    def accept(self) -> None:
+        """Note that a step has been taken."""
+        self._greatest_speeds *= _FADING
+
+    def of_velocity_change(self, mean: Flow, end: Flow, change: Floats) -> float:
+        """The error of taking the mean velocity, if that has this change, in H_h, within a step."""
+        if mean is end and not change.any():
+            return 0.0
+        mesh = self._mesh
+        velocities = mean.velocity, end.velocity, self._components(change)
+        squares = [np.bincount(mesh.region, self._squares(u), self._regions) for u in velocities]
+        *speeds, changes = np.sqrt(reduce(mesh.comm, squares) / self._volumes.clip(1e-300))
+        self._greatest_speeds = np.max([self._greatest_speeds, *speeds], axis=0)
+        least_speed = max(self._still_speed, 1e-11 * self._greatest_speeds.max())
+        fractions = (changes - self._rounding_speeds).clip(0) / self._greatest_speeds.clip(
+            least_speed
+        )
+        return float(fractions.max() ** 3 / 12 / self._tolerance)
+
+    def of_local_error(
+        self,
+        estimate: VelocityAndPressure,
+        change: VelocityAndPressure,
+        reached: VelocityAndPressure,
+    ) -> float:
+        """The method's estimate, given the step's change and the sizes at its end."""
+        errors, changes, sizes = (self._norms(*each) for each in (estimate, change, reached))
+        self._largest_sizes = np.maximum(self._largest_sizes, sizes)
+        implied_sizes = changes / self._relative_change
+        scales = np.max(
+            [sizes, implied_sizes, _OF_LARGEST * self._largest_sizes, self._least_sizes], axis=0
+        )
+        return float((errors / scales.clip(1e-300)).max() / self._tolerance)
+
+    def _components(self, dofs: Floats) -> Floats:
+        """A velocity in the scalar basis, from H_h."""
+        return spaces.flux_components(self._piola, self._elements, dofs)
+
+    def _squares(self, velocity: Floats) -> Floats:
+        """Each subcell's integral of |u|², for a velocity in the scalar basis."""
+        values = velocity.reshape(-1, velocity.shape[2]) @ self._weighted_basis
+        values = values.reshape(len(velocity), velocity.shape[1] * values.shape[1])
+        return np.einsum("np,np->n", values, values) * self._mesh.volume
+
+    def _norms(self, velocity: Floats, pressure: Floats) -> Floats:
+        """The root mean squares of u where it has inertia, and of Πp where water is stored."""
+        volume = self._mesh.volume
+        velocity_squares = self._squares(self._components(velocity))
+        pressure_squares = (pressure**2).sum(axis=1) * volume
+        sums = [
+            [velocity_squares @ self._has_inertia, volume @ self._has_inertia],
+            [pressure_squares @ self._has_storage, volume @ self._has_storage],
+        ]
+        squares, volumes = reduce(self._mesh.comm, sums).T
+        return np.sqrt(squares / volumes.clip(1e-300))
+
+
+def _speeds_per_pressure(solver: FlowSolver) -> Floats:
+    """For each region, the greatest speed that an error of 1 in the ground's stored or leaking
+    pressure could cause. Open water takes what any ground gives. Collective."""
+    sampler = solver.sampler
+    mesh = sampler.mesh
+    regions = solver.problem.regions
+    if solver.robin_matrices.storage is None and solver.robin_matrices.leakance is None:
+        return np.zeros(len(regions))
+    with collective(mesh.comm):
+        conductivity = abs(sampler.at_centroids("conductivity", mesh.everywhere)).max(axis=1)
+    height = mesh.dim * mesh.volume / mesh.area
+    speeds = most_in_each(mesh.comm, mesh.region, conductivity / height, len(regions)).clip(0)
+    return np.where([region.brinkman for region in regions], speeds.max(), speeds)

@@ -1,0 +1,246 @@
+"""One solute: its concentration, its bounds, and what is reported of it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.problem import Problem, SoluteData
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError
+from brinkflow.core.expressions.graph import solutes_in
+from brinkflow.core.parallel import collective, reduce
+from brinkflow.forms import simplex
+from brinkflow.solver.algebra.loads import Load
+from brinkflow.solver.budgets.solute import Budget
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.sampling.points import PointEvaluator
+from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.time.state import State
+from brinkflow.solver.time.timeline import TimeDependentDatum
+from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
+from brinkflow.solver.transport.end_rates import carried_out
+from brinkflow.solver.transport.mixing import Mixing
+from brinkflow.solver.transport.operators import TransportOperator
+from brinkflow.solver.transport.probes import Probes
+from brinkflow.solver.transport.scaling_limiter import ScalingLimiter
+from brinkflow.solver.transport.sign import NEGLIGIBLE, overdrawn_by
+from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
+from brinkflow.solver.transport.stage import find_traces
+
+
+@dataclass(frozen=True)
+class SoluteObservation:
+    """What the history reports of a solute at one time; the same on every rank.
+
+    Attributes:
+        budget: The terms of BUDGET so far.
+        boundaries, wells: The rate at which solute leaves by each.
+        probes: The concentration at each.
+    """
+
+    mass: float
+    budget: Floats
+    boundaries: Floats
+    wells: Floats
+    probes: Floats
+
+
+class Solute:
+    """One solute of a `SoluteSystem`. Call `start` or `resume` first, and then `observe`.
+
+    Its methods are collective, unless they say otherwise.
+
+    Attributes:
+        view: The problem as this solute sees it.
+        c: The scheme's own solution, in the layout of `space`. Users get `concentration()`.
+        range: The bounds of the true concentration, by the maximum principle.
+        is_rejected: Whether some water leaves it behind, as at a membrane or by evaporation.
+        time, observation: Those of the latest `observe`.
+    """
+
+    def __init__(
+        self,
+        data: SoluteData,
+        view: Problem,
+        sampler: Sampler,
+        operator: TransportOperator,
+        load: Load | None,
+        probes: list[PointEvaluator],
+    ) -> None:
+        self.name = data.name
+        self.is_mobile = data.mobile
+        self.view = view
+        self.space = operator.space
+        self.decays = view.has("decay")
+        by_boundaries = any(not each.is_zero for each in view.on_boundaries("rejection"))
+        self.is_rejected = view.has("rejection") or by_boundaries
+        self._may_be_negative = data.signed or any(view.by_region("exact_concentration"))
+        self._comm = sampler.mesh.comm
+        self._load = load
+        self._probes = Probes(self.space, probes)
+        self._scaling_everywhere = ScalingLimiter(self.space)
+        self._scaling_at_probes = ScalingLimiter(self.space, self._probes.subcells)
+        self._with_bounded_means: Floats | None = None
+        self._sign_checked_at = 0.0
+        self._of_name = f" of {self.name}" if view.named else ""  # for messages
+        self.budget = Budget(view, operator, self._of_name)
+        self.set_operator(operator, sampler)
+
+    def set_operator(self, operator: TransportOperator, sampler: Sampler) -> None:
+        """Go on in another flow, which both of these know."""
+        self.operator = operator
+        self.sampler = sampler
+        self.source_terms = self._source_terms(operator.fluxes.entering)
+        self.budget.follow(operator)
+
+    def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
+        """If the flow varies, they count wherever some flow could bring them in."""
+        return (self._source_terms(None) if self.view.flow_varies else self.source_terms).varying()
+
+    def start(self) -> None:
+        """Take the initial values, projected onto the space."""
+        sampler = self.sampler
+        elements = self.space.elements
+        extremes = np.full(2, -np.inf)  # -min and max, so that one reduction finds both
+
+        def sample(subcells: Ints, points: Floats) -> Floats:
+            low, high = sampler.extremes("initial", subcells, points)
+            np.maximum(extremes, (-low, high), out=extremes)
+            return sampler.inside("initial", subcells, points)
+
+        everywhere = sampler.mesh.everywhere
+        with collective(self._comm):
+            legendre = sampler.project(sample, everywhere, sampler.rule_degree("initial"))
+            if self.operator.limiter:  # the bounds must hold at the vertices too
+                sample(everywhere, simplex.inward(simplex.lattice(elements.dim, 2), 3e-9))
+        self.c = self.space.project(legendre[..., 0] @ elements.from_legendre)
+        minus_low, high = reduce(self._comm, extremes, MPI.MAX).tolist()
+        self.range = Range(-minus_low, high, -minus_low)
+        self._complete(0.0)
+        self.budget.start(self.c)
+
+    def state(self) -> State:
+        bounds = {"bounds": list(self.range.bounds), "least_given": self.range.least_given}
+        return State({"concentration": self.unlimited()}, bounds | self.budget.state())
+
+    def resume(self, time: float, saved: State | None) -> None:
+        """Go on from this time. Without a state, there has been none of it until then."""
+        if saved is None:
+            self.c = np.zeros(self.space.size)
+            self.range = Range(0.0, 0.0, 0.0)
+            self._complete(time)
+            self.budget.start(self.c)
+            return
+        # The projection changes it only if a contact has gone.
+        self.c = self.space.project(saved.fields["concentration"])
+        low, high = saved.values["bounds"]
+        self.range = Range(low, high, saved.values["least_given"])
+        self._complete(time)
+        self.budget.resume(self.c, saved.values)
+
+    def unlimited(self) -> Floats:
+        """`c` in the scalar basis; shape (subcells, terms). Per rank."""
+        return self.c.take(self.space.dofs)
+
+    def concentration(self) -> Floats:
+        """c within its bounds, in the scalar basis; shape (subcells, 1, terms)."""
+        return self._limited(self._scaling_everywhere)[:, None]
+
+    @property
+    def limits(self) -> Bounds:
+        """The bounds that `concentration()` passes by rounding errors only."""
+        return self.range.bounds if self.operator.limiter else (-np.inf, np.inf)
+
+    def diffusive_flux(self) -> Floats:
+        """Shape (subcells, dim, terms). Per rank."""
+        return self.operator.cells.diffusive_flux(self.c)
+
+    def observe(self, time: float, sources: SourceValues, flow: Flow | None = None) -> None:
+        """Renew `observation`.
+
+        Args:
+            sources, flow: Those of this time. Without a flow, the operator's own serves.
+        """
+        check_finite(self.budget.mass, time)
+        boundaries = len(self.view.boundaries)
+        if flow is None or flow is self.operator.flow:
+            other_rates = np.concatenate([np.zeros(boundaries), -sources.injected])
+        else:
+            other_rates = self._rates_to_end_of_step(sources, flow)
+        leaving = self.budget.rates(self.c) + reduce(self._comm, other_rates)
+        self._with_bounded_means = None
+        probes = np.zeros(0)
+        if self._probes.count:
+            # Between the limiter's points, a polynomial may pass a bound a little.
+            probes = self._probes(self._limited(self._scaling_at_probes)).clip(*self.limits)
+        self.time = time
+        self.observation = SoluteObservation(
+            self.budget.mass, self.budget.terms, leaving[:boundaries], leaving[boundaries:], probes
+        )
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether it is meant to be negative, by its key, its data or its exact solution."""
+        return self._may_be_negative or self.range.least_given < 0
+
+    def check_sign(self, solutes: Sequence["Solute"]) -> None:
+        """Refuse a source that has taken more than there was. `solutes` are all of the case."""
+        since_last_check = self._sign_checked_at, self.time
+        self._sign_checked_at = self.time
+        if self.is_signed or self.range.low >= 0:
+            return
+        laws = [law.components[0] for law in self.view.by_region("reaction") if law]
+        depends_on_others = any(solutes[j] is not self for j in solutes_in(*laws))
+        if depends_on_others and any(other.is_signed and other.range.low < 0 for other in solutes):
+            return
+        least, most = self.space.span(self.c)
+        if -least <= NEGLIGIBLE * most:
+            return
+        means = self.space.means(self.c)
+        if key := overdrawn_by(self.view, self.space.mesh, means, most, since_last_check):
+            when = "" if self.view.steady else f" by t = {self.time:g}"
+            table = f"solute.{self.name}" if self.view.named else "transport"
+            raise InputError(
+                f"it takes the concentration{self._of_name} below zero{when}, since it takes "
+                "solute away whether there is any or not. For an uptake that ends when the solute "
+                f'does, give decay, or a source such as "-rate * {self.name} / (half + '
+                f'{self.name})". If negative values are meant, set {table}.signed = true.',
+                key,
+            )
+
+    def _rates_to_end_of_step(self, sources: SourceValues, flow: Flow) -> Floats:
+        """The budget has the rates by boundary and well of the step's mean flow, without injection.
+        This is this rank's part of what they lack for the flow at the step's end."""
+        cells = self.operator.cells
+        boundaries = len(self.view.boundaries)
+        wells = Mixing(self.space, flow)
+        at_end = carried_out(cells, flow, wells, self.c, boundaries)
+        in_mean = carried_out(cells, self.operator.flow, cells.mixing, self.c, boundaries)
+        injected = sources.injected * wells.injecting / cells.mixing.injecting.clip(1e-300)
+        return at_end - in_mean - np.r_[np.zeros(boundaries), injected]
+
+    def _source_terms(self, entering: Flags | None) -> SourceTerms:
+        operator = self.operator
+        return SourceTerms(
+            self.view, self.sampler, operator.flow, operator.cells, self._load, entering
+        )
+
+    def _limited(self, scaling: ScalingLimiter) -> Floats:
+        """The reported concentration on the subcells of a scaling limiter; (subcells, terms)."""
+        limiter = self.operator.limiter
+        if limiter is None:
+            return self.c.take(scaling.dofs)
+        if self._with_bounded_means is None:
+            added = self.budget.corrections.masses
+            self._with_bounded_means = limiter(self.c, self.range.bounds, added)
+        return scaling(self._with_bounded_means, self.range.bounds)
+
+    def _complete(self, time: float) -> None:
+        """Give c its boundary values at this time, and its traces on the contacts."""
+        self._sign_checked_at = time
+        sources = self.source_terms.at(time)
+        self.c[self.space.first_boundary :] = sources.boundary
+        if schedule := self.view.schedule:
+            find_traces(self.operator.cells, self.c, sources.load, 1e-30 * schedule.end)

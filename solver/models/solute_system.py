@@ -1,0 +1,241 @@
+"""All of a case's solutes, with their transport operators and the reactions among them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest, reduce
+from brinkflow.forms import loads
+from brinkflow.forms.elements import Elements
+from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.algebra.loads import Load
+from brinkflow.solver.budgets.flux_limiter import limit_together
+from brinkflow.solver.budgets.reaction_history import ReactionHistory
+from brinkflow.solver.flow.buoyancy import Buoyancy
+from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.models.solute import Solute
+from brinkflow.solver.sampling.points import PointEvaluator
+from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.time.state import State
+from brinkflow.solver.time.timeline import TimeDependentDatum
+from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.newton import Newton, ReactionFailed
+from brinkflow.solver.transport.operators import TransportOperators
+from brinkflow.solver.transport.reacting_bounds import Course, ReactingBounds
+from brinkflow.solver.transport.reactions import Reactions
+
+_IN_VOLUME = ("source", "storage", "leakance", "solute_source", "decay")
+_MATERIALS = ("diffusion", "dispersivity", "retardation", "decay", "rejection")
+
+
+def has_solutes(problem: Problem) -> bool:
+    """Whether the case names a solute, or gives the unnamed one any datum that is not zero."""
+    if problem.named or problem.fluid.buoyancy:
+        return True
+    [solute] = problem.solutes
+    data = [
+        each for values in solute.regions for key, each in values.items() if key not in _MATERIALS
+    ]
+    data += problem.seen_by(solute).on_boundaries(*SOLUTE_CONDITIONS)
+    has_exact = any("exact_concentration" in values for values in solute.regions)
+    return has_exact or not all(datum.is_zero for datum in (*data, *solute.wells))
+
+
+class SoluteSystem:
+    """The solutes in some flow, and their present concentrations. Collective.
+
+    `TransportModel` takes them through time, and `SteadyTransport` to their steady state. Call
+    `start` or `resume` first, and `close` last.
+
+    Attributes:
+        flow: The one that carries the solutes.
+        effort: What the linear solves have cost so far.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: SplitMesh,
+        elements: Elements,
+        flow: Flow,
+        probes: list[PointEvaluator],
+    ) -> None:
+        self.mesh = mesh
+        self.flow = flow
+        self.effort = Effort()
+        self.regions = len(problem.regions)
+        self._is_limited = problem.limiter
+        views = problem.views()
+        has_volume_terms = problem.wells or any(v.has(name) for v in views for name in _IN_VOLUME)
+        load = Load(mesh, loads.source, elements) if has_volume_terms else None
+        self._operators = TransportOperators(problem, mesh, elements, flow, load, self.effort)
+        operators = self._operators(flow)
+        samplers = [Sampler(view.regions, mesh, elements, flow.velocity) for view in views]
+        self.solutes = [
+            Solute(data, views[i], samplers[i], operators[i], load, probes)
+            for i, data in enumerate(problem.solutes)
+        ]
+        self.reactions = Reactions(views, samplers, operators[0].space)
+        self.newton = Newton(operators, self.reactions, problem.petsc, self.effort)
+        self._reaction_history = ReactionHistory(
+            self.reactions.reacting, self.reactions.linked, self.regions
+        )
+
+    @property
+    def concentrations(self) -> list[Floats]:
+        """Each solute's present one, in the layout of its space."""
+        return [solute.c for solute in self.solutes]
+
+    def start(self) -> None:
+        """Take the initial values."""
+        for solute in self.solutes:
+            solute.start()
+        self._observe_first(0.0)
+
+    def state(self) -> State:
+        """A part for each solute, under its number, and one for the reactions."""
+        parts = {str(i): solute.state() for i, solute in enumerate(self.solutes)}
+        return State.of_parts(parts | {"reactions": State(values=self._reaction_history.state())})
+
+    def resume(self, time: float, saved: State | None) -> None:
+        """Go on from this time. Without a state, there has been no solute until then."""
+        for i, solute in enumerate(self.solutes):
+            solute.resume(time, saved[str(i)] if saved else None)
+        if saved:
+            self._reaction_history.resume(saved["reactions"].values)
+        self._observe_first(time)
+
+    def close(self) -> None:
+        """Free the matrices."""
+        self.newton.close()
+        for solute in self.solutes:
+            solute.operator.stages.keep(0)
+
+    def set_flow(self, flow: Flow) -> None:
+        """Let another flow carry the solutes."""
+        if flow is self.flow:
+            return
+        self.newton.close()
+        self.flow = flow
+        self.newton.operators = self._operators(flow)
+        for solute, operator in zip(self.solutes, self.newton.operators, strict=True):
+            solute.set_operator(operator, solute.sampler.in_flow(flow.velocity))
+
+    def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
+        for solute in self.solutes:
+            yield from solute.time_dependent_data()
+        yield from self.reactions.varying()
+
+    def buoyancy(self, law: Buoyancy, concentrations: Sequence[Floats]) -> Floats:
+        """(ρ - ρ0) / ρ0 of some concentrations; Legendre coefficients, of shape (subcells,
+        terms)."""
+        dofs = self.solutes[0].space.dofs
+        return law.of({j: concentrations[j].take(dofs) for j in law.solutes})
+
+    def accumulate(
+        self,
+        duration: float,
+        means: Sequence[Floats],
+        source_rates: Sequence[Floats],
+        reaction_rates: Sequence[Floats],
+    ) -> None:
+        """Add a step to all budgets, and limit what they report. Each list has a row for each
+        solute.
+
+        Args:
+            means: The concentration's mean over the step.
+            source_rates: This rank's part of the rate at which the source terms fed each zone.
+            reaction_rates: The rate at which solute was made in each of `Reactions.subcells`.
+        """
+        reacting = self.reactions.reacting
+        zones = self.mesh.zones
+        made_in_zones = {
+            i: zones.sums(self.reactions.subcells, reaction_rates[i]) for i in reacting
+        }
+        for i, solute in enumerate(self.solutes):
+            sources = source_rates[i] + made_in_zones.get(i, 0)
+            solute.budget.accumulate(duration, solute.c, means[i], sources, solute.range)
+            if i in made_in_zones:
+                solute.budget.add_turnover(duration * reaction_rates[i])
+        if reacting and self._is_limited:
+            made_in_regions = [np.bincount(zones.region, made_in_zones[i]) for i in reacting]
+            self._reaction_history.add_step(duration * reduce(self.mesh.comm, made_in_regions))
+        self._limit_budgets()
+
+    def bounds(
+        self, ranges: list[Range], reached: Sequence[tuple[Floats, ...]], course: Course
+    ) -> ReactingBounds:
+        """The ranges, opened as far as rejection and the reactions need for the concentrations that
+        each solute has reached."""
+        spans = {
+            i: solute.space.span(*reached[i])
+            for i, solute in enumerate(self.solutes)
+            if solute.is_rejected or i in self.reactions.needs
+        }
+        ranges = [
+            each.concentrated(spans[i]) if self.solutes[i].is_rejected else each
+            for i, each in enumerate(ranges)
+        ]
+        return ReactingBounds(self.mesh.comm, self.reactions, course, ranges, spans)
+
+    def reaction_yields(self, data_sizes: Sequence[float], duration: float) -> list[float]:
+        """For each solute, about the greatest concentration that reactions can make in so much
+        time.
+
+        That is no more than there is of its largest precursor, nor than its rate can bring with all
+        precursors at their largest. `data_sizes` are those of each solute's time-dependent data.
+        """
+        reactions = self.reactions
+        comm = self.mesh.comm
+        sizes = [
+            max(solute.range.widened([solute.source_terms.at(0.0)], [duration], False).size, size)
+            for solute, size in zip(self.solutes, data_sizes, strict=True)
+        ]
+        yields = [0.0] * len(sizes)
+        times = np.linspace(0, duration, 9 if reactions.with_time else 1)
+        precursors_first = (i for group in reactions.groups for i in group if i in reactions.needs)
+        for i in precursors_first:
+            reactions.scale_roots(sizes, 0.0)
+            state = {j: 0.0 if j == i else sizes[j] for j in reactions.named}
+            rate = largest(comm, [reactions.laws(state, time, [i])[i] for time in times])
+            uptake = largest(comm, reactions.slopes(state, 0.0, i).get((i, i), 0.0))
+            by_rate = rate / max(uptake, 1 / duration) or np.inf
+            precursors = (sizes[j] for j in reactions.reaches[i].nonzero()[0] if j != i)
+            yields[i] = min(max(precursors, default=0.0), by_rate)
+            sizes[i] = max(sizes[i], yields[i])
+        return yields
+
+    def place_of_largest(self, values: Floats) -> str:
+        """Where values, one for each subcell, are largest in size; NaN is larger than any."""
+        return self.mesh.somewhere_in(~(abs(values) < 0.999 * largest(self.mesh.comm, values)))
+
+    def describe(self, failure: ReactionFailed, time: float | None = None) -> str:
+        """For a message: which reaction no step can follow, where, and what to check."""
+        solute = self.solutes[failure.solute]
+        severity = np.zeros(self.mesh.count)
+        severity[self.reactions.subcells] = failure.severity
+        reached = largest(self.mesh.comm, solute.space.means(solute.c))
+        when = "" if time is None else f" and t = {time:.7g}"
+        return (
+            f"the reaction of {solute.name} blows up, or cannot be followed, at "
+            f"{self.place_of_largest(severity)}{when}, when {solute.name} has reached "
+            f"{reached:.3g}. Check {self.reactions.key(failure.solute)}"
+        )
+
+    def _observe_first(self, time: float) -> None:
+        self._limit_budgets()
+        for solute in self.solutes:
+            solute.observe(time, solute.source_terms.at(time))
+
+    def _limit_budgets(self) -> None:
+        limiters = [solute.budget.limiter for solute in self.solutes if solute.budget.limiter]
+        if not limiters:
+            return
+        is_beyond = [each.budget.begin_limiting(each.c, each.range) for each in self.solutes]
+        if any(is_beyond):
+            limit_together(limiters, self._reaction_history)
+        for i, solute in enumerate(self.solutes):
+            solute.budget.end_limiting(self._reaction_history.more(i) if any(is_beyond) else None)

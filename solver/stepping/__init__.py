@@ -1,1 +1,0 @@
-"""The solutes and the flow in time, and steady states. Start at `transient.py`."""
