@@ -13,13 +13,13 @@ from brinkflow.casefile.load import read_case
 from brinkflow.casefile.resolve import resolve
 from brinkflow.core.errors import InputError, brief
 from brinkflow.core.parallel import Comm, collective
+from brinkflow.forms.elements import elements_of
 from brinkflow.result import Result
 from brinkflow.results.finished_run import FinishedRun
-from brinkflow.results.frames import FrameFields, StoredFrames
+from brinkflow.results.frames import StoredFrames
+from brinkflow.results.in_memory import TableKeeper
 from brinkflow.results.rerun import Origin
 from brinkflow.running import simulate
-from brinkflow.results.in_memory import TableKeeper
-from brinkflow.forms.elements import elements_of
 from brinkflow.start import output_for, problem_of, together
 
 

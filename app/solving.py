@@ -5,7 +5,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, SolveError
 from brinkflow.results.balance import check_region_budgets
 from brinkflow.results.frames import FrameFields

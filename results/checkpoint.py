@@ -86,7 +86,7 @@ def read_header(path: Path) -> Header:
 def read_fields(path: Path, slabs: Slabs, header: Header) -> dict[str, Floats]:
     """The datasets' rows for this rank's subcells. Raises ValueError if damaged. Collective."""
     fields = {name: slabs.read(path, name) for name in header.datasets}
-    if header.checksum not in (None, _checksum(slabs, list(fields.values()), header.record)):
+    if header.checksum and header.checksum != _checksum(slabs, [*fields.values()], header.record):
         raise ValueError("its checksum is wrong")
     return {name: slabs.unsort(rows) for name, rows in fields.items()}
 

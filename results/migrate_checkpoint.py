@@ -35,7 +35,7 @@ _BY_NAME = 4
 
 def record(header: Header, folder: Folder, problem: Problem) -> dict[str, Any]:
     """A checkpoint's record, as today's format has it. For rank 0."""
-    if header.checksum is None and header.format > 1:
+    if not header.checksum and header.format > 1:
         raise ValueError("it has no checksum")
     old = json.loads(header.record)
     if header.format >= _BY_NAME:
