@@ -7,6 +7,7 @@ import shutil
 import signal
 from contextlib import closing, suppress
 from itertools import count, pairwise
+from unittest import mock
 from xml.etree import ElementTree
 
 import h5py
@@ -165,8 +166,8 @@ def test_a_finished_run_is_whole_at_each_step_of_its_replacement(
 ):
     first = solve(CASE, LINE, "output.every=0.1", output="first").output
     old = results_in(first)
-    with monkeypatch.context() as patch:
-        patch.setattr(Rerun, "finish", lambda _: None)
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(Rerun, "finish", mock.Mock(side_effect=Killed))
         solve(CASE, STRONGER, "output.every=0.1", output="first")
     new = results_in(first / "unfinished")
 
