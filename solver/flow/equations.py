@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from brinkflow.casefile.coefficient import Coefficient, Dependence
+from brinkflow.casefile.keys import BOUNDARY, REGION
 from brinkflow.casefile.problem import FLOW_CONDITIONS, Problem, distinct
 from brinkflow.core.expressions.calculus import functions_of_time
 from brinkflow.core.expressions.graph import Expression
@@ -137,8 +138,8 @@ def _members(problem: Problem, keys: Iterable[str]) -> tuple[tuple[str, Coeffici
     members = []
     for key in keys:
         for region in problem.regions:
-            if key in region.values:
+            if key in REGION and key in region.values:
                 members.append((region.name, region.values[key]))
-        for boundary in problem.boundaries:
+        for boundary in problem.boundaries if key in BOUNDARY else ():
             members += [(boundary.name, each) for each in distinct(boundary.values.get(key, ()))]
     return tuple(members)
