@@ -11,7 +11,7 @@ from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.results.outlines import between_regions, on_boundaries
+from brinkflow.results.outlines import boundary_tables, region_tables
 from brinkflow.solver.flow.accuracy import ALLOWED, likely_cause, must_balance
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
@@ -19,16 +19,24 @@ from brinkflow.solver.sampling.sampler import Sampler
 
 
 def region_sums(problem: Problem, mesh: SplitMesh, values: Floats) -> dict[str, float]:
-    """Sums over each region of a value for each subcell. Collective."""
+    """The sum over each region, by its name, of a value for each subcell. Collective."""
     sums = reduce(mesh.comm, np.bincount(mesh.region, values, len(problem.regions)))
     return {region.name: float(total) for region, total in zip(problem.regions, sums, strict=True)}
 
 
 def measure_flow(
-    problem: Problem, mesh: SplitMesh, elements: Elements, flow: Flow, imbalance: float, most: float
+    problem: Problem,
+    mesh: SplitMesh,
+    elements: Elements,
+    flow: Flow,
+    imbalance: float,
+    largest_flux: float,
 ) -> dict[str, Any]:
-    """The summary's `flow` table, given the run's worst imbalance and largest flux. Collective."""
-    flux = flow.normal_velocity(mesh, elements)[:, 0] * mesh.area
+    """The summary's `flow` table. `imbalance` and `largest_flux` are the greatest of the whole
+    run. Collective."""
+    outflow = flow.normal_velocity(mesh, elements)[:, 0] * mesh.area
+    on_ground_side = flow.interfaces.on_interface & ~mesh.brinkman
+    into_ground = 0.0 - reduce(mesh.comm, outflow[on_ground_side].sum())  # never -0
     volumes = region_sums(problem, mesh, mesh.volume)
     pressures = region_sums(problem, mesh, mesh.volume * flow.pressure[:, 0, elements.modes])
     if imbalance > ALLOWED and not problem.consistent:
@@ -39,11 +47,9 @@ def measure_flow(
             imbalance,
         )
     return {
-        **on_boundaries(problem, mesh, elements, flow),
-        "interface_flux": float(
-            0.0 - reduce(mesh.comm, flux[flow.interfaces.on_interface & ~mesh.brinkman].sum())
-        ),
-        **between_regions(problem, mesh, elements, flow, most),
+        **boundary_tables(problem.boundaries, mesh, elements, flow),
+        "interface_flux": float(into_ground),
+        **region_tables(problem.regions, mesh, elements, flow, largest_flux),
         "mean_pressure": {name: pressures[name] / volumes[name] for name in volumes},
         "imbalance": imbalance,
         "unknowns": flow.unknowns,
@@ -52,7 +58,8 @@ def measure_flow(
 
 
 def check_region_budgets(problem: Problem, sampler: Sampler, budgets: dict[str, Any]) -> None:
-    """The scheme conserves water, so a budget that does not close is a failed solve. Collective."""
+    """Raise SolveError if a region's water budget does not close. The scheme conserves water, so
+    the solve has then failed. Collective."""
     for name, budget in budgets.items():
         if not budget["error"] <= ALLOWED and must_balance(problem):
             raise SolveError(
@@ -62,25 +69,30 @@ def check_region_budgets(problem: Problem, sampler: Sampler, budgets: dict[str, 
 
 
 def misfit_and_flux(mesh: SplitMesh, elements: Elements, flow: Flow) -> tuple[float, float]:
-    """The most water that a subcell or a face loses, and the most that crosses a face or that a
-    subcell gains. Collective.
+    """The largest residual of the water balance, and the largest flux to compare it with.
 
-    On dual faces u·n cannot jump. On outer ones it jumps to a prescribed value.
+    The residual is ∫|div u - f| in a subcell, and ∫|[u·n]| on a primal face. On an outer face the
+    jump is that to the prescribed velocity; on dual faces u·n cannot jump. The flux is that through
+    any face, or from any subcell's source, leak or storage. Collective.
     """
-    degree, data, normal = elements.degree, flow.data, flow.normal_velocity(mesh, elements)
-    points, weights = elements.cell_rule(2 * degree)
-    gains = [gain for gain in (flow.leak, flow.released) if gain is not None]
-    source = sum(gains, data.source[:, : elements.interior]) @ simplex.legendre(degree - 1, points)
-    excess = spaces.divergence(mesh.x, elements, flow.velocity_dofs, points) - source
-    in_cells = abs(excess - data.well_density()[:, None]) @ weights * mesh.volume
+    degree, data = elements.degree, flow.data
+    robin_sources = [each for each in (flow.leak, flow.released) if each is not None]
 
+    points, weights = elements.cell_rule(2 * degree)
+    source = sum(robin_sources, start=data.source[:, : elements.interior])
+    residual = spaces.divergence(mesh.x, elements, flow.velocity_dofs, points)
+    residual -= source @ simplex.legendre(degree - 1, points)
+    residual -= data.well_density()[:, None]
+    in_subcells = abs(residual) @ weights * mesh.volume
+
+    normal = flow.normal_velocity(mesh, elements)
     jump = normal + mesh.across(normal)
     jump[mesh.outer] -= data.normal[:, : elements.modes]
     jump[data.condition == Condition.PRESSURE] = 0
-    along, weights = elements.face_rule(2 * degree + 2)
-    legendre = simplex.legendre(degree, along)
-    on_faces = abs(jump @ legendre) @ weights * mesh.area
-    dual_flows = spaces.dual_flows(mesh, elements, flow.velocity_dofs)
-    gained = [gain[:, 0] * mesh.volume for gain in (data.source, *gains)]
-    most = largest(mesh.comm, np.concatenate([normal[:, 0] * mesh.area, dual_flows, *gained]))
-    return largest(mesh.comm, np.r_[in_cells, on_faces]), most
+    points, weights = elements.face_rule(2 * degree + 2)
+    on_faces = abs(jump @ simplex.legendre(degree, points)) @ weights * mesh.area
+
+    fluxes = [normal[:, 0] * mesh.area, spaces.dual_flows(mesh, elements, flow.velocity_dofs)]
+    fluxes += [density[:, 0] * mesh.volume for density in (data.source, *robin_sources)]
+    largest_residual = largest(mesh.comm, np.r_[in_subcells, on_faces])
+    return largest_residual, largest(mesh.comm, np.concatenate(fluxes))

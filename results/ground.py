@@ -10,13 +10,17 @@ from brinkflow.solver.sampling.sampler import Sampler
 
 
 def conductivity_of(problem: Problem, sampler: Sampler) -> Floats:
-    """Each subcell's, as the geometric mean along the axes; with gravity, the hydraulic one.
+    """A scalar conductivity for each subcell: the geometric mean of the tensor's diagonal. With
+    gravity it is the hydraulic conductivity.
 
-    In Brinkman cells it is 1 / drag, and NaN without a drag. Collective.
+    In Brinkman cells the tensor is 1 / drag, and the value is NaN without a drag. Collective.
     """
     mesh = sampler.mesh
     with collective(mesh.comm):
-        tensor = sum(sampler.at_centroids(n, mesh.everywhere) for n in ("conductivity", "drag"))
-    size = (tensor_arrays.diagonal(np.asarray(tensor)) ** (1 / mesh.dim)).prod(axis=1)
-    size[size == 0] = np.nan
-    return np.where(mesh.brinkman, 1 / size, size) * np.hypot.reduce(problem.weight or (1, 0))
+        conductivity = sampler.at_centroids("conductivity", mesh.everywhere)
+        drag = sampler.at_centroids("drag", mesh.everywhere)
+    # In each cell one of the two is zero.
+    mean = (tensor_arrays.diagonal(conductivity + drag) ** (1 / mesh.dim)).prod(axis=1)
+    mean[mean == 0] = np.nan
+    specific_weight = 1.0 if problem.weight is None else np.hypot.reduce(problem.weight)
+    return np.where(mesh.brinkman, 1 / mean, mean) * specific_weight

@@ -1,121 +1,135 @@
-"""Warnings about an exact solution that does not meet the conditions that nobody wrote down."""
+"""Warnings about an exact solution that does not meet the case's implicit conditions.
+
+An exact solution supplies its own loads and its "exact" boundary values. It cannot supply the
+conditions on interfaces, on walls, or those that a boundary has by default. If it breaks one of
+them, its errors do not converge to zero.
+"""
 
 import numpy as np
 
+from brinkflow.casefile.coefficient import Dependence
 from brinkflow.casefile.problem import Problem
-from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.errors import log
 from brinkflow.core.parallel import collective, largest
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.data import Condition, FlowData, boundary_values
 from brinkflow.solver.flow.interfaces import Interfaces, slip_friction
 from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
+#: The conditions are tried at the points of a face rule of this degree.
 _RULE_DEGREE = 5
+#: A condition is broken if its residual exceeds this fraction of the solution's size.
+_TOLERANCE = 1e-4
 
 
-def warn_of_misfits(
+def warn_of_unmet_conditions(
     problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces
 ) -> None:
-    """Collective."""
+    """Warn of each condition that the exact flow, or an exact concentration, breaks. Collective."""
     if any(problem.by_region("exact_velocity")):
         _check_flow(problem, sampler, data, interfaces)
+    if not problem.transports:
+        return
     for solute, view in zip(problem.solutes, problem.views(), strict=True):
-        if problem.transports and solute.mobile and any(view.by_region("exact_concentration")):
-            own = Sampler(view.regions, sampler.mesh, sampler.elements)
-            _check_solute(view, own, data, problem.schedule.end if problem.schedule else 0.0)
+        if solute.mobile and any(view.by_region("exact_concentration")):
+            end = problem.schedule.end if problem.schedule else 0.0
+            of_solute = Sampler(view.regions, sampler.mesh, sampler.elements)
+            _check_solute(view, of_solute.at([end]), data)
 
 
-def _on_faces(sampler: Sampler, name: str, time: float = 0.0) -> Floats:
-    """Shape (subcells, p, components); from just inside, in case a formula switches there."""
-    points = sampler.elements.face_rule(_RULE_DEGREE)[0]
+def _on_faces(sampler: Sampler, key: str) -> Floats:
+    """A quantity of the regions on all primal faces; shape (subcells, points, components). It is
+    taken from just inside the subcell, in case a formula switches on the face."""
+    points, _ = sampler.elements.face_rule(_RULE_DEGREE)
     with collective(sampler.mesh.comm):
-        return sampler.at([time]).inside(name, sampler.mesh.everywhere, inside_face(points))
+        return sampler.inside(key, sampler.mesh.everywhere, inside_face(points))
 
 
-def _warn(sampler: Sampler, where: Flags, misfit: Floats, scale: float, condition: str) -> None:
-    bad = where & (abs(misfit).max(axis=tuple(range(1, misfit.ndim))) > 1e-4 * scale)
-    if largest(sampler.mesh.comm, bad):
+def _on_boundaries_with(problem: Problem, mesh: SplitMesh, key: str) -> Flags:
+    """Whether each subcell lies on a boundary that has this key."""
+    flags = np.zeros(mesh.count, bool)
+    for _, subcells in boundary_values(problem, mesh, key):
+        flags[subcells] = True
+    return flags
+
+
+def _warn(mesh: SplitMesh, where: Flags, residual: Floats, size: float, condition: str) -> None:
+    """Warn if a condition's residual, with a row for each subcell, is large where it applies."""
+    worst = abs(residual).max(axis=tuple(range(1, residual.ndim)))
+    is_broken = where & (worst > _TOLERANCE * size)
+    if largest(mesh.comm, is_broken):
         log.warning(
             "The exact solution does not meet %s, near %s. Its errors will not go to zero.",
             condition,
-            sampler.mesh.somewhere_in(bad),
+            mesh.somewhere_in(is_broken),
         )
 
 
 def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces) -> None:
-    mesh, condition, law = sampler.mesh, data.condition, "σ" if problem.fluid.symmetric else "L"
-    frames = mesh.frames(mesh.everywhere)
-    frames[:, 0] = n = mesh.normal
-    u, p = _on_faces(sampler, "exact_velocity"), _on_faces(sampler, "exact_pressure")[..., 0]
+    mesh, condition = sampler.mesh, data.condition
+    u = _on_faces(sampler, "exact_velocity")
+    p = _on_faces(sampler, "exact_pressure")[..., 0]
     L = _on_faces(sampler, "exact_gradient") * _on_faces(sampler, "viscosity")
     L = L.reshape(*p.shape, mesh.dim, mesh.dim)
+    symbol = "L"
     if problem.fluid.symmetric:
-        L = L + L.mT * ~interfaces.has_gradient_condition[:, None, None, None]
-    Ln = np.einsum("npij,nj->npi", L, n)
-    u_in_frame, Ln_in_frame = (vector @ frames.transpose(0, 2, 1) for vector in (u, Ln))
-    un, ut, nLn, tLn = (a[..., i] for a in (u_in_frame, Ln_in_frame) for i in (0, slice(1, None)))
-    speed, stress = largest(mesh.comm, u), largest(mesh.comm, L)
+        L = np.where(interfaces.has_gradient_condition[:, None, None, None], L, L + L.mT)
+        symbol = "σ"
+
+    frames = mesh.frames(mesh.everywhere)
+    frames[:, 0] = mesh.normal
+    u_in_frame = u @ frames.mT
+    Ln_in_frame = np.einsum("npij,nj->npi", L, mesh.normal) @ frames.mT
+    un, ut = u_in_frame[..., 0], u_in_frame[..., 1:]
+    nLn, tLn = Ln_in_frame[..., 0], Ln_in_frame[..., 1:]
+    speed = largest(mesh.comm, u)
+    stress = largest(mesh.comm, L)
     pressure = max(stress, largest(mesh.comm, p))
-    known = np.array([q is not None for q in problem.by_region("exact_velocity")])[mesh.region]
-    inner, brinkman = known & (mesh.across(known) > 0), known & mesh.brinkman
-    on_interface: Ints = np.flatnonzero(interfaces.on_interface)
 
-    _warn(sampler, inner, un + mesh.across(un), speed, "the interface condition on u·n")
-    _warn(
-        sampler,
-        inner,
-        p - nLn - mesh.across(p - nLn),
-        pressure,
-        f"the interface condition p_D = p_B - n·{law}n",
-    )
-    slip = tLn.copy()
-    beta = slip_friction(
-        problem.beavers_joseph, sampler, on_interface, sampler.elements.face_rule(_RULE_DEGREE)[0]
-    )
-    slip[on_interface] += (beta @ ut[on_interface][..., None])[..., 0]
-    shore = brinkman & interfaces.on_interface
-    _warn(sampler, shore, slip, stress, f"the interface condition on t·{law}n")
-    free = brinkman & ((condition == Condition.NORMAL_VELOCITY) | (condition == Condition.PRESSURE))
-    _warn(sampler, free, tLn, stress, "a boundary's zero tangential stress")
+    is_exact = np.array([q is not None for q in problem.by_region("exact_velocity")])[mesh.region]
+    in_water = is_exact & mesh.brinkman
+    inner = is_exact & (mesh.across(is_exact) > 0)
+    _warn(mesh, inner, un + mesh.across(un), speed, "the interface condition on u·n")
+    jump = p - nLn - mesh.across(p - nLn)
+    _warn(mesh, inner, jump, pressure, f"the interface condition p_D = p_B - n·{symbol}n")
+
+    interface = np.flatnonzero(interfaces.on_interface)
+    points, _ = sampler.elements.face_rule(_RULE_DEGREE)
+    beta = slip_friction(problem.beavers_joseph, sampler, interface, points)
+    slip_law = tLn.copy()
+    slip_law[interface] += (beta @ ut[interface][..., None])[..., 0]
+    on_bed = in_water & interfaces.on_interface
+    _warn(mesh, on_bed, slip_law, stress, f"the interface condition on t·{symbol}n")
+
+    slips = in_water & np.isin(condition, [Condition.NORMAL_VELOCITY, Condition.PRESSURE])
+    _warn(mesh, slips, tLn, stress, "a boundary's zero tangential stress")
     if not problem.consistent:
-        _warn(sampler, free | shore, nLn, stress, 'the "paper" variant\'s condition n·Ln = 0')
-    wall = known & (condition == Condition.VELOCITY)
-    for _, subcells in boundary_values(problem, mesh, "velocity"):
-        wall[subcells] = False
-    _warn(
-        sampler,
-        wall,
-        np.hypot(un, np.linalg.norm(ut, axis=-1) * brinkman[:, None]),
-        speed,
-        "a wall's zero velocity",
-    )
+        _warn(mesh, slips | on_bed, nLn, stress, 'the "paper" variant\'s condition n·Ln = 0')
+
+    has_velocity = _on_boundaries_with(problem, mesh, "velocity")
+    on_wall = is_exact & (condition == Condition.VELOCITY) & ~has_velocity
+    sliding = np.linalg.norm(ut, axis=-1) * in_water[:, None]  # Darcy flow may slide
+    _warn(mesh, on_wall, np.hypot(un, sliding), speed, "a wall's zero velocity")
 
 
-def _check_solute(problem: Problem, sampler: Sampler, data: FlowData, time: float) -> None:
+def _check_solute(view: Problem, sampler: Sampler, data: FlowData) -> None:
+    """`view` and `sampler` are one solute's. The conditions are tried at the sampler's time."""
     mesh = sampler.mesh
-    outer, fixed, given = mesh.boundary >= 0, np.zeros(mesh.count, bool), np.zeros(mesh.count, bool)
-    for name, flags in (("fixed_concentration", fixed), ("concentration", given)):
-        for _, subcells in boundary_values(problem, mesh, name):
-            flags[subcells] = True
-    if not any(q and "ux" in q.symbols for q in problem.by_region("exact_flux")):
-        z = _on_faces(sampler, "exact_flux", time)
-        zn, size = np.einsum("npi,ni->np", z, mesh.normal), largest(mesh.comm, z)
-        _warn(sampler, outer & ~fixed, zn, size, "a boundary's zero diffusive flux")
-        _warn(
-            sampler,
-            ~outer,
-            zn + mesh.across(zn),
-            size,
-            "the interface condition on the diffusive flux",
-        )
-    inward = np.zeros(mesh.count)
-    inward[mesh.outer] = np.maximum(-data.normal[:, 0], 0)
-    entering = inward > 1e-9 * largest(mesh.comm, inward)
-    c = _on_faces(sampler, "exact_concentration", time)[..., 0]
-    _warn(
-        sampler,
-        entering & ~fixed & ~given,
-        c,
-        largest(mesh.comm, c),
-        "an inflow's zero concentration",
-    )
+    is_outer = mesh.boundary >= 0
+    is_dirichlet = _on_boundaries_with(view, mesh, "fixed_concentration")
+    # A flux that depends on the computed velocity is not known yet.
+    if not any(q and Dependence.VELOCITY in q.depends_on for q in view.by_region("exact_flux")):
+        z = _on_faces(sampler, "exact_flux")
+        zn = np.einsum("npi,ni->np", z, mesh.normal)
+        size = largest(mesh.comm, z)
+        _warn(mesh, is_outer & ~is_dirichlet, zn, size, "a boundary's zero diffusive flux")
+        jump = zn + mesh.across(zn)
+        _warn(mesh, ~is_outer, jump, size, "the interface condition on the diffusive flux")
+
+    inflow = np.zeros(mesh.count)
+    inflow[mesh.outer] = np.maximum(-data.normal[:, 0], 0)
+    is_inlet = inflow > 1e-9 * largest(mesh.comm, inflow)
+    is_clean = is_inlet & ~is_dirichlet & ~_on_boundaries_with(view, mesh, "concentration")
+    c = _on_faces(sampler, "exact_concentration")[..., 0]
+    _warn(mesh, is_clean, c, largest(mesh.comm, c), "an inflow's zero concentration")

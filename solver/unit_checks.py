@@ -18,54 +18,69 @@ from brinkflow.core.parallel import collective, largest
 from brinkflow.solver.sampling.ranges import bounds_on, whole_run
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: No ground has a hydraulic conductivity above this, in m/s; the coarsest gravel has 1.
-_CONDUCTIVITY = 100.0
-#: Nor does a bed or an aquitard pass so much for each unit of head, in 1/s and in 1/(m s).
-_LEAK = 1e3
-#: No pressure is meant that is less than this head, in metres.
-_HEAD = 1e-8
+#: No ground has a hydraulic conductivity above this, in m/s. The coarsest gravel has 1.
+_MAX_CONDUCTIVITY = 100.0
+#: No bed has a conductance above this per unit of head, in 1/s; and no aquitard has such a
+#: leakance, in 1/(m s).
+_MAX_LEAKAGE = 1e3
+#: A pressure that is not zero is not meant if its head is below this, in metres.
+_MIN_HEAD = 1e-8
 
 
 def check_per_head(problem: Problem, sampler: Sampler) -> None:
-    """Collective."""
-    length, time, mesh = problem.units.length, problem.units.time, sampler.mesh
-    if not (length and time and problem.weight):
+    """Refuse a conductivity, leakance, conductance or pressure of absurd size. Collective."""
+    length_unit, time_unit = problem.units.length, problem.units.time
+    if not (length_unit and time_unit and problem.weight):
         return
-    weight, metres, seconds = math.hypot(*problem.weight), METRES[length], SECONDS[time]
-    middle = np.full((1, mesh.dim - 1), 1 / mesh.dim)
+    mesh = sampler.mesh
+    weight = math.hypot(*problem.weight)
+    metres = METRES[length_unit]
+    seconds = SECONDS[time_unit]
 
-    def check(coefficient: Coefficient, values: Floats, most: float, cure: str) -> None:
-        if (size := largest(mesh.comm, values)) * weight > most * seconds:
+    def check_size(coefficient: Coefficient, values: Floats, limit: float, cure: str) -> None:
+        """`limit` is per unit of head and per second, in the case's unit of length."""
+        size = largest(mesh.comm, values)
+        if size * weight > limit * seconds:
             raise InputError(
-                f"it is per unit of pressure, and one {length} of head is a pressure of "
+                f"it is per unit of pressure, and one {length_unit} of head is a pressure of "
                 f"{weight:.6g} here. So {size:.3g} stands for {size * weight:.3g} per unit of "
                 f"head, which no ground has. {cure}",
                 coefficient.key,
             )
 
-    divided = f"Divide a value per unit of head by {weight:.6g}."
+    divide = f"Divide a value per unit of head by {weight:.6g}."
     for index, region in enumerate(problem.regions):
-        for name, most, cure in (
-            ("conductivity", _CONDUCTIVITY / metres, "Give `hydraulic_conductivity` instead."),
-            ("leakance", _LEAK * metres, divided),
+        for key, limit, cure in (
+            ("conductivity", _MAX_CONDUCTIVITY / metres, "Give `hydraulic_conductivity` instead."),
+            ("leakance", _MAX_LEAKAGE * metres, divide),
         ):
-            if (coefficient := region.values.get(name)) and coefficient.key.endswith(f".{name}"):
+            coefficient = region.values.get(key)
+            if coefficient and _is_given_as(coefficient, key):
                 with collective(mesh.comm):
-                    values = sampler.at_centroids(name, np.flatnonzero(mesh.region == index))
-                check(coefficient, values, most, cure)
+                    values = sampler.at_centroids(key, np.flatnonzero(mesh.region == index))
+                check_size(coefficient, values, limit, cure)
+
+    face_centroid = np.full((1, mesh.dim - 1), 1 / mesh.dim)
     for index, boundary in enumerate(problem.boundaries):
         faces = mesh.outer[mesh.boundary[mesh.outer] == index]
-        for conductance in distinct(given := boundary.values.get("conductance", ())):
+        conductances = boundary.values.get("conductance", ())
+        for conductance in distinct(conductances):
             with collective(mesh.comm):
-                values = sampler.on_face(given, faces, middle)
-            check(conductance, values, _LEAK, divided)
+                values = sampler.on_face(conductances, faces, face_centroid)
+            check_size(conductance, values, _MAX_LEAKAGE, divide)
         for pressure in distinct(boundary.values.get("pressure", ())):
-            if not pressure.key.endswith(".pressure") or boundary.is_exact:
+            if boundary.is_exact or not _is_given_as(pressure, "pressure"):
                 continue
             bounds = bounds_on(pressure.components[0], mesh, faces, True, whole_run(problem))
-            if 0 < (size := largest(mesh.comm, bounds)) < _HEAD / metres * weight:
+            size = largest(mesh.comm, bounds)
+            if 0 < size < _MIN_HEAD / metres * weight:
                 raise InputError(
-                    f"one {length} of head is a pressure of {weight:.6g} here, so {size:.3g} is as "
-                    "good as none. Give `head` instead; or 0, if that is meant.",
+                    f"one {length_unit} of head is a pressure of {weight:.6g} here, so {size:.3g} "
+                    "is as good as none. Give `head` instead; or 0, if that is meant.",
                     pressure.key,
                 )
+
+
+def _is_given_as(coefficient: Coefficient, key: str) -> bool:
+    """Whether the case gives a coefficient under this key, and not in another form, as a head."""
+    return coefficient.key.endswith(f".{key}")

@@ -10,41 +10,43 @@ from brinkflow.forms import simplex
 from brinkflow.solver.flow.hydrostatic import force_density
 from brinkflow.solver.sampling.sampler import Sampler
 
-#: The weight of water in N/m³, in dyn/cm³, in lbf/ft³, and in kN/m³ or over its density.
-_WATER = (9810.0, 981.0, 62.4, 9.81)
+#: The specific weight of water in N/m³, in dyn/cm³, in lbf/ft³ and in kN/m³. The last is also g.
+_WATER_WEIGHTS = (9810.0, 981.0, 62.4, 9.81)
 
 
 def check_weights(problem: Problem, sampler: Sampler) -> None:
-    """Collective."""
-    mesh, everywhere = sampler.mesh, sampler.mesh.everywhere
+    """Refuse a `force` that repeats gravity, and a Darcy `force` that is a weight. The latter
+    should be a velocity, K times the weight. Collective."""
     if not problem.has("force"):
         return
+    mesh = sampler.mesh
     with collective(mesh.comm):
-        force = sampler.at_centroids("force", everywhere)
-        columns = np.c_[
-            force,
-            force_density(sampler, everywhere, simplex.centroid(mesh.dim))[:, 0],
-            np.ones(mesh.count),
-        ]
+        as_given = sampler.at_centroids("force", mesh.everywhere)
+        as_gradient = force_density(sampler, mesh.everywhere, simplex.centroid(mesh.dim))[:, 0]
+    columns = np.c_[as_given, as_gradient, np.ones(mesh.count)]
     sums = reduce(mesh.comm, [np.bincount(mesh.region, c, len(problem.regions)) for c in columns.T])
-    forces, densities = np.split((sums[:-1] / np.maximum(sums[-1], 1)).T, 2, axis=1)
-    brinkman = np.array([region.brinkman for region in problem.regions])
-    own = np.array([problem.weight or np.zeros(mesh.dim)])
-    weights = np.r_[forces[brinkman], own, np.outer(_WATER, -np.eye(mesh.dim)[-1])]
-    # The fluid's weight may also have been given over its density, as gravity itself.
-    own = np.r_[own, own / (problem.fluid.density or 1)]
-    for region, force, density in zip(problem.regions, forces, densities, strict=True):
+    region_means = (sums[:-1] / np.maximum(sums[-1], 1)).T
+    forces, gradients = np.hsplit(region_means, 2)
+
+    is_brinkman = np.array([region.brinkman for region in problem.regions])
+    fluid_weight = np.array([problem.weight or np.zeros(mesh.dim)])
+    downward = -np.eye(mesh.dim)[-1]
+    any_weight = np.r_[forces[is_brinkman], fluid_weight, np.outer(_WATER_WEIGHTS, downward)]
+    weight_or_gravity = np.r_[fluid_weight, fluid_weight / (problem.fluid.density or 1)]
+    for region, force, gradient in zip(problem.regions, forces, gradients, strict=True):
         key = region.values["force"].key
         if not key.endswith(".force"):  # implied by an exact solution
             continue
-        is_mistaken = _is_like(force, weights) and not _is_like(density, weights)
-        if _is_like(density, own) or (is_mistaken and _is_like(force, own)):
+        lacks_conductivity = _is_like(force, any_weight) and not _is_like(gradient, any_weight)
+        if _is_like(gradient, weight_or_gravity) or (
+            lacks_conductivity and _is_like(force, weight_or_gravity)
+        ):
             raise InputError(
                 "it looks like a weight, which gravity adds already. Remove it; or for a heavier "
                 "fluid, raise fluid.density.",
                 key,
             )
-        if is_mistaken:
+        if lacks_conductivity:
             message = (
                 f"{position(force)} looks like a weight, but a Darcy force is a velocity: the "
                 "weight times the conductivity. For gravity, give `density` and `gravity` in "
@@ -56,6 +58,6 @@ def check_weights(problem: Problem, sampler: Sampler) -> None:
 
 
 def _is_like(vector: Floats, others: Floats) -> bool:
-    """Whether it is within a quarter of one of some others."""
-    gaps, sizes = np.linalg.norm([vector - others, others], axis=-1)
-    return bool((gaps < 0.25 * sizes).any())
+    """Whether a vector differs from one of some others by less than a quarter of that one."""
+    distances = np.linalg.norm(vector - others, axis=-1)
+    return bool((distances < 0.25 * np.linalg.norm(others, axis=-1)).any())

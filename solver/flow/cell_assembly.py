@@ -35,8 +35,7 @@ class CellAssembler:
         one_column = spaces.unshared(np.zeros((sides, 1), int), 1)
         blocks = self._empty_blocks(subcells, layout.numbering, one_column)
 
-        # A first residual is zero but at the boundary, so cells with a solution of zero are
-        # skipped.
+        # Cells whose solution is zero are skipped. At the start of a solve, most are.
         is_active = np.repeat(solution.any(axis=1, keepdims=True), sides, axis=1)
         if is_active.any():
             only = None if is_active.all() else is_active

@@ -213,8 +213,7 @@ class CondensedSolver:
             faces.high[fixed] = conditions.values[fixed]
         elif self._system and (self._system.conditions.floating != conditions.floating).any():
             self._discard_system()  # other unknowns are fixed
-        # With a matrix at hand, new Dirichlet values are cheaper as an increment than as a
-        # residual.
+        # Unless all is renewed, new Dirichlet values enter as an increment, which costs less.
         dirichlet_increment = np.where(fixed, conditions.values - faces.high, 0)
         has_increment = dirichlet_increment.any()
         previous = self._residual_of

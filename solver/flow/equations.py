@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+from brinkflow.casefile import keys
 from brinkflow.casefile.coefficient import Coefficient, Dependence
-from brinkflow.casefile.keys import BOUNDARY, REGION
-from brinkflow.casefile.problem import FLOW_CONDITIONS, Problem, distinct
+from brinkflow.casefile.keys import Owner, Role
+from brinkflow.casefile.problem import BoundaryData, Problem, RegionData, distinct
 from brinkflow.core.expressions.calculus import functions_of_time
 from brinkflow.core.expressions.graph import Expression
 
@@ -45,7 +46,8 @@ class Formulation:
         is_consistent: Whether the scheme is the "consistent" variant, and not the "paper" one.
         has_symmetric_stress: Whether the viscous stress is σ = L + Lᵀ, and not L = ε∇u.
         has_inertia: Whether Brinkman's equation has the term ρ0 (u_t + u·∇u).
-        boundary_conditions: For each boundary, the keys of its condition on the flow.
+        boundary_conditions: For each boundary, those of its keys whose presence changes the
+            matrix, such as "pressure".
     """
 
     is_consistent: bool
@@ -109,18 +111,23 @@ class FlowEquations:
 def flow_equations(problem: Problem) -> FlowEquations:
     """The description of a problem's flow."""
     fluid = problem.fluid
-    keys = {*FLOW_CONDITIONS, "conductance"}
+    switches = keys.of_boundaries(Role.SWITCH, Owner.FLOW)
     formulation = Formulation(
         is_consistent=problem.consistent,
         has_symmetric_stress=fluid.symmetric,
         has_inertia=fluid.inertia,
-        boundary_conditions=tuple(frozenset(keys & b.values.keys()) for b in problem.boundaries),
+        boundary_conditions=tuple(
+            frozenset(b.values.keys() & switches) for b in problem.boundaries
+        ),
     )
-    darcy = _members(problem, ("conductivity", "storage", "leakance", "conductance"))
-    brinkman = _members(problem, ("viscosity", "drag"))
+    darcy_regions = [region for region in problem.regions if not region.brinkman]
+    brinkman_regions = [region for region in problem.regions if region.brinkman]
+    # Only Darcy cells have a Robin condition, so the boundaries' coefficients count as theirs.
+    darcy = _with_role(Role.OPERATOR, darcy_regions, problem.boundaries)
+    brinkman = _with_role(Role.OPERATOR, brinkman_regions, [])
     if not problem.beavers_joseph.is_zero:  # the slip law also uses the ground's conductivity
         brinkman += (("interface", problem.beavers_joseph), *darcy)
-    loads = _members(problem, ("force", "source", "leak_pressure", *FLOW_CONDITIONS))
+    loads = _with_role(Role.LOAD, problem.regions, problem.boundaries)
     loads += tuple((well.name, well.rate) for well in problem.wells)
     return FlowEquations(
         formulation,
@@ -133,13 +140,16 @@ def flow_equations(problem: Problem) -> FlowEquations:
     )
 
 
-def _members(problem: Problem, keys: Iterable[str]) -> tuple[tuple[str, Coefficient], ...]:
-    """The regions' and the boundaries' coefficients of these keys, each with its place's name."""
+def _with_role(
+    role: Role, regions: Iterable[RegionData], boundaries: Iterable[BoundaryData]
+) -> tuple[tuple[str, Coefficient], ...]:
+    """The flow's coefficients that are declared with a role, as `CoefficientSet.members`."""
     members = []
-    for key in keys:
-        for region in problem.regions:
-            if key in REGION and key in region.values:
+    for region in regions:
+        for key in keys.of_regions(role, Owner.FLOW):
+            if key in region.values:
                 members.append((region.name, region.values[key]))
-        for boundary in problem.boundaries if key in BOUNDARY else ():
+    for boundary in boundaries:
+        for key in keys.of_boundaries(role, Owner.FLOW):
             members += [(boundary.name, each) for each in distinct(boundary.values.get(key, ()))]
     return tuple(members)
