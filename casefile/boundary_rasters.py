@@ -24,7 +24,7 @@ _INSET = 1e-6
 _SLACK = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class BoundaryRaster:
     """The first argument of the operation "raster". The others are a point's coordinates, counted
     in pixels; and then, unless it is interpolated, the whole numbers of its pixel."""

@@ -12,6 +12,7 @@ from brinkflow.core import tensors
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, position
 from brinkflow.core.expressions.graph import ONE, ZERO, Concentration, Expression, evaluate
+from brinkflow.core.expressions.sampled import sampled_in
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,10 @@ class Coefficient:
         return values
 
     def _refusal(self, values: Floats, good: Any, symbols: Mapping[Hashable, Any]) -> InputError:
+        """The error for the first value that is not `good`."""
+        for function in sampled_in(self.components):
+            if function.failure and np.isnan(values).any():
+                return InputError(function.failure, function.key)
         names = [axis for axis in tensors.AXES if axis in symbols and self.symbols - {"t"}]
         names += ["t"] if "t" in self.symbols else []
         good, *places = np.broadcast_arrays(good, *(symbols[name] for name in names))

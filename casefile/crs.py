@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.formats.gdal import loaded
 from brinkflow.casefile.formats.grid import check_count
@@ -23,8 +24,12 @@ _PIXELS = 2**20
 class MeshSystem:
     """The mesh's system of coordinates. Without `mesh.crs`, all rasters must agree on one."""
 
-    def __init__(self, given: Any = None) -> None:
-        self._crs = None if given is None else _read(given)
+    def __init__(self, given: Any = None, cache: ReadCache | None = None) -> None:
+        self._given = str(given)
+        self._cache = ReadCache() if cache is None else cache
+        self._crs = None
+        if given is not None:
+            self._crs = self._cache.get(("crs", self._given), lambda: _read(given))
         self._first: Raster | None = None
 
     def placed(self, raster: Raster, is_smooth: bool = False) -> Raster:
@@ -32,7 +37,11 @@ class MeshSystem:
         if raster.crs is None:
             return raster
         if self._crs is not None:
-            return raster if _is_in(raster, self._crs) else _projected(raster, self._crs, is_smooth)
+            crs = self._crs
+            return self._cache.get(
+                ("projected", raster, self._given, is_smooth),
+                lambda: raster if _is_in(raster, crs) else _projected(raster, crs, is_smooth),
+            )
         first = self._first = self._first or raster
         if not _is_in(raster, first.crs):
             raise InputError(

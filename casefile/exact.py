@@ -4,7 +4,8 @@ from collections.abc import Hashable, Sequence
 from functools import partial, reduce
 
 from brinkflow.casefile.coefficient import Coefficient
-from brinkflow.casefile.problem import NOTHING
+from brinkflow.casefile.functions import TRACING_CURE
+from brinkflow.casefile.problem import NOTHING, Problem
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.calculus import derivative, substitute
 from brinkflow.core.expressions.graph import (
@@ -15,6 +16,7 @@ from brinkflow.core.expressions.graph import (
     solutes_in,
     symbol,
 )
+from brinkflow.core.expressions.sampled import differentiated_in
 from brinkflow.core.tensors import AXES, dispersion, dot, times
 
 Vector = tuple[Expression, ...]
@@ -121,7 +123,21 @@ def implied_by_transport(values: Values, exact: Coefficient, dim: int) -> Values
     }
 
 
+def check_derivatives(problem: Problem) -> None:
+    """Refuse a sampled function whose derivative an exact solution needs."""
+    tables = [region.values for region in problem.regions]
+    tables += [values for solute in problem.solutes for values in solute.regions]
+    components = [part for values in tables for each in values.values() for part in each.components]
+    for function in differentiated_in(components):
+        raise InputError(
+            "the exact solution needs this function's derivatives, which samples cannot give. "
+            f"{TRACING_CURE}; or give an expression.",
+            function.key,
+        )
+
+
 def is_asked_for(value: object) -> bool:
+    """Whether a boundary's value is the word "exact"."""
     return isinstance(value, str) and value.strip().lower() == "exact"
 
 

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import date
 from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile import case
+from brinkflow.casefile.cache import file_state
+from brinkflow.casefile.fingerprint import fingerprint
 from brinkflow.casefile.formats import dates, logger
 from brinkflow.casefile.formats.grid import with_gaps
 from brinkflow.casefile.formats.headings import is_date_heading, unit_of_time
@@ -64,6 +66,28 @@ class _Times:
 
 
 def read_record(read: Reader, name: str, table: case.Series) -> Record:
+    """A series' rows; from the reader's cache, if nothing that they depend on has changed."""
+    values = [getattr(table, field.name) for field in fields(table)]
+    entries = [entry for value in values for entry in _possible_texts(value)]
+    texts = [each for each in (name, *entries) if isinstance(each, str)]
+    words = set(re.findall(r"[^\W\d]\w*", " ".join(texts)))
+    parameters = tuple(item for item in read.parameters.items() if item[0] in words)
+    file = None if table.file is None else file_state(read.file(table.file, f"series.{name}.file"))
+    return read.cache.get(
+        ("record", name, fingerprint(values) or object(), parameters, file, read.units.time),
+        lambda: _record(read, name, table),
+    )
+
+
+def _possible_texts(value: Any) -> Sequence[Any]:
+    """A value, or the entries of a list or an array, unless they are all numbers."""
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array.ravel().tolist() if array.dtype.kind in "OU" else []
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _record(read: Reader, name: str, table: case.Series) -> Record:
     key = f"series.{name}"
     if name in RESERVED or not name.isidentifier() or name in read.parameters:
         raise InputError(

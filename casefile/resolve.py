@@ -10,6 +10,7 @@ from typing import Any
 from brinkflow.casefile import density, exact, physical
 from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
+from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.case import (
     Boundary,
     Case,
@@ -60,22 +61,31 @@ _SHAPES = {
 }
 
 
-def resolve(case: Case, dim: int | None = None, reference: float | None = None) -> Problem:
+def resolve(
+    case: Case,
+    dim: int | None = None,
+    reference: float | None = None,
+    cache: ReadCache | None = None,
+) -> Problem:
     """Check a case and resolve its values. Every rank does this alike.
 
-    `dim` is that of its mesh file. Without it the case may fit either, and if it fits neither, the
-    error is that of the reading that got further.
-
-    `reference` is the density ρ0, for a case in which it would else be provisional; see
-    `solver/reference_density.py`.
+    Args:
+        dim: The dimension of its mesh file. Without it the case may fit either, and if it fits
+            neither, the error is that of the reading that got further.
+        reference: The density ρ0, for a case in which it would else be provisional; see
+            `solver/reference_density.py`.
+        cache: That of earlier resolves. Files, arrays and series that have not changed are then
+            not read again, and the coefficients that have not changed compare equal.
     """
+    cache = ReadCache() if cache is None else cache
+    cache.begin_resolve()
     with naming(file=name_of(case)):
         case = with_all_tables(case)
         if case.mesh.dolfinx is not None:
             dim = case.mesh.dolfinx.dim
     failures = []
     for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
-        read = _reader(case, 3 if case.mesh.box is not None else tried)
+        read = _reader(case, 3 if case.mesh.box is not None else tried, cache)
         try:
             return _with_reference(read, case, reference)
         except InputError as error:
@@ -84,6 +94,7 @@ def resolve(case: Case, dim: int | None = None, reference: float | None = None) 
 
 
 def mesh_source(case: Case) -> MeshFile | Box | DolfinxMesh:
+    """What `Problem.mesh` will be. Nothing else of the case is read."""
     with naming(file=name_of(case)):
         case = with_all_tables(case)
         return _mesh(_reader(case, 2), case.mesh)
@@ -97,13 +108,17 @@ def name_of(case: Case) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def _reader(case: Case, dim: int) -> Reader:
+def _reader(case: Case, dim: int, cache: ReadCache | None = None) -> Reader:
     with naming(file=name_of(case)):
-        return Reader(case.parameters, Path(case.path).parent if case.path else Path(), dim)
+        folder = Path(case.path).parent if case.path else Path()
+        return Reader(case.parameters, folder, dim, cache)
 
 
 def _with_reference(read: Reader, case: Case, reference: float | None) -> Problem:
-    """ρ0 needs no mesh if each solute that the density names is given the number 0 somewhere."""
+    """The checked problem, with ρ0 settled if that needs no mesh.
+
+    It needs none if each solute that the density names is given the number 0 somewhere.
+    """
     problem = _problem(read, case, reference)
     if (law := problem.fluid.law) and problem.fluid.is_provisional:
         weighing = [problem.solutes[j] for j in solutes_in(*law.components)]
@@ -117,16 +132,17 @@ def _with_reference(read: Reader, case: Case, reference: float | None) -> Proble
 
 
 def _check_whole(read: Reader, case: Case, problem: Problem) -> None:
-    """Faults that lie between tables."""
+    """Refuse the faults that involve several tables."""
     for table, names in (("parameters", read.parameters), ("series", read.series)):
         if "z" in names and read.dim == 3:
             raise InputError("in 3D this name is a coordinate's. Choose another.", f"{table}.z")
     for storage in distinct(problem.by_region("storage")):
         if not (storage.is_zero or problem.flow_varies):
             start = "initial_head" if problem.weight else "initial_pressure"
+            with_time = "[time], and " if problem.schedule is None else ""
             raise InputError(
                 "it cannot act, since the flow is steady from the start, as if every well had "
-                f"pumped for ever. Give {'[time], and ' * (problem.schedule is None)}the region's "
+                f"pumped for ever. Give {with_time}the region's "
                 f'`{start}` or data that change, such as a rate of "-1 * (t > 0)"; or remove it.',
                 storage.key,
             )
@@ -138,8 +154,9 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
     file = name_of(case)
     with naming(file=file):
         read.units = read_units(case.units)
-        read.system = MeshSystem(case.mesh.crs)
+        read.system = MeshSystem(case.mesh.crs, read.cache)
         read.series, epoch = read_series(read, _named(case.series, "series"), case.time)
+        read.schedule = _schedule(read, case, epoch)
         read.solutes = solute_names(read, case)
         mesh = _mesh(read, case.mesh)
         if not case.region:
@@ -169,7 +186,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
             named=bool(case.solute),
             steady=steady,
             limiter=flag(case.transport.limiter, "transport.limiter"),
-            schedule=_schedule(read, case, epoch),
+            schedule=read.schedule,
             probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
             flow_solver=chosen_word(case.solver, "flow", "solver"),
             petsc=_petsc(case.solver.petsc),
@@ -185,6 +202,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
                 "the history of a flow in time uses this name. Choose another.", "solute.water"
             )
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
+        exact.check_derivatives(problem)
         problem = with_averaging(problem)
         problem = with_answers(problem, read, case.output.fields, _named(case.profile, "profile"))
     check_reach(problem)
@@ -192,7 +210,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
 
 
 def _buoyant_regions(problem: Problem) -> Iterator[RegionData]:
-    """A force that an exact solution implies must know of the solutes' weight."""
+    """The regions, with the solutes' weight taken out of a force that an exact solution implies."""
     buoyancy, weight = problem.fluid.buoyancy, problem.weight
     for index, region in enumerate(problem.regions):
         if buoyancy and weight and region.values["force"].key.endswith(".exact"):
@@ -327,7 +345,8 @@ def _well(read: Reader, in_time: bool, name: str, well: Well) -> WellData:
         ]
         if at[0] == at[1]:
             raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
-    rate = read.quantity(quantities_of(Well)["rate"], well.rate, f"{key}.rate", in_time)
+    middle = tuple((first + last) / 2 for first, last in zip(at[0], at[-1], strict=True))
+    rate = read.quantity(quantities_of(Well)["rate"], well.rate, f"{key}.rate", in_time, middle)
     return WellData(name, tuple(at), rate)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,12 @@ def read_series(
         elif epoch and epoch.is_given and record.moments is None:
             _check_not_years(record, epoch, end or 0)
         with naming(key=f"series.{record.name}.outside"):
-            series[record.name] = _series(record, own, end)
+            # Only a series that repeats depends on how long the run is.
+            reach = end if record.outside == "repeat" else None
+            series[record.name] = read.cache.get(
+                ("series", record, repr(own), reach, end is None),
+                partial(_series, record, own, end),
+            )
     return series, epoch
 
 

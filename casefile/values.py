@@ -2,20 +2,23 @@
 
 import math
 import numbers
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from brinkflow.casefile.boundary_rasters import is_head, on_boundary
+from brinkflow.casefile.cache import ReadCache, file_state
 from brinkflow.casefile.coefficient import FINITE, POSITIVE, Coefficient, Dependence, Rule
 from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.declaration import Quantity, Shape, choices_of
 from brinkflow.casefile.fields import RandomField, Raster
+from brinkflow.casefile.fingerprint import fingerprint
 from brinkflow.casefile.formats.grid import RasterKeys
+from brinkflow.casefile.functions import Setting, function_components
 from brinkflow.casefile.load import keys_of, spell_keys
-from brinkflow.casefile.problem import Point, UnitsData
+from brinkflow.casefile.problem import Point, Schedule, UnitsData
 from brinkflow.casefile.raster import raster_from_array, read_raster
 from brinkflow.casefile.series import Series
 from brinkflow.casefile.text import find_file
@@ -30,7 +33,7 @@ RASTER_KEYS = ("file", "array", *keys_of(RasterKeys))
 
 
 def word(value: Any, key: str, choices: Sequence[str]) -> str:
-    """One of `choices`, in any letter case."""
+    """The one of `choices` that a value spells, in any letter case."""
     if value is None:
         raise InputError(f"the key is missing. Give one of: {', '.join(choices)}.", key)
     if not isinstance(value, str) or value.strip().lower() not in choices:
@@ -62,7 +65,7 @@ def is_list(value: Any) -> bool:
 
 
 def entries(value: Any, key: str, form: str, *counts: int) -> list[Any]:
-    """Those of a list that should look like `form`, and have one of these lengths."""
+    """The entries of a list that should look like `form`, and have one of these lengths."""
     if not is_list(value) or len(value) not in counts:
         wanted = "a pair" if counts == (2,) else f"a list of {' or '.join(map(str, counts))}"
         found = "the key is missing" if value is None else f"{brief(value)} is not {wanted}"
@@ -76,17 +79,32 @@ def written(pattern: str, dim: int) -> str:
 
 
 class Reader:
-    """Reads values in view of a case's parameters, series, solutes, units, folder and axes."""
+    """Reads values in view of a case's parameters, series, solutes, units, folder and axes.
 
-    def __init__(self, parameters: Mapping[str, Any], folder: Path, dim: int = 2) -> None:
-        self.folder, self.dim, self.space = folder, dim, AXES[:dim]
+    Attributes:
+        space: The names of the coordinates.
+        keys_read: The keys read so far, which tell how far a reading has come.
+        series, solutes, units, system, schedule: The case's, once `resolve` has set them.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        folder: Path,
+        dim: int = 2,
+        cache: ReadCache | None = None,
+    ) -> None:
+        self.folder = folder
+        self.dim = dim
+        self.space = AXES[:dim]
+        self.cache = ReadCache() if cache is None else cache
         self.keys_read: set[str] = set()
         self.parameters: dict[str, float] = {}
         self.series: dict[str, Series] = {}
         self.solutes: list[str] = []
         self.units = UnitsData()
         self.system = MeshSystem()
-        self._rasters: dict[str, Raster] = {}
+        self.schedule: Schedule | None = None
         for name, value in parameters.items():
             key = f"parameters.{name}"
             if name in RESERVED or not name.isidentifier():
@@ -116,7 +134,7 @@ class Reader:
         return tuple(self.number(x, key) for x in self.along_axes(value, key, "{}"))
 
     def along_axes(self, value: Any, key: str, pattern: str) -> list[Any]:
-        """The entries of a list with one for each axis."""
+        """The entries of a list that must have one for each axis; `pattern` is for `written`."""
         form = written(pattern, self.dim)
         if is_list(value) and len(value) in (2, 3):
             form += f", as the mesh is {self.dim}D"
@@ -138,11 +156,17 @@ class Reader:
         return tuple(self.integer(count, key, 1, most) for count in given)
 
     def quantity(
-        self, declared: Quantity, value: Any, key: str, in_time: bool = False
+        self,
+        declared: Quantity,
+        value: Any,
+        key: str,
+        in_time: bool = False,
+        place: Point | None = None,
     ) -> Coefficient:
         """A key's value, with the shape, the rule and the variables of its declaration.
 
         `in_time` tells whether the key's equation is solved in time. If not, t is refused.
+        `place` is the x that a Python function gets, for a key that does not vary in space.
         """
         variables: list[Hashable] = []
         if Dependence.PLACE in declared.variables:
@@ -151,7 +175,10 @@ class Reader:
             variables.append("t")
         if Dependence.SOLUTES in declared.variables:
             variables += map(Concentration, range(len(self.solutes)))
+        components: Sequence[Any]
         match declared.shape:
+            case shape if callable(value) and ("x" in variables or place):
+                components = self._function(value, key, shape, variables, place)
             case Shape.SCALAR:
                 components = [value]
             case Shape.VECTOR:
@@ -239,13 +266,24 @@ class Reader:
             if "random" in (str(name).lower() for name in value):
                 return symbol(self._random(spell_keys(value, RANDOM_KEYS, f"{key}."), key))
             table = spell_keys(value, (*RASTER_KEYS, "random"), f"{key}.")
-            with np.printoptions(precision=17):  # but an array's text leaves out most of it
-                known = repr(table | {"array": id(table.get("array"))})
-            if known not in self._rasters:
-                self._rasters[known] = self.system.placed(self._raster(table, key))
-            return symbol(self._rasters[known])
+            return symbol(self.system.placed(self._raster(table, key)))
+        if callable(value) and "x" in variables:
+            [component] = self._function(value, key, Shape.SCALAR, variables)
+            return component
         found = "the key is missing" if value is None else f"{brief(value)} is not a number"
         raise InputError(f"{found}. Give a number, or an expression in quotes.")
+
+    def _function(
+        self,
+        function: Callable[..., Any],
+        key: str,
+        shape: Shape,
+        variables: Collection[Hashable],
+        place: Point | None = None,
+    ) -> tuple[Expression, ...]:
+        setting = Setting(key, shape, self.dim, "t" in variables, place, self.schedule)
+        with naming(key=key):
+            return function_components(function, setting, self.cache)
 
     def _random(self, table: dict[str, Any], key: str) -> RandomField:
         kind = word(table["random"], f"{key}.random", ("log-uniform", "uniform"))
@@ -254,7 +292,8 @@ class Reader:
         if low > high:
             raise InputError("`min` is above `max`. Swap them.")
         seed = self.integer(table.get("seed", 0), f"{key}.seed", 0, 2**63)
-        return RandomField(kind == "log-uniform", low, high, seed)
+        field = RandomField(kind == "log-uniform", low, high, seed)
+        return self.cache.get(("random", field), lambda: field)
 
     def _raster(self, table: dict[str, Any], key: str) -> Raster:
         def axes(value: Any) -> int:
@@ -281,10 +320,14 @@ class Reader:
         file, array = table.pop("file", None), table.pop("array", None)
         if file is not None and array is not None:
             raise InputError("file and array exclude each other. Keep one.")
-        keys = {name: readers[name](value, f"{key}.{name}") for name, value in table.items()}
+        given = {name: readers[name](value, f"{key}.{name}") for name, value in table.items()}
+        keys = RasterKeys(**given)
         if array is not None:
-            return raster_from_array(array, RasterKeys(**keys))
-        return read_raster(self.file(file, f"{key}.file"), RasterKeys(**keys))
+            content = fingerprint((array, keys)) or object()
+            return self.cache.get(("array", content), lambda: raster_from_array(array, keys))
+        path = self.file(file, f"{key}.file")
+        state = file_state(path)
+        return self.cache.get(("raster", state, fingerprint(keys)), lambda: read_raster(path, keys))
 
     def file(self, value: Any, key: str) -> Path:
         if not isinstance(value, str | Path):

@@ -10,6 +10,7 @@ folder's notes "case" and "data" tell which case its results are of.
 
 import hashlib
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
@@ -21,6 +22,7 @@ import numpy as np
 
 from brinkflow.casefile import keys
 from brinkflow.casefile.case import Case, is_physical
+from brinkflow.casefile.fingerprint import fingerprint
 from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.text import find_file
 from brinkflow.casefile.user_mesh import DolfinxMesh
@@ -96,6 +98,8 @@ def _plain(value: Any) -> Any:
     """
     if isinstance(value, DolfinxMesh):  # as for a mesh file, a checkpoint knows its own mesh
         return "DOLFINx", value.mesh.topology.index_map(value.dim).size_global
+    if callable(value):  # one that cannot be hashed never passes for the same
+        return "function", fingerprint(value) or uuid.uuid4().hex
     if is_dataclass(value):
         each = (
             (f.name, _plain(getattr(value, f.name)), f.default) for f in fields(value) if f.repr

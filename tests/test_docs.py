@@ -1,6 +1,5 @@
 """The manual's examples run, and its reference is whole."""
 
-import dataclasses
 import os
 import re
 import signal
@@ -13,6 +12,8 @@ import pytest
 from support import CASES, ROOT, execute, history_of, solutes_of, summary_of
 
 import brinkflow
+from brinkflow.casefile.coefficient import Dependence
+from brinkflow.casefile.declaration import Shape, choices_of, quantities_of
 from brinkflow.casefile.load import keys_of
 from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
 from brinkflow.core.expressions.graph import FUNCTIONS
@@ -84,17 +85,47 @@ SECTIONS = {
 }
 
 
-def test_the_reference_lists_every_key():
+def reference():
+    """The sections of case-file.md, by their titles."""
     page = (DOCS / "case-file.md").read_text()
     parts = re.split(r"^#+ `?(.*?)`?\n", page, flags=re.MULTILINE)
-    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def row_of(title, key):
+    """The cells of a key's row in the reference, after the first."""
+    [row] = re.findall(rf"^\| [^|]*?`{key}`[^|]*\| *(.*) \|$", reference()[title], re.MULTILINE)
+    return [cell.strip() for cell in row.split("|")]
+
+
+@pytest.mark.parametrize("title", ["[region.NAME]", "[boundary.NAME]", "[well.NAME]"])
+def test_the_reference_agrees_with_the_declarations(title):
+    for key, declared in quantities_of(SECTIONS[title]).items():
+        default, meaning = row_of(title, key)
+        assert ("May use `t`" in meaning) == (Dependence.TIME in declared.variables), key
+        assert ("May be a tensor" in meaning) == (declared.shape is Shape.TENSOR), key
+        if isinstance(declared.default, int | float):
+            assert re.match(rf"(`\[)?{declared.default:g}\b", default), key
+        if len(declared.models) == 1 and not declared.stands_for:
+            assert meaning.startswith(f"{declared.models[0].title()} only"), key
+        assert declared.needs is None or f"`{declared.needs}`" in meaning, key
+
+
+def test_the_reference_lists_every_word():
+    for title, table in SECTIONS.items():
+        for key, words in choices_of(table).items():
+            assert all(f'`"{word}"`' in " ".join(row_of(title, key)) for word in words), key
+
+
+def test_the_reference_lists_every_key():
+    sections = reference()
 
     def listed(title):
         cells = re.findall(r"^\| (`.*?) \|", sections[title], re.MULTILINE)
         return {key for cell in cells for key in re.findall(r"`(\w+)`", cell)}
 
     tables = {title.strip("[]").split(".")[0] for title in sections if title.startswith("[")}
-    assert tables == {field.name for field in dataclasses.fields(brinkflow.Case)} - {"path"}
+    assert tables == set(keys_of(brinkflow.Case))
     for title, table in SECTIONS.items():
         assert listed(title) == set(keys_of(table))
     assert listed("Fields") == {*RANDOM_KEYS, *RASTER_KEYS}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from brinkflow.core.expressions.graph import COMPARISONS, ONE, ZERO, Expression, apply, symbol, walk
+from brinkflow.core.expressions.sampled import slope_of
 
 Terms = dict[Expression, Expression]
 _MOST_TERMS = 16
@@ -73,6 +74,8 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
         return node.value.slope.expression
     if operation == "raster":
         return ZERO  # within a pixel; the slope of an interpolated head is never needed
+    if operation == "sampled":
+        return sum((slope_of(node, i) * slope for i, slope in enumerate(slopes[1:])), ZERO)
     if operation in _SLOPES:
         return _SLOPES[operation](node.arguments[0]) * slopes[0]
     if operation == "where":

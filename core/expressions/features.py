@@ -2,7 +2,8 @@
 
 A jump or a kink lies on a level set of the arguments of some operation. Once the side of each such
 level set is known, the expression is smooth. A peak comes from a function like exp, whose argument
-runs through many units within a short way. A wave, from sin or cos, counts as a peak.
+runs through many units within a short way. A wave, from sin or cos, counts as a peak; and so
+does a sampled function, wherever its samples are not smooth.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from brinkflow.core.expressions.calculus import derivative
 from brinkflow.core.expressions.graph import COMPARISONS, Expression, apply, number, symbol, walk
 from brinkflow.core.expressions.intervals import Interval, magnitude
+from brinkflow.core.expressions.sampled import phase_of
 from brinkflow.core.tensors import AXES
 
 _JUMPS = {*COMPARISONS, "sign", "floor", "ceil", "mod"}
@@ -29,7 +31,7 @@ _PEAKS = {
     "erf": (-4.0, 4.0),
     "erfc": (-4.0, 4.0),
 }
-_WAVES = ("sin", "cos")
+_WAVES = ("sin", "cos", "sampled")
 #: A rule of degree 4 follows those over this many units, and a quotient while its denominator
 #: changes by this factor.
 _RESOLVED = 3.0
@@ -187,7 +189,7 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
     roots = _without_squares(roots)
     planes = [plane for node in walk(roots) for plane in _planes_across(node)]
     smooth: dict[Expression, Expression] = {}
-    level_sets, peaks = [], []
+    level_sets, peaks, phases = [], [], []
     for node in walk([*roots, *planes]):
         arguments = [smooth[argument] for argument in node.arguments]
         if not (arguments and is_spatial(node.symbols)):
@@ -195,6 +197,10 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
         elif node.operation in _JUMPS | _KINKS:
             level, smooth[node] = _with_known_side(node.operation, arguments, symbol(node))
             level_sets.append(LevelSet(node, level, gradient(level)))
+        elif node.operation == "sampled":
+            smooth[node] = node
+            phases.append(phase_of(node))
+            peaks.append(Peak(node, phases[-1], gradient(node), (-np.inf, np.inf)))
         else:
             smooth[node] = apply(node.operation, *arguments)
             argument, window = _governing(node)
@@ -202,7 +208,9 @@ def features_of(roots: tuple[Expression, ...], dim: int) -> Features:
                 continue
             if is_spatial(smooth[argument].symbols):  # or else it only jumps
                 peaks.append(Peak(node, argument, gradient(argument), window))
-    return Features((*roots, *planes), tuple(level_sets), tuple(peaks), _stacks(level_sets))
+    return Features(
+        (*roots, *planes, *phases), tuple(level_sets), tuple(peaks), _stacks(level_sets)
+    )
 
 
 def _stacks(level_sets: list[LevelSet]) -> tuple[tuple[LevelSet, ...], ...]:

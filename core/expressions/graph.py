@@ -63,6 +63,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (_, function) in FUNCTIONS.items()},
     "pow": lambda base, exponent: base**exponent,  # NumPy squares faster through the operator
     "raster": lambda raster, *place: raster(*place),  # see `boundary_rasters.py`
+    "sampled": lambda function, *arguments: function(*arguments),  # see `sampled.py`
 }
 
 
@@ -102,6 +103,12 @@ class Expression:
             node.symbols = own.union(*(argument.symbols for argument in arguments))
         return node
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is pickled as a flat list, since it may nest deeper than pickle can recurse."""
+        rows = {node: row for row, node in enumerate(walk([self]))}
+        table = [(n.operation, [rows[a] for a in n.arguments], n.value) for n in rows]
+        return _from_table, (table,)
+
     def __add__(self, other: Expression | float) -> Expression:
         other = _wrap(other)
         return other if self is ZERO else self if other is ZERO else apply("+", self, other)
@@ -126,6 +133,14 @@ class Expression:
 
     def __neg__(self) -> Expression:
         return self * -1.0
+
+
+def _from_table(table: list[tuple[str, list[int], Hashable]]) -> Expression:
+    """The last of some expressions, each given with the rows of its arguments."""
+    nodes: list[Expression] = []
+    for operation, rows, value in table:
+        nodes.append(Expression(operation, tuple(nodes[row] for row in rows), value))
+    return nodes[-1]
 
 
 def number(value: float) -> Expression:

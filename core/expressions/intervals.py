@@ -1,7 +1,7 @@
 """Bounds on an expression over spans of time or boxes in space, by interval arithmetic.
 
 The bounds always hold, but for rounding. They are wider than need be where a symbol occurs twice,
-by less and less as the span shrinks.
+by less and less as the span shrinks. Only those of a sampled function may be too narrow.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -57,7 +57,7 @@ def enclosures(
 def _bounds(operation: str, *arguments: Interval) -> Interval:
     a, b = arguments[0], arguments[-1]
     match operation:
-        case "raster":
+        case "raster" | "sampled":
             return a[0].bounds(*arguments[1:])
         case "+" | "min" | "max":
             return OPERATIONS[operation](a[0], b[0]), OPERATIONS[operation](a[1], b[1])
