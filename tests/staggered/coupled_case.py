@@ -1,6 +1,6 @@
 """One coupled case, solved by `brinkflow.staggered` and by `brinkflow.run` on the same mesh.
 
-    python coupled_case.py FOLDER CELL,DEGREE,VARIANT[,DIFFUSION] ...
+    python coupled_case.py FOLDER CELL,DEGREE,VARIANT[,DIFFUSION[,SOLVER]] ...
 
 writes the gaps between the two to FOLDER/gaps.json, on any number of ranks.
 
@@ -42,6 +42,10 @@ FORCE = ["x * y", "1 - x**2", "x - y"]
 VELOCITY = ["1 + y - y**3", "y * (1 - y) / 2", "y / 4"]
 NORMAL_VELOCITY, PRESSURE, SOURCE = "(x**3 - 2) / 10", "x * y - x**2 / 2", "-(1 + x + y) / 4"
 INITIAL, ENTERING, SOLUTE_SOURCE = "1 + x * y - y**3 / 2", "2 - y + x", "x + y**2"
+SOLVERS = {
+    "fieldsplit": {},
+    "direct": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+}
 #: Each cell's type in gmsh, and the order of its corners there.
 GMSH = {
     "triangle": (2, [0, 1, 2]),
@@ -105,7 +109,7 @@ def in_ufl(split, datum):
     return eval(datum, {"x": x[0], "y": x[1]})
 
 
-def staggered_flow(split, B, D, k, variant):
+def staggered_flow(split, B, D, k, variant, options):
     """u_B, p_B, u_D and p_D."""
     W, H, Q = sdg.stress_space(B, k), sdg.flux_space(B, k), sdg.scalar_space(B, k)
     V, P = sdg.darcy_spaces(D, k)
@@ -142,10 +146,10 @@ def staggered_flow(split, B, D, k, variant):
             a += sdg.normal_traction(u_B, G, facets) + sdg.normal_traction(v_B, L, facets)
         load -= g * dot(n, G * n) * bottom.ds
         bcs += [sdg.zero_traction(W, bottom, top, part="tangential")]
-    return sdg.BlockProblem(a, load, split, bcs).solve()[1:]
+    return sdg.BlockProblem(a, load, split, bcs, petsc_options=options).solve()[1:]
 
 
-def staggered_step(split, B, D, k, u_h, diffusion):
+def staggered_step(split, B, D, k, u_h, diffusion, options):
     """z and c, after one step of backward Euler.
 
     A run solves for -∇c too, and projects K times that. Only for a constant scalar K is this the
@@ -183,7 +187,7 @@ def staggered_step(split, B, D, k, u_h, diffusion):
         facets = dataclasses.replace(facets, ds=facets.ds(degree=3 * k + 2, scheme=scheme))
         a += sdg.outflow(c, q, u_h, g, facets) + sdg.boundary_correction(c, q, u_h, g, facets)
         load += sdg.inflow(c_in, q, g, facets)
-    return sdg.BlockProblem(a, load, split).solve()[:2]
+    return sdg.BlockProblem(a, load, split, petsc_options=options).solve()[:2]
 
 
 def fast_case(mesh_file, dim, k, variant, diffusion):
@@ -240,7 +244,7 @@ def gap(result, name, function, degree):
     return grid.comm.allreduce(largest[0], max) / grid.comm.allreduce(largest[1], max)
 
 
-def gaps(folder, cell, k, variant, diffusion="scalar"):
+def gaps(folder, cell, k, variant, diffusion="scalar", solver="fieldsplit"):
     """The gap in each field. The "consistent" transport has contacts, which are not the paper's."""
     comm = MPI.COMM_WORLD
     points, cells = distorted_cells(cell)
@@ -252,7 +256,7 @@ def gaps(folder, cell, k, variant, diffusion="scalar"):
 
     split = tagged_split(comm, cell, points, cells)
     B, D = split.region(BRINKMAN), split.region(DARCY)
-    u_B, p_B, u_D, p_D = staggered_flow(split, B, D, k, variant)
+    u_B, p_B, u_D, p_D = staggered_flow(split, B, D, k, variant, SOLVERS[solver])
     found = {
         "u_B": gap(result, "velocity", u_B, k),
         "u_D": gap(result, "velocity", u_D, k),
@@ -261,7 +265,7 @@ def gaps(folder, cell, k, variant, diffusion="scalar"):
         "p_D": gap(result, "pressure", p_D, k - 1),
     }
     if variant == "paper":
-        z, c = staggered_step(split, B, D, k, split.join(u_B, u_D), diffusion)
+        z, c = staggered_step(split, B, D, k, split.join(u_B, u_D), diffusion, SOLVERS[solver])
         found["c"] = gap(result, "concentration", c, k)
         found["z"] = gap(result, "diffusive_flux", z, k)
     return found

@@ -35,7 +35,8 @@ def test_on_one_rank(tmp_path, figure, cell, degree, variant, diffusion):
 
 @pytest.mark.long
 def test_on_three_ranks(tmp_path, figure):
-    jobs = ["quadrilateral,1,paper", "triangle,2,paper"]
+    """Iterations are slow where ranks share cores, so only one job takes the fieldsplit solver."""
+    jobs = ["quadrilateral,1,paper", "triangle,2,paper,scalar,direct"]
     execute([*launcher(3), sys.executable, coupled_case.__file__, tmp_path, *jobs], timeout=600)
     table = json.loads((tmp_path / "gaps.json").read_text())
     for job in jobs:

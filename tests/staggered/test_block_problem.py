@@ -3,16 +3,15 @@
 import channel
 import pytest
 import ufl
+from coupled_case import SOLVERS
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import brinkflow.staggered as sdg
 from brinkflow import BrinkflowError, InputError
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
-
-@pytest.mark.parametrize("options", [{}, DIRECT], ids=["fieldsplit", "direct"])
+@pytest.mark.parametrize("options", SOLVERS.values(), ids=SOLVERS)
 def test_a_river_in_si_units_at_map_coordinates(options):
     """The scheme gives a parabola's flux exactly: H³ / 3ε + H² / β for a unit force."""
     viscosity, conductivity, beta, size = 1e-3, 1e-9, 1e3, 10
