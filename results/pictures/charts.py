@@ -1,159 +1,207 @@
-"""Line charts: breakthrough curves, the budget, the water's course, and orders of convergence."""
+"""Line charts: breakthrough curves, the budget, the flow in time, and orders of convergence."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
-from brinkflow.casefile.answers import UNNAMED
 from brinkflow.casefile.units import SECONDS
 from brinkflow.core.arrays import Floats
+from brinkflow.results import columns
+from brinkflow.results.columns import Column
 from brinkflow.results.folder import HISTORY, Folder
+from brinkflow.results.naming import qualified
 from brinkflow.results.pictures.lettering import picture_name, plain_powers, save
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.tables import read_history
 
+#: Arrays of values, by their labels in a legend.
 Curves = dict[str, Floats]
-#: A curve below this share of its kind's size is rounding errors.
+#: The values of `history.csv`, by their columns.
+History = dict[Column, Floats]
+#: A curve below this share of the largest of its kind holds only rounding errors.
 NOISE = 1e-9
 
+#: The word for each quantity's place, in a legend.
+_PLACES = {
+    columns.BOUNDARY: "boundary",
+    columns.WELL: "well",
+    columns.PROBE: "probe",
+    columns.WATER_BOUNDARY: "boundary",
+    columns.WATER_WELL: "well",
+    columns.PRESSURE_PROBE: "probe",
+}
+#: The label of a solute's mass in its budget.
+_STORED = "stored"
 
-def history_in(folder: Folder) -> Curves:
-    return read_history(folder.path / HISTORY) if (folder.path / HISTORY).exists() else {}
+
+@dataclass(frozen=True)
+class _Panel:
+    """One panel of a chart over time.
+
+    Attributes:
+        is_budget: Whether the curves are the mass and its terms, which are dashed.
+    """
+
+    label: str
+    curves: Curves
+    is_log: bool = False
+    is_budget: bool = False
 
 
-def solutes_among(history: Curves) -> list[str]:
-    """No solute's name has a dot."""
-    named = [name.removesuffix(".mass") for name in history if name.partition(".")[2] == "mass"]
-    return [UNNAMED[0]] if "mass" in history else named
+def history_in(folder: Folder) -> History:
+    """The folder's history; empty if it has none."""
+    path = folder.path / HISTORY
+    table = read_history(path) if path.exists() else {}
+    return {column: table[heading] for heading, column in columns.read_headings(table).items()}
 
 
-def column_of(title: str, labels: Sequence[str], height: float = 3) -> tuple[Figure, list[Any]]:
-    """With a panel for each label."""
+def solutes_in(history: History) -> list[str]:
+    """The solutes that have columns, by the names of their fields."""
+    return list(dict.fromkeys(column.solute for column in history if column.solute))
+
+
+def stacked_panels(
+    title: str, labels: Sequence[str], height: float = 3
+) -> tuple[Figure, list[Any]]:
+    """A figure with a panel for each label of a y axis, one under the other."""
     figure = Figure((8, 0.7 + height * len(labels)), layout="constrained")
-    column = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
+    panels = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
     figure.suptitle(title)
-    for axes, label in zip(column, labels, strict=True):
+    for axes, label in zip(panels, labels, strict=True):
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
-    return figure, column
+    return figure, panels
 
 
 def add_legend(axes: Any, **more: Any) -> None:
-    """Matplotlib would leave out a name that starts with '_'."""
+    """Put a legend of all lines beside the axes."""
     lines = axes.get_lines()
+    # Without the space, Matplotlib would leave out a name that starts with "_".
     labels = [f" {line.get_label()}" for line in lines]
     axes.legend(
         lines, labels, loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(lines) // 14, **more
     )
 
 
-def draw_history(folder: Folder, history: Curves, solutes: list[str], options: Options) -> None:
-    """These solutes' charts, and that of a flow in time. A steady state has none."""
-    if len(time := history.get("time", np.zeros(0))) < 2:
+def draw_history(folder: Folder, history: History, solutes: list[str], options: Options) -> None:
+    """Draw these solutes' charts, and that of a flow that varies. A steady state has none."""
+    time = history.get(Column(None, columns.TIME), np.zeros(0))
+    if len(time) < 2:
         return
 
-    def draw(name: str, title: str, panels: dict[str, Curves], log: bool = False) -> None:
-        if panels := {label: curves for label, curves in panels.items() if curves}:
-            save(folder, name, _in_time(title, time, panels, options, log))
+    def draw(name: str, title: str, *panels: _Panel) -> None:
+        if shown := [panel for panel in panels if panel.curves]:
+            save(folder, name, _chart_over_time(title, time, shown, options))
 
-    per_time = "per unit time" if not options.unit else f"per {options.unit}"
+    def at_places(solute: str | None, *quantities: str, factor: float = 1.0) -> Curves:
+        return {
+            f"{_PLACES[column.quantity]} {column.name}": factor * values
+            for column, values in history.items()
+            if column.solute == solute and column.quantity in quantities
+        }
+
+    per_time = f"per {options.unit or 'unit time'}"
     for solute in solutes:
-        own, of = (
-            (history, "") if "mass" in history else (_within(history, solute), f" of {solute}")
-        )
-        rates = _scaled(_starting(own, "boundary.", "well."), options.length)
-        terms = {
-            f"{n} so far": own[n] for n in ("inflow", "outflow", "sources", "sinks", "decayed")
-        }
-        terms = _telling({"stored": own["mass"]} | terms)
-        least = NOISE * abs(own["mass"]).max() / time[-1] * options.length
-        panels = {
-            "concentration": _telling(_starting(own, "probe."), keep_flat=True),
-            f"solute leaving, {per_time}": _telling(rates, least),
-        }
+        mass = history[Column(solute, columns.MASS)]
+        probes = at_places(solute, columns.PROBE)
+        rates = at_places(solute, columns.BOUNDARY, columns.WELL, factor=options.unit_length)
+        least_rate = NOISE * abs(mass).max() / time[-1] * options.unit_length
+        of_solute = qualified(" of {}", solute)
         draw(
             picture_name("breakthrough", solute),
-            f"Breakthrough curves{of}",
-            panels,
-            options.scale == "log",
+            f"Breakthrough curves{of_solute}",
+            _Panel("concentration", probes if _nonzero(probes) else {}, options.scale == "log"),
+            _Panel(f"solute leaving, {per_time}", _nonzero(rates, least_rate)),
         )
+        terms = {f"{term} so far": history[Column(solute, term)] for term in columns.BUDGET_TERMS}
+        budget = _nonzero({_STORED: mass} | terms)
         draw(
             picture_name("budget", solute),
-            f"Budget{of or ' of the solute'}",
-            {"solute (in 2D, per unit depth)": terms},
+            f"Budget{of_solute or ' of the solute'}",
+            _Panel("solute (in 2D, per unit depth)", budget, is_budget=True),
         )
-    if "water.stored" in history:
-        water = _within(history, "water")
-        panels = {
-            "pressure": _within(history, "pressure"),
-            "water stored": _telling({"all ground": water.pop("stored")}),
-            f"water leaving, {per_time}": _telling(_scaled(water, options.length)),
-        }
-        draw("water.png", "The flow in time", panels)
+
+    stored = history.get(Column(None, columns.WATER_STORED))
+    if stored is not None:
+        rates = at_places(
+            None, columns.WATER_BOUNDARY, columns.WATER_WELL, factor=options.unit_length
+        )
+        draw(
+            "water.png",
+            "The flow in time",
+            _Panel("pressure", at_places(None, columns.PRESSURE_PROBE)),
+            _Panel("water stored", _nonzero({"all ground": stored})),
+            _Panel(f"water leaving, {per_time}", _nonzero(rates)),
+        )
 
 
-def _within(history: Curves, name: str) -> Curves:
-    return {n.removeprefix(f"{name}."): v for n, v in _starting(history, f"{name}.").items()}
-
-
-def _starting(history: Curves, *prefixes: str) -> Curves:
-    return {name: values for name, values in history.items() if name.startswith(prefixes)}
-
-
-def _scaled(curves: Curves, factor: float) -> Curves:
-    return {name: factor * values for name, values in curves.items()}
-
-
-def _telling(curves: Curves, least: float = 0.0, keep_flat: bool = False) -> Curves:
-    """Those that are not zero; or all, if one is not and `keep_flat`."""
+def _nonzero(curves: Curves, least: float = 0.0) -> Curves:
+    """The curves whose size is above `least`, and above the rounding errors of the largest."""
     sizes = {name: float(abs(values).max()) for name, values in curves.items()}
     least = max(least, NOISE * max(sizes.values(), default=0))
-    found = {name: curves[name] for name, size in sizes.items() if size > least}
-    return curves if found and keep_flat else found
+    return {name: curves[name] for name, size in sizes.items() if size > least}
 
 
-def _in_time(
-    title: str, time: Floats, panels: dict[str, Curves], options: Options, log: bool
-) -> Figure:
-    """If all happens in a short part of the run, that alone is shown."""
-    figure, column = column_of(title, [options.label(label, label) for label in panels])
-    end, moved = time[-1], []
-    time = _along_axis(column[-1], time, options)
-    for axes, (label, curves) in zip(column, panels.items(), strict=True):
-        for heading, values in curves.items():
-            style = {"color": "black", "linewidth": 2} if heading == "stored" else {}
-            style |= {"linestyle": "--"} if heading.endswith("so far") else {}
-            axes.plot(time, values, label=heading.replace(".", " ", 1), **style)
-            if np.ptp(values) > max(
-                1e-3 * max(map(np.ptp, curves.values())), NOISE * abs(values).max()
-            ):
-                moved.append(np.cumsum(abs(np.diff(values))))
-        if log and label == "concentration" and (top := max(map(np.max, curves.values()))) > 0:
-            axes.set(yscale="log", ylim=(1e-6 * top, 2 * top))
-            plain_powers(axes.yaxis)
-        elif "stored" in curves:
-            axes.update_datalim([(time[0], 0)])
-        add_legend(axes)
-    if moved and not log:
-        first = min(time[np.searchsorted(way, 1e-3 * way[-1])] for way in moved)
-        last = max(time[1 + np.searchsorted(way, 0.999 * way[-1])] for way in moved)
-        if (span := last - first) < np.ptp(time) / 5:
-            column[-1].set_xlim(max(first - span / 4, time[0]), min(last + span / 4, time[-1]))
-            until = options.when(end) if options.start else f"{time[-1]:.4g}"
-            column[-1].set_xlabel(f"{column[-1].get_xlabel()}; nothing else happens up to {until}")
+def _chart_over_time(title: str, time: Floats, panels: list[_Panel], options: Options) -> Figure:
+    """A chart of the whole run; or, if all happens in a short part of it, of that part."""
+    figure, grid = stacked_panels(title, [options.label(p.label, p.label) for p in panels])
+    bottom = grid[-1]
+    x = _make_time_axis(bottom, time, options)
+    for axes, panel in zip(grid, panels, strict=True):
+        _draw_panel(axes, x, panel)
+    if any(panel.is_log for panel in panels):
+        return figure
+    first, last = _active_interval(x, panels)
+    span = last - first
+    if span < np.ptp(x) / 5:
+        bottom.set_xlim(max(first - span / 4, x[0]), min(last + span / 4, x[-1]))
+        until = options.when(time[-1]) if options.start else f"{x[-1]:.4g}"
+        bottom.set_xlabel(f"{bottom.get_xlabel()}; nothing else happens up to {until}")
     return figure
 
 
-def _along_axis(axes: Any, time: Floats, options: Options) -> Floats:
+def _draw_panel(axes: Any, x: Floats, panel: _Panel) -> None:
+    for label, values in panel.curves.items():
+        if not panel.is_budget:
+            axes.plot(x, values, label=label)
+        elif label == _STORED:
+            axes.plot(x, values, label=label, color="black", linewidth=2)
+            axes.update_datalim([(x[0], 0)])
+        else:
+            axes.plot(x, values, label=label, linestyle="--")
+    top = max(values.max() for values in panel.curves.values())
+    if panel.is_log and top > 0:
+        axes.set(yscale="log", ylim=(1e-6 * top, 2 * top))
+        plain_powers(axes.yaxis)
+    add_legend(axes)
+
+
+def _active_interval(x: Floats, panels: list[_Panel]) -> tuple[float, float]:
+    """The interval of x that holds all but 0.2 % of each visibly changing curve's variation."""
+    variations = []
+    for panel in panels:
+        widest = max(np.ptp(values) for values in panel.curves.values())
+        for values in panel.curves.values():
+            if np.ptp(values) > max(1e-3 * widest, NOISE * abs(values).max()):
+                variations.append(np.cumsum(abs(np.diff(values))))
+    starts = [x[np.searchsorted(so_far, 1e-3 * so_far[-1])] for so_far in variations]
+    ends = [x[1 + np.searchsorted(so_far, 0.999 * so_far[-1])] for so_far in variations]
+    return min(starts, default=x[0]), max(ends, default=x[-1])
+
+
+def _make_time_axis(axes: Any, time: Floats, options: Options) -> Floats:
     """Make the x axis one of times or of dates. Returns the places of these times on it."""
-    if (epoch := options.epoch) is None:
+    epoch = options.epoch
+    if epoch is None:
         axes.set_xlabel(options.time_label)
-        return time / options.length
+        return time / options.unit_length
     axes.set_xlabel(f"date ({epoch.start.tzname()})" if epoch.start.tzinfo else "date")
-    axes.xaxis.set_major_locator(locator := AutoDateLocator())
+    locator = AutoDateLocator()
+    axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     start = float(date2num(epoch.start.replace(tzinfo=None)))
     return start + time * SECONDS[epoch.unit] / SECONDS["day"]
@@ -167,8 +215,8 @@ def draw_orders(
     degree: int,
     label: str,
 ) -> None:
-    """`sizes` are those of the cells, relative to the first mesh's."""
-    figure, [axes] = column_of("Convergence", [label], 4.8)
+    """Draw errors against the cells' `sizes`, which are relative to the first mesh's."""
+    figure, [axes] = stacked_panels("Convergence", [label], 4.8)
     shown = {name: values for name, values in errors.items() if min(values) > 0}
     for name, values in shown.items():
         order = f" ({np.log2(values[-2] / values[-1]):.2f})" if len(values) > 1 else ""

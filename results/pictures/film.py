@@ -1,22 +1,32 @@
 """An animation of a plume. Its axes are drawn once, and each frame only sets the map's pixels."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import font_manager
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from PIL import Image, ImageDraw, ImageFont
 
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.results.folder import Folder
-from brinkflow.results.pictures.choices import Scale
-from brinkflow.results.pictures.lettering import FONT, drawn, picture_name
+from brinkflow.results.pictures.choices import Colours, Scale
+from brinkflow.results.pictures.lettering import FONT, picture_name
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.pixels import interpolated
-from brinkflow.results.pictures.scene import INTERFACE, WELL, Scene, stacked
+from brinkflow.results.pictures.scene import INTERFACE_COLOUR, WELL_COLOUR, Scene, stacked_scenes
 
-#: The palette holds so many of the scale's colours, then greys, then those of lines and marks.
-_COLOURS, _GREYS = 200, 48
-#: Stands in for the map, and so shows where nothing else covers it.
-_VACANT = (120, 121, 123)
-_HEADING, _MILLISECONDS = 26, 5000
+#: The GIF's palette holds so many of the scale's colours, then so many greys from white to black,
+#: and then the colours of the interface and the wells.
+_SCALE_COLOURS = 200
+_GREYS = 48
+_WHITE = _SCALE_COLOURS
+#: The maps are first drawn in this colour. The pixels that keep it are those that nothing covers.
+_PLACEHOLDER = (120, 121, 123)
+_DPI = 80
+#: The height of the strip that tells the time, in pixels.
+_HEADING_HEIGHT = 26
+_TOTAL_MILLISECONDS = 5000
 
 
 def draw_film(
@@ -27,44 +37,87 @@ def draw_film(
     scale: Scale,
     options: Options,
 ) -> None:
-    """`times` are those of its frames, by their numbers."""
-    figure, grid = stacked(scenes)
+    """Draw a solute's GIF. `times` has the time of each frame to show, by the frame's index."""
+    backdrop, grid = _draw_backdrop(scenes, scale)
+    palette = _palette(scale)
+    canvas = _quantized(backdrop, palette)
+    rows, columns = np.nonzero((abs(backdrop - np.array(_PLACEHOLDER)) <= 1).all(axis=2))
+    centres = np.column_stack([columns + 0.5, len(backdrop) - rows - 0.5])
+    maps = []
     for scene, axes in zip(scenes, grid, strict=True):
-        scene.show(axes, scene.filled(np.tile(_VACANT, (len(scene.plane.cells), 1))), "", False)
-    scale.add_bar(figure, grid)
-    whole = drawn(figure, 80)
+        inside, stencil = _stencil_at(centres, scene, axes)
+        maps.append((scene, rows[inside], columns[inside], stencil))
 
-    greys = np.linspace(255, 0, _GREYS).repeat(3).reshape(-1, 3)
-    lines = 255 * np.array([to_rgb(INTERFACE), to_rgb(WELL)])
-    palette = np.vstack([scale.palette(_COLOURS), greys, lines]).astype(np.uint8).tobytes()
-    (model := Image.new("P", (1, 1))).putpalette(palette)
-    still = np.array(Image.fromarray(whole).quantize(palette=model, dither=Image.Dither.NONE))
-    still[(whole == 255).all(axis=2)] = _COLOURS
-
-    rows, columns = np.nonzero((whole == _VACANT).all(axis=2))
-    centres, stencils = np.array([columns + 0.5, len(whole) - rows - 0.5]).T, []
-    for scene, axes in zip(scenes, grid, strict=True):
-        shares = (centres - axes.bbox.min) / axes.bbox.size
-        own = np.flatnonzero((abs(shares - 0.5) < 0.51).all(axis=1))
-        i, j = (shares[own].clip(0, 1 - 1e-9) * scene.pixels.cell.shape[::-1]).astype(int).T
-        stencils.append((rows[own] * still.shape[1] + columns[own], scene.pixels.stencil((j, i))))
-
-    font, stills = ImageFont.truetype(font_manager.findfont(FONT), 15), []
+    font = ImageFont.truetype(font_manager.findfont(FONT), 15)
+    middle = grid[0].bbox.intervalx.mean(), _HEADING_HEIGHT - 4
+    images = []
     for frame, time in times.items():
-        for scene, (places, stencil) in zip(scenes, stencils, strict=True):
+        for scene, map_rows, map_columns, stencil in maps:
             shares = scale.shares(interpolated(scene.plane.field(solute, frame), *stencil))
-            still.put(places, ((_COLOURS - 0.01) * shares).astype(np.uint8))
-        heading = Image.new("L", (still.shape[1], _HEADING))
-        middle = grid[0].bbox.intervalx.mean(), _HEADING - 4
-        ImageDraw.Draw(heading).text(middle, options.when(time), 255, font, "mb")
-        top = (_COLOURS + np.array(heading) / 255 * (_GREYS - 1)).astype(np.uint8)
-        stills.append(Image.fromarray(np.vstack([top, still])))
-        stills[-1].putpalette(palette)
+            canvas[map_rows, map_columns] = ((_SCALE_COLOURS - 0.01) * shares).astype(np.uint8)
+        ink = Image.new("L", (canvas.shape[1], _HEADING_HEIGHT))
+        ImageDraw.Draw(ink).text(middle, options.when(time), 255, font, "mb")
+        heading = (_WHITE + np.array(ink) / 255 * (_GREYS - 1)).astype(np.uint8)
+        image = Image.fromarray(np.vstack([heading, canvas]))
+        image.putpalette(palette)
+        images.append(image)
 
-    # Half by the time and half alike, so that a short event is seen.
-    spans = np.diff(list(times.values()))
-    waits = (_MILLISECONDS / 2 * (spans / spans.sum() + 1 / len(spans))).clip(20).round()
-    folder.claim([name := picture_name("concentration", solute, "gif")])
+    name = picture_name("concentration", solute, "gif")
+    folder.claim([name])
     with folder.replacing(name) as draft:
-        more = {"append_images": stills[1:], "duration": [*waits.tolist(), 1000], "loop": 0}
-        stills[0].save(draft, "GIF", save_all=True, optimize=False, **more)
+        images[0].save(
+            draft,
+            "GIF",
+            save_all=True,
+            optimize=False,
+            append_images=images[1:],
+            duration=_durations(list(times.values())),
+            loop=0,
+        )
+
+
+def _draw_backdrop(scenes: list[Scene], scale: Scale) -> tuple[Colours, list[Any]]:
+    """The image of all that the frames share, and each scene's axes in it."""
+    figure, grid = stacked_scenes(scenes)
+    for scene, axes in zip(scenes, grid, strict=True):
+        blank = scene.cell_image(np.tile(_PLACEHOLDER, (len(scene.plane.cells), 1)))
+        scene.show(axes, blank, "", with_names=False)
+    scale.add_bar(figure, grid)
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3], grid
+
+
+def _palette(scale: Scale) -> bytes:
+    greys = np.linspace(255, 0, _GREYS).repeat(3).reshape(-1, 3)
+    lines = 255 * np.array([to_rgb(INTERFACE_COLOUR), to_rgb(WELL_COLOUR)])
+    return np.vstack([scale.palette(_SCALE_COLOURS), greys, lines]).astype(np.uint8).tobytes()
+
+
+def _quantized(image: Colours, palette: bytes) -> Any:
+    """Each pixel's index in the palette."""
+    model = Image.new("P", (1, 1))
+    model.putpalette(palette)
+    indices = np.array(Image.fromarray(image).quantize(palette=model, dither=Image.Dither.NONE))
+    indices[(image == 255).all(axis=2)] = _WHITE  # Pillow may choose a near grey
+    return indices
+
+
+def _stencil_at(centres: Floats, scene: Scene, axes: Any) -> tuple[Ints, tuple[Ints, Floats]]:
+    """Which of these points of the figure lie in the axes, and the scene's stencil there."""
+    shares = (centres - axes.bbox.min) / axes.bbox.size
+    inside = np.flatnonzero((abs(shares - 0.5) < 0.51).all(axis=1))
+    column, row = (shares[inside].clip(0, 1 - 1e-9) * scene.pixels.cell.shape[::-1]).astype(int).T
+    return inside, scene.pixels.stencil((row, column))
+
+
+def _durations(times: list[float]) -> list[float]:
+    """The milliseconds for which each frame shows.
+
+    Half of the total is shared out by the time between frames, and half evenly, so that a short
+    event is seen. The last frame stays for a second.
+    """
+    spans = np.diff(times)
+    shares = (spans / spans.sum() + 1 / len(spans)) / 2
+    return [*(_TOTAL_MILLISECONDS * shares).clip(20).round().tolist(), 1000]

@@ -4,36 +4,41 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import FuncFormatter, NullFormatter
-from PIL import Image, ImageOps
 
-from brinkflow.casefile.answers import UNNAMED
 from brinkflow.results.folder import Folder
+from brinkflow.results.naming import qualified
 
 FONT = "DejaVu Sans"
+_DPI = 130
 
 
 def set_style(names: Iterable[str] = ()) -> list[str]:
-    """Add this machine's fonts as far as the names need. Returns the characters that none has."""
-    families, lacking = [FONT], _lacking(font_manager.findfont(FONT), set("".join(names)))
+    """Choose fonts for the characters of these names. Returns the characters that none has."""
+    families = [FONT]
+    lacking = _lacking(font_manager.findfont(FONT), set("".join(names)))
     # Matplotlib's own list may be older than a font.
-    paths = sorted(font_manager.findSystemFonts() if lacking else [])
+    paths = sorted(font_manager.findSystemFonts()) if lacking else []
     for path in sorted(paths, key=lambda path: ("Regular" not in path, "Sans" not in path)):
+        if not lacking:
+            break
         with suppress(OSError, RuntimeError, NotImplementedError):
-            if lacking and (left := _lacking(path, lacking)) != lacking:
+            still_lacking = _lacking(path, lacking)
+            if still_lacking != lacking:
                 font_manager.fontManager.addfont(path)
-                families, lacking = [*families, FT2Font(path).family_name], left
+                families.append(FT2Font(path).family_name)
+                lacking = still_lacking
     # Names are text, even with a $ in them.
     rcParams.update({"text.parse_math": False, "font.size": 10, "font.family": families})
     return sorted(lacking)
 
 
 def lacking_font(characters: list[str]) -> str:
+    """The warning about the characters that `set_style` found in no font."""
     return (
         f"No font here has the characters {' '.join(characters)}, so the pictures show boxes for "
         "them. Install one that does; on Debian or Ubuntu: apt-get install fonts-noto."
@@ -41,32 +46,34 @@ def lacking_font(characters: list[str]) -> str:
 
 
 def _lacking(path: str, characters: set[str]) -> set[str]:
+    """The visible characters, among these, that a font file lacks."""
     font = FT2Font(path)
-    return {each for each in characters if each.strip() and not font.get_char_index(ord(each))}
+    return {char for char in characters if char.strip() and not font.get_char_index(ord(char))}
 
 
 def plain_powers(axis: Any) -> None:
-    """Labels for a logarithmic axis, since mathematical text is off."""
+    """Label a logarithmic axis in plain numbers, since mathematical text is off."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
 
-def picture_name(kind: str, solute: str, ending: str = "png") -> str:
-    """`solute` is the name of its field; "" for none."""
-    return f"{kind}.{ending}" if solute in ("", UNNAMED[0]) else f"{kind}-{solute}.{ending}"
-
-
-def drawn(figure: Figure, dpi: int) -> Any:
-    """Its pixels; shape (rows, columns, 3)."""
-    figure.set_dpi(dpi)
-    (canvas := FigureCanvasAgg(figure)).draw()
-    return np.array(canvas.buffer_rgba())[..., :3]
+def picture_name(kind: str, solute: str | None, ending: str = "png") -> str:
+    """The file name of a picture. `solute` is the name of a solute's field, if it shows one."""
+    of_solute = qualified("-{}", solute) if solute else ""
+    return f"{kind}{of_solute}.{ending}"
 
 
 def save(folder: Folder, name: str, figure: Figure) -> None:
-    """Without its white margins. Matplotlib's own way to that draws all twice."""
-    image = Image.fromarray(drawn(figure, 130))
-    image = ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), 12, "white")
+    """Write a figure as PNG, without its white margins."""
+    # With bbox_inches="tight", Matplotlib would lay out and draw the figure twice.
+    figure.set_dpi(_DPI)
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    figure.set_layout_engine(None)
+    box = figure.get_tightbbox(renderer).padded(0.1)
     folder.claim([name])
     with folder.replacing(name) as draft:
-        image.save(draft, "PNG", compress_level=3)
+        figure.savefig(
+            draft, format="png", dpi=_DPI, bbox_inches=box, pil_kwargs={"compress_level": 3}
+        )

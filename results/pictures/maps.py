@@ -1,6 +1,7 @@
 """Maps of the fields. In 3D they show three sections, through the plume if there is one."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -8,51 +9,82 @@ from matplotlib.patches import Patch
 
 from brinkflow.core.arrays import Floats
 from brinkflow.results.folder import Folder
-from brinkflow.results.pictures.choices import Plume, Scale, most_unlike, nearest
+from brinkflow.results.pictures.choices import Plume, Scale, asked_frames, most_unlike
 from brinkflow.results.pictures.film import draw_film
 from brinkflow.results.pictures.lettering import picture_name, save
 from brinkflow.results.pictures.options import Options
-from brinkflow.results.pictures.scene import Scene, stacked
+from brinkflow.results.pictures.scene import Scene, stacked_scenes
 from brinkflow.results.pictures.stored import Section, Stored
 
-_MOST_PANELS, _MOST_FLOWS, _MOST_FILM_FRAMES, _MOST_EDGES = 6, 4, 50, 150_000
+#: The most times in one picture: of a plume, of a plume in a flat scene, and of the flow.
+_MOST_PANELS = 6
+_MOST_FLAT_PANELS = 4
+_MOST_FLOW_PANELS = 4
+_MOST_FILM_FRAMES = 50
+#: A mesh with more edges is shown by its regions alone.
+_MOST_EDGES = 150_000
+_OPEN_WATER_COLOUR = (205, 226, 245)
+
+
+class _Panel(NamedTuple):
+    """One map in a picture."""
+
+    scene: Scene
+    frame: int
+
+
+class _Layer(NamedTuple):
+    """A colour scale, for the region with this number or for all."""
+
+    scale: Scale
+    region: int | None = None
 
 
 def draw_maps(folder: Folder, stored: Stored, solutes: list[str], options: Options) -> None:
+    """Draw the mesh, the conductivity, the flow and these solutes; in 3D, isosurfaces too."""
     plumes = [stored.plume(name) for name in solutes]
     scenes = _scenes(folder, stored, next(iter(plumes), None), options)
     _draw_mesh(folder, scenes, stored.regions)
     _draw_conductivity(folder, scenes, stored.has_gravity, options)
-    maps = _Maps(folder, stored, options)
-    maps.draw_flow(scenes)
+    maps = _FieldMaps(folder, stored, options)
+    maps.draw_speed(scenes)
+    maps.draw_potential(scenes, "pressure")
+    maps.draw_potential(scenes, "head")
     for index, plume in enumerate(plumes):
-        if index and len(stored.axes) == 3:
+        if index > 0 and stored.dim == 3:
             scenes = _scenes(folder, stored, plume, options)
         maps.draw_plume(scenes, plume)
 
 
 def _scenes(folder: Folder, stored: Stored, plume: Plume | None, options: Options) -> list[Scene]:
-    """In 3D, those through the middle of a plume, whose isosurface is drawn too: in the last frame
-    in which it is plain. Without one, through the middle of the mesh."""
-    if len(stored.axes) == 2:
+    """The one scene of 2D results; or three sections, for which the isosurface is drawn too.
+
+    The sections pass through the middle of the plume, in the last frame in which it stands out.
+    Without a plume they pass through the middle of the mesh.
+    """
+    if stored.dim == 2:
         return [Scene(stored)]
     from brinkflow.results.pictures.isosurface import draw_isosurface
 
-    centres, weight = stored.nodes[stored.cells[:, :4]].mean(axis=1), stored.volumes()
+    weights = stored.volumes()
     if plume:
-        spreads = plume.highs - plume.lows
-        plain = nearest(plume.times, options) or np.flatnonzero(spreads >= 0.05 * spreads.max())
-        c = stored.field(plume.name, frame := plume.frames[plain[-1]])[stored.cells].mean(axis=1)
-        usual = np.quantile(c, 0.5, weights=weight, method="inverted_cdf")
-        weight *= ((c - usual) / (spreads.max() or 1)) ** 2 + 1e-30
+        ranges = plume.highs - plume.lows
+        stands_out = np.flatnonzero(ranges >= 0.05 * ranges.max())
+        frame = plume.frames[(asked_frames(plume.times, options) or stands_out)[-1]]
+        c = stored.field(plume.name, frame)[stored.cells].mean(axis=1)
+        median = np.quantile(c, 0.5, weights=weights, method="inverted_cdf")
+        weights *= ((c - median) / (ranges.max() or 1)) ** 2 + 1e-30
         draw_isosurface(folder, stored, plume.name, frame, options)
     elif flows := stored.frames_with("velocity"):
-        draw_isosurface(folder, stored, "", flows[-1], options)
-    unit = 10 ** np.floor(np.log10(np.ptp(stored.nodes, axis=0) / 30))
-    focus = (weight @ centres / weight.sum() / unit).round() * unit + 0.0
-    longer = int(np.ptp(stored.nodes[:, 0]) < np.ptp(stored.nodes[:, 1]))
-    planes = (Section(stored, axis, focus[axis]) for axis in (1 - longer, 2, longer))
-    return [Scene(plane) for plane in planes if len(plane.cells)]
+        draw_isosurface(folder, stored, None, flows[-1], options)
+
+    centres = stored.nodes[stored.cells[:, :4]].mean(axis=1)
+    size = np.ptp(stored.nodes, axis=0)
+    round_step = 10 ** np.floor(np.log10(size / 30))
+    middle = (weights @ centres / weights.sum() / round_step).round() * round_step + 0.0
+    shorter, longer = (0, 1) if size[0] < size[1] else (1, 0)
+    sections = (Section(stored, axis, middle[axis]) for axis in (shorter, 2, longer))
+    return [Scene(section) for section in sections if len(section.cells)]
 
 
 def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]]) -> None:
@@ -62,16 +94,22 @@ def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]
     palette = palette[(np.arange(len(regions)) + 1) % len(palette)]
     widened = {int(number) for scene in scenes for number in scene.pixels.widened}
     palette[[number - 1 for number in widened]] **= 4  # darker
-    figure, grid = stacked(scenes)
+    figure, grid = stacked_scenes(scenes)
     for scene, axes in zip(scenes, grid, strict=True):
-        if (edges := len(scene.pixels.edges)) <= _MOST_EDGES:
-            is_free = ~scene.pixels.is_thin[scene.plane.region[scene.pixels.sides]].all(axis=1)
-            scene.trace(axes, is_free, (0, 0, 0, min(0.5, 60 / np.sqrt(edges))), 0.4)
-        image = scene.filled(255 * palette[scene.plane.region - 1])
+        edges = len(scene.pixels.edges)
+        if edges <= _MOST_EDGES:
+            is_within_thin = scene.pixels.is_thin[scene.plane.region[scene.pixels.sides]].all(
+                axis=1
+            )
+            opacity = min(0.5, 60 / np.sqrt(edges))
+            scene.draw_edges(axes, ~is_within_thin, (0, 0, 0, opacity), 0.4)
+        image = scene.cell_image(255 * palette[scene.plane.region - 1])
         scene.show(axes, image, "Subcells and regions" if edges <= _MOST_EDGES else "Regions")
     handles = []
     for number, region in enumerate(regions[:12], 1):
-        model = region["model"].capitalize() + ", widened" * (number in widened)
+        model = region["model"].capitalize()
+        if number in widened:
+            model += ", widened"
         handles.append(Patch(color=palette[number - 1], label=f" {region['name']}\n ({model})"))
     figure.legend(handles=handles, loc="outside right center")
     save(folder, "mesh.png", figure)
@@ -80,63 +118,72 @@ def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]
 def _draw_conductivity(
     folder: Folder, scenes: list[Scene], is_hydraulic: bool, options: Options
 ) -> None:
-    """If it varies."""
-    every = np.concatenate([scene.plane.conductivity for scene in scenes])
-    if not len(every := every[np.isfinite(every)]) or every.max() < 1.001 * every.min():
+    """Draw the conductivity, if it varies."""
+    values = np.concatenate([scene.plane.conductivity for scene in scenes])
+    values = values[np.isfinite(values)]
+    if not len(values) or values.max() < 1.001 * values.min():
         return
-    label = "hydraulic " * is_hydraulic + "conductivity"
-    low, high = float(every.min()), float(every.max())
-    scale = Scale(
-        options.label(label, "speed" * is_hydraulic), "copper", low, high, high > 30 * low
-    )
-    figure, grid = stacked(scenes)
+    title = "hydraulic conductivity" if is_hydraulic else "conductivity"
+    label = options.label(title, "speed") if is_hydraulic else title
+    low = float(values.min())
+    high = float(values.max())
+    scale = Scale(label, "copper", low, high, is_log=high > 30 * low)
+    figure, grid = stacked_scenes(scenes)
     for scene, axes in zip(scenes, grid, strict=True):
-        shares = scale.shares(scene.plane.conductivity)
-        colours = scale.palette()[(255.99 * np.nan_to_num(shares)).astype(int)]
-        colours[np.isnan(shares)] = 205, 226, 245  # open water
-        scene.show(axes, scene.filled(colours), label.capitalize())
+        conductivity = scene.plane.conductivity
+        colours = scale.colours(np.nan_to_num(conductivity, nan=low))
+        colours[np.isnan(conductivity)] = _OPEN_WATER_COLOUR
+        scene.show(axes, scene.cell_image(colours), title.capitalize())
     scale.add_bar(figure, grid)
     save(folder, "conductivity.png", figure)
 
 
-class _Maps:
-    """Those of the frames' fields: one frame in all scenes, or several in the first scene."""
+class _FieldMaps:
+    """Maps of the frames' fields. A picture shows one frame in all scenes, or several in one."""
 
     def __init__(self, folder: Folder, stored: Stored, options: Options) -> None:
-        self._folder, self._stored, self._options = folder, stored, options
+        self._folder = folder
+        self._stored = stored
+        self._options = options
 
-    def draw_flow(self, scenes: list[Scene]) -> None:
-        for name in ("velocity", "pressure", "head"):
-            if not (frames := self._stored.frames_with(name)):
-                continue
-            in_time, panels = (
-                len(frames) > 1,
-                self._panels(scenes, self._flows(scenes[0], name, frames)),
-            )
-            values = [scene.plane.field(name, frame) for scene, frame in panels]
-            if name == "velocity":
-                values = [np.linalg.norm(velocity, axis=1) for velocity in values]
-                title = (
-                    "Speed and streamlines" if any(map(np.any, values)) else "The water is at rest"
-                )
-                scales: list[tuple[Scale, int | None]] = [
-                    (self._speed_scale(np.concatenate(values)), None)
-                ]
-                self._draw("speed.png", "" if in_time else title, panels, values, scales)
-            else:
-                scales = self._by_region(name, [scene for scene, _ in panels], values)
-                self._draw(
-                    f"{name}.png", "" if in_time else name.capitalize(), panels, values, scales
-                )
+    def draw_speed(self, scenes: list[Scene]) -> None:
+        frames = self._stored.frames_with("velocity")
+        if not frames:
+            return
+        panels = _panels(scenes, self._flow_frames(scenes[0], "velocity", frames))
+        speeds = [
+            np.linalg.norm(scene.plane.field("velocity", frame), axis=1) for scene, frame in panels
+        ]
+        if len(frames) > 1:
+            title = None
+        elif any(speed.any() for speed in speeds):
+            title = "Speed and streamlines"
+        else:
+            title = "The water is at rest"
+        layer = _Layer(self._speed_scale(np.concatenate(speeds)))
+        self._draw("speed.png", title, panels, speeds, [layer], with_streamlines=True)
+
+    def draw_potential(self, scenes: list[Scene], name: str) -> None:
+        """Draw the "pressure" or the "head"."""
+        frames = self._stored.frames_with(name)
+        if not frames:
+            return
+        panels = _panels(scenes, self._flow_frames(scenes[0], name, frames))
+        values = [scene.plane.field(name, frame) for scene, frame in panels]
+        layers = self._layers_by_region(name, [panel.scene for panel in panels], values)
+        title = None if len(frames) > 1 else name.capitalize()
+        self._draw(f"{name}.png", title, panels, values, layers)
 
     def draw_plume(self, scenes: list[Scene], plume: Plume) -> None:
-        scale, in_time = plume.scale(self._options), len(self._stored.times) > 1
-        count = _MOST_PANELS if scenes[0].shape >= 0.3 else 4
-        chosen = nearest(plume.times, self._options) or plume.chosen(scale, count)
-        panels = self._panels(scenes, plume.frames[chosen].tolist())
+        """Draw a concentration at some times, and its animation."""
+        scale = plume.scale(self._options)
+        count = _MOST_PANELS if scenes[0].aspect >= 0.3 else _MOST_FLAT_PANELS
+        chosen = asked_frames(plume.times, self._options) or plume.chosen(scale, count)
+        panels = _panels(scenes, plume.frames[chosen].tolist())
         values = [scene.plane.field(plume.name, frame) for scene, frame in panels]
-        name = picture_name("concentration", plume.name)
-        self._draw(name, "" if in_time else plume.name, panels, values, [(scale, None)])
+        title = None if len(self._stored.times) > 1 else plume.name
+        file = picture_name("concentration", plume.name)
+        self._draw(file, title, panels, values, [_Layer(scale)])
         if len(plume.frames) > 1:
             frames = plume.frames
             if len(frames) > _MOST_FILM_FRAMES:
@@ -144,53 +191,55 @@ class _Maps:
             times = {frame: self._stored.times[frame] for frame in frames.tolist()}
             draw_film(self._folder, scenes, plume.name, times, scale, self._options)
 
-    @staticmethod
-    def _panels(scenes: list[Scene], frames: list[int]) -> list[tuple[Scene, int]]:
-        return [(scene, i) for scene in scenes[: 1 if len(frames) > 1 else None] for i in frames]
-
     def _draw(
         self,
-        name: str,
-        title: str,
-        panels: list[tuple[Scene, int]],
+        file: str,
+        title: str | None,
+        panels: list[_Panel],
         values: list[Floats],
-        scales: Sequence[tuple[Scale, int | None]],
+        layers: Sequence[_Layer],
+        with_streamlines: bool = False,
     ) -> None:
-        """Without a title, each panel has its time. A scale may serve one region, by number."""
-        scenes = list(dict.fromkeys(scene for scene, _ in panels))
-        figure, grid = stacked(scenes) if len(scenes) > 1 else scenes[0].figure(len(panels))
+        """Draw a picture of each panel's nodal values. Without a title, each shows its time."""
+        scenes = list(dict.fromkeys(panel.scene for panel in panels))
+        has_one_scene = len(scenes) == 1
+        figure, grid = scenes[0].figure(len(panels)) if has_one_scene else stacked_scenes(scenes)
         for (scene, frame), shown, axes in zip(panels, values, grid, strict=True):
-            layers = [(s, None if n is None else scene.plane.region == n) for s, n in scales]
+            if with_streamlines:
+                scene.draw_streamlines(axes, frame)
+            masked_scales = [
+                (scale, None if region is None else scene.plane.region == region)
+                for scale, region in layers
+            ]
+            is_small = len(panels) > 4 and scene.aspect >= 0.7
+            image = scene.nodal_image(shown, masked_scales, stride=2 if is_small else 1)
             heading = title or self._options.when(self._stored.times[frame])
-            if name == "speed.png":
-                scene.streamlines(axes, frame)
-            scene.show(
-                axes,
-                scene.painted(shown, layers, 1 + (len(panels) > 4 and scene.shape >= 0.7)),
-                heading,
-                len(scenes) > 1 or axes is grid[0],
-            )
-            if len(scenes) == 1:
+            scene.show(axes, image, heading, with_names=not has_one_scene or axes is grid[0])
+            if has_one_scene:
                 axes.label_outer()
-        for scale, _ in reversed(scales):
-            scale.add_bar(figure, grid)
-        save(self._folder, name, figure)
+        for layer in reversed(layers):
+            layer.scale.add_bar(figure, grid)
+        save(self._folder, file, figure)
 
-    def _flows(self, scene: Scene, name: str, frames: list[int]) -> list[int]:
-        """Those asked for, or those that differ most. Slow ground counts as much as open water."""
-        if asked := nearest(np.array(self._stored.times)[frames], self._options):
+    def _flow_frames(self, scene: Scene, name: str, frames: list[int]) -> list[int]:
+        """The frames to show of a field of the flow: those asked for, or those that differ most."""
+        if asked := asked_frames(np.array(self._stored.times)[frames], self._options):
             return [frames[index] for index in asked]
+        # At most 200 frames are compared, the last among them, at 10,000 nodes.
         frames = frames[:: -(1 + len(frames) // 200)][::-1]
-        stride = 1 + len(scene.plane.nodes) // 10000
+        stride = 1 + len(scene.plane.nodes) // 10_000
         rows = np.array([scene.plane.field(name, frame)[::stride] for frame in frames])
-        if name == "velocity":
+        if name == "velocity":  # so that slow ground counts as much as open water
             rows /= np.linalg.norm(rows, axis=2, keepdims=True).max(axis=0).clip(1e-300)
         else:
             rows -= rows[-1]
-        return [frames[i] for i in most_unlike(rows.reshape(len(frames), -1), _MOST_FLOWS)]
+        return [frames[i] for i in most_unlike(rows.reshape(len(frames), -1), _MOST_FLOW_PANELS)]
 
     def _speed_scale(self, speeds: Floats) -> Scale:
-        """Logarithmic for open water beside ground. A corner's spike would take the whole range."""
+        """The speed's scale. It is logarithmic if much is slow, as ground is beside open water.
+
+        It ends at a percentile, since a spike at a corner would take the whole range.
+        """
         label = self._options.label("speed", "speed")
         if speeds.any():
             low, slow, high = np.percentile(speeds[speeds > 0], (2, 25, 99.8))
@@ -198,25 +247,36 @@ class _Maps:
                 return Scale(label, "viridis", max(low, 1e-8 * high), high, is_log=True)
         return Scale.linear(label, "viridis", [0, np.percentile(speeds, 99.8)])
 
-    def _by_region(
+    def _layers_by_region(
         self, name: str, scenes: list[Scene], values: list[Floats]
-    ) -> list[tuple[Scale, int | None]]:
-        """One for all; and one each for the two largest regions whose range that would hide."""
-        every = np.concatenate(
-            [v[s.plane.cells].ravel() for s, v in zip(scenes, values, strict=True)]
-        )
-        region = np.concatenate([s.plane.region.repeat(len(s.plane.cells.T)) for s in scenes])
-        seen = np.concatenate(
-            [s.plane.region[s.pixels.cell[s.pixels.cell >= 0]] for s in scenes[:3]]
-        )
-        limits, noise = np.percentile(every, (0.2, 99.8)), 1e-9 * abs(every).max()
-        label = self._options.label(name, name)
-        scales: list[tuple[Scale, int | None]] = [(Scale.linear(label, "cividis", limits), None)]
-        areas, colours = np.bincount(seen), ["RdPu_r", "GnBu_r"]
-        for number in np.argsort(-areas)[: (areas > areas.sum() / 50).sum()].tolist():
-            own = np.percentile(every[region == number], (2, 98))
-            if colours and noise < np.ptp(own) < np.ptp(limits) / 8:
+    ) -> list[_Layer]:
+        """One scale for all regions, and one each for the two largest whose range that hides."""
+        in_cells = [nodal[scene.plane.cells] for scene, nodal in zip(scenes, values, strict=True)]
+        every = np.concatenate(in_cells)
+        region = np.concatenate([scene.plane.region for scene in scenes])
+        limits = np.percentile(every, (0.2, 99.8))
+        noise = 1e-9 * abs(every).max()
+        layers = [_Layer(Scale.linear(self._options.label(name, name), "cividis", limits))]
+
+        shown = [
+            scene.plane.region[scene.pixels.cell[scene.pixels.cell >= 0]] for scene in scenes[:3]
+        ]
+        areas = np.bincount(np.concatenate(shown))
+        large_regions = np.argsort(-areas)[: (areas > areas.sum() / 50).sum()]
+        spare_colormaps = ["RdPu_r", "GnBu_r"]
+        for number in large_regions.tolist():
+            own_limits = np.percentile(every[region == number], (2, 98))
+            if spare_colormaps and noise < np.ptp(own_limits) < np.ptp(limits) / 8:
                 words = f"{name} in {self._stored.regions[number - 1]['name']}"
                 label = self._options.label(words, name)
-                scales.append((Scale.linear(label, colours.pop(), own), number))
-        return scales
+                layers.append(
+                    _Layer(Scale.linear(label, spare_colormaps.pop(), own_limits), number)
+                )
+        return layers
+
+
+def _panels(scenes: list[Scene], frames: list[int]) -> list[_Panel]:
+    """Several frames in the first scene, or one frame in every scene."""
+    if len(frames) > 1:
+        return [_Panel(scenes[0], frame) for frame in frames]
+    return [_Panel(scene, frames[0]) for scene in scenes]

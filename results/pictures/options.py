@@ -16,13 +16,15 @@ SCALES = ("auto", "linear", "log")
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `brinkflow plot`.
+    """The options of `brinkflow plot`, and the labels that the results add to them.
 
     Attributes:
-        times: Those of the panels, in the `unit`. Without any they are chosen.
-        solutes: Those to draw; without any, all.
-        unit, length: The name of the unit of time, and its length in the case's own.
-        units: The case's, by the keys of `[units]`.
+        times: The times to show, in the `unit`. Without any they are chosen.
+        scale: One of SCALES, for concentrations.
+        solutes: The solutes to draw; without any, all.
+        unit: The name of the unit in which times are shown.
+        unit_length: The length of that unit, in the case's own time.
+        units: The case's units, by the keys of `[units]`.
         start: The date at which t = 0, if times are shown as dates.
     """
 
@@ -30,56 +32,61 @@ class Options:
     scale: str = "auto"
     solutes: Sequence[str] = ()
     unit: str = ""
-    length: float = 1.0
+    unit_length: float = 1.0
     units: Mapping[str, str] = field(default_factory=dict)
     start: str = ""
 
     def with_labels(self, labels: Mapping[str, Any]) -> "Options":
-        """With the units and the date that some results hold; see `results/labels.py`."""
+        """These options, with the units and the date of some results; see `results/labels.py`."""
         units = labels.get("units", {})
-        own = units.get("time", "")
+        case_unit = units.get("time", "")
         if not self.unit:
-            return replace(self, unit=own, units=units, start=labels.get("start", ""))
-        is_named = own and self.length == SECONDS.get(self.unit)  # and so counted in seconds
-        return replace(self, units=units, length=self.length / (SECONDS[own] if is_named else 1))
+            return replace(self, unit=case_unit, units=units, start=labels.get("start", ""))
+        # `read_options` gives the length of "day" and its like in seconds.
+        is_in_seconds = self.unit_length == SECONDS.get(self.unit)
+        if case_unit and is_in_seconds:
+            return replace(self, units=units, unit_length=self.unit_length / SECONDS[case_unit])
+        return replace(self, units=units)
 
     @property
     def epoch(self) -> Epoch | None:
         return Epoch(datetime.fromisoformat(self.start), self.unit) if self.start else None
 
     def label(self, words: str, kind: str) -> str:
-        """Some words, and the case's unit for a "length", "head", "speed" or "concentration"."""
-        length, time = self.units.get("length"), self.units.get("time")
+        """The words, with the case's unit for a "length", "head", "speed" or "concentration"."""
+        length = self.units.get("length")
+        time = self.units.get("time")
         speed = f"{length}/{time}" if length and time else None
         unit = {**self.units, "head": length, "speed": speed}.get(kind)
         return f"{words} ({unit})" if unit else words
 
     @property
     def time_label(self) -> str:
-        return f"time ({self._units})" if self.unit else "time"
+        return f"time ({self._plural_unit})" if self.unit else "time"
 
     def when(self, time: float) -> str:
+        """A time in words, for a title. A date is as precise as the time since t = 0 deserves."""
         if epoch := self.epoch:
-            # As exact as the time since the start deserves.
             seconds = time * SECONDS[self.unit]
             parts = "minutes" if seconds > 36_000 else "seconds" if seconds > 100 else "auto"
             moment = epoch.moment(time).replace(tzinfo=None)
             return re.sub(r" 00:00(:00)?$", "", moment.isoformat(" ", parts))
-        return f"t = {float(f'{time / self.length:.4g}'):g} {self._units}".rstrip()
+        return f"t = {float(f'{time / self.unit_length:.4g}'):g} {self._plural_unit}".rstrip()
 
     @property
-    def _units(self) -> str:
-        return self.unit + "s" * (self.unit in SECONDS)
+    def _plural_unit(self) -> str:
+        return f"{self.unit}s" if self.unit in SECONDS else self.unit
 
 
 def read_options(times: list[str], scale: str, solutes: list[str], unit: str | None) -> Options:
-    """From the words of the command line."""
+    """The options, from the words of the command line."""
     words = [word for each in times for word in each.strip("[]").split(",") if word.strip()]
     if not all(0 <= _number(word) < math.inf for word in words):
         raise InputError(f"cannot read {brief(' '.join(times))}. Write 1,2.5,10.", "--times")
     name, equals, given = (unit or "=1").partition("=")
-    if (single := name.lower().removesuffix("s")) in SECONDS:
-        name = single
+    singular = name.lower().removesuffix("s")
+    if singular in SECONDS:
+        name = singular
     length = _number(given) if equals else SECONDS.get(name, math.nan)
     if not 0 < length < math.inf:
         raise InputError(

@@ -1,159 +1,177 @@
 """A map of a plane: its colours, outlines, marks and streamlines."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from PIL import Image
 
 from brinkflow.core.arrays import Flags, Floats
-from brinkflow.results.pictures.choices import Scale
+from brinkflow.results.pictures.choices import Colours, Scale
 from brinkflow.results.pictures.pixels import Pixels
-from brinkflow.results.pictures.stored import Section, Stored
+from brinkflow.results.pictures.stored import Plane
 
-INTERFACE, WELL = "#ff5a1f", "#e6194b"
-_MARKS = {
-    "wells": {"marker": "v", "markersize": 10, "color": WELL},
+INTERFACE_COLOUR = "#ff5a1f"
+WELL_COLOUR = "#e6194b"
+_WHITE = (255, 255, 255)
+_MARK_STYLES = {
+    "wells": {"marker": "v", "markersize": 10, "color": WELL_COLOUR},
     "probes": {"marker": "o", "markersize": 4, "markerfacecolor": "white"},
     "profiles": {"linestyle": "--", "linewidth": 1, "color": "0.45"},
 }
+#: With more marks than this, none gets its name.
 _MOST_LABELS = 24
 
 
-class _Backdrop(Artist):
-    """An image that fills its axes. `imshow` takes ten times as long to scale it."""
-
-    def __init__(self, image: Any) -> None:
-        super().__init__()
-        self._image = Image.fromarray(image)
-        self.set(zorder=0, in_layout=False)
-
-    def draw(self, renderer: Any) -> None:
-        assert self.axes is not None
-        x0, y0, x1, y1 = (round(float(edge)) for edge in self.axes.bbox.extents)
-        scaled = self._image.resize((x1 - x0, y1 - y0), Image.Resampling.NEAREST).convert("RGBA")
-        renderer.draw_image(renderer.new_gc(), x0, y0, np.array(scaled))
-
-
 class Scene:
-    """Results in 2D, or a section, stretched to a shape that can be read."""
+    """A plane as its maps show it. A long, thin one is stretched until it can be read.
 
-    def __init__(self, plane: Stored | Section) -> None:
+    Attributes:
+        low, size: The corner and the sides of the plane's bounding box.
+        aspect: A map's height over its width.
+    """
+
+    def __init__(self, plane: Plane) -> None:
         self.plane = plane
-        self.low, self.size = plane.nodes.min(axis=0), np.ptp(plane.nodes, axis=0)
-        true_shape = self.size[1] / self.size[0]
-        self.shape = float(np.clip(true_shape, 0.25, 2.0))
-        self._stretch = self.shape / true_shape
-        self.pixels = Pixels(plane, self.shape)
+        self.low = plane.nodes.min(axis=0)
+        self.size = np.ptp(plane.nodes, axis=0)
+        true_aspect = self.size[1] / self.size[0]
+        self.aspect = float(np.clip(true_aspect, 0.25, 2.0))
+        self._stretch = self.aspect / true_aspect
+        self.pixels = Pixels(plane, self.aspect)
 
     def figure(self, panels: int = 1) -> tuple[Figure, list[Any]]:
-        columns = min(
-            panels, 1 if self.shape < 0.3 else 2 if self.shape < 0.7 or panels == 4 else 3
-        )
-        rows = -(-panels // columns)
-        width = min(8.5 / columns if columns == 1 else 11 / columns, 5.5 / self.shape)
-        figure = Figure(
-            (width * columns + 2, (width * self.shape + 0.5) * rows + 0.6), layout="compressed"
-        )
+        """A figure with axes for so many maps of this scene. Flatter maps get fewer columns."""
+        if self.aspect < 0.3:
+            columns = 1
+        elif self.aspect < 0.7 or panels == 4:
+            columns = min(panels, 2)
+        else:
+            columns = min(panels, 3)
+        rows = math.ceil(panels / columns)
+        width = min(8.5 if columns == 1 else 11 / columns, 5.5 / self.aspect)
+        inches = width * columns + 2, (width * self.aspect + 0.5) * rows + 0.6
+        figure = Figure(inches, layout="compressed")
         grid = list(figure.subplots(rows, columns, squeeze=False).flat)
         for axes in grid[panels:]:
             axes.remove()
         return figure, grid[:panels]
 
-    def painted(
+    def nodal_image(
         self, values: Floats, layers: Sequence[tuple[Scale, Flags | None]], stride: int
-    ) -> Any:
-        """An image of values at the nodes. A scale may serve some cells only, over those before."""
-        image, cell = self.pixels.image(values, stride), self.pixels.cell[::stride, ::stride]
-        colours = np.empty((*cell.shape, 3), np.uint8)
+    ) -> Colours:
+        """An image of values at the nodes, with every `stride`-th pixel.
+
+        Each layer is a colour scale, and the cells that it colours; None for all. It covers the
+        layers before it.
+        """
+        at_pixels = self.pixels.image(values, stride)
+        cell = self.pixels.cell[::stride, ::stride]
+        image = np.empty((*cell.shape, 3), np.uint8)
         for scale, cells in layers:
-            own = scale.palette().take((255.99 * scale.shares(image)).astype(np.uint8), axis=0)
-            np.copyto(colours, own, where=True if cells is None else cells[cell][..., None])
-        colours[cell < 0] = 255
-        return colours
+            covered = True if cells is None else cells[cell][..., None]
+            np.copyto(image, scale.colours(at_pixels), where=covered)
+        image[cell < 0] = _WHITE
+        return image
 
-    def filled(self, colours: Any) -> Any:
-        """An image of a colour for each cell; shape (cells, 3), in bytes."""
-        return np.vstack([colours, [255] * 3]).astype(np.uint8).take(self.pixels.cell, axis=0)
+    def cell_image(self, colours: Any) -> Colours:
+        """An image of one colour for each cell. `colours` has shape (cells, 3), from 0 to 255."""
+        with_outside = np.vstack([colours, _WHITE]).astype(np.uint8)  # outside is cell -1
+        return with_outside.take(self.pixels.cell, axis=0)
 
-    def show(self, axes: Any, image: Any, title: str, labels: bool = True) -> None:
-        """`labels` gives the wells, probes and profiles their names."""
-        (x0, y0), (x1, y1) = self.low, self.low + self.size
-        axes.add_artist(_Backdrop(image))
-        axes.set_aspect(self._stretch)
-        sides = self.pixels.sides
-        region, brinkman = self.plane.region[sides].T, self.plane.brinkman[sides].T
-        is_free = ~self.pixels.is_thin[region].any(axis=0)
-        self.trace(axes, is_free & (sides[:, 0] == sides[:, 1]), "black", 0.8)
-        self.trace(
-            axes, is_free & (region[0] != region[1]) & (brinkman[0] == brinkman[1]), "0.55", 0.9
+    def show(self, axes: Any, image: Colours, title: str, with_names: bool = True) -> None:
+        """Draw a map. `with_names` writes the names of the wells, probes and profiles."""
+        x0, y0 = self.low
+        x1, y1 = self.low + self.size
+        opaque = np.full(image.shape[:2], 255, np.uint8)  # Matplotlib is slower to add it itself
+        axes.imshow(
+            np.dstack([image, opaque]),
+            extent=(x0, x1, y0, y1),
+            origin="lower",
+            aspect=self._stretch,
+            interpolation="nearest",
         )
-        self.trace(axes, is_free & (brinkman[0] != brinkman[1]), INTERFACE, 1.3)
-        self._mark(axes, labels)
-        note = "" if abs(self._stretch - 1) < 0.05 else f" (scale x{self._stretch:.2g})"
+        self._draw_outlines(axes)
+        self._draw_marks(axes, with_names)
         unit = self.plane.labels.get("units", {}).get("length")
-        across, up = (f"{axis} ({unit})" if unit else axis for axis in self.plane.axes)
-        axes.set(xlabel=across, ylabel=up + note, xlim=(x0, x1), ylim=(y0, y1))
+        x_label, y_label = (f"{axis} ({unit})" if unit else axis for axis in self.plane.axes)
+        if abs(self._stretch - 1) >= 0.05:
+            y_label += f" (scale x{self._stretch:.2g})"
+        axes.set(xlabel=x_label, ylabel=y_label, xlim=(x0, x1), ylim=(y0, y1))
         axes.set_title(title + self.plane.place, y=1)
 
-    def trace(self, axes: Any, edges: Flags | slice, colour: Any, width: float) -> None:
-        ends = np.pad(self.pixels.edges[edges], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    def draw_edges(self, axes: Any, chosen: Flags, colour: Any, width: float) -> None:
+        """Draw some of `Pixels.edges`, as one line that NaN breaks between them."""
+        ends = np.pad(self.pixels.edges[chosen], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         if len(ends):
             axes.plot(*ends.reshape(-1, 2).T, color=colour, linewidth=width, snap=False)
 
-    def streamlines(self, axes: Any, frame: int) -> None:
-        velocity, outside = self.plane.field("velocity", frame), self.pixels.cell[::2, ::2] < 0
-        if most := abs(velocity[:, :2]).max():
-            counts = self.pixels.cell.shape[::-1]
-            x, y = (
-                low + size * (np.arange(0, n, 2) + 0.5) / n
-                for low, size, n in zip(self.low, self.size, counts, strict=True)
-            )
-            ux, uy = (
-                np.ma.array(self.pixels.image(u / most, 2), mask=outside) for u in velocity.T[:2]
-            )
-            density = (
-                1.2 / min(1, self.shape) ** 0.5 / max(1, self.shape) ** 0.5,
-                1.2 * self.shape**0.5,
-            )
-            lines = axes.streamplot(
-                x, y, ux, uy, color="white", linewidth=0.6, arrowsize=0.7, density=density
-            )
-            for artist in (lines.lines, *axes.patches):
-                artist.set_in_layout(False)
+    def draw_streamlines(self, axes: Any, frame: int) -> None:
+        """Draw a frame's streamlines, from the velocity at every second pixel."""
+        velocity = self.plane.field("velocity", frame)[:, :2]
+        fastest = abs(velocity).max()
+        if not fastest:
+            return
+        counts = self.pixels.cell.shape[::-1]
+        x, y = (
+            low + size * (np.arange(0, count, 2) + 0.5) / count
+            for low, size, count in zip(self.low, self.size, counts, strict=True)
+        )
+        outside = self.pixels.cell[::2, ::2] < 0
+        ux, uy = (np.ma.array(self.pixels.image(u / fastest, 2), mask=outside) for u in velocity.T)
+        density = 1.2 / self.aspect**0.5, 1.2 * self.aspect**0.5
+        lines = axes.streamplot(
+            x, y, ux, uy, color="white", linewidth=0.6, arrowsize=0.7, density=density
+        )
+        for artist in (lines.lines, *axes.patches):
+            artist.set_in_layout(False)
 
-    def _mark(self, axes: Any, labels: bool) -> None:
+    def _draw_outlines(self, axes: Any) -> None:
+        """Draw the mesh's boundary, the regions' boundaries and the interface.
+
+        A thin region gets no outline, which would hide it.
+        """
+        left, right = self.pixels.sides.T
+        region = self.plane.region
+        is_clear = ~self.pixels.is_thin[region[self.pixels.sides]].any(axis=1)
+        on_interface = self.plane.brinkman[left] != self.plane.brinkman[right]
+        between_regions = (region[left] != region[right]) & ~on_interface
+        self.draw_edges(axes, is_clear & (left == right), "black", 0.8)
+        self.draw_edges(axes, is_clear & between_regions, "0.55", 0.9)
+        self.draw_edges(axes, is_clear & on_interface, INTERFACE_COLOUR, 1.3)
+
+    def _draw_marks(self, axes: Any, with_names: bool) -> None:
         marks = [
-            (k, n, np.array(at)) for k, each in self.plane.marks.items() for n, at in each.items()
+            (kind, name, np.array(points))
+            for kind, by_name in self.plane.marks.items()
+            for name, points in by_name.items()
         ]
-        box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         for kind, name, points in marks:
-            style = {"markeredgecolor": "black", "markeredgewidth": 0.7} | _MARKS[kind]
+            style = {"markeredgecolor": "black", "markeredgewidth": 0.7} | _MARK_STYLES[kind]
             axes.plot(*points.T, zorder=5, clip_on=kind == "profiles", **style)
-            if labels and len(marks) <= _MOST_LABELS:
-                at = points.mean(axis=0)
-                right, high = (at - self.low) / self.size > 0.85
-                below = high or kind == "wells"
+            if with_names and len(marks) <= _MOST_LABELS:
+                middle = points.mean(axis=0)
+                near_right, near_top = (middle - self.low) / self.size > 0.85
+                goes_below = near_top or kind == "wells"
                 axes.annotate(
                     name,
-                    at,
-                    (-5 if right else 5, -5 if below else 5),
+                    middle,
+                    (-5 if near_right else 5, -5 if goes_below else 5),
                     textcoords="offset points",
-                    ha="right" if right else "left",
-                    va="top" if below else "bottom",
+                    ha="right" if near_right else "left",
+                    va="top" if goes_below else "bottom",
                     fontsize=7.5,
-                    bbox=box,
+                    bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
                     zorder=6,
                 )
 
 
-def stacked(scenes: list[Scene]) -> tuple[Figure, list[Any]]:
-    """With a panel for each scene, one under the other."""
+def stacked_scenes(scenes: list[Scene]) -> tuple[Figure, list[Any]]:
+    """A figure with axes for each scene, one under the other."""
     if len(scenes) == 1:
         return scenes[0].figure()
-    heights = [min(7.5 * scene.shape, 3.5) for scene in scenes]
-    width = max(height / scene.shape for height, scene in zip(heights, scenes, strict=True))
+    heights = [min(7.5 * scene.aspect, 3.5) for scene in scenes]
+    width = max(height / scene.aspect for height, scene in zip(heights, scenes, strict=True))
     figure = Figure((width + 2.5, sum(heights) + 0.8 * len(scenes)), layout="constrained")
     return figure, list(figure.subplots(len(scenes), height_ratios=heights))

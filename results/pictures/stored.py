@@ -5,35 +5,38 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.answers import FLOW_FIELDS
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf
 from brinkflow.results.folder import GROUND, MESH, Folder
 from brinkflow.results.pictures.choices import Plume
+from brinkflow.results.pictures.shape_functions import shape_functions
 from brinkflow.results.stored_solution import StoredSolution
 
-#: The triangles that a plane cuts out of a tetrahedron with 1, 2 or 3 corners below it, these
-#: being first. Each of their corners lies on an edge, from a corner below to one above.
+#: The triangles in which a plane cuts a tetrahedron, by the number of corners below the plane.
+#: With the corners sorted by height, each vertex of a triangle is given by the edge that it is on.
 _CUTS = {
     1: [[(0, 1), (0, 2), (0, 3)]],
     2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
     3: [[(0, 3), (1, 3), (2, 3)]],
 }
 
+#: The number of nodes at which frames are compared.
 _SAMPLES = 4000
 
 
 class Stored:
-    """
+    """A folder's results, as the pictures need them. The whole mesh is read, in one process.
+
     Attributes:
-        nodes, cells: Shapes (nodes, dim) and (cells, nodes of one).
-        region, brinkman: For each cell.
+        nodes: The coordinates; shape (nodes, dim).
+        cells: Each cell's nodes, with its corners first; shape (cells, nodes of one).
+        region, brinkman: Each cell's region, from 1 on, and whether that is a Brinkman region.
+        conductivity: Each cell's conductivity; NaN where it has none, or none is stored.
         solutes: The names of the concentrations' fields.
-        marks: The points of "wells", "probes" and "profiles", by their names.
-        labels: The case's units and date, as `labels_of` gives them.
-        conductivity: For each cell; NaN where there is none, or the results do not tell.
-        axes: The names of the coordinates.
-        place: Words for where this lies in the whole, if it is a section.
+        regions, marks, labels, has_gravity: As in `migrate.Header`.
+        axes: The names of the coordinates, such as "xy".
+        place: Words for a title that say where a section lies; here "".
     """
 
     def __init__(self, folder: Folder) -> None:
@@ -58,7 +61,8 @@ class Stored:
             for name, dataset in datasets.items()
             if name not in FLOW_FIELDS and len(solution.shape(dataset)) == 1
         ]
-        self.axes = "".join(AXES[: self.nodes.shape[1]])
+        self.dim = self.nodes.shape[1]
+        self.axes = "".join(AXES[: self.dim])
         self.place = ""
 
     def field(self, name: str, frame: int = -1) -> Floats:
@@ -72,7 +76,9 @@ class Stored:
         return list(last_with.values())
 
     def plume(self, name: str) -> Plume:
-        frames, found = self.frames_with(name), []
+        """The course of the concentration with this field."""
+        frames = self.frames_with(name)
+        found = []
         some = np.random.default_rng(0).integers(len(self.nodes), size=_SAMPLES)
         for frame in frames:
             c = self.field(name, frame)
@@ -81,66 +87,91 @@ class Stored:
         return Plume(name, np.array(frames), np.array(self.times)[frames], lows, highs, samples)
 
     def volumes(self) -> Floats:
-        """Those of the cells, in 3D."""
+        """The cells' volumes, in 3D."""
         return abs(np.linalg.det(np.diff(self.nodes[self.cells[:, :4]], axis=1))) / 6
 
 
 class Section:
-    """The triangles in a plane across one axis, with the attributes of `Stored`. It has the marks
-    that are near it; a level one has all wells."""
+    """The triangles in which a plane across one axis cuts 3D results.
+
+    Its attributes mean what they do in `Stored`. It has the marks that are near the plane, and a
+    level section has all wells.
+    """
 
     def __init__(self, whole: Stored, axis: int, at: float) -> None:
-        self._whole, self._kept = whole, [i for i in range(3) if i != axis]
+        self._whole = whole
+        self._normal_axis = axis
+        self._plane_axes = [other for other in range(3) if other != axis]
         self.labels: dict[str, Any] = whole.labels
-        self.axes, self.place = whole.axes.replace(AXES[axis], ""), f" at {AXES[axis]} = {at:.10g}"
-        # Just beside a face, so as to cut cells on one side of it.
-        at += 1e-6 * np.ptp(whole.nodes[:, axis])
+        self.axes = whole.axes.replace(AXES[axis], "")
+        self.place = f" at {AXES[axis]} = {at:.10g}"
+        depth = np.ptp(whole.nodes[:, axis])
+        at += 1e-6 * depth  # just beside a face, so as to cut the cells on one side of it
+
         height = whole.nodes[whole.cells[:, :4], axis] - at
-        order, below = height.argsort(axis=1), (height < 0).sum(axis=1)
-        found = [
-            (these, order[these][:, np.array(triangle)])
-            for count, triangles in _CUTS.items()
-            for these in [np.flatnonzero(below == count)]
-            for triangle in triangles
-        ]
-        cell, ends = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        low, high = np.moveaxis(height[cell[:, None, None], ends], -1, 0)
-        share = (low / (low - high))[..., None]
-        self._sources = whole.cells[cell]
+        cell, ends = _cut_edges(height)
+        below, above = np.moveaxis(height[cell[:, None, None], ends], -1, 0)
+        share = (below / (below - above))[..., None]
 
-        def between(values: Floats) -> Floats:
-            return values[:, :, 0] + share * (values[:, :, 1] - values[:, :, 0])
+        def at_triangle_nodes(at_ends: Floats) -> Floats:
+            """A linear function at the triangles' nodes, from its values at the cut edges' ends."""
+            corners = at_ends[:, :, 0] + share * (at_ends[:, :, 1] - at_ends[:, :, 0])
+            if whole.cells.shape[1] == 4:
+                return corners
+            return np.concatenate([corners, corners[:, xdmf.EDGES[:3]].mean(axis=2)], axis=1)
 
-        nodes = between(whole.nodes[whole.cells[cell[:, None, None], ends]])[..., self._kept]
-        self._basis = between(np.eye(4)[ends])
-        if whole.cells.shape[1] > 4:
-            nodes, hats = (
-                np.concatenate([a, a[:, xdmf.EDGES[:3]].mean(axis=2)], axis=1)
-                for a in (nodes, self._basis)
-            )
-            on_edges = 4 * hats[..., xdmf.EDGES].prod(axis=-1)
-            self._basis = np.concatenate([hats * (2 * hats - 1), on_edges], axis=-1)
-        self.nodes, self.cells = (
-            nodes.reshape(-1, 2),
-            np.arange(nodes[..., 0].size).reshape(nodes.shape[:2]),
-        )
-        self.region, self.brinkman = whole.region[cell], whole.brinkman[cell]
+        nodes = at_triangle_nodes(whole.nodes[whole.cells[cell[:, None, None], ends]])
+        barycentric = np.moveaxis(at_triangle_nodes(np.eye(4)[ends]), -1, 0)
+        self._basis = shape_functions(barycentric, whole.cells.shape[1])
+        self._whole_nodes = whole.cells[cell]
+        self.nodes = nodes[..., self._plane_axes].reshape(-1, 2)
+        self.cells = np.arange(len(self.nodes)).reshape(nodes.shape[:2])
+        self.region = whole.region[cell]
+        self.brinkman = whole.brinkman[cell]
         self.conductivity: Floats = whole.conductivity[cell]
-        reach = np.ptp(whole.nodes[:, axis]) / 20
+
+        def is_shown(kind: str, points: list[list[float]]) -> bool:
+            is_near = all(abs(point[axis] - at) < depth / 20 for point in points)
+            return is_near or (kind == "wells" and axis == 2)
+
         self.marks: dict[str, Any] = {
             kind: {
-                name: np.array(points)[:, self._kept]
-                for name, points in each.items()
-                if all(abs(p[axis] - at) < reach for p in points) or (kind, axis) == ("wells", 2)
+                name: np.array(points)[:, self._plane_axes]
+                for name, points in by_name.items()
+                if is_shown(kind, points)
             }
-            for kind, each in whole.marks.items()
+            for kind, by_name in whole.marks.items()
         }
 
-    def field(self, name: str, frame: int = -1) -> Any:
+    def field(self, name: str, frame: int = -1) -> Floats:
+        """As `Stored.field`, at the section's nodes."""
         return self.cut(self._whole.field(name, frame))
 
     def cut(self, values: Floats) -> Floats:
-        """From values at the nodes of the whole. A vector's part across the plane goes last."""
-        found = np.einsum("cpn,cn...->cp...", self._basis, values[self._sources])
+        """The whole's nodal values, at the section's nodes. A vector's normal part comes last."""
+        found = np.einsum("ncp,cn...->cp...", self._basis, values[self._whole_nodes])
         found = found.reshape(-1, *values.shape[1:])
-        return found if values.ndim == 1 else found[:, [*self._kept, 3 - sum(self._kept)]]
+        return found if values.ndim == 1 else found[:, [*self._plane_axes, self._normal_axis]]
+
+
+#: What a map shows: results in 2D, or a section through those in 3D.
+Plane = Stored | Section
+
+
+def _cut_edges(height: Floats) -> tuple[Ints, Ints]:
+    """The triangles of a section, from the heights of the corners above it; shape (cells, 4).
+
+    Returns:
+        The cell of each triangle. And for each of its vertices, the cell's corners below and above
+        it; shape (triangles, 3, 2).
+    """
+    by_height = height.argsort(axis=1)
+    corners_below = (height < 0).sum(axis=1)
+    cells = []
+    ends = []
+    for count, triangles in _CUTS.items():
+        these = np.flatnonzero(corners_below == count)
+        for triangle in triangles:
+            cells.append(these)
+            ends.append(by_height[these][:, np.array(triangle)])
+    return np.concatenate(cells), np.concatenate(ends)
