@@ -1,10 +1,11 @@
 """The CSV files, which grow during a run, and which a spreadsheet may have saved again since.
 
-Used by rank 0.
+All this is for rank 0.
 """
 
 import csv
 import io
+import math
 import os
 import re
 import sys
@@ -17,48 +18,61 @@ import numpy as np
 
 from brinkflow.casefile.text import read_text
 from brinkflow.core.arrays import Floats
+from brinkflow.results.columns import DATE, TIME
 from brinkflow.results.folder import HISTORY, PROFILES, Folder
 
 #: The heading of each file's one column of text.
-TEXT = {HISTORY: "date", PROFILES: "profile"}
+TEXT = {HISTORY: DATE, PROFILES: "profile"}
 #: A spreadsheet takes such a cell for a formula, but not with an apostrophe in front.
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
-#: By how much a spreadsheet's display may have rounded a time.
+#: The share of a time by which a spreadsheet may have rounded it.
 _ROUNDED = 0.01
 
 
 def as_text(name: str) -> str:
-    """The cell for a user's name."""
+    """The cell for a name that a user chose, which no spreadsheet takes for a formula."""
     return f"'{name}" if _FORMULA.match(name) else name
 
 
 def _name_in(cell: str) -> str:
+    """The inverse of `as_text`."""
     return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 class GrowingTable:
-    """Rows wait in memory until `flush`, which writes all of them or none.
+    """A CSV file that a run appends to. Rows wait in memory, and `flush` writes all or none.
 
     Columns that a user has added come last, and stay empty in new rows.
     """
 
     def __init__(self, name: str, columns: list[str]) -> None:
-        self._name, self._columns = name, columns
-        self._size = self._checksum = self._rows = self._added = 0
+        self._name = name
+        self._columns = columns
+        #: The length and the CRC-32 of what has been written, and the number of its rows.
+        self._bytes = 0
+        self._checksum = 0
+        self._rows = 0
+        self._user_columns = 0
         self._waiting: list[Sequence[Any]] = []
-        self._mended: bytes | None = None
+        #: What the next `flush` replaces the file by, if a spreadsheet has saved it again.
+        self._replacement: bytes | None = None
 
     def state(self) -> dict[str, int]:
-        """For a checkpoint, after a `flush`."""
+        """What a checkpoint keeps for `resume`. Call it after a `flush`."""
         return {
-            "bytes": self._size,
+            "bytes": self._bytes,
             "checksum": self._checksum,
             "rows": self._rows,
-            "added": self._added,
+            "added": self._user_columns,
         }
 
     def resume(self, path: Path, state: dict[str, int], columns: list[str], time: float) -> None:
-        """Go on after the rows up to a checkpoint, which had these columns. Changes no file.
+        """Go on after the rows up to a checkpoint. This changes no file.
+
+        Args:
+            state: The table's `state` at the checkpoint. Without a "checksum" the file is read
+                cell by cell, and without "rows" they are counted by their times.
+            columns, time: The table's columns at the checkpoint, and the checkpoint's time.
 
         Raises:
             ValueError: If rows or columns are lost.
@@ -66,61 +80,76 @@ class GrowingTable:
         if not state["bytes"]:
             return
         if columns == self._columns and _checksum(path, state["bytes"]) == state.get("checksum"):
-            self._size, self._checksum = state["bytes"], state["checksum"]
-            self._rows, self._added = state["rows"], state["added"]
+            self._bytes = state["bytes"]
+            self._checksum = state["checksum"]
+            self._rows = state["rows"]
+            self._user_columns = state["added"]
             return
         headings, rows = _read(path)
         if lost := [name for name in columns if name not in headings]:
             raise ValueError(f"it has no column '{lost[0]}'")
-        rows = rows[: self._count(_numbers(rows, headings.index("time")), state.get("rows"), time)]
-        table, blank = [], [""] * len(rows)
-        for name in self._columns:
-            if name not in headings:
-                table.append(blank)
-            elif name == TEXT[self._name]:
-                table.append([as_text(_name_in(row[headings.index(name)])) for row in rows])
-            else:
-                values = _numbers(rows, headings.index(name))
-                if self._name == HISTORY and np.isnan(values).any():
-                    raise ValueError(f"its column '{name}' has an empty cell")
-                table.append(["" if v != v else repr(v) for v in values.tolist()])
-        ours = {headings.index(name) for name in self._columns if name in headings}
-        added = [
-            i for i, h in enumerate(headings) if i not in ours and (h or any(r[i] for r in rows))
-        ]
-        table += [[row[i] for row in rows] for i in added]
-        first = map(as_text, [*self._columns, *(headings[i] for i in added)])
-        self._mended = _encoded([list(first), *zip(*table, strict=True)])
-        self._size, self._checksum = len(self._mended), zlib.crc32(self._mended)
-        self._rows, self._added = len(rows), len(added)
+        times = _numbers(rows, headings.index(TIME))
+        self._rewrite(headings, rows[: self._rows_up_to(time, times, state.get("rows"))])
 
     def add(self, rows: Iterable[Sequence[Any]]) -> None:
-        self._waiting += ((*row, *[None] * self._added) for row in rows)
+        self._waiting += ((*row, *[None] * self._user_columns) for row in rows)
 
     def flush(self, folder: Folder, durable: bool = False) -> None:
-        first = [] if self._size else [list(map(as_text, self._columns))]
-        data, path = _encoded([*first, *self._waiting]), folder.path / self._name
-        if self._mended is not None:
+        """Append the waiting rows. `durable` waits until they are on the disk."""
+        header = [] if self._bytes else [list(map(as_text, self._columns))]
+        data = _encoded([*header, *self._waiting])
+        path = folder.path / self._name
+        if self._replacement is not None:
             with folder.replacing(self._name) as draft:
-                draft.write_bytes(self._mended)
-            self._mended = None
+                draft.write_bytes(self._replacement)
+            self._replacement = None
         try:
             with open(path, "ab") as file:
-                file.truncate(self._size)
+                file.truncate(self._bytes)
                 file.write(data)
                 file.flush()
                 if durable:
                     os.fsync(file.fileno())
         except OSError as error:
             if path.exists():
-                os.truncate(path, self._size)
+                os.truncate(path, self._bytes)
             raise OSError(error.errno, error.strerror, str(path)) from None
-        self._size, self._checksum = self._size + len(data), zlib.crc32(data, self._checksum)
+        self._bytes += len(data)
+        self._checksum = zlib.crc32(data, self._checksum)
         self._rows += len(self._waiting)
         self._waiting.clear()
 
-    def _count(self, times: Floats, count: int | None, time: float) -> int:
-        """How many rows lead up to the checkpoint. An older one does not tell."""
+    def _rewrite(self, headings: list[str], rows: list[list[str]]) -> None:
+        """Put cells that were read back into this table's own layout, for the next `flush`."""
+        cells = [self._own_cells(name, headings, rows) for name in self._columns]
+        own = {headings.index(name) for name in self._columns if name in headings}
+        users = [
+            index
+            for index, heading in enumerate(headings)
+            if index not in own and (heading or any(row[index] for row in rows))
+        ]
+        cells += [[row[index] for row in rows] for index in users]
+        header = [as_text(name) for name in (*self._columns, *(headings[i] for i in users))]
+        self._replacement = _encoded([header, *zip(*cells, strict=True)])
+        self._bytes = len(self._replacement)
+        self._checksum = zlib.crc32(self._replacement)
+        self._rows = len(rows)
+        self._user_columns = len(users)
+
+    def _own_cells(self, name: str, headings: list[str], rows: list[list[str]]) -> list[str]:
+        """The cells of one of this table's columns, as it would write them; empty if it is new."""
+        if name not in headings:
+            return [""] * len(rows)
+        index = headings.index(name)
+        if name == TEXT[self._name]:
+            return [as_text(_name_in(row[index])) for row in rows]
+        values = _numbers(rows, index)
+        if self._name == HISTORY and np.isnan(values).any():
+            raise ValueError(f"its column '{name}' has an empty cell")
+        return ["" if math.isnan(value) else repr(value) for value in values.tolist()]
+
+    def _rows_up_to(self, time: float, times: Floats, count: int | None) -> int:
+        """The number of rows up to a checkpoint's time. If the `count` is known, it is checked."""
         if not (np.diff(times) >= 0).all() or np.isnan(times).any():
             raise ValueError("its rows are not in the order of time, or some have no time")
         if count is None:
@@ -128,19 +157,22 @@ class GrowingTable:
         if not 0 < count <= len(times):
             raise ValueError(f"it has {len(times)} rows, and had {count}")
         gaps = abs(times - time)
-        ends_there = gaps[count - 1] <= min(gaps.min(), _ROUNDED * time)
-        if not (ends_there or (self._name == PROFILES and times[count - 1] < time)):
+        ends_at_time = gaps[count - 1] <= min(gaps.min(), _ROUNDED * time)
+        # Profiles have rows only at frames, and a checkpoint may lie between those.
+        may_end_earlier = self._name == PROFILES and times[count - 1] < time
+        if not (ends_at_time or may_end_earlier):
             raise ValueError(f"rows before t = {time:g} were added or deleted")
         return count
 
 
 def _encoded(rows: Iterable[Sequence[Any]]) -> bytes:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()
 
 
 def _checksum(path: Path, size: int) -> int:
-    """That of the first bytes."""
+    """The CRC-32 of a file's first `size` bytes."""
     checksum = 0
     with open(path, "rb") as file:
         while data := file.read(min(size - file.tell(), 2**24)):
@@ -149,14 +181,17 @@ def _checksum(path: Path, size: int) -> int:
 
 
 def _read(path: Path) -> tuple[list[str], list[list[str]]]:
-    """The headings, and the rows that are whole, since a run may be writing. All are as wide."""
+    """A file's headings and rows, padded to one width.
+
+    A last row that is not whole is left out, since a run may be writing it.
+    """
     text = read_text(path, sys.maxsize)
 
     def cells(delimiter: str) -> Any:
         return csv.reader(io.StringIO(text), delimiter=delimiter)
 
     try:
-        delimiter = next((d for d in ",;\t" if "time" in next(cells(d), [])), None)
+        delimiter = next((d for d in ",;\t" if TIME in next(cells(d), [])), None)
         if delimiter is None:
             raise ValueError("its first row has no heading 'time'")
         headings, *rows = (row for row in cells(delimiter) if any(row))
@@ -171,31 +206,31 @@ def _read(path: Path) -> tuple[list[str], list[list[str]]]:
 
 
 def _is_cut(row: list[str]) -> bool:
-    """Whether it ends where no number can."""
+    """Whether a row ends in the middle of a number."""
     return bool(re.fullmatch(r"-|-?[\d.]+e[-+]?", row[-1]))
 
 
 def _numbers(rows: list[list[str]], column: int) -> Floats:
-    """NaN for an empty cell. Some spreadsheets write a decimal comma."""
+    """A column's numbers, with a decimal point or a decimal comma; NaN for an empty cell."""
     return np.array([row[column].replace(",", ".") or "nan" for row in rows], float)
 
 
-def _columns(headings: list[str], rows: list[list[str]]) -> dict[str, Floats]:
-    """Those that hold numbers, which one that a user has added need not."""
+def _numeric_columns(headings: list[str], rows: list[list[str]]) -> dict[str, Floats]:
+    """The columns that hold numbers, by their headings. A user may have added one of text."""
     columns: dict[str, Floats] = {}
     for index, heading in enumerate(headings):
         try:
             if heading and heading not in columns:
                 columns[heading] = _numbers(rows, index)
         except ValueError:
-            if heading == "time":
+            if heading == TIME:
                 raise
     return columns
 
 
 def read_history(path: Path) -> dict[str, Floats]:
     """The columns of numbers in `history.csv`, by their headings."""
-    columns = _columns(*_read(path))
+    columns = _numeric_columns(*_read(path))
     columns.pop(TEXT[HISTORY], None)
     return columns
 
@@ -204,7 +239,8 @@ def read_profiles(path: Path) -> dict[str, dict[str, Floats]]:
     """Each profile's columns, by their headings. An empty cell is NaN."""
     headings, rows = _read(path)
     tables: dict[str, list[list[str]]] = {}
-    headings.pop(column := headings.index(TEXT[PROFILES]))
+    column = headings.index(TEXT[PROFILES])
+    del headings[column]
     for row in rows:
         tables.setdefault(_name_in(row.pop(column)), []).append(row)
-    return {name: _columns(headings, table) for name, table in tables.items()}
+    return {name: _numeric_columns(headings, table) for name, table in tables.items()}
