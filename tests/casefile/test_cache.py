@@ -3,7 +3,7 @@
 import copy
 import gc
 import pickle
-import tracemalloc
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -89,16 +89,12 @@ def test_many_resolves_leak_nothing(case):
             case.parameters = dict.fromkeys(case.parameters, 1.0 + value)
             resolve(case, cache=cache)
         gc.collect()
-        return len(Expression._known), len(cache), tracemalloc.get_traced_memory()[0]
+        sys._clear_type_cache()  # Python's own, of a bounded size
+        return len(Expression._known), len(cache), sys.getallocatedblocks()
 
-    *before, _ = held_after(range(10))
-    assert list(held_after(range(10, 170))[:2]) == before
-    tracemalloc.start()
-    try:
-        first, second = held_after(range(170, 180))[2], held_after(range(180, 210))[2]
-    finally:
-        tracemalloc.stop()
-    assert second - first < 30 * 1000  # one problem takes several times 1000 bytes
+    *before, blocks_before = held_after(range(20))
+    *after, blocks_after = held_after(range(20, 220))
+    assert after == before and blocks_after - blocks_before < 200
 
 
 def test_a_problem_pickles(case):
