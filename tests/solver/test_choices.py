@@ -1,4 +1,4 @@
-"""Which solvers large meshes get, and that they give what factors give."""
+"""Which linear solvers large meshes get, and that they agree with the direct solver."""
 
 import logging
 import sys
@@ -25,12 +25,13 @@ porosity = 0.3
 dispersivity = [10, 1]
 diffusion = "D"
 """
+#: The command, with every mesh counted as large, and nothing to fall back on after multigrid.
 AS_IF_LARGE = """
 import sys, brinkflow.cli
 from brinkflow.solver.flow import choice
 from brinkflow.solver.transport import face_solver, methods
 choice._CHEAP[2], choice._PATIENCE, methods._CHEAP_FACTORS[2] = (1, 1), (1e3, 1e3), 0
-face_solver.methods = lambda *given: [*methods.methods(*given)[:-2], None]  # no way out
+face_solver.methods = lambda *given: [*methods.methods(*given)[:-2], None]
 sys.exit(brinkflow.cli.main())
 """
 
@@ -60,7 +61,7 @@ def test_long_steps_take_few_sweeps_without_factors(solve, monkeypatch, figure, 
 
 
 def test_more_ranks_take_no_more_sweeps(solve, tmp_path):
-    """The water crosses the cuts both ways, and the solute is everywhere."""
+    """The water crosses the partition's borders both ways, and the solute is everywhere."""
     case = ROOT / "benchmarks" / "cases" / "aquifer.toml"
     sets = ["parameters.n=8", "time={end=54, step=27}", "transport.initial='2 + sin(x * y / 300)'"]
     alone = solve(case, *sets).summary["transport"]

@@ -1,19 +1,29 @@
 """Data finer than the mesh keep their integrals, and a thin layer keeps its resistance."""
 
+import gc
 import shutil
+import weakref
 from math import exp, pi
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from support import CASES, ROOT, frames_of, long, run_many
 
 import brinkflow
+from brinkflow.casefile.load import read_case
+from brinkflow.casefile.resolve import resolve
+from brinkflow.forms.elements import elements_of
+from brinkflow.meshes.build import build_mesh
+from brinkflow.solver.sampling.layers import Layers
+from brinkflow.solver.sampling.sampler import Sampler, release_unused_averages
 
 NUMERICS = CASES / "numerics"
 LEAK, CLAY = NUMERICS / "small-leak.toml", NUMERICS / "clay-in-expression.toml"
 THIN_CLAY = NUMERICS / "thin-clay" / "case.toml"
+#: Each case's flow: its width over the resistance of sand and clay in series.
 THROUGH_CLAY = {CLAY: 10 / (19.8 / 1e-4 + 0.2 / 1e-9), THIN_CLAY: 10 / (19.5 / 10 + 0.5 / 0.001)}
-#: The water passes at 0.05, and nothing reaches the outlet.
+#: Darcy flow along x at a speed of 0.05, and nothing reaches the outlet.
 FIELD = """
 mesh = { rectangle = [[0, 0], [200, 100]], cells = [20, 10] }
 boundary = { left.pressure = 1, right.pressure = 0 }
@@ -36,6 +46,7 @@ region.ground = { where = 1, model = "darcy", conductivity = 1 }
 
 
 def quoted(key, expression):
+    """An override that sets a key to an expression."""
     return f'{key}="{expression}"'
 
 
@@ -204,9 +215,12 @@ def test_a_narrow_inlet_brings_its_water_and_its_solute(solve, condition, model)
 @pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
 def test_rasters_keep_the_integrals_of_their_products(solve, tmp_path, shape):
     """Their pixels fit neither the cells nor each other. `finest` puts all on one grid."""
-    chance, extent = np.random.default_rng(1), [[0, 0], [200, 100]]
-    porosity, initial = chance.uniform(0.1, 0.4, (21, 30)), chance.uniform(0, 1, (35, 42)) ** 4
-    retardation, pond = chance.uniform(1, 5, (15, 14)), np.zeros((105, 210))
+    extent = [[0, 0], [200, 100]]
+    random = np.random.default_rng(1)
+    porosity = random.uniform(0.1, 0.4, (21, 30))
+    initial = random.uniform(0, 1, (35, 42)) ** 4
+    retardation = random.uniform(1, 5, (15, 14))
+    pond = np.zeros((105, 210))
     pond[50:52, 55:58] = 0.01
 
     def finest(values):
@@ -382,9 +396,10 @@ def test_many_layers_in_one_cell_keep_their_resistance_in_3d(solve):
 
 
 def test_a_jump_on_the_edges_of_cells_is_left_alone(solve):
-    """As two regions have it, also in map coordinates, where the edges are not met exactly."""
+    """It gives what two regions give, even at map coordinates, where edges are rounded."""
     mesh = "mesh.rectangle=[[512000.1, 5400000.1], [512001.1, 5400001.1]]", "mesh.shape=triangle"
-    layer, slope = "5400000.3 < y < 5400000.4", "(x - 511999)"
+    layer = "5400000.3 < y < 5400000.4"
+    slope = "(x - 511999)"
     expression = solve(
         CLAY, *mesh, quoted("region.ground.conductivity", f"where({layer}, 1e-9, {slope})")
     )
@@ -464,6 +479,33 @@ def test_a_checkpoint_with_materials_taken_at_points_goes_on(solve, tmp_path):
         budgets = [summary["flow"]["budget"], transport["budget"]]
         for budget in budgets + list(transport["region_budget"].values()):
             assert budget["error"] < 1e-9
+
+
+@pytest.mark.parametrize("form", ["expression", "raster"])
+def test_a_mesh_keeps_only_the_averages_that_are_in_use(write, tmp_path, form):
+    """One mesh serves several conductivities in turn, while the porosity stays the same."""
+    case = write(FIELD.replace("porosity = 0.25", f'porosity = "0.25 + 0.1 * {DISC}"'))
+    mesh = build_mesh(resolve(read_case(case)), MPI.COMM_SELF)
+    pixels = np.random.default_rng(1).uniform(1, 2, (30, 50))
+
+    def sample(scale):
+        """Returns weak references to the conductivity's expression and the porosity's averages."""
+        value = f'"where(abs(y - 30 - 0.2 * x) < 1, {scale}, 10)"'
+        if form == "raster":
+            value = raster(tmp_path, "k", scale * pixels, [[0, 0], [200, 100]])
+        problem = resolve(read_case(case, [f"region.sand.conductivity={value}"]))
+        sampler = Sampler(problem.regions, mesh, elements_of(2, 1))
+        Layers(sampler, "conductivity")
+        [(conductivity, _)] = sampler.by_region("conductivity", mesh.everywhere)
+        [(porosity, _)] = sampler.by_region("porosity", mesh.everywhere)
+        [(_, averages, _)] = sampler.averages(porosity, mesh.everywhere, False, 0.0)
+        release_unused_averages(mesh)
+        return weakref.ref(conductivity.components[0]), weakref.ref(averages)
+
+    conductivities, porosities = zip(*map(sample, [1, 2, 3]), strict=True)
+    gc.collect()
+    assert [each() is not None for each in conductivities] == [False, False, True]
+    assert porosities[0]() is porosities[2]() is not None
 
 
 def test_two_ranks_find_the_same(solve, tmp_path):

@@ -255,7 +255,10 @@ def test_a_conductivity_that_depends_on_the_state(write, work):
         ([], (False, False, False)),
         (["fluid.density=1"], (True, True, False)),
         (["fluid={density=1, inertia=false}"], (False, False, False)),
-        (["region.ground.storage=1", "time.end=1", "boundary.bottom.pressure='t'"], (False, True, False)),
+        (
+            ["region.ground.storage=1", "time.end=1", "boundary.bottom.pressure='t'"],
+            (False, True, False),
+        ),
         (
             ["fluid={density='1 + c', gravity=[0, -1], inertia=false}", "time.end=1"],
             (False, False, True),
