@@ -19,37 +19,54 @@ _LINE_POINTS = 100
 
 
 def field_names(problem: Problem) -> list[tuple[str, str]]:
-    """For each solute, those of its concentration and of its diffusive flux."""
+    """For each solute, the names of its fields: the concentration, and the diffusive flux."""
     return [(s.name, s.name + FLUX) for s in problem.solutes] if problem.named else [UNNAMED]
 
 
 def all_fields(problem: Problem) -> tuple[str, ...]:
-    of_solutes = (name for pair in field_names(problem) * problem.transports for name in pair)
-    return *FLOW_FIELDS[: 2 + (problem.weight is not None)], *of_solutes
+    """The names of all fields that a frame can hold."""
+    names = ["velocity", "pressure"]
+    if problem.weight is not None:
+        names.append("head")
+    if problem.transports:
+        names += [name for pair in field_names(problem) for name in pair]
+    return tuple(names)
 
 
 def profile_headings(problem: Problem) -> list[str]:
     """The columns of `profiles.csv`; none without a profile."""
-    axes, names = AXES[: problem.dim], [c for c, _ in field_names(problem)] * problem.transports
+    if not problem.profiles:
+        return []
+    axes = AXES[: problem.dim]
+    concentrations = [name for name, _ in field_names(problem)] if problem.transports else []
+    on_faces = any(profile.ends is None for profile in problem.profiles)
     headings = ["profile", "time", "distance", *axes, *(f"velocity_{axis}" for axis in axes)]
-    headings += ["pressure", *names]
-    if on_faces := any(profile.ends is None for profile in problem.profiles):
-        headings += ["normal_velocity", *map(flux_heading, names)]
-        headings += ["shear_stress"] * any(region.brinkman for region in problem.regions)
-    headings += ["head"] * (problem.weight is not None) + ["area"] * (on_faces and len(axes) == 3)
-    return headings if problem.profiles else []
+    headings += ["pressure", *concentrations]
+    if on_faces:
+        headings += ["normal_velocity", *map(flux_heading, concentrations)]
+        if any(region.brinkman for region in problem.regions):
+            headings.append("shear_stress")
+    if problem.weight is not None:
+        headings.append("head")
+    if on_faces and problem.dim == 3:
+        headings.append("area")
+    return headings
 
 
 def flux_heading(concentration: str) -> str:
+    """The heading of a solute's flux in `profiles.csv`, from the name of its concentration."""
     return "solute_flux" if concentration == UNNAMED[0] else f"{concentration}_solute_flux"
 
 
 def with_answers(
-    problem: Problem, read: Reader, fields: Any, profiles: Iterable[tuple[str, Profile]]
+    problem: Problem, reader: Reader, fields: Any, profiles: Iterable[tuple[str, Profile]]
 ) -> Problem:
-    """A wall that only a profile names becomes one of the boundaries."""
+    """The problem with its output fields and its profiles.
+
+    A wall that only a profile names becomes one of the boundaries.
+    """
     boundaries = list(problem.boundaries)
-    found = tuple(_profile(read, problem, boundaries, *item) for item in profiles)
+    found = tuple(_profile(reader, problem, boundaries, *item) for item in profiles)
     walls: tuple[dict[str, Any], ...] = ({},) * (len(boundaries) - len(problem.boundaries))
     problem = replace(
         problem,
@@ -68,6 +85,7 @@ def with_answers(
 
 
 def _fields(problem: Problem, given: Any) -> tuple[str, ...]:
+    """The names of the fields that `output.fields` asks for, in their usual order."""
     every = all_fields(problem)
     if given is None:
         return every
@@ -89,16 +107,17 @@ def _fields(problem: Problem, given: Any) -> tuple[str, ...]:
 
 
 def _profile(
-    read: Reader, problem: Problem, boundaries: list[BoundaryData], name: str, profile: Profile
+    reader: Reader, problem: Problem, boundaries: list[BoundaryData], name: str, profile: Profile
 ) -> ProfileData:
+    """One profile. A wall that it names is appended to `boundaries`."""
     key, is_line = f"profile.{name}", profile.from_ is not None or profile.to is not None
     if is_line + (profile.boundary is not None) + (profile.between is not None) != 1:
         raise InputError("give either `from` and `to`, or `boundary`, or `between`.", key)
     points = None
     if profile.points is not None:
-        points = read.integer(profile.points, f"{key}.points", 2, limits.PROFILE_POINTS)
+        points = reader.integer(profile.points, f"{key}.points", 2, limits.PROFILE_POINTS)
     if is_line:
-        ends = read.point(profile.from_, f"{key}.from"), read.point(profile.to, f"{key}.to")
+        ends = reader.point(profile.from_, f"{key}.from"), reader.point(profile.to, f"{key}.to")
         if ends[0] == ends[1]:
             raise InputError("its ends are one point. Part them, or give a probe.", f"{key}.to")
         return ProfileData(name, points or _LINE_POINTS, ends)
@@ -115,6 +134,7 @@ def _profile(
 
 
 def _pair(problem: Problem, given: Any, key: str) -> tuple[int, int]:
+    """The numbers of the two regions that a profile lies between."""
     names = [region.name for region in problem.regions]
     first, second = pair = list(map(str, entries(given, key, 'two regions, ["A", "B"]', 2)))
     for name in pair:

@@ -54,7 +54,7 @@ def with_averaging(problem: Problem) -> Problem:
 
 
 def split_sum(coefficient: Coefficient, dim: int) -> tuple[Coefficient, tuple[Expression, ...]]:
-    """A quantity's terms that may be finer than a mesh, and for each component the others."""
+    """A coefficient's terms that may be finer than a mesh; and each component's other terms."""
     rough, smooth = [], []
     for component in coefficient.components:
         parts: dict[Expression, tuple[Expression, Expression]] = {}
@@ -82,6 +82,7 @@ def _parts(
 
 
 def _may_be_fine(expressions: tuple[Expression, ...], dim: int = len(AXES)) -> bool:
+    """Whether some expressions hold a jump, a kink, a peak or an averaged raster."""
     return bool(features_of(expressions, dim) or averaged_rasters(expressions))
 
 
@@ -222,6 +223,7 @@ def _inflow_through(boundary: Values, dim: int) -> _Inflow:
 
 
 def _may_change_sign(coefficient: Coefficient) -> bool:
+    """Whether a scalar may be positive somewhere and negative elsewhere."""
     spans: dict[Hashable, Interval] = dict.fromkeys(coefficient.symbols, (-np.inf, np.inf))
     spans["t"] = 0.0, np.inf
     for raster in averaged_rasters(coefficient.components):
@@ -240,14 +242,17 @@ def _gain(rate: Expression) -> Expression:
 
 
 def _withdrawn(gain: Expression) -> Expression:
-    """The density for a rejection, which acts where water leaves, and does not depend on t."""
+    """The weight for a rejection, from the rate at which water enters.
+
+    It is the rate at which water leaves, as far as that can be had without t.
+    """
     if len(terms := separate(gain) or {}) == 1 and "t" in gain.symbols:
         return apply("abs", *terms.values())
     return ONE if "t" in gain.symbols else apply("max", -gain, 0)
 
 
 def _positive_part(rate: Expression) -> Expression:
-    """max(rate, 0), up to a factor in t. So that of g(t) h(x) changes only with the sign of g."""
+    """max(rate, 0), up to a factor in t: for a rate g(t) h(x) only the sign of g is kept."""
     if len(terms := separate(rate) or {}) == 1:
         [(of_time, of_place)] = terms.items()
         rate = apply("where", apply("<", of_time, 0), -1, 1) * of_place
@@ -277,9 +282,11 @@ def _by_region(
 
 
 def _with_averaged_patches(law: Coefficient, porosity: Coefficient) -> Coefficient:
-    """A reaction as a sum of terms g h, with an `Averaged` symbol for each h, which holds the
-    jumps in space and no solute. A jump on which the law depends in any other way is averaged by
-    itself."""
+    """A reaction whose jumps in space are averaged, though it depends on the solutes.
+
+    It becomes a sum of terms g h, with an `Averaged` symbol for each h, which holds the jumps and
+    no solute. A jump on which the law depends in any other way is averaged by itself.
+    """
 
     def averaged(expression: Expression) -> Expression:
         coefficient = _with_average(Coefficient(law.key, (expression,)), Kind.MEAN, [porosity])

@@ -26,15 +26,18 @@ _SLACK = 1e-3
 
 @dataclass(frozen=True)
 class BoundaryRaster:
-    """The first argument of the operation "raster". The others are a point's coordinates, counted
-    in pixels; and then, unless it is interpolated, the whole numbers of its pixel."""
+    """A boundary's raster, as the first argument of the operation "raster".
+
+    The other arguments are a point's coordinates, counted in pixels; and then, unless it is
+    interpolated, the whole numbers of its pixel.
+    """
 
     raster: Raster
     key: str
     is_interpolated: bool
 
     def __str__(self) -> str:
-        return f"{self.raster}{', interpolated' * self.is_interpolated}"
+        return f"{self.raster}, interpolated" if self.is_interpolated else str(self.raster)
 
     def __call__(self, *arguments: Any) -> Floats:
         dim, arrays = self.raster.values.ndim, np.broadcast_arrays(*arguments)
@@ -93,8 +96,11 @@ class BoundaryRaster:
         return values
 
     def _interpolated(self, places: Floats) -> Floats:
-        """Multilinear between the centres, and on to the raster's edge, so a plane is exact.
-        Beside a gap it is the weighted mean of the other pixels."""
+        """Multilinear interpolation between the pixels' centres, at places (dim, n).
+
+        It goes on to the raster's edge, so a plane is exact. Beside a gap it is the weighted mean
+        of the other pixels.
+        """
         lower = np.clip(np.floor(places - 0.5), 0, np.maximum(self._counts - 2, 0))
         shares = np.where(self._counts > 1, places - 0.5 - lower, 0)
         corners = np.array(list(product((0, 1), repeat=len(places))))[..., None]

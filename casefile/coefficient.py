@@ -35,7 +35,7 @@ class Rule:
 
 
 def _definite(tensor: Floats, strictly: bool) -> Any:
-    """By the minors of the tensor scaled to a diagonal of ones."""
+    """Whether tensors are positive (semi)definite, by their minors at a unit diagonal."""
     a = tensors.rows(list(np.moveaxis(tensor, -1, 0)))
     tests = [row[i] > 0 if strictly else row[i] >= 0 for i, row in enumerate(a)]
     if tensors.is_diagonal(a):
@@ -65,7 +65,7 @@ SEMIDEFINITE = Rule(
 
 
 class Kind(Enum):
-    """What stands for a quantity in a cell, or on a face, within which it jumps."""
+    """The kind of average that stands for a quantity in a cell, or on a face, where it jumps."""
 
     #: Its mean.
     MEAN = auto()
@@ -75,7 +75,7 @@ class Kind(Enum):
     PROJECTION = auto()
     #: Along each axis, the geometric mean of its two series-and-parallel bounds.
     CONDUCTIVITY = auto()
-    #: The same for its inverse.
+    #: As CONDUCTIVITY, applied to its inverse.
     RESISTANCE = auto()
     #: Its mean; but where the conductivity K, its one factor, is averaged too, K times the mean of
     #: K^-1 times it, which is the body force.
@@ -87,7 +87,7 @@ class Averaging:
     """How a quantity is averaged where it is finer than the mesh.
 
     Attributes:
-        density: What the equations multiply it by. The integral of that product is kept.
+        density: The weight w in its average ∫ w q / ∫ w: what the equations multiply it by.
         factors: The quantities that make up `density`. Where one of them is averaged, so is this.
         is_fine: Whether the quantity is otherwise integrated by the rule of `fine_degree`, and not
             by that for materials.
@@ -140,7 +140,7 @@ class Coefficient:
 
     @property
     def depends_on(self) -> Dependence:
-        """Parameters are not among these: another value of one makes another coefficient."""
+        """What the coefficient is a function of. Parameters are numbers by now."""
         found = Dependence(0)
         for symbol in self.symbols:
             found |= _dependence_on(symbol)
@@ -151,7 +151,10 @@ class Coefficient:
         return all(component is ZERO for component in self.components)
 
     def evaluate(self, symbols: Mapping[Hashable, Any]) -> Floats:
-        """Checked values, with the shape that the symbols used broadcast to, + (components,)."""
+        """The values at some symbols; shape (*their broadcast shape, components).
+
+        A value that is not finite, or breaks the rule, raises InputError on this rank alone.
+        """
         values = np.stack(np.broadcast_arrays(*evaluate(self.components, symbols)), axis=-1)
         with np.errstate(all="ignore"):
             holds = self.rule.holds(values)

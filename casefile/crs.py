@@ -52,6 +52,7 @@ class MeshSystem:
 
 
 def _read(given: Any) -> Any:
+    """The projected system that `mesh.crs` names, as rasterio holds it."""
     with loaded("a system of coordinates") as rasterio:
         text = str(given).strip()
         # GDAL would take any other text for the name of a file, or for an address.
@@ -92,13 +93,13 @@ def _moved(points: Floats, source: Any, target: Any) -> Floats:
 
 
 def _lattice(raster: Raster) -> Floats:
-    """Points that span it evenly; shape (rows, columns, 2)."""
+    """Points that span a raster evenly; shape (rows, columns, 2)."""
     low, high = raster.extent
     return np.stack(np.meshgrid(*np.linspace(low, high, 17).T), axis=-1)
 
 
 def _is_in(raster: Raster, crs: Any) -> bool:
-    """Programs spell one system in many ways, so it is the places that are compared."""
+    """Whether a raster is in this system. One system has many spellings, so places are compared."""
     if raster.crs == crs:
         return True
     points, pixel = _lattice(raster), np.ptp(raster.extent, axis=0) / raster.values.shape[::-1]
@@ -106,6 +107,7 @@ def _is_in(raster: Raster, crs: Any) -> bool:
 
 
 def _projected(raster: Raster, crs: Any, is_smooth: bool) -> Raster:
+    """A raster resampled in another system: bilinearly if it `is_smooth`, else by nearest pixel."""
     points = _moved(_lattice(raster), raster.crs, crs)
     with np.errstate(invalid="ignore"):
         # The raster's width and height in the new system, as each part of it would have them.

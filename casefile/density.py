@@ -21,15 +21,17 @@ _LINEAR = ("number", "symbol", "+", "-", "*", "/")
 
 
 def without_solutes(law: Expression) -> Expression:
+    """A density law with every solute at zero."""
     return substitute(law, dict.fromkeys(law.symbols, ZERO))
 
 
 def clean_density(law: Expression) -> float:
-    """That with every solute at zero, which must be positive."""
+    """The density with every solute at zero, which must be positive."""
     try:
         return float(Coefficient(KEY, (without_solutes(law),), POSITIVE).evaluate({})[0])
     except InputError as error:
-        error.message = "with every solute at zero, " * bool(law.symbols) + error.message
+        if law.symbols:
+            error.message = f"with every solute at zero, {error.message}"
         raise
 
 
@@ -40,7 +42,7 @@ def provisional_density(law: Expression) -> float:
 
 
 def buoyancy(law: Expression, reference: float) -> Coefficient | None:
-    """None if it is zero. A linear law keeps all its digits."""
+    """(ρ - ρ0) / ρ0 for a density law, or None if that is zero. A linear law loses no digits."""
     slopes = {Concentration(j): derivative(law, Concentration(j)) for j in sorted(solutes_in(law))}
     excess = law - reference
     if all(node.operation in _LINEAR for node in walk([law])) and not solutes_in(*slopes.values()):
@@ -54,7 +56,7 @@ def buoyancy(law: Expression, reference: float) -> Coefficient | None:
 
 
 def is_given_zero(solute: SoluteData) -> bool:
-    """Whether it starts from the number 0 in some region, or has that on some boundary."""
+    """Whether a solute starts from the number 0 in some region, or has it on some boundary."""
     data = [values["initial"] for values in solute.regions]
     for values in solute.boundaries:
         data += [datum for name in SOLUTE_CONDITIONS for datum in distinct(values.get(name, ()))]

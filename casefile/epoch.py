@@ -12,7 +12,8 @@ from brinkflow.core.arrays import Floats
 
 @dataclass(frozen=True)
 class Epoch:
-    """
+    """The date at which t = 0, and the unit in which t counts.
+
     Attributes:
         start: The date of t = 0. Its time zone, if any, is also that of dates that name none.
         unit: The case's unit of time, a key of `SECONDS`.
@@ -25,7 +26,7 @@ class Epoch:
 
     @classmethod
     def at(cls, moment: Floats, unit: str, is_given: bool = False) -> "Epoch":
-        """From a `dates.Moment`. One without a date falls on the calendar's first day."""
+        """The epoch at a `dates.Moment`. One without a date falls on the calendar's first day."""
         day, second, zone = moment.tolist()
         start = datetime.fromordinal(max(int(day), 1)) + timedelta(seconds=second)
         own = None if math.isnan(zone) else timezone(timedelta(seconds=zone))
@@ -44,10 +45,10 @@ class Epoch:
         return np.asarray(elapsed / SECONDS[self.unit])
 
     def moment(self, time: float) -> datetime:
-        """That of a time, to the millisecond. Raises OverflowError beyond the year 9999."""
+        """The date of a time, to the millisecond. Raises OverflowError beyond the year 9999."""
         return self.start + timedelta(milliseconds=round(1000 * time * SECONDS[self.unit]))
 
     def date(self, time: float) -> str:
-        """That of a time, as ISO 8601 spells it."""
+        """The date of a time, as ISO 8601 spells it."""
         moment = self.moment(time)
         return moment.isoformat(" ", "milliseconds" if moment.microsecond else "seconds")

@@ -38,8 +38,11 @@ def _symbols(name: str, dim: int) -> Vector:
 def implied_by_flow(
     values: Values, weight: Sequence[float], inertia: float, symmetric: bool, key: str
 ) -> Values:
-    """A region's `force`, `source` and velocity gradient, from its exact velocity and pressure;
-    and its start, if those change. `inertia` is ρ0, or zero. `symmetric` is said of the stress."""
+    """The `force`, `source` and velocity gradient that a region's exact flow implies.
+
+    If that flow changes in time, it gives the initial state too. `inertia` is ρ0, or zero without
+    inertia. `symmetric` tells whether the viscous stress is.
+    """
     u, [p] = values["exact_velocity"].components, values["exact_pressure"].components
     source, start = _div(u), {}
     grad_u = [_grad(component, len(u)) for component in u]
@@ -94,7 +97,10 @@ def without_buoyancy(
 
 
 def implied_by_transport(values: Values, exact: Coefficient, dim: int) -> Values:
-    """A region's solute data, from the exact c and the exact or else the computed velocity."""
+    """The source, initial value and flux that a solute's exact c implies in a region.
+
+    The velocity is the region's exact one, or else the computed one.
+    """
     [c] = exact.components
     velocity = values.get("exact_velocity")
     u = velocity.components if velocity else _symbols("u", dim)

@@ -57,7 +57,7 @@ class Raster:
 
     @property
     def pixel(self) -> Floats:
-        """The size of one, along each of its axes."""
+        """The size of a pixel, along each of the raster's axes."""
         return (self.extent[1] - self.extent[0]) / self.values.shape[::-1]
 
     def edges(self, axis: int) -> Floats:
@@ -68,8 +68,7 @@ class Raster:
         return np.linspace(low, high, self.values.shape[-1 - axis] + 1)
 
     def nearest(self, coordinates: Sequence[Floats]) -> Floats:
-        """The values of the pixels nearest to some points, whose coordinates broadcast; NaN in a
-        gap."""
+        """The values of the pixels nearest to points whose coordinates broadcast; NaN in a gap."""
         indices = [
             np.clip((x - low) / (high - low) * count, 0, count - 1).astype(int)
             for x, low, high, count in zip(
@@ -104,6 +103,6 @@ class Raster:
 
 
 def averaged_rasters(expressions: Sequence[Expression]) -> list[Raster]:
-    """Those in some expressions that a cell takes the average of."""
+    """The rasters in some expressions of which a cell takes the average."""
     names = (node.value for node in walk(expressions))
     return [name for name in names if isinstance(name, Raster) and name.is_averaged]

@@ -28,18 +28,18 @@ class FluidReader:
         in_time: Whether the flow's data may use t.
     """
 
-    def __init__(self, read: Reader, case: Case, reference: float | None) -> None:
+    def __init__(self, reader: Reader, case: Case, reference: float | None) -> None:
         """`reference` is ρ0, if the solutes' data have decided it."""
-        self._read = read
+        self._reader = reader
         self.in_time = case.time is not None
-        fluid = fluid_of(case, read.units, read.dim)
+        fluid = fluid_of(case, reader.units, reader.dim)
         self.viscosity = None
         if fluid.viscosity is not None:
-            self.viscosity = read.quantity(
+            self.viscosity = reader.quantity(
                 _DECLARED["viscosity"], fluid.viscosity, "fluid.viscosity"
             )
-        data = _with_density(read, fluid, reference)
-        self.weight = _weight(read, fluid.gravity, data.density)
+        data = _with_density(reader, fluid, reference)
+        self.weight = _weight(reader, fluid.gravity, data.density)
         if data.law and data.law.symbols and data.buoyancy and fluid.gravity is None:
             raise InputError(
                 "a density that names solutes acts only through it. Give it.", "fluid.gravity"
@@ -67,7 +67,7 @@ class FluidReader:
         if fluid.initial_velocity is not None:
             key = "fluid.initial_velocity"
             declared = _DECLARED["initial_velocity"]
-            self.initial_velocity = read.quantity(declared, fluid.initial_velocity, key)
+            self.initial_velocity = reader.quantity(declared, fluid.initial_velocity, key)
             if not inertia:
                 cure = "give fluid.density" if data.density is None else "set fluid.inertia = true"
                 raise InputError(
@@ -85,7 +85,7 @@ class FluidReader:
             declared: The key's declaration.
             name: That of the quantity which it gives, in its own units or in others.
         """
-        given = self._read.quantity(declared, value, key, self.in_time)
+        given = self._reader.quantity(declared, value, key, self.in_time)
         if declared.conversion is None:
             return {name: given}
         if declared.conversion is Conversion.HEAD:
@@ -109,7 +109,7 @@ class FluidReader:
         """p = ρ0 (|g| head + g·x)."""
         size = self._specific_weight(head.key)
         assert self.weight is not None
-        hydrostatic = dot([symbol(axis) for axis in self._read.space], self.weight)
+        hydrostatic = dot([symbol(axis) for axis in self._reader.space], self.weight)
         return Coefficient(head.key, (head.components[0] * size + hydrostatic,))
 
     def _specific_weight(self, key: str) -> float:
@@ -123,13 +123,13 @@ class FluidReader:
         return math.hypot(*self.weight)
 
 
-def _with_density(read: Reader, fluid: Fluid, reference: float | None) -> FluidData:
+def _with_density(reader: Reader, fluid: Fluid, reference: float | None) -> FluidData:
     """The fluid's data that follow from its density: ρ0, and the buoyancy."""
     if fluid.reference_density is not None:
-        reference = read.number(fluid.reference_density, "fluid.reference_density", POSITIVE)
+        reference = reader.number(fluid.reference_density, "fluid.reference_density", POSITIVE)
     if fluid.density is None:
         return FluidData()
-    given = read.quantity(_DECLARED["density"], fluid.density, density.KEY)
+    given = reader.quantity(_DECLARED["density"], fluid.density, density.KEY)
     [law] = given.components
     if not law.symbols:
         constant = density.clean_density(law)
@@ -139,18 +139,18 @@ def _with_density(read: Reader, fluid: Fluid, reference: float | None) -> FluidD
     return FluidData(chosen, buoyancy=buoyancy, law=given, is_provisional=reference is None)
 
 
-def _weight(read: Reader, given: Any, reference: float | None) -> Point | None:
+def _weight(reader: Reader, given: Any, reference: float | None) -> Point | None:
     """ρ0 g, from the given gravity; None without one."""
     if given is None:
         return None
-    form = f"a vector, such as {[0] * (read.dim - 1) + [-9.81]}"
+    form = f"a vector, such as {[0] * (reader.dim - 1) + [-9.81]}"
     gravity = [
-        read.number(g, "fluid.gravity") for g in entries(given, "fluid.gravity", form, read.dim)
+        reader.number(g, "fluid.gravity") for g in entries(given, "fluid.gravity", form, reader.dim)
     ]
     if not any(gravity):
         return None
     if reference is None:
         raise InputError("gravity needs it. Give one, such as 1000.", "fluid.density")
     weight = tuple(reference * g for g in gravity)
-    read.number(math.hypot(*weight), "fluid.density", POSITIVE)
+    reader.number(math.hypot(*weight), "fluid.density", POSITIVE)
     return weight

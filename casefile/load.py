@@ -47,8 +47,7 @@ def read_case(path: str | Path, overrides: Sequence[str] = ()) -> Case:
 
 
 def with_all_tables[T](table: T, prefix: str = "") -> T:
-    """A copy of a case, or of one of its tables, in which a table that a program has set to None
-    is left out."""
+    """A copy of a case, or of a table, with the default for each table that is set to None."""
     defaults: Any = type(table)
     changes = {}
     for name, kind in _tables_of(defaults).items():
@@ -70,7 +69,7 @@ def with_all_tables[T](table: T, prefix: str = "") -> T:
 
 @functools.cache
 def _tables_of(kind: Any) -> dict[str, Any]:
-    """Those of `keys_of` that hold tables."""
+    """The keys of a table's class that hold tables themselves, with their types."""
     return {n: k for n, k in keys_of(kind).items() if get_origin(k) is dict or _table_class(k)}
 
 
@@ -101,6 +100,7 @@ def keys_of(kind: Any) -> dict[str, Any]:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    """TOML text as tables. A syntax error is refused with its line and a likely cure."""
     text = _LOOSE.sub(lambda found: found["kept"] or found[0].lower().replace("\u00a0", " "), text)
     try:
         return tomllib.loads(text)
@@ -146,16 +146,18 @@ def _spell(kind: Any, value: Any, key: str) -> Any:
 
 
 def _build(kind: Any, value: Any) -> Any:
+    """A value of type `kind`, from one that `_spell` has checked."""
     if get_origin(kind) is dict:
         return {name: _build(get_args(kind)[1], item) for name, item in value.items()}
     if table_class := _table_class(kind):
         kinds = keys_of(table_class)
-        built = {name + "_" * iskeyword(name): _build(kinds[name], v) for name, v in value.items()}
-        return table_class(**built)
+        built = {name: _build(kinds[name], item) for name, item in value.items()}
+        return table_class(**{f"{n}_" if iskeyword(n) else n: item for n, item in built.items()})
     return value
 
 
 def _override(table: dict[str, Any], override: str) -> None:
+    """Apply one KEY=VALUE to the tables of a case file, in place."""
     key, equals, text = override.partition("=")
     try:
         nested = tomllib.loads(f"{key} = 0") if equals else None

@@ -58,24 +58,26 @@ class Record:
 
 @dataclass(frozen=True)
 class _Times:
-    """Those of all rows, with `moments` and `origin` as in a `Record`."""
+    """The times of all rows, with `moments` and `origin` as in a `Record`."""
 
     times: Floats
     moments: Floats | None = None
     origin: Floats | None = None
 
 
-def read_record(read: Reader, name: str, table: case.Series) -> Record:
+def read_record(reader: Reader, name: str, table: case.Series) -> Record:
     """A series' rows; from the reader's cache, if nothing that they depend on has changed."""
     values = [getattr(table, field.name) for field in fields(table)]
     entries = [entry for value in values for entry in _possible_texts(value)]
     texts = [each for each in (name, *entries) if isinstance(each, str)]
     words = set(re.findall(r"[^\W\d]\w*", " ".join(texts)))
-    parameters = tuple(item for item in read.parameters.items() if item[0] in words)
-    file = None if table.file is None else file_state(read.file(table.file, f"series.{name}.file"))
-    return read.cache.get(
-        ("record", name, fingerprint(values) or object(), parameters, file, read.units.time),
-        lambda: _record(read, name, table),
+    parameters = tuple(item for item in reader.parameters.items() if item[0] in words)
+    file = (
+        None if table.file is None else file_state(reader.file(table.file, f"series.{name}.file"))
+    )
+    return reader.cache.get(
+        ("record", name, fingerprint(values) or object(), parameters, file, reader.units.time),
+        lambda: _record(reader, name, table),
     )
 
 
@@ -87,9 +89,9 @@ def _possible_texts(value: Any) -> Sequence[Any]:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _record(read: Reader, name: str, table: case.Series) -> Record:
+def _record(reader: Reader, name: str, table: case.Series) -> Record:
     key = f"series.{name}"
-    if name in RESERVED or not name.isidentifier() or name in read.parameters:
+    if name in RESERVED or not name.isidentifier() or name in reader.parameters:
         raise InputError(
             "an expression cannot use this name. Choose one of letters, digits and '_', other than "
             f"a parameter's or {', '.join(RESERVED)}.",
@@ -101,19 +103,19 @@ def _record(read: Reader, name: str, table: case.Series) -> Record:
     outside = "hold" if table.file is None else None
     if table.outside is not None:
         outside = chosen_word(table, "outside", key)
-    unit = _unit(read, table, key)
+    unit = _unit(reader, table, key)
     if table.file is None:
-        found, values = _from_lists(read, table, key)
+        found, values = _from_lists(reader, table, key)
         rows: Ints = np.arange(len(values))
     else:
-        found, values, rows = _from_file(read, name, table, key)
+        found, values, rows = _from_file(reader, name, table, key)
     times, values = found.times[rows], values[rows]
     bridges = table.gaps is not None and bool(chosen_word(table, "gaps", key))
     dated = found.moments, found.origin
     return Record(name, times, values, rows, *dated, unit, stepwise, outside, bridges)
 
 
-def _from_lists(read: Reader, table: case.Series, key: str) -> tuple[_Times, Floats]:
+def _from_lists(reader: Reader, table: case.Series, key: str) -> tuple[_Times, Floats]:
     for name in _FILE_KEYS:
         if getattr(table, name) is not None:
             raise InputError("only a `file` takes this. Remove it.", f"{key}.{name}")
@@ -128,11 +130,11 @@ def _from_lists(read: Reader, table: case.Series, key: str) -> tuple[_Times, Flo
 
     with naming(key=f"{key}.times"):
         if table.date_format is not None or is_date(given[0]):
-            times = _from_dates(read, [str(time) for time in given], table, key, place)
+            times = _from_dates(reader, [str(time) for time in given], table, key, place)
         else:
-            times = _from_numbers(read, _numbers(read, given, f"{key}.times"), table, key)
+            times = _from_numbers(reader, _numbers(reader, given, f"{key}.times"), table, key)
         _check_rising(times.times, place)
-    return times, _numbers(read, entries, f"{key}.values")
+    return times, _numbers(reader, entries, f"{key}.values")
 
 
 def _list(value: Any, key: str) -> Sequence[Any]:
@@ -145,25 +147,25 @@ def _list(value: Any, key: str) -> Sequence[Any]:
     return value
 
 
-def _numbers(read: Reader, entries: Sequence[Any], key: str) -> Floats:
+def _numbers(reader: Reader, entries: Sequence[Any], key: str) -> Floats:
     is_array = isinstance(entries, np.ndarray) and entries.ndim == 1 and entries.dtype.kind in "fiu"
     is_plain = is_array or all(type(e) in (int, float) and abs(e) < 1e300 for e in entries)
     if is_plain and np.isfinite(numbers := np.array(entries, float)).all():
         return numbers
-    return np.array([read.number(entry, key) for entry in entries])
+    return np.array([reader.number(entry, key) for entry in entries])
 
 
 def _from_file(
-    read: Reader, name: str, table: case.Series, key: str
+    reader: Reader, name: str, table: case.Series, key: str
 ) -> tuple[_Times, Floats, Ints]:
     """The times and values of all rows, and the places of those that count."""
-    path = read.file(table.file, f"{key}.file")
+    path = reader.file(table.file, f"{key}.file")
     decimal = None if table.decimal is None else chosen_word(table, "decimal", key)
-    mark = None if table.no_data is None else read.number(table.no_data, f"{key}.no_data")
+    mark = None if table.no_data is None else reader.number(table.no_data, f"{key}.no_data")
     time_column, column, sheet = (
         given
         if given is None or isinstance(given, str)
-        else read.integer(given, f"{key}.{each}", 1, 10**6)
+        else reader.integer(given, f"{key}.{each}", 1, 10**6)
         for each in ("time_column", "column", "sheet")
         for given in [getattr(table, each)]
     )
@@ -180,13 +182,13 @@ def _from_file(
         if (i := next((i for i, text in enumerate(texts) if is_gap(text)), None)) is not None:
             raise InputError(f"{place(i)} has no time. Give it one, or remove the row.")
         if _are_dates(texts, table):
-            times = _from_dates(read, texts, table, key, place)
+            times = _from_dates(reader, texts, table, key, place)
             values = to_numbers([Row(r.line, r.cells[1:]) for r in rows], found.delimiter, decimal)
         else:
             decimal = decimal or decimal_mark(rows, found.delimiter)
             numbers, values = to_numbers(rows, "", decimal).reshape(-1, 2).T
-            times = _from_numbers(read, numbers, table, key)
-            _check_heading(found.time_heading, times.times, _unit(read, table, key), table)
+            times = _from_numbers(reader, numbers, table, key)
+            _check_heading(found.time_heading, times.times, _unit(reader, table, key), table)
         values = with_gaps(values, mark)
         _check_values(times.times, values, place, marked=mark is not None)
         return times, values, _in_order(times.times, values, place, path.name)
@@ -195,7 +197,7 @@ def _from_file(
 
 
 def is_date(value: Any) -> bool:
-    """Of a value in the case, where "1/24" is an expression."""
+    """Whether a value in the case is a date. "1/24" is none, but an expression."""
     if not isinstance(value, str):
         return isinstance(value, date | np.datetime64)
     is_quotient = re.fullmatch(r"[\d.]+ *[-/] *[\d.]+", value) and not re.match(r"\d{4}-", value)
@@ -209,9 +211,9 @@ def _are_dates(texts: list[str], table: case.Series) -> bool:
 
 
 def _from_dates(
-    read: Reader, texts: list[str], table: case.Series, key: str, place: Place
+    reader: Reader, texts: list[str], table: case.Series, key: str, place: Place
 ) -> _Times:
-    if not _unit(read, table, key):
+    if not _unit(reader, table, key):
         raise InputError(
             f"the times are dates, such as {brief(texts[0])}. Give the case's unit of time, here "
             f"or as `units.time`: one of {', '.join(SECONDS)}.",
@@ -228,23 +230,26 @@ def _from_dates(
     return _Times(np.nan_to_num(moments - moments[0]) @ [86400, 1, -1], moments, origin)
 
 
-def _unit(read: Reader, table: case.Series, key: str) -> str:
+def _unit(reader: Reader, table: case.Series, key: str) -> str:
     """The case's unit of time, as the series or `[units]` gives it; "" if neither does."""
     if table.unit is None:
-        return read.units.time or ""
+        return reader.units.time or ""
     name = table.unit.strip().lower().removesuffix("s") if isinstance(table.unit, str) else ""
     unit = word(name if name in SECONDS else table.unit, f"{key}.unit", list(SECONDS))
-    if read.units.time not in (None, unit):
+    if reader.units.time not in (None, unit):
         raise InputError(
-            f"this is the case's unit of time, which `units.time` gives as the {read.units.time}. "
-            "Remove it; times that are numbers are never converted.",
+            f"this is the case's unit of time, which `units.time` gives as the "
+            f"{reader.units.time}. Remove it; times that are numbers are never converted.",
             f"{key}.unit",
         )
     return unit
 
 
-def _from_numbers(read: Reader, times: Floats, table: case.Series, key: str) -> _Times:
-    """Numbers are times in the case's own unit. A spreadsheet may have made them out of dates."""
+def _from_numbers(reader: Reader, times: Floats, table: case.Series, key: str) -> _Times:
+    """Times that are given as numbers, which count in the case's own unit.
+
+    Numbers that a spreadsheet seems to have made out of dates are refused.
+    """
     origin = table.origin
     counts_days = origin is None and table.unit is not None and np.nanmin(times) > 10_000
     if is_date(origin) or counts_days:
@@ -252,11 +257,11 @@ def _from_numbers(read: Reader, times: Floats, table: case.Series, key: str) -> 
             f"the times are numbers, such as {times[0]:.10g}, and `unit` and a date as `origin` "
             "are for dates. Save the column as dates, or remove those keys."
         )
-    return _Times(times if origin is None else times - read.number(origin, f"{key}.origin"))
+    return _Times(times if origin is None else times - reader.number(origin, f"{key}.origin"))
 
 
 def _check_heading(heading: str, times: Floats, unit: str, table: case.Series) -> None:
-    """Times that are numbers must not be headed as anything but the case's unit, if it has one."""
+    """Refuse times that are numbers, if their heading names dates or another unit of time."""
     if unit and is_date_heading(heading) and table.origin is None and np.nanmin(times) > 10_000:
         raise InputError(
             f"'{heading}' holds numbers such as {times[0]:.10g}, which a spreadsheet has made of "
@@ -284,7 +289,7 @@ def _check_values(times: Floats, values: Floats, place: Place, marked: bool) -> 
 
 
 def _in_order(times: Floats, values: Floats, place: Place, name: str) -> Ints:
-    """The rows without gaps and repeated ones, and with the earliest first."""
+    """The numbers of the rows that have a value and repeat no other, from the earliest on."""
     rows = np.flatnonzero(~np.isnan(values))
     if (gaps := len(values) - len(rows)) > 0:
         first = place(int(np.isnan(values).argmax()))

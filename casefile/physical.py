@@ -53,7 +53,7 @@ def _speaks_of_heads(case: Case) -> bool:
 
 
 def check_unit_of_mass(case: Case, problem: Problem) -> None:
-    """Water's viscosity counts in kilograms, so a density that is given beside it must too."""
+    """Refuse a density that does not count in kilograms, beside water's default viscosity."""
     length, density = problem.units.length, problem.fluid.density
     is_used = any(
         region.permeability is not None or (data.brinkman and region.viscosity is None)
@@ -71,8 +71,10 @@ def check_unit_of_mass(case: Case, problem: Problem) -> None:
 
 
 def check_not_per_second(problem: Problem, viscosity: Coefficient | None) -> None:
-    """Refuse water's viscosity, or gravity, as they are in SI, in a case with a longer unit of
-    time, if the flow depends on them. `viscosity` is the fluid's."""
+    """Refuse water's viscosity or gravity in SI units, if the case does not count in seconds.
+
+    They pass if the flow does not depend on them. `viscosity` is the fluid's.
+    """
     length, time, density = problem.units.length, problem.units.time, problem.fluid.density
     if not (length and time) or time == "second":
         return

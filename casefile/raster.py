@@ -11,7 +11,7 @@ from brinkflow.casefile.fields import Raster
 from brinkflow.casefile.formats import eclipse, gdal, headed
 from brinkflow.casefile.formats.delimited import read_delimited, read_list
 from brinkflow.casefile.formats.grid import Grid, RasterKeys, check_count, with_gaps
-from brinkflow.casefile.formats.kinds import NUMPY, TIFF, kind_of
+from brinkflow.casefile.formats.kinds import NUMPY, TIFF, format_of
 from brinkflow.casefile.formats.tables import count_cells
 from brinkflow.casefile.text import read_text
 from brinkflow.core import limits
@@ -25,27 +25,27 @@ _HEADER_WORDS = 1000
 
 def read_raster(path: Path, keys: RasterKeys) -> Raster:
     """Read a raster, in the format that its content shows."""
-    kind = kind_of(path)
-    if kind and kind != NUMPY and not kind.driver:
+    file_format = format_of(path)
+    if file_format and file_format != NUMPY and not file_format.driver:
         raise InputError(
-            f"'{path}' is {kind.name}, which is not read. Convert it to GeoTIFF, as gdal_translate "
-            "does, or save its values as CSV."
+            f"'{path}' is {file_format.name}, which is not read. Convert it to GeoTIFF, as "
+            "gdal_translate does, or save its values as CSV."
         )
-    text = "" if kind else read_text(path)
+    text = "" if file_format else read_text(path)
     try:
         if len(text) > limits.RASTER_VALUES:  # to split so much would take minutes
             count = count_cells(text, keys.decimal)
             check_count(count if count > limits.RASTER_VALUES + _HEADER_WORDS else 0)
-        if kind == NUMPY:
+        if file_format == NUMPY:
             grid = Grid(_numpy(path))
-        elif kind:
-            grid = gdal.read_file(path, kind, keys.band)
-            if kind == TIFF and grid.first_row is None:
+        elif file_format:
+            grid = gdal.read_file(path, file_format, keys.band)
+            if file_format == TIFF and grid.first_row is None:
                 grid = replace(grid, first_row=keys.first_row or "top")
-        elif kind := headed.headed_kind(text):
-            if kind == headed.ESRI and keys.first_row == "bottom":
+        elif file_format := headed.headed_format(text):
+            if file_format == headed.ESRI and keys.first_row == "bottom":
                 raise InputError("an ESRI grid starts with its top row. Remove `first_row`.")
-            grid = headed.read_headed(path.name, text, kind, keys.decimal, keys.band)
+            grid = headed.read_headed(path.name, text, file_format, keys.decimal, keys.band)
             grid = replace(grid, crs=gdal.system_beside(path))
         elif keywords := eclipse.keywords_of(text):
             grid = Grid(eclipse.read_array(keywords, keys.column, keys.shape))
@@ -53,7 +53,7 @@ def read_raster(path: Path, keys: RasterKeys) -> Raster:
             grid = read_list(text, keys)
         else:
             grid = read_delimited(text, keys)
-        if keys.band not in (None, 1) and not (kind and kind.driver):
+        if keys.band not in (None, 1) and not (file_format and file_format.driver):
             raise InputError("there is only one band. Remove `band`.")
         return _placed(path.name, grid, keys)
     except InputError as error:
@@ -61,6 +61,7 @@ def read_raster(path: Path, keys: RasterKeys) -> Raster:
 
 
 def raster_from_array(array: Any, keys: RasterKeys) -> Raster:
+    """The raster for the key `array`."""
     try:
         values = _real(np.ma.asarray(array))
     except (TypeError, ValueError):
@@ -86,6 +87,7 @@ def _real(array: Any) -> Floats:
 
 
 def _placed(name: str, grid: Grid, keys: RasterKeys) -> Raster:
+    """A grid as a raster, with its shape, extent, direction and scale from the file or the keys."""
     _check_axes(grid, keys)
     extent, first_row = grid.extent, grid.first_row or keys.first_row
     if extent is None and grid.first_row is None:
@@ -115,8 +117,11 @@ def _placed(name: str, grid: Grid, keys: RasterKeys) -> Raster:
 
 
 def _scaled(stored: Floats, grid: Grid, mark: float | None) -> Floats:
-    """With the file's scale and offset. A mark of no data is a stored value, as in GDAL; but one
-    with decimals, among whole numbers, can only mean what such a value stands for."""
+    """Stored values with the file's scale and offset applied, and NaN for no data.
+
+    The `mark` of no data is a stored value, as in GDAL. But one with decimals, among whole numbers,
+    can only mean a scaled value.
+    """
     values = with_gaps(stored, mark)
     if (grid.scale, grid.offset) == (1, 0):
         return values
@@ -139,6 +144,7 @@ def _check_axes(grid: Grid, keys: RasterKeys) -> None:
 
 
 def _extent(name: str, grid: Grid, keys: RasterKeys) -> Floats | None:
+    """A grid's own extent, or that of the keys where they may move it."""
     if grid.extent is None or keys.extent is None:
         return grid.extent
     own = f"from {position(grid.extent[0])} to {position(grid.extent[1])}"

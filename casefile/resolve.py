@@ -85,11 +85,11 @@ def resolve(
             dim = case.mesh.dolfinx.dim
     failures = []
     for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
-        read = _reader(case, 3 if case.mesh.box is not None else tried, cache)
+        reader = _reader(case, 3 if case.mesh.box is not None else tried, cache)
         try:
-            return _with_reference(read, case, reference)
+            return _with_reference(reader, case, reference)
         except InputError as error:
-            failures.append((len(read.keys_read), error))
+            failures.append((len(reader.keys_read), error))
     raise max(failures, key=lambda failure: failure[0])[1]
 
 
@@ -114,12 +114,12 @@ def _reader(case: Case, dim: int, cache: ReadCache | None = None) -> Reader:
         return Reader(case.parameters, folder, dim, cache)
 
 
-def _with_reference(read: Reader, case: Case, reference: float | None) -> Problem:
+def _with_reference(reader: Reader, case: Case, reference: float | None) -> Problem:
     """The checked problem, with ρ0 settled if that needs no mesh.
 
     It needs none if each solute that the density names is given the number 0 somewhere.
     """
-    problem = _problem(read, case, reference)
+    problem = _problem(reader, case, reference)
     if (law := problem.fluid.law) and problem.fluid.is_provisional:
         weighing = [problem.solutes[j] for j in solutes_in(*law.components)]
         if problem.weight is None or all(map(density.is_given_zero, weighing)):
@@ -127,14 +127,14 @@ def _with_reference(read: Reader, case: Case, reference: float | None) -> Proble
                 density.clean_density(*law.components)
             problem = replace(problem, fluid=replace(problem.fluid, is_provisional=False))
     with naming(file=problem.file):
-        _check_whole(read, case, problem)
+        _check_whole(reader, case, problem)
     return problem
 
 
-def _check_whole(read: Reader, case: Case, problem: Problem) -> None:
+def _check_whole(reader: Reader, case: Case, problem: Problem) -> None:
     """Refuse the faults that involve several tables."""
-    for table, names in (("parameters", read.parameters), ("series", read.series)):
-        if "z" in names and read.dim == 3:
+    for table, names in (("parameters", reader.parameters), ("series", reader.series)):
+        if "z" in names and reader.dim == 3:
             raise InputError("in 3D this name is a coordinate's. Choose another.", f"{table}.z")
     for storage in distinct(problem.by_region("storage")):
         if not (storage.is_zero or problem.flow_varies):
@@ -150,50 +150,51 @@ def _check_whole(read: Reader, case: Case, problem: Problem) -> None:
     physical.check_porosity(case, problem)
 
 
-def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
+def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
     file = name_of(case)
     with naming(file=file):
-        read.units = read_units(case.units)
-        read.system = MeshSystem(case.mesh.crs, read.cache)
-        read.series, epoch = read_series(read, _named(case.series, "series"), case.time)
-        read.schedule = _schedule(read, case, epoch)
-        read.solutes = solute_names(read, case)
-        mesh = _mesh(read, case.mesh)
+        reader.units = read_units(case.units)
+        reader.system = MeshSystem(case.mesh.crs, reader.cache)
+        reader.series, epoch = read_series(reader, _named(case.series, "series"), case.time)
+        reader.schedule = _schedule(reader, case, epoch)
+        reader.solutes = solute_names(reader, case)
+        mesh = _mesh(reader, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
-        fluid = FluidReader(read, case, reference)
-        regions = tuple(_region(read, fluid, *item) for item in _named(case.region, "region"))
+        fluid = FluidReader(reader, case, reference)
+        regions = tuple(_region(reader, fluid, *item) for item in _named(case.region, "region"))
         choices = case.discretization
         variant = chosen_word(choices, "variant", "discretization")
         steady = _steady(case)
         problem = Problem(
             file=file,
             mesh=mesh,
-            dim=read.dim,
-            refine=read.integer(case.mesh.refine, "mesh.refine", 0, limits.REFINEMENTS),
-            degree=read.integer(
-                choices.degree, "discretization.degree", 1, limits.DEGREE[read.dim]
+            dim=reader.dim,
+            refine=reader.integer(case.mesh.refine, "mesh.refine", 0, limits.REFINEMENTS),
+            degree=reader.integer(
+                choices.degree, "discretization.degree", 1, limits.DEGREE[reader.dim]
             ),
             consistent=variant == "consistent",
             weight=fluid.weight,
             regions=regions,
-            beavers_joseph=_slip(read, case),
+            beavers_joseph=_slip(reader, case),
             boundaries=tuple(
-                _boundary(read, fluid, regions, *item) for item in _named(case.boundary, "boundary")
+                _boundary(reader, fluid, regions, *item)
+                for item in _named(case.boundary, "boundary")
             ),
-            wells=tuple(_well(read, fluid.in_time, *item) for item in _named(case.well, "well")),
-            solutes=read_solutes(read, case, regions, in_time=not steady),
+            wells=tuple(_well(reader, fluid.in_time, *item) for item in _named(case.well, "well")),
+            solutes=read_solutes(reader, case, regions, in_time=not steady),
             named=bool(case.solute),
             steady=steady,
             limiter=flag(case.transport.limiter, "transport.limiter"),
-            schedule=read.schedule,
-            probes={n: read.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
+            schedule=reader.schedule,
+            probes={n: reader.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
             flow_solver=chosen_word(case.solver, "flow", "solver"),
             petsc=_petsc(case.solver.petsc),
-            series=tuple(read.series.values()),
+            series=tuple(reader.series.values()),
             epoch=epoch,
             fluid=fluid.data,
-            units=read.units,
+            units=reader.units,
             physical=is_physical(case),
         )
         physical.check_not_per_second(problem, fluid.viscosity)
@@ -204,7 +205,7 @@ def _problem(read: Reader, case: Case, reference: float | None) -> Problem:
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
         exact.check_derivatives(problem)
         problem = with_averaging(problem)
-        problem = with_answers(problem, read, case.output.fields, _named(case.profile, "profile"))
+        problem = with_answers(problem, reader, case.output.fields, _named(case.profile, "profile"))
     check_reach(problem)
     return problem
 
@@ -227,7 +228,7 @@ def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
         yield str(name), item
 
 
-def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
+def _mesh(reader: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
     given = [name for name in ("file", *_SHAPES) if getattr(mesh, name) is not None]
     if mesh.dolfinx is not None:
         for name in (*given, "cells", "shape", "parameters"):
@@ -241,14 +242,14 @@ def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
             raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")
         shapes, dim = _SHAPES[given[0]], 2 if mesh.box is None else 3
         return Box(
-            read.box(getattr(mesh, given[0]), f"mesh.{given[0]}", dim),
-            read.counts(mesh.cells, "mesh.cells", limits.CELLS, dim),
+            reader.box(getattr(mesh, given[0]), f"mesh.{given[0]}", dim),
+            reader.counts(mesh.cells, "mesh.cells", limits.CELLS, dim),
             word(shapes[0] if mesh.shape is None else mesh.shape, "mesh.shape", shapes),
         )
     for name in ("cells", "shape"):
         if getattr(mesh, name) is not None:
             raise InputError("only a `rectangle` or a `box` takes this. Remove it.", f"mesh.{name}")
-    path = read.file(mesh.file, "mesh.file")
+    path = reader.file(mesh.file, "mesh.file")
     if path.suffix.lower() not in (".geo", ".msh", ".xdmf"):
         raise InputError(
             f"'{path.name}' is not a gmsh file, nor XDMF. Give a .geo or a .msh, or an .xdmf.",
@@ -256,17 +257,19 @@ def _mesh(read: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
         )
     if mesh.parameters and path.suffix.lower() != ".geo":
         raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")
-    parameters = {n: read.number(v, f"mesh.parameters.{n}") for n, v in mesh.parameters.items()}
+    parameters = {n: reader.number(v, f"mesh.parameters.{n}") for n, v in mesh.parameters.items()}
     return MeshFile(path, parameters)
 
 
-def _where(read: Reader, condition: Any, key: str) -> Coefficient | None:
+def _where(reader: Reader, condition: Any, key: str) -> Coefficient | None:
     if condition is None:
         return None
-    return read.scalar(int(condition) if isinstance(condition, bool) else condition, f"{key}.where")
+    return reader.scalar(
+        int(condition) if isinstance(condition, bool) else condition, f"{key}.where"
+    )
 
 
-def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> RegionData:
+def _region(reader: Reader, fluid: FluidReader, name: str, region: Region) -> RegionData:
     """A region, with the coefficients that all solutes share."""
     key = f"region.{name}"
     model = chosen_word(region, "model", key)
@@ -289,24 +292,28 @@ def _region(read: Reader, fluid: FluidReader, name: str, region: Region) -> Regi
     values = RegionValues[Coefficient](given)
     for quantity, declared in declarations.items():
         is_left_out = quantity not in given and model in declared.models
-        if is_left_out and (default := read.default(declared, f"{key}.{quantity}")):
+        if is_left_out and (default := reader.default(declared, f"{key}.{quantity}")):
             values[quantity] = default
     if region.exact is not None:
         here = f"{key}.exact"
         for part, declared in quantities_of(Exact).items():
             value = getattr(region.exact, part)
-            values[f"exact_{part}"] = read.quantity(
+            values[f"exact_{part}"] = reader.quantity(
                 declared, value, f"{here}.{part}", fluid.in_time
             )
         inertia = fluid.data.density if fluid.data.inertia else None
-        weight = fluid.weight or (0,) * read.dim
+        weight = fluid.weight or (0,) * reader.dim
         implied = exact.implied_by_flow(values, weight, inertia or 0, fluid.data.symmetric, here)
         values = values | implied | given
-    return RegionData(name, _where(read, region.where, key), model == "brinkman", values)
+    return RegionData(name, _where(reader, region.where, key), model == "brinkman", values)
 
 
 def _boundary(
-    read: Reader, fluid: FluidReader, regions: tuple[RegionData, ...], name: str, boundary: Boundary
+    reader: Reader,
+    fluid: FluidReader,
+    regions: tuple[RegionData, ...],
+    name: str,
+    boundary: Boundary,
 ) -> BoundaryData:
     """A boundary, with the coefficients that all solutes share."""
     key = f"boundary.{name}"
@@ -326,37 +333,37 @@ def _boundary(
             for region in regions
         )
     for quantity, declared in declarations.items():
-        if coefficient := given.get(quantity) or read.default(declared, f"{key}.{quantity}"):
+        if coefficient := given.get(quantity) or reader.default(declared, f"{key}.{quantity}"):
             values[quantity] = Alike(coefficient, len(regions))
-    return BoundaryData(name, _where(read, boundary.where, key), values, bool(exact_conditions))
+    return BoundaryData(name, _where(reader, boundary.where, key), values, bool(exact_conditions))
 
 
-def _well(read: Reader, in_time: bool, name: str, well: Well) -> WellData:
+def _well(reader: Reader, in_time: bool, name: str, well: Well) -> WellData:
     key = f"well.{name}"
     if well.screen is None:
-        at = [read.point(well.at, f"{key}.at")]
+        at = [reader.point(well.at, f"{key}.at")]
     elif well.at is not None:
         raise InputError("at and screen exclude each other. Keep one.", key)
     else:
-        form = f"its two ends, [{written('{}0', read.dim)}, {written('{}1', read.dim)}]"
+        form = f"its two ends, [{written('{}0', reader.dim)}, {written('{}1', reader.dim)}]"
         ends = entries(well.screen, f"{key}.screen", form, 2)
         at = [
-            read.point(entries(end, f"{key}.screen", form, 2, 3), f"{key}.screen") for end in ends
+            reader.point(entries(end, f"{key}.screen", form, 2, 3), f"{key}.screen") for end in ends
         ]
         if at[0] == at[1]:
             raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
     middle = tuple((first + last) / 2 for first, last in zip(at[0], at[-1], strict=True))
-    rate = read.quantity(quantities_of(Well)["rate"], well.rate, f"{key}.rate", in_time, middle)
+    rate = reader.quantity(quantities_of(Well)["rate"], well.rate, f"{key}.rate", in_time, middle)
     return WellData(name, tuple(at), rate)
 
 
-def _slip(read: Reader, case: Case) -> Coefficient:
+def _slip(reader: Reader, case: Case) -> Coefficient:
     """The Beavers-Joseph coefficient."""
     slip = case.interface.beavers_joseph
     if slip is None:
         slip = 1 if is_physical(case) else 0
     declared = quantities_of(Interface)["beavers_joseph"]
-    return read.quantity(declared, slip, "interface.beavers_joseph")
+    return reader.quantity(declared, slip, "interface.beavers_joseph")
 
 
 def _steady(case: Case) -> bool:
@@ -365,24 +372,24 @@ def _steady(case: Case) -> bool:
     return steady
 
 
-def _schedule(read: Reader, case: Case, epoch: Epoch | None) -> Schedule | None:
+def _schedule(reader: Reader, case: Case, epoch: Epoch | None) -> Schedule | None:
     time, output = case.time, case.output
     if output.times is not None and output.every is not None:
         raise InputError("times and every exclude each other. Keep one.", "output")
-    every = None if output.every is None else read.number(output.every, "output.every", POSITIVE)
+    every = None if output.every is None else reader.number(output.every, "output.every", POSITIVE)
     if output.times is not None and not is_list(output.times):
         raise InputError("this is not a list. Write [t1, t2, ...].", "output.times")
     times = None
     if output.times is not None:
         _within(len(output.times), limits.FRAMES, "frames", "output.times", "Give fewer")
         times = sorted(
-            {read_time(read, epoch, t, "output.times", NOT_NEGATIVE) for t in output.times}
+            {read_time(reader, epoch, t, "output.times", NOT_NEGATIVE) for t in output.times}
         )
     if time is None:
         return None
 
-    end = read_time(read, epoch, time.end, "time.end", POSITIVE)
-    step = None if time.step is None else read.number(time.step, "time.step", POSITIVE)
+    end = read_time(reader, epoch, time.end, "time.end", POSITIVE)
+    step = None if time.step is None else reader.number(time.step, "time.step", POSITIVE)
     if step is not None:
         _within(end / step, limits.STEPS, "steps", "time.step", "Lengthen it, or leave it out")
     if every is not None:
@@ -390,7 +397,7 @@ def _schedule(read: Reader, case: Case, epoch: Epoch | None) -> Schedule | None:
         times = [float(f"{every * i:.15g}") for i in range(1, math.floor(end / every) + 1)]
     elif times and times[-1] > end * (1 + 1e-12):
         log.warning("output.times after time.end = %g are not written.", end)
-    tolerance = read.number(time.tolerance, "time.tolerance", POSITIVE)
+    tolerance = reader.number(time.tolerance, "time.tolerance", POSITIVE)
     if not 1e-10 <= tolerance < 1:
         raise InputError(
             f"{tolerance:g} is not allowed. Give 1e-10 or more, below 1.", "time.tolerance"

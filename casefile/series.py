@@ -15,7 +15,9 @@ from brinkflow.core.expressions.graph import Expression, symbol, walk
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Values at rising times, both of shape (rows,). The first and the last hold beyond them.
+    """A function of time, from values at rising times; both have shape (rows,).
+
+    The first and the last value hold beyond the rows.
 
     Attributes:
         stepwise: Whether a value holds until the next time, or a straight line leads there. Such a
@@ -46,7 +48,7 @@ class Series:
 
     @property
     def span(self) -> str:
-        """Its first and last time, as messages give them."""
+        """The series' first and last time, as messages give them."""
         return f"from t = {self.times[0]:.10g} to {self.times[-1]:.10g}{self._dates}"
 
     @property
@@ -57,8 +59,11 @@ class Series:
 
     @property
     def reach(self) -> tuple[float, float]:
-        """The times between which it is known: a bounded one up to a row's spacing beyond its
-        ends. That is the spacing there, or the usual one if it is longer, as months differ."""
+        """The times between which the series is known.
+
+        A bounded series is known up to one row's spacing beyond its ends. That is the spacing
+        there, or the median if that is longer, as months differ.
+        """
         if not self.is_bounded:
             return -np.inf, np.inf
         gaps = np.diff(self.times) if len(self.times) > 1 else np.zeros(1)
@@ -66,7 +71,7 @@ class Series:
         return self.times[0] - before, self.times[-1] + after
 
     def continued(self, outside: str, end: float) -> "Series":
-        """With rows from 0 to `end`, by the rule "hold", "zero" or "repeat"."""
+        """The series with rows from 0 to `end`, by the rule "hold", "zero" or "repeat"."""
         if outside == "hold":
             return self
         times, values = self.times, self.values
@@ -105,7 +110,7 @@ class Series:
 
     @cached_property
     def jumps(self) -> Floats:
-        """The times at which its straight lines jump."""
+        """The times at which a linearly interpolated series jumps."""
         return self.times[1:][_jumps(self.times) & (np.diff(self.values) != 0)]
 
     @property
@@ -146,7 +151,7 @@ class Series:
         return low, high
 
     def turns(self, share: float) -> Floats:
-        """The times at which it jumps, or leaves a straight line, by more than a share of its size.
+        """The times at which the series jumps or bends by more than a share of its size.
 
         That size is its value there, but no more than its range, and no less than 1e-4 of that.
         """
@@ -175,4 +180,5 @@ def _jumps(times: Floats) -> Any:
 
 
 def series_in(*expressions: Expression) -> list[Series]:
+    """The series that some expressions use."""
     return [node.value for node in walk(expressions) if node.operation == "series"]

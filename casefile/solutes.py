@@ -36,7 +36,7 @@ _IN_RESULTS = (
 _Entry = tuple[Any, str]
 
 
-def solute_names(read: Reader, case: Case) -> list[str]:
+def solute_names(reader: Reader, case: Case) -> list[str]:
     """The names of the case's solutes. Without a table [solute.NAME] there is one, "c"."""
     names = [str(name) for name in case.solute]
     if len(names) > limits.SOLUTES:
@@ -47,8 +47,8 @@ def solute_names(read: Reader, case: Case) -> list[str]:
         clashes = {
             "an expression cannot use it": not name.isidentifier() or name == "z",
             "expressions use it already": name in RESERVED or name.lower() in RESERVED[3:],
-            "a parameter has it": name in read.parameters,
-            "a series has it": name in read.series,
+            "a parameter has it": name in reader.parameters,
+            "a series has it": name in reader.series,
             "it is the key of a field": name.lower() in _FIELD_KEYS,
             "the results use it": name in _IN_RESULTS
             or (name.endswith(FLUX) and name.removesuffix(FLUX) in names),
@@ -62,20 +62,20 @@ def solute_names(read: Reader, case: Case) -> list[str]:
 
 
 def read_solutes(
-    read: Reader, case: Case, regions: tuple[RegionData, ...], in_time: bool
+    reader: Reader, case: Case, regions: tuple[RegionData, ...], in_time: bool
 ) -> tuple[SoluteData, ...]:
     """The coefficients of all solutes. `in_time` tells whether their data may use t."""
     if case.solute and case.transport.exact is not None:
         raise InputError("each solute has its own. Move it to [solute.NAME].", "transport.exact")
-    tables = zip(read.solutes, case.solute.values() or [Solute()], strict=True)
-    return tuple(_SoluteReader(read, case, *table, in_time).data(regions) for table in tables)
+    tables = zip(reader.solutes, case.solute.values() or [Solute()], strict=True)
+    return tuple(_SoluteReader(reader, case, *table, in_time).data(regions) for table in tables)
 
 
 class _SoluteReader:
     """Reads one solute's coefficients, from its own `table` and from the case's other tables."""
 
-    def __init__(self, read: Reader, case: Case, name: str, table: Solute, in_time: bool) -> None:
-        self._read = read
+    def __init__(self, reader: Reader, case: Case, name: str, table: Solute, in_time: bool) -> None:
+        self._reader = reader
         self._case = case
         self._name = name
         self._table = table
@@ -127,15 +127,15 @@ class _SoluteReader:
 
     def _check_names(self, by_solute: Mapping[Any, Any], key: str) -> None:
         for name in by_solute:
-            if name not in self._read.solutes:
+            if name not in self._reader.solutes:
                 raise InputError(
-                    f"there is no such solute. {suggest(str(name), self._read.solutes)} A field "
+                    f"there is no such solute. {suggest(str(name), self._reader.solutes)} A field "
                     "needs `random`, `file` or `array`.",
                     f"{key}.{name}",
                 )
 
     def _coefficient(self, declared: Quantity, entry: _Entry) -> Coefficient:
-        return self._read.quantity(declared, *entry, self._in_time)
+        return self._reader.quantity(declared, *entry, self._in_time)
 
     def _region(self, data: RegionData, region: Region) -> dict[str, Coefficient]:
         """A key's value is the region's, or else the solute's, or else that of [transport].
@@ -152,7 +152,7 @@ class _SoluteReader:
             entry = self._entry(declared, getattr(region, name), f"{key}.{name}") or general
             if entry:
                 given[name] = self._coefficient(declared, entry)
-            elif default := self._read.default(declared, f"{key}.{name}"):
+            elif default := self._reader.default(declared, f"{key}.{name}"):
                 defaults[name] = default
         defaults["initial"] = NOTHING
         if initial := self._of_transport("initial"):
@@ -165,8 +165,8 @@ class _SoluteReader:
         if solution := self._of_transport("exact"):
             known = data.values | values
             if not self._mobile:
-                known["exact_velocity"] = Coefficient("", (ZERO,) * self._read.dim)
-            values = values | exact.implied_by_transport(known, solution, self._read.dim) | given
+                known["exact_velocity"] = Coefficient("", (ZERO,) * self._reader.dim)
+            values = values | exact.implied_by_transport(known, solution, self._reader.dim) | given
         return values
 
     def _of_transport(self, name: str) -> Coefficient | None:
@@ -198,7 +198,7 @@ class _SoluteReader:
             if name in SOLUTE_CONDITIONS and name != condition:
                 continue
             if name not in entries:
-                coefficient = self._read.default(declared, f"{key}.{name}")
+                coefficient = self._reader.default(declared, f"{key}.{name}")
             elif name == condition and exact.is_asked_for(entries[name][0]):
                 coefficient = self._exact_solution(regions[0], entries[name][1])
             else:

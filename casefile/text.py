@@ -45,7 +45,7 @@ def read_bytes(path: Path, most: int = limits.TEXT_FILE_BYTES) -> bytes:
 
 
 def decoded(data: bytes) -> str | None:
-    """Bytes as text; None if they are none."""
+    """Bytes as text; None if they are no text."""
     encodings = _WIDE if 8 * data.count(0) > len(data) else _NARROW
     found = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
     # Windows-1252 fits nearly any bytes, and UTF-8 hardly ever by chance.

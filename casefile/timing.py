@@ -27,10 +27,10 @@ _BRIDGED = 0.05
 
 
 def read_series(
-    read: Reader, tables: Iterable[tuple[str, case.Series]], time: case.Time | None
+    reader: Reader, tables: Iterable[tuple[str, case.Series]], time: case.Time | None
 ) -> tuple[dict[str, Series], Epoch | None]:
     """The series by their names, and the date at which t = 0, if the case has dates."""
-    records = [read_record(read, name, table) for name, table in tables]
+    records = [read_record(reader, name, table) for name, table in tables]
     free = [(r, r.moments) for r in records if r.moments is not None and r.origin is None]
     dated = [record for record, moments in free if moments[0, 0]]
     undated = [record for record, moments in free if not moments[0, 0]]  # mere times of day
@@ -39,9 +39,9 @@ def read_series(
     epoch = None
     if start is not None or dated:
         first = _earliest(dated) if start is None else start
-        unit = _unit(read, dated or [record for record in records if record.unit])
+        unit = _unit(reader, dated or [record for record in records if record.unit])
         epoch = Epoch.at(_in_zone(first, zone), unit, is_given=start is not None)
-    end = None if time is None else read_time(read, epoch, time.end, "time.end", POSITIVE)
+    end = None if time is None else read_time(reader, epoch, time.end, "time.end", POSITIVE)
     if epoch and epoch.is_given:
         _check_calendar(epoch, end or 0)
     series = {}
@@ -56,17 +56,17 @@ def read_series(
         with naming(key=f"series.{record.name}.outside"):
             # Only a series that repeats depends on how long the run is.
             reach = end if record.outside == "repeat" else None
-            series[record.name] = read.cache.get(
+            series[record.name] = reader.cache.get(
                 ("series", record, repr(own), reach, end is None),
                 partial(_series, record, own, end),
             )
     return series, epoch
 
 
-def read_time(read: Reader, epoch: Epoch | None, value: Any, key: str, rule: Rule) -> float:
+def read_time(reader: Reader, epoch: Epoch | None, value: Any, key: str, rule: Rule) -> float:
     """A time that may be given as a date."""
     if not is_date(value):
-        return read.number(value, key, rule)
+        return reader.number(value, key, rule)
     if epoch is None:
         raise InputError("a date needs the one at which t = 0. Give `time.start`.", key)
     moment = _moment(value, key)
@@ -79,8 +79,7 @@ def read_time(read: Reader, epoch: Epoch | None, value: Any, key: str, rule: Rul
 
 
 def check_reach(problem: Problem) -> None:
-    """Refuse a series in use whose file ends before the run does, starts after it, or has no
-    values for much of it."""
+    """Refuse a series in use whose file does not cover the run, or has long gaps in it."""
     if problem.schedule is None:
         return
     data = [datum for solute in problem.solutes for datum in solute.coefficients()]
@@ -124,7 +123,10 @@ def _moment(value: Any, key: str) -> Floats:
 
 
 def _earliest(records: list[Record]) -> Floats:
-    """The `dates.Moment` of their earliest row. Dates without a zone are in that of the others."""
+    """The `dates.Moment` of some records' earliest row.
+
+    Dates without a zone are taken to be in that of the others.
+    """
     moments = np.concatenate([r.moments for r in records if r.moments is not None])
     days, seconds, zones = moments.T
     known = zones[~np.isnan(zones)]
@@ -133,8 +135,10 @@ def _earliest(records: list[Record]) -> Floats:
 
 
 def _zone(records: list[Record], start: Floats | None) -> float:
-    """The time zone of the dates that name none: that of `time.start`, or else that of the
-    earliest row that names one. It is in seconds ahead of UTC, or NaN."""
+    """The time zone for dates that name none, in seconds ahead of UTC; or NaN.
+
+    It is that of `time.start`, or else that of the earliest row that names one.
+    """
     if start is not None and not np.isnan(start[2]):
         return float(start[2])
     firsts = [(r, _earliest([r])) for r in records if r.moments is not None]
@@ -154,9 +158,9 @@ def _in_zone(moment: Floats, zone: float) -> Floats:
     return np.r_[moment[:2], zone] if np.isnan(moment[2]) else moment
 
 
-def _unit(read: Reader, records: list[Record]) -> str:
+def _unit(reader: Reader, records: list[Record]) -> str:
     """The case's unit of time, as `[units]` or these series give it."""
-    unit = read.units.time or next((record.unit for record in records), "")
+    unit = reader.units.time or next((record.unit for record in records), "")
     if not unit:
         raise InputError(
             f"dates need the case's unit of time. Give one of {', '.join(SECONDS)}.", "units.time"
@@ -182,7 +186,7 @@ def _check_calendar(epoch: Epoch, end: float) -> None:
 
 
 def _check_not_years(record: Record, epoch: Epoch, end: float) -> None:
-    """Numbers count from t = 0, so years of the calendar would all lie beyond the run."""
+    """Refuse times that look like years of the calendar, since numbers count from t = 0."""
     if epoch.unit == "year" and end < record.times[0] and 1800 <= record.times[0] <= 2200:
         raise InputError(
             f"its times, such as {record.times[0]:g}, are numbers, and count from t = 0. If they "

@@ -55,6 +55,7 @@ def _average(value: Any, key: str) -> str:
 
 
 def flag(value: Any, key: str) -> bool:
+    """A value that must be true or false."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{brief(value)} is neither true nor false. Write one, unquoted.", key)
     return bool(value)
@@ -116,6 +117,7 @@ class Reader:
             self.parameters[name] = self.number(value, key)
 
     def number(self, value: Any, key: str, rule: Rule = FINITE) -> float:
+        """A number, or the value of an expression in the parameters."""
         if type(value) is float and rule is FINITE and math.isfinite(value):
             return value
         return float(self._coefficient([value], key, rule, ()).evaluate({})[0])
@@ -141,6 +143,7 @@ class Reader:
         return entries(value, key, form, self.dim)
 
     def box(self, value: Any, key: str, dim: int) -> tuple[Point, Point]:
+        """The lowest and the highest corner of a box."""
         form = f"[{written('{}0', dim)}, {written('{}1', dim)}]"
         low, high = (
             tuple(self.number(x, key) for x in entries(corner, key, form, dim))
@@ -152,6 +155,7 @@ class Reader:
         return low, high
 
     def counts(self, value: Any, key: str, most: int, dim: int) -> tuple[int, ...]:
+        """A whole number from 1 to `most` for each axis."""
         given = entries(value, key, written("n{}", dim), dim)
         return tuple(self.integer(count, key, 1, most) for count in given)
 
@@ -237,6 +241,7 @@ class Reader:
     def _coefficient(
         self, values: Sequence[Any], key: str, rule: Rule, variables: Collection[Hashable]
     ) -> Coefficient:
+        """The coefficient with these components. A constant one is checked at once."""
         with naming(key=key):
             components = tuple(self._expression(value, key, variables) for value in values)
         coefficient = Coefficient(key, components, rule)
@@ -246,6 +251,7 @@ class Reader:
         return coefficient
 
     def _expression(self, value: Any, key: str, variables: Collection[Hashable]) -> Expression:
+        """One component: a number, a text, a field's table, or a Python function."""
         if isinstance(value, Expression):
             return value
         if isinstance(value, str):
@@ -330,6 +336,7 @@ class Reader:
         return self.cache.get(("raster", state, fingerprint(keys)), lambda: read_raster(path, keys))
 
     def file(self, value: Any, key: str) -> Path:
+        """The existing file that a value names, relative to the case's folder."""
         if not isinstance(value, str | Path):
             raise InputError("a file's name is needed. Give one, in quotes.", key)
         with naming(key=key):

@@ -17,7 +17,9 @@ class InputError(BrinkflowError):
 
     def __init__(self, message: str, key: str = "", file: str = "") -> None:
         super().__init__(message, key, file)
-        self.message, self.key, self.file = message, key, file
+        self.message = message
+        self.key = key
+        self.file = file
 
     def __str__(self) -> str:
         return ": ".join(part for part in (self.file, self.key, self.message) if part)
@@ -47,7 +49,7 @@ def naming(*, key: str = "", file: str = "") -> Iterator[None]:
 
 @contextmanager
 def unheard() -> Iterator[None]:
-    """Drop the block's notices."""
+    """Drop all that the block logs."""
 
     def drop(_: logging.LogRecord) -> bool:
         return False

@@ -47,7 +47,7 @@ def collective(comm: Comm) -> Iterator[None]:
 
 @contextmanager
 def sharing_failures(comm: Comm) -> Iterator[None]:
-    """Within the block, `shared_failure` speaks for these ranks."""
+    """Within the block, `shared_failure` works among the ranks of this communicator."""
     aside = comm.Dup()
     token = _aside.set(aside)
     try:
@@ -58,10 +58,10 @@ def sharing_failures(comm: Comm) -> Iterator[None]:
 
 
 def shared_failure(message: str) -> str:
-    """For a failure within a library's collective call, which only some ranks may have left.
+    """The message to raise after a library's collective call has failed on this rank.
 
-    If all have, they all get rank 0's message, to raise. Otherwise the rest wait in the library,
-    where nothing can reach them: the message is printed, and all ranks end with status 1.
+    If all ranks have left the call, they all get rank 0's message. Otherwise the rest wait in the
+    library, where nothing can reach them: the message is printed, and all ranks end with status 1.
     """
     comm, deadline = _aside.get(), time.monotonic() + _MEETING_SECONDS
     meeting = comm.Ibarrier()
@@ -89,7 +89,7 @@ def largest(comm: Comm, values: ArrayLike) -> float:
 
 
 def most_in_each(comm: Comm, group: Ints, values: Floats, count: int) -> Floats:
-    """The greatest value in each of `count` groups; -inf in an empty one."""
+    """The greatest value on any rank in each of `count` groups; -inf in an empty group."""
     most = np.full(count, -np.inf)
     np.maximum.at(most, group, values)
     return reduce(comm, most, MPI.MAX)
@@ -101,7 +101,7 @@ def offset(comm: Comm, count: int) -> int:
 
 
 class Route:
-    """Sends row i of an array to rank `destination[i]`, and answers back the same way."""
+    """An all-to-all exchange: row i of an array goes to rank `destination[i]`, and back."""
 
     def __init__(self, comm: Comm, destination: Ints) -> None:
         self.comm = comm
@@ -111,13 +111,13 @@ class Route:
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """The rows meant for this rank, in the order of their senders. It may be no copy."""
+        """Send rows, and return those meant for this rank, by sender. The result may be no copy."""
         if self.comm.size == 1:
             return rows
         return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
 
     def answer(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """Return one row for each received; the result is in the order first sent."""
+        """Send back a row for each that was received. The result is in the order first sent."""
         back = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
         result = np.empty_like(back)
         result[self._order] = back

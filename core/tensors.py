@@ -11,33 +11,35 @@ AXES = ("x", "y", "z")
 
 
 def pairs(dim: int) -> list[tuple[int, ...]]:
-    """Each entry's row and column."""
+    """The row and the column of each entry of a tensor."""
     return list(combinations_with_replacement(range(dim), 2))
 
 
 def rows(entries: Sequence[Any]) -> list[list[Any]]:
-    """The whole square."""
+    """A tensor's entries as the rows of the whole symmetric matrix."""
     dim = int((2 * len(entries)) ** 0.5)
     known = dict(zip(pairs(dim), entries, strict=True))
     return [[known[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)]
 
 
 def is_diagonal(square: Sequence[Sequence[Any]]) -> bool:
-    """For the `rows` of arrays. Most materials are, and need far less arithmetic."""
+    """Whether a matrix of arrays, as from `rows`, is diagonal, which spares much arithmetic."""
     return not any(square[i][j].any() for i, j in pairs(len(square)) if i != j)
 
 
 def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
+    """The scalar product of two vectors."""
     first, *others = (x * y for x, y in zip(a, b, strict=True))
     return sum(others, first)
 
 
 def times(entries: Sequence[Any], vector: Sequence[Any]) -> list[Any]:
+    """The product of a tensor and a vector."""
     return [dot(row, vector) for row in rows(entries)]
 
 
 def inverse(entries: Sequence[Any]) -> list[Any]:
-    """That of a definite tensor, by Gauss and Jordan: a determinant could underflow."""
+    """A definite tensor's inverse, by Gauss-Jordan elimination: a determinant could underflow."""
     a = rows(entries)
     for k in range(len(a)):
         column = [row[k] for row in a]

@@ -1,7 +1,7 @@
-"""Finished results stay until the next run has finished. All this is for rank 0.
+"""Replacing a folder's finished results only once the next run has finished. For rank 0 alone.
 
-That run writes into the subfolder `unfinished`. At its end the old files go, the new ones get
-second names in their place, and only then does the subfolder go. So at any moment one of the two
+The next run writes into the subfolder `unfinished`. At its end the old files go, the new ones are
+linked in their place, and only then does the subfolder go. So at any moment one of the two
 folders holds a finished run, whole.
 
 The outer folder's note "rerun" tells how far this has come: "started", "finished" or "none". Each
@@ -30,7 +30,7 @@ from brinkflow.core.errors import InputError
 from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
 
 #: The tables of a case that say how it is solved and shown, and not what happens in it.
-_MANNER = ("time", "output", "profile", "solver")
+_RUN_SETTINGS = ("time", "output", "profile", "solver")
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,11 @@ class Origin:
 
     @classmethod
     def of(cls, case: Case, whole: bool = False) -> "Origin":
-        """Unless it is of the `whole` case, the hash is the same for a run with a later end."""
-        left_out = ("path", *(() if whole else _MANNER))
+        """The origin of a case's results. Not collective.
+
+        Unless it is of the `whole` case, the hash is the same for a run with a later end.
+        """
+        left_out = ("path", *(() if whole else _RUN_SETTINGS))
         tables = [table for table in _plain(_canonical(case)) if table[0] not in left_out]
         digest, folder = hashlib.sha256(repr(tables).encode()), Path(case.path or "").parent
         # A checkpoint knows its own mesh.
@@ -144,11 +147,13 @@ class Rerun:
 
     Attributes:
         home: The output folder.
-        aside: Its subfolder.
+        aside: Its subfolder `unfinished`.
     """
 
     def __init__(self, home: Folder, origin: Origin) -> None:
-        self.home, self.aside, self._origin = home, Folder(home.path / UNFINISHED), origin
+        self.home = home
+        self.aside = Folder(home.path / UNFINISHED)
+        self._origin = origin
         self._is_open = False
 
     def recover(self) -> None:
@@ -158,8 +163,10 @@ class Rerun:
             self._replace()
 
     def source(self) -> Folder:
-        """The folder that a restart goes on from: the latest run's, unless that was of other data
-        and the finished one was of these."""
+        """The folder that a restart goes on from.
+
+        It is the latest run's, unless that run was of other data and the finished one was of these.
+        """
         if not self._has_reached("started"):
             return self.home
         self._open()
@@ -167,6 +174,7 @@ class Rerun:
         return self.home if is_back else self.aside
 
     def is_of_this_case(self, folder: Folder) -> bool:
+        """Whether a folder's results have this case's hash."""
         return folder.noted("data") == self._origin.data
 
     def has_changed(self, folder: Folder) -> bool:
@@ -174,7 +182,10 @@ class Rerun:
         return bool(self._origin.data and folder.noted("data")) and not self.is_of_this_case(folder)
 
     def start(self, names: list[str], source: Folder | None) -> Folder:
-        """The folder in which to write these files, with those of the `source` if there is one."""
+        """Prepare and return the folder in which to write the files of these names.
+
+        On a restart, it gets the results of the `source`.
+        """
         folder = self.home
         if self._has_reached("started") or self.home.has(SUMMARY):
             self._open()
@@ -214,6 +225,7 @@ class Rerun:
             self._is_open = True
 
     def _replace(self) -> None:
+        """Move the subfolder's results into the output folder, in place of the old ones."""
         home, aside = self.home, self.aside
         home.check_free(filter(aside.has, RESULTS))
         home.remove([*RESULTS, *home.pictures()])

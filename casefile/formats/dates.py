@@ -43,17 +43,17 @@ def is_clock(text: str) -> bool:
 
 
 def is_zone(text: str) -> bool:
-    """Whether it is a time zone that is known, such as EDT, UTC+2 or -05:00."""
+    """Whether a text is a known time zone, such as EDT, UTC+2 or -05:00."""
     return bool(text) and not np.isnan(_clock(f"0:00 {text}")[1])
 
 
 def is_decimal(text: str) -> bool:
-    """A number, and not a date with points."""
+    """Whether a text is a number, and not a date with points."""
     return is_number(text) and not re.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}\.?", text)
 
 
 def looks_like_date(text: str) -> bool:
-    """Also true of a date that is wrong, such as the 31st of February."""
+    """Whether a text has the form of a date, even of a wrong one such as 31 February."""
     day, clock = _parts(text)
     pattern = (
         r"(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., ]+(?:\d+|[a-z]{3,9})(?:st|nd|rd|th)?){1,2}"
@@ -86,7 +86,7 @@ def read_origin(
 
 
 def _moments(texts: Sequence[str], spelling: str | None, place: Callable[[int], str]) -> Floats:
-    """Shape (texts, 3)."""
+    """A `Moment` for each text, with or without a zone; shape (texts, 3)."""
 
     def refusal(i: int) -> InputError:
         wanted = f"a date as in date_format = {spelling!r}" if spelling else "a date"
@@ -136,6 +136,7 @@ def _spelled(text: str, spelling: str) -> Moment:
 
 
 def _clock(text: str) -> tuple[float, float]:
+    """The second of the day, and the zone's seconds ahead of UTC; NaN for what is not there."""
     if not (found := _CLOCK.fullmatch(text or "0:00")):
         return np.nan, np.nan
     hour, minute, second, half, name, sign, zone_hours, zone_minutes = found.groups("")
@@ -152,7 +153,10 @@ def _day_numbers(
     place: Callable[[int], str],
     refusal: Callable[[int], InputError],
 ) -> Floats:
-    """One order of day, month and year must suit all, and no other give other dates."""
+    """The ordinal number of each day.
+
+    One order of day, month and year must suit all, and no other order may give other dates.
+    """
     index = {day: i for i, day in enumerate(dict.fromkeys(days))}
     rows = np.array([index[day] for day in days])
     if spelling:
@@ -206,7 +210,7 @@ def _first_of_month(words: list[str]) -> list[str]:
 
 
 def _month(word: str) -> int:
-    """0 for a word that is none."""
+    """The number of a month, from its name or its digits; 0 for a word that is none."""
     if word.isdigit():
         return int(word)
     return next((i for i, name in enumerate(_MONTHS, 1) if name.startswith(word)), 0)

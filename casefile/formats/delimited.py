@@ -28,7 +28,7 @@ _FACTOR = re.compile(r"(?im)^\s*INTERNAL\s+(?:FACTOR\s+)?(?!1(?:\.0*)?(?:e\+?0+)
 
 
 def read_delimited(text: str, keys: RasterKeys) -> Grid:
-    """A raster in x and y."""
+    """A raster in x and y, from delimited text in any of the layouts that are read."""
     table = _table(text, keys)
     if found := _with_headed_coordinates(table, keys):
         return found
@@ -55,7 +55,7 @@ def read_delimited(text: str, keys: RasterKeys) -> Grid:
 
 
 def read_list(text: str, keys: RasterKeys) -> Grid:
-    """A raster with layers: values in their order, however the lines break; or with coordinates."""
+    """A raster with layers, from a list with coordinates or from values in their order."""
     table = _table(text, keys)
     if found := _with_headed_coordinates(table, keys):
         return found
@@ -81,8 +81,11 @@ def _with_empty_ones(values: Floats, table: Table, shape: tuple[int, ...] | None
 
 
 def _is_only_layout(table: Table, values: Floats, whole: Floats, keys: RasterKeys) -> bool:
-    """Whether the only empty cells are one at the end of each row, as many programs write them, or
-    a row under a title; and `extent` has square pixels without them, and so no room for them."""
+    """Whether a grid's empty cells are mere layout, and no pixels without data.
+
+    They are if they only end each row, as many programs write them, or make a row under a title;
+    and if `extent` has square pixels without them.
+    """
     has_spacer = any(row.line + 1 in table.empty_lines for row in table.headings[-1:])
     if len(whole) - len(values) > has_spacer or table.margins not in ((0, 0), (0, 1)):
         return False
@@ -93,6 +96,7 @@ def _is_only_layout(table: Table, values: Floats, whole: Floats, keys: RasterKey
 
 
 def _with_headed_coordinates(table: Table, keys: RasterKeys) -> Grid | None:
+    """The grid of a list whose headings name its coordinates; None for other tables."""
     for heading in reversed(table.headings):
         axes = [[c for c in heading.cells if re.fullmatch(a, c, re.IGNORECASE)] for a in _AXES]
         if all(axes[:2]):
@@ -121,7 +125,10 @@ def _with_headed_coordinates(table: Table, keys: RasterKeys) -> Grid | None:
 
 
 def _with_bare_coordinates(values: Floats, keys: RasterKeys) -> Grid | None:
-    """Without headings, the first columns are x and y if they fill a grid, or fit `extent`."""
+    """The grid of a list of x, y and value without headings; None for a plain grid.
+
+    The first columns are x and y if they fill a grid, or fit `extent`.
+    """
     rows, width = values.shape
     if width < 3 or rows < 3 or (keys.shape and np.prod(keys.shape) == values.size):
         return None
@@ -162,7 +169,7 @@ def _with_labelled_sides(table: Table, keys: RasterKeys) -> Grid | None:
 
 
 def _placed(points: Floats, values: Floats, keys: RasterKeys) -> Grid:
-    """Coordinates that only count the pixels leave their place to the case."""
+    """The grid of some points. If their coordinates only count the pixels, the case places it."""
     grid = from_points(points, values, keys.extent)
     if keys.extent is None or keys.agrees(grid) or not all(map(_counts, map(np.unique, points.T))):
         return grid
@@ -173,6 +180,7 @@ def _placed(points: Floats, values: Floats, keys: RasterKeys) -> Grid:
 
 
 def _counts(labels: Floats) -> bool:
+    """Whether labels count up by one, from 0 or 1."""
     return labels[0] in (0, 1) and bool((np.diff(labels) == 1).all())
 
 

@@ -22,7 +22,7 @@ _WORD = re.compile(r"""'[^']*'|"[^"]*"|--.*|/.*|(?:(?!--)[^\s,/])+""")
 
 @dataclass
 class Keyword:
-    """Its records each end with a slash, and have a row for each of their lines."""
+    """A keyword and its records. A record ends with a slash, and has a row for each line."""
 
     name: str
     records: list[list[Row]] = field(default_factory=list)
@@ -32,7 +32,7 @@ class Keyword:
 
 
 def keywords_of(text: str) -> list[Keyword]:
-    """Those with data, and ENDBOX. Empty, if the text is in another format."""
+    """The keywords that have data, and ENDBOX; none if the text is in another format."""
     if "/" not in text or not _is_eclipse(text):
         return []
     keywords: list[Keyword] = []
@@ -106,7 +106,7 @@ def read_array(keywords: list[Keyword], name: str | None, shape: tuple[int, ...]
 
 
 def _may_change(keyword: Keyword, name: str) -> bool:
-    """A keyword that is not known may, if it names the array."""
+    """Whether a keyword may change the array of this name. An unknown one may, if it names it."""
     if keyword.name in _OTHER_FILES:
         return True
     if keyword.name in _EDITS:
@@ -125,6 +125,7 @@ def _check_box(box: Keyword, name: str, shape: tuple[int, ...]) -> None:
 
 
 def _values(keyword: Keyword) -> Floats:
+    """The numbers of a keyword's first record, with repeats such as 3*0.5 written out."""
     counts, rows = [], []
     for row in keyword.records[0]:
         repeats = [re.fullmatch(r"([0-9]{1,18})\*(.*)", cell) for cell in row.cells]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.formats.grid import Grid, check_count, with_gaps
-from brinkflow.casefile.formats.kinds import TIFF, Kind, kind_of
+from brinkflow.casefile.formats.kinds import TIFF, FileFormat, format_of
 from brinkflow.casefile.text import read_bytes
 from brinkflow.core.errors import BrinkflowError, InputError, log
 
@@ -31,24 +31,25 @@ class _Relay(logging.Handler):
         self.messages[re.sub(r"^CPLE_\w+( in |:)", "", record.getMessage()).strip()] = None
 
 
-def read_file(path: Path, kind: Kind, band: int | None) -> Grid:
+def read_file(path: Path, file_format: FileFormat, band: int | None) -> Grid:
+    """One band of a raster file that a GDAL driver reads."""
     for suffix in (".msk", ".MSK", ".ovr", ".OVR"):  # GDAL would open these with any driver
-        if (other := Path(f"{path}{suffix}")).exists() and kind_of(other) != TIFF:
+        if (other := Path(f"{path}{suffix}")).exists() and format_of(other) != TIFF:
             raise InputError(f"'{other.name}' beside it is not a TIFF. Remove that file.")
     with (
-        _reading(path.name, kind) as rasterio,
-        rasterio.open(path.absolute(), driver=kind.driver) as data,
+        _reading(path.name, file_format) as rasterio,
+        rasterio.open(path.absolute(), driver=file_format.driver) as data,
     ):
         grid = _grid(data, band)
-    return _as_saga_says(grid, path) if kind.driver == "SAGA" else grid
+    return _as_saga_says(grid, path) if file_format.driver == "SAGA" else grid
 
 
-def read_text(name: str, text: str, kind: Kind, band: int | None) -> Grid:
+def read_text(name: str, text: str, file_format: FileFormat, band: int | None) -> Grid:
     """A grid in text, from the file of this name."""
     with (
-        _reading(name, kind) as rasterio,
+        _reading(name, file_format) as rasterio,
         rasterio.MemoryFile(text.encode()) as file,
-        file.open(driver=kind.driver) as data,
+        file.open(driver=file_format.driver) as data,
     ):
         return _grid(data, band)
 
@@ -61,7 +62,7 @@ def system_beside(path: Path) -> Any:
     # Only the driver knows all of ESRI's spellings, and it looks for them beside a grid.
     grid = b"ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 2\n0\n"
     with (
-        _reading(found[0].name, Kind("a system of coordinates", b"")) as rasterio,
+        _reading(found[0].name, FileFormat("a system of coordinates", b"")) as rasterio,
         rasterio.MemoryFile(read_bytes(found[0]), dirname="beside", filename="grid.prj"),
         rasterio.MemoryFile(grid, dirname="beside", filename="grid.asc") as file,
         file.open(driver="AAIGrid") as data,
@@ -86,17 +87,17 @@ def loaded(what: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _reading(name: str, kind: Kind) -> Iterator[Any]:
+def _reading(name: str, file_format: FileFormat) -> Iterator[Any]:
     """rasterio, with GDAL's errors as refusals, and its warnings passed on."""
     relay, source = _Relay(), logging.getLogger("rasterio")
-    with loaded(kind.name) as rasterio:
+    with loaded(file_format.name) as rasterio:
         source.addHandler(relay)
         try:
             yield rasterio
         except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, ValueError) as error:
             reason = str(error.__cause__ or error).rstrip(".")
             raise InputError(
-                f"GDAL cannot read it as {kind.name}: {reason}. Export it again."
+                f"GDAL cannot read it as {file_format.name}: {reason}. Export it again."
             ) from None
         finally:
             source.removeHandler(relay)
@@ -139,7 +140,7 @@ def _grid(data: Any, band: int | None) -> Grid:
 
 
 def _system(data: Any) -> Any:
-    """None also for a local system, which says nothing of the place on Earth."""
+    """A dataset's system of coordinates; None if it has none, or only a local one."""
     crs = data.crs
     return crs if crs and (crs.is_projected or crs.is_geographic) else None
 
@@ -162,7 +163,7 @@ def _check_is_one_map(data: Any, band: int | None, is_placed: bool) -> None:
 
 
 def _as_saga_says(grid: Grid, path: Path) -> Grid:
-    """With the scale, the offset and the range of no data in its header, which GDAL leaves out."""
+    """A SAGA grid with its header's scale, offset and range of no data, which GDAL ignores."""
     lines = read_bytes(path.with_suffix(".sgrd")).decode("latin-1").upper().splitlines()
     header = {key.strip(): value for key, _, value in (line.partition("=") for line in lines)}
     try:
@@ -175,7 +176,7 @@ def _as_saga_says(grid: Grid, path: Path) -> Grid:
 
 
 def _check_length(data: Any) -> None:
-    """GDAL may fill up a file of bare numbers with zeros."""
+    """Refuse a file of bare numbers that is too short, which GDAL may fill up with zeros."""
     if data.driver in ("ENVI", "EHdr"):
         needed = data.width * data.height * data.count * np.dtype(data.dtypes[0]).itemsize
         if Path(data.name).stat().st_size < needed:

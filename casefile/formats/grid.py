@@ -65,8 +65,10 @@ def check_count(count: int) -> None:
 
 
 def with_gaps(values: Floats, mark: float | None) -> Floats:
-    """NaN for the mark of no data. Either side may have been through single precision, and a
-    huge mark is often printed with six digits."""
+    """The values with NaN for the mark of no data.
+
+    Either may have been through single precision, and a huge mark is often printed with six digits.
+    """
     if mark is None:
         return values
     digits = 1e-5 if abs(mark) > 1e19 else 2**-23

@@ -32,7 +32,7 @@ _PLACE = re.compile(r"(station|site|well|location|gauge|parameter)(_?(id|no|nr|n
 
 
 def stem(heading: str) -> str:
-    """In lower case, without a unit in brackets or after a comma, and with '_' between words."""
+    """A heading in lower case, with '_' between its words, and without its unit."""
     return "_".join(re.findall(r"\w+", re.split(r"(?<=.)(?:[(\[,]| in | / )", plain(heading))[0]))
 
 
@@ -46,7 +46,7 @@ def is_part(heading: str, part: str) -> bool:
 
 
 def is_time_heading(heading: str) -> bool:
-    """A capital T is more often a temperature."""
+    """Whether a heading names a time. A capital T does not: it is more often a temperature."""
     return bool(_TIME.fullmatch(stem(heading))) and not re.match(r"T\b", heading)
 
 
@@ -55,7 +55,7 @@ def is_date_heading(heading: str) -> bool:
 
 
 def unit_of_time(heading: str) -> str | None:
-    """The one that the heading of a column of times names, as in "Time (min)" or "t_days"."""
+    """The unit that a heading names, as in "Time (min)" or "t_days"; or None."""
     words = re.findall(r"[^\W_]+", re.sub(r"of[ _](day|year)", "", plain(heading)))
     named = [unit for unit, form in _UNITS.items() if any(re.fullmatch(form, w) for w in words)]
     return named[0] if len(named) == 1 else None

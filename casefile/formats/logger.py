@@ -14,7 +14,7 @@ from brinkflow.casefile.formats.headings import (
     is_row_number,
     is_time_heading,
 )
-from brinkflow.casefile.formats.kinds import ZIP, kind_of
+from brinkflow.casefile.formats.kinds import ZIP, format_of
 from brinkflow.casefile.formats.preamble import PREAMBLE, is_date, is_time
 from brinkflow.casefile.formats.tables import Row, Table, is_gap, is_number, split_rows
 from brinkflow.casefile.formats.workbook import read_sheets
@@ -44,7 +44,7 @@ class Columns:
     """A row of two cells, the time and the value, for each line of data.
 
     Attributes:
-        time_heading: That of the times, with any unit in the rows below it; or "".
+        time_heading: The heading of the times, with any unit in the rows below it; or "".
     """
 
     rows: list[Row]
@@ -61,6 +61,7 @@ def check_rows(count: int) -> None:
 
 
 def read_columns(path: Path, keys: FileKeys) -> Columns:
+    """The times and the values of one series in a file, still as text."""
     table = _record(path, keys)
     width = _width(table)
     headings = _headings(table, width)
@@ -95,10 +96,13 @@ def read_columns(path: Path, keys: FileKeys) -> Columns:
 
 
 def _record(path: Path, keys: FileKeys) -> Table:
-    if (kind := kind_of(path)) == ZIP:
+    """The one table in a file that holds the series."""
+    if (file_format := format_of(path)) == ZIP:
         return preamble.the_record(_tables_of_sheet(path, keys), keys.name, keys.column)
-    if kind:
-        raise InputError(f"it is {kind.name}, which is not read. Save the series as CSV or .xlsx.")
+    if file_format:
+        raise InputError(
+            f"it is {file_format.name}, which is not read. Save the series as CSV or .xlsx."
+        )
     if keys.sheet is not None:
         raise InputError("there are no sheets, since it is not a workbook. Remove `sheet`.")
     text = read_text(path)
@@ -108,7 +112,10 @@ def _record(path: Path, keys: FileKeys) -> Table:
 
 
 def _tables_of_sheet(path: Path, keys: FileKeys) -> list[Table]:
-    """Without `sheet`, those of the only sheet that has any, or that has the series' column."""
+    """The tables on a workbook's `sheet`.
+
+    Without that key, it is the only sheet that has any, or that has the series' column.
+    """
     sheets = read_sheets(path, keys.sheet, keys.decimal, lambda rows: check_rows(rows - PREAMBLE))
     found = {name: tables for name, each in sheets.items() if (tables := preamble.tables_in(each))}
     fitting = {
@@ -148,7 +155,7 @@ def _width(table: Table) -> int:
 
 
 def _headings(table: Table, width: int) -> list[str]:
-    """One for each column, or "". Rows of units may stand below them, and titles above."""
+    """A heading for each column, or "". Rows of units may stand below them, and titles above."""
     above = [row.cells for row in table.headings[-4:] if any(row.cells[1:])]
     fitting = [
         cells[:width] + [""] * (width - len(cells))
@@ -176,9 +183,10 @@ def _index(table: Table, column: str | int | None, width: int) -> int | None:
 
 
 def _time_column(cells: list[str], headings: list[str], value: int | None) -> int:
-    """By the first row's cells: the first with a date or headed as a time, else with a number.
+    """The column of the times, judged by the headings and by the first row's `cells`.
 
-    A date prevails over the time of day before it.
+    It is the first with a date or headed as a time, or else the first with a number. A date
+    prevails over the time of day before it.
     """
     free = [i for i, cell in enumerate(cells) if i != value and cell]
     others = [i for i in free if not is_label(headings[i])]
@@ -212,7 +220,7 @@ def _value_column(rows: list[Row], headings: list[str], times: list[int], name: 
 
 
 def _holds_numbers(rows: list[Row], column: int) -> bool:
-    """Results such as <0.01 count, though they will be refused."""
+    """Whether a column holds numbers. Results such as <0.01 count, but are refused later."""
     filled = list(islice((r.cells[column] for r in rows if not is_gap(r.cells[column])), 100))
     numeric = [re.match(r"[-+<>=]? ?[.,]?\d|=", c) and not is_date(c) for c in filled]
     return any(map(is_number, filled)) or 2 * sum(map(bool, numeric)) > len(filled)
@@ -231,7 +239,7 @@ def _check_is_one_record(rows: list[Row], headings: list[str], used: list[int]) 
 
 
 def _drop_footer(table: Table, time: int, name: str) -> None:
-    """Last rows with words where the time belongs, such as a total."""
+    """Drop the last rows, if they have words where the time belongs, as a total does."""
     while len(table.rows) > 1:
         row = table.rows[-1]
         cell = row.cells[time] if time < len(row.cells) else ""

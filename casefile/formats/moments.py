@@ -39,7 +39,7 @@ def parts_of_moment(
         return [i for i, heading in enumerate(headings) if is_part(heading, part)]
 
     def follows(part: str) -> bool:
-        """Headings such as Min and mm are a part only in their place."""
+        """Take a part only from the column after another part: Min and mm are ambiguous."""
         return take(part, [i for i in headed(part) if i - 1 in parts.values()])
 
     if is_part(headings[time], "year") and take("month", headed("month")):
@@ -116,7 +116,7 @@ def _clocks(rows: Sequence[Row], cells: list[str], heading: str, are_hours: bool
 
 
 def _later(text: str, seconds: float) -> str:
-    """With so many seconds added to its time of day. NaN leaves a text that is no date."""
+    """A date's text with so many seconds added. NaN gives a text that is no date."""
 
     def added(found: re.Match[str]) -> str:
         total = 60 * int(found[2]) + float((found[3] or "0").replace(",", ".")) + seconds
@@ -128,7 +128,10 @@ def _later(text: str, seconds: float) -> str:
 
 
 def _in_zones(rows: Sequence[Row], texts: list[str], zones: list[str]) -> list[str]:
-    """A zone that is not known does no harm if all rows have it. One within a text prevails."""
+    """The texts with their time zones appended, unless they have their own.
+
+    A zone that is not known does no harm if all rows have it.
+    """
     known = {zone: dates.is_zone(zone) for zone in set(zones)}
     if len(known) == 1 and not known[zones[0]]:
         return texts

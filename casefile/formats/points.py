@@ -14,7 +14,7 @@ _ROUNDING = 0.06
 
 
 def from_points(points: Floats, values: Floats, extent: Floats | None) -> Grid:
-    """`points`, of shape (n, dim), are the centres of pixels. A pixel without one is a gap.
+    """The grid whose pixels have their centres at `points` (n, dim). Others are gaps.
 
     `extent` gives the size of the pixels only where there is a single row or column.
     """

@@ -21,7 +21,7 @@ def is_time(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    """A date that is neither a number nor a mere time of day."""
+    """Whether a cell is a date, and neither a number nor a mere time of day."""
     return looks_like_date(cell) and not (is_decimal(cell) or is_clock(cell))
 
 
@@ -46,8 +46,11 @@ def tables_in(whole: Table) -> list[Table]:
 
 
 def the_record(tables: list[Table], name: str, column: str | int | None) -> Table:
-    """The one of some tables that holds the series of this name. Its rows are all data, or faults
-    that will be refused: what follows it is dropped only if that is plainly another table."""
+    """The one of some tables that holds the series of this name.
+
+    Its rows are all data, or faults that will be refused: what follows it is dropped only if that
+    is plainly another table.
+    """
     if not tables:
         raise InputError("there is no row with a time and a number. Is it the right file?")
     found = tables
@@ -76,7 +79,7 @@ def the_record(tables: list[Table], name: str, column: str | int | None) -> Tabl
 
 
 def has_column(table: Table, name: str, column: str | int | None) -> bool:
-    """Whether it has the heading `column`, or without one, a heading like the series' name."""
+    """Whether a table has the heading `column`; or without that key, one like the series' name."""
     cells = [cell for row in table.headings for cell in row.cells]
     if isinstance(column, str):
         return plain(column) in map(plain, cells)
@@ -93,19 +96,19 @@ def _has_time_heading(table: Table) -> bool:
 
 
 def _is_far_longest(tables: list[Table]) -> bool:
-    """Whether the last is. Only one with headings of its own is no mere continuation."""
+    """Whether the last table has headings of its own, and ten times the rows of the others."""
     *others, last = tables
     return _has_time_heading(last) and len(last.rows) >= 10 * sum(len(t.rows) for t in others)
 
 
 def _repeats_headings(rows: list[Row], table: Table) -> bool:
-    """As in downloads that were joined."""
+    """Whether some rows only repeat a table's headings, as in downloads that were joined."""
     known = [row.cells for row in table.headings]
     return bool(rows) and all(row.cells in known for row in rows)
 
 
 def _is_heading(row: Row, below: Row) -> bool:
-    """Several words; or headings that are numbers, such as depths, or as pandas writes them."""
+    """Whether a row holds headings: words, or numbers such as depths or pandas' labels."""
     filled = [cell for cell in row.cells if cell]
     if len(row.cells) < 2 or any(map(is_date, filled)):
         return False
@@ -120,8 +123,11 @@ def _is_heading(row: Row, below: Row) -> bool:
 
 
 def is_data(row: Row) -> bool:
-    """A time and a value, or a time and a gap. A title or a serial number has less, and a setting
-    has a colon or an equals sign before its value."""
+    """Whether a row has a time, and a value or a gap.
+
+    A title or a serial number has less, and a setting has a colon or an equals sign before its
+    value.
+    """
     filled = [cell for cell in row.cells if not is_gap(cell)]
     times = [i for i, cell in enumerate(filled) if is_time(cell)]
     if len(times) < (1 if len(filled) == 1 < len(row.cells) else 2):

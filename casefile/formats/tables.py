@@ -95,7 +95,7 @@ class Table:
 
 
 def plain(heading: str) -> str:
-    """Without regard to letter case and spacing."""
+    """A heading in lower case and with single spaces, for comparing."""
     return " ".join(unicodedata.normalize("NFKC", heading).lower().split())
 
 
@@ -104,7 +104,7 @@ def _words(cells: list[str]) -> int:
 
 
 def tidy(text: str) -> str:
-    """With plain digits, minus signs, spaces and apostrophes."""
+    """The text with plain digits, minus signs, spaces and apostrophes."""
     return text.translate(_TIDY)
 
 
@@ -155,8 +155,10 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _are_alike(first: str, second: str) -> bool:
-    """Whether two lines have the same delimiters before a quotation mark, which is then a stray
-    one, such as a ditto mark."""
+    """Whether two lines have the same delimiters before a quotation mark.
+
+    That mark is then a stray one, such as a ditto mark.
+    """
     a, b = (re.findall(r"[,;\t|]", line.partition('"')[0]) for line in (first, second))
     return bool(a) and a == b[: len(a)] and second[:1].isdigit()
 
@@ -268,7 +270,10 @@ def _ends(cells: list[str]) -> list[int]:
 
 
 def decimal_mark(rows: Sequence[Row], delimiter: str) -> str:
-    """The first number that can be read in only one way decides. Without one, the delimiter."""
+    """The decimal mark of some rows.
+
+    The first number that can be read in only one way decides; without one, the delimiter does.
+    """
     doubtful = None
     for row in rows:
         for cell in row.cells:

@@ -67,8 +67,11 @@ def _chosen(book: Any, sheet: str | int | None) -> list[str]:
 
 
 def _rows(values: Any, formulas: Any, check_rows: Callable[[int], None]) -> list[Row]:
-    """Those of one sheet that are not empty, all of one width. A formula whose result was never
-    stored stays as it is typed, so that it does not pass for a gap."""
+    """The rows of one sheet that are not empty, all of one width.
+
+    A formula whose result was never stored stays as it is typed, so that it does not pass for a
+    gap.
+    """
     values.reset_dimensions()  # many programs state them wrongly
     formulas.reset_dimensions()
     rows, blanks = {}, []
@@ -92,7 +95,10 @@ def _rows(values: Any, formulas: Any, check_rows: Callable[[int], None]) -> list
 
 
 def _text(value: Any) -> str:
-    """A number gets no decimal mark, so that it reads alike whichever the cells of text have."""
+    """A cell's value as text.
+
+    A number gets no decimal mark, so that it reads alike whichever mark the cells of text have.
+    """
     if isinstance(value, float):
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
         whole = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

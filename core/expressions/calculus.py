@@ -50,12 +50,12 @@ def derivative(expression: Expression, variable: Hashable) -> Expression:
 
 
 def substitute(expression: Expression, values: Mapping[Hashable, Expression]) -> Expression:
-    """With expressions in the place of some symbols, other than t."""
+    """The expression with others in the place of some symbols, of which t is none."""
     return substitute_nodes(expression, {symbol(name): value for name, value in values.items()})
 
 
 def substitute_nodes(expression: Expression, values: Mapping[Expression, Expression]) -> Expression:
-    """With other expressions in the place of some subexpressions, other than t."""
+    """The expression with others in the place of some subexpressions, of which t is none."""
     found: dict[Expression, Expression] = {}
     for node in walk([expression]):
         arguments = tuple(found[each] for each in node.arguments)
@@ -67,6 +67,7 @@ def substitute_nodes(expression: Expression, values: Mapping[Expression, Express
 
 
 def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
+    """A node's derivative, from the derivatives of its arguments."""
     operation = node.operation
     if operation == "symbol":
         return ONE
@@ -106,8 +107,10 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
 
 
 def summands(expression: Expression) -> list[Expression]:
-    """The terms of a sum that depend on time, without their signs. Factors that do not depend on
-    time are multiplied out."""
+    """The terms of a sum that depend on time, without their signs.
+
+    Factors that do not depend on time are multiplied out.
+    """
     found, stack, seen = [], [(expression, ONE)], set()
     while stack:
         node, factor = item = stack.pop()
@@ -127,7 +130,7 @@ def summands(expression: Expression) -> list[Expression]:
 
 
 def functions_of_time(roots: Sequence[Expression]) -> list[Expression]:
-    """The largest parts that depend on t alone. While they hold still, so do the roots."""
+    """The largest subexpressions in t alone. While these are constant, so are the roots."""
     mixed = (node for node in walk(roots) if node.symbols != {"t"})
     parts = [*roots, *(argument for node in mixed for argument in node.arguments)]
     return [part for part in dict.fromkeys(parts) if part.symbols == {"t"}]
@@ -168,6 +171,7 @@ def separate(
 
 
 def _combine(node: Expression, parts: list[Terms]) -> Terms | None:
+    """A node as a sum of terms g h, from the same for its arguments; None if it is no such sum."""
     first, last = list(parts[0].items()), list(parts[-1].items())
     if node.operation in ("+", "-"):
         pairs = first + [(g, h if node.operation == "+" else -h) for g, h in last]

@@ -32,10 +32,10 @@ _PEAKS = {
     "erfc": (-4.0, 4.0),
 }
 _WAVES = ("sin", "cos", "sampled")
-#: A rule of degree 4 follows those over this many units, and a quotient while its denominator
-#: changes by this factor.
+#: A rule of degree 4 resolves the functions of `_PEAKS` while their argument changes by this much,
+#: and a quotient while its denominator changes by this factor.
 _RESOLVED = 3.0
-#: The same for a wave's phase.
+#: It resolves a wave while its phase changes by this much.
 _RESOLVED_PHASE = 4.0
 #: Values of s that part exp(-s²) or erf(s), and tanh(s) or 1 / cosh(s), into smooth pieces.
 _PLANES_OF_A_BELL: tuple[float, ...] = (0, 0.8, 1.6, 2.4, 3.3, 4.5)
@@ -65,10 +65,11 @@ class LevelSet:
         return self.node.operation in _PERIODIC
 
     def side(self, level: Any) -> Any:
+        """The side of the level set that a level lies on: its sign, or if periodic its floor."""
         return np.floor(level) if self.is_periodic else np.sign(level)
 
     def may_cross(self, bounds: Mapping[Expression, Interval]) -> Any:
-        """Whether it may pass through the boxes in which the subexpressions have these bounds."""
+        """Whether the level set may cross each box, given the subexpressions' bounds there."""
         (low, high), other = bounds[self.node.arguments[0]], bounds[self.node.arguments[-1]]
         match self.node.operation:
             case "abs":
@@ -101,7 +102,7 @@ class Peak:
         return self.node.operation in _WAVES
 
     def is_unresolved(self, bounds: Mapping[Expression, Interval]) -> Any:
-        """Whether it may change too much for a rule, in the boxes with these bounds."""
+        """Whether the peak may be too narrow for a quadrature rule, in boxes with these bounds."""
         low, high = bounds[self.argument]
         if self.is_wave:
             return (high - low > _RESOLVED_PHASE) & (high - low < np.inf)
@@ -116,9 +117,11 @@ class Peak:
 
 @dataclass(frozen=True)
 class Features:
-    """Those of some expressions, the `roots`. A level set comes after those that it needs.
+    """The jumps, kinks and peaks of some expressions, the `roots`.
 
-    `stacks` groups those level sets that are parallel planes, and need no others.
+    Attributes:
+        level_sets: Each comes after those whose sides it depends on.
+        stacks: The groups of level sets that are parallel planes, and depend on no others.
     """
 
     roots: tuple[Expression, ...]
@@ -131,7 +134,7 @@ class Features:
 
     @property
     def nodes(self) -> tuple[Expression, ...]:
-        """The operations that make them."""
+        """The operations that make the level sets and the peaks."""
         return tuple(each.node for each in self.level_sets) + tuple(p.node for p in self.peaks)
 
     def along(self, axis: str) -> tuple[Expression, ...]:
@@ -163,7 +166,7 @@ class Features:
 
 
 def is_spatial(symbols: frozenset[Hashable]) -> bool:
-    """Whether a coordinate is among them."""
+    """Whether a coordinate is among some symbols."""
     return not symbols.isdisjoint(AXES)
 
 
@@ -241,7 +244,7 @@ def _as_square(node: Expression) -> tuple[float, Expression] | None:
 
 
 def _without_squares(roots: tuple[Expression, ...]) -> tuple[Expression, ...]:
-    """With a² < b written as |a| < sqrt(b), whose level sets need no bisection if a is linear."""
+    """The roots with a² < b written as |a| < sqrt(b), which has plane level sets if a is linear."""
     found: dict[Expression, Expression] = {}
     for node in walk(roots):
         arguments = [found[each] for each in node.arguments]

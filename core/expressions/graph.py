@@ -152,6 +152,7 @@ def symbol(name: Hashable) -> Expression:
 
 
 def solutes_in(*expressions: Expression) -> set[int]:
+    """The numbers of the solutes that some expressions depend on."""
     return {s.index for each in expressions for s in each.symbols if isinstance(s, Concentration)}
 
 
@@ -163,7 +164,7 @@ def _wrap(value: Expression | float) -> Expression:
 
 
 def apply(operation: str, *arguments: Expression | float) -> Expression:
-    """An operation on expressions; on numbers alone, its result."""
+    """The expression for an operation; if all its arguments are numbers, the resulting number."""
     nodes = tuple(map(_wrap, arguments))
     if any(node.symbols for node in nodes):
         return Expression(operation, nodes)
@@ -185,8 +186,10 @@ def walk(roots: Iterable[Expression]) -> list[Expression]:
 
 
 def evaluate(roots: Sequence[Expression], symbols: Mapping[Hashable, Any]) -> list[Floats]:
-    """The roots' values. `symbols` holds arrays that broadcast, or functions that give one for the
-    time. Results may not be finite."""
+    """The values of some expressions, which need not be finite.
+
+    `symbols` holds arrays that broadcast, or functions that give such an array for the time.
+    """
     order = walk(roots)
     last_use = {argument: node for node in order for argument in node.arguments}
     values: dict[Expression, Any] = {}

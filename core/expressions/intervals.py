@@ -34,8 +34,10 @@ def enclose(
 def enclosures(
     roots: Sequence[Expression], symbols: Mapping[Hashable, Any], spans: Mapping[Hashable, Interval]
 ) -> dict[Expression, Interval]:
-    """Bounds on every subexpression, each after its arguments, while some symbols are within
-    their `spans`. The other symbols are as for `evaluate`."""
+    """Bounds on every subexpression, while some symbols are within their `spans`.
+
+    The other symbols are as for `evaluate`. In the result each node comes after its arguments.
+    """
     found: dict[Expression, Interval] = {}
     with np.errstate(all="ignore"):
         for node in walk(roots):
@@ -55,6 +57,7 @@ def enclosures(
 
 
 def _bounds(operation: str, *arguments: Interval) -> Interval:
+    """Bounds on an operation's result, from bounds on its arguments."""
     a, b = arguments[0], arguments[-1]
     match operation:
         case "raster" | "sampled":
@@ -126,6 +129,7 @@ def magnitude(a: Interval) -> Interval:
 
 
 def _passes(a: Interval, point: float, period: float) -> Any:
+    """Whether an interval may hold `point` plus a whole multiple of `period`."""
     return ~(np.floor((a[0] - point) / period) == np.floor((a[1] - point) / period))
 
 

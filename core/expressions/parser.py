@@ -68,7 +68,7 @@ def parse(
 
 
 class _Parser:
-    """Python's grammar gives the precedence. It sees only operators and placeholders."""
+    """Parses one text. Python's grammar gives the precedence, but sees only placeholders."""
 
     def __init__(
         self,
@@ -78,8 +78,11 @@ class _Parser:
         series: Mapping[str, Expression],
         solutes: Sequence[str],
     ) -> None:
-        self.series, self.solutes = series, solutes
-        self.text, self.parameters, self.variables = text, parameters, variables
+        self.text = text
+        self.parameters = parameters
+        self.variables = variables
+        self.series = series
+        self.solutes = solutes
         self.words: dict[str, str | float] = {}
         self.brackets: dict[str, ast.expr] = {}
 
@@ -93,8 +96,11 @@ class _Parser:
             raise InputError(_TOO_DEEP) from None
 
     def _tree(self, tokens: list[str]) -> ast.expr:
-        """Python nests only 200 brackets. So each pair is parsed alone, with its function's name,
-        and then stands as a placeholder."""
+        """The syntax tree of the tokens.
+
+        Python nests only 200 brackets. So each pair is parsed alone, with its function's name, and
+        then stands as a placeholder.
+        """
         pending: list[str] = []
         starts = []
         for token in tokens:
@@ -117,6 +123,7 @@ class _Parser:
         return self.brackets.get(node.id, node) if isinstance(node, ast.Name) else node
 
     def _token(self, match: re.Match[str]) -> str:
+        """A token as Python sees it: an operator, or a placeholder for a name or a number."""
         word = match.group()
         if match.lastgroup == "other":
             cure = "Compare with '=='." if word == "=" else "Use + - * / ** and round brackets."
@@ -164,6 +171,7 @@ class _Parser:
         raise self._malformed()
 
     def _leaf(self, word: str | float) -> Expression:
+        """The expression for a number or a name."""
         if isinstance(word, float):
             return number(word)
         if word in self.parameters:
