@@ -1,6 +1,7 @@
 """Brinkflow: strongly mass conservative Brinkman-Darcy flow and solute transport.
 
-The names in `__all__` are the whole public interface. Subpackages may change in any release.
+The names in `__all__`, and `brinkflow.staggered`, are the whole public interface. Other modules may
+change in any release.
 """
 
 import importlib
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
         Well,
     )
     from brinkflow.result import Result
+    from brinkflow.simulation import Simulation
 
 __all__ = [
     "Boundary",
@@ -50,6 +52,7 @@ __all__ = [
     "Region",
     "Result",
     "Series",
+    "Simulation",
     "Solute",
     "Solver",
     "Time",
@@ -65,6 +68,7 @@ __all__ = [
 #: The module of each name that needs DOLFINx. The other names are the tables of a case.
 _SOLVER_MODULES = {
     "Result": "brinkflow.result",
+    "Simulation": "brinkflow.simulation",
     "load_case": "brinkflow.api",
     "open_result": "brinkflow.api",
     "run": "brinkflow.api",
@@ -73,6 +77,9 @@ _SOLVER_MODULES = {
 
 def __getattr__(name: str) -> object:
     """A public name. Its module is loaded only now, so that the command starts without DOLFINx."""
+    if name == "staggered":
+        with environment.loading_solver():
+            return importlib.import_module("brinkflow.staggered")
     if name not in __all__:
         raise AttributeError(f"module 'brinkflow' has no attribute '{name}'")
     if name not in _SOLVER_MODULES:

@@ -4,8 +4,6 @@ import os
 import time
 from pathlib import Path
 
-from mpi4py import MPI
-
 from brinkflow import environment
 from brinkflow.casefile.answers import profile_headings
 from brinkflow.casefile.case import Case
@@ -20,7 +18,7 @@ from brinkflow.results.frames import StoredFrames
 from brinkflow.results.in_memory import TableKeeper
 from brinkflow.results.rerun import Origin
 from brinkflow.running import simulate
-from brinkflow.start import output_for, problem_of, together
+from brinkflow.start import all_ranks, output_for, problem_of, together
 
 
 def load_case(path: str | Path) -> Case:
@@ -58,7 +56,7 @@ def run(
             too. Both reach every rank.
     """
     started = time.perf_counter()
-    comm = _all_ranks() if comm is None else comm
+    comm = all_ranks() if comm is None else comm
     with together(comm):
         with collective(comm):
             case = case if isinstance(case, Case) else read_case(case)
@@ -88,7 +86,7 @@ def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
     Raises:
         InputError: If the folder holds no finished run, a damaged one, or one of a later release.
     """
-    comm = _all_ranks() if comm is None else comm
+    comm = all_ranks() if comm is None else comm
     with together(comm):
         with collective(comm):
             if not isinstance(folder, str | os.PathLike):
@@ -98,8 +96,3 @@ def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
         stored = FinishedRun(Path(folder), comm)
         frames = StoredFrames.open(stored)
         return Result(stored.summary, Path(folder), frames, stored.history(), stored.profiles())
-
-
-def _all_ranks() -> Comm:
-    environment.check_launcher()
-    return MPI.COMM_WORLD

@@ -7,8 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
 
 from brinkflow import environment
+from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
@@ -18,39 +22,71 @@ from brinkflow.meshes.gmsh_file import gmsh_dimension
 from brinkflow.meshes.xdmf_file import is_xdmf, xdmf_dimension
 from brinkflow.results.rerun import Origin, check_owner
 
+if TYPE_CHECKING:
+    from brinkflow.meshes.build import MeshInputs
+    from brinkflow.meshes.split import SplitMesh
+
+
+def all_ranks() -> Comm:
+    """The default communicator, once it is known that the launcher fits the MPI library."""
+    environment.check_launcher()
+    return MPI.COMM_WORLD
+
 
 def problem_of(case: Case, comm: Comm) -> Problem:
-    """The checked form of a case. Collective.
+    """The checked form of a case. Collective."""
+    return Resolver(comm).problem_of(case)
 
-    Vectors and tensors are checked in the mesh's dimension, which rank 0 looks up in the mesh's
-    file. If the reference density is a mean over the mesh, the case is resolved again with it.
-    """
-    dim = None
-    with collective(comm), naming(key="mesh.file", file=name_of(case)):
-        if isinstance(source := mesh_source(case), MeshFile) and comm.rank == 0:
-            dim = xdmf_dimension(source.path) if is_xdmf(source.path) else gmsh_dimension(source)
-    dim = comm.bcast(dim)
-    with collective(comm):
-        problem = resolve(case, dim)
-    if not problem.fluid.is_provisional:
-        return problem
-    with unheard():  # the case's notices have been given, and the run will give the mesh's
-        reference = _reference_density(problem, comm)
+
+class Resolver:
+    """Checks one case after another, and keeps what it has read for the next. Collective."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        self._cache = ReadCache()
+        self._dimension: tuple[MeshFile, int] | None = None
+        self._coarse_mesh: tuple[MeshInputs, SplitMesh] | None = None
+
+    def problem_of(self, case: Case) -> Problem:
+        """Vectors and tensors are checked in the mesh's dimension. If the reference density is a
+        mean over the mesh, the case is resolved again with it."""
+        dim = self._dimension_of_file(case)
+        with collective(self._comm):
+            problem = resolve(case, dim, cache=self._cache)
+        if not problem.fluid.is_provisional:
+            return problem
+        with unheard():  # the case's notices have been given, and the run will give the mesh's
+            reference = self._reference_density(problem)
+            with collective(self._comm):
+                return resolve(case, dim, reference, self._cache)
+
+    def _dimension_of_file(self, case: Case) -> int | None:
+        """The dimension of the case's mesh file, which rank 0 looks up; None without a file."""
+        comm = self._comm
         with collective(comm):
-            return resolve(case, dim, reference)
+            source = mesh_source(case)
+        if not isinstance(source, MeshFile):
+            return None
+        if self._dimension is None or self._dimension[0] != source:
+            dim = None
+            with collective(comm), naming(key="mesh.file", file=name_of(case)):
+                if comm.rank == 0:
+                    path = source.path
+                    dim = xdmf_dimension(path) if is_xdmf(path) else gmsh_dimension(source)
+            self._dimension = source, comm.bcast(dim)
+        return self._dimension[1]
 
-
-def _reference_density(problem: Problem, comm: Comm) -> float:
-    """The reference density ρ0, where it takes the mesh to find it. Collective.
-
-    It is found on the mesh before refinement, so that `refine` does not change the problem.
-    """
-    with environment.loading_solver():
-        from brinkflow.meshes.build import build_mesh
-        from brinkflow.solver.reference_density import reference_density
-    with naming(file=problem.file):
-        mesh = build_mesh(replace(problem, refine=0), comm, may_be_coarse=True)
-        return reference_density(problem, mesh)
+    def _reference_density(self, problem: Problem) -> float:
+        """ρ0, on the mesh before refinement, so that `refine` does not change the problem."""
+        with environment.loading_solver():
+            from brinkflow.meshes.build import build_mesh, mesh_inputs
+            from brinkflow.solver.reference_density import reference_density
+        coarse = replace(problem, refine=0)
+        with naming(file=problem.file):
+            if self._coarse_mesh is None or self._coarse_mesh[0] != mesh_inputs(coarse):
+                mesh = build_mesh(coarse, self._comm, may_be_coarse=True)
+                self._coarse_mesh = mesh_inputs(coarse), mesh
+            return reference_density(problem, self._coarse_mesh[1])
 
 
 def output_for(given: str | Path | None, case: Path | None, comm: Comm) -> Path:

@@ -49,6 +49,12 @@ def test_a_part_of_the_solver_imports_only_from_those_before_it(part):
         assert name[0] != "solver" or name[1] in SOLVER[: SOLVER.index(part) + 1], path
 
 
+def test_time_integration_imports_no_physics():
+    for path, name in imports(ROOT / "solver" / "time"):
+        assert name[0] != "forms" and name[-2] != "Problem", path
+        assert name[0] != "solver" or name[1] in ("algebra", "sampling", "time"), path
+
+
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
     """The working tree, as a git repository of its own."""
