@@ -1,18 +1,19 @@
-"""Presents the stored results of any release as today's. No other module knows of old formats.
+"""Presents the stored frames and summary of any release as today's.
 
 What the releases wrote:
 
 - Format 1: `solution.h5` holds all groups itself. A restart keeps that file among the parts, and
   links to it.
 - Format 2: `solution.h5` links to a part for each group. The first results of this format lack the
-  group "/ground" and the attributes "marks", "labels", "gravity" and "degree". Their checkpoints
-  do not list the fields of a frame, and their frames do not hold the limiter's bounds.
+  group "/ground" and the attributes "marks", "labels", "gravity" and "degree". Their frames
+  do not hold the limiter's bounds.
 
-All this is for rank 0. The process that draws imports it, so it must not load DOLFINx.
+Checkpoints are migrated in `migrate_checkpoint.py`, which needs the solver. This module must not
+load DOLFINx, since the process that draws imports it. All of it is for rank 0.
 """
 
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -105,14 +106,6 @@ def stored_marks(folder: Path) -> dict[str, Any]:
         return {}
     with reading(folder / HDF5) as file:
         return dict(json.loads(file.attrs.get("marks", "{}")))
-
-
-def fields_of_frame(record: Mapping[str, Any], solute_fields: Iterable[str]) -> list[str]:
-    """The fields of a frame in a checkpoint. If it lists none, it has all but perhaps the head."""
-    if "fields" in record:
-        return list(record["fields"])
-    head = ["head"] if record.get("head") else []
-    return ["velocity", "pressure", *head, *solute_fields]
 
 
 def make_parts_folder(folder: Folder) -> None:

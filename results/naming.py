@@ -2,8 +2,8 @@
 
 In the results a solute is known by the name of its concentration's field. That is the name of its
 `[solute.NAME]`. A case without such a table has one solute, which expressions call "c". Its field
-is "concentration", and its columns and pictures carry no name. Only this module tells the two
-kinds apart.
+is "concentration", and its columns and pictures carry no name. Whatever reads results
+leaves it to this module to tell the two kinds apart.
 """
 
 from brinkflow.casefile.answers import UNNAMED

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,6 +53,18 @@ def _to_nodes(rows: Floats, matrix: Floats, width: int) -> Floats:
     return values.reshape(len(rows), matrix.shape[1] // width, width)
 
 
+class NodalValues(NamedTuple):
+    """This rank's slab of some fields at the `output_nodes`.
+
+    Attributes:
+        arrays: Shape (subcells, nodes), or (subcells, nodes, 3) for a vector.
+        bounds: The limiter's bounds on the fields that have any.
+    """
+
+    arrays: dict[str, Floats]
+    bounds: dict[str, Bounds]
+
+
 class Solution:
     """Writes the groups of `solution.h5`, each into a file of its own. Collective.
 
@@ -66,7 +78,6 @@ class Solution:
         self._nodes = output_nodes(elements.dim, elements.degree)
         self._cells = _display_cells(elements.dim, elements.degree)
         self._basis = elements.basis(self._nodes)
-        self._bounds: dict[str, Bounds] = {}
         self._unsynced: list[str] = []
         _, self._cells_per_subcell, nodes_per_cell = self._cells.shape
         self.shape = GridSize(
@@ -86,23 +97,20 @@ class Solution:
             "geometry": _to_nodes(slabs.sort(mesh.x), from_corners, mesh.dim),
             "region": self._in_cells(mesh.region + 1),
         }
-        self.write(MESH, arrays)
+        self._write_part(MESH, arrays)
 
     def write_ground(self, conductivity: Floats) -> None:
         """Write each subcell's conductivity, for the pictures."""
-        self.write(GROUND, {"conductivity": self._in_cells(conductivity)})
+        self._write_part(GROUND, {"conductivity": self._in_cells(conductivity)})
 
-    def at_nodes(
-        self, fields: Mapping[str, Floats], limits: Mapping[str, Bounds] | None = None
-    ) -> dict[str, Floats]:
-        """This rank's slab of nodal values, for `write`. Vectors get three components.
+    def at_nodes(self, fields: Mapping[str, Floats], bounds: Mapping[str, Bounds]) -> NodalValues:
+        """The fields' values at the nodes, for `write`.
 
         Args:
             fields: Coefficients in the scalar basis; shape (subcells, 1 or dim, terms).
-            limits: The bounds of some fields. Their values are clipped to them, and `write` stores
-                the bounds beside the values.
+            bounds: The limiter's bounds on some of the fields. Their values are clipped to them.
         """
-        self._bounds |= limits or {}
+        bounds = {name: bounds[name] for name in fields if name in bounds}
         arrays = {}
         for name, field in fields.items():
             components = field.shape[1]
@@ -110,31 +118,32 @@ class Solution:
             matrix = np.einsum("pt,cw->ctpw", self._basis, np.eye(components, width))
             matrix = matrix.reshape(-1, len(self._nodes) * width)
             values = _to_nodes(self._slabs.sort(field), matrix, width)
-            if limits and name in limits:
-                values.clip(*limits[name], out=values)
+            if name in bounds:
+                values.clip(*bounds[name], out=values)
             arrays[name] = values[..., 0] if width == 1 else values
-        return arrays
+        finite = {name: pair for name, pair in bounds.items() if np.isfinite(pair).any()}
+        return NodalValues(arrays, finite)
 
-    def write(self, group: str, arrays: Mapping[str, Any], durable: bool = False) -> None:
-        """Write a group's part, from this rank's slabs. `durable` waits for the disk."""
-        datasets = {f"{group}/{name}": array for name, array in arrays.items()}
-        attributes: dict[str, Any] = {"format": SOLUTION_FORMAT}
-        bounds = {
-            f"{group}/{name}": pair
-            for name, pair in self._bounds.items()
-            if name in arrays and np.isfinite(pair).any()
-        }
-        if bounds:
-            attributes["bounds"] = np.bytes_(json.dumps(bounds).encode())
-        self._slabs.write(self._folder, part_name(group), datasets, attributes, durable)
-        if not durable:
-            self._unsynced.append(part_name(group))
+    def write(self, group: str, values: NodalValues, durable: bool = False) -> None:
+        """Write a group of fields, with their bounds. `durable` waits for the disk."""
+        bounds = {f"{group}/{name}": pair for name, pair in values.bounds.items()}
+        attributes = {"bounds": np.bytes_(json.dumps(bounds).encode())} if bounds else {}
+        self._write_part(group, values.arrays, durable, **attributes)
 
     def unsynced(self) -> list[str]:
         """The files written since the last call that may not be on the disk yet. Not collective."""
         names = self._unsynced
         self._unsynced = []
         return names
+
+    def _write_part(
+        self, group: str, arrays: Mapping[str, Any], durable: bool = False, **attributes: Any
+    ) -> None:
+        datasets = {f"{group}/{name}": array for name, array in arrays.items()}
+        attributes["format"] = SOLUTION_FORMAT
+        self._slabs.write(self._folder, part_name(group), datasets, attributes, durable)
+        if not durable:
+            self._unsynced.append(part_name(group))
 
     def _in_cells(self, values: NDArray[Any]) -> NDArray[Any]:
         """This rank's slab of a value for each subcell, repeated for each of its display cells."""

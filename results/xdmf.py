@@ -2,16 +2,13 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
-from brinkflow.casefile.answers import FLOW_FIELDS, field_names
-from brinkflow.casefile.problem import Problem
-from brinkflow.results import migrate
+from brinkflow.casefile.answers import FLOW_FIELDS
 from brinkflow.results.folder import HDF5, MESH, XDMF, Folder
 
 #: The edges whose middles follow a quadratic cell's corners.
@@ -42,12 +39,6 @@ class Frame:
     flow: str
     solute: str
     fields: Sequence[str]
-
-    @classmethod
-    def stored(cls, record: dict[str, Any], problem: Problem) -> "Frame":
-        """A frame from its record in a checkpoint."""
-        fields = migrate.fields_of_frame(record, chain(*field_names(problem)))
-        return cls(record["time"], record["flow"], record["solute"], fields)
 
     def datasets(self) -> dict[str, str]:
         """The dataset of each field in `solution.h5`, by the field's name."""

@@ -174,6 +174,19 @@ def test_an_opened_result_has_the_stored_fields_alone(solve):
             steady.sample(ORIGIN, time)
 
 
+def test_a_steady_state_with_named_solutes_and_heads_opens(solve):
+    steady = SITE.partition("transport")[0] + "solute = { a.exact = 1, c.exact = '2 + y - y0' }"
+    sets = "fluid={density=1, gravity=[0, -1]}", "boundary.all={where=1, head=3}"
+    sets += "boundary.all.fixed_concentration='exact'", "transport.steady=true"
+    porosities = "region.west.porosity=0.3", "region.east.porosity=0.3"
+    ran = solve(steady, *sets, *porosities)
+    opened = open_result(ran.output)
+    assert opened.times.tolist() == [0] and list(opened.solutes) == ["a", "c"]
+    assert opened.concentration is None and opened.head(ORIGIN + 1) == pytest.approx(3)
+    assert opened.solutes["c"](ORIGIN + 1) == pytest.approx(3)
+    assert list(opened.sample(ORIGIN)) == list(ran.sample(ORIGIN))
+
+
 def test_a_result_never_gives_the_frames_of_a_later_run(solve, tmp_path, monkeypatch):
     ran = solve(SITE)
     monkeypatch.chdir(tmp_path)
