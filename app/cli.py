@@ -20,30 +20,29 @@ WORLD = MPI.COMM_WORLD
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0 for success, 2 for bad input, 1 for any other failure."""
+    """The `brinkflow` command. Collective over all ranks.
+
+    Returns:
+        The exit status: 0 for success, 2 for bad input, 1 for any other failure.
+    """
     undo_petsc_handlers()
     environment.keep_freed_memory()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack a name's letters
-        encoding = "utf-8" if sys.stdout.encoding == "ascii" else sys.stdout.encoding
-        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
-    with contextlib.ExitStack() as stack:
-        if WORLD.rank > 0:  # rank 0 alone answers --help and mistakes
-            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        options = _parser().parse_args(arguments)
-    handler, level = logging.StreamHandler(), log.level
+    _let_stdout_print_any_name()
+    options = _parse(arguments)
+    handler = logging.StreamHandler()
+    earlier_level = log.level
     log.addHandler(handler)
     log.setLevel(logging.WARNING if options.quiet else logging.INFO)
     try:
         environment.check_launcher()
         with environment.importing():
-            from brinkflow.commands import carry_out  # --help has had no need of NumPy
+            from brinkflow.commands import carry_out  # only now, so that --help loads no NumPy
 
-            gc.freeze()
+            gc.freeze()  # the garbage collector need never scan what the imports made
         carry_out(options)
     except BrinkflowError as error:
         _complain(f"error: {error}")
-        WORLD.Barrier()  # a launcher may end all ranks once one has failed
+        WORLD.Barrier()  # let rank 0 print: a launcher may end all ranks once one has exited
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         _complain("stopped.")
@@ -53,12 +52,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     finally:
         log.removeHandler(handler)
-        log.setLevel(level)
+        log.setLevel(earlier_level)
     return 0
 
 
+def _let_stdout_print_any_name() -> None:
+    """The locale's encoding may lack the letters of a name in the case."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = "utf-8" if sys.stdout.encoding == "ascii" else sys.stdout.encoding
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
+def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options. Every rank parses them, but only rank 0 prints help or a mistake."""
+    with contextlib.ExitStack() as stack:
+        if WORLD.rank > 0:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        return _parser().parse_args(arguments)
+
+
 class _Version(argparse.Action):
-    """Unlike argparse's own, it looks the versions up only when they are asked for."""
+    """`--version`. Unlike argparse's own action, it loads DOLFINx only if the option is given."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
         print(environment.versions())
@@ -73,37 +88,62 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the versions and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    made = {}
-    for name, words in (
-        ("run", "solve a case"),
-        ("check", "validate a case and list what it holds, without solving"),
-        ("converge", "the main results on ever finer meshes, with their errors and orders"),
-        ("demo", "list the demos, or copy one's files and run it"),
-        ("plot", "draw the pictures of a run into its folder"),
-    ):
-        made[name] = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
-        made[name].set_defaults(command=name)
-    for name in ("run", "check", "converge"):
-        made[name].add_argument("case", metavar="CASE.toml")
-    made["demo"].add_argument("name", nargs="?", metavar="NAME")
-    add = made["plot"].add_argument
-    add("folder", type=Path, metavar="DIR")
+
+    def add_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.set_defaults(command=name)
+        return command
+
+    run = add_command("run", "solve a case")
+    run.add_argument("case", metavar="CASE.toml")
+    _add_overrides(run)
+    _add_output_options(run)
+
+    check = add_command("check", "validate a case and list what it holds, without solving")
+    check.add_argument("case", metavar="CASE.toml")
+    _add_overrides(check)
+
+    converge = add_command(
+        "converge", "the main results on ever finer meshes, with their errors and orders"
+    )
+    converge.add_argument("case", metavar="CASE.toml")
+    converge.add_argument("--levels", type=int, default=4, metavar="N", help="meshes [4]")
+    _add_overrides(converge)
+    _add_output_options(converge)
+
+    demo = add_command("demo", "list the demos, or copy one's files and run it")
+    demo.add_argument("name", nargs="?", metavar="NAME")
+    _add_overrides(demo)
+    _add_output_options(demo)
+
+    plot = add_command("plot", "draw the pictures of a run into its folder")
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    _add_picture_options(plot)
+
+    for command in (run, check, converge, demo, plot):
+        command.add_argument("--quiet", action="store_true", help="show only warnings and errors")
+    return parser
+
+
+def _add_overrides(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key"
+    )
+
+
+def _add_output_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--output", type=Path, metavar="DIR", help="the results' folder [CASE.out]"
+    )
+    command.add_argument("--restart", action="store_true", help="go on from the checkpoint")
+
+
+def _add_picture_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--times", nargs="+", default=[], metavar="T", help="the panels' times [by what happens]")
     add("--scale", choices=SCALES, default="auto", help="of concentrations [log if they fade]")
     add("--time-unit", metavar="UNIT", help="such as day, for a case in seconds; or year=365.25")
     add("--solute", action="append", default=[], metavar="NAME", help="one to draw [all]")
-    made["converge"].add_argument("--levels", type=int, default=4, metavar="N", help="meshes [4]")
-    for name in ("run", "check", "converge", "demo"):
-        add = made[name].add_argument
-        add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
-        if name != "check":
-            add("--output", type=Path, metavar="DIR", help="the results' folder [CASE.out]")
-            add("--restart", action="store_true", help="go on from the checkpoint")
-    for command_parser in made.values():
-        command_parser.add_argument(
-            "--quiet", action="store_true", help="show only warnings and errors"
-        )
-    return parser
 
 
 def _complain(text: str) -> None:

@@ -1,4 +1,8 @@
-"""What each command does. Those that solve load DOLFINx once their case has passed."""
+"""What each command does. All functions here are collective over all ranks.
+
+DOLFINx is slow to load. So the modules that need it are imported only once the case has been
+checked, and a bad case is refused at once.
+"""
 
 import argparse
 import gc
@@ -14,7 +18,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.errors import BrinkflowError, log
 from brinkflow.core.parallel import collective
 from brinkflow.demo import catalogue, copy_demo, time_unit
-from brinkflow.report import main_results
+from brinkflow.printed_results import result_lines
 from brinkflow.results.folder import XDMF
 from brinkflow.results.pictures.launch import draw_pictures
 from brinkflow.results.pictures.options import Options, read_options
@@ -26,49 +30,10 @@ WORLD = MPI.COMM_WORLD
 
 
 def carry_out(options: argparse.Namespace) -> None:
-    """Collective."""
+    """Carry out the command that the parsed command line names."""
     commands = {"run": _run, "check": _check, "converge": _converge, "demo": _demo, "plot": _plot}
     with together(WORLD):
         commands[options.command](options)
-
-
-def _say(text: str) -> None:
-    if WORLD.rank == 0:
-        print(text, flush=True)
-
-
-def _read(path: str | Path, overrides: list[str]) -> tuple[Case, Problem]:
-    with collective(WORLD):
-        case = read_case(path, overrides)
-    return case, problem_of(case, WORLD)
-
-
-def _check_petsc(problem: Problem) -> None:
-    environment.check_petsc(problem.needs_mumps)
-    undo_petsc_handlers()
-
-
-def _solve(path: Path, given: Path | None, options: argparse.Namespace) -> None:
-    started = time.perf_counter()
-    case, problem = _read(path, options.set)
-    output, origin = output_for(given, case.path, WORLD), Origin.of(case)
-    reading = time.perf_counter() - started
-    with environment.loading_solver():
-        from brinkflow.running import simulate
-
-        gc.freeze()  # what the imports made is here to stay
-    _check_petsc(problem)
-    started = time.perf_counter() - reading
-    outcome, _ = simulate(problem, WORLD, output, options.restart, options.quiet, started, origin)
-    summary = outcome.summary
-    for line in main_results(summary):
-        log.info("%s", line)
-    log.info(
-        "Done in %.1f s. The results are in %s; open %s in ParaView.",
-        summary["seconds"]["total"],
-        output,
-        output / XDMF,
-    )
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -80,45 +45,89 @@ def _check(options: argparse.Namespace) -> None:
     _check_petsc(problem)
     from brinkflow.describe import describe
 
-    _say(describe(problem, WORLD))
+    _print_once(describe(problem, WORLD))
 
 
 def _converge(options: argparse.Namespace) -> None:
     case, problem = _read(options.case, options.set)
-    output, origin = output_for(options.output, case.path, WORLD), Origin.of(case, whole=True)
+    output = output_for(options.output, case.path, WORLD)
+    origin = Origin.of(case, whole=True)
     _check_petsc(problem)
     from brinkflow.converge import converge
+    from brinkflow.convergence_tables import tables
 
-    _say(converge(problem, WORLD, options.levels, output, origin, options.restart, options.quiet))
+    study = converge(problem, WORLD, options.levels, output, origin, options.restart, options.quiet)
+    _print_once(tables(study))
     log.info("The table and its picture are in %s.", output)
 
 
 def _demo(options: argparse.Namespace) -> None:
     if options.name is None:
-        return _say("\n".join(f"{name:10}{words}" for name, words in catalogue().items()))
-    name = f"{options.name}.toml"
-    output = output_for(options.output, Path(f"{options.name}.out", name), WORLD)
+        _print_once("\n".join(f"{name:10}{title}" for name, title in catalogue().items()))
+        return
+    case_file = f"{options.name}.toml"
+    output = output_for(options.output, Path(f"{options.name}.out", case_file), WORLD)
     with collective(WORLD):
         if WORLD.rank == 0:
             copy_demo(options.name, output)
-    _solve(output / name, output, options)
+    _solve(output / case_file, output, options)
     try:
         _draw(output, read_options([], "auto", [], time_unit(options.name)))
-    except BrinkflowError as error:
+    except BrinkflowError as error:  # the run itself has succeeded
         log.warning("brinkflow: %s", error)
 
 
 def _plot(options: argparse.Namespace) -> None:
-    _draw(
-        options.folder,
-        read_options(options.times, options.scale, options.solute, options.time_unit),
+    picture_options = read_options(options.times, options.scale, options.solute, options.time_unit)
+    _draw(options.folder, picture_options)
+
+
+def _solve(case_file: Path, given_output: Path | None, options: argparse.Namespace) -> None:
+    """Run a case, and print its main results."""
+    reading_started = time.perf_counter()
+    case, problem = _read(case_file, options.set)
+    output = output_for(given_output, case.path, WORLD)
+    origin = Origin.of(case)
+    reading_seconds = time.perf_counter() - reading_started
+    with environment.loading_solver():
+        from brinkflow.running import simulate
+
+        gc.freeze()  # the garbage collector need never scan what the imports made
+    _check_petsc(problem)
+    # The run's time includes reading its case, but not loading DOLFINx.
+    started = time.perf_counter() - reading_seconds
+    outcome, _ = simulate(problem, WORLD, output, options.restart, options.quiet, started, origin)
+    for line in result_lines(outcome.summary):
+        log.info("%s", line)
+    log.info(
+        "Done in %.1f s. The results are in %s; open %s in ParaView.",
+        outcome.summary["seconds"]["total"],
+        output,
+        output / XDMF,
     )
+
+
+def _read(case_file: str | Path, overrides: list[str]) -> tuple[Case, Problem]:
+    """The case as it was typed, with the overrides of `--set`, and its checked form."""
+    with collective(WORLD):
+        case = read_case(case_file, overrides)
+    return case, problem_of(case, WORLD)
+
+
+def _check_petsc(problem: Problem) -> None:
+    """Load and check PETSc, and remove the signal handlers that it installs as it starts."""
+    environment.check_petsc(problem.needs_mumps)
+    undo_petsc_handlers()
 
 
 def _draw(folder: Path, options: Options) -> None:
     log.info("Drawing the pictures.")
     with collective(WORLD):
         if WORLD.rank == 0:
-            log.info(
-                "The pictures are in %s: %s.", folder, ", ".join(draw_pictures(folder, options))
-            )
+            files = draw_pictures(folder, options)
+            log.info("The pictures are in %s: %s.", folder, ", ".join(files))
+
+
+def _print_once(text: str) -> None:
+    if WORLD.rank == 0:
+        print(text, flush=True)

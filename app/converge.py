@@ -1,32 +1,36 @@
-"""`brinkflow converge`: errors and orders on ever finer meshes."""
+"""`brinkflow converge`: runs a case on ever finer meshes, and writes the study of its errors.
 
-import dataclasses
+Each level halves the cell size, and is an ordinary run in a subfolder of its own. The levels of an
+earlier study are replaced only when all new levels have finished, so a study that is stopped loses
+nothing.
+"""
+
 import json
-import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import Problem, Schedule
+from brinkflow.convergence_study import Study, errors_in_time, study_of
 from brinkflow.core import limits
-from brinkflow.core.errors import InputError, log, naming
+from brinkflow.core.errors import InputError, naming
 from brinkflow.core.parallel import Comm, collective
-from brinkflow.estimates import answers, estimate, sizes
 from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
 from brinkflow.results.folder import CHECKPOINT, SUMMARY, XDMF, Folder
 from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.running import locked, simulate
+from brinkflow.solute_tables import Summary
 
-_TABLE, _PICTURE, _SHORTER = "converge.json", "converge.png", "shorter-steps"
-#: Those that can be counted on: in a flow that varies, SDIRK4 too is of order 2.
-_ORDERS_IN_TIME = {"euler": 1, "sdirk2": 2, "sdirk4": 2}
-_MOST_CURVES = 10
+_STUDY_FILE = "converge.json"
+_PICTURE_FILE = "converge.png"
+#: The subfolder of the run that measures the error in time.
+_SHORTER_STEPS = "shorter-steps"
+#: That run has half the fixed step, or the tolerance of adaptive steps divided by this.
+_TOLERANCE_DIVISOR = 30
+_LEAST_TOLERANCE = 1e-10
 
 
 def converge(
@@ -37,168 +41,160 @@ def converge(
     origin: Origin,
     restart: bool,
     quiet: bool,
-) -> str:
-    """Run each level into a folder of its own, and return the tables. Collective.
+) -> Study:
+    """Run the levels, write `converge.json` and `converge.png`, and return the study. Collective.
 
-    An earlier study stays whole until all levels have finished. A restart goes on only from those
-    levels that are of the very same case.
+    Args:
+        problem: The problem on the coarsest level.
+        levels: The number of meshes.
+        origin: The case's file, and the hash of the whole case.
+        restart: Keep the finished levels, and go on from checkpoints, where they have that hash.
+        quiet: Show no progress bar.
     """
-    _check(problem, comm, levels)
-    ran: dict[Path, Origin] = {}
-
-    def run(name: str, **changes: Any) -> dict[str, Any]:
-        changed, path = dataclasses.replace(problem, **changes), output / name
-        ran[path] = dataclasses.replace(origin, data=f"{origin.data}-{changed.refine}")
-        goes_on, summary = _progress(comm, path, ran[path]) if restart else (False, None)
-        if summary is not None:
-            return summary
-        now, is_coarse = time.perf_counter(), changed.refine < problem.refine + levels - 1
-        outcome, _ = simulate(changed, comm, path, goes_on, quiet, now, ran[path], False, is_coarse)
-        return outcome.summary
-
+    _check_levels(problem, comm, levels)
+    runs = _Runs(comm, output, origin, problem.refine + levels - 1, restart, quiet)
     with locked(comm, output) as folder:
         with collective(comm):
             if comm.rank == 0:
-                folder.check_free([_TABLE, _PICTURE])
+                folder.check_free([_STUDY_FILE, _PICTURE_FILE])
                 if not folder.holds_results():
                     folder.note(case=origin.seen_from(output))
-        cells, errors, results = _study(problem, levels, run)
+        study = _run_study(problem, levels, runs)
         with collective(comm):
             if comm.rank == 0:
-                folder.claim([_TABLE])
-                record = {"format": 1, "cells": cells, "errors": errors, "results": results}
-                folder.remove([_PICTURE])
-                folder.write(_TABLE, json.dumps(record, indent=2) + "\n")
-                if not folder.has(XDMF):
-                    folder.note(case=origin.seen_from(output))
-        for path, each in ran.items():
-            with _rerun(comm, path, each) as rerun:
-                if comm.rank == 0:
-                    rerun.finish()
+                _write_study(folder, study, origin)
+        runs.replace_earlier_results()
         with collective(comm):
             if comm.rank == 0:
-                _draw(folder, levels, errors, results, problem.degree)
-    tables = [_table(part, cells, table) for part, table in errors.items()]
-    return "\n\n".join(tables) or _listing(cells, results)
+                from brinkflow.convergence_picture import draw_study  # it loads Matplotlib
+
+                draw_study(folder, _PICTURE_FILE, study, problem.degree)
+    return study
 
 
-@contextmanager
-def _rerun(comm: Comm, path: Path, origin: Origin) -> Iterator[Rerun]:
-    """A level's folder, for rank 0 to use. Collective."""
-    with locked(comm, path) as folder, closing(Rerun(folder, origin)) as rerun, collective(comm):
-        yield rerun
-
-
-def _progress(comm: Comm, path: Path, origin: Origin) -> tuple[bool, dict[str, Any] | None]:
-    """Whether a level has a checkpoint of this case, and its summary if it has finished."""
-    found: tuple[bool, dict[str, Any] | None] = False, None
-    with _rerun(comm, path, origin) as rerun:
-        if comm.rank == 0:
-            rerun.recover()
-            if rerun.is_of_this_case(folder := rerun.source()):
-                text = (folder.path / SUMMARY).read_bytes() if folder.has(SUMMARY) else b"null"
-                found = folder.has(CHECKPOINT), json.loads(text)
-    found = comm.bcast(found)
-    return found
-
-
-def _study(
-    problem: Problem, levels: int, run: Callable[..., dict[str, Any]]
-) -> tuple[list[int], dict[str, dict[str, list[float]]], dict[str, dict[str, Any]]]:
-    """The cells, errors and results of `converge.json`. `run` gives a level's summary."""
-    summaries = [run(f"level-{n}", refine=problem.refine + n) for n in range(levels)]
-    cells = [summary["mesh"]["cells"] for summary in summaries]
-    errors: dict[str, dict[str, list[float]]] = {}
-    for summary in summaries:
-        for part, values in summary.get("errors", {}).items():
-            for name, value in values.items():
-                errors.setdefault(part, {}).setdefault(name, []).append(value)
-    in_time: dict[str, float] = {}
-    if (schedule := problem.schedule) and not errors:
-        # The steps' error is about the same on each mesh, so a coarse one shows it.
-        level = max(levels - 3, 0)
-        step, tolerance = schedule.step and schedule.step / 2, max(schedule.tolerance / 30, 1e-10)
-        shorter = dataclasses.replace(schedule, step=step, tolerance=tolerance)
-        finer = answers(run(_SHORTER, refine=problem.refine + level, schedule=shorter))
-        factor = 1 / (1 - 0.5 ** _ORDERS_IN_TIME[schedule.scheme])
-        pairs = zip(finer, answers(summaries[level]), strict=True)
-        in_time = {key: factor * abs(a - b) for (key, _, a), (_, _, b) in pairs}
-    return cells, errors, _results(summaries, in_time, problem.degree)
-
-
-def _check(problem: Problem, comm: Comm, levels: int) -> None:
+def _check_levels(problem: Problem, comm: Comm, levels: int) -> None:
+    """Refuse too many levels, or a finest mesh that is too large, before any is run. Collective."""
     with naming(file=problem.file):
         most = limits.REFINEMENTS + 1 - problem.refine
         if not 1 <= levels <= most:
             raise InputError(f"{levels} is not allowed. Give 1 to the limit of {most}.", "--levels")
-        cells = build_mesh(problem, comm, may_be_coarse=True).extent.cells
-        finest = cells * 2 ** (problem.dim * (levels - 1))
-        capacity.check_size(finest, problem, capacity.total_memory(comm))
+        coarsest_cells = build_mesh(problem, comm, may_be_coarse=True).extent.cells
+        finest_cells = coarsest_cells * 2 ** (problem.dim * (levels - 1))
+        capacity.check_size(finest_cells, problem, capacity.total_memory(comm))
 
 
-def _results(
-    summaries: list[dict[str, Any]], in_time: dict[str, float], degree: int
-) -> dict[str, dict[str, Any]]:
-    """By key, but for those that are zero on every mesh. `in_time` has the steps' errors."""
-    results, largest = {}, sizes(summaries)
-    for row in zip(*map(answers, summaries), strict=True):
-        (key, kind, _), values = row[0], [value for _, _, value in row]
-        if max(map(abs, values)) > 1e-12 * largest[kind]:
-            found, of_steps = estimate(values, largest[kind], degree), in_time.get(key, 0.0)
-            if found.error is not None and of_steps > max(found.error, 1e-10 * largest[kind]):
-                remark = "; ".join(filter(None, [found.remark, "most is from the time steps"]))
-                found = dataclasses.replace(found, remark=remark)
-            error = None if found.error is None else found.error + of_steps
-            results[key] = {"values": values, **vars(found), "error": error}
-    return results
+def _run_study(problem: Problem, levels: int, runs: "_Runs") -> Study:
+    """Run each level, and once more with shorter steps if errors in time are needed. Collective."""
+    problems = [replace(problem, refine=problem.refine + level) for level in range(levels)]
+    summaries = [runs.run(f"level-{level}", refined) for level, refined in enumerate(problems)]
+    has_exact_solution = any(summary.get("errors") for summary in summaries)
+    time_errors = {}
+    if problem.schedule and not has_exact_solution:
+        # The error in time is about the same on each mesh, so a coarse one shows it cheaply.
+        level = max(levels - 3, 0)
+        schedule = _with_shorter_steps(problem.schedule)
+        shorter = runs.run(_SHORTER_STEPS, replace(problems[level], schedule=schedule))
+        time_errors = errors_in_time(summaries[level], shorter, schedule.scheme)
+    return study_of(summaries, time_errors, problem.degree)
 
 
-def _listing(cells: list[int], results: dict[str, dict[str, Any]]) -> str:
-    if not results:
-        return "All fluxes, forces and masses are zero. Add [probes], to follow other values."
-    width = max(map(len, results))
-    lines = [f"{'cells':{width}}{''.join(f'{n:>15}' for n in cells)}{'error left':>12}  order"]
-    for key, row in results.items():
-        error = "-" if row["error"] is None else f"{row['error']:.1e}"
-        words = filter(None, [row["order"] and f"{row['order']:.2f}", row["remark"]])
-        values = "".join(f"{value:>15.7g}" for value in row["values"])
-        lines.append(f"{key:{width}}{values}{error:>12}  {'; '.join(words)}")
-    if any(row["remark"].startswith("no order") for row in results.values()):
-        lines.append("\nWhere there is no order, the error left is a guess. Add a level.")
-    return "\n".join(lines)
+def _with_shorter_steps(schedule: Schedule) -> Schedule:
+    step = None if schedule.step is None else schedule.step / 2
+    tolerance = max(schedule.tolerance / _TOLERANCE_DIVISOR, _LEAST_TOLERANCE)
+    return replace(schedule, step=step, tolerance=tolerance)
 
 
-def _draw(
-    folder: Folder,
-    levels: int,
-    errors: dict[str, dict[str, list[float]]],
-    results: dict[str, dict[str, Any]],
-    degree: int,
-) -> None:
-    from brinkflow.results.pictures.charts import draw_orders
-    from brinkflow.results.pictures.lettering import lacking_font, set_style
-
-    widths = 0.5 ** np.arange(levels)
-    curves = {f"{part} {name}": v for part, table in errors.items() for name, v in table.items()}
-    if not errors and levels > 1:
-        moving = {k: np.array(r["values"]) for k, r in results.items() if r["remark"] != "settled"}
-        changes = {key: (abs(np.diff(v)) / abs(v).max()).tolist() for key, v in moving.items()}
-        curves = dict(sorted(changes.items(), key=lambda item: -item[1][-1])[:_MOST_CURVES])
-        widths = widths[1:]
-    if lacking := set_style(curves):
-        log.warning("%s", lacking_font(lacking))
-    with warnings.catch_warnings(action="ignore"):  # Matplotlib's own, of those characters
-        label = "L2 error" if errors else "relative change from the mesh before"
-        draw_orders(folder, _PICTURE, widths, curves, degree, label)
+def _write_study(folder: Folder, study: Study, origin: Origin) -> None:
+    """Write `converge.json`, and remove the picture of an earlier study. For rank 0."""
+    folder.claim([_STUDY_FILE])
+    folder.remove([_PICTURE_FILE])
+    folder.write(_STUDY_FILE, study.as_json())
+    if not folder.has(XDMF):  # a folder that also holds a plain run stays that run's
+        folder.note(case=origin.seen_from(folder.path))
 
 
-def _table(title: str, cells: list[int], errors: dict[str, list[float]]) -> str:
-    lines = [title, f"{'cells':>9}" + "".join(f"{name:>16} order" for name in errors)]
-    for level, count in enumerate(cells):
-        row = f"{count:>9}"
-        for values in errors.values():
-            known = level > 0 and values[level] > 0 and values[level - 1] > 0
-            order = f"{math.log2(values[level - 1] / values[level]):.2f}" if known else "-"
-            row += f"{values[level]:>16.3e}{order:>6}"
-        lines.append(row)
-    return "\n".join(lines)
+@dataclass(frozen=True)
+class _StoredRun:
+    """What a subfolder holds of the run that is wanted there. Only a finished run has a summary."""
+
+    has_checkpoint: bool = False
+    summary: Summary | None = None
+
+
+class _Runs:
+    """The runs of one study, each in a subfolder of `output`. Its methods are collective.
+
+    Args:
+        finest_refine: The finest level's `refine`. Coarser meshes may follow curves poorly.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        output: Path,
+        origin: Origin,
+        finest_refine: int,
+        restart: bool,
+        quiet: bool,
+    ) -> None:
+        self._comm = comm
+        self._output = output
+        self._origin = origin
+        self._finest_refine = finest_refine
+        self._restart = restart
+        self._quiet = quiet
+        self._origin_by_folder: dict[Path, Origin] = {}
+
+    def run(self, subfolder: str, problem: Problem) -> Summary:
+        """The problem's summary. Earlier results in the subfolder stay, for now."""
+        path = self._output / subfolder
+        origin = replace(self._origin, data=f"{self._origin.data}-{problem.refine}")
+        self._origin_by_folder[path] = origin
+        stored = self._stored_run(path, origin) if self._restart else _StoredRun()
+        if stored.summary is not None:
+            return stored.summary
+        outcome, _ = simulate(
+            problem,
+            self._comm,
+            path,
+            restart=stored.has_checkpoint,
+            quiet=self._quiet,
+            started=time.perf_counter(),
+            origin=origin,
+            replaces=False,
+            may_be_coarse=problem.refine < self._finest_refine,
+        )
+        return outcome.summary
+
+    def replace_earlier_results(self) -> None:
+        """In each subfolder, put the new results in place of an earlier study's."""
+        for path, origin in self._origin_by_folder.items():
+            with self._opened(path, origin) as rerun:
+                if self._comm.rank == 0:
+                    rerun.finish()
+
+    def _stored_run(self, path: Path, origin: Origin) -> _StoredRun:
+        """What a restart can use. Results of another case, or of another level, do not count."""
+        stored = _StoredRun()
+        with self._opened(path, origin) as rerun:
+            if self._comm.rank == 0:
+                rerun.recover()
+                folder = rerun.source()
+                if rerun.is_of_this_case(folder):
+                    stored = _StoredRun(folder.has(CHECKPOINT), _stored_summary(folder))
+        stored = self._comm.bcast(stored)
+        return stored
+
+    @contextmanager
+    def _opened(self, path: Path, origin: Origin) -> Iterator[Rerun]:
+        """A subfolder, locked for rank 0 to use. An error there is raised on every rank."""
+        with (
+            locked(self._comm, path) as folder,
+            closing(Rerun(folder, origin)) as rerun,
+            collective(self._comm),
+        ):
+            yield rerun
+
+
+def _stored_summary(folder: Folder) -> Summary | None:
+    return json.loads((folder.path / SUMMARY).read_bytes()) if folder.has(SUMMARY) else None

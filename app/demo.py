@@ -6,12 +6,12 @@ from pathlib import Path
 from brinkflow import demos
 from brinkflow.core.errors import InputError, suggest
 
-_HOME = Path(demos.__file__).parent
+_DEMOS = Path(demos.__file__).parent
 
 
 def catalogue() -> dict[str, str]:
-    """Each demo's name, and the first line of its case file."""
-    cases = sorted(_HOME.glob("*/*.toml"))
+    """Each demo's title, by its name. The title is the comment that opens its case file."""
+    cases = sorted(_DEMOS.glob("*/*.toml"))
     return {
         case.stem: case.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
         for case in cases
@@ -19,17 +19,23 @@ def catalogue() -> dict[str, str]:
 
 
 def time_unit(name: str) -> str | None:
-    """That of the `plot` command in a demo's comments, if it has one."""
-    found = re.search(r"--time-unit (\S+)", (_HOME / name / f"{name}.toml").read_text("utf-8"))
+    """The unit of time for a demo's pictures, if a comment in its case file gives `--time-unit`."""
+    text = (_DEMOS / name / f"{name}.toml").read_text(encoding="utf-8")
+    found = re.search(r"--time-unit (\S+)", text)
     return found[1] if found else None
 
 
 def copy_demo(name: str, folder: Path) -> None:
-    """Copy a demo's files into a folder, unless other files there have their names."""
+    """Copy a demo's files into a folder.
+
+    Raises:
+        InputError: If a file there has the same name and other content. The user may have edited
+            it, so nothing is copied.
+    """
     if name not in catalogue():
         raise InputError(f"there is no demo '{name}'. {suggest(name, catalogue())}")
     files = {
-        folder / source.name: source.read_bytes() for source in sorted((_HOME / name).iterdir())
+        folder / source.name: source.read_bytes() for source in sorted((_DEMOS / name).iterdir())
     }
     try:
         for target, content in files.items():

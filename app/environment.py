@@ -1,4 +1,7 @@
-"""The process's surroundings: threads, memory, the DOLFINx in use, and the launcher."""
+"""Starting MPI, PETSc and DOLFINx in the right order, and refusing a build that cannot work.
+
+This module is imported first of all, so it imports those libraries and NumPy only within functions.
+"""
 
 import ctypes
 import gc
@@ -17,8 +20,10 @@ from types import ModuleType
 from brinkflow.core.errors import BrinkflowError, InputError
 from brinkflow.version import VERSION
 
-_DOLFINX, _WHEEL = "0.11", "dolfinx_solver"
-_NEEDS = f"brinkflow: error: Brinkflow needs DOLFINx {_DOLFINX} with petsc4py"
+_DOLFINX_VERSION = "0.11"
+#: The module of "the wheel": the `binary` extra, which brings its own DOLFINx, PETSc and MPICH.
+_WHEEL = "dolfinx_solver"
+_NEEDS = f"brinkflow: error: Brinkflow needs DOLFINx {_DOLFINX_VERSION} with petsc4py"
 _CURE = (
     "Load such a build, or get one: in a clone, ./run.sh; with conda, environment.yml; with pip "
     'alone, on x86-64 Linux and in a new environment, pip install ".[binary]"'
@@ -30,10 +35,16 @@ _LAUNCHER_SIZES = (
     "MV2_COMM_WORLD_SIZE",
     "SLURM_STEP_NUM_TASKS",
 )
+#: Parameters of glibc's `mallopt`, as <malloc.h> numbers them.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def start_mpi() -> None:
-    """Before the first import of NumPy, PETSc or DOLFINx, which must find this MPI loaded."""
+    """Initialise MPI, with the environment variables that it and BLAS need. Collective.
+
+    Call this before NumPy, PETSc or DOLFINx is imported: they must find this MPI already loaded.
+    """
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # ranks with threaded BLAS fight over the cores
     os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # or UCX takes SIGHUP, even under nohup
     if "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ and _mpich_origin():
@@ -48,11 +59,12 @@ def start_mpi() -> None:
         os.environ["UCX_TLS"] = "self,sm,tcp"
         os.environ.setdefault("UCX_MEM_EVENTS", "no")  # slow to start, and only RDMA needs them
     if _imported("mpi4py.MPI").COMM_WORLD.size > 1:
-        _start_petsc()  # which takes all ranks, though only some may go on to run a case
+        # Starting PETSc is collective over all ranks, and later only some may run a case.
+        _start_petsc()
 
 
 def _mpich_origin() -> str:
-    """Where an MPICH that came with the Python packages is from. Empty for a site's own MPI."""
+    """The source of the MPICH in use: "the wheel" or "conda-forge". Empty for any other MPI."""
     if importlib.util.find_spec(_WHEEL):
         return "the wheel"
     bindings = importlib.util.find_spec("mpi4py")
@@ -65,40 +77,41 @@ def _mpich_origin() -> str:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Imports make no garbage, and looking for it takes a fifth of their time."""
-    collecting = gc.isenabled()
+    """Pause the garbage collector. Imports make no garbage, and it takes a fifth of their time."""
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if collecting:
+        if was_enabled:
             gc.enable()
 
 
 @contextmanager
 def loading_solver() -> Iterator[None]:
-    """Around the imports of the modules that need DOLFINx. It is loaded and checked first."""
+    """A context for importing modules that need DOLFINx. It first loads and checks DOLFINx."""
     with importing():
         _start_petsc()
         version = _imported("dolfinx").__version__
-        if version.split(".")[:2] != _DOLFINX.split("."):
+        if version.split(".")[:2] != _DOLFINX_VERSION.split("."):
             raise SystemExit(f"{_NEEDS}, and this is DOLFINx {version}. {_CURE}")
         yield
 
 
 def _start_petsc() -> None:
-    """It takes over some signals, and what a program handles or ignores is put back."""
+    """Initialise PETSc. It takes over some signals, so put the program's own handlers back."""
     if importlib.util.find_spec(_WHEEL):
-        _imported(_WHEEL)  # it refuses a PETSc that is not its own
+        _imported(_WHEEL)  # first, since it refuses to load after a PETSc that is not its own
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     _imported("petsc4py.PETSc")
     for number, handler in handlers.items():
-        is_chosen = callable(handler) or handler == signal.SIG_IGN
-        if is_chosen and threading.current_thread() is threading.main_thread():
+        is_set_by_program = callable(handler) or handler == signal.SIG_IGN
+        if is_set_by_program and threading.current_thread() is threading.main_thread():
             signal.signal(number, handler)
 
 
 def _imported(name: str) -> ModuleType:
+    """A module that Brinkflow cannot do without. If it is missing, exit and name the cure."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -106,16 +119,20 @@ def _imported(name: str) -> ModuleType:
 
 
 def keep_freed_memory() -> None:
-    """By default glibc gives freed arrays back at once, and each page is then faulted in anew.
-    That costs a run a tenth of its time. The setting holds for the whole process."""
-    if platform.libc_ver()[0] == "glibc" and not any(k.startswith("MALLOC_") for k in os.environ):
-        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
-        mallopt(trim_threshold, 2**28)
-        mallopt(mmap_threshold, 2**25)
+    """Make glibc keep freed memory for reuse, in the whole process.
+
+    By default it returns large arrays to the system at once, and each page of the next array then
+    costs a page fault. That takes a tenth of a run's time. A user's `MALLOC_*` variables prevail.
+    """
+    is_set_by_user = any(name.startswith("MALLOC_") for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not is_set_by_user:
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 2**28)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
 def check_petsc(needs_mumps: bool) -> None:
-    """Refuse a PETSc that cannot solve the case."""
+    """Refuse a PETSc that is not real and double precision, or that lacks a needed MUMPS."""
     with loading_solver():
         import numpy as np
         from petsc4py import PETSc
@@ -133,14 +150,17 @@ def check_petsc(needs_mumps: bool) -> None:
 
 
 def _mpi_name() -> str:
+    """Such as "MPICH 4.3.0 from conda-forge". docs/slurm.sh looks for the word "from"."""
     from mpi4py import MPI
 
     name, version = MPI.get_vendor()
+    library = f"{name} {'.'.join(map(str, version))}"
     origin = _mpich_origin()
-    return f"{name} {'.'.join(map(str, version))}{origin and ' from '}{origin}"
+    return f"{library} from {origin}" if origin else library
 
 
 def versions() -> str:
+    """The line that `brinkflow --version` prints."""
     with loading_solver():
         import dolfinx
         from petsc4py import PETSc

@@ -1,98 +1,105 @@
-"""How far a result may be from its limit, by its values on ever finer meshes."""
+"""Richardson extrapolation: the error of a quantity, from its values on ever finer meshes.
+
+Each level halves the cell size h. If q(h) = q + C h^p, the changes d_i = q_i - q_(i-1) from level
+to level fall by the ratio r = d_(i-1) / d_i = 2^p. So the observed order is p = log2(r), and the
+error of the last value is |d_last| / (r - 1). Where the changes do not behave so, no order is
+reported, and the error is a guess from the last two changes.
+"""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
-from brinkflow.core.tensors import AXES
-from brinkflow.report import solute_tables
+#: Changes below this share of a quantity's scale are the solvers' own errors.
+_NOISE = 1e-10
+#: Below this observed order, the changes count as not falling.
+_LOWEST_ORDER = 0.3
+#: In the asymptotic range, two successive observed orders differ by at most this.
+_MOST_ORDER_CHANGE = 0.75
 
-#: Changes below this share of the largest result of a kind are the solves' own errors.
-_SETTLED = 1e-10
-#: The lowest order that counts as one, and by how much two in a row may differ.
-_LOWEST, _AGREEING = 0.3, 0.75
+_SETTLED = "settled"
+_NO_ORDER = "no order"
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a quantity's values on ever finer meshes tell of it.
+    """The estimated error of a quantity's value on the finest mesh.
 
     Attributes:
-        error: The size of what is left in the last value. Without an order it is a guess from the
-            last changes, and None for a single value.
-        remark: Why there is no order, if there is none.
+        error: Its magnitude; None if there is only one level.
+        order: The observed order of convergence, if the values show one.
+        remark: For the user: why there is no order, and whether the time steps cause most of the
+            error.
     """
 
     error: float | None
     order: float | None = None
     remark: str = ""
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the value changes only by the solvers' own errors."""
+        return self.remark == _SETTLED
 
-def estimate(values: Sequence[float], size: float, degree: int) -> Estimate:
-    """By Richardson's rule, where the changes fall steadily. `size` is that of such results."""
-    changes = [b - a for a, b in pairwise(values)]
+    @property
+    def is_guess(self) -> bool:
+        """Whether the value still changes, but at no order that could be extrapolated."""
+        return self.remark.startswith(_NO_ORDER)
+
+
+def estimate(values: Sequence[float], scale: float, degree: int) -> Estimate:
+    """The error in space of the last of a quantity's values.
+
+    Args:
+        values: One for each level, from the coarsest mesh to the finest.
+        scale: The largest magnitude among quantities of this kind.
+        degree: The polynomial degree k. Fields converge at order k + 1, and functionals of them at
+            up to 2k + 2.
+    """
+    changes = [fine - coarse for coarse, fine in pairwise(values)]
     if not changes:
-        return Estimate(None, remark="no order: too few levels")
-    last, noise = abs(changes[-1]), _SETTLED * size
-    if max(map(abs, changes[-2:])) <= noise:
-        return Estimate(last, remark="settled")
+        return _guess(None, "too few levels")
+    last_change = abs(changes[-1])
+    if max(map(abs, changes[-2:])) <= _NOISE * scale:
+        return Estimate(last_change, remark=_SETTLED)
     if len(changes) == 1:
-        return Estimate(last, remark="no order: too few levels")
-    ratios = [a / b if b else math.inf for a, b in pairwise(changes[-3:])]
+        return _guess(last_change, "too few levels")
+
+    # Three levels give one ratio; more give the last two.
+    ratios = [coarse / fine if fine else math.inf for coarse, fine in pairwise(changes[-3:])]
     orders = [math.log2(ratio) if ratio > 0 else math.nan for ratio in ratios]
-    # A change may be small by chance. Then that before it, at the scheme's order, tells more.
-    guess = max(last, abs(changes[-2]) / 2 ** (degree + 1))
-    if not ratios[-1] > 0:
-        return Estimate(guess, remark="no order: it swings")
-    if orders[-1] < _LOWEST:
-        return Estimate(4 * last, remark="no order: the changes do not fall")
-    error = last / (min(ratios[-1], 2 ** (2 * degree + 2)) - 1)
-    if orders[-1] > 2 * degree + 3 or not abs(orders[-1] - orders[0]) <= _AGREEING:
-        return Estimate(max(error, guess / 2), remark="no order: it is not steady yet")
-    return Estimate(error, orders[-1])
+    ratio = ratios[-1]
+    order = orders[-1]
+    # The last change may be small by chance. The change before it then predicts a larger one.
+    likely_change = max(last_change, abs(changes[-2]) / 2 ** (degree + 1))
+    if not ratio > 0:
+        return _guess(likely_change, "it swings")
+    if order < _LOWEST_ORDER:
+        return _guess(4 * last_change, "the changes do not fall")
+
+    highest_order = 2 * degree + 2
+    error = last_change / (min(ratio, 2**highest_order) - 1)
+    is_asymptotic = order <= highest_order + 1 and abs(order - orders[0]) <= _MOST_ORDER_CHANGE
+    if not is_asymptotic:
+        return _guess(max(error, likely_change / 2), "it is not steady yet")
+    return Estimate(error, order)
 
 
-def answers(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, float]]:
-    """The fluxes, forces, probes and masses: the key of each, its kind, and its value."""
-    flow = summary["flow"]
-    for name in ("boundary_flux", "exchange", "force", "boundary_pressure"):
-        kind = name if name in ("force", "boundary_pressure") else "flux"
-        yield from ((key, kind, value) for key, value in _flat(f"flow.{name}", flow[name]))
-    for name, probe in summary["probes"].items():
-        for kind, values in probe.items():
-            yield from ((key, kind, value) for key, value in _flat(f"probes.{name}.{kind}", values))
-    for name, table in solute_tables(summary).items():
-        budget = {
-            k: v for k, v in table["budget"].items() if k not in ("initial", "final", "error")
-        }
-        order = list(table["region_mass"]).index
-        one_way = {
-            a: {b: value for b, value in row.items() if order(a) < order(b)}
-            for a, row in table["exchange"].items()
-        }
-        masses = {key: table[key] for key in ("mass", "region_mass")[: 1 + bool(one_way)]}
-        own = masses | {"exchange": one_way, "budget": budget}
-        found = _flat(f"solutes.{name}" if name else "transport", own)
-        yield from ((key, f"mass of {name}", value) for key, value in found)
+def error_at_order(coarse: float, fine: float, order: int) -> float:
+    """The error of the `coarse` value at a known order, where `fine` comes from half the step."""
+    return 1 / (1 - 0.5**order) * abs(fine - coarse)
 
 
-def sizes(summaries: Sequence[Mapping[str, Any]]) -> dict[str, float]:
-    """The largest result of each kind. That of forces is never a mere trace of the pressure's."""
-    mesh, pressures = summaries[0]["mesh"], summaries[0]["flow"]["mean_pressure"]
-    measures, power = (mesh["area"], 1 / 2) if "area" in mesh else (mesh["volume"], 2 / 3)
-    found = {"force": 1e-3 * max(abs(p) * measures[name] ** power for name, p in pressures.items())}
-    for _, kind, value in (each for summary in summaries for each in answers(summary)):
-        found[kind] = max(found.get(kind, 0.0), abs(value))
-    return found
+def with_time_error(in_space: Estimate, time_error: float, scale: float) -> Estimate:
+    """The sum of the errors in space and in time, with a remark if that in time is the larger."""
+    if in_space.error is None:
+        return in_space
+    remarks = [in_space.remark] if in_space.remark else []
+    if time_error > max(in_space.error, _NOISE * scale):
+        remarks.append("most is from the time steps")
+    return replace(in_space, error=in_space.error + time_error, remark="; ".join(remarks))
 
 
-def _flat(key: str, value: Any) -> Iterator[tuple[str, float]]:
-    if isinstance(value, list):
-        value = dict(zip(AXES, value, strict=False))
-    if isinstance(value, dict):
-        for name, item in value.items():
-            yield from _flat(f"{key}.{name}", item)
-    else:
-        yield key, value
+def _guess(error: float | None, reason: str) -> Estimate:
+    return Estimate(error, remark=f"{_NO_ORDER}: {reason}")

@@ -1,4 +1,4 @@
-"""Signals that ask a run to write a checkpoint and stop."""
+"""The process's signal handlers: those that end it, and those that ask a run to stop cleanly."""
 
 import os
 import signal
@@ -7,51 +7,63 @@ import time
 from types import FrameType
 from typing import Any
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-#: Launchers pass on a signal that the terminal has sent already; a later one is the user's.
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+#: One Ctrl-C may arrive twice, from the terminal and again from the MPI launcher. Only a SIGINT
+#: that comes this long after the first signal counts as a second Ctrl-C.
 _ECHO_SECONDS = 2.0
 
 
 def undo_petsc_handlers() -> None:
-    """PETSc would answer a closed pipe, a logout or an early SIGTERM with the report of a crash.
+    """Let SIGPIPE, SIGTERM and SIGHUP end the process silently.
 
-    They end the process instead. Linux spares process 1, as in a container, from any signal that
-    has no handler, so that one needs a handler for it.
+    PETSc's own handlers would answer a closed pipe or a logout with the report of a crash. Process
+    1, as in a container, needs a handler to end it: Linux ignores the default action there.
     """
     if threading.current_thread() is threading.main_thread():
-        ending = _end if os.getpid() == 1 else signal.SIG_DFL
+        handler = _exit_at_once if os.getpid() == 1 else signal.SIG_DFL
         for number in (signal.SIGPIPE, signal.SIGTERM):
-            signal.signal(number, ending)
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup leaves it
-            signal.signal(signal.SIGHUP, ending)
+            signal.signal(number, handler)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # under nohup it stays ignored
+            signal.signal(signal.SIGHUP, handler)
 
 
-def _end(number: int, _: FrameType | None) -> None:
+def _exit_at_once(number: int, _: FrameType | None) -> None:
     os._exit(128 + number)
 
 
 class StopRequest:
-    """While entered, a signal only sets `signal`. A second Ctrl-C stops the run at once.
+    """A context in which SIGINT, SIGTERM and SIGUSR1 are noted, and do not end the process.
 
-    A run that has no checkpoints leaves Ctrl-C and SIGTERM to end it.
+    The run looks at `signal` between steps, writes a checkpoint and stops. A second Ctrl-C stops it
+    at once.
+
+    Args:
+        has_checkpoints: If false, there is nothing to save, so SIGINT and SIGTERM act as usual.
+
+    Attributes:
+        signal: The number of the first signal that this rank has received, or 0.
     """
 
     def __init__(self, has_checkpoints: bool) -> None:
-        self._caught = _SIGNALS if has_checkpoints else (signal.SIGUSR1,)
-        self.signal, self._time = 0, 0.0
-        self._before: dict[int, Any] = {}
+        self.signal = 0
+        self._received_at = 0.0
+        self._caught = _STOP_SIGNALS if has_checkpoints else (signal.SIGUSR1,)
+        self._earlier_handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():
-            self._before = {number: signal.signal(number, self._handle) for number in self._caught}
+            for number in self._caught:
+                self._earlier_handlers[number] = signal.signal(number, self._handle)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._before.items():
+        for number, handler in self._earlier_handlers.items():
+            # None stands for a handler that C code installed, which Python cannot put back.
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         if not self.signal:
-            self.signal, self._time = number, time.monotonic()
-        elif number == signal.SIGINT and time.monotonic() > self._time + _ECHO_SECONDS:
+            self.signal = number
+            self._received_at = time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() > self._received_at + _ECHO_SECONDS:
             raise KeyboardInterrupt

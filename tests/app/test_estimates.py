@@ -72,7 +72,7 @@ def test_converge_knows_the_error_left(write, tmp_path, figure, case, exact):
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 2, 4])
-def test_a_pure_power_gives_its_order(order):
+def test_richardson_extrapolation_is_exact_for_a_pure_power(order):
     found = estimate([7 - 0.5 ** (order * level) for level in range(4)], 7, 1)
     assert (found.order, found.error) == pytest.approx((order, 0.5 ** (3 * order)))
 
@@ -86,7 +86,7 @@ def test_no_order_is_made_up(values):
 
 
 @pytest.mark.parametrize(
-    ("course", "is_told"),
+    ("progress", "is_given"),
     [
         (lambda s: s / 100, True),
         (lambda s: np.where(s < 10, 1e-9 * s, (s - 10) / 90), True),
@@ -94,8 +94,10 @@ def test_no_order_is_made_up(values):
     ],
     ids=["even", "slow start", "growing steps"],
 )
-def test_the_time_left_is_fair_or_not_given(course, is_told):
+def test_the_time_left_is_fair_or_not_given(progress, is_given):
+    """A run takes 100 s, and `progress` gives the simulated time reached after s seconds."""
     forecast = Forecast(0, Schedule(1, None, 1e-3, "sdirk4", None))
-    told = {s: forecast.left(s, float(course(s))) for s in np.arange(0.1, 99, 0.1)}
-    ratios = [left / (100 - s) for s, left in told.items() if left is not None]
-    assert all(0.5 < ratio < 2 for ratio in ratios) and (len(ratios) > 500) == is_told
+    forecasts = {s: forecast.left(s, float(progress(s))) for s in np.arange(0.1, 99, 0.1)}
+    ratios = [left / (100 - s) for s, left in forecasts.items() if left is not None]
+    assert all(0.5 < ratio < 2 for ratio in ratios)
+    assert (len(ratios) > 500) == is_given

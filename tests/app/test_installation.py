@@ -10,12 +10,13 @@ from support import CASES, LAKE, assert_same_results, brinkflow_command, execute
 import brinkflow
 from brinkflow.casefile.load import read_case
 
-SITE, SHORT = CASES / "site.toml", "time={end=0.05, step=0.05}"
+SITE = CASES / "site.toml"
+SHORT = "time={end=0.05, step=0.05}"
 NO_MUMPS = "PETSc.Sys = type('Sys', (PETSc.Sys,), {'hasExternalPackage': lambda name: False})"
 
 
-def altered(change, *arguments, **options):
-    """The command, after a change to what the libraries say of themselves."""
+def command_after(change, *arguments, **options):
+    """Run the command after `change`, a statement that disguises DOLFINx or PETSc."""
     script = (
         "import importlib.util, sys, numpy\n"
         "if importlib.util.find_spec('dolfinx_solver'): import dolfinx_solver\n"
@@ -35,7 +36,7 @@ def altered(change, *arguments, **options):
     ],
 )
 def test_check_refuses_a_wrong_installation(change, message):
-    said = altered(change, "check", SITE, status=1).stderr
+    said = command_after(change, "check", SITE, status=1).stderr
     assert message in said and 'pip install ".[binary]"' in said
 
 
@@ -81,7 +82,8 @@ MPI.COMM_WORLD.Barrier()
 
 
 def test_the_block_solver_asks_for_no_mumps():
-    assert "is valid" in altered(NO_MUMPS, "check", SITE, "--set", "solver.flow=fieldsplit").stdout
+    done = command_after(NO_MUMPS, "check", SITE, "--set", "solver.flow=fieldsplit")
+    assert "is valid" in done.stdout
 
 
 @pytest.mark.long

@@ -1,0 +1,95 @@
+"""The numbers of a run's summary whose errors are estimated: fluxes, forces, probes and masses."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from brinkflow.core.tensors import AXES
+from brinkflow.solute_tables import SoluteTable, Summary, solute_tables
+
+#: The tables under the summary's "flow" that hold such numbers, and the kind of those numbers.
+_FLOW_KINDS = {
+    "boundary_flux": "flux",
+    "exchange": "flux",
+    "force": "force",
+    "boundary_pressure": "boundary_pressure",
+}
+#: The scale of forces is at least this share of the force that the pressure exerts on a region.
+#: Otherwise forces that are all rounding errors would set their own scale.
+_LEAST_FORCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One number of a summary.
+
+    Attributes:
+        key: Its dotted key, such as "flow.force.top.x".
+        kind: Quantities of one kind have the same unit, and so can be compared in size.
+    """
+
+    key: str
+    kind: str
+    value: float
+
+
+def quantities(summary: Summary) -> Iterator[Quantity]:
+    """A summary's quantities. All runs of one case have the same keys, in the same order."""
+    for table, kind in _FLOW_KINDS.items():
+        yield from _flattened(f"flow.{table}", kind, summary["flow"][table])
+    for name, probe in summary["probes"].items():
+        for field, value in probe.items():
+            yield from _flattened(f"probes.{name}.{field}", field, value)
+    for solute in solute_tables(summary):
+        yield from _flattened(solute.key, f"mass of {solute.field}", _amounts(solute))
+
+
+def scales(summaries: Sequence[Summary]) -> dict[str, float]:
+    """The largest magnitude of each kind of quantity, over several runs of one case."""
+    largest = {"force": _LEAST_FORCE * _pressure_force(summaries[0])}
+    for summary in summaries:
+        for quantity in quantities(summary):
+            largest[quantity.kind] = max(largest.get(quantity.kind, 0.0), abs(quantity.value))
+    return largest
+
+
+def _amounts(solute: SoluteTable) -> dict[str, Any]:
+    """A solute's masses, exchange and budget, without the entries that repeat others."""
+    table = solute.values
+    amounts = {"mass": table["mass"]}
+    if table["exchange"]:  # or else no regions meet
+        amounts["region_mass"] = table["region_mass"]
+    # exchange[b][a] = -exchange[a][b], so each pair of regions is listed once.
+    regions = list(table["region_mass"])
+    amounts["exchange"] = {
+        a: {b: amount for b, amount in row.items() if regions.index(a) < regions.index(b)}
+        for a, row in table["exchange"].items()
+    }
+    amounts["budget"] = {
+        term: amount
+        for term, amount in table["budget"].items()
+        if term not in ("initial", "final", "error")
+    }
+    return amounts
+
+
+def _pressure_force(summary: Summary) -> float:
+    """max |mean pressure| V^((dim - 1) / dim) over the regions, where V is a region's measure."""
+    mesh = summary["mesh"]
+    if "area" in mesh:
+        sides = {region: area ** (1 / 2) for region, area in mesh["area"].items()}
+    else:
+        sides = {region: volume ** (2 / 3) for region, volume in mesh["volume"].items()}
+    pressures = summary["flow"]["mean_pressure"]
+    return max(abs(pressure) * sides[region] for region, pressure in pressures.items())
+
+
+def _flattened(key: str, kind: str, value: Any) -> Iterator[Quantity]:
+    """Each number in a nested table. A vector's components have the keys x, y and z."""
+    if isinstance(value, list):
+        value = dict(zip(AXES, value, strict=False))
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flattened(f"{key}.{name}", kind, item)
+    else:
+        yield Quantity(key, kind, value)
