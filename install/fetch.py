@@ -1,6 +1,6 @@
 """Installs exactly the files of linux-64.lock:  fetch.py CACHE DRAFT PREFIX
 
-They go into the folder DRAFT, and work once that is renamed to PREFIX. CACHE keeps the downloads.
+The packages go into the folder DRAFT, and work once it is renamed to PREFIX. CACHE keeps downloads.
 This runs on the user's own Python, which may be 3.10, and needs only py-rattler.
 """
 
@@ -16,10 +16,11 @@ from rattler.exceptions import InstallerError
 from rattler.networking import Client
 
 
-def locked(channel: str) -> Iterator[RepoDataRecord]:
+def locked_packages(channel: str) -> Iterator[RepoDataRecord]:
+    """The package of each line of the lock file, to be downloaded from this channel's address."""
     for line in Path(__file__).with_name("linux-64.lock").read_text().splitlines()[1:]:
-        place, digest, noarch = line.split()
-        subdir, file = place.split("/")
+        path, sha256, noarch = line.split()
+        subdir, file = path.split("/")
         name, version, build = re.sub(r"\.(conda|tar\.bz2)$", "", file).rsplit("-", 2)
         package = PackageRecord(
             name,
@@ -27,10 +28,10 @@ def locked(channel: str) -> Iterator[RepoDataRecord]:
             BuildString(build),
             0,
             subdir,
-            sha256=bytes.fromhex(digest),
+            sha256=bytes.fromhex(sha256),
             noarch=None if noarch == "-" else noarch,
         )
-        yield RepoDataRecord(package, file, f"{channel}/{place}", channel)
+        yield RepoDataRecord(package, file, f"{channel}/{path}", channel)
 
 
 def main() -> int:
@@ -39,11 +40,11 @@ def main() -> int:
     try:
         asyncio.run(
             install(
-                list(locked(channel)),
+                list(locked_packages(channel)),
                 draft,
                 cache_dir=cache,
                 alternative_target_prefix=prefix,
-                client=Client.default_client(),  # which tries a failed download again
+                client=Client.default_client(),  # it retries a failed download
                 show_progress=sys.stderr.isatty(),
             )
         )
