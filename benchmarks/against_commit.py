@@ -1,4 +1,4 @@
-"""Speed beside that of an earlier commit. The two take turns on one core."""
+"""Speed beside that of an earlier commit. Their runs alternate, on one core."""
 
 import argparse
 import tempfile
@@ -27,14 +27,15 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         install(options.commit, Path(folder))
         earlier = {"environment": {"PYTHONPATH": folder}}
-        for settings in earlier, {}:  # which fills the caches
+        for settings in earlier, {}:  # fill the compiler's cache for both
             brinkflow(LAKE, "region.aquifer.decay=1", **settings)
         for name in options.jobs:
             case, sets, stages = JOBS[name]
-            own = Path(folder, "brinkflow", case.relative_to(ROOT))
-            own = own if case.is_relative_to(ROOT / "demos") else case
+            earlier_case = case
+            if case.is_relative_to(ROOT / "demos"):
+                earlier_case = Path(folder, "brinkflow", case.relative_to(ROOT))
             rounds = [
-                (brinkflow(own, *sets, **earlier), brinkflow(case, *sets))
+                (brinkflow(earlier_case, *sets, **earlier), brinkflow(case, *sets))
                 for _ in range(options.rounds)
             ]
             for stage in None, *stages:

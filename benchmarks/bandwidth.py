@@ -1,4 +1,4 @@
-"""The bytes that a step of the lake moves, beside what this machine can read in the same time."""
+"""The memory bandwidth that a time step of the lake reaches, beside that of a dot product."""
 
 import os
 import time
@@ -10,15 +10,21 @@ from common import LAKE, PAPER_LAKE, brinkflow, table
 
 
 def bytes_per_step(n, sweeps):
-    """For n x n quadrilaterals at degree 1, counting each array once for each pass over it."""
-    cells, edges = n * n, 2 * n * (n + 1)
-    state, trace = 8 * (2 * edges + 4 * cells), 8 * 2 * edges
-    condense = cells * (8 * (4 * 6 + 4 * 12) + 4 * 8) + 4 * state
-    recover = cells * (8 * 8 * 4 + 4 * 8) + state
-    matrix = edges * 7 * (4 * 8 + 4)
+    """The memory traffic of one step, for n x n quadrilaterals at degree 1.
+
+    Each array counts once for each pass over it. A float has 8 bytes, and an index 4.
+    """
+    cells = n * n
+    edges = 2 * n * (n + 1)
+    state = 8 * (2 * edges + 4 * cells)  # a vector of all unknowns
+    trace = 8 * 2 * edges  # a vector of those that static condensation leaves
+    condensation = cells * (8 * (4 * 6 + 4 * 12) + 4 * 8) + 4 * state
+    back_substitution = cells * (8 * 8 * 4 + 4 * 8) + state
+    matrix = edges * 7 * (4 * 8 + 4)  # 7 blocks of 2 x 2 in a row, each with its column's index
     sweep = 2 * matrix + 12 * trace  # the product, the two triangular solves, and vector updates
-    guess, reading = 17 * trace, 2 * state
-    return condense + recover + sweeps * sweep + guess + reading
+    initial_guess = 17 * trace
+    observation = 2 * state
+    return condensation + back_substitution + sweeps * sweep + initial_guess + observation
 
 
 def read_rate(size):

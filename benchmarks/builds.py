@@ -1,4 +1,4 @@
-"""Speed on this DOLFINx beside that on the wheel. The two take turns on one core."""
+"""Speed on this DOLFINx beside that on the `binary` extra's wheel. Runs alternate, on one core."""
 
 import argparse
 import tempfile
@@ -28,7 +28,7 @@ def main():
         same_code = {"environment": {"PYTHONPATH": folder}}
         for name in options.jobs:
             case, sets = JOBS[name]
-            _, *rounds = (  # the first fills the caches
+            _, *rounds = (  # the first round only fills the compiler's cache
                 [
                     brinkflow(case, *sets, **same_code, **build)["cpu"]
                     for build in ({}, {"python": wheel})

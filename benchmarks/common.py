@@ -9,10 +9,12 @@ import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
-CASES, LAKE = ROOT / "benchmarks" / "cases", ROOT / "demos" / "lake" / "lake.toml"
-#: The paper's own steps, and the frames and probes of its Example 3.
+CASES = ROOT / "benchmarks" / "cases"
+LAKE = ROOT / "demos" / "lake" / "lake.toml"
+#: Overrides that give the lake the time steps, frames and probes of the paper's Example 3.
 PAPER_LAKE = (
     "time={end=6, step=1e-3, scheme='euler'}",
     "transport.limiter=false",
@@ -22,12 +24,13 @@ PAPER_LAKE = (
 
 
 def launcher(ranks):
+    """The words that go before a command to run it on so many ranks."""
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     return [shutil.which("mpirun", path=path), "-n", str(ranks)] if ranks > 1 else []
 
 
 def peer_environment(name, *packages):
-    """The programs of an environment under benchmarks/.peer, which is made on first use."""
+    """The bin/ folder of a venv with these packages. On first use it is made, in .peer/."""
     home = ROOT / "benchmarks" / ".peer" / name
     if not (home / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", home], check=True)
@@ -37,7 +40,7 @@ def peer_environment(name, *packages):
 
 
 def install(commit, folder):
-    """Lay a commit out as the package, in a folder for PYTHONPATH."""
+    """Unpack a commit as the package `brinkflow`, in a folder that can go on PYTHONPATH."""
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
     package = folder / "brinkflow"
     package.mkdir()
@@ -47,7 +50,7 @@ def install(commit, folder):
 
 
 def timed(line, one_core=False, environment=None):
-    """A command's output, its wall time in seconds, and its largest process in GiB."""
+    """Run a command. Returns its output, its wall seconds, and its largest process's peak GiB."""
     variables = os.environ | (environment or {})
     variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     core = {min(os.sched_getaffinity(0))}
@@ -69,30 +72,55 @@ def timed(line, one_core=False, environment=None):
 def brinkflow(
     case, *overrides, ranks=1, environment=None, read=lambda folder: {}, python=sys.executable
 ):
-    """A run's summary, with the process's `wall` and `cpu` time and its `memory`, and what `read`
-    finds.
+    """Run a case in a new process, and return its summary. A serial run is pinned to one core.
 
-    One rank gets one core.
+    The summary gains the process's `wall` and `cpu` seconds, and its peak `memory` in GiB.
+
+    Args:
+        overrides: The values of `--set`.
+        read: Given the output folder before it is deleted, it returns more entries for the summary.
     """
     with tempfile.TemporaryDirectory() as folder:
         line = [*launcher(ranks), python, "-m", "brinkflow", "run", case, "--quiet"]
         line += ["--output", folder, *(f"--set={override}" for override in overrides)]
-        before = os.times()
+        cpu_before = _children_cpu_seconds()
         _, wall, memory = timed(line, ranks == 1, environment)
-        cpu = sum(os.times()[2:4]) - sum(before[2:4])  # the children's, as user and as system
+        cpu = _children_cpu_seconds() - cpu_before
         summary = json.loads(Path(folder, "summary.json").read_text()) | read(Path(folder))
     return summary | {"wall": wall, "cpu": cpu, "memory": memory}
 
 
+def _children_cpu_seconds():
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+class Comparison(NamedTuple):
+    """The times of two kinds of run, as the cells of a table's row.
+
+    Attributes:
+        measure: What is timed.
+        first, second: The median seconds of each kind.
+        ratio, ratio_range: The median of first / second over the pairs, and its range as text.
+    """
+
+    measure: str
+    first: float
+    second: float
+    ratio: float
+    ratio_range: str
+
+
 def compared(pairs, stage=None):
-    """For pairs of runs: what is timed, the two median times, and their ratio with its range."""
+    """Compare pairs of summaries by a `stage` of their "seconds", or else by their wall time."""
     times = [[run["seconds"][stage] if stage else run["wall"] for run in pair] for pair in pairs]
     ratios = [first / second for first, second in times]
-    return (
-        f"`seconds.{stage}`" if stage else "whole process",
-        *map(median, zip(*times, strict=True)),
-        median(ratios),
-        f"{min(ratios):.3g} to {max(ratios):.3g}",
+    return Comparison(
+        measure=f"`seconds.{stage}`" if stage else "whole process",
+        first=median(first for first, _ in times),
+        second=median(second for _, second in times),
+        ratio=median(ratios),
+        ratio_range=f"{min(ratios):.3g} to {max(ratios):.3g}",
     )
 
 

@@ -1,4 +1,4 @@
-"""Iterations of solver.flow = "fieldsplit", and its distance from the direct answer."""
+"""Iterations of solver.flow = "fieldsplit", and its difference from the direct solver's flow."""
 
 import argparse
 import tempfile
@@ -29,7 +29,12 @@ def read_velocity(folder):
 
 
 def compare(case, *overrides):
-    """The iterations on one and two ranks, the worse imbalance, and the worse velocity gap."""
+    """Solve by fieldsplit on one rank and on two.
+
+    Returns:
+        The two counts of iterations, as text; the larger imbalance; and the gap, which is
+        max |u - u_direct| / max |u_direct| over both runs.
+    """
     sets = (*ONE_STEP, *overrides, "solver.flow=fieldsplit")
     direct = brinkflow(case, *sets, "solver.flow=direct", read=read_velocity)["velocity"]
     runs = [brinkflow(case, *sets, ranks=ranks, read=read_velocity) for ranks in (1, 2)]

@@ -1,22 +1,30 @@
 """What ten times the frames, and ten times the regions and boundaries, cost.
 
 Each size runs in this process, after a first run that loads and compiles. Time is CPU time, the
-least of some repeats. No ratio should pass 12.
+least of several repeats. Costs should grow linearly, so the script fails if a ratio passes 12.
 """
 
 import argparse
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from common import table
 
 import brinkflow
 
-MOST = 12
+MOST_RATIO = 12
+
+
+class Cost(NamedTuple):
+    cpu_seconds: float
+    bytes_written: int
+    bytes_kept: int
 
 
 def with_frames(count, varies=False):
+    """A small case with so many frames. If it `varies`, each frame has a new flow."""
     return f"""
 mesh = {{ rectangle = [[0, 0], [1, 1]], cells = [4, 4] }}
 region.sand = {{ where = 1, model = "darcy", conductivity = 1, porosity = 0.3, diffusion = 1e-3 }}
@@ -35,7 +43,8 @@ def with_parts(count, varies=False):
         "output.every = 1",
     ]
     for n in range(count):
-        strip, pressure = f"x > {n} and x < {n + 1}", f"{n % 2}{' + t / 100' * varies}"
+        strip = f"x > {n} and x < {n + 1}"
+        pressure = f"{n % 2} + t / 100" if varies else f"{n % 2}"
         lines += [
             f'region.r{n} = {{ where = "{strip}", model = "darcy", conductivity = {1 + n % 7}, '
             f"porosity = 0.3, diffusion = {1e-3 * (1 + n % 3)} }}",
@@ -45,43 +54,54 @@ def with_parts(count, varies=False):
     return "\n".join(lines)
 
 
-def written():
+def bytes_written():
     """The bytes that this process has written so far. Linux only."""
     return int(Path("/proc/self/io").read_text().partition("wchar:")[2].split()[0])
 
 
 def cost(text):
-    """A run's CPU seconds, the bytes that it wrote, and those that it kept."""
+    """The cost of running the case with this text."""
     with tempfile.TemporaryDirectory() as folder:
-        (case := Path(folder, "case.toml")).write_text(text)
-        start, before = time.process_time(), written()
+        case = Path(folder, "case.toml")
+        case.write_text(text)
+        started = time.process_time()
+        written_before = bytes_written()
         output = brinkflow.run(case, Path(folder, "out"), quiet=True).output
-        seconds, all_bytes = time.process_time() - start, written() - before
-        return seconds, all_bytes, sum(p.stat().st_size for p in output.rglob("*") if p.is_file())
+        return Cost(
+            cpu_seconds=time.process_time() - started,
+            bytes_written=bytes_written() - written_before,
+            bytes_kept=sum(path.stat().st_size for path in output.rglob("*") if path.is_file()),
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=300, help="the fewer; 0 for none [300]")
+    parser.add_argument(
+        "--frames", type=int, default=300, help="the smaller count; 0 to skip [300]"
+    )
     parser.add_argument("--parts", type=int, default=100, help="likewise, of regions [100]")
     parser.add_argument("--flow", choices=("steady", "varies"), action="append", help="[both]")
     parser.add_argument("--repeats", type=int, default=3)
-    options, worst = parser.parse_args(), 0.0
+    options = parser.parse_args()
+    worst = 0.0
     row = table("What", "Flow", "From", "Seconds", "Then", "Time", "Bytes written", "Bytes kept")
     for name, case, few in (
         ("frames", with_frames, options.frames),
         ("regions and boundaries", with_parts, options.parts),
     ):
-        for flow in (options.flow or ("steady", "varies")) if few else ():
+        if not few:
+            continue
+        for flow in options.flow or ("steady", "varies"):
             cost(case(4, flow == "varies"))
             small, large = (
                 min(cost(case(count, flow == "varies")) for _ in range(options.repeats))
                 for count in (few, 10 * few)
             )
             ratios = [b / a for a, b in zip(small, large, strict=True)]
-            row(name, flow, few, small[0], large[0], *ratios)
+            row(name, flow, few, small.cpu_seconds, large.cpu_seconds, *ratios)
             worst = max(worst, *ratios)
-    raise SystemExit(f"A ratio passes {MOST}." if worst > MOST else 0)
+    if worst > MOST_RATIO:
+        raise SystemExit(f"A ratio passes {MOST_RATIO}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What each rank holds, for 1 to 16 ranks. Coarse meshes are refined after distribution.
+"""What each rank holds, for 1 to 16 ranks. Each rank refines its own part of a coarse mesh.
 
 These are counts and sizes, so they hold on a machine with fewer cores than ranks.
 """
@@ -18,12 +18,13 @@ JOBS = {
 }
 
 
-def peak():
+def peak_mib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 
 
 def measure(name, output):
-    from brinkflow.casefile.load import read_case  # first, for the right MPI
+    """Run a job in this process, and print what each rank holds, as JSON. Collective."""
+    from brinkflow.casefile.load import read_case  # before mpi4py, so that the right MPI is loaded
 
     # isort: split
     from mpi4py import MPI
@@ -31,12 +32,23 @@ def measure(name, output):
     from brinkflow.running import simulate
     from brinkflow.start import problem_of
 
-    comm, idle, (case, *sets) = MPI.COMM_WORLD, peak(), JOBS[name]
+    comm = MPI.COMM_WORLD
+    idle_mib = peak_mib()
+    case, *sets = JOBS[name]
     problem = problem_of(read_case(case, (*sets, "output={}", "solver.flow=fieldsplit")), comm)
-    outcome, mesh = simulate(problem, comm, Path(output), False, True, time.perf_counter())
-    ranks = comm.gather([len(mesh.start) - 1, len(mesh.faces.shared), idle, peak()])
+    outcome, mesh = simulate(
+        problem, comm, Path(output), restart=False, quiet=True, started=time.perf_counter()
+    )
+    held = {
+        "cells": len(mesh.start) - 1,
+        "shared_faces": len(mesh.faces.shared),
+        "idle_mib": idle_mib,
+        "peak_mib": peak_mib(),
+    }
+    by_rank = comm.gather(held)
     if comm.rank == 0:
-        print(json.dumps({"ranks": ranks, "summary": outcome.summary}))
+        most = {key: max(each[key] for each in by_rank) for key in held}
+        print(json.dumps({"most": most, "summary": outcome.summary}))
 
 
 def main():
@@ -46,12 +58,25 @@ def main():
         for ranks in (1, 2, 4, 8, 16):
             with tempfile.TemporaryDirectory() as folder:
                 line = [*launcher(ranks), sys.executable, __file__, name, "--into", folder]
-                found = json.loads(timed(line)[0])
-            cells, shared, *memory = map(max, zip(*found["ranks"], strict=True))
-            flow, solute = found["summary"]["flow"], found["summary"]["transport"]
-            work = flow["iterations"], solute["sweeps"] / solute["steps"]
-            row(f"`{name}`", ranks, f"{cells:,}", f"{shared:,}", *work, *memory)
+                output, _, _ = timed(line)
+            found = json.loads(output)
+            most = found["most"]
+            transport = found["summary"]["transport"]
+            row(
+                f"`{name}`",
+                ranks,
+                f"{most['cells']:,}",
+                f"{most['shared_faces']:,}",
+                found["summary"]["flow"]["iterations"],
+                transport["sweeps"] / transport["steps"],
+                most["idle_mib"],
+                most["peak_mib"],
+            )
 
 
 if __name__ == "__main__":
-    measure(*sys.argv[1::2]) if "--into" in sys.argv else main()
+    match sys.argv[1:]:
+        case [name, "--into", output]:  # as `main` starts it, under the launcher
+            measure(name, output)
+        case _:
+            main()

@@ -15,12 +15,15 @@ SMOOTH = ROOT / "demos" / "example2" / "example2.toml"
 
 
 def agree(what, ours, theirs, tolerance):
+    """Stop if two vectors are further apart than the tolerance."""
     if not math.dist(ours, theirs) <= tolerance:
         raise SystemExit(f"The answers differ in {what}: {ours} and {theirs}.")
 
 
 def compare_lakes(ours, theirs, tolerance):
-    flow, results = ours["flow"], theirs["results"]
+    """Stop if the flows differ, or if the plumes' last centroids differ by over `tolerance`."""
+    flow = ours["flow"]
+    results = theirs["results"]
     agree("the flux", [flow["interface_flux"]], [results["interface_flux"]], 1e-9)
     agree("the pressure", [flow["mean_pressure"]["lake"]], [results["mean_p_B"]], 2e-4)
     plume = list(results["plume"].values())[-1]
@@ -28,14 +31,19 @@ def compare_lakes(ours, theirs, tolerance):
 
 
 class Contest:
-    """Runs take turns, so that a machine whose speed drifts treats both programs alike."""
+    """Times both programs. Their runs alternate, so a drift in the machine's speed affects both."""
 
     def __init__(self, python, rounds):
-        self._python, self._rounds = python, rounds
+        self._python = python
+        self._rounds = rounds
         self._row = table("Problem", "Measure", "NGSolve, s", "Brinkflow, s", "Ratio", "Its range")
 
     def run(self, case, n, degree, steps, *ours):
-        """For each of our runs, given as arguments of `brinkflow`, the pairs of results."""
+        """Run NGSolve's `case`, and each of `ours`, which are tuples of arguments for `brinkflow`.
+
+        Returns:
+            For each of `ours`, a pair (Brinkflow's results, NGSolve's results) from each round.
+        """
         line = [self._python, HERE / "ngsolve_hdg.py", "--case", case, "--n", n]
         rounds = []
         for _ in range(self._rounds):
@@ -45,7 +53,7 @@ class Contest:
         return list(zip(*rounds, strict=True))
 
     def report(self, name, pairs, stage=None):
-        self._row(name, *compared([pair[::-1] for pair in pairs], stage))
+        self._row(name, *compared([(theirs, ours) for ours, theirs in pairs], stage))
 
 
 def lakes(contest):
@@ -70,7 +78,7 @@ def lakes(contest):
 
 
 def smooth_cases(contest):
-    """Example 2, on the peer's triangles, and with its projected source."""
+    """The paper's Example 2. Brinkflow gets NGSolve's triangles, and projects the source too."""
     sets = (
         "mesh={rectangle=[[0, 0], [1, 1]], cells=[64, 32]}",
         'region.brinkman.where="x < 0.5"',
@@ -92,9 +100,10 @@ def smooth_cases(contest):
             ("u_D", "darcy", "velocity"),
             ("c", "transport", "concentration"),
         ):
-            a, b = theirs["results"]["l2_errors"][name], ours["errors"][part][key]
-            row(degree, name, f"{a:.2e}", f"{b:.2e}")
-            agree(f"the error of {name}", [a], [b], a / 2)
+            their_error = theirs["results"]["l2_errors"][name]
+            our_error = ours["errors"][part][key]
+            row(degree, name, f"{their_error:.2e}", f"{our_error:.2e}")
+            agree(f"the error of {name}", [our_error], [their_error], their_error / 2)
 
 
 def main():

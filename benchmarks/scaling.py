@@ -7,7 +7,7 @@ from statistics import median
 from common import CASES, LAKE, PAPER_LAKE, brinkflow, compared, table
 
 SHORT = (*PAPER_LAKE, "time.end=0.3", "output.times=[]")
-#: A case with its overrides, and the ranks.
+#: Each run's case with its overrides, and its number of ranks.
 RUNS = {
     **{
         f"Lake, {n} x {n}": ((LAKE, *SHORT, f"mesh.parameters.n={n}"), 1)
@@ -17,6 +17,7 @@ RUNS = {
     "`aquifer`": ((CASES / "aquifer.toml",), 1),
     "`aquifer`, two ranks": ((CASES / "aquifer.toml",), 2),
 }
+#: The two runs whose times make each ratio.
 RATIOS = {
     "256 x 256 over 64 x 64": ("Lake, 256 x 256", "Lake, 64 x 64"),
     "512 x 512 over 128 x 128": ("Lake, 512 x 512", "Lake, 128 x 128"),
@@ -30,9 +31,11 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     count = parser.parse_args().rounds
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (brinkflow(LAKE, *SHORT, environment={"XDG_CACHE_HOME": cache}) for _ in "ab")
+        cold = brinkflow(LAKE, *SHORT, environment={"XDG_CACHE_HOME": cache})
+        warm = brinkflow(LAKE, *SHORT, environment={"XDG_CACHE_HOME": cache})
     print(f"Compiling for the lake takes {cold['wall'] - warm['wall']:.1f} s.")
 
+    # Fill the usual cache, in 2D and 3D.
     brinkflow(LAKE, *SHORT)
     brinkflow(CASES / "aquifer.toml", "parameters.n=4")
     rounds = [
@@ -48,7 +51,9 @@ def main():
     row = table("Ratio", "Whole process", "Its range", "`seconds.total`", "Its range")
     for name, (top, bottom) in RATIOS.items():
         pairs = [(each[top], each[bottom]) for each in rounds]
-        row(name, *compared(pairs)[-2:], *compared(pairs, "total")[-2:])
+        process = compared(pairs)
+        total = compared(pairs, "total")
+        row(name, process.ratio, process.ratio_range, total.ratio, total.ratio_range)
 
 
 if __name__ == "__main__":

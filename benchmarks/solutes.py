@@ -1,4 +1,4 @@
-"""Five solutes in a linear chain beside one that decays, on the lake. They take turns."""
+"""The cost of five solutes in a decay chain, over that of one, on the lake. Runs alternate."""
 
 import statistics
 
@@ -15,6 +15,13 @@ CHAIN = (
         for i in range(1, 5)
     ),
 )
+
+
+def cost(pairs, measure):
+    """The median of a measure for one solute, and the median ratio of five solutes to one."""
+    of_one = statistics.median(measure(one) for one, _ in pairs)
+    ratio = statistics.median(measure(five) / measure(one) for one, five in pairs)
+    return of_one, ratio
 
 
 def main(rounds=3):
@@ -35,23 +42,12 @@ def main(rounds=3):
         ("64 x 64, step 0.005", ("time.step=0.005",)),
     ):
         pairs = [[brinkflow(LAKE, *sets, *each) for each in (ONE, CHAIN)] for _ in range(rounds)]
-
-        def costs(measure, pairs=pairs):
-            ratios = [measure(five) / measure(one) for one, five in pairs]
-            return statistics.median(measure(one) for one, _ in pairs), statistics.median(ratios)
-
-        counts = (
-            " / ".join(str(run["transport"][key]) for run in pairs[0])
-            for key in ("steps", "setups")
-        )
-        alone = costs(lambda run: run["seconds"]["transport"])[1]
-        row(
-            name,
-            *counts,
-            *costs(lambda run: run["seconds"]["total"]),
-            alone,
-            *costs(lambda run: run["memory"]),
-        )
+        steps = " / ".join(str(run["transport"]["steps"]) for run in pairs[0])
+        setups = " / ".join(str(run["transport"]["setups"]) for run in pairs[0])
+        seconds, seconds_ratio = cost(pairs, lambda run: run["seconds"]["total"])
+        _, transport_ratio = cost(pairs, lambda run: run["seconds"]["transport"])
+        memory, memory_ratio = cost(pairs, lambda run: run["memory"])
+        row(name, steps, setups, seconds, seconds_ratio, transport_ratio, memory, memory_ratio)
 
 
 if __name__ == "__main__":

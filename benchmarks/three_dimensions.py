@@ -12,7 +12,8 @@ def main():
     for name, sizes in (("aquifer", (22, 44)), ("river", (10, 20))):
         for n in sizes:
             run = brinkflow(CASES / f"{name}.toml", f"parameters.n={n}")
-            solute, seconds = run.get("transport"), run["seconds"]
+            solute = run.get("transport")
+            seconds = run["seconds"]
             sweeps = solute["sweeps"] / solute["steps"] if solute else ""
             counts = run["mesh"]["cells"], run["flow"]["iterations"], sweeps
             row(f"`{name}`", *counts, seconds["flow"], seconds["total"], run["memory"])
@@ -21,7 +22,8 @@ def main():
     for degree in (1, 2):
         with tempfile.TemporaryDirectory() as cache:
             job = ROOT / "tests/cases/cube.toml", f"discretization.degree={degree}"
-            cold, warm = (brinkflow(*job, environment={"XDG_CACHE_HOME": cache}) for _ in range(2))
+            cold = brinkflow(*job, environment={"XDG_CACHE_HOME": cache})
+            warm = brinkflow(*job, environment={"XDG_CACHE_HOME": cache})
         row(degree, cold["wall"] - warm["wall"])
 
     row = table("Demo", "Cells", "Steps", "Whole process, s")

@@ -1,6 +1,6 @@
 """Error against time: Brinkflow beside OpenGeoSys, and beside MODFLOW 6 if given its path.
 
-Each program climbs a ladder of finer runs, on one core, until it is within 1 % or out of rungs.
+Each program runs at ever finer resolutions, on one core, until it is within 1 % or has none left.
 Times are those of whole processes. OpenGeoSys and flopy are installed on first use.
 """
 
@@ -17,9 +17,10 @@ sys.path.append(str(HERE.parent))
 from common import brinkflow, peer_environment, table, timed
 
 GOAL = 0.01
-#: Brinkflow's rungs are (cells along x, degree, and perhaps steps of SDIRK4 for its default ones).
-#: The peers' are (cells along x, steps, and perhaps a scheme). All were chosen from trials.
-LADDERS = {
+SHORT_RUN_SECONDS = 6
+#: Brinkflow's resolutions are (cells along x, degree[, fixed steps of SDIRK4]); without the last
+#: its steps are adaptive. The peers' are (cells along x, steps[, scheme]). All come from trials.
+RESOLUTIONS = {
     "Brinkflow": {
         "plume": [(n, 2, 20) for n in (12, 16, 20, 24)],
         "plume3d": [(9, 1, 5), (9, 2, 5), (12, 2, 10), (13, 2, 10), (15, 2, 10)],
@@ -48,7 +49,8 @@ LADDERS = {
 SCRIPTS = {"OpenGeoSys": "opengeosys.py", "MODFLOW 6": "modflow6.py"}
 
 
-def ours(problem, n, degree, steps=None):
+def run_brinkflow(problem, n, degree, steps=None):
+    """The wall time and the error of one run."""
     sets = [f"mesh.cells={problem.counts(n)}", f"discretization.degree={degree}"]
     if steps:
         sets += [f"time.step={problem.end / steps}", "time.scheme='sdirk4'"]
@@ -72,41 +74,54 @@ def ours(problem, n, degree, steps=None):
     return run["wall"], problem.error(values)
 
 
-def climb(run, rungs):
-    """The time and the error of each rung. Short runs are made three times, the first of which
-    may compile."""
-    found = []
-    for rung in rungs:
+def error_curve(run, resolutions):
+    """The (seconds, error) of `run` at each resolution, until the error meets the goal.
+
+    A short run counts with the best of three times. Brinkflow runs at least twice, since its first
+    run may compile.
+    """
+    is_brinkflow = run.func is run_brinkflow
+    fewest_runs = 2 if is_brinkflow else 1
+    curve = []
+    for resolution in resolutions:
         try:
-            runs = [run(*rung)]
+            seconds, error = run(*resolution)
         except SystemExit:
-            if run.func is ours:
+            if is_brinkflow:
                 raise
-            print(*rung, "failed, and is left out", file=sys.stderr)
+            print(*resolution, "failed, and is left out", file=sys.stderr)
             continue
-        while len(runs) < 3 and (runs[-1][0] < 6 or (run.func is ours and len(runs) < 2)):
-            runs.append(run(*rung))
-        found.append((min(seconds for seconds, _ in runs), runs[0][1]))
-        print(*rung, f"{found[-1][0]:.2f} s, {found[-1][1]:.2%}", file=sys.stderr)
-        if found[-1][1] <= GOAL:
+        times = [seconds]
+        while len(times) < fewest_runs or (len(times) < 3 and times[-1] < SHORT_RUN_SECONDS):
+            seconds, _ = run(*resolution)
+            times.append(seconds)
+        curve.append((min(times), error))
+        print(*resolution, f"{min(times):.2f} s, {error:.2%}", file=sys.stderr)
+        if error <= GOAL:
             break
-    return found or [(np.nan, np.nan)]
+    return curve or [(np.nan, np.nan)]
 
 
 def time_to_goal(curve):
-    """Between the last two rungs, on a power law; None if the goal was not reached."""
-    (seconds, errors) = np.log(curve[:-3:-1]).T
-    return float(np.exp(np.interp(np.log(GOAL), errors, seconds))) if curve[-1][1] <= GOAL else None
+    """The seconds to reach the goal, by a power law through the last two points; or None."""
+    _, last_error = curve[-1]
+    if last_error <= GOAL:
+        log_seconds, log_errors = np.log(curve[-2:][::-1]).T  # np.interp needs rising errors
+        return float(np.exp(np.interp(np.log(GOAL), log_errors, log_seconds)))
+    return None
 
 
 def report(curves):
+    """Print the times to the goal. `curves[problem][program]` is an error curve."""
     peers = [name for name in SCRIPTS if any(name in each for each in curves.values())]
     headings = (text for name in peers for text in (f"{name}, s", "Ratio"))
     row = table("To 1 % error", "Brinkflow, s", *headings)
     for problem, each in curves.items():
-        own, cells = time_to_goal(each["Brinkflow"]), []
+        own = time_to_goal(each["Brinkflow"])
+        cells = []
         for name in "Brinkflow", *peers:
-            seconds, (longest, error) = time_to_goal(each[name]), each[name][-1]
+            seconds = time_to_goal(each[name])
+            longest, error = each[name][-1]
             cells.append(seconds or f"{100 * error:.1f} % at {longest:.3g}")
             if name in peers:
                 ratio = (seconds or longest) / (own or np.nan)
@@ -145,8 +160,8 @@ def main():
     home = peer_environment("groundwater", "ogs==6.5.9", "flopy==3.11.0", "meshio==5.3.5", "scipy")
     programs = {"OpenGeoSys": options.ogs or home / "ogs", "MODFLOW 6": options.modflow}
 
-    def theirs(name, problem, *rung):
-        line = [home / "python", HERE / SCRIPTS[name], programs[name], problem.name, *rung]
+    def run_peer(name, problem, *resolution):
+        line = [home / "python", HERE / SCRIPTS[name], programs[name], problem.name, *resolution]
         found = json.loads(timed(line, one_core=True)[0])
         return found["seconds"], found["error"]
 
@@ -156,10 +171,10 @@ def main():
             print(f"{problem.name} is left out, since {SPE10} is not there.", file=sys.stderr)
             continue
         print(problem.name, file=sys.stderr)
-        runs = {"Brinkflow": partial(ours, problem)}
-        runs |= {name: partial(theirs, name, problem) for name in SCRIPTS if programs[name]}
+        runs = {"Brinkflow": partial(run_brinkflow, problem)}
+        runs |= {name: partial(run_peer, name, problem) for name in SCRIPTS if programs[name]}
         curves[problem.name] = {
-            name: climb(run, LADDERS[name][problem.name]) for name, run in runs.items()
+            name: error_curve(run, RESOLUTIONS[name][problem.name]) for name, run in runs.items()
         }
         options.picture.with_suffix(".json").write_text(json.dumps(curves))
     report(curves)

@@ -1,4 +1,4 @@
-"""One problem in MODFLOW 6. The scheme is that of its advection; central does best here.
+"""One problem in MODFLOW 6. `scheme` names its advection scheme; central does best here.
 
 The flow is solved once, and the transport reads it from files, which is MODFLOW's fastest way with
 steady flow. Henry's problem is one coupled run. Only the mf6 processes are timed, not flopy.
@@ -15,8 +15,14 @@ from shared import compensated, main, places, sample, timed
 
 @dataclass(frozen=True)
 class Model:
-    """`widths` has those of the cells along x, y and z. `stresses` has each package's rows, whose
-    cells are (z, y, x), counted from the origin. MODFLOW counts from the top and the north."""
+    """A problem on a MODFLOW grid.
+
+    Attributes:
+        widths: The cells' widths along x, y and z.
+        stresses: The rows of each stress package, by its name. A row starts with its cell's indices
+            (z, y, x), counted from the origin. MODFLOW counts from the top and from the north.
+        initial: The concentration at t = 0.
+    """
 
     problem: Problem
     widths: list
@@ -25,17 +31,19 @@ class Model:
 
     @property
     def lines(self):
+        """The coordinates of the cells' centres along each axis."""
         return [np.cumsum(widths) - widths / 2 for widths in self.widths]
 
     @property
     def shape(self):
         return tuple(map(len, self.widths[::-1]))
 
-    def turned(self, values):
-        """From our order to MODFLOW's, or back."""
+    def flipped(self, values):
+        """An array on the cells, from our order to MODFLOW's, or back."""
         return np.broadcast_to(values, self.shape)[::-1, ::-1].copy()
 
     def rows(self, rows):
+        """A stress package's rows, with MODFLOW's indices for their cells."""
         layers, northings, _ = self.shape
         return [((layers - 1 - k, northings - 1 - j, i), *rest) for (k, j, i), *rest in rows]
 
@@ -46,22 +54,25 @@ class Model:
 
 
 def model_of(problem, n):
-    counts, one = problem.counts(n), np.ones(1)
+    """The problem on a grid with n cells along x."""
+    counts = problem.counts(n)
+    one = np.ones(1)
     widths = [*(np.full(m, s / m) for s, m in zip(problem.size, counts, strict=True)), one][:3]
-    (dx, dy, _), dim = (each[0] for each in widths), len(counts)
+    dx, dy, _ = (each[0] for each in widths)
+    dim = len(counts)
     match problem:
         case Plume():
             x = places(Model(problem, widths, {}).lines)[..., :dim]
-            rim = np.ones(x.shape[:-1], bool)
-            rim[(..., *[slice(1, -1)] * dim)] = False
-            heads = [(cell, problem.head(x[*cell]) + 100, 0.0) for cell in np.argwhere(rim)]
+            on_boundary = np.ones(x.shape[:-1], bool)
+            on_boundary[(..., *[slice(1, -1)] * dim)] = False
+            heads = [(cell, problem.head(x[*cell]) + 100, 0.0) for cell in np.argwhere(on_boundary)]
             return Model(problem, widths, {"chd": heads}, problem.concentration(x))
         case Layer():
             to_edge = problem.ground(n)[0] * dx / (dy / 2)
             ends = (0, 100.0, 1.0), (counts[1] - 1, 0.0, 0.0)
             edges = [((0, j, i), head, to_edge[j, i], c) for j, head, c in ends for i in range(n)]
             return Model(problem, widths, {"ghb": edges})
-        case Doublet():  # half cells along the rim put the wells at centres
+        case Doublet():  # half cells along the boundary put the wells at cell centres
             widths = [*(np.r_[dx / 2, each[1:], dx / 2] for each in widths[:2]), one]
             to_edge = problem.conductivity * widths[1] / (dx / 4)
             edges = [((0, j, i), 0.0, c, 0.0) for j, c in enumerate(to_edge) for i in (0, n)]
@@ -92,12 +103,12 @@ def add_flow(whole, model, conductivity):
     flow = mf6.ModflowGwf(whole, modelname="flow")
     method = "bicgstab" if isinstance(model.problem, Henry) else "cg"
     closures = {"outer_dvclose": 1e-6, "inner_dvclose": 1e-8, "rcloserecord": 1e-7}
-    pace = {"linear_acceleration": method, "inner_maximum": 2000, "relaxation_factor": 0.97}
-    add_solver(whole, "flow", **closures, **pace)
+    linear = {"linear_acceleration": method, "inner_maximum": 2000, "relaxation_factor": 0.97}
+    add_solver(whole, "flow", **closures, **linear)
     mf6.ModflowGwfdis(flow, **model.grid())
     mf6.ModflowGwfic(flow, strt=1.0)
     saved = {"save_flows": True, "save_specific_discharge": True, "save_saturation": True}
-    mf6.ModflowGwfnpf(flow, k=model.turned(conductivity), **saved)
+    mf6.ModflowGwfnpf(flow, k=model.flipped(conductivity), **saved)
     for name, rows in model.stresses.items():
         package = getattr(mf6, f"ModflowGwf{name}")
         package(
@@ -110,14 +121,16 @@ def add_flow(whole, model, conductivity):
 
 
 def add_transport(whole, model, porosity, along, scheme):
-    solute, problem = mf6.ModflowGwt(whole, modelname="solute"), model.problem
+    """Add the transport model. `along` is the longitudinal dispersivity."""
+    solute = mf6.ModflowGwt(whole, modelname="solute")
+    problem = model.problem
     # Unless the scheme is nonlinear, one outer iteration is exact.
     closures = {"outer_dvclose": 1e-4 if scheme == "tvd" else 10, "inner_dvclose": 1e-6}
-    pace = {"linear_acceleration": "bicgstab", "inner_maximum": 200, "rcloserecord": 1e6}
-    add_solver(whole, "solute", **closures, **pace)
+    linear = {"linear_acceleration": "bicgstab", "inner_maximum": 200, "rcloserecord": 1e6}
+    add_solver(whole, "solute", **closures, **linear)
     mf6.ModflowGwtdis(solute, nogrb=True, **model.grid())
-    mf6.ModflowGwtic(solute, strt=model.turned(model.initial))
-    mf6.ModflowGwtmst(solute, porosity=model.turned(porosity))
+    mf6.ModflowGwtic(solute, strt=model.flipped(model.initial))
+    mf6.ModflowGwtmst(solute, porosity=model.flipped(porosity))
     mf6.ModflowGwtadv(solute, scheme=scheme)
     if problem.diffusion:
         mf6.ModflowGwtdsp(solute, diffc=problem.diffusion / porosity, xt3d_off=True)
@@ -130,19 +143,19 @@ def add_transport(whole, model, porosity, along, scheme):
 
 
 def outflow(file, package):
-    """The times, and the rates."""
+    """The times in a budget's CSV file, and the rates at which a package takes out."""
     heading, *lines = file.read_text().splitlines()
     column = next(i for i, h in enumerate(heading.split(",")) if package in h and "_OUT" in h)
     return np.loadtxt(lines, delimiter=",", usecols=(0, column), ndmin=2).T
 
 
 def solve(problem, options, folder):
-    model, (conductivity, porosity) = model_of(problem, options.n), problem.ground(options.n)
-    whole, scheme, seconds = (
-        simulation(folder, model, options.steps),
-        options.scheme or "central",
-        0.0,
-    )
+    """The seconds that MODFLOW takes, and the values to compare."""
+    model = model_of(problem, options.n)
+    conductivity, porosity = problem.ground(options.n)
+    whole = simulation(folder, model, options.steps)
+    scheme = options.scheme or "central"
+    seconds = 0.0
     if isinstance(problem, Henry):
         salt = [(0, 1000 * problem.heavier, 0.0, "solute", "c")]
         mf6.ModflowGwfbuy(add_flow(whole, model, conductivity), packagedata=salt)
@@ -150,24 +163,25 @@ def solve(problem, options, folder):
         mf6.ModflowGwtcnc(add_transport(whole, model, porosity, 0, scheme), stress_period_data=sea)
         mf6.ModflowGwfgwt(whole, exgmnamea="flow", exgmnameb="solute")
     else:
-        add_flow(steady := simulation(folder / "flow", model, 1), model, conductivity)
+        steady = simulation(folder / "flow", model, 1)
+        add_flow(steady, model, conductivity)
         steady.write_simulation(silent=True)
         seconds = timed([options.program], folder / "flow")
         budget = utils.CellBudgetFile(folder / "flow/m.bud", precision="double")
         q = budget.get_data(text="DATA-SPDIS")[0]
         speed = np.linalg.norm([q["qx"], q["qy"], q["qz"]], axis=0).reshape(model.shape)
-        along = compensated(problem, speed / model.turned(porosity), options.steps)
+        along = compensated(problem, speed / model.flipped(porosity), options.steps)
         files = [("gwfhead", "flow/m.hds"), ("gwfbudget", "flow/m.bud")]
         mf6.ModflowGwtfmi(add_transport(whole, model, porosity, along, scheme), packagedata=files)
     whole.write_simulation(silent=True)
     seconds += timed([options.program], folder)
     if problem.points is None:
         package = "WEL" if isinstance(problem, Doublet) else "GHB"
-        (times, rates), water = (
-            outflow(folder / f, package) for f in ("solute.csv", "flow/flow.csv")
-        )
-        return seconds, np.interp(problem.end * np.arange(1, 51) / 50, times, rates / water[1, 0])
-    c = model.turned(utils.HeadFile(folder / "m.ucn", text="concentration").get_data())
+        times, solute_rates = outflow(folder / "solute.csv", package)
+        _, water_rates = outflow(folder / "flow/flow.csv", package)
+        concentrations = solute_rates / water_rates[0]
+        return seconds, np.interp(problem.end * np.arange(1, 51) / 50, times, concentrations)
+    c = model.flipped(utils.HeadFile(folder / "m.ucn", text="concentration").get_data())
     lines = [line for line in model.lines if len(line) > 1]
     return seconds, sample(lines, c.squeeze(), problem.points)
 

@@ -1,8 +1,8 @@
-"""One problem in OpenGeoSys. The scheme, if any, is the parameter of its IsotropicDiffusion.
+"""One problem in OpenGeoSys. `scheme`, if given, tunes its IsotropicDiffusion stabilisation.
 
 A first run finds the steady pressure. The second is ComponentTransport marked as linear, so that
-it assembles and factors once. Henry's problem is one run, with flow and salt in turns. Only the ogs
-processes are timed.
+it assembles and factors once. Henry's problem is one run, with a staggered coupling of flow and
+salt. Only the ogs processes are timed.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,14 +12,23 @@ import numpy as np
 from problems import Doublet, Henry, Layer, Plume, Problem
 from shared import compensated, main, places, sample, timed
 
-#: OGS conserves mass, not volume. So Henry's salt is made this light, under a gravity that strong.
+#: OGS conserves mass, not volume. To approach the Boussinesq limit, Henry's salt adds only this
+#: share to the density, and gravity is raised to keep its weight.
 _LIGHT = 1e-4
 
 
 @dataclass(frozen=True)
 class Model:
-    """A condition is (variable, type, nodes, value). A value of None is the initial one, and an
-    array is the rate at which water with c = 1 enters between the nodes."""
+    """A problem on a grid of bilinear or trilinear elements.
+
+    Attributes:
+        lines: The nodes' coordinates along each axis.
+        pressure, concentration: The initial values at the nodes.
+        conditions: Each is (variable, type, nodes, value). A value of None is the initial value. A
+            Robin condition's is an array: the rate at which water with c = 1 enters on each edge.
+        along: The longitudinal dispersivity, of each cell or of all.
+        watched: The nodes through which the outflow leaves.
+    """
 
     problem: Problem
     lines: list
@@ -31,9 +40,11 @@ class Model:
 
 
 def model_of(problem, n):
+    """The problem on a grid with n cells along x."""
     lines = [np.linspace(0, s, m + 1) for s, m in zip(problem.size, problem.counts(n), strict=True)]
     x = places(lines)
-    zero, node = 0 * x[..., 0], np.arange(x[..., 0].size).reshape(x.shape[:-1])
+    zero = np.zeros(x.shape[:-1])
+    node = np.arange(zero.size).reshape(zero.shape)
     model = Model(problem, lines, zero, zero, [], np.array(problem.dispersivity[0]))
     match problem:
         case Plume():
@@ -58,8 +69,9 @@ def model_of(problem, n):
 
 
 def write_meshes(folder, model, media):
-    """Returns their names."""
-    x, dim = places(model.lines), len(model.lines)
+    """Write the meshes of the bulk, of each condition and of the outflow. Returns their names."""
+    x = places(model.lines)
+    dim = len(model.lines)
     node = np.arange(model.pressure.size).reshape(model.pressure.shape)
     points = np.pad(x.reshape(-1, dim), ((0, 0), (0, 3 - dim)))
     low, high = slice(-1), slice(1, None)
@@ -75,7 +87,8 @@ def write_meshes(folder, model, media):
     block = "quad" if dim == 2 else "hexahedron", cells.reshape(-1, len(corners))
     meshio.Mesh(points, [block], start, on_cells).write(folder / "bulk.vtu")
     parts = {f"part{i}": each[1:] for i, each in enumerate(model.conditions)}
-    parts |= {"watch": ("", model.watched, None)} if len(model.watched) else {}
+    if len(model.watched):
+        parts["watch"] = ("", model.watched, None)
     for name, (kind, ids, value) in parts.items():
         local = np.arange(len(ids))
         is_line = kind in ("Neumann", "Robin")
@@ -87,11 +100,14 @@ def write_meshes(folder, model, media):
 
 
 def tag(name, /, *children, **leaves):
+    """An XML element. Each keyword makes a child that holds only its value."""
     inner = "".join(f"<{k}>{v}</{k}>" for k, v in leaves.items()) + "".join(children)
     return f"<{name}>{inner}</{name.split()[0]}>\n"
 
 
 def properties(*others, **values):
+    """A medium's or a phase's properties. A value is a constant, or the name of a parameter."""
+
     def one(name, value):
         if isinstance(value, str):
             return tag("property", name=name, type="Parameter", parameter_name=value)
@@ -104,27 +120,32 @@ def variables_and_parameters(model):
     parameters = [tag("parameter", name="one", type="Constant", value=1)]
     for kind, names in ("MeshElement", ("k", "porosity")), ("MeshNode", ("p0", "c0")):
         parameters += [tag("parameter", name=name, type=kind, field_name=name) for name in names]
-    given = {"p": ([], []), "c": ([], [])}
+    conditions = {"p": [], "c": []}
+    wells = {"p": [], "c": []}
     for i, (variable, kind, _, value) in enumerate(model.conditions):
-        mesh, source, use = f"part{i}", {"type": "Constant", "value": value}, {"parameter": f"v{i}"}
+        mesh = f"part{i}"
+        source = {"type": "Constant", "value": value}
+        use = {"parameter": f"v{i}"}
         if kind == "Robin":
             source = {"type": "MeshElement", "mesh": mesh, "field_name": "inflow"}
             use = {"alpha": f"v{i}", "u_0": "one"}
         elif value is None:
             source = {"type": "MeshNode", "mesh": mesh, "field_name": "p0"}
         parameters.append(tag("parameter", name=f"v{i}", **source))
-        what = "source_term" if kind == "Nodal" else "boundary_condition"
-        given[variable][kind == "Nodal"].append(tag(what, mesh=mesh, type=kind, **use))
+        if kind == "Nodal":
+            wells[variable].append(tag("source_term", mesh=mesh, type=kind, **use))
+        else:
+            conditions[variable].append(tag("boundary_condition", mesh=mesh, type=kind, **use))
     variables = [
         tag(
             "process_variable",
-            tag("boundary_conditions", *conditions) + tag("source_terms", *wells),
+            tag("boundary_conditions", *conditions[name]) + tag("source_terms", *wells[name]),
             name=name,
             components=1,
             order=1,
             initial_condition=f"{name}0",
         )
-        for name, (conditions, wells) in given.items()
+        for name in ("p", "c")
     ]
     return tag("parameters", *parameters) + tag("process_variables", *variables)
 
@@ -132,7 +153,8 @@ def variables_and_parameters(model):
 def media_of(problem, dispersivities):
     """OGS takes a dispersivity only as a constant, so each value is a medium."""
     salt = tag("independent_variable", variable_name="concentration", reference_condition=0)
-    salt = salt.replace("</ind", f"<slope>{_LIGHT * isinstance(problem, Henry)}</slope></ind")
+    density_slope = _LIGHT if isinstance(problem, Henry) else 0.0
+    salt = salt.replace("</ind", f"<slope>{density_slope}</slope></ind")
     density = tag("property", salt, name="density", type="Linear", reference_value=1)
     diffusion = problem.diffusion / problem.porosity
     solute = properties(pore_diffusion=diffusion, retardation_factor=1, decay_rate=0)
@@ -149,22 +171,29 @@ def media_of(problem, dispersivities):
 
 
 def run(program, folder, model, steps, stabilisation, watch=False):
-    """Returns the time, and a function that reads a variable after a step."""
+    """Run OGS once. Returns its seconds, and a function that reads a variable after a step."""
     folder.mkdir()
-    problem, dim, rounded = model.problem, len(model.lines), model.along.round(2)
-    levels, media = np.unique(rounded if np.ptp(rounded) else model.along.mean(), False, True)
+    problem = model.problem
+    dim = len(model.lines)
+    rounded = model.along.round(2)
+    levels, media = np.unique(
+        rounded if np.ptp(rounded) else model.along.mean(), return_inverse=True
+    )
     meshes = write_meshes(folder, model, media.reshape(rounded.shape if len(levels) > 1 else ()))
     options = {"specific_body_force": " ".join("0" * dim), "linear": "true"}
     options["linear_solver_compute_only_upon_timestep_change"] = "true"
     criterion = tag("convergence_criterion", type="DeltaX", norm_type="INFINITY_N", abstol=1e-3)
-    turns = ""
+    coupling = ""
+    processes = 1
     if isinstance(problem, Henry):  # the monolithic scheme does not converge
         gravity = f"0 {-problem.heavier / _LIGHT}"
         options = {"specific_body_force": gravity, "coupling_scheme": "staggered"}
-        turns = tag(
+        processes = 2
+        coupling = tag(
             "global_process_coupling", tag("convergence_criteria", criterion * 2), max_iter=50
         )
-        criterion = criterion.replace("0.001", "10")  # nor does c, iterated under a fixed pressure
+        # Nor does c converge when it is iterated under a fixed pressure, so take one iteration.
+        criterion = criterion.replace("0.001", "10")
     diffusing = {"type": "IsotropicDiffusion", "tuning_parameter": stabilisation}
     process = tag(
         "process",
@@ -203,7 +232,7 @@ def run(program, folder, model, steps, stabilisation, watch=False):
         "OpenGeoSysProject",
         tag("meshes", *(f"<mesh>{name}.vtu</mesh>" for name in meshes)),
         tag("processes", process) + media_of(problem, levels),
-        tag("time_loop", turns, tag("processes", stepping * (1 + bool(turns))), output),
+        tag("time_loop", coupling, tag("processes", stepping * processes), output),
         variables_and_parameters(model),
         tag("nonlinear_solvers", tag("nonlinear_solver", **picard)),
         tag("linear_solvers", tag("linear_solver", tag("eigen", **solver), name="linear")),
@@ -217,25 +246,37 @@ def run(program, folder, model, steps, stabilisation, watch=False):
 
 
 def in_steady_flow(model, head, steps):
-    """The model with that head; and the weights of the watched nodes in the outflow."""
-    problem, spacing = model.problem, [line[1] for line in model.lines]
+    """The model under a steady `head`, and each watched node's weight in the outflow."""
+    problem = model.problem
+    spacing = [line[1] for line in model.lines]
     k, porosity = problem.ground(head.shape[-1] - 1)
-    speed, conditions, weights = np.array(1.0), model.conditions, np.ones(1)
+    speed = np.array(1.0)
+    conditions = model.conditions
+    weights = np.ones(1)
     if not isinstance(problem, Plume):
         gx, gy = np.diff(head, axis=1) / spacing[0], np.diff(head, axis=0) / spacing[1]
         speed = k * np.hypot(gx[1:] + gx[:-1], gy[:, 1:] + gy[:, :-1]) / 2 / porosity
     if isinstance(problem, Layer):
         inflow = -k[0] * (gy[0, 1:] + gy[0, :-1]) / 2
         conditions = [*conditions, ("c", "Robin", np.arange(head.shape[1]), inflow)]
-        a, b, wide = k[-1] * head[-2, :-1], k[-1] * head[-2, 1:], spacing[0] / spacing[1]
-        near, far = wide / 3 - 1 / wide / 6, (wide + 1 / wide) / 6  # from the stiffness matrix
-        weights = np.r_[near * a + far * b, 0] + np.r_[0, far * a + near * b]
+        # A top node's outflow is its row of the stiffness matrix times the head, which is 0 there.
+        left = k[-1] * head[-2, :-1]
+        right = k[-1] * head[-2, 1:]
+        aspect = spacing[0] / spacing[1]
+        below = aspect / 3 - 1 / aspect / 6
+        diagonal = (aspect + 1 / aspect) / 6
+        weights = (
+            np.r_[below * left + diagonal * right, 0] + np.r_[0, diagonal * left + below * right]
+        )
     along = compensated(problem, speed, steps)
     return replace(model, pressure=head, conditions=conditions, along=along), weights
 
 
 def solve(problem, options, folder):
-    model, steps, first = model_of(problem, options.n), options.steps, 0.0
+    """The seconds that OpenGeoSys takes, and the values to compare."""
+    model = model_of(problem, options.n)
+    steps = options.steps
+    first = 0.0
     if not isinstance(problem, Henry):
         first, read = run(options.program, folder / "flow", model, 1, None)
         model, weights = in_steady_flow(model, read(1, "p").reshape(model.pressure.shape), steps)

@@ -1,6 +1,7 @@
-"""The six problems, as the peers take them, and the right answers.
+"""The six problems, as data for the peers (OpenGeoSys and MODFLOW 6), and their reference answers.
 
-The case files beside this say the same to Brinkflow. Arrays on a grid have x as their last axis.
+The case files in this folder give the same problems to Brinkflow. Arrays on a grid have x as their
+last axis.
 """
 
 from dataclasses import dataclass
@@ -10,8 +11,8 @@ import numpy as np
 
 HERE = Path(__file__).parent
 SPE10 = HERE.parents[2] / "shared/data/spe10/model2_layer85.csv"
-#: Where c is 0.1, 0.5 and 0.9 at each height: the series solution of Fahs et al. (2016), as
-#: tabulated in DuMux (commit c9d0edf04dd5, CC-BY-4.0).
+#: For Henry's problem, the x at which c is 0.1, 0.5 and 0.9, by height: the series solution of Fahs
+#: et al. (2016), as tabulated in DuMux (commit c9d0edf04dd5, CC-BY-4.0).
 ISOCHLORS = {
     0.05: (2.01851, 2.38267, 2.77344),
     0.25: (2.09302, 2.50714, 2.87076),
@@ -22,9 +23,14 @@ ISOCHLORS = {
 
 @dataclass(frozen=True)
 class Problem:
-    """`cells` is the case file's grid. A peer's has n cells along x, and the same proportions.
+    """Flow and transport in a rectangle or a box.
 
-    The answer is c at `points`; or, without any, that of the outflow at 50 even times.
+    Attributes:
+        size: The domain's length along each axis.
+        cells: The case file's number of cells along each axis. Other grids have its proportions.
+        dispersivity: Longitudinal and transverse.
+        points: Where c is compared at the end. If None, the outflow's concentration is compared
+            instead, at 50 evenly spaced times.
     """
 
     name: str
@@ -38,6 +44,7 @@ class Problem:
     points = None
 
     def counts(self, n):
+        """The number of cells along each axis, for a grid with n along x."""
         return [round(n * count / self.cells[0]) for count in self.cells]
 
     def ground(self, n):
@@ -45,30 +52,45 @@ class Problem:
         return float(self.conductivity), self.porosity
 
     def answer(self):
-        """Brinkflow's on a far finer mesh, which both peers approach. SPE10's is 0.5 % off."""
+        """The reference values: Brinkflow's on a far finer mesh, which both peers approach.
+
+        Those of `spe10` are themselves about 0.5 % off.
+        """
         return np.genfromtxt(HERE / "outflows.csv", delimiter=",", names=True)[self.name]
 
     def error(self, values):
+        """The relative error of these values, in the Euclidean norm."""
         return float(np.linalg.norm(values - self.answer()) / np.linalg.norm(self.answer()))
 
 
 @dataclass(frozen=True)
 class Plume(Problem):
-    """A Gaussian, which the water carries at 1 m a day along the first of the `axes`."""
+    """A Gaussian plume, which the water carries at 1 m a day, at 30° to the grid in plan.
+
+    Attributes:
+        start: Its centre at t = 0.
+        rise: The angle of the flow above the horizontal, in radians.
+    """
 
     start: tuple = ()
     rise: float = 0.0
 
     @property
     def axes(self):
-        (a, b), (c, d) = ((np.cos(angle), np.sin(angle)) for angle in (np.pi / 6, self.rise))
+        """The plume's principal axes, as rows. The first is the direction of the flow."""
+        cos_plan, sin_plan = np.cos(np.pi / 6), np.sin(np.pi / 6)
+        cos_rise, sin_rise = np.cos(self.rise), np.sin(self.rise)
+        along = [cos_rise * cos_plan, cos_rise * sin_plan, sin_rise]
+        across = [-sin_plan, cos_plan, 0]
+        upward = [-sin_rise * cos_plan, -sin_rise * sin_plan, cos_rise]
         dim = len(self.size)
-        return np.array([[c * a, c * b, d], [-b, a, 0], [-d * a, -d * b, c]])[:dim, :dim]
+        return np.array([along, across, upward])[:dim, :dim]
 
     def head(self, x):
         return -0.25 * x @ self.axes[0]
 
     def concentration(self, x, time=0.0):
+        """The closed form, at points x of shape (..., dim)."""
         along, across = self.dispersivity
         variances = 25 + 2 * time * np.array([along, across, across])[: len(self.size)]
         away = (x - self.start - time * self.axes[0]) @ self.axes.T
@@ -76,7 +98,7 @@ class Plume(Problem):
 
     @property
     def points(self):
-        """A lattice about the plume's end, a little off its middle."""
+        """A lattice around the plume's last position, shifted a little off its centre."""
         reach, count = ([30, 15], 13) if len(self.size) == 2 else ([18, 10, 10], 6)
         lines = [np.linspace(-r, r, count) + (0.37, 0.23, 0.31)[i] for i, r in enumerate(reach)]
         away = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(reach))
@@ -108,7 +130,12 @@ class Doublet(Problem):
 
 @dataclass(frozen=True)
 class Henry(Problem):
-    """The sea is at the right. `end` is long enough for the steady state."""
+    """Henry's wedge of salt water, with the sea at the right. `end` reaches the steady state.
+
+    Attributes:
+        inflow: The Darcy velocity of the fresh water that enters at the left.
+        heavier: The density of sea water over that of fresh water, less 1.
+    """
 
     inflow: float = 6.6e-5
     heavier: float = 0.025
@@ -118,7 +145,8 @@ class Henry(Problem):
         return np.tile([0.1, 0.5, 0.9], len(ISOCHLORS))
 
 
-_IN_SAND, _IN_ROCK = {"dispersivity": (0.5, 0.05)}, {"dispersivity": (1.0, 0.1)}
+_IN_SAND = {"dispersivity": (0.5, 0.05)}
+_IN_ROCK = {"dispersivity": (1.0, 0.1)}
 PROBLEMS = {
     problem.name: problem
     for problem in (

@@ -1,4 +1,4 @@
-"""What the scripts for both peers need."""
+"""What opengeosys.py and modflow6.py share: timing, sampling a grid, and the command line."""
 
 import argparse
 import json
@@ -30,7 +30,10 @@ def places(lines):
 
 
 def sample(lines, values, points):
-    """Values on such a grid, by cubic splines, which flatter a smooth solution."""
+    """Interpolate a grid's values at points, by cubic splines. This favours the peers.
+
+    `lines` has the grid's coordinates along each axis.
+    """
     found = []
     for point in points:
         rest = values
@@ -41,13 +44,19 @@ def sample(lines, values, points):
 
 
 def compensated(problem, speed, steps):
-    """αL, less the |v| dt / 2 that backward Euler adds. This favours the peers."""
+    """The longitudinal dispersivity, less backward Euler's numerical one, |v| dt / 2.
+
+    It stays at least the transverse dispersivity. This favours the peers.
+    """
     along, across = problem.dispersivity
     return np.maximum(along - speed * problem.end / steps / 2, across)
 
 
 def main(solve, description):
-    """Prints the time and the error of `solve`, which returns the time and the values."""
+    """Solve the problem that the command line names, and print the time and the error as JSON.
+
+    `solve(problem, options, folder)` returns its seconds and the values to compare.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("program", type=os.path.abspath)
     parser.add_argument("problem", choices=PROBLEMS)
