@@ -78,7 +78,8 @@ class FlowSolver:
         The solver then gives what a new one would, to rounding. If only loads and boundary values
         have changed, it keeps the condensed matrices and their factorisation. If a material has, it
         condenses the cells of that model again, and keeps the numberings and the symbolic
-        factorisation.
+        factorisation. Cells that are kept and get a load are condensed once more, the first time,
+        to store their responses to unit loads.
         """
         if sampler.mesh is not self._mesh or sampler.elements != self._elements:
             raise ValueError("a flow solver serves one mesh and one degree. Make a new one.")

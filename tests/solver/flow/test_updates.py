@@ -175,8 +175,8 @@ def test_only_what_has_changed_is_renewed(write, work):
     assert work_for("region.ground.source=1") == {"darcy"}
     assert work_for("boundary.bottom.pressure=-2") == set()
     assert work_for("region.ground.source=2") == set()
-    assert work_for("region.ground.conductivity=1") == {"darcy", "refill"}
-    assert work_for("region.ground.conductivity=1", "region.water.drag=1") == {"brinkman", "refill"}
+    assert work_for("region.water.drag=1") == {"brinkman", "refill"}
+    assert work_for("region.water.drag=1", "region.ground.conductivity=1") == {"darcy", "refill"}
     assert work_for("discretization.variant=paper") == {"darcy", "brinkman", "analysis"}
 
 
