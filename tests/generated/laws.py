@@ -2,7 +2,9 @@
 
 import shutil
 from dataclasses import replace
+from functools import partial
 
+import in_python
 import numpy as np
 import runs
 from changes import Frame, changed, in_frame, split, with_flow_data, with_solute_data
@@ -171,6 +173,33 @@ def restart(trial):
     trial.solve("restart", trial.case, stop_after=trial.dice.pick(*trial.case["output"]["times"]))
     other = trial.solve("restart", trial.case, restart=True)
     require(trial.base, other, between(trial, trial.base, other))
+
+
+def _same_by(trial, name, way, **options):
+    other = trial.solve(name, trial.case, way=way, **options)
+    require(trial.base, other, between(trial, trial.base, other))
+
+
+def simulation(trial):
+    """A `Simulation` gives a run's result, whatever it has solved before; see `between`."""
+    kinds = trial.dice.pick(["region"], ["boundary", "well"], ["region", "boundary", "well"])
+    way = partial(in_python.second_solve, kinds=kinds)
+    _same_by(trial, "simulation", way, steps=2 * runs.STEPS)
+
+
+def reopened(trial):
+    """`open_result` gives the run's result."""
+    _same_by(trial, "reopened", in_python.reopened)
+
+
+def functions(trial):
+    """Python functions give what their expressions do; see `between`."""
+    _same_by(trial, "functions", in_python.with_functions)
+
+
+def xdmf(trial):
+    """A mesh gives the same as XDMF as from gmsh; see `between`."""
+    _same_by(trial, "xdmf", in_python.from_xdmf)
 
 
 def tighter(trial):
@@ -380,5 +409,10 @@ def applicable(trial):
         pulse: 4 * ("steady" in traits and linear),
         integrals: 2 * ("fine data" in traits and not traits & _CHANGING),
         degree: trial.draft.dim == 2 and "water" in case["region"] and "flow varies" not in traits,
+        simulation: 1,
+        reopened: 1,
+        functions: 1,
+        # A random field follows the cells' numbers, which XDMF does not keep.
+        xdmf: "file" in case["mesh"] and "RandomField" not in repr(case),
     }
     return [law for law, weight in weights.items() for _ in range(weight)]

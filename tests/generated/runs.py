@@ -34,11 +34,15 @@ class Run:
     profiles: dict
 
 
-def run(path, steps=STEPS, stop_after=None, restart=False):
-    """Collective. `stop_after` ends it at the first frame from that time on, with no result."""
+def run(path, steps=STEPS, stop_after=None, restart=False, way=None):
+    """Collective. `stop_after` ends it at the first frame from that time on, with no result. `way`
+    is one of `in_python`, to be taken in place of a plain run."""
     try:
         with unheard(), _limits(steps, stop_after):
-            result = brinkflow.run(path, path.with_suffix(".out"), restart=restart, quiet=True)
+            if way:
+                result = way(path)
+            else:
+                result = brinkflow.run(path, path.with_suffix(".out"), restart=restart, quiet=True)
     except _Stopped:
         return None
     except Interrupted:  # a signal is meant for the whole sweep
