@@ -20,7 +20,7 @@ from brinkflow.results.frames import MemoryFrames
 from brinkflow.results.in_memory import FrameKeeper, TableKeeper
 from brinkflow.solver.checks import Checked, check_on_mesh
 from brinkflow.solver.flow.solve import FlowSolver
-from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.sampling.sampler import Sampler, release_unused_averages
 from brinkflow.solving import Solve
 from brinkflow.start import Resolver, all_ranks, together
 from brinkflow.stopwatch import Stopwatch
@@ -72,6 +72,7 @@ class Simulation:
                 tables = TableKeeper(self._comm, profile_headings(problem))
                 observers = tables, FrameKeeper(frames, problem.fields)
                 outcome = Solve(solver, checked, observers, timed, frees_flow_solver=False).run()
+            release_unused_averages(sampler.mesh)
             frames.add(outcome.time, outcome.last_frame.fields, outcome.last_frame.bounds)
             return Result(outcome.summary, None, frames, tables.history(), tables.profiles())
 

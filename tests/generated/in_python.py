@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 
 import brinkflow
-from brinkflow.core.expressions.graph import evaluate
+from brinkflow.core.expressions.graph import COMPARISONS, OPERATIONS
 from brinkflow.core.expressions.parser import parse
 
 #: Keys that a first solve has other values of: some are in the matrices, and some in the loads.
@@ -16,6 +16,7 @@ _SCALED = {
     "boundary": ("pressure", "head", "normal_velocity"),
     "well": ("rate",),
 }
+_TESTS = COMPARISONS | {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
 
 
 def _tables(case, kind):
@@ -78,11 +79,21 @@ def _as_function(value):
         return value
 
     def function(x, t):
-        return evaluate([expression], {"x": x[0], "y": x[1], "z": x[2], "t": t})[0]
+        return _with_numpy(expression, {"x": x[0], "y": x[1], "z": x[2], "t": t})
 
     if "t" in expression.symbols:
         return function
     return (lambda x: function(x, 0.0)) if expression.symbols else value
+
+
+def _with_numpy(node, symbols):
+    """As a user would write it."""
+    if node.operation in ("number", "symbol"):
+        return symbols[node.value] if node.operation == "symbol" else node.value
+    arguments = [_with_numpy(argument, symbols) for argument in node.arguments]
+    if test := _TESTS.get(node.operation):
+        return np.where(test(*arguments), 1.0, 0.0)
+    return OPERATIONS[node.operation](*arguments)
 
 
 def from_xdmf(path):
