@@ -10,7 +10,7 @@ from brinkflow.results.balance import check_region_budgets
 from brinkflow.results.frames import FrameFields
 from brinkflow.results.observers import Observer
 from brinkflow.results.reporter import Reporter
-from brinkflow.results.summary import FORMAT
+from brinkflow.results.migrate import SUMMARY_FORMAT
 from brinkflow.solver.checks import Checked
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
@@ -71,7 +71,7 @@ class Solve:
             tables = reporter.summary(last, self._checked.probes, self._solver.solves)
             self._check_water(tables["flow"]["region_budget"])
         seconds = self._solver.sampler.mesh.comm.bcast(self._timed.table())
-        summary = {"format": FORMAT, "version": VERSION, **tables, "seconds": seconds}
+        summary = {"format": SUMMARY_FORMAT, "version": VERSION, **tables, "seconds": seconds}
         fields = last.flow.fields()
         fields |= {each.names.concentration: each.concentration() for each in reporter.solutes}
         fields |= {each.names.diffusive_flux: each.diffusive_flux() for each in reporter.solutes}

@@ -6,12 +6,12 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.forms.elements import Elements
 from brinkflow.results import xdmf
-from brinkflow.results.folder import Folder
+from brinkflow.results.folder import GROUND, MESH, Folder
 from brinkflow.results.observers import Observation
 from brinkflow.results.parts import Index
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solutes import solute_names
-from brinkflow.results.solution import GROUND, MESH, Solution
+from brinkflow.results.solution import Solution
 from brinkflow.solver.flow.flow import Flow
 
 #: The fewest frames for which the lists get room at a time.
@@ -43,7 +43,7 @@ class FrameFiles:
         self.solution = Solution(folder, slabs, elements)
         self.index = Index(folder, problem)
         vectors = {"velocity", *(names.diffusive_flux for names in solute_names(problem))}
-        self._document = xdmf.Document(folder, vectors, self.solution.shape)
+        self._document = xdmf.Document(folder, vectors, self.solution.grid_size)
         self._fields = problem.fields
         self._flow_varies = problem.flow_varies
         self._times_asked = (problem.schedule and problem.schedule.frames) or ()

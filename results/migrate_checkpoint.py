@@ -20,7 +20,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
-from brinkflow.results import parts
+from brinkflow.results.migrate import stored_marks
 from brinkflow.results.checkpoint import Header
 from brinkflow.results.folder import Folder
 from brinkflow.solver.budgets.water import PRESSURE_ROUNDING, WATER_TERMS
@@ -48,7 +48,7 @@ def record(header: Header, folder: Folder, problem: Problem) -> dict[str, Any]:
     return {
         **{key: old[key] for key in ("mesh", "degree", "columns", "flow_sums")},
         "boundaries": old.get("boundaries"),
-        "marks": old.get("marks") or parts.marks_in(folder),
+        "marks": old.get("marks") or stored_marks(folder.path),
         "start": old.get("start"),
         "units": old.get("units", {}),
         "listed_frames": old.get("listed_frames", 0),

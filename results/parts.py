@@ -23,11 +23,6 @@ def missing(folder: Folder, groups: Iterable[str]) -> list[str]:
     return [group for group in groups if not files.has(group)]
 
 
-def marks_in(folder: Folder) -> dict[str, Any]:
-    """The `marks_of` an earlier run, as its results tell them; empty if they do not."""
-    return migrate.stored_marks(folder.path)
-
-
 def marks_of(problem: Problem) -> dict[str, Any]:
     """The points of the wells, probes and straight profiles, as JSON holds them."""
     marks = {

@@ -57,8 +57,10 @@ class Origin:
         # A checkpoint knows its own mesh.
         for name in _files([table for table in tables if whole or table[0] != "mesh"]):
             # A parameter or a solute may be called "file" too.
-            with suppress(InputError), find_file(name, folder).open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
+            with suppress(InputError):
+                for path in _with_heavy_data(find_file(name, folder)):
+                    with path.open("rb") as file:
+                        digest.update(hashlib.file_digest(file, "sha256").digest())
         return cls(case.path, digest.hexdigest()[:16])
 
     def seen_from(self, folder: Path) -> str:
@@ -68,6 +70,12 @@ class Origin:
         # The folder itself may be a link to a larger disk.
         home, name = os.path.split(os.path.abspath(folder))
         return os.path.relpath(os.path.realpath(self.file), Path(os.path.realpath(home), name))
+
+
+def _with_heavy_data(path: Path) -> list[Path]:
+    """A file; and, if it is an XDMF mesh, the HDF5 file of that name which holds its arrays."""
+    arrays = path.with_suffix(".h5")
+    return [path, arrays] if path.suffix.lower() == ".xdmf" and arrays.is_file() else [path]
 
 
 def _canonical(case: Case) -> Case:

@@ -24,10 +24,9 @@ from brinkflow.results.checkpoint import (
     read_header,
 )
 from brinkflow.results.columns import DATE
-from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, XDMF, Folder
+from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, MESH, XDMF, Folder, part_name
 from brinkflow.results.history import History
 from brinkflow.results.slabs import Slabs
-from brinkflow.results.solution import MESH
 from brinkflow.results.tables import GrowingTable
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.sampling.sampler import Sampler
@@ -198,7 +197,7 @@ def _check_fit(
         )
     groups = [frame[kind] for frame in record["frames"] for kind in ("flow", "solute")]
     if lost := parts.missing(folder, dict.fromkeys([MESH, *filter(None, groups)])):
-        raise ValueError(f"{parts.part_name(lost[0])} is missing")
+        raise ValueError(f"{part_name(lost[0])} is missing")
     _check_units(record["units"], expected["units"])
 
 

@@ -69,7 +69,7 @@ class Solution:
     """Writes the groups of `solution.h5`, each into a file of its own. Collective.
 
     Attributes:
-        shape: The counts of the grid that the files hold.
+        grid_size: The counts of the grid that the files hold.
     """
 
     def __init__(self, folder: Folder, slabs: Slabs, elements: Elements) -> None:
@@ -80,7 +80,7 @@ class Solution:
         self._basis = elements.basis(self._nodes)
         self._unsynced: list[str] = []
         _, self._cells_per_subcell, nodes_per_cell = self._cells.shape
-        self.shape = GridSize(
+        self.grid_size = GridSize(
             cells=slabs.total * self._cells_per_subcell,
             nodes_per_cell=nodes_per_cell,
             nodes=slabs.total * len(self._nodes),

@@ -17,7 +17,6 @@ from brinkflow.solver.models.snapshot import Snapshot
 from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.sampling.sampler import Sampler
 
-FORMAT = 1
 #: What users call a size, by its dimension.
 MEASURES = {1: "length", 2: "area", 3: "volume"}
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from brinkflow.casefile.coefficient import Coefficient
-from brinkflow.casefile.problem import FLOW_CONDITIONS, Problem
+from brinkflow.casefile.keys import FLOW_CONDITIONS, FLOW_LOADS
+from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.series import series_in
 from brinkflow.core.arrays import Ints
 from brinkflow.solver.flow.data import boundary_values
@@ -21,7 +22,7 @@ def time_dependent_flow_data(
     coefficients = problem.varying_for_flow()
     in_subcells: dict[Coefficient, list[Ints]] = {each: [] for each in coefficients}
     on_faces: dict[Coefficient, list[Ints]] = {each: [] for each in coefficients}
-    for name in ("force", "source", "leak_pressure"):
+    for name in FLOW_LOADS:
         for coefficient, subcells in sampler.by_region(name, mesh.everywhere):
             in_subcells.setdefault(coefficient, []).append(subcells)
     for name in FLOW_CONDITIONS:

@@ -24,6 +24,8 @@ _EQUAL_STEPS_BEFORE_ORDER_REDUCTION = 32
 #: After a rejection, the step does not grow for so many steps: if it was halved once, and if more.
 _HOLD_AFTER_HALVING = 8
 _HOLD_AFTER_MORE = 4
+#: A transient that is too quick for the shortest step is over within so many of those.
+_STEPS_OF_TRANSIENT = 64
 
 
 @dataclass
@@ -128,21 +130,33 @@ class StepController:
         if state.steps > 2 * limits.STEPS:
             raise SolveError(f"the run has taken {state.steps} steps. Raise time.tolerance.")
 
-    def reject(self, step: Step, error: float) -> bool:
-        """Shorten the step, by 2 to 16 times. Returns whether it is still long enough to try."""
+    def reject(self, step: Step, error: float) -> None:
+        """Shorten a step for which `can_halve` holds, by 2 to 16 times."""
         # After a jump, the error of a step that is far too long does not tell by how much.
         power = 1 if step.follows_jump else self._power
         factor = max(0.9 * error ** (-1 / power), 1 / 16)
-        halvings = math.ceil(-math.log2(factor))
+        most_halvings = math.floor(math.log2(step.length / self._shortest_from(step.start)))
+        halvings = min(math.ceil(-math.log2(factor)), most_halvings)
         self._set_step(step.length / 2**halvings)
         self.state.held_until = self.state.steps
         if not step.follows_jump:
             self.state.held_until += _HOLD_AFTER_MORE if halvings > 1 else _HOLD_AFTER_HALVING
-        return self.allows(self.state.step, step.start)
 
-    def allows(self, length: float, time: float) -> bool:
-        """Whether a step from this time is long enough to be told from rounding."""
-        return length >= max(100 * TIME_TOLERANCE * time, self._shortest)
+    def can_halve(self, step: Step) -> bool:
+        """Whether half of this step is long enough to be told from rounding."""
+        return step.length >= 2 * self._shortest_from(step.start)
+
+    def is_just_after_jump(self, step: Step) -> bool:
+        """Whether a step starts within a few of the shortest steps after a jump in the data."""
+        if step.start == 0:
+            return False
+        jumps = self._timeline.jumps
+        passed = bisect.bisect_right(jumps, step.start)
+        since = step.start - jumps[passed - 1] if passed else math.inf
+        return step.follows_jump or since <= _STEPS_OF_TRANSIENT * self._shortest_from(step.start)
+
+    def _shortest_from(self, time: float) -> float:
+        return max(100 * TIME_TOLERANCE * time, self._shortest)
 
     def _next_breakpoint(self) -> float:
         after = self.state.time * (1 + TIME_TOLERANCE)

@@ -131,3 +131,20 @@ def test_the_limiter_does_not_hold_the_step_down(history, figure, case):
     steps = figure("steps", (len(limited["time"]) - 1, len(free["time"]) - 1))
     assert steps[0] <= 1.5 * steps[1]
     assert limited["sinks"][-1] == pytest.approx(free["sinks"][-1], rel=0.01)
+
+
+@pytest.mark.parametrize("late", [3e9, 3e10, 1e12])
+def test_a_jump_late_in_a_run_may_be_quicker_than_the_shortest_step(solve, late):
+    """The channel is flushed in a second, and no step is shorter than 1e-10 of the time."""
+    case = f"""
+    mesh = {{ rectangle = [[0, 0], [1, 1]], cells = [4, 1] }}
+    region.channel = {{ where = 1, model = "darcy", conductivity = 1, diffusion = 0.01 }}
+    boundary.left = {{ pressure = 1, concentration = "2 * (t > {late})" }}
+    boundary.right.pressure = 0
+    time.end = {2 * late}
+    output.times = [{2 * late}]
+    """
+    transport = solve(case).summary["transport"]
+    assert transport["mass"] == pytest.approx(2, rel=1e-9)
+    assert transport["budget"]["outflow"] == pytest.approx(2 * late, rel=1e-8)
+    assert transport["steps"] < 300
