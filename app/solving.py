@@ -8,9 +8,9 @@ from typing import Any
 from brinkflow.core.errors import InputError, SolveError
 from brinkflow.results.balance import check_region_budgets
 from brinkflow.results.frames import FrameFields
+from brinkflow.results.migrate import SUMMARY_FORMAT
 from brinkflow.results.observers import Observer
 from brinkflow.results.reporter import Reporter
-from brinkflow.results.migrate import SUMMARY_FORMAT
 from brinkflow.solver.checks import Checked
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver

@@ -20,9 +20,9 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
-from brinkflow.results.migrate import stored_marks
 from brinkflow.results.checkpoint import Header
 from brinkflow.results.folder import Folder
+from brinkflow.results.migrate import stored_marks
 from brinkflow.solver.budgets.water import PRESSURE_ROUNDING, WATER_TERMS
 from brinkflow.solver.budgets.zones import with_more_initial
 from brinkflow.solver.flow.accuracy import ALLOWED, must_balance

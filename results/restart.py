@@ -24,7 +24,7 @@ from brinkflow.results.checkpoint import (
     read_header,
 )
 from brinkflow.results.columns import DATE
-from brinkflow.results.folder import CHECKPOINT, HISTORY, PROFILES, MESH, XDMF, Folder, part_name
+from brinkflow.results.folder import CHECKPOINT, HISTORY, MESH, PROFILES, XDMF, Folder, part_name
 from brinkflow.results.history import History
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.tables import GrowingTable

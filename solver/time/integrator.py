@@ -1,8 +1,8 @@
 """The time loop: attempt a step, estimate its error, and accept it or try a shorter one.
 
 Late in a long run, a jump in the data may start a transient that is quicker than the shortest step
-that the time's digits allow. The methods are L-stable, so they step over it and land on what follows.
-Such a step is accepted whatever its estimate says of the way there.
+that the time's digits allow. The methods are L-stable, so they step over it and land on what
+follows. Such a step is accepted whatever its estimate says of the way there.
 """
 
 import math
