@@ -15,8 +15,8 @@ from common import ROOT, table
 #: A case, and the region and the key of the conductivity that changes.
 JOBS = {
     "lake": (ROOT / "demos/lake/lake.toml", "aquifer", "conductivity"),
-    "pond": (ROOT / "demos/pond/pond.toml", "ground", "hydraulic_conductivity"),
-    "square": (ROOT / "benchmarks/cases/square.toml", "ground", "conductivity"),
+    "pond": (ROOT / "demos/pond/pond.toml", "sand", "permeability"),
+    "square": (ROOT / "benchmarks/cases/square.toml", "sand", "conductivity"),
 }
 
 
@@ -25,6 +25,7 @@ def steady_flow(name):
     path, region, key = JOBS[name]
     case = brinkflow.load_case(path)
     case.time = case.output = None
+    case.mesh.cells = case.mesh.cells and [100, 100]
     case.parameters["factor"] = 1
     setattr(case.region[region], key, f"factor * ({getattr(case.region[region], key)})")
     return case
