@@ -171,7 +171,7 @@ class SoluteData:
     @property
     def materials(self) -> Hashable:
         """All that the solute puts into its transport operator. Equal ones may share a matrix."""
-        return self.mobile, _operator_data(Owner.SOLUTE, self.regions, self.boundaries)
+        return self.mobile, _operator_data(self.regions, self.boundaries)
 
     def coefficients(self) -> list[Coefficient]:
         """All the solute's coefficients."""
@@ -183,26 +183,27 @@ class SoluteData:
 
 
 def _operator_data(
-    owner: Owner,
     regions: Sequence[dict[str, Coefficient]],
     boundaries: Sequence[dict[str, ByRegion]],
 ) -> Hashable:
-    """The expressions that enter one equation's matrix, and the kinds of its boundary conditions.
+    """The expressions that enter a solute's matrix, and the kinds of its boundary conditions.
 
     A quantity that is absent counts as zero.
     """
     inside = tuple(
         values.get(name, NOTHING).components
         for values in regions
-        for name in keys.of_regions(Role.OPERATOR, owner)
+        for name in keys.of_regions(Role.OPERATOR, Owner.SOLUTE)
     )
     on_boundaries = tuple(
         tuple(each.components for each in distinct(values.get(name, [NOTHING])))
         for values in boundaries
-        for name in keys.of_boundaries(Role.OPERATOR, owner)
+        for name in keys.of_boundaries(Role.OPERATOR, Owner.SOLUTE)
     )
     kinds = tuple(
-        name in values for values in boundaries for name in keys.of_boundaries(Role.SWITCH, owner)
+        name in values
+        for values in boundaries
+        for name in keys.of_boundaries(Role.SWITCH, Owner.SOLUTE)
     )
     return inside, on_boundaries, kinds
 
@@ -307,33 +308,6 @@ class Problem:
             return self.fluid.inertia and "initial_velocity" not in region.values
         stores = not region.values.get("storage", NOTHING).is_zero
         return stores and "initial_pressure" not in region.values
-
-    @property
-    def flow_operator_coefficients(self) -> Hashable:
-        """All that the case puts into the flow's matrix, as a hashable value.
-
-        Two problems for which it is equal have the same matrix on the same tagged mesh, at the
-        same time step and, with inertia, at the same velocity. Loads, boundary values, the wells'
-        rates and the choice of solver are no part of it.
-        """
-        models = tuple(region.brinkman for region in self.regions)
-        has_interface = len(set(models)) > 1
-        fluid = self.fluid
-        return (
-            (self.dim, self.degree, self.consistent),
-            models,
-            _operator_data(
-                Owner.FLOW,
-                [region.values for region in self.regions],
-                [boundary.values for boundary in self.boundaries],
-            ),
-            self.beavers_joseph.components if has_interface else None,
-            fluid.symmetric,
-            # With inertia, an open boundary has a backflow term unless its pressure is "exact".
-            (fluid.density, *(b.is_exact for b in self.boundaries)) if fluid.inertia else None,
-            # The head of a screen is an unknown.
-            tuple(well.at for well in self.wells if len(well.at) > 1),
-        )
 
     def varies(self, name: str) -> bool:
         """Whether this quantity depends on time, in some region or on some boundary."""

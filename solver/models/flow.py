@@ -77,7 +77,7 @@ class FlowModel:
         self._solver = solver
         self._tableau = TABLEAUX[schedule.scheme]
         self._stored = StoredFields(solver.sampler.mesh, solver.sampler.elements)
-        self.has_time_derivative = problem.remembers
+        self.has_time_derivative = solver.equations.has_time_derivative
         self.seconds = 0.0
         # An adaptive step ends at each row of a measured series. A fixed one takes their mean.
         data = (each for datum in problem.varying_for_flow() for each in datum.components)
@@ -178,7 +178,7 @@ class FlowModel:
         self.flow = first_flow(solver)
         self._initial_pressure = self._stored.pressure_of(self.flow)
         self._data_time = 0.0
-        if not (self.has_time_derivative or solver.problem.fluid.buoyancy):
+        if not (self.has_time_derivative or solver.equations.depends_on_solutes):
             self._latest = solver.forcings.first, self.flow
             self._superposition.add(*self._latest)
 

@@ -59,7 +59,7 @@ class FlowErrorNorm:
         self._regions = len(solver.problem.regions)
         self._volumes = reduce(mesh.comm, np.bincount(mesh.region, mesh.volume, self._regions))
         storage = solver.robin_matrices.storage
-        self._has_inertia = mesh.brinkman & solver.problem.fluid.inertia
+        self._has_inertia = mesh.brinkman & solver.equations.has_inertia
         self._has_storage = np.zeros(mesh.count, bool) if storage is None else storage[:, 0, 0] > 0
 
         pressure = max(

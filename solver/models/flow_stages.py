@@ -9,7 +9,8 @@ from brinkflow.core.arrays import Floats
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.flow import Flow
-from brinkflow.solver.flow.solve import FlowSolver, StageHistory
+from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.flow.stage import StageHistory
 from brinkflow.solver.time.sdirk import Stage
 from brinkflow.solver.time.series_means import Rule, mean_rule, with_mean
 from brinkflow.solver.time.step import Step

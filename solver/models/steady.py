@@ -28,7 +28,7 @@ def solve_steady(solver: FlowSolver, flow: Flow, probes: list[PointEvaluator]) -
         transport = SteadyTransport(system)
         with Kernels(mesh.comm).without_subnormals():
             pseudo_step = find_steady_state(mesh.comm, transport)
-            if problem.fluid.buoyancy:
+            if solver.equations.depends_on_solutes:
                 SteadyBuoyancy(solver, transport, pseudo_step).solve()
         transport.finish()
     return Snapshot(0.0, 0, system.flow, None, system.solutes, system.effort)

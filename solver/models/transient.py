@@ -118,7 +118,7 @@ class TransientRun:
             self._transport = self._transport_model(system, schedule, timeline, saved)
             self._models["transport"] = self._transport
         if self._transport and isinstance(flow, FlowModel):
-            buoyancy = Buoyancy(problem, solver.sampler) if problem.fluid.buoyancy else None
+            buoyancy = Buoyancy(problem, solver.sampler) if solver.equations.has_buoyancy else None
             self._models["coupling"] = CoupledModel(
                 flow, self._transport, buoyancy, schedule, saved.get("coupling")
             )

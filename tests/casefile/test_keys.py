@@ -191,44 +191,6 @@ def test_the_scan_finds_a_misspelling(line):
     assert [name in known for name, known in names_asked_for(f"def f(): {line}")].count(False) == 1
 
 
-@pytest.mark.parametrize(
-    ("override", "is_same"),
-    [
-        ("region.ground.conductivity=2", False),
-        ("region.water.viscosity=2", False),
-        ("region.water.drag=2", False),
-        ("region.ground.leakance=2", False),
-        ("interface.beavers_joseph=2", False),
-        ("boundary.left={pressure=1}", False),
-        ("boundary.left={normal_velocity=-1}", False),
-        ("boundary.right.conductance=1", False),
-        ("discretization.degree=2", False),
-        ("discretization.variant=paper", False),
-        ("fluid={stress='gradient', inertia=false}", False),  # it has slip
-        ("well.pump={screen=[[1.5, 0.2], [1.5, 0.8]], rate=1}", False),
-        ("region.ground.conductivity=[1, '2 - 1']", True),
-        ("region.ground.source=2", True),
-        ("region.water.force=[1, 't']", True),
-        ("region.ground.porosity=0.1", True),
-        ("region.ground.diffusion=2", True),
-        ("boundary.left.velocity=[2, 1]", True),
-        ("boundary.left={}", True),
-        ("boundary.right.pressure=5", True),
-        ("boundary.right.fixed_concentration=5", True),
-        ("well.pump={at=[1.2, 0.2], rate=5}", True),
-    ],
-)
-def test_what_enters_the_flows_matrix(resolved, override, is_same):
-    found = {resolved(*each).flow_operator_coefficients for each in ((), (override,))}
-    assert len(found) == (1 if is_same else 2)
-
-
-def test_the_fluid_enters_the_flows_matrix(resolved):
-    fluids = "{}", "{stress='gradient'}", "{density=1}", "{density=2}", "{density=2, inertia=false}"
-    found = [resolved(f"fluid={fluid}").flow_operator_coefficients for fluid in fluids]
-    assert len(set(found)) == 4 and found[0] == found[-1]
-
-
 def test_a_table_makes_a_case_physical_once_it_is_given_or_set():
     case = Case()
     assert not is_physical(case) and is_physical(Case(fluid=Fluid()))
