@@ -412,7 +412,7 @@ def applicable(trial):
         simulation: 1,
         reopened: 1,
         functions: 1,
-        # A random field follows the cells' numbers, which XDMF does not keep.
-        xdmf: "file" in case["mesh"] and "RandomField" not in repr(case),
+        # XDMF is numbered afresh. Random fields follow the numbers, as do the diagonals in 3D.
+        xdmf: "file" in case["mesh"] and trial.draft.dim == 2 and "RandomField" not in repr(case),
     }
     return [law for law, weight in weights.items() for _ in range(weight)]
