@@ -1,6 +1,6 @@
 """A solute's flux at the points of a profile on a boundary or a contact.
 
-The scheme's flux comes from the unlimited polynomials, so ahead of a front it swings about zero
+The scheme's flux comes from the unlimited polynomials, so ahead of a front it oscillates about zero
 where the reported concentration c is zero. With the limiter, a profile has the nearest flux that c
 allows:
 
@@ -21,7 +21,7 @@ from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.models.solute import Solute
 from brinkflow.solver.sampling.profile_points import ProfilePoints
 from brinkflow.solver.transport.bounds import Bounds
-from brinkflow.solver.transport.face_fluxes import outward_flux
+from brinkflow.solver.transport.face_fluxes import outward_flux, upwind_flux
 
 
 class FaceFlux:
@@ -32,7 +32,8 @@ class FaceFlux:
     """
 
     def __init__(self, solute: Solute, flow: Flow, reported: Floats) -> None:
-        space, mesh = solute.space, solute.space.mesh
+        space = solute.space
+        mesh = solute.space.mesh
         self._solute = solute
         self._limits = _limits_with_inflow(solute)
         self._normal_velocity = flow.normal_velocity(mesh, space.elements)
@@ -44,25 +45,25 @@ class FaceFlux:
         self._most_in, self._most_out = self._diffusion_bounds(reported)
 
     def at(self, profile_points: ProfilePoints) -> Floats:
-        """For each pair of a point and a subcell. Per rank."""
-        subcells, flux = (
-            profile_points.subcells,
-            at_profile_points(profile_points, self._scheme_flux),
-        )
-        if not self._solute.operator.limiter:
+        """The outward flux, for each pair of a point and a subcell. Per rank."""
+        operator = self._solute.operator
+        subcells = profile_points.subcells
+        flux = at_profile_points(profile_points, self._scheme_flux)
+        if not operator.limiter:
             return flux
         un = at_profile_points(profile_points, self._normal_velocity)
         here = at_profile_points(profile_points, self._here).clip(*self._solute.limits)
         beyond = at_profile_points(profile_points, self._beyond).clip(*self._limits)
-        passing = 1 - self._solute.operator.assembly.rejection[subcells]
-        advection = un * np.where(un > 0, passing * here, beyond)
-        least, most = advection - self._most_in[subcells], advection + self._most_out[subcells]
-        return flux.clip(least, most)
+        advective = upwind_flux(un, here, beyond, operator.assembly.rejection[subcells])
+        return flux.clip(advective - self._most_in[subcells], advective + self._most_out[subcells])
 
     def _diffusion_bounds(self, reported: Floats) -> tuple[Floats, Floats]:
         """The most that can diffuse into each subcell by its primal face, and out. Collective."""
-        space, assembly = self._solute.space, self._solute.operator.assembly
-        mesh, degree, outer = space.mesh, space.elements.degree, space.mesh.outer
+        space = self._solute.space
+        assembly = self._solute.operator.assembly
+        mesh = space.mesh
+        degree = space.elements.degree
+        outer = space.mesh.outer
 
         def extremes(values: Floats) -> Floats:
             return np.column_stack([values.min(axis=1), values.max(axis=1)]).clip(*self._limits)
@@ -77,16 +78,18 @@ class FaceFlux:
 
         own = assembly.conductance_bound()
         conductance = np.minimum(own, mesh.across(own))
-        conductance[outer] = own[outer] * assembly.fixed[outer]
-        rise, fall = beyond[:, 1] - here[:, 0], here[:, 1] - beyond[:, 0]
+        conductance[outer] = own[outer] * assembly.is_dirichlet[outer]
+        rise = beyond[:, 1] - here[:, 0]
+        fall = here[:, 1] - beyond[:, 0]
         return conductance * rise.clip(0), conductance * fall.clip(0)
 
 
 def _limits_with_inflow(solute: Solute) -> Bounds:
-    """Its limits, opened to the present data, which at the start they lack. Collective."""
-    supplied = solute.source_terms.at(solute.time)
-    opened = solute.range.widened([supplied], [0.0], False)
-    return min(solute.limits[0], opened.low), max(solute.limits[1], opened.high)
+    """The solute's limits, opened to the concentrations that enter now. Before the first step the
+    limits lack those. Collective."""
+    low, high = solute.limits
+    opened = solute.range.widened([solute.source_terms.at(solute.time)], [0.0], decay=False)
+    return min(low, opened.low), max(high, opened.high)
 
 
 def at_profile_points(profile_points: ProfilePoints, moments: Floats) -> Floats:

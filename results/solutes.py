@@ -52,7 +52,7 @@ class SoluteNames:
 
 
 def solute_names(problem: Problem) -> list[SoluteNames]:
-    """Those of each solute that the results hold; none if the case asks for the flow alone."""
+    """The names of each solute in the results; none if the case asks for the flow alone."""
     if not problem.transports:
         return []
     return [
@@ -67,23 +67,24 @@ class ReportedSolute(ABC):
     names: SoluteNames
 
     @abstractmethod
-    def observation(self) -> SoluteObservation: ...
+    def observation(self) -> SoluteObservation:
+        """What the history reports at this time."""
 
     @abstractmethod
     def concentration(self) -> Floats:
-        """In the scalar basis; shape (subcells, 1, terms)."""
+        """The limited c in the scalar basis; shape (subcells, 1, terms)."""
 
     @abstractmethod
     def bounds(self) -> Bounds:
-        """Those to which values of the concentration are clipped."""
+        """The bounds to which values of the concentration are clipped."""
 
     @abstractmethod
     def diffusive_flux(self) -> Floats:
-        """In the scalar basis; shape (subcells, dim, terms)."""
+        """z = -K∇c in the scalar basis; shape (subcells, dim, terms)."""
 
     @abstractmethod
     def face_flux(self, flow: Flow, concentration: Floats) -> Callable[[ProfilePoints], Floats]:
-        """What gives its outward flux at the points of a profile on faces."""
+        """A function that gives the outward flux at the points of a profile on faces."""
 
     @abstractmethod
     def plume(self) -> dict[str, Any]:
@@ -101,15 +102,21 @@ class ReportedSolute(ABC):
 def reported_solutes(
     problem: Problem, mesh: SplitMesh, elements: Elements, solved: Sequence[Solute]
 ) -> list[ReportedSolute]:
-    """`solved` has all of the case's solutes, or none."""
+    """What the results show of each solute. `solved` has all of the case's solutes, or none."""
     if solved:
-        return [_Solved(*pair) for pair in zip(solute_names(problem), solved, strict=True)]
+        return [
+            _Solved(names, problem, solute)
+            for names, solute in zip(solute_names(problem), solved, strict=True)
+        ]
     return [_Absent(names, problem, mesh, elements) for names in solute_names(problem)]
 
 
 class _Solved(ReportedSolute):
-    def __init__(self, names: SoluteNames, solute: Solute) -> None:
+    """A solute that is solved for."""
+
+    def __init__(self, names: SoluteNames, problem: Problem, solute: Solute) -> None:
         self.names = names
+        self._problem = problem
         self._solute = solute
 
     def observation(self) -> SoluteObservation:
@@ -141,10 +148,10 @@ class _Solved(ReportedSolute):
 
     def errors(self) -> dict[str, float]:
         solute = self._solute
-        if not any(solute.view.by_region("exact_concentration")):
+        if not solute.has_exact_solution:
             return {}
         fields = solute.concentration(), solute.diffusive_flux()
-        return integrals.transport_errors(solute.view, solute.sampler, *fields, solute.time)
+        return integrals.transport_errors(self._problem, solute.sampler, *fields, solute.time)
 
 
 class _Absent(ReportedSolute):

@@ -1,18 +1,20 @@
-"""Keeps what is reported of a solute's budget within bounds: the masses, totals and exchanges.
+"""Keeps what is reported of a solute's budget within bounds: the masses, terms and exchanges.
 
 The scheme's undershoots can make a well pump a negative amount, or leave a region with a negative
-mass. So the totals since t = 0 are corrected, on a graph of the regions. Its edges are their
-borders, and the ways out of each by boundary, well and term of the budget.
+mass. So the totals since t = 0 are corrected, on a graph whose vertices are the regions and the
+outside. There is an edge for each border between two regions, and one from a region to the outside
+for each of `BudgetFluxes.categories`. A region's *exports* are the totals on the edges that carry
+solute out of it, and what its reactions have consumed.
 
-1. The mean concentration of all water that has left by one way is clipped to the bounds. The
-   difference is shared between what the region holds and what it has exported in other ways.
-2. What a region's dual cells cannot take up without soiling clean water goes to its exports too.
-3. A region whose mass is still beyond a bound holds back its exports, all by the same share. With
-   all held back it keeps what it began with, so this ends.
+1. The mean concentration of all water that has left along an edge is clipped to the bounds. The
+   difference is shared between what the region holds and its other exports.
+2. What exceeds the headroom of a region's dual cells (see `mean_limiter.py`) goes to its exports.
+3. A region whose mass is still beyond a bound holds back its exports, all by the same fraction.
+   With all held back it keeps what it began with, so this ends.
 
-What a reaction has taken counts as an export. Only fluxes change, so the budgets close as before.
-The corrections are found afresh after each step: once an undershoot has gone by, the totals are
-the scheme's own again. All arrays here are small, and the same on every rank.
+Only fluxes change, so the budgets close as before. The corrections are found afresh after each
+step: once an undershoot has gone by, the totals are the scheme's own again. All arrays here are
+small, and the same on every rank.
 """
 
 from collections.abc import Sequence
@@ -28,11 +30,14 @@ from brinkflow.solver.transport.bounds import SLACK, Bounds
 from brinkflow.solver.transport.budget_fluxes import BUDGET, DECAYED, GAINS, INFLOW, SOURCES
 from brinkflow.solver.transport.operators import TransportOperator
 
-#: Sweeps over the regions: those that only share, between two that hold back; those that do either;
-#: and all. The last ones hold back ever more than seems needed, to break any cycle.
-_SHARING_SWEEPS, _PLAIN_SWEEPS, _MOST_SWEEPS = 4, 80, 150
-#: A share too small to matter: of the cells' leeway, or of what passes a border.
-_UNSEEN = 1e-6
+#: While there is something to share, only one sweep in so many also holds back exports.
+_SHARING_SWEEPS = 4
+#: After so many sweeps, regions only hold back, and by ever more than seems needed, to end a cycle.
+_PLAIN_SWEEPS = 80
+_MOST_SWEEPS = 150
+#: A fraction too small to matter: of the dual cells' headroom, or of what passes a border.
+_NEGLIGIBLE = 1e-6
+#: What stands for the term of BUDGET on an edge between two regions.
 _BORDER = -1
 
 
@@ -41,9 +46,9 @@ class Corrections:
     """What is reported, less the scheme's own values.
 
     Attributes:
-        masses: Those of the regions.
-        terms: Each region's terms of BUDGET; shape (regions, terms).
-        passed: What each of `Zones` has passed across its border.
+        masses: For each region's mass.
+        terms: For each region's terms of BUDGET; shape (regions, terms).
+        passed: For what each of `Zones` has passed across its border.
     """
 
     masses: Floats
@@ -52,228 +57,296 @@ class Corrections:
 
 
 class FluxLimiter:
-    """For one solute. Call `follow`; then for each step `add_step`, `begin` and `limit_together`.
+    """The limiter of one solute's budget. In a steady state its totals are rates.
 
-    Signs are 1 for the lower bound and -1 for the upper. The first edges are the borders. `made`
-    is how much more than the scheme's each region's reaction is reported to have made.
+    Call `set_operator`; then for each step `add_step`, `begin` and `limit_together`.
+
+    The edges between regions come first, and then one for each category. In the methods, `sign` is
+    1 for the lower bound and -1 for the upper. `made` is, for each region, the correction to what
+    its reactions have made.
     """
 
-    def __init__(self, operator: TransportOperator, regions: int, steady: bool) -> None:
-        """In a `steady` state the totals are rates, and nothing is stored. Collective."""
-        space, self._regions, self._steady = operator.space, regions, steady
-        self._mesh, self._zones = space.mesh, space.mesh.zones
+    def __init__(self, operator: TransportOperator, regions: int, is_steady: bool) -> None:
+        space = operator.space
+        self._mesh = mesh = space.mesh
+        self._zones = mesh.zones
+        self._regions = regions
+        self._is_steady = is_steady
+        #: For each border, the zone on the side of the region with the lower number.
         self._borders = np.flatnonzero(self._zones.region < self._zones.beyond)
-        held = np.bincount(space.mesh.region, space.stored[:, space.modes], regions)
-        self._capacity = reduce(space.mesh.comm, held) * (not steady)
-        self._ways = np.zeros((0, 4), int)
+        self._capacity = np.zeros(regions)
+        if not is_steady:
+            local = np.bincount(mesh.region, space.subcell_capacity, regions)
+            self._capacity = reduce(mesh.comm, local)
+        self._categories = np.zeros((0, 4), int)
         # For each edge: the scheme's total; that total if c had been 1; and the correction.
-        self._totals, self._totals_of_one, self._correction = np.zeros((3, len(self._borders)))
+        self._totals = np.zeros(len(self._borders))
+        self._totals_of_one = np.zeros(len(self._borders))
+        self._correction = np.zeros(len(self._borders))
 
-    def follow(self, operator: TransportOperator) -> None:
-        """Go on in this carrier's flow. Collective."""
-        self._exchanges, mesh = operator.fluxes, self._mesh
-        self._places = self._include(operator.fluxes.ways)
-        outward = operator.flow.normal_velocity(mesh, operator.space.elements)[:, 0] * mesh.area
-        across = reduce(mesh.comm, self._zones.sums(slice(None), outward))[self._borders]
-        self._rates_of_one = np.r_[across, self._by_way(operator.fluxes.at_one)]
+    def set_operator(self, operator: TransportOperator) -> None:
+        """Go on in this operator's flow. Collective."""
+        mesh = self._mesh
+        self._fluxes = operator.fluxes
+        self._present_categories = self._include(operator.fluxes.categories)
+        outflow = operator.flow.normal_velocity(mesh, operator.space.elements)[:, 0] * mesh.area
+        across = reduce(mesh.comm, self._zones.sums(slice(None), outflow))[self._borders]
+        self._rates_of_one = np.r_[across, self._by_category(operator.fluxes.at_one)]
 
     def state(self) -> dict[str, Any]:
-        """All that `resume` needs, as JSON holds it."""
+        """All that `resume` needs, in types that JSON can hold."""
         totals = np.array([self._totals, self._totals_of_one])
-        return {"ways": self._ways.tolist(), "totals": totals.tolist()}
+        return {"ways": self._categories.tolist(), "totals": totals.tolist()}
 
     def resume(self, state: dict[str, Any]) -> None:
-        """Call `follow` after this."""
-        self._ways = np.array(state["ways"], int).reshape(-1, 4)
+        """Go on from what `state` gave. Call `set_operator` after this."""
+        self._categories = np.array(state["ways"], int).reshape(-1, 4)
         self._totals, self._totals_of_one = np.array(state["totals"])
 
     def add_step(self, duration: float, leaving: Floats, passed: Floats) -> None:
-        """Add what has left by each of this rank's exchanges, and what each zone has passed across
-        its border. Collective."""
+        """Add a step to the totals. Collective.
+
+        Args:
+            leaving: What has left by each of this rank's flux functionals.
+            passed: What each zone has passed across its border, over all ranks.
+        """
         across = (passed[self._borders] - passed[self._zones.mirror[self._borders]]) / 2
-        self._totals += np.concatenate([across, self._by_way(leaving)])
+        self._totals += np.concatenate([across, self._by_category(leaving)])
         self._totals_of_one += duration * self._rates_of_one
 
-    def begin(self, bounds: Bounds, masses: Floats, excess: Floats, leeway: Floats) -> bool:
+    def begin(self, bounds: Bounds, masses: Floats, excess: Floats, headroom: Floats) -> bool:
         """Clip the totals. Returns whether there is anything to correct.
 
-        The arrays have an entry for each region; the last two are as from `Limiter.survey`.
+        Args:
+            masses: Each region's, by the scheme.
+            excess, headroom: As from `MeanLimiter.excess_and_headroom`.
         """
-        self._bounds, self._masses = bounds, masses
-        self._excess, self._leeway, self._shared = excess, leeway, np.zeros(self._regions)
-        # A border that has been held back is not shared along, or the correction would come back.
-        self._is_free = np.ones(len(self._totals), bool)
+        self._bounds = bounds
+        self._masses = masses
+        self._excess = excess
+        self._headroom = headroom
+        #: The part of each region's corrections that `share` has left in its mass.
+        self._kept = np.zeros(self._regions)
+        # Nothing is shared along a border that has been held back, or the correction would return.
+        self._may_share = np.ones(len(self._totals), bool)
         self._least, self._most = self._limits(bounds, self._totals_of_one)
         self._correction = self._totals.clip(self._least, self._most) - self._totals
         beyond = masses - masses.clip(bounds[0] * self._capacity, bounds[1] * self._capacity)
-        overflow = np.maximum(abs(beyond), abs(excess) - leeway)
+        overflow = np.maximum(abs(beyond), abs(excess) - headroom)
         return bool(self._correction.any() or (overflow > self._slack()).any())
 
-    def share(self, made: Floats, taken: Floats, given: Floats) -> Floats | None:
-        """Pass on each region's new corrections, and what its cells cannot take up.
+    def share(self, made: Floats, consumed: Floats, produced: Floats) -> Floats | None:
+        """Pass a part of each region's new corrections on to its exports, and all that its dual
+        cells cannot take up.
 
-        An edge's weight is its total's distance from the nearer bound. A reaction only goes back,
-        so that no two solutes pull it both ways: its weight is what it has `taken` where solute is
-        lacking, and what it has `given` where there is too much. Returns how much more it is to
-        make; None if there is nothing to do.
+        An edge's weight is its total's distance from the nearer bound. A reaction is only ever
+        undone, so that no two solutes pull it both ways: its weight is what it has `consumed` where
+        solute is lacking, and what it has `produced` where there is too much.
+
+        Returns how much more each region's reaction is to make; None if there is nothing to do.
         """
-        totals, water = self._totals + self._correction, self._water()
+        totals = self._totals + self._correction
+        water = self._water()
         weights = abs(totals - np.outer(self._bounds, water)).min(axis=0)
         weights = np.minimum(weights, np.minimum(totals - self._least, self._most - totals).clip(0))
-        weights *= self._is_free
+        weights *= self._may_share
         # The net flow into a closed region is a rounding error, whose sign must decide nothing.
-        is_carried = abs(water) * max(map(abs, self._bounds)) > _UNSEEN * abs(totals)
-        outward = np.sign(np.where(is_carried, water, totals))
-        owner = np.where(outward > 0, self._source, self._target)
-        exports = self._by_region(owner, weights)
-        gained = made - self._outgo()
-        reacted = np.where(gained - self._shared + self._overflow(gained) < 0, taken, given)
+        has_flow = abs(water) * max(map(abs, self._bounds)) > _NEGLIGIBLE * abs(totals)
+        direction = np.sign(np.where(has_flow, water, totals))
+        exporter = np.where(direction > 0, self._source, self._target)
+        exports = self._by_region(exporter, weights)
+
+        gained = made - self._net_outflow()
+        is_lacking = gained - self._kept + self._overflow(gained) < 0
+        reacted = np.where(is_lacking, consumed, produced)
         # A slow reaction may be the only export. Its yield must not pay for an undershoot.
-        whole = exports + reacted
-        reacted = reacted * (whole / (whole + abs(self._masses)).clip(1e-300))
+        all_exports = exports + reacted
+        reacted = reacted * (all_exports / (all_exports + abs(self._masses)).clip(1e-300))
         exports += reacted
 
-        passed = (gained - self._shared) * exports / (exports + self._leeway).clip(1e-300)
+        passed = (gained - self._kept) * exports / (exports + self._headroom).clip(1e-300)
         passed += self._overflow(gained - passed)
         passed = passed.clip(-exports, exports)
-        passed[abs(passed) <= self._slack() + _UNSEEN * self._leeway] = 0
-        self._shared = gained - passed
+        passed[abs(passed) <= self._slack() + _NEGLIGIBLE * self._headroom] = 0
+        self._kept = gained - passed
         if not passed.any():
             return None
-        share = passed / exports.clip(1e-300)
-        self._correction += outward * weights * np.append(share, 0)[owner]
-        return -share * reacted
+        fraction = passed / exports.clip(1e-300)
+        self._correction += direction * weights * _with_outside(fraction)[exporter]
+        return -fraction * reacted
 
-    def deficit(self, sign: int, made: Floats, haste: float) -> Floats:
-        """How far each region's mass is beyond a bound, if rounding cannot explain that. `haste`
-        multiplies it, but not so far that making it up would pass the other bound."""
-        held = self._masses + made - self._outgo()
-        beyond = sign * (self._bounds[sign < 0] * self._capacity - held)
-        most = beyond + (self._bounds[1] - self._bounds[0]) * self._capacity / 2
-        return np.where(beyond > self._slack(), np.minimum(haste * beyond, most), 0)
+    def deficit(self, sign: int, made: Floats, over_relaxation: float) -> Floats:
+        """How far each region's mass is beyond a bound, if rounding cannot explain that.
+
+        It is multiplied by `over_relaxation`, but only up to the middle of the range.
+        """
+        masses = self._masses + made - self._net_outflow()
+        beyond = sign * (self._bound(sign) * self._capacity - masses)
+        to_middle = beyond + (self._bounds[1] - self._bounds[0]) * self._capacity / 2
+        return np.where(beyond > self._slack(), np.minimum(over_relaxation * beyond, to_middle), 0)
 
     def exports(self, sign: int) -> Floats:
-        """The most that each region can hold back."""
-        beyond, owner = self._beyond(sign)
-        return self._by_region(owner, abs(beyond))
+        """The most that each region can hold back on its edges."""
+        amounts, exporter = self._within_bound(sign)
+        return self._by_region(exporter, abs(amounts))
 
     def hold_back(self, sign: int, wanted: Floats) -> Floats:
-        """Hold back so much of each region's exports. Returns what they were short of that."""
-        (beyond, owner), exports = self._beyond(sign), self.exports(sign)
+        """Hold back so much of each region's exports. Returns what could not be held back."""
+        amounts, exporter = self._within_bound(sign)
+        exports = self.exports(sign)
         held = np.minimum(wanted, exports)
-        change = sign * beyond * np.append(held / exports.clip(1e-300), 0)[owner]
+        change = sign * amounts * _with_outside(held / exports.clip(1e-300))[exporter]
         self._correction -= change
-        self._is_free &= (change == 0) | (self._term != _BORDER)
+        self._may_share &= (change == 0) | (self._term != _BORDER)
         return wanted - held
 
     def corrections(self, made: Floats) -> Corrections:
-        count, borders = len(self._borders), self._borders
-        terms, passed = np.zeros((self._regions, len(BUDGET))), np.zeros(self._zones.count)
-        source, term = self._source[count:], self._term[count:]
-        np.add.at(terms, (source, term), -GAINS[term] * self._correction[count:])
+        """The edges' corrections, as those of the budget's tables."""
+        count = len(self._borders)
+        region = self._source[count:]
+        term = self._term[count:]
+        terms = np.zeros((self._regions, len(BUDGET)))
+        np.add.at(terms, (region, term), -GAINS[term] * self._correction[count:])
         terms[:, SOURCES] += made
-        passed[borders] = self._correction[:count]
-        passed[self._zones.mirror[borders]] = -self._correction[:count]
-        return Corrections(made - self._outgo(), terms, passed)
+        passed = np.zeros(self._zones.count)
+        passed[self._borders] = self._correction[:count]
+        passed[self._zones.mirror[self._borders]] = -self._correction[:count]
+        return Corrections(made - self._net_outflow(), terms, passed)
 
-    def rates(self, rates: Floats) -> Floats:
-        """The rate out by each boundary and well, from the scheme's `rates`. The water of each way
-        is within the bounds. Collective."""
-        count, gauges = len(self._borders), self._exchanges.gauges
-        own = np.concatenate([np.zeros(count), self._by_way(rates)])
-        own += self._correction * self._steady
-        bounded = own.clip(*self._limits(self._bounds, self._rates_of_one))
-        return np.bincount(self._ways[:, 1], bounded[count:], gauges + 1)[:-1]
+    def rates(self, scheme_rates: Floats) -> Floats:
+        """The limited rate out by each boundary and well, given each flux functional's value.
 
-    def _include(self, ways: Ints) -> Ints:
-        """Add the edges that are new in a flow. Returns the place of each of these ways."""
-        known, count = self._ways, len(self._borders)
-        self._ways, places = np.unique(np.vstack([known, ways]), axis=0, return_inverse=True)
-        wider = np.zeros((3, count + len(self._ways)))
-        kept = np.r_[np.arange(count), count + places[: len(known)]]
-        wider[:2, kept] = self._totals, self._totals_of_one
-        self._totals, self._totals_of_one, self._correction = wider
-        region, _, term, carried = self._ways.T
+        The mean concentration of each category's water is within the bounds. Collective.
+        """
+        count = len(self._borders)
+        rates = np.concatenate([np.zeros(count), self._by_category(scheme_rates)])
+        if self._is_steady:
+            rates += self._correction
+        bounded = rates.clip(*self._limits(self._bounds, self._rates_of_one))
+        _, feature, _, _ = self._categories.T
+        return np.bincount(feature, bounded[count:], self._fluxes.feature_count + 1)[:-1]
+
+    def _include(self, categories: Ints) -> Ints:
+        """Add an edge for each of a flow's categories that is new. Returns the row of each of these
+        categories among all."""
+        count = len(self._borders)
+        known = len(self._categories)
+        stacked = np.vstack([self._categories, categories])
+        self._categories, rows = np.unique(stacked, axis=0, return_inverse=True)
+        old_edges = np.r_[np.arange(count), count + rows[:known]]
+        edges = count + len(self._categories)
+        totals = np.zeros((2, edges))
+        totals[:, old_edges] = self._totals, self._totals_of_one
+        self._totals, self._totals_of_one = totals
+        self._correction = np.zeros(edges)
+
+        region, _, term, is_advective = self._categories.T
+        outside = np.full(len(term), self._regions)
         self._source: Ints = np.r_[self._zones.region[self._borders], region]
-        self._target: Ints = np.r_[
-            self._zones.beyond[self._borders], np.full(len(term), self._regions)
-        ]
+        self._target: Ints = np.r_[self._zones.beyond[self._borders], outside]
         self._term = np.r_[np.full(count, _BORDER), term]
-        self._is_carried = np.r_[np.zeros(count, bool), (carried > 0) | (term == DECAYED)]
-        # Diffusion through a boundary only keeps its sign, and a border's total is free.
-        is_inward, is_border = self._term == INFLOW, self._term == _BORDER
-        self._floor = np.where(is_inward | is_border, -np.inf, 0)
+        # The totals of advection and decay are proportional to a mean of c, so the bounds limit
+        # them. Diffusion through a boundary only keeps its sign, and a border's total is free.
+        self._is_proportional = np.r_[np.zeros(count, bool), (is_advective > 0) | (term == DECAYED)]
+        is_inward = self._term == INFLOW
+        self._floor = np.where(is_inward | (self._term == _BORDER), -np.inf, 0)
         self._ceiling = np.where(is_inward, 0, np.inf)
-        return places[len(known) :]
+        return rows[known:]
 
-    def _by_way(self, amounts: Floats) -> Floats:
-        """From this rank's amounts for each exchange. Collective."""
-        return np.bincount(self._places, self._exchanges.by_way(amounts), len(self._ways))
+    def _by_category(self, amounts: Floats) -> Floats:
+        """Sum an amount for each flux functional by all categories so far. Collective."""
+        sums = self._fluxes.by_category(amounts)
+        return np.bincount(self._present_categories, sums, len(self._categories))
 
     def _limits(self, bounds: Bounds, of_one: Floats) -> tuple[Floats, Floats]:
         """The least and the most that may go along each edge, given what would if c were 1."""
-        at_low, at_high = bounds[0] * of_one, bounds[1] * of_one
+        at_low = bounds[0] * of_one
+        at_high = bounds[1] * of_one
         return (
-            np.where(self._is_carried, np.minimum(at_low, at_high), self._floor),
-            np.where(self._is_carried, np.maximum(at_low, at_high), self._ceiling),
+            np.where(self._is_proportional, np.minimum(at_low, at_high), self._floor),
+            np.where(self._is_proportional, np.maximum(at_low, at_high), self._ceiling),
         )
 
+    def _bound(self, sign: int) -> float:
+        low, high = self._bounds
+        return low if sign > 0 else high
+
     def _water(self) -> Floats:
-        """What has gone along each edge."""
+        """The volume of water that has gone along each edge."""
         return np.where(self._term == DECAYED, 0, self._totals_of_one)
 
-    def _beyond(self, sign: int) -> tuple[Floats, Ints]:
-        """Each edge's total of sign (c - bound), and the region that this leaves."""
-        beyond = sign * (self._totals + self._correction - self._bounds[sign < 0] * self._water())
-        return beyond, np.where(beyond > 0, self._source, self._target)
+    def _within_bound(self, sign: int) -> tuple[Floats, Ints]:
+        """Each edge's total of sign (c - bound), and the region that exports this."""
+        amounts = sign * (self._totals + self._correction - self._bound(sign) * self._water())
+        return amounts, np.where(amounts > 0, self._source, self._target)
 
     def _overflow(self, gained: Floats) -> Floats:
-        """What each region's cells cannot take up, of this and of their own excess."""
+        """What each region's dual cells cannot take up, of this mass and of their own excess."""
         whole = gained + self._excess
-        return whole - whole.clip(-self._leeway, self._leeway)
+        return whole - whole.clip(-self._headroom, self._headroom)
 
-    def _outgo(self) -> Floats:
-        """What each region loses by the corrections."""
+    def _net_outflow(self) -> Floats:
+        """What each region loses by the edges' corrections."""
         lost = self._by_region(self._source, self._correction)
         return lost - self._by_region(self._target, self._correction)
 
-    def _by_region(self, ends: Ints, amounts: Floats) -> Floats:
-        return np.bincount(ends, amounts, self._regions + 1)[:-1].astype(float, copy=False)
+    def _by_region(self, vertices: Ints, amounts: Floats) -> Floats:
+        """Sum an amount for each edge by one of its vertices. The outside's sum is dropped."""
+        return np.bincount(vertices, amounts, self._regions + 1)[:-1].astype(float, copy=False)
 
     def _slack(self) -> Floats:
-        largest = abs(self._totals if self._steady else self._correction).max(initial=0)
+        """The mass by which rounding may take each region past a bound."""
+        largest = abs(self._totals if self._is_steady else self._correction).max(initial=0)
         return SLACK * (max(map(abs, self._bounds)) * self._capacity + largest)
 
 
+def _with_outside(by_region: Floats) -> Floats:
+    """A value for each vertex of the graph, with zero for the outside."""
+    return np.append(by_region, 0)
+
+
 def limit_together(limiters: Sequence[FluxLimiter], reactions: ReactionHistory) -> None:
-    """Find the corrections of all solutes, once each has begun."""
+    """Find the corrections of all solutes, by sweeps over them. Each limiter must have begun."""
     for sweep in range(_MOST_SWEEPS):
-        haste, acted = 4.0 ** max(0, sweep - _PLAIN_SWEEPS), False
-        for i, limiter in enumerate(limiters if haste == 1 else ()):
-            taken, given = reactions.taken(i, 1), reactions.taken(i, -1)
-            if (more := limiter.share(reactions.more(i), taken, given)) is not None:
-                reactions.undo(i, 1, more.clip(0))
-                reactions.undo(i, -1, (-more).clip(0))
-                acted = True
-        if acted and sweep % _SHARING_SWEEPS < _SHARING_SWEEPS - 1:
+        over_relaxation = 4.0 ** max(0, sweep - _PLAIN_SWEEPS)
+        has_changed = False
+        if sweep <= _PLAIN_SWEEPS:
+            for i, limiter in enumerate(limiters):
+                has_changed |= _share(limiter, i, reactions)
+        if has_changed and sweep % _SHARING_SWEEPS < _SHARING_SWEEPS - 1:
             continue
         for i, limiter in enumerate(limiters):
             for sign in (1, -1):
-                acted |= _meet_bound(limiter, i, sign, reactions, haste)
-        if not acted:
+                has_changed |= _meet_bound(limiter, i, sign, reactions, over_relaxation)
+        if not has_changed:
             break
 
 
-def _meet_bound(
-    limiter: FluxLimiter, i: int, sign: int, reactions: ReactionHistory, haste: float
-) -> bool:
-    """Make up each region's deficit of solute i, as far as can be. Returns whether any was."""
-    if not (deficit := limiter.deficit(sign, reactions.more(i), haste)).any():
+def _share(limiter: FluxLimiter, i: int, reactions: ReactionHistory) -> bool:
+    """Share out the corrections of solute i. Returns whether anything was passed on."""
+    consumed = reactions.reversible(i, 1)
+    produced = reactions.reversible(i, -1)
+    more = limiter.share(reactions.correction(i), consumed, produced)
+    if more is None:
         return False
-    taken, exports = reactions.taken(i, sign), limiter.exports(sign)
-    if haste > 1:
+    reactions.undo(i, 1, more.clip(0))
+    reactions.undo(i, -1, (-more).clip(0))
+    return True
+
+
+def _meet_bound(
+    limiter: FluxLimiter, i: int, sign: int, reactions: ReactionHistory, over_relaxation: float
+) -> bool:
+    """Make up each region's deficit of solute i, from its exports and by undoing its reactions.
+    Returns whether any could be made up."""
+    deficit = limiter.deficit(sign, reactions.correction(i), over_relaxation)
+    if not deficit.any():
+        return False
+    reversible = reactions.reversible(i, sign)
+    exports = limiter.exports(sign)
+    if over_relaxation > 1:
         reactions.undo_all(i, sign, limiter.hold_back(sign, deficit))
     else:
-        by_reaction = deficit * taken / (taken + exports).clip(1e-300)
+        by_reaction = deficit * reversible / (reversible + exports).clip(1e-300)
         reactions.undo(i, sign, by_reaction + limiter.hold_back(sign, deficit - by_reaction))
-    return bool((taken + exports)[deficit > 0].any())
+    return bool((reversible + exports)[deficit > 0].any())

@@ -1,4 +1,4 @@
-"""Potentials in a network of conductances, at a cost that follows its links."""
+"""Solves a graph Laplacian's system: the potentials in a network of conductances."""
 
 import heapq
 
@@ -7,48 +7,53 @@ import numpy as np
 from brinkflow.core.arrays import Floats, Ints
 
 
-def potentials(ends: Ints, links: Floats, grounded: Floats, sources: Floats) -> Floats:
-    """Those at which each node passes on its source.
+def potentials(ends: Ints, conductances: Floats, to_ground: Floats, sources: Floats) -> Floats:
+    """The potentials x with to_ground_a x_a + Σ_b conductance_ab (x_a - x_b) = source_a.
 
-    A part that has no way to the ground passes on its sources less their mean, as least squares
-    would have it. Nodes are taken out one by one, that with the fewest neighbours first, and these
-    are linked to each other instead. No conductance is subtracted from another, so they may differ
-    by any factor.
+    A connected part that is not grounded has its mean source taken off, which gives a least-squares
+    solution. The method is Gaussian elimination in the order of minimum degree, written as
+    star-mesh transforms. No conductance is subtracted from another, so they may differ by any
+    factor.
 
     Args:
         ends: Each link's two nodes, once in each order; shape (2, links).
-        links: Their conductances, which are positive.
-        grounded: Each node's conductance to a potential of zero.
+        conductances: Those of the links, which are positive.
+        to_ground: Each node's conductance to a potential of zero.
     """
-    count, leaks = len(sources), grounded.tolist()
-    around: list[dict[int, float]] = [{} for _ in range(count)]
-    for a, b, link in zip(*ends.tolist(), links.tolist(), strict=True):
-        around[a][b] = link
-    # What each node has gathered of the sources, and of a source of 1 at every node.
-    gathered, nodes = sources.tolist(), [1.0] * count
-    totals: dict[int, float] = {}
-    queue = sorted((len(others), node) for node, others in enumerate(around))
-    while queue:
-        size, node = heapq.heappop(queue)
-        if node in totals or size != len(others := around[node]):
-            continue
-        totals[node] = leaks[node] + sum(others.values())
-        for a, link in others.items():
-            share, own = link / totals[node], around[a]
-            leaks[a] += share * leaks[node]
-            gathered[a] += share * gathered[node]
-            nodes[a] += share * nodes[node]
-            for b, other in others.items():
-                own[b] = own.get(b, 0.0) + share * other
-            del own[a], own[node]
-            heapq.heappush(queue, (len(own), a))
+    count = len(sources)
+    links: list[dict[int, float]] = [{} for _ in range(count)]  # conductances, by neighbour
+    for a, b, conductance in zip(*ends.tolist(), conductances.tolist(), strict=True):
+        links[a][b] = conductance
+    ground = to_ground.tolist()
+    # Two right-hand sides are eliminated: the sources, and a source of 1 at every node.
+    right = sources.tolist()
+    ones = [1.0] * count
 
-    found, means = [0.0] * count, [0.0] * count
-    for node, total in reversed(totals.items()):
-        if total == 0:
-            means[node] = gathered[node] / nodes[node]
+    pivots: dict[int, float] = {}  # in the order of elimination
+    queue = sorted((len(neighbours), node) for node, neighbours in enumerate(links))
+    while queue:
+        degree, node = heapq.heappop(queue)
+        neighbours = links[node]
+        if node in pivots or degree != len(neighbours):  # an outdated entry
             continue
-        means[node] = next((means[a] for a in around[node]), 0.0)
-        pull = sum(link * found[a] for a, link in around[node].items())
-        found[node] = (gathered[node] - means[node] * nodes[node] + pull) / total
-    return np.array(found)
+        pivots[node] = ground[node] + sum(neighbours.values())
+        for a, conductance in neighbours.items():
+            fraction = conductance / pivots[node]
+            ground[a] += fraction * ground[node]
+            right[a] += fraction * right[node]
+            ones[a] += fraction * ones[node]
+            for b, other in neighbours.items():
+                links[a][b] = links[a].get(b, 0.0) + fraction * other
+            del links[a][a], links[a][node]
+            heapq.heappush(queue, (len(links[a]), a))
+
+    x = [0.0] * count
+    mean_source = [0.0] * count  # of each node's connected part, if that is not grounded
+    for node, pivot in reversed(pivots.items()):
+        if pivot == 0:  # the last node of such a part
+            mean_source[node] = right[node] / ones[node]
+            continue
+        mean_source[node] = next((mean_source[a] for a in links[node]), 0.0)
+        from_neighbours = sum(conductance * x[a] for a, conductance in links[node].items())
+        x[node] = (right[node] - mean_source[node] * ones[node] + from_neighbours) / pivot
+    return np.array(x)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.problem import Problem, SoluteData
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.graph import solutes_in
@@ -20,14 +19,15 @@ from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.bounds import Bounds, Range, check_finite
-from brinkflow.solver.transport.end_rates import carried_out
-from brinkflow.solver.transport.mixing import Mixing
+from brinkflow.solver.transport.end_rates import advective_rates
+from brinkflow.solver.transport.equation import TransportEquation
+from brinkflow.solver.transport.negativity import NEGLIGIBLE, key_of_excessive_sink
 from brinkflow.solver.transport.operators import TransportOperator
 from brinkflow.solver.transport.probes import Probes
 from brinkflow.solver.transport.scaling_limiter import ScalingLimiter
-from brinkflow.solver.transport.sign import NEGLIGIBLE, overdrawn_by
 from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
 from brinkflow.solver.transport.stage import find_traces
+from brinkflow.solver.transport.well_mixing import WellMixing
 
 
 @dataclass(frozen=True)
@@ -53,30 +53,30 @@ class Solute:
     Its methods are collective, unless they say otherwise.
 
     Attributes:
-        view: The problem as this solute sees it.
+        equation: Its coefficients.
         c: The scheme's own solution, in the layout of `space`. Users get `concentration()`.
         range: The bounds of the true concentration, by the maximum principle.
-        is_rejected: Whether some water leaves it behind, as at a membrane or by evaporation.
+        is_rejected: Whether water leaves the solute behind, as at a membrane or by evaporation.
         time, observation: Those of the latest `observe`.
     """
 
     def __init__(
         self,
-        data: SoluteData,
-        view: Problem,
+        equation: TransportEquation,
         sampler: Sampler,
         operator: TransportOperator,
         load: Load | None,
         probes: list[PointEvaluator],
     ) -> None:
-        self.name = data.name
-        self.is_mobile = data.mobile
-        self.view = view
+        self.equation = equation
+        self.name = equation.name
+        self.is_mobile = equation.is_mobile
         self.space = operator.space
-        self.decays = view.has("decay")
-        by_boundaries = any(not each.is_zero for each in view.on_boundaries("rejection"))
-        self.is_rejected = view.has("rejection") or by_boundaries
-        self._may_be_negative = data.signed or any(view.by_region("exact_concentration"))
+        self.decays = equation.has("decay")
+        self.is_rejected = equation.has("rejection") or equation.has_on_boundaries("rejection")
+        self.has_exact_solution = any(equation.by_region("exact_concentration"))
+        self.operator = operator
+        self.sampler = sampler
         self._comm = sampler.mesh.comm
         self._load = load
         self._probes = Probes(self.space, probes)
@@ -84,20 +84,31 @@ class Solute:
         self._scaling_at_probes = ScalingLimiter(self.space, self._probes.subcells)
         self._with_bounded_means: Floats | None = None
         self._sign_checked_at = 0.0
-        self._of_name = f" of {self.name}" if view.named else ""  # for messages
-        self.budget = Budget(view, operator, self._of_name)
-        self.set_operator(operator, sampler)
+        self._of_name = f" of {self.name}" if equation.is_named else ""  # for messages
+        region_names = [region.name for region in equation.regions]
+        self.budget = Budget(operator, region_names, equation.settings.is_steady, self._of_name)
+        self.source_terms = self._source_terms(operator.fluxes.entering)
+        self.budget.set_operator(operator)
+
+    @property
+    def view(self) -> TransportEquation:
+        """The same as `equation`."""
+        return self.equation
 
     def set_operator(self, operator: TransportOperator, sampler: Sampler) -> None:
-        """Go on in another flow, which both of these know."""
+        """Go on in another flow, with the operator and the sampler of that flow."""
         self.operator = operator
         self.sampler = sampler
-        self.source_terms = self._source_terms(operator.fluxes.entering)
-        self.budget.follow(operator)
+        self.source_terms = self._source_terms(operator.fluxes.entering, self.source_terms)
+        self.budget.set_operator(operator)
 
     def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
-        """If the flow varies, they count wherever some flow could bring them in."""
-        return (self._source_terms(None) if self.view.flow_varies else self.source_terms).varying()
+        """The solute's data that depend on time, with the points at which they act. If the flow
+        varies, that is wherever some flow could bring them in."""
+        terms = (
+            self._source_terms(None) if self.equation.settings.flow_varies else self.source_terms
+        )
+        return terms.time_dependent_data()
 
     def start(self) -> None:
         """Take the initial values, projected onto the space."""
@@ -122,18 +133,19 @@ class Solute:
         self.budget.start(self.c)
 
     def state(self) -> State:
+        """All that `resume` needs."""
         bounds = {"bounds": list(self.range.bounds), "least_given": self.range.least_given}
         return State({"concentration": self.unlimited()}, bounds | self.budget.state())
 
     def resume(self, time: float, saved: State | None) -> None:
-        """Go on from this time. Without a state, there has been none of it until then."""
+        """Go on from this time. Without a saved state, c has been zero until then."""
         if saved is None:
             self.c = np.zeros(self.space.size)
             self.range = Range(0.0, 0.0, 0.0)
             self._complete(time)
             self.budget.start(self.c)
             return
-        # The projection changes it only if a contact has gone.
+        # The projection changes c only if a contact has gone.
         self.c = self.space.project(saved.fields["concentration"])
         low, high = saved.values["bounds"]
         self.range = Range(low, high, saved.values["least_given"])
@@ -154,19 +166,19 @@ class Solute:
         return self.range.bounds if self.operator.limiter else (-np.inf, np.inf)
 
     def diffusive_flux(self) -> Floats:
-        """Shape (subcells, dim, terms). Per rank."""
+        """z = -K∇c in the scalar basis; shape (subcells, dim, terms). Per rank."""
         return self.operator.cells.diffusive_flux(self.c)
 
     def observe(self, time: float, sources: SourceValues, flow: Flow | None = None) -> None:
         """Renew `observation`.
 
         Args:
-            sources, flow: Those of this time. Without a flow, the operator's own serves.
+            sources, flow: Those of this time. The default flow is the operator's own.
         """
         check_finite(self.budget.mass, time)
-        boundaries = len(self.view.boundaries)
+        boundaries = len(self.equation.boundaries)
         if flow is None or flow is self.operator.flow:
-            other_rates = np.concatenate([np.zeros(boundaries), -sources.injected])
+            other_rates = np.concatenate([np.zeros(boundaries), -sources.well_rates])
         else:
             other_rates = self._rates_to_end_of_step(sources, flow)
         leaving = self.budget.rates(self.c) + reduce(self._comm, other_rates)
@@ -182,8 +194,9 @@ class Solute:
 
     @property
     def is_signed(self) -> bool:
-        """Whether it is meant to be negative, by its key, its data or its exact solution."""
-        return self._may_be_negative or self.range.least_given < 0
+        """Whether c is meant to be negative: by its key `signed`, its data or its exact
+        solution."""
+        return self.equation.is_signed or self.has_exact_solution or self.range.least_given < 0
 
     def check_sign(self, solutes: Sequence["Solute"]) -> None:
         """Refuse a source that has taken more than there was. `solutes` are all of the case."""
@@ -191,7 +204,7 @@ class Solute:
         self._sign_checked_at = self.time
         if self.is_signed or self.range.low >= 0:
             return
-        laws = [law.components[0] for law in self.view.by_region("reaction") if law]
+        laws = [law.components[0] for law in self.equation.by_region("reaction") if law]
         depends_on_others = any(solutes[j] is not self for j in solutes_in(*laws))
         if depends_on_others and any(other.is_signed and other.range.low < 0 for other in solutes):
             return
@@ -199,9 +212,13 @@ class Solute:
         if -least <= NEGLIGIBLE * most:
             return
         means = self.space.means(self.c)
-        if key := overdrawn_by(self.view, self.space.mesh, means, most, since_last_check):
-            when = "" if self.view.steady else f" by t = {self.time:g}"
-            table = f"solute.{self.name}" if self.view.named else "transport"
+        sources = [
+            region.values.get("reaction") or region.values["solute_source"]
+            for region in self.equation.regions
+        ]
+        if key := key_of_excessive_sink(sources, self.space.mesh, means, most, since_last_check):
+            when = "" if self.equation.settings.is_steady else f" by t = {self.time:g}"
+            table = f"solute.{self.name}" if self.equation.is_named else "transport"
             raise InputError(
                 f"it takes the concentration{self._of_name} below zero{when}, since it takes "
                 "solute away whether there is any or not. For an uptake that ends when the solute "
@@ -211,21 +228,24 @@ class Solute:
             )
 
     def _rates_to_end_of_step(self, sources: SourceValues, flow: Flow) -> Floats:
-        """The budget has the rates by boundary and well of the step's mean flow, without injection.
-        This is this rank's part of what they lack for the flow at the step's end."""
+        """This rank's part of what `Budget.rates` lacks, by boundary and well, at the step's end.
+
+        Those rates are for the step's mean flow, and leave out what the wells inject.
+        """
         cells = self.operator.cells
-        boundaries = len(self.view.boundaries)
-        wells = Mixing(self.space, flow)
-        at_end = carried_out(cells, flow, wells, self.c, boundaries)
-        in_mean = carried_out(cells, self.operator.flow, cells.mixing, self.c, boundaries)
-        injected = sources.injected * wells.injecting / cells.mixing.injecting.clip(1e-300)
+        boundaries = len(self.equation.boundaries)
+        wells = WellMixing(self.space, flow)
+        at_end = advective_rates(cells, flow, wells, self.c, boundaries)
+        in_mean = advective_rates(cells, self.operator.flow, cells.mixing, self.c, boundaries)
+        injected = sources.well_rates * wells.injecting / cells.mixing.injecting.clip(1e-300)
         return at_end - in_mean - np.r_[np.zeros(boundaries), injected]
 
-    def _source_terms(self, entering: Flags | None) -> SourceTerms:
-        operator = self.operator
-        return SourceTerms(
-            self.view, self.sampler, operator.flow, operator.cells, self._load, entering
-        )
+    def _source_terms(
+        self, entering: Flags | None, previous: SourceTerms | None = None
+    ) -> SourceTerms:
+        flow = self.operator.flow
+        cells = self.operator.cells
+        return SourceTerms(self.equation, self.sampler, flow, cells, self._load, entering, previous)
 
     def _limited(self, scaling: ScalingLimiter) -> Floats:
         """The reported concentration on the subcells of a scaling limiter; (subcells, terms)."""
@@ -242,5 +262,5 @@ class Solute:
         self._sign_checked_at = time
         sources = self.source_terms.at(time)
         self.c[self.space.first_boundary :] = sources.boundary
-        if schedule := self.view.schedule:
-            find_traces(self.operator.cells, self.c, sources.load, 1e-30 * schedule.end)
+        if end_time := self.equation.settings.end_time:
+            find_traces(self.operator.cells, self.c, sources.load, 1e-30 * end_time)

@@ -8,7 +8,7 @@ A spread that dies away, or rises from nothing, would ask for short steps throug
 decades. So there is a floor: 1e-4 of what the spread was, or of what the data will bring. For what
 a reaction brings, a longer step that was rejected shows the size, and so do its precursors. A
 solute that a fast reaction holds in equilibrium errs in proportion to its change, at any step. So a
-fraction of how far it has drifted in all is a floor too.
+fraction of the range that its norm has covered is a floor too.
 
 An oscillating reaction forgets no error. That of its amplitude grows with the number of cycles, and
 that of its phase with their square. So the error allowed falls with that number.
@@ -30,7 +30,7 @@ from brinkflow.solver.time.tableaux import TABLEAUX
 from brinkflow.solver.transport.bounds import check_finite
 
 #: The floors under the scale of an error, as fractions: of the spread that was or will be; of a
-#: reacting solute's drift or greatest change; and of what reactions can make of it.
+#: reacting solute's range of norms or greatest change; and of what reactions can make of it.
 _OF_SPREAD = 1e-4
 _OF_CHANGE = 0.1
 _OF_YIELD = 1e-9
@@ -90,7 +90,7 @@ class SoluteErrorNorm:
     ) -> None:
         self._space = space = solute.space
         mesh = space.mesh
-        self._reacts = solute.view.has("reaction")
+        self._reacts = solute.equation.has("reaction")
         self._tolerance = schedule.tolerance
         self._relative_change = TABLEAUX[schedule.scheme].relative_change(schedule.tolerance)
         self._duration = outlook.duration
@@ -112,6 +112,7 @@ class SoluteErrorNorm:
         self._least_norm = saved.get("least_norm", self._largest_norm)
 
     def state(self) -> dict[str, Any]:
+        """What a later run needs as `saved`, in types that JSON can hold."""
         present = self._present
         state = {"largest_norm": self._largest_norm, "settled_spread": present.settled_spread}
         if not self._reacts:

@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from brinkflow.casefile.problem import SOLUTE_CONDITIONS, Problem
+from brinkflow.casefile import keys
+from brinkflow.casefile.keys import Owner, Role
+from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import loads
@@ -21,27 +23,32 @@ from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.equation import transport_equations
 from brinkflow.solver.transport.face_solver import Effort
-from brinkflow.solver.transport.newton import Newton, ReactionFailed
+from brinkflow.solver.transport.linearized import ReactionFailed
+from brinkflow.solver.transport.newton import Newton
 from brinkflow.solver.transport.operators import TransportOperators
-from brinkflow.solver.transport.reacting_bounds import Course, ReactingBounds
+from brinkflow.solver.transport.reacting_bounds import ReactingBounds, StageStates
 from brinkflow.solver.transport.reactions import Reactions
-
-_IN_VOLUME = ("source", "storage", "leakance", "solute_source", "decay")
-_MATERIALS = ("diffusion", "dispersivity", "retardation", "decay", "rejection")
 
 
 def has_solutes(problem: Problem) -> bool:
-    """Whether the case names a solute, or gives the unnamed one any datum that is not zero."""
+    """Whether there is any transport to solve.
+
+    There is none if the case names no solute, and gives the unnamed one no initial value, load or
+    boundary value but zero. Its materials alone cannot make c differ from zero.
+    """
     if problem.named or problem.fluid.buoyancy:
         return True
     [solute] = problem.solutes
+    materials = keys.of_regions(Role.OPERATOR, Owner.SOLUTE)
     data = [
-        each for values in solute.regions for key, each in values.items() if key not in _MATERIALS
+        each for values in solute.regions for name, each in values.items() if name not in materials
     ]
-    data += problem.seen_by(solute).on_boundaries(*SOLUTE_CONDITIONS)
+    data += problem.seen_by(solute).on_boundaries(*keys.SOLUTE_CONDITIONS)
+    data += solute.wells
     has_exact = any("exact_concentration" in values for values in solute.regions)
-    return has_exact or not all(datum.is_zero for datum in (*data, *solute.wells))
+    return has_exact or not all(datum.is_zero for datum in data)
 
 
 class SoluteSystem:
@@ -52,6 +59,7 @@ class SoluteSystem:
 
     Attributes:
         flow: The one that carries the solutes.
+        regions: The number of regions.
         effort: What the linear solves have cost so far.
     """
 
@@ -63,22 +71,25 @@ class SoluteSystem:
         flow: Flow,
         probes: list[PointEvaluator],
     ) -> None:
+        equations = transport_equations(problem)
         self.mesh = mesh
         self.flow = flow
         self.effort = Effort()
         self.regions = len(problem.regions)
         self._is_limited = problem.limiter
-        views = problem.views()
-        has_volume_terms = problem.wells or any(v.has(name) for v in views for name in _IN_VOLUME)
-        load = Load(mesh, loads.source, elements) if has_volume_terms else None
-        self._operators = TransportOperators(problem, mesh, elements, flow, load, self.effort)
-        operators = self._operators(flow)
-        samplers = [Sampler(view.regions, mesh, elements, flow.velocity) for view in views]
+        has_volume_sources = any(
+            each.has(name) for each in equations for name in keys.VOLUME_SOURCES
+        )
+        load = Load(mesh, loads.source, elements) if problem.wells or has_volume_sources else None
+        self._operators = TransportOperators(equations, mesh, elements, flow, load, self.effort)
+        operators = self._operators.in_flow(flow)
+        samplers = [Sampler(each.regions, mesh, elements, flow.velocity) for each in equations]
         self.solutes = [
-            Solute(data, views[i], samplers[i], operators[i], load, probes)
-            for i, data in enumerate(problem.solutes)
+            Solute(equation, sampler, operator, load, probes)
+            for equation, sampler, operator in zip(equations, samplers, operators, strict=True)
         ]
-        self.reactions = Reactions(views, samplers, operators[0].space)
+        laws = [equation.by_region("reaction") for equation in equations]
+        self.reactions = Reactions(laws, samplers, operators[0].space)
         self.newton = Newton(operators, self.reactions, problem.petsc, self.effort)
         self._reaction_history = ReactionHistory(
             self.reactions.reacting, self.reactions.linked, self.regions
@@ -112,22 +123,28 @@ class SoluteSystem:
         """Free the matrices."""
         self.newton.close()
         for solute in self.solutes:
-            solute.operator.stages.keep(0)
+            solute.operator.stage_solvers.keep(0)
 
     def set_flow(self, flow: Flow) -> None:
-        """Let another flow carry the solutes."""
+        """Let another flow carry the solutes.
+
+        This renews what depends on the velocity: the mobile solutes' operators, the solvers made
+        from them, and the terms for water that enters. See `TransportOperators.in_flow`.
+        """
         if flow is self.flow:
             return
-        self.newton.close()
+        self.newton.close()  # before the new matrices take their room
         self.flow = flow
-        self.newton.operators = self._operators(flow)
-        for solute, operator in zip(self.solutes, self.newton.operators, strict=True):
+        operators = self._operators.in_flow(flow)
+        self.newton.set_operators(operators)
+        for solute, operator in zip(self.solutes, operators, strict=True):
             solute.set_operator(operator, solute.sampler.in_flow(flow.velocity))
 
     def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
+        """The solutes' data and rate laws that depend on time."""
         for solute in self.solutes:
             yield from solute.time_dependent_data()
-        yield from self.reactions.varying()
+        yield from self.reactions.time_dependent_data()
 
     def buoyancy(self, law: Buoyancy, concentrations: Sequence[Floats]) -> Floats:
         """(ρ - ρ0) / ρ0 of some concentrations; Legendre coefficients, of shape (subcells,
@@ -147,7 +164,7 @@ class SoluteSystem:
 
         Args:
             means: The concentration's mean over the step.
-            source_rates: This rank's part of the rate at which the source terms fed each zone.
+            source_rates: This rank's part of the rate at which the source terms added to each zone.
             reaction_rates: The rate at which solute was made in each of `Reactions.subcells`.
         """
         reacting = self.reactions.reacting
@@ -159,14 +176,14 @@ class SoluteSystem:
             sources = source_rates[i] + made_in_zones.get(i, 0)
             solute.budget.accumulate(duration, solute.c, means[i], sources, solute.range)
             if i in made_in_zones:
-                solute.budget.add_turnover(duration * reaction_rates[i])
+                solute.budget.add_reacted(duration * reaction_rates[i])
         if reacting and self._is_limited:
             made_in_regions = [np.bincount(zones.region, made_in_zones[i]) for i in reacting]
             self._reaction_history.add_step(duration * reduce(self.mesh.comm, made_in_regions))
         self._limit_budgets()
 
     def bounds(
-        self, ranges: list[Range], reached: Sequence[tuple[Floats, ...]], course: Course
+        self, ranges: list[Range], reached: Sequence[tuple[Floats, ...]], stage_states: StageStates
     ) -> ReactingBounds:
         """The ranges, opened as far as rejection and the reactions need for the concentrations that
         each solute has reached."""
@@ -176,10 +193,10 @@ class SoluteSystem:
             if solute.is_rejected or i in self.reactions.needs
         }
         ranges = [
-            each.concentrated(spans[i]) if self.solutes[i].is_rejected else each
+            each.with_rejection(spans[i]) if self.solutes[i].is_rejected else each
             for i, each in enumerate(ranges)
         ]
-        return ReactingBounds(self.mesh.comm, self.reactions, course, ranges, spans)
+        return ReactingBounds(self.mesh.comm, self.reactions, stage_states, ranges, spans)
 
     def reaction_yields(self, data_sizes: Sequence[float], duration: float) -> list[float]:
         """For each solute, about the greatest concentration that reactions can make in so much
@@ -190,10 +207,10 @@ class SoluteSystem:
         """
         reactions = self.reactions
         comm = self.mesh.comm
-        sizes = [
-            max(solute.range.widened([solute.source_terms.at(0.0)], [duration], False).size, size)
-            for solute, size in zip(self.solutes, data_sizes, strict=True)
-        ]
+        sizes = []
+        for solute, data_size in zip(self.solutes, data_sizes, strict=True):
+            with_data = solute.range.widened([solute.source_terms.at(0.0)], [duration], decay=False)
+            sizes.append(max(with_data.size, data_size))
         yields = [0.0] * len(sizes)
         times = np.linspace(0, duration, 9 if reactions.with_time else 1)
         precursors_first = (i for group in reactions.groups for i in group if i in reactions.needs)
@@ -201,7 +218,7 @@ class SoluteSystem:
             reactions.scale_roots(sizes, 0.0)
             state = {j: 0.0 if j == i else sizes[j] for j in reactions.named}
             rate = largest(comm, [reactions.laws(state, time, [i])[i] for time in times])
-            uptake = largest(comm, reactions.slopes(state, 0.0, i).get((i, i), 0.0))
+            uptake = largest(comm, reactions.derivatives(state, 0.0, i).get((i, i), 0.0))
             by_rate = rate / max(uptake, 1 / duration) or np.inf
             precursors = (sizes[j] for j in reactions.reaches[i].nonzero()[0] if j != i)
             yields[i] = min(max(precursors, default=0.0), by_rate)
@@ -231,6 +248,7 @@ class SoluteSystem:
             solute.observe(time, solute.source_terms.at(time))
 
     def _limit_budgets(self) -> None:
+        """Limit all solutes' budgets together, since the reactions link their corrections."""
         limiters = [solute.budget.limiter for solute in self.solutes if solute.budget.limiter]
         if not limiters:
             return
@@ -238,4 +256,6 @@ class SoluteSystem:
         if any(is_beyond):
             limit_together(limiters, self._reaction_history)
         for i, solute in enumerate(self.solutes):
-            solute.budget.end_limiting(self._reaction_history.more(i) if any(is_beyond) else None)
+            solute.budget.end_limiting(
+                self._reaction_history.correction(i) if any(is_beyond) else None
+            )

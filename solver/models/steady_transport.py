@@ -23,11 +23,12 @@ from brinkflow.solver.time.step import Step
 from brinkflow.solver.time.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.budget_fluxes import GAINS, SOURCES
-from brinkflow.solver.transport.continued import ContinuedLaws
-from brinkflow.solver.transport.modes import can_grow
-from brinkflow.solver.transport.newton import ReactingStage, ReactionFailed
-from brinkflow.solver.transport.reacting_bounds import Course
+from brinkflow.solver.transport.extended_laws import ExtendedLaws
+from brinkflow.solver.transport.linearized import ReactionFailed
+from brinkflow.solver.transport.newton import ReactingStage
+from brinkflow.solver.transport.reacting_bounds import StageStates
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian
+from brinkflow.solver.transport.spectrum import can_grow
 
 #: A subcell counts as sealed if its rate is below this fraction of the fastest flow's, whose
 #: rounding errors could be all that enters it; or below this fraction of the fastest subcell's.
@@ -97,34 +98,34 @@ class SteadyTransport:
         self._sizes = np.array([each.size for each in self._ranges_of_data()])
         self._latest = None
         for solute in self._solutes:
-            solute.operator.stages.most = 1  # no length comes twice, but for the latest
+            solute.operator.stage_solvers.most_kept = 1  # no length comes twice, but for the latest
 
     def rate_scales(self) -> RateScales:
         laws = self._laws()
-        jacobian = laws.jacobian(laws.first, 0.0)
+        jacobian = laws.jacobian(laws.initial_state, 0.0)
         #: For each solute: how often transport and its own uptake renew each subcell; and the sum
         #: of the sizes of all that makes up its budget, per unit of concentration.
         self._local_rates: list[Floats] = []
-        gross_rates = []
+        term_sizes = []
         unsealed = []
         for i, solute in enumerate(self._solutes):
             operator = solute.operator
-            capacity = solute.space.stored[:, solute.space.modes]
+            capacity = solute.space.subcell_capacity
             advection = abs(operator.flow.velocity_dofs).sum(axis=1)
             uptake = np.zeros(len(capacity))
             if (i, i) in jacobian:
                 uptake[self._reactions.subcells] = self._reactions.totals(abs(jacobian[i, i]))
-            fluxes = operator.fluxes.gross + abs(operator.fluxes.at_one)
+            fluxes = operator.fluxes.dirichlet_sizes + abs(operator.fluxes.at_one)
             production = self._production(i, jacobian)
-            gross_rates.append(advection.sum() + uptake.sum() + fluxes.sum() + production)
-            rates = (operator.cells.turnover + uptake) / capacity
+            term_sizes.append(advection.sum() + uptake.sum() + fluxes.sum() + production)
+            rates = (operator.cells.absolute_row_sums + uptake) / capacity
             sealed = max(
                 _SEALED_BESIDE_FLOW * largest(self._comm, advection / capacity),
                 _SEALED_BESIDE_FASTEST * largest(self._comm, rates),
             )
             self._local_rates.append(rates)
             unsealed.append(rates[rates > sealed])
-        self._gross_rates = reduce(self._comm, gross_rates)
+        self._term_sizes = reduce(self._comm, term_sizes)
         of_subcells = largest(self._comm, np.concatenate(self._local_rates))
         fastest = max(of_subcells, self._reactions.fastest(jacobian))
         slowest = reduce(self._comm, np.concatenate(unsealed).min(initial=fastest), MPI.MIN)
@@ -134,7 +135,7 @@ class SteadyTransport:
         newton = self.system.newton
         start = self.system.concentrations
         laws = self._laws()
-        newton.linearize(length, laws.first, 0.0, laws)
+        newton.linearize(length, laws.initial_state, 0.0, laws)
         masses = np.array([each.operator.cells.stored_mass(each.c) for each in self._solutes])
         stage = ReactingStage(length, masses, [each.load for each in self._sources], 0.0, laws)
         end, reaction_rates = newton.solve(stage, start, self._sizes, _NEWTON_TOLERANCE)
@@ -161,7 +162,7 @@ class SteadyTransport:
         others = ({j: part * self._sizes[j] * ones for j in reactions.named} for part in fractions)
         return any(
             can_grow(self._comm, reactions, laws.jacobian(state, 0.0))
-            for state in itertools.chain([laws.first], others)
+            for state in itertools.chain([laws.initial_state], others)
         )
 
     def has_neutral_mode(self, length: float) -> bool:
@@ -172,7 +173,7 @@ class SteadyTransport:
         newton = self.system.newton
         solutes = self._solutes
         laws = self._laws()
-        newton.linearize(length, laws.first, 0.0, laws)
+        newton.linearize(length, laws.initial_state, 0.0, laws)
         # Unequal fractions of their sizes, so that no conserved difference is missed.
         disturbance = {i: self._sizes[i] / (1.7 + i) for i in reactions.reacting}
         no_load = np.zeros(solutes[0].space.size)
@@ -192,7 +193,7 @@ class SteadyTransport:
         yields = self.system.reaction_yields([0.0] * len(self._solutes), duration)
         norms = []
         for solute, reaction_yield in zip(self._solutes, yields, strict=True):
-            data_size = solute.range.widened([solute.source_terms.at(0.0)], [0.0], False).size
+            data_size = solute.range.widened([solute.source_terms.at(0.0)], [0.0], decay=False).size
             # The phase of an oscillation does not matter here, so its errors need not add up.
             outlook = Outlook(data_size, reaction_yield, duration=0.0, flow_varies=False)
             norms.append(SoluteErrorNorm(solute, schedule, outlook, {}))
@@ -218,16 +219,16 @@ class SteadyTransport:
         self.system.accumulate(
             1.0,
             self.system.concentrations,
-            [sources.supplied for sources in self._sources],
+            [sources.zone_rates for sources in self._sources],
             [self._reaction_rates(i) for i in range(len(self._solutes))],
         )
         for i, solute in enumerate(self._solutes):
             solute.observe(0.0, self._sources[i])
             if abs(solute.observation.budget).max() <= self._rounding(i):
                 # Nothing enters or leaves, so the budget is measured against what circulates.
-                turnover = reduce(self._comm, solute.operator.cells.turnover.sum())
-                circulating = self._sizes[i] * (turnover + self._gross_rates[i])
-                solute.budget.gross = max(solute.budget.gross, circulating)
+                row_sums = reduce(self._comm, solute.operator.cells.absolute_row_sums.sum())
+                circulating = self._sizes[i] * (row_sums + self._term_sizes[i])
+                solute.budget.least_scale = max(solute.budget.least_scale, circulating)
             solute.budget.check(0.0)
             solute.check_sign(self._solutes)
 
@@ -277,18 +278,20 @@ class SteadyTransport:
         ranges = self._ranges_of_data()
         for i, solute in enumerate(self._solutes):
             least, most = solute.space.span(solute.c)
-            _, fastest_rise, _, fastest_fall = self._sources[i].ranges
-            if fastest_fall > 0:
-                ranges[i] = ranges[i].reaching(least)
-            if fastest_rise > 0:
-                ranges[i] = ranges[i].reaching(most)
+            extremes = self._sources[i].extremes
+            if extremes.fastest_fall > 0:
+                ranges[i] = ranges[i].including(least)
+            if extremes.fastest_rise > 0:
+                ranges[i] = ranges[i].including(most)
         concentrations = self.system.concentrations
         at_points = self._reactions.at_points(concentrations)
         reached = [(c,) for c in concentrations]
-        return self.system.bounds(ranges, reached, Course([at_points], [0.0])).ranges, at_points
+        return self.system.bounds(
+            ranges, reached, StageStates([at_points], [0.0])
+        ).ranges, at_points
 
-    def _laws(self) -> ContinuedLaws:
-        return ContinuedLaws(self._reactions, *self._ranges(), 0.0, self._sizes.tolist())
+    def _laws(self) -> ExtendedLaws:
+        return ExtendedLaws(self._reactions, *self._ranges(), 0.0, self._sizes.tolist())
 
     def _reaction_rates(self, i: int) -> Floats:
         """The rate at which the latest step made a solute, in each of `Reactions.subcells`."""
@@ -299,25 +302,33 @@ class SteadyTransport:
 
     def _rounding(self, i: int) -> float:
         """What rounding errors can leave of a solute's budget."""
-        return 1e-14 * self._sizes[i] * self._gross_rates[i]
+        return 1e-14 * self._sizes[i] * self._term_sizes[i]
 
     def _is_balanced(self, i: int) -> bool:
+        """Whether a solute's budget closes without a storage term, as far as longer steps can
+        help."""
         assert self._latest is not None
         solute = self._solutes[i]
         fluxes = solute.operator.fluxes
         made = self._reaction_rates(i)
-        supplied = self._sources[i].supplied.sum()
+        from_sources = self._sources[i].zone_rates.sum()
         local_terms = fluxes.budget(fluxes.rates(solute.c)).sum(axis=0)
-        local_terms[SOURCES] += supplied + made.sum()
-        capacity = solute.space.stored[:, solute.space.modes]
+        local_terms[SOURCES] += from_sources + made.sum()
+        capacity = solute.space.subcell_capacity
         local_stored = capacity @ abs(self._latest.mean_changes[i])
-        *terms, reacted, supplied, stored, dirichlet = reduce(
+        *terms, reacted, from_sources, stored, dirichlet = reduce(
             self._comm,
-            [*local_terms, abs(made).sum(), abs(supplied), local_stored, fluxes.gross.sum()],
+            [
+                *local_terms,
+                abs(made).sum(),
+                abs(from_sources),
+                local_stored,
+                fluxes.dirichlet_sizes.sum(),
+            ],
         )
         imbalance = abs(GAINS @ terms)
         scale = max(*map(abs, terms), reacted)
-        if imbalance <= self._rounding(i) and (imbalance <= 1e-6 * scale or not supplied):
+        if imbalance <= self._rounding(i) and (imbalance <= 1e-6 * scale or not from_sources):
             return True
         # Longer steps can remove only what is still being stored.
         removable = min(imbalance, stored / self._latest.length)

@@ -18,7 +18,7 @@ from brinkflow.solver.time.model import ErrorEstimate, StepFailed, ToleranceUnme
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.step import Step
 from brinkflow.solver.time.timeline import Timeline
-from brinkflow.solver.transport.newton import ReactionFailed
+from brinkflow.solver.transport.linearized import ReactionFailed
 
 
 class TransportModel:
@@ -52,7 +52,7 @@ class TransportModel:
     def estimate_error(
         self, result: TransportStep, bound_suffices: bool, velocity_change: Floats | None = None
     ) -> ErrorEstimate:
-        """`velocity_change` is that within the step, in H_h, if the flow varies."""
+        """See `Model`. If the flow varies, `velocity_change` is its change in the step, in H_h."""
         follows_jump = result.step.follows_jump
         if bound_suffices and not follows_jump:
             bounds = self._estimates.upper_bounds(result)
@@ -66,7 +66,7 @@ class TransportModel:
         return self._worst(result, estimates)
 
     def accept(self, result: TransportStep, final_flow: Flow | None = None) -> None:
-        """`final_flow` is that at the step's end, if the flow varies."""
+        """See `Model`. If the flow varies, `final_flow` is the flow at the step's end."""
         self._advance_solution(result)
         system = self.system
         step = result.step
@@ -97,7 +97,7 @@ class TransportModel:
         """Give each solute its concentration and its bounds at the step's end."""
         ranges = [own.range for own in result.solutes]
         reached = [(own.end, own.mean) for own in result.solutes]
-        ranges = self.system.bounds(ranges, reached, result.course).ranges
+        ranges = self.system.bounds(ranges, reached, result.stage_states).ranges
         for solute, c, bounds in zip(self.system.solutes, result.ends, ranges, strict=True):
             solute.c = c
             solute.range = bounds
@@ -118,7 +118,7 @@ class TransportModel:
         return ErrorEstimate(ratios[worst], ToleranceUnmet())
 
     def _mean_source_rates(self, own: SoluteStep) -> Floats:
-        """The step's mean rate at which the source terms fed each zone. Per rank."""
+        """The step's mean rate at which the source terms added to each zone. Per rank."""
         if own.sources[0] is own.sources[-1]:
-            return own.sources[0].supplied
-        return self._stepper.tableau.sample_weights @ [sample.supplied for sample in own.sources]
+            return own.sources[0].zone_rates
+        return self._stepper.tableau.sample_weights @ [sample.zone_rates for sample in own.sources]

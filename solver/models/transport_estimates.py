@@ -77,7 +77,7 @@ class TransportEstimates:
         of_change = {}
         for i, (solute, own) in enumerate(zip(self._system.solutes, result.solutes, strict=True)):
             if solute.is_mobile:
-                advection = solute.operator.assembly.drift
+                advection = solute.operator.assembly.advection_load
                 of_mean[i] = advection(change, own.mean) / gamma**2
                 of_change[i] = advection(change, own.start - own.end) / gamma
         once = self._filtered(result, [np.zeros_like(own.end) for own in result.solutes], of_mean)
@@ -118,15 +118,15 @@ class TransportEstimates:
         zero = np.zeros_like(masses[0])
         if not result.is_implicit:
             return [
-                solute.operator.stages[gamma_dt].solve(
+                solute.operator.stage_solvers[gamma_dt].solve(
                     masses[i], loads.get(i, zero), zero, _FILTER_TOLERANCE
                 )
                 for i, solute in enumerate(solutes)
             ]
         newton = self._system.newton
         if newton.latest.gamma_dt != gamma_dt:
-            course = result.course
-            newton.linearize(gamma_dt, course.states[-1], course.times[-1], result.laws)
+            stage_states = result.stage_states
+            newton.linearize(gamma_dt, stage_states.states[-1], stage_states.times[-1], result.laws)
         whole_loads = {i: mass / gamma_dt + loads.get(i, 0) for i, mass in enumerate(masses)}
         filtered, _ = newton.latest.solve(whole_loads, _FILTER_TOLERANCE, [0.0] * len(solutes))
         return [filtered[i] for i in range(len(solutes))]
@@ -143,7 +143,9 @@ class TransportEstimates:
             fractions = [*tableau.fractions[1:], *tableau.samples]
             weights = [*tableau.weights, *-tableau.sample_weights]
             for fraction, weight in zip(fractions, weights, strict=True):
-                rates = result.laws.rates(result.course.states[0], result.step.data_time(fraction))
+                rates = result.laws.rates(
+                    result.stage_states.states[0], result.step.data_time(fraction)
+                )
                 errors |= {i: errors.get(i, 0) + weight * rate for i, rate in rates.items()}
         return errors
 

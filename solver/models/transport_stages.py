@@ -19,9 +19,10 @@ from brinkflow.solver.models.solute_system import SoluteSystem
 from brinkflow.solver.time.sdirk import Stage
 from brinkflow.solver.time.step import Step
 from brinkflow.solver.time.tableaux import Tableau
-from brinkflow.solver.transport.continued import ContinuedLaws
-from brinkflow.solver.transport.newton import ReactingStage, TooStiff
-from brinkflow.solver.transport.reacting_bounds import Course
+from brinkflow.solver.transport.extended_laws import ExtendedLaws
+from brinkflow.solver.transport.linearized import TooStiff
+from brinkflow.solver.transport.newton import ReactingStage
+from brinkflow.solver.transport.reacting_bounds import StageStates
 from brinkflow.solver.transport.reactions import AtPoints
 from brinkflow.solver.transport.source_terms import SourceValues
 from brinkflow.solver.transport.sweeps import Extrapolation
@@ -43,7 +44,8 @@ class TransportStages(ABC):
         laws: The reactions' rate laws for this step.
 
     Attributes:
-        course: The concentrations at the reactions' points, at the start and after each stage.
+        stage_states: The concentrations at the reactions' points, at the start and after each
+            stage.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class TransportStages(ABC):
         step: Step,
         start: Concentrations,
         sources: list[list[SourceValues]],
-        laws: ContinuedLaws,
+        laws: ExtendedLaws,
     ) -> None:
         self._system = system
         self._reactions = system.reactions
@@ -65,7 +67,9 @@ class TransportStages(ABC):
             _at_stages(tableau, [at.boundary for at in own]) for own in sources
         ]
         self._mean_rates = np.zeros((len(start), len(system.reactions.subcells)))
-        self.course = Course([laws.first], [step.data_time(part) for part in tableau.fractions])
+        self.stage_states = StageStates(
+            [laws.initial_state], [step.data_time(part) for part in tableau.fractions]
+        )
 
     def stored_mass(self, solution: Concentrations) -> Floats:
         """M c, as a load; shape (solutes, unknowns)."""
@@ -80,8 +84,8 @@ class TransportStages(ABC):
         for c, values in zip(solution, self._boundary_values, strict=True):
             c[first_boundary:] = values[stage.index]
         if self._reactions.is_constant:  # then only the step's ends are needed
-            del self.course.states[1:]
-        self.course.states.append(self._reactions.at_points(solution))
+            del self.stage_states.states[1:]
+        self.stage_states.states.append(self._reactions.at_points(solution))
         self._latest = solution
         return solution
 
@@ -109,7 +113,7 @@ class ExplicitReactions(TransportStages):
         step: Step,
         start: Concentrations,
         sources: list[list[SourceValues]],
-        laws: ContinuedLaws,
+        laws: ExtendedLaws,
         extrapolations: Sequence[Sequence[Extrapolation]],
     ) -> None:
         super().__init__(system, tableau, step, start, sources, laws)
@@ -140,7 +144,7 @@ class ExplicitReactions(TransportStages):
             load = loads[i]
             if i in self._true_rates:
                 load = self._reactions.load(self._combined_rates(i, prediction), load)
-            linear = solute.operator.stages[stage.gamma_dt]
+            linear = solute.operator.stage_solvers[stage.gamma_dt]
             extrapolation = self._extrapolations[i][stage.index]
             stored = stage.stored_mass[i]
             c = linear.solve(stored, load, self._latest[i], self._tolerance, extrapolation)
@@ -152,7 +156,7 @@ class ExplicitReactions(TransportStages):
     def _evaluate_rates(self, row: int) -> None:
         """Fill a row of the true rates, from the latest solution."""
         if self._true_rates:
-            rates = self._laws.rates(self.course.states[-1], self.course.times[row])
+            rates = self._laws.rates(self.stage_states.states[-1], self.stage_states.times[row])
             self._system.newton.check_finite(rates)
             for i, rate in rates.items():
                 self._true_rates[i][row] = rate.ravel()
@@ -168,7 +172,7 @@ class ImplicitReactions(TransportStages):
 
     Args:
         sizes: Each solute's size, as far as it is known.
-        tolerance: Newton's method's.
+        tolerance: That of Newton's method.
     """
 
     def __init__(
@@ -178,7 +182,7 @@ class ImplicitReactions(TransportStages):
         step: Step,
         start: Concentrations,
         sources: list[list[SourceValues]],
-        laws: ContinuedLaws,
+        laws: ExtendedLaws,
         sizes: Floats,
         tolerance: float,
     ) -> None:
@@ -186,10 +190,10 @@ class ImplicitReactions(TransportStages):
         self._sizes = sizes
         self._tolerance = tolerance
         gamma_dt = tableau.gamma * step.length
-        system.newton.linearize(gamma_dt, laws.first, self.course.times[1], laws)
+        system.newton.linearize(gamma_dt, laws.initial_state, self.stage_states.times[1], laws)
 
     def _solve(self, stage: Stage, loads: list[Floats]) -> Concentrations:
-        time = self.course.times[stage.index + 1]
+        time = self.stage_states.times[stage.index + 1]
         equations = ReactingStage(stage.gamma_dt, stage.stored_mass, loads, time, self._laws)
         solution, rates = self._system.newton.solve(
             equations, self._latest, self._sizes, self._tolerance

@@ -22,12 +22,12 @@ from brinkflow.solver.time.step import Step
 from brinkflow.solver.time.tableaux import EULER, SDIRK4, TABLEAUX
 from brinkflow.solver.time.timeline import Timeline
 from brinkflow.solver.transport.bounds import Range
-from brinkflow.solver.transport.continued import ContinuedLaws
-from brinkflow.solver.transport.modes import Modes, modes_of
-from brinkflow.solver.transport.newton import ReactionFailed
-from brinkflow.solver.transport.reacting_bounds import Course
+from brinkflow.solver.transport.extended_laws import ExtendedLaws
+from brinkflow.solver.transport.linearized import ReactionFailed
+from brinkflow.solver.transport.reacting_bounds import StageStates
 from brinkflow.solver.transport.reactions import AtPoints
 from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
+from brinkflow.solver.transport.spectrum import Spectrum, estimate_spectrum
 from brinkflow.solver.transport.sweeps import Extrapolation
 
 #: The tightest tolerance that Newton's method is given.
@@ -58,8 +58,8 @@ class SoluteStep:
     """A step's result for one solute. Concentrations are in the layout of its space.
 
     Attributes:
-        mean: The method's mean of c over the step. Fluxes are linear, so the step's are those of
-            this.
+        mean: The method's mean of c over the step. The fluxes are linear in c, so their means
+            are the fluxes of this.
         stages: Each stage's solution.
         sources: The source terms at the tableau's samples.
         reaction_rates: The mean rate at which it was made, in each of `Reactions.subcells`.
@@ -80,15 +80,15 @@ class TransportStep:
     """A step's result for all solutes.
 
     Attributes:
-        course, laws: As in `TransportStages`.
+        stage_states, laws: As in `TransportStages`.
         prediction_errors: As from `ExplicitReactions`, where an error estimate needs them.
         frequency: The greatest angular frequency at which the reactions oscillate.
     """
 
     step: Step
     solutes: list[SoluteStep]
-    course: Course
-    laws: ContinuedLaws
+    stage_states: StageStates
+    laws: ExtendedLaws
     is_implicit: bool
     prediction_errors: AtPoints
     frequency: float = 0.0
@@ -118,7 +118,7 @@ class TransportStepper:
             self._explicit_below = _EXPLICIT_IF_ADAPTIVE / 5
         elif self._estimates_prediction:
             self._explicit_below = _EXPLICIT_IF_ADAPTIVE
-        self._constant_modes: Modes | None = None
+        self._constant_spectrum: Spectrum | None = None
         self._extrapolations = [
             [Extrapolation() for _ in range(self.tableau.stages)] for _ in system.solutes
         ]
@@ -137,8 +137,8 @@ class TransportStepper:
             for solute, own in zip(system.solutes, sources, strict=True)
         ]
         at_points = self._reactions.at_points(start)
-        laws = ContinuedLaws(self._reactions, ranges, at_points, step.data_time(0.5))
-        modes = self._modes(at_points, step.data_time(0), laws)
+        laws = ExtendedLaws(self._reactions, ranges, at_points, step.data_time(0.5))
+        spectrum = self._spectrum(at_points, step.data_time(0), laws)
         given = system, self.tableau, step, start, sources, laws
 
         def take(equations: TransportStages) -> TransportStep:
@@ -150,10 +150,10 @@ class TransportStepper:
             ]
             is_implicit = isinstance(equations, ImplicitReactions)
             return TransportStep(
-                step, solutes, equations.course, laws, is_implicit, {}, modes.frequency
+                step, solutes, equations.stage_states, laws, is_implicit, {}, spectrum.frequency
             )
 
-        if self._may_be_explicit(modes, step.length):
+        if self._may_be_explicit(spectrum, step.length):
             with suppress(ReactionFailed):
                 explicit = ExplicitReactions(*given, self._extrapolations)
                 result = take(explicit)
@@ -163,9 +163,11 @@ class TransportStepper:
                     return result
         self._next_equal_step = None
         sizes = np.array([each.size for each in ranges])
-        result = take(ImplicitReactions(*given, sizes, self._newton_tolerance(modes)))
-        self._check_growth(result, modes)
-        self._check_growth(result, self._modes(result.course.states[-1], step.data_time(1), laws))
+        result = take(ImplicitReactions(*given, sizes, self._newton_tolerance(spectrum)))
+        self._check_growth(result, spectrum)
+        self._check_growth(
+            result, self._spectrum(result.stage_states.states[-1], step.data_time(1), laws)
+        )
         return result
 
     def sources_at(self, time: float, terms: SourceTerms) -> SourceValues:
@@ -173,17 +175,16 @@ class TransportStepper:
         return terms.at(self._timeline.representative_time(time))
 
     def _sources_in(self, step: Step, terms: SourceTerms) -> list[SourceValues]:
-        """At the tableau's samples."""
+        """The source terms at the tableau's samples in a step."""
         times = [step.data_time(fraction) for fraction in self.tableau.samples.tolist()]
         if terms.has_series:
             return terms.over(step.start, step.end, self.tableau.samples, times)
         return [self.sources_at(time, terms) for time in times]
 
     def _prepare_extrapolations(self, step: Step) -> None:
-        if (
-            step.start,
-            step.length,
-        ) != self._next_equal_step or self._flow is not self._system.flow:
+        """Forget the earlier solutions, unless this step follows an equal one in the same flow."""
+        follows_equal_step = (step.start, step.length) == self._next_equal_step
+        if not follows_equal_step or self._flow is not self._system.flow:
             for of_solute in self._extrapolations:
                 for extrapolation in of_solute:
                     extrapolation.restart()
@@ -203,35 +204,35 @@ class TransportStepper:
             mean = self._system.solutes[0].space.loops.blend(start, 1, self.tableau.weights, stages)
         return SoluteStep(start, stages[-1], mean, stages, sources, reaction_rates, bounds)
 
-    def _newton_tolerance(self, modes: Modes) -> float:
+    def _newton_tolerance(self, spectrum: Spectrum) -> float:
         if self._schedule.step:
             return _FULLY_SOLVED
         # What Newton's method leaves adds up in an oscillation, as the steps' errors do.
-        periods = max(modes.feedback * self._schedule.end / (2 * math.pi), 1)
+        periods = max(spectrum.feedback * self._schedule.end / (2 * math.pi), 1)
         return max(1e-3 * self._schedule.tolerance / periods**2, _FULLY_SOLVED)
 
-    def _modes(self, state: AtPoints, time: float, laws: ContinuedLaws) -> Modes:
+    def _spectrum(self, state: AtPoints, time: float, laws: ExtendedLaws) -> Spectrum:
         """What the eigenvalues of the reactions' Jacobian show, at these concentrations."""
-        if self._constant_modes:
-            return self._constant_modes
-        modes = modes_of(self._comm, self._reactions, laws.jacobian(state, time))
+        if self._constant_spectrum:
+            return self._constant_spectrum
+        spectrum = estimate_spectrum(self._comm, self._reactions, laws.jacobian(state, time))
         if self._reactions.is_constant:
-            self._constant_modes = modes
-        return modes
+            self._constant_spectrum = spectrum
+        return spectrum
 
-    def _may_be_explicit(self, modes: Modes, length: float) -> bool:
+    def _may_be_explicit(self, spectrum: Spectrum, length: float) -> bool:
         """Whether such reactions are slow enough for explicit steps of this length."""
         if not self._reactions.reacting:
             return True
-        if not modes.speed * length < self._explicit_below:
+        if not spectrum.speed * length < self._explicit_below:
             return False
         if self._schedule.step:
             return True
         end = self._schedule.end
         # In an oscillation, an error of the amplitude goes on to shift the phase.
-        e_folds = min(modes.speed * end, _MOST_E_FOLDS) * max(modes.feedback * end, 1)
-        drift = _PREDICTION_ERROR * (modes.speed * length) ** 3 * e_folds
-        return drift <= _MOST_TOLERANCES * self._schedule.tolerance
+        e_folds = min(spectrum.speed * end, _MOST_E_FOLDS) * max(spectrum.feedback * end, 1)
+        error_of_run = _PREDICTION_ERROR * (spectrum.speed * length) ** 3 * e_folds
+        return error_of_run <= _MOST_TOLERANCES * self._schedule.tolerance
 
     def _stayed_slow(self, result: TransportStep) -> bool:
         """Whether the reactions were slow throughout a step. Some laws are steepest where there is
@@ -239,10 +240,12 @@ class TransportStepper:
         if self._reactions.is_constant:
             return True
         step = result.step
-        states = result.course.states
+        states = result.stage_states.states
         most = {j: functools.reduce(np.maximum, (state[j] for state in states)) for j in states[0]}
-        modes = (self._modes(state, step.data_time(1), result.laws) for state in (states[-1], most))
-        return all(self._may_be_explicit(each, step.length / 2) for each in modes)
+        spectrum = (
+            self._spectrum(state, step.data_time(1), result.laws) for state in (states[-1], most)
+        )
+        return all(self._may_be_explicit(each, step.length / 2) for each in spectrum)
 
     def _is_flushed(self, result: TransportStep) -> bool:
         """Whether some solute leaves its region about as fast as it is made. Then it follows the
@@ -253,7 +256,7 @@ class TransportStepper:
             own = result.solutes[i]
             made = np.zeros(mesh.count)
             made[self._reactions.subcells] = result.step.length * own.reaction_rates
-            capacity = space.stored[:, space.modes]
+            capacity = space.subcell_capacity
             mass_before = capacity * space.means(own.start)
             mass = capacity * space.means(own.end)
             in_regions = [
@@ -265,19 +268,19 @@ class TransportStepper:
                 return True
         return False
 
-    def _check_growth(self, result: TransportStep, modes: Modes) -> None:
+    def _check_growth(self, result: TransportStep, spectrum: Spectrum) -> None:
         """Raise ReactionFailed if a solute has grown too much in the step.
 
         Where the reaction alone would grow it, the flow or an uptake may still hold it steady. If
         nothing does, a stage multiplies it by 1 / (1 - γ rate Δt), which is large or negative.
         """
         length = result.step.length
-        if modes.fastest_growth * length <= _MOST_GROWTH:
+        if spectrum.fastest_growth * length <= _MOST_GROWTH:
             return
         space = self._system.solutes[0].space
         subcells = self._reactions.subcells
         unchecked_growth = {}
-        for i, growth in modes.growth.items():
+        for i, growth in spectrum.growth.items():
             own = result.solutes[i]
             start, first, end = (
                 space.means(c)[subcells] for c in (own.start, own.stages[0], own.end)
@@ -289,6 +292,6 @@ class TransportStepper:
                 most = math.exp(_HELD * fraction) * start
                 has_grown |= abs(c - most / 2) > abs(most) / 2 + noise
             unchecked_growth[i] = growth * (has_grown[:, None] & (growth * length > _MOST_GROWTH))
-        solute, severity = self._reactions.most_of(unchecked_growth)
+        solute, severity = self._reactions.worst_solute(unchecked_growth)
         if largest(self._comm, severity):
             raise ReactionFailed(solute, severity)

@@ -1,22 +1,23 @@
 """The maximum principle: the range in which the true concentration lies."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from brinkflow.core.errors import SolveError
 from brinkflow.solver.transport.source_terms import SourceValues
 
 Bounds = tuple[float, float]
-#: A mean may pass a bound by this share of the bounds' size, which is about a solve's error.
+#: A mean may pass a bound by this fraction of the bounds' size, which is about a solve's error.
 SLACK = 1e-12
 
 
 @dataclass(frozen=True)
 class Range:
-    """The same on every rank.
+    """The bounds of a solute's true concentration so far; the same on every rank.
 
     Attributes:
-        least_given: The least of the initial values and of all that has entered.
+        least_given: The least of the initial values and of all concentrations that have entered.
     """
 
     low: float
@@ -29,27 +30,44 @@ class Range:
 
     @property
     def size(self) -> float:
+        """The greatest magnitude within the range."""
         return max(abs(self.low), abs(self.high))
 
-    def reaching(self, value: float) -> "Range":
+    def including(self, value: float) -> "Range":
+        """The least range that holds this one and the value."""
         return replace(self, low=min(self.low, value), high=max(self.high, value))
 
-    def concentrated(self, span: Bounds) -> "Range":
-        """Where water leaves its solute behind, c may move away from zero, as far as it does."""
-        return self.reaching(min(span[0], 0) if self.low < 0 else self.low).reaching(
-            max(span[1], 0) if self.high > 0 else self.high
-        )
+    def with_rejection(self, reached: Bounds) -> "Range":
+        """The range where water leaves its solute behind. That moves c away from zero without any
+        bound, so the range opens that way to the values that the scheme has `reached`."""
+        least, greatest = reached
+        opened = self
+        if self.low < 0:
+            opened = opened.including(min(least, 0))
+        if self.high > 0:
+            opened = opened.including(max(greatest, 0))
+        return opened
 
-    def widened(self, supplied: list[SourceValues], durations: list[float], decay: bool) -> "Range":
-        """The range after a step: opened to its data, to zero by decay, and by the source."""
-        highs, rises, lows, falls = zip(*(data.ranges.tolist() for data in supplied), strict=True)
-        least, ends = -max(lows), [self.low, self.high, *([0.0] if decay else [])]
-        low = min(least, *ends) - math.sumprod(durations, falls)
-        high = max(*highs, *ends) + math.sumprod(durations, rises)
-        return Range(low, high, min(least, self.least_given))
+    def widened(
+        self, samples: Sequence[SourceValues], durations: Sequence[float], decay: bool
+    ) -> "Range":
+        """The range after a step. It includes the concentrations that enter, and zero if the solute
+        decays; and it grows by as much as the solute's source can add or remove.
+
+        Args:
+            samples, durations: The step's source terms, and the time that each stands for.
+        """
+        least, greatest, falls, rises = zip(*(sample.extremes for sample in samples), strict=True)
+        included = [self.low, self.high]
+        if decay:
+            included.append(0.0)
+        low = min(*least, *included) - math.sumprod(durations, falls)
+        high = max(*greatest, *included) + math.sumprod(durations, rises)
+        return Range(low, high, min(*least, self.least_given))
 
 
 def check_finite(value: float, time: float) -> None:
+    """Raise SolveError unless this value, which was computed from c at this time, is finite."""
     if not math.isfinite(value):
         raise SolveError(
             f"the concentration is no longer finite at t = {time:g}. Check the size of the "

@@ -1,10 +1,14 @@
-"""The ways by which solute leaves dual cells, other than for another one; and their budget."""
+"""The terms of a solute's budget that are linear in c, as flux functionals.
+
+Each functional is the rate at which solute leaves one subcell, other than for another subcell:
+through an outer face, into a well, with a sink of water, or by decay. Inflow is a negative rate.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import transport
@@ -15,146 +19,176 @@ from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.assembly import decay_rate, removal_rate
 from brinkflow.solver.transport.cells import TransportCells
+from brinkflow.solver.transport.equation import TransportEquation
 
 BUDGET = ("inflow", "outflow", "sources", "sinks", "decayed")
 INFLOW, OUTFLOW, SOURCES, SINKS, DECAYED = range(len(BUDGET))
-#: The sign of each term's share of the stored solute.
+#: The change of the stored solute is GAINS @ terms.
 GAINS = np.array([1.0, -1, 1, -1, -1])
 _LOSSES = -GAINS
+#: The term of BUDGET for each kind of functional on an outer face. Diffusion is moved to INFLOW
+#: whenever it turns out to be inward.
+_BOUNDARY_TERMS = {
+    transport.OUTFLOW: OUTFLOW,
+    transport.INFLOW: INFLOW,
+    transport.DIFFUSION: OUTFLOW,
+}
+_MOST_REGIONS = 1 << 24
+
+
+class _Categories(NamedTuple):
+    """`BudgetFluxes.categories`; and each functional's row in that, by the sign of its value."""
+
+    table: Ints
+    if_outward: Ints
+    if_inward: Ints
 
 
 class BudgetFluxes:
-    """A list of this rank's ways out, each from one subcell. Making it is collective.
+    """This rank's flux functionals for the budget, in one flow. Making it is collective.
+
+    A *feature* is a named boundary or a well. The boundaries are numbered first.
+
+    Args:
+        load: Integrates a density against the basis; None if the case has no volume terms.
 
     Attributes:
-        at_one: The `rates` if c is 1, but zero for diffusion.
-        gross: For diffusion through a fixed concentration, the sum of the sizes of its terms if c
-            is 1, of which rounding leaves a share. Zero for the other exchanges.
-        has_fixed: Whether any rank has such diffusion.
-        gauges: The number of named boundaries and wells. It is also that of the gauge for the rest.
+        feature_count: The number of features. A functional that belongs to none has this number.
+        at_one: The `rates` for c = 1, but zero for diffusion.
+        dirichlet_sizes: For diffusion through a Dirichlet boundary, Σ |weights|, which sets the
+            size of the functional's rounding error. Zero for the other functionals.
+        has_dirichlet_flux: Whether any rank has such diffusion.
         entering: For each subcell, whether water comes in by its outer face.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        equation: TransportEquation,
         sampler: Sampler,
         flow: Flow,
         cells: TransportCells,
         load: Load | None,
     ) -> None:
-        mesh, space = sampler.mesh, cells.space
-        self._rows, self._mixing = Rows(space.kernels, 0), cells.mixing
-        self.gauges = len(problem.boundaries) + len(problem.wells)
-        self._lists: list[Ints] = [np.zeros((4, 0), int)]
-        self._gross: list[Floats] = [np.zeros(0)]
-        terms = {transport.OUTFLOW: OUTFLOW, transport.INFLOW: INFLOW, transport.DIFFUSION: OUTFLOW}
-        for meter, columns, weights, subcells in cells.boundary_meters:
+        mesh = sampler.mesh
+        self._comm = mesh.comm
+        self._space = cells.space
+        self._mixing = cells.mixing
+        self._boundary_count = len(equation.boundaries)
+        self.feature_count = self._boundary_count + len(equation.well_concentrations)
+
+        # `_add` appends to these three. A label is (subcell, term, feature, is advective).
+        self._rows = Rows(cells.space.kernels, 0)
+        self._labels: list[Ints] = [np.zeros((4, 0), int)]
+        self._sizes: list[Floats] = [np.zeros(0)]
+        for kind, columns, weights, subcells in cells.boundary_functionals:
             boundary = mesh.boundary[subcells]
-            gauge = np.where(boundary < len(problem.boundaries), boundary, self.gauges)
-            self._add(subcells, columns, weights, terms[meter], gauge, meter != transport.DIFFUSION)
+            feature = np.where(boundary < self._boundary_count, boundary, self.feature_count)
+            is_advective = kind != transport.DIFFUSION
+            self._add(subcells, columns, weights, _BOUNDARY_TERMS[kind], feature, is_advective)
         with collective(mesh.comm):
             if load:
-                self._add_volumes(problem, sampler, flow, cells, load)
-        outlets = cells.mixing.outlets  # these come last, and have no rows
-        self._lists.append(np.array(np.broadcast_arrays(outlets, SOURCES, self.gauges, 1)))
-        self._gross.append(np.zeros(len(outlets)))
-        subcells, self._term, self._gauge, carried = np.concatenate(self._lists, axis=1)
-        self._comm, self._region, self._carried = mesh.comm, mesh.region[subcells], carried
-        self.at_one = self.rates(space.one) * (carried | (self._term == DECAYED))
-        self._two_way = np.flatnonzero((self._term == OUTFLOW) & (carried == 0))
-        self.gross = np.concatenate(self._gross) * ((self._term == OUTFLOW) & (carried == 0))
-        self.has_fixed = bool(largest(mesh.comm, self.gross))
+                self._add_volume_terms(sampler, flow, load, equation.has("decay"))
+        # What the wells' screens return comes last. It is not local, so it is not in `_rows`.
+        outlets = cells.mixing.outlets
+        self._labels.append(np.array(np.broadcast_arrays(outlets, SOURCES, self.feature_count, 1)))
+        self._sizes.append(np.zeros(len(outlets)))
+
+        labels = np.concatenate(self._labels, axis=1)
+        subcells, self._term, self._feature, self._is_advective = labels
+        self._region = mesh.region[subcells]
+        is_diffusive = (self._term == OUTFLOW) & (self._is_advective == 0)
+        self._diffusive = np.flatnonzero(is_diffusive)
+        self.at_one = self.rates(cells.space.one) * ~is_diffusive
+        self.dirichlet_sizes = np.concatenate(self._sizes) * is_diffusive
+        self.has_dirichlet_flux = bool(largest(mesh.comm, self.dirichlet_sizes))
+        #: Each functional's index in a flattened table of shape (zones, terms).
         self._entry = len(BUDGET) * mesh.zones.of_subcell[subcells] + self._term
-        self._entries = len(BUDGET) * mesh.zones.count
+        self._entry_count = len(BUDGET) * mesh.zones.count
+
+        rounding = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])
         self.entering = np.zeros(mesh.count, bool)
-        trickle = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])  # what rounding lets in
-        self.entering[subcells[(self.at_one < -trickle) & (self._term != SOURCES)]] = True
-        is_given = flow.data.condition[mesh.outer] != Condition.PRESSURE
-        self.entering[mesh.outer[is_given & ~flow.data.normal.any(axis=1)]] = False
+        self.entering[subcells[(self.at_one < -rounding) & (self._term != SOURCES)]] = True
+        has_velocity = flow.data.condition[mesh.outer] != Condition.PRESSURE
+        is_wall = has_velocity & ~flow.data.normal.any(axis=1)
+        self.entering[mesh.outer[is_wall]] = False
 
     def rates(self, c: Floats) -> Floats:
-        """Those at which solute leaves by each. Collective."""
-        if not (mixing := self._mixing).count:
+        """Each functional's value: the rate at which solute leaves. Collective."""
+        mixing = self._mixing
+        if not mixing.count:
             return self._rows(c)
         return np.r_[self._rows(c), -mixing.delivered(mixing.mixed(c))]
 
     @property
-    def ways(self) -> Ints:
-        """The kinds of exchange on any rank; shape (ways, 4). A row has a region, a gauge, a term
-        of BUDGET, and whether water carries the solute. Collective."""
-        return self._ways[0]
+    def categories(self) -> Ints:
+        """The distinct rows (region, feature, term of BUDGET, is advective) of all ranks'
+        functionals; shape (categories, 4). Collective."""
+        return self._categories.table
 
-    def by_way(self, amounts: Floats) -> Floats:
-        """The sums over all ranks for each of `ways`. Collective."""
-        ways, way, if_inward = self._ways
-        if len(self._two_way):
-            way = np.where(amounts < 0, if_inward, way)
-        return reduce(self._comm, np.bincount(way, amounts, len(ways)))
-
-    @cached_property
-    def _ways(self) -> tuple[Ints, Ints, Ints]:
-        """`ways`; and each exchange's row in it, if solute leaves and if it enters."""
-        inward = self._term.copy()
-        inward[self._two_way] = INFLOW
-        shape = 1 << 24, self.gauges + 1, len(BUDGET), 2
-        keys = [
-            np.ravel_multi_index((self._region, self._gauge, term, self._carried), shape)
-            for term in (self._term, inward)
-        ]
-        every = np.unique(np.concatenate(self._comm.allgather(np.unique(keys))))
-        way, if_inward = np.searchsorted(every, keys)
-        return np.column_stack(np.unravel_index(every, shape)), way, if_inward
+    def by_category(self, amounts: Floats) -> Floats:
+        """Sum an amount for each functional by `categories`, over all ranks. Collective."""
+        table, category, if_inward = self._categories
+        if len(self._diffusive):
+            category = np.where(amounts < 0, if_inward, category)
+        return reduce(self._comm, np.bincount(category, amounts, len(table)))
 
     def budget(self, amounts: Floats) -> Floats:
-        """Each zone's terms of BUDGET, from the solute that left by each way. Per rank."""
+        """The terms of BUDGET, (zones, terms), from what has left by each functional. Per rank."""
         entry = self._entry
-        if len(self._two_way):
+        if len(self._diffusive):
+            inward = self._diffusive[amounts[self._diffusive] < 0]
             entry = entry.copy()
-            entry[self._two_way[amounts[self._two_way] < 0]] += INFLOW - OUTFLOW
-        return _LOSSES * np.bincount(entry, amounts, self._entries).reshape(-1, len(BUDGET))
+            entry[inward] += INFLOW - OUTFLOW
+        return _LOSSES * np.bincount(entry, amounts, self._entry_count).reshape(-1, len(BUDGET))
 
     def by_region(self, amounts: Floats, regions: int) -> Floats:
-        """The sums for each region. Per rank."""
+        """Sum an amount for each functional by region. Per rank."""
         return np.bincount(self._region, amounts, regions).astype(float, copy=False)
 
-    def gauged(self, rates: Floats) -> Floats:
-        """The sums for each boundary and well. Per rank."""
-        return np.bincount(self._gauge, rates, self.gauges + 1)[:-1].astype(float, copy=False)
+    def by_feature(self, amounts: Floats) -> Floats:
+        """Sum an amount for each functional by named boundary, and then by well. Per rank."""
+        sums = np.bincount(self._feature, amounts, self.feature_count + 1)
+        return sums[:-1].astype(float, copy=False)
 
-    def _add_volumes(
-        self, problem: Problem, sampler: Sampler, flow: Flow, cells: TransportCells, load: Load
-    ) -> None:
-        def add(subcells: Ints, density: Floats, term: int, gauge: int) -> None:
-            self._add(
-                subcells,
-                cells.space.dofs[subcells],
-                load(subcells, density),
-                term,
-                gauge,
-                term != DECAYED,
-            )
+    @cached_property
+    def _categories(self) -> _Categories:
+        inward_term = self._term.copy()
+        inward_term[self._diffusive] = INFLOW
+        shape = _MOST_REGIONS, self.feature_count + 1, len(BUDGET), 2
+        keys = [
+            np.ravel_multi_index((self._region, self._feature, term, self._is_advective), shape)
+            for term in (self._term, inward_term)
+        ]
+        all_keys = np.unique(np.concatenate(self._comm.allgather(np.unique(keys))))
+        if_outward, if_inward = np.searchsorted(all_keys, keys)
+        table = np.column_stack(np.unravel_index(all_keys, shape))
+        return _Categories(table, if_outward, if_inward)
 
-        sourced = flow.watered()
-        add(sourced, removal_rate(sampler, flow, sourced), SINKS, self.gauges)
+    def _add_volume_terms(self, sampler: Sampler, flow: Flow, load: Load, has_decay: bool) -> None:
+        """Add the functionals ∫ density c, for each part of the coefficient in (loss c, q)."""
+
+        def add(
+            subcells: Ints, density: Floats, term: int, feature: int = self.feature_count
+        ) -> None:
+            weights = load(subcells, density)
+            self._add(subcells, self._space.dofs[subcells], weights, term, feature, term != DECAYED)
+
+        with_source = flow.watered()
+        add(with_source, removal_rate(sampler, flow, with_source), SINKS)
         if flow.released is not None:
             storing = np.flatnonzero(flow.released.any(axis=1))
-            taken = -at_material_points(sampler.elements, flow.released, storing)
-            add(storing, taken.clip(0), SINKS, self.gauges)
-            add(storing, taken.clip(max=0), SOURCES, self.gauges)
-        points = len(sampler.elements.material_rule[1])
-        for gauge, (subcells, rate) in enumerate(cells.mixing.pumped, len(problem.boundaries)):
-            add(subcells, np.outer(rate, np.ones(points)), SINKS, gauge)
-        for subcells, rate in cells.mixing.passed:
+            into_storage = -at_material_points(sampler.elements, flow.released, storing)
+            add(storing, into_storage.clip(0), SINKS)
+            add(storing, into_storage.clip(max=0), SOURCES)
+        at_points = np.ones(len(sampler.elements.material_rule[1]))
+        for well, (subcells, rate) in enumerate(self._mixing.pumped):
+            add(subcells, np.outer(rate, at_points), SINKS, self._boundary_count + well)
+        for subcells, rate in self._mixing.passed:
             if rate.any():
-                add(subcells, np.outer(rate, np.ones(points)), SINKS, self.gauges)
-        if problem.has("decay"):
-            add(
-                sampler.mesh.everywhere,
-                decay_rate(sampler, sampler.mesh.everywhere),
-                DECAYED,
-                self.gauges,
-            )
+                add(subcells, np.outer(rate, at_points), SINKS)
+        if has_decay:
+            everywhere = sampler.mesh.everywhere
+            add(everywhere, decay_rate(sampler, everywhere), DECAYED)
 
     def _add(
         self,
@@ -162,13 +196,13 @@ class BudgetFluxes:
         columns: Ints,
         weights: Floats,
         term: int,
-        gauge: Ints | int,
-        carried: bool,
+        feature: Ints | int,
+        is_advective: bool,
     ) -> None:
+        """Add a functional Σ weights c[columns] for each subcell, unless its weights are zero."""
         used = weights.any(axis=1)
         self._rows.add(self._rows.count + np.arange(used.sum()), columns[used], weights[used])
         self._rows.count += int(used.sum())
-        self._gross.append(abs(weights[used]).sum(axis=1))
-        self._lists.append(
-            np.array(np.broadcast_arrays(subcells, term, gauge, int(carried)))[:, used]
-        )
+        self._sizes.append(abs(weights[used]).sum(axis=1))
+        labels = np.array(np.broadcast_arrays(subcells, term, feature, int(is_advective)))
+        self._labels.append(labels[:, used])

@@ -16,18 +16,18 @@ enum {
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) for (int i = 0; i < (count); i++)
-#define SIZES const int inner = sides * INTERIOR + cuts * MODES, outer = sides * MODES
+#define SIZES const int inner = sides * INTERIOR + contacts * MODES, outer = sides * MODES
 
 /* Calls a function with its sizes as constants, for the commonest cells. */
 #define BY_SHAPE(function, ...)                                          \
-  if (sides == FEWEST && !cuts) function(cells, FEWEST, 0, __VA_ARGS__); \
-  else if (sides == MOST && !cuts) function(cells, MOST, 0, __VA_ARGS__); \
-  else function(cells, sides, cuts, __VA_ARGS__)
+  if (sides == FEWEST && !contacts) function(cells, FEWEST, 0, __VA_ARGS__); \
+  else if (sides == MOST && !contacts) function(cells, MOST, 0, __VA_ARGS__); \
+  else function(cells, sides, contacts, __VA_ARGS__)
 
 /* Where term i of side s stands among a cell's unknowns. */
-INLINE int place(int sides, int cuts, int s, int i) {
+INLINE int place(int sides, int contacts, int s, int i) {
   if (i >= MODES) return s * INTERIOR + i - MODES;
-  return sides * INTERIOR + (s < cuts ? s : cuts + s) * MODES + i;
+  return sides * INTERIOR + (s < contacts ? s : contacts + s) * MODES + i;
 }
 
 /* Where entry (i, j) of a symmetric matrix stands in its upper triangle. */
@@ -43,15 +43,15 @@ INLINE void gather(int runs, int length, const int32_t *starts, const double *fr
   }
 }
 
-INLINE void gather_inner(int sides, int cuts, const int32_t *starts, const double *from, Lanes *to) {
+INLINE void gather_inner(int sides, int contacts, const int32_t *starts, const double *from, Lanes *to) {
   gather(sides, INTERIOR, starts, from, to);
-  gather(cuts, MODES, starts + sides * LANES, from, to + sides * INTERIOR);
+  gather(contacts, MODES, starts + sides * LANES, from, to + sides * INTERIOR);
 }
 
-INLINE void store_inner(int sides, int cuts, const int32_t *starts, const Lanes *from, double *to) {
+INLINE void store_inner(int sides, int contacts, const int32_t *starts, const Lanes *from, double *to) {
   EACH(s, sides) EACH(l, LANES) EACH(j, INTERIOR)
     to[starts[s * LANES + l] + j] = from[s * INTERIOR + j][l];
-  EACH(s, cuts) EACH(l, LANES) EACH(j, MODES)
+  EACH(s, contacts) EACH(l, LANES) EACH(j, MODES)
     to[starts[(sides + s) * LANES + l] + j] = from[sides * INTERIOR + s * MODES + j][l];
 }
 
@@ -67,7 +67,7 @@ INLINE Lanes dot(int count, const Lanes *a, const Lanes *b) {
   return sum;
 }
 
-void factor(int cells, int sides, int cuts, const double *masses, double gamma_dt,
+void factor(int cells, int sides, int contacts, const double *masses, double gamma_dt,
             const double *operator, const int32_t *order, double *forwards, double *backwards,
             double *schur, double *work) {
   SIZES, all = inner + outer;
@@ -82,7 +82,7 @@ void factor(int cells, int sides, int cuts, const double *masses, double gamma_d
         block[i * all + j][l] = gamma_dt * operator[(cell * all + rows[i]) * all + rows[j]];
     }
     EACH(s, sides) EACH(i, TERMS) EACH(j, TERMS)
-      block[place(sides, cuts, s, i) * all + place(sides, cuts, s, j)] +=
+      block[place(sides, contacts, s, i) * all + place(sides, contacts, s, j)] +=
           mass[s * TRIANGLE + entry(i, j)];
     EACH(p, inner) { /* Gauss and Jordan's method, which leaves the inverse in place */
       Lanes *pivot = block + p * all;
@@ -107,13 +107,13 @@ INLINE void scatter_add(int live, int length, const int32_t *starts, const Lanes
   EACH(l, LANES) if (l < live) EACH(j, length) to[starts[l] + (long)j] += from[j][l];
 }
 
-INLINE void add_mass_times_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+INLINE void add_mass_times_shape(int cells, const int sides, const int contacts, const int32_t *starts,
                                  const Lanes *mass, const double *c, double *restrict load) {
   for (int live = cells; live > 0; live -= LANES) {
 #pragma GCC unroll 4
     EACH(s, sides) {
       const int32_t *inside = starts + s * LANES;
-      const int32_t *on_face = starts + (sides + (s < cuts ? s : cuts + s)) * LANES;
+      const int32_t *on_face = starts + (sides + (s < contacts ? s : contacts + s)) * LANES;
       Lanes local[TERMS], product[TERMS];
       fetch_ahead(TRIANGLE, mass);
       gather(1, MODES, on_face, c, local);
@@ -126,24 +126,24 @@ INLINE void add_mass_times_shape(int cells, const int sides, const int cuts, con
       scatter_add(live, INTERIOR, inside, product + MODES, load);
       mass += TRIANGLE;
     }
-    starts += (2 * sides + cuts) * LANES;
+    starts += (2 * sides + contacts) * LANES;
   }
 }
 
-void add_mass_times(int cells, int sides, int cuts, const int32_t *starts, const double *mass,
+void add_mass_times(int cells, int sides, int contacts, const int32_t *starts, const double *mass,
                     const double *c, double *load) {
   BY_SHAPE(add_mass_times_shape, starts, (const Lanes *)mass, c, load);
 }
 
-INLINE void condense_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+INLINE void condense_shape(int cells, const int sides, const int contacts, const int32_t *starts,
                            const Lanes *forward, double *right) {
   SIZES;
   for (int live = cells; live > 0; live -= LANES) {
-    const int32_t *faces = starts + (sides + cuts) * LANES;
+    const int32_t *faces = starts + (sides + contacts) * LANES;
     Lanes given[MOST * TERMS], values[MOST * TERMS];
-    gather_inner(sides, cuts, starts, right, given);
+    gather_inner(sides, contacts, starts, right, given);
     EACH(i, inner) values[i] = dot(inner, forward + i * inner, given);
-    store_inner(sides, cuts, starts, values, right);
+    store_inner(sides, contacts, starts, values, right);
     EACH(s, sides) {
       Lanes part[MODES];
       EACH(j, MODES) part[j] = dot(inner, forward + (inner + s * MODES + j) * inner, given);
@@ -153,25 +153,25 @@ INLINE void condense_shape(int cells, const int sides, const int cuts, const int
   }
 }
 
-void condense(int cells, int sides, int cuts, const int32_t *starts, const double *forward,
+void condense(int cells, int sides, int contacts, const int32_t *starts, const double *forward,
               double *right) {
   BY_SHAPE(condense_shape, starts, (const Lanes *)forward, right);
 }
 
-INLINE void recover_shape(int cells, const int sides, const int cuts, const int32_t *starts,
+INLINE void recover_shape(int cells, const int sides, const int contacts, const int32_t *starts,
                           const Lanes *backward, double *c) {
   SIZES;
   for (long first = 0; first < cells; first += LANES) {
     Lanes faces[MOST * MODES], values[MOST * TERMS];
-    gather(sides, MODES, starts + (sides + cuts) * LANES, c, faces);
-    gather_inner(sides, cuts, starts, c, values);
+    gather(sides, MODES, starts + (sides + contacts) * LANES, c, faces);
+    gather_inner(sides, contacts, starts, c, values);
     EACH(i, inner) values[i] -= dot(outer, backward + i * outer, faces);
-    store_inner(sides, cuts, starts, values, c);
-    starts += (2 * sides + cuts) * LANES, backward += inner * outer;
+    store_inner(sides, contacts, starts, values, c);
+    starts += (2 * sides + contacts) * LANES, backward += inner * outer;
   }
 }
 
-void recover(int cells, int sides, int cuts, const int32_t *starts, const double *backward,
+void recover(int cells, int sides, int contacts, const int32_t *starts, const double *backward,
              double *c) {
   BY_SHAPE(recover_shape, starts, (const Lanes *)backward, c);
 }

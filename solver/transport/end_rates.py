@@ -1,6 +1,8 @@
-"""The rates at which a flow carries a solute out by each boundary and well.
+"""The advective rates of solute through each boundary and well, in any flow.
 
-A step's own rates are those of its mean flow. The difference of two of these takes them to its end.
+A step's operator, and so its flux functionals, are those of the step's mean flow. The history
+reports the rates at the step's end. It adds the difference between the advective rates in the two
+flows, which needs no second operator.
 """
 
 import numpy as np
@@ -9,23 +11,35 @@ from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.mixing import Mixing
+from brinkflow.solver.transport.face_fluxes import upwind_flux
+from brinkflow.solver.transport.well_mixing import WellMixing
 
 
-def carried_out(
-    cells: TransportCells, flow: Flow, wells: Mixing, c: Floats, boundaries: int
+def advective_rates(
+    cells: TransportCells, flow: Flow, wells: WellMixing, c: Floats, boundaries: int
 ) -> Floats:
-    """This rank's parts, for that many named boundaries and then for each well that pumps."""
+    """The rate at which a flow carries solute out through each named boundary, and then into each
+    well's pump. Per rank.
+
+    Args:
+        cells: The solute's operator in any flow; it gives the space and the rejection.
+        wells: The mixing in `flow`.
+        boundaries: The number of named boundaries.
+    """
     space = cells.space
-    mesh, outer, modes = space.mesh, space.mesh.outer, space.modes
-    along, weights = space.elements.face_rule(3 * space.elements.degree)
-    legendre = simplex.legendre(space.elements.degree, along)
-    un = np.einsum("nc,ncm->nm", mesh.normal[outer], flow.velocity[outer, :, :modes]) @ legendre
-    inside, beyond = c[space.dofs[outer, :modes]] @ legendre, c[space.boundary_dofs] @ legendre
-    carried = np.where(un > 0, (1 - cells.rejection[outer, None]) * inside, beyond) * un
-    sums = np.bincount(mesh.boundary[outer], carried @ weights * mesh.area[outer], boundaries + 1)
-    pumped = [
+    mesh = space.mesh
+    outer = mesh.outer
+    modes = space.modes
+    points, weights = space.elements.face_rule(3 * space.elements.degree)
+    to_values = simplex.legendre(space.elements.degree, points)
+    un = np.einsum("nc,ncm->nm", mesh.normal[outer], flow.velocity[outer, :, :modes]) @ to_values
+    inside = c[space.dofs[outer, :modes]] @ to_values
+    outside = c[space.boundary_dofs] @ to_values
+    flux = upwind_flux(un, inside, outside, cells.rejection[outer, None])
+    by_face = flux @ weights * mesh.area[outer]
+    by_boundary = np.bincount(mesh.boundary[outer], by_face, boundaries + 1)[:boundaries]
+    by_well = [
         rate * mesh.volume[subcells] @ c[space.dofs[subcells, modes]]
         for subcells, rate in wells.pumped
     ]
-    return np.r_[sums[:-1], pumped]
+    return np.r_[by_boundary, by_well]

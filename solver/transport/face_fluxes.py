@@ -1,4 +1,4 @@
-"""The scheme's own flux of solute through the regions' outlines, point by point."""
+"""The scheme's own flux of solute through the regions' boundaries, as a function on each face."""
 
 import numpy as np
 
@@ -8,36 +8,48 @@ from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.operators import TransportOperator
 
 
-def outward_flux(operator: TransportOperator, flow: Flow, c: Floats) -> Floats:
-    """Its moments out of each subcell on such an outline; shape (subcells, modes). Collective.
+def upwind_flux(un: Floats, inside: Floats, outside: Floats, rejection: Floats) -> Floats:
+    """The advective flux out through a face, (1 - rejection) (u·n)⁺ c - (u·n)⁻ c_outside.
 
-    These are the terms of `forms.transport.boundary` and `contact`. Of a contact's two sides, that
-    with the lesser penalty has the more digits.
+    This is `outflow + inflow` of `forms.transport.boundary`, without the "paper" variant's
+    correction, for values at points. The arrays broadcast against each other.
     """
-    space, assembly = operator.space, operator.assembly
-    mesh, elements, modes = space.mesh, space.elements, space.modes
-    outline = np.flatnonzero(mesh.on_region_boundary)
-    outer = mesh.boundary[outline] >= 0
-    inside, beyond = (
-        c[space.dofs[outline, :modes]],
-        space.at_nodes(c)[space.faces.of_subcell[outline]],
-    )
-    beyond[outer] = c[space.boundary_dofs]
+    return un * np.where(un > 0, (1 - rejection) * inside, outside)
 
-    along, moments = elements.face_moments(3 * elements.degree)
-    legendre = simplex.legendre(elements.degree, along)
-    un = flow.normal_velocity(mesh, elements)[outline] @ legendre
-    passing = (1 - assembly.rejection[outline, None]) * inside
-    carried = un * np.where(un > 0, passing @ legendre, beyond @ legendre) @ moments
-    zn = np.einsum("nc,ncm->nm", mesh.normal, operator.cells.diffusive_flux(c)[..., :modes])[
-        outline
-    ]
-    diffusing = zn + assembly.penalty[outline, None] * (inside - beyond)
 
-    flux = np.zeros((mesh.count, modes))
-    flux[outline] = carried + (assembly.fixed[outline] | ~outer)[:, None] * diffusing
-    other, penalty = mesh.across(flux), mesh.across(assembly.penalty)
-    both = assembly.penalty + penalty
-    share = np.divide(assembly.penalty, both, out=np.full(mesh.count, 0.5), where=both > 0)
-    share[mesh.outer] = 0
-    return (1 - share[:, None]) * flux - share[:, None] * other
+def outward_flux(operator: TransportOperator, flow: Flow, c: Floats) -> Floats:
+    """The moments of the whole flux out through each subcell's primal face, if that lies on a
+    region's boundary; shape (subcells, modes). Collective.
+
+    It is the numerical flux of `forms.transport.boundary` and `contact`: the upwind flux, plus
+    z·n + penalty (c - trace) on Dirichlet boundaries and contacts.
+    """
+    space = operator.space
+    assembly = operator.assembly
+    mesh = space.mesh
+    elements = space.elements
+    subcells = np.flatnonzero(mesh.on_region_boundary)
+    is_outer = mesh.boundary[subcells] >= 0
+    inside = c[space.dofs[subcells, : space.modes]]
+    trace = space.face_moments(c)[space.faces.of_subcell[subcells]]
+    trace[is_outer] = c[space.boundary_dofs]
+
+    points, to_moments = elements.face_moments(3 * elements.degree)
+    to_values = simplex.legendre(elements.degree, points)
+    un = flow.normal_velocity(mesh, elements)[subcells] @ to_values
+    rejection = assembly.rejection[subcells, None]
+    advective = upwind_flux(un, inside @ to_values, trace @ to_values, rejection) @ to_moments
+    z = operator.cells.diffusive_flux(c)[..., : space.modes]
+    zn = np.einsum("nc,ncm->nm", mesh.normal, z)[subcells]
+    diffusive = zn + assembly.penalty[subcells, None] * (inside - trace)
+    has_diffusion = assembly.is_dirichlet[subcells] | ~is_outer
+    flux = np.zeros((mesh.count, space.modes))
+    flux[subcells] = advective + has_diffusion[:, None] * diffusive
+
+    # A contact's two sides agree but for rounding, which grows with the penalty. So each side's
+    # flux is weighted by the other's penalty.
+    penalty_sum = assembly.penalty + mesh.across(assembly.penalty)
+    other_weight = np.full(mesh.count, 0.5)
+    np.divide(assembly.penalty, penalty_sum, out=other_weight, where=penalty_sum > 0)
+    other_weight[mesh.outer] = 0
+    return (1 - other_weight[:, None]) * flux - other_weight[:, None] * mesh.across(flux)

@@ -1,10 +1,10 @@
-"""What solutes with equal materials share."""
+"""The transport operators of a case's solutes. Solutes with equal materials share one."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.loads import Load
@@ -15,72 +15,108 @@ from brinkflow.solver.transport.budget_fluxes import BudgetFluxes
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.contacts import find_contacts
 from brinkflow.solver.transport.downwind import Downwind
+from brinkflow.solver.transport.equation import TransportEquation
 from brinkflow.solver.transport.face_solver import Effort
-from brinkflow.solver.transport.limiter import Limiter
+from brinkflow.solver.transport.mean_limiter import MeanLimiter
 from brinkflow.solver.transport.space import SoluteSpace
-from brinkflow.solver.transport.stage import Stages
+from brinkflow.solver.transport.stage import StageSolvers
 
 
 @dataclass(frozen=True)
 class TransportOperator:
-    """`flow` is at rest for immobile solutes."""
+    """The transport operator A in one flow, with all that is derived from it.
+
+    Attributes:
+        flow: The flow that carries the solute; at rest for an immobile one.
+        cells: A itself, as a matrix for each primal cell.
+        fluxes: The flux functionals of the budget.
+        limiter: None if the case has no limiter.
+        stage_solvers: The solvers for M + γΔt A.
+    """
 
     flow: Flow
     space: SoluteSpace
     assembly: Assembly
     cells: TransportCells
     fluxes: BudgetFluxes
-    limiter: Limiter | None
-    stages: Stages
+    limiter: MeanLimiter | None
+    stage_solvers: StageSolvers
 
 
 class TransportOperators:
-    """Gives each solute its carrier in a flow; some may be the same. Collective.
+    """Builds each solute's transport operator, in one flow after another. Collective.
 
-    All their spaces have one numbering, so a contact of one solute is a contact of all. It follows
-    the first flow, and serves as well when that turns round.
+    All solutes' spaces have one numbering, so a contact of one solute is a contact of all. The
+    faces are numbered downwind in the first flow; that serves as well if the flow reverses.
+
+    Args:
+        load: As for `BudgetFluxes`.
+        effort: Counts the cost of the linear solves.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        equations: Sequence[TransportEquation],
         mesh: SplitMesh,
         elements: Elements,
-        first: Flow,
+        first_flow: Flow,
         load: Load | None,
         effort: Effort,
     ) -> None:
-        self._problem, self._load, self._effort = problem, load, effort
-        self._kinds: dict[object, tuple[bool, Problem, Sampler]] = {}
-        for solute, view in zip(problem.solutes, problem.views(), strict=True):
-            sampler = Sampler(view.regions, mesh, elements)
-            self._kinds.setdefault(solute.materials, (solute.mobile, view, sampler))
-        downwind = Downwind(mesh, elements, first.velocity_dofs)
-        cut = np.any([find_contacts(view, s) for _, view, s in self._kinds.values()], axis=0)
-        self._assemblies = {
-            kind: Assembly(view, sampler, SoluteSpace(sampler, downwind, cut))
-            for kind, (_, view, sampler) in self._kinds.items()
+        self._keys = [equation.operator_key for equation in equations]
+        self._load = load
+        self._effort = effort
+        #: For each distinct operator, the equation of its first solute.
+        self._equations: dict[Hashable, TransportEquation] = {}
+        for equation in equations:
+            self._equations.setdefault(equation.operator_key, equation)
+        self._samplers = {
+            key: Sampler(equation.regions, mesh, elements)
+            for key, equation in self._equations.items()
         }
-        self._limiters = {
-            kind: Limiter(assembly.space, len(problem.regions))
-            for kind, assembly in self._assemblies.items()
-            if problem.limiter
-        }
-        self._made: dict[object, TransportOperator] = {}
 
-    def __call__(self, flow: Flow) -> list[TransportOperator]:
-        """Those of the flow before lose their matrices."""
-        problem = self._problem
-        for kind, (mobile, view, sampler) in self._kinds.items():
-            if earlier := self._made.get(kind):
-                if not mobile:
-                    continue
-                earlier.stages.keep(0)
-            felt, assembly = flow if mobile else flow.stopped(), self._assemblies[kind]
-            cells = TransportCells(assembly, felt)
-            fluxes = BudgetFluxes(view, sampler, felt, cells, self._load)
-            stages = Stages(cells, problem.petsc, self._effort)
-            self._made[kind] = TransportOperator(
-                felt, assembly.space, assembly, cells, fluxes, self._limiters.get(kind), stages
-            )
-        return [self._made[solute.materials] for solute in problem.solutes]
+        downwind = Downwind(mesh, elements, first_flow.velocity_dofs)
+        on_contact = np.zeros(mesh.count, bool)
+        for key, equation in self._equations.items():
+            if equation.settings.is_consistent:  # the paper's scheme has no contacts
+                on_contact |= find_contacts(equation.regions, self._samplers[key])
+
+        self._assemblies: dict[Hashable, Assembly] = {}
+        self._limiters: dict[Hashable, MeanLimiter] = {}
+        for key, equation in self._equations.items():
+            space = SoluteSpace(self._samplers[key], downwind, on_contact)
+            self._assemblies[key] = Assembly(equation, self._samplers[key], space)
+            if equation.settings.has_limiter:
+                self._limiters[key] = MeanLimiter(space, len(equation.regions))
+        self._operators: dict[Hashable, TransportOperator] = {}
+
+    def in_flow(self, flow: Flow) -> list[TransportOperator]:
+        """Each solute's operator in this flow. Those of the previous flow lose their solvers.
+
+        Only what depends on the velocity is renewed. The spaces, mass matrices and limiters stay,
+        as does all of an immobile solute's operator; `Assembly` keeps the diffusion if it can.
+        """
+        for key, equation in self._equations.items():
+            previous = self._operators.get(key)
+            if previous is None:
+                self._operators[key] = self._build(
+                    key, flow if equation.is_mobile else flow.stopped()
+                )
+            elif equation.is_mobile:
+                previous.stage_solvers.keep(0)
+                self._operators[key] = self._build(key, flow)
+        return [self._operators[key] for key in self._keys]
+
+    def _build(self, key: Hashable, flow: Flow) -> TransportOperator:
+        equation = self._equations[key]
+        assembly = self._assemblies[key]
+        cells = TransportCells(assembly, flow)
+        return TransportOperator(
+            flow=flow,
+            space=assembly.space,
+            assembly=assembly,
+            cells=cells,
+            fluxes=BudgetFluxes(equation, self._samplers[key], flow, cells, self._load),
+            limiter=self._limiters.get(key),
+            stage_solvers=StageSolvers(cells, equation.settings.petsc_options, self._effort),
+        )

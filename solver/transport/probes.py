@@ -9,20 +9,22 @@ from brinkflow.solver.transport.space import SoluteSpace
 
 
 class Probes:
-    """Linear functionals of a concentration.
+    """The concentration at each probe, as a linear functional of the moments.
 
     Attributes:
-        count: The probes of the case.
-        subcells: Those of this rank that they read.
+        count: The number of probes in the case.
+        subcells: This rank's subcells that the functionals read.
     """
 
     def __init__(self, space: SoluteSpace, probes: list[PointEvaluator]) -> None:
-        self._comm, self.count = space.mesh.comm, len(probes)
+        self._comm = space.mesh.comm
+        self.count = len(probes)
         self.subcells = np.concatenate([np.zeros(0, int), *(probe.subcells for probe in probes)])
-        self._weights = np.vstack([space.stored[:0], *(probe.weights for probe in probes)]).ravel()
+        no_weights = np.zeros((0, space.elements.terms))
+        self._weights = np.vstack([no_weights, *(probe.weights for probe in probes)]).ravel()
         self._probe = np.repeat(np.arange(self.count), [probe.weights.size for probe in probes])
 
     def __call__(self, moments: Floats) -> Floats:
-        """From the moments on `subcells`, of shape (subcells, terms). Collective."""
+        """Each probe's value, from the moments on `subcells`, (subcells, terms). Collective."""
         local = np.bincount(self._probe, self._weights * moments.ravel(), self.count)
         return reduce(self._comm, local)

@@ -1,11 +1,12 @@
-"""Fractional powers of concentrations, made fit for Newton's method.
+"""Regularises fractional powers of concentrations, for Newton's method.
 
-A root has no slope at zero, and with an exponent below 1/2 Newton's iterates leap across zero by
-more each time. Nor has it a value where a polynomial dips below zero. So b^e is replaced by
+A root has no derivative at zero, and with an exponent below 1/2 Newton's iterates jump across zero
+by more each time. Nor has it a value where a polynomial dips below zero. So b^e is replaced by
 
     b (|b| + δ s)^(e - 1),
 
-where s is the size of the base b. That is odd, has a finite slope, and is within δ s / b of b^e.
+where s is the typical size of the base b. That is odd, has a finite derivative, and differs from
+b^e by a fraction of at most δ s / b.
 """
 
 from collections.abc import Mapping
@@ -27,29 +28,33 @@ from brinkflow.core.expressions.graph import (
 from brinkflow.solver.sampling.sampler import Symbols
 
 _DELTA = 1e-10
-#: A base that is further below zero than this share of its size is no undershoot of the
+#: A base that is further below zero than this fraction of its size is no undershoot of the
 #: scheme's, and has no root.
 _UNDERSHOOT = 0.5
 
 
 @dataclass(frozen=True)
 class BaseSize:
-    """The symbol of s."""
+    """The symbol that stands for the size s of a base in an expression."""
 
     base: Expression
 
 
 def smooth_roots(law: Expression) -> Expression:
-    """The law with each fractional power of the solutes replaced."""
-    found: dict[Expression, Expression] = {}
+    """The rate law with each fractional power of the solutes regularised."""
+    rewritten: dict[Expression, Expression] = {}
     for node in walk([law]):
         if not (node.arguments and solutes_in(node)):
-            found[node] = node
+            rewritten[node] = node
             continue
-        base, *others = arguments = [found[each] for each in node.arguments]
-        found[node] = plain = apply(node.operation, *arguments)
-        exponent = others[0] if node.operation == "pow" else number(0.5)
-        if node.operation not in ("pow", "sqrt") or solutes_in(exponent):
+        arguments = [rewritten[each] for each in node.arguments]
+        plain = apply(node.operation, *arguments)
+        rewritten[node] = plain
+        if node.operation not in ("pow", "sqrt"):
+            continue
+        base = arguments[0]
+        exponent = arguments[1] if node.operation == "pow" else number(0.5)
+        if solutes_in(exponent):
             continue
         if exponent.operation == "number" and not (exponent.value > 0 and exponent.value % 1):
             continue
@@ -58,22 +63,21 @@ def smooth_roots(law: Expression) -> Expression:
         if exponent.operation != "number":  # it may be a fraction in some places only
             applies *= apply("and", apply(">", exponent, 0), apply("mod", exponent, 1))
         smooth = base * (apply("abs", base) + size * _DELTA) ** (exponent - 1)
-        found[node] = apply("where", applies, smooth, plain)
-    return found[law]
+        rewritten[node] = apply("where", applies, smooth, plain)
+    return rewritten[law]
 
 
 def base_sizes(
     names: list[BaseSize], symbols: Symbols, sizes: Mapping[int, float]
 ) -> dict[BaseSize, Floats]:
-    """The larger of each base's values with all solutes at zero, and at their sizes."""
-    ends = [
-        evaluate(
-            [name.base for name in names],
-            symbols | {Concentration(j): share * size for j, size in sizes.items()},
-        )
-        for share in (0, 1)
-    ]
+    """Each s: the greater of |b| with all solutes at zero, and with all at their `sizes`."""
+
+    def magnitudes(fraction: int) -> list[Floats]:
+        state = {Concentration(j): fraction * size for j, size in sizes.items()}
+        values = evaluate([name.base for name in names], symbols | state)
+        return [np.where(np.isfinite(value), abs(value), 0) for value in values]
+
     return {
-        name: np.maximum(*(np.where(np.isfinite(value), abs(value), 0) for value in values))
-        for name, *values in zip(names, *ends, strict=True)
+        name: np.maximum(at_zero, at_size)
+        for name, at_zero, at_size in zip(names, magnitudes(0), magnitudes(1), strict=True)
     }

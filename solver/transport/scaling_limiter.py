@@ -1,7 +1,7 @@
-"""The concentration as users see it.
+"""Zhang and Shu's scaling limiter, which gives the concentration that is reported.
 
-Once the `Limiter` has bounded the means, each dual cell's polynomial is scaled about its mean, as
-far as the bounds need (Zhang and Shu's scaling limiter). That keeps the order of a smooth solution.
+Once the `MeanLimiter` has bounded the means, each dual cell's polynomial is scaled about its mean,
+as far as the bounds need. That keeps the order of accuracy for a smooth solution.
 """
 
 import numpy as np
@@ -12,36 +12,43 @@ from brinkflow.solver.transport.space import SoluteSpace
 
 
 class ScalingLimiter:
-    """For some subcells of each rank, or by default for all. Collective.
+    """The scaling limiter on some subcells of each rank, or by default on all. Collective.
 
     Attributes:
-        dofs: Those subcells' places in a concentration.
+        dofs: Those subcells' indices in a concentration; shape (subcells, terms).
     """
 
     def __init__(self, space: SoluteSpace, subcells: Ints | None = None) -> None:
-        self._space, self._subcells = space, subcells
-        self.dofs, self._dofs, self._stored = space.dofs, space.dofs, space.stored
+        self._space = space
+        self.dofs = space.dofs
+        # The work covers whole dual cells. `_wanted` picks the given subcells out of theirs.
+        self._work_dofs = space.dofs
+        self._mass_weights = space.mass_weights
+        self._wanted: Ints | None = None
         if subcells is not None:
             self.dofs = space.dofs[subcells]
-            wanted = np.zeros(space.nodes, bool)
-            wanted[space.node[subcells]] = True
-            space.faces.combine(wanted, np.logical_or)
-            needed = np.flatnonzero(wanted[space.node])
-            self._dofs, self._stored = space.dofs[needed], space.stored[needed]
-            self._subcells = np.searchsorted(needed, subcells)
+            is_needed = np.zeros(space.dual_cell_count, bool)
+            is_needed[space.dual_cell[subcells]] = True
+            space.faces.combine(is_needed, np.logical_or)
+            needed = np.flatnonzero(is_needed[space.dual_cell])
+            self._work_dofs = space.dofs[needed]
+            self._mass_weights = space.mass_weights[needed]
+            self._wanted = np.searchsorted(needed, subcells)
 
     def __call__(self, c: Floats, bounds: Bounds) -> Floats:
-        """In the scalar basis; shape (subcells, terms). Means lose the slack that the limiter
-        has left them."""
-        space, faces = self._space, self._space.faces
-        survey, moments = np.empty((space.nodes, 3)), np.empty(self._dofs.shape)
-        survey[faces.shared] = 0
-        space.loops.survey(self._dofs, self._stored, space.lattice, c, survey)
-        faces.combine(survey, _joined)
-        given = survey, space.per_capacity, *bounds
-        space.loops.flatten(self._dofs, *given, c, moments)
-        return moments if self._subcells is None else moments[self._subcells]
+        """The limited c in the scalar basis; shape (subcells, terms). A mean that is still past a
+        bound, by up to `SLACK`, is clipped."""
+        space = self._space
+        dofs = self._work_dofs
+        statistics = np.empty((space.dual_cell_count, 3))  # mass, max(-c) and max(c)
+        statistics[space.faces.shared] = 0
+        space.loops.survey(dofs, self._mass_weights, space.lattice, c, statistics)
+        space.faces.combine(statistics, _combine_statistics)
+        moments = np.empty(dofs.shape)
+        space.loops.flatten(dofs, statistics, space.per_capacity, *bounds, c, moments)
+        return moments if self._wanted is None else moments[self._wanted]
 
 
-def _joined(one: Floats, other: Floats) -> Floats:
+def _combine_statistics(one: Floats, other: Floats) -> Floats:
+    """Join two ranks' halves of dual cells: add their masses, and take the greater maxima."""
     return np.hstack([one[:, :1] + other[:, :1], np.maximum(one[:, 1:], other[:, 1:])])

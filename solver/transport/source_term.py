@@ -1,12 +1,12 @@
-"""One of the solute's data, on some subcells, as a function of time."""
+"""One coefficient of a solute's load, integrated over some subcells, as a function of time."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from brinkflow.casefile.coefficient import Coefficient
+from brinkflow.casefile.coefficient import Coefficient, Dependence
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.expressions.calculus import separate
 from brinkflow.core.expressions.graph import Expression, evaluate
@@ -15,17 +15,41 @@ from brinkflow.solver.sampling.averages import Averages
 from brinkflow.solver.sampling.sampler import Sampler, Symbols
 
 
-class SourceTerm:
-    """A sum of terms g(t) h(x, y) is integrated once for each term; other data at every time.
+class Integrated(NamedTuple):
+    """A source term at one time.
 
-    Per rank. `factors` lists the g, if it is such a sum. It `is_reweighted` if its averages depend
-    on time through the water that carries it.
+    Attributes:
+        rows: Its integrals against the basis; shape (subcells, moments).
+        least, greatest: Its weighted extremes; inf and -inf if no value counts.
+    """
+
+    rows: Floats
+    least: float
+    greatest: float
+
+
+#: Subcells in which a coefficient is too rough for the quadrature rule, as from
+#: `Sampler.averages`: their positions among a term's subcells, the averages that replace the
+#: coefficient there, and their rows in those averages.
+_RoughSubcells = list[tuple[Ints, Averages, Ints]]
+
+
+class SourceTerm:
+    """A coefficient's integrals and extremes on some subcells, or on their primal faces. Per rank.
+
+    A *separable* coefficient, Σ g_i(t) h_i(x), has each h_i integrated only once. Any other is
+    integrated anew at every time.
 
     Args:
-        points: Reference points (p, m) of the subcells or, with one coordinate less, of their
-            primal faces.
-        integrate: A linear map from values at the points, (subcells, p), to a row for each subcell.
-        weight: What the values are multiplied by for their range; NaN where they do not count.
+        points: Reference points, (points, dim) in a subcell or (points, dim - 1) on a face.
+        integrate: A linear map from values, (subcells, points), to a row for each subcell.
+        weight: A factor on the values when their extremes are taken, and NaN at the points that do
+            not count for those; shape (subcells, points).
+
+    Attributes:
+        time_factors: The g_i; empty unless the coefficient is separable.
+        is_reweighted: Whether its averages are weighted by a flow of water that depends on time.
+        is_constant: Whether nothing in it depends on time.
     """
 
     def __init__(
@@ -37,95 +61,108 @@ class SourceTerm:
         integrate: Callable[[Floats], Floats],
         weight: Floats,
     ) -> None:
-        self.coefficient, self.subcells = coefficient, subcells
-        self._sampler, self._points, self._integrate = sampler, points, integrate
+        self.coefficient = coefficient
+        self.subcells = subcells
+        self._sampler = sampler
+        self._points = points
+        self._integrate = integrate
         self._on_face = points.shape[1] < sampler.mesh.dim
-        find = sampler.face_symbols if self._on_face else sampler.symbols
-        self._symbols = find(coefficient, subcells, points)
+        symbols_of = sampler.face_symbols if self._on_face else sampler.symbols
+        self._symbols = symbols_of(coefficient, subcells, points)
         self._shape = weight.shape
         self._counted = ~np.isnan(weight)
         self._weight = weight
         averaging = coefficient.averaging
         self.is_reweighted = averaging is not None and "t" in averaging.density.symbols
-        self.steady = "t" not in coefficient.symbols and not self.is_reweighted
-        self.factors: list[Expression] = []
+        self.is_constant = Dependence.TIME not in coefficient.depends_on and not self.is_reweighted
+        self.time_factors: list[Expression] = []
         if terms := separate(coefficient.components[0]):
-            self._of_place = replace(coefficient, components=tuple(terms.values()))
-            values = evaluate(self._of_place.components, self._symbols)
+            self._space_factors = replace(coefficient, components=tuple(terms.values()))
+            values = evaluate(self._space_factors.components, self._symbols)
             if all(np.isfinite(h).all() for h in values):
-                self.factors = list(terms)
-                self._at_points = values if self.is_reweighted else []
-                self._averages = self._averaged(self._of_place, 0.0)
-                self._rows, self._samples = self._integrated(values, self._averages)
+                self.time_factors = list(terms)
+                self._space_values = values if self.is_reweighted else []
+                self._rough = self._rough_subcells(self._space_factors, 0.0)
+                self._rows, self._samples = self._integrated(values, self._rough)
 
     def points(self, times: Floats) -> Symbols:
         """The symbols at the points that count, as arrays of shape (n,). "x" is always there.
 
-        Where it is rough at one of some times, those of its extremes are among them.
+        In a subcell where the coefficient is rough at one of these times, the points of its
+        extremes are included.
         """
         symbols = {"x": 0.0} | self._symbols
-        found = {k: [np.broadcast_to(v, self._shape)[self._counted]] for k, v in symbols.items()}
-        averages = self._averages if self.factors else []
-        if not self.factors:
-            averages = [each for time in times for each in self._averaged(self.coefficient, time)]
-        for positions, each, rows in averages:
-            assert each.places is not None
+        parts = {
+            name: [np.broadcast_to(values, self._shape)[self._counted]]
+            for name, values in symbols.items()
+        }
+        if self.time_factors:
+            rough = self._rough
+        else:
+            rough = [each for t in times for each in self._rough_subcells(self.coefficient, t)]
+        for positions, averages, rows in rough:
+            assert averages.places is not None
             counts = self._counted[positions].any(axis=1)
-            places = each.places[rows[counts]]
-            for name, values in found.items():
-                own = np.broadcast_to(symbols[name], self._shape)[positions[counts], :1]
+            places = averages.places[rows[counts]]
+            for name, of_symbol in parts.items():
                 if name in AXES:
-                    own = places[..., AXES.index(name)]
-                values.append(np.broadcast_to(own, places.shape[:2]).ravel())
-        return {name: np.concatenate(values) for name, values in found.items()}
+                    values = places[..., AXES.index(name)]
+                else:
+                    values = np.broadcast_to(symbols[name], self._shape)[positions[counts], :1]
+                of_symbol.append(np.broadcast_to(values, places.shape[:2]).ravel())
+        return {name: np.concatenate(of_symbol) for name, of_symbol in parts.items()}
 
-    def at(
-        self, time: float, with_range: bool, known: Mapping[Expression, float]
-    ) -> tuple[Floats, float, float]:
-        """The rows, and the least and the greatest value; an empty range is (inf, -inf).
+    def at(self, time: float, with_extremes: bool, known: Mapping[Expression, float]) -> Integrated:
+        """The term at a time.
 
-        `known` holds values for some of the factors.
+        Args:
+            with_extremes: If false, the extremes may be left out.
+            known: Values that replace those of some time factors at this time.
         """
-        found: dict[Expression, Any] = dict(known)
-        if others := [g for g in self.factors if g not in known]:
-            found.update(zip(others, evaluate(others, {"t": time}), strict=True))
-        factors = np.array([found[g] for g in self.factors] or np.nan)
-        if np.isfinite(factors).all():
+        factors: dict[Expression, Any] = dict(known)
+        if unknown := [g for g in self.time_factors if g not in known]:
+            factors.update(zip(unknown, evaluate(unknown, {"t": time}), strict=True))
+        g = np.array([factors[each] for each in self.time_factors])
+        if self.time_factors and np.isfinite(g).all():
             if self.is_reweighted:
                 self._reweight(time)
-            rows = (self._rows.reshape(-1, len(factors)) @ factors).reshape(self._rows.shape[:-1])
-            samples = factors @ self._samples if with_range else np.zeros(0)
-        else:
+            rows = (self._rows.reshape(-1, len(g)) @ g).reshape(self._rows.shape[:-1])
+            samples = g @ self._samples if with_extremes else np.zeros(0)
+        else:  # `Coefficient.evaluate` also reports a value that is not finite
             values = self.coefficient.evaluate(self._symbols | {"t": time})[..., 0]
-            rows, samples = self._integrated([values], self._averaged(self.coefficient, time))
+            rows, samples = self._integrated([values], self._rough_subcells(self.coefficient, time))
             rows = rows[..., 0]
-        return rows, samples.min(initial=np.inf), samples.max(initial=-np.inf)
+        return Integrated(rows, samples.min(initial=np.inf), samples.max(initial=-np.inf))
 
     def _reweight(self, time: float) -> None:
-        averages = self._averaged(self._of_place, time)
-        if [id(each) for _, each, _ in averages] != [id(each) for _, each, _ in self._averages]:
-            self._averages = averages
-            self._rows, self._samples = self._integrated(self._at_points, averages)
+        """Integrate the h_i again, if the sampler has other averages of them for this time."""
+        rough = self._rough_subcells(self._space_factors, time)
+        if [id(each) for _, each, _ in rough] != [id(each) for _, each, _ in self._rough]:
+            self._rough = rough
+            self._rows, self._samples = self._integrated(self._space_values, rough)
 
-    def _averaged(self, coefficient: Coefficient, time: float) -> list[tuple[Ints, Averages, Ints]]:
+    def _rough_subcells(self, coefficient: Coefficient, time: float) -> _RoughSubcells:
         return list(self._sampler.averages(coefficient, self.subcells, self._on_face, time))
 
-    def _integrated(
-        self, terms: list[Floats], averages: list[tuple[Ints, Averages, Ints]]
-    ) -> tuple[Floats, Floats]:
-        """The rows, (subcells, moments, terms), of some terms' values at the points; and weighted
-        samples for their range, (terms, n). Rough subcells give their extremes and means too."""
-        rows, samples = [], []
+    def _integrated(self, terms: list[Floats], rough: _RoughSubcells) -> tuple[Floats, Floats]:
+        """Integrate some functions, given by their values at the points.
+
+        Returns their rows, (subcells, moments, functions), and weighted samples for their extremes,
+        (functions, n). The samples include the extremes and the means of the rough subcells.
+        """
+        rows = []
+        all_samples = []
         for index, term in enumerate(terms):
             values = np.broadcast_to(term, self._shape)
-            found = [values[self._counted] * self._weight[self._counted]]
-            for positions, each, chosen in averages:
-                assert each.extremes is not None
+            samples = [values[self._counted] * self._weight[self._counted]]
+            for positions, averages, chosen in rough:
+                assert averages.extremes is not None
                 values = values.copy()
-                values[positions] = each.at(chosen, self._points)[..., index]
+                values[positions] = averages.at(chosen, self._points)[..., index]
                 weight = np.fmax.reduce(self._weight[positions], axis=1)
-                own = np.hstack([each.extremes[chosen], each.coefficients[chosen, :1]])[..., index]
-                found.append((own * weight[:, None])[~np.isnan(weight)].ravel())
+                means = averages.coefficients[chosen, :1]
+                more = np.hstack([averages.extremes[chosen], means])[..., index]
+                samples.append((more * weight[:, None])[~np.isnan(weight)].ravel())
             rows.append(self._integrate(values))
-            samples.append(np.concatenate(found))
-        return np.stack(rows, axis=-1), np.stack(samples)
+            all_samples.append(np.concatenate(samples))
+        return np.stack(rows, axis=-1), np.stack(all_samples)

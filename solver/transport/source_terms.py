@@ -1,223 +1,245 @@
-"""All that brings solute in: boundaries, injected water, wells and the solute's own source."""
+"""A solute's load f as a function of time: the sum of the terms in `source_kinds.py`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from brinkflow.casefile.coefficient import Coefficient
-from brinkflow.casefile.problem import NOTHING, Problem
+from brinkflow.casefile.coefficient import Dependence
 from brinkflow.casefile.series import series_in
-from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.expressions.calculus import separate
 from brinkflow.core.expressions.graph import Expression
 from brinkflow.core.parallel import collective, reduce
-from brinkflow.forms import simplex
 from brinkflow.solver.algebra.loads import Load
-from brinkflow.solver.flow.flow import Flow, at_material_points
+from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.fitting import fitted
+from brinkflow.solver.transport.equation import TransportEquation
+from brinkflow.solver.transport.series_fit import fitted_samples
+from brinkflow.solver.transport.source_kinds import (
+    Kind,
+    LoadTerm,
+    boundary_terms,
+    injection_terms,
+    solute_source_terms,
+    well_terms,
+)
 from brinkflow.solver.transport.source_term import SourceTerm
 
 
-class Kind(Enum):
-    BOUNDARY, INJECTION, SOURCE = range(3)
+class SourceExtremes(NamedTuple):
+    """What the maximum principle needs to know of the source terms. The defaults are for none.
+
+    Attributes:
+        least, greatest: Of the concentrations that enter, by boundaries or with injected water.
+        fastest_fall, fastest_rise: The greatest -c_t and c_t that the `solute_source` can cause.
+    """
+
+    least: float = np.inf
+    greatest: float = -np.inf
+    fastest_fall: float = 0.0
+    fastest_rise: float = 0.0
 
 
 @dataclass(frozen=True)
 class SourceValues:
-    """The data at one time. `ranges` is global, and the rest is this rank's.
+    """The source terms at one time. `extremes` is over all ranks; the rest is this rank's part.
 
     Attributes:
-        load, boundary: The load vector, and the moments of c_b, flattened.
-        injected, supplied: The rates at which each well injects solute, and at which wells and
-            sources bring it to each zone.
-        ranges: The greatest concentration that enters, and the fastest rise that the solute's
-            source can cause; then the negatives of the least, and of the fastest fall.
+        load: The load vector f, including the terms in c_b.
+        boundary: The moments of c_b, flattened.
+        well_rates: The rate at which each well injects solute.
+        zone_rates: The rate at which wells and sources bring solute to each zone.
     """
 
     load: Floats
     boundary: Floats
-    injected: Floats
-    supplied: Floats
-    ranges: Floats
+    well_rates: Floats
+    zone_rates: Floats
+    extremes: SourceExtremes
 
 
 class SourceTerms:
-    """Collective. What is constant in time is summed once."""
+    """All source terms of one solute in one flow. Collective.
+
+    Those that are constant in time are summed only once.
+
+    Args:
+        load: Integrates a density against the basis; None if the case has no volume terms.
+        entering: For each subcell, whether water comes in by its outer face. With None, all data
+            count wherever some flow could bring them in; that is meant for `time_dependent_data`.
+        previous: The same solute's terms in an earlier flow. Its `solute_source` is taken over,
+            unless that depends on the velocity.
+
+    Attributes:
+        has_series: Whether a time factor uses a measured series, so that a step needs `over`.
+    """
 
     def __init__(
         self,
-        problem: Problem,
+        equation: TransportEquation,
         sampler: Sampler,
         flow: Flow,
         cells: TransportCells,
         load: Load | None,
         entering: Flags | None,
+        previous: "SourceTerms | None" = None,
     ) -> None:
-        """`entering` tells for each subcell whether water comes in by its outer face. None lets
-        all data act wherever some flow could make them, which serves `varying`."""
-        self._sampler, self._cells, self._space = sampler, cells, cells.space
-        self._comm, self._problem = sampler.mesh.comm, problem
-        reacts = any(view.has("reaction") for view in problem.views())
-        self._with_range = problem.limiter or problem.has("solute_source") or reacts
-        ranges = np.array([-np.inf, 0, -np.inf, 0])
-        empty = np.zeros(self._space.size)
-        rates = np.zeros(len(problem.wells)), np.zeros(sampler.mesh.zones.count)
-        nothing = SourceValues(empty, empty[self._space.first_boundary :], *rates, ranges)
+        mesh = sampler.mesh
+        settings = equation.settings
+        self._equation = equation
+        self._cells = cells
+        self._space = space = cells.space
+        self._comm = mesh.comm
+        self._with_extremes = (
+            settings.has_limiter or settings.has_reactions or equation.has("solute_source")
+        )
+        zero = SourceValues(
+            load=np.zeros(space.size),
+            boundary=np.zeros(space.size - space.first_boundary),
+            well_rates=np.zeros(len(equation.well_concentrations)),
+            zone_rates=np.zeros(mesh.zones.count),
+            extremes=SourceExtremes(),
+        )
+        #: The terms of the `solute_source`, if they serve in other flows too.
+        self._for_other_flows: list[LoadTerm] | None = None
         with collective(self._comm):
-            supplies = list(
-                self._boundaries(sampler.mesh.boundary >= 0 if entering is None else entering)
-            )
-            supplies += self._volumes(flow, load, entering is None) if load else []
-            self._steady = self._add(nothing, [s for s in supplies if s[0].steady], 0.0, {})
-        self._varying = [s for s in supplies if not s[0].steady]
-        self._steady = self._with_global_ranges(self._steady)
-        self._latest = np.nan, self._steady
+            in_any_flow = entering is None
+            may_enter = mesh.boundary >= 0 if entering is None else entering
+            acts = may_enter | cells.is_dirichlet
+            terms = list(boundary_terms(equation.boundaries, sampler, acts))
+            if load:
+                terms += self._solute_source_terms(sampler, load, previous)
+                terms += injection_terms(sampler, load, flow, in_any_flow)
+                wells = equation.well_concentrations
+                terms += well_terms(wells, cells.mixing.injected, sampler, load, in_any_flow)
+            constant = self._add(zero, [term for term in terms if term.source.is_constant], 0.0, {})
+        [self._constant] = self._with_global_extremes([constant])
+        self._varying = [term for term in terms if not term.source.is_constant]
         self._varies = bool(reduce(self._comm, len(self._varying)))
-        terms = (separate(datum.components[0]) or {} for datum in problem.varying())
-        factors = dict.fromkeys(g for each in terms for g in each if g.symbols)
-        self._measured = {g: series for g in factors if (series := series_in(g))}
-        self.has_series = bool(self._measured)
-        others = (supply.is_reweighted or not supply.factors for supply, _, _ in self._varying)
-        unseparated = reduce(self._comm, sum(others))
-        self._only_series = len(self._measured) == len(factors) and not unseparated
-        self._held: tuple[list[float], SourceValues] = [], self._steady
+
+        separated = (separate(datum.components[0]) or {} for datum in equation.varying())
+        time_factors = dict.fromkeys(g for each in separated for g in each if g.symbols)
+        self._series = {g: series for g in time_factors if (series := series_in(g))}
+        self.has_series = bool(self._series)
+        inseparable = reduce(self._comm, sum(_is_inseparable(t.source) for t in self._varying))
+        self._varies_only_by_series = len(self._series) == len(time_factors) and not inseparable
+
+        # The latest results of `at`, and of `over` for a step in which all series were constant.
+        self._latest_time = np.nan
+        self._latest = self._constant
+        self._plateau_factors: list[float] = []
+        self._plateau = self._constant
 
     def at(self, time: float) -> SourceValues:
+        """The source terms at a time."""
         if not self._varies:
-            return self._steady
-        if time != self._latest[0]:  # a step starts when the one before it ended
-            with collective(self._comm):
-                supplied = self._add(self._steady, self._varying, time, {})
-            self._latest = time, self._with_global_ranges(supplied)
-        return self._latest[1]
+            return self._constant
+        if time != self._latest_time:  # a step starts when the one before it ended
+            [self._latest] = self._sampled({}, [time])
+            self._latest_time = time
+        return self._latest
 
     def over(
         self, start: float, end: float, fractions: Floats, times: list[float]
     ) -> list[SourceValues]:
-        """The data at the `times`, which are these fractions of a step. But what uses a series is
-        fitted over the whole step."""
-        fits = {g: fitted(g, of, start, end, fractions) for g, of in self._measured.items()}
-        holds = self._only_series and all(fit.min() == fit.max() for fit in fits.values())
-        if not holds:
-            return self._sampled(fits, times)
-        if (values := [float(fit[0]) for fit in fits.values()]) != self._held[0]:
-            self._held = values, self._sampled(fits, times[:1])[0]
-        return [self._held[1]] * len(times)
+        """The source terms at the `times`, which are these fractions of a step.
 
-    def varying(self) -> Iterator[TimeDependentDatum]:
-        schedule = self._problem.schedule
-        times = np.linspace(0, schedule.end if schedule else 0, 9)
-        for coefficient in self._problem.varying():
+        Time factors that use a series are fitted over the whole step; see `series_fit.py`. While
+        nothing changes, all results are one object.
+        """
+        fits = {
+            g: fitted_samples(g, series, start, end, fractions)
+            for g, series in self._series.items()
+        }
+        if not self._varies_only_by_series or any(fit.min() != fit.max() for fit in fits.values()):
+            return self._sampled(fits, times)
+        factors = [float(fit[0]) for fit in fits.values()]
+        if factors != self._plateau_factors:
+            [self._plateau] = self._sampled(fits, times[:1])
+            self._plateau_factors = factors
+        return [self._plateau] * len(times)
+
+    def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
+        """Each coefficient that depends on time, with the points at which it acts."""
+        equation = self._equation
+        times = np.linspace(0, equation.settings.end_time or 0, 9)
+        for coefficient in equation.varying():
+            sources = [t.source for t in self._varying if t.source.coefficient == coefficient]
             with collective(self._comm):
-                points = [
-                    s.points(times) for s, _, _ in self._varying if s.coefficient == coefficient
-                ]
-            is_rate = coefficient in self._problem.by_region("solute_source")
-            yield TimeDependentDatum(
-                coefficient, points, is_rate, all(map(separate, coefficient.components))
-            )
+                points = [source.points(times) for source in sources]
+            is_rate = coefficient in equation.by_region("solute_source")
+            is_separable = all(map(separate, coefficient.components))
+            yield TimeDependentDatum(coefficient, points, is_rate, is_averaged=is_separable)
+
+    def _solute_source_terms(
+        self, sampler: Sampler, load: Load, previous: "SourceTerms | None"
+    ) -> list[LoadTerm]:
+        terms = previous._for_other_flows if previous else None
+        if terms is None:
+            terms = list(solute_source_terms(sampler, load))
+        if all(Dependence.VELOCITY not in term.source.coefficient.depends_on for term in terms):
+            self._for_other_flows = terms
+        return terms
 
     def _sampled(self, fits: Mapping[Expression, Floats], times: list[float]) -> list[SourceValues]:
+        """The source terms at some times. `fits` gives some time factors a value for each."""
         with collective(self._comm):
-            supplied = [
-                self._add(self._steady, self._varying, time, {g: v[i] for g, v in fits.items()})
-                for i, time in enumerate(times)
+            samples = [
+                self._add(self._constant, self._varying, t, {g: fit[i] for g, fit in fits.items()})
+                for i, t in enumerate(times)
             ]
-        ranges = reduce(self._comm, [each.ranges for each in supplied], MPI.MAX)
-        return [replace(each, ranges=r) for each, r in zip(supplied, ranges, strict=True)]
+        return self._with_global_extremes(samples)
 
-    def _with_global_ranges(self, supplied: SourceValues) -> SourceValues:
-        return replace(supplied, ranges=reduce(self._comm, supplied.ranges, MPI.MAX))
+    def _with_global_extremes(self, samples: Sequence[SourceValues]) -> list[SourceValues]:
+        # With the sign of `least` turned, one reduction finds all four extremes.
+        local = [(-sample.extremes.least, *sample.extremes[1:]) for sample in samples]
+        maxima = reduce(self._comm, local, MPI.MAX).tolist()
+        return [
+            replace(sample, extremes=SourceExtremes(-minus_least, *others))
+            for sample, (minus_least, *others) in zip(samples, maxima, strict=True)
+        ]
 
     def _add(
         self,
         base: SourceValues,
-        supplies: list[tuple[SourceTerm, Kind, int]],
+        terms: list[LoadTerm],
         time: float,
         known: Mapping[Expression, float],
     ) -> SourceValues:
+        """`base` plus some terms at a time. `known` is as for `SourceTerm.at`. Per rank."""
         space = self._space
-        load, ranges = base.load.copy(), base.ranges.copy()
-        injected, supplied = np.append(base.injected, 0.0), base.supplied.copy()
-        data = np.zeros(space.size)
-        for supply, kind, meter in supplies:
-            rows, low, high = supply.at(time, self._with_range, known)
-            column = int(kind == Kind.SOURCE)
-            ranges[column::2] = np.maximum(ranges[column::2], (high, -low))
-            if kind == Kind.BOUNDARY:
-                data[space.boundary_dofs[np.searchsorted(space.mesh.outer, supply.subcells)]] = rows
+        load = base.load.copy()
+        well_rates = base.well_rates.copy()
+        zone_rates = base.zone_rates.copy()
+        least, greatest, fastest_fall, fastest_rise = base.extremes
+        c_b = np.zeros(space.size)  # in the layout of a concentration
+        for source, kind, well in terms:
+            rows, low, high = source.at(time, self._with_extremes, known)
+            if kind is Kind.SOLUTE_SOURCE:
+                fastest_fall = max(fastest_fall, -low)
+                fastest_rise = max(fastest_rise, high)
             else:
-                load += space.load(supply.subcells, rows)
-                rates = rows[:, 0] + rows[:, space.modes]
-                injected[meter] += rates.sum()
-                supplied += space.mesh.zones.sums(supply.subcells, rates)
-        load += self._cells.boundary_load(data)
-        boundary = base.boundary + data[space.first_boundary :]
-        return SourceValues(load, boundary, injected[:-1], supplied, ranges)
+                least = min(least, low)
+                greatest = max(greatest, high)
+            if kind is Kind.BOUNDARY:
+                c_b[space.boundary_dofs[np.searchsorted(space.mesh.outer, source.subcells)]] = rows
+                continue
+            load += space.load(source.subcells, rows)
+            rates = rows[:, 0] + rows[:, space.modes]  # these two basis functions sum to 1
+            zone_rates += space.mesh.zones.sums(source.subcells, rates)
+            if well is not None:
+                well_rates[well] += rates.sum()
+        load += self._cells.boundary_load(c_b)
+        boundary = base.boundary + c_b[space.first_boundary :]
+        extremes = SourceExtremes(least, greatest, fastest_fall, fastest_rise)
+        return SourceValues(load, boundary, well_rates, zone_rates, extremes)
 
-    def _boundaries(self, entering: Flags) -> Iterator[tuple[SourceTerm, Kind, int]]:
-        sampler, problem, elements = self._sampler, self._problem, self._sampler.elements
-        along, moments = elements.face_moments(elements.fine_degree)
-        corners = simplex.inward(simplex.lattice(elements.dim - 1, 1), 2e-9)  # for the range
-        along, moments = np.vstack([along, corners]), np.pad(moments, ((0, len(corners)), (0, 0)))
-        acts = entering | self._cells.fixed
-        for index, values in enumerate([*(b.values for b in problem.boundaries), {}]):
-            given = values.get("concentration") or values.get("fixed_concentration")
-            subcells = np.flatnonzero(sampler.mesh.boundary == index)
-            for coefficient, chosen in sampler.by_region(given or NOTHING, subcells):
-                these = subcells[chosen]
-                weight = np.where(acts[these, None], np.ones(len(along)), np.nan)
-                yield (
-                    SourceTerm(sampler, coefficient, these, along, lambda v: v @ moments, weight),
-                    Kind.BOUNDARY,
-                    -1,
-                )
 
-    def _volumes(
-        self, flow: Flow, load: Load, anywhere: bool
-    ) -> Iterator[tuple[SourceTerm, Kind, int]]:
-        sampler, problem = self._sampler, self._problem
-        points = sampler.elements.material_rule[0]
-
-        def supply(
-            coefficient: Coefficient, subcells: Ints, factor: Floats, weight: Floats
-        ) -> SourceTerm:
-            return SourceTerm(
-                sampler, coefficient, subcells, points, lambda v: load(subcells, v * factor), weight
-            )
-
-        for coefficient, subcells in sampler.by_region("solute_source", sampler.mesh.everywhere):
-            if not coefficient.is_zero:
-                porosity = sampler.material("porosity", subcells)[..., 0]
-                retardation = sampler.material("retardation", subcells)[..., 0]
-                yield supply(coefficient, subcells, porosity, 1 / retardation), Kind.SOURCE, -1
-        sourced = sampler.mesh.everywhere if anywhere else flow.watered()
-
-        def added(subcells: Ints) -> Floats:
-            source = flow.regional_source(sampler.mesh, sampler.elements, subcells)
-            return source.clip(0) + flow.data.cancelled[subcells, None]
-
-        def leaked(subcells: Ints) -> Floats:
-            return at_material_points(sampler.elements, flow.leak, subcells).clip(0)
-
-        for name, gain in (("source_concentration", added), ("leak_concentration", leaked)):
-            for coefficient, chosen in sampler.by_region(name, sourced):
-                injected = gain(sourced[chosen])
-                weight = np.where((injected > 0) | anywhere, 1, np.nan)
-                yield supply(coefficient, sourced[chosen], injected, weight), Kind.INJECTION, -1
-        for index, (well, (subcells, rate)) in enumerate(
-            zip(problem.wells, self._cells.mixing.injected, strict=True)
-        ):
-            if len(subcells) and (rate.max() > 0 or anywhere):
-                ones = np.ones((len(subcells), len(points)))
-                yield (
-                    supply(well.concentration, subcells, rate[:, None] * ones, ones),
-                    Kind.INJECTION,
-                    index,
-                )
+def _is_inseparable(source: SourceTerm) -> bool:
+    """Whether a term depends on time other than through its time factors."""
+    return source.is_reweighted or not source.time_factors
