@@ -213,7 +213,7 @@ class FluxLimiter:
         passed[self._zones.mirror[self._borders]] = -self._correction[:count]
         return Corrections(made - self._net_outflow(), terms, passed)
 
-    def rates(self, scheme_rates: Floats) -> Floats:
+    def rates(self, scheme_rates: Floats, bounds: Bounds) -> Floats:
         """The limited rate out by each boundary and well, given each flux functional's value.
 
         The mean concentration of each category's water is within the bounds. Collective.
@@ -222,7 +222,7 @@ class FluxLimiter:
         rates = np.concatenate([np.zeros(count), self._by_category(scheme_rates)])
         if self._is_steady:
             rates += self._correction
-        bounded = rates.clip(*self._limits(self._bounds, self._rates_of_one))
+        bounded = rates.clip(*self._limits(bounds, self._rates_of_one))
         _, feature, _, _ = self._categories.T
         return np.bincount(feature, bounded[count:], self._fluxes.feature_count + 1)[:-1]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, SolveError, log
-from brinkflow.core.parallel import reduce
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.algebra.rows import Rows
 from brinkflow.solver.budgets.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.budgets.zones import ROUNDING, RoundingErrors, ZoneBudget
@@ -158,7 +158,9 @@ class Budget:
             self.limiter.add_step(duration, leaving, gains - stored)
 
         if not self._is_steady:
-            self.least_scale = max(self.least_scale, _OF_DATA * bounds.size * self._capacity)
+            # Where no water enters, a boundary's value is in no range, but is still in the solves.
+            data_size = bounds.size or largest(comm, c[self._space.first_boundary :])
+            self.least_scale = max(self.least_scale, _OF_DATA * data_size * self._capacity)
         if bounds.low < 0 < bounds.high:  # the terms may be small only because c changes sign
             absolute_mass = 0.0
             if not self._is_steady:
@@ -194,12 +196,13 @@ class Budget:
             dropped = self._excess - self._excess.clip(-self._headroom, self._headroom)
             self.corrections = replace(self.corrections, masses=-dropped)
 
-    def rates(self, c: Floats) -> Floats:
-        """The rate at which solute leaves by each boundary, and then by each well's pump."""
+    def rates(self, c: Floats, bounds: Range) -> Floats:
+        """The rate at which solute leaves by each boundary, and then by each well's pump. The
+        bounds must include the concentrations that enter."""
         fluxes = self._operator.fluxes
         leaving = fluxes.rates(c) + self._steady_dirichlet_correction
         if self.limiter:
-            return self.limiter.rates(leaving)
+            return self.limiter.rates(leaving, bounds.bounds)
         return reduce(self._mesh.comm, fluxes.by_feature(leaving))
 
     def table(self) -> dict[str, float]:

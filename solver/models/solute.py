@@ -90,11 +90,6 @@ class Solute:
         self.source_terms = self._source_terms(operator.fluxes.entering)
         self.budget.set_operator(operator)
 
-    @property
-    def view(self) -> TransportEquation:
-        """The same as `equation`."""
-        return self.equation
-
     def set_operator(self, operator: TransportOperator, sampler: Sampler) -> None:
         """Go on in another flow, with the operator and the sampler of that flow."""
         self.operator = operator
@@ -181,7 +176,9 @@ class Solute:
             other_rates = np.concatenate([np.zeros(boundaries), -sources.well_rates])
         else:
             other_rates = self._rates_to_end_of_step(sources, flow)
-        leaving = self.budget.rates(self.c) + reduce(self._comm, other_rates)
+        # At the start, the range does not yet hold what is about to enter.
+        with_inflow = self.range.widened([sources], [0.0], decay=False)
+        leaving = self.budget.rates(self.c, with_inflow) + reduce(self._comm, other_rates)
         self._with_bounded_means = None
         probes = np.zeros(0)
         if self._probes.count:

@@ -118,13 +118,15 @@ class SteadyTransport:
             fluxes = operator.fluxes.dirichlet_sizes + abs(operator.fluxes.at_one)
             production = self._production(i, jacobian)
             term_sizes.append(advection.sum() + uptake.sum() + fluxes.sum() + production)
-            rates = (operator.cells.absolute_row_sums + uptake) / capacity
+            transport_rates = operator.cells.absolute_row_sums / capacity
+            rates = transport_rates + uptake / capacity
             sealed = max(
                 _SEALED_BESIDE_FLOW * largest(self._comm, advection / capacity),
                 _SEALED_BESIDE_FASTEST * largest(self._comm, rates),
             )
             self._local_rates.append(rates)
-            unsealed.append(rates[rates > sealed])
+            # A fast uptake may be undone by another reaction, and then only transport relaxes.
+            unsealed += [each[each > sealed] for each in (rates, transport_rates)]
         self._term_sizes = reduce(self._comm, term_sizes)
         of_subcells = largest(self._comm, np.concatenate(self._local_rates))
         fastest = max(of_subcells, self._reactions.fastest(jacobian))

@@ -134,7 +134,7 @@ class TransientRun:
         else:
             system.start()
         data_sizes = [
-            max((timeline.sizes[each] for each in solute.view.varying()), default=0.0)
+            max((timeline.sizes[each] for each in solute.equation.time_dependent_data), default=0.0)
             for solute in system.solutes
         ]
         yields = system.reaction_yields(data_sizes, schedule.end)

@@ -80,10 +80,6 @@ class TransportEquation:
         """Whether some boundary has this quantity, and it is not the number zero."""
         return any(map(_is_nonzero, self.by_boundary(name).values()))
 
-    def varying(self) -> tuple[Coefficient, ...]:
-        """The loads and boundary values that depend on time, each once."""
-        return self.time_dependent_data
-
 
 def transport_equations(problem: Problem) -> list[TransportEquation]:
     """The equation of each of a case's solutes."""

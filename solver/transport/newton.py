@@ -123,6 +123,7 @@ class Newton:
         least_residual = np.inf
         iterations = 0
         iterations_left = _PATIENCE
+        renewals_left = 0 if reactions.is_constant else 2
         while iterations_left:
             corrections, linear_rates = self._iterate(stage, c, unknown, rates)
             sizes, changes = self._sizes_and_changes(c, corrections, sizes)
@@ -140,8 +141,14 @@ class Newton:
             )
             residual = float(residuals.max())
 
-            if residual <= tolerance:
-                if self._is_refined(changes, previous_change, residual):
+            if not residual and self._refinement_has_stalled(changes, previous_change):
+                # The residual cannot show an old Jacobian beside so stiff a reaction.
+                if not renewals_left:
+                    raise TooStiff(int(changes.argmax()), np.zeros(len(reactions.subcells)))
+                renewals_left -= 1
+                self.linearize(stage.gamma_dt, state, stage.time, stage.laws)
+            elif residual <= tolerance:
+                if self._is_refined(changes, previous_change):
                     return c, linear_rates
             elif (stopped := self._stopped_at_zero(previous_state, state, stage.laws)) is not None:
                 rates = self._linearize_beside(stage, state, stopped)
@@ -260,15 +267,17 @@ class Newton:
             residuals[residuals < 1e-5] = 0
         return residuals
 
-    def _is_refined(self, changes: Floats, previous_change: float, residual: float) -> bool:
+    def _refinement_has_stalled(self, changes: Floats, previous_change: float) -> bool:
+        """Whether the iterative refinement of a stiff stage no longer gains, and is not done."""
+        return bool(self.latest.is_stiff and changes.max() > max(REFINED, previous_change / 3))
+
+    def _is_refined(self, changes: Floats, previous_change: float) -> bool:
         """Whether an iterate with a small residual is also free of the linear solves' errors, as
-        far as refinement can make it. Raises TooStiff if refinement has stalled too early.
+        far as refinement can make it.
 
         A solve's error grows with the stiffness, so the latest change must be that much smaller.
         """
         change = changes.max()
-        if self.latest.is_stiff and change > max(REFINED, previous_change / 3) and not residual:
-            raise TooStiff(int(changes.argmax()), np.zeros(len(self._reactions.subcells)))
         is_improving = 1e-13 < change < previous_change / 3
         return bool(change * self.latest.stiffness <= UNREFINED or not is_improving)
 

@@ -122,7 +122,7 @@ class SourceTerms:
         self._varying = [term for term in terms if not term.source.is_constant]
         self._varies = bool(reduce(self._comm, len(self._varying)))
 
-        separated = (separate(datum.components[0]) or {} for datum in equation.varying())
+        separated = (separate(datum.components[0]) or {} for datum in equation.time_dependent_data)
         time_factors = dict.fromkeys(g for each in separated for g in each if g.symbols)
         self._series = {g: series for g in time_factors if (series := series_in(g))}
         self.has_series = bool(self._series)
@@ -168,7 +168,7 @@ class SourceTerms:
         """Each coefficient that depends on time, with the points at which it acts."""
         equation = self._equation
         times = np.linspace(0, equation.settings.end_time or 0, 9)
-        for coefficient in equation.varying():
+        for coefficient in equation.time_dependent_data:
             sources = [t.source for t in self._varying if t.source.coefficient == coefficient]
             with collective(self._comm):
                 points = [source.points(times) for source in sources]

@@ -38,6 +38,8 @@ class Trial:
         path = save(typed, self.folder / f"{name}.toml")
         if not options.get("restart"):
             shutil.rmtree(path.with_suffix(".out"), ignore_errors=True)
+        if case.get("time", {}).get("scheme") == "euler":  # which is of first order
+            options["steps"] = 5 * options.get("steps", runs.STEPS)
         try:
             run = runs.run(path, **options)
         except runs.Failure as failure:

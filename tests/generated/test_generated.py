@@ -14,6 +14,15 @@ def test_more_cases_obey_them_and_agree_on_two_ranks(tmp_path):
     assert not [str(finding) for finding in sweep(range(52, 61), tmp_path, ranks_every=3)]
 
 
+FOUND = {
+    "the limiter beside the rounding of the flow into a closed bed": (4053, "units"),
+    "a steady state under a fast sorption and a slow flow": (5156, "units"),
+    "a solute whose boundary no water enters": (5247, "sound"),
+}
+
+
 @pytest.mark.long
-def test_the_limiter_does_not_follow_the_rounding_of_the_flow_into_a_closed_bed(tmp_path):
-    assert not [str(finding) for finding in sweep([4053], tmp_path, ["units"])]
+@pytest.mark.parametrize("name", FOUND)
+def test_a_case_that_once_broke_a_law(name, tmp_path):
+    seed, law = FOUND[name]
+    assert not [str(finding) for finding in sweep([seed], tmp_path, [law])]
