@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 
 from brinkflow import environment
-from brinkflow.casefile.answers import profile_headings
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
+from brinkflow.casefile.outputs import profile_headings
 from brinkflow.casefile.resolve import resolve
 from brinkflow.core.errors import InputError, brief
 from brinkflow.core.parallel import Comm, collective

@@ -78,7 +78,7 @@ def _check_levels(problem: Problem, comm: Comm, levels: int) -> None:
         most = limits.REFINEMENTS + 1 - problem.refine
         if not 1 <= levels <= most:
             raise InputError(f"{levels} is not allowed. Give 1 to the limit of {most}.", "--levels")
-        coarsest_cells = build_mesh(problem, comm, may_be_coarse=True).extent.cells
+        coarsest_cells = build_mesh(problem, comm, may_be_coarse=True).counts.cells
         finest_cells = coarsest_cells * 2 ** (problem.dim * (levels - 1))
         capacity.check_size(finest_cells, problem, capacity.total_memory(comm))
 

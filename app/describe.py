@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.casefile.boundary_rasters import data_on_boundaries
-from brinkflow.casefile.coefficient import Averaging, Coefficient, Kind
+from brinkflow.casefile.coefficient import AverageKind, Averaging, Coefficient
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import BoundaryData, Problem, RegionData
 from brinkflow.core.arrays import Floats, Ints
@@ -20,7 +20,7 @@ from brinkflow.meshes.build import build_mesh
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.tagging import FACE
 from brinkflow.results.summary import MEASURES
-from brinkflow.solver.checks import check_on_mesh
+from brinkflow.solver.inputs import check_on_mesh
 from brinkflow.solver.sampling.sampler import Sampler
 
 _SUBCELLS = {2: "subtriangles", 3: "subtetrahedra"}
@@ -33,10 +33,12 @@ def describe(problem: Problem, comm: Comm) -> str:
         sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
         checked = check_on_mesh(problem, sampler)
 
-    views = problem.views()
+    per_solute = problem.per_solute()
     lines = [f"{problem.file} is valid.", *_mesh_and_regions(problem.regions, mesh)]
-    lines += dict.fromkeys(line for view in views for line in _fields(view.regions, sampler))
-    lines += _boundaries([view.boundaries for view in views], mesh)
+    lines += dict.fromkeys(
+        line for of_solute in per_solute for line in _fields(of_solute.regions, sampler)
+    )
+    lines += _boundaries([of_solute.boundaries for of_solute in per_solute], mesh)
     lines += [
         f"well {well.name}: rate {_constant(well.rate)} at {' to '.join(map(position, well.at))}"
         for well in problem.wells
@@ -65,8 +67,8 @@ def _counts_and_sizes(comm: Comm, tags: Ints, sizes: Floats, count: int) -> list
 def _mesh_and_regions(regions: Sequence[RegionData], mesh: SplitMesh) -> Iterator[str]:
     """A line for the whole mesh, and one for each region. Collective."""
     yield (
-        f"mesh: {mesh.extent.cells} cells, {mesh.extent.subcells} {_SUBCELLS[mesh.dim]}, "
-        f"{mesh.extent.pieces} piece(s), from {position(mesh.box[0])} to {position(mesh.box[1])}"
+        f"mesh: {mesh.counts.cells} cells, {mesh.counts.subcells} {_SUBCELLS[mesh.dim]}, "
+        f"{mesh.counts.pieces} piece(s), from {position(mesh.box[0])} to {position(mesh.box[1])}"
     )
     cell_volumes = np.bincount(mesh.cell, mesh.volume)
     totals = _counts_and_sizes(mesh.comm, mesh.primal.region, cell_volumes, len(regions))
@@ -182,7 +184,7 @@ def _fields(regions: Sequence[RegionData], sampler: Sampler) -> Iterator[str]:
         ]
         for key, field in given:
             subcells = np.flatnonzero(mesh.region == index)
-            alone = Coefficient(key, (symbol(field),), averaging=Averaging(Kind.PROJECTION))
+            alone = Coefficient(key, (symbol(field),), averaging=Averaging(AverageKind.PROJECTION))
             low, high = sampler.extremes(alone, subcells, simplex.centroid(mesh.dim))
             low, high = reduce(mesh.comm, [-low, high], MPI.MAX)
             source = f"from {field}" if isinstance(field, Raster) else "random"

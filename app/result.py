@@ -12,7 +12,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from brinkflow.casefile.answers import FLOW_FIELDS, UNNAMED
+from brinkflow.casefile.outputs import FLOW_FIELDS, UNNAMED
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, brief
 from brinkflow.core.parallel import collective

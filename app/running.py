@@ -22,8 +22,8 @@ from brinkflow.results.recorder import Recorder
 from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.results.restart import mesh_fingerprint, stored_mesh_fingerprint
 from brinkflow.signals import StopRequest
-from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.inputs import check_on_mesh
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solving import Outcome, Solve
 from brinkflow.stopwatch import Stopwatch
@@ -56,8 +56,8 @@ def simulate(
     origin = origin or Origin()
     with naming(file=problem.file), ExitStack() as stack:
         with timed("mesh"):
-            is_resumed = partial(_has_checkpoint_on, output, origin) if restart else None
-            mesh = build_mesh(problem, comm, may_be_coarse, is_resumed)
+            keeps_straight = partial(_has_checkpoint_on, output, origin) if restart else None
+            mesh = build_mesh(problem, comm, may_be_coarse, keeps_straight)
         with timed("flow"):
             sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
             checked = check_on_mesh(problem, sampler)
@@ -71,7 +71,7 @@ def simulate(
         if problem.schedule and not quiet and comm.rank == 0:
             observers.append(stack.enter_context(closing(Progress(problem.schedule))))
 
-        log.info("Solving the flow on %d cells, with %d rank(s).", mesh.extent.cells, comm.size)
+        log.info("Solving the flow on %d cells, with %d rank(s).", mesh.counts.cells, comm.size)
         with timed("flow"):
             solver = FlowSolver(problem, sampler, checked.data, checked.interfaces)
             stack.enter_context(closing(solver))

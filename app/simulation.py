@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from brinkflow import environment
-from brinkflow.casefile.answers import profile_headings
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
+from brinkflow.casefile.outputs import profile_headings
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.resolve import name_of
 from brinkflow.core.errors import InputError, naming, suggest
@@ -18,8 +18,8 @@ from brinkflow.meshes.build import build_mesh, mesh_inputs
 from brinkflow.result import Result
 from brinkflow.results.frames import MemoryFrames
 from brinkflow.results.in_memory import FrameKeeper, TableKeeper
-from brinkflow.solver.checks import Checked, check_on_mesh
 from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.inputs import Checked, check_on_mesh
 from brinkflow.solver.sampling.sampler import Sampler, release_unused_averages
 from brinkflow.solving import Solve
 from brinkflow.start import Resolver, all_ranks, together

@@ -11,10 +11,10 @@ from brinkflow.results.frames import FrameFields
 from brinkflow.results.migrate import SUMMARY_FORMAT
 from brinkflow.results.observers import Observer
 from brinkflow.results.reporter import Reporter
-from brinkflow.solver.checks import Checked
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.start import first_flow
+from brinkflow.solver.inputs import Checked
 from brinkflow.solver.models.constant_flow import ConstantFlow
 from brinkflow.solver.models.flow import FlowModel
 from brinkflow.solver.models.snapshot import Snapshot

@@ -16,7 +16,7 @@ from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.problem import MeshFile, Problem
 from brinkflow.casefile.resolve import mesh_source, name_of, resolve
-from brinkflow.core.errors import BrinkflowError, log, naming, unheard
+from brinkflow.core.errors import BrinkflowError, log, naming, silenced
 from brinkflow.core.parallel import Comm, collective, sharing_failures
 from brinkflow.meshes.gmsh_file import gmsh_dimension
 from brinkflow.meshes.xdmf_file import is_xdmf, xdmf_dimension
@@ -55,7 +55,7 @@ class Resolver:
             problem = resolve(case, dim, cache=self._cache)
         if not problem.fluid.is_provisional:
             return problem
-        with unheard():  # the case's notices have been given, and the run will give the mesh's
+        with silenced():  # the case's notices have been given, and the run will give the mesh's
             reference = self._reference_density(problem)
             with collective(self._comm):
                 return resolve(case, dim, reference, self._cache)

@@ -14,10 +14,17 @@ from operator import mul
 import numpy as np
 
 from brinkflow.casefile import keys
-from brinkflow.casefile.coefficient import Averaging, Coefficient, Dependence, Kind
+from brinkflow.casefile.coefficient import AverageKind, Averaging, Coefficient, Dependence
 from brinkflow.casefile.declaration import Quantity, Weight
 from brinkflow.casefile.fields import averaged_rasters
-from brinkflow.casefile.problem import NOTHING, Alike, BoundaryData, ByRegion, Problem, SoluteData
+from brinkflow.casefile.problem import (
+    NOTHING,
+    BoundaryData,
+    ByRegion,
+    Problem,
+    SameInAllRegions,
+    SoluteData,
+)
 from brinkflow.core.expressions.calculus import separate, substitute_nodes
 from brinkflow.core.expressions.features import features_of, is_spatial
 from brinkflow.core.expressions.graph import (
@@ -88,7 +95,7 @@ def _may_be_fine(expressions: tuple[Expression, ...], dim: int = len(AXES)) -> b
 
 def _with_average(
     coefficient: Coefficient,
-    kind: Kind,
+    kind: AverageKind,
     factors: Iterable[Coefficient | None] = (),
     density: Expression | None = None,
     is_fine: bool = False,
@@ -105,7 +112,7 @@ def _with_average(
         return coefficient
     if density is None:
         density = reduce(mul, (factor.components[0] for factor in given), ONE)
-    if density.symbols <= {"t"} and kind != Kind.RESISTANCE:
+    if density.symbols <= {"t"} and kind != AverageKind.RESISTANCE:
         density = ONE
     return replace(coefficient, averaging=Averaging(kind, density, rough, is_fine))
 
@@ -159,11 +166,11 @@ def _of_flow(given: Values) -> Values:
         values["source"] = given["source"]
     if (source := values["source"]).averaging and _may_change_sign(source):
         gain = Coefficient(source.key, (_gain(source.components[0]),))
-        values["source_gain"] = _with_average(gain, Kind.MEAN, [source], ONE, is_fine=True)
+        values["source_gain"] = _with_average(gain, AverageKind.MEAN, [source], ONE, is_fine=True)
     force, conductivity = values["force"], values.get("conductivity", NOTHING)
     if force.averaging and conductivity.averaging:
         values["force"] = replace(
-            force, averaging=Averaging(Kind.DARCY_FORCE, ONE, (conductivity,))
+            force, averaging=Averaging(AverageKind.DARCY_FORCE, ONE, (conductivity,))
         )
     return values
 
@@ -261,7 +268,11 @@ def _positive_part(rate: Expression) -> Expression:
 
 def _regions_that_differ(values: dict[str, ByRegion], problem: Problem) -> int:
     """1, if a boundary's quantities are alike beside all regions; else the number of regions."""
-    return 1 if all(isinstance(given, Alike) for given in values.values()) else len(problem.regions)
+    return (
+        1
+        if all(isinstance(given, SameInAllRegions) for given in values.values())
+        else len(problem.regions)
+    )
 
 
 def _each_region(values: dict[str, ByRegion], count: int) -> list[Values]:
@@ -277,7 +288,7 @@ def _by_region(
 ) -> dict[str, ByRegion]:
     """The reverse of `_each_region`."""
     if len(regions) < len(problem.regions):
-        return {name: Alike(regions[0][name], len(problem.regions)) for name in names}
+        return {name: SameInAllRegions(regions[0][name], len(problem.regions)) for name in names}
     return {name: tuple(values.get(name) for values in regions) for name in names}
 
 
@@ -289,7 +300,9 @@ def _with_averaged_patches(law: Coefficient, porosity: Coefficient) -> Coefficie
     """
 
     def averaged(expression: Expression) -> Expression:
-        coefficient = _with_average(Coefficient(law.key, (expression,)), Kind.MEAN, [porosity])
+        coefficient = _with_average(
+            Coefficient(law.key, (expression,)), AverageKind.MEAN, [porosity]
+        )
         if coefficient.averaging is None:
             return expression
         patch = symbol(Averaged(coefficient))

@@ -23,8 +23,8 @@ from brinkflow.casefile.coefficient import (
     POSITIVE,
     SEMIDEFINITE,
     SHARE,
+    AverageKind,
     Dependence,
-    Kind,
 )
 from brinkflow.casefile.declaration import (
     MODELS,
@@ -136,7 +136,7 @@ class Fluid(_PhysicalTable):
         Role.INITIAL,
         shape=Shape.VECTOR,
         letter="u",
-        average=Average(Kind.PROJECTION, is_fine=True),
+        average=Average(AverageKind.PROJECTION, is_fine=True),
     )
     stress: str | None = choice("symmetric", "gradient")
     reference_density: Value | None = None
@@ -213,7 +213,7 @@ class Region:
         rule=SEMIDEFINITE,
         default=0,
         models=_BRINKMAN,
-        average=Average(Kind.RESISTANCE, weight=Weight.VISCOSITY),
+        average=Average(AverageKind.RESISTANCE, weight=Weight.VISCOSITY),
     )
     conductivity: Tensor | None = quantity(
         Owner.FLOW,
@@ -222,7 +222,7 @@ class Region:
         rule=DEFINITE,
         is_required=True,
         models=_DARCY,
-        average=Average(Kind.CONDUCTIVITY),
+        average=Average(AverageKind.CONDUCTIVITY),
     )
     permeability: Tensor | None = instead_of(
         "conductivity", "drag", conversion=Conversion.PER_VISCOSITY
@@ -239,7 +239,7 @@ class Region:
         letter="f",
         default=0,
         variables=_PLACE_AND_TIME,
-        average=Average(Kind.PROJECTION, is_fine=True),
+        average=Average(AverageKind.PROJECTION, is_fine=True),
     )
     source: Material | None = quantity(
         Owner.FLOW,
@@ -263,7 +263,7 @@ class Region:
         Role.INITIAL,
         models=_DARCY,
         needs="storage",
-        average=Average(Kind.MEAN_OF_JUMPS, ("storage",)),
+        average=Average(AverageKind.MEAN_OF_JUMPS, ("storage",)),
     )
     initial_head: Material | None = instead_of("initial_pressure", conversion=Conversion.HEAD)
     leakance: Material | None = quantity(
@@ -280,7 +280,7 @@ class Region:
         models=_DARCY,
         variables=_PLACE_AND_TIME,
         needs="leakance",
-        average=Average(Kind.MEAN_OF_JUMPS, ("leakance",)),
+        average=Average(AverageKind.MEAN_OF_JUMPS, ("leakance",)),
     )
     leak_head: Material | None = instead_of("leak_pressure", conversion=Conversion.HEAD)
 
@@ -295,7 +295,7 @@ class Region:
         rule=SEMIDEFINITE,
         default=0,
         moves=True,
-        average=Average(Kind.CONDUCTIVITY),
+        average=Average(AverageKind.CONDUCTIVITY),
     )
     dispersivity: Vector | BySolute | None = quantity(
         Owner.SOLUTE,
@@ -331,7 +331,7 @@ class Region:
         Role.LOAD | Role.VOLUME_SOURCE,
         default=NOTHING,
         variables=_PLACE_AND_TIME | Dependence.SOLUTES,
-        average=Average(Kind.PROJECTION, ("porosity",)),
+        average=Average(AverageKind.PROJECTION, ("porosity",)),
     )
     source_concentration: Material | None = quantity(
         Owner.SOLUTE,
@@ -339,7 +339,7 @@ class Region:
         default=NOTHING,
         variables=_PLACE_AND_TIME,
         moves=True,
-        average=Average(Kind.PROJECTION, weight=Weight.INFLOW),
+        average=Average(AverageKind.PROJECTION, weight=Weight.INFLOW),
     )
 
 
@@ -375,7 +375,7 @@ class Boundary:
         Owner.FLOW,
         _CONDITION | Role.SWITCH,
         variables=_PLACE_AND_TIME,
-        average=Average(Kind.MEAN_OF_JUMPS, ("conductance",), is_fine=True),
+        average=Average(AverageKind.MEAN_OF_JUMPS, ("conductance",), is_fine=True),
     )
     head: Material | None = instead_of("pressure", conversion=Conversion.HEAD)
     conductance: Material | None = quantity(
@@ -394,14 +394,14 @@ class Boundary:
         _CONDITION,
         variables=_PLACE_AND_TIME,
         moves=True,
-        average=Average(Kind.PROJECTION, weight=Weight.INFLOW, is_fine=True),
+        average=Average(AverageKind.PROJECTION, weight=Weight.INFLOW, is_fine=True),
     )
     fixed_concentration: Material | None = quantity(
         Owner.SOLUTE,
         _CONDITION | Role.SWITCH,
         variables=_PLACE_AND_TIME,
         moves=True,
-        average=Average(Kind.PROJECTION, weight=Weight.INFLOW, is_fine=True),
+        average=Average(AverageKind.PROJECTION, weight=Weight.INFLOW, is_fine=True),
     )
 
 
@@ -426,7 +426,7 @@ class Transport:
         Role.INITIAL,
         default=NOTHING,
         variables=_PLACE_AND_TIME,
-        average=Average(Kind.PROJECTION, ("porosity", "retardation"), is_fine=True),
+        average=Average(AverageKind.PROJECTION, ("porosity", "retardation"), is_fine=True),
     )
     limiter: bool = True
     exact: Function | None = quantity(Owner.SOLUTE, variables=_PLACE_AND_TIME)

@@ -64,7 +64,7 @@ SEMIDEFINITE = Rule(
 )
 
 
-class Kind(Enum):
+class AverageKind(Enum):
     """The kind of average that stands for a quantity in a cell, or on a face, where it jumps."""
 
     #: Its mean.
@@ -93,7 +93,7 @@ class Averaging:
             by that for materials.
     """
 
-    kind: Kind
+    kind: AverageKind
     density: Expression = ONE
     factors: tuple["Coefficient", ...] = ()
     is_fine: bool = False

@@ -9,7 +9,7 @@ from enum import Enum, Flag, auto
 from functools import cache
 from typing import Any
 
-from brinkflow.casefile.coefficient import FINITE, Coefficient, Dependence, Kind, Rule
+from brinkflow.casefile.coefficient import FINITE, AverageKind, Coefficient, Dependence, Rule
 
 MODELS = ("brinkman", "darcy")
 
@@ -68,7 +68,7 @@ class Weight(Enum):
     OUTFLOW = auto()
     #: 1 / q, which gives the harmonic mean.
     INVERSE = auto()
-    #: The region's viscosity, which `Kind.RESISTANCE` needs.
+    #: The region's viscosity, which `AverageKind.RESISTANCE` needs.
     VISCOSITY = auto()
 
 
@@ -81,7 +81,7 @@ class Average:
         is_fine: As in `Averaging`.
     """
 
-    kind: Kind = Kind.MEAN
+    kind: AverageKind = AverageKind.MEAN
     factors: tuple[str, ...] = ()
     weight: Weight = Weight.FACTORS
     is_fine: bool = False

@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any, ClassVar, Self
 
 from brinkflow.casefile import case
-from brinkflow.casefile.coefficient import Kind
+from brinkflow.casefile.coefficient import AverageKind
 from brinkflow.casefile.declaration import Average, Conversion, Quantity, quantities_of
 from brinkflow.casefile.declaration import Owner as Owner
 from brinkflow.casefile.declaration import Role as Role
@@ -44,7 +44,7 @@ REGION: dict[str, Quantity] = _held(case.Region) | {
     # `source_concentration`, as it is averaged for the water that leaks in.
     "leak_concentration": replace(
         quantities_of(case.Region)["source_concentration"],
-        average=Average(Kind.PROJECTION, ("leakance",)),
+        average=Average(AverageKind.PROJECTION, ("leakance",)),
     ),
 }
 #: The quantities of a boundary, by name.

@@ -24,7 +24,7 @@ ByRegion = Sequence[Coefficient | None]
 
 
 @dataclass(frozen=True)
-class Alike(Sequence[Coefficient]):
+class SameInAllRegions(Sequence[Coefficient]):
     """A `ByRegion` with the same coefficient for all regions, which is stored only once."""
 
     coefficient: Coefficient
@@ -42,7 +42,7 @@ class Alike(Sequence[Coefficient]):
 
 def distinct(coefficients: ByRegion) -> list[Coefficient]:
     """The coefficients that some region has, each once."""
-    if isinstance(coefficients, Alike):
+    if isinstance(coefficients, SameInAllRegions):
         return [coefficients.coefficient]
     return [coefficient for coefficient in dict.fromkeys(coefficients) if coefficient is not None]
 
@@ -103,7 +103,7 @@ class FluidData:
 class RegionData:
     """A region, and its coefficients by the names in `keys.REGION`.
 
-    `values` holds those that all solutes share; `Problem.seen_by` adds one solute's own. Looking
+    `values` holds those that all solutes share; `Problem.for_solute` adds one solute's own. Looking
     up an undeclared name in it raises `UndeclaredName`.
     """
 
@@ -169,7 +169,7 @@ class SoluteData:
         object.__setattr__(self, "boundaries", tuple(map(BoundaryValues, self.boundaries)))
 
     @property
-    def materials(self) -> Hashable:
+    def operator_coefficients(self) -> Hashable:
         """All that the solute puts into its transport operator. Equal ones may share a matrix."""
         return self.mobile, _operator_data(self.regions, self.boundaries)
 
@@ -274,12 +274,12 @@ class Problem:
     physical: bool = False
 
     @property
-    def remembers(self) -> bool:
+    def flow_has_time_derivative(self) -> bool:
         """Whether the flow's equations have a time derivative."""
         return self.has("storage") or self.fluid.inertia
 
     @property
-    def has_start(self) -> bool:
+    def has_initial_flow(self) -> bool:
         """Whether the case gives some of the flow's initial state."""
         return any(any(self.by_region(name)) for name in keys.of_regions(Role.INITIAL, Owner.FLOW))
 
@@ -288,8 +288,8 @@ class Problem:
         """Whether the flow is solved in time."""
         if self.schedule is None:
             return False
-        relaxes = self.has_start and self.remembers
-        return bool(self.varying_for_flow() or self.fluid.buoyancy or relaxes)
+        relaxes = self.has_initial_flow and self.flow_has_time_derivative
+        return bool(self.time_dependent_flow_data() or self.fluid.buoyancy or relaxes)
 
     @property
     def repeats_flow(self) -> bool:
@@ -299,7 +299,7 @@ class Problem:
     @property
     def starts_steady(self) -> bool:
         """Whether some of the flow's initial state is left to the steady flow."""
-        if not (self.flow_varies and self.remembers):
+        if not (self.flow_varies and self.flow_has_time_derivative):
             return True
         return any(map(self._lacks_initial_state, self.regions))
 
@@ -325,7 +325,7 @@ class Problem:
         given = (boundary.values.get(name, ()) for boundary in self.boundaries for name in names)
         return [coefficient for by_region in given for coefficient in distinct(by_region)]
 
-    def varying_for_flow(self) -> list[Coefficient]:
+    def time_dependent_flow_data(self) -> list[Coefficient]:
         """The flow's loads and boundary values that depend on time, each once."""
         data = [coefficient for name in keys.FLOW_LOADS for coefficient in self.by_region(name)]
         data += self.on_boundaries(*keys.of_boundaries(Role.LOAD, Owner.FLOW))
@@ -347,7 +347,7 @@ class Problem:
         """Whether the solutes are solved for."""
         return self.steady or self.schedule is not None
 
-    def seen_by(self, solute: SoluteData) -> "Problem":
+    def for_solute(self, solute: SoluteData) -> "Problem":
         """A copy whose regions, boundaries and wells hold that solute's coefficients too."""
         regions = zip(self.regions, solute.regions, strict=True)
         boundaries = zip(self.boundaries, solute.boundaries, strict=True)
@@ -359,9 +359,9 @@ class Problem:
             wells=tuple(replace(well, concentration=own) for well, own in wells),
         )
 
-    def views(self) -> list["Problem"]:
-        """The problem as each solute sees it; see `seen_by`."""
-        return [self.seen_by(solute) for solute in self.solutes]
+    def per_solute(self) -> list["Problem"]:
+        """The problem as each solute sees it; see `for_solute`."""
+        return [self.for_solute(solute) for solute in self.solutes]
 
     def by_region(self, name: str) -> ByRegion:
         """Each region's coefficient of this name, or None where it has none."""
@@ -371,8 +371,8 @@ class Problem:
         """Whether some region has this quantity, and it is not the number zero."""
         return any(value is not None and not value.is_zero for value in self.by_region(name))
 
-    def varying(self) -> list[Coefficient]:
-        """A solute's loads and boundary values that depend on time, each once; see `seen_by`."""
+    def time_dependent_solute_data(self) -> list[Coefficient]:
+        """A solute's loads and boundary values that depend on time, each once; see `for_solute`."""
         data = [coefficient for name in keys.SOLUTE_LOADS for coefficient in self.by_region(name)]
         data += [well.concentration for well in self.wells]
         data += self.on_boundaries(*keys.of_boundaries(Role.LOAD, Owner.SOLUTE))

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from brinkflow.casefile import density, exact, physical
-from brinkflow.casefile.answers import with_answers
 from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.case import (
@@ -32,9 +31,9 @@ from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.load import with_all_tables
+from brinkflow.casefile.outputs import with_answers
 from brinkflow.casefile.problem import (
     FLOW_CONDITIONS,
-    Alike,
     BoundaryData,
     Box,
     ByRegion,
@@ -42,6 +41,7 @@ from brinkflow.casefile.problem import (
     MeshFile,
     Problem,
     RegionData,
+    SameInAllRegions,
     Schedule,
     WellData,
     distinct,
@@ -334,7 +334,7 @@ def _boundary(
         )
     for quantity, declared in declarations.items():
         if coefficient := given.get(quantity) or reader.default(declared, f"{key}.{quantity}"):
-            values[quantity] = Alike(coefficient, len(regions))
+            values[quantity] = SameInAllRegions(coefficient, len(regions))
     return BoundaryData(name, _where(reader, boundary.where, key), values, bool(exact_conditions))
 
 

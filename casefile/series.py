@@ -150,7 +150,7 @@ class Series:
             high[inner] = np.maximum(high[inner], np.maximum.reduceat(values, rows)[::2])
         return low, high
 
-    def turns(self, share: float) -> Floats:
+    def breakpoints(self, share: float) -> Floats:
         """The times at which the series jumps or bends by more than a share of its size.
 
         That size is its value there, but no more than its range, and no less than 1e-4 of that.
@@ -165,8 +165,8 @@ class Series:
         spread = np.ptp(here)
         size = np.clip(np.maximum(abs(before), abs(here)), 1e-4 * spread, spread)
         is_before_jump = np.r_[_jumps(self.times), False]
-        turns = self.times[(abs(change) > share * size) & (size > 0) & ~is_before_jump]
-        return np.union1d(turns, self.jumps)
+        breakpoints = self.times[(abs(change) > share * size) & (size > 0) & ~is_before_jump]
+        return np.union1d(breakpoints, self.jumps)
 
 
 def _before(time: Any) -> Any:

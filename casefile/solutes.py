@@ -11,9 +11,9 @@ from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.problem import (
     NOTHING,
     SOLUTE_CONDITIONS,
-    Alike,
     ByRegion,
     RegionData,
+    SameInAllRegions,
     SoluteData,
 )
 from brinkflow.casefile.quantities import solute_quantities
@@ -204,7 +204,7 @@ class _SoluteReader:
             else:
                 coefficient = self._coefficient(declared, entries[name])
             if coefficient:
-                values[name] = Alike(coefficient, len(regions))
+                values[name] = SameInAllRegions(coefficient, len(regions))
         return values
 
     def _condition(self, boundary: Boundary, key: str, given: list[str]) -> str | None:

@@ -83,7 +83,7 @@ def check_reach(problem: Problem) -> None:
     if problem.schedule is None:
         return
     data = [datum for solute in problem.solutes for datum in solute.coefficients()]
-    data += problem.varying_for_flow()
+    data += problem.time_dependent_flow_data()
     data += [s.coefficient for datum in data for s in datum.symbols if isinstance(s, Averaged)]
     end = problem.schedule.end
     for series in series_in(*(component for datum in data for component in datum.components)):

@@ -48,7 +48,7 @@ def naming(*, key: str = "", file: str = "") -> Iterator[None]:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """Drop all that the block logs."""
 
     def drop(_: logging.LogRecord) -> bool:

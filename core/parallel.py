@@ -88,7 +88,7 @@ def largest(comm: Comm, values: ArrayLike) -> float:
     return float(reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
 
-def most_in_each(comm: Comm, group: Ints, values: Floats, count: int) -> Floats:
+def max_by_group(comm: Comm, group: Ints, values: Floats, count: int) -> Floats:
     """The greatest value on any rank in each of `count` groups; -inf in an empty group."""
     most = np.full(count, -np.inf)
     np.maximum.at(most, group, values)

@@ -214,7 +214,12 @@ def _brinkman(subcell: Subcell, is_symmetric: bool) -> _SymmetricSystem:
             form -= inner(omega, stress(test.L, subcell)) * subcell.dx
         return form
 
-    coefficients = {"viscosity": epsilon, "drag": alpha, "tied": normal_from_cell, "friction": beta}
+    coefficients = {
+        "viscosity": epsilon,
+        "drag": alpha,
+        "normal_from_cell": normal_from_cell,
+        "friction": beta,
+    }
     if is_symmetric:
         coefficients["scales"] = scales
     return _SymmetricSystem(_brinkman_space(subcell, is_symmetric), diagonal, upper, coefficients)
@@ -253,7 +258,7 @@ def _open_boundary(subcell: Subcell, trial: _Fields) -> NamedForm:
     ds = subcell.measure("ds", 3 * elements.degree)(PRIMAL)
     coefficients = {
         "is_open": is_open,
-        "tied": normal_from_cell,
+        "normal_from_cell": normal_from_cell,
         "face_viscosity": epsilon,
         "scales": scales,
     }
@@ -291,14 +296,14 @@ def symmetric_brinkman_action(elements: Elements) -> NamedForm:
     return _brinkman(_subcell_for_action(elements), is_symmetric=True).action()
 
 
-def opening(elements: Elements) -> NamedForm:
+def open_boundary(elements: Elements) -> NamedForm:
     """The matrix of the symmetric stress's term on a pressure boundary. It has no transpose."""
     subcell = Subcell(elements)
     trial = ufl.TrialFunctions(_brinkman_space(subcell, is_symmetric=True))
     return _open_boundary(subcell, _symmetric_fields(trial))
 
 
-def opening_action(elements: Elements) -> NamedForm:
+def open_boundary_action(elements: Elements) -> NamedForm:
     """The symmetric stress's term on a pressure boundary, applied to a solution."""
     subcell = Subcell(elements)
     solution = ufl.Coefficient(_brinkman_space(subcell, is_symmetric=True))

@@ -50,7 +50,7 @@ def inertia(elements: Elements) -> NamedForm:
     coefficients = {
         "solution": solution,
         "start": u_start,
-        "pace": mass_coefficient,
+        "mass_coefficient": mass_coefficient,
         "density": density,
         "open_density": open_density,
         "entering": entering,
@@ -75,12 +75,12 @@ def dual_upwind(elements: Elements) -> NamedForm:
     return NamedForm(density("+") * upwind * dS, {"density": density, "solution": solution})
 
 
-def inertia_slope(elements: Elements) -> NamedForm:
+def inertia_jacobian(elements: Elements) -> NamedForm:
     """The Jacobian of `inertia`."""
     return _jacobian(inertia(elements))
 
 
-def dual_upwind_slope(elements: Elements) -> NamedForm:
+def dual_upwind_jacobian(elements: Elements) -> NamedForm:
     """The Jacobian of `dual_upwind`."""
     return _jacobian(dual_upwind(elements))
 

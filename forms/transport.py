@@ -28,7 +28,7 @@ from brinkflow.forms.symbols import PRIMAL, Expr, NamedForm, Subcell, positive, 
 #: (as a negative number); and that leaves by diffusion.
 OUTFLOW, INFLOW, DIFFUSION = range(3)
 #: The number of those functionals.
-METERS = 3
+FLUX_FUNCTIONALS = 3
 
 
 def finer(elements: Elements) -> Elements:
@@ -50,7 +50,7 @@ def storage(elements: Elements) -> NamedForm:
     return NamedForm(capacity * c * q * subcell.dx, {"capacity": capacity})
 
 
-def drift(elements: Elements) -> NamedForm:
+def advective_derivative(elements: Elements) -> NamedForm:
     """(u·∇c, q), for given u and c. It estimates what a change of the flow in a step does to c."""
     subcell = Subcell(elements)
     u = subcell.coefficient(elements.flux)
@@ -82,7 +82,7 @@ def diffusion(elements: Elements) -> NamedForm:
     return NamedForm(gradient + ficks_law + flux_divergence(z, q, subcell), {"dispersion": K})
 
 
-def dual_meter(elements: Elements) -> NamedForm:
+def dual_diffusive_flux(elements: Elements) -> NamedForm:
     """<z·n, 1>: the flux functional of the solute that diffuses from "+" to "-" of a dual face."""
     subcell = Subcell(elements)
     z = ufl.TrialFunction(subcell.space(elements.flux))
@@ -136,7 +136,7 @@ def upwind(elements: Elements) -> NamedForm:
 def _face_arguments(subcell: Subcell, *more_tests: Element) -> tuple[Any, Any]:
     """The trial functions (g, z, c, c_b), and the test functions (ψ, χ, q, functionals, *more)."""
     W, U = subcell.elements.flux, subcell.elements.scalar
-    functionals = subcell.elements.constant((METERS,))
+    functionals = subcell.elements.constant((FLUX_FUNCTIONALS,))
     trial = ufl.TrialFunctions(subcell.space(W, W, U, U))
     test = ufl.TestFunctions(subcell.space(W, W, U, functionals, *more_tests))
     return trial, test
@@ -182,7 +182,7 @@ def boundary(elements: Elements) -> NamedForm:
     )
     coefficients = {
         "velocity": u,
-        "misfit": velocity_error,
+        "velocity_error": velocity_error,
         "unresolved": unresolved,
         "fixed": is_fixed,
         "penalty": penalty,

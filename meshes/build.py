@@ -64,7 +64,7 @@ def build_mesh(
     problem: Problem,
     comm: Comm,
     may_be_coarse: bool = False,
-    is_resumed: Callable[[SplitMesh], bool] | None = None,
+    keeps_straight: Callable[[SplitMesh], bool] | None = None,
 ) -> SplitMesh:
     """The problem's split mesh. Collective.
 
@@ -73,7 +73,7 @@ def build_mesh(
     Args:
         may_be_coarse: Accept straight cells that are far from the curved ones, as when a finer mesh
             follows.
-        is_resumed: For a mesh with curves, it is shown the mesh refined as if its cells were
+        keeps_straight: For a mesh with curves, it is shown the mesh refined as if its cells were
             straight. If it returns True, that mesh is kept, and its new vertices are not moved onto
             the curves. A restart uses it to keep the mesh of its checkpoint. It is called on all
             ranks, and must answer alike.
@@ -89,7 +89,7 @@ def build_mesh(
         return SplitMesh(comm, primal)
 
     names = [r.name for r in inputs.regions], [b.name for b in inputs.boundaries]
-    if is_resumed and is_resumed(mesh := SplitMesh(comm, primal)):
+    if keeps_straight and keeps_straight(mesh := SplitMesh(comm, primal)):
         if not may_be_coarse and (error := size_error(mesh, curved, *names)):
             log.warning(
                 "In the checkpoint's mesh, %s Leave out --restart to mend that.", error.fault

@@ -12,7 +12,7 @@ import numpy as np
 from brinkflow.casefile.problem import MeshFile
 from brinkflow.casefile.text import decoded
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.core.errors import InputError, log, unheard
+from brinkflow.core.errors import InputError, log, silenced
 from brinkflow.meshes.gmsh_session import (
     generate,
     messages,
@@ -44,7 +44,7 @@ def gmsh_dimension(source: MeshFile) -> int:
         has_cells = len(gmsh.model.mesh.getElementTypes(3))
         return 3 if has_cells or (is_script and gmsh.model.getEntities(3)) else 2
 
-    with unheard():  # reading the mesh will warn of the same
+    with silenced():  # reading the mesh will warn of the same
         return _with_file(source, look)
 
 

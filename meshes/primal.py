@@ -49,7 +49,7 @@ class PrimalMesh:
         boundary: Each face's boundary, as `tagging.tag_boundaries` gives it; shape (n, faces).
         rank_across: The other rank that holds each face, or -1; shape (n, faces).
         root: The number of the cell's ancestor in the mesh before refinement; shape (n,).
-        slot: The row that the first subcell made of this cell has in output files; shape (n,).
+        file_row: The row that the first subcell made of this cell has in output files; shape (n,).
         region: Shape (n,).
         piece: The connected component of the mesh that the cell is in; shape (n,).
         pool: The connected component of Brinkman cells that it is in; -1 for a Darcy cell.
@@ -64,7 +64,7 @@ class PrimalMesh:
     boundary: Ints
     rank_across: Ints
     root: Ints
-    slot: Ints
+    file_row: Ints
     region: Ints
     piece: Ints
     pool: Ints
@@ -114,7 +114,7 @@ def primal_mesh(
         boundary=np.where(mesh.faces >= 0, boundary[mesh.faces], -1).astype(np.int32),
         rank_across=np.full(mesh.faces.shape, -1, np.int32),
         root=np.arange(len(region)),
-        slot=np.cumsum(final_subcells) - final_subcells,
+        file_row=np.cumsum(final_subcells) - final_subcells,
         region=region.astype(np.int32),
         piece=mesh.piece.astype(np.int32),
         pool=pool.astype(np.int32),

@@ -45,13 +45,13 @@ def refined(mesh: PrimalMesh) -> PrimalMesh:
             ids |= dict(zip(within, first_id + numbers, strict=True))
         middles = _middles(shape, mesh.corners[cells])
         in_root = None if mesh.reference is None else _middles(shape, mesh.reference[cells])
-        slot = mesh.slot[cells]
+        file_row = mesh.file_row[cells]
         for number, (child, corners) in enumerate(shape.children):
             rows = first_child[cells] + number
             entities = _entities_of(child, corners)
             new.shape[rows] = SHAPES.index(child)
-            new.slot[rows] = slot
-            slot = slot + child.descendants(refinements_left)[1]
+            new.file_row[rows] = file_row
+            file_row = file_row + child.descendants(refinements_left)[1]
             new.corners[rows, : child.corners] = middles[:, corners]
             if new.reference is not None and in_root is not None:
                 new.reference[rows, : child.corners] = in_root[:, corners]

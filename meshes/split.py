@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import position
-from brinkflow.core.parallel import Comm, most_in_each, reduce
+from brinkflow.core.parallel import Comm, max_by_group, reduce
 from brinkflow.meshes import topology
 from brinkflow.meshes.dolfinx_mesh import create_mesh
 from brinkflow.meshes.faces import Faces
@@ -33,7 +33,7 @@ class SplitMesh:
     may share it. Unless said otherwise, arrays have a row for each subcell.
 
     Attributes:
-        extent: The whole mesh's numbers of cells, subcells, pieces and pools.
+        counts: The whole mesh's numbers of cells, subcells, pieces and pools.
         box: The whole mesh's lowest and highest coordinates; shape (2, dim).
         primal: This rank's primal cells, sorted by shape.
         count, everywhere: The number of this rank's subcells, and all their indices.
@@ -56,14 +56,14 @@ class SplitMesh:
         piece: The connected component of the mesh that it is in.
         pool: The connected component of Brinkman cells that it is in; -1 in a Darcy cell.
         zones: The parts of the regions that keep a budget each.
-        slot: Its row in output files, which is the same on any number of ranks.
+        file_row: Its row in output files, which is the same on any number of ranks.
         shared_vertices: The ids of the vertices that other ranks hold too.
     """
 
     def __init__(self, comm: Comm, primal: PrimalMesh) -> None:
         """Split this rank's primal cells. Collective."""
         self.comm = comm
-        self.extent = primal.counts
+        self.counts = primal.counts
         self.dim = dim = primal.corners.shape[2]
         centres = np.empty((len(primal.shape), dim))
         for shape, cells in by_shape(primal.shape):
@@ -80,7 +80,7 @@ class SplitMesh:
         self.piece = primal.piece[self.cell]
         self.pool = primal.pool[self.cell]
         self.brinkman = self.pool >= 0
-        self.slot = (primal.slot - self.start[:-1])[self.cell] + self.everywhere
+        self.file_row = (primal.file_row - self.start[:-1])[self.cell] + self.everywhere
 
         self.x = np.empty((count, dim + 1, dim))
         self.x[:, 0] = centres[order][self.cell]
@@ -139,7 +139,7 @@ class SplitMesh:
     def dolfinx(self) -> Any:
         """The same subcells, in the same order, as a DOLFINx mesh. Collective on first use."""
         numbered = number_vertices(self.comm, self.vertices, self.shared_vertices)
-        return create_mesh(self.comm, numbered, self.x, self.slot)
+        return create_mesh(self.comm, numbered, self.x, self.file_row)
 
     @property
     def orientation(self) -> Floats:
@@ -147,7 +147,7 @@ class SplitMesh:
         return 1.0 - 2 * self.flipped
 
     @cached_property
-    def reach(self) -> Floats:
+    def radius(self) -> Floats:
         """Each subcell's radius about its cell's centre, in the maximum norm."""
         flat_corners = self.x.reshape(self.count, (self.dim + 1) * self.dim)
         return reduce_columns(np.maximum, abs(flat_corners @ topology.to_spokes(self.dim)))
@@ -222,21 +222,21 @@ class SplitMesh:
 
     def per_piece(self, subcells: Ints, values: Floats) -> Floats:
         """The sum over each connected component of values on these subcells. Collective."""
-        return reduce(self.comm, np.bincount(self.piece[subcells], values, self.extent.pieces))
+        return reduce(self.comm, np.bincount(self.piece[subcells], values, self.counts.pieces))
 
-    def first_in_each(self, group: Ints, chosen: Flags, count: int) -> Ints:
-        """Of the chosen subcells in each of `count` groups, the one with the lowest `slot`.
+    def first_by_group(self, group: Ints, chosen: Flags, count: int) -> Ints:
+        """Of the chosen subcells in each of `count` groups, the one with the lowest `file_row`.
 
         That choice does not depend on the partition. Each rank gets those that it holds.
         Collective.
         """
-        order = -self.slot[chosen].astype(float)
-        first = most_in_each(self.comm, group[chosen], order, count)
+        order = -self.file_row[chosen].astype(float)
+        first = max_by_group(self.comm, group[chosen], order, count)
         return np.flatnonzero(chosen)[order == first[group[chosen]]]
 
     def somewhere_in(self, chosen: Flags) -> str:
         """For a message: the centre of the first cell that has a chosen subcell. Collective."""
-        first = self.first_in_each(np.zeros(self.count, int), chosen, 1)
+        first = self.first_by_group(np.zeros(self.count, int), chosen, 1)
         return position(reduce(self.comm, self.x[first, 0].sum(axis=0)))
 
 

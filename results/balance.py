@@ -12,7 +12,7 @@ from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.outlines import boundary_tables, region_tables
-from brinkflow.solver.flow.accuracy import ALLOWED, likely_cause, must_balance
+from brinkflow.solver.flow.accuracy import MAX_RELATIVE_ERROR, likely_cause, must_balance
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.sampling.sampler import Sampler
@@ -39,7 +39,7 @@ def measure_flow(
     into_ground = 0.0 - reduce(mesh.comm, outflow[on_ground_side].sum())  # never -0
     volumes = region_sums(problem, mesh, mesh.volume)
     pressures = region_sums(problem, mesh, mesh.volume * flow.pressure[:, 0, elements.modes])
-    if imbalance > ALLOWED and not problem.consistent:
+    if imbalance > MAX_RELATIVE_ERROR and not problem.consistent:
         log.warning(
             'The water balances only to %.1e. This is no fault of the solve: the "paper" variant '
             "does not project the source of a Brinkman region, so u·n jumps there by an amount "
@@ -61,14 +61,16 @@ def check_region_budgets(problem: Problem, sampler: Sampler, budgets: dict[str, 
     """Raise SolveError if a region's water budget does not close. The scheme conserves water, so
     the solve has then failed. Collective."""
     for name, budget in budgets.items():
-        if not budget["error"] <= ALLOWED and must_balance(problem):
+        if not budget["error"] <= MAX_RELATIVE_ERROR and must_balance(problem):
             raise SolveError(
                 f"the water budget of region.{name} is out by {budget['error']:.1e}, where "
-                f"{ALLOWED:g} is allowed. {likely_cause(problem, sampler)}"
+                f"{MAX_RELATIVE_ERROR:g} is allowed. {likely_cause(problem, sampler)}"
             )
 
 
-def misfit_and_flux(mesh: SplitMesh, elements: Elements, flow: Flow) -> tuple[float, float]:
+def balance_residual_and_flux(
+    mesh: SplitMesh, elements: Elements, flow: Flow
+) -> tuple[float, float]:
     """The largest residual of the water balance, and the largest flux to compare it with.
 
     The residual is ∫|div u - f| in a subcell, and ∫|[u·n]| on a primal face. On an outer face the

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.answers import FLOW_FIELDS
+from brinkflow.casefile.outputs import FLOW_FIELDS
 from brinkflow.core.arrays import Floats
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.split import SplitMesh

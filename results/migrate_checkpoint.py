@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.answers import FLOW_FIELDS, field_names
+from brinkflow.casefile.outputs import FLOW_FIELDS, field_names
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import collective, reduce
@@ -25,7 +25,7 @@ from brinkflow.results.folder import Folder
 from brinkflow.results.migrate import stored_marks
 from brinkflow.solver.budgets.water import PRESSURE_ROUNDING, WATER_TERMS
 from brinkflow.solver.budgets.zones import with_more_initial
-from brinkflow.solver.flow.accuracy import ALLOWED, must_balance
+from brinkflow.solver.flow.accuracy import MAX_RELATIVE_ERROR, must_balance
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.time.state import State
 
@@ -80,8 +80,8 @@ def state(version: int, stored: State, problem: Problem, sampler: Sampler) -> St
         }
     columns = np.hsplit(stored.fields["concentration"], np.cumsum(list(widths.values()))[:-1])
     new = State(dict(zip(widths, map(np.copy, columns), strict=True)), stored.values)
-    for i, view in enumerate(problem.views()):
-        own_sampler = Sampler(view.regions, sampler.mesh, elements)
+    for i, of_solute in enumerate(problem.per_solute()):
+        own_sampler = Sampler(of_solute.regions, sampler.mesh, elements)
         _account_for_averaged_capacity(own_sampler, new["transport"]["solutes"][str(i)])
     if problem.flow_varies and "stored" not in new["flow"].values:
         _account_for_averaged_storage(problem, sampler, new["flow"])
@@ -142,13 +142,13 @@ def _account_for_averaged_storage(problem: Problem, sampler: Sampler, flow: Stat
     rise = (pressure - flow.fields["initial_pressure"]) @ legendre
     at_points, averaged = _amounts(sampler, ("storage",), rise)
     _, held = _amounts(sampler, ("storage",), abs(pressure @ legendre))
-    gross = abs(averaged).sum() + PRESSURE_ROUNDING / ALLOWED * held.sum()
+    gross = abs(averaged).sum() + PRESSURE_ROUNDING / MAX_RELATIVE_ERROR * held.sum()
     stored, carried_over, gross = reduce(
         sampler.mesh.comm, [at_points.sum(), (at_points - averaged).sum(), gross]
     ).tolist()
     terms = flow.values["budget"]
     by_budget = float(np.dot(terms, list(WATER_TERMS.values())))
-    is_out = abs(stored - by_budget) > ALLOWED * max(*terms, gross)
+    is_out = abs(stored - by_budget) > MAX_RELATIVE_ERROR * max(*terms, gross)
     if is_out and problem.has("storage") and must_balance(problem):
         stored = by_budget
     flow.values.update(stored=stored, carried_over=carried_over)

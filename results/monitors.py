@@ -8,7 +8,7 @@ from mpi4py import MPI
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.parallel import Comm, reduce
 from brinkflow.forms.elements import Elements
-from brinkflow.results.balance import misfit_and_flux
+from brinkflow.results.balance import balance_residual_and_flux
 from brinkflow.results.observers import Observation, Observer
 from brinkflow.results.reynolds import Reynolds, warn_if_large
 from brinkflow.results.solution import output_nodes
@@ -23,14 +23,14 @@ class FlowMonitor(Observer):
         saved: `largest`, as it was in the run that this one goes on from; empty for a new run.
 
     Attributes:
-        largest: The greatest "misfit" of a subcell's water balance, and "flux" through a face; and
-            the greatest "reynolds" number, if open water has a density.
+        largest: The greatest "residual" of a subcell's water balance, and "flux" through a face;
+            and the greatest "reynolds" number, if open water has a density.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler, saved: dict[str, float]) -> None:
         self._sampler = sampler
         self._has_inertia = problem.fluid.inertia
-        has_mass = problem.fluid.density and sampler.mesh.extent.pools
+        has_mass = problem.fluid.density and sampler.mesh.counts.pools
         self._reynolds = Reynolds(problem, sampler) if has_mass else None
         self._latest: Flow | None = None
         # A constant flow is solved for again in a restart, perhaps under other data.
@@ -46,16 +46,16 @@ class FlowMonitor(Observer):
     def table(self) -> dict[str, float]:
         """For the summary. Water that has come to rest is judged by the flow that it had."""
         others = dict(self.largest)
-        misfit = others.pop("misfit")
+        residual = others.pop("residual")
         flux = others.pop("flux")
-        return {"imbalance": misfit / flux if flux else 0.0} | others
+        return {"imbalance": residual / flux if flux else 0.0} | others
 
     def _see(self, flow: Flow) -> None:
         if flow is self._latest:
             return
         self._latest = flow
-        misfit, flux = misfit_and_flux(self._sampler.mesh, self._sampler.elements, flow)
-        found = {"misfit": misfit, "flux": flux}
+        residual, flux = balance_residual_and_flux(self._sampler.mesh, self._sampler.elements, flow)
+        found = {"residual": residual, "flux": flux}
         if self._reynolds:
             found["reynolds"] = self._reynolds(flow)
             if not self._has_inertia:

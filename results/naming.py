@@ -6,7 +6,7 @@ is "concentration", and its columns and pictures carry no name. Whatever reads r
 leaves it to this module to tell the two kinds apart.
 """
 
-from brinkflow.casefile.answers import UNNAMED
+from brinkflow.casefile.outputs import UNNAMED
 
 #: The field of the one solute of a case that names none.
 UNNAMED_SOLUTE = UNNAMED[0]

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from brinkflow.casefile.answers import field_names
+from brinkflow.casefile.outputs import field_names
 from brinkflow.casefile.problem import Problem
 
 

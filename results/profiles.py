@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.answers import profile_headings
+from brinkflow.casefile.outputs import profile_headings
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.tensors import AXES

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.answers import profile_headings
+from brinkflow.casefile.outputs import profile_headings
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.errors import log
 from brinkflow.core.parallel import collective

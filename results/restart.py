@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.answers import profile_headings
+from brinkflow.casefile.outputs import profile_headings
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import BrinkflowError, InputError, position
@@ -45,7 +45,7 @@ def identity(problem: Problem, mesh: SplitMesh) -> dict[str, Any]:
         "mesh": mesh_fingerprint(mesh),
         "degree": problem.degree,
         "columns": History(problem).headings,
-        "boundaries": fingerprint(mesh.comm, mesh.slot[mesh.outer], boundaries),
+        "boundaries": fingerprint(mesh.comm, mesh.file_row[mesh.outer], boundaries),
         "marks": parts.marks_of(problem),
         "start": problem.epoch.date(0) if problem.epoch else None,
         "units": {"length": problem.units.length, "time": time_unit},
@@ -56,7 +56,7 @@ def mesh_fingerprint(mesh: SplitMesh) -> str:
     """A hash of the subcells' vertices and regions. Collective."""
     vertices = mesh.x.reshape(-1, (mesh.dim + 1) * mesh.dim).view(np.uint64)
     words = np.column_stack([vertices, mesh.region.astype(np.uint64)])
-    return fingerprint(mesh.comm, mesh.slot, words)
+    return fingerprint(mesh.comm, mesh.file_row, words)
 
 
 def stored_mesh_fingerprint(folder: Folder) -> str | None:
@@ -71,7 +71,7 @@ def stored_mesh_fingerprint(folder: Folder) -> str | None:
 def flow_sums(mesh: SplitMesh, flow: Flow) -> Floats:
     """Weighted sums that tell one flow from another, to rounding: those of |u| and |p|, and then
     those of u and p. Collective."""
-    weights = 1 + mesh.slot / mesh.extent.subcells
+    weights = 1 + mesh.file_row / mesh.counts.subcells
     fields = abs(flow.velocity), abs(flow.pressure), flow.velocity, flow.pressure
     return reduce(mesh.comm, [np.tensordot(weights, field, 1).sum() for field in fields])
 

@@ -24,8 +24,8 @@ class Reynolds:
         self._subcells = subcells = np.flatnonzero(mesh.brinkman)
         pool = mesh.pool[subcells]
         on_surface = (mesh.across(mesh.brinkman) == 0)[subcells]
-        volume = np.bincount(pool, mesh.volume[subcells], mesh.extent.pools)
-        surface = np.bincount(pool, mesh.area[subcells] * on_surface, mesh.extent.pools)
+        volume = np.bincount(pool, mesh.volume[subcells], mesh.counts.pools)
+        surface = np.bincount(pool, mesh.area[subcells] * on_surface, mesh.counts.pools)
         H = (2 * (reduce(mesh.comm, volume) / reduce(mesh.comm, surface)))[pool]
         with collective(mesh.comm):
             viscosity = sampler.at_centroids("viscosity", subcells)[:, 0]

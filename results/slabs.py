@@ -34,13 +34,13 @@ _Piece = tuple[int, Any]
 
 
 class NumberedSubcells(Protocol):
-    """A mesh, as far as files need it: `slot` is the row of each of this rank's subcells."""
+    """A mesh, as far as files need it: `file_row` is the row of each of this rank's subcells."""
 
     @property
     def comm(self) -> Comm: ...
 
     @property
-    def slot(self) -> Ints: ...
+    def file_row(self) -> Ints: ...
 
 
 class Slabs:
@@ -53,11 +53,11 @@ class Slabs:
 
     def __init__(self, mesh: NumberedSubcells) -> None:
         self.comm = comm = mesh.comm
-        self.total: int = comm.allreduce(len(mesh.slot))
+        self.total: int = comm.allreduce(len(mesh.file_row))
         self._slab_size = math.ceil(self.total / (comm.size * _PAGE_ROWS)) * _PAGE_ROWS
         self.first = min(comm.rank * self._slab_size, self.total)
-        self._route = Route(comm, mesh.slot // self._slab_size)
-        self._received_rows = self._route.send(mesh.slot) - self.first
+        self._route = Route(comm, mesh.file_row // self._slab_size)
+        self._received_rows = self._route.send(mesh.file_row) - self.first
         self.count = len(self._received_rows)
         self._order = np.empty(self.count, int)
         self._order[self._received_rows] = np.arange(self.count)

@@ -1,8 +1,8 @@
 """The solutes as the results name and show them.
 
-This is the one place that knows of two kinds of case. One that names no solute has a single one,
-whose results go by plain names such as "concentration". And where all data of that solute are zero,
-nothing is solved for it, and its results are zeros.
+A case that names no solute has a single one, whose results go by plain names such as
+"concentration". Where all data of that solute are zero, nothing is solved for it, and its results
+are zeros.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.answers import field_names, flux_heading
+from brinkflow.casefile.outputs import field_names, flux_heading
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.forms.elements import Elements

@@ -32,7 +32,9 @@ class StoredSubcells:
         node_count, self.dim = run.share(lambda: run.solution.shape(geometry))
         nodes = output_nodes(self.dim, run.solution.header.degree)
         total = node_count // len(nodes)
-        self.slot = np.arange(total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size)
+        self.file_row = np.arange(
+            total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size
+        )
 
         slabs = Slabs(self)
         corners = simplex.hats(nodes).argmax(axis=1)
@@ -44,7 +46,7 @@ class StoredSubcells:
         self.box = np.array([lowest, highest])
 
     @property
-    def reach(self) -> Floats:
+    def radius(self) -> Floats:
         """How far each subcell extends from its first corner, along any axis."""
         return abs(self.x - self.x[:, :1]).max(axis=(1, 2))
 
@@ -52,7 +54,7 @@ class StoredSubcells:
     def dolfinx(self) -> Any:
         """The same subcells, in the same order, as a DOLFINx mesh. Collective on first use."""
         ids = _point_ids(self.comm, self.x.reshape(-1, self.dim)).reshape(self.x.shape[:2])
-        return create_mesh(self.comm, number_vertices(self.comm, ids, ids), self.x, self.slot)
+        return create_mesh(self.comm, number_vertices(self.comm, ids, ids), self.x, self.file_row)
 
 
 def read_by_subcell(

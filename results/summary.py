@@ -45,7 +45,7 @@ def summarize(
     summary: dict[str, Any] = {
         "ranks": mesh.comm.size,
         **labels_of(problem),
-        "mesh": {"cells": mesh.extent.cells, **sizes},
+        "mesh": {"cells": mesh.counts.cells, **sizes},
         "flow": water,
     }
     at_probes = {

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from brinkflow.casefile.answers import FLOW_FIELDS
+from brinkflow.casefile.outputs import FLOW_FIELDS
 from brinkflow.results.folder import HDF5, MESH, XDMF, Folder
 
 #: The edges whose middles follow a quadratic cell's corners.

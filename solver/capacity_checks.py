@@ -17,15 +17,15 @@ def check_memory_needs(
     Collective."""
     costs = FlowCosts(mesh, elements)
     uses_multigrid = costs.settings(problem).uses_multigrid
-    fields = 8 * mesh.extent.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
+    fields = 8 * mesh.counts.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
     flow = 1.5 * costs.blocks if uses_multigrid else costs.blocks
     transport = 0.0
     if problem.transports:
-        operators = len({solute.materials for solute in problem.solutes})
+        operators = len({solute.operator_coefficients for solute in problem.solutes})
         transport = transport_bytes(mesh, elements, operators, len(problem.solutes))
     # A flow that is solved only once frees its matrices before the transport makes its own.
     solvers = 2 * flow + transport if problem.repeats_flow else max(flow, transport)
-    check_memory(fields + solvers, memory, mesh.extent.cells, elements.degree)
+    check_memory(fields + solvers, memory, mesh.counts.cells, elements.degree)
 
     with_factors = fields + costs.blocks + costs.factors
     if problem.needs_mumps and not uses_multigrid and with_factors > memory:
@@ -39,4 +39,4 @@ def check_memory_needs(
 def check_matrix_entries(mesh: SplitMesh, elements: Elements) -> None:
     """Refuse a flow whose matrix has more entries than PETSc can count. Collective."""
     faces = [mesh.faces.of_subcell[mesh.subcells(cells, sides)] for sides, cells in mesh.shapes()]
-    number_face_unknowns(mesh, elements).room(faces)
+    number_face_unknowns(mesh, elements).preallocation(faces)

@@ -31,11 +31,11 @@ def warn_of_unmet_conditions(
         _check_flow(problem, sampler, data, interfaces)
     if not problem.transports:
         return
-    for solute, view in zip(problem.solutes, problem.views(), strict=True):
-        if solute.mobile and any(view.by_region("exact_concentration")):
+    for solute, of_solute in zip(problem.solutes, problem.per_solute(), strict=True):
+        if solute.mobile and any(of_solute.by_region("exact_concentration")):
             end = problem.schedule.end if problem.schedule else 0.0
-            of_solute = Sampler(view.regions, sampler.mesh, sampler.elements)
-            _check_solute(view, of_solute.at([end]), data)
+            own_sampler = Sampler(of_solute.regions, sampler.mesh, sampler.elements)
+            _check_solute(of_solute, own_sampler.at([end]), data)
 
 
 def _on_faces(sampler: Sampler, key: str) -> Floats:
@@ -113,13 +113,15 @@ def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: 
     _warn(mesh, on_wall, np.hypot(un, sliding), speed, "a wall's zero velocity")
 
 
-def _check_solute(view: Problem, sampler: Sampler, data: FlowData) -> None:
-    """`view` and `sampler` are one solute's. The conditions are tried at the sampler's time."""
+def _check_solute(of_solute: Problem, sampler: Sampler, data: FlowData) -> None:
+    """The problem and the sampler are one solute's. Conditions are tried at the sampler's time."""
     mesh = sampler.mesh
     is_outer = mesh.boundary >= 0
-    is_dirichlet = _on_boundaries_with(view, mesh, "fixed_concentration")
+    is_dirichlet = _on_boundaries_with(of_solute, mesh, "fixed_concentration")
     # A flux that depends on the computed velocity is not known yet.
-    if not any(q and Dependence.VELOCITY in q.depends_on for q in view.by_region("exact_flux")):
+    if not any(
+        q and Dependence.VELOCITY in q.depends_on for q in of_solute.by_region("exact_flux")
+    ):
         z = _on_faces(sampler, "exact_flux")
         zn = np.einsum("npi,ni->np", z, mesh.normal)
         size = largest(mesh.comm, z)
@@ -130,6 +132,6 @@ def _check_solute(view: Problem, sampler: Sampler, data: FlowData) -> None:
     inflow = np.zeros(mesh.count)
     inflow[mesh.outer] = np.maximum(-data.normal[:, 0], 0)
     is_inlet = inflow > 1e-9 * largest(mesh.comm, inflow)
-    is_clean = is_inlet & ~is_dirichlet & ~_on_boundaries_with(view, mesh, "concentration")
+    is_clean = is_inlet & ~is_dirichlet & ~_on_boundaries_with(of_solute, mesh, "concentration")
     c = _on_faces(sampler, "exact_concentration")[..., 0]
     _warn(mesh, is_clean, c, largest(mesh.comm, c), "an inflow's zero concentration")

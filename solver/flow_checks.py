@@ -18,7 +18,7 @@ _TIME_COUNT = 12
 def check_balance_in_time(problem: Problem, sampler: Sampler, initial: FlowData) -> None:
     """Where nothing fixes the pressure, data that vary must balance at all times. Refuse now what
     would otherwise stop the run midway. Collective."""
-    if problem.schedule and problem.varying_for_flow() and initial.floating.any():
+    if problem.schedule and problem.time_dependent_flow_data() and initial.floating.any():
         for time in np.linspace(0, problem.schedule.end, _TIME_COUNT).tolist():
             flow_data(problem, sampler.at([time]), has_storage=True, earlier=initial)
 
@@ -30,7 +30,7 @@ def check_pools_are_held(sampler: Sampler, condition: Ints, interfaces: Interfac
     sum of its tensors is singular. `condition` is that of `FlowData`. Collective.
     """
     mesh = sampler.mesh
-    if not mesh.extent.pools:
+    if not mesh.counts.pools:
         return
     subcells = np.flatnonzero(mesh.brinkman)
     has_friction = interfaces.friction[subcells, 0, 0] > 0
@@ -49,7 +49,7 @@ def check_pools_are_held(sampler: Sampler, condition: Ints, interfaces: Interfac
     trace = (drag * identity).sum(axis=1, keepdims=True)
     restraint += drag / np.where(trace > 0, trace, 1)
 
-    sums = [np.bincount(mesh.pool[subcells], entry, mesh.extent.pools) for entry in restraint.T]
+    sums = [np.bincount(mesh.pool[subcells], entry, mesh.counts.pools) for entry in restraint.T]
     strengths, directions = np.linalg.eigh(tensor_arrays.square(reduce(mesh.comm, sums).T))
     is_free = strengths[:, 0] <= 1e-14 * strengths[:, -1]
     if is_free.any():

@@ -19,7 +19,7 @@ from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.graph import Concentration, evaluate, solutes_in
 from brinkflow.core.expressions.intervals import enclose
-from brinkflow.core.parallel import collective, most_in_each, reduce
+from brinkflow.core.parallel import collective, max_by_group, reduce
 from brinkflow.core.tensors import AXES
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import elements_of
@@ -39,12 +39,12 @@ def reference_density(problem: Problem, mesh: SplitMesh) -> float:
     assert problem.fluid.law is not None
     [law] = problem.fluid.law.components
     elements = elements_of(mesh.dim, 1)
-    views = problem.views()
-    samplers = {j: Sampler(views[j].regions, mesh, elements) for j in sorted(solutes_in(law))}
+    per_solute = problem.per_solute()
+    samplers = {j: Sampler(per_solute[j].regions, mesh, elements) for j in sorted(solutes_in(law))}
     inlets = _inlets(problem, Sampler(problem.regions, mesh, elements))
     holds_zero = []
     for j, sampler in samplers.items():
-        low, high = _range_of_data(views[j], sampler, inlets & problem.solutes[j].mobile)
+        low, high = _range_of_data(per_solute[j], sampler, inlets & problem.solutes[j].mobile)
         holds_zero.append(max(low, -high) <= _NEAR_ZERO * (high - low))
     if all(holds_zero):
         return density.clean_density(law)
@@ -64,16 +64,16 @@ def reference_density(problem: Problem, mesh: SplitMesh) -> float:
     return mean
 
 
-def _range_of_data(view: Problem, sampler: Sampler, inlets: Flags) -> tuple[float, float]:
+def _range_of_data(of_solute: Problem, sampler: Sampler, inlets: Flags) -> tuple[float, float]:
     """The least and the greatest of one solute's initial and prescribed concentrations.
 
-    `view` and `sampler` are that solute's, and `inlets` is from `_inlets`. Collective.
+    `of_solute` and `sampler` are that solute's, and `inlets` is from `_inlets`. Collective.
     """
     mesh = sampler.mesh
-    times = _interval_ends(view)
+    times = _interval_ends(of_solute)
     with collective(mesh.comm):
         ranges = [sampler.extremes("initial", mesh.everywhere, _near_corners(mesh.dim))]
-        for coefficient, symbols in _prescribed_concentrations(view, sampler, inlets):
+        for coefficient, symbols in _prescribed_concentrations(of_solute, sampler, inlets):
             varies = Dependence.TIME in coefficient.depends_on
             for interval in pairwise(times if varies else times[:2]):
                 [(lower, upper)] = enclose(coefficient.components, symbols, interval)
@@ -84,12 +84,12 @@ def _range_of_data(view: Problem, sampler: Sampler, inlets: Flags) -> tuple[floa
 
 
 def _prescribed_concentrations(
-    view: Problem, sampler: Sampler, inlets: Flags
+    of_solute: Problem, sampler: Sampler, inlets: Flags
 ) -> Iterator[tuple[Coefficient, Symbols]]:
     """The concentrations of boundaries, sources and wells, each with the places where it applies.
     Their default of zero counts only where water is known to enter. Per rank."""
     mesh = sampler.mesh
-    for index, boundary in enumerate(view.boundaries):
+    for index, boundary in enumerate(of_solute.boundaries):
         faces = mesh.outer[mesh.boundary[mesh.outer] == index]
         given = [key for key in SOLUTE_CONDITIONS if key in boundary.values]
         for key in given:
@@ -100,17 +100,19 @@ def _prescribed_concentrations(
             yield NOTHING, {}
 
     for source, subcells in sampler.by_region("source", mesh.everywhere):
-        values = view.regions[mesh.region[subcells[0]]].values
+        values = of_solute.regions[mesh.region[subcells[0]]].values
         coefficient = values["source_concentration"]
         # A source's concentration counts where it adds water. A leak may add some anywhere.
         if coefficient is NOTHING or values.get("leakance", NOTHING).is_zero:
-            _, most_source = bounds_on(source.components[0], mesh, subcells, False, whole_run(view))
+            _, most_source = bounds_on(
+                source.components[0], mesh, subcells, False, whole_run(of_solute)
+            )
             subcells = subcells[most_source > 0]
         if len(subcells):
             yield coefficient, sampler.symbols(coefficient, subcells, _near_corners(mesh.dim))
 
-    times = _interval_ends(view)
-    for well in view.wells:
+    times = _interval_ends(of_solute)
+    for well in of_solute.wells:
         [(_, most_rate)] = enclose(well.rate.components, {}, (times[:-1], times[1:]))
         if np.any(most_rate > 0):
             yield well.concentration, dict(zip(AXES, np.transpose(well.at), strict=False))
@@ -151,7 +153,7 @@ def _inlets(problem: Problem, sampler: Sampler) -> Flags:
     def maxima(values: Floats) -> Floats:
         """Each boundary's greatest value. The walls that have no table come last, and are cut."""
         count = len(problem.boundaries) + 1
-        return most_in_each(mesh.comm, mesh.boundary[mesh.outer], values[mesh.outer], count)[:-1]
+        return max_by_group(mesh.comm, mesh.boundary[mesh.outer], values[mesh.outer], count)[:-1]
 
     # A boundary counts by its lowest head, since that of a denser sea rises with depth.
     heads = -maxima(-head)

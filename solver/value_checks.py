@@ -27,26 +27,30 @@ _TIMES_AT_POINT = 1025
 
 
 def check_values(
-    problem: Problem, views: Sequence[Problem], sampler: Sampler, passed: Problem | None = None
+    problem: Problem, per_solute: Sequence[Problem], sampler: Sampler, passed: Problem | None = None
 ) -> None:
     """Evaluate the coefficients of the regions, the boundaries and the wells' rates. Collective.
 
     Args:
-        views: The problem as each solute sees it.
+        per_solute: The problem as each solute sees it.
         passed: A problem that has passed this check on the same mesh. The regions' coefficients
             that it shares are skipped.
     """
     schedule = problem.schedule
     done = set()
     if passed and passed.schedule == schedule:
-        done = {entry for view in passed.views() for entry in _regional_coefficients(view)}
+        done = {
+            entry
+            for of_solute in passed.per_solute()
+            for entry in _regional_coefficients(of_solute)
+        }
     with collective(sampler.mesh.comm):
-        for view in views:
-            for entry in _regional_coefficients(view):
+        for of_solute in per_solute:
+            for entry in _regional_coefficients(of_solute):
                 if entry not in done:
                     done.add(entry)
                     _check_in_region(sampler, schedule, *entry)
-            _check_boundaries(view, sampler)
+            _check_boundaries(of_solute, sampler)
         _check_reactions(problem, sampler)
         for well in problem.wells:
             well.rate.evaluate({"t": _times(schedule, well.rate, _TIMES_AT_POINT)})
@@ -62,10 +66,10 @@ def check_well_concentrations(
                 _check_inside(sampler, problem.schedule, concentration, subcells, _TIMES_IN_REGION)
 
 
-def _regional_coefficients(view: Problem) -> Iterator[tuple[int, str, Coefficient]]:
+def _regional_coefficients(of_solute: Problem) -> Iterator[tuple[int, str, Coefficient]]:
     """The region's index, the key and the coefficient, for all that can be checked now. Constants
     were checked when they were read, and the state is not known yet."""
-    for index, region in enumerate(view.regions):
+    for index, region in enumerate(of_solute.regions):
         for key, coefficient in region.values.items():
             depends_on = coefficient.depends_on
             if depends_on and key != "reaction" and Dependence.VELOCITY not in depends_on:
@@ -132,11 +136,11 @@ def _check_reactions(problem: Problem, sampler: Sampler) -> None:
                 raise
 
 
-def _check_boundaries(view: Problem, sampler: Sampler) -> None:
+def _check_boundaries(of_solute: Problem, sampler: Sampler) -> None:
     """Evaluate the boundaries' coefficients, and refuse those that do not suit their regions."""
     mesh = sampler.mesh
     points, _ = sampler.elements.face_rule(sampler.elements.fine_degree)
-    for index, boundary in enumerate(view.boundaries):
+    for index, boundary in enumerate(of_solute.boundaries):
         subcells = mesh.outer[mesh.boundary[mesh.outer] == index]
         if "conductance" in boundary.values and mesh.brinkman[subcells].any():
             raise InputError(
@@ -147,14 +151,14 @@ def _check_boundaries(view: Problem, sampler: Sampler) -> None:
         for key, coefficients in boundary.values.items():
             for region in np.unique(mesh.region[subcells]):
                 if coefficients[region] is None:
-                    missing = f"[region.{view.regions[region].name}.exact]"
+                    missing = f"[region.{of_solute.regions[region].name}.exact]"
                     raise InputError(
                         f'"exact" needs an exact solution. Add {missing}, or give the value.',
                         f"boundary.{boundary.name}.{key}",
                     )
             for coefficient, chosen in sampler.by_region(coefficients, subcells):
                 symbols = sampler.face_symbols(coefficient, subcells[chosen], points)
-                times = _times(view.schedule, coefficient, _TIMES_ON_BOUNDARY)
+                times = _times(of_solute.schedule, coefficient, _TIMES_ON_BOUNDARY)
                 if coefficient.depends_on == Dependence.TIME:  # all times in one call
                     coefficient.evaluate(symbols | {"t": times})
                 else:

@@ -104,7 +104,7 @@ def from_dolfinx(domain, *tags, refine=0):
 
 def in_file_order(split, *names):
     """These arrays of all ranks' subcells."""
-    order = np.argsort(np.concatenate(split.comm.allgather(split.slot)))
+    order = np.argsort(np.concatenate(split.comm.allgather(split.file_row)))
     return [np.concatenate(split.comm.allgather(getattr(split, name)))[order] for name in names]
 
 

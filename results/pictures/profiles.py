@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from brinkflow.casefile.answers import FLOW_FIELDS, flux_heading
+from brinkflow.casefile.outputs import FLOW_FIELDS, flux_heading
 from brinkflow.core.arrays import Floats
 from brinkflow.core.tensors import AXES
 from brinkflow.results.folder import PROFILES, Folder

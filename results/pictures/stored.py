@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.answers import FLOW_FIELDS
+from brinkflow.casefile.outputs import FLOW_FIELDS
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf

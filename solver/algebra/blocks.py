@@ -67,7 +67,7 @@ class Blocks:
         corners = mesh.x.take(subcells, axis=0).reshape(subcells.size, (dim + 1) * dim)
         self._x = (corners @ to_spokes(dim, 3)).reshape(*subcells.shape, dim + 1, 3)
 
-    def turn(self, axes: Floats) -> None:
+    def rotate(self, axes: Floats) -> None:
         """Rotate each cell's coordinates to its own unit vectors, the rows of (cells, dim, dim)."""
         x = self._x[..., : self._mesh.dim]
         x[:] = x @ axes.transpose(0, 2, 1)[:, None]
@@ -110,7 +110,7 @@ class Blocks:
         form: CompiledForm,
         coefficients: Mapping[str, Floats],
         places: tuple[Ints, Ints] | None = None,
-        meters: int | None = None,
+        first_flux_row: int | None = None,
     ) -> None:
         """Add a form's two-sided integral over each dual face.
 
@@ -118,8 +118,8 @@ class Blocks:
 
         Args:
             places: As for `add`.
-            meters: For a flux functional, the first of the rows that get one dual face each. They
-                take the last test function on the side "+".
+            first_flux_row: For a flux functional, the first of the rows that get one dual face each.
+                They take the last test function on the side "+".
         """
         mesh = self._mesh
         count, sides = self._subcells.shape
@@ -133,8 +133,8 @@ class Blocks:
         x, rows, columns = (_by_subcell(a).take(pairs, axis=0) for a in (self._x, rows, columns))
         if columns.shape[2] == 1:  # a linear form has one column, not one for each side
             columns = columns[:, 0]
-        if meters is not None:
-            rows[:, 0, -1] = np.tile(meters + np.arange(links.shape[1]), count)
+        if first_flux_row is not None:
+            rows[:, 0, -1] = np.tile(first_flux_row + np.arange(links.shape[1]), count)
             rows[:, 1, -1] = -1
         [(_, address)] = form.kernels(IntegralType.interior_facet)
         w = [coefficients[name].take(pairs, axis=0) for name in form.coefficients]

@@ -41,7 +41,7 @@ class FaceSystem:
         self.blocks = np.where(is_unknown, numbers, -1).astype(PETSc.IntType)
         faces.update_ghosts(self.blocks)
 
-    def room(self, cells: Sequence[Ints]) -> Floats:
+    def preallocation(self, cells: Sequence[Ints]) -> Floats:
         """The preallocation: upper bounds on the nonzero blocks in each owned row of blocks.
 
         Each array of `cells` has the faces of cells of one shape, (cells, sides). The result has
@@ -72,7 +72,7 @@ class FaceSystem:
 
         The caller destroys it.
         """
-        nonzeros = self.room(cells)
+        nonzeros = self.preallocation(cells)
         if kind == "aij":  # which counts entries, not blocks
             nonzeros = np.repeat(nonzeros * self.modes, self.modes, axis=0)
         size = (self._owned_blocks * self.modes, PETSc.DECIDE)

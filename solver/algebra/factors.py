@@ -15,11 +15,11 @@ def factor_bytes(mesh: SplitMesh, unknowns: Floats | int) -> float:
     s1 ≤ s2 ≤ s3 count the unknowns on its three middle planes.
     """
     if mesh.dim == 2:
-        faces = mesh.extent.subcells / 2
+        faces = mesh.counts.subcells / 2
         block_entries = reduce(mesh.comm, (np.ones(mesh.count) * unknowns**2).sum()) / 2
         return float(8 * 1.5 * np.log2(faces) * block_entries)
     centres = mesh.x[:, 0]
-    middle = reduce(mesh.comm, centres.sum(axis=0)) / mesh.extent.subcells
+    middle = reduce(mesh.comm, centres.sum(axis=0)) / mesh.counts.subcells
     planes = middle + 1.3e-4 * np.ptp(mesh.box, axis=0)  # clear of a regular mesh's centres
     side = 1 + (centres > planes)
     is_on_plane = mesh.across(side) > side  # shape (subcells, 3)

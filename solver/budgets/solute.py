@@ -9,7 +9,7 @@ import numpy as np
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, SolveError, log
 from brinkflow.core.parallel import largest, reduce
-from brinkflow.solver.algebra.rows import Rows
+from brinkflow.solver.algebra.block_sparse import BlockSparseMatrix
 from brinkflow.solver.budgets.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.budgets.zones import ROUNDING, RoundingErrors, ZoneBudget
 from brinkflow.solver.transport.bounds import Range
@@ -60,7 +60,9 @@ class Budget:
             passed=np.zeros(mesh.zones.count),
         )
         self.corrections = self._no_corrections
-        self._zone_masses = Rows(space.kernels, mesh.zones.count)  # maps c to each zone's ∫ Rφ c
+        self._zone_masses = BlockSparseMatrix(
+            space.kernels, mesh.zones.count
+        )  # maps c to each zone's ∫ Rφ c
         self._zone_masses.add(mesh.zones.of_subcell, space.dofs, space.mass_weights)
         self._capacity = float(reduce(mesh.comm, self._zone_masses(space.one).sum()))
         self.least_scale = 0.0

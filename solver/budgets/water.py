@@ -8,7 +8,7 @@ import numpy as np
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import SolveError
 from brinkflow.core.parallel import reduce
-from brinkflow.solver.flow.accuracy import ALLOWED, likely_cause, must_balance
+from brinkflow.solver.flow.accuracy import MAX_RELATIVE_ERROR, likely_cause, must_balance
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.sampling.points import PointEvaluator
@@ -125,10 +125,10 @@ class WaterBudget:
         """Raise SolveError if this run's steps do not close the budget. The scheme conserves water,
         so that would be a failed solve."""
         error = self._relative(self._imbalance() - self._initial_imbalance)
-        if not error <= ALLOWED and must_balance(self._problem):
+        if not error <= MAX_RELATIVE_ERROR and must_balance(self._problem):
             raise SolveError(
-                f"the water budget is out by {error:.1e} at t = {time:g}, where {ALLOWED:g} is "
-                f"allowed. {likely_cause(self._problem, self._sampler)}"
+                f"the water budget is out by {error:.1e} at t = {time:g}, where "
+                f"{MAX_RELATIVE_ERROR:g} is allowed. {likely_cause(self._problem, self._sampler)}"
             )
 
     def _stored(self, flow: Flow) -> tuple[float, float]:
@@ -140,7 +140,7 @@ class WaterBudget:
         rise = self._hydrostatic.unless_rounding(pressure - self._initial_pressure)
         gained = np.einsum("nj,nj->n", self._storage[:, 0], rise)
         held = float(self._storage[:, 0, 0] @ abs(pressure[:, 0]))
-        return gained.sum(), abs(gained).sum() + PRESSURE_ROUNDING / ALLOWED * held
+        return gained.sum(), abs(gained).sum() + PRESSURE_ROUNDING / MAX_RELATIVE_ERROR * held
 
     def _imbalance(self) -> float:
         return float(self._terms @ list(WATER_TERMS.values()) - self.observation.stored)

@@ -7,7 +7,7 @@ From a case to a flow:
 - `cells.py` eliminates the unknowns inside each primal cell, by static condensation.
 - `system.py` assembles what that leaves on the faces, and `linear.py` hands it to PETSc.
 - `condensed.py` joins those steps into a linear solve, which `accuracy.py` verifies.
-- `iterate.py` and `continuation.py` repeat the linear solve, where inertia makes the flow
+- `newton.py` and `continuation.py` repeat the linear solve, where inertia makes the flow
   nonlinear.
 - `fields.py` turns the unknowns into the result, a `Flow`.
 

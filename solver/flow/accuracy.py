@@ -19,7 +19,7 @@ from brinkflow.solver.flow.thin_cells import MAX_ASPECT
 from brinkflow.solver.sampling.sampler import Sampler
 
 #: A flow whose relative residual, or whose water budget's relative error, exceeds this has failed.
-ALLOWED = 1e-6
+MAX_RELATIVE_ERROR = 1e-6
 #: Water is at rest if this fraction of the largest pressure could drive every flux.
 _REST_PRESSURE = 1e-12
 #: After a correction of this relative size, no other is needed.
@@ -142,13 +142,15 @@ class ResidualNorm:
         """Whether each pool gives its bed what the bed takes, by the bed's own standard, or as far
         as rounding allows. The solutes would feel a gap that is nothing to the pool."""
         system, mesh = self._system, self._system.mesh
-        if not mesh.extent.pools:
+        if not mesh.counts.pools:
             return True
         diagonals = sum_on_faces(
             mesh, system.elements, system.darcy_groups, lambda group: abs(group.diagonals)
         )
         conductance = diagonals[:, PRESSURE, 0]
-        allowed = np.maximum(ALLOWED * conductance * self._pressure, _FLUX_ROUNDING * self._flux)
+        allowed = np.maximum(
+            MAX_RELATIVE_ERROR * conductance * self._pressure, _FLUX_ROUNDING * self._flux
+        )
         return not largest(self._comm, (conductance > 0) & (residuals.on_faces > allowed))
 
     def correction_size(self, of_cells: Mapping[CellGroup, Floats], of_faces: Floats) -> float:
@@ -213,7 +215,7 @@ def solve_and_check(system: FlowSystem, ksp: Any, faces: FaceValues, tolerance: 
         if len(sizes) > 1:  # the first correction may have ignored the stress's rows
             momentum = min(momentum, sizes[-1])
         momentum_holds = momentum <= target or (
-            momentum <= ALLOWED and sizes[-1] <= _SMALL_CORRECTION
+            momentum <= MAX_RELATIVE_ERROR and sizes[-1] <= _SMALL_CORRECTION
         )
         has_converged = mass <= target and momentum_holds and norm.beds_balance(residuals)
         has_stalled = len(sizes) > 2 and sizes[-1] > 0.7 * sizes[-2]
@@ -221,10 +223,10 @@ def solve_and_check(system: FlowSystem, ksp: Any, faces: FaceValues, tolerance: 
             break
         for group in groups:
             group.condense()
-    if not max(mass, momentum) <= ALLOWED:
+    if not max(mass, momentum) <= MAX_RELATIVE_ERROR:
         raise Inaccurate(
             f"the flow fails its own check: mass balances to {mass:.1e} and momentum to "
-            f"{momentum:.1e}, where {ALLOWED:g} is allowed."
+            f"{momentum:.1e}, where {MAX_RELATIVE_ERROR:g} is allowed."
         )
     return len(sizes)
 

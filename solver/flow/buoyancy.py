@@ -36,7 +36,7 @@ class Buoyancy:
         [self._law] = problem.fluid.buoyancy.components
         self.solutes = sorted(solutes_in(self._law))
         self._regions_of_solute = {
-            index: problem.seen_by(problem.solutes[index]).regions for index in self.solutes
+            index: problem.for_solute(problem.solutes[index]).regions for index in self.solutes
         }
         points, weights = elements.material_rule
         self._basis = elements.basis(points)

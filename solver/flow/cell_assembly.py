@@ -147,5 +147,5 @@ class CellAssembler:
         mesh = self._layout.mesh
         blocks = Blocks(self.forms.kernels, mesh, subcells, rows, columns, spare_columns)
         if self.forms.axes is not None:
-            blocks.turn(self.forms.axes[mesh.cell[subcells[:, 0]]])
+            blocks.rotate(self.forms.axes[mesh.cell[subcells[:, 0]]])
         return blocks

@@ -55,7 +55,7 @@ def brinkman_kinds(
     """Up to four kinds of Brinkman cell: a cell may be thin, and it may need the symmetric
     stress's term on a pressure boundary. The list has the same length on all ranks. Collective."""
     mesh = sampler.mesh
-    if not mesh.extent.pools:
+    if not mesh.counts.pools:
         return []
     is_brinkman = mesh.primal.pool >= 0
     plain = _brinkman_forms(formulation, sampler, interfaces, cache)
@@ -94,7 +94,7 @@ def _brinkman_forms(
         values = {
             "viscosity": sampler.material("viscosity", subcells),
             "drag": layers.without(sampler.material("drag", subcells), subcells),
-            "tied": 1.0 * interfaces.has_own_normal_trace[subcells],
+            "normal_from_cell": 1.0 * interfaces.has_own_normal_trace[subcells],
             "friction": interfaces.friction[subcells],
         }
         if rotation_scales is not None:
@@ -106,8 +106,8 @@ def _brinkman_forms(
         inertia_forms = InertiaForms(
             residual=cache.compiled(inertia.inertia),
             dual_residual=cache.compiled(inertia.dual_upwind),
-            jacobian=cache.compiled(inertia.inertia_slope),
-            dual_jacobian=cache.compiled(inertia.dual_upwind_slope),
+            jacobian=cache.compiled(inertia.inertia_jacobian),
+            dual_jacobian=cache.compiled(inertia.dual_upwind_jacobian),
         )
     return CellForms(
         cache.kernels,

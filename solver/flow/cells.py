@@ -274,7 +274,7 @@ class CellGroup:
         unknowns = self.layout.face_unknowns[batch]
         high = faces.high.take(unknowns)
         low = faces.low.take(unknowns)
-        if self.loads.offset is not None and not self.is_brinkman and self.layout.mesh.extent.pools:
+        if self.loads.offset is not None and not self.is_brinkman and self.layout.mesh.counts.pools:
             offset = self.loads.offset.take(self.subcells[batch], axis=0)
             high, error = two_sum(high, offset.reshape(high.shape))
             low += error

@@ -94,11 +94,11 @@ class FlowCosts:
         return SolverSettings(
             requested=problem.flow_solver,
             petsc_options=prefixed(problem.petsc, FLOW),
-            iteration_budget=self.patience(problem),
+            iteration_budget=self.iteration_budget(problem),
             is_repeated=problem.repeats_flow,
         )
 
-    def patience(self, problem: Problem) -> float:
+    def iteration_budget(self, problem: Problem) -> float:
         """The number of multigrid iterations that cost as much as the direct solver. It is zero if
         the direct solver is to be used at once, and infinite if it is no alternative."""
         if problem.flow_solver == "fieldsplit":
@@ -110,7 +110,7 @@ class FlowCosts:
             return math.inf
 
         mesh = self._mesh
-        subcells = mesh.extent.subcells
+        subcells = mesh.counts.subcells
         counts = [mesh.brinkman.sum(), (mesh.aspects > _FLAT_ASPECT).sum()]
         brinkman_subcells, flat_cells = reduce(mesh.comm, counts)
         per_subcell, per_brinkman_subcell = _CHEAP[mesh.dim]
@@ -121,7 +121,7 @@ class FlowCosts:
             break_even *= (self._modes / 2) ** 2
         if subcells > _FEW_SUBCELLS * mesh.comm.size:
             break_even *= min(1, _SCALING_RANKS / mesh.comm.size) ** 0.5
-        if self.factors < break_even or flat_cells > mesh.extent.cells / 10:
+        if self.factors < break_even or flat_cells > mesh.counts.cells / 10:
             return 0
         darcy_alone, with_open_water = _PATIENCE
         iterations = with_open_water if brinkman_subcells else darcy_alone

@@ -43,7 +43,7 @@ class ClosedPools:
         self.anchors = np.zeros_like(fixed)
         self.bed_conductance: Floats = np.zeros(0)
         # At first every pool counts, so that the methods below can sum over them.
-        self.count = mesh.extent.pools
+        self.count = mesh.counts.pools
         self._pool_of_subcell = mesh.pool
         self._pool_of_face = np.full(mesh.faces.count, -1)
         if not self.count:
@@ -66,7 +66,7 @@ class ClosedPools:
         self._pool_of_face = number[self._pool_of_face]
         self._pool_of_subcell = number[mesh.pool]
         self.bed_conductance = of_bed[is_closed]
-        first = mesh.first_in_each(self._pool_of_subcell, self._pool_of_subcell >= 0, self.count)
+        first = mesh.first_by_group(self._pool_of_subcell, self._pool_of_subcell >= 0, self.count)
         self.anchors[mesh.faces.of_subcell[first], PRESSURE, 0] = True
         mesh.faces.combine(self.anchors, np.logical_or)
 

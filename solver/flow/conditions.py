@@ -60,7 +60,7 @@ def face_conditions(
     values[face, PRESSURE] = boundary_pressure[outer]
     load[face, PRESSURE] = data.normal[:, :modes] * mesh.area[outer, None]
 
-    if mesh.extent.pools:
+    if mesh.counts.pools:
         no_slip = (condition == Condition.VELOCITY) & mesh.brinkman[outer]
         fixed[face[no_slip], TANGENTIAL] = True
         fixed[face[no_slip], NORMAL] = True
@@ -74,7 +74,7 @@ def face_conditions(
 
     if data.floating.any():
         candidates = data.floating[mesh.piece] & pressure_gauge_subcells(mesh)
-        pinned = mesh.first_in_each(mesh.piece, candidates, mesh.extent.pieces)
+        pinned = mesh.first_by_group(mesh.piece, candidates, mesh.counts.pieces)
         fixed[mesh.faces.of_subcell[pinned], PRESSURE, 0] = True
     mesh.faces.combine(fixed, np.logical_or)
     source = (data.source[:, 0] + data.well_density()) * mesh.volume

@@ -11,7 +11,7 @@ import numpy as np
 
 from brinkflow.solver.flow.condensed import CondensedSolver
 from brinkflow.solver.flow.fields import velocity_dofs
-from brinkflow.solver.flow.iterate import Diverged, check_solution, solve_nearby, solve_nonlinear
+from brinkflow.solver.flow.newton import Diverged, check_solution, solve_nearby, solve_nonlinear
 from brinkflow.solver.flow.open_boundaries import InflowWeights, OpenBoundaries
 from brinkflow.solver.flow.stage import StageProblem
 

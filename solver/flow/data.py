@@ -50,7 +50,7 @@ class FlowData:
         floating: For each piece of the mesh, whether its pressure is determined only up to a
             constant.
         unit_wells: Like `wells`, for a rate of 1.
-        extra: In a solved flow, the crossflow of each segment of the wells' screens, which `wells`
+        crossflow: In a solved flow, that of each segment of the wells' screens, which `wells`
             includes; see `screens.py`.
     """
 
@@ -62,7 +62,7 @@ class FlowData:
     wells: list[tuple[Ints, Floats]]
     floating: Flags
     unit_wells: list[tuple[Ints, Floats]]
-    extra: Floats = field(default_factory=lambda: np.zeros(0))
+    crossflow: Floats = field(default_factory=lambda: np.zeros(0))
 
     def well_density(self) -> Floats:
         """The source density of all wells together; shape (subcells,)."""
@@ -208,7 +208,7 @@ def _regional_source(problem: Problem, sampler: Sampler, rule_degree: int) -> tu
     else:
         keep_sign(sampler, source)
     if problem.has("source_gain"):
-        averaged = np.flatnonzero(sampler.is_rough("source", mesh.everywhere))
+        averaged = np.flatnonzero(sampler.is_averaged("source", mesh.everywhere))
         positive_part = sampler.at_centroids("source_gain", averaged)[:, 0]
         cancelled[averaged] = (positive_part - source[averaged, 0].clip(0)).clip(0)
     return source, cancelled
@@ -290,7 +290,9 @@ def _quadrature_errors(problem: Problem, sampler: Sampler, inflow: Floats) -> Fl
         source, _ = _regional_source(problem, sampler, low_degree)
         for key in ("velocity", "normal_velocity"):
             for coefficients, subcells in boundary_values(problem, mesh, key):
-                face_is_averaged[subcells] = sampler.is_rough(coefficients, subcells, on_face=True)
-        source_is_averaged = sampler.is_rough("source", mesh.everywhere)
+                face_is_averaged[subcells] = sampler.is_averaged(
+                    coefficients, subcells, on_face=True
+                )
+        source_is_averaged = sampler.is_averaged("source", mesh.everywhere)
     is_averaged = np.r_[face_is_averaged[mesh.outer], source_is_averaged]
     return abs(inflow - _inflows(mesh, normal, source)) + ERROR * is_averaged * abs(inflow)

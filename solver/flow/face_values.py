@@ -18,7 +18,7 @@ VELOCITY = slice(1, None)
 def face_shape(mesh: SplitMesh, elements: Elements) -> tuple[int, int, int]:
     """(faces, fields, modes), the shape of an array of face unknowns. In a mesh without Brinkman
     cells the pressure is the only field."""
-    fields = 1 + mesh.dim if mesh.extent.pools else 1
+    fields = 1 + mesh.dim if mesh.counts.pools else 1
     return mesh.faces.count, fields, elements.modes
 
 

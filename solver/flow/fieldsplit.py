@@ -74,7 +74,7 @@ def default_options(mesh: SplitMesh, flexible: bool) -> dict[str, Any]:
         krylov = _KRYLOV | {"ksp_type": "fgmres"}
     else:
         krylov = _KRYLOV | {"ksp_type": "gmres", "ksp_pc_side": "right"}
-    if not mesh.extent.pools:
+    if not mesh.counts.pools:
         if flexible or mesh.dim == 3:
             return krylov | _SOR_CYCLE
         return _KRYLOV | _CG_CYCLE
@@ -133,7 +133,7 @@ def preconditioner(ksp: Any, system: FlowSystem, materials: Materials) -> Iterat
     pressures = FaceSystem(mesh.faces, exists & is_pressure, modes)
     scalar_directions = np.broadcast_to(is_pressure[:, None], (*exists.shape, 1))
     if pc.getType() != "fieldsplit":
-        if not mesh.extent.pools:
+        if not mesh.counts.pools:
             _set_coarse_space(pc, system, pressures, scalar_directions)
         yield
         return

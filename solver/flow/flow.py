@@ -56,7 +56,7 @@ class Flow:
             named["head"] = self.head
         return named
 
-    def stopped(self) -> "Flow":
+    def at_rest(self) -> "Flow":
         """This flow with no velocity and no sources, as an immobile solute feels it."""
         data = replace(
             self.data,
@@ -85,7 +85,7 @@ class Flow:
         speeds = np.sqrt(np.einsum("nc,nc->n", mean, mean))
         return float(reduce(mesh.comm, speeds @ mesh.volume) / np.ptp(mesh.box, axis=0).max())
 
-    def watered(self) -> Ints:
+    def subcells_with_source(self) -> Ints:
         """The subcells in which a region's source or a leak adds water, or withdraws it."""
         has_source = self.data.source.any(axis=1) | (self.data.cancelled > 0)
         if self.leak is not None:
@@ -137,8 +137,8 @@ def with_superposed_wells(
     for index, (subcells, _) in enumerate(data.wells):
         densities = [flow.data.wells[index][1] for flow in flows]
         wells.append((subcells, _weighted_sum(densities, weights)))
-    crossflow = _weighted_sum([flow.data.extra for flow in flows], weights)
-    return replace(data, wells=wells, extra=crossflow)
+    crossflow = _weighted_sum([flow.data.crossflow for flow in flows], weights)
+    return replace(data, wells=wells, crossflow=crossflow)
 
 
 def mean_flow(flows: Sequence[Flow], weights: Sequence[float]) -> Flow:

@@ -38,7 +38,7 @@ class Forcing:
         factors: 1, and then the values of the functions of time in the loads' coefficients.
         operator: What the matrix is assembled from at that time.
         reference: The hydrostatic reference pressure, to which all pressures here are relative.
-        base: The values of that reference, in the scalar basis; shape (subcells, terms).
+        reference_pressure: Its values, in the scalar basis; shape (subcells, terms).
         force, source: The load vectors (f, v) and -(f, q) of each subcell, or None for zeros.
         leak_pressure: Its projection onto P^(k-1); shape (subcells, interior).
     """
@@ -47,7 +47,7 @@ class Forcing:
     operator: OperatorInputs
     data: FlowData
     reference: HydrostaticReference
-    base: Floats
+    reference_pressure: Floats
     conditions: FaceConditions
     force: Floats | None
     source: Floats | None
@@ -114,7 +114,7 @@ class Forcings:
         self._equations = equations
         self._sampler = sampler
         self._assembler = assembler
-        in_time = problem.varying_for_flow()
+        in_time = problem.time_dependent_flow_data()
         self._load_functions = functions_of_time([c for each in in_time for c in each.components])
         self._operator_depends_on = equations.darcy.depends_on | equations.brinkman.depends_on
         #: For each part of the state, an object that is replaced whenever that part changes.
@@ -200,10 +200,10 @@ class Forcings:
         mesh, elements = sampler.mesh, sampler.elements
         if earlier and not (problem.varies("force") or problem.varies("pressure")):
             reference = earlier.reference
-            base = earlier.base
+            reference_pressure = earlier.reference_pressure
         else:
             reference = HydrostaticReference(problem, sampler)
-            base = reference.pressure()
+            reference_pressure = reference.pressure()
 
         force = None
         if earlier and not problem.varies("force"):
@@ -225,7 +225,10 @@ class Forcings:
 
         leak_pressure = None
         if problem.has("leakance"):
-            leak_pressure = projected_pressure(sampler, "leak_pressure") - base[:, elements.modes :]
+            leak_pressure = (
+                projected_pressure(sampler, "leak_pressure")
+                - reference_pressure[:, elements.modes :]
+            )
 
         conditions = face_conditions(
             self._equations.formulation,
@@ -236,7 +239,15 @@ class Forcings:
             reference.boundary_pressure,
         )
         return Forcing(
-            factors, operator, data, reference, base, conditions, force, source, leak_pressure
+            factors,
+            operator,
+            data,
+            reference,
+            reference_pressure,
+            conditions,
+            force,
+            source,
+            leak_pressure,
         )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from brinkflow.casefile.problem import ByRegion, Problem
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Floats, Ints
-from brinkflow.core.parallel import collective, most_in_each, reduce
+from brinkflow.core.parallel import collective, max_by_group, reduce
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.data import boundary_values, mobility
 from brinkflow.solver.sampling.sampler import Sampler
@@ -53,8 +53,8 @@ class HydrostaticReference:
         self._origin = mesh.box.mean(axis=0)
         self._face_points, self._to_moments = elements.face_moments(elements.fine_degree)
         # The pools are the first domains, and the pieces' grounds follow.
-        self._domain_count = mesh.extent.pools + mesh.extent.pieces
-        ground_of_subcell = mesh.extent.pools + mesh.piece
+        self._domain_count = mesh.counts.pools + mesh.counts.pieces
+        ground_of_subcell = mesh.counts.pools + mesh.piece
         self._domain = np.where(mesh.brinkman, mesh.pool, ground_of_subcell)
 
         self._constant_force: Floats = np.zeros((self._domain_count, mesh.dim))
@@ -114,7 +114,7 @@ class HydrostaticReference:
         with collective(mesh.comm):
             mobilities = mobility(sampler, mesh.everywhere, mesh.volume)
         is_most_mobile = mobilities == self._maxima(self._domain, mobilities)[self._domain]
-        chosen = mesh.first_in_each(self._domain, is_most_mobile, self._domain_count)
+        chosen = mesh.first_by_group(self._domain, is_most_mobile, self._domain_count)
         forces = np.zeros((self._domain_count, mesh.dim))
         with collective(mesh.comm):
             at_centroids = force_density(sampler, chosen, simplex.centroid(mesh.dim))[:, 0]
@@ -171,7 +171,7 @@ class HydrostaticReference:
     def _offsets(self) -> Floats:
         mesh = self._sampler.mesh
         offset = np.zeros(self.boundary_pressure.shape)
-        if not mesh.extent.pools:
+        if not mesh.counts.pools:
             return offset
         pool_across = mesh.across(mesh.pool + 1).astype(int) - 1
         bed = np.flatnonzero(~mesh.brinkman & (pool_across >= 0))
@@ -190,7 +190,7 @@ class HydrostaticReference:
 
     def _maxima(self, domain: Ints, values: Floats) -> Floats:
         """The greatest of some values in each domain, over all ranks; -inf if it has none."""
-        return most_in_each(self._sampler.mesh.comm, domain, values, self._domain_count)
+        return max_by_group(self._sampler.mesh.comm, domain, values, self._domain_count)
 
     def _linear_part_on_faces(self, subcells: Ints, gradient: Floats) -> Floats:
         """gradient·(x - origin) at the points of the primal faces; shape (subcells, points)."""

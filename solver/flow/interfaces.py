@@ -44,7 +44,7 @@ def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Inter
     mesh, elements = sampler.mesh, sampler.elements
     entries = len(tensor_arrays.identity(mesh.dim - 1))
     friction = np.zeros((mesh.count, entries, elements.terms))
-    if not mesh.extent.pools:
+    if not mesh.counts.pools:
         nowhere = np.zeros(mesh.count, bool)
         return Interfaces(nowhere, nowhere, nowhere, friction)
 

@@ -111,7 +111,7 @@ class Screens:
             pressure = flow.pressure[:, 0]
             differences = self._head_differences(pressure, crossflow, hydrostatic)
             error = float(abs(differences).max())
-            tolerance = self._tolerance(pressure, forcing.base, hydrostatic)
+            tolerance = self._tolerance(pressure, forcing.reference_pressure, hydrostatic)
             has_stalled = error > previous_error / 2
             if error <= (_STALLED_FACTOR * tolerance if has_stalled else tolerance):
                 return flow
@@ -135,7 +135,7 @@ class Screens:
         gains = forcing.conditions.source + added * self._mesh.volume
         return replace(
             forcing,
-            data=replace(forcing.data, wells=wells, extra=crossflow),
+            data=replace(forcing.data, wells=wells, crossflow=crossflow),
             source=forcing.source + constant_source_load(self._mesh, self._sampler.elements, added),
             conditions=replace(forcing.conditions, source=gains),
         )

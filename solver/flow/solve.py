@@ -25,7 +25,7 @@ from brinkflow.solver.flow.flow import Flow, floating_mean
 from brinkflow.solver.flow.flow_operator import FlowOperator, OperatorInputs
 from brinkflow.solver.flow.forcing import Forcing, Forcings, LoadAssembler
 from brinkflow.solver.flow.interfaces import Interfaces
-from brinkflow.solver.flow.iterate import Diverged, solve_nonlinear
+from brinkflow.solver.flow.newton import Diverged, solve_nonlinear
 from brinkflow.solver.flow.open_boundaries import InflowWeights, OpenBoundaries
 from brinkflow.solver.flow.screen_heads import Screens
 from brinkflow.solver.flow.stage import (
@@ -163,7 +163,7 @@ class FlowSolver:
 
         return self._with_screens(forcing, buoyancy, past.gamma_dt, flow_under)
 
-    def damped(self, forcing: Forcing, past: StageHistory) -> tuple[Floats, Floats]:
+    def filter_estimate(self, forcing: Forcing, past: StageHistory) -> tuple[Floats, Floats]:
         """(M + gamma_dt A)^-1 M applied to `past`, for the mass matrix M and the linearised
         operator A. This filters the stiff modes out of an error estimate.
 
@@ -174,17 +174,24 @@ class FlowSolver:
         return velocity, pressure[:, self.robin_matrices.inside]
 
     def restored(
-        self, forcing: Forcing, velocity: Floats, pressure: Floats, traction: Floats, extra: Floats
+        self,
+        forcing: Forcing,
+        velocity: Floats,
+        pressure: Floats,
+        traction: Floats,
+        crossflow: Floats,
     ) -> Flow:
         """A flow in time, rebuilt from what a checkpoint holds of it: `Flow.velocity_dofs`,
-        `Flow.pressure`, `Flow.traction` and `FlowData.extra`. Nothing is solved."""
+        `Flow.pressure`, `Flow.traction` and `FlowData.crossflow`. Nothing is solved."""
         self._use_operator_of(forcing)
-        if len(extra) == self._screens.count > 0:
-            forcing = self._screens.with_crossflow(forcing, extra)
+        if len(crossflow) == self._screens.count > 0:
+            forcing = self._screens.with_crossflow(forcing, crossflow)
         leak = None
         leakance = self.robin_matrices.leakance
         if leakance is not None and forcing.leak_pressure is not None:
-            own_pressure = (pressure[:, 0] - forcing.base)[:, self.robin_matrices.inside]
+            own_pressure = (pressure[:, 0] - forcing.reference_pressure)[
+                :, self.robin_matrices.inside
+            ]
             difference = forcing.reference.unless_rounding(forcing.leak_pressure - own_pressure)
             leak = np.einsum("nij,nj->ni", leakance, difference) / self._mesh.volume[:, None]
         primary = fields.PrimaryFields(velocity, pressure, None, traction)
@@ -217,7 +224,7 @@ class FlowSolver:
             self._condensed.set_operator(self._operator)
         self._screens = Screens(problem.wells, inputs.sampler, problem.weight, problem.has("force"))
         self._still_water = None
-        if self._mesh.extent.pools and (self.equations.has_buoyancy or problem.has("force")):
+        if self._mesh.counts.pools and (self.equations.has_buoyancy or problem.has("force")):
             self._still_water = StillWater(inputs.sampler)
 
     def _stage_problem(
@@ -307,9 +314,9 @@ class FlowSolver:
         )
         pressure = primary.pressure
         if subtracted_pressure is None:
-            pressure[:, 0] += forcing.base
+            pressure[:, 0] += forcing.reference_pressure
         else:
-            pressure[:, 0] += forcing.base + subtracted_pressure
+            pressure[:, 0] += forcing.reference_pressure + subtracted_pressure
         if forcing.data.floating.any():
             mean = forcing.data.floating * floating_mean(mesh, pressure[:, 0, elements.modes])
             pressure -= mean[mesh.piece, None, None] * elements.one

@@ -70,7 +70,9 @@ def stage_problem(
     """
     robin_terms = _steady_robin_terms(forcing, robin)
     if past and robin.storage is not None:
-        start = forcing.reference.unless_rounding(past.pressure - forcing.base[:, robin.inside])
+        start = forcing.reference.unless_rounding(
+            past.pressure - forcing.reference_pressure[:, robin.inside]
+        )
         robin_terms.append(RobinTerm(robin.inside, robin.storage / past.gamma_dt, start))
     loads = Loads(
         force=force,
@@ -126,7 +128,7 @@ def with_inertia(
     convected_density = convection_factor * density
     coefficients = {
         "start": start_velocity,
-        "pace": np.full(mesh.count, density / stage.gamma_dt),
+        "mass_coefficient": np.full(mesh.count, density / stage.gamma_dt),
         "density": convected_density * (1 - weights.convection_loss),
         "open_density": convected_density * open_boundaries.is_open,
         "entering": open_boundaries.entering_velocity(data),

@@ -35,7 +35,7 @@ def first_flow(solver: FlowSolver) -> Flow:
     buoyancy = Buoyancy(problem, sampler).initial() if equations.has_buoyancy else None
     if problem.starts_steady:
         flow = solver.steady(solver.forcings.first, buoyancy)
-        if not (problem.flow_varies and equations.has_time_derivative and problem.has_start):
+        if not (problem.flow_varies and equations.has_time_derivative and problem.has_initial_flow):
             return flow
         velocity = flow.velocity_dofs
         pressure = flow.pressure[:, 0, inside]

@@ -17,7 +17,7 @@ import numpy as np
 
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Floats
-from brinkflow.core.parallel import collective, most_in_each, reduce
+from brinkflow.core.parallel import collective, max_by_group, reduce
 from brinkflow.solver.flow import fields
 from brinkflow.solver.flow.condensed import CondensedSolver
 from brinkflow.solver.flow.data import Condition
@@ -126,13 +126,13 @@ class StillWater:
         """For each pool, a force's work on a velocity, over the most that the force's rounding
         error could do; zero for a pool without velocity."""
         of_subcells = (force * velocity).sum(axis=1), rounding * abs(velocity).sum(axis=1)
-        sums = [np.bincount(self._pool, each, self._mesh.extent.pools) for each in of_subcells]
+        sums = [np.bincount(self._pool, each, self._mesh.counts.pools) for each in of_subcells]
         work, by_rounding = reduce(self._mesh.comm, sums)
         return abs(work) / np.where(by_rounding > 0, by_rounding, np.inf)
 
     def _pool_maxima(self, values: Floats) -> Floats:
         """Each pool's greatest of some values on the subcells of open water."""
-        return most_in_each(self._mesh.comm, self._pool, values, self._mesh.extent.pools)
+        return max_by_group(self._mesh.comm, self._pool, values, self._mesh.counts.pools)
 
     def _net_force(self, solver: CondensedSolver, with_ground: bool) -> Floats:
         """The net force on all subcells. It is left zero in Darcy cells unless it is asked for."""

@@ -56,7 +56,7 @@ class Superposition:
         if weights is None or largest(self._comm, [_loads_differ(forcings, weights, forcing)]):
             return None
         data = forcing.data
-        if len(flows[0].data.extra):
+        if len(flows[0].data.crossflow):
             data = with_superposed_wells(data, flows, weights.tolist())
         flow = replace(superposed(flows, weights.tolist(), *_FIELDS), data=data)
         if abs(weights) @ sizes <= _MAX_CANCELLATION * largest(self._comm, flow.velocity_dofs):
@@ -95,7 +95,7 @@ def _loads_differ(known: Sequence[Forcing], weights: Floats, wanted: Forcing) ->
 def _arrays_of(forcing: Forcing) -> list[Floats]:
     """All numbers of a forcing on which the flow depends."""
     arrays = (
-        forcing.base,
+        forcing.reference_pressure,
         forcing.reference.offset,
         forcing.reference.boundary_pressure,
         forcing.conditions.values,

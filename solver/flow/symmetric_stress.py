@@ -27,7 +27,7 @@ def rotation_scales(sampler: Sampler) -> Floats:
         viscosity = sampler.at_centroids("viscosity", mesh.everywhere)[:, 0]
     integral = np.bincount(mesh.cell, viscosity * mesh.volume)
     radius = np.zeros(len(mesh.start) - 1)
-    np.maximum.at(radius, mesh.cell, mesh.reach)
+    np.maximum.at(radius, mesh.cell, mesh.radius)
     return np.column_stack([1 / np.where(integral > 0, integral, np.inf), radius])
 
 
@@ -50,5 +50,7 @@ def with_open_boundary(
         added = {"is_open": 1.0 * is_open[subcells], "face_viscosity": viscosity[rows]}
         return forms.coefficients(subcells) | added
 
-    term = BilinearTerm(cache.compiled(flow.opening), cache.compiled(flow.opening_action))
+    term = BilinearTerm(
+        cache.compiled(flow.open_boundary), cache.compiled(flow.open_boundary_action)
+    )
     return replace(forms, coefficients=coefficients, open_boundary=term)

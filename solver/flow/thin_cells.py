@@ -66,7 +66,7 @@ def _lengths_over_depths(mesh: SplitMesh, pressure_boundaries: Sequence[bool]) -
     is_wall_or_bed = mesh.brinkman & (mesh.across(mesh.brinkman) == 0) & ~is_open
     dyads = np.einsum("n,ni,nj->ijn", mesh.area, mesh.normal, mesh.normal).reshape(mesh.dim**2, -1)
     integrands = [mesh.volume, *(dyads * is_wall_or_bed)]
-    by_pool = [np.bincount(mesh.pool + 1, each, mesh.extent.pools + 1) for each in integrands]
+    by_pool = [np.bincount(mesh.pool + 1, each, mesh.counts.pools + 1) for each in integrands]
     pool_volume, *pool_dyads = reduce(mesh.comm, by_pool)[:, mesh.pool + 1]
 
     cells = len(mesh.primal.pool)

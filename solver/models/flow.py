@@ -19,7 +19,7 @@ from brinkflow.core.errors import InputError, SolveError
 from brinkflow.solver.budgets.water import WaterBudget
 from brinkflow.solver.flow.flow import Flow, mean_flow
 from brinkflow.solver.flow.forcing import Forcing
-from brinkflow.solver.flow.iterate import Diverged
+from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.start import first_flow
 from brinkflow.solver.flow.superposition import Superposition
@@ -80,7 +80,7 @@ class FlowModel:
         self.has_time_derivative = solver.equations.has_time_derivative
         self.seconds = 0.0
         # An adaptive step ends at each row of a measured series. A fixed one takes their mean.
-        data = (each for datum in problem.varying_for_flow() for each in datum.components)
+        data = (each for datum in problem.time_dependent_flow_data() for each in datum.components)
         self._averaged_series = series_in(*data) if schedule.step else []
         self._latest: tuple[Forcing, Flow] | None = None
         self._superposition = Superposition(
@@ -111,7 +111,7 @@ class FlowModel:
         }
         values = {
             "data_time": self._data_time,
-            "screens": flow.data.extra.tolist(),
+            "screens": flow.data.crossflow.tolist(),
             "unknowns": flow.unknowns,
             "iterations": flow.iterations,
         }
@@ -231,7 +231,7 @@ class FlowModel:
         with self._solving():
             forcing = self._solver.forcings.at([step.data_time(1)])
             history = self._stored.history(self._tableau.gamma * step.length, fields)
-            return np.hstack(self._solver.damped(forcing, history))
+            return np.hstack(self._solver.filter_estimate(forcing, history))
 
     @contextmanager
     def _solving(self) -> Iterator[None]:

@@ -19,7 +19,7 @@ def time_dependent_flow_data(
 ) -> Iterator[TimeDependentDatum]:
     """The flow's data that depend on time, component by component. Per rank."""
     mesh = sampler.mesh
-    coefficients = problem.varying_for_flow()
+    coefficients = problem.time_dependent_flow_data()
     in_subcells: dict[Coefficient, list[Ints]] = {each: [] for each in coefficients}
     on_faces: dict[Coefficient, list[Ints]] = {each: [] for each in coefficients}
     for name in FLOW_LOADS:

@@ -12,7 +12,7 @@ import numpy as np
 
 from brinkflow.casefile.problem import Schedule
 from brinkflow.core.arrays import Floats
-from brinkflow.core.parallel import collective, largest, most_in_each, reduce
+from brinkflow.core.parallel import collective, largest, max_by_group, reduce
 from brinkflow.forms import spaces
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
@@ -63,7 +63,8 @@ class FlowErrorNorm:
         self._has_storage = np.zeros(mesh.count, bool) if storage is None else storage[:, 0, 0] > 0
 
         pressure = max(
-            largest(mesh.comm, solver.forcings.first.base), largest(mesh.comm, initial_pressure)
+            largest(mesh.comm, solver.forcings.first.reference_pressure),
+            largest(mesh.comm, initial_pressure),
         )
         self._still_speed = _STILL * np.ptp(mesh.box, axis=0).max() / schedule.end
         self._rounding_speeds = _PRESSURE_ROUNDING * pressure * _speeds_per_pressure(solver)
@@ -144,5 +145,5 @@ def _speeds_per_pressure(solver: FlowSolver) -> Floats:
     with collective(mesh.comm):
         conductivity = abs(sampler.at_centroids("conductivity", mesh.everywhere)).max(axis=1)
     height = mesh.dim * mesh.volume / mesh.area
-    speeds = most_in_each(mesh.comm, mesh.region, conductivity / height, len(regions)).clip(0)
+    speeds = max_by_group(mesh.comm, mesh.region, conductivity / height, len(regions)).clip(0)
     return np.where([region.brinkman for region in regions], speeds.max(), speeds)

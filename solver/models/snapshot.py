@@ -7,7 +7,7 @@ from brinkflow.solver.budgets.water import WaterBudget
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.models.solute import Solute
 from brinkflow.solver.time.state import State
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Snapshot:
     flow: Flow
     water: WaterBudget | None
     solutes: Sequence[Solute]
-    effort: Effort
+    effort: SolverWork
     is_frame: bool = True
     is_last: bool = True
     state: Callable[[], State] | None = None

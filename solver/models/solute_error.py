@@ -99,7 +99,7 @@ class SoluteErrorNorm:
         is_mean = np.arange(space.elements.terms) == space.modes
         self._to_mean = space.load(mesh.everywhere, mesh.volume[:, None] / self._volume * is_mean)
         #: The L2 norm of a concentration of 1 in one subcell of average size.
-        self._norm_of_subcell = np.sqrt(self._volume / mesh.extent.subcells)
+        self._norm_of_subcell = np.sqrt(self._volume / mesh.counts.subcells)
         self._coming_spread = outlook.data_size * self._norm_of_subcell
 
         spread, norm = self._spread_and_norm(solute.c)

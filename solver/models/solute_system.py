@@ -24,7 +24,7 @@ from brinkflow.solver.time.state import State
 from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.bounds import Range
 from brinkflow.solver.transport.equation import transport_equations
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 from brinkflow.solver.transport.linearized import ReactionFailed
 from brinkflow.solver.transport.newton import Newton
 from brinkflow.solver.transport.operators import TransportOperators
@@ -45,7 +45,7 @@ def has_solutes(problem: Problem) -> bool:
     data = [
         each for values in solute.regions for name, each in values.items() if name not in materials
     ]
-    data += problem.seen_by(solute).on_boundaries(*keys.SOLUTE_CONDITIONS)
+    data += problem.for_solute(solute).on_boundaries(*keys.SOLUTE_CONDITIONS)
     data += solute.wells
     has_exact = any("exact_concentration" in values for values in solute.regions)
     return has_exact or not all(datum.is_zero for datum in data)
@@ -74,7 +74,7 @@ class SoluteSystem:
         equations = transport_equations(problem)
         self.mesh = mesh
         self.flow = flow
-        self.effort = Effort()
+        self.effort = SolverWork()
         self.regions = len(problem.regions)
         self._is_limited = problem.limiter
         has_volume_sources = any(

@@ -12,7 +12,7 @@ from brinkflow.solver.models.steady_buoyancy import SteadyBuoyancy
 from brinkflow.solver.models.steady_transport import SteadyTransport
 from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.time.steady import find_steady_state
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 
 
 def solve_steady(solver: FlowSolver, flow: Flow, probes: list[PointEvaluator]) -> Snapshot:
@@ -20,7 +20,7 @@ def solve_steady(solver: FlowSolver, flow: Flow, probes: list[PointEvaluator]) -
     problem = solver.problem
     mesh = solver.sampler.mesh
     if not (problem.steady and has_solutes(problem)):
-        return Snapshot(time=0.0, steps=0, flow=flow, water=None, solutes=(), effort=Effort())
+        return Snapshot(time=0.0, steps=0, flow=flow, water=None, solutes=(), effort=SolverWork())
 
     log.info("Solving for the steady state.")
     with closing(SoluteSystem(problem, mesh, solver.sampler.elements, flow, probes)) as system:

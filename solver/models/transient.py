@@ -27,7 +27,7 @@ from brinkflow.solver.time.model import Model
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.tableaux import TABLEAUX
 from brinkflow.solver.time.timeline import Timeline
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 
 
 class TransientRun:
@@ -73,7 +73,7 @@ class TransientRun:
             flow=self._flow.flow,
             water=self._flow.budget,
             solutes=system.solutes if system else (),
-            effort=system.effort if system else Effort(),
+            effort=system.effort if system else SolverWork(),
             is_frame=is_frame,
             is_last=self._controller.is_finished,
             state=self.state,

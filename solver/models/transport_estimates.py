@@ -94,8 +94,11 @@ class TransportEstimates:
 
     def _embedded_differences(self, result: TransportStep) -> Concentrations:
         """The step's end, less that of the embedded method."""
-        blend = self._system.solutes[0].space.loops.blend
-        return [blend(c.start, 0, self._tableau.error_weights, c.stages) for c in result.solutes]
+        combine_stages = self._system.solutes[0].space.cell_kernels.combine_stages
+        return [
+            combine_stages(c.start, 0, self._tableau.error_weights, c.stages)
+            for c in result.solutes
+        ]
 
     def _filtered_out(self, result: TransportStep, errors: Sequence[Floats]) -> Concentrations:
         """What the filter takes away: the errors times -γz / (1 - γz)."""

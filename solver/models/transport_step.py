@@ -201,7 +201,9 @@ class TransportStepper:
     ) -> SoluteStep:
         mean = stages[-1]
         if self.tableau is not EULER:
-            mean = self._system.solutes[0].space.loops.blend(start, 1, self.tableau.weights, stages)
+            mean = self._system.solutes[0].space.cell_kernels.combine_stages(
+                start, 1, self.tableau.weights, stages
+            )
         return SoluteStep(start, stages[-1], mean, stages, sources, reaction_rates, bounds)
 
     def _newton_tolerance(self, spectrum: Spectrum) -> float:

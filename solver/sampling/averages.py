@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from brinkflow.casefile.coefficient import FINITE, Averaging, Coefficient, Kind
+from brinkflow.casefile.coefficient import FINITE, AverageKind, Averaging, Coefficient
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.expressions.calculus import Terms, functions_of_time, separate
@@ -89,7 +89,7 @@ class Averager:
         averaging = coefficient.averaging
         if averaging is None or not coefficient.symbols or not len(self.part.subcells):
             return None
-        if averaging.kind == Kind.DARCY_FORCE:
+        if averaging.kind == AverageKind.DARCY_FORCE:
             return self._darcy_force(coefficient, time)
         if "t" in coefficient.symbols and (separated := self._separated(coefficient, time)):
             spatial_factors, time_factors = separated
@@ -118,7 +118,7 @@ class Averager:
         """
         assert force.averaging is not None
         [conductivity] = force.averaging.factors
-        as_mean = Averaging(Kind.MEAN, is_fine=True)
+        as_mean = Averaging(AverageKind.MEAN, is_fine=True)
         f = self.averages(replace(force, averaging=as_mean), time)
         K = self.averages(conductivity, time)
         if f is None or K is None:
@@ -180,7 +180,7 @@ class Averager:
             candidates |= weight_is_averaged
         candidates = part.any_in_cell(subcells, candidates)
 
-        if averaging.kind in (Kind.CONDUCTIVITY, Kind.RESISTANCE):
+        if averaging.kind in (AverageKind.CONDUCTIVITY, AverageKind.RESISTANCE):
             is_unresolved = spans_pixels & is_box  # upscaling these is cheaper than testing them
             if (doubtful := candidates & ~is_unresolved).any():
                 is_unresolved[doubtful] = self._is_unresolved(
@@ -207,7 +207,7 @@ class Averager:
     ) -> Averages | None:
         """The averages on those of some candidate subcells that prove to be unresolved."""
         assert coefficient.averaging is not None
-        is_projected = coefficient.averaging.kind == Kind.PROJECTION
+        is_projected = coefficient.averaging.kind == AverageKind.PROJECTION
         degree = self.part.elements.degree if is_projected else 0
         integrals = SubcellIntegrals(self.part, coefficient, subcells, time, degree)
         has_feature = integrals.has_jump | integrals.gauss_rule_fails(may_hold_feature)
@@ -246,7 +246,7 @@ class Averager:
         first = mesh.start[cells]
         boxes = CellBoxes(mesh, cells)
         slit_drag = None
-        if averaging.kind == Kind.RESISTANCE:
+        if averaging.kind == AverageKind.RESISTANCE:
             viscosity = Coefficient(tensor.key, (averaging.density,))
             at_centres = {
                 **part.constants(viscosity, first, 0.0),

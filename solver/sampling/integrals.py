@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from brinkflow.casefile.coefficient import Coefficient, Kind
+from brinkflow.casefile.coefficient import AverageKind, Coefficient
 from brinkflow.casefile.fields import averaged_rasters
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
@@ -190,7 +190,7 @@ class SubcellIntegrals:
 
         They are f itself; but for a conductivity, its diagonal entries and their inverses.
         """
-        if self._averaging.kind != Kind.CONDUCTIVITY:
+        if self._averaging.kind != AverageKind.CONDUCTIVITY:
             return f
         diagonal = tensor_arrays.diagonal(f)
         return np.concatenate([diagonal, 1 / np.where(diagonal > 0, diagonal, np.inf)], axis=-1)

@@ -101,8 +101,8 @@ class MeshPart:
         mesh = self.mesh
         constants: dict[Hashable, Any] = {
             "t": time,
-            monte_carlo.SEED: mesh.slot[subcells],
-            monte_carlo.SAMPLES: monte_carlo.samples_per_subcell(mesh.extent.cells, mesh.dim),
+            monte_carlo.SEED: mesh.file_row[subcells],
+            monte_carlo.SAMPLES: monte_carlo.samples_per_subcell(mesh.counts.cells, mesh.dim),
         }
         for name in coefficient.symbols:
             if isinstance(name, Raster):

@@ -48,7 +48,7 @@ class Locator:
 
     def __init__(self, mesh: SplitMesh) -> None:
         self._mesh = mesh
-        padding = 4 * _MARGIN * largest(mesh.comm, mesh.reach) + _coordinate_rounding(mesh)
+        padding = 4 * _MARGIN * largest(mesh.comm, mesh.radius) + _coordinate_rounding(mesh)
         self._tree = geometry.bb_tree(mesh.dolfinx, mesh.dim, padding=padding)
 
     def __call__(self, points: Floats) -> tuple[Ints, Ints, Floats]:
@@ -124,7 +124,7 @@ def _intersect_segment(mesh: SplitMesh, ends: Floats) -> tuple[Ints, Floats, Flo
     near = mesh.everywhere
     for axis, (a, b) in enumerate(ends.T):
         distance = abs(mesh.x[near, 0, axis] - (a + b) / 2) - abs(b - a) / 2
-        near = near[distance <= 1.01 * mesh.reach[near]]
+        near = near[distance <= 1.01 * mesh.radius[near]]
 
     # At the fraction s, a barycentric coordinate and its margin sum to at_start + s slope.
     barycentric, gradients = topology.barycentric(mesh.x[near], ends[:1])

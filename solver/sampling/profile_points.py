@@ -40,7 +40,7 @@ class _Faces(NamedTuple):
 
     rank: Ints
     subcell: Ints
-    slot: Ints
+    file_row: Ints
     area: Floats
     flipped: Ints
     vertices: Ints
@@ -157,7 +157,7 @@ def _gather_faces(mesh: SplitMesh, subcells: Ints) -> _Faces | None:
     own = _Faces(
         rank=np.full(len(subcells), mesh.comm.rank),
         subcell=subcells,
-        slot=mesh.slot[subcells],
+        file_row=mesh.file_row[subcells],
         area=mesh.area[subcells],
         flipped=mesh.flipped[subcells],
         vertices=mesh.vertices[subcells, 1:],
@@ -166,7 +166,7 @@ def _gather_faces(mesh: SplitMesh, subcells: Ints) -> _Faces | None:
     gathered = mesh.comm.gather(own)
     if gathered is None:
         return None
-    order = np.concatenate([each.slot for each in gathered]).argsort()
+    order = np.concatenate([each.file_row for each in gathered]).argsort()
     return _Faces(*(np.concatenate(arrays)[order] for arrays in zip(*gathered, strict=True)))
 
 

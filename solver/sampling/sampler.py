@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.averaging import Averaged, split_sum
-from brinkflow.casefile.coefficient import Coefficient, Kind
+from brinkflow.casefile.coefficient import AverageKind, Coefficient
 from brinkflow.casefile.fields import RandomField, Raster
-from brinkflow.casefile.problem import Alike, ByRegion, RegionData, distinct
+from brinkflow.casefile.problem import ByRegion, RegionData, SameInAllRegions, distinct
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import naming
 from brinkflow.core.expressions.graph import ZERO, evaluate
@@ -166,7 +166,7 @@ class Sampler:
                 if len(positions):
                     yield positions, found, rows
 
-    def is_rough(self, source: Source, subcells: Ints, on_face: bool = False) -> Flags:
+    def is_averaged(self, source: Source, subcells: Ints, on_face: bool = False) -> Flags:
         """Whether a coefficient is averaged in each subcell, or on its primal face."""
         is_averaged = np.zeros(len(subcells), bool)
         for coefficient, chosen in self.by_region(source, subcells):
@@ -255,7 +255,7 @@ class Sampler:
         if isinstance(source, str):
             return tuple(region.values.get(source) for region in self._regions)
         if isinstance(source, Coefficient):
-            return Alike(source, len(self._regions))
+            return SameInAllRegions(source, len(self._regions))
         return source
 
     def _averagers_of(self, subcells: Ints, on_face: bool) -> Iterator[Averager]:
@@ -289,7 +289,7 @@ class Sampler:
             symbols = self.face_symbols(coefficient, subcells, points)
         else:
             symbols = self.symbols(coefficient, subcells, points)
-        if coefficient.averaging and coefficient.averaging.kind == Kind.MEAN_OF_JUMPS:
+        if coefficient.averaging and coefficient.averaging.kind == AverageKind.MEAN_OF_JUMPS:
             averaged_terms, smooth_terms = split_sum(coefficient, self.mesh.dim)
         else:
             averaged_terms = coefficient

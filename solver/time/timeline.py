@@ -121,7 +121,7 @@ def _rows_that_end_steps(series: Series, is_averaged: bool, schedule: Schedule) 
 
     A fixed step ends at jumps, unless they outnumber the steps.
     """
-    times = series.turns(schedule.tolerance if is_averaged and not schedule.step else 0)
+    times = series.breakpoints(schedule.tolerance if is_averaged and not schedule.step else 0)
     times = times[(times > 0) & (times < schedule.end)]
     if is_averaged and schedule.step:
         jumps = times if series.stepwise else np.intersect1d(times, series.jumps)

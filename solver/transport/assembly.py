@@ -35,7 +35,7 @@ _DIRICHLET_PENALTY = 10.0
 _THIN_ASPECTS = (3, 6)
 #: The duration that stands for a steady state's.
 _FOR_EVER = 1e60
-_FORMS = ("diffusion", "dual_meter", "advection", "upwind", "boundary", "contact")
+_FORMS = ("diffusion", "dual_diffusive_flux", "advection", "upwind", "boundary", "contact")
 
 
 class Assembly:
@@ -73,7 +73,7 @@ class Assembly:
 
         names = list(_FORMS)
         if self._settings.flow_varies:
-            names.append("drift")
+            names.append("advective_derivative")
         if largest(mesh.comm, self._thinness) > 0:
             names.append("dual_penalty")
         self._forms = {
@@ -145,7 +145,7 @@ class Assembly:
         one_column = spaces.private(1, 1)
         blocks = Blocks(space.kernels, mesh, mesh.everywhere[:, None], rows, one_column)
         coefficients = {"velocity": velocity, "concentration": c.take(space.dofs)}
-        blocks.add(self._forms["drift"], coefficients)
+        blocks.add(self._forms["advective_derivative"], coefficients)
         return space.load(mesh.everywhere, blocks.values)
 
     def conductance_bound(self) -> Floats:
@@ -191,7 +191,9 @@ class Assembly:
             blocks.values[cells, size : 2 * size, :size] -= matrices
 
         places = rows[..., end : end + 1], columns[..., z:c]
-        blocks.add_dual_faces(self._forms["dual_meter"], {}, places, layout.first_dual_face_row)
+        blocks.add_dual_faces(
+            self._forms["dual_diffusive_flux"], {}, places, layout.first_dual_face_row
+        )
         thinness = self._thinness[mesh.cell[flat], None]
         if thinness.any():
             coefficients = {"diffusivity": thinness * K.mean(axis=1)}
@@ -246,7 +248,7 @@ class Assembly:
             is_above_degree = np.arange(error.shape[1]) >= self.space.modes
             coefficients = {
                 "velocity": flow_factor * self._flow.velocity_dofs[outer],
-                "misfit": error,
+                "velocity_error": error,
                 "unresolved": error * is_above_degree,
                 "rejection": self.rejection[outer],
                 "fixed": self.is_dirichlet[outer].astype(float),

@@ -12,8 +12,8 @@ import numpy as np
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import transport
+from brinkflow.solver.algebra.block_sparse import BlockSparseMatrix
 from brinkflow.solver.algebra.loads import Load
-from brinkflow.solver.algebra.rows import Rows
 from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.sampling.sampler import Sampler
@@ -77,7 +77,7 @@ class BudgetFluxes:
         self.feature_count = self._boundary_count + len(equation.well_concentrations)
 
         # `_add` appends to these three. A label is (subcell, term, feature, is advective).
-        self._rows = Rows(cells.space.kernels, 0)
+        self._rows = BlockSparseMatrix(cells.space.kernels, 0)
         self._labels: list[Ints] = [np.zeros((4, 0), int)]
         self._sizes: list[Floats] = [np.zeros(0)]
         for kind, columns, weights, subcells in cells.boundary_functionals:
@@ -173,7 +173,7 @@ class BudgetFluxes:
             weights = load(subcells, density)
             self._add(subcells, self._space.dofs[subcells], weights, term, feature, term != DECAYED)
 
-        with_source = flow.watered()
+        with_source = flow.subcells_with_source()
         add(with_source, removal_rate(sampler, flow, with_source), SINKS)
         if flow.released is not None:
             storing = np.flatnonzero(flow.released.any(axis=1))

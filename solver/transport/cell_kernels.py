@@ -17,7 +17,7 @@ from brinkflow.core.parallel import Comm
 from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.algebra.library import load_library
 
-#: The columns of a result of `CellKernels.survey`.
+#: The columns of a result of `CellKernels.masses_and_ranges`.
 _MASS, _MINUS_LEAST, _GREATEST = range(3)
 
 
@@ -88,7 +88,9 @@ class CellKernels:
             np.fmax(bounds, [-least, greatest], out=bounds)
 
     @np.errstate(all="ignore")
-    def survey(self, dofs: Ints, stored: Floats, basis: Floats, c: Floats, found: Floats) -> None:
+    def masses_and_ranges(
+        self, dofs: Ints, stored: Floats, basis: Floats, c: Floats, found: Floats
+    ) -> None:
         """For the nodes of these subcells, set the rows of `found`, (nodes, 3).
 
         A row gets the mass, and then [-least, greatest] of c at the points. So the rows of two
@@ -102,10 +104,10 @@ class CellKernels:
             np.maximum.at(found[:, _GREATEST], node[batch], values.max(axis=0))
 
     @np.errstate(all="ignore")
-    def flatten(
+    def scale_to_bounds(
         self,
         dofs: Ints,
-        survey: Floats,
+        statistics: Floats,
         per_capacity: Floats,
         low: float,
         high: float,
@@ -119,11 +121,11 @@ class CellKernels:
         where the mean is the dual cell's, and θ ≤ 1 is the largest that keeps c in [low, high].
 
         Args:
-            survey: The result of `survey`, over all ranks.
+            statistics: The result of `masses_and_ranges`, over all ranks.
             per_capacity: Each node's 1 / ∫ Rφ.
         """
         node = self._node_of(dofs)
-        found = survey.take(node, axis=0)
+        found = statistics.take(node, axis=0)
         mean = found[:, _MASS] * per_capacity.take(node)
         theta = np.ones(len(dofs))
         below = mean + found[:, _MINUS_LEAST], np.maximum(mean - low, 0)
@@ -142,7 +144,7 @@ class CellKernels:
         c[self._dofs[:, self._modes]] += amounts.take(self._node)
 
     @np.errstate(all="ignore")
-    def blend(
+    def combine_stages(
         self, start: Floats, factor: float, weights: Floats, others: Sequence[Floats]
     ) -> Floats:
         """factor · start + Σ weights[i] (others[i] - start), as a Runge-Kutta stage needs it.

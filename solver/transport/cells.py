@@ -13,10 +13,10 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import spaces
 from brinkflow.forms.elements import Elements
-from brinkflow.forms.transport import METERS
+from brinkflow.forms.transport import FLUX_FUNCTIONALS
 from brinkflow.meshes.split import SplitMesh
+from brinkflow.solver.algebra.block_sparse import BlockSparseMatrix
 from brinkflow.solver.algebra.blocks import batches
-from brinkflow.solver.algebra.rows import Rows
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.transport.assembly import Assembly
 from brinkflow.solver.transport.cell_kernels import Cells
@@ -87,17 +87,17 @@ class TransportCells:
         kernels = space.kernels
         self.is_dirichlet = assembly.is_dirichlet
         self.rejection = assembly.rejection
-        self.boundary_load = Rows(kernels, space.size)
-        self.link_fluxes = Rows(kernels, len(mesh.links) + int(space.on_contact.sum()))
+        self.boundary_load = BlockSparseMatrix(kernels, space.size)
+        self.link_fluxes = BlockSparseMatrix(kernels, len(mesh.links) + int(space.on_contact.sum()))
         self.boundary_functionals: list[BoundaryFunctionals] = []
-        self._z_of_boundary = Rows(kernels, 0)  # maps c_b to its part of z
+        self._z_of_boundary = BlockSparseMatrix(kernels, 0)  # maps c_b to its part of z
         self.mixing = WellMixing(space, flow)
         assembly.set_flow(flow)
         with collective(mesh.comm):
             self.groups = [self._group(assembly, layout) for layout in assembly.layouts]
 
     @cached_property
-    def between_zones(self) -> Rows:
+    def between_zones(self) -> BlockSparseMatrix:
         """The `link_fluxes` of the dual faces between zones, `Zones.links`."""
         return self.link_fluxes.only(self.space.mesh.zones.links)
 
@@ -264,7 +264,7 @@ class TransportCells:
         functionals[..., unknowns:] *= np.repeat(is_outer, space.modes, axis=1)[:, None]
         trace_columns = of_all_sides.reshape(len(cell), functionals.shape[2] - unknowns)
         columns = np.hstack([dofs, trace_columns])
-        for kind in range(METERS):
+        for kind in range(FLUX_FUNCTIONALS):
             self.boundary_functionals.append(
                 BoundaryFunctionals(kind, columns, functionals[:, kind], subcells[own_side])
             )
@@ -284,7 +284,9 @@ def _outer_face_parts(
     def trace_columns(blocks: Floats) -> Floats:
         return blocks[..., unknowns:].reshape(*blocks.shape[:2], sides, -1)[cell, :, side]
 
-    functionals = rows[cell[:, None], unknowns + METERS * side[:, None] + np.arange(METERS)]
+    functionals = rows[
+        cell[:, None], unknowns + FLUX_FUNCTIONALS * side[:, None] + np.arange(FLUX_FUNCTIONALS)
+    ]
     return trace_columns(minus_z), trace_columns(rows), functionals
 
 

@@ -13,7 +13,7 @@ from brinkflow.core.arrays import Floats, Ints
 from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.algebra.face_system import FaceSystem
 from brinkflow.solver.transport.cells import TransportCells
-from brinkflow.solver.transport.face_solver import Effort, FaceSolver
+from brinkflow.solver.transport.face_solver import FaceSolver, SolverWork
 from brinkflow.solver.transport.well_mixing import WoodburyCorrection
 
 #: For solutes i and j, (φ ∂r_i/∂c_j c, q) on each subcell; shape (subcells, terms, terms).
@@ -53,7 +53,7 @@ class CoupledStageSolver:
         couplings: Couplings,
         gamma_dt: float,
         options: Mapping[str, str],
-        effort: Effort,
+        effort: SolverWork,
     ) -> None:
         self._space = space = solutes[0].space
         self._solutes = solutes
@@ -150,12 +150,12 @@ class CoupledStageSolver:
         for i, j in {*couplings, *((i, i) for i in range(n))}:
             part = np.zeros((count, size, size + inner))  # `add_mass` expects the spare columns
             if (i, j) in couplings:
-                space.loops.add_mass(cells, couplings[i, j], part)
+                space.cell_kernels.add_mass(cells, couplings[i, j], part)
                 part *= -self._gamma_dt
             if i == j:
                 solute = self._solutes[i]
                 part[:, :, :size] += self._gamma_dt * solute.groups[number].operator[batch]
-                space.loops.add_mass(cells, solute.space.mass, part)
+                space.cell_kernels.add_mass(cells, solute.space.mass, part)
             blocks[:, positions[i][:, None], positions[j]] = part[:, :, :size]
         blocks[:, : n * inner, n * size :] = np.eye(n * inner)
         return space.kernels.eliminate(blocks, n * inner)

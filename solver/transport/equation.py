@@ -83,7 +83,7 @@ class TransportEquation:
 
 def transport_equations(problem: Problem) -> list[TransportEquation]:
     """The equation of each of a case's solutes."""
-    as_seen = problem.views()
+    as_seen = problem.per_solute()
     settings = TransportSettings(
         is_consistent=problem.consistent,
         has_limiter=problem.limiter,
@@ -102,8 +102,8 @@ def transport_equations(problem: Problem) -> list[TransportEquation]:
             regions=seen.regions,
             boundaries=seen.boundaries,
             well_concentrations=solute.wells,
-            operator_key=solute.materials,
-            time_dependent_data=tuple(seen.varying()),
+            operator_key=solute.operator_coefficients,
+            time_dependent_data=tuple(seen.time_dependent_solute_data()),
             settings=settings,
         )
         for solute, seen in zip(problem.solutes, as_seen, strict=True)

@@ -31,7 +31,7 @@ _WORTH_KEEPING = 1e-2
 
 
 @dataclass
-class Effort:
+class SolverWork:
     """Counters of the linear solvers' work, which the summary reports under these names.
 
     Attributes:
@@ -71,7 +71,7 @@ class FaceSolver:
         layout: FaceSystem,
         matrix: Any,
         given: Mapping[str, str],
-        effort: Effort,
+        effort: SolverWork,
         level: int = 0,
     ) -> None:
         self.matrix = matrix

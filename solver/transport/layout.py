@@ -10,7 +10,7 @@ import numpy as np
 
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import spaces
-from brinkflow.forms.transport import METERS
+from brinkflow.forms.transport import FLUX_FUNCTIONALS
 from brinkflow.solver.algebra.library import Library
 from brinkflow.solver.transport.condensation import PackedCells, condensation_library
 from brinkflow.solver.transport.space import SoluteSpace
@@ -45,7 +45,7 @@ class CellLayout:
         U = spaces.scalars(sides, elements)
         traces = spaces.traces(sides, elements)
         dual_faces = sides * elements.dim // 2
-        functionals = spaces.private(sides, METERS), spaces.spare(sides, dual_faces)
+        functionals = spaces.private(sides, FLUX_FUNCTIONALS), spaces.spare(sides, dual_faces)
         self.rows = spaces.stacked(W, W, U, *functionals)
         self.columns = spaces.stacked(W, W, U, traces)
         self.contact_rows = spaces.stacked(self.rows, traces)
@@ -73,7 +73,7 @@ class CellLayout:
             return np.broadcast_to(first + np.arange(length), (count, length))
 
         # The functionals' rows lie between those of q and those of μ.
-        functional_count = sides * METERS + dual_faces
+        functional_count = sides * FLUX_FUNCTIONALS + dual_faces
         equations = W.size + np.where(unknowns >= U.size, unknowns + functional_count, unknowns)
         functional_rows = consecutive(W.size + U.size, functional_count)
         self._order = (

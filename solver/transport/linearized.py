@@ -9,7 +9,7 @@ from brinkflow.core.errors import SolveError
 from brinkflow.solver.algebra.options import MumpsError
 from brinkflow.solver.time.model import IllConditioned, StepFailed
 from brinkflow.solver.transport.coupled_stage import CoupledStageSolver
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 from brinkflow.solver.transport.operators import TransportOperator
 from brinkflow.solver.transport.reactions import AtPoints, Jacobian, Reactions
 from brinkflow.solver.transport.stage import STIFF
@@ -54,7 +54,7 @@ class LinearizedStage:
         gamma_dt: float,
         jacobian: Jacobian,
         options: Mapping[str, str],
-        effort: Effort,
+        effort: SolverWork,
     ) -> None:
         self._operators = operators
         self._reactions = reactions

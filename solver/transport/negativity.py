@@ -6,7 +6,7 @@ import numpy as np
 
 from brinkflow.casefile.coefficient import Coefficient
 from brinkflow.core.arrays import Floats
-from brinkflow.core.parallel import largest, most_in_each
+from brinkflow.core.parallel import largest, max_by_group
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.sampling.ranges import bounds_on
 
@@ -45,7 +45,7 @@ def key_of_excessive_sink(
         least_rate = bounds_on(sources[region].components[0], mesh, subcells, False, period)[0]
         may_be_sink = ~(least_rate >= 0)  # also where no bound is known
         deficit_at_sinks[subcells] = deficit_nearby[subcells] * may_be_sink
-    by_region = most_in_each(mesh.comm, mesh.region, deficit_at_sinks, len(sources))
+    by_region = max_by_group(mesh.comm, mesh.region, deficit_at_sinks, len(sources))
     return sources[int(by_region.argmax())].key if by_region.max() > 0 else None
 
 

@@ -19,7 +19,7 @@ from brinkflow.core.errors import SolveError
 from brinkflow.core.parallel import reduce
 from brinkflow.meshes.capacity import total_memory
 from brinkflow.solver.transport.extended_laws import ExtendedLaws
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 from brinkflow.solver.transport.linearized import (
     UNREFINED,
     LinearizedStage,
@@ -67,7 +67,7 @@ class Newton:
         operators: Sequence[TransportOperator],
         reactions: Reactions,
         options: Mapping[str, str],
-        effort: Effort,
+        effort: SolverWork,
     ) -> None:
         self._operators = operators
         self._reactions = reactions

@@ -16,7 +16,7 @@ from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.contacts import find_contacts
 from brinkflow.solver.transport.downwind import Downwind
 from brinkflow.solver.transport.equation import TransportEquation
-from brinkflow.solver.transport.face_solver import Effort
+from brinkflow.solver.transport.face_solver import SolverWork
 from brinkflow.solver.transport.mean_limiter import MeanLimiter
 from brinkflow.solver.transport.space import SoluteSpace
 from brinkflow.solver.transport.stage import StageSolvers
@@ -61,7 +61,7 @@ class TransportOperators:
         elements: Elements,
         first_flow: Flow,
         load: Load | None,
-        effort: Effort,
+        effort: SolverWork,
     ) -> None:
         self._keys = [equation.operator_key for equation in equations]
         self._load = load
@@ -100,7 +100,7 @@ class TransportOperators:
             previous = self._operators.get(key)
             if previous is None:
                 self._operators[key] = self._build(
-                    key, flow if equation.is_mobile else flow.stopped()
+                    key, flow if equation.is_mobile else flow.at_rest()
                 )
             elif equation.is_mobile:
                 previous.stage_solvers.keep(0)

@@ -181,13 +181,13 @@ class Reactions:
     def values(self, c: Floats) -> Floats:
         """One concentration's values at the points."""
         values = np.empty(self.weights.shape)
-        self._space.loops.at_points(self._dofs, self._basis, c, values)
+        self._space.cell_kernels.at_points(self._dofs, self._basis, c, values)
         return values
 
     def load(self, rate: Floats, base: Floats) -> Floats:
         """The load vector `base` plus (φ rate, q)."""
         load = base.copy()
-        self._space.loops.add_load(self._dofs, self._basis, self.weights, rate, load)
+        self._space.cell_kernels.add_load(self._dofs, self._basis, self.weights, rate, load)
         return load
 
     def totals(self, rate: Floats) -> Floats:

@@ -42,10 +42,12 @@ class ScalingLimiter:
         dofs = self._work_dofs
         statistics = np.empty((space.dual_cell_count, 3))  # mass, max(-c) and max(c)
         statistics[space.faces.shared] = 0
-        space.loops.survey(dofs, self._mass_weights, space.lattice, c, statistics)
+        space.cell_kernels.masses_and_ranges(dofs, self._mass_weights, space.lattice, c, statistics)
         space.faces.combine(statistics, _combine_statistics)
         moments = np.empty(dofs.shape)
-        space.loops.flatten(dofs, statistics, space.per_capacity, *bounds, c, moments)
+        space.cell_kernels.scale_to_bounds(
+            dofs, statistics, space.per_capacity, *bounds, c, moments
+        )
         return moments if self._wanted is None else moments[self._wanted]
 
 

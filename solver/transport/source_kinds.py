@@ -20,7 +20,7 @@ from brinkflow.solver.transport.source_term import SourceTerm
 from brinkflow.solver.transport.well_mixing import WellRates
 
 
-class Kind(Enum):
+class SourceKind(Enum):
     """What a term's coefficient is."""
 
     #: The concentration c_b on a boundary.
@@ -35,7 +35,7 @@ class LoadTerm(NamedTuple):
     """A term of the load, its kind, and the number of its well if it has one."""
 
     source: SourceTerm
-    kind: Kind
+    kind: SourceKind
     well: int | None = None
 
 
@@ -66,7 +66,7 @@ def boundary_terms(
             source = SourceTerm(
                 sampler, coefficient, subcells, points, lambda values: values @ to_moments, weight
             )
-            yield LoadTerm(source, Kind.BOUNDARY)
+            yield LoadTerm(source, SourceKind.BOUNDARY)
 
 
 def solute_source_terms(sampler: Sampler, load: Load) -> Iterator[LoadTerm]:
@@ -76,7 +76,7 @@ def solute_source_terms(sampler: Sampler, load: Load) -> Iterator[LoadTerm]:
             porosity = sampler.material("porosity", subcells)[..., 0]
             retardation = sampler.material("retardation", subcells)[..., 0]
             source = _volume_term(sampler, load, coefficient, subcells, porosity, 1 / retardation)
-            yield LoadTerm(source, Kind.SOLUTE_SOURCE)
+            yield LoadTerm(source, SourceKind.SOLUTE_SOURCE)
 
 
 def injection_terms(
@@ -86,7 +86,7 @@ def injection_terms(
 
     With `in_any_flow`, c_in counts for the extremes also where this flow adds no water.
     """
-    with_source = sampler.mesh.everywhere if in_any_flow else flow.watered()
+    with_source = sampler.mesh.everywhere if in_any_flow else flow.subcells_with_source()
 
     def by_source(subcells: Ints) -> Floats:
         source = flow.regional_source(sampler.mesh, sampler.elements, subcells)
@@ -101,7 +101,7 @@ def injection_terms(
             water = water_in(subcells)
             weight = np.where((water > 0) | in_any_flow, 1, np.nan)
             source = _volume_term(sampler, load, coefficient, subcells, water, weight)
-            yield LoadTerm(source, Kind.INJECTION)
+            yield LoadTerm(source, SourceKind.INJECTION)
 
 
 def well_terms(
@@ -118,7 +118,7 @@ def well_terms(
             ones = np.ones((len(subcells), points))
             water = rate[:, None] * ones
             source = _volume_term(sampler, load, concentrations[well], subcells, water, ones)
-            yield LoadTerm(source, Kind.INJECTION, well)
+            yield LoadTerm(source, SourceKind.INJECTION, well)
 
 
 def _volume_term(

@@ -21,8 +21,8 @@ from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.equation import TransportEquation
 from brinkflow.solver.transport.series_fit import fitted_samples
 from brinkflow.solver.transport.source_kinds import (
-    Kind,
     LoadTerm,
+    SourceKind,
     boundary_terms,
     injection_terms,
     solute_source_terms,
@@ -220,13 +220,13 @@ class SourceTerms:
         c_b = np.zeros(space.size)  # in the layout of a concentration
         for source, kind, well in terms:
             rows, low, high = source.at(time, self._with_extremes, known)
-            if kind is Kind.SOLUTE_SOURCE:
+            if kind is SourceKind.SOLUTE_SOURCE:
                 fastest_fall = max(fastest_fall, -low)
                 fastest_rise = max(fastest_rise, high)
             else:
                 least = min(least, low)
                 greatest = max(greatest, high)
-            if kind is Kind.BOUNDARY:
+            if kind is SourceKind.BOUNDARY:
                 c_b[space.boundary_dofs[np.searchsorted(space.mesh.outer, source.subcells)]] = rows
                 continue
             load += space.load(source.subcells, rows)

@@ -92,7 +92,7 @@ class SoluteSpace:
         self._gram = basis.T * weights @ basis
         self.lattice = elements.basis(simplex.lattice(mesh.dim, _DIVISIONS[elements.degree]))
         self.mass = self._assemble_mass(sampler)
-        self.loops = CellKernels(mesh.comm, self.modes, self.dofs)
+        self.cell_kernels = CellKernels(mesh.comm, self.modes, self.dofs)
         # The function 1 is the sum of the first face basis function and the first interior one.
         self.mass_weights = self.mass[:, 0] + self.mass[:, self.modes]
         self.subcell_capacity = self.mass_weights[:, self.modes]
@@ -116,26 +116,26 @@ class SoluteSpace:
     def masses(self, c: Floats) -> Floats:
         """Each dual cell's ∫ Rφ c. Collective."""
         masses = np.zeros(self.dual_cell_count)
-        self.loops.add_masses(self.mass_weights, c, masses)
+        self.cell_kernels.add_masses(self.mass_weights, c, masses)
         self.faces.combine(masses)
         return masses
 
     def shift(self, c: Floats, amounts: Floats) -> None:
         """Add a constant to c on each dual cell, in place. The amounts of the traces are zeroed."""
         amounts[self.traces] = 0
-        self.loops.shift(amounts, c)
+        self.cell_kernels.shift(amounts, c)
 
     def span(self, *fields: Floats) -> tuple[float, float]:
         """The least and the greatest value of some concentrations on the lattice. Collective."""
         maxima = np.full(2, -np.inf)  # of -c and of c, so that one reduction finds both
         for c in fields:
-            self.loops.extremes(self.lattice, c, maxima)
+            self.cell_kernels.extremes(self.lattice, c, maxima)
         minus_least, greatest = reduce(self.mesh.comm, maxima, MPI.MAX).tolist()
         return -minus_least, greatest
 
     def norm(self, c: Floats, level: float = 0.0) -> float:
         """The L2 norm of c less a constant. Collective."""
-        local = self.loops.square_integral(self.mesh.volume, self._gram, c, level)
+        local = self.cell_kernels.square_integral(self.mesh.volume, self._gram, c, level)
         return float(np.sqrt(reduce(self.mesh.comm, local)))
 
     def project(self, field: Floats) -> Floats:

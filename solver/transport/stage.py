@@ -10,7 +10,7 @@ from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.condensation import StaticCondensation
-from brinkflow.solver.transport.face_solver import Effort, FaceSolver
+from brinkflow.solver.transport.face_solver import FaceSolver, SolverWork
 from brinkflow.solver.transport.sweeps import Extrapolation
 from brinkflow.solver.transport.well_mixing import WoodburyCorrection
 
@@ -38,7 +38,7 @@ class StageSolver:
         cells: TransportCells,
         gamma_dt: float,
         options: Mapping[str, str],
-        effort: Effort,
+        effort: SolverWork,
         level: int = 0,
     ) -> None:
         self._cells = cells
@@ -131,12 +131,14 @@ class StageSolver:
 class StageSolvers:
     """A cache of the `StageSolver`s that were used last, indexed by γΔt. Collective."""
 
-    def __init__(self, cells: TransportCells, options: Mapping[str, str], effort: Effort) -> None:
+    def __init__(
+        self, cells: TransportCells, options: Mapping[str, str], effort: SolverWork
+    ) -> None:
         self._cells = cells
         self._options = options
         self._effort = effort
         self._kept: dict[float, StageSolver] = {}  # in the order of their last use
-        affordable = _SUBCELLS_KEPT // cells.space.mesh.extent.subcells
+        affordable = _SUBCELLS_KEPT // cells.space.mesh.counts.subcells
         self.most_kept = int(np.clip(affordable, _FEWEST_KEPT, _MOST_KEPT))
 
     def __getitem__(self, gamma_dt: float) -> StageSolver:
@@ -170,6 +172,6 @@ def find_traces(cells: TransportCells, c: Floats, load: Floats, gamma_dt: float)
     """
     space = cells.space
     if reduce(space.mesh.comm, len(space.traces)):
-        with closing(StageSolver(cells, gamma_dt, {}, Effort())) as stage:
+        with closing(StageSolver(cells, gamma_dt, {}, SolverWork())) as stage:
             solved = stage.solve(cells.stored_mass(c), load, c, 1e-13)
         space.face_moments(c)[space.traces] = space.face_moments(solved)[space.traces]

@@ -53,7 +53,7 @@ def resolved(*overrides):
     return resolve(read_case("case.toml", overrides))
 
 a, b = resolved().solutes
-assert a.materials == b.materials and "sorption" in keys.CONTACT_MATERIALS
+assert a.operator_coefficients == b.operator_coefficients and "sorption" in keys.CONTACT_MATERIALS
 for value, message in (("0", "Make it positive"), ("t", "cannot depend on t")):
     with pytest.raises(brinkflow.InputError, match=f"region.ground.sorption: .*{message}"):
         resolved(f"region.ground.sorption={value}")
@@ -63,9 +63,9 @@ problem = resolved(
     "region.ground.sorption={ b = 'where(x < 1.25, 5, 1)' }",
 )
 a, b = problem.solutes
-assert a.materials != b.materials
+assert a.operator_coefficients != b.operator_coefficients
 mesh = build_mesh(problem, MPI.COMM_SELF)
-for view, mean in zip(problem.views(), (1, 3)):  # each part has half the pore volume
+for view, mean in zip(problem.per_solute(), (1, 3)):  # each part has half the pore volume
     sampler = Sampler(view.regions, mesh, elements_of(2, 1))
     values = sampler.material("sorption", mesh.everywhere)
     assert values[mesh.region == 0] == pytest.approx(1)
@@ -104,7 +104,7 @@ def resolved(write):
 def test_an_undeclared_name_raises(resolved, ask):
     """A head is declared as a key, but a problem holds it as a pressure."""
     problem = resolved()
-    for each in (problem, problem.views()[1], pickle.loads(pickle.dumps(problem))):
+    for each in (problem, problem.per_solute()[1], pickle.loads(pickle.dumps(problem))):
         for name in ("storrage", "head", "leak_head"):
             with pytest.raises(keys.UndeclaredName):
                 ask(each, name)
@@ -112,7 +112,7 @@ def test_an_undeclared_name_raises(resolved, ask):
 
 
 #: The methods of `Problem` and of `Sampler` whose string arguments are the names of quantities.
-OF_REGIONS = {"by_region", "material", "at_centroids", "inside", "is_rough", "unaveraged"}
+OF_REGIONS = {"by_region", "material", "at_centroids", "inside", "is_averaged", "unaveraged"}
 
 
 def names_asked_for(source):

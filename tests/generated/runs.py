@@ -13,7 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import brinkflow
-from brinkflow.core.errors import Interrupted, unheard
+from brinkflow.core.errors import Interrupted, silenced
 
 #: A sound case takes some tens of steps for each event, and a second or so.
 STEPS, CPU_SECONDS = 2000, 90
@@ -38,7 +38,7 @@ def run(path, steps=STEPS, stop_after=None, restart=False, way=None):
     """Collective. `stop_after` ends it at the first frame from that time on, with no result. `way`
     is one of `in_python`, to be taken in place of a plain run."""
     try:
-        with unheard(), _limits(steps, stop_after):
+        with silenced(), _limits(steps, stop_after):
             if way:
                 result = way(path)
             else:

@@ -45,7 +45,7 @@ def test_inputs_are_equal_if_the_mesh_is(problem):
 def test_a_mesh_is_freed_as_soon_as_it_is_dropped(problem):
     mesh = build_mesh(problem(), MPI.COMM_SELF)
     alive = [
-        weakref.ref(part) for part in (mesh, mesh.primal, mesh.faces, mesh.dolfinx, mesh.reach)
+        weakref.ref(part) for part in (mesh, mesh.primal, mesh.faces, mesh.dolfinx, mesh.radius)
     ]
     gc.disable()
     try:

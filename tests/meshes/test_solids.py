@@ -147,7 +147,7 @@ def test_faulty_cases_are_refused(solve, overrides, message):
 def test_a_case_too_large_for_the_machine_is_refused(
     solve, monkeypatch, tmp_path, overrides, message
 ):
-    for module in ("solver.checks", "solver.flow.choice"):
+    for module in ("solver.inputs", "solver.flow.choice"):
         monkeypatch.setattr(f"brinkflow.{module}.total_memory", lambda comm: 2**29)
     with pytest.raises(InputError, match=message):
         solve(BOX, "mesh.cells=[12, 12, 12]", *overrides)

@@ -40,8 +40,9 @@ def test_stored_results_with_few_fields_open(name):
     assert result.concentration.x.array.max() == pytest.approx(result.summary["transport"]["max"])
 
 
-def test_a_coupled_result_opens_with_the_values_that_its_probes_had():
-    result = open_result(ROOT / "tests" / "format-2-coupled")
+@pytest.mark.parametrize("name", ["format-2-coupled", "format-4"])
+def test_a_coupled_result_opens_with_the_values_that_its_probes_had(name):
+    result = open_result(ROOT / "tests" / name)
     assert result.times.tolist() == [0, 0.25, 0.5]
     assert list(result.solutes) == ["parent", "daughter"] and list(result.profiles) == ["bed"]
     for time in result.times:
@@ -49,8 +50,14 @@ def test_a_coupled_result_opens_with_the_values_that_its_probes_had():
         assert found["region"].tolist() == [1, 3]
         [row] = np.flatnonzero(result.history["time"] == time)
         for field in ("parent", "daughter", "pressure"):
-            probes = [result.history[f"{field}.probe.{name}"][row] for name in ("pool", "ground")]
+            probes = [result.history[f"{field}.probe.{at}"][row] for at in ("pool", "ground")]
             assert found[field] == pytest.approx(probes, rel=1e-10)
+
+
+def test_the_first_row_has_the_rate_at_which_solute_enters(solve):
+    """Water enters at 1 over a length of 1, with c = 1. The initial values end at 0.3."""
+    history = solve(ROOT / "tests" / "format-4" / "case.toml").history
+    assert history["parent.boundary.inlet"][0] == pytest.approx(-1)
 
 
 def test_a_killed_run_does_not_open():
@@ -60,7 +67,13 @@ def test_a_killed_run_does_not_open():
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("format-1", 1e-4), ("format-2", 1e-8), ("format-2-coupled", 1e-8), ("format-3", 1e-8)],
+    [
+        ("format-1", 1e-4),
+        ("format-2", 1e-8),
+        ("format-2-coupled", 1e-8),
+        ("format-3", 1e-8),
+        ("format-4", 1e-8),
+    ],
 )
 def test_a_restart_agrees_with_an_unbroken_run(solve, tmp_path, name, tolerance):
     """The release that wrote format 1 had other errors in time, so that agrees less closely."""

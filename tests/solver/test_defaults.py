@@ -282,7 +282,7 @@ def test_a_boundary_holds_its_values_once():
     given.region |= {f"r{i}": given.region["sand"] for i in range(9)}
     problem = resolve(given)
     assert len(problem.on_boundaries("normal_velocity", "pressure")) == 2
-    assert len(problem.views()[0].on_boundaries("concentration")) == 1
+    assert len(problem.per_solute()[0].on_boundaries("concentration")) == 1
 
 
 UPTAKE = "region.tissue.solute_source"

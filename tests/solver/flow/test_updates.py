@@ -18,13 +18,13 @@ from brinkflow.core.expressions.graph import symbol
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms.elements import elements_of
 from brinkflow.meshes.build import build_mesh
-from brinkflow.solver.checks import check_on_mesh
 from brinkflow.solver.flow.cell_assembly import CellAssembler
 from brinkflow.solver.flow.linear import LinearSolver
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.start import first_flow
 from brinkflow.solver.flow.superposition import Superposition
 from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.inputs import check_on_mesh
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.start import problem_of
 

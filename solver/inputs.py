@@ -72,10 +72,10 @@ def check_on_mesh(problem: Problem, sampler: Sampler, previous: Checked | None =
 def check_coefficients(problem: Problem, sampler: Sampler, passed: Problem | None = None) -> None:
     """The checks that must come before anything is built from the coefficients. `passed` is as for
     `check_values`. Collective."""
-    views = problem.views()
-    check_values(problem, views, sampler, passed)
-    for view in views:
-        check_rejection(view, sampler.mesh)
+    per_solute = problem.per_solute()
+    check_values(problem, per_solute, sampler, passed)
+    for of_solute in per_solute:
+        check_rejection(of_solute, sampler.mesh)
     check_storage(problem, sampler)
     check_weights(problem, sampler)
     check_per_head(problem, sampler)

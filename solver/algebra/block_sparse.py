@@ -18,7 +18,7 @@ class _Blocks(NamedTuple):
     columns: Ints
 
 
-class Rows:
+class BlockSparseMatrix:
     """A sparse matrix of `count` rows, kept as a sum of dense blocks. Per rank.
 
     Calling it multiplies a vector.
@@ -54,11 +54,11 @@ class Rows:
             add_product(x, result)
         return result
 
-    def only(self, chosen: Ints) -> "Rows":
+    def only(self, chosen: Ints) -> "BlockSparseMatrix":
         """The matrix of the chosen rows, in their order."""
         new_row = np.full(self.count, -1)
         new_row[chosen] = np.arange(len(chosen))
-        result = Rows(self._kernels, len(chosen))
+        result = BlockSparseMatrix(self._kernels, len(chosen))
         for values, rows, columns in self._blocks:
             block, row = np.nonzero(new_row[rows] >= 0)
             result.add(new_row[rows[block, row]], columns[block], values[block, row])
