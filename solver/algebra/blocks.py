@@ -118,7 +118,7 @@ class Blocks:
 
         Args:
             places: As for `add`.
-            first_flux_row: For a flux functional, the first of the rows that get one dual face each.
+            first_flux_row: For a flux functional, the first of its rows, one for each dual face.
                 They take the last test function on the side "+".
         """
         mesh = self._mesh
