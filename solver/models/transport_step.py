@@ -251,10 +251,7 @@ class TransportStepper:
 
     def _is_flushed(self, result: TransportStep) -> bool:
         """Whether some solute leaves its region about as fast as it is made. Then it follows the
-        rate of the moment, which is predicted only to first order, however slow the reaction.
-        Fixed steps are explicit only where even that error is small."""
-        if self._schedule.step:
-            return False
+        rate of the moment, which is predicted only to first order, however slow the reaction."""
         mesh = self._system.mesh
         for i in self._reactions.reacting:
             space = self._system.solutes[i].space

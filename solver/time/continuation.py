@@ -104,10 +104,11 @@ def _is_stationary(step: PseudoStep, previous: PseudoStep | None) -> bool:
 
 
 def _keeps_rising(step: PseudoStep, previous: PseudoStep | None) -> bool:
-    """Whether some peak has risen by about as much again."""
+    """Whether some peak has risen by about as much again, and by more than rounding could."""
     if previous is None:
         return False
-    return bool(((step.rises > 0.9 * previous.rises) & (previous.rises > 0)).any())
+    rises_again = (step.rises > 0.9 * previous.rises) & (previous.rises > 0)
+    return bool((rises_again & (step.changes > 10 * _MOST_ROUNDING)).any())
 
 
 def _longest_resolved(step: PseudoStep) -> float:

@@ -8,8 +8,8 @@ more in each step. So where c_j < 0, an uptake of solute j is reflected to an od
     r(c) = r(max(c, 0)) + r(c_j = 0) - r(c_j = |c_j|).
 
 In the last two terms, the time and the other solutes are frozen for the step. Thus no uptake falls
-as a concentration rises. A frozen solute that may dip too is taken as its mean in each subcell.
-Point by point, the dips of two solutes would feed each other, and grow from step to step.
+as a concentration rises. Solutes that are in each other's laws are frozen at their means in each
+subcell. Point by point, their dips would feed each other, and grow from step to step.
 
 Where several solutes are below zero, they are reflected in turn, each on top of those before. The
 changes then add up to that of reflecting all at once, so a law of their sum is odd in that sum.
@@ -88,11 +88,12 @@ class ExtendedLaws:
         self.sizes = {
             j: sizes[j] for j in reactions.nonlinear if ranges[j].low >= -1e-13 * ranges[j].size
         }
-        self._frozen = dict(initial_state)
+        self._frozen = self._clipped(initial_state)
+        needs = reactions.needs
         for j in self.sizes:
-            at_points = initial_state[j].clip(0)
-            means = at_points.mean(axis=1, keepdims=True)
-            self._frozen[j] = np.broadcast_to(means, at_points.shape)
+            if any(i != j and i in self.sizes and j in needs.get(i, ()) for i in needs.get(j, ())):
+                means = self._frozen[j].mean(axis=1, keepdims=True)
+                self._frozen[j] = np.broadcast_to(means, self._frozen[j].shape)
         self._at_zero: dict[int, _AtZero] = {}
 
     def rates(self, state: AtPoints, time: float) -> AtPoints:

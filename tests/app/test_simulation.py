@@ -132,13 +132,16 @@ def test_many_solves_leak_no_memory(write):
     before = resident_bytes()
     solve(200)
     assert resident_bytes() - before < 4e6  # a solve holds about as much while it runs
+
+    def held_after(count):
+        solve(count)
+        gc.collect()
+        sys._clear_type_cache()  # which keeps up to 4,096 names of attributes
+        return tracemalloc.get_traced_memory()[0]
+
     tracemalloc.start()
-    solve(20)
-    gc.collect()
-    held = tracemalloc.get_traced_memory()[0]
-    solve(41)
-    gc.collect()
-    assert tracemalloc.get_traced_memory()[0] - held < 41 * 500
+    held = held_after(20)
+    assert held_after(41) - held < 41 * 500
     tracemalloc.stop()
 
 

@@ -177,7 +177,7 @@ def test_no_damage_to_a_checkpoint_goes_unseen(solve):
     path = solve(SITE, *sets).output / "checkpoint.h5"
     whole, refused = path.read_bytes(), 0
     with h5py.File(path) as file:
-        record, values = file.attrs["record"], file["concentration"][...]
+        record, values = file.attrs["record"], file["transport/solutes/0/concentration"][...]
     for place in [*random.Random(0).sample(range(len(whole)), 25), whole.index(b"bounds") + 14]:
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
         try:
@@ -186,7 +186,10 @@ def test_no_damage_to_a_checkpoint_goes_unseen(solve):
             refused += "checkpoint is damaged" in str(error)
         else:
             with h5py.File(path) as file:
-                assert file.attrs["record"] == record and (file["concentration"] == values).all()
+                assert (
+                    file.attrs["record"] == record
+                    and (file["transport/solutes/0/concentration"] == values).all()
+                )
     assert refused > 15
 
 

@@ -100,7 +100,7 @@ def test_the_choice_in_2d(monkeypatch, cells, ranks, wet, aspect, varies, by_mul
     costs._mesh = SimpleNamespace(
         dim=2,
         comm=SimpleNamespace(size=ranks),
-        extent=SimpleNamespace(cells=cells, subcells=subcells),
+        counts=SimpleNamespace(cells=cells, subcells=subcells),
         brinkman=np.arange(subcells) < wet * subcells,
         aspects=np.full(int(cells), aspect),
     )

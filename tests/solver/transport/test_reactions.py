@@ -320,7 +320,8 @@ def test_ranks_and_restarts_agree(tmp_path, sets):
 
 
 def test_equal_materials_share_their_matrices(solve):
-    case = manual_case("A decay chain"), "time={end=1, step=0.05}"
+    """The daughters are there from the start, so that none is flushed as fast as it is made."""
+    case = manual_case("A decay chain"), "time={end=1, step=0.05}", "transport.initial=1"
     alike, unlike = solve(*case), solve(*case, "solute.TCE.retardation=3")
     assert [run.summary["transport"]["setups"] for run in (alike, unlike)] == [1, 2]
 
