@@ -74,6 +74,7 @@ def _mesh_and_regions(regions: Sequence[RegionData], mesh: SplitMesh) -> Iterato
     totals = _counts_and_sizes(mesh.comm, mesh.primal.region, cell_volumes, len(regions))
     for region, (cells, size) in zip(regions, totals, strict=True):
         model = "Brinkman" if region.brinkman else "Darcy"
+        model += ", unconfined" if region.unconfined else ""
         yield f"region {region.name}: {model}, {cells:.0f} cells, {MEASURES[mesh.dim]} {size:.10g}"
 
 
@@ -84,6 +85,8 @@ def _boundaries(by_solute: list[tuple[BoundaryData, ...]], mesh: SplitMesh) -> I
     headings = []
     for boundaries in zip(*by_solute, strict=True):
         keys = dict.fromkeys(key for boundary in boundaries for key in boundary.values)
+        switches = {"seepage": boundaries[0].seepage, "free_surface": boundaries[0].surface}
+        keys |= dict.fromkeys(name for name, is_on in switches.items() if is_on)
         headings.append(f"boundary {boundaries[0].name}: {' and '.join(keys) or 'wall'}")
     headings.append(f"other outer {faces}: wall")
     outer = mesh.outer
@@ -143,7 +146,9 @@ def _laws(problem: Problem) -> Iterator[str]:
     if fluid.density:
         name = "reference density" if fluid.buoyancy else "density"
         line = f"fluid: {name} {fluid.density:.10g}"
-        if problem.weight:
+        if problem.specific_weight and problem.is_map:
+            line += f", gravity {problem.specific_weight / fluid.density:g} across the map"
+        elif problem.weight:
             line += f", gravity {position(weight / fluid.density for weight in problem.weight)}"
         yield line
 

@@ -24,6 +24,10 @@ def result_lines(summary: Summary) -> Iterator[str]:
     probes = summary["probes"]
     solutes = solute_tables(summary)
     yield from _flow_lines(summary["flow"])
+    yield from _line("level of", summary["flow"]["level"])
+    tables = {name: at["water_table"] for name, at in probes.items() if at.get("water_table")}
+    yield from _line("water table at", tables)
+    yield from _line("head in", {n: w["head"] for n, w in summary["wells"].items() if "head" in w})
     if not solutes:
         field = "head" if any("head" in probe for probe in probes.values()) else "pressure"
         yield from _line(f"{field} at", _nonzero(_at_probes(probes, field)))

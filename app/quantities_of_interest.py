@@ -11,6 +11,8 @@ from brinkflow.solute_tables import SoluteTable, Summary, solute_tables
 _FLOW_KINDS = {
     "boundary_flux": "flux",
     "exchange": "flux",
+    "leak_flux": "flux",
+    "level": "head",
     "force": "force",
     "boundary_pressure": "boundary_pressure",
 }
@@ -36,10 +38,13 @@ class Quantity:
 def quantities(summary: Summary) -> Iterator[Quantity]:
     """A summary's quantities. All runs of one case have the same keys, in the same order."""
     for table, kind in _FLOW_KINDS.items():
-        yield from _flattened(f"flow.{table}", kind, summary["flow"][table])
+        yield from _flattened(f"flow.{table}", kind, summary["flow"].get(table, {}))
     for name, probe in summary["probes"].items():
         for field, value in probe.items():
             yield from _flattened(f"probes.{name}.{field}", field, value)
+    for name, well in summary.get("wells", {}).items():
+        for field, value in well.items():
+            yield from _flattened(f"wells.{name}.{field}", field, value)
     for solute in solute_tables(summary):
         yield from _flattened(solute.key, f"mass of {solute.field}", _amounts(solute))
 
@@ -92,4 +97,4 @@ def _flattened(key: str, kind: str, value: Any) -> Iterator[Quantity]:
         for name, item in value.items():
             yield from _flattened(f"{key}.{name}", kind, item)
     else:
-        yield Quantity(key, kind, value)
+        yield Quantity(key, kind, value or 0.0)  # a probe on dry ground has no water table

@@ -12,7 +12,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from brinkflow.casefile.outputs import FLOW_FIELDS, UNNAMED
+from brinkflow.casefile.outputs import FLOW_FIELDS, SATURATION, UNNAMED
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, brief
 from brinkflow.core.parallel import collective
@@ -76,6 +76,11 @@ class Result:
         return self._function("head")
 
     @property
+    def saturation(self) -> fem.Function | None:
+        """Each cell's wet share; None without unconfined ground."""
+        return None if SATURATION in self.summary.get("solutes", {}) else self._function(SATURATION)
+
+    @property
     def concentration(self) -> fem.Function | None:
         """None if only the flow was solved, or if the case names its solutes."""
         return self._function(UNNAMED[0])
@@ -88,10 +93,11 @@ class Result:
     @cached_property
     def solutes(self) -> dict[str, fem.Function]:
         """Each solute's concentration, by the solute's name."""
+        of_flow = FLOW_FIELDS if self.saturation is None else (*FLOW_FIELDS, SATURATION)
         return {
             name_in_case(name): self._function(name)
             for name, coefficients in self.frames.last.fields.items()
-            if name not in FLOW_FIELDS and coefficients.shape[1] == 1
+            if name not in of_flow and coefficients.shape[1] == 1
         }
 
     def sample(self, points: ArrayLike, time: float | None = None) -> dict[str, Floats]:

@@ -226,6 +226,8 @@ def _inflow_through(boundary: Values, dim: int) -> _Inflow:
         return _Inflow(velocity, -dot(velocity.components, normal))
     if outward := boundary.get("normal_velocity"):
         return _Inflow(outward, -outward.components[0])
+    if (recharge := boundary.get("recharge")) and "pressure" not in boundary:
+        return _Inflow(recharge, recharge.components[0])
     return _Inflow(boundary.get("conductance"))
 
 

@@ -112,8 +112,8 @@ class BoundaryRaster:
 
 
 def is_head(key: str) -> bool:
-    """Whether a key is a boundary's head or pressure."""
-    return key.startswith("boundary.") and key.endswith((".head", ".pressure"))
+    """Whether a key is a boundary's head, pressure or bottom."""
+    return key.startswith("boundary.") and key.endswith((".head", ".pressure", ".bottom"))
 
 
 def data_on_boundaries(problem: Problem) -> list[str]:

@@ -197,6 +197,11 @@ class Region:
     model: str | None = choice(*MODELS)
     where: Function | None = None
     exact: Exact | None = None
+    unconfined: bool | None = None
+    #: The coefficients of a map are multiplied by this; see `maps.py`.
+    thickness: Material | None = quantity(
+        Owner.FLOW, rule=POSITIVE, models=_DARCY, average=Average()
+    )
 
     # The flow's materials.
     viscosity: Material | None = quantity(
@@ -258,11 +263,13 @@ class Region:
         average=Average(),
     )
     specific_storage: Material | None = instead_of("storage", conversion=Conversion.PER_HEAD)
+    specific_yield: Material | None = quantity(
+        Owner.FLOW, Role.OPERATOR, rule=SHARE, models=_DARCY, average=Average()
+    )
     initial_pressure: Material | None = quantity(
         Owner.FLOW,
         Role.INITIAL,
         models=_DARCY,
-        needs="storage",
         average=Average(AverageKind.MEAN_OF_JUMPS, ("storage",)),
     )
     initial_head: Material | None = instead_of("initial_pressure", conversion=Conversion.HEAD)
@@ -341,6 +348,7 @@ class Region:
         moves=True,
         average=Average(AverageKind.PROJECTION, weight=Weight.INFLOW),
     )
+    fixed_concentration: Material | None = quantity(Owner.SOLUTE, variables=_PLACE_AND_TIME)
 
 
 @dataclass(kw_only=True, slots=True)
@@ -356,6 +364,11 @@ class Boundary:
     """[boundary.NAME]. Without a condition for the flow it is a wall, which is `velocity` = 0."""
 
     where: Function | None = None
+    seepage: bool | None = None
+    free_surface: bool | None = None
+    #: The levels of a free surface.
+    initial_head: Value | None = None
+    overflow: Value | None = None
 
     velocity: Vector | str | None = quantity(
         Owner.FLOW,
@@ -384,6 +397,30 @@ class Boundary:
         rule=NOT_NEGATIVE,
         needs="pressure",
         average=Average(),
+    )
+    hydraulic_conductance: Material | None = instead_of(
+        "conductance", conversion=Conversion.PER_HEAD
+    )
+    #: A height. It is held as the pressure that this head stands for.
+    bottom: Material | None = quantity(
+        Owner.FLOW,
+        Role.LOAD | Role.SWITCH,
+        variables=_PLACE_AND_TIME,
+        needs="conductance",
+        average=Average(AverageKind.MEAN_OF_JUMPS, ("conductance",), is_fine=True),
+    )
+    recharge: Material | None = quantity(
+        Owner.FLOW,
+        Role.LOAD | Role.SWITCH,
+        variables=_PLACE_AND_TIME,
+        average=Average(is_fine=True),
+    )
+    evaporation: Material | None = quantity(
+        Owner.FLOW,
+        Role.LOAD,
+        rule=NOT_NEGATIVE,
+        variables=_PLACE_AND_TIME,
+        average=Average(is_fine=True),
     )
 
     rejection: Material | None = quantity(
@@ -414,6 +451,11 @@ class Well:
     rate: Function | None = quantity(Owner.FLOW, Role.LOAD, variables=Dependence.TIME)
     concentration: Function | BySolute | None = quantity(
         Owner.SOLUTE, Role.LOAD, default=0, variables=_PLACE_AND_TIME, moves=True
+    )
+    radius: Value | None = None
+    lowest_head: Value | None = None
+    mass_rate: Function | BySolute | None = quantity(
+        Owner.SOLUTE, Role.LOAD, rule=NOT_NEGATIVE, variables=Dependence.TIME, moves=True
     )
 
 

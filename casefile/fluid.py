@@ -22,7 +22,7 @@ class FluidReader:
     """Reads the values that depend on the fluid.
 
     Attributes:
-        weight: ρ0 g, or None without gravity.
+        weight, specific_weight: As in `Problem`.
         viscosity, initial_velocity: The fluid's, or None.
         data: The fluid's other properties.
         in_time: Whether the flow's data may use t.
@@ -39,7 +39,17 @@ class FluidReader:
                 _DECLARED["viscosity"], fluid.viscosity, "fluid.viscosity"
             )
         data = _with_density(reader, fluid, reference)
-        self.weight = _weight(reader, fluid.gravity, data.density)
+        is_map = any(region.thickness is not None for region in case.region.values())
+        self.weight = _weight(reader, fluid.gravity, data.density, is_map)
+        self.specific_weight = math.hypot(*self.weight) if self.weight else None
+        if is_map and self.weight:
+            self.weight = (0.0,) * reader.dim
+            if data.buoyancy:
+                raise InputError(
+                    "in a map, gravity acts across the layer, so the solutes' weight cannot move "
+                    "the water. Give a constant, or model a section or the whole body.",
+                    density.KEY,
+                )
         if data.law and data.law.symbols and data.buoyancy and fluid.gravity is None:
             raise InputError(
                 "a density that names solutes acts only through it. Give it.", "fluid.gravity"
@@ -89,9 +99,9 @@ class FluidReader:
         if declared.conversion is None:
             return {name: given}
         if declared.conversion is Conversion.HEAD:
-            return {name: self._pressure(given)}
+            return {name: self.pressure(given)}
         if declared.conversion is Conversion.PER_HEAD:
-            divisor = number(self._specific_weight(key))
+            divisor = number(self.pressure_per_head(key))
         elif self.viscosity is None:
             raise InputError("this needs the fluid's viscosity. Give `viscosity` in [fluid].", key)
         else:
@@ -105,22 +115,22 @@ class FluidReader:
         # The value is kept as it was given too, and checked first, so that messages quote it.
         return {key.rpartition(".")[2]: given, name: converted}
 
-    def _pressure(self, head: Coefficient) -> Coefficient:
+    def pressure(self, head: Coefficient) -> Coefficient:
         """p = ρ0 (|g| head + g·x)."""
-        size = self._specific_weight(head.key)
+        size = self.pressure_per_head(head.key)
         assert self.weight is not None
         hydrostatic = dot([symbol(axis) for axis in self._reader.space], self.weight)
         return Coefficient(head.key, (head.components[0] * size + hydrostatic,))
 
-    def _specific_weight(self, key: str) -> float:
+    def pressure_per_head(self, key: str) -> float:
         """ρ0 |g|, which the value at this key needs."""
-        if self.weight is None:
+        if self.specific_weight is None:
             raise InputError(
                 "this needs the fluid's weight. Give `density` and `gravity` in [fluid]; or for "
                 "water, `length` and `time` in [units].",
                 key,
             )
-        return math.hypot(*self.weight)
+        return self.specific_weight
 
 
 def _with_density(reader: Reader, fluid: Fluid, reference: float | None) -> FluidData:
@@ -139,13 +149,14 @@ def _with_density(reader: Reader, fluid: Fluid, reference: float | None) -> Flui
     return FluidData(chosen, buoyancy=buoyancy, law=given, is_provisional=reference is None)
 
 
-def _weight(reader: Reader, given: Any, reference: float | None) -> Point | None:
-    """ρ0 g, from the given gravity; None without one."""
+def _weight(reader: Reader, given: Any, reference: float | None, is_map: bool) -> Point | None:
+    """ρ0 g, from the given gravity; None without one. That of a map may have three components."""
     if given is None:
         return None
     form = f"a vector, such as {[0] * (reader.dim - 1) + [-9.81]}"
+    lengths = (2, 3) if is_map else (reader.dim,)
     gravity = [
-        reader.number(g, "fluid.gravity") for g in entries(given, "fluid.gravity", form, reader.dim)
+        reader.number(g, "fluid.gravity") for g in entries(given, "fluid.gravity", form, *lengths)
     ]
     if not any(gravity):
         return None

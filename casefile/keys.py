@@ -37,6 +37,8 @@ REGION: dict[str, Quantity] = _held(case.Region) | {
     "exact_gradient": Quantity(Owner.FLOW),
     # The exact diffusive flux.
     "exact_flux": Quantity(Owner.SOLUTE, shape=Shape.VECTOR),
+    # In a map, the porosity before it is multiplied by the thickness.
+    "porosity_per_volume": Quantity(Owner.TRANSPORT),
     # max(source, 0), beside a source that may have both signs within a cell.
     "source_gain": Quantity(Owner.FLOW),
     # A `solute_source` that names solutes. That key is then zero.

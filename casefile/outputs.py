@@ -13,6 +13,8 @@ from brinkflow.core.errors import InputError, brief, suggest
 from brinkflow.core.tensors import AXES
 
 FLOW_FIELDS = ("velocity", "pressure", "head")
+#: A field of the flow too, but only in unconfined ground. Elsewhere a solute may have this name.
+SATURATION = "saturation"
 #: The fields of the one solute of a case that names none.
 UNNAMED = ("concentration", "diffusive_flux")
 _LINE_POINTS = 100
@@ -28,6 +30,8 @@ def all_fields(problem: Problem) -> tuple[str, ...]:
     names = ["velocity", "pressure"]
     if problem.weight is not None:
         names.append("head")
+    if problem.is_unconfined:
+        names.append(SATURATION)
     if problem.transports:
         names += [name for pair in field_names(problem) for name in pair]
     return tuple(names)
@@ -58,7 +62,7 @@ def flux_heading(concentration: str) -> str:
     return "solute_flux" if concentration == UNNAMED[0] else f"{concentration}_solute_flux"
 
 
-def with_answers(
+def with_outputs(
     problem: Problem, reader: Reader, fields: Any, profiles: Iterable[tuple[str, Profile]]
 ) -> Problem:
     """The problem with its output fields and its profiles.
@@ -77,6 +81,8 @@ def with_answers(
     )
     headings = profile_headings(problem)
     for solute in problem.solutes:
+        if problem.is_unconfined and solute.name in (SATURATION, "water_table"):
+            raise InputError("the results use this name. Choose another.", f"solute.{solute.name}")
         if headings.count(solute.name) > 1:
             raise InputError(
                 "the profiles have a column of this name. Choose another.", f"solute.{solute.name}"

@@ -42,11 +42,27 @@ def fluid_of(case: Case, units: UnitsData, dim: int) -> Fluid:
 
 
 def _speaks_of_heads(case: Case) -> bool:
-    """Whether a region or a boundary gives a head, or a value per unit of head."""
+    """Whether the case gives a head, a value per unit of head, or a level that the water finds."""
+    return (
+        gives_heads(case)
+        or _gives(case, Conversion.PER_HEAD)
+        or any(region.unconfined for region in case.region.values())
+        or any(each.seepage or each.free_surface for each in case.boundary.values())
+    )
+
+
+def gives_heads(case: Case) -> bool:
+    """Whether some key of the case is a head."""
+    heads: list[Any] = [well.lowest_head for well in case.well.values()]
+    heads += [head for each in case.boundary.values() for head in (each.bottom, each.initial_head)]
+    return _gives(case, Conversion.HEAD) or any(head is not None for head in heads)
+
+
+def _gives(case: Case, conversion: Conversion) -> bool:
+    """Whether a region or a boundary gives a key that needs this conversion."""
     tables: list[Any] = [*case.region.values(), *case.boundary.values()]
     return any(
-        declared.conversion in (Conversion.HEAD, Conversion.PER_HEAD)
-        and getattr(table, name) is not None
+        declared.conversion is conversion and getattr(table, name) is not None
         for table in tables
         for name, declared in quantities_of(table.__class__).items()
     )
@@ -90,9 +106,9 @@ def check_not_per_second(problem: Problem, viscosity: Coefficient | None) -> Non
                 f"{time}s. Give {water:.6g}, which is in kg/({length} {time}).",
                 each.key,
             )
-    if not (problem.weight and density):
+    weight = problem.specific_weight
+    if not (weight and density):
         return
-    weight = math.hypot(*problem.weight)
     # In ground only the weight over the viscosity counts, so pressures may stay in pascals.
     is_off = problem.fluid.inertia
     if viscosity and is_permeable and not viscosity.symbols:
@@ -127,4 +143,6 @@ def is_absent(solute: SoluteData) -> bool:
     data = [values.get(name) for values in solute.regions for name in names]
     for values in solute.boundaries:
         data += [datum for name in SOLUTE_CONDITIONS for datum in distinct(values.get(name, ()))]
-    return all(datum is None or datum.is_zero for datum in (*data, *solute.wells))
+    return all(
+        datum is None or datum.is_zero for datum in (*data, *solute.wells, *solute.mass_rates)
+    )

@@ -104,16 +104,26 @@ class RegionData:
     """A region, and its coefficients by the names in `keys.REGION`.
 
     `values` holds those that all solutes share; `Problem.for_solute` adds one solute's own. Looking
-    up an undeclared name in it raises `UndeclaredName`.
+    up an undeclared name in it raises `UndeclaredName`. `unconfined` is None if the case does not
+    say.
     """
 
     name: str
     where: Coefficient | None
     brinkman: bool
     values: dict[str, Coefficient]
+    unconfined: bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", RegionValues(self.values))
+
+
+@dataclass(frozen=True)
+class FreeSurface:
+    """A lake's level at t = 0, and that above which it overflows. Either may be left out."""
+
+    initial_head: float | None
+    overflow: float | None
 
 
 @dataclass(frozen=True)
@@ -132,6 +142,8 @@ class BoundaryData:
     values: dict[str, ByRegion]
     is_exact: bool = False
     named_by: str = ""
+    seepage: bool = False
+    surface: FreeSurface | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", BoundaryValues(self.values))
@@ -145,6 +157,13 @@ class WellData:
     at: tuple[Point, ...]
     rate: Coefficient
     concentration: Coefficient = NOTHING
+    mass_rate: Coefficient = NOTHING
+    radius: float | None = None
+    lowest_head: float | None = None
+
+    @property
+    def middle(self) -> Point:
+        return tuple((a + b) / 2 for a, b in zip(self.at[0], self.at[-1], strict=True))
 
 
 @dataclass(frozen=True)
@@ -154,6 +173,7 @@ class SoluteData:
     Attributes:
         regions, boundaries: As the `values` of `RegionData` and of `BoundaryData`.
         wells: The concentration that each well injects.
+        mass_rates: The rate at which each well adds solute without water.
         signed: Whether a source may take the concentration below zero.
     """
 
@@ -162,6 +182,7 @@ class SoluteData:
     regions: tuple[dict[str, Coefficient], ...]
     boundaries: tuple[dict[str, ByRegion], ...]
     wells: tuple[Coefficient, ...]
+    mass_rates: tuple[Coefficient, ...]
     signed: bool = False
 
     def __post_init__(self) -> None:
@@ -179,7 +200,7 @@ class SoluteData:
         for values in self.boundaries:
             for by_region in values.values():
                 found += distinct(by_region)
-        return [*found, *self.wells]
+        return [*found, *self.wells, *self.mass_rates]
 
 
 def _operator_data(
@@ -239,7 +260,10 @@ class Problem:
     """Everything a run needs to know, the same on every rank.
 
     Attributes:
-        weight: ρ0 g, if any.
+        weight: The components of ρ0 g along the mesh's axes, if there is gravity. In a map they are
+            zero.
+        specific_weight: ρ0 |g|, which is the pressure for a unit of head, if there is gravity.
+        gives_heads: Whether some key of the case is a head.
         named: Whether the case names its solutes. If not, there is one, "c".
         epoch: The date at which t = 0, if the case has dates.
         fields: The names of the fields that the frames hold.
@@ -272,16 +296,50 @@ class Problem:
     fields: tuple[str, ...] = ()
     units: UnitsData = UnitsData()
     physical: bool = False
+    specific_weight: float | None = None
+    gives_heads: bool = False
+
+    @property
+    def is_map(self) -> bool:
+        """Whether the mesh is a layer seen from above."""
+        return any(self.by_region("thickness"))
+
+    @property
+    def is_unconfined(self) -> bool:
+        """Whether some ground has a water table."""
+        return any(region.unconfined for region in self.regions)
+
+    @property
+    def free_surfaces(self) -> dict[int, FreeSurface]:
+        """Each lake's, by the number of its boundary."""
+        return {i: each.surface for i, each in enumerate(self.boundaries) if each.surface}
+
+    @property
+    def has_water_content(self) -> bool:
+        """Whether the water in some cells differs from their pore volume."""
+        return self.is_unconfined or bool(self.free_surfaces)
+
+    @property
+    def has_free_boundaries(self) -> bool:
+        """Whether the flow itself decides where the ground is wet, which faces and wells pass
+        water, or how high a lake stands."""
+        return (
+            self.has_water_content
+            or any(each.seepage or "bottom" in each.values for each in self.boundaries)
+            or any(well.lowest_head is not None for well in self.wells)
+        )
 
     @property
     def flow_has_time_derivative(self) -> bool:
         """Whether the flow's equations have a time derivative."""
-        return self.has("storage") or self.fluid.inertia
+        return self.has("storage") or self.fluid.inertia or self.has_water_content
 
     @property
     def has_initial_flow(self) -> bool:
         """Whether the case gives some of the flow's initial state."""
-        return any(any(self.by_region(name)) for name in keys.of_regions(Role.INITIAL, Owner.FLOW))
+        names = keys.of_regions(Role.INITIAL, Owner.FLOW)
+        has_level = any(each.initial_head is not None for each in self.free_surfaces.values())
+        return has_level or any(any(self.by_region(name)) for name in names)
 
     @cached_property
     def flow_varies(self) -> bool:
@@ -301,12 +359,13 @@ class Problem:
         """Whether some of the flow's initial state is left to the steady flow."""
         if not (self.flow_varies and self.flow_has_time_derivative):
             return True
-        return any(map(self._lacks_initial_state, self.regions))
+        lacks_level = any(each.initial_head is None for each in self.free_surfaces.values())
+        return lacks_level or any(map(self._lacks_initial_state, self.regions))
 
     def _lacks_initial_state(self, region: RegionData) -> bool:
         if region.brinkman:
             return self.fluid.inertia and "initial_velocity" not in region.values
-        stores = not region.values.get("storage", NOTHING).is_zero
+        stores = bool(region.unconfined) or not region.values.get("storage", NOTHING).is_zero
         return stores and "initial_pressure" not in region.values
 
     def varies(self, name: str) -> bool:
@@ -336,10 +395,8 @@ class Problem:
     def needs_mumps(self) -> bool:
         """Whether the flow's matrix may be factored, and the case names no other package."""
         options = {name.removeprefix("flow_"): value for name, value in self.petsc.items()}
-        factored = self.flow_solver != "fieldsplit" and options.get("pc_type", "lu") in (
-            "lu",
-            "cholesky",
-        )
+        is_direct = self.flow_solver != "fieldsplit" or self.has_free_boundaries
+        factored = is_direct and options.get("pc_type", "lu") in ("lu", "cholesky")
         return factored and options.get("pc_factor_mat_solver_type", "mumps") == "mumps"
 
     @property
@@ -351,12 +408,12 @@ class Problem:
         """A copy whose regions, boundaries and wells hold that solute's coefficients too."""
         regions = zip(self.regions, solute.regions, strict=True)
         boundaries = zip(self.boundaries, solute.boundaries, strict=True)
-        wells = zip(self.wells, solute.wells, strict=True)
+        wells = zip(self.wells, solute.wells, solute.mass_rates, strict=True)
         return replace(
             self,
             regions=tuple(replace(r, values=r.values | own) for r, own in regions),
             boundaries=tuple(replace(b, values=b.values | own) for b, own in boundaries),
-            wells=tuple(replace(well, concentration=own) for well, own in wells),
+            wells=tuple(replace(well, concentration=c, mass_rate=m) for well, c, m in wells),
         )
 
     def per_solute(self) -> list["Problem"]:
@@ -374,7 +431,7 @@ class Problem:
     def time_dependent_solute_data(self) -> list[Coefficient]:
         """A solute's loads and boundary values that depend on time, each once; see `for_solute`."""
         data = [coefficient for name in keys.SOLUTE_LOADS for coefficient in self.by_region(name)]
-        data += [well.concentration for well in self.wells]
+        data += [datum for well in self.wells for datum in (well.concentration, well.mass_rate)]
         data += self.on_boundaries(*keys.of_boundaries(Role.LOAD, Owner.SOLUTE))
         return _time_dependent(data)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from brinkflow.casefile import density, exact, physical
+from brinkflow.casefile import density, exact, free_boundaries, physical
 from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.case import (
@@ -22,6 +22,7 @@ from brinkflow.casefile.case import (
 )
 from brinkflow.casefile.coefficient import (
     NOT_NEGATIVE,
+    NOTHING,
     POSITIVE,
     Coefficient,
 )
@@ -31,7 +32,8 @@ from brinkflow.casefile.epoch import Epoch
 from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.load import with_all_tables
-from brinkflow.casefile.outputs import with_answers
+from brinkflow.casefile.maps import for_whole_layer
+from brinkflow.casefile.outputs import with_outputs
 from brinkflow.casefile.problem import (
     FLOW_CONDITIONS,
     BoundaryData,
@@ -146,6 +148,7 @@ def _check_whole(reader: Reader, case: Case, problem: Problem) -> None:
                 f'`{start}` or data that change, such as a rate of "-1 * (t > 0)"; or remove it.',
                 storage.key,
             )
+    free_boundaries.check_yield(case, problem)
     physical.check_unit_of_mass(case, problem)
     physical.check_porosity(case, problem)
 
@@ -166,6 +169,10 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
         choices = case.discretization
         variant = chosen_word(choices, "variant", "discretization")
         steady = _steady(case)
+        boundaries = tuple(
+            _boundary(reader, fluid, regions, *item) for item in _named(case.boundary, "boundary")
+        )
+        wells = tuple(_well(reader, fluid, *item) for item in _named(case.well, "well"))
         problem = Problem(
             file=file,
             mesh=mesh,
@@ -178,12 +185,9 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
             weight=fluid.weight,
             regions=regions,
             beavers_joseph=_slip(reader, case),
-            boundaries=tuple(
-                _boundary(reader, fluid, regions, *item)
-                for item in _named(case.boundary, "boundary")
-            ),
-            wells=tuple(_well(reader, fluid.in_time, *item) for item in _named(case.well, "well")),
-            solutes=read_solutes(reader, case, regions, in_time=not steady),
+            boundaries=boundaries,
+            wells=wells,
+            solutes=read_solutes(reader, case, regions, wells, in_time=not steady),
             named=bool(case.solute),
             steady=steady,
             limiter=flag(case.transport.limiter, "transport.limiter"),
@@ -196,16 +200,20 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
             fluid=fluid.data,
             units=reader.units,
             physical=is_physical(case),
+            specific_weight=fluid.specific_weight,
+            gives_heads=physical.gives_heads(case),
         )
         physical.check_not_per_second(problem, fluid.viscosity)
         if problem.flow_varies and "water" in case.solute:
             raise InputError(
                 "the history of a flow in time uses this name. Choose another.", "solute.water"
             )
+        if case.time and case.time.scheme is None:
+            problem = free_boundaries.with_default_scheme(problem)
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
         exact.check_derivatives(problem)
-        problem = with_averaging(problem)
-        problem = with_answers(problem, reader, case.output.fields, _named(case.profile, "profile"))
+        problem = with_averaging(for_whole_layer(problem) if problem.is_map else problem)
+        problem = with_outputs(problem, reader, case.output.fields, _named(case.profile, "profile"))
     check_reach(problem)
     return problem
 
@@ -294,6 +302,9 @@ def _region(reader: Reader, fluid: FluidReader, name: str, region: Region) -> Re
         is_left_out = quantity not in given and model in declared.models
         if is_left_out and (default := reader.default(declared, f"{key}.{quantity}")):
             values[quantity] = default
+    unconfined = free_boundaries.is_unconfined(fluid, region, model, given, key)
+    if unconfined:
+        values.setdefault("specific_yield", values["porosity"])
     if region.exact is not None:
         here = f"{key}.exact"
         for part, declared in quantities_of(Exact).items():
@@ -305,7 +316,8 @@ def _region(reader: Reader, fluid: FluidReader, name: str, region: Region) -> Re
         weight = fluid.weight or (0,) * reader.dim
         implied = exact.implied_by_flow(values, weight, inertia or 0, fluid.data.symmetric, here)
         values = values | implied | given
-    return RegionData(name, _where(reader, region.where, key), model == "brinkman", values)
+    where = _where(reader, region.where, key)
+    return RegionData(name, where, model == "brinkman", values, unconfined)
 
 
 def _boundary(
@@ -326,6 +338,9 @@ def _boundary(
             exact_conditions[quantity] = here
         else:
             given |= fluid.quantities(declarations[spelling], quantity, value, here)
+    if bottom := given.get("bottom"):
+        given["bottom"] = fluid.pressure(bottom)
+    free_boundaries.check_conditions(boundary, given.keys() | exact_conditions, regions, key)
     values: dict[str, ByRegion] = {}
     for condition, here in exact_conditions.items():
         values[condition] = tuple(
@@ -335,10 +350,17 @@ def _boundary(
     for quantity, declared in declarations.items():
         if coefficient := given.get(quantity) or reader.default(declared, f"{key}.{quantity}"):
             values[quantity] = SameInAllRegions(coefficient, len(regions))
-    return BoundaryData(name, _where(reader, boundary.where, key), values, bool(exact_conditions))
+    return BoundaryData(
+        name,
+        _where(reader, boundary.where, key),
+        values,
+        is_exact=bool(exact_conditions),
+        seepage=free_boundaries.seeps(fluid, boundary, key),
+        surface=free_boundaries.free_surface(reader, fluid, boundary, key),
+    )
 
 
-def _well(reader: Reader, in_time: bool, name: str, well: Well) -> WellData:
+def _well(reader: Reader, fluid: FluidReader, name: str, well: Well) -> WellData:
     key = f"well.{name}"
     if well.screen is None:
         at = [reader.point(well.at, f"{key}.at")]
@@ -352,9 +374,13 @@ def _well(reader: Reader, in_time: bool, name: str, well: Well) -> WellData:
         ]
         if at[0] == at[1]:
             raise InputError("its ends are one point. Part them, or give `at`.", f"{key}.screen")
-    middle = tuple((first + last) / 2 for first, last in zip(at[0], at[-1], strict=True))
-    rate = reader.quantity(quantities_of(Well)["rate"], well.rate, f"{key}.rate", in_time, middle)
-    return WellData(name, tuple(at), rate)
+    data = WellData(name, tuple(at), NOTHING)
+    given = 0 if well.rate is None and well.mass_rate is not None else well.rate
+    declared = quantities_of(Well)["rate"]
+    rate = reader.quantity(declared, given, f"{key}.rate", fluid.in_time, data.middle)
+    radius = None if well.radius is None else reader.number(well.radius, f"{key}.radius", POSITIVE)
+    lowest_head = free_boundaries.lowest_head(reader, fluid, well, key)
+    return replace(data, rate=rate, radius=radius, lowest_head=lowest_head)
 
 
 def _slip(reader: Reader, case: Case) -> Coefficient:

@@ -12,15 +12,17 @@ from brinkflow.casefile.problem import (
     NOTHING,
     SOLUTE_CONDITIONS,
     ByRegion,
+    Point,
     RegionData,
     SameInAllRegions,
     SoluteData,
+    WellData,
 )
 from brinkflow.casefile.quantities import solute_quantities
 from brinkflow.casefile.values import Reader, flag
 from brinkflow.core import limits
 from brinkflow.core.errors import InputError, suggest
-from brinkflow.core.expressions.graph import ZERO, solutes_in
+from brinkflow.core.expressions.graph import ZERO, Concentration, solutes_in, symbol
 from brinkflow.core.expressions.parser import RESERVED
 
 #: What follows a solute's name in that of its second field.
@@ -62,13 +64,20 @@ def solute_names(reader: Reader, case: Case) -> list[str]:
 
 
 def read_solutes(
-    reader: Reader, case: Case, regions: tuple[RegionData, ...], in_time: bool
+    reader: Reader,
+    case: Case,
+    regions: tuple[RegionData, ...],
+    wells: tuple[WellData, ...],
+    in_time: bool,
 ) -> tuple[SoluteData, ...]:
     """The coefficients of all solutes. `in_time` tells whether their data may use t."""
     if case.solute and case.transport.exact is not None:
         raise InputError("each solute has its own. Move it to [solute.NAME].", "transport.exact")
     tables = zip(reader.solutes, case.solute.values() or [Solute()], strict=True)
-    return tuple(_SoluteReader(reader, case, *table, in_time).data(regions) for table in tables)
+    places = [well.middle for well in wells]
+    return tuple(
+        _SoluteReader(reader, case, *table, in_time).data(regions, places) for table in tables
+    )
 
 
 class _SoluteReader:
@@ -82,7 +91,7 @@ class _SoluteReader:
         self._in_time = in_time
         self._mobile = flag(table.mobile, f"solute.{name}.mobile")
 
-    def data(self, regions: tuple[RegionData, ...]) -> SoluteData:
+    def data(self, regions: tuple[RegionData, ...], well_places: list[Point]) -> SoluteData:
         case = self._case
         inside = tuple(map(self._region, regions, case.region.values()))
         boundaries = tuple(
@@ -90,10 +99,14 @@ class _SoluteReader:
             for name, boundary in case.boundary.items()
         )
         wells = tuple(self._well(well, f"well.{name}") for name, well in case.well.items())
+        mass_rates = tuple(
+            self._mass_rate(well, at, f"well.{name}.mass_rate")
+            for (name, well), at in zip(case.well.items(), well_places, strict=True)
+        )
         signed = flag(case.transport.signed, "transport.signed")
         if self._table.signed is not None:
             signed = flag(self._table.signed, f"solute.{self._name}.signed")
-        return SoluteData(self._name, self._mobile, inside, boundaries, wells, signed)
+        return SoluteData(self._name, self._mobile, inside, boundaries, wells, mass_rates, signed)
 
     def _entry(self, declared: Quantity, value: Any, key: str) -> _Entry | None:
         """This solute's part of a key's value; None if the key gives it none.
@@ -160,6 +173,8 @@ class _SoluteReader:
         if (source := given.get("solute_source")) and solutes_in(*source.components):
             given["solute_source"] = NOTHING
             given["reaction"] = source
+        if fixed := given.get("fixed_concentration"):
+            given |= self._held_at(fixed)
 
         values = defaults | given
         if solution := self._of_transport("exact"):
@@ -168,6 +183,16 @@ class _SoluteReader:
                 known["exact_velocity"] = Coefficient("", (ZERO,) * self._reader.dim)
             values = values | exact.implied_by_transport(known, solution, self._reader.dim) | given
         return values
+
+    def _held_at(self, fixed: Coefficient) -> dict[str, Coefficient]:
+        """The coefficients that hold a region at a concentration.
+
+        It starts there, and relaxes to it by the reaction `fixed` - c. The solver multiplies that
+        by a rate far beyond any other of the case.
+        """
+        c = symbol(Concentration(self._reader.solutes.index(self._name)))
+        relaxation = Coefficient(fixed.key, (fixed.components[0] - c,))
+        return {"initial": fixed, "solute_source": NOTHING, "reaction": relaxation}
 
     def _of_transport(self, name: str) -> Coefficient | None:
         """A quantity from the solute's own table, or else from [transport]."""
@@ -182,6 +207,12 @@ class _SoluteReader:
         value = declared.default if well.concentration is None else well.concentration
         entry = self._entry(declared, value, key)
         return self._coefficient(declared, entry) if entry else NOTHING
+
+    def _mass_rate(self, well: Well, place: Point, key: str) -> Coefficient:
+        """The rate at which a well adds solute without water."""
+        declared = quantities_of(Well)["mass_rate"]
+        entry = self._entry(declared, well.mass_rate, key)
+        return self._reader.quantity(declared, *entry, self._in_time, place) if entry else NOTHING
 
     def _boundary(
         self, boundary: Boundary, key: str, regions: tuple[dict[str, Coefficient], ...]

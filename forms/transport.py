@@ -151,6 +151,8 @@ def boundary(elements: Elements) -> NamedForm:
         is_fixed: 1 where c = c_b is a Dirichlet condition, and 0 where c_b only flows in.
         penalty: The weight of c - c_b in a Dirichlet condition.
         rejection: The share of its solute that leaving water leaves behind.
+        rain, evaporation: On a free surface, the speeds of the water that enters, and of that which
+            leaves without solute. u·n is their difference, plus the overflow.
     """
     subcell = Subcell(elements)
     (_, z, c, c_b), (psi, _, q, functionals) = _face_arguments(subcell)
@@ -160,6 +162,8 @@ def boundary(elements: Elements) -> NamedForm:
     is_fixed = subcell.coefficient(elements.constant())
     penalty = subcell.coefficient(elements.constant())
     rejection = subcell.coefficient(elements.constant())
+    rain = subcell.coefficient(elements.constant())
+    evaporation = subcell.coefficient(elements.constant())
     n = subcell.n
     ds = subcell.measure("ds", 2 * elements.degree + finer(elements).degree)(PRIMAL)
 
@@ -168,8 +172,10 @@ def boundary(elements: Elements) -> NamedForm:
     # both. In its model all of the error is unresolved. The rest, which a source in a Brinkman
     # region leaves, is water that the flow's equations let through, and needs no correction.
     correction = -unresolved * c / 2
-    outflow = (1 - rejection) * positive(un) * c + correction
-    inflow = -positive(-un) * c_b
+    entering = ufl.conditional(rain + evaporation > 0, rain, positive(-un))
+    leaving = un + entering - evaporation
+    outflow = (1 - rejection) * leaving * c + correction
+    inflow = -entering * c_b
     # A fixed concentration is the trace in the equation for g. Without diffusion it acts on inflow
     # alone.
     fixed_trace = is_fixed * (c_b - c) * dot(psi, n)
@@ -187,6 +193,8 @@ def boundary(elements: Elements) -> NamedForm:
         "fixed": is_fixed,
         "penalty": penalty,
         "rejection": rejection,
+        "rain": rain,
+        "evaporation": evaporation,
     }
     return NamedForm(form, coefficients)
 

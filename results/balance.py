@@ -13,7 +13,6 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.results.outlines import boundary_tables, region_tables
 from brinkflow.solver.flow.accuracy import MAX_RELATIVE_ERROR, likely_cause, must_balance
-from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -46,10 +45,17 @@ def measure_flow(
             'that falls with the mesh size. The "consistent" variant balances to rounding.',
             imbalance,
         )
+    leak_flux = {}
+    if flow.leak is not None:
+        leaving = region_sums(problem, mesh, 0.0 - flow.leak[:, 0] * mesh.volume)
+        leak_flux = {r.name: leaving[r.name] for r in problem.regions if "leakance" in r.values}
+    lakes = [problem.boundaries[number].name for number in problem.free_surfaces]
     return {
         **boundary_tables(problem.boundaries, mesh, elements, flow),
         "interface_flux": float(into_ground),
         **region_tables(problem.regions, mesh, elements, flow, largest_flux),
+        "leak_flux": leak_flux,
+        "level": dict(zip(lakes, flow.levels.tolist(), strict=True)),
         "mean_pressure": {name: pressures[name] / volumes[name] for name in volumes},
         "imbalance": imbalance,
         "unknowns": flow.unknowns,
@@ -84,17 +90,19 @@ def balance_residual_and_flux(
     source = sum(robin_sources, start=data.source[:, : elements.interior])
     residual = spaces.divergence(mesh.x, elements, flow.velocity_dofs, points)
     residual -= source @ simplex.legendre(degree - 1, points)
-    residual -= data.well_density()[:, None]
+    drained = np.zeros(mesh.count) if flow.drained is None else flow.drained
+    residual -= (data.well_density() + drained)[:, None]
     in_subcells = abs(residual) @ weights * mesh.volume
 
     normal = flow.normal_velocity(mesh, elements)
     jump = normal + mesh.across(normal)
     jump[mesh.outer] -= data.normal[:, : elements.modes]
-    jump[data.condition == Condition.PRESSURE] = 0
+    jump[(mesh.boundary >= 0) & ~data.has_given_velocity] = 0
     points, weights = elements.face_rule(2 * degree + 2)
     on_faces = abs(jump @ simplex.legendre(degree, points)) @ weights * mesh.area
 
     fluxes = [normal[:, 0] * mesh.area, spaces.dual_flows(mesh, elements, flow.velocity_dofs)]
     fluxes += [density[:, 0] * mesh.volume for density in (data.source, *robin_sources)]
+    fluxes.append(drained * mesh.volume)
     largest_residual = largest(mesh.comm, np.r_[in_subcells, on_faces])
     return largest_residual, largest(mesh.comm, np.concatenate(fluxes))

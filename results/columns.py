@@ -26,6 +26,14 @@ WATER_BOUNDARY = "water.boundary"
 WATER_WELL = "water.well"
 WATER_STORED = "water.stored"
 PRESSURE_PROBE = "pressure.probe"
+#: With gravity, the heads at the probes and in the wells that have a radius; and the lakes' levels.
+HEAD_PROBE = "head.probe"
+HEAD_WELL = "head.well"
+LEVEL = "level"
+#: The concentration of the water in a well.
+IN_WELL = "concentration.well"
+#: A history that has gone on from an earlier release has these only from there on.
+LATER = (HEAD_PROBE, HEAD_WELL, LEVEL, IN_WELL)
 
 
 class Column(NamedTuple):
@@ -61,8 +69,13 @@ def read_headings(headings: Collection[str]) -> dict[str, Column]:
 
     totals = [Column(None, TIME), Column(None, DATE), Column(None, WATER_STORED)]
     totals += [Column(solute, term) for solute in solutes for term in (MASS, *BUDGET_TERMS)]
-    at_places = [Column(solute, place) for solute in solutes for place in (BOUNDARY, WELL, PROBE)]
-    at_places += [Column(None, place) for place in (WATER_BOUNDARY, WATER_WELL, PRESSURE_PROBE)]
+    at_places = [
+        Column(solute, place) for solute in solutes for place in (BOUNDARY, WELL, PROBE, IN_WELL)
+    ]
+    at_places += [
+        Column(None, place)
+        for place in (WATER_BOUNDARY, WATER_WELL, PRESSURE_PROBE, HEAD_PROBE, HEAD_WELL, LEVEL)
+    ]
 
     known = {column.heading: column for column in totals}
     for heading in headings:
@@ -71,3 +84,8 @@ def read_headings(headings: Collection[str]) -> dict[str, Column]:
             if heading.startswith(prefix):
                 known.setdefault(heading, column._replace(name=heading.removeprefix(prefix)))
     return {heading: known[heading] for heading in headings if heading in known}
+
+
+def later_headings(headings: Collection[str]) -> set[str]:
+    """Those of a history's headings whose quantities are among `LATER`."""
+    return {name for name, column in read_headings(headings).items() if column.quantity in LATER}

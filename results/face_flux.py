@@ -35,6 +35,7 @@ class FaceFlux:
         space = solute.space
         mesh = solute.space.mesh
         self._solute = solute
+        self._flow = flow
         self._limits = _limits_with_inflow(solute)
         self._normal_velocity = flow.normal_velocity(mesh, space.elements)
         self._scheme_flux = outward_flux(solute.operator, flow, solute.c)
@@ -54,7 +55,7 @@ class FaceFlux:
         un = at_profile_points(profile_points, self._normal_velocity)
         here = at_profile_points(profile_points, self._here).clip(*self._solute.limits)
         beyond = at_profile_points(profile_points, self._beyond).clip(*self._limits)
-        advective = upwind_flux(un, here, beyond, operator.assembly.rejection[subcells])
+        advective = upwind_flux(operator.cells, self._flow, subcells, un, here, beyond)
         return flux.clip(advective - self._most_in[subcells], advective + self._most_out[subcells])
 
     def _diffusion_bounds(self, reported: Floats) -> tuple[Floats, Floats]:

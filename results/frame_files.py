@@ -45,6 +45,7 @@ class FrameFiles:
         vectors = {"velocity", *(names.diffusive_flux for names in solute_names(problem))}
         self._document = xdmf.Document(folder, vectors, self.solution.grid_size)
         self._fields = problem.fields
+        self._is_unconfined = problem.is_unconfined
         self._flow_varies = problem.flow_varies
         self._times_asked = (problem.schedule and problem.schedule.frames) or ()
         numbers = [int(frame.flow.rpartition("/")[2]) for frame in frames if frame.flow]
@@ -73,7 +74,9 @@ class FrameFiles:
         fields = frame.concentrations | observation.diffusive_fluxes(self._fields)
         solute_group = self._write(f"/solute/{len(self.frames)}", fields, frame.bounds, durable)
         self.frames.append(
-            xdmf.Frame(observation.time, self._flow_group, solute_group, self._fields)
+            xdmf.Frame(
+                observation.time, self._flow_group, solute_group, self._fields, self._is_unconfined
+            )
         )
 
     def list_all(self) -> None:

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.casefile.outputs import FLOW_FIELDS
 from brinkflow.core.arrays import Floats
 from brinkflow.forms.elements import Elements, elements_of
 from brinkflow.meshes.split import SplitMesh
@@ -15,6 +14,7 @@ from brinkflow.results.finished_run import FinishedRun
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.solution import output_nodes
 from brinkflow.results.stored_subcells import StoredSubcells, read_by_subcell
+from brinkflow.results.xdmf import is_of_flow
 
 #: The mesh on which frames lie: that of a solve, or one read from a folder.
 Subcells = SplitMesh | StoredSubcells
@@ -142,7 +142,10 @@ class StoredFrames(Frames):
             for name, dataset in datasets.items()
         }
         # The order of a run's own last frame: the flow, the concentrations, then their fluxes.
-        order = sorted(fields, key=lambda name: 0 if name in FLOW_FIELDS else fields[name].shape[1])
+        order = sorted(
+            fields,
+            key=lambda name: 0 if is_of_flow(name, datasets[name]) else fields[name].shape[1],
+        )
         bounds = run.share(lambda: {name: run.solution.bounds(datasets[name]) for name in order})
         return FrameFields(
             {name: fields[name] for name in order},

@@ -56,6 +56,18 @@ class History:
         self.headings = [columns.TIME] if problem.transports else []
         for by_attribute in (*self._of_solutes, self._of_water):
             self.headings += [heading for each in by_attribute.values() for heading in each]
+        for solute, by_attribute in zip(solute_names(problem), self._of_solutes, strict=True):
+            by_attribute["in_wells"] = at(solute.concentration, columns.IN_WELL, wells)
+            self.headings += by_attribute["in_wells"]
+        if problem.flow_varies and problem.specific_weight:
+            with_radius = [well.name for well in problem.wells if well.radius]
+            heads = {
+                "probe_heads": at(None, columns.HEAD_PROBE, problem.probes),
+                "well_heads": at(None, columns.HEAD_WELL, with_radius),
+                "levels": at(None, columns.LEVEL, [boundaries[i] for i in problem.free_surfaces]),
+            }
+            self._of_water |= heads
+            self.headings += [heading for each in heads.values() for heading in each]
         if self._epoch and self.headings:
             self.headings.append(columns.DATE)
 
@@ -71,7 +83,7 @@ class History:
             _fill(row, self._of_water, water)
         if self._epoch:
             row[columns.DATE] = self._epoch.date(time)
-        return row
+        return {heading: row[heading] for heading in self.headings}
 
 
 def _fill(row: dict[str, Any], by_attribute: dict[str, list[str]], observation: object) -> None:

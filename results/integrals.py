@@ -12,7 +12,7 @@ from brinkflow.results.balance import region_sums
 from brinkflow.solver.algebra.blocks import batches
 from brinkflow.solver.flow.flow import Flow, floating_mean
 from brinkflow.solver.sampling.sampler import Sampler
-from brinkflow.solver.transport.space import capacity
+from brinkflow.solver.transport.pore_water import capacity
 
 
 def _subcell_means(sampler: Sampler, function: Callable[[Ints, Floats], Floats]) -> Floats:
@@ -105,20 +105,24 @@ def transport_errors(
     }
 
 
-def plume_moments(sampler: Sampler, unlimited: Floats, limited: Floats) -> dict[str, Any]:
+def plume_moments(
+    sampler: Sampler, extra_water: Floats | None, unlimited: Floats, limited: Floats
+) -> dict[str, Any]:
     """The "centroid" and the "covariance" of the solute's mass, Rφ c; None without any. Collective.
 
     They are those of the scheme's `unlimited` concentration, since the limiter would shift them.
     But if undershoots cancel half of that one's mass, they are those of the `limited`
     concentration.
     """
-    moments = _spatial_moments(sampler, unlimited, least_net_fraction=0.5)
+    moments = _spatial_moments(sampler, extra_water, unlimited, least_net_fraction=0.5)
     if moments["centroid"] is None:
-        return _spatial_moments(sampler, limited, least_net_fraction=1e-10)
+        return _spatial_moments(sampler, extra_water, limited, least_net_fraction=1e-10)
     return moments
 
 
-def _spatial_moments(sampler: Sampler, c: Floats, least_net_fraction: float) -> dict[str, Any]:
+def _spatial_moments(
+    sampler: Sampler, extra_water: Floats | None, c: Floats, least_net_fraction: float
+) -> dict[str, Any]:
     """The moments of one concentration. They are None unless |∫ Rφ c| exceeds this fraction of
     ∫ Rφ |c|."""
     mesh, elements = sampler.mesh, sampler.elements
@@ -128,7 +132,9 @@ def _spatial_moments(sampler: Sampler, c: Floats, least_net_fraction: float) -> 
     gross_mass = 0.0
     for batch in batches(mesh.count, 16 * len(points)):
         subcells = mesh.everywhere[batch]
-        density = capacity(sampler, subcells) * elements.values(c[batch], points)[..., 0]
+        density = (
+            capacity(sampler, subcells, extra_water) * elements.values(c[batch], points)[..., 0]
+        )
         masses = (density * weights * mesh.volume[batch, None]).ravel()
         x = np.reshape(mesh.points(subcells, points), (mesh.dim, -1))
         m = np.vstack([np.ones(masses.size), x - origin[:, None]])

@@ -74,6 +74,7 @@ def region_tables(
 
     densities = [flow.data.source[:, 0], flow.data.well_density()]
     densities += [each[:, 0] for each in (flow.leak, flow.released) if each is not None]
+    densities += [] if flow.drained is None else [flow.drained]
     added = mesh.volume * np.array(densities).clip(0).sum(axis=0)
     withdrawn = mesh.volume * (-np.array(densities)).clip(0).sum(axis=0)
     by_zone = {

@@ -45,11 +45,13 @@ class Profiles:
         if not self._profiles:
             return []
         mesh = self._mesh
-        fields = {name: field[:, 0] for name, field in (flow.fields() | concentrations).items()}
+        of_flow = flow.fields()
+        fields = {name: field[:, 0] for name, field in (of_flow | concentrations).items()}
         for i, axis in enumerate(AXES[: mesh.dim]):
-            fields[f"velocity_{axis}"] = flow.velocity[:, i]
+            fields[f"velocity_{axis}"] = of_flow["velocity"][:, i]
         if any(profile.ends is None for profile, _ in self._profiles):
             normal_velocity = flow.normal_velocity(mesh, self._elements)
+            per_thickness = flow.per_thickness(np.tile(self._elements.one, (mesh.count, 1, 1)))
             traction = self._traction_of_open_water(flow.traction)
             face_fluxes = {
                 each.names.face_flux: each.face_flux(flow, concentrations[each.names.concentration])
@@ -68,6 +70,10 @@ class Profiles:
                 values["normal_velocity"] = at_profile_points(points, normal_velocity)
                 values["shear_stress"] = self._shear_stress(points, traction)
                 values |= {heading: flux(points) for heading, flux in face_fluxes.items()}
+                for heading in ("normal_velocity", *face_fluxes):
+                    values[heading] = values[heading] * at_profile_points(
+                        points, per_thickness[:, 0]
+                    )
             if parts := mesh.comm.gather((points.rows, values)):
                 rows += [(profile.name, time, *cells) for cells in self._cells(points, parts)]
         return rows

@@ -23,7 +23,7 @@ from brinkflow.results.checkpoint import (
     read_fields,
     read_header,
 )
-from brinkflow.results.columns import DATE
+from brinkflow.results.columns import DATE, later_headings
 from brinkflow.results.folder import CHECKPOINT, HISTORY, MESH, PROFILES, XDMF, Folder, part_name
 from brinkflow.results.history import History
 from brinkflow.results.slabs import Slabs
@@ -203,8 +203,10 @@ def _check_fit(
 
 def _check_identity(folder: Folder, expected: dict[str, Any], record: dict[str, Any]) -> None:
     """What the record does not know, and has as None, may be anything."""
-    if DATE not in record["columns"]:  # the history may get its dates now
-        expected = expected | {"columns": [each for each in expected["columns"] if each != DATE]}
+    new = {DATE, *later_headings(expected["columns"])} - set(
+        record["columns"]
+    )  # these may begin now
+    expected = expected | {"columns": [each for each in expected["columns"] if each not in new]}
     for name, key, what in (
         ("mesh", "mesh", "the mesh, or the regions on it, are not those"),
         ("degree", "discretization.degree", f"the degree is not {record['degree']}, that"),

@@ -21,6 +21,7 @@ from brinkflow.meshes.zones import rows_by_name
 from brinkflow.results import integrals
 from brinkflow.results.face_flux import FaceFlux
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.flow.layer import per_thickness
 from brinkflow.solver.models.solute import Solute, SoluteObservation
 from brinkflow.solver.sampling.profile_points import ProfilePoints
 from brinkflow.solver.transport.bounds import Bounds
@@ -129,7 +130,7 @@ class _Solved(ReportedSolute):
         return self._solute.limits
 
     def diffusive_flux(self) -> Floats:
-        return self._solute.diffusive_flux()
+        return per_thickness(self._solute.sampler, self._solute.diffusive_flux())
 
     def face_flux(self, flow: Flow, concentration: Floats) -> Callable[[ProfilePoints], Floats]:
         solute = self._solute
@@ -139,7 +140,9 @@ class _Solved(ReportedSolute):
     def plume(self) -> dict[str, Any]:
         solute = self._solute
         unlimited = solute.unlimited()[:, None]
-        return integrals.plume_moments(solute.sampler, unlimited, solute.concentration())
+        return integrals.plume_moments(
+            solute.sampler, solute.space.extra_water, unlimited, solute.concentration()
+        )
 
     def budgets(self) -> dict[str, Any]:
         solute = self._solute
@@ -170,6 +173,7 @@ class _Absent(ReportedSolute):
             boundaries=np.zeros(len(problem.boundaries)),
             wells=np.zeros(len(problem.wells)),
             probes=np.zeros(len(problem.probes)),
+            in_wells=np.zeros(len(problem.wells)),
         )
 
     def observation(self) -> SoluteObservation:

@@ -10,6 +10,7 @@ from brinkflow.core.parallel import Comm, reduce
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
 from brinkflow.results.labels import labels_of
+from brinkflow.results.levels import water_table_at, well_tables
 from brinkflow.results.monitors import ConcentrationMonitor, FlowMonitor
 from brinkflow.results.solutes import ReportedSolute
 from brinkflow.solver.flow.flow import Flow
@@ -52,6 +53,9 @@ def summarize(
         name: _flow_at(mesh.comm, probe, flow)
         for name, probe in zip(problem.probes, probes, strict=True)
     }
+    if problem.is_unconfined:
+        for name, point in problem.probes.items():
+            at_probes[name]["water_table"] = water_table_at(problem, sampler, flow, point)
     errors = integrals.flow_errors(problem, sampler.in_flow(flow.velocity).at([last.time]), flow)
 
     progress = {"time": last.time, "steps": last.steps}
@@ -79,6 +83,7 @@ def summarize(
             errors.setdefault(names.table, {}).update(found)
 
     summary["probes"] = at_probes
+    summary["wells"] = well_tables(problem, sampler, flow, solutes)
     if errors:
         summary["errors"] = errors
     return summary

@@ -18,7 +18,7 @@ import numpy as np
 
 from brinkflow.casefile.text import read_text
 from brinkflow.core.arrays import Floats
-from brinkflow.results.columns import DATE, TIME
+from brinkflow.results.columns import DATE, TIME, later_headings
 from brinkflow.results.folder import HISTORY, PROFILES, Folder
 
 #: The heading of each file's one column of text.
@@ -144,7 +144,10 @@ class GrowingTable:
         if name == TEXT[self._name]:
             return [as_text(_name_in(row[index])) for row in rows]
         values = _numbers(rows, index)
-        if self._name == HISTORY and np.isnan(values).any():
+        is_empty = np.isnan(values)
+        if self._name == HISTORY and name in later_headings(self._columns):
+            is_empty = is_empty[np.logical_or.accumulate(~is_empty)]  # from its first value on
+        if self._name == HISTORY and is_empty.any():
             raise ValueError(f"its column '{name}' has an empty cell")
         return ["" if math.isnan(value) else repr(value) for value in values.tolist()]
 

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from brinkflow.casefile.outputs import FLOW_FIELDS
+from brinkflow.casefile.outputs import FLOW_FIELDS, SATURATION
 from brinkflow.results.folder import HDF5, MESH, XDMF, Folder
 
 #: The edges whose middles follow a quadratic cell's corners.
@@ -33,18 +33,20 @@ class Frame:
     Attributes:
         flow, solute: The HDF5 groups of the flow's fields and of the solutes'; "" for none.
         fields: The names of the fields that it holds.
+        is_unconfined: Whether its "saturation" is the flow's, and no solute.
     """
 
     time: float
     flow: str
     solute: str
     fields: Sequence[str]
+    is_unconfined: bool = False
 
     def datasets(self) -> dict[str, str]:
         """The dataset of each field in `solution.h5`, by the field's name."""
+        of_flow = (*FLOW_FIELDS, SATURATION) if self.is_unconfined else FLOW_FIELDS
         return {
-            name: f"{self.flow if name in FLOW_FIELDS else self.solute}/{name}"
-            for name in self.fields
+            name: f"{self.flow if name in of_flow else self.solute}/{name}" for name in self.fields
         }
 
 
@@ -148,15 +150,23 @@ def frames_in(path: Path) -> list[Frame]:
     for grid in ElementTree.parse(path).findall("Domain/Grid/Grid"):
         flow = solute = ""
         fields = []
+        is_unconfined = False
         for attribute in grid.findall("Attribute"):
             name = attribute.attrib["Name"]
             group = attribute.findtext("DataItem", "").partition(":")[2].rpartition("/")[0]
             if group == MESH:
                 continue
             fields.append(name)
-            if name in FLOW_FIELDS:
+            if is_of_flow(name, group):
                 flow = group
+                is_unconfined |= name == SATURATION
             else:
                 solute = group
-        frames.append(Frame(float(grid.findall("Time")[0].attrib["Value"]), flow, solute, fields))
+        time = float(grid.findall("Time")[0].attrib["Value"])
+        frames.append(Frame(time, flow, solute, fields, is_unconfined))
     return frames
+
+
+def is_of_flow(name: str, path: str) -> bool:
+    """Whether the field with this name, in this group or dataset, belongs to the flow."""
+    return name in FLOW_FIELDS or (name == SATURATION and path.startswith("/flow/"))

@@ -1,7 +1,5 @@
 """Refusals of a `rejection` that can never act, and of a `storage` that no ground can have."""
 
-import math
-
 import numpy as np
 
 from brinkflow.casefile.problem import Problem, distinct
@@ -33,7 +31,10 @@ def check_rejection(view: Problem, mesh: SplitMesh) -> None:
                 continue
             faces = mesh.outer[mesh.boundary[mesh.outer] == index]
             given = boundary.values.get("velocity") or boundary.values.get("normal_velocity", ())
-            may_act[rejection.key] = False
+            may_act[rejection.key] = boundary.seepage or bool(boundary.surface)
+            for recharge in distinct(boundary.values.get("recharge", ())):
+                least, _ = bounds_on(recharge.components[0], mesh, faces, True, span)
+                may_act[rejection.key] |= not (least >= 0).all()
             for velocity in distinct(given):
                 _, most_outflow = bounds_on_outflow(velocity, mesh, faces, span)
                 may_act[rejection.key] |= not (most_outflow <= 0).all()
@@ -53,16 +54,21 @@ def check_storage(problem: Problem, sampler: Sampler) -> None:
     `storage` that does is most likely a specific storage under the wrong key. A `specific_storage`
     cannot be mistaken so, and its storativity may reach 1. Collective.
     """
-    if problem.weight is None or not problem.has("storage"):
+    weight = problem.specific_weight
+    if weight is None or not problem.has("storage"):
         return
     mesh = sampler.mesh
-    weight = math.hypot(*problem.weight)
     with collective(mesh.comm):
         storage = sampler.at_centroids("storage", mesh.everywhere)[:, 0]
         porosity = sampler.at_centroids("porosity", mesh.everywhere)[:, 0]
     # Seen from above, a region's boundary covers its plan twice.
     in_plan = mesh.on_region_boundary * mesh.area * abs(mesh.normal @ problem.weight) / weight / 2
-    of_subcells = mesh.volume, storage * weight * mesh.volume, porosity * mesh.volume, in_plan
+    volume = mesh.volume
+    if problem.is_map:  # whose storage and porosity are those of the whole layer
+        with collective(mesh.comm):
+            volume = volume * sampler.at_centroids("thickness", mesh.everywhere)[:, 0]
+        in_plan = mesh.volume
+    of_subcells = volume, storage * weight * mesh.volume, porosity * mesh.volume, in_plan
     sums = [np.bincount(mesh.region, each, len(problem.regions)) for each in of_subcells]
     for region, totals in zip(problem.regions, reduce(mesh.comm, sums).T, strict=True):
         volume, stored_per_head, pore_volume, plan_area = totals

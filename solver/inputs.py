@@ -14,6 +14,7 @@ from brinkflow.solver.flow.data import FlowData, initial_flow_data
 from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
 from brinkflow.solver.flow_checks import check_balance_in_time, check_pools_are_held
 from brinkflow.solver.idle_checks import check_rejection, check_storage
+from brinkflow.solver.level_checks import check_levels
 from brinkflow.solver.sampling.points import PointEvaluator, point_evaluator
 from brinkflow.solver.sampling.profile_points import ProfilePoints, find_profile_points
 from brinkflow.solver.sampling.sampler import Sampler
@@ -77,6 +78,7 @@ def check_coefficients(problem: Problem, sampler: Sampler, passed: Problem | Non
     for of_solute in per_solute:
         check_rejection(of_solute, sampler.mesh)
     check_storage(problem, sampler)
+    check_levels(problem, sampler)
     check_weights(problem, sampler)
     check_per_head(problem, sampler)
 

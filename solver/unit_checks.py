@@ -4,8 +4,6 @@ With `[units]` and gravity, the size of each in metres and seconds is known. In 
 metre of head is a pressure of 7e13, so the two are not to be confused by chance.
 """
 
-import math
-
 import numpy as np
 
 from brinkflow.casefile.coefficient import Coefficient
@@ -15,6 +13,7 @@ from brinkflow.casefile.units import SECONDS
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import collective, largest
+from brinkflow.solver.flow.layer import thickness
 from brinkflow.solver.sampling.ranges import bounds_on, whole_run
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -30,10 +29,10 @@ _MIN_HEAD = 1e-8
 def check_per_head(problem: Problem, sampler: Sampler) -> None:
     """Refuse a conductivity, leakance, conductance or pressure of absurd size. Collective."""
     length_unit, time_unit = problem.units.length, problem.units.time
-    if not (length_unit and time_unit and problem.weight):
+    weight = problem.specific_weight
+    if not (length_unit and time_unit and weight):
         return
     mesh = sampler.mesh
-    weight = math.hypot(*problem.weight)
     metres = METRES[length_unit]
     seconds = SECONDS[time_unit]
 
@@ -56,8 +55,11 @@ def check_per_head(problem: Problem, sampler: Sampler) -> None:
         ):
             coefficient = region.values.get(key)
             if coefficient and _is_given_as(coefficient, key):
+                subcells = np.flatnonzero(mesh.region == index)
                 with collective(mesh.comm):
-                    values = sampler.at_centroids(key, np.flatnonzero(mesh.region == index))
+                    values: Floats = sampler.at_centroids(key, subcells) / thickness(
+                        sampler, subcells
+                    )
                 check_size(coefficient, values, limit, cure)
 
     face_centroid = np.full((1, mesh.dim - 1), 1 / mesh.dim)
@@ -65,9 +67,13 @@ def check_per_head(problem: Problem, sampler: Sampler) -> None:
         faces = mesh.outer[mesh.boundary[mesh.outer] == index]
         conductances = boundary.values.get("conductance", ())
         for conductance in distinct(conductances):
-            with collective(mesh.comm):
-                values = sampler.on_face(conductances, faces, face_centroid)
-            check_size(conductance, values, _MAX_LEAKAGE, divide)
+            if _is_given_as(conductance, "conductance"):
+                with collective(mesh.comm):
+                    values = sampler.on_face(conductances, faces, face_centroid)[:, 0]
+                    values /= thickness(sampler, faces)
+                check_size(
+                    conductance, values, _MAX_LEAKAGE, "Give `hydraulic_conductance` instead."
+                )
         for pressure in distinct(boundary.values.get("pressure", ())):
             if boundary.is_exact or not _is_given_as(pressure, "pressure"):
                 continue

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from brinkflow.casefile.coefficient import Coefficient, Dependence
-from brinkflow.casefile.problem import Problem, Schedule
+from brinkflow.casefile.problem import Problem, Schedule, distinct
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.errors import InputError
 from brinkflow.core.expressions.calculus import separate
@@ -54,6 +54,8 @@ def check_values(
         _check_reactions(problem, sampler)
         for well in problem.wells:
             well.rate.evaluate({"t": _times(schedule, well.rate, _TIMES_AT_POINT)})
+        for rate in (rate for solute in problem.solutes for rate in solute.mass_rates):
+            rate.evaluate({"t": _times(schedule, rate, _TIMES_AT_POINT)})
 
 
 def check_well_concentrations(
@@ -146,7 +148,7 @@ def _check_boundaries(of_solute: Problem, sampler: Sampler) -> None:
             raise InputError(
                 "only a boundary of darcy regions takes this. Give the brinkman part a boundary of "
                 "its own.",
-                f"boundary.{boundary.name}.conductance",
+                distinct(boundary.values["conductance"])[0].key,
             )
         for key, coefficients in boundary.values.items():
             for region in np.unique(mesh.region[subcells]):

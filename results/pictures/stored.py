@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.outputs import FLOW_FIELDS
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf
@@ -59,7 +58,7 @@ class Stored:
         self.solutes = [
             name
             for name, dataset in datasets.items()
-            if name not in FLOW_FIELDS and len(solution.shape(dataset)) == 1
+            if not xdmf.is_of_flow(name, dataset) and len(solution.shape(dataset)) == 1
         ]
         self.dim = self.nodes.shape[1]
         self.axes = "".join(AXES[: self.dim])

@@ -29,6 +29,7 @@ from brinkflow.solver.budgets.reaction_history import ReactionHistory
 from brinkflow.solver.transport.bounds import SLACK, Bounds
 from brinkflow.solver.transport.budget_fluxes import BUDGET, DECAYED, GAINS, INFLOW, SOURCES
 from brinkflow.solver.transport.operators import TransportOperator
+from brinkflow.solver.transport.space import SoluteSpace
 
 #: While there is something to share, only one sweep in so many also holds back exports.
 _SHARING_SWEEPS = 4
@@ -76,13 +77,17 @@ class FluxLimiter:
         self._borders = np.flatnonzero(self._zones.region < self._zones.beyond)
         self._capacity = np.zeros(regions)
         if not is_steady:
-            local = np.bincount(mesh.region, space.subcell_capacity, regions)
-            self._capacity = reduce(mesh.comm, local)
+            self.set_capacity(space)
         self._categories = np.zeros((0, 4), int)
         # For each edge: the scheme's total; that total if c had been 1; and the correction.
         self._totals = np.zeros(len(self._borders))
         self._totals_of_one = np.zeros(len(self._borders))
         self._correction = np.zeros(len(self._borders))
+
+    def set_capacity(self, space: SoluteSpace) -> None:
+        """Take each region's present capacity. Collective."""
+        local = np.bincount(self._mesh.region, space.subcell_capacity, self._regions)
+        self._capacity = reduce(self._mesh.comm, local)
 
     def set_operator(self, operator: TransportOperator) -> None:
         """Go on in this operator's flow. Collective."""

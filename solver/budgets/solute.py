@@ -60,10 +60,9 @@ class Budget:
             passed=np.zeros(mesh.zones.count),
         )
         self.corrections = self._no_corrections
-        self._zone_masses = BlockSparseMatrix(
-            space.kernels, mesh.zones.count
-        )  # maps c to each zone's ∫ Rφ c
-        self._zone_masses.add(mesh.zones.of_subcell, space.dofs, space.mass_weights)
+        #: Maps c to each zone's mass, with the pores full.
+        self._full_masses = BlockSparseMatrix(space.kernels, mesh.zones.count)
+        self._full_masses.add(mesh.zones.of_subcell, space.dofs, space.full_mass_weights)
         self._capacity = float(reduce(mesh.comm, self._zone_masses(space.one).sum()))
         self.least_scale = 0.0
         self._steady_dirichlet_correction = np.zeros(1)
@@ -183,6 +182,8 @@ class Budget:
         if self._is_steady:
             zeros = np.zeros(len(masses))
             return self.limiter.begin(bounds.bounds, zeros, zeros, zeros)
+        if self._space.extra_water is not None:
+            self.limiter.set_capacity(self._space)
         return self.limiter.begin(bounds.bounds, masses, self._excess, self._headroom)
 
     def end_limiting(self, made: Floats | None) -> None:
@@ -239,6 +240,14 @@ class Budget:
         for name, row in tables["region_budget"].items():
             self._check(row["error"], f" in the region {name}")
         return tables
+
+    def _zone_masses(self, c: Floats) -> Floats:
+        """This rank's part of each zone's mass."""
+        space = self._space
+        if space.extra_water is None:
+            return self._full_masses(c)
+        masses = np.einsum("nt,nt->n", space.mass_weights, c.take(space.dofs))
+        return self._mesh.zones.sums(slice(None), masses)
 
     def _rounding_errors(self, duration: float, bounds: Range) -> RoundingErrors:
         mesh = self._mesh

@@ -9,6 +9,7 @@ from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import SolveError
 from brinkflow.core.parallel import reduce
 from brinkflow.solver.flow.accuracy import MAX_RELATIVE_ERROR, likely_cause, must_balance
+from brinkflow.solver.flow.fields import heads_at
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.sampling.points import PointEvaluator
@@ -17,6 +18,8 @@ from brinkflow.solver.sampling.points import PointEvaluator
 WATER_TERMS = {"inflow": 1, "outflow": -1, "sources": 1, "sinks": -1}
 #: Over a run, the rounding of a stored pressure may add up to this fraction of it.
 PRESSURE_ROUNDING = 1e-12
+#: And that of a water content to this fraction.
+_WATER_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -27,12 +30,18 @@ class WaterObservation:
         boundaries, wells: The rate at which water leaves by each.
         stored: The volume that storage has taken up since t = 0.
         probes: The pressure at each.
+        levels: Those of the free surfaces.
+        probe_heads: The head at each probe; none without gravity.
+        well_heads: The head in each well that has a radius; none without gravity.
     """
 
     boundaries: Floats
     wells: Floats
     stored: float
     probes: Floats
+    levels: Floats
+    probe_heads: Floats
+    well_heads: Floats
 
 
 class WaterBudget:
@@ -41,6 +50,7 @@ class WaterBudget:
     Args:
         flow: The present one.
         initial_pressure: Πp at t = 0; shape (subcells, interior).
+        initial_water: `Flow.extra_water` at t = 0.
         saved: What `state` gave in the run that this one goes on from; empty for a new run.
 
     Attributes:
@@ -53,6 +63,7 @@ class WaterBudget:
         probes: list[PointEvaluator],
         flow: Flow,
         initial_pressure: Floats,
+        initial_water: Floats | None,
         saved: dict[str, Any],
     ) -> None:
         self._problem = solver.problem
@@ -62,6 +73,7 @@ class WaterBudget:
         self._hydrostatic = solver.forcings.first.reference
         self._probes = probes
         self._initial_pressure = initial_pressure
+        self._initial_water = initial_water
         self._terms = np.array(saved.get("budget", [0.0] * len(WATER_TERMS)))
         #: The volume that has gone through or round the mesh.
         self._circulated = saved.get("circulated", 0.0)
@@ -113,7 +125,18 @@ class WaterBudget:
             np.array(rest) + 0.0, [count, count + len(wells)]
         )
         stored += self._carried_over
-        self.observation = WaterObservation(by_boundary, by_well, stored, at_probes)
+        problem = self._problem
+        probe_heads: Floats = np.zeros(0)
+        well_heads: Floats = np.zeros(0)
+        if problem.specific_weight:
+            probe_heads = heads_at(problem, [*problem.probes.values()], at_probes)
+            in_wells = [i for i, well in enumerate(problem.wells) if well.radius]
+            if in_wells and flow.well_pressures is not None:
+                middles = [problem.wells[i].middle for i in in_wells]
+                well_heads = heads_at(problem, middles, flow.well_pressures[in_wells])
+        self.observation = WaterObservation(
+            by_boundary, by_well, stored, at_probes, flow.levels, probe_heads, well_heads
+        )
 
     def table(self) -> dict[str, float]:
         """The summary's `budget`: volumes over the whole run."""
@@ -134,13 +157,23 @@ class WaterBudget:
     def _stored(self, flow: Flow) -> tuple[float, float]:
         """This rank's part of the stored volume; and of the gross one, which counts what is gained
         and what is lost alike, and allows for the rounding of the pressure."""
+        volume = self._mesh.volume
+        net = gross = 0.0
+        if flow.extra_water is not None and self._initial_water is not None:
+            gained = (flow.extra_water - self._initial_water) * volume
+            held = abs(flow.extra_water) @ volume
+            net, gross = (
+                gained.sum(),
+                abs(gained).sum() + _WATER_ROUNDING / MAX_RELATIVE_ERROR * held,
+            )
         if self._storage is None:
-            return 0.0, 0.0
+            return net, gross
         pressure = flow.pressure[:, 0, self._sampler.elements.modes :]
         rise = self._hydrostatic.unless_rounding(pressure - self._initial_pressure)
         gained = np.einsum("nj,nj->n", self._storage[:, 0], rise)
         held = float(self._storage[:, 0, 0] @ abs(pressure[:, 0]))
-        return gained.sum(), abs(gained).sum() + PRESSURE_ROUNDING / MAX_RELATIVE_ERROR * held
+        gross += abs(gained).sum() + PRESSURE_ROUNDING / MAX_RELATIVE_ERROR * held
+        return net + gained.sum(), gross
 
     def _imbalance(self) -> float:
         return float(self._terms @ list(WATER_TERMS.values()) - self.observation.stored)

@@ -96,20 +96,25 @@ class ResidualNorm:
             pressures += [group.pressure(faces), self._cell_flux[group] / self._conductance[group]]
         self._flux = self._largest(fluxes)
         self._pressure = self._largest(pressures)
+        # The water table is placed by the whole pressure, and has its rounding errors.
+        data = [group.loads.datum for group in system.groups if group.loads.water_table]
+        self._datum = 4 * self._largest([each for each in data[:1] if each is not None])
         weights = [group.loads.weight_pressure for group in system.groups]
         self._weight_pressure = _WEIGHT_FRACTION * largest(self._comm, weights)
 
     def is_at_rest(self) -> bool:
         """Whether no flux is prescribed, and the pressure's rounding could drive every flux."""
-        conditions = self._system.conditions
-        if self._largest([conditions.load, conditions.source, conditions.values[:, VELOCITY]]):
+        if largest(self._comm, [self._system.conditions.is_driven]):
             return False
         driving_pressures = []
         for group, conductances in self._face_conductances.items():
             driving_pressures.append(self._cell_flux[group] * _row_maxima(1 / conductances))
             for outflow, conductance in self._robin[group]:
                 driving_pressures.append(outflow / np.where(conductance > 0, conductance, np.inf))
-        return self._largest(driving_pressures) <= _REST_PRESSURE * self._pressure
+        return (
+            self._largest(driving_pressures)
+            <= _REST_PRESSURE * self._pressure + _ROUNDING * self._datum
+        )
 
     def residuals(self) -> RelativeResiduals:
         """The size of the residuals that the groups have just evaluated."""
@@ -128,7 +133,8 @@ class ResidualNorm:
             robin_conductance = sum(
                 _row_maxima(term.conductance[..., 0]) for term in self._robin[group]
             )
-            rounding = _ROUNDING * self._pressure * robin_conductance
+            of_storage = (self._pressure + self._datum) * group.storage_conductance
+            rounding = _ROUNDING * (self._pressure * robin_conductance + of_storage)
             lost = _row_maxima(residual[:, layout.pressure_rows]) - rounding
             mass.append(self._relative(lost.clip(0), conductance))
 

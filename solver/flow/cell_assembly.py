@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.forms import spaces
 from brinkflow.solver.algebra.blocks import Blocks, batches
 from brinkflow.solver.flow.cell_forms import CellForms
@@ -24,6 +24,10 @@ class CellAssembler:
         self._layout = layout
         self.forms = forms
 
+    def coefficients(self, batch: slice, chosen: Flags | slice = slice(None)) -> dict[str, Floats]:
+        """The forms' coefficients, with a row for each subcell of the chosen cells of a batch."""
+        return self.forms.coefficients(self._layout.subcells[batch][chosen].ravel())
+
     def action(
         self, batch: slice, solution: Floats, inertia: Mapping[str, Floats] | None = None
     ) -> Floats:
@@ -40,7 +44,7 @@ class CellAssembler:
         if is_active.any():
             only = None if is_active.all() else is_active
             dofs = layout.on_subcells(solution, batch, slice(None))
-            coefficients = forms.coefficients(subcells[is_active])
+            coefficients = self.coefficients(batch, is_active[:, 0])
             coefficients["solution"] = dofs if only is None else dofs[only]
             blocks.add(forms.symmetric_part.action, coefficients, only)
             if forms.open_boundary:
@@ -81,7 +85,7 @@ class CellAssembler:
         blocks = self._empty_blocks(subcells, layout.numbering, layout.numbering, spare_columns)
         matrices = blocks.values[:, :, :size]
 
-        coefficients = forms.coefficients(subcells.ravel())
+        coefficients = self.coefficients(batch)
         blocks.add(forms.symmetric_part.matrix, coefficients)
         if forms.layers and (layered := forms.layers.matrices(subcells)):
             cells, resistance = layered
@@ -97,7 +101,7 @@ class CellAssembler:
             blocks.values[cell, rows, size + 1] -= robin[..., 0]
 
         if linearization or forms.open_boundary:  # unsymmetric terms need the lower triangle too
-            np.copyto(matrices, matrices.transpose(0, 2, 1).copy(), where=np.tri(size, dtype=bool))
+            self._mirror(blocks)
         if forms.open_boundary:
             blocks.add(forms.open_boundary.matrix, coefficients)
         if linearization:
@@ -136,6 +140,12 @@ class CellAssembler:
             unscaled = penalty.matrices(blocks, subcells, rows)
             matrices[batch] = factors.min(axis=1)[:, None, None] * unscaled
         return matrices
+
+    def _mirror(self, blocks: Blocks) -> None:
+        """Fill in the lower triangle of symmetric matrices."""
+        size = self._layout.size
+        matrices = blocks.values[:, :, :size]
+        np.copyto(matrices, matrices.transpose(0, 2, 1).copy(), where=np.tri(size, dtype=bool))
 
     def _empty_blocks(
         self,

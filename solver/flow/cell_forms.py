@@ -62,6 +62,8 @@ class CellForms:
         coefficients: Gives the forms' coefficients by name, with a row for each of some subcells.
         layers: The resistance or the drag of cells that hold thin layers, as matrices.
             `coefficients` has zeros in those cells.
+        is_unconfined: Whether the cells have a water table. They then have the coefficient
+            "lateral_resistance" too; see `unconfined_cells.py`.
         has_rotation: Whether the stress is symmetric, so that the rotation ω is an unknown.
         open_boundary: The unsymmetric term that this stress needs on a pressure boundary.
         axes: For thin cells, the axes along which the forms are integrated; (cells, dim, dim).
@@ -74,6 +76,7 @@ class CellForms:
     coefficients: Callable[[Ints], dict[str, Floats]]
     layers: Layers | None = None
     inertia: InertiaForms | None = None
+    is_unconfined: bool = False
     has_rotation: bool = False
     open_boundary: BilinearTerm | None = None
     axes: Floats | None = None

@@ -1,17 +1,21 @@
 """Sorts the primal cells into kinds that obey the same forms."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from brinkflow.casefile.problem import Problem
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import largest
 from brinkflow.forms import flow, inertia
 from brinkflow.solver.flow import symmetric_stress, thin_cells
 from brinkflow.solver.flow.cell_forms import BilinearTerm, CellForms, FormCache, InertiaForms
+from brinkflow.solver.flow.data import unconfined_subcells, upward
 from brinkflow.solver.flow.equations import Formulation
 from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.flow.water_table import lateral_resistance
 from brinkflow.solver.sampling.layers import Layers
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -28,8 +32,9 @@ def darcy_term(cache: FormCache) -> BilinearTerm:
     return BilinearTerm(cache.compiled(flow.darcy), cache.compiled(flow.darcy_action))
 
 
-def darcy_kinds(sampler: Sampler, cache: FormCache) -> list[CellKind]:
-    """The one kind of Darcy cell, if any rank has such cells. Collective."""
+def darcy_kinds(problem: Problem, sampler: Sampler, cache: FormCache) -> list[CellKind]:
+    """Up to two kinds of Darcy cell, confined and unconfined. The list has the same length on all
+    ranks. Collective."""
     is_darcy = sampler.mesh.primal.pool < 0
     if not largest(sampler.mesh.comm, is_darcy):
         return []
@@ -46,7 +51,17 @@ def darcy_kinds(sampler: Sampler, cache: FormCache) -> list[CellKind]:
         coefficients=coefficients,
         layers=layers,
     )
-    return [CellKind(is_darcy, forms)]
+    if not problem.is_unconfined:
+        return [CellKind(is_darcy, forms)]
+
+    def with_lateral_resistance(subcells: Ints) -> dict[str, Floats]:
+        resistance = tensor_arrays.inverse(sampler.material("conductivity", subcells))
+        lateral = lateral_resistance(resistance, upward(problem))
+        return {"resistance": layers.without(resistance, subcells), "lateral_resistance": lateral}
+
+    is_unconfined = unconfined_subcells(problem, sampler.mesh)[sampler.mesh.start[:-1]]
+    unconfined = replace(forms, coefficients=with_lateral_resistance, is_unconfined=True)
+    return [CellKind(is_darcy & ~is_unconfined, forms), CellKind(is_unconfined, unconfined)]
 
 
 def brinkman_kinds(

@@ -23,6 +23,7 @@ class CellLayout:
         inner_size: The number of inner unknowns.
         stress_rows, velocity_rows, pressure_rows, face_rows: The parts of a cell's unknowns. ω
             counts as stress, and `pressure_rows` has the interior moments only.
+        balance_rows: The row of each subcell's mean pressure, which is its water balance.
         face_unknowns: The indices of each cell's face unknowns in a flattened array of shape
             (faces, fields, modes); shape (cells, face unknowns).
         face_pressures, mean_pressures: Among a cell's face unknowns, all moments of p, and the
@@ -78,6 +79,7 @@ class CellLayout:
         self.stress_rows = slice(0, sum(part.size for part in stresses))
         self.velocity_rows = slice(self.stress_rows.stop, self.stress_rows.stop + velocity.size)
         self.pressure_rows = slice(self.velocity_rows.stop, self.inner_size)
+        self.balance_rows = slice(self.pressure_rows.start, self.inner_size, elements.interior)
         self.face_rows = slice(self.inner_size, None)
         first_tangential_row = self.inner_size + 2 * sides * modes
         self.momentum_rows = np.r_[self.velocity_rows, first_tangential_row : self.size]

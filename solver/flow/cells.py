@@ -49,6 +49,8 @@ class CellGroup:
             on each row, when it first needs that. Later loads then cost one product.
     """
 
+    _assembler_class = CellAssembler
+
     def __init__(
         self,
         mesh: SplitMesh,
@@ -82,7 +84,7 @@ class CellGroup:
 
     def set_forms(self, forms: CellForms) -> None:
         """Take forms of the same kind, with other coefficients. The unknowns keep their values."""
-        self._assembler = CellAssembler(self.layout, forms)
+        self._assembler = self._assembler_class(self.layout, forms)
         self._linearization: dict[str, Floats] | None = None
         self._of_unit_loads = None
         self.is_condensed = False
@@ -96,6 +98,17 @@ class CellGroup:
     def is_symmetric(self) -> bool:
         """Whether the cells' matrices are symmetric."""
         return not (self._linearization or self._assembler.forms.open_boundary)
+
+    @property
+    def feels_level(self) -> bool:
+        """Whether a uniform pressure changes the cells' equations."""
+        return bool(self.robin_terms)
+
+    @property
+    def storage_conductance(self) -> Floats | float:
+        """For each cell, the flux that a unit of pressure sends into storage other than by a Robin
+        term."""
+        return 0.0
 
     @property
     def schur_complements(self) -> Floats:
@@ -129,6 +142,9 @@ class CellGroup:
         for term in self.robin_terms:
             dofs = layout.pressure_dofs[term.moments]
             self.residual += layout.summed(dofs, self.robin_outflow(faces, term))
+
+    def relax(self, faces: FaceValues) -> None:
+        """Solve the cells' own equations for these face values, if they are not linear in them."""
 
     def linearize(self, faces: FaceValues) -> None:
         """Prepare for a new matrix: `condense` is to differentiate the inertia at the present
@@ -212,7 +228,8 @@ class CellGroup:
         else:
             outside[:, :, 0] = (outside[:, :, 0] - high[:, :1, 0]) - low[:, :1, 0]
             difference = self.inner[:, self.layout.pressure_rows].reshape(outside.shape) - outside
-        return np.einsum("nsij,nsj->nsi", term.matrices[self.subcells], difference)
+        outflow = np.einsum("nsij,nsj->nsi", term.matrices[self.subcells], difference)
+        return outflow if term.outflow is None else outflow + term.outflow[self.subcells]
 
     def net_force(self, faces: FaceValues) -> Floats:
         """(f, v) - b(p, v): the force that the pressure gradient leaves unbalanced. It has the
@@ -237,11 +254,11 @@ class CellGroup:
         count, size, inner_size = len(self.subcells), self.layout.size, self.layout.inner_size
         robin_terms = self.robin_terms
         loaded_rows = np.r_[self._loaded_rows] if with_unit_loads else np.arange(0)
-        first_load = 2 if robin_terms else 1
+        first_load = 2 if self.feels_level else 1
         spare_columns = first_load + len(loaded_rows)
 
         self._condensed_vector = np.empty((count, size))
-        self._of_unit_level = np.empty((count, size)) if robin_terms else None
+        self._of_unit_level = np.empty((count, size)) if self.feels_level else None
         if with_unit_loads and self._of_unit_loads is None:
             self._of_unit_loads = np.empty((count, size, len(loaded_rows)))
         for batch in batches(count, size * size):

@@ -101,6 +101,8 @@ class FlowCosts:
     def iteration_budget(self, problem: Problem) -> float:
         """The number of multigrid iterations that cost as much as the direct solver. It is zero if
         the direct solver is to be used at once, and infinite if it is no alternative."""
+        if problem.has_free_boundaries:  # their matrices are beyond the multigrid
+            return 0
         if problem.flow_solver == "fieldsplit":
             return math.inf
         # Under "auto", a case's own PETSc options are meant for the direct solver.

@@ -4,6 +4,9 @@ A lake on clay, in SI units, conducts 1e18 times better than its bed, so in the 
 the bed is lost to rounding, and with it the lake's level. So the unknowns change. One face of such
 a pool, its anchor, holds the level, and the others hold their differences from it. The pool's own
 cells do not feel a level, so its equation comes from the ground alone, at full precision.
+
+A pool with a free surface always counts as closed. Its storage is no part of the matrix, and it may
+have no bed. So the matrix gets a conductance at its anchor, which `lakes.py` undoes.
 """
 
 from collections.abc import Sequence
@@ -12,16 +15,19 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import reduce
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.face_system import FaceSystem
 from brinkflow.solver.flow.cells import CellGroup, sum_on_faces
+from brinkflow.solver.flow.conditions import FaceConditions
 from brinkflow.solver.flow.face_values import PRESSURE
 
 #: Below this ratio of a pool's conductance to its bed's, iterative refinement finds the level.
 _CONTRAST = 1e6
+#: The conductance at the anchor of a free surface, over that of its bed.
+_OF_BED = 1e-3
 
 
 class ClosedPools:
@@ -33,13 +39,21 @@ class ClosedPools:
         count: The number of closed pools.
         anchors: On faces, whether an unknown holds the level of a closed pool.
         bed_conductance: For each closed pool, the flux into its bed for a unit of pressure.
+        anchor_conductance: For each of the mesh's pools, that at its anchor; zero without a free
+            surface.
     """
 
     def __init__(
-        self, mesh: SplitMesh, elements: Elements, groups: Sequence[CellGroup], fixed: Flags
+        self,
+        mesh: SplitMesh,
+        elements: Elements,
+        groups: Sequence[CellGroup],
+        conditions: FaceConditions,
     ) -> None:
-        """The groups are condensed already. `fixed` flags the Dirichlet unknowns."""
+        """The groups are condensed already."""
         self._mesh = mesh
+        fixed = conditions.fixed
+        self.anchor_conductance = np.zeros(mesh.counts.pools)
         self.anchors = np.zeros_like(fixed)
         self.bed_conductance: Floats = np.zeros(0)
         # At first every pool counts, so that the methods below can sum over them.
@@ -59,16 +73,24 @@ class ClosedPools:
         of_water = conductance([group for group in groups if group.is_brinkman])
         of_bed = conductance([group for group in groups if not group.is_brinkman])
         is_closed = (self.sum_over_faces(1.0 * fixed) == 0) & (of_water > _CONTRAST * of_bed)
+        is_closed |= conditions.has_free_surface
+        regularising = np.where(of_bed > 0, _OF_BED * of_bed, of_water)
+        self.anchor_conductance = regularising * conditions.has_free_surface
 
         # From here on only the closed pools have numbers. The last entry maps -1 to itself.
         number = np.append(np.where(is_closed, np.cumsum(is_closed) - 1, -1), -1)
         self.count = int(is_closed.sum())
         self._pool_of_face = number[self._pool_of_face]
         self._pool_of_subcell = number[mesh.pool]
-        self.bed_conductance = of_bed[is_closed]
+        self.bed_conductance = (of_bed + self.anchor_conductance)[is_closed]
+        self._at_anchors = self.anchor_conductance[is_closed]
         first = mesh.first_by_group(self._pool_of_subcell, self._pool_of_subcell >= 0, self.count)
         self.anchors[mesh.faces.of_subcell[first], PRESSURE, 0] = True
         mesh.faces.combine(self.anchors, np.logical_or)
+
+    def anchor_diagonal(self) -> Floats:
+        """On faces, what the anchors' conductances add to the matrix's diagonal. Per rank."""
+        return -self.on_faces(self._at_anchors) * self.anchors
 
     def on_faces(self, levels: Floats) -> Floats:
         """An array on faces that has each pool's value as the mean pressure of all its faces, and

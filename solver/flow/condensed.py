@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.core.arrays import Floats
-from brinkflow.core.parallel import collective
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.parallel import collective, largest
 from brinkflow.solver.flow import fieldsplit
 from brinkflow.solver.flow.accuracy import ResidualNorm, solve_and_check
 from brinkflow.solver.flow.cells import CellGroup
@@ -19,10 +19,12 @@ from brinkflow.solver.flow.face_values import (
     face_shape,
     number_face_unknowns,
 )
+from brinkflow.solver.flow.fields import pressure_unknowns
 from brinkflow.solver.flow.flow_operator import FlowOperator
 from brinkflow.solver.flow.linear import LinearSolver
 from brinkflow.solver.flow.stage import StageProblem
 from brinkflow.solver.flow.system import FlowSystem
+from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,17 @@ class SavedSolution:
     high: Floats
     low: Floats
     inner: list[Floats]
+
+    def towards(self, other: "SavedSolution", fraction: float) -> "SavedSolution":
+        """The solution at a fraction of the way to another."""
+        faces = FaceValues(self.high.shape)
+        faces.high, faces.low = self.high, self.low
+        for part in (other.high - self.high, other.low - self.low):
+            faces.add(fraction * part)
+        inner: list[Floats] = [
+            a + fraction * (b - a) for a, b in zip(self.inner, other.inner, strict=True)
+        ]
+        return SavedSolution(faces.high, faces.low, inner)
 
 
 class CondensedSolver:
@@ -65,9 +78,8 @@ class CondensedSolver:
                 chosen = cells[kind.cells[cells]]
                 if len(chosen):
                     subcells = mesh.subcells(chosen, sides)
-                    self.groups.append(
-                        CellGroup(mesh, elements, subcells, kind.forms, has_many_loads)
-                    )
+                    group = UnconfinedCellGroup if kind.forms.is_unconfined else CellGroup
+                    self.groups.append(group(mesh, elements, subcells, kind.forms, has_many_loads))
                     self._kind_of_group.append(index)
 
         #: The face system, or None if it has to be assembled anew.
@@ -118,6 +130,13 @@ class CondensedSolver:
     def discard_matrix(self) -> None:
         """Make the next correction linearize at its own solution, and assemble all anew."""
         self._gamma_dt = None
+        self._discard_system()
+
+    def discard_ground_matrix(self) -> None:
+        """`discard_matrix` for the Darcy cells alone."""
+        for group in self.groups:
+            group.is_condensed &= group.is_brinkman
+        self._residual_of = None
         self._discard_system()
 
     def close(self) -> None:
@@ -176,6 +195,48 @@ class CondensedSolver:
         self.is_at_rest = corrections == 0
         return corrections
 
+    def relax(self, stage: StageProblem) -> None:
+        """Solve the unconfined cells' own equations, for the present face values."""
+        self._residual_of = None
+        with collective(self._mesh.comm), np.errstate(all="ignore"):
+            for group in self.groups:
+                group.loads = stage.loads
+                group.relax(self.faces)
+
+    def response(self, homogeneous: StageProblem) -> tuple[SavedSolution, Floats]:
+        """The solution of a problem with the matrix of the latest correction, and its pressure in
+        the scalar basis. The present solution stays."""
+        assert self._system is not None
+        present, conditions = self.save(), self._system.conditions
+        loads = [group.loads for group in self.groups]
+        self.solve_roughly(homogeneous)
+        response = self.save(), self.pressure(homogeneous)
+        self.restore(present)
+        self._system.set_conditions(conditions)
+        for group, own in zip(self.groups, loads, strict=True):
+            group.loads = own
+        return response
+
+    def add(self, change: SavedSolution) -> None:
+        """Add a `response` to the solution. Per rank."""
+        self._residual_of = None
+        self.faces.add(change.high)
+        self.faces.add(change.low)
+        for group, inner in zip(self.groups, change.inner, strict=True):
+            group.inner += inner
+
+    def pressure(self, stage: StageProblem) -> Floats:
+        """The present solution's, as from `pressure_unknowns`. Per rank."""
+        for group in self.groups:
+            if group.loads.offset is not stage.loads.offset:
+                group.loads = stage.loads
+        return pressure_unknowns(self._mesh, self._elements, self.groups, self.faces)
+
+    def anchor_conductances(self, pools: Ints) -> Floats:
+        """As in `ClosedPools`, for the matrix of the latest correction."""
+        assert self._system is not None
+        return self._system.pools.anchor_conductance[pools]
+
     def residual_norm(self) -> ResidualNorm:
         """The norm for the solution that `correct` has just left."""
         assert self._system is not None
@@ -211,8 +272,8 @@ class CondensedSolver:
         if renews_all:
             self.discard_matrix()
             faces.high[fixed] = conditions.values[fixed]
-        elif self._system and (self._system.conditions.floating != conditions.floating).any():
-            self._discard_system()  # other unknowns are fixed
+        elif self._system and self._fixes_others(self._system.fixed, fixed):
+            self._discard_system()
         # Unless all is renewed, new Dirichlet values enter as an increment, which costs less.
         dirichlet_increment = np.where(fixed, conditions.values - faces.high, 0)
         has_increment = dirichlet_increment.any()
@@ -244,6 +305,9 @@ class CondensedSolver:
         else:
             self._system.set_conditions(conditions)
         return self._system
+
+    def _fixes_others(self, before: Flags, now: Flags) -> bool:
+        return bool(largest(self._mesh.comm, [before is not now and (before != now).any()]))
 
     def _discard_system(self) -> None:
         self._system = None

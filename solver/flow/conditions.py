@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.parallel import reduce
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.data import Condition, FlowData
 from brinkflow.solver.flow.equations import Formulation
-from brinkflow.solver.flow.face_values import NORMAL, PRESSURE, TANGENTIAL, face_shape
+from brinkflow.solver.flow.face_values import NORMAL, PRESSURE, TANGENTIAL, VELOCITY, face_shape
 from brinkflow.solver.flow.interfaces import Interfaces
 
 
@@ -24,6 +25,9 @@ class FaceConditions:
         source: The water that each subcell gains from sources and wells; shape (subcells,).
         floating: For each piece of the mesh, whether its pressure is determined only up to a
             constant. The mean pressure of one of its faces is then fixed.
+        has_free_surface: For each pool.
+        is_driven: Whether the case prescribes some flux on this rank. The rates that wells and lakes
+            find for themselves are in `load` and `source` too, but do not count.
     """
 
     fixed: Flags
@@ -31,6 +35,8 @@ class FaceConditions:
     load: Floats
     source: Floats
     floating: Flags
+    has_free_surface: Flags
+    is_driven: bool
 
 
 def face_conditions(
@@ -78,7 +84,13 @@ def face_conditions(
         fixed[mesh.faces.of_subcell[pinned], PRESSURE, 0] = True
     mesh.faces.combine(fixed, np.logical_or)
     source = (data.source[:, 0] + data.well_density()) * mesh.volume
-    return FaceConditions(fixed, values * fixed, load, source, data.floating)
+    has_free_surface = np.zeros(mesh.counts.pools, bool)
+    if formulation.free_surfaces:
+        pools = mesh.pool[np.isin(mesh.boundary, formulation.free_surfaces) & mesh.brinkman]
+        has_free_surface = reduce(mesh.comm, np.bincount(pools, minlength=mesh.counts.pools)) > 0
+    values *= fixed
+    is_driven = bool(load.any() or source.any() or values[:, VELOCITY].any())
+    return FaceConditions(fixed, values, load, source, data.floating, has_free_surface, is_driven)
 
 
 def pressure_gauge_subcells(mesh: SplitMesh) -> Flags:

@@ -9,9 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from brinkflow.solver.flow.condensed import CondensedSolver
 from brinkflow.solver.flow.fields import velocity_dofs
-from brinkflow.solver.flow.newton import Diverged, check_solution, solve_nearby, solve_nonlinear
+from brinkflow.solver.flow.newton import Diverged, NewtonMethod
 from brinkflow.solver.flow.open_boundaries import InflowWeights, OpenBoundaries
 from brinkflow.solver.flow.stage import StageProblem
 
@@ -28,48 +27,48 @@ _WEIGHT_TOLERANCE = 0.01
 
 
 def solve_by_continuation(
-    solver: CondensedSolver,
+    method: NewtonMethod,
     open_boundaries: OpenBoundaries,
     creeping: StageProblem,
     with_convection: Callable[[float, InflowWeights], StageProblem],
     last_weights: InflowWeights | None,
 ) -> InflowWeights:
-    """Leave the steady flow in `solver`, and return its inflow weights. Raises `Diverged`.
-    Collective.
+    """Leave the steady flow in the method's solver, and return its inflow weights. Raises
+    `Diverged`. Collective.
 
     Args:
         creeping: The problem without inertia.
         with_convection: Gives the problem for a factor of the convection and for inflow weights.
-        last_weights: Those of an earlier steady flow, if `solver` still holds that. Newton's method
-            then starts from that flow first.
+        last_weights: Those of an earlier steady flow, if the solver still holds that. Newton's
+            method then starts from that flow first.
     """
     if last_weights is not None:
         try:
-            solve_nonlinear(solver, with_convection(1.0, last_weights), check=True)
+            method.solve(with_convection(1.0, last_weights), check=True)
             return last_weights
         except Diverged:
             pass
 
     mesh = open_boundaries.mesh
-    solver.solve_roughly(creeping)
+    method.solve_without_inertia(creeping)
     weights = InflowWeights.zeros(mesh.count)
     reached = 0.0
     target = 1.0
     updates = 0
     for _ in range(_MAX_STEPS):
         new_weights = open_boundaries.inflow_weights(
-            velocity_dofs(mesh, open_boundaries.elements, solver.groups)
+            velocity_dofs(mesh, open_boundaries.elements, method.solver.groups)
         )
         if reached == 1:
             updates += 1
             if updates > _FREE_UPDATES:
                 new_weights = new_weights.at_least(weights)
             if new_weights.distance(mesh.comm, weights) < _WEIGHT_TOLERANCE:
-                check_solution(solver, with_convection(1.0, weights))
+                method.check(with_convection(1.0, weights))
                 return weights
         weights = new_weights
         try:
-            solve_nearby(solver, with_convection(target, weights))
+            method.solve_nearby(with_convection(target, weights))
         except Diverged:
             target = np.sqrt(target * reached) if reached else target / 4
             if target < _MIN_GROWTH * reached:

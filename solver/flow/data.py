@@ -10,17 +10,22 @@ from enum import IntEnum
 
 import numpy as np
 
-from brinkflow.casefile.problem import ByRegion, Problem, WellData
+from brinkflow.casefile.problem import BoundaryData, ByRegion, Problem, WellData
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError
-from brinkflow.core.parallel import collective, reduce
+from brinkflow.core.parallel import collective, largest, reduce
+from brinkflow.forms import simplex
 from brinkflow.forms.transport import finer
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.source_sign import keep_sign
 from brinkflow.solver.sampling.cutting import ERROR
 from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
+
+#: A face's corners are tried at this fraction of the way to its centroid.
+_INSET = 1e-7
+_ROUNDING = 1e-14
 
 
 class Condition(IntEnum):
@@ -30,6 +35,8 @@ class Condition(IntEnum):
     VELOCITY = 1
     NORMAL_VELOCITY = 2
     PRESSURE = 3
+    #: Water may leave where the head passes the face's height; see `seepage.py`.
+    SEEPAGE = 4
 
 
 @dataclass
@@ -49,6 +56,10 @@ class FlowData:
         wells: For each well, its subcells and its source density on each.
         floating: For each piece of the mesh, whether its pressure is determined only up to a
             constant.
+        only_seeps: For each piece, whether it would be so without its seepage faces and drains.
+        rain, evaporation: The speeds at which water enters and evaporates by each outer face of a
+            free surface. `normal` has their difference.
+        asked_rates: The wells' rates as the case gives them.
         unit_wells: Like `wells`, for a rate of 1.
         crossflow: In a solved flow, that of each segment of the wells' screens, which `wells`
             includes; see `screens.py`.
@@ -61,6 +72,10 @@ class FlowData:
     cancelled: Floats
     wells: list[tuple[Ints, Floats]]
     floating: Flags
+    only_seeps: Flags
+    rain: Floats
+    evaporation: Floats
+    asked_rates: Floats
     unit_wells: list[tuple[Ints, Floats]]
     crossflow: Floats = field(default_factory=lambda: np.zeros(0))
 
@@ -70,6 +85,28 @@ class FlowData:
         for subcells, density in self.wells:
             total[subcells] += density
         return total
+
+    def well_rates(self, mesh: SplitMesh) -> Floats:
+        """The rate at which each well adds water. Collective."""
+        return reduce(mesh.comm, [density @ mesh.volume[cells] for cells, density in self.wells])
+
+    @property
+    def has_given_velocity(self) -> Flags:
+        """Whether the water's speed through each subcell's primal face is prescribed."""
+        return (self.condition == Condition.VELOCITY) | (
+            self.condition == Condition.NORMAL_VELOCITY
+        )
+
+
+def upward(problem: Problem) -> Floats:
+    """The unit vector against gravity; without gravity, the last axis. In a map it is zero."""
+    if problem.weight is None or problem.specific_weight is None:
+        return np.eye(problem.dim)[-1]
+    return -np.array(problem.weight) / problem.specific_weight
+
+
+def unconfined_subcells(problem: Problem, mesh: SplitMesh) -> Flags:
+    return np.array([bool(region.unconfined) for region in problem.regions])[mesh.region]
 
 
 def boundary_values(
@@ -140,13 +177,28 @@ def flow_data(
         else:
             source = _regional_source(problem, sampler, rule_degree)
         condition, normal, tangential = _boundary_velocities(problem, sampler, rule_degree)
-        wells = [
-            (subcells, density * sampler.evaluate(well.rate, {})[0])
-            for well, (subcells, density) in zip(problem.wells, unit_wells, strict=True)
-        ]
+        rates = np.array([sampler.evaluate(well.rate, {})[0] for well in problem.wells])
+        wells = [(at, rate * share) for rate, (at, share) in zip(rates, unit_wells, strict=True)]
         fixes_pressure = _fixes_pressure(problem, sampler, condition, has_storage)
-    floating = mesh.per_piece(mesh.everywhere, 1.0 * fixes_pressure) == 0
-    data = FlowData(condition, normal, tangential, *source, wells, floating, unit_wells)
+        rain, evaporation = _rain_and_evaporation(problem, sampler, normal)
+    only_seeps = floating = mesh.per_piece(mesh.everywhere, 1.0 * fixes_pressure) == 0
+    if problem.has_free_boundaries:
+        sets_level = _sets_level(problem, mesh, condition, has_storage)
+        floating = only_seeps & (mesh.per_piece(mesh.everywhere, 1.0 * sets_level) == 0)
+        _check_levels_are_set(problem, mesh, floating, unit_wells)
+    data = FlowData(
+        condition,
+        normal,
+        tangential,
+        *source,
+        wells,
+        floating,
+        only_seeps,
+        rain,
+        evaporation,
+        rates,
+        unit_wells,
+    )
     if floating.any():
         _enforce_balance(problem, sampler, data)
     return data
@@ -185,11 +237,69 @@ def _boundary_velocities(
         condition[subcells] = Condition.NORMAL_VELOCITY
         rows = np.searchsorted(mesh.outer, subcells)
         velocity[rows, 0] = sampler.on_face(coefficients, subcells, points)[..., 0]
-    for _, subcells in boundary_values(problem, mesh, "pressure"):
-        condition[subcells] = Condition.PRESSURE
+    for coefficients, subcells in boundary_values(problem, mesh, "recharge"):
+        condition[subcells] = Condition.NORMAL_VELOCITY
+        in_plan = (mesh.normal[subcells] @ upward(problem)).clip(0)
+        recharge = sampler.on_face(coefficients, subcells, points)[..., 0]
+        velocity[np.searchsorted(mesh.outer, subcells), 0] = -in_plan[:, None] * recharge
+    for coefficients, subcells in boundary_values(problem, mesh, "evaporation"):
+        evaporation = sampler.on_face(coefficients, subcells, points)[..., 0]
+        velocity[np.searchsorted(mesh.outer, subcells), 0] += evaporation
+    for index, boundary in enumerate(problem.boundaries):
+        if not (boundary.surface or boundary.seepage or "pressure" in boundary.values):
+            continue
+        subcells = np.flatnonzero(mesh.boundary == index)
+        rows = np.searchsorted(mesh.outer, subcells)
+        if boundary.surface:
+            condition[subcells] = Condition.NORMAL_VELOCITY
+            velocity[rows, 0] = velocity[rows, 0] @ to_moments[:, :1]  # its mean on each face
+        elif "pressure" not in boundary.values:
+            condition[subcells] = Condition.SEEPAGE
+        elif "conductance" in boundary.values or not problem.is_unconfined:
+            condition[subcells] = Condition.PRESSURE
+        else:
+            seeps = _lies_above_water(problem, sampler, boundary.values["pressure"], subcells)
+            condition[subcells] = np.where(seeps, Condition.SEEPAGE, Condition.PRESSURE)
+            velocity[rows[~seeps]] = 0
     normal = velocity[:, 0] @ to_moments
     tangential = velocity[:, 1:] @ to_moments[:, : elements.modes]
     return condition, normal, tangential
+
+
+def _lies_above_water(
+    problem: Problem, sampler: Sampler, pressure: ByRegion, subcells: Ints
+) -> Flags:
+    """Which of a boundary's faces are unconfined, with no corner under the given head and some
+    above it. Per rank."""
+    mesh = sampler.mesh
+    near_corners = simplex.inward(simplex.lattice(mesh.dim - 1, 1), _INSET)
+    depth = sampler.on_face(pressure, subcells, near_corners)[..., 0] / (
+        problem.specific_weight or 1
+    )
+    margin = 10 * _INSET * mesh.area[subcells] ** (1 / (mesh.dim - 1))
+    is_above = (depth.max(axis=1, initial=-np.inf) < margin) & (
+        depth.min(axis=1, initial=0) < -margin
+    )
+    return is_above & unconfined_subcells(problem, mesh)[subcells]
+
+
+def _rain_and_evaporation(
+    problem: Problem, sampler: Sampler, normal: Floats
+) -> tuple[Floats, Floats]:
+    """Those of `FlowData`, given its `normal`. Per rank."""
+    mesh, elements = sampler.mesh, sampler.elements
+    evaporation = np.zeros(len(mesh.outer))
+    for coefficients, subcells in boundary_values(problem, mesh, "evaporation"):
+        points, weights = elements.face_rule(elements.fine_degree)
+        values = sampler.on_face(coefficients, subcells, points)[..., 0]
+        evaporation[np.searchsorted(mesh.outer, subcells)] = values @ weights
+    rain = np.zeros(len(mesh.outer))
+    for index, boundary in enumerate(problem.boundaries):
+        if boundary.surface and "recharge" in boundary.values:
+            rows = mesh.boundary[mesh.outer] == index
+            net = evaporation[rows] - normal[rows, 0]
+            rain[rows] = np.where(net > _ROUNDING * evaporation[rows], net, 0)
+    return rain, evaporation
 
 
 def _regional_source(problem: Problem, sampler: Sampler, rule_degree: int) -> tuple[Floats, Floats]:
@@ -223,11 +333,49 @@ def _fixes_pressure(
     for conductance, subcells in boundary_values(problem, mesh, "conductance"):
         points, _ = elements.face_rule(2 * elements.degree + 2)
         fixes[subcells] = sampler.on_face(conductance, subcells, points).any(axis=(1, 2))
+    for _, subcells in boundary_values(problem, mesh, "bottom"):
+        fixes[subcells] = False
     if problem.has("leakance"):
         fixes |= sampler.material("leakance", mesh.everywhere).any(axis=(1, 2))
     if has_storage and problem.has("storage"):
         fixes |= sampler.material("storage", mesh.everywhere).any(axis=(1, 2))
     return fixes
+
+
+def _sets_level(problem: Problem, mesh: SplitMesh, condition: Ints, has_storage: bool) -> Flags:
+    """Whether each subcell has a free boundary that can determine the pressure. At the start of a
+    run, a given initial head does. Per rank."""
+
+    def outlet(boundary: BoundaryData) -> bool:
+        if surface := boundary.surface:
+            return has_storage or surface.overflow is not None or surface.initial_head is not None
+        return boundary.seepage or "bottom" in boundary.values
+
+    outlets = [index for index, boundary in enumerate(problem.boundaries) if outlet(boundary)]
+    stores = [
+        bool(region.unconfined)
+        and (has_storage or (problem.flow_varies and "initial_pressure" in region.values))
+        for region in problem.regions
+    ]
+    is_outlet = (condition == Condition.SEEPAGE) | np.isin(mesh.boundary, outlets)
+    return is_outlet | np.array(stores)[mesh.region]
+
+
+def _check_levels_are_set(
+    problem: Problem, mesh: SplitMesh, floating: Flags, wells: list[tuple[Ints, Floats]]
+) -> None:
+    """Refuse a floating piece whose flow depends on the level of its pressure. Collective."""
+    depends = unconfined_subcells(problem, mesh) | np.isin(mesh.boundary, [*problem.free_surfaces])
+    for well, (subcells, _) in zip(problem.wells, wells, strict=True):
+        depends[subcells] |= well.lowest_head is not None
+    is_open = depends & floating[mesh.piece]
+    if largest(mesh.comm, is_open):
+        raise InputError(
+            f"nothing sets the level of the water at {mesh.somewhere_in(is_open)}. Give a boundary "
+            "a `head`, `seepage` or a lake's `overflow`; or, with [time], give the `initial_head` "
+            "of its ground and its lakes.",
+            "boundary",
+        )
 
 
 def _enforce_balance(problem: Problem, sampler: Sampler, data: FlowData) -> None:
@@ -288,7 +436,7 @@ def _quadrature_errors(problem: Problem, sampler: Sampler, inflow: Floats) -> Fl
     with collective(mesh.comm):
         _, normal, _ = _boundary_velocities(problem, sampler, low_degree)
         source, _ = _regional_source(problem, sampler, low_degree)
-        for key in ("velocity", "normal_velocity"):
+        for key in ("velocity", "normal_velocity", "recharge"):
             for coefficients, subcells in boundary_values(problem, mesh, key):
                 face_is_averaged[subcells] = sampler.is_averaged(
                     coefficients, subcells, on_face=True

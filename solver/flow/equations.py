@@ -48,12 +48,17 @@ class Formulation:
         has_inertia: Whether Brinkman's equation has the term ρ0 (u_t + u·∇u).
         boundary_conditions: For each boundary, those of its keys whose presence changes the
             matrix, such as "pressure".
+        unconfined_regions, free_surfaces: The numbers of those regions, and of those boundaries.
+        has_free_boundaries: As in `Problem`.
     """
 
     is_consistent: bool
     has_symmetric_stress: bool
     has_inertia: bool
     boundary_conditions: tuple[frozenset[str], ...]
+    unconfined_regions: tuple[int, ...]
+    free_surfaces: tuple[int, ...]
+    has_free_boundaries: bool
 
     @property
     def pressure_boundaries(self) -> list[bool]:
@@ -67,7 +72,8 @@ class FlowEquations:
 
     Attributes:
         inertial_density: The ρ0 of the inertia; zero without inertia.
-        has_storage: Whether the mass balance has the term S p_t.
+        has_storage: Whether the mass balance has a time derivative: that of S p, of a water table
+            or of a lake's level.
         has_buoyancy: Whether the solutes' weight is among the forces.
         darcy, brinkman: The coefficients of the matrices of Darcy cells, and of Brinkman cells.
         loads: The coefficients of the loads and of the boundary values.
@@ -89,7 +95,7 @@ class FlowEquations:
     def is_nonlinear(self) -> bool:
         """Whether one solve needs Newton's method. A coefficient that depends on the state does
         not count, since it is frozen during a solve: see `FlowSolver.set_state`."""
-        return self.has_inertia
+        return self.has_inertia or self.formulation.has_free_boundaries
 
     @property
     def has_time_derivative(self) -> bool:
@@ -119,6 +125,9 @@ def flow_equations(problem: Problem) -> FlowEquations:
         boundary_conditions=tuple(
             frozenset(b.values.keys() & switches) for b in problem.boundaries
         ),
+        unconfined_regions=tuple(i for i, each in enumerate(problem.regions) if each.unconfined),
+        free_surfaces=tuple(problem.free_surfaces),
+        has_free_boundaries=problem.has_free_boundaries,
     )
     darcy_regions = [region for region in problem.regions if not region.brinkman]
     brinkman_regions = [region for region in problem.regions if region.brinkman]
@@ -132,7 +141,7 @@ def flow_equations(problem: Problem) -> FlowEquations:
     return FlowEquations(
         formulation,
         inertial_density=(fluid.density or 0.0) if fluid.inertia else 0.0,
-        has_storage=problem.has("storage"),
+        has_storage=problem.has("storage") or problem.has_water_content,
         has_buoyancy=fluid.buoyancy is not None,
         darcy=CoefficientSet(darcy),
         brinkman=CoefficientSet(brinkman),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brinkflow.casefile.problem import Point
+from brinkflow.casefile.problem import Point, Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex, spaces
 from brinkflow.forms.elements import Elements
@@ -76,10 +76,18 @@ def primary_fields(
     return PrimaryFields(velocity_dofs(mesh, elements, groups), pressure, stress, traction)
 
 
-def hydraulic_head(mesh: SplitMesh, elements: Elements, pressure: Floats, weight: Point) -> Floats:
-    """(p - w·x) / |w| for the specific weight w = ρ0 g, in the shape of the pressure."""
-    hydrostatic = mesh.x @ np.array(weight) @ elements.from_corners
-    return (pressure - hydrostatic[:, None]) / np.hypot.reduce(weight)
+def hydraulic_head(
+    mesh: SplitMesh, elements: Elements, pressure: Floats, problem: Problem
+) -> Floats:
+    """(p - ρ0 g·x) / (ρ0 |g|), in the shape of the pressure."""
+    hydrostatic = mesh.x @ np.array(problem.weight) @ elements.from_corners
+    return (pressure - hydrostatic[:, None]) / problem.specific_weight
+
+
+def heads_at(problem: Problem, points: Sequence[Point], pressures: Floats) -> Floats:
+    """The same for the pressures at some points."""
+    hydrostatic = np.reshape(points, (-1, problem.dim)) @ np.array(problem.weight)
+    return (pressures - hydrostatic) / problem.specific_weight
 
 
 def leak_inflow(
@@ -94,18 +102,16 @@ def leak_inflow(
     return leak / mesh.volume[:, None]
 
 
-def released_from_storage(
+def unexplained_divergence(
     mesh: SplitMesh,
     elements: Elements,
     velocity: Floats,
     data: FlowData,
     leak: Floats | None,
-    storage: Floats,
 ) -> Floats:
-    """`Flow.released`, for a velocity in H_h and the mass matrices `storage`.
+    """div u_h less the sources, wells and leaks, for a velocity in H_h; in the shape of a leak.
 
-    It is taken as div u_h less the sources, wells and leaks, since that has more correct digits
-    than the change of the pressure.
+    That is what storage releases, with more correct digits than the change of the pressure has.
     """
     points, weights = elements.cell_rule(2 * elements.degree)
     to_legendre = (simplex.legendre(elements.degree - 1, points) * weights).T
@@ -113,5 +119,4 @@ def released_from_storage(
     source = data.source[:, : elements.interior]
     released -= source if leak is None else source + leak
     released[:, 0] -= data.well_density()
-    released *= storage[:, :1, 0] > 0
     return released

@@ -1,11 +1,12 @@
 """A computed flow, and weighted sums of flows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.outputs import SATURATION
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import reduce
 from brinkflow.forms import simplex
@@ -34,6 +35,15 @@ class Flow:
             releases, if the case has these terms. They are Legendre coefficients in P^(k-1), of
             shape (subcells, interior).
         unknowns, iterations: The size of the system that PETSc solved, and its iterations.
+        per_thickness: Turns a flux of a map's whole layer, such as `velocity`, into that for each
+            area; see `layer.py`.
+        well_pressures: As from `Wells.pressures`; None if no well has its own head.
+        extra_water: The water content less the porosity, for each subcell, if the case has
+            unconfined ground or a free surface. In a step's mean flow it is that of the middle.
+        water_change: In such a mean flow, how much it grows during the step.
+        drained: The source density of the water that they release; shape (subcells,).
+        saturation: The field of each cell's wet share, if there is unconfined ground.
+        levels: Those of the free surfaces.
     """
 
     data: FlowData
@@ -48,12 +58,21 @@ class Flow:
     released: Floats | None
     unknowns: int
     iterations: int
+    per_thickness: Callable[[Floats], Floats]
+    well_pressures: Floats | None = None
+    extra_water: Floats | None = None
+    water_change: Floats | None = None
+    drained: Floats | None = None
+    saturation: Floats | None = None
+    levels: Floats = field(default_factory=lambda: np.zeros(0))
 
     def fields(self) -> dict[str, Floats]:
         """The fields that users get, by name."""
-        named = {"velocity": self.velocity, "pressure": self.pressure}
+        named = {"velocity": self.per_thickness(self.velocity), "pressure": self.pressure}
         if self.head is not None:
             named["head"] = self.head
+        if self.saturation is not None:
+            named[SATURATION] = self.saturation
         return named
 
     def at_rest(self) -> "Flow":
@@ -61,9 +80,12 @@ class Flow:
         data = replace(
             self.data,
             wells=[(subcells[:0], density[:0]) for subcells, density in self.data.wells],
+            unit_wells=[(cells[:0], share[:0]) for cells, share in self.data.unit_wells],
             normal=np.zeros_like(self.data.normal),
             source=np.zeros_like(self.data.source),
             cancelled=np.zeros_like(self.data.cancelled),
+            rain=np.zeros_like(self.data.rain),
+            evaporation=np.zeros_like(self.data.evaporation),
         )
         return replace(
             self,
@@ -72,6 +94,9 @@ class Flow:
             velocity=np.zeros_like(self.velocity),
             leak=None,
             released=None,
+            extra_water=None,
+            water_change=None,
+            drained=None,
         )
 
     def normal_velocity(self, mesh: SplitMesh, elements: Elements) -> Floats:
@@ -144,8 +169,9 @@ def with_superposed_wells(
 def mean_flow(flows: Sequence[Flow], weights: Sequence[float]) -> Flow:
     """The weighted mean of some flows' velocities and sources, for the transport. It conserves
     water as each of them does. Its pressure and stress are those of the last flow."""
-    data = superposed([flow.data for flow in flows], weights, "normal", "source", "cancelled")
-    flow = superposed(flows, weights, "velocity_dofs", "velocity", "leak", "released")
+    of_data = "normal", "source", "cancelled", "rain", "evaporation"
+    data = superposed([flow.data for flow in flows], weights, *of_data)
+    flow = superposed(flows, weights, "velocity_dofs", "velocity", "leak", "released", "drained")
     return replace(flow, data=with_superposed_wells(data, flows, weights))
 
 

@@ -76,7 +76,7 @@ class FlowOperator:
             self._darcy_kinds = previous._darcy_kinds
             self.robin_matrices = previous.robin_matrices
         else:
-            self._darcy_kinds = darcy_kinds(self.sampler, cache)
+            self._darcy_kinds = darcy_kinds(problem, self.sampler, cache)
             self.robin_matrices = assemble_robin_matrices(problem, self.sampler, cache)
         if previous and previous.inputs.brinkman == inputs.brinkman:
             self._brinkman_kinds = previous._brinkman_kinds

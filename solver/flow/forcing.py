@@ -36,6 +36,7 @@ class Forcing:
 
     Attributes:
         factors: 1, and then the values of the functions of time in the loads' coefficients.
+        sampler: Evaluates coefficients at that time.
         operator: What the matrix is assembled from at that time.
         reference: The hydrostatic reference pressure, to which all pressures here are relative.
         reference_pressure: Its values, in the scalar basis; shape (subcells, terms).
@@ -44,6 +45,7 @@ class Forcing:
     """
 
     factors: Floats
+    sampler: Sampler
     operator: OperatorInputs
     data: FlowData
     reference: HydrostaticReference
@@ -240,6 +242,7 @@ class Forcings:
         )
         return Forcing(
             factors,
+            sampler,
             operator,
             data,
             reference,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from brinkflow.core.arrays import Floats
 from brinkflow.solver.flow.robin import RobinTerm
+from brinkflow.solver.flow.water_table import WaterTableTerms
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Loads:
         inertia: The coefficients of the forms in `forms.inertia` by name, but for "solution".
         weight_pressure: The largest pressure difference that the solutes' weight, or a `force` on
             open water, makes across a subcell of any rank. It is a scale for errors.
+        datum: What the pressure that is solved for lacks of the whole one, in the scalar basis.
+        water_table: The terms of unconfined ground.
     """
 
     force: Floats | None = None
@@ -28,3 +31,5 @@ class Loads:
     robin_terms: tuple[RobinTerm, ...] = ()
     inertia: Mapping[str, Floats] | None = None
     weight_pressure: float = 0.0
+    datum: Floats | None = None
+    water_table: WaterTableTerms | None = None

@@ -4,6 +4,9 @@ A Jacobian is kept, even from an earlier solve, for as long as the iteration con
 size of a correction is that of its velocity, relative to the flow. All functions are collective.
 """
 
+from dataclasses import dataclass
+from typing import Protocol
+
 import numpy as np
 
 from brinkflow.core.errors import SolveError
@@ -30,6 +33,43 @@ _TRIAL_RTOL = 1e-3
 
 class Diverged(SolveError):
     """Newton's method has found no flow. It is raised on all ranks."""
+
+
+class NewtonMethod(Protocol):
+    """Finds flows, and leaves them in its `solver`. Its methods raise `Diverged`."""
+
+    solver: CondensedSolver
+
+    def solve_without_inertia(self, stage: StageProblem) -> None:
+        """Find a steady flow from any start, well enough to go on from."""
+
+    def solve(self, stage: StageProblem, check: bool) -> None:
+        """As `solve_nonlinear`."""
+
+    def solve_nearby(self, stage: StageProblem) -> None:
+        """As `solve_nearby`."""
+
+    def check(self, stage: StageProblem) -> None:
+        """As `check_solution`."""
+
+
+@dataclass
+class InertiaNewton:
+    """The `NewtonMethod` of a flow whose only nonlinear term is its inertia."""
+
+    solver: CondensedSolver
+
+    def solve_without_inertia(self, stage: StageProblem) -> None:
+        self.solver.solve_roughly(stage)
+
+    def solve(self, stage: StageProblem, check: bool) -> None:
+        solve_nonlinear(self.solver, stage, check)
+
+    def solve_nearby(self, stage: StageProblem) -> None:
+        solve_nearby(self.solver, stage)
+
+    def check(self, stage: StageProblem) -> None:
+        check_solution(self.solver, stage)
 
 
 def solve_nonlinear(solver: CondensedSolver, stage: StageProblem, check: bool) -> None:
@@ -121,4 +161,6 @@ def _iterate(solver: CondensedSolver, stage: StageProblem) -> None:
             solver.discard_matrix()
         earlier_sizes.append(size)
     solver.discard_matrix()
-    raise Diverged("Newton's method has not converged.")
+    raise Diverged(
+        "Newton's method has not converged. Check the size of the data, or raise the viscosity."
+    )

@@ -21,24 +21,30 @@ from brinkflow.forms.compiler import CompiledForm
 from brinkflow.solver.algebra.blocks import Blocks
 from brinkflow.solver.algebra.kernels import Kernels
 from brinkflow.solver.flow.cell_forms import FormCache
-from brinkflow.solver.flow.data import boundary_values
+from brinkflow.solver.flow.data import unconfined_subcells
 from brinkflow.solver.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
 class RobinTerm:
-    """Water leaves each subcell at the rate `matrices` @ (p - `outside_pressure`).
+    """Water leaves each subcell at the rate `matrices` @ (p - `outside_pressure`) + `outflow`.
 
     Attributes:
         moments: The n moments of p that the term acts on: `RobinMatrices.on_face` or
             `RobinMatrices.inside`.
         matrices: Shape (subcells, n, n).
         outside_pressure: Relative to the hydrostatic reference; shape (subcells, n).
+        outflow: In the same shape, or None for zeros.
     """
 
     moments: slice
     matrices: Floats
     outside_pressure: Floats
+    outflow: Floats | None = None
+
+    def homogeneous(self) -> "RobinTerm":
+        """The term with all its data at zero."""
+        return RobinTerm(self.moments, self.matrices, np.zeros_like(self.outside_pressure))
 
     @property
     def is_on_face(self) -> bool:
@@ -65,9 +71,19 @@ class RobinMatrices:
 def assemble_robin_matrices(problem: Problem, sampler: Sampler, cache: FormCache) -> RobinMatrices:
     """The matrices of the terms that a problem has. Collective."""
     modes = sampler.elements.modes
-    boundaries = list(boundary_values(problem, sampler.mesh, "conductance"))
+    mesh = sampler.mesh
+    # A conductance with a bottom is in `seepage.py`, and unconfined storage in `water_table.py`.
+    boundaries = [
+        (boundary.values["conductance"], np.flatnonzero(mesh.boundary == index))
+        for index, boundary in enumerate(problem.boundaries)
+        if "conductance" in boundary.values and "bottom" not in boundary.values
+    ]
+    storage = None
+    if problem.has("storage"):
+        storage = _cell_mass(sampler, "storage", cache)
+        storage[unconfined_subcells(problem, mesh)] = 0
     return RobinMatrices(
-        storage=_cell_mass(sampler, "storage", cache) if problem.has("storage") else None,
+        storage=storage,
         leakance=_cell_mass(sampler, "leakance", cache) if problem.has("leakance") else None,
         conductance=_boundary_mass(sampler, boundaries, cache) if boundaries else None,
         on_face=slice(0, modes),

@@ -3,22 +3,27 @@
 A screen has one head, so water may pass through it from one layer to another. `FlowData` shares
 the well's rate in proportion to length times conductivity. Here the screen is cut into segments
 about a cell long, and each gets a crossflow: a further rate into the ground. A screen's crossflows
-sum to zero, so the water balances whatever they are. `screen_heads.py` finds those that give all
-segments the same head.
+sum to zero unless its pump gives way. `wells.py` has the law that they obey. A well at a point is a
+screen of one segment.
 
 A segment's head is taken as the pressure on the line itself, less the work of the body forces along
-the line. So a screen across a uniform flow leaves it alone.
+the line. So a screen across a uniform flow leaves it alone. For a well with a radius it is the mean
+pressure of the subcells that take the rate, carried to the line by their mean gradient; see
+`well_radius.py`.
 """
 
 import numpy as np
 
+from brinkflow.casefile.problem import Problem, WellData
+from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.core.parallel import reduce
+from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.flow.data import well_mobility
+from brinkflow.solver.flow.data import unconfined_subcells, upward, well_mobility
+from brinkflow.solver.flow.well_radius import radial_resistance
 from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -39,18 +44,23 @@ class Screen:
     Attributes:
         subcells: This rank's subcells that the line touches, as in `FlowData.wells`.
         conductance: For each segment, that of a cell of its ground.
-        resistance: For each segment, that of its skin.
+        skin, radial_resistance: For each segment, the resistance of its skin; and that of
+            `well_radius.py`, or zero without a radius.
+        share: Each segment's fraction of the rate in `FlowData`.
+        is_unconfined: For each segment.
+        foot, top: The heights of each segment's ends, above the screen's start.
         anchor: For each segment, the one whose head it must match: the best conducting segment of
             the screen in the same piece of the mesh.
     """
 
-    def __init__(self, sampler: Sampler, ends: Floats, key: str) -> None:
-        """`ends` has shape (2, dim). `key` names the screen in error messages."""
+    def __init__(self, problem: Problem, sampler: Sampler, well: WellData) -> None:
         self._mesh = mesh = sampler.mesh
-        line = cut_line(mesh, ends, key)
+        ends = np.array([well.at[0], well.at[-1]])
+        is_point = len(well.at) == 1
+        line = cut_line(mesh, ends, f"well.{well.name}.{'at' if is_point else 'screen'}")
         span = ends[1] - ends[0]
         self.subcells = subcells = line.subcells
-        mobility, is_open_water = well_mobility(sampler, subcells, span)
+        mobility, is_open_water = well_mobility(sampler, subcells, None if is_point else span)
         volume = mesh.volume[subcells]
 
         # Each interval's means over the subcells that it touches, on all ranks.
@@ -58,16 +68,19 @@ class Screen:
             mobility,
             mobility * is_open_water,
             mobility * mesh.piece[subcells],
-            _chords(mesh, subcells, span),
+            mobility * unconfined_subcells(problem, mesh)[subcells],
+            volume ** (1 / mesh.dim) if is_point else _chords(mesh, subcells, span),
             volume ** (1 / mesh.dim),
         ]
         means = reduce(mesh.comm, (np.array(of_subcells) * volume) @ line.touches) / line.volumes
-        conductivity, of_open_water, weighted_piece, chord, width = means
+        conductivity, of_open_water, weighted_piece, of_unconfined, chord, width = means
         piece = np.rint(weighted_piece / conductivity)
-        length = line.lengths * np.linalg.norm(span)
+        length = width if is_point else line.lengths * np.linalg.norm(span)
         length_in_cells = length / chord
 
-        segment = _segments(conductivity, of_open_water > conductivity / 2, piece, length_in_cells)
+        is_unconfined = of_unconfined > conductivity / 2
+        body = 2 * piece + is_unconfined
+        segment = _segments(conductivity, of_open_water > conductivity / 2, body, length_in_cells)
         self._segment_of_interval = segment
         transmissivity = conductivity * length
         #: Each interval's fraction of its segment's rate.
@@ -75,8 +88,16 @@ class Screen:
         self.conductance = np.bincount(segment, transmissivity * width ** (mesh.dim - 3))
         # A short segment's rate is spread over whole subcells, which hides some of its resistance.
         shortfall = (0.5 - np.bincount(segment, length_in_cells)).clip(0)
-        self.resistance = (_SKIN + shortfall**2) / self.conductance
-        piece_of_segment = piece[np.searchsorted(segment, np.arange(len(self.conductance)))]
+        if well.radius or len(shortfall) == 1:
+            shortfall[:] = 0
+        self.skin = (_SKIN + shortfall**2) / self.conductance
+        self.share = np.bincount(segment, transmissivity) / transmissivity.sum()
+        first_interval = np.searchsorted(segment, np.arange(len(self.conductance)))
+        self.is_unconfined = is_unconfined[first_interval]
+        fractions = np.r_[0, np.cumsum(np.bincount(segment, line.lengths))]
+        heights = fractions * (span @ upward(problem))
+        self.foot, self.top = np.sort([heights[:-1], heights[1:]], axis=0)
+        piece_of_segment = piece[first_interval]
         in_same_piece = piece_of_segment == piece_of_segment[:, None]
         self.anchor = np.where(in_same_piece, self.conductance, 0).argmax(axis=1)
 
@@ -92,6 +113,12 @@ class Screen:
         half_intervals = gradients[:, 1:] @ span * line.lengths[intervals, None] / 2
         self._basis = sampler.elements.basis(reference_middles)
         self._work = _work_functionals(sampler.elements, corners, reference_middles, half_intervals)
+
+        self.radial_resistance: Floats = np.zeros(len(self.share))
+        if well.radius:
+            self._basis = self._mean_and_gradient(sampler.elements, middles, gradients[:, 1:])
+            lines = None if is_point else np.diff(fractions)[:, None] * span
+            self.radial_resistance = self._radial_resistances(sampler, lines, well.radius)
 
     def source_density(self, rates: Floats) -> Floats:
         """The source density on `subcells`, for a rate of each segment."""
@@ -115,12 +142,57 @@ class Screen:
         at_middles = np.cumsum(to_end - to_start) - to_end + to_interpolant
         return self._segment_means(at_middles)
 
+    def _mean_and_gradient(self, elements: Elements, middles: Floats, gradients: Floats) -> Floats:
+        """For each contact, the functional that gives its subcell's mean pressure, plus its
+        gradient times the way from the centroid of the segment's source to the segment.
+
+        `middles` are the intervals', and `gradients` those of each contact's reference coordinates.
+        """
+        mesh, intervals = self._mesh, self._interval_of_contact
+        ways = middles[intervals] - mesh.x[self.subcells[self._row_of_contact]].mean(axis=1)
+        local = [self._segment_means(self._interval_means(way)) for way in ways.T]
+        way = reduce(mesh.comm, local).T[self._segment_of_interval[intervals]]
+        derivatives = elements.scalar.tabulate(1, simplex.centroid(mesh.dim))[1:, 0, :, 0]
+        mean = np.arange(elements.terms) == elements.modes
+        return mean + np.einsum("nrc,nc->nr", gradients, way) @ derivatives
+
+    def _radial_resistances(self, sampler: Sampler, lines: Floats | None, radius: float) -> Floats:
+        """Each segment's; zero in open water. `lines` are the segments as vectors. Collective."""
+        mesh, intervals = self._mesh, self._interval_of_contact
+        subcells = self.subcells[self._row_of_contact]
+        with collective(mesh.comm):
+            K = sampler.at_centroids("conductivity", subcells)
+        weights = self._contact_weight * self._interval_weight[intervals]
+        local = self._segment_of_interval[intervals], mesh.file_row[subcells], mesh.x[subcells], K
+        segment, file_row, corners, K, weights = (
+            np.concatenate(mesh.comm.allgather(each)) for each in (*local, weights)
+        )
+        resistances = np.zeros(len(self.share))
+        for index in range(len(resistances)):
+            own = np.flatnonzero(segment == index)
+            if K[own].any(axis=1).all():
+                _, first, subcell = np.unique(file_row[own], True, True)
+                resistances[index] = radial_resistance(
+                    corners[own[first]],
+                    np.bincount(subcell, weights[own]),
+                    _effective_conductivity(K[own], weights[own]),
+                    None if lines is None else lines[index],
+                    radius,
+                )
+        return resistances
+
     def _interval_means(self, of_contacts: Floats) -> Floats:
         count = len(self._segment_of_interval)
         return np.bincount(self._interval_of_contact, of_contacts * self._contact_weight, count)
 
     def _segment_means(self, of_intervals: Floats) -> Floats:
         return np.bincount(self._segment_of_interval, self._interval_weight * of_intervals)
+
+
+def _effective_conductivity(K: Floats, weights: Floats) -> Floats:
+    """The matrix that stands for some tensors, which share a rate by these weights. Since the
+    shares are in proportion to them, their weighted harmonic mean is their plain mean."""
+    return tensor_arrays.square(tensor_arrays.inverse(weights @ tensor_arrays.inverse(K)))
 
 
 def _work_functionals(
@@ -177,15 +249,16 @@ def _chords(mesh: SplitMesh, subcells: Ints, direction: Floats) -> Floats:
 
 
 def _segments(
-    conductivity: Floats, is_open_water: Flags, piece: Floats, length_in_cells: Floats
+    conductivity: Floats, is_open_water: Flags, body: Floats, length_in_cells: Floats
 ) -> Ints:
-    """The segment of each interval. All arguments have an entry for each interval.
+    """The segment of each interval. All arguments have an entry for each interval, and no segment
+    lies in two of the bodies.
 
     A stretch of similar ground is cut evenly, into segments about a cell long. A stretch of open
     water stays whole, since its heads differ by rounding alone.
     """
     has_contrast = abs(np.diff(np.log(conductivity))) > 1.001 * np.log(_MAX_CONTRAST)
-    ends_stretch = has_contrast | np.diff(is_open_water) | (np.diff(piece) != 0)
+    ends_stretch = has_contrast | np.diff(is_open_water) | (np.diff(body) != 0)
     stretch = np.r_[0, np.cumsum(ends_stretch)]
     stretch_length = np.bincount(stretch, length_in_cells)
     stretch_start = np.cumsum(stretch_length) - stretch_length

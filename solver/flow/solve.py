@@ -19,15 +19,17 @@ from brinkflow.solver.flow.cell_forms import FormCache
 from brinkflow.solver.flow.choice import FlowCosts
 from brinkflow.solver.flow.condensed import CondensedSolver
 from brinkflow.solver.flow.continuation import solve_by_continuation
+from brinkflow.solver.flow.damped_newton import DampedNewton
 from brinkflow.solver.flow.data import FlowData
 from brinkflow.solver.flow.equations import FlowEquations, flow_equations
 from brinkflow.solver.flow.flow import Flow, floating_mean
 from brinkflow.solver.flow.flow_operator import FlowOperator, OperatorInputs
 from brinkflow.solver.flow.forcing import Forcing, Forcings, LoadAssembler
+from brinkflow.solver.flow.free_boundaries import FreeBoundaries, StoredWater
 from brinkflow.solver.flow.interfaces import Interfaces
-from brinkflow.solver.flow.newton import Diverged, solve_nonlinear
+from brinkflow.solver.flow.layer import per_thickness
+from brinkflow.solver.flow.newton import Diverged, InertiaNewton, NewtonMethod
 from brinkflow.solver.flow.open_boundaries import InflowWeights, OpenBoundaries
-from brinkflow.solver.flow.screen_heads import Screens
 from brinkflow.solver.flow.stage import (
     STEADY,
     StageHistory,
@@ -37,6 +39,8 @@ from brinkflow.solver.flow.stage import (
     with_inertia,
 )
 from brinkflow.solver.flow.still_water import StillWater
+from brinkflow.solver.flow.well_heads import WellHeads
+from brinkflow.solver.flow.wells import Wells
 from brinkflow.solver.sampling.sampler import Sampler
 
 
@@ -50,6 +54,7 @@ class FlowSolver:
         equations: What kind of equations the flow has.
         forcings: Gives the loads and boundary values of any time.
         robin_matrices: The mass matrices of storage, leakance and conductance, as last assembled.
+        free_boundaries: Their laws and their state, if the problem has any.
         solves: The number of solves since the solver was made or updated.
     """
 
@@ -124,22 +129,36 @@ class FlowSolver:
         self.sampler = sampler
         self.forcings.set_state(sampler, changed)
 
-    def steady(self, forcing: Forcing, buoyancy: Floats | None = None, check: bool = True) -> Flow:
-        """The steady flow. With inertia it is always checked, and may raise `Diverged`."""
+    def steady(
+        self,
+        forcing: Forcing,
+        buoyancy: Floats | None = None,
+        check: bool = True,
+        held: StoredWater | None = None,
+    ) -> Flow:
+        """The steady flow. A nonlinear one is always checked, and may raise `Diverged`.
+
+        `held` tells where water tables and lakes stay as they are given.
+        """
         self._use_operator_of(forcing)
+        self._begin(forcing, buoyancy, held or StoredWater.steady(self._mesh.count))
 
         def solve(stage: StageProblem) -> None:
             if not self.equations.is_nonlinear:
                 return self._solver.solve_linear(stage, check)
+            method = self._newton_method()
+            if not self.equations.has_inertia:
+                method.solve_without_inertia(stage)
+                return method.check(stage)
             with_convection = partial(self._with_inertia, stage, forcing.data, None)
             self._steady_weights = solve_by_continuation(
-                self._solver, self._open_boundaries, stage, with_convection, self._steady_weights
+                method, self._open_boundaries, stage, with_convection, self._steady_weights
             )
 
         def flow_under(forcing: Forcing) -> Flow:
             return self._solve(forcing, self._stage_problem(forcing, buoyancy, None), solve)
 
-        return self._with_screens(forcing, buoyancy, STEADY, flow_under)
+        return self._with_well_heads(forcing, STEADY, flow_under)
 
     def stage(
         self, forcing: Forcing, buoyancy: Floats | None, past: StageHistory, check: bool
@@ -147,10 +166,14 @@ class FlowSolver:
         """The flow of an implicit stage. Raises `Diverged` if the stage is too long for Newton's
         method."""
         self._use_operator_of(forcing)
+        stored = StoredWater.steady(self._mesh.count)
+        if past.extra_water is not None:
+            stored = StoredWater(past.extra_water, np.full(self._mesh.count, past.gamma_dt))
+        self._begin(forcing, buoyancy, stored)
 
         def solve(stage: StageProblem) -> None:
             if self.equations.is_nonlinear:
-                solve_nonlinear(self._solver, stage, check)
+                self._newton_method().solve(stage, check)
             else:
                 self._solver.solve_linear(stage, check)
 
@@ -161,17 +184,27 @@ class FlowSolver:
                 stage = self._with_inertia(stage, forcing.data, past.velocity, 1.0, weights)
             return self._solve(forcing, stage, solve)
 
-        return self._with_screens(forcing, buoyancy, past.gamma_dt, flow_under)
+        return self._with_well_heads(forcing, past.gamma_dt, flow_under)
 
-    def filter_estimate(self, forcing: Forcing, past: StageHistory) -> tuple[Floats, Floats]:
+    def filter_estimate(self, forcing: Forcing, past: StageHistory) -> StageHistory:
         """(M + gamma_dt A)^-1 M applied to `past`, for the mass matrix M and the linearised
         operator A. This filters the stiff modes out of an error estimate.
 
-        Returns the velocity and Πp, shaped as in `past`. The forcing's values play no part.
+        The forcing's values play no part. A lake's level is not stiff, and is left as it is.
         """
         self._use_operator_of(forcing)
-        velocity, pressure = self._linear_response(forcing, past, None)
-        return velocity, pressure[:, self.robin_matrices.inside]
+        table = self.free_boundaries.table if self.free_boundaries else None
+        water = past.extra_water
+        source = None
+        if table and water is not None:
+            source = water * table.is_unconfined / past.gamma_dt
+        velocity, pressure = self._linear_response(forcing, past, source)
+        if table and water is not None:
+            assert self.free_boundaries and self.free_boundaries.guess is not None
+            latest = self.free_boundaries.guess[:, 0]
+            capacity = table.extra_water(self._mesh.everywhere, latest).derivative
+            water = np.where(table.is_unconfined, capacity * pressure[:, 0], water)
+        return StageHistory(past.gamma_dt, velocity, pressure[:, self.robin_matrices.inside], water)
 
     def restored(
         self,
@@ -180,22 +213,33 @@ class FlowSolver:
         pressure: Floats,
         traction: Floats,
         crossflow: Floats,
+        extra_water: Floats | None,
     ) -> Flow:
         """A flow in time, rebuilt from what a checkpoint holds of it: `Flow.velocity_dofs`,
-        `Flow.pressure`, `Flow.traction` and `FlowData.crossflow`. Nothing is solved."""
+        `Flow.pressure`, `Flow.traction`, `FlowData.crossflow` and `Flow.extra_water`. Nothing is
+        solved."""
         self._use_operator_of(forcing)
-        if len(crossflow) == self._screens.count > 0:
-            forcing = self._screens.with_crossflow(forcing, crossflow)
+        data = forcing.data
+        if len(crossflow) == self._wells.count > 0:
+            data = self._wells.with_crossflow(data, crossflow)
         leak = None
         leakance = self.robin_matrices.leakance
         if leakance is not None and forcing.leak_pressure is not None:
-            own_pressure = (pressure[:, 0] - forcing.reference_pressure)[
-                :, self.robin_matrices.inside
-            ]
-            difference = forcing.reference.unless_rounding(forcing.leak_pressure - own_pressure)
-            leak = np.einsum("nij,nj->ni", leakance, difference) / self._mesh.volume[:, None]
+            own_pressure = pressure[:, 0] - forcing.reference_pressure
+            difference = forcing.leak_pressure - own_pressure[:, self.robin_matrices.inside]
+            driving = forcing.reference.unless_rounding(difference)
+            leak = np.einsum("nij,nj->ni", leakance, driving) / self._mesh.volume[:, None]
         primary = fields.PrimaryFields(velocity, pressure, None, traction)
-        return self._flow(forcing, primary, leak, is_steady=False)
+        flow = self._flow(forcing, data, primary, leak, is_steady=False)
+        if not (boundaries := self.free_boundaries):
+            return flow
+        boundaries.guess = pressure[:, 0, : self._elements.modes]
+        if extra_water is None:
+            return flow
+        unexplained = fields.unexplained_divergence(
+            self._mesh, self._elements, velocity, data, leak
+        )
+        return boundaries.restored(flow, extra_water, unexplained[:, 0])
 
     def close(self) -> None:
         """Free the matrices and their factors. Only `update` makes the solver usable again."""
@@ -222,10 +266,26 @@ class FlowSolver:
         self.robin_matrices = self._operator.robin_matrices
         if self._condensed:
             self._condensed.set_operator(self._operator)
-        self._screens = Screens(problem.wells, inputs.sampler, problem.weight, problem.has("force"))
+        self._wells = Wells(problem, inputs.sampler)
+        self._well_heads = WellHeads(self._wells)
+        self.free_boundaries = None
+        if problem.has_free_boundaries:
+            self.free_boundaries = FreeBoundaries(problem, inputs.sampler, self._wells)
         self._still_water = None
         if self._mesh.counts.pools and (self.equations.has_buoyancy or problem.has("force")):
             self._still_water = StillWater(inputs.sampler)
+
+    def _begin(self, forcing: Forcing, buoyancy: Floats | None, stored: StoredWater) -> None:
+        """Give the wells and the free boundaries the data of a solve."""
+        if self._wells.count or self.free_boundaries:
+            self._wells.set_forcing(forcing, buoyancy)
+        if self.free_boundaries and self.free_boundaries.begin(forcing, stored):
+            self._solver.discard_ground_matrix()
+
+    def _newton_method(self) -> NewtonMethod:
+        if self.free_boundaries:
+            return DampedNewton(self._solver, self.free_boundaries)
+        return InertiaNewton(self._solver)
 
     def _stage_problem(
         self, forcing: Forcing, buoyancy: Floats | None, past: StageHistory | None
@@ -257,15 +317,11 @@ class FlowSolver:
             stage, self._open_boundaries, data, density, start_velocity, convection_factor, weights
         )
 
-    def _with_screens(
-        self,
-        forcing: Forcing,
-        buoyancy: Floats | None,
-        gamma_dt: float,
-        flow_under: Callable[[Forcing], Flow],
+    def _with_well_heads(
+        self, forcing: Forcing, gamma_dt: float, flow_under: Callable[[Forcing], Flow]
     ) -> Flow:
-        """The flow in which each well's screen has one head."""
-        if not self._screens.count:
+        """The flow in which each well has one head. `DampedNewton` sees to that by itself."""
+        if self.free_boundaries or not self._wells.count:
             return flow_under(forcing)
 
         def pressure_from(source: Floats) -> Floats:
@@ -274,7 +330,7 @@ class FlowSolver:
             at_rest = StageHistory(gamma_dt, velocity, np.zeros((count, elements.interior)))
             return self._linear_response(forcing, at_rest, source)[1]
 
-        return self._screens.equalize_heads(forcing, buoyancy, gamma_dt, flow_under, pressure_from)
+        return self._well_heads.solve(forcing, gamma_dt, flow_under, pressure_from)
 
     def _linear_response(
         self, forcing: Forcing, past: StageHistory, source: Floats | None
@@ -325,7 +381,14 @@ class FlowSolver:
         if self.robin_matrices.leakance is not None:
             leaking = [] if solver.is_at_rest else solver.groups
             leak = fields.leak_inflow(mesh, leaking, solver.faces, self.robin_matrices.leakance)
-        return self._flow(forcing, primary, leak, stage.is_steady)
+        if not (boundaries := self.free_boundaries):
+            return self._flow(forcing, forcing.data, primary, leak, stage.is_steady)
+        data = boundaries.data(forcing.data)
+        unexplained = fields.unexplained_divergence(
+            mesh, elements, primary.velocity_dofs, data, leak
+        )
+        flow = self._flow(forcing, data, primary, leak, stage.is_steady)
+        return boundaries.completed(flow, unexplained[:, 0])
 
     def _with_fallback[T](self, attempt: Callable[[], T]) -> T:
         """Run a solve. If multigrid fails in it, change to the direct solver and run it again."""
@@ -354,21 +417,27 @@ class FlowSolver:
         return self._with_fallback(attempt)
 
     def _flow(
-        self, forcing: Forcing, primary: fields.PrimaryFields, leak: Floats | None, is_steady: bool
+        self,
+        forcing: Forcing,
+        data: FlowData,
+        primary: fields.PrimaryFields,
+        leak: Floats | None,
+        is_steady: bool,
     ) -> Flow:
         """The flow with these fields, and with those that follow from them."""
         mesh, elements = self._mesh, self._elements
         head = None
         if self.problem.weight is not None:
-            head = fields.hydraulic_head(mesh, elements, primary.pressure, self.problem.weight)
+            head = fields.hydraulic_head(mesh, elements, primary.pressure, self.problem)
         released = None
         storage = self.robin_matrices.storage
         if storage is not None and not is_steady:
-            released = fields.released_from_storage(
-                mesh, elements, primary.velocity_dofs, forcing.data, leak, storage
+            released = fields.unexplained_divergence(
+                mesh, elements, primary.velocity_dofs, data, leak
             )
+            released *= storage[:, :1, 0] > 0
         return Flow(
-            data=forcing.data,
+            data=data,
             interfaces=forcing.operator.interfaces,
             velocity_dofs=primary.velocity_dofs,
             velocity=spaces.flux_components(self._piola, elements, primary.velocity_dofs),
@@ -380,4 +449,5 @@ class FlowSolver:
             released=released,
             unknowns=self._solver.unknowns,
             iterations=self._solver.iterations,
+            per_thickness=partial(per_thickness, self.sampler),
         )

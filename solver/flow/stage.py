@@ -24,11 +24,13 @@ class StageHistory:
         gamma_dt: The step's length times the diagonal entry of the method's tableau.
         velocity: u_start, by its degrees of freedom in H_h; shape (subcells, dim terms).
         pressure: Πp_start, the projection of p onto P^(k-1); shape (subcells, interior).
+        extra_water: As in `Flow`, at the start.
     """
 
     gamma_dt: float
     velocity: Floats
     pressure: Floats
+    extra_water: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ def stage_problem(
         offset=forcing.reference.offset,
         robin_terms=tuple(robin_terms),
         weight_pressure=weight_pressure,
+        datum=forcing.reference_pressure,
     )
     return StageProblem(loads, forcing.conditions, past.gamma_dt if past else STEADY)
 
@@ -98,10 +101,7 @@ def homogeneous_problem(
         load=np.zeros_like(forcing.conditions.load),
         source=np.zeros(mesh.count) if source is None else source * mesh.volume,
     )
-    robin_terms = [
-        replace(term, outside_pressure=np.zeros_like(term.outside_pressure))
-        for term in _steady_robin_terms(forcing, robin)
-    ]
+    robin_terms = [term.homogeneous() for term in _steady_robin_terms(forcing, robin)]
     if robin.storage is not None and past.gamma_dt != STEADY:
         robin_terms.append(RobinTerm(robin.inside, robin.storage / past.gamma_dt, past.pressure))
     load = None if source is None else constant_source_load(mesh, elements, source)

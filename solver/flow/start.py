@@ -14,12 +14,12 @@ from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.parallel import collective, largest
 from brinkflow.forms import simplex, spaces
 from brinkflow.solver.flow.buoyancy import Buoyancy
-from brinkflow.solver.flow.equations import FlowEquations
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import projected_pressure
+from brinkflow.solver.flow.free_boundaries import StoredWater
 from brinkflow.solver.flow.solve import FlowSolver
-from brinkflow.solver.flow.stage import StageHistory
-from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.flow.stage import STEADY, StageHistory
+from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
 #: That stage takes at most this fraction of the run,
 _FRACTION_OF_RUN = 1e-9
@@ -33,12 +33,22 @@ def first_flow(solver: FlowSolver) -> Flow:
     mesh, elements = sampler.mesh, sampler.elements
     inside = solver.robin_matrices.inside
     buoyancy = Buoyancy(problem, sampler).initial() if equations.has_buoyancy else None
+    if not (problem.flow_varies and equations.has_time_derivative and problem.has_initial_flow):
+        return solver.steady(solver.forcings.first, buoyancy)
+
+    assert problem.schedule is not None
+    gamma_dt = min(
+        _FRACTION_OF_RUN * problem.schedule.end,
+        _FRACTION_OF_RELAXATION / _fastest_relaxation(solver),
+    )
+    held = _given_water(solver, gamma_dt) if problem.has_water_content else None
+    water = held.start if held else None
     if problem.starts_steady:
-        flow = solver.steady(solver.forcings.first, buoyancy)
-        if not (problem.flow_varies and equations.has_time_derivative and problem.has_initial_flow):
-            return flow
+        flow = solver.steady(solver.forcings.first, buoyancy, held=held)
         velocity = flow.velocity_dofs
         pressure = flow.pressure[:, 0, inside]
+        if held and flow.extra_water is not None:
+            water = np.where(held.gamma_dt == STEADY, flow.extra_water, held.start)
     else:
         velocity = np.zeros((mesh.count, mesh.dim * elements.terms))
         pressure = np.zeros((mesh.count, elements.interior))
@@ -46,15 +56,10 @@ def first_flow(solver: FlowSolver) -> Flow:
     def is_given(key: str) -> Flags:
         return np.array([each is not None for each in problem.by_region(key)])[mesh.region, None]
 
-    assert problem.schedule is not None
-    gamma_dt = min(
-        _FRACTION_OF_RUN * problem.schedule.end,
-        _FRACTION_OF_RELAXATION / _fastest_relaxation(equations, sampler),
-    )
     forcing = solver.forcings.at([0.0])
 
     def short_stage(velocity: Floats, pressure: Floats) -> Flow:
-        past = StageHistory(gamma_dt, velocity, pressure)
+        past = StageHistory(gamma_dt, velocity, pressure, water)
         return solver.stage(forcing, buoyancy, past, check=False)
 
     given_pressure = projected_pressure(sampler, "initial_pressure")
@@ -75,9 +80,39 @@ def first_flow(solver: FlowSolver) -> Flow:
     return replace(flow, pressure=whole)
 
 
-def _fastest_relaxation(equations: FlowEquations, sampler: Sampler) -> float:
+def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
+    """The water of the unconfined ground and the lakes that have an initial head, held by a stage
+    this short. Those heads also become the first guess of Newton's method. Collective."""
+    boundaries, sampler = solver.free_boundaries, solver.sampler
+    assert boundaries is not None
+    mesh = sampler.mesh
+    points, to_moments = sampler.elements.face_moments(sampler.elements.fine_degree)
+    with collective(mesh.comm):
+        # Points just inside the face have the averages that the subcell has.
+        inside = sampler.inside("initial_pressure", mesh.everywhere, inside_face(points))[..., 0]
+    to_face = simplex.on_facet(0, points) - inside_face(points)
+    values = inside + (mesh.x[:, 1:] - mesh.x[:, :1]) @ np.array(solver.problem.weight) @ to_face.T
+    is_given = np.array([each is not None for each in solver.problem.by_region("initial_pressure")])
+    on_faces = np.where(is_given[mesh.region, None], values @ to_moments, np.nan)
+    water = np.zeros(mesh.count)
+    durations = np.full(mesh.count, STEADY)
+    if table := boundaries.table:
+        given = np.flatnonzero(table.is_unconfined & is_given[mesh.region])
+        water[given] = table.extra_water(given, on_faces[given, 0]).value
+        durations[given] = gamma_dt
+    if lakes := boundaries.lakes:
+        has_level = np.isfinite(lakes.initial_head)
+        water += lakes.extra_water(np.where(has_level, lakes.initial_head, lakes.height))
+        durations[lakes.on_subcells(has_level) > 0] = 0
+    if largest(mesh.comm, is_given[mesh.region]):
+        boundaries.guess = on_faces
+    return StoredWater(water, durations)
+
+
+def _fastest_relaxation(solver: FlowSolver) -> float:
     """The largest rate at which a subcell of height h forgets its state: (ε / h² + α) / ρ0 with
     inertia, and otherwise K / (S h²). Collective."""
+    equations, sampler = solver.equations, solver.sampler
     mesh = sampler.mesh
     height = mesh.dim * mesh.volume / mesh.area
 
@@ -90,6 +125,8 @@ def _fastest_relaxation(equations: FlowEquations, sampler: Sampler) -> float:
             rates = resistance / equations.inertial_density
         else:
             storage = size_of("storage")
+            if solver.free_boundaries and (table := solver.free_boundaries.table):
+                storage += table.specific_yield / (table.weight * table.chord)
             rates = size_of("conductivity") / height**2 / np.where(storage > 0, storage, np.inf)
     return max(largest(mesh.comm, rates), np.finfo(float).tiny)
 

@@ -156,7 +156,14 @@ def _relative_to(pressure: Floats, stage: StageProblem) -> StageProblem:
         replace(term, outside_pressure=term.outside_pressure - pressure[:, term.moments])
         for term in stage.loads.robin_terms
     )
+    assert stage.loads.datum is not None
+    datum = stage.loads.datum + pressure
     loads = replace(
-        stage.loads, force=None, offset=None, robin_terms=robin_terms, weight_pressure=0.0
+        stage.loads,
+        force=None,
+        offset=None,
+        robin_terms=robin_terms,
+        weight_pressure=0.0,
+        datum=datum,
     )
     return replace(stage, loads=loads, conditions=replace(stage.conditions, values=values))

@@ -22,7 +22,16 @@ _MAX_FLOWS = 6
 #: cancellation costs too many digits.
 _MAX_CANCELLATION = 100
 _ROUNDING = 1e-14
-_FIELDS = ("velocity_dofs", "velocity", "pressure", "head", "stress", "traction", "leak")
+_FIELDS = (
+    "velocity_dofs",
+    "velocity",
+    "pressure",
+    "head",
+    "stress",
+    "traction",
+    "leak",
+    "well_pressures",
+)
 
 
 class _Solved(NamedTuple):

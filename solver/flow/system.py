@@ -54,7 +54,7 @@ class FlowSystem:
         self.iterations = 0
         self._piece_of_face = np.zeros(mesh.faces.count, int)
         self._piece_of_face[mesh.faces.of_subcell] = mesh.piece
-        self.pools = ClosedPools(mesh, elements, groups, self.fixed)
+        self.pools = ClosedPools(mesh, elements, groups, conditions)
 
         diagonal = abs(self._sum_on_faces(groups, lambda group: group.diagonals))
         self.conductance = diagonal[:, PRESSURE, 0]
@@ -88,6 +88,7 @@ class FlowSystem:
         scale = self._jacobi_scale * ~self.pools.anchors
         scaled_diagonal = diagonal * scale**2 + self._dirichlet_diagonal()
         if self.pools.count:
+            scaled_diagonal += self.pools.anchor_diagonal() * self.scale**2
             in_pools = [g for g in groups if self.mesh.brinkman[g.subcells[0, 0]]]
             in_ground = [g for g in groups if g not in in_pools]
             ground = self._empty_matrix(kind, numbering, in_ground)

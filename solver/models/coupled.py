@@ -115,7 +115,10 @@ class CoupledModel:
         mesh = self._system.mesh
         anderson = Anderson(mesh.comm, mesh.volume[:, None], _ANDERSON_DEPTH)
         if not picard(problem, predicted, anderson, self._limits.iterations):
-            raise FlowFailed("the flow and the solutes' weight do not come to agree.")
+            raise FlowFailed(
+                "the flow and the solutes' weight do not come to agree. Check the size of the "
+                "data, or raise the viscosity."
+            )
         return problem.result
 
 
@@ -176,5 +179,5 @@ def _solve_in_turn(
 ) -> CoupledStep:
     """The flow under a given buoyancy, and then the solutes in its mean."""
     of_flow = flow.solve_mean(step, buoyancy)
-    transport.system.set_flow(of_flow.mean)
+    transport.system.set_flow(of_flow.mean, step)
     return CoupledStep(of_flow, transport.attempt(step))

@@ -1,14 +1,15 @@
 """The flow as a model in time.
 
 The solutes get one flow for a whole step: its mean, which balances exactly over the step. A flow
-with storage or inertia goes through the SDIRK stages for that. Any other flow is quasi-steady and
-linear in its data, so its mean is the steady flow under their mean.
+with storage or inertia goes through the SDIRK stages for that. Any other flow is quasi-steady, and
+its mean is the steady flow under the mean of its data. That is exact if it is linear in them.
 """
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from brinkflow.solver.flow.flow import Flow, mean_flow
 from brinkflow.solver.flow.forcing import Forcing
 from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.solve import FlowSolver
+from brinkflow.solver.flow.stage import StageHistory
 from brinkflow.solver.flow.start import first_flow
 from brinkflow.solver.flow.superposition import Superposition
 from brinkflow.solver.models.flow_error import FlowErrorNorm
@@ -31,7 +33,7 @@ from brinkflow.solver.time.sdirk import sdirk_stages
 from brinkflow.solver.time.series_means import mean_rule
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.step import Step
-from brinkflow.solver.time.tableaux import EULER, SDIRK4, TABLEAUX
+from brinkflow.solver.time.tableaux import EULER, SDIRK2, SDIRK4, TABLEAUX
 
 
 class FlowFailed(StepFailed):
@@ -76,6 +78,9 @@ class FlowModel:
         problem = solver.problem
         self._solver = solver
         self._tableau = TABLEAUX[schedule.scheme]
+        if self._tableau is SDIRK4 and problem.has_free_boundaries:
+            # Its negative weights would let water in by a seepage face or a drain, in the mean.
+            self._tableau = SDIRK2
         self._stored = StoredFields(solver.sampler.mesh, solver.sampler.elements)
         self.has_time_derivative = solver.equations.has_time_derivative
         self.seconds = 0.0
@@ -91,8 +96,11 @@ class FlowModel:
         else:
             self._resume(saved)
         values = saved.values if saved else {}
-        self._error_norm = FlowErrorNorm(solver, schedule, self._initial_pressure, values)
-        self.budget = WaterBudget(solver, probes, self.flow, self._initial_pressure, values)
+        self._error_norm = FlowErrorNorm(
+            solver, schedule, self._tableau, self._initial_pressure, values
+        )
+        initial = self._initial_pressure, self._initial_water
+        self.budget = WaterBudget(solver, probes, self.flow, *initial, values)
         if saved and self.budget.differs_in_storage(values):
             raise InputError(
                 "storage has changed since the checkpoint, so the water budget could not close. "
@@ -109,12 +117,20 @@ class FlowModel:
             "traction": flow.traction.reshape(-1, elements.dim * elements.modes),
             "initial_pressure": self._initial_pressure,
         }
-        values = {
+        values: dict[str, Any] = {
             "data_time": self._data_time,
             "screens": flow.data.crossflow.tolist(),
             "unknowns": flow.unknowns,
             "iterations": flow.iterations,
         }
+        if flow.extra_water is not None and self._initial_water is not None:
+            fields["extra_water"] = np.column_stack([flow.extra_water, self._initial_water])
+        if flow.well_pressures is not None:
+            values["well_pressures"] = [
+                None if np.isnan(p) else p for p in flow.well_pressures.tolist()
+            ]
+        if boundaries := self._solver.free_boundaries:
+            values["upwinding"] = boundaries.upwinding
         return State(fields, values | self.budget.state() | self._error_norm.state())
 
     def attempt(self, step: Step) -> FlowStep:
@@ -128,6 +144,9 @@ class FlowModel:
                 equations = FlowStages(solver, self._tableau, step, self._averaged_series, buoyancy)
                 stages = sdirk_stages(equations, self._tableau, self.flow, step.length)
                 mean = mean_flow(stages, self._tableau.weights.tolist())
+                start, end = self.flow.extra_water, stages[-1].extra_water
+                if start is not None and end is not None:
+                    mean = replace(mean, extra_water=(start + end) / 2, water_change=end - start)
                 return FlowStep(step, mean, stages[-1], tuple(stages))
             times = [step.data_time(fraction) for fraction in SDIRK4.samples.tolist()]
             lobatto_rule = times, SDIRK4.sample_weights.tolist()
@@ -169,30 +188,45 @@ class FlowModel:
         if not isinstance(failure, FlowFailed):
             return unmet_tolerance(step)
         return SolveError(
-            f"no step can follow the flow at t = {step.start:.7g}: {failure} Check the size of "
-            "the data, or raise the viscosity. The frames so far are kept."
+            f"no step can follow the flow at t = {step.start:.7g}: {failure} The frames so far "
+            "are kept."
         )
 
     def _start(self) -> None:
         solver = self._solver
         self.flow = first_flow(solver)
         self._initial_pressure = self._stored.pressure_of(self.flow)
+        self._initial_water = self.flow.extra_water
         self._data_time = 0.0
         if not (self.has_time_derivative or solver.equations.depends_on_solutes):
             self._latest = solver.forcings.first, self.flow
-            self._superposition.add(*self._latest)
+            if not solver.equations.is_nonlinear:
+                self._superposition.add(*self._latest)
 
     def _resume(self, saved: State) -> None:
         elements = self._solver.sampler.elements
         self._initial_pressure = saved.fields["initial_pressure"]
         self._data_time = saved.values["data_time"]
+        water = saved.fields.get("extra_water")
+        if (water is not None) != self._solver.problem.has_water_content:
+            raise InputError(
+                "`unconfined` or `free_surface` has changed since the checkpoint, so the water "
+                "budget could not close. Put it back, or run without --restart.",
+                "region",
+            )
+        self._initial_water = None if water is None else water[:, 1]
+        if boundaries := self._solver.free_boundaries:
+            boundaries.upwinding = saved.values.get("upwinding", 1.0)
         flow = self._solver.restored(
             self._solver.forcings.at([self._data_time]),
             saved.fields["velocity"],
             saved.fields["pressure"][:, None],
             saved.fields["traction"].reshape(-1, elements.dim, elements.modes),
             np.array(saved.values["screens"]),
+            None if water is None else water[:, 0],
         )
+        if "well_pressures" in saved.values:
+            flow = replace(flow, well_pressures=np.array(saved.values["well_pressures"], float))
         self.flow = replace(
             flow, unknowns=saved.values["unknowns"], iterations=saved.values["iterations"]
         )
@@ -205,7 +239,8 @@ class FlowModel:
             flow = self._superposition.find(forcing)
             if flow is None:
                 flow = self._solver.steady(forcing, None, check)
-                self._superposition.add(forcing, flow)
+                if not self._solver.equations.is_nonlinear:
+                    self._superposition.add(forcing, flow)
             self._latest = forcing, flow
         return self._latest[1]
 
@@ -220,18 +255,19 @@ class FlowModel:
         else:
             embedded_error = np.tensordot(self._tableau.error_weights, changes, 1)
             estimate = self._filtered(result.step, embedded_error)
-        pressure_rise = stored.pressure_of(result.end) - self._initial_pressure
-        reached = result.end.velocity_dofs, pressure_rise
-        return self._error_norm.of_local_error(
-            stored.split(estimate), stored.split(changes[-1]), reached
+        at_rest = np.zeros_like(result.end.velocity_dofs)
+        initial = stored.joined(
+            StageHistory(0, at_rest, self._initial_pressure, self._initial_water)
         )
+        sizes = estimate, changes[-1], stored.of(result.end) - initial
+        return self._error_norm.of_local_error(*(stored.history(0, each) for each in sizes))
 
     def _filtered(self, step: Step, fields: Floats) -> Floats:
         """What a stage without any data leaves of some stored fields."""
         with self._solving():
             forcing = self._solver.forcings.at([step.data_time(1)])
             history = self._stored.history(self._tableau.gamma * step.length, fields)
-            return np.hstack(self._solver.filter_estimate(forcing, history))
+            return self._stored.joined(self._solver.filter_estimate(forcing, history))
 
     @contextmanager
     def _solving(self) -> Iterator[None]:

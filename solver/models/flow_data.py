@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from brinkflow.casefile import keys
 from brinkflow.casefile.coefficient import Coefficient
-from brinkflow.casefile.keys import FLOW_CONDITIONS, FLOW_LOADS
+from brinkflow.casefile.keys import FLOW_LOADS, Owner, Role
 from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.series import series_in
 from brinkflow.core.arrays import Ints
@@ -25,7 +26,7 @@ def time_dependent_flow_data(
     for name in FLOW_LOADS:
         for coefficient, subcells in sampler.by_region(name, mesh.everywhere):
             in_subcells.setdefault(coefficient, []).append(subcells)
-    for name in FLOW_CONDITIONS:
+    for name in keys.of_boundaries(Role.LOAD, Owner.FLOW):
         for by_region, faces in boundary_values(problem, mesh, name):
             for coefficient, chosen in sampler.by_region(by_region, faces):
                 on_faces.setdefault(coefficient, []).append(faces[chosen])

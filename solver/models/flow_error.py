@@ -3,7 +3,8 @@
 The solutes get only the step's mean velocity, so a step must follow the velocity: if that changes
 by a fraction s of itself, the error is about s³ / 12. Where the flow has a time derivative, the
 method's own estimate counts too: against the velocity of open water, and against how far a stored
-pressure is from its initial value. What the rounding of the pressure could drive is no change.
+pressure is from its initial value, and against the volume by which water tables and lakes have
+moved. What the rounding of the pressure could drive is no change.
 """
 
 from typing import Any
@@ -16,10 +17,8 @@ from brinkflow.core.parallel import collective, largest, max_by_group, reduce
 from brinkflow.forms import spaces
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
-from brinkflow.solver.time.tableaux import TABLEAUX
-
-#: A velocity in H_h, and Πp.
-VelocityAndPressure = tuple[Floats, Floats]
+from brinkflow.solver.flow.stage import StageHistory
+from brinkflow.solver.time.tableaux import Tableau
 
 #: A change is measured against a region's greatest speed so far, times this for each step since.
 _FADING = 0.99
@@ -29,6 +28,8 @@ _STILL = 1e-7
 _PRESSURE_ROUNDING = 1e-13
 #: Errors count against no less than this fraction of the largest size that any attempt has reached.
 _OF_LARGEST = 0.03
+#: A water table or a lake has not moved, if the water content has changed by less on average.
+_LEAST_WATER = 1e-8
 
 
 class FlowErrorNorm:
@@ -43,15 +44,14 @@ class FlowErrorNorm:
         self,
         solver: FlowSolver,
         schedule: Schedule,
+        tableau: Tableau,
         initial_pressure: Floats,
         saved: dict[str, Any],
     ) -> None:
         self._mesh = mesh = solver.sampler.mesh
         self._elements = elements = solver.sampler.elements
         self._tolerance = schedule.tolerance
-        self._relative_change = min(
-            TABLEAUX[schedule.scheme].relative_change(schedule.tolerance), 1
-        )
+        self._relative_change = min(tableau.relative_change(schedule.tolerance), 1)
         self._piola = spaces.piola(mesh.x)
         points, weights = elements.cell_rule(2 * elements.degree)
         self._weighted_basis = elements.basis(points).T * np.sqrt(weights)
@@ -69,10 +69,10 @@ class FlowErrorNorm:
         self._still_speed = _STILL * np.ptp(mesh.box, axis=0).max() / schedule.end
         self._rounding_speeds = _PRESSURE_ROUNDING * pressure * _speeds_per_pressure(solver)
         least_speed = max(self._still_speed, self._rounding_speeds.max() / self._tolerance)
-        self._least_sizes = least_speed, 1e-9 * pressure
+        self._least_sizes = least_speed, 1e-9 * pressure, _LEAST_WATER, _LEAST_WATER
 
         self._greatest_speeds = np.array(saved.get("speeds", [0.0] * self._regions))
-        self._largest_sizes = np.array(saved.get("most", [0.0, 0.0]))
+        self._largest_sizes = np.array([*saved.get("most", []), 0.0, 0.0, 0.0, 0.0][:4])
 
     def state(self) -> dict[str, Any]:
         return {"speeds": self._greatest_speeds.tolist(), "most": self._largest_sizes.tolist()}
@@ -98,12 +98,12 @@ class FlowErrorNorm:
 
     def of_local_error(
         self,
-        estimate: VelocityAndPressure,
-        change: VelocityAndPressure,
-        reached: VelocityAndPressure,
+        estimate: StageHistory,
+        change: StageHistory,
+        reached: StageHistory,
     ) -> float:
         """The method's estimate, given the step's change and the sizes at its end."""
-        errors, changes, sizes = (self._norms(*each) for each in (estimate, change, reached))
+        errors, changes, sizes = (self._norms(each) for each in (estimate, change, reached))
         self._largest_sizes = np.maximum(self._largest_sizes, sizes)
         implied_sizes = changes / self._relative_change
         scales = np.max(
@@ -121,17 +121,21 @@ class FlowErrorNorm:
         values = values.reshape(len(velocity), velocity.shape[1] * values.shape[1])
         return np.einsum("np,np->n", values, values) * self._mesh.volume
 
-    def _norms(self, velocity: Floats, pressure: Floats) -> Floats:
-        """The root mean squares of u where it has inertia, and of Πp where water is stored."""
-        volume = self._mesh.volume
-        velocity_squares = self._squares(self._components(velocity))
-        pressure_squares = (pressure**2).sum(axis=1) * volume
+    def _norms(self, fields: StageHistory) -> Floats:
+        """The root mean squares of u where it has inertia, and of Πp where water is stored. Then
+        the mean size of the extra water, in the ground and in lakes."""
+        volume, is_lake = self._mesh.volume, self._mesh.brinkman
+        velocity_squares = self._squares(self._components(fields.velocity))
+        pressure_squares = (fields.pressure**2).sum(axis=1) * volume
+        water = volume * (0 if fields.extra_water is None else abs(fields.extra_water))
         sums = [
             [velocity_squares @ self._has_inertia, volume @ self._has_inertia],
             [pressure_squares @ self._has_storage, volume @ self._has_storage],
+            [water @ ~is_lake, volume @ ~is_lake],
+            [water @ is_lake, volume @ is_lake],
         ]
-        squares, volumes = reduce(self._mesh.comm, sums).T
-        return np.sqrt(squares / volumes.clip(1e-300))
+        integrals, volumes = reduce(self._mesh.comm, sums).T
+        return (integrals / volumes.clip(1e-300)) ** [0.5, 0.5, 1, 1]
 
 
 def _speeds_per_pressure(solver: FlowSolver) -> Floats:
@@ -140,7 +144,7 @@ def _speeds_per_pressure(solver: FlowSolver) -> Floats:
     sampler = solver.sampler
     mesh = sampler.mesh
     regions = solver.problem.regions
-    if solver.robin_matrices.storage is None and solver.robin_matrices.leakance is None:
+    if not solver.equations.has_storage and solver.robin_matrices.leakance is None:
         return np.zeros(len(regions))
     with collective(mesh.comm):
         conductivity = abs(sampler.at_centroids("conductivity", mesh.everywhere)).max(axis=1)

@@ -34,34 +34,38 @@ class BuoyancyInStep:
 
 class StoredFields:
     """What a flow stores, as one array with a row for each subcell: u in H_h, and then Πp, the
-    projection of p onto P^(k-1).
+    projection of p onto P^(k-1). `Flow.extra_water` follows, if there is any.
 
-    They are the momentum per unit of density, and the water per unit of `storage`. Both factors are
-    constant in time, and are applied in the stage's equations, to the change of u and Πp. That
-    keeps the digits of a small change in a large pressure.
+    The first two are the momentum per unit of density, and the water per unit of `storage`. Both
+    factors are constant in time, and are applied in the stage's equations, to the change of u and
+    Πp. That keeps the digits of a small change in a large pressure.
     """
 
     def __init__(self, mesh: SplitMesh, elements: Elements) -> None:
-        self._velocity_width = mesh.dim * elements.terms
+        self._ends = np.cumsum([mesh.dim * elements.terms, elements.interior])
         self._interior_moments = slice(elements.modes, None)
 
     def of(self, flow: Flow) -> Floats:
-        return np.hstack([flow.velocity_dofs, self.pressure_of(flow)])
+        return self.joined(
+            StageHistory(0, flow.velocity_dofs, self.pressure_of(flow), flow.extra_water)
+        )
+
+    def joined(self, parts: StageHistory) -> Floats:
+        water = [] if parts.extra_water is None else [parts.extra_water]
+        return np.column_stack([parts.velocity, parts.pressure, *water])
 
     def pressure_of(self, flow: Flow) -> Floats:
         """Πp; shape (subcells, interior)."""
         return flow.pressure[:, 0, self._interior_moments]
 
-    def split(self, fields: Floats) -> tuple[Floats, Floats]:
-        """u and Πp."""
-        return fields[:, : self._velocity_width], fields[:, self._velocity_width :]
-
     def history(self, gamma_dt: float, fields: Floats) -> StageHistory:
-        return StageHistory(gamma_dt, *self.split(fields))
+        """The reverse of `joined`."""
+        velocity, pressure, water = np.hsplit(fields, self._ends)
+        return StageHistory(gamma_dt, velocity, pressure, water[:, 0] if water.shape[1] else None)
 
 
 class FlowStages:
-    """See `StageEquations`. A stage raises Diverged if the step is too long for the inertia.
+    """See `StageEquations`. A stage raises Diverged if the step is too long for Newton's method.
 
     Args:
         averaged_series: The measured series whose exact mean the step must take.

@@ -38,6 +38,7 @@ class SoluteObservation:
         budget: The terms of BUDGET so far.
         boundaries, wells: The rate at which solute leaves by each.
         probes: The concentration at each.
+        in_wells: That of the water in each well.
     """
 
     mass: float
@@ -45,6 +46,7 @@ class SoluteObservation:
     boundaries: Floats
     wells: Floats
     probes: Floats
+    in_wells: Floats
 
 
 class Solute:
@@ -73,7 +75,9 @@ class Solute:
         self.is_mobile = equation.is_mobile
         self.space = operator.space
         self.decays = equation.has("decay")
-        self.is_rejected = equation.has("rejection") or equation.has_on_boundaries("rejection")
+        self.is_rejected = equation.has("rejection") or any(
+            map(equation.has_on_boundaries, ("rejection", "evaporation"))
+        )
         self.has_exact_solution = any(equation.by_region("exact_concentration"))
         self.operator = operator
         self.sampler = sampler
@@ -176,6 +180,7 @@ class Solute:
             other_rates = np.concatenate([np.zeros(boundaries), -sources.well_rates])
         else:
             other_rates = self._rates_to_end_of_step(sources, flow)
+        other_rates[boundaries:] -= sources.mass_rates
         # At the start, the range does not yet hold what is about to enter.
         with_inflow = self.range.widened([sources], [0.0], decay=False)
         leaving = self.budget.rates(self.c, with_inflow) + reduce(self._comm, other_rates)
@@ -186,7 +191,12 @@ class Solute:
             probes = self._probes(self._limited(self._scaling_at_probes)).clip(*self.limits)
         self.time = time
         self.observation = SoluteObservation(
-            self.budget.mass, self.budget.terms, leaving[:boundaries], leaving[boundaries:], probes
+            self.budget.mass,
+            self.budget.terms,
+            leaving[:boundaries],
+            leaving[boundaries:],
+            probes,
+            self._in_wells(sources, flow or self.operator.flow, with_inflow),
         )
 
     @property
@@ -223,6 +233,26 @@ class Solute:
                 f'{self.name})". If negative values are meant, set {table}.signed = true.',
                 key,
             )
+
+    def _in_wells(self, sources: SourceValues, flow: Flow, bounds: Range) -> Floats:
+        """The concentration in each well: that of all water that enters it, from the ground or from
+        the pump. Where none does, it is that of the ground around."""
+        if not flow.data.wells:
+            return np.zeros(0)
+        space = self.space
+        sums = np.zeros((len(flow.data.wells), 5))
+        for row, (subcells, rate), (_, share) in zip(
+            sums, flow.data.wells, flow.data.unit_wells, strict=True
+        ):
+            volume, c = space.mesh.volume[subcells], self.c[space.dofs[subcells, space.modes]]
+            inflow = (-rate).clip(0) * volume
+            row[:4] = inflow @ c, inflow.sum(), rate @ volume, share * volume @ c
+        sums[:, 4] = sources.well_rates / self.operator.cells.mixing.injecting.clip(1e-300)
+        solute, water, net, around, injected = reduce(self._comm, sums).T
+        solute += injected * net.clip(0)
+        water += net.clip(0)
+        mixed = np.where(water > 0, solute / water.clip(1e-300), around)
+        return mixed.clip(*bounds.bounds) if self.operator.limiter else mixed
 
     def _rates_to_end_of_step(self, sources: SourceValues, flow: Flow) -> Floats:
         """This rank's part of what `Budget.rates` lacks, by boundary and well, at the step's end.

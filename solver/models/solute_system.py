@@ -1,12 +1,13 @@
 """All of a case's solutes, with their transport operators and the reactions among them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from brinkflow.casefile import keys
 from brinkflow.casefile.keys import Owner, Role
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import ByRegion, Problem
 from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import loads
@@ -21,15 +22,21 @@ from brinkflow.solver.models.solute import Solute
 from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.time.state import State
+from brinkflow.solver.time.step import Step
 from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.bounds import Range
-from brinkflow.solver.transport.equation import transport_equations
+from brinkflow.solver.transport.equation import TransportEquation, transport_equations
 from brinkflow.solver.transport.face_solver import SolverWork
 from brinkflow.solver.transport.linearized import ReactionFailed
 from brinkflow.solver.transport.newton import Newton
-from brinkflow.solver.transport.operators import TransportOperators
+from brinkflow.solver.transport.operators import TransportOperator, TransportOperators
 from brinkflow.solver.transport.reacting_bounds import ReactingBounds, StageStates
 from brinkflow.solver.transport.reactions import Reactions
+
+#: The rate at which a region returns to its `fixed_concentration`: over 1 / the run's length, or
+#: over the fastest rate of a steady transport.
+_HOLDING_IN_TIME = 1e10
+_HOLDING_IF_STEADY = 1e6
 
 
 def has_solutes(problem: Problem) -> bool:
@@ -46,9 +53,26 @@ def has_solutes(problem: Problem) -> bool:
         each for values in solute.regions for name, each in values.items() if name not in materials
     ]
     data += problem.for_solute(solute).on_boundaries(*keys.SOLUTE_CONDITIONS)
-    data += solute.wells
+    data += solute.wells + solute.mass_rates
     has_exact = any("exact_concentration" in values for values in solute.regions)
     return has_exact or not all(datum.is_zero for datum in data)
+
+
+def _rate_laws(equation: TransportEquation, operator: TransportOperator) -> ByRegion:
+    """A solute's reactions. Those that hold a region at a concentration get their rate.
+    Collective."""
+    laws = equation.by_region("reaction")
+    is_held = equation.by_region("fixed_concentration")
+    if not any(is_held):
+        return laws
+    if end := equation.settings.end_time:
+        rate = _HOLDING_IN_TIME / end
+    else:
+        rate = _HOLDING_IF_STEADY * operator.cells.fastest_rate or 1.0
+    return [
+        replace(law, components=(law.components[0] * rate,)) if law and held else law
+        for law, held in zip(laws, is_held, strict=True)
+    ]
 
 
 class SoluteSystem:
@@ -88,8 +112,11 @@ class SoluteSystem:
             Solute(equation, sampler, operator, load, probes)
             for equation, sampler, operator in zip(equations, samplers, operators, strict=True)
         ]
-        laws = [equation.by_region("reaction") for equation in equations]
+        laws = [_rate_laws(*each) for each in zip(equations, operators, strict=True)]
         self.reactions = Reactions(laws, samplers, operators[0].space)
+        if flow.extra_water is not None:
+            self.reactions.set_extra_water(flow.extra_water)
+        self._step: Step | None = None
         self.newton = Newton(operators, self.reactions, problem.petsc, self.effort)
         self._reaction_history = ReactionHistory(
             self.reactions.reacting, self.reactions.linked, self.regions
@@ -125,8 +152,8 @@ class SoluteSystem:
         for solute in self.solutes:
             solute.operator.stage_solvers.keep(0)
 
-    def set_flow(self, flow: Flow) -> None:
-        """Let another flow carry the solutes.
+    def set_flow(self, flow: Flow, step: Step | None = None) -> None:
+        """Let another flow carry the solutes: a steady one, or the mean of a step.
 
         This renews what depends on the velocity: the mobile solutes' operators, the solvers made
         from them, and the terms for water that enters. See `TransportOperators.in_flow`.
@@ -135,10 +162,28 @@ class SoluteSystem:
             return
         self.newton.close()  # before the new matrices take their room
         self.flow = flow
+        self._step = step
+        if flow.extra_water is not None:
+            self.reactions.set_extra_water(flow.extra_water)
         operators = self._operators.in_flow(flow)
         self.newton.set_operators(operators)
         for solute, operator in zip(self.solutes, operators, strict=True):
             solute.set_operator(operator, solute.sampler.in_flow(flow.velocity))
+
+    def set_water_at(self, step: Step, fraction: float) -> bool:
+        """Give the mass matrices the water content at a fraction of a step, which is the flow's own
+        or a part of it. Returns whether that has changed them, and so freed all solvers.
+
+        In the mean flow, the water content changes at a constant rate. So a constant concentration
+        stays constant in every stage. Rates for each volume of water keep the step's mean content.
+        """
+        flow, whole = self.flow, self._step
+        if flow.extra_water is None or flow.water_change is None or whole is None:
+            return False
+        elapsed = (step.start - whole.start + fraction * step.length) / whole.length
+        self._operators.set_extra_water(flow.extra_water + (elapsed - 0.5) * flow.water_change)
+        self.newton.close()
+        return True
 
     def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
         """The solutes' data and rate laws that depend on time."""

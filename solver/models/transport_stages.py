@@ -5,6 +5,8 @@ r, a stage solves
 
     (M + γΔt A) c = stored mass + γΔt (f + r(c)).
 
+Where the water content varies, M is that of the stage's own time.
+
 Slow reactions are explicit: r is predicted from the stages before. A stage is then one linear solve
 for each solute, with matrices that know nothing of them. Fast reactions need Newton's method.
 """
@@ -61,7 +63,9 @@ class TransportStages(ABC):
         self._reactions = system.reactions
         self._tableau = tableau
         self._laws = laws
+        self._step = step
         self._latest = start
+        system.set_water_at(step, 0)
         self._loads = [_at_stages(tableau, [at.load for at in own]) for own in sources]
         self._boundary_values = [
             _at_stages(tableau, [at.boundary for at in own]) for own in sources
@@ -79,6 +83,7 @@ class TransportStages(ABC):
         return masses
 
     def solve_stage(self, stage: Stage) -> Concentrations:
+        self._has_new_mass = self._system.set_water_at(self._step, stage.fraction)
         solution = self._solve(stage, [loads[stage.index] for loads in self._loads])
         first_boundary = self._system.solutes[0].space.first_boundary
         for c, values in zip(solution, self._boundary_values, strict=True):
@@ -189,11 +194,12 @@ class ImplicitReactions(TransportStages):
         super().__init__(system, tableau, step, start, sources, laws)
         self._sizes = sizes
         self._tolerance = tolerance
-        gamma_dt = tableau.gamma * step.length
-        system.newton.linearize(gamma_dt, laws.initial_state, self.stage_states.times[1], laws)
 
     def _solve(self, stage: Stage, loads: list[Floats]) -> Concentrations:
         time = self.stage_states.times[stage.index + 1]
+        if stage.index == 0 or self._has_new_mass:
+            state = self.stage_states.states[-1]
+            self._system.newton.linearize(stage.gamma_dt, state, time, self._laws)
         equations = ReactingStage(stage.gamma_dt, stage.stored_mass, loads, time, self._laws)
         solution, rates = self._system.newton.solve(
             equations, self._latest, self._sizes, self._tolerance

@@ -96,22 +96,24 @@ class Line:
         return self.touches @ (self.lengths / self.volumes)
 
 
-def cut_line(mesh: SplitMesh, ends: Floats, key: str) -> Line:
+def cut_line(mesh: SplitMesh, ends: Floats, key: str | None) -> Line:
     """Locate the segment between `ends`, of shape (2, dim). Collective.
 
-    If a part of it is outside the mesh, InputError names `key`.
+    If a part of it is outside the mesh, InputError names `key`. Without a key, such a part's
+    intervals have a volume of zero.
     """
     subcells, enters, leaves = _intersect_segment(mesh, ends)
     cuts = np.unique(np.concatenate([[0, 1], *mesh.comm.allgather(np.r_[enters, leaves])]))
     # The margins leave slivers, in which a screen would reach into the layer on which it ends.
-    is_long = np.diff(cuts) > _SLIVER * np.diff(cuts).max()
+    within = np.diff(cuts) if key else np.diff(cuts[1:-1])
+    is_long = np.diff(cuts) > _SLIVER * within.max()
     starts = cuts[:-1][is_long]
     stops = cuts[1:][is_long]
     middles = (stops + starts) / 2
     lengths = np.diff(np.r_[0, (stops[:-1] + starts[1:]) / 2, 1])
     touches = (enters[:, None] <= middles) & (middles <= leaves[:, None])
     volumes = reduce(mesh.comm, mesh.volume[subcells] @ touches)
-    if not volumes.all():
+    if key and not volumes.all():
         outside = ends[0] + middles[volumes.argmin()] * (ends[1] - ends[0])
         raise _outside_error(mesh, outside, key)
     used = touches.any(axis=1)

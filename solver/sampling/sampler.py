@@ -77,7 +77,7 @@ class Sampler:
     ) -> None:
         self.mesh = mesh
         self.elements = elements
-        self._regions = regions
+        self.regions = regions
         self._velocity = velocity
         self._random_fields: dict[RandomField, Floats] = {}  # their values in each cell
         self._times: Sequence[float] = (0.0,)
@@ -253,9 +253,9 @@ class Sampler:
     def _coefficients(self, source: Source) -> ByRegion:
         """Each region's coefficient, or None."""
         if isinstance(source, str):
-            return tuple(region.values.get(source) for region in self._regions)
+            return tuple(region.values.get(source) for region in self.regions)
         if isinstance(source, Coefficient):
-            return SameInAllRegions(source, len(self._regions))
+            return SameInAllRegions(source, len(self.regions))
         return source
 
     def _averagers_of(self, subcells: Ints, on_face: bool) -> Iterator[Averager]:
@@ -265,7 +265,7 @@ class Sampler:
             for label, _ in _group_by(region):
                 yield self.averager(label)
             return
-        regions = len(self._regions)
+        regions = len(self.regions)
         for label, _ in _group_by(region + regions * self.mesh.boundary[subcells]):
             yield self.averager(label % regions, boundary=label // regions)
 

@@ -26,7 +26,8 @@ from brinkflow.solver.transport.contacts import least_penalty
 from brinkflow.solver.transport.equation import TransportEquation
 from brinkflow.solver.transport.layout import CellLayout, cell_layouts
 from brinkflow.solver.transport.paper_variant import boundary_velocity_error
-from brinkflow.solver.transport.space import SoluteSpace, capacity
+from brinkflow.solver.transport.pore_water import capacity, wet_fraction
+from brinkflow.solver.transport.space import SoluteSpace
 
 #: The penalty on c - c_b in a Dirichlet condition, in units of (k + 1)² n·Kn / height. Any positive
 #: value is stable; this one keeps c close to c_b. On a contact the penalty is 1 in these units.
@@ -84,7 +85,10 @@ class Assembly:
         self.layouts = cell_layouts(space)
 
         # What does not depend on the velocity is found in the first flow, and kept for the others.
-        self._keeps_diffusion = self._settings.has_several_flows and not self._has_dispersivity
+        self._dries = equation.has("diffusion") and any(r.unconfined for r in equation.regions)
+        self._keeps_diffusion = self._settings.has_several_flows and not (
+            self._has_dispersivity or self._dries
+        )
         self._unit_penalty: Floats | None = None
         self._diffusive_blocks: dict[tuple[CellLayout, int], Floats] = {}
 
@@ -93,6 +97,11 @@ class Assembly:
         space = self.space
         mesh = space.mesh
         self._flow = flow
+        #: The factor on each subcell's diffusion, if that falls as the ground drains.
+        self._wet_fraction = None
+        if self._dries and flow.extra_water is not None:
+            with collective(mesh.comm):
+                self._wet_fraction = wet_fraction(self._sampler, mesh.everywhere, flow.extra_water)
         normal_velocity = flow.normal_velocity(mesh, space.elements)
         if self._settings.is_consistent:
             terms = transport.finer(space.elements).terms
@@ -187,6 +196,10 @@ class Assembly:
         blocks.add(self._forms["diffusion"], {"dispersion": K}, places=places)
         if layered := self._layers.matrices(subcells):  # their part of -(Kg, χ)
             cells, matrices = layered
+            if self._wet_fraction is not None:
+                matrices = (
+                    matrices * self._wet_fraction[subcells[cells]].mean(axis=1)[:, None, None]
+                )
             size = layout.W.size
             blocks.values[cells, size : 2 * size, :size] -= matrices
 
@@ -244,13 +257,16 @@ class Assembly:
         is_outer = mesh.boundary[subcells] >= 0
         if is_outer.any():
             outer = subcells[is_outer]
-            error = flow_factor * self._velocity_error[np.searchsorted(mesh.outer, outer)]
+            rows = np.searchsorted(mesh.outer, outer)
+            error = flow_factor * self._velocity_error[rows]
             is_above_degree = np.arange(error.shape[1]) >= self.space.modes
             coefficients = {
                 "velocity": flow_factor * self._flow.velocity_dofs[outer],
                 "velocity_error": error,
                 "unresolved": error * is_above_degree,
                 "rejection": self.rejection[outer],
+                "rain": flow_factor * self._flow.data.rain[rows],
+                "evaporation": flow_factor * self._flow.data.evaporation[rows],
                 "fixed": self.is_dirichlet[outer].astype(float),
                 "penalty": penalty_factor * self.penalty[outer],
             }
@@ -274,6 +290,8 @@ class Assembly:
         K = sampler.material("diffusion", subcells)
         if not with_layers:
             self._layers.without(K, subcells)
+        if self._wet_fraction is not None:
+            K *= self._wet_fraction[subcells, None, None]
         if self._has_dispersivity:
             u = elements.values(self._flow.velocity[subcells], elements.material_rule[0])
             K += tensor_arrays.dispersion(sampler.material("dispersivity", subcells), u)
@@ -295,7 +313,7 @@ class Assembly:
         if flow.released is not None:  # water from storage has the local concentration
             loss -= at_material_points(sampler.elements, flow.released, subcells)
         if self._has_decay:
-            loss += decay_rate(sampler, subcells)
+            loss += decay_rate(sampler, flow, subcells)
         return loss
 
     def _penalty_unit(self, subcells: Ints) -> Floats:
@@ -317,6 +335,8 @@ def removal_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
     return leaving * (1 - sampler.material("rejection", subcells)[..., 0]) + leaking
 
 
-def decay_rate(sampler: Sampler, subcells: Ints) -> Floats:
+def decay_rate(sampler: Sampler, flow: Flow, subcells: Ints) -> Floats:
     """Rφ times the decay constant, at the points of the material rule; shape (subcells, points)."""
-    return capacity(sampler, subcells) * sampler.material("decay", subcells)[..., 0]
+    return (
+        capacity(sampler, subcells, flow.extra_water) * sampler.material("decay", subcells)[..., 0]
+    )

@@ -14,7 +14,6 @@ from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import transport
 from brinkflow.solver.algebra.block_sparse import BlockSparseMatrix
 from brinkflow.solver.algebra.loads import Load
-from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.assembly import decay_rate, removal_rate
@@ -108,8 +107,8 @@ class BudgetFluxes:
         rounding = 1e-12 * largest(mesh.comm, flow.velocity_dofs[:, 0])
         self.entering = np.zeros(mesh.count, bool)
         self.entering[subcells[(self.at_one < -rounding) & (self._term != SOURCES)]] = True
-        has_velocity = flow.data.condition[mesh.outer] != Condition.PRESSURE
-        is_wall = has_velocity & ~flow.data.normal.any(axis=1)
+        data = flow.data
+        is_wall = data.has_given_velocity[mesh.outer] & ~data.normal.any(axis=1) & (data.rain == 0)
         self.entering[mesh.outer[is_wall]] = False
 
     def rates(self, c: Floats) -> Floats:
@@ -188,7 +187,7 @@ class BudgetFluxes:
                 add(subcells, np.outer(rate, at_points), SINKS)
         if has_decay:
             everywhere = sampler.mesh.everywhere
-            add(everywhere, decay_rate(sampler, everywhere), DECAYED)
+            add(everywhere, decay_rate(sampler, flow, everywhere), DECAYED)
 
     def _add(
         self,

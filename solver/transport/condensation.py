@@ -67,10 +67,10 @@ class PackedCells:
         contact_starts = space.dofs[subcells[:, :contacts], 0]
         self.starts = _packed(np.hstack([interior_starts, contact_starts, modes * self.faces]))
 
-        upper_triangle = np.flatnonzero(np.tri(modes + interior).T)
-        mass = space.mass.reshape(-1, (modes + interior) ** 2).take(upper_triangle, axis=1)
-        self.mass = _aligned(len(self.starts), sides * len(upper_triangle))
-        self.mass[:] = _packed(mass.take(subcells, axis=0).reshape(count, -1))
+        self._subcells = subcells
+        self._upper_triangle = np.flatnonzero(np.tri(modes + interior).T)
+        self.mass = _aligned(len(self.starts), sides * len(self._upper_triangle))
+        self.set_mass(space.mass)
 
         def by_side(length: int) -> Ints:
             """The rows of unknowns of which each side has so many, in the new order of sides."""
@@ -82,6 +82,11 @@ class PackedCells:
         self.add_mass_times = library.bound(
             "add_mass_times", count, *self.shape, self.starts, self.mass
         )
+
+    def set_mass(self, mass: Floats) -> None:
+        """Take the mass matrices of all subcells."""
+        own = mass.reshape(len(mass), -1).take(self._subcells, axis=0)
+        self.mass[:] = _packed(own.take(self._upper_triangle, axis=2).reshape(len(own), -1))
 
 
 class StaticCondensation:

@@ -35,7 +35,7 @@ def advective_rates(
     un = np.einsum("nc,ncm->nm", mesh.normal[outer], flow.velocity[outer, :, :modes]) @ to_values
     inside = c[space.dofs[outer, :modes]] @ to_values
     outside = c[space.boundary_dofs] @ to_values
-    flux = upwind_flux(un, inside, outside, cells.rejection[outer, None])
+    flux = upwind_flux(cells, flow, outer, un, inside, outside)
     by_face = flux @ weights * mesh.area[outer]
     by_boundary = np.bincount(mesh.boundary[outer], by_face, boundaries + 1)[:boundaries]
     by_well = [

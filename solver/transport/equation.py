@@ -45,6 +45,7 @@ class TransportEquation:
         regions, boundaries: They hold the solute's own coefficients, and those that all solutes
             share, such as the porosity.
         well_concentrations: The concentration that each well injects.
+        mass_rates: The rate at which each well adds solute without water.
         operator_key: Solutes for which it is equal have the same transport operator.
         time_dependent_data: The loads and boundary values that depend on time, each once.
     """
@@ -56,6 +57,7 @@ class TransportEquation:
     regions: tuple[RegionData, ...]
     boundaries: tuple[BoundaryData, ...]
     well_concentrations: tuple[Coefficient, ...]
+    mass_rates: tuple[Coefficient, ...]
     operator_key: Hashable
     time_dependent_data: tuple[Coefficient, ...]
     settings: TransportSettings
@@ -102,6 +104,7 @@ def transport_equations(problem: Problem) -> list[TransportEquation]:
             regions=seen.regions,
             boundaries=seen.boundaries,
             well_concentrations=solute.wells,
+            mass_rates=solute.mass_rates,
             operator_key=solute.operator_coefficients,
             time_dependent_data=tuple(seen.time_dependent_solute_data()),
             settings=settings,

@@ -2,19 +2,29 @@
 
 import numpy as np
 
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.transport.cells import TransportCells
 from brinkflow.solver.transport.operators import TransportOperator
 
 
-def upwind_flux(un: Floats, inside: Floats, outside: Floats, rejection: Floats) -> Floats:
-    """The advective flux out through a face, (1 - rejection) (u·n)⁺ c - (u·n)⁻ c_outside.
+def upwind_flux(
+    cells: TransportCells, flow: Flow, subcells: Ints, un: Floats, inside: Floats, outside: Floats
+) -> Floats:
+    """The advective flux out through some subcells' primal faces: (1 - rejection) (u·n)⁺ c -
+    (u·n)⁻ c_outside, or on a free surface that of its overflow and its rain.
 
     This is `outflow + inflow` of `forms.transport.boundary`, without the "paper" variant's
-    correction, for values at points. The arrays broadcast against each other.
+    correction, for values at points. Those arrays have a row for each of the subcells.
     """
-    return un * np.where(un > 0, (1 - rejection) * inside, outside)
+    mesh = cells.space.mesh
+    of_faces = np.zeros((3, mesh.count))
+    of_faces[0] = cells.rejection
+    of_faces[1:, mesh.outer] = flow.data.rain, flow.data.evaporation
+    rejection, rain, evaporation = of_faces[:, subcells].reshape(3, -1, *[1] * (un.ndim - 1))
+    entering = np.where(rain + evaporation > 0, rain, (-un).clip(0))
+    return (1 - rejection) * (un + entering - evaporation) * inside - entering * outside
 
 
 def outward_flux(operator: TransportOperator, flow: Flow, c: Floats) -> Floats:
@@ -37,8 +47,8 @@ def outward_flux(operator: TransportOperator, flow: Flow, c: Floats) -> Floats:
     points, to_moments = elements.face_moments(3 * elements.degree)
     to_values = simplex.legendre(elements.degree, points)
     un = flow.normal_velocity(mesh, elements)[subcells] @ to_values
-    rejection = assembly.rejection[subcells, None]
-    advective = upwind_flux(un, inside @ to_values, trace @ to_values, rejection) @ to_moments
+    at_points = un, inside @ to_values, trace @ to_values
+    advective = upwind_flux(operator.cells, flow, subcells, *at_points) @ to_moments
     z = operator.cells.diffusive_flux(c)[..., : space.modes]
     zn = np.einsum("nc,ncm->nm", mesh.normal, z)[subcells]
     diffusive = zn + assembly.penalty[subcells, None] * (inside - trace)

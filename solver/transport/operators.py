@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brinkflow.core.arrays import Floats
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.loads import Load
@@ -93,9 +94,11 @@ class TransportOperators:
     def in_flow(self, flow: Flow) -> list[TransportOperator]:
         """Each solute's operator in this flow. Those of the previous flow lose their solvers.
 
-        Only what depends on the velocity is renewed. The spaces, mass matrices and limiters stay,
+        Only what depends on the velocity is renewed. The spaces and the limiters stay,
         as does all of an immobile solute's operator; `Assembly` keeps the diffusion if it can.
         """
+        if flow.extra_water is not None:
+            self.set_extra_water(flow.extra_water)
         for key, equation in self._equations.items():
             previous = self._operators.get(key)
             if previous is None:
@@ -106,6 +109,17 @@ class TransportOperators:
                 previous.stage_solvers.keep(0)
                 self._operators[key] = self._build(key, flow)
         return [self._operators[key] for key in self._keys]
+
+    def set_extra_water(self, extra_water: Floats) -> None:
+        """Give the mobile solutes the mass matrices of this `Flow.extra_water`. Their operators
+        lose their solvers."""
+        for key, assembly in self._assemblies.items():
+            if self._equations[key].is_mobile:
+                assembly.space.set_extra_water(extra_water)
+                for layout in assembly.layouts:
+                    layout.packed.set_mass(assembly.space.mass)
+                if key in self._operators:
+                    self._operators[key].stage_solvers.keep(0)
 
     def _build(self, key: Hashable, flow: Flow) -> TransportOperator:
         equation = self._equations[key]

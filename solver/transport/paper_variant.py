@@ -10,7 +10,6 @@ from brinkflow.core.arrays import Floats, Ints
 from brinkflow.forms import spaces, transport
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
-from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
 
 
@@ -28,7 +27,7 @@ def boundary_velocity_error(
     error = np.zeros((len(mesh.outer), transport.finer(elements).terms))
     error[:, : prescribed.shape[1]] = prescribed
     error[:, : elements.modes] -= normal_velocity[mesh.outer]
-    has_pressure = flow.data.condition[mesh.outer] == Condition.PRESSURE
+    has_pressure = ~flow.data.has_given_velocity[mesh.outer]
     error[has_pressure] = 0
     rows = np.flatnonzero(has_pressure & mesh.brinkman[mesh.outer])
     error[rows, : elements.modes] = _mass_residual(mesh, elements, flow, mesh.outer[rows])

@@ -20,6 +20,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.sampling.sampler import Sampler, Symbols
 from brinkflow.solver.time.timeline import TimeDependentDatum
 from brinkflow.solver.transport.bounds import Bounds
+from brinkflow.solver.transport.pore_water import water_content
 from brinkflow.solver.transport.roots import BaseSize, base_sizes, smooth_roots
 from brinkflow.solver.transport.space import SoluteSpace
 
@@ -102,12 +103,13 @@ class Reactions:
                     self._parts.append(self._region_laws(given, samplers[0], slice(*ends), points))
                 first_region = end_region
             self.reacting = sorted({i for part in self._parts for i in part.laws})
-            porosity = samplers[0].inside("porosity", self.subcells, points)[..., 0]
+            self._porosity = water_content(samplers[0], self.subcells, None, points)
             self.retardation = {
                 i: samplers[i].inside("retardation", self.subcells, points)[..., 0]
                 for i in self.reacting
             }
-        self.weights = porosity * weights * mesh.volume[self.subcells, None]
+        self._rule = weights * mesh.volume[self.subcells, None]
+        self.weights = self._porosity * self._rule
         self._dofs = space.dofs[self.subcells]
         self._basis = elements.basis(points)
 
@@ -128,6 +130,10 @@ class Reactions:
         self.with_time = any(
             Dependence.TIME in law.depends_on for part in self._parts for law in part.laws.values()
         )
+
+    def set_extra_water(self, extra_water: Floats) -> None:
+        """Let the rates act in the water that a flow with this `Flow.extra_water` has."""
+        self.weights = (self._porosity + extra_water[self.subcells, None]) * self._rule
 
     def _region_laws(
         self, laws: dict[int, Coefficient], sampler: Sampler, rows: slice, points: Floats

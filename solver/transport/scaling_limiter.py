@@ -23,7 +23,7 @@ class ScalingLimiter:
         self.dofs = space.dofs
         # The work covers whole dual cells. `_wanted` picks the given subcells out of theirs.
         self._work_dofs = space.dofs
-        self._mass_weights = space.mass_weights
+        self._needed: Ints | slice = slice(None)
         self._wanted: Ints | None = None
         if subcells is not None:
             self.dofs = space.dofs[subcells]
@@ -32,7 +32,7 @@ class ScalingLimiter:
             space.faces.combine(is_needed, np.logical_or)
             needed = np.flatnonzero(is_needed[space.dual_cell])
             self._work_dofs = space.dofs[needed]
-            self._mass_weights = space.mass_weights[needed]
+            self._needed = needed
             self._wanted = np.searchsorted(needed, subcells)
 
     def __call__(self, c: Floats, bounds: Bounds) -> Floats:
@@ -42,7 +42,8 @@ class ScalingLimiter:
         dofs = self._work_dofs
         statistics = np.empty((space.dual_cell_count, 3))  # mass, max(-c) and max(c)
         statistics[space.faces.shared] = 0
-        space.cell_kernels.masses_and_ranges(dofs, self._mass_weights, space.lattice, c, statistics)
+        mass_weights = space.mass_weights[self._needed]
+        space.cell_kernels.masses_and_ranges(dofs, mass_weights, space.lattice, c, statistics)
         space.faces.combine(statistics, _combine_statistics)
         moments = np.empty(dofs.shape)
         space.cell_kernels.scale_to_bounds(

@@ -16,6 +16,7 @@ from brinkflow.forms import simplex
 from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.flow import Flow, at_material_points
 from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.transport.pore_water import capacity, water_content
 from brinkflow.solver.transport.source_term import SourceTerm
 from brinkflow.solver.transport.well_mixing import WellRates
 
@@ -27,7 +28,7 @@ class SourceKind(Enum):
     BOUNDARY = auto()
     #: The concentration of water that a source, a leak or a well adds.
     INJECTION = auto()
-    #: A rate of solute for each volume of pore water.
+    #: A rate of solute: for each volume of pore water, or a well's.
     SOLUTE_SOURCE = auto()
 
 
@@ -69,13 +70,13 @@ def boundary_terms(
             yield LoadTerm(source, SourceKind.BOUNDARY)
 
 
-def solute_source_terms(sampler: Sampler, load: Load) -> Iterator[LoadTerm]:
-    """(φ s, q), for the `solute_source` s. Its extremes are those of s / R, its part of c_t."""
+def solute_source_terms(sampler: Sampler, load: Load, flow: Flow) -> Iterator[LoadTerm]:
+    """(θ s, q), for the `solute_source` s. Its extremes are those of its part of c_t."""
     for coefficient, subcells in sampler.by_region("solute_source", sampler.mesh.everywhere):
         if not coefficient.is_zero:
-            porosity = sampler.material("porosity", subcells)[..., 0]
-            retardation = sampler.material("retardation", subcells)[..., 0]
-            source = _volume_term(sampler, load, coefficient, subcells, porosity, 1 / retardation)
+            water = water_content(sampler, subcells, flow.extra_water)
+            of_rate = water / capacity(sampler, subcells, flow.extra_water)
+            source = _volume_term(sampler, load, coefficient, subcells, water, of_rate)
             yield LoadTerm(source, SourceKind.SOLUTE_SOURCE)
 
 
@@ -119,6 +120,23 @@ def well_terms(
             water = rate[:, None] * ones
             source = _volume_term(sampler, load, concentrations[well], subcells, water, ones)
             yield LoadTerm(source, SourceKind.INJECTION, well)
+
+
+def mass_rate_terms(
+    mass_rates: Sequence[Coefficient], flow: Flow, sampler: Sampler, load: Load
+) -> Iterator[LoadTerm]:
+    """The solute that each well adds without water, shared as a rate of water would be."""
+    extra_water = flow.extra_water
+    if extra_water is not None and flow.water_change is not None:
+        extra_water = extra_water - abs(flow.water_change) / 2  # the least in the step
+    for well, (subcells, density) in enumerate(flow.data.unit_wells):
+        if len(subcells) and not mass_rates[well].is_zero:
+            held = capacity(sampler, subcells, extra_water)
+            density = density[:, None] * np.ones_like(held)
+            source = _volume_term(
+                sampler, load, mass_rates[well], subcells, density, density / held
+            )
+            yield LoadTerm(source, SourceKind.SOLUTE_SOURCE, well)
 
 
 def _volume_term(

@@ -25,6 +25,7 @@ from brinkflow.solver.transport.source_kinds import (
     SourceKind,
     boundary_terms,
     injection_terms,
+    mass_rate_terms,
     solute_source_terms,
     well_terms,
 )
@@ -52,13 +53,15 @@ class SourceValues:
     Attributes:
         load: The load vector f, including the terms in c_b.
         boundary: The moments of c_b, flattened.
-        well_rates: The rate at which each well injects solute.
+        well_rates: The rate at which each well injects solute with its water.
+        mass_rates: And that at which it adds solute without.
         zone_rates: The rate at which wells and sources bring solute to each zone.
     """
 
     load: Floats
     boundary: Floats
     well_rates: Floats
+    mass_rates: Floats
     zone_rates: Floats
     extremes: SourceExtremes
 
@@ -73,7 +76,7 @@ class SourceTerms:
         entering: For each subcell, whether water comes in by its outer face. With None, all data
             count wherever some flow could bring them in; that is meant for `time_dependent_data`.
         previous: The same solute's terms in an earlier flow. Its `solute_source` is taken over,
-            unless that depends on the velocity.
+            unless that depends on the velocity or the water content.
 
     Attributes:
         has_series: Whether a time factor uses a measured series, so that a step needs `over`.
@@ -96,12 +99,16 @@ class SourceTerms:
         self._space = space = cells.space
         self._comm = mesh.comm
         self._with_extremes = (
-            settings.has_limiter or settings.has_reactions or equation.has("solute_source")
+            settings.has_limiter
+            or settings.has_reactions
+            or equation.has("solute_source")
+            or not all(rate.is_zero for rate in equation.mass_rates)
         )
         zero = SourceValues(
             load=np.zeros(space.size),
             boundary=np.zeros(space.size - space.first_boundary),
             well_rates=np.zeros(len(equation.well_concentrations)),
+            mass_rates=np.zeros(len(equation.well_concentrations)),
             zone_rates=np.zeros(mesh.zones.count),
             extremes=SourceExtremes(),
         )
@@ -113,7 +120,8 @@ class SourceTerms:
             acts = may_enter | cells.is_dirichlet
             terms = list(boundary_terms(equation.boundaries, sampler, acts))
             if load:
-                terms += self._solute_source_terms(sampler, load, previous)
+                terms += self._solute_source_terms(sampler, load, flow, previous)
+                terms += mass_rate_terms(equation.mass_rates, flow, sampler, load)
                 terms += injection_terms(sampler, load, flow, in_any_flow)
                 wells = equation.well_concentrations
                 terms += well_terms(wells, cells.mixing.injected, sampler, load, in_any_flow)
@@ -172,17 +180,20 @@ class SourceTerms:
             sources = [t.source for t in self._varying if t.source.coefficient == coefficient]
             with collective(self._comm):
                 points = [source.points(times) for source in sources]
-            is_rate = coefficient in equation.by_region("solute_source")
+            is_rate = coefficient in (*equation.by_region("solute_source"), *equation.mass_rates)
             is_separable = all(map(separate, coefficient.components))
             yield TimeDependentDatum(coefficient, points, is_rate, is_averaged=is_separable)
 
     def _solute_source_terms(
-        self, sampler: Sampler, load: Load, previous: "SourceTerms | None"
+        self, sampler: Sampler, load: Load, flow: Flow, previous: "SourceTerms | None"
     ) -> list[LoadTerm]:
         terms = previous._for_other_flows if previous else None
         if terms is None:
-            terms = list(solute_source_terms(sampler, load))
-        if all(Dependence.VELOCITY not in term.source.coefficient.depends_on for term in terms):
+            terms = list(solute_source_terms(sampler, load, flow))
+        follows_flow = any(
+            Dependence.VELOCITY in each.source.coefficient.depends_on for each in terms
+        )
+        if flow.extra_water is None and not follows_flow:
             self._for_other_flows = terms
         return terms
 
@@ -215,6 +226,7 @@ class SourceTerms:
         space = self._space
         load = base.load.copy()
         well_rates = base.well_rates.copy()
+        mass_rates = base.mass_rates.copy()
         zone_rates = base.zone_rates.copy()
         least, greatest, fastest_fall, fastest_rise = base.extremes
         c_b = np.zeros(space.size)  # in the layout of a concentration
@@ -233,11 +245,11 @@ class SourceTerms:
             rates = rows[:, 0] + rows[:, space.modes]  # these two basis functions sum to 1
             zone_rates += space.mesh.zones.sums(source.subcells, rates)
             if well is not None:
-                well_rates[well] += rates.sum()
+                (well_rates if kind is SourceKind.INJECTION else mass_rates)[well] += rates.sum()
         load += self._cells.boundary_load(c_b)
         boundary = base.boundary + c_b[space.first_boundary :]
         extremes = SourceExtremes(least, greatest, fastest_fall, fastest_rise)
-        return SourceValues(load, boundary, well_rates, zone_rates, extremes)
+        return SourceValues(load, boundary, well_rates, mass_rates, zone_rates, extremes)
 
 
 def _is_inseparable(source: SourceTerm) -> bool:

@@ -15,6 +15,7 @@ from brinkflow.solver.algebra.kernels import Kernels
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.transport.cell_kernels import CellKernels
 from brinkflow.solver.transport.downwind import Downwind
+from brinkflow.solver.transport.pore_water import capacity
 
 #: By degree, the divisions of an edge in the lattice on which extremes are sought. The lattice
 #: includes the points at which the frames hold c.
@@ -50,7 +51,9 @@ class SoluteSpace:
         system: The numbering of one solute's condensed system on the faces.
         orderings: A cache of the fill-reducing orderings for LU factors, by the number of solutes
             in the face system.
-        loops: The C functions that work on concentrations.
+        cell_kernels: The C functions that work on concentrations.
+        extra_water: As in `Flow`. Here Rφ stands for the capacity with that; see `pore_water.py`.
+        full_mass_weights: `mass_weights` without it.
         mass: (Rφ c, q) on each subcell; shape (subcells, terms, terms).
         mass_weights: Times a subcell's moments, they give its ∫ Rφ c; shape (subcells, terms).
         subcell_capacity: Each subcell's ∫ Rφ.
@@ -91,8 +94,21 @@ class SoluteSpace:
         basis = elements.basis(points)
         self._gram = basis.T * weights @ basis
         self.lattice = elements.basis(simplex.lattice(mesh.dim, _DIVISIONS[elements.degree]))
-        self.mass = self._assemble_mass(sampler)
         self.cell_kernels = CellKernels(mesh.comm, self.modes, self.dofs)
+        self.extra_water: Floats | None = None
+        self._full_mass = self._assemble_mass(sampler)
+        self._set_mass(self._full_mass)
+        self.full_mass_weights = self.mass_weights
+
+    def set_extra_water(self, extra_water: Floats) -> None:
+        """Renew the mass matrix, and all that follows from it. Collective."""
+        self.extra_water = extra_water
+        self._set_mass(
+            self._full_mass + (extra_water * self.mesh.volume)[:, None, None] * self._gram
+        )
+
+    def _set_mass(self, mass: Floats) -> None:
+        self.mass = mass
         # The function 1 is the sum of the first face basis function and the first interior one.
         self.mass_weights = self.mass[:, 0] + self.mass[:, self.modes]
         self.subcell_capacity = self.mass_weights[:, self.modes]
@@ -179,10 +195,3 @@ class SoluteSpace:
                 blocks.add(form, {"capacity": capacity(sampler, subcells)})
                 mass[batch] = blocks.values
         return mass
-
-
-def capacity(sampler: Sampler, subcells: Ints) -> Floats:
-    """Rφ at the points of the material rule; shape (subcells, points)."""
-    retardation = sampler.material("retardation", subcells)[..., 0]
-    porosity = sampler.material("porosity", subcells)[..., 0]
-    return retardation * porosity

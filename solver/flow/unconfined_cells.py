@@ -1,0 +1,190 @@
+"""Static condensation of Darcy cells whose resistance and storage follow the water table.
+
+Both depend on the mean pressures of a cell's faces alone; see `water_table.py`. So for given face
+values a cell's own equations are linear, and `relax` solves them. In Newton's matrix the water
+table adds only to the columns of those mean pressures: a term of rank one in Darcy's law, and an
+entry in each subcell's mass balance.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.forms import spaces
+from brinkflow.solver.algebra.blocks import Blocks, batches
+from brinkflow.solver.flow.cell_assembly import CellAssembler
+from brinkflow.solver.flow.cell_forms import CellForms
+from brinkflow.solver.flow.cells import CellGroup
+from brinkflow.solver.flow.face_values import FaceValues
+from brinkflow.solver.flow.robin import RobinTerm
+from brinkflow.solver.flow.water_table import Differentiated
+
+
+@dataclass(frozen=True)
+class _Derivatives:
+    """The water table's part of Newton's matrix, by the mean pressure of each face.
+
+    Attributes:
+        lateral_force: (R_h u, v); shape (cells, velocity rows).
+        of_dryness: Of the factor 1 / s - 1 on that force; shape (cells, sides).
+        of_uptake: Of the rate at which each subcell's storage takes up water; the same shape.
+    """
+
+    lateral_force: Floats
+    of_dryness: Floats
+    of_uptake: Floats
+
+
+class _UnconfinedAssembler(CellAssembler):
+    """Integrates Darcy's forms with the resistance R + dryness R_h.
+
+    Attributes:
+        dryness: 1 / s - 1; shape (cells,).
+        derivatives: What `matrices` adds, if any.
+    """
+
+    dryness: Floats
+    derivatives: _Derivatives | None = None
+
+    def coefficients(self, batch: slice, chosen: Flags | slice = slice(None)) -> dict[str, Floats]:
+        resistance, lateral = (each[batch][chosen] for each in self._resistances)
+        total = resistance + self.dryness[batch][chosen, None, None, None] * lateral
+        return {"resistance": total.reshape(-1, *total.shape[2:])}
+
+    def lateral_force(self, batch: slice, solution: Floats) -> Floats:
+        """(R_h u, v), for a solution whose pressures are zero; shape (cells, velocity rows)."""
+        layout = self._layout
+        subcells = layout.subcells[batch]
+        one_column = spaces.unshared(np.zeros((subcells.shape[1], 1), int), 1)
+        blocks = self._empty_blocks(subcells, layout.numbering, one_column)
+        coefficients = {
+            "resistance": self._resistances[1][batch],
+            "solution": layout.on_subcells(solution, batch, slice(None)),
+        }
+        blocks.add(self.forms.symmetric_part.action, coefficients)
+        return blocks.values[:, layout.velocity_rows, 0]
+
+    def matrices(
+        self,
+        batch: slice,
+        spare_columns: int,
+        robin_terms: Sequence[RobinTerm],
+        linearization: Mapping[str, Floats] | None,
+    ) -> Blocks:
+        blocks = super().matrices(batch, spare_columns, robin_terms, linearization)
+        if (derivatives := self.derivatives) is None:
+            return blocks
+        layout = self._layout
+        self._mirror(blocks)
+        sides = layout.subcells.shape[1]
+        columns = np.zeros((len(blocks.values), layout.size, sides))
+        force, of_dryness = derivatives.lateral_force[batch], derivatives.of_dryness[batch]
+        columns[:, layout.velocity_rows] = force[:, :, None] * of_dryness[:, None]
+        columns[:, np.r_[layout.balance_rows], np.arange(sides)] = -derivatives.of_uptake[batch]
+        blocks.values[:, :, layout.inner_size + np.r_[layout.mean_pressures]] += columns
+        blocks.values[:, :, layout.size + 1] += columns.sum(axis=2)
+        return blocks
+
+    @cached_property
+    def _resistances(self) -> tuple[Floats, Floats]:
+        """R and R_h; shape (cells, sides, points, components) each."""
+        subcells = self._layout.subcells
+        coefficients = self.forms.coefficients(subcells.ravel())
+        resistance, lateral = (coefficients[name] for name in ("resistance", "lateral_resistance"))
+        shape = *subcells.shape, *resistance.shape[1:]
+        return resistance.reshape(shape), lateral.reshape(shape)
+
+
+class UnconfinedCellGroup(CellGroup):
+    """A `CellGroup` in unconfined ground. Call `relax` before each correction.
+
+    Without `Loads.water_table`, its equations are those of the latest `linearize`, for a response
+    to sources from a solution of zero.
+    """
+
+    _assembler: _UnconfinedAssembler
+    _assembler_class = _UnconfinedAssembler
+
+    def set_forms(self, forms: CellForms) -> None:
+        super().set_forms(forms)
+        self._loaded_rows = self.layout.pressure_rows  # `relax` leaves no force unbalanced
+        self._linearized: tuple[Floats, _Derivatives] | None = None
+
+    @property
+    def is_symmetric(self) -> bool:
+        return False
+
+    @property
+    def feels_level(self) -> bool:
+        return True
+
+    @property
+    def storage_conductance(self) -> Floats | float:
+        assert self._linearized is not None
+        return self._linearized[1].of_uptake.max(axis=1)
+
+    def evaluate_residual(self, faces: FaceValues) -> None:
+        if self.loads.water_table is None:
+            return super().evaluate_residual(faces)
+        self._assembler.dryness = 1 / self._wet_share(faces).value - 1
+        super().evaluate_residual(faces)
+        self.residual[:, self.layout.balance_rows] += self._uptake(faces).value
+
+    def relax(self, faces: FaceValues) -> None:
+        """Solve the cells' own equations for these face values."""
+        self.evaluate_residual(faces)
+        self._assembler.derivatives = None
+        size, inner_size = self.layout.size, self.layout.inner_size
+        for batch in batches(len(self.subcells), size * size):
+            blocks = self._assembler.matrices(batch, 2, self._inner_robin_terms(), None)
+            inner = np.ascontiguousarray(blocks.values[:, :inner_size, : inner_size + 1])
+            inner[:, :, -1] = self.residual[batch, :inner_size]
+            kernels = self._assembler.forms.kernels
+            self.inner[batch] += kernels.eliminate(inner, inner_size, 0, symmetric=True)[..., 0]
+
+    def linearize(self, faces: FaceValues) -> None:
+        super().linearize(faces)
+        layout = self.layout
+        share = self._wet_share(faces)
+        force = np.empty_like(self.inner[:, layout.velocity_rows])
+        for batch in batches(len(force), 32 * layout.size):
+            velocity_alone = self._solution(faces, batch)
+            velocity_alone[:, layout.velocity_rows.stop :] = 0
+            force[batch] = self._assembler.lateral_force(batch, velocity_alone)
+        of_dryness = -share.derivative / share.value[:, None] ** 2
+        derivatives = _Derivatives(force, of_dryness, self._uptake(faces).derivative)
+        self._linearized = 1 / share.value - 1, derivatives
+
+    def _eliminate(self, with_unit_loads: bool) -> None:
+        assert self._linearized is not None
+        self._assembler.dryness, self._assembler.derivatives = self._linearized
+        super()._eliminate(with_unit_loads)
+
+    def _inner_robin_terms(self) -> list[RobinTerm]:
+        return [term for term in self.robin_terms if not term.is_on_face]
+
+    def _face_pressures(self, faces: FaceValues) -> tuple[Ints, Floats]:
+        """The subcells, and the whole mean pressure on each one's face; shape (cells, sides)."""
+        assert self.loads.datum is not None
+        high, _ = self._face_values(faces)
+        return self.subcells, high[:, self.layout.mean_pressures] + self.loads.datum[
+            self.subcells, 0
+        ]
+
+    def _wet_share(self, faces: FaceValues) -> Differentiated:
+        terms = self.loads.water_table
+        assert terms is not None
+        return terms.table.wet_share(*self._face_pressures(faces), terms.smoothing)
+
+    def _uptake(self, faces: FaceValues) -> Differentiated:
+        """The rate at which each subcell's storage takes up water; shape (cells, sides)."""
+        terms, subcells = self.loads.water_table, self.subcells
+        assert terms is not None
+        water = terms.table.extra_water(*self._face_pressures(faces))
+        factor = terms.rate[subcells] * self.layout.mesh.volume[subcells]
+        return Differentiated(
+            factor * (water.value - terms.start[subcells]), factor * water.derivative
+        )

@@ -1,0 +1,199 @@
+"""Unconfined ground: how much of each cell is wet, and what follows from that.
+
+Through the centroid of each primal face runs an upright chord of the cell. The share w of that
+chord which lies below the face's mean head is wet. A subcell stores water by the w of its own face.
+A cell conducts along gravity in full, and across it by its wet share s, a mean of its faces' w.
+
+So rain falls straight through dry cells, whose head is that of the water table below them, and
+water at rest stays at rest on any mesh. There is no capillary fringe.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from brinkflow.casefile.problem import Problem
+from brinkflow.core import tensor_arrays
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.parallel import collective, largest
+from brinkflow.meshes.chords import upright_chords
+from brinkflow.solver.flow.data import unconfined_subcells, upward
+from brinkflow.solver.sampling.sampler import Sampler
+
+#: The width over which the corners of w are rounded, as a fraction of the chord.
+_WIDTH = 0.003
+#: The width with which a continuation from full ground begins.
+_FIRST_WIDTH = 1.0
+#: A dry cell keeps this wet share, so that it has a head. Beside far tighter ground it would then
+#: carry more than that does. So its share falls to `_OF_TIGHTEST` of the ratio of their
+#: conductivities, but no further than the factorisation can bear.
+_DRY_SHARE = 1e-6
+_OF_TIGHTEST = 1e-4
+_LEAST_DRY_SHARE = 1e-10
+#: At least this fraction of the pores never drains, so that a solute has water to be in.
+RESIDUAL_WATER = 1e-4
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """How sharply the conductivity follows the water table.
+
+    Attributes:
+        sharpness: From 0, for ground that is full and so linear, to 1 for the equations themselves.
+        upwinding: The weight of the upwinding in s, from 0 to 1.
+    """
+
+    sharpness: float = 1.0
+    upwinding: float = 1.0
+
+    @property
+    def width(self) -> float:
+        return float(_FIRST_WIDTH * (_WIDTH / _FIRST_WIDTH) ** self.sharpness)
+
+
+class Differentiated(NamedTuple):
+    """A function of the faces' mean pressures, and its derivative by each of them."""
+
+    value: Floats
+    derivative: Floats
+
+
+class WaterTable:
+    """The laws of a problem's unconfined ground. Making it is collective; its methods are per rank.
+
+    A `pressure` is the whole mean pressure on the primal faces of some subcells, in their shape.
+
+    Attributes:
+        weight: ρ0 |g|.
+        is_unconfined: For each subcell.
+        chord: For each subcell, the length of its chord.
+        specific_yield: Each subcell's mean; zero in other regions.
+    """
+
+    def __init__(self, problem: Problem, sampler: Sampler) -> None:
+        assert problem.specific_weight is not None
+        self._mesh = mesh = sampler.mesh
+        self.weight = problem.specific_weight
+        up = upward(problem)
+        self.is_unconfined = unconfined_subcells(problem, mesh)
+        #: How far each chord reaches below its face's centroid.
+        self._below, above = upright_chords(mesh, up)
+        self.chord = self._below + above
+        #: The height of each face's centroid above its cell's centre.
+        self._height = (mesh.x[:, 1:] - mesh.x[:, :1]).mean(axis=1) @ up
+
+        with collective(mesh.comm):
+            drainable, porosity, storage = (
+                subcell_means(sampler, key) for key in ("specific_yield", "porosity", "storage")
+            )
+            conductivity = tensor_arrays.diagonal(subcell_tensors(sampler, "conductivity"))
+        self.specific_yield = np.minimum(drainable, (1 - RESIDUAL_WATER) * porosity)
+        self._specific_storage = self.weight * storage * self.is_unconfined
+
+        in_ground = ~mesh.brinkman
+        tightest = 1 / largest(mesh.comm, 1 / conductivity[in_ground].min(axis=1, initial=np.inf))
+        contrast = np.where(in_ground, conductivity.max(axis=1, initial=0), tightest) / tightest
+        self._dry_share = (_OF_TIGHTEST / contrast).clip(_LEAST_DRY_SHARE, _DRY_SHARE)
+
+    def wet_share(self, subcells: Ints, pressure: Floats, smoothing: Smoothing) -> Differentiated:
+        """s, of shape (cells,), for `subcells` of shape (cells, sides).
+
+        The faces' w are weighted by their subcells' volumes, and by exp(head / D), where D is about
+        the water's depth in the cell. That upwinds only where the head falls by more than the water
+        is deep, as in a film on steep bedrock.
+        """
+        chord = self.chord[subcells]
+        w, dw_dx = _ramp(self._relative_head(subcells, pressure), smoothing.width)
+        dw_dh = dw_dx / chord
+        volume = self._mesh.volume[subcells]
+        volume = volume / volume.sum(axis=1, keepdims=True)
+        depth = (volume * chord * (w + 3 * max(smoothing.width, 0.01))).sum(axis=1, keepdims=True)
+        head = pressure / self.weight + self._height[subcells]
+        exponent = smoothing.upwinding * (head - head.max(axis=1, keepdims=True)) / depth
+        weights = volume * np.exp(exponent)
+        weights /= weights.sum(axis=1, keepdims=True)
+
+        share = (weights * w).sum(axis=1, keepdims=True)
+        excess = weights * (w - share)
+        by_depth = -(excess * exponent).sum(axis=1, keepdims=True) / depth
+        by_head = weights * dw_dh + smoothing.upwinding * excess / depth + by_depth * volume * dw_dx
+        least = self._dry_share[subcells].min(axis=1, keepdims=True) ** smoothing.sharpness
+        return Differentiated(
+            (least + (1 - least) * share)[:, 0], (1 - least) * by_head / self.weight
+        )
+
+    def extra_water(self, subcells: Ints, pressure: Floats) -> Differentiated:
+        """The water content less the porosity: what storage holds, less what has drained.
+
+        Storage acts in the wet part alone, so it holds the integral of w over the head.
+        """
+        chord = self.chord[subcells]
+        x = self._relative_head(subcells, pressure)
+        w, dw_dx = _ramp(x, _WIDTH)
+        (above_foot, d_foot), (above_top, d_top) = _softplus(x, _WIDTH), _softplus(x - 1, _WIDTH)
+        drainable = self.specific_yield[subcells]
+        elastic = self._specific_storage[subcells] * chord
+        water = drainable * (w - 1) + elastic * w * (above_foot + above_top) / 2
+        by_x = drainable * dw_dx + elastic * (above_foot * d_foot - above_top * d_top)
+        return Differentiated(water, by_x / (chord * self.weight))
+
+    def saturation(self, pressure: Floats) -> Floats:
+        """For each subcell, the wet share of its cell's volume; 1 in other regions."""
+        mesh = self._mesh
+        w, _ = _ramp(self._relative_head(mesh.everywhere, pressure), _WIDTH)
+        of_cells = np.bincount(mesh.cell, w * mesh.volume) / np.bincount(mesh.cell, mesh.volume)
+        return np.where(self.is_unconfined, of_cells[mesh.cell], 1.0)
+
+    def _relative_head(self, subcells: Ints, pressure: Floats) -> Floats:
+        """The head's place along each chord: 0 at its foot, and 1 at its top."""
+        return (pressure / self.weight + self._below[subcells]) / self.chord[subcells]
+
+
+@dataclass(frozen=True)
+class WaterTableTerms:
+    """What the water table adds to the equations of one solve. Arrays are by subcell.
+
+    Attributes:
+        start, rate: Storage takes up water at rate × (`WaterTable.extra_water` - start). In an
+            implicit stage the rate is 1 / γΔt, and in a steady flow zero.
+    """
+
+    table: WaterTable
+    smoothing: Smoothing
+    start: Floats
+    rate: Floats
+
+
+def lateral_resistance(resistance: Floats, up: Floats) -> Floats:
+    """The part R_h of R = K^-1 that resists flow across gravity; both are packed tensors.
+
+    A wet layer of share s, beside a dry one that conducts only along gravity, has the resistance
+    R + (1 / s - 1) R_h, where R_h = R - (R up)(R up)ᵀ / (up·R up).
+    """
+    along = tensor_arrays.times(resistance, np.broadcast_to(up, (*resistance.shape[:-1], len(up))))
+    dyad = tensor_arrays.packed(along[..., None] * along[..., None, :])
+    return resistance - dyad / (along @ up)[..., None]
+
+
+def subcell_tensors(sampler: Sampler, key: str) -> Floats:
+    """A material's mean over each subcell; shape (subcells, components). Per rank."""
+    _, weights = sampler.elements.material_rule
+    return weights @ sampler.material(key, sampler.mesh.everywhere)
+
+
+def subcell_means(sampler: Sampler, key: str) -> Floats:
+    """A scalar material's mean over each subcell. Per rank."""
+    return subcell_tensors(sampler, key)[:, 0]
+
+
+def _softplus(x: Floats, width: float) -> Differentiated:
+    """max(x, 0) with its corner rounded. It nears that exponentially, so dry ground is dry."""
+    return Differentiated(width * np.logaddexp(0, x / width), (1 + np.tanh(x / width / 2)) / 2)
+
+
+def _ramp(x: Floats, width: float) -> Differentiated:
+    """x clipped to [0, 1], with its corners rounded."""
+    nearer_end = np.minimum(x, 1 - x)  # the ramp is symmetric, and has its digits near zero
+    (foot, d_foot), (top, d_top) = _softplus(nearer_end, width), _softplus(nearer_end - 1, width)
+    return Differentiated(np.where(x < 0.5, foot - top, 1 - (foot - top)), d_foot - d_top)
