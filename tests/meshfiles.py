@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def msh(points, elements, names=(), numbers=None, solid=False):
+def msh(points, elements, names=(), numbers=None, solid=False, faces=()):
     """The text of a mesh file, with all its elements in one elementary entity.
 
     Args:
@@ -11,6 +11,7 @@ def msh(points, elements, names=(), numbers=None, solid=False):
         names: Triples of a dimension, a physical tag and its name.
         numbers: The nodes' tags; by default 1, 2, and so on.
         solid: Whether the elements are 3D cells, and not lines and 2D cells.
+        faces: More elements, which are not solid.
     """
     numbers = numbers or range(1, len(points) + 1)
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
@@ -20,9 +21,10 @@ def msh(points, elements, names=(), numbers=None, solid=False):
     lines += ["$Nodes", str(len(points))]
     for number, point in zip(numbers, points, strict=True):
         lines.append(" ".join([str(number), *(repr(float(x)) for x in (*point, 0)[:3])]))
-    lines += ["$EndNodes", "$Elements", str(len(elements))]
-    for number, (tag, nodes) in enumerate(elements, 1):
-        kind = {4: 4, 5: 7, 6: 6, 8: 5}[len(nodes)] if solid else len(nodes) - 1
+    lines += ["$EndNodes", "$Elements", str(len(elements) + len(faces))]
+    for number, (tag, nodes) in enumerate([*elements, *faces], 1):
+        is_solid = solid and number <= len(elements)
+        kind = {4: 4, 5: 7, 6: 6, 8: 5}[len(nodes)] if is_solid else len(nodes) - 1
         lines.append(f"{number} {kind} 2 {tag} 1 " + " ".join(str(numbers[i]) for i in nodes))
     return "\n".join([*lines, "$EndElements", ""])
 

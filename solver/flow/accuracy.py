@@ -111,10 +111,8 @@ class ResidualNorm:
             driving_pressures.append(self._cell_flux[group] * _row_maxima(1 / conductances))
             for outflow, conductance in self._robin[group]:
                 driving_pressures.append(outflow / np.where(conductance > 0, conductance, np.inf))
-        return (
-            self._largest(driving_pressures)
-            <= _REST_PRESSURE * self._pressure + _ROUNDING * self._datum
-        )
+        rounding = _REST_PRESSURE * self._pressure + _ROUNDING * self._datum
+        return bool(self._largest(driving_pressures) <= rounding)
 
     def residuals(self) -> RelativeResiduals:
         """The size of the residuals that the groups have just evaluated."""

@@ -22,6 +22,7 @@ from brinkflow.solver.flow.face_values import (
 from brinkflow.solver.flow.fields import pressure_unknowns
 from brinkflow.solver.flow.flow_operator import FlowOperator
 from brinkflow.solver.flow.linear import LinearSolver
+from brinkflow.solver.flow.lumped import Responses
 from brinkflow.solver.flow.stage import StageProblem
 from brinkflow.solver.flow.system import FlowSystem
 from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup
@@ -56,6 +57,7 @@ class CondensedSolver:
     Attributes:
         groups: This rank's cells, which hold the inner unknowns.
         faces: The face unknowns.
+        responses: What is known of the present matrix's response to the lumped unknowns.
         iterations: PETSc's iterations since `begin_solve`.
         is_at_rest: Whether the latest accuracy check found water at rest, or none has been made.
     """
@@ -88,6 +90,7 @@ class CondensedSolver:
         self._gamma_dt: float | None = None
         #: The problem whose residual the groups hold in condensed form, if that is still valid.
         self._residual_of: StageProblem | None = None
+        self.responses: Responses | None = None
         self._always_checks = False
         self.is_at_rest = True
         self.iterations = 0
@@ -311,6 +314,7 @@ class CondensedSolver:
 
     def _discard_system(self) -> None:
         self._system = None
+        self.responses = None
         self._linear.discard_matrix()
 
     @contextmanager

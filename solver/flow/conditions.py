@@ -26,8 +26,8 @@ class FaceConditions:
         floating: For each piece of the mesh, whether its pressure is determined only up to a
             constant. The mean pressure of one of its faces is then fixed.
         has_free_surface: For each pool.
-        is_driven: Whether the case prescribes some flux on this rank. The rates that wells and lakes
-            find for themselves are in `load` and `source` too, but do not count.
+        is_driven: Whether the case prescribes some flux on this rank. The rates that wells and
+            lakes find for themselves are in `load` and `source` too, but do not count.
     """
 
     fixed: Flags

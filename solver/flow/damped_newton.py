@@ -88,7 +88,6 @@ class DampedNewton:
         self._mesh = boundaries.mesh
         self._table = boundaries.table
         self._smoothing = Smoothing(upwinding=boundaries.upwinding)
-        self._responses: Responses | None = None
         #: Where the latest correction was largest; a weight for each subcell.
         self._trouble = np.zeros(self._mesh.count)
 
@@ -286,16 +285,17 @@ class DampedNewton:
             return boundaries.head_changes(pressure)
 
         heads = boundaries.heads(self._whole_pressure(problem))
-        if self._responses is None:
-            self._responses = Responses(np.concatenate([law.resistance for law in boundaries.laws]))
-            for rates in np.eye(len(unknowns))[boundaries.wells.size :]:
-                self._responses.learn(rates, respond)
+        if solver.responses is None:
+            solver.responses = Responses(np.concatenate([law.resistance for law in boundaries.laws]))
+            for rates in boundaries.rates_of_lakes():
+                solver.responses.learn(rates, respond)
+        responses = solver.responses
         guess = unknowns.copy()
         guess[: boundaries.wells.size] = boundaries.wells.plausible(heads, unknowns)
         solved = solve_lumped(
-            boundaries.laws, heads, guess, self._responses, respond, reduction=_LUMPED_REDUCTION
+            boundaries.laws, heads, guess, responses, respond, reduction=_LUMPED_REDUCTION
         )
-        change = (solved - unknowns) * (self._responses.resistance > 0)
+        change = (solved - unknowns) * (responses.resistance > 0)
         if change.any() and np.isfinite(change).all():
             solver.add(solver.response(boundaries.with_rates(homogeneous, change))[0])
         elif change.any():
@@ -316,7 +316,7 @@ class DampedNewton:
         if table := self._table:
             self._trouble = abs(change) * table.is_unconfined / (table.weight * table.chord)
             squares, count = reduce(
-                comm, [self._trouble @ self._trouble, table.is_unconfined.sum()]
+                comm, [float(self._trouble @ self._trouble), float(table.is_unconfined.sum())]
             )
             mean, most = float(np.sqrt(squares / count)), largest(comm, self._trouble)
         if stage.loads.inertia:
@@ -340,7 +340,6 @@ class DampedNewton:
         return self._boundaries.thresholds.update(self.solver.pressure(stage), stage.loads.datum)
 
     def _renew_matrix(self, with_pools: bool) -> None:
-        self._responses = None
         if with_pools:
             self.solver.discard_matrix()
         else:

@@ -151,8 +151,16 @@ class FreeBoundaries:
         self._of_lakes(unknowns)[AT_ANCHOR] = 0
         return unknowns
 
+    def rates_of_lakes(self) -> Floats:
+        """A row of lumped unknowns for each of the lakes' rates that can act, with that rate at 1."""
+        acts = np.zeros(len(self.unknowns))
+        if self.lakes:
+            self._of_lakes(acts)[:] = 1
+            self._of_lakes(acts)[OVERFLOW] = self.lakes.may_overflow
+        return np.eye(len(acts))[acts > 0]
+
     def come_to_rest(self) -> None:
-        """The water is at rest, so the rates that wells and lakes have found are rounding errors."""
+        """For water at rest, drop the rates that wells and lakes have found from rounding."""
         self.unknowns = self.unknowns.copy()
         self.unknowns[: self.wells.count] = self.wells.crossflow_at_rest()
         self._of_lakes(self.unknowns)[:] = 0

@@ -47,7 +47,7 @@ class Lakes:
         self.names = [problem.boundaries[number].name for number in surfaces]
         self.count = len(surfaces)
         self.size = 3 * self.count
-        self.resistance = np.ones(self.size)
+        self.resistance: Floats = np.ones(self.size)
         self.initial_head = np.array([each.initial_head for each in surfaces.values()], float)
 
         self._lid = np.flatnonzero(np.isin(mesh.boundary, list(surfaces)))
@@ -57,7 +57,8 @@ class Lakes:
         self.pool = np.rint(self._over_lids(1.0 * mesh.pool[self._lid]) / self._area).astype(int)
         overflow = np.array([each.overflow for each in surfaces.values()], float)
         self._overflow_pressure = self._weight * (overflow - self.height)
-        self._overflows = np.isfinite(overflow)
+        self.may_overflow = np.isfinite(overflow)
+        self._overflows = self.may_overflow.copy()
 
         lake_of_pool = np.full(mesh.counts.pools + 1, self.count)
         lake_of_pool[self.pool] = np.arange(self.count)

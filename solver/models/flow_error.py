@@ -18,7 +18,7 @@ from brinkflow.forms import spaces
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.stage import StageHistory
-from brinkflow.solver.time.tableaux import Tableau
+from brinkflow.solver.time.tableaux import SDIRK2, Tableau
 
 #: A change is measured against a region's greatest speed so far, times this for each step since.
 _FADING = 0.99
@@ -30,6 +30,9 @@ _PRESSURE_ROUNDING = 1e-13
 _OF_LARGEST = 0.03
 #: A water table or a lake has not moved, if the water content has changed by less on average.
 _LEAST_WATER = 1e-8
+#: SDIRK2's estimate d is that of a method of order 1. For a mode that changes by Δ in the step, its
+#: own error is about d² / Δ. Free boundaries, which have no better method, take so many times that.
+_SAFETY = 10
 
 
 class FlowErrorNorm:
@@ -52,6 +55,7 @@ class FlowErrorNorm:
         self._elements = elements = solver.sampler.elements
         self._tolerance = schedule.tolerance
         self._relative_change = min(tableau.relative_change(schedule.tolerance), 1)
+        self._raises_order = tableau is SDIRK2 and solver.problem.has_free_boundaries
         self._piola = spaces.piola(mesh.x)
         points, weights = elements.cell_rule(2 * elements.degree)
         self._weighted_basis = elements.basis(points).T * np.sqrt(weights)
@@ -104,6 +108,8 @@ class FlowErrorNorm:
     ) -> float:
         """The method's estimate, given the step's change and the sizes at its end."""
         errors, changes, sizes = (self._norms(each) for each in (estimate, change, reached))
+        if self._raises_order:
+            errors = errors * (_SAFETY * errors / changes.clip(1e-300)).clip(max=1)
         self._largest_sizes = np.maximum(self._largest_sizes, sizes)
         implied_sizes = changes / self._relative_change
         scales = np.max(
