@@ -60,9 +60,11 @@ def test_every_python_example(pond):
 )
 def test_every_case(pond, solve, text):
     """Those of flow.md are the solver's benchmarks."""
-    assert all(
-        table["budget"]["error"] < 1e-10 for table in solutes_of(solve(text).summary).values()
-    )
+    summary = solve(text).summary
+    budgets = [*summary["flow"]["region_budget"].values()]
+    if "transport" in summary:
+        budgets = [table["budget"] for table in solutes_of(summary).values()]
+    assert all(budget["error"] < 1e-10 for budget in budgets)
 
 
 SECTIONS = {

@@ -11,6 +11,17 @@ From a case to a flow:
   nonlinear.
 - `fields.py` turns the unknowns into the result, a `Flow`.
 
+Where the flow decides a level for itself, start at `free_boundaries.py`:
+
+- `water_table.py` has the laws of unconfined ground, and `unconfined_cells.py` condenses its cells.
+- `seepage.py` has the faces that pass water only above a threshold.
+- `lakes.py` and `wells.py` have laws for a few rates and heads, which `lumped.py` solves.
+- `damped_newton.py` solves all of these together with the flow.
+
+`screens.py` cuts a well into segments, and `well_radius.py` gives them their resistance. Without
+free boundaries, `well_heads.py` finds their rates. `layer.py` divides a map's fluxes by its
+thickness.
+
 "Open water" is a Brinkman region, and "ground" a Darcy region. A "pool" is a connected set of
 Brinkman cells, and its "bed" is the ground that touches it.
 """

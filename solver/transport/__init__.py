@@ -2,6 +2,7 @@
 
 equation                               what the transport is told of a case
 space, contacts                        the space U_h, and the faces where c may jump
+pore_water                             the water that holds a solute, as ground and lakes drain
 layout, assembly, cells, operators     the transport operator A
 source_terms, well_mixing              the load f
 reactions, extended_laws, spectrum     the reactions r(c)
