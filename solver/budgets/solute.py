@@ -13,7 +13,7 @@ from brinkflow.solver.algebra.block_sparse import BlockSparseMatrix
 from brinkflow.solver.budgets.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.budgets.zones import ROUNDING, RoundingErrors, ZoneBudget
 from brinkflow.solver.transport.bounds import Range
-from brinkflow.solver.transport.budget_fluxes import BUDGET, GAINS, SOURCES
+from brinkflow.solver.transport.budget_fluxes import BUDGET, GAINS, INFLOW, SOURCES
 from brinkflow.solver.transport.operators import TransportOperator
 
 #: The greatest relative error with which a budget counts as closed.
@@ -76,6 +76,11 @@ class Budget:
     def terms(self) -> Floats:
         """The reported terms of BUDGET."""
         return self._terms + self.corrections.terms.sum(axis=0)
+
+    @property
+    def supplied(self) -> float:
+        """The size of all that there has been: at the start, by inflow, and from sources."""
+        return float(abs(self._initial) + abs(self._terms[[INFLOW, SOURCES]]).sum() + self.least_scale)
 
     def set_operator(self, operator: TransportOperator) -> None:
         """Go on in this operator's flow."""

@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.core.errors import InputError
+from brinkflow.core.errors import InputError, SolveError
 from brinkflow.core.expressions.graph import solutes_in
-from brinkflow.core.parallel import collective, reduce
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import simplex
 from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.budgets.solute import Budget
@@ -28,6 +28,9 @@ from brinkflow.solver.transport.scaling_limiter import ScalingLimiter
 from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
 from brinkflow.solver.transport.stage import find_traces
 from brinkflow.solver.transport.well_mixing import WellMixing
+
+#: No stable run has undershoots of so many times the solute that there has been.
+_UNSTABLE = 2
 
 
 @dataclass(frozen=True)
@@ -175,6 +178,7 @@ class Solute:
             sources, flow: Those of this time. The default flow is the operator's own.
         """
         check_finite(self.budget.mass, time)
+        self._check_stability(time)
         boundaries = len(self.equation.boundaries)
         if flow is None or flow is self.operator.flow:
             other_rates = np.concatenate([np.zeros(boundaries), -sources.well_rates])
@@ -232,6 +236,24 @@ class Solute:
                 f'does, give decay, or a source such as "-rate * {self.name} / (half + '
                 f'{self.name})". If negative values are meant, set {table}.signed = true.',
                 key,
+            )
+
+    def _check_stability(self, time: float) -> None:
+        """Raise SolveError if the scheme's undershoots outweigh all the solute there has been.
+
+        Where water leaves its solute behind, the scheme has no energy estimate. On cells that are
+        far larger than the place where the solute gathers, a wave can then grow without end.
+        """
+        if not self.is_rejected or self.range.low < 0 or self.equation.settings.is_steady:
+            return
+        mesh = self.space.mesh
+        deficit = self.space.subcell_capacity * (-self.space.means(self.c)).clip(0)
+        if reduce(self._comm, deficit.sum()) > _UNSTABLE * self.budget.supplied:
+            place = mesh.somewhere_in(deficit >= largest(self._comm, deficit))
+            raise SolveError(
+                f"the concentration{self._of_name} swings ever more widely at {place}, by "
+                f"t = {time:g}. Water that leaves its solute behind gathers it on less than a "
+                "cell. Refine the mesh there, or give the dispersion that mixes that water."
             )
 
     def _in_wells(self, sources: SourceValues, flow: Flow, bounds: Range) -> Floats:
