@@ -38,7 +38,9 @@ _ROUNDING = 1e-6
 _MAX_ITERATIONS = 40
 #: The Jacobian is kept while each correction is below this fraction of the one before.
 _GOOD_CONTRACTION = 0.1
-_LEAST_DAMPING = 2.0**-30
+_LEAST_DAMPING = 2.0**-16
+#: No head moves by more than so many chords, unless the step before was a quarter as long.
+_LONGEST_STEP = 3.0
 #: The part of the lumped rates' change whose response may be left unknown.
 _LUMPED_REDUCTION = 1e-3
 #: The continuation's first step in the sharpness, and its least.
@@ -154,7 +156,7 @@ class DampedNewton:
         reached = None
         while step >= _LEAST_STEP:
             self._smoothing = Smoothing(sharpness, upwinding)
-            tolerance = _TOLERANCE if sharpness == 1 else self._smoothing.width / 2
+            tolerance = _TOLERANCE if sharpness == 1 else 2 * self._smoothing.width
             if self._iterate(stage, tolerance):
                 if sharpness == 1:
                     return True
@@ -178,17 +180,20 @@ class DampedNewton:
         here = self._relaxed(stage, _Iterate(solver.save(), boundaries.unknowns))
         there, size = self._corrected(stage, here)
         fraction = 1.0
+        longest = _LONGEST_STEP
         for self._iterations in range(1, _MAX_ITERATIONS + 1):
             if size.worst == np.inf:
                 break
             if (size.largest if is_rough else size.worst) <= tolerance:
                 boundaries.unknowns = there.unknowns
-                if not self._update_active_sets(stage):
+                if not self._update_active_sets(stage) or is_rough:
                     return True
                 trial, next_size, fraction = there, size, 1.0
                 has_new_sets = True
             else:
-                fraction = min(2 * fraction, 1.0) if is_new else 1.0
+                fraction = min(4 * fraction, 1.0, longest / (size.largest or 1)) if is_new else 1.0
+                if self._smoothing.sharpness == 0:
+                    fraction = 1.0
                 found = self._damped_step(stage, here, there, size, fraction, is_new)
                 if found is None and is_new:
                     if size.worst < _ROUNDING:
@@ -200,6 +205,7 @@ class DampedNewton:
                     trial, next_size, has_new_sets = here, size, False
                 else:
                     trial, after_trial, next_size, fraction = found
+                    longest = max(_LONGEST_STEP, 4 * fraction * size.largest)
                     solver.restore(trial.solution)
                     has_new_sets = self._update_active_sets(stage)
                     is_slow = next_size.worst > _GOOD_CONTRACTION * size.worst
@@ -315,9 +321,9 @@ class DampedNewton:
         mean = most = velocity = 0.0
         if table := self._table:
             self._trouble = abs(change) * table.is_unconfined / (table.weight * table.chord)
-            squares, count = reduce(
-                comm, [float(self._trouble @ self._trouble), float(table.is_unconfined.sum())]
-            )
+            with np.errstate(over="ignore"):
+                squares = float(self._trouble @ self._trouble)
+            squares, count = reduce(comm, [squares, float(table.is_unconfined.sum())])
             mean, most = float(np.sqrt(squares / count)), largest(comm, self._trouble)
         if stage.loads.inertia:
             corrections = zip(self.solver.groups, after.inner, before.inner, strict=True)

@@ -31,6 +31,11 @@ _FIRST_WIDTH = 1.0
 _DRY_SHARE = 1e-6
 _OF_TIGHTEST = 1e-4
 _LEAST_DRY_SHARE = 1e-10
+#: The strength of the upwinding in s, and the fall over depth at which it sets in.
+_UPWINDING = 10.0
+_ONSET = 2 / _UPWINDING
+#: The upwinding takes water to be at least so deep, as a fraction of the chord.
+_LEAST_DEPTH = 0.01
 #: At least this fraction of the pores never drains, so that a solute has water to be in.
 RESIDUAL_WATER = 1e-4
 
@@ -99,26 +104,34 @@ class WaterTable:
     def wet_share(self, subcells: Ints, pressure: Floats, smoothing: Smoothing) -> Differentiated:
         """s, of shape (cells,), for `subcells` of shape (cells, sides).
 
-        The faces' w are weighted by their subcells' volumes, and by exp(head / D), where D is about
-        the water's depth in the cell. That upwinds only where the head falls by more than the water
-        is deep, as in a film on steep bedrock.
+        The faces' w are weighted by their subcells' volumes. A face loses weight for each face
+        upstream of it, by the fall of the head from there over the water's depth there. That upwinds
+        only where the head falls by about as much as the water is deep, as in a film on steep
+        bedrock. The loss is at most linear in the fall, so that the flux rises with the head
+        upstream; with an exponential one, a flow can have several solutions.
         """
         chord = self.chord[subcells]
-        w, dw_dx = _ramp(self._relative_head(subcells, pressure), smoothing.width)
-        dw_dh = dw_dx / chord
+        w, dw_dx = self._conducting_share(subcells, pressure, smoothing)
         volume = self._mesh.volume[subcells]
         volume = volume / volume.sum(axis=1, keepdims=True)
-        depth = (volume * chord * (w + 3 * max(smoothing.width, 0.01))).sum(axis=1, keepdims=True)
-        head = pressure / self.weight + self._height[subcells]
-        exponent = smoothing.upwinding * (head - head.max(axis=1, keepdims=True)) / depth
-        weights = volume * np.exp(exponent)
-        weights /= weights.sum(axis=1, keepdims=True)
-
-        share = (weights * w).sum(axis=1, keepdims=True)
-        excess = weights * (w - share)
-        by_depth = -(excess * exponent).sum(axis=1, keepdims=True) / depth
-        by_head = weights * dw_dh + smoothing.upwinding * excess / depth + by_depth * volume * dw_dx
         least = self._dry_share[subcells].min(axis=1, keepdims=True) ** smoothing.sharpness
+        depth = chord * (w + least + _LEAST_DEPTH)
+
+        # These arrays are by (cell, face, face upstream).
+        head = pressure / self.weight + self._height[subcells]
+        fall = (head[:, None] - head[..., None]).clip(0) / depth[:, None]
+        rounded_fall = np.hypot(fall, _ONSET)
+        strength = _UPWINDING * smoothing.upwinding * volume[:, None]
+        divisor = 1 + (strength * (rounded_fall - _ONSET)).sum(axis=2)
+        weights = volume / divisor
+        weights /= weights.sum(axis=1, keepdims=True)
+        share = (weights * w).sum(axis=1, keepdims=True)
+
+        by_divisor = weights * (share - w) / divisor
+        by_difference = by_divisor[..., None] * strength * fall / rounded_fall / depth[:, None]
+        by_depth = -(by_difference * fall).sum(axis=1)
+        by_head = (weights / chord + by_depth) * dw_dx
+        by_head += by_difference.sum(axis=1) - by_difference.sum(axis=2)
         return Differentiated(
             (least + (1 - least) * share)[:, 0], (1 - least) * by_head / self.weight
         )
@@ -144,6 +157,20 @@ class WaterTable:
         w, _ = _ramp(self._relative_head(mesh.everywhere, pressure), _WIDTH)
         of_cells = np.bincount(mesh.cell, w * mesh.volume) / np.bincount(mesh.cell, mesh.volume)
         return np.where(self.is_unconfined, of_cells[mesh.cell], 1.0)
+
+    def _conducting_share(
+        self, subcells: Ints, pressure: Floats, smoothing: Smoothing
+    ) -> Differentiated:
+        """w as the conductivity takes it, and its derivative by `_relative_head`.
+
+        Its tails fall algebraically, so that Newton's method can tell how far a dry cell is from
+        the water. They shrink with the dry share, lest they carry more than tight ground does.
+        """
+        x = self._relative_head(subcells, pressure)
+        w, dw_dx = _ramp(x, smoothing.width)
+        tailed, d_tailed = _hyperbolic_ramp(x, 2 * smoothing.width)
+        tail = (self._dry_share[subcells] / _DRY_SHARE) ** smoothing.sharpness
+        return Differentiated(w + tail * (tailed - w), dw_dx + tail * (d_tailed - dw_dx))
 
     def _relative_head(self, subcells: Ints, pressure: Floats) -> Floats:
         """The head's place along each chord: 0 at its foot, and 1 at its top."""
@@ -197,3 +224,9 @@ def _ramp(x: Floats, width: float) -> Differentiated:
     nearer_end = np.minimum(x, 1 - x)  # the ramp is symmetric, and has its digits near zero
     (foot, d_foot), (top, d_top) = _softplus(nearer_end, width), _softplus(nearer_end - 1, width)
     return Differentiated(np.where(x < 0.5, foot - top, 1 - (foot - top)), d_foot - d_top)
+
+
+def _hyperbolic_ramp(x: Floats, width: float) -> Differentiated:
+    """x clipped to [0, 1], with a hyperbola for each corner."""
+    foot, top = np.hypot(x, width), np.hypot(x - 1, width)
+    return Differentiated(0.5 + (x - 0.5) / (foot + top), (x / foot - (x - 1) / top) / 2)

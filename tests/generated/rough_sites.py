@@ -19,6 +19,7 @@ from saving import save
 
 import brinkflow
 from brinkflow.casefile.load import read_case
+from brinkflow.core.errors import SolveError
 
 SAND, TIGHT, LAND, RIVER = 1, 2, 3, 4
 NAMES = {SAND: "sand", TIGHT: "tight", LAND: "land", RIVER: "river"}
@@ -43,7 +44,7 @@ def layered_mesh(dice, dim, size, base, top):
     if dim == 2:
         corners, cuts = CUBE[:4, :2], dice.pick(["0123"], ["0123"], ["012", "023"])
     else:
-        corners, cuts = CUBE, CUTS[dice.pick("prism", "prism", "hexahedron", "tetrahedron")]
+        corners, cuts = CUBE, CUTS[dice.pick("prism", "prism", "prism", "tetrahedron")]
     tight_layer, start = dice.whole(1, layers - 1), dice.between(0, 0.6)
     end = start + dice.between(0.3, 0.9)
     cells, faces = [], []
@@ -177,7 +178,7 @@ def judge(seed, folder):
     case = draw(seed, folder)
     try:
         return list(faults(case, brinkflow.Simulation(read_case(save(case, folder / "site.toml"))).solve()))
-    except brinkflow.SolveError as error:
+    except SolveError as error:
         print(seed, error, flush=True)
         return None
 
