@@ -7,9 +7,9 @@ sum to zero unless its pump gives way. `wells.py` has the law that they obey. A 
 screen of one segment.
 
 A segment's head is taken as the pressure on the line itself, less the work of the body forces along
-the line. So a screen across a uniform flow leaves it alone. For a well with a radius it is the mean
-pressure of the subcells that take the rate, carried to the line by their mean gradient; see
-`well_radius.py`.
+the line. So a screen across a uniform flow leaves it alone. For a well with a radius it is
+interpolated from the mean pressures on the faces of the cells that take the rate, which are far
+more accurate than the pressure beside a source; see `well_radius.py`.
 """
 
 import numpy as np
@@ -17,13 +17,14 @@ import numpy as np
 from brinkflow.casefile.problem import Problem, WellData
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.data import unconfined_subcells, upward, well_mobility
-from brinkflow.solver.flow.well_radius import radial_resistance
+from brinkflow.solver.flow.well_radius import Simplices, mirror_images, radial_resistance
 from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -32,6 +33,8 @@ from brinkflow.solver.sampling.sampler import Sampler
 _SKIN = 2e-4
 #: Grounds whose conductivities differ by more than this factor never share a segment.
 _MAX_CONTRAST = 5
+#: A well lies in a face if it is within this fraction of the subcell's height of it.
+_IN_FACE = 1e-4
 
 
 class Screen:
@@ -111,14 +114,22 @@ class Screen:
         barycentric, gradients = topology.barycentric(corners, middles[intervals])
         reference_middles = barycentric[:, 1:]
         half_intervals = gradients[:, 1:] @ span * line.lengths[intervals, None] / 2
+        #: The contacts' pressures: each row of `_basis` is a term of one contact's, in one subcell.
+        self._contact_of_term: Ints = np.arange(len(rows))
+        self._subcell_of_term = subcells[rows]
         self._basis = sampler.elements.basis(reference_middles)
         self._work = _work_functionals(sampler.elements, corners, reference_middles, half_intervals)
 
         self.radial_resistance: Floats = np.zeros(len(self.share))
-        if well.radius:
-            self._basis = self._mean_and_gradient(sampler.elements, middles, gradients[:, 1:])
-            lines = None if is_point else np.diff(fractions)[:, None] * span
-            self.radial_resistance = self._radial_resistances(sampler, lines, well.radius)
+        if well.radius and (is_point or mesh.dim == 3):  # a trench's width makes no difference
+            self._contact_of_term, self._subcell_of_term, weights = _face_interpolation(
+                mesh, subcells[rows], middles[intervals]
+            )
+            self._basis = weights[:, None] * (np.arange(sampler.elements.terms) == 0)
+            is_on_boundary = np.isin(subcells[rows], mesh.outer) & (barycentric[:, 0] < _IN_FACE)
+            self.radial_resistance = self._radial_resistances(
+                sampler, well, fractions, is_on_boundary
+            )
 
     def source_density(self, rates: Floats) -> Floats:
         """The source density on `subcells`, for a rate of each segment."""
@@ -130,8 +141,8 @@ class Screen:
     def pressures(self, pressure: Floats) -> Floats:
         """This rank's part of each segment's mean of a pressure, which is in the scalar basis and
         has shape (subcells of the mesh, terms)."""
-        in_contacts = pressure[self.subcells[self._row_of_contact]]
-        at_middles = np.einsum("nt,nt->n", in_contacts, self._basis)
+        terms = np.einsum("nt,nt->n", pressure[self._subcell_of_term], self._basis)
+        at_middles = np.bincount(self._contact_of_term, terms, len(self._row_of_contact))
         return self._segment_means(self._interval_means(at_middles))
 
     def hydrostatic_pressures(self, force: Floats) -> Floats:
@@ -142,43 +153,61 @@ class Screen:
         at_middles = np.cumsum(to_end - to_start) - to_end + to_interpolant
         return self._segment_means(at_middles)
 
-    def _mean_and_gradient(self, elements: Elements, middles: Floats, gradients: Floats) -> Floats:
-        """For each contact, the functional that gives its subcell's mean pressure, plus its
-        gradient times the way from the centroid of the segment's source to the segment.
+    def _radial_resistances(
+        self, sampler: Sampler, well: WellData, fractions: Floats, is_on_boundary: Flags
+    ) -> Floats:
+        """Each segment's; zero in open water. Collective.
 
-        `middles` are the intervals', and `gradients` those of each contact's reference coordinates.
+        Args:
+            fractions: Those of the screen at which the segments begin and end.
+            is_on_boundary: Whether each contact lies in an outer face.
         """
+        assert well.radius is not None
         mesh, intervals = self._mesh, self._interval_of_contact
-        ways = middles[intervals] - mesh.x[self.subcells[self._row_of_contact]].mean(axis=1)
-        local = [self._segment_means(self._interval_means(way)) for way in ways.T]
-        way = reduce(mesh.comm, local).T[self._segment_of_interval[intervals]]
-        derivatives = elements.scalar.tabulate(1, simplex.centroid(mesh.dim))[1:, 0, :, 0]
-        mean = np.arange(elements.terms) == elements.modes
-        return mean + np.einsum("nrc,nc->nr", gradients, way) @ derivatives
+        subcells, sides = self.subcells[self._row_of_contact], self._subcell_of_term
+        start, span = np.array(well.at[0]), np.subtract(well.at[-1], well.at[0])
 
-    def _radial_resistances(self, sampler: Sampler, lines: Floats | None, radius: float) -> Floats:
-        """Each segment's; zero in open water. `lines` are the segments as vectors. Collective."""
-        mesh, intervals = self._mesh, self._interval_of_contact
-        subcells = self.subcells[self._row_of_contact]
+        def gathered(*local: Floats | Ints) -> list[Floats]:
+            return [np.concatenate(mesh.comm.allgather(each)) for each in local]
+
         with collective(mesh.comm):
             K = sampler.at_centroids("conductivity", subcells)
+        segment = self._segment_of_interval[intervals]
         weights = self._contact_weight * self._interval_weight[intervals]
-        local = self._segment_of_interval[intervals], mesh.file_row[subcells], mesh.x[subcells], K
-        segment, file_row, corners, K, weights = (
-            np.concatenate(mesh.comm.allgather(each)) for each in (*local, weights)
+        segment_of_face, face_row, faces, face_weights = gathered(
+            segment[self._contact_of_term],
+            mesh.file_row[sides],
+            mesh.x[sides, 1:] - start,
+            weights[self._contact_of_term] * self._basis[:, 0],
         )
+        segment_of_wall, walls = gathered(
+            segment[is_on_boundary], mesh.normal[subcells[is_on_boundary]]
+        )
+        segment, file_row, corners, K, weights = gathered(
+            segment, mesh.file_row[subcells], mesh.x[subcells] - start, K, weights
+        )
+
         resistances = np.zeros(len(self.share))
-        for index in range(len(resistances)):
-            own = np.flatnonzero(segment == index)
-            if K[own].any(axis=1).all():
-                _, first, subcell = np.unique(file_row[own], True, True)
-                resistances[index] = radial_resistance(
-                    corners[own[first]],
-                    np.bincount(subcell, weights[own]),
-                    _effective_conductivity(K[own], weights[own]),
-                    None if lines is None else lines[index],
-                    radius,
+        for index, length in enumerate(np.diff(fractions)):
+            own, own_faces = segment == index, segment_of_face == index
+            if not K[own].any(axis=1).all():
+                continue
+            conductivity = _effective_conductivity(K[own], weights[own])
+            images = mirror_images(walls[segment_of_wall == index], conductivity)
+            if images is None:
+                raise InputError(
+                    "the well lies in a corner of the mesh that is not square, where its own head "
+                    "cannot be found. Move it inside, or remove this key.",
+                    f"well.{well.name}.radius",
                 )
+            resistances[index] = radial_resistance(
+                _distinct(file_row[own], corners[own], weights[own]),
+                _distinct(face_row[own_faces], faces[own_faces], face_weights[own_faces]),
+                images,
+                conductivity,
+                length * span if span.any() else None,
+                well.radius,
+            )
         return resistances
 
     def _interval_means(self, of_contacts: Floats) -> Floats:
@@ -187,6 +216,29 @@ class Screen:
 
     def _segment_means(self, of_intervals: Floats) -> Floats:
         return np.bincount(self._segment_of_interval, self._interval_weight * of_intervals)
+
+
+def _face_interpolation(
+    mesh: SplitMesh, subcells: Ints, points: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """The value at each point of the linear function that best fits a mean on each face of its
+    subcell's primal cell. For each term of those sums, returns the index of the point, the subcell
+    of the face, and the weight."""
+    near = np.flatnonzero(np.isin(mesh.cell, mesh.cell[subcells]))
+    point, side = np.nonzero(mesh.cell[subcells, None] == mesh.cell[near])
+    sides = near[side]
+    offsets = (mesh.x[sides, 1:] - points[point, None]).mean(axis=1)
+    linear = np.column_stack([np.ones(len(sides)), offsets])
+    weighted = mesh.volume[sides, None] * linear
+    gram = np.zeros((len(points), mesh.dim + 1, mesh.dim + 1))
+    np.add.at(gram, point, weighted[:, :, None] * linear[:, None])
+    return point, sides, (np.linalg.inv(gram)[point, 0] * weighted).sum(axis=1)
+
+
+def _distinct(names: Floats, corners: Floats, weights: Floats) -> Simplices:
+    """Some simplices in the order of their names, with the weights of each name summed."""
+    _, first, index = np.unique(names, return_index=True, return_inverse=True)
+    return Simplices(corners[first], np.bincount(index, weights))
 
 
 def _effective_conductivity(K: Floats, weights: Floats) -> Floats:

@@ -1,64 +1,103 @@
-"""The resistance of the ground between a well's own face and the subcells that take its rate.
+"""The resistance of the ground between a well's own face and the faces of the cells around it.
 
-A source that is spread over some subcells has, on average over them, the head of a well whose
-radius r_e is the geometric mean distance between two of their points. So a well of radius r needs
-the resistance ln(r_e / r) / (2π K length) besides. A point in 3D is a sphere, and needs
+A source that is spread over some subcells has, on average over some faces, the head of a well whose
+radius r_e is the geometric mean distance from the subcells to the faces. So a well of radius r
+needs the resistance ln(r_e / r) / (2π K length) besides. A point in 3D is a sphere, and needs
 (1 / r - 1 / r_e) / (4π K), where r_e is the harmonic mean distance.
+
+A well that lies in the mesh's boundary is a half or a quarter of one, as in a symmetric model. The
+mirror images of its source add their resistances.
 
 In anisotropic ground, distances are those in coordinates that make it isotropic. The well's face is
 an ellipse or an ellipsoid there, and r the radius of the circle or sphere that draws as much.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from brinkflow.core.arrays import Floats
 from brinkflow.forms import simplex
 
-#: The mean distance is taken between the points of two rules, which have no point in common. They
-#: have these degrees, for a few subcells and for more.
-_FINE_RULES = 12, 10
-_COARSE_RULES = 5, 4
-_FEW_SUBCELLS = 8
+#: The degrees of the rules for the mean distance, for a few subcells and for more.
+_FINE_DEGREE = 11
+_COARSE_DEGREE = 6
+_FEW_SUBCELLS = 12
+#: Two walls are one, or meet squarely, if they miss that by less than this angle.
+_ANGLE = 0.1
+
+
+class Simplices(NamedTuple):
+    """Corners of shape (simplices, corners, dim), from a point of the well; and weights that sum
+    to 1."""
+
+    corners: Floats
+    weights: Floats
+
+
+def mirror_images(normals: Floats, conductivity: Floats) -> Floats | None:
+    """The identity, and the reflections that complete a well in walls with these normals; shape
+    (images, dim, dim). None if the walls do not meet squarely."""
+    images = np.eye(len(conductivity))[None]
+    normals = normals / np.sqrt((normals @ conductivity * normals).sum(axis=1, keepdims=True))
+    normals = normals[np.lexsort(normals.T)]
+    while len(normals):
+        cosines = normals @ conductivity @ normals[0]
+        is_same = cosines > np.cos(_ANGLE)
+        if (abs(cosines[~is_same]) > np.sin(_ANGLE)).any():
+            return None
+        reflected = images - 2 * np.outer(conductivity @ normals[0], normals[0]) @ images
+        images, normals = np.concatenate([images, reflected]), normals[~is_same]
+    return images
 
 
 def radial_resistance(
-    corners: Floats, weights: Floats, conductivity: Floats, line: Floats | None, radius: float
+    source: Simplices,
+    faces: Simplices,
+    images: Floats,
+    conductivity: Floats,
+    line: Floats | None,
+    radius: float,
 ) -> float:
     """The resistance of one segment of a well.
 
     Args:
-        corners, weights: The subcells that take its rate, of shape (subcells, dim + 1, dim), and
-            each one's share of it.
+        source, faces: The subcells that take its rate, and the faces whose pressures give its head.
+        images: From `mirror_images`.
         conductivity: The ground's; shape (dim, dim).
-        line: From one end of the segment to the other, or None for a point. In 2D a line is a
-            trench, whose width makes no difference.
+        line: In 3D, from one end of the segment to the other. None for a point.
     """
-    dim = corners.shape[2]
-    if line is not None and dim == 2:
-        return 0.0
-    across = np.eye(dim) if line is None else np.linalg.svd(line[None]).Vh[1:]
+    across = np.eye(len(conductivity)) if line is None else np.linalg.svd(line[None]).Vh[1:]
     principal, axes = np.linalg.eigh(across @ conductivity @ across.T)
     mean_conductivity = np.exp(np.log(principal).mean())
     stretches = np.sqrt(mean_conductivity / principal)
-    isotropic = (corners - corners[0, 0]) @ across.T @ axes * stretches
-
-    def quadrature(degree: int) -> tuple[Floats, Floats]:
-        points, rule_weights = simplex.rule(dim, degree)
-        mapped = simplex.hats(points).T @ isotropic
-        return mapped.reshape(-1, len(across)), np.outer(weights, rule_weights).ravel()
-
-    degrees = _FINE_RULES if len(weights) <= _FEW_SUBCELLS else _COARSE_RULES
-    (first, first_weights), (second, second_weights) = map(quadrature, degrees)
-    # Each pair stands for two small bodies, which are no nearer on average than they are wide.
-    size = np.ptp(isotropic, axis=1).mean() / max(degrees) / 8
-    distances = np.sqrt(((first[:, None] - second) ** 2).sum(axis=2)).clip(size)
-    if len(across) == 3:
-        of_cells = first_weights @ (1 / distances) @ second_weights
-        of_well = 1 / (radius * _capacitance(stretches))
-        return float((of_well - of_cells) / (4 * np.pi * mean_conductivity))
-    log_ratio = first_weights @ np.log(distances / (radius * stretches.mean())) @ second_weights
+    to_isotropic = across.T @ axes * stretches
+    dim = len(conductivity)
+    degree = _FINE_DEGREE if len(source.weights) <= _FEW_SUBCELLS else _COARSE_DEGREE
+    points, weights = simplex.rule(dim - 1, degree)
+    on_faces = (simplex.hats(points).T @ faces.corners).reshape(-1, dim)
+    face_weights = np.outer(faces.weights, weights).ravel()
+    # A subcell is the signed sum of the cones from any point x to its sides, whose shares are the
+    # barycentric coordinates of x. Along their rays the means are known, which spares the rules the
+    # singularity. These arrays are by (x, subcell, side, point of the side).
+    sides = np.array([np.delete(source.corners, corner, axis=1) for corner in range(dim + 1)])
+    on_sides = simplex.hats(points).T @ sides.swapaxes(0, 1) @ to_isotropic
+    edges = source.corners[:, 1:] - source.corners[:, :1]
+    nearest = np.ptp(source.corners @ to_isotropic, axis=1).min() / degree**2
+    resistance = 0.0
+    for image in images:
+        x = on_faces @ image.T
+        shares = np.einsum("xnc,ncr->xnr", x[:, None] - source.corners[:, 0], np.linalg.inv(edges))
+        shares = np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
+        offsets = (x @ to_isotropic)[:, None, None, None] - on_sides
+        distances = np.sqrt((offsets**2).sum(axis=-1)).clip(nearest)
+        if len(across) == 3:
+            in_cones = (1 / (radius * _capacitance(stretches)) - 1.5 / distances) / (4 * np.pi)
+        else:
+            in_cones = (np.log(distances / (radius * stretches.mean())) - 1 / dim) / (2 * np.pi)
+        resistance += face_weights @ (shares * (in_cones @ weights)).sum(axis=2) @ source.weights
     length = 1.0 if line is None else np.linalg.norm(line)
-    return float(log_ratio / (2 * np.pi * mean_conductivity * length))
+    return float(resistance / (mean_conductivity * length))
 
 
 def _capacitance(semi_axes: Floats) -> float:

@@ -284,8 +284,9 @@ class Wells:
         """Each segment's Φ."""
         above_foot = (head - self._foot).clip(0)
         above_top = (head - self._top).clip(0)
-        wet_share = (above_foot / (self._top - self._foot).clip(1e-300)).clip(max=1)
-        wet_share[head == self._top] = 1
+        length = self._top - self._foot
+        wet_share = np.minimum(above_foot, length) / length.clip(1e-300)
+        wet_share[head >= self._top] = 1
         return Differentiated(
             np.where(self._is_unconfined, wet_share * (above_foot + above_top) / 2, head),
             np.where(self._is_unconfined, wet_share.clip(_LEAST_WET), 1.0),
