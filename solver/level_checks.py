@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import FreeSurface, Problem
 from brinkflow.core.arrays import Flags
 from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import collective, largest, reduce
@@ -39,6 +39,7 @@ def check_levels(problem: Problem, sampler: Sampler) -> None:
             )
         if boundary.surface:
             pool = _check_lid(problem, mesh, faces, f"{key}.free_surface")
+            _check_above_floor(problem, mesh, pool, boundary.surface, key)
             if (other := surface_of_pool.setdefault(pool, key)) != key:
                 raise InputError(
                     f"{other} is a free surface of the same water, which has one level. Join the "
@@ -114,6 +115,21 @@ def _check_lid(problem: Problem, mesh: SplitMesh, faces: Flags, key: str) -> int
         key,
     )
     return pool
+
+
+def _check_above_floor(
+    problem: Problem, mesh: SplitMesh, pool: int, surface: FreeSurface, key: str
+) -> None:
+    """Refuse a level at which a lake would hold no water."""
+    top = float(abs(mesh.box).sum())
+    floor = top - largest(mesh.comm, top - mesh.x[mesh.pool == pool] @ upward(problem))
+    for name, level in ("initial_head", surface.initial_head), ("overflow", surface.overflow):
+        if level is not None and level <= floor:
+            raise InputError(
+                f"{level:g} is not above the lake's floor, which is at {floor:g}. Give the level "
+                "as a height on the mesh's axes.",
+                f"{key}.{name}",
+            )
 
 
 def _check_yields(problem: Problem, sampler: Sampler) -> None:

@@ -22,6 +22,8 @@ from brinkflow.solver.sampling.sampler import Sampler
 MAX_RELATIVE_ERROR = 1e-6
 #: Water is at rest if this fraction of the largest pressure could drive every flux.
 _REST_PRESSURE = 1e-12
+#: A pump that has stopped may leave this fraction of its rate, by rounding.
+_STOPPED = 1e-12
 #: After a correction of this relative size, no other is needed.
 _SMALL_CORRECTION = 1e-8
 #: No solver balances a face to much less than this fraction of the largest flux.
@@ -96,8 +98,8 @@ class ResidualNorm:
             pressures += [group.pressure(faces), self._cell_flux[group] / self._conductance[group]]
         self._flux = self._largest(fluxes)
         self._pressure = self._largest(pressures)
-        # The water table is placed by the whole pressure, and has its rounding errors.
-        data = [group.loads.datum for group in system.groups if group.loads.water_table]
+        # Water tables and thresholds are placed by the whole pressure, and have its rounding.
+        data = [group.loads.datum for group in system.groups if group.loads.has_thresholds]
         self._datum = 4 * self._largest([each for each in data[:1] if each is not None])
         weights = [group.loads.weight_pressure for group in system.groups]
         self._weight_pressure = _WEIGHT_FRACTION * largest(self._comm, weights)
@@ -106,6 +108,9 @@ class ResidualNorm:
         """Whether no flux is prescribed, and the pressure's rounding could drive every flux."""
         if largest(self._comm, [self._system.conditions.is_driven]):
             return False
+        asked = largest(self._comm, [self._system.conditions.given_source])
+        if asked and self._flux <= _STOPPED * asked:
+            return True
         driving_pressures = []
         for group, conductances in self._face_conductances.items():
             driving_pressures.append(self._cell_flux[group] * _row_maxima(1 / conductances))

@@ -26,7 +26,8 @@ from brinkflow.solver.flow.face_values import PRESSURE
 
 #: Below this ratio of a pool's conductance to its bed's, iterative refinement finds the level.
 _CONTRAST = 1e6
-#: The conductance at the anchor of a free surface, over that of its bed.
+#: The conductance at the anchor of a free surface, over that of its bed. Without a bed it takes
+#: the square of this, of the lake's own. More would turn the level's last digit into a flux.
 _OF_BED = 1e-3
 
 
@@ -74,7 +75,8 @@ class ClosedPools:
         of_bed = conductance([group for group in groups if not group.is_brinkman])
         is_closed = (self.sum_over_faces(1.0 * fixed) == 0) & (of_water > _CONTRAST * of_bed)
         is_closed |= conditions.has_free_surface
-        regularising = np.where(of_bed > 0, _OF_BED * of_bed, of_water)
+        regularising = _OF_BED * np.where(of_bed > 0, of_bed, _OF_BED * conditions.lake_conductance)
+        regularising = np.where(regularising > 0, regularising, of_water)
         self.anchor_conductance = regularising * conditions.has_free_surface
 
         # From here on only the closed pools have numbers. The last entry maps -1 to itself.

@@ -28,6 +28,8 @@ class FaceConditions:
         has_free_surface: For each pool.
         is_driven: Whether the case prescribes some flux on this rank. The rates that wells and
             lakes find for themselves are in `load` and `source` too, but do not count.
+        given_source: The largest `source` that the case asks for, before any pump gives way.
+        lake_conductance: For each pool, as from `Lakes.conductances`.
     """
 
     fixed: Flags
@@ -37,6 +39,8 @@ class FaceConditions:
     floating: Flags
     has_free_surface: Flags
     is_driven: bool
+    given_source: float = 0.0
+    lake_conductance: Floats | float = 0.0
 
 
 def face_conditions(
@@ -90,7 +94,10 @@ def face_conditions(
         has_free_surface = reduce(mesh.comm, np.bincount(pools, minlength=mesh.counts.pools)) > 0
     values *= fixed
     is_driven = bool(load.any() or source.any() or values[:, VELOCITY].any())
-    return FaceConditions(fixed, values, load, source, data.floating, has_free_surface, is_driven)
+    given_source = float(abs(source).max(initial=0))
+    return FaceConditions(
+        fixed, values, load, source, data.floating, has_free_surface, is_driven, given_source
+    )
 
 
 def pressure_gauge_subcells(mesh: SplitMesh) -> Flags:

@@ -14,7 +14,9 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import collective, reduce
 from brinkflow.forms.elements import Elements
+from brinkflow.solver.flow.conditions import FaceConditions
 from brinkflow.solver.flow.data import FlowData, upward
+from brinkflow.solver.flow.face_values import PRESSURE
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.lumped import Linearized
 from brinkflow.solver.flow.water_table import subcell_means
@@ -87,6 +89,17 @@ class Lakes:
         self._pressure_per_release = self._weight * np.where(self._is_steady, 0, gamma_dt)
         self._pressure_per_release /= self._capacity
         self._overflows &= ~self._is_held
+
+    def conductances(self, conditions: FaceConditions) -> Floats:
+        """For each of the mesh's pools, the size of the flux that goes with a unit of pressure on
+        its lid: what the lake stores, and what the case gives it over its depth."""
+        mesh = self._mesh
+        load = conditions.load[mesh.faces.of_subcell, PRESSURE, 0]
+        given = self.sums((abs(load) + abs(conditions.source)) / mesh.volume)
+        stored = 1 / np.where(self._pressure_per_release > 0, self._pressure_per_release, np.inf)
+        return np.bincount(
+            self.pool, stored + given / (self._weight * self._mean_depth), mesh.counts.pools
+        ).astype(float)
 
     def set_anchors(self, conductance: Floats, heads: Floats) -> None:
         """Take the regularising conductance at each anchor, and the heads before a correction."""

@@ -33,3 +33,8 @@ class Loads:
     weight_pressure: float = 0.0
     datum: Floats | None = None
     water_table: WaterTableTerms | None = None
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether there is a water table, or a condition of `seepage.py`."""
+        return bool(self.water_table) or any(term.outflow is not None for term in self.robin_terms)

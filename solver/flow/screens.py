@@ -18,7 +18,7 @@ from brinkflow.casefile.problem import Problem, WellData
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError
-from brinkflow.core.parallel import collective, reduce
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
@@ -127,6 +127,8 @@ class Screen:
             )
             self._basis = weights[:, None] * (np.arange(sampler.elements.terms) == 0)
             is_on_boundary = np.isin(subcells[rows], mesh.outer) & (barycentric[:, 0] < _IN_FACE)
+            is_on_boundary &= abs(mesh.normal[subcells[rows]] @ span) <= _IN_FACE * abs(span).sum()
+            _check_radius(problem, mesh, well, subcells[rows[is_on_boundary]])
             self.radial_resistance = self._radial_resistances(
                 sampler, well, fractions, is_on_boundary
             )
@@ -193,11 +195,12 @@ class Screen:
             if not K[own].any(axis=1).all():
                 continue
             conductivity = _effective_conductivity(K[own], weights[own])
-            images = mirror_images(walls[segment_of_wall == index], conductivity)
-            if images is None:
+            normals = walls[segment_of_wall == index]
+            images = mirror_images(normals, conductivity)
+            if images is None or (corners[own].mean(axis=1) @ normals.T > 0).any():
                 raise InputError(
-                    "the well lies in a corner of the mesh that is not square, where its own head "
-                    "cannot be found. Move it inside, or remove this key.",
+                    "the well lies in a corner of the mesh other than a right angle, where its own "
+                    "head cannot be found. Move it inside, or remove this key.",
                     f"well.{well.name}.radius",
                 )
             resistances[index] = radial_resistance(
@@ -216,6 +219,23 @@ class Screen:
 
     def _segment_means(self, of_intervals: Floats) -> Floats:
         return np.bincount(self._segment_of_interval, self._interval_weight * of_intervals)
+
+
+def _check_radius(problem: Problem, mesh: SplitMesh, well: WellData, walls: Ints) -> None:
+    """Refuse a well that has no head of its own. It lies in the faces of `walls`. Collective."""
+    key = f"well.{well.name}.radius"
+    if well.radius and 2 * well.radius >= np.ptp(mesh.box, axis=0).max():
+        raise InputError("the well is wider than the mesh. Give less, in the mesh's unit.", key)
+    has_head = [
+        index
+        for index, boundary in enumerate(problem.boundaries)
+        if "pressure" in boundary.values and "conductance" not in boundary.values
+    ]
+    if largest(mesh.comm, np.isin(mesh.boundary[walls], has_head)):
+        raise InputError(
+            "the well lies in a boundary whose head is given. Move it inside, or remove this key.",
+            key,
+        )
 
 
 def _face_interpolation(

@@ -1,6 +1,7 @@
 """The flow solver: from the data at one time to the fields."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -302,7 +303,11 @@ class FlowSolver:
             weight_pressure = max(
                 weight_pressure, largest(comm, forcing.force[self._mesh.brinkman])
             )
-        return stage_problem(forcing, self.robin_matrices, past, force, weight_pressure)
+        stage = stage_problem(forcing, self.robin_matrices, past, force, weight_pressure)
+        if self.free_boundaries and (lakes := self.free_boundaries.lakes):
+            of_lakes = lakes.conductances(stage.conditions)
+            stage = replace(stage, conditions=replace(stage.conditions, lake_conductance=of_lakes))
+        return stage
 
     def _with_inertia(
         self,

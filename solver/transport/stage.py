@@ -21,7 +21,7 @@ _FEWEST_KEPT = 3
 _MOST_KEPT = 12
 #: A solve's relative error is about the rounding error times the stiffness, γΔt |M⁻¹A|. Above this
 #: stiffness it needs iterative refinement.
-STIFF = 1e7
+STIFF = 1e6
 #: Refinement that stalls above this relative change has failed.
 REFINED = 1e-8
 
