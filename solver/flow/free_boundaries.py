@@ -86,6 +86,10 @@ class FreeBoundaries:
         self._has_only_wells = not any(q.any() for q in (data.normal, data.tangential, data.source))
         return self.thresholds.set_thresholds(thresholds_of(self.problem, forcing.sampler, forcing))
 
+    def start_from(self, flow: Flow) -> None:
+        """Make this flow's pressure the next solve's first guess."""
+        self.guess = flow.pressure[:, 0, : self.elements.modes]
+
     def stage(
         self, base: StageProblem, unknowns: Floats, smoothing: Smoothing, pressure: Floats
     ) -> StageProblem:
@@ -96,7 +100,7 @@ class FreeBoundaries:
         robin_terms = self.thresholds.robin_terms(pressure, base.loads.datum, floating)
         loads = replace(base.loads, robin_terms=(*base.loads.robin_terms, *robin_terms))
         if self.table:
-            rate = 1 / np.where(self.table.is_unconfined, self._stored.gamma_dt, STEADY)
+            rate = 1 / np.where(self.table.is_unconfined, self._stored.gamma_dt + self.table.lag, STEADY)
             terms = WaterTableTerms(self.table, smoothing, self._stored.start, rate)
             loads = replace(loads, water_table=terms)
         conditions = base.conditions

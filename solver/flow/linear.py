@@ -94,6 +94,8 @@ class LinearSolver:
             return {"ksp_type": "gmres"}
         options = dict(_DIRECT_OPTIONS)
         options["pc_type"] = "cholesky" if self._is_symmetric else "lu"
+        if not self._is_symmetric:  # its pivots change from one matrix to the next
+            options["mat_mumps_icntl_14"] = 300
         options["mat_mumps_icntl_7"] = _ORDERINGS[system.mesh.dim]
         if not given:  # analyse the graph of the faces' blocks, which is smaller
             options["mat_mumps_icntl_15"] = -system.elements.modes

@@ -97,6 +97,7 @@ def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
     water = np.zeros(mesh.count)
     durations = np.full(mesh.count, STEADY)
     if table := boundaries.table:
+        on_faces[:, 0] = table.single_valued(on_faces[:, 0], is_given[mesh.region])
         given = np.flatnonzero(table.is_unconfined & is_given[mesh.region])
         water[given] = table.extra_water(given, on_faces[given, 0]).value
         durations[given] = gamma_dt

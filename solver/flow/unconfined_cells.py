@@ -183,8 +183,6 @@ class UnconfinedCellGroup(CellGroup):
         """The rate at which each subcell's storage takes up water; shape (cells, sides)."""
         terms, subcells = self.loads.water_table, self.subcells
         assert terms is not None
-        water = terms.table.extra_water(*self._face_pressures(faces))
+        water = terms.table.extra_water(*self._face_pressures(faces), terms.start[subcells])
         factor = terms.rate[subcells] * self.layout.mesh.volume[subcells]
-        return Differentiated(
-            factor * (water.value - terms.start[subcells]), factor * water.derivative
-        )
+        return Differentiated(factor * water.value, factor * water.derivative)

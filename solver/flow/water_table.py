@@ -6,6 +6,9 @@ A cell conducts along gravity in full, and across it by its wet share s, a mean 
 
 So rain falls straight through dry cells, whose head is that of the water table below them, and
 water at rest stays at rest on any mesh. There is no capillary fringe.
+
+A head that a boundary or open water imposes on a face may jump. Its subcell's water then follows
+with a lag, the time that it needs to flow from the subcell's centroid to the face.
 """
 
 from dataclasses import dataclass
@@ -15,9 +18,10 @@ import numpy as np
 
 from brinkflow.casefile.problem import Problem
 from brinkflow.core import tensor_arrays
-from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import collective, largest
 from brinkflow.meshes.chords import upright_chords
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.data import unconfined_subcells, upward
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -36,6 +40,7 @@ _UPWINDING = 10.0
 _ONSET = 2 / _UPWINDING
 #: The upwinding takes water to be at least so deep, as a fraction of the chord.
 _LEAST_DEPTH = 0.01
+_BISECTIONS = 40
 #: At least this fraction of the pores never drains, so that a solute has water to be in.
 RESIDUAL_WATER = 1e-4
 
@@ -74,6 +79,7 @@ class WaterTable:
         is_unconfined: For each subcell.
         chord: For each subcell, the length of its chord.
         specific_yield: Each subcell's mean; zero in other regions.
+        lag: For each subcell, the time by which its water follows the head; mostly zero.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
@@ -92,11 +98,19 @@ class WaterTable:
             drainable, porosity, storage = (
                 subcell_means(sampler, key) for key in ("specific_yield", "porosity", "storage")
             )
-            conductivity = tensor_arrays.diagonal(subcell_tensors(sampler, "conductivity"))
+            tensors = subcell_tensors(sampler, "conductivity")
         self.specific_yield = np.minimum(drainable, (1 - RESIDUAL_WATER) * porosity)
         self._specific_storage = self.weight * storage * self.is_unconfined
 
+        lags = self.is_unconfined & _has_imposed_head(problem, mesh, above > _WIDTH * self.chord)
+        across_face = np.einsum("nd,nd->n", tensor_arrays.times(tensors, mesh.normal), mesh.normal)
+        to_face = mesh.dim * mesh.volume / mesh.area / (mesh.dim + 1)
+        capacity = self.specific_yield * mesh.volume / self.chord
+        conductance = self.weight * across_face * mesh.area / to_face
+        self.lag = np.divide(capacity, conductance, out=np.zeros(mesh.count), where=lags)
+
         in_ground = ~mesh.brinkman
+        conductivity = tensor_arrays.diagonal(tensors)
         tightest = 1 / largest(mesh.comm, 1 / conductivity[in_ground].min(axis=1, initial=np.inf))
         contrast = np.where(in_ground, conductivity.max(axis=1, initial=0), tightest) / tightest
         self._dry_share = (_OF_TIGHTEST / contrast).clip(_LEAST_DRY_SHARE, _DRY_SHARE)
@@ -136,20 +150,47 @@ class WaterTable:
             (least + (1 - least) * share)[:, 0], (1 - least) * by_head / self.weight
         )
 
-    def extra_water(self, subcells: Ints, pressure: Floats) -> Differentiated:
-        """The water content less the porosity: what storage holds, less what has drained.
+    def extra_water(
+        self, subcells: Ints, pressure: Floats, less: Floats | float = 0.0
+    ) -> Differentiated:
+        """The water content less the porosity: what storage holds, less what has drained; and that
+        less an earlier value of it.
 
         Storage acts in the wet part alone, so it holds the integral of w over the head.
         """
         chord = self.chord[subcells]
         x = self._relative_head(subcells, pressure)
-        w, dw_dx = _ramp(x, _WIDTH)
         (above_foot, d_foot), (above_top, d_top) = _softplus(x, _WIDTH), _softplus(x - 1, _WIDTH)
-        drainable = self.specific_yield[subcells]
         elastic = self._specific_storage[subcells] * chord
-        water = drainable * (w - 1) + elastic * w * (above_foot + above_top) / 2
+        compressed = elastic * _ramp(x, _WIDTH).value * (above_foot + above_top) / 2
+        # The lesser of the wet and the dry share has all its digits, which a short step needs.
+        lesser, dw_dx = _hyperbolic_ramp(np.minimum(x, 1 - x), _WIDTH)
+        drainable = self.specific_yield[subcells]
+        water = np.where(x < 0.5, drainable * lesser - (drainable + less), -drainable * lesser - less)
+        water += compressed
         by_x = drainable * dw_dx + elastic * (above_foot * d_foot - above_top * d_top)
         return Differentiated(water, by_x / (chord * self.weight))
+
+    def single_valued(self, pressure: Floats, is_given: Flags) -> Floats:
+        """For each subcell, a pressure that is the same on both sides of a face, and at which those
+        sides together hold the water that they do at the given ones. Collective."""
+        mesh = self._mesh
+        counts = is_given & self.is_unconfined
+        is_shared = counts & (mesh.across(1.0 * counts) > 0)
+        own = np.where(is_given, pressure, 0)
+        other = np.where(is_shared, mesh.across(own), own)
+
+        def water(pressure: Floats) -> Floats:
+            held = mesh.volume * self.extra_water(mesh.everywhere, pressure).value
+            return held + mesh.across(held)
+
+        wanted = water(own)
+        low, high = np.minimum(own, other), np.maximum(own, other)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_low = water(middle) < wanted
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        return np.where(is_given, (low + high) / 2, pressure)
 
     def saturation(self, pressure: Floats) -> Floats:
         """For each subcell, the wet share of its cell's volume; 1 in other regions."""
@@ -183,7 +224,7 @@ class WaterTableTerms:
 
     Attributes:
         start, rate: Storage takes up water at rate × (`WaterTable.extra_water` - start). In an
-            implicit stage the rate is 1 / γΔt, and in a steady flow zero.
+            implicit stage the rate is 1 / (γΔt + lag), and in a steady flow zero.
     """
 
     table: WaterTable
@@ -214,6 +255,15 @@ def subcell_means(sampler: Sampler, key: str) -> Floats:
     return subcell_tensors(sampler, key)[:, 0]
 
 
+def _has_imposed_head(problem: Problem, mesh: SplitMesh, is_below_top: Flags) -> Flags:
+    """For each subcell, whether a boundary or open water can make its face's w jump. Seepage holds
+    the head at the face's own height, which changes nothing at the top of a chord. Collective."""
+    has_head = [index for index, b in enumerate(problem.boundaries) if "pressure" in b.values]
+    seeps = [index for index, b in enumerate(problem.boundaries) if b.seepage]
+    by_boundary = np.isin(mesh.boundary, has_head) | np.isin(mesh.boundary, seeps) & is_below_top
+    return by_boundary | (mesh.across(1.0 * mesh.brinkman) > 0)
+
+
 def _softplus(x: Floats, width: float) -> Differentiated:
     """max(x, 0) with its corner rounded. It nears that exponentially, so dry ground is dry."""
     return Differentiated(width * np.logaddexp(0, x / width), (1 + np.tanh(x / width / 2)) / 2)
@@ -228,5 +278,11 @@ def _ramp(x: Floats, width: float) -> Differentiated:
 
 def _hyperbolic_ramp(x: Floats, width: float) -> Differentiated:
     """x clipped to [0, 1], with a hyperbola for each corner."""
-    foot, top = np.hypot(x, width), np.hypot(x - 1, width)
-    return Differentiated(0.5 + (x - 0.5) / (foot + top), (x / foot - (x - 1) / top) / 2)
+
+    def corner(x: Floats) -> Differentiated:
+        root = np.hypot(x, width)
+        value = np.where(x > 0, root + x, width**2 / (root + abs(x))) / 2
+        return Differentiated(value, value / root)
+
+    (foot, d_foot), (top, d_top) = corner(x), corner(x - 1)
+    return Differentiated(foot - top, d_foot - d_top)

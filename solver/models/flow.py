@@ -139,6 +139,8 @@ class FlowModel:
     def solve_mean(self, step: Step, buoyancy: BuoyancyInStep | None) -> FlowStep:
         """As much of `attempt` as the solutes need, under their weight."""
         solver = self._solver
+        if solver.free_boundaries:  # and not from an attempt that was too long
+            solver.free_boundaries.start_from(self.flow)
         with self._solving():
             if self.has_time_derivative:
                 equations = FlowStages(solver, self._tableau, step, self._averaged_series, buoyancy)
@@ -171,7 +173,7 @@ class FlowModel:
 
     def estimate_error(self, result: FlowStep, bound_suffices: bool = False) -> ErrorEstimate:
         change = self.velocity_change(result)
-        ratio = self._error_norm.of_velocity_change(result.mean, result.end, change)
+        ratio = self._error_norm.of_velocity_change(result.mean, result.end, change, result.step.length)
         if result.stages:
             ratio = max(ratio, self._local_error(result))
         return ErrorEstimate(ratio, ToleranceUnmet())
@@ -179,7 +181,7 @@ class FlowModel:
     def accept(self, result: FlowStep) -> None:
         self.flow = result.end
         self._data_time = result.step.data_time(1)
-        self._error_norm.accept()
+        self._error_norm.accept(result.step.length)
         self.budget.accumulate(result.mean, result.step.length)
         self.budget.observe(self.flow)
         self.budget.check(result.step.end)

@@ -22,6 +22,8 @@ from brinkflow.solver.time.tableaux import SDIRK2, Tableau
 
 #: A change is measured against a region's greatest speed so far, times this for each step since.
 _FADING = 0.99
+#: The length of recent steps is the greatest so far, times this for each step since.
+_STEP_FADING = 0.8
 #: Water is as good as still if the whole run takes it through this fraction of the mesh.
 _STILL = 1e-7
 #: The relative accuracy of a stage's pressure, where the ground stores water or leaks.
@@ -75,18 +77,27 @@ class FlowErrorNorm:
         least_speed = max(self._still_speed, self._rounding_speeds.max() / self._tolerance)
         self._least_sizes = least_speed, 1e-9 * pressure, _LEAST_WATER, _LEAST_WATER
 
+        self._has_jumps = solver.problem.is_unconfined
+        self._recent_step = saved.get("recent_step", 0.0)
         self._greatest_speeds = np.array(saved.get("speeds", [0.0] * self._regions))
         self._largest_sizes = np.array([*saved.get("most", []), 0.0, 0.0, 0.0, 0.0][:4])
 
     def state(self) -> dict[str, Any]:
-        return {"speeds": self._greatest_speeds.tolist(), "most": self._largest_sizes.tolist()}
+        state = {"speeds": self._greatest_speeds.tolist(), "most": self._largest_sizes.tolist()}
+        return state | ({"recent_step": self._recent_step} if self._has_jumps else {})
 
-    def accept(self) -> None:
-        """Note that a step has been taken."""
+    def accept(self, length: float) -> None:
+        """Note that a step of this length has been taken."""
         self._greatest_speeds *= _FADING
+        if self._has_jumps:
+            self._recent_step = max(length, _STEP_FADING * self._recent_step)
 
-    def of_velocity_change(self, mean: Flow, end: Flow, change: Floats) -> float:
-        """The error of taking the mean velocity, if that has this change, in H_h, within a step."""
+    def of_velocity_change(self, mean: Flow, end: Flow, change: Floats, length: float) -> float:
+        """The error of taking the mean velocity, if that has this change, in H_h, within a step.
+
+        Where a cell fills or runs dry the velocity jumps, which no step is short enough to follow.
+        So in unconfined ground a change counts less in a step that is shorter than those before.
+        """
         if mean is end and not change.any():
             return 0.0
         mesh = self._mesh
@@ -98,6 +109,7 @@ class FlowErrorNorm:
         fractions = (changes - self._rounding_speeds).clip(0) / self._greatest_speeds.clip(
             least_speed
         )
+        fractions *= length / max(length, self._recent_step)
         return float(fractions.max() ** 3 / 12 / self._tolerance)
 
     def of_local_error(
