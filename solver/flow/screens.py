@@ -185,13 +185,13 @@ class Screen:
         segment_of_wall, walls = gathered(
             segment[is_on_boundary], mesh.normal[subcells[is_on_boundary]]
         )
-        segment, file_row, corners, K, weights = gathered(
+        segment_of_contact, file_row, corners, K, weights = gathered(
             segment, mesh.file_row[subcells], mesh.x[subcells] - start, K, weights
         )
 
         resistances = np.zeros(len(self.share))
         for index, length in enumerate(np.diff(fractions)):
-            own, own_faces = segment == index, segment_of_face == index
+            own, own_faces = segment_of_contact == index, segment_of_face == index
             if not K[own].any(axis=1).all():
                 continue
             conductivity = _effective_conductivity(K[own], weights[own])
