@@ -10,8 +10,10 @@ def script(problem: Problem) -> str:
     """The text of `paraview_view.py`: the template, with each @NAME@ filled in."""
     brinkman = [number for number, region in enumerate(problem.regions, 1) if region.brinkman]
     has_interface = 0 < len(brinkman) < len(problem.regions)
+    unconfined = [number for number, region in enumerate(problem.regions, 1) if region.unconfined]
     values = {
         "BRINKMAN_REGIONS": brinkman if has_interface else [],
+        "UNCONFINED_REGIONS": unconfined if "pressure" in problem.fields else [],
         "IN_3D": problem.dim == 3,
         "SOLUTES": [name for name, _ in field_names(problem) if name in problem.fields],
         "FIELDS": list(problem.fields),

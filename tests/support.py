@@ -18,6 +18,9 @@ CASES, SHARED = ROOT / "tests" / "cases", ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(
     not (SHARED / "data").is_dir(), reason="the public data sets are not in ../shared/data"
 )
+needs_paraview = pytest.mark.skipif(
+    not shutil.which("pvpython") and not os.environ.get("CI"), reason="ParaView is not installed"
+)
 
 
 def demo(name):
@@ -54,6 +57,16 @@ def execute(line, status=0, timeout=240, **options):
 
 def brinkflow_command(*arguments, ranks=1, sets=(), **options):
     return execute(command_line(*arguments, ranks=ranks, sets=sets), **options)
+
+
+def paraview(*arguments, display=False, **options):
+    # Debian's pvpython takes its libraries from the first python3 on PATH.
+    program = shutil.which("pvpython")
+    environment = os.environ | {"PATH": f"{os.path.dirname(program)}:{os.environ['PATH']}"}
+    # An X server resets when its last client leaves, and ParaView connects several times over.
+    server = ["xvfb-run", "-a", "-s", "-screen 0 1280x1024x24 -noreset"]
+    line = server * display + [program, *map(str, arguments)]
+    return execute(line, env=environment, **options)
 
 
 def run_many(folder, jobs, ranks):

@@ -33,6 +33,10 @@ _PLACES = {
     columns.WATER_BOUNDARY: "boundary",
     columns.WATER_WELL: "well",
     columns.PRESSURE_PROBE: "probe",
+    columns.HEAD_PROBE: "probe",
+    columns.HEAD_WELL: "well",
+    columns.LEVEL: "level of",
+    columns.IN_WELL: "well",
 }
 #: The label of a solute's mass in its budget.
 _STORED = "stored"
@@ -44,12 +48,14 @@ class _Panel:
 
     Attributes:
         is_budget: Whether the curves are the mass and its terms, which are dashed.
+        kind: What the curves are, as `Options.label` calls it, if the label is another word.
     """
 
     label: str
     curves: Curves
     is_log: bool = False
     is_budget: bool = False
+    kind: str = ""
 
 
 def history_in(folder: Folder) -> History:
@@ -102,12 +108,13 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
             f"{_PLACES[column.quantity]} {column.name}": factor * values
             for column, values in history.items()
             if column.solute == solute and column.quantity in quantities
+            if np.isfinite(values).any()
         }
 
     per_time = f"per {options.unit or 'unit time'}"
     for solute in solutes:
         mass = history[Column(solute, columns.MASS)]
-        probes = at_places(solute, columns.PROBE)
+        probes = at_places(solute, columns.PROBE, columns.IN_WELL)
         rates = at_places(solute, columns.BOUNDARY, columns.WELL, factor=options.unit_length)
         least_rate = NOISE * abs(mass).max() / time[-1] * options.unit_length
         of_solute = qualified(" of {}", solute)
@@ -122,7 +129,7 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
         draw(
             picture_name("budget", solute),
             f"Budget{of_solute or ' of the solute'}",
-            _Panel("solute (in 2D, per unit depth)", budget, is_budget=True),
+            _Panel("solute (per unit depth,\nin 2D without a thickness)", budget, is_budget=True),
         )
 
     stored = history.get(Column(None, columns.WATER_STORED))
@@ -130,25 +137,31 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
         rates = at_places(
             None, columns.WATER_BOUNDARY, columns.WATER_WELL, factor=options.unit_length
         )
+        # Heads stand for pressures, unless the history began without them.
+        heads = at_places(None, columns.HEAD_PROBE)
+        has_heads = heads and all(np.isfinite(values[0]) for values in heads.values())
         draw(
             "water.png",
             "The flow in time",
-            _Panel("pressure", at_places(None, columns.PRESSURE_PROBE)),
-            _Panel("water stored", _nonzero({"all ground": stored})),
+            _Panel("pressure", {} if has_heads else at_places(None, columns.PRESSURE_PROBE)),
+            _Panel("head", heads | at_places(None, columns.LEVEL)),
+            _Panel("head in wells", at_places(None, columns.HEAD_WELL), kind="head"),
+            _Panel("water stored", _nonzero({"in all": stored})),
             _Panel(f"water leaving, {per_time}", _nonzero(rates)),
         )
 
 
 def _nonzero(curves: Curves, least: float = 0.0) -> Curves:
     """The curves whose size is above `least`, and above the rounding errors of the largest."""
-    sizes = {name: float(abs(values).max()) for name, values in curves.items()}
+    sizes = {name: float(np.nanmax(abs(values))) for name, values in curves.items()}
     least = max(least, NOISE * max(sizes.values(), default=0))
     return {name: curves[name] for name, size in sizes.items() if size > least}
 
 
 def _chart_over_time(title: str, time: Floats, panels: list[_Panel], options: Options) -> Figure:
     """A chart of the whole run; or, if all happens in a short part of it, of that part."""
-    figure, grid = stacked_panels(title, [options.label(p.label, p.label) for p in panels])
+    labels = [options.label(panel.label, panel.kind or panel.label) for panel in panels]
+    figure, grid = stacked_panels(title, labels, 3 if len(panels) < 4 else 2.2)
     bottom = grid[-1]
     x = _make_time_axis(bottom, time, options)
     for axes, panel in zip(grid, panels, strict=True):
@@ -173,7 +186,7 @@ def _draw_panel(axes: Any, x: Floats, panel: _Panel) -> None:
             axes.update_datalim([(x[0], 0)])
         else:
             axes.plot(x, values, label=label, linestyle="--")
-    top = max(values.max() for values in panel.curves.values())
+    top = max(np.nanmax(values) for values in panel.curves.values())
     if panel.is_log and top > 0:
         axes.set(yscale="log", ylim=(1e-6 * top, 2 * top))
         plain_powers(axes.yaxis)
@@ -184,10 +197,11 @@ def _active_interval(x: Floats, panels: list[_Panel]) -> tuple[float, float]:
     """The interval of x that holds all but 0.2 % of each visibly changing curve's variation."""
     variations = []
     for panel in panels:
-        widest = max(np.ptp(values) for values in panel.curves.values())
-        for values in panel.curves.values():
-            if np.ptp(values) > max(1e-3 * widest, NOISE * abs(values).max()):
-                variations.append(np.cumsum(abs(np.diff(values))))
+        curves = panel.curves.values()
+        ranges = [np.nanmax(values) - np.nanmin(values) for values in curves]
+        for values, span in zip(curves, ranges, strict=True):
+            if span > max(1e-3 * max(ranges), NOISE * np.nanmax(abs(values))):
+                variations.append(np.nancumsum(abs(np.diff(values))))
     starts = [x[np.searchsorted(so_far, 1e-3 * so_far[-1])] for so_far in variations]
     ends = [x[1 + np.searchsorted(so_far, 0.999 * so_far[-1])] for so_far in variations]
     return min(starts, default=x[0]), max(ends, default=x[-1])

@@ -1,4 +1,5 @@
-"""A view of 3D results: surfaces of equal concentration, or of equal speed, in the outline."""
+"""A view of 3D results: surfaces of equal concentration, or of equal speed, in the outline,
+with the water table."""
 
 from itertools import product
 from typing import Any
@@ -10,6 +11,12 @@ from matplotlib.patches import Patch
 
 from brinkflow.core.arrays import Floats
 from brinkflow.results.folder import Folder
+from brinkflow.results.pictures.dry_ground import (
+    SAND_COLOUR,
+    WATER_TABLE_COLOUR,
+    WaterTable,
+    water_table_in,
+)
 from brinkflow.results.pictures.lettering import picture_name, save
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.scene import INTERFACE_COLOUR
@@ -28,8 +35,11 @@ def draw_isosurface(
     folder: Folder, stored: Stored, solute: str | None, frame: int, options: Options
 ) -> None:
     """Draw the isosurfaces of a solute's field, or without one those of the speed."""
+    table = water_table_in(stored, frame)
     if solute is None:
         values = np.linalg.norm(stored.field("velocity", frame), axis=1)
+        if table:
+            values[table.dry_nodes(stored)] = 0
         title = "Speed"
     else:
         values = stored.field(solute, frame)
@@ -53,6 +63,8 @@ def draw_isosurface(
     grid = pv.UnstructuredGrid({pv.CellType.TETRA: corners}, (stored.nodes - low) * box / size)
     grid["share"] = np.zeros_like(values) if is_uniform else (values - background) / excess
     grid.cell_data["brinkman"] = stored.brinkman.astype(float)
+    if table:
+        grid["pressure"] = table.pressure
     # Cells that share their nodes give surfaces without cracks, and have an outside.
     joined = grid.clean(average_point_data=True)
 
@@ -63,7 +75,7 @@ def draw_isosurface(
     handles = []
     for share, colour, opacity in _SURFACES:
         # The solid, and not its skin alone, so that it is closed where it meets the boundary.
-        solid = joined.clip_scalar("share", invert=False, value=share)
+        solid = joined.clip_scalar(scalars="share", invert=False, value=share)
         if solid.n_cells:
             skin = solid.extract_surface(algorithm="dataset_surface")
             plotter.add_mesh(skin, color=colour, opacity=opacity, ambient=0.3, diffuse=0.7)
@@ -71,6 +83,8 @@ def draw_isosurface(
             words = f"{solute or 'speed'} {side} {background + share * excess:.3g}"
             label = options.label(words, "concentration" if solute else "speed")
             handles.append(Patch(color=colour, label=label))
+    if table:
+        handles += _add_water_table(plotter, joined, table)
     _add_outline(plotter, joined, "black")
     if stored.brinkman.any() and not stored.brinkman.all():
         _add_outline(plotter, joined.threshold(0.5, scalars="brinkman"), INTERFACE_COLOUR)
@@ -97,6 +111,24 @@ def draw_isosurface(
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=3)
     save(folder, picture_name("isosurface", solute), figure)
+
+
+def _add_water_table(plotter: Any, cells: Any, table: WaterTable) -> list[Patch]:
+    """Show the water table, and the dry ground above it. Returns their entries for the legend."""
+    surface = cells.extract_cells(table.shows).contour([0.0], "pressure")
+    dry = cells.extract_cells(table.drains).clip_scalar(scalars="pressure", value=0.0)
+    handles = []
+    if surface.n_cells:
+        plotter.add_mesh(surface, color=WATER_TABLE_COLOUR, opacity=0.15, lighting=False)
+        rim = surface.extract_feature_edges(feature_edges=False, manifold_edges=False)
+        if rim.n_cells:
+            plotter.add_mesh(rim, color=WATER_TABLE_COLOUR, line_width=3, lighting=False)
+        handles.append(Patch(color=WATER_TABLE_COLOUR, alpha=0.6, label="water table"))
+    if dry.n_cells:
+        skin = dry.extract_surface(algorithm="dataset_surface")
+        plotter.add_mesh(skin, color=SAND_COLOUR, opacity=0.25, lighting=False)
+        handles.append(Patch(color=SAND_COLOUR, label="dry ground"))
+    return handles
 
 
 def _add_outline(plotter: Any, cells: Any, colour: str) -> None:

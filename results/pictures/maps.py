@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Patch
 
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.results.folder import Folder
 from brinkflow.results.pictures.choices import Plume, Scale, asked_frames, most_unlike
+from brinkflow.results.pictures.dry_ground import SAND, dried, legend_handles, water_table_in
 from brinkflow.results.pictures.film import draw_film
 from brinkflow.results.pictures.lettering import picture_name, save
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.scene import Scene, stacked_scenes
-from brinkflow.results.pictures.stored import Section, Stored
+from brinkflow.results.pictures.stored import Section, Stored, at_nodes
 
 #: The most times in one picture: of a plume, of a plume in a flat scene, and of the flow.
 _MOST_PANELS = 6
@@ -34,10 +35,15 @@ class _Panel(NamedTuple):
 
 
 class _Layer(NamedTuple):
-    """A colour scale, for the region with this number or for all."""
+    """A colour scale, for the region with this number or for all.
+
+    Attributes:
+        tints_dry_ground: Whether the field shows above the water table, as a solute does.
+    """
 
     scale: Scale
     region: int | None = None
+    tints_dry_ground: bool = False
 
 
 def draw_maps(folder: Folder, stored: Stored, solutes: list[str], options: Options) -> None:
@@ -160,7 +166,7 @@ class _FieldMaps:
             title = "Speed and streamlines"
         else:
             title = "The water is at rest"
-        layer = _Layer(self._speed_scale(np.concatenate(speeds)))
+        layer = _Layer(self._speed_scale(np.concatenate(speeds)[_wet_nodes(panels)]))
         self._draw("speed.png", title, panels, speeds, [layer], with_streamlines=True)
 
     def draw_potential(self, scenes: list[Scene], name: str) -> None:
@@ -170,7 +176,7 @@ class _FieldMaps:
             return
         panels = _panels(scenes, self._flow_frames(scenes[0], name, frames))
         values = [scene.plane.field(name, frame) for scene, frame in panels]
-        layers = self._layers_by_region(name, [panel.scene for panel in panels], values)
+        layers = self._layers_by_region(name, panels, values)
         title = None if len(frames) > 1 else name.capitalize()
         self._draw(f"{name}.png", title, panels, values, layers)
 
@@ -183,7 +189,7 @@ class _FieldMaps:
         values = [scene.plane.field(plume.name, frame) for scene, frame in panels]
         title = None if len(self._stored.times) > 1 else plume.name
         file = picture_name("concentration", plume.name)
-        self._draw(file, title, panels, values, [_Layer(scale)])
+        self._draw(file, title, panels, values, [_Layer(scale, tints_dry_ground=True)])
         if len(plume.frames) > 1:
             frames = plume.frames
             if len(frames) > _MOST_FILM_FRAMES:
@@ -204,21 +210,32 @@ class _FieldMaps:
         scenes = list(dict.fromkeys(panel.scene for panel in panels))
         has_one_scene = len(scenes) == 1
         figure, grid = scenes[0].figure(len(panels)) if has_one_scene else stacked_scenes(scenes)
-        for (scene, frame), shown, axes in zip(panels, values, grid, strict=True):
+        tables = [water_table_in(scene.plane, frame) for scene, frame in panels]
+        for (scene, frame), shown, table, axes in zip(panels, values, tables, grid, strict=True):
             if with_streamlines:
-                scene.draw_streamlines(axes, frame)
+                scene.draw_streamlines(axes, frame, table)
             masked_scales = [
                 (scale, None if region is None else scene.plane.region == region)
-                for scale, region in layers
+                for scale, region, _ in layers
             ]
-            is_small = len(panels) > 4 and scene.aspect >= 0.7
-            image = scene.nodal_image(shown, masked_scales, stride=2 if is_small else 1)
+            stride = 2 if len(panels) > 4 and scene.aspect >= 0.7 else 1
+            image = scene.nodal_image(shown, masked_scales, stride)
+            if table:
+                is_dry = scene.dry_pixels(table, stride)
+                if layers[0].tints_dry_ground:
+                    shares = layers[0].scale.shares(scene.pixels.image(shown, stride)[is_dry])
+                    image[is_dry] = dried(image[is_dry], shares)
+                else:
+                    image[is_dry] = SAND
+                scene.draw_water_table(axes, table)
             heading = title or self._options.when(self._stored.times[frame])
             scene.show(axes, image, heading, with_names=not has_one_scene or axes is grid[0])
             if has_one_scene:
                 axes.label_outer()
         for layer in reversed(layers):
             layer.scale.add_bar(figure, grid)
+        if any(tables):
+            figure.legend(handles=legend_handles(), loc="outside lower center", ncols=2)
         save(self._folder, file, figure)
 
     def _flow_frames(self, scene: Scene, name: str, frames: list[int]) -> list[int]:
@@ -248,12 +265,14 @@ class _FieldMaps:
         return Scale.linear(label, "viridis", [0, np.percentile(speeds, 99.8)])
 
     def _layers_by_region(
-        self, name: str, scenes: list[Scene], values: list[Floats]
+        self, name: str, panels: list[_Panel], values: list[Floats]
     ) -> list[_Layer]:
         """One scale for all regions, and one each for the two largest whose range that hides."""
-        in_cells = [nodal[scene.plane.cells] for scene, nodal in zip(scenes, values, strict=True)]
-        every = np.concatenate(in_cells)
-        region = np.concatenate([scene.plane.region for scene in scenes])
+        scenes = [panel.scene for panel in panels]
+        is_wet = _wet_nodes(panels)
+        every = np.concatenate(values)[is_wet]
+        region = np.concatenate([at_nodes(scene.plane, scene.plane.region) for scene in scenes])
+        region = region[is_wet]
         limits = np.percentile(every, (0.2, 99.8))
         noise = 1e-9 * abs(every).max()
         layers = [_Layer(Scale.linear(self._options.label(name, name), "cividis", limits))]
@@ -264,7 +283,7 @@ class _FieldMaps:
         areas = np.bincount(np.concatenate(shown))
         large_regions = np.argsort(-areas)[: (areas > areas.sum() / 50).sum()]
         spare_colormaps = ["RdPu_r", "GnBu_r"]
-        for number in large_regions.tolist():
+        for number in large_regions[np.isin(large_regions, region)].tolist():
             own_limits = np.percentile(every[region == number], (2, 98))
             if spare_colormaps and noise < np.ptp(own_limits) < np.ptp(limits) / 8:
                 words = f"{name} in {self._stored.regions[number - 1]['name']}"
@@ -273,6 +292,18 @@ class _FieldMaps:
                     _Layer(Scale.linear(label, spare_colormaps.pop(), own_limits), number)
                 )
         return layers
+
+
+def _wet_nodes(panels: list[_Panel]) -> Flags:
+    """Which nodes set a scale of the flow, panel after panel: the wet ones, or all if none is."""
+    are_dry = []
+    for scene, frame in panels:
+        table = water_table_in(scene.plane, frame)
+        are_dry.append(
+            table.dry_nodes(scene.plane) if table else np.zeros(len(scene.plane.nodes), bool)
+        )
+    is_dry = np.concatenate(are_dry)
+    return ~is_dry | is_dry.all()
 
 
 def _panels(scenes: list[Scene], frames: list[int]) -> list[_Panel]:

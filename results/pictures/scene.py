@@ -1,4 +1,4 @@
-"""A map of a plane: its colours, outlines, marks and streamlines."""
+"""A map of a plane: its colours, outlines, marks, water table and streamlines."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from brinkflow.core.arrays import Flags, Floats
 from brinkflow.results.pictures.choices import Colours, Scale
+from brinkflow.results.pictures.dry_ground import GRAINS, HATCH, WATER_TABLE_COLOUR, WaterTable
 from brinkflow.results.pictures.pixels import Pixels
 from brinkflow.results.pictures.stored import Plane
 
@@ -107,18 +108,36 @@ class Scene:
         if len(ends):
             axes.plot(*ends.reshape(-1, 2).T, color=colour, linewidth=width, snap=False)
 
-    def draw_streamlines(self, axes: Any, frame: int) -> None:
-        """Draw a frame's streamlines, from the velocity at every second pixel."""
+    def dry_pixels(self, table: WaterTable, stride: int = 1) -> Flags:
+        """Whether every `stride`-th pixel shows dry ground."""
+        cell = self.pixels.cell[::stride, ::stride]
+        return (cell >= 0) & table.drains[cell] & (self.pixels.image(table.pressure, stride) < 0)
+
+    def draw_water_table(self, axes: Any, table: WaterTable) -> None:
+        """Draw the line on which the pressure is zero, and the grains of the ground above it."""
+        if (is_dry := self.dry_pixels(table, 2)).any():
+            area = axes.contourf(
+                *self._centres(2), is_dry, [0.5, 2], colors="none", hatches=[HATCH]
+            )
+            area.set(**GRAINS)
+        cell = self.pixels.cell
+        pressure = np.ma.array(
+            self.pixels.image(table.pressure), mask=(cell < 0) | ~table.shows[cell]
+        )
+        if pressure.count() and pressure.min() < 0 < pressure.max():
+            axes.contour(*self._centres(1), pressure, [0], colors=WATER_TABLE_COLOUR, zorder=3)
+
+    def draw_streamlines(self, axes: Any, frame: int, table: WaterTable | None) -> None:
+        """Draw a frame's streamlines, from the velocity at every second pixel. They end at the
+        water table, since a line in dry ground would look like one that carries water."""
         velocity = self.plane.field("velocity", frame)[:, :2]
         fastest = abs(velocity).max()
         if not fastest:
             return
-        counts = self.pixels.cell.shape[::-1]
-        x, y = (
-            low + size * (np.arange(0, count, 2) + 0.5) / count
-            for low, size, count in zip(self.low, self.size, counts, strict=True)
-        )
+        x, y = self._centres(2)
         outside = self.pixels.cell[::2, ::2] < 0
+        if table:
+            outside |= self.dry_pixels(table, 2)
         ux, uy = (np.ma.array(self.pixels.image(u / fastest, 2), mask=outside) for u in velocity.T)
         density = 1.2 / self.aspect**0.5, 1.2 * self.aspect**0.5
         lines = axes.streamplot(
@@ -126,6 +145,14 @@ class Scene:
         )
         for artist in (lines.lines, *axes.patches):
             artist.set_in_layout(False)
+
+    def _centres(self, stride: int) -> list[Floats]:
+        """The coordinates of every `stride`-th column of pixels, and those of the rows."""
+        counts = self.pixels.cell.shape[::-1]
+        return [
+            low + size * (np.arange(0, count, stride) + 0.5) / count
+            for low, size, count in zip(self.low, self.size, counts, strict=True)
+        ]
 
     def _draw_outlines(self, axes: Any) -> None:
         """Draw the mesh's boundary, the regions' boundaries and the interface.

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from brinkflow.casefile.outputs import SATURATION
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf
@@ -33,6 +35,7 @@ class Stored:
         region, brinkman: Each cell's region, from 1 on, and whether that is a Brinkman region.
         conductivity: Each cell's conductivity; NaN where it has none, or none is stored.
         solutes: The names of the concentrations' fields.
+        has_water_table: Whether ground is unconfined, and its saturation and pressure are stored.
         regions, marks, labels, has_gravity: As in `migrate.Header`.
         axes: The names of the coordinates, such as "xy".
         place: Words for a title that say where a section lies; here "".
@@ -60,6 +63,9 @@ class Stored:
             for name, dataset in datasets.items()
             if not xdmf.is_of_flow(name, dataset) and len(solution.shape(dataset)) == 1
         ]
+        self.has_water_table = SATURATION not in self.solutes and all(
+            SATURATION in frame and "pressure" in frame for frame in solution.datasets
+        )
         self.dim = self.nodes.shape[1]
         self.axes = "".join(AXES[: self.dim])
         self.place = ""
@@ -102,6 +108,7 @@ class Section:
         self._normal_axis = axis
         self._plane_axes = [other for other in range(3) if other != axis]
         self.labels: dict[str, Any] = whole.labels
+        self.has_water_table: bool = whole.has_water_table
         self.axes = whole.axes.replace(AXES[axis], "")
         self.place = f" at {AXES[axis]} = {at:.10g}"
         depth = np.ptp(whole.nodes[:, axis])
@@ -155,6 +162,13 @@ class Section:
 
 #: What a map shows: results in 2D, or a section through those in 3D.
 Plane = Stored | Section
+
+
+def at_nodes(plane: Plane, of_cells: NDArray[Any]) -> NDArray[Any]:
+    """Each cell's value at its nodes, which no other cell shares."""
+    values = np.zeros(len(plane.nodes), of_cells.dtype)
+    values[plane.cells] = of_cells[:, None]
+    return values
 
 
 def _cut_edges(height: Floats) -> tuple[Ints, Ints]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 
@@ -19,6 +18,8 @@ from support import (
     history_of,
     integrate,
     long,
+    needs_paraview,
+    paraview,
     run_many,
     solutes_of,
     summary_of,
@@ -42,9 +43,6 @@ SOLID = [
     "boundary.all.velocity=[1, 0, 0]",
 ]
 TIMED = ["time={end=0.3, step=0.1}"]
-needs_paraview = pytest.mark.skipif(
-    not shutil.which("pvpython") and not os.environ.get("CI"), reason="ParaView is not installed"
-)
 
 
 def assert_linear(time, points, fields):
@@ -193,16 +191,6 @@ def test_names_stay_text(solve):
     brinkflow_command("plot", result.output)
 
 
-def paraview(*arguments, display=False, **options):
-    # Debian's pvpython takes its libraries from the first python3 on PATH.
-    program = shutil.which("pvpython")
-    environment = os.environ | {"PATH": f"{os.path.dirname(program)}:{os.environ['PATH']}"}
-    # An X server resets when its last client leaves, and ParaView connects several times over.
-    server = ["xvfb-run", "-a", "-s", "-screen 0 1280x1024x24 -noreset"]
-    line = server * display + [program, *map(str, arguments)]
-    return execute(line, env=environment, **options)
-
-
 def read_with_paraview(*folders):
     done = paraview(ROOT / "tests" / "paraview_probe.py", *folders)
     assert "ERR" not in done.stderr
@@ -274,6 +262,7 @@ print(sum(b - a for a, b in ends), interface.GetBounds()[1], *lines.GetBounds()[
 
 
 COARSE = {
+    "drought": ["mesh.parameters.size=30", 'time.end="2 * week"'],
     "dunes": ["mesh.parameters.size=0.1", "time.end=720"],
     "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
     "gel": ["mesh.parameters.size=0.15"],
@@ -300,7 +289,7 @@ def test_demos_run_and_draw(tmp_path, name):
     done = brinkflow_command("demo", name, "--output", tmp_path, sets=sets)
     assert f"The results are in {tmp_path}" in done.stderr and "exact solution" not in done.stderr
     pictures = ["mesh", "speed", "pressure"] + ["head"] * (name in ("pond", "tide"))
-    assert (tmp_path / "water.png").exists() == (name in ("pumping", "tide"))
+    assert (tmp_path / "water.png").exists() == (name in ("drought", "pumping", "tide"))
     for solute, table in solutes_of(summary_of(tmp_path)).items():
         assert table["budget"]["error"] < 1e-10
         own = f"-{solute}" * (solute != "c")
