@@ -262,7 +262,7 @@ print(sum(b - a for a, b in ends), interface.GetBounds()[1], *lines.GetBounds()[
 
 
 COARSE = {
-    "drought": ["mesh.parameters.size=30", 'time.end="2 * week"'],
+    "drought": ["mesh.parameters.size=24", 'time.step="4 * week"'],
     "dunes": ["mesh.parameters.size=0.1", "time.end=720"],
     "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
     "gel": ["mesh.parameters.size=0.15"],
