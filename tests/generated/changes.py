@@ -16,13 +16,16 @@ DIMENSIONS = {
     for powers, keys in {
         (0, 0, 0): "where model porosity retardation rejection beavers_joseph mobile shape cells "
         "refine degree inertia steady limiter scheme tolerance flow values interpolation points "
-        "stress boundary between initial concentration fixed_concentration source_concentration",
-        (1, 0, 0): "dispersivity head leak_head initial_head",
+        "stress boundary between initial concentration fixed_concentration source_concentration "
+        "unconfined seepage free_surface specific_yield",
+        (1, 0, 0): "dispersivity head leak_head initial_head lowest_head bottom overflow radius "
+        "thickness",
         (0, 1, 0): "end step times",
         (0, 0, 1): "pressure leak_pressure initial_pressure",
         (2, 0, 0): "permeability",
-        (0, -1, 0): "source decay solute_source",
-        (1, -1, 0): "velocity normal_velocity initial_velocity hydraulic_conductivity",
+        (0, -1, 0): "source decay solute_source hydraulic_conductance",
+        (1, -1, 0): "velocity normal_velocity initial_velocity hydraulic_conductivity recharge "
+        "evaporation",
         (2, -1, 0): "diffusion",
         (1, -2, 0): "gravity",
         (0, 1, 1): "viscosity",
@@ -39,7 +42,8 @@ DIMENSIONS = {
 POINTS = ("rectangle", "box", "at", "screen", "from", "to")
 #: The keys whose values are in a solute's own unit.
 SOLUTE_DATA = (
-    "initial", "concentration", "fixed_concentration", "source_concentration", "solute_source"
+    "initial", "concentration", "fixed_concentration", "source_concentration", "solute_source",
+    "mass_rate",
 )  # fmt: skip
 
 
@@ -110,6 +114,11 @@ def dimension(case):
     return len(next(iter(case["probes"].values())))
 
 
+def volume_dimension(case):
+    """The power of length in a volume. A map's volumes are those of its whole layer."""
+    return dimension(case) + any("thickness" in region for region in case["region"].values())
+
+
 def head_offset(case, frame):
     """What a frame adds to heads, before they are converted."""
     fluid = case.get("fluid", {})
@@ -120,7 +129,7 @@ def head_offset(case, frame):
 
 
 def in_frame(case, frame):
-    dim, rise = dimension(case), head_offset(case, frame)
+    rise = head_offset(case, frame)
     names = {name: f"({name} / {unit})" for name, unit in frame.solutes.items()}
     if frame.time != 1:
         names["t"] = f"(t / {frame.time})"
@@ -134,7 +143,8 @@ def in_frame(case, frame):
         if isinstance(value, Raster):
             value = replace(value, extent=frame.place(value.extent).tolist())
         value = substitute(value, names)
-        offset = {"head": rise, "pressure": frame.level}.get(key.rpartition("_")[2])
+        offsets = {"head": rise, "bottom": rise, "overflow": rise, "pressure": frame.level}
+        offset = offsets.get(key.rpartition("_")[2])
         return times(plus(value, offset) if offset else value, unit)
 
     case = copy.deepcopy(case)
@@ -146,8 +156,8 @@ def in_frame(case, frame):
                 table[key] = frame.place(value).tolist()
             elif isinstance(value, MeshFile):
                 table[key] = replace(value, points=frame.place(value.points))
-            elif key == "rate":
-                table[key] = convert(value, key, frame.unit(dim, -1))
+            elif key in ("rate", "mass_rate"):
+                table[key] = convert(value, key, frame.unit(volume_dimension(case), -1))
             elif key == "force" and table["model"] == "darcy":
                 table[key] = convert(value, key, frame.unit(1, -1))
             else:

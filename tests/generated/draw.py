@@ -4,6 +4,7 @@ import itertools
 
 from draft import Dice, Draft, short
 from draw_flow import draw_flow, vary_flow
+from draw_levels import draw_levels, draw_mass_rates, draw_yields
 from draw_site import draw_site
 from draw_solutes import draw_solutes, draw_spreading
 
@@ -15,11 +16,18 @@ def draw(seed):
     draft.traits.add("in time" if kind == "varies" else kind)
     draw_site(draft, next(dice))
     draw_flow(draft, next(dice))
+    for block in draft.ground if draft.setting.gravity else []:
+        draft.region(block)["unconfined"] = False
+    if has_levels := seed % 5 == 4:
+        draw_levels(draft, Dice(seed, 97))
     if kind != "flow only":
         draw_spreading(draft, next(dice))
-        if kind == "varies":
+        if kind == "varies" or (kind == "in time" and "levels" in draft.traits):
             vary_flow(draft, next(dice))
         draw_solutes(draft, next(dice))
+        if has_levels:
+            draw_yields(draft, Dice(seed, 96))
+            draw_mass_rates(draft, Dice(seed, 95))
         _schedule(draft, next(dice))
     _readings(draft, next(dice))
     if "fluid" in draft.case and Dice(seed, 99).chance(0.25):

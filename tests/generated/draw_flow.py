@@ -172,7 +172,8 @@ def vary_flow(draft, dice):
         most = 1e-2 * block.capacity / block.volume / max(draft.drop, drained)
         region["storage"] = short(min(most, lag * block.conductivity / draft.size[0] ** 2))
         if dice.chance(0.3):
-            region.update(level(draft, short(draft.drop * dice.between(-1, 1)), "initial_"))
+            highest = 0 if "water table" in draft.traits else 1
+            region.update(level(draft, short(draft.drop * dice.between(-1, highest)), "initial_"))
             draft.traits.add("flow varies")
     if "inertia" in draft.traits and dice.chance(0.5):
         case["fluid"]["initial_velocity"] = [0.0] * draft.dim
@@ -182,7 +183,9 @@ def vary_flow(draft, dice):
         for kind in ("boundary", "well", "region")
         for name, table in case.get(kind, {}).items()
         for key in ("velocity", "normal_velocity", "rate", "source", "force", "pressure", "head")
+        + ("recharge",)
         if key in table and (table[key] != 0 or key == "pressure")
+        if "bottom" not in table
         if key != "rate" or "closed" not in draft.traits
         if key not in ("pressure", "head") or not draft.block_of(name).is_open
     ]
@@ -191,6 +194,7 @@ def vary_flow(draft, dice):
         history = draft.history(dice, slow=True)
         if key in ("pressure", "head"):
             swing = draft.drop / (DENSITY * GRAVITY if key == "head" else 1)
+            swing *= 0.1 if "water table" in draft.traits else 1
             table[key] = plus(table[key], times(short(swing * dice.between(-1, 1)), history))
         else:
             table[key] = times(table[key], history)

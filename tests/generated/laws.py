@@ -400,8 +400,8 @@ def applicable(trial):
     weights = {
         units: 2,
         shift: 1,
-        level: "closed" not in traits,
-        linear_flow: not traits & {"inertia", "buoyancy", "in time", "steady"},
+        level: not traits & {"closed", "levels"},
+        linear_flow: not traits & {"inertia", "buoyancy", "in time", "steady", "levels"},
         linear_solutes: solutes and linear,
         halves: solutes,
         limiter: solutes and trial.limited,

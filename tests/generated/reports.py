@@ -7,7 +7,7 @@ flow through the lake above. Solute is too, but for a floor; see `_solute`.
 from dataclasses import dataclass
 
 import numpy as np
-from changes import Frame, head_offset
+from changes import Frame, head_offset, volume_dimension
 from draft import AXES
 from draw_site import DENSITY, GRAVITY
 
@@ -45,6 +45,7 @@ class Report(dict):
     def __init__(self, draft, case, run, frame=None):
         self.draft, self.case, self.run, self.frame = draft, case, run, frame or Frame()
         self.steady = "time" not in case
+        self.volume_unit = self.frame.unit(volume_dimension(case))
         self.times = run.history.get("time", np.zeros(1)) / self.frame.time
         self._water()
         for name, (table, prefix) in solutes_of(run).items():
@@ -73,7 +74,7 @@ class Report(dict):
 
     def _water(self):
         draft, frame, flow = self.draft, self.frame, self.run.summary["flow"]
-        unit, speed_unit = frame.unit(draft.dim, -1), frame.unit(1, -1)
+        unit, speed_unit = self.volume_unit / frame.time, frame.unit(1, -1)
         passing = {}
         for name, budget in flow["region_budget"].items():
             rates = [*_terms(budget), *flow.get("exchange", {}).get(name, {}).values()]
@@ -98,7 +99,7 @@ class Report(dict):
             for name, rows, _ in self._columns(f"water.{kind}."):
                 self._add(f"water.{kind}.{name}", rows / unit, through(name))
         if "budget" in flow:
-            volumes = {key: v / frame.unit(draft.dim) for key, v in flow["budget"].items()}
+            volumes = {key: v / self.volume_unit for key, v in flow["budget"].items()}
             scale = max(*_terms(volumes), max(passing.values()) * self.times[-1])
             for key in volumes.keys() - {"error"}:
                 self._add(f"flow.budget.{key}", volumes[key], scale, kind="gross")
@@ -115,6 +116,14 @@ class Report(dict):
                 scale = _largest(column / speed_unit, *speeds.values())
                 self._add(f"profile.{name}.{heading}", rows / speed_unit, scale, kind="point")
         self._pressures(flow, probes)
+        levels = {f"level.{name}": level for name, level in flow.get("level", {}).items()}
+        for name, well in self.run.summary.get("wells", {}).items():
+            self._add(f"wells.{name}.rate", well["rate"] / unit, through(name))
+            if "head" in well and draft.setting.gravity:
+                levels[f"wells.{name}.head"] = well["head"]
+        for name, level in levels.items():
+            level = level / frame.length - head_offset(self.case, frame)
+            self._add(name, level, max(abs(level), draft.size[-1]), kind="point")
 
     def _pressures(self, flow, probes):
         """Their scale is the range of what drives the flow, without the weight of the water."""
@@ -147,7 +156,7 @@ class Report(dict):
         """
         draft, frame = self.draft, self.frame
         unit = frame.solutes.get(solute, 1.0)
-        mass_unit = unit * frame.unit(draft.dim)
+        mass_unit = unit * self.volume_unit
         rate_unit = mass_unit / frame.time
         budget_unit = rate_unit if self.steady else mass_unit
 
