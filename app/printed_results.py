@@ -25,8 +25,8 @@ def result_lines(summary: Summary) -> Iterator[str]:
     solutes = solute_tables(summary)
     yield from _flow_lines(summary["flow"])
     yield from _line("level of", summary["flow"]["level"])
-    tables = {name: at["water_table"] for name, at in probes.items() if at.get("water_table")}
-    yield from _line("water table at", tables)
+    tables = {name: at.get("water_table") for name, at in probes.items()}
+    yield from _line("water table at", {name: z for name, z in tables.items() if z is not None})
     yield from _line("head in", {n: w["head"] for n, w in summary["wells"].items() if "head" in w})
     if not solutes:
         field = "head" if any("head" in probe for probe in probes.values()) else "pressure"

@@ -80,7 +80,9 @@ class Budget:
     @property
     def supplied(self) -> float:
         """The size of all that there has been: at the start, by inflow, and from sources."""
-        return float(abs(self._initial) + abs(self._terms[[INFLOW, SOURCES]]).sum() + self.least_scale)
+        return float(
+            abs(self._initial) + abs(self._terms[[INFLOW, SOURCES]]).sum() + self.least_scale
+        )
 
     def set_operator(self, operator: TransportOperator) -> None:
         """Go on in this operator's flow."""

@@ -10,7 +10,8 @@ them by a local solve. Each iteration
 4. chooses the active sets anew.
 
 A steady flow that has no good start is found by continuation from full ground, in the sharpness of
-the water table.
+the water table. Where that path folds, as when a hollow begins to fill, pseudo-transient
+continuation takes over.
 """
 
 from dataclasses import replace
@@ -29,7 +30,7 @@ from brinkflow.solver.flow.loads import Loads
 from brinkflow.solver.flow.lumped import Responses, solve_lumped
 from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.stage import StageProblem
-from brinkflow.solver.flow.water_table import Smoothing
+from brinkflow.solver.flow.water_table import PseudoStep, Smoothing
 
 #: The iteration ends with a correction of this relative size; see `_Size`.
 _TOLERANCE = 1e-9
@@ -45,7 +46,13 @@ _LONGEST_STEP = 3.0
 _LUMPED_REDUCTION = 1e-3
 #: The continuation's first step in the sharpness, and its least.
 _FIRST_STEP = 0.2
-_LEAST_STEP = 0.004
+_LEAST_STEP = 0.04
+_MAX_PSEUDO_STEPS = 80
+_PSEUDO_ITERATIONS = 10
+#: A pseudo-step of so many drainage times no longer eases anything.
+_LONGEST_PSEUDO_STEP = 1e14
+#: The equations themselves are tried after a pseudo-step that moves no head by so many chords.
+_SETTLED = 0.03
 #: The weights of the upwinding that are tried in turn.
 _UPWINDINGS = (1.0, 0.5, 0.0)
 
@@ -168,9 +175,34 @@ class DampedNewton:
                 step = (sharpness - reached[0]) / 3
                 self._go_back(*reached[1])
             sharpness = min(reached[0] + step, 1.0)
+        return reached is not None and self._march(stage, upwinding)
+
+    def _march(self, stage: StageProblem, upwinding: float) -> bool:
+        """Pseudo-transient continuation from the present iterate, with steps that grow while they
+        are easy. Returns whether it has reached the solution."""
+        assert self._table is not None
+        table = self._table
+        length = table.drainage_time
+        steady = Smoothing(upwinding=upwinding)
+        for _ in range(_MAX_PSEUDO_STEPS):
+            before, start = self._snapshot(), self._whole_pressure(stage)[:, 0]
+            self._smoothing = replace(steady, pseudo_step=PseudoStep(length, start))
+            if not self._iterate(stage, 2 * steady.width, _PSEUDO_ITERATIONS):
+                self._go_back(*before)
+                length /= 4
+                continue
+            moved = (self._whole_pressure(stage)[:, 0] - start) / (table.weight * table.chord)
+            length *= 8 if self._iterations <= 3 else 3 if self._iterations <= 6 else 1
+            if largest(self._mesh.comm, moved[table.is_unconfined]) < _SETTLED:
+                before, self._smoothing = self._snapshot(), steady
+                if self._iterate(stage, _TOLERANCE, 2 * _PSEUDO_ITERATIONS):
+                    return True
+                self._go_back(*before)
+                if length > _LONGEST_PSEUDO_STEP * table.drainage_time:
+                    break
         return False
 
-    def _iterate(self, stage: StageProblem, tolerance: float) -> bool:
+    def _iterate(self, stage: StageProblem, tolerance: float, most: int = _MAX_ITERATIONS) -> bool:
         """Newton's iteration from the present solution. Returns whether it has converged."""
         boundaries, solver = self._boundaries, self.solver
         is_rough = tolerance > _TOLERANCE
@@ -181,7 +213,7 @@ class DampedNewton:
         there, size = self._corrected(stage, here)
         fraction = 1.0
         longest = _LONGEST_STEP
-        for self._iterations in range(1, _MAX_ITERATIONS + 1):
+        for self._iterations in range(1, most + 1):
             if size.worst == np.inf:
                 break
             if (size.largest if is_rough else size.worst) <= tolerance:
@@ -292,7 +324,9 @@ class DampedNewton:
 
         heads = boundaries.heads(self._whole_pressure(problem))
         if solver.responses is None:
-            solver.responses = Responses(np.concatenate([law.resistance for law in boundaries.laws]))
+            solver.responses = Responses(
+                np.concatenate([law.resistance for law in boundaries.laws])
+            )
             for rates in boundaries.rates_of_lakes():
                 solver.responses.learn(rates, respond)
         responses = solver.responses

@@ -100,7 +100,9 @@ class FreeBoundaries:
         robin_terms = self.thresholds.robin_terms(pressure, base.loads.datum, floating)
         loads = replace(base.loads, robin_terms=(*base.loads.robin_terms, *robin_terms))
         if self.table:
-            rate = 1 / np.where(self.table.is_unconfined, self._stored.gamma_dt + self.table.lag, STEADY)
+            rate = 1 / np.where(
+                self.table.is_unconfined, self._stored.gamma_dt + self.table.lag, STEADY
+            )
             terms = WaterTableTerms(self.table, smoothing, self._stored.start, rate)
             loads = replace(loads, water_table=terms)
         conditions = base.conditions
@@ -156,7 +158,7 @@ class FreeBoundaries:
         return unknowns
 
     def rates_of_lakes(self) -> Floats:
-        """A row of lumped unknowns for each of the lakes' rates that can act, with that rate at 1."""
+        """For each of the lakes' rates that can act, the lumped unknowns with that rate at 1."""
         acts = np.zeros(len(self.unknowns))
         if self.lakes:
             self._of_lakes(acts)[:] = 1

@@ -31,11 +31,13 @@ class _Derivatives:
         lateral_force: (R_h u, v); shape (cells, velocity rows).
         of_dryness: Of the factor 1 / s - 1 on that force; shape (cells, sides).
         of_uptake: Of the rate at which each subcell's storage takes up water; the same shape.
+        of_pseudo_uptake: Of that of each face itself, in a `PseudoStep`; the same shape.
     """
 
     lateral_force: Floats
     of_dryness: Floats
     of_uptake: Floats
+    of_pseudo_uptake: Floats
 
 
 class _UnconfinedAssembler(CellAssembler):
@@ -84,7 +86,9 @@ class _UnconfinedAssembler(CellAssembler):
         force, of_dryness = derivatives.lateral_force[batch], derivatives.of_dryness[batch]
         columns[:, layout.velocity_rows] = force[:, :, None] * of_dryness[:, None]
         columns[:, np.r_[layout.balance_rows], np.arange(sides)] = -derivatives.of_uptake[batch]
-        blocks.values[:, :, layout.inner_size + np.r_[layout.mean_pressures]] += columns
+        on_faces = layout.inner_size + np.r_[layout.mean_pressures]
+        columns[:, on_faces, np.arange(sides)] = -derivatives.of_pseudo_uptake[batch]
+        blocks.values[:, :, on_faces] += columns
         blocks.values[:, :, layout.size + 1] += columns.sum(axis=2)
         return blocks
 
@@ -132,6 +136,8 @@ class UnconfinedCellGroup(CellGroup):
         self._assembler.dryness = 1 / self._wet_share(faces).value - 1
         super().evaluate_residual(faces)
         self.residual[:, self.layout.balance_rows] += self._uptake(faces).value
+        face_rows = self.layout.inner_size + np.r_[self.layout.mean_pressures]
+        self.residual[:, face_rows] += self._pseudo_uptake(faces).value
 
     def relax(self, faces: FaceValues) -> None:
         """Solve the cells' own equations for these face values."""
@@ -155,7 +161,9 @@ class UnconfinedCellGroup(CellGroup):
             velocity_alone[:, layout.velocity_rows.stop :] = 0
             force[batch] = self._assembler.lateral_force(batch, velocity_alone)
         of_dryness = -share.derivative / share.value[:, None] ** 2
-        derivatives = _Derivatives(force, of_dryness, self._uptake(faces).derivative)
+        derivatives = _Derivatives(
+            force, of_dryness, self._uptake(faces).derivative, self._pseudo_uptake(faces).derivative
+        )
         self._linearized = 1 / share.value - 1, derivatives
 
     def _eliminate(self, with_unit_loads: bool) -> None:
@@ -181,8 +189,23 @@ class UnconfinedCellGroup(CellGroup):
 
     def _uptake(self, faces: FaceValues) -> Differentiated:
         """The rate at which each subcell's storage takes up water; shape (cells, sides)."""
-        terms, subcells = self.loads.water_table, self.subcells
+        terms = self.loads.water_table
         assert terms is not None
-        water = terms.table.extra_water(*self._face_pressures(faces), terms.start[subcells])
-        factor = terms.rate[subcells] * self.layout.mesh.volume[subcells]
+        subcells, pressure = self._face_pressures(faces)
+        volume = self.layout.mesh.volume[subcells]
+        water = terms.table.extra_water(subcells, pressure, terms.start[subcells])
+        factor = terms.rate[subcells] * volume
         return Differentiated(factor * water.value, factor * water.derivative)
+
+    def _pseudo_uptake(self, faces: FaceValues) -> Differentiated:
+        """The same for the storage that a pseudo-step puts on the faces themselves."""
+        terms = self.loads.water_table
+        assert terms is not None
+        subcells, pressure = self._face_pressures(faces)
+        if (step := terms.smoothing.pseudo_step) is None:
+            return Differentiated(0 * pressure, 0 * pressure)
+        table = terms.table
+        factor = self.layout.mesh.volume[subcells] / (
+            step.length * table.weight * table.chord[subcells]
+        )
+        return Differentiated(factor * (pressure - step.start[subcells]), factor)

@@ -8,7 +8,7 @@ So rain falls straight through dry cells, whose head is that of the water table 
 water at rest stays at rest on any mesh. There is no capillary fringe.
 
 A head that a boundary or open water imposes on a face may jump. Its subcell's water then follows
-with a lag, the time that it needs to flow from the subcell's centroid to the face.
+with a lag, the time that it needs to flow across the cell.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ import numpy as np
 from brinkflow.casefile.problem import Problem
 from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.core.parallel import collective, largest
+from brinkflow.core.parallel import collective, largest, reduce
 from brinkflow.meshes.chords import upright_chords
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.data import unconfined_subcells, upward
@@ -45,9 +45,21 @@ _BISECTIONS = 40
 RESIDUAL_WATER = 1e-4
 
 
+class PseudoStep(NamedTuple):
+    """A step of pseudo-transient continuation, in which each face stores water as its subcell
+    would at a specific yield of 1, wet or dry.
+
+    Attributes:
+        start: For each subcell, the whole mean pressure on its face when the step begins.
+    """
+
+    length: float
+    start: Floats
+
+
 @dataclass(frozen=True)
 class Smoothing:
-    """How sharply the conductivity follows the water table.
+    """How a continuation eases the equations.
 
     Attributes:
         sharpness: From 0, for ground that is full and so linear, to 1 for the equations themselves.
@@ -56,6 +68,7 @@ class Smoothing:
 
     sharpness: float = 1.0
     upwinding: float = 1.0
+    pseudo_step: PseudoStep | None = None
 
     @property
     def width(self) -> float:
@@ -79,6 +92,7 @@ class WaterTable:
         is_unconfined: For each subcell.
         chord: For each subcell, the length of its chord.
         specific_yield: Each subcell's mean; zero in other regions.
+        drainage_time: The least time in which water falls through a cell.
         lag: For each subcell, the time by which its water follows the head; mostly zero.
     """
 
@@ -104,13 +118,15 @@ class WaterTable:
 
         lags = self.is_unconfined & _has_imposed_head(problem, mesh, above > _WIDTH * self.chord)
         across_face = np.einsum("nd,nd->n", tensor_arrays.times(tensors, mesh.normal), mesh.normal)
-        to_face = mesh.dim * mesh.volume / mesh.area / (mesh.dim + 1)
+        cell_width = 2 * mesh.dim * mesh.volume / mesh.area
         capacity = self.specific_yield * mesh.volume / self.chord
-        conductance = self.weight * across_face * mesh.area / to_face
+        conductance = self.weight * across_face * mesh.area / cell_width
         self.lag = np.divide(capacity, conductance, out=np.zeros(mesh.count), where=lags)
 
         in_ground = ~mesh.brinkman
         conductivity = tensor_arrays.diagonal(tensors)
+        drainage_rates = self.weight * conductivity.max(axis=1, initial=0) / self.chord
+        self.drainage_time = 1 / largest(mesh.comm, drainage_rates[self.is_unconfined])
         tightest = 1 / largest(mesh.comm, 1 / conductivity[in_ground].min(axis=1, initial=np.inf))
         contrast = np.where(in_ground, conductivity.max(axis=1, initial=0), tightest) / tightest
         self._dry_share = (_OF_TIGHTEST / contrast).clip(_LEAST_DRY_SHARE, _DRY_SHARE)
@@ -119,9 +135,9 @@ class WaterTable:
         """s, of shape (cells,), for `subcells` of shape (cells, sides).
 
         The faces' w are weighted by their subcells' volumes. A face loses weight for each face
-        upstream of it, by the fall of the head from there over the water's depth there. That upwinds
-        only where the head falls by about as much as the water is deep, as in a film on steep
-        bedrock. The loss is at most linear in the fall, so that the flux rises with the head
+        upstream of it, by the fall of the head from there over the water's depth there. That
+        upwinds only where the head falls by about as much as the water is deep, as in a film on
+        steep bedrock. The loss is at most linear in the fall, so that the flux rises with the head
         upstream; with an exponential one, a flow can have several solutions.
         """
         chord = self.chord[subcells]
@@ -166,10 +182,19 @@ class WaterTable:
         # The lesser of the wet and the dry share has all its digits, which a short step needs.
         lesser, dw_dx = _hyperbolic_ramp(np.minimum(x, 1 - x), _WIDTH)
         drainable = self.specific_yield[subcells]
-        water = np.where(x < 0.5, drainable * lesser - (drainable + less), -drainable * lesser - less)
+        water = np.where(
+            x < 0.5, drainable * lesser - (drainable + less), -drainable * lesser - less
+        )
         water += compressed
         by_x = drainable * dw_dx + elastic * (above_foot * d_foot - above_top * d_top)
         return Differentiated(water, by_x / (chord * self.weight))
+
+    def drainable_volumes(self, regions: int) -> list[float]:
+        """The most water that each region can give by draining. Collective."""
+        volumes = self.specific_yield * self.is_unconfined * self._mesh.volume
+        return list(
+            reduce(self._mesh.comm, np.bincount(self._mesh.region, volumes, regions)).tolist()
+        )
 
     def single_valued(self, pressure: Floats, is_given: Flags) -> Floats:
         """For each subcell, a pressure that is the same on both sides of a face, and at which those

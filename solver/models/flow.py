@@ -131,6 +131,7 @@ class FlowModel:
             ]
         if boundaries := self._solver.free_boundaries:
             values["upwinding"] = boundaries.upwinding
+            values["drainable"] = self._drainable_volumes()
         return State(fields, values | self.budget.state() | self._error_norm.state())
 
     def attempt(self, step: Step) -> FlowStep:
@@ -173,7 +174,9 @@ class FlowModel:
 
     def estimate_error(self, result: FlowStep, bound_suffices: bool = False) -> ErrorEstimate:
         change = self.velocity_change(result)
-        ratio = self._error_norm.of_velocity_change(result.mean, result.end, change, result.step.length)
+        ratio = self._error_norm.of_velocity_change(
+            result.mean, result.end, change, result.step.length
+        )
         if result.stages:
             ratio = max(ratio, self._local_error(result))
         return ErrorEstimate(ratio, ToleranceUnmet())
@@ -210,10 +213,13 @@ class FlowModel:
         self._initial_pressure = saved.fields["initial_pressure"]
         self._data_time = saved.values["data_time"]
         water = saved.fields.get("extra_water")
-        if (water is not None) != self._solver.problem.has_water_content:
+        drainable = self._drainable_volumes()
+        is_same = np.allclose(saved.values.get("drainable", 0), drainable, rtol=1e-9, atol=0)
+        if not is_same or (water is not None) != self._solver.problem.has_water_content:
             raise InputError(
-                "`unconfined` or `free_surface` has changed since the checkpoint, so the water "
-                "budget could not close. Put it back, or run without --restart.",
+                "`unconfined`, `specific_yield` or `free_surface` has changed since the "
+                "checkpoint, so the water budget could not close. Put it back, or run without "
+                "--restart.",
                 "region",
             )
         self._initial_water = None if water is None else water[:, 1]
@@ -232,6 +238,11 @@ class FlowModel:
         self.flow = replace(
             flow, unknowns=saved.values["unknowns"], iterations=saved.values["iterations"]
         )
+
+    def _drainable_volumes(self) -> list[float]:
+        regions, boundaries = len(self._solver.problem.regions), self._solver.free_boundaries
+        table = boundaries.table if boundaries else None
+        return table.drainable_volumes(regions) if table else [0.0] * regions
 
     def _quasi_steady(self, forcing: Forcing, buoyancy: Floats | None, check: bool) -> Flow:
         """The steady flow under these data. It is the same object for as long as they are."""

@@ -6,6 +6,7 @@ from draw_site import DENSITY, GRAVITY
 
 #: Up to this Reynolds number, on the water's depth, a flow is taken to be stable and unique.
 REYNOLDS = 100
+_VARYING = "velocity", "normal_velocity", "rate", "source", "force", "pressure", "head", "recharge"
 
 
 def draw_flow(draft, dice):
@@ -182,8 +183,7 @@ def vary_flow(draft, dice):
         (table, key)
         for kind in ("boundary", "well", "region")
         for name, table in case.get(kind, {}).items()
-        for key in ("velocity", "normal_velocity", "rate", "source", "force", "pressure", "head")
-        + ("recharge",)
+        for key in _VARYING
         if key in table and (table[key] != 0 or key == "pressure")
         if "bottom" not in table
         if key != "rate" or "closed" not in draft.traits

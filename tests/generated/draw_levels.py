@@ -10,7 +10,7 @@ def draw_levels(draft, dice):
     if "closed" in draft.traits or not draft.ground:
         return
     has_water = len(draft.ground) < len(draft.blocks)
-    if draft.setting.is_map and not has_water:
+    if draft.setting.is_map and draft.dim == 2 and not has_water:
         for block in draft.blocks:  # near 1, so that the drawn rates keep their scale
             draft.region(block)["thickness"] = dice.between(0.5, 2)
     if draft.setting.gravity:
@@ -60,6 +60,8 @@ def _lake(draft, dice):
     rain = short(water.flux * water.size[-1] / water.volume * dice.decades(0.01, 1))
     surface.update(free_surface=True, recharge=rain)
     surface["overflow"] = float(draft.size[-1])
+    if "in time" in draft.traits:
+        surface["initial_head"] = float(draft.size[-1])
     if "flow only" in draft.traits:
         surface["evaporation"] = short(rain * dice.between(0.1, 0.9))
     for name in ("water_left", "water_right"):
@@ -71,7 +73,9 @@ def _drains(draft, dice):
     """A head behind a conductance gets a bed, below which it draws no more."""
     for boundary in draft.case["boundary"].values():
         if "conductance" in boundary:
-            boundary["hydraulic_conductance"] = times(boundary.pop("conductance"), DENSITY * GRAVITY)
+            boundary["hydraulic_conductance"] = times(
+                boundary.pop("conductance"), DENSITY * GRAVITY
+            )
             boundary["bottom"] = boundary["head"] - short(draft.size[-1] * dice.decades(0.01, 1))
 
 
@@ -88,5 +92,7 @@ def draw_mass_rates(draft, dice):
     if "buoyancy" in draft.traits or "reacts" in draft.traits:
         return
     for place, well in draft.case.get("well", {}).items():
-        well["mass_rate"] = {name: short(draft.sizes[name] * draft.block_of(place).flux * dice.between(0.1, 1))}
+        well["mass_rate"] = {
+            name: short(draft.sizes[name] * draft.block_of(place).flux * dice.between(0.1, 1))
+        }
         draft.bounds[name][1] = float("inf")

@@ -150,7 +150,9 @@ def faults(case, result):
     seeping = (velocity[is_land, :, 0] * mesh.normal[is_land]).sum(axis=1) + rain
     if seeping.min() * mesh.area[is_land].mean() < -1e-9 * scale:
         yield "more than the rain enters the land"
-    face_height = np.ptp(mesh.x[is_land, 1:, -1], axis=1) + mesh.volume[is_land] / mesh.area[is_land]
+    face_height = (
+        np.ptp(mesh.x[is_land, 1:, -1], axis=1) + mesh.volume[is_land] / mesh.area[is_land]
+    )
     pressure_head = fields["pressure"][is_land, 0, 0] / 9810
     if (pressure_head > 0.02 * face_height).any():
         yield "the head stands above the land"
@@ -158,8 +160,8 @@ def faults(case, result):
     if (pressure_head < -1.0 * np.ptp(mesh.box[:, -1]) * 0.5)[is_seeping].any():
         yield "dry land seeps"
     sideways = np.linalg.norm(velocity[:, :-1, modes], axis=1) * mesh.volume
-    if sideways[saturation < 1e-5].sum() > 0.01 * sideways.sum():
-        yield f"dry ground carries {sideways[saturation < 1e-5].sum() / sideways.sum():.1%} sideways"
+    if (when_dry := sideways[saturation < 1e-5].sum()) > 0.01 * sideways.sum():
+        yield f"dry ground carries {when_dry / sideways.sum():.1%} sideways"
 
     for name, well in case["well"].items():
         found = wells[name]
@@ -177,7 +179,9 @@ def judge(seed, folder):
     """The seed's faults, or None if it does not solve."""
     case = draw(seed, folder)
     try:
-        return list(faults(case, brinkflow.Simulation(read_case(save(case, folder / "site.toml"))).solve()))
+        return list(
+            faults(case, brinkflow.Simulation(read_case(save(case, folder / "site.toml"))).solve())
+        )
     except SolveError as error:
         print(seed, error, flush=True)
         return None

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from support import CASES, history_of, long, run_many, solutes_of
 
 import brinkflow
+from brinkflow.core.errors import SolveError
 
 TOGETHER = CASES / "together"
 POOL = """
@@ -341,3 +342,10 @@ def test_a_daughter_that_a_river_flushes_follows_its_parent_in_long_steps(solve,
     summary = solve(text, f"time={{end=1e9{steps}}}").summary
     assert probed(summary) == pytest.approx([1, 1e-11 * 5e3], rel=1e-4)
     assert summary["transport"]["steps"] < 100
+
+
+def test_a_solute_that_swings_without_bound_ends_the_run(solve):
+    with pytest.raises(SolveError, match="swings ever more widely"):
+        solve(case("evaporating-swing"))
+    refined = solve(case("evaporating-swing"), "mesh.refine=1").summary["transport"]
+    assert refined["budget"]["error"] < 1e-9 and refined["mass"] <= refined["budget"]["sources"]

@@ -1,0 +1,125 @@
+"""Unconfined ground against closed forms, and the solutes that follow its water table."""
+
+import numpy as np
+import pytest
+from support import CASES, assert_ranks_and_restarts_agree, brinkflow_command, long, run_many
+
+DAM, STRIP, MOUND, SLOPE, EMPTIED = (
+    CASES / "levels" / f"{name}.toml" for name in ("dam", "strip", "mound", "slope", "emptied")
+)
+BANK = """
+units = { length = "m", time = "s" }
+mesh = { rectangle = [[0, 0], [60, 12]], cells = [4, 3] }
+boundary.left.head = "where(t < 2e5, 11, 3)"
+boundary.top = { recharge = "2e-6 * (t > 1e5)", seepage = true }
+time = { end = 4e5, step = 5e4 }
+output.times = [2e5]
+probes.middle = [30, 2]
+[region.sand]
+where = 1
+model = "darcy"
+hydraulic_conductivity = 1e-4
+unconfined = true
+porosity = 0.3
+specific_yield = 0.2
+specific_storage = 1e-5
+dispersivity = [1, 0.1]
+initial_head = "where(x < 30, 2, 7)"
+"""
+
+
+@pytest.mark.parametrize("shape", ["quadrilateral", "triangle"])
+def test_a_dam(solve, figure, shape):
+    result = solve(DAM, f"mesh.shape={shape}")
+    flow = result.summary["flow"]["boundary_flux"]["right"]
+    assert figure("flow", flow, 7.5e-5) == pytest.approx(7.5e-5, 5e-3)
+    face = result.profiles["face"]
+    top = face["y"][face["normal_velocity"] > 1e-3 * 1e-5].max()
+    assert abs(figure("seepage face", top, 6.623819) - 6.623819) < 10 / 16
+    assert result.summary["probes"]["middle"]["water_table"] == pytest.approx(8.919385, 0.01)
+
+
+def test_a_dam_in_three_dimensions_at_map_coordinates(solve):
+    x, y, z = 512345, 5412345, 1500
+    mesh = f"mesh={{box=[[{x}, {y}, {z}], [{x + 5}, {y + 2}, {z + 10}]], cells=[4, 1, 8]}}"
+    ditches = f"boundary={{left.head={z + 10}, right.head={z + 5}}}"
+    flow = solve(DAM, mesh, ditches, "probes={}").summary["flow"]
+    assert flow["boundary_flux"]["right"] == pytest.approx(2 * 7.5e-5, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("sets", "within"),
+    [
+        ((), 1e-3),
+        (("mesh.cells=[20, 5]",), 1e-3),
+        (("discretization.degree=2",), 1e-3),
+        (("mesh.cells=[20, 3]", "mesh.shape=triangle"), 3e-3),
+    ],
+)
+def test_a_strip_under_rain(solve, figure, sets, within):
+    summary = solve(STRIP, *sets).summary
+    for name, head in ("divide", 12.32234), ("east", 11.39079):
+        found = summary["probes"][name]["water_table"]
+        assert figure(name, found, head) == pytest.approx(head, within)
+    assert summary["flow"]["boundary_flux"]["top"] == pytest.approx(-1e-5, 1e-9)
+
+
+def test_a_film_on_sloping_bedrock(solve, figure):
+    probes = solve(SLOPE).summary["probes"]
+    for name, x in ("a", 500), ("b", 550), ("c", 700):
+        depth = probes[name]["water_table"] - (100 - x / 10)
+        assert figure(name, depth, x / 2500) == pytest.approx(x / 2500, 0.1)
+
+
+@pytest.mark.long
+def test_a_mound_spreads_over_a_dry_base(solve, figure):
+    summary = solve(MOUND).summary
+    for name, x in ("top", 0), ("half", 100), ("flank", 150):
+        height = 1 - (x / 200) ** 2
+        found = summary["probes"][name]["water_table"]
+        assert figure(name, found, height) == pytest.approx(height, 0.02)
+    assert summary["flow"]["budget"]["error"] < 1e-9
+
+
+@pytest.mark.long
+def test_a_ditch_is_emptied_at_once(solve, figure):
+    budget = solve(EMPTIED).summary["flow"]["budget"]
+    lost = 0.66412 * np.sqrt(1e-4 * 0.2 * 2e6)
+    assert figure("outflow", budget["outflow"], lost) == pytest.approx(lost, 0.02)
+
+
+@pytest.mark.parametrize("time", ["{end=4e5, step=5e4}", long("{end=4e5}")])
+def test_a_constant_stays_constant_while_cells_fill_and_drain(solve, time):
+    constant = [f"boundary.{name}.concentration=2" for name in ("left", "top")]
+    sets = f"time={time}", "transport={initial=2, limiter=false}", *constant
+    summary = solve(BANK, *sets).summary
+    transport = summary["transport"]
+    assert [transport["min"], transport["max"]] == pytest.approx([2, 2], 1e-7)
+    assert max(transport["budget"]["error"], summary["flow"]["budget"]["error"]) < 1e-9
+
+
+def test_rain_brings_its_solute_through_dry_ground(solve):
+    result = solve(BANK, "boundary.top.concentration=1")
+    transport = result.summary["transport"]
+    assert transport["budget"]["inflow"] == pytest.approx(2e-6 * 60 * 3e5, 1e-6)
+    assert transport["min"] >= 0 and transport["max"] <= 1
+    assert transport["budget"]["error"] < 1e-9
+
+
+@pytest.mark.long
+def test_ranks_and_restarts_agree(tmp_path):
+    (case := tmp_path / "bank.toml").write_text(BANK)
+    assert_ranks_and_restarts_agree(tmp_path, case, ["boundary.top.concentration=1"], 3)
+    for key in "specific_yield=0.1", "specific_yield=0.25":
+        sets = "boundary.top.concentration=1", "time.end=5e5", f"region.sand.{key}"
+        arguments = "run", case, "--output", tmp_path / "whole", "--restart"
+        assert "specific_yield" in brinkflow_command(*arguments, sets=sets, status=2).stderr
+
+
+@pytest.mark.long
+def test_steady_flows_on_three_ranks(tmp_path):
+    jobs = [(DAM, []), (SLOPE, [])]
+    for one, three in zip(*(run_many(tmp_path, jobs, ranks) for ranks in (1, 3)), strict=True):
+        assert three["flow"]["boundary_flux"] == pytest.approx(one["flow"]["boundary_flux"], 1e-7)
+        for name, probe in one["probes"].items():
+            assert three["probes"][name]["water_table"] == pytest.approx(probe["water_table"], 1e-7)
