@@ -16,7 +16,8 @@ Where the flow decides a level for itself, start at `free_boundaries.py`:
 - `water_table.py` has the laws of unconfined ground, and `unconfined_cells.py` condenses its cells.
 - `seepage.py` has the faces that pass water only above a threshold.
 - `lakes.py` and `wells.py` have laws for a few rates and heads, which `lumped.py` solves.
-- `damped_newton.py` solves all of these together with the flow.
+- `damped_newton.py` solves all of these together with the flow, and `sharpening.py` finds
+  its first guess.
 
 `screens.py` cuts a well into segments, and `well_radius.py` gives them their resistance. Without
 free boundaries, `well_heads.py` finds their rates. `layer.py` divides a map's fluxes by its

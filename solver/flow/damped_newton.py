@@ -9,9 +9,7 @@ them by a local solve. Each iteration
    factors, must be smaller;
 4. chooses the active sets anew.
 
-A steady flow that has no good start is found by continuation from full ground, in the sharpness of
-the water table. Where that path folds, as when a hollow begins to fill, pseudo-transient
-continuation takes over.
+A steady flow that has no good start is found by continuation; see `sharpening.py`.
 """
 
 from dataclasses import replace
@@ -29,8 +27,9 @@ from brinkflow.solver.flow.free_boundaries import FreeBoundaries
 from brinkflow.solver.flow.loads import Loads
 from brinkflow.solver.flow.lumped import Responses, solve_lumped
 from brinkflow.solver.flow.newton import Diverged
+from brinkflow.solver.flow.sharpening import sharpen
 from brinkflow.solver.flow.stage import StageProblem
-from brinkflow.solver.flow.water_table import PseudoStep, Smoothing
+from brinkflow.solver.flow.water_table import Smoothing
 
 #: The iteration ends with a correction of this relative size; see `_Size`.
 _TOLERANCE = 1e-9
@@ -44,15 +43,6 @@ _LEAST_DAMPING = 2.0**-16
 _LONGEST_STEP = 3.0
 #: The part of the lumped rates' change whose response may be left unknown.
 _LUMPED_REDUCTION = 1e-3
-#: The continuation's first step in the sharpness, and its least.
-_FIRST_STEP = 0.2
-_LEAST_STEP = 0.04
-_MAX_PSEUDO_STEPS = 80
-_PSEUDO_ITERATIONS = 10
-#: A pseudo-step of so many drainage times no longer eases anything.
-_LONGEST_PSEUDO_STEP = 1e14
-#: The equations themselves are tried after a pseudo-step that moves no head by so many chords.
-_SETTLED = 0.03
 #: The weights of the upwinding that are tried in turn.
 _UPWINDINGS = (1.0, 0.5, 0.0)
 
@@ -96,7 +86,9 @@ class DampedNewton:
         self._boundaries = boundaries
         self._mesh = boundaries.mesh
         self._table = boundaries.table
-        self._smoothing = Smoothing(upwinding=boundaries.upwinding)
+        self.smoothing = Smoothing(upwinding=boundaries.upwinding)
+        #: How many the latest `iterate` took.
+        self.iterations = 0
         #: Where the latest correction was largest; a weight for each subcell.
         self._trouble = np.zeros(self._mesh.count)
 
@@ -126,24 +118,24 @@ class DampedNewton:
         self.check(stage)
 
     def solve_nearby(self, stage: StageProblem) -> None:
-        start = self._snapshot()
+        start = self.snapshot()
         self._take_guess(stage)
-        if not self._iterate(stage, _TOLERANCE):
+        if not self.iterate(stage):
             failure = self._failure(stage)
-            self._go_back(*start)
+            self.go_back(start)
             raise failure
         self._keep_solution(stage)
 
     def check(self, stage: StageProblem) -> None:
         for is_last_try in (False, True):
-            start = self._snapshot()
+            start = self.snapshot()
             try:
                 self.solver.correct_until_accurate(self._problem(stage, self._boundaries.unknowns))
                 break
             except Inaccurate:
                 if is_last_try:
                     raise
-                self._go_back(*start)
+                self.go_back(start)
                 self.solver.discard_matrix()
                 self.solve_nearby(stage)
         if self.solver.is_at_rest:
@@ -158,51 +150,12 @@ class DampedNewton:
         self._boundaries.unknowns[:] = 0
         self._boundaries.thresholds.open_all()
         self._take_guess(stage, only_dirichlet=True)
-        sharpness = 0.0
-        step = _FIRST_STEP
-        reached = None
-        while step >= _LEAST_STEP:
-            self._smoothing = Smoothing(sharpness, upwinding)
-            tolerance = _TOLERANCE if sharpness == 1 else 2 * self._smoothing.width
-            if self._iterate(stage, tolerance):
-                if sharpness == 1:
-                    return True
-                reached = sharpness, self._snapshot()
-                step *= 1.5 if self._iterations <= 3 else 1
-            elif reached is None:
-                break
-            else:
-                step = (sharpness - reached[0]) / 3
-                self._go_back(*reached[1])
-            sharpness = min(reached[0] + step, 1.0)
-        return reached is not None and self._march(stage, upwinding)
-
-    def _march(self, stage: StageProblem, upwinding: float) -> bool:
-        """Pseudo-transient continuation from the present iterate, with steps that grow while they
-        are easy. Returns whether it has reached the solution."""
         assert self._table is not None
-        table = self._table
-        length = table.drainage_time
-        steady = Smoothing(upwinding=upwinding)
-        for _ in range(_MAX_PSEUDO_STEPS):
-            before, start = self._snapshot(), self._whole_pressure(stage)[:, 0]
-            self._smoothing = replace(steady, pseudo_step=PseudoStep(length, start))
-            if not self._iterate(stage, 2 * steady.width, _PSEUDO_ITERATIONS):
-                self._go_back(*before)
-                length /= 4
-                continue
-            moved = (self._whole_pressure(stage)[:, 0] - start) / (table.weight * table.chord)
-            length *= 8 if self._iterations <= 3 else 3 if self._iterations <= 6 else 1
-            if largest(self._mesh.comm, moved[table.is_unconfined]) < _SETTLED:
-                before, self._smoothing = self._snapshot(), steady
-                if self._iterate(stage, _TOLERANCE, 2 * _PSEUDO_ITERATIONS):
-                    return True
-                self._go_back(*before)
-                if length > _LONGEST_PSEUDO_STEP * table.drainage_time:
-                    break
-        return False
+        return sharpen(self, stage, self._table, upwinding, self._mesh.comm)
 
-    def _iterate(self, stage: StageProblem, tolerance: float, most: int = _MAX_ITERATIONS) -> bool:
+    def iterate(
+        self, stage: StageProblem, tolerance: float = _TOLERANCE, most: int = _MAX_ITERATIONS
+    ) -> bool:
         """Newton's iteration from the present solution. Returns whether it has converged."""
         boundaries, solver = self._boundaries, self.solver
         is_rough = tolerance > _TOLERANCE
@@ -213,7 +166,7 @@ class DampedNewton:
         there, size = self._corrected(stage, here)
         fraction = 1.0
         longest = _LONGEST_STEP
-        for self._iterations in range(1, most + 1):
+        for self.iterations in range(1, most + 1):
             if size.worst == np.inf:
                 break
             if (size.largest if is_rough else size.worst) <= tolerance:
@@ -224,7 +177,7 @@ class DampedNewton:
                 has_new_sets = True
             else:
                 fraction = min(4 * fraction, 1.0, longest / (size.largest or 1)) if is_new else 1.0
-                if self._smoothing.sharpness == 0:
+                if self.smoothing.sharpness == 0:
                     fraction = 1.0
                 found = self._damped_step(stage, here, there, size, fraction, is_new)
                 if found is None and is_new:
@@ -293,7 +246,7 @@ class DampedNewton:
         solver.restore(iterate.solution)
         unknowns = iterate.unknowns
         problem = self._problem(stage, unknowns)
-        before = self._whole_pressure(stage) if boundaries.lakes else None
+        before = self.whole_pressure(stage) if boundaries.lakes else None
         solver.correct(problem)
         if boundaries.laws:
             if boundaries.lakes and before is not None:
@@ -322,7 +275,7 @@ class DampedNewton:
             _, pressure = solver.response(boundaries.with_rates(homogeneous, rates))
             return boundaries.head_changes(pressure)
 
-        heads = boundaries.heads(self._whole_pressure(problem))
+        heads = boundaries.heads(self.whole_pressure(problem))
         if solver.responses is None:
             solver.responses = Responses(
                 np.concatenate([law.resistance for law in boundaries.laws])
@@ -369,9 +322,9 @@ class DampedNewton:
 
     def _problem(self, stage: StageProblem, unknowns: Floats) -> StageProblem:
         pressure = self.solver.pressure(stage)
-        return self._boundaries.stage(stage, unknowns, self._smoothing, pressure)
+        return self._boundaries.stage(stage, unknowns, self.smoothing, pressure)
 
-    def _whole_pressure(self, stage: StageProblem) -> Floats:
+    def whole_pressure(self, stage: StageProblem) -> Floats:
         assert stage.loads.datum is not None
         return self.solver.pressure(stage) + stage.loads.datum
 
@@ -391,7 +344,7 @@ class DampedNewton:
         mesh, faces, guess = self._mesh, self.solver.faces, self._boundaries.guess
         shift = np.zeros(faces.high.shape)
         if guess is not None and not only_dirichlet:
-            difference = guess - self._whole_pressure(stage)[:, : guess.shape[1]]
+            difference = guess - self.whole_pressure(stage)[:, : guess.shape[1]]
             on_faces = np.full(shift[:, PRESSURE].shape, -np.inf)
             np.fmax.at(on_faces, mesh.faces.of_subcell, difference)
             mesh.faces.combine(on_faces, np.maximum)
@@ -403,20 +356,21 @@ class DampedNewton:
 
     def _keep_solution(self, stage: StageProblem) -> None:
         modes = self._boundaries.elements.modes
-        self._boundaries.guess = self._whole_pressure(stage)[:, :modes]
+        self._boundaries.guess = self.whole_pressure(stage)[:, :modes]
 
-    def _snapshot(self) -> tuple[_Iterate, list[Flags]]:
+    def snapshot(self) -> tuple[_Iterate, list[Flags]]:
         boundaries = self._boundaries
         return _Iterate(self.solver.save(), boundaries.unknowns), [*boundaries.thresholds.active]
 
-    def _go_back(self, iterate: _Iterate, active: list[Flags]) -> None:
+    def go_back(self, snapshot: tuple[_Iterate, list[Flags]]) -> None:
+        iterate, active = snapshot
         self.solver.restore(iterate.solution)
         self._boundaries.unknowns = iterate.unknowns
         self._boundaries.thresholds.active = [*active]
         self._renew_matrix(with_pools=False)
 
     def _dry_sinks(self, stage: StageProblem, depth: float) -> Flags:
-        return self._boundaries.dry_sinks(self._whole_pressure(stage)[:, 0], depth)
+        return self._boundaries.dry_sinks(self.whole_pressure(stage)[:, 0], depth)
 
     def _failure(self, stage: StageProblem) -> Diverged:
         """The error for the present iterate, with its place and its likely cure."""

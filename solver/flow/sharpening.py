@@ -1,0 +1,89 @@
+"""Finds a water table that has no good first guess.
+
+The continuation begins with full ground, whose equations are linear, and sharpens the water table
+by degrees. Where that path folds, as when a hollow begins to fill, pseudo-transient continuation
+takes over.
+"""
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+from brinkflow.core.arrays import Floats
+from brinkflow.core.parallel import largest
+from brinkflow.solver.flow.stage import StageProblem
+from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
+
+#: The first step in the sharpness, and the least.
+_FIRST_STEP = 0.2
+_LEAST_STEP = 0.04
+_MAX_PSEUDO_STEPS = 80
+_PSEUDO_ITERATIONS = 10
+#: A pseudo-step of so many drainage times no longer eases anything.
+_LONGEST_PSEUDO_STEP = 1e14
+#: The equations themselves are tried after a pseudo-step that moves no head by so many chords.
+_SETTLED = 0.03
+
+
+class Newton(Protocol):
+    """What the continuation needs of `DampedNewton`."""
+
+    smoothing: Smoothing
+    iterations: int
+
+    def iterate(self, stage: StageProblem, tolerance: float = ..., most: int = ...) -> bool: ...
+
+    def snapshot(self) -> Any: ...
+
+    def go_back(self, snapshot: Any) -> None: ...
+
+    def whole_pressure(self, stage: StageProblem) -> Floats: ...
+
+
+def sharpen(
+    newton: Newton, stage: StageProblem, table: WaterTable, upwinding: float, comm: MPI.Comm
+) -> bool:
+    """Returns whether `newton` has reached the solution of the equations themselves. Collective."""
+    sharpness = 0.0
+    step = _FIRST_STEP
+    reached = None
+    while step >= _LEAST_STEP:
+        newton.smoothing = Smoothing(sharpness, upwinding)
+        if sharpness == 1 and newton.iterate(stage):
+            return True
+        if sharpness < 1 and newton.iterate(stage, tolerance=2 * newton.smoothing.width):
+            reached = sharpness, newton.snapshot()
+            step *= 1.5 if newton.iterations <= 3 else 1
+        elif reached is None:
+            return False
+        else:
+            step = (sharpness - reached[0]) / 3
+            newton.go_back(reached[1])
+        sharpness = min(reached[0] + step, 1.0)
+    return _pseudo_transient(newton, stage, table, Smoothing(upwinding=upwinding), comm)
+
+
+def _pseudo_transient(
+    newton: Newton, stage: StageProblem, table: WaterTable, sharp: Smoothing, comm: MPI.Comm
+) -> bool:
+    """Pseudo-steps from the present iterate, which grow while they are easy."""
+    length = table.drainage_time
+    for _ in range(_MAX_PSEUDO_STEPS):
+        before, start = newton.snapshot(), newton.whole_pressure(stage)[:, 0]
+        newton.smoothing = replace(sharp, pseudo_step=PseudoStep(length, start))
+        if not newton.iterate(stage, tolerance=2 * sharp.width, most=_PSEUDO_ITERATIONS):
+            newton.go_back(before)
+            length /= 4
+            continue
+        length *= 8 if newton.iterations <= 3 else 3 if newton.iterations <= 6 else 1
+        moved = (newton.whole_pressure(stage)[:, 0] - start) / (table.weight * table.chord)
+        if largest(comm, moved[table.is_unconfined]) < _SETTLED:
+            before = newton.snapshot()
+            newton.smoothing = sharp
+            if newton.iterate(stage, most=2 * _PSEUDO_ITERATIONS):
+                return True
+            newton.go_back(before)
+            if length > _LONGEST_PSEUDO_STEP * table.drainage_time:
+                break
+    return False
