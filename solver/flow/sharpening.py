@@ -8,10 +8,8 @@ takes over.
 from dataclasses import replace
 from typing import Any, Protocol
 
-from mpi4py import MPI
-
 from brinkflow.core.arrays import Floats
-from brinkflow.core.parallel import largest
+from brinkflow.core.parallel import Comm, largest
 from brinkflow.solver.flow.stage import StageProblem
 from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
 
@@ -42,7 +40,7 @@ class Newton(Protocol):
 
 
 def sharpen(
-    newton: Newton, stage: StageProblem, table: WaterTable, upwinding: float, comm: MPI.Comm
+    newton: Newton, stage: StageProblem, table: WaterTable, upwinding: float, comm: Comm
 ) -> bool:
     """Returns whether `newton` has reached the solution of the equations themselves. Collective."""
     sharpness = 0.0
@@ -65,7 +63,7 @@ def sharpen(
 
 
 def _pseudo_transient(
-    newton: Newton, stage: StageProblem, table: WaterTable, sharp: Smoothing, comm: MPI.Comm
+    newton: Newton, stage: StageProblem, table: WaterTable, sharp: Smoothing, comm: Comm
 ) -> bool:
     """Pseudo-steps from the present iterate, which grow while they are easy."""
     length = table.drainage_time
