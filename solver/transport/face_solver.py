@@ -127,6 +127,11 @@ class FaceSolver:
             check_converged(self._solver, "transport", "Check the materials and [solver].")
         values[:] = solution.array_r
 
+    @property
+    def uses_multigrid(self) -> bool:
+        """Whether the present method does."""
+        return (self._method.options or {}).get("pc_type") == "mg"
+
     def take_method(self, level: int) -> None:
         """Set up the method with this index, in place of the one in use."""
         self._destroy_method()

@@ -21,7 +21,9 @@ _FEWEST_KEPT = 3
 _MOST_KEPT = 12
 #: A solve's relative error is about the rounding error times the stiffness, γΔt |M⁻¹A|. Above this
 #: stiffness it needs iterative refinement.
-STIFF = 1e6
+STIFF = 1e7
+#: Without multigrid a refinement is cheap, so it begins at a lesser stiffness.
+_STIFF_WITHOUT_MULTIGRID = 1e6
 #: Refinement that stalls above this relative change has failed.
 REFINED = 1e-8
 
@@ -114,7 +116,8 @@ class StageSolver:
         stiffness = self.gamma_dt * self._cells.fastest_rate
         change = 1.0  # of c in the latest iteration, relative to c
         previous_change = np.inf
-        while stiffness * change > STIFF and change < previous_change / 3:
+        enough = STIFF if self.solver.uses_multigrid else _STIFF_WITHOUT_MULTIGRID
+        while stiffness * change > enough and change < previous_change / 3:
             storage = (stored_mass - self._cells.stored_mass(c)) / self.gamma_dt
             residual = storage + load - self._cells.apply_stiff(c)
             zero = np.zeros(len(c))

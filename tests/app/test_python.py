@@ -178,8 +178,10 @@ def test_a_steady_state_with_named_solutes_and_heads_opens(solve):
     steady = SITE.partition("transport")[0] + "solute = { a.exact = 1, c.exact = '2 + y - y0' }"
     sets = "fluid={density=1, gravity=[0, -1]}", "boundary.all={where=1, head=3}"
     sets += "boundary.all.fixed_concentration='exact'", "transport.steady=true"
-    porosities = "region.west.porosity=0.3", "region.east.porosity=0.3"
-    ran = solve(steady, *sets, *porosities)
+    keys = "porosity=0.3", "unconfined=false"
+    ran = solve(
+        steady, *sets, *(f"region.{name}.{key}" for name in ("west", "east") for key in keys)
+    )
     opened = open_result(ran.output)
     assert opened.times.tolist() == [0] and list(opened.solutes) == ["a", "c"]
     assert opened.concentration is None and opened.head(ORIGIN + 1) == pytest.approx(3)

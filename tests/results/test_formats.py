@@ -87,7 +87,8 @@ def test_a_restart_agrees_with_an_unbroken_run(solve, tmp_path, name, tolerance)
     scale = max(abs(values).max() for values in unbroken.history.values())
     for heading, values in unbroken.history.items():
         kept, new = np.split(restarted.history[heading], [len(earlier["time"])])
-        assert np.array_equal(kept, earlier[heading])
+        blank = np.full(len(kept), np.nan)  # in a column that came with a later release
+        assert np.array_equal(kept, earlier.get(heading, blank), equal_nan=True)
         assert new == pytest.approx(values[len(kept) :], abs=tolerance * scale), heading
     if name == "format-2-coupled":
         for solute, table in unbroken.summary["solutes"].items():

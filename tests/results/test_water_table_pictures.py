@@ -6,11 +6,11 @@ from matplotlib import rc_context
 from matplotlib.colors import to_rgb
 from matplotlib.contour import ContourSet
 from PIL import Image
-from support import needs_paraview, paraview
+from support import brinkflow_command, needs_paraview, paraview
 
 from brinkflow.results.columns import read_headings
 from brinkflow.results.folder import Folder
-from brinkflow.results.pictures import charts, isosurface, maps
+from brinkflow.results.pictures import charts, maps
 from brinkflow.results.pictures.dry_ground import SAND, WATER_TABLE_COLOUR, water_table_in
 from brinkflow.results.pictures.film import draw_film
 from brinkflow.results.pictures.options import Options
@@ -45,7 +45,7 @@ DYED = 'transport.initial="x < 1"', "time={end=1, step=1}"
 def figures(monkeypatch):
     """The figures that are drawn, by the names of their files."""
     found = {}
-    for module in (charts, isosurface, maps):
+    for module in (charts, maps):
         monkeypatch.setattr(module, "save", lambda _, name, figure: found.update({name: figure}))
     with rc_context():
         yield found
@@ -83,16 +83,21 @@ def test_a_film_shows_a_solute_in_dry_ground(solve):
     assert abs(line[:, 0] - sand[:, 0].max()).max() <= 3
 
 
-def test_the_table_in_3d(solve, figures):
-    folder = Folder(solve(BANK, SOLID).output)
-    stored = Stored(folder)
+def test_the_table_in_3d(solve):
+    stored = Stored(Folder(solve(BANK, SOLID).output))
     for axis, at, share in ((1, 0.4, 3 * 0.7 / 8), (2, 1.6, 3 / 4)):
         scene = Scene(Section(stored, axis, at))
         is_dry = scene.dry_pixels(water_table_in(scene.plane, 0))
         assert is_dry.mean() == pytest.approx(share, rel=0.01)
-    isosurface.draw_isosurface(folder, stored, None, 0, Options())
-    [legend] = figures["isosurface.png"].legends
-    assert {"water table", "dry ground"} <= {text.get_text() for text in legend.texts}
+
+
+@pytest.mark.long
+def test_the_view_in_3d_shows_the_table(solve):
+    output = solve(BANK, SOLID).output
+    brinkflow_command("plot", output)
+    red, green, blue = np.array(Image.open(output / "isosurface.png").convert("RGB")).T.astype(int)
+    # The table's rim runs along three quarters of the box.
+    assert ((blue > 200) & (red < 50) & (green > 150)).any(axis=1).mean() > 0.5
 
 
 @pytest.mark.parametrize(

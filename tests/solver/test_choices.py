@@ -106,5 +106,7 @@ def test_the_choice_in_2d(monkeypatch, cells, ranks, wet, aspect, varies, by_mul
     )
     costs._modes, costs.factors_fit = 2, True
     costs.factors = 24 * np.log2(subcells / 2) * subcells * (1 + 8 * wet)
-    problem = SimpleNamespace(flow_solver="auto", petsc={}, repeats_flow=varies)
+    problem = SimpleNamespace(
+        flow_solver="auto", petsc={}, repeats_flow=varies, has_free_boundaries=False
+    )
     assert (costs.iteration_budget(problem) > 0) == by_multigrid
