@@ -83,5 +83,6 @@ def _pseudo_transient(
                 return True
             newton.go_back(before)
             if length > _LONGEST_PSEUDO_STEP * table.drainage_time:
-                break
+                # A drying well can keep the heads astir, by less than the table's own width.
+                return newton.iterate(stage, tolerance=sharp.width / 3, most=_PSEUDO_ITERATIONS)
     return False
