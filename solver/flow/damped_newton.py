@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import log
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.flow.accuracy import Inaccurate
@@ -56,6 +56,14 @@ class _Iterate(NamedTuple):
             return other
         unknowns = self.unknowns + fraction * (other.unknowns - self.unknowns)
         return _Iterate(self.solution.towards(other.solution, fraction), unknowns)
+
+
+class _Snapshot(NamedTuple):
+    """An iterate, with the faces' active sets and the lumped laws' cases."""
+
+    iterate: _Iterate
+    active: list[Flags]
+    cases: list[Ints]
 
 
 class _Size(NamedTuple):
@@ -358,12 +366,18 @@ class DampedNewton:
         modes = self._boundaries.elements.modes
         self._boundaries.guess = self.whole_pressure(stage)[:, :modes]
 
-    def snapshot(self) -> tuple[_Iterate, list[Flags]]:
+    def snapshot(self) -> _Snapshot:
         boundaries = self._boundaries
-        return _Iterate(self.solver.save(), boundaries.unknowns), [*boundaries.thresholds.active]
+        return _Snapshot(
+            _Iterate(self.solver.save(), boundaries.unknowns),
+            [*boundaries.thresholds.active],
+            [law.cases() for law in boundaries.laws],
+        )
 
-    def go_back(self, snapshot: tuple[_Iterate, list[Flags]]) -> None:
-        iterate, active = snapshot
+    def go_back(self, snapshot: _Snapshot) -> None:
+        iterate, active, cases = snapshot
+        for law, its_cases in zip(self._boundaries.laws, cases, strict=True):
+            law.set_cases(its_cases)
         self.solver.restore(iterate.solution)
         self._boundaries.unknowns = iterate.unknowns
         self._boundaries.thresholds.active = [*active]

@@ -184,6 +184,12 @@ class Lakes:
     def restrain(self, before: Floats, unknowns: Floats) -> None:
         """Within its cases the law is linear."""
 
+    def cases(self) -> Ints:
+        return self._overflows.astype(int)
+
+    def set_cases(self, cases: Ints) -> None:
+        self._overflows = cases.astype(bool)
+
     def change_cases(self, heads: Floats, unknowns: Floats) -> bool:
         before = self._overflows
         is_above = heads[RELEASE::3] > self._overflow_pressure + 1e-14 * self._head_scale(heads)

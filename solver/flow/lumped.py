@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Floats, Ints
 
 _MAX_ITERATIONS = 60
 #: The laws are solved when no unknown changes by this fraction of its size.
@@ -42,6 +42,12 @@ class LumpedLaws(Protocol):
 
     size: int
     resistance: Floats
+
+    def cases(self) -> Ints:
+        """A copy of the present cases."""
+
+    def set_cases(self, cases: Ints) -> None:
+        """Go back to what `cases` gave."""
 
     def linearize(self, heads: Floats, unknowns: Floats) -> Linearized:
         """The laws in their present cases."""

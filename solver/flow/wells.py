@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brinkflow.casefile.problem import Problem
-from brinkflow.core.arrays import Flags, Floats
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import collective, reduce
 from brinkflow.solver.flow.data import FlowData, upward
 from brinkflow.solver.flow.forcing import Forcing
@@ -205,6 +205,13 @@ class Wells:
                 to_middle = np.subtract(well.middle, well.at[0])
                 pressures[index] = inside[bore] + to_middle @ (problem.weight or 0 * to_middle)
         return pressures
+
+    def cases(self) -> Ints:
+        return self._pump.copy()
+
+    def set_cases(self, cases: Ints) -> None:
+        self._pump = cases.copy()
+        self._has_been_lowest[:] = False
 
     def linearize(self, heads: Floats, unknowns: Floats) -> Linearized:
         count, bore = self.count, self._bore
