@@ -40,6 +40,7 @@ _UPWINDING = 10.0
 _ONSET = 2 / _UPWINDING
 #: The upwinding takes water to be at least so deep, as a fraction of the chord.
 _LEAST_DEPTH = 0.01
+#: The halvings by which `WaterTable.single_valued` finds each face's pressure.
 _BISECTIONS = 40
 #: At least this fraction of the pores never drains, so that a solute has water to be in.
 RESIDUAL_WATER = 1e-4
@@ -83,7 +84,9 @@ class Differentiated(NamedTuple):
 
 
 class WaterTable:
-    """The laws of a problem's unconfined ground. Making it is collective; its methods are per rank.
+    """The laws of a problem's unconfined ground. Making it is collective.
+
+    Its methods are per rank, unless they say otherwise.
 
     A `pressure` is the whole mean pressure on the primal faces of some subcells, in their shape.
 
