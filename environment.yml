@@ -24,8 +24,11 @@ dependencies:
   - pillow>=10
   - pip
   - python-gmsh>=4.13
+  - pyogrio>=0.10
+  - pyproj>=3.6
   - pyvista>=0.47
   - rasterio>=1.4
   - setuptools>=77.0.3
+  - shapely>=2.1
   - sqlite>=3.46 # an old one would overwrite the library that PROJ needs
   - tqdm>=4.60

@@ -360,6 +360,19 @@ class Interface:
 
 
 @dataclass(kw_only=True, slots=True)
+class Membrane:
+    """[membrane.NAME]: a sheet of no thickness between two regions."""
+
+    between: Sequence[str] | None = None
+    conductance: Material | None = quantity(
+        Owner.FLOW, Role.OPERATOR, rule=NOT_NEGATIVE, average=Average()
+    )
+    hydraulic_conductance: Material | None = instead_of(
+        "conductance", conversion=Conversion.PER_HEAD
+    )
+
+
+@dataclass(kw_only=True, slots=True)
 class Boundary:
     """[boundary.NAME]. Without a condition for the flow it is a wall, which is `velocity` = 0."""
 
@@ -508,6 +521,20 @@ class Profile:
 
 
 @dataclass(kw_only=True, slots=True)
+class Pathlines:
+    """[pathlines.NAME]: from some points, a well or a boundary."""
+
+    points: Sequence[Sequence[Value]] | None = None
+    well: str | None = None
+    boundary: str | None = None
+    count: Value | None = None
+    direction: str | None = choice("forward", "backward")
+    end: Value | None = None
+    stop_in: Sequence[str] | None = None
+    zones: Sequence[Value] | None = None
+
+
+@dataclass(kw_only=True, slots=True)
 class Solver:
     """[solver]"""
 
@@ -533,6 +560,7 @@ class Case:
     fluid: Fluid = field(default_factory=Fluid._placeholder)
     region: dict[str, Region] = field(default_factory=dict)
     interface: Interface = field(default_factory=Interface)
+    membrane: dict[str, Membrane] = field(default_factory=dict)
     boundary: dict[str, Boundary] = field(default_factory=dict)
     well: dict[str, Well] = field(default_factory=dict)
     transport: Transport = field(default_factory=Transport)
@@ -540,6 +568,7 @@ class Case:
     output: Output = field(default_factory=Output)
     probes: dict[str, Sequence[Value]] = field(default_factory=dict)
     profile: dict[str, Profile] = field(default_factory=dict)
+    pathlines: dict[str, Pathlines] = field(default_factory=dict)
     solver: Solver = field(default_factory=Solver)
     path: Path | None = not_a_key()
 

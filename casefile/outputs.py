@@ -130,7 +130,7 @@ def _profile(
     if points and problem.dim == 3:
         raise InputError("a surface has a row for each face. Remove this.", f"{key}.points")
     if profile.between is not None:
-        return ProfileData(name, points, regions=_pair(problem, profile.between, f"{key}.between"))
+        return ProfileData(name, points, regions=region_pair(problem, profile.between, f"{key}.between"))
     if not isinstance(profile.boundary, str | int):
         raise InputError("this is no name. Give that of one boundary.", f"{key}.boundary")
     names, wanted = [boundary.name for boundary in boundaries], str(profile.boundary)
@@ -139,8 +139,8 @@ def _profile(
     return ProfileData(name, points, boundary=[*names, wanted].index(wanted))
 
 
-def _pair(problem: Problem, given: Any, key: str) -> tuple[int, int]:
-    """The numbers of the two regions that a profile lies between."""
+def region_pair(problem: Problem, given: Any, key: str) -> tuple[int, int]:
+    """The numbers of the two regions that a profile or a membrane lies between."""
     names = [region.name for region in problem.regions]
     first, second = pair = list(map(str, entries(given, key, 'two regions, ["A", "B"]', 2)))
     for name in pair:

@@ -150,6 +150,16 @@ class BoundaryData:
 
 
 @dataclass(frozen=True)
+class MembraneData:
+    """A membrane between two regions, which go by their numbers. Water crosses it at the speed
+    `conductance` times the fall in pressure. None stands for no resistance."""
+
+    name: str
+    regions: tuple[int, int]
+    conductance: Coefficient | None
+
+
+@dataclass(frozen=True)
 class WellData:
     """A well. `at` is one point, or the two ends of a screen."""
 
@@ -245,6 +255,30 @@ class ProfileData:
 
 
 @dataclass(frozen=True)
+class PathlinesData:
+    """Pathlines that start at `points`; or `count` of them at a `well` or on a `boundary`.
+
+    Wells, boundaries and regions go by their numbers.
+
+    Attributes:
+        is_backward: None leaves it to the start: backward from a pumping well, else forward.
+        end: Their greatest age, which may be infinite.
+        stop_in: The regions on entering which they end.
+        zones: The ages for which the area that they have swept in plan is wanted.
+    """
+
+    name: str
+    points: tuple[Point, ...]
+    well: int | None
+    boundary: int | None
+    count: int
+    is_backward: bool | None
+    end: float
+    stop_in: tuple[int, ...]
+    zones: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Schedule:
     """[time] and [output]. `step` None is adaptive, and `frames` None leaves them to the run."""
 
@@ -293,6 +327,8 @@ class Problem:
     epoch: Epoch | None = None
     fluid: FluidData = FluidData()
     profiles: tuple[ProfileData, ...] = ()
+    pathlines: tuple[PathlinesData, ...] = ()
+    membranes: tuple[MembraneData, ...] = ()
     fields: tuple[str, ...] = ()
     units: UnitsData = UnitsData()
     physical: bool = False

@@ -33,7 +33,9 @@ from brinkflow.casefile.fluid import FluidReader
 from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.maps import for_whole_layer
+from brinkflow.casefile.membranes import with_membranes
 from brinkflow.casefile.outputs import with_outputs
+from brinkflow.casefile.pathlines import with_pathlines
 from brinkflow.casefile.problem import (
     FLOW_CONDITIONS,
     BoundaryData,
@@ -210,10 +212,12 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
             )
         if case.time and case.time.scheme is None:
             problem = free_boundaries.with_default_scheme(problem)
+        problem = with_membranes(problem, fluid, _named(case.membrane, "membrane"))
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
         exact.check_derivatives(problem)
         problem = with_averaging(for_whole_layer(problem) if problem.is_map else problem)
         problem = with_outputs(problem, reader, case.output.fields, _named(case.profile, "profile"))
+        problem = with_pathlines(problem, reader, _named(case.pathlines, "pathlines"))
     check_reach(problem)
     return problem
 

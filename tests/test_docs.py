@@ -83,6 +83,8 @@ SECTIONS = {
     "[time]": brinkflow.Time,
     "[output]": brinkflow.Output,
     "[profile.NAME]": brinkflow.Profile,
+    "[pathlines.NAME]": brinkflow.Pathlines,
+    "[membrane.NAME]": brinkflow.Membrane,
     "[solver]": brinkflow.Solver,
 }
 
