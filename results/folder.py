@@ -23,6 +23,11 @@ PROFILES = "profiles.csv"
 XDMF = "solution.xdmf"
 HDF5 = "solution.h5"
 PARAVIEW = "paraview_view.py"
+PATHLINES = "pathlines.vtp"
+ENDPOINTS = "endpoints.csv"
+ZONES = "zones.csv"
+#: These are written whole when a run finishes.
+PATHLINE_FILES = (PATHLINES, ENDPOINTS, ZONES)
 #: The subfolder of the parts: the files to which the groups of `solution.h5` link.
 PARTS = "solution.data"
 #: The files in PARTS that Brinkflow owns. `migrate.py` makes those that start with "format".
@@ -31,7 +36,7 @@ _PART = re.compile(r"(mesh|ground|(flow|solute|format)-[0-9]+)\.h5")
 MESH = "/mesh"
 GROUND = "/ground"
 #: A run's files, in the order of removal: no file outlives those that it points to.
-RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY, PROFILES)
+RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY, PROFILES, *PATHLINE_FILES)
 #: How the names of a run's pictures start. A solute's or a profile's name may follow.
 _PICTURES = (
     *("mesh", "conductivity", "speed", "pressure", "head", "isosurface", "concentration"),

@@ -20,13 +20,16 @@ from brinkflow.results import paraview, restart, xdmf
 from brinkflow.results.checkpoint import Checkpoint, write_checkpoint
 from brinkflow.results.folder import (
     CHECKPOINT,
+    ENDPOINTS,
     HISTORY,
     PARAVIEW,
     PARTS,
+    PATHLINES,
     PROFILES,
     RESULTS,
     SUMMARY,
     XDMF,
+    ZONES,
     Folder,
 )
 from brinkflow.results.frame_files import FrameFiles
@@ -65,6 +68,9 @@ class Recorder(Observer):
             CHECKPOINT: problem.schedule is not None,
             HISTORY: problem.transports,
             PROFILES: bool(problem.profiles),
+            PATHLINES: bool(problem.pathlines),
+            ENDPOINTS: bool(problem.pathlines),
+            ZONES: any(pathlines.zones for pathlines in problem.pathlines),
         }
         self._names = [name for name in RESULTS if is_wanted.get(name, True)]
         self._on_root(rerun.recover)
