@@ -1,0 +1,1 @@
+"""The results seen from above, and their export as GeoTIFF and GeoPackage."""
