@@ -28,6 +28,7 @@ dependencies:
   - pyproj>=3.6
   - pyvista>=0.47
   - rasterio>=1.4
+  - scipy>=1.13
   - setuptools>=77.0.3
   - shapely>=2.1
   - sqlite>=3.46 # an old one would overwrite the library that PROJ needs

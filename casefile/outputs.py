@@ -130,7 +130,9 @@ def _profile(
     if points and problem.dim == 3:
         raise InputError("a surface has a row for each face. Remove this.", f"{key}.points")
     if profile.between is not None:
-        return ProfileData(name, points, regions=region_pair(problem, profile.between, f"{key}.between"))
+        return ProfileData(
+            name, points, regions=region_pair(problem, profile.between, f"{key}.between")
+        )
     if not isinstance(profile.boundary, str | int):
         raise InputError("this is no name. Give that of one boundary.", f"{key}.boundary")
     names, wanted = [boundary.name for boundary in boundaries], str(profile.boundary)

@@ -93,12 +93,7 @@ class CellAssembler:
         if forms.jump_penalty:
             moving = layout.momentum_rows
             matrices[:, moving[:, None], moving] += self._penalty_matrices[batch]
-        cell = np.arange(len(subcells))[:, None, None]
-        for term in robin_terms:
-            rows = blocks.rows[..., layout.pressure_dofs[term.moments]]
-            robin = term.matrices[subcells]
-            matrices[cell[..., None], rows[..., None], rows[:, :, None]] -= robin
-            blocks.values[cell, rows, size + 1] -= robin[..., 0]
+        self._add_robin_terms(blocks, batch, robin_terms)
 
         if linearization or forms.open_boundary:  # unsymmetric terms need the lower triangle too
             self._mirror(blocks)
@@ -140,6 +135,16 @@ class CellAssembler:
             unscaled = penalty.matrices(blocks, subcells, rows)
             matrices[batch] = factors.min(axis=1)[:, None, None] * unscaled
         return matrices
+
+    def _add_robin_terms(self, blocks: Blocks, batch: slice, terms: Sequence[RobinTerm]) -> None:
+        layout = self._layout
+        subcells = layout.subcells[batch]
+        cell = np.arange(len(subcells))[:, None, None]
+        for term in terms:
+            rows = blocks.rows[..., layout.pressure_dofs[term.moments]]
+            robin = term.matrices[subcells]
+            blocks.values[cell[..., None], rows[..., None], rows[:, :, None]] -= robin
+            blocks.values[cell, rows, layout.size + 1] -= robin[..., 0]
 
     def _mirror(self, blocks: Blocks) -> None:
         """Fill in the lower triangle of symmetric matrices."""

@@ -24,6 +24,11 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes import topology
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.data import unconfined_subcells, upward, well_mobility
+from brinkflow.solver.flow.partial_penetration import (
+    PenetrationTable,
+    layers_along,
+    penetration_table,
+)
 from brinkflow.solver.flow.well_radius import Simplices, mirror_images, radial_resistance
 from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
@@ -49,6 +54,7 @@ class Screen:
         conductance: For each segment, that of a cell of its ground.
         skin, radial_resistance: For each segment, the resistance of its skin; and that of
             `well_radius.py`, or zero without a radius.
+        penetration: What the ends of a screen in 3D add to the latter.
         share: Each segment's fraction of the rate in `FlowData`.
         is_unconfined: For each segment.
         foot, top: The heights of each segment's ends, above the screen's start.
@@ -121,6 +127,7 @@ class Screen:
         self._work = _work_functionals(sampler.elements, corners, reference_middles, half_intervals)
 
         self.radial_resistance: Floats = np.zeros(len(self.share))
+        self.penetration = PenetrationTable.of_nothing(len(self.share))
         if well.radius and (is_point or mesh.dim == 3):  # a trench's width makes no difference
             self._contact_of_term, self._subcell_of_term, weights = _face_interpolation(
                 mesh, subcells[rows], middles[intervals]
@@ -129,9 +136,16 @@ class Screen:
             is_on_boundary = np.isin(subcells[rows], mesh.outer) & (barycentric[:, 0] < _IN_FACE)
             is_on_boundary &= abs(mesh.normal[subcells[rows]] @ span) <= _IN_FACE * abs(span).sum()
             _check_radius(problem, mesh, well, subcells[rows[is_on_boundary]])
-            self.radial_resistance = self._radial_resistances(
+            self.radial_resistance, images = self._radial_resistances(
                 sampler, well, fractions, is_on_boundary
             )
+            if not is_point and images.any():
+                best = (self.conductance * (images > 0)).argmax()
+                layers = layers_along(problem, sampler, ends, fractions[best : best + 2].mean())
+                log_ratios = 2 * np.pi * np.bincount(segment, transmissivity) / images.clip(1)
+                radii = well.radius * np.exp(log_ratios * self.radial_resistance)
+                heights, resistances = penetration_table(layers, fractions, well.radius, radii)
+                self.penetration = PenetrationTable(heights, images * resistances)
 
     def source_density(self, rates: Floats) -> Floats:
         """The source density on `subcells`, for a rate of each segment."""
@@ -157,8 +171,8 @@ class Screen:
 
     def _radial_resistances(
         self, sampler: Sampler, well: WellData, fractions: Floats, is_on_boundary: Flags
-    ) -> Floats:
-        """Each segment's; zero in open water. Collective.
+    ) -> tuple[Floats, Floats]:
+        """Each segment's, and the number of its `mirror_images`; zeros in open water. Collective.
 
         Args:
             fractions: Those of the screen at which the segments begin and end.
@@ -189,7 +203,7 @@ class Screen:
             segment, mesh.file_row[subcells], mesh.x[subcells] - start, K, weights
         )
 
-        resistances = np.zeros(len(self.share))
+        resistances, counts = np.zeros((2, len(self.share)))
         for index, length in enumerate(np.diff(fractions)):
             own, own_faces = segment_of_contact == index, segment_of_face == index
             if not K[own].any(axis=1).all():
@@ -203,6 +217,7 @@ class Screen:
                     "head cannot be found. Move it inside, or remove this key.",
                     f"well.{well.name}.radius",
                 )
+            counts[index] = len(images)
             resistances[index] = radial_resistance(
                 _distinct(file_row[own], corners[own], weights[own]),
                 _distinct(face_row[own_faces], faces[own_faces], face_weights[own_faces]),
@@ -211,7 +226,7 @@ class Screen:
                 length * span if span.any() else None,
                 well.radius,
             )
-        return resistances
+        return resistances, counts
 
     def _interval_means(self, of_contacts: Floats) -> Floats:
         count = len(self._segment_of_interval)

@@ -7,10 +7,14 @@ With a conductance C, water leaves such a face at the speed
 For a river the threshold is its bottom. For a seepage face both pressures are zero, that of the
 air, and C is a penalty.
 
-The positive part is the L2 projection onto the sums of the corners' hat functions with weights
-that are not negative. So water enters no part of a seepage face. The corners whose weights are
-positive are the *active set*. For a given active set the condition is a Robin term, and the set is
-found by the primal-dual active set method.
+The positive part is a sum of the corners' hat functions with weights that are not negative. So
+water enters no part of a seepage face. The corners whose weights are positive are the *active set*.
+For a given active set the condition is a Robin term, and the set is found by the primal-dual active
+set method.
+
+Mostly that sum is the L2 projection, which keeps the matrix symmetric. An upright face would then
+seep only once a third of it is wet. So on unconfined ground a seepage face takes the interpolant:
+it seeps as soon as the water table reaches its lowest corner.
 """
 
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import collective, largest
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
-from brinkflow.solver.flow.data import Condition
+from brinkflow.solver.flow.data import Condition, unconfined_subcells
 from brinkflow.solver.flow.forcing import Forcing
 from brinkflow.solver.flow.robin import RobinTerm
 from brinkflow.solver.sampling.sampler import Sampler
@@ -44,11 +48,13 @@ class Thresholds:
     Attributes:
         conductance: C times the face's area; zero on a face without the condition.
         threshold, outside: The moments of the two whole pressures; shape (faces, modes).
+        interpolates: Whether the positive part is the interpolant, and not the projection.
     """
 
     conductance: Floats
     threshold: Floats
     outside: Floats
+    interpolates: Flags
 
 
 def thresholds_of(problem: Problem, sampler: Sampler, forcing: Forcing) -> list[Thresholds]:
@@ -79,7 +85,7 @@ def _seepage_faces(problem: Problem, sampler: Sampler, forcing: Forcing) -> Thre
         _PENALTY * mobility * mesh.area[faces] ** 2 / (mesh.dim * mesh.volume[faces])
     )
     air = np.zeros((len(outer), sampler.elements.modes))
-    return Thresholds(conductance, air, air)
+    return Thresholds(conductance, air, air, unconfined_subcells(problem, mesh)[outer])
 
 
 def _beds(problem: Problem, sampler: Sampler, forcing: Forcing) -> Thresholds:
@@ -100,7 +106,7 @@ def _beds(problem: Problem, sampler: Sampler, forcing: Forcing) -> Thresholds:
     outside = forcing.reference.boundary_pressure + forcing.reference_pressure[:, :modes]
     depth = forcing.reference.unless_rounding(outside - bottom)
     outside = np.where(depth[:, :1] > 0, outside, bottom)
-    return Thresholds(conductance[outer], bottom[outer], outside[outer])
+    return Thresholds(conductance[outer], bottom[outer], outside[outer], np.zeros(len(outer), bool))
 
 
 class ThresholdFaces:
@@ -113,7 +119,7 @@ class ThresholdFaces:
     def __init__(self, sampler: Sampler) -> None:
         self._mesh = sampler.mesh
         self._modes = sampler.elements.modes
-        self._hats, self._to_weights = _hat_projections(sampler.elements)
+        self._hats, self._projections = _hat_projections(sampler.elements)
         self._kinds: list[Thresholds] = []
         #: For each kind, whether each corner of each outer face is active.
         self.active: list[Flags] = []
@@ -143,8 +149,12 @@ class ThresholdFaces:
         has_changed = False
         for index, (kind, active) in enumerate(zip(self._kinds, self.active, strict=True)):
             excess = pressure[outer, :modes] - (kind.threshold - datum[outer, :modes])
-            weights = np.einsum("nij,nj->ni", self._to_weights[_subset(active)], excess)
-            unmet = (excess - weights @ self._hats) @ self._hats.T
+            weights = np.einsum("nij,nj->ni", self._to_weights(kind, active), excess)
+            unmet = np.where(
+                kind.interpolates[:, None],
+                excess @ self._projections[-1].T,
+                (excess - weights @ self._hats) @ self._hats.T,
+            )
             wanted = np.where(active, weights >= -tolerance, unmet > tolerance)
             has_changed |= (wanted != active)[kind.conductance > 0].any()
             self.active[index] = wanted
@@ -171,7 +181,7 @@ class ThresholdFaces:
         is_open = np.zeros(len(outer), bool)
         for kind, active in zip(self._kinds, self.active, strict=True):
             conductance = kind.conductance[:, None]
-            projection = self._hats.T @ self._to_weights[_subset(active)]
+            projection = self._hats.T @ self._to_weights(kind, active)
             depth = kind.outside - kind.threshold
             outflow = conductance * (np.einsum("nij,nj->ni", projection, depth) - depth)
             outside = kind.outside - datum[outer, :modes]
@@ -183,6 +193,14 @@ class ThresholdFaces:
             matrices = (weak * is_closed[mesh.piece[outer]])[:, None, None] * np.eye(modes)
             terms.append(term(matrices, pressure[outer, :modes], np.zeros((len(outer), modes))))
         return terms
+
+    def _to_weights(self, kind: Thresholds, active: Flags) -> Floats:
+        """From the moments of a function to the weights of the active hats in its positive part;
+        shape (faces, corners, modes)."""
+        at_corners = active[..., None] * self._projections[-1]
+        return np.where(
+            kind.interpolates[:, None, None], at_corners, self._projections[_subset(active)]
+        )
 
 
 def _subset(active: Flags) -> Ints:

@@ -76,11 +76,12 @@ class _UnconfinedAssembler(CellAssembler):
         robin_terms: Sequence[RobinTerm],
         linearization: Mapping[str, Floats] | None,
     ) -> Blocks:
-        blocks = super().matrices(batch, spare_columns, robin_terms, linearization)
         if (derivatives := self.derivatives) is None:
-            return blocks
+            return super().matrices(batch, spare_columns, robin_terms, linearization)
         layout = self._layout
+        blocks = super().matrices(batch, spare_columns, (), linearization)
         self._mirror(blocks)
+        self._add_robin_terms(blocks, batch, robin_terms)  # a seepage face's is not symmetric
         sides = layout.subcells.shape[1]
         columns = np.zeros((len(blocks.values), layout.size, sides))
         force, of_dryness = derivatives.lateral_force[batch], derivatives.of_dryness[batch]

@@ -101,10 +101,12 @@ class Wells:
         # Where the cells are finer than the well, R is negative. That part acts only on its head.
         radial, skin = joined("radial_resistance"), joined("skin")
         needs_skin = np.isfinite(np.maximum(self._empty, self._lowest))[self._bore] | (radial != 0)
-        self._of_rate = np.where(needs_skin, np.maximum(radial, skin), 0.0)
+        self._radial, self._least_of_rate = radial, np.where(needs_skin, skin, 0.0)
         self._of_crossflow = np.where(needs_skin, 0.0, skin)
         share_of_bore = self._share / np.bincount(self._bore, self._share)[self._bore]
-        self._head_correction = np.where(radial != 0, radial - self._of_rate, 0.0) * share_of_bore
+        self._head_correction = (
+            np.where(radial != 0, np.minimum(radial - skin, 0), 0.0) * share_of_bore
+        )
         self._pump = np.full(self._bores, _Pump.AT_RATE)
         self._has_been_lowest = np.zeros(self._bores, bool)
 
@@ -159,7 +161,7 @@ class Wells:
 
     def heads_inside(self, heads: Floats, crossflow: Floats) -> Floats:
         """For each segment in confined ground, the P that its rate implies."""
-        return heads[: self.count] + self._losses(crossflow)
+        return heads[: self.count] + self._losses(heads, crossflow)
 
     def disagreement(self, heads: Floats, crossflow: Floats) -> float:
         """The most by which two segments of a bore in confined ground differ in that P."""
@@ -220,10 +222,12 @@ class Wells:
         in_well, in_ground = self._potential(P[bore]), self._potential(heads[:count])
         residual = np.empty(self.size)
         by_heads, by_unknowns = np.zeros((2, self.size, self.size))
-        residual[:count] = in_well.value - in_ground.value - self._losses(crossflow)
+        residual[:count] = in_well.value - in_ground.value - self._losses(heads, crossflow)
+        R = self._resistance(heads)
         by_heads[segments, segments] = -in_ground.derivative
+        by_heads[segments, segments] -= R.derivative * (self._given + crossflow)
         by_unknowns[segments, count + bore] = in_well.derivative
-        by_unknowns[segments, segments] = -self._of_rate - self._of_crossflow
+        by_unknowns[segments, segments] = -R.value - self._of_crossflow
 
         is_lowest = self._pump == _Pump.AT_LOWEST
         is_empty = self._empty >= self._lowest
@@ -278,9 +282,20 @@ class Wells:
         """The P at which each pump gives way, or zero for one that never does."""
         return np.nan_to_num(np.maximum(self._empty, self._lowest), neginf=0)
 
-    def _losses(self, crossflow: Floats) -> Floats:
+    def _resistance(self, heads: Floats) -> Differentiated:
+        """Each segment's R. It depends on H where a screen ends below a water table."""
+        weight = self._problem.specific_weight or 1.0
+        R, by_height = self._radial.copy(), np.zeros(self.count)
+        for screen, _, segments in self._screens:
+            added, by_height[segments] = screen.penetration.at(heads[segments] / weight)
+            R[segments] += added
+        least = self._least_of_rate
+        return Differentiated(np.maximum(R, least), (least < R) * by_height / weight)
+
+    def _losses(self, heads: Floats, crossflow: Floats) -> Floats:
         """R y. The skin of a well that needs none acts on the crossflow alone."""
-        return self._of_rate * (self._given + crossflow) + self._of_crossflow * crossflow
+        R = self._resistance(heads).value
+        return R * (self._given + crossflow) + self._of_crossflow * crossflow
 
     def _corrected(self, unknowns: Floats) -> Floats:
         """Each bore's P, with the part of R that the segments' laws leave out."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import k0
 from support import assert_ranks_and_restarts_agree, long, run_many
 
 K, RATE = 1e-4, 5e-4
@@ -113,6 +114,35 @@ def test_a_screen_in_unconfined_ground(solve, figure, shape, radius):
     expected = 9 - np.sqrt(81 - RATE / (np.pi * K) * np.log(100 / radius))
     found = figure("drawdown", drawdown(result) - 10, expected)
     assert found == pytest.approx(expected, rel=0.02)
+
+
+def hantush(anisotropy, foot=2, top=4.5, radius=0.05):
+    """The mean drawdown along a screen that draws evenly from a part of the layer."""
+    wave = np.arange(1, 20000) * np.pi / 10
+    mean_cosine = (np.sin(wave * top) - np.sin(wave * foot)) / (wave * (top - foot))
+    converging = 2 * mean_cosine**2 @ k0(wave * radius * np.sqrt(anisotropy))
+    return thiem(radius) + RATE / (2 * np.pi * K * 10) * converging
+
+
+PARTIAL = "well.w.screen=[[3, 7, 2], [3, 7, 4.5]]", "well.w.radius=0.05"
+
+
+@pytest.mark.parametrize(
+    ("shape", "layers", "anisotropy"),
+    [("hexahedron", 1, 1), ("hexahedron", 1, 0.01), ("prism", 4, 0.1), ("tetrahedron", 2, 1)],
+)
+def test_a_screen_that_ends_within_the_ground(solve, figure, shape, layers, anisotropy):
+    sets = f"mesh.shape={shape}", f"mesh.cells=[5, 5, {layers}]"
+    ground = f"region.sand.hydraulic_conductivity=[{K}, {K}, {K * anisotropy}]"
+    found, expected = drawdown(solve(LAYER, *PARTIAL, *sets, ground)), hantush(anisotropy)
+    assert figure("drawdown", found, expected) == pytest.approx(expected, rel=0.03)
+
+
+def test_dry_ground_above_a_screen_feeds_it_nothing(solve):
+    sets = "mesh={box=[[-100, -100, 0], [100, 100, 30]], cells=[5, 5, 3]}", "parameters.Q=5e-5"
+    rim = f'boundary.rim.head="10 - Q / (2 * pi * K * 10) * log(100 / {R})"'
+    result = solve(LAYER, *PARTIAL, *sets, rim, "region.sand.unconfined=true")
+    assert drawdown(result) - 9 == pytest.approx(hantush(0.1) / 10, rel=0.03)
 
 
 def test_a_point_in_3d_is_a_sphere(solve):

@@ -64,6 +64,14 @@ def test_a_strip_under_rain(solve, figure, sets, within):
     assert summary["flow"]["boundary_flux"]["top"] == pytest.approx(-1e-5, 1e-9)
 
 
+@pytest.mark.parametrize("layers", [1, 2])
+def test_a_bank_drains_at_its_base(solve, layers):
+    """Charny's flow holds without tailwater too, however few layers the seepage face has."""
+    sets = f"mesh.cells=[20, {layers}]", "boundary={left={head=12}, right={seepage=true}}"
+    flux = solve(STRIP, *sets).summary["flow"]["boundary_flux"]["right"]
+    assert flux == pytest.approx(1e-4 * 12**2 / 2000, 0.02)
+
+
 def test_a_film_on_sloping_bedrock(solve, figure):
     probes = solve(SLOPE).summary["probes"]
     for name, x in ("a", 500), ("b", 550), ("c", 700):
