@@ -21,7 +21,7 @@ from brinkflow.solver.flow.lumped import LumpedLaws
 from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.seepage import ThresholdFaces, thresholds_of
 from brinkflow.solver.flow.stage import STEADY, StageProblem
-from brinkflow.solver.flow.water_table import Smoothing, WaterTable, WaterTableTerms
+from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable, WaterTableTerms
 from brinkflow.solver.flow.wells import Wells
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -33,10 +33,12 @@ class StoredWater:
     Attributes:
         start: The water content less the porosity, from which the stage starts.
         gamma_dt: That of the stage. It is `STEADY` where the flow is. Zero holds a lake's level.
+        held_heads: In a steady flow, holds the heads of some unconfined ground.
     """
 
     start: Floats
     gamma_dt: Floats
+    held_heads: PseudoStep | None = None
 
     @classmethod
     def steady(cls, count: int) -> "StoredWater":
@@ -103,7 +105,8 @@ class FreeBoundaries:
             rate = 1 / np.where(
                 self.table.is_unconfined, self._stored.gamma_dt + self.table.lag, STEADY
             )
-            terms = WaterTableTerms(self.table, smoothing, self._stored.start, rate)
+            steps = tuple(filter(None, (smoothing.pseudo_step, self._stored.held_heads)))
+            terms = WaterTableTerms(self.table, smoothing, self._stored.start, rate, steps)
             loads = replace(loads, water_table=terms)
         conditions = base.conditions
         if self.wells.prescribe_no_rate() and self._has_only_wells:

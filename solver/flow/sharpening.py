@@ -8,6 +8,8 @@ takes over.
 from dataclasses import replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import Comm, largest
 from brinkflow.solver.flow.stage import StageProblem
@@ -69,7 +71,9 @@ def _pseudo_transient(
     length = table.drainage_time
     for _ in range(_MAX_PSEUDO_STEPS):
         before, start = newton.snapshot(), newton.whole_pressure(stage)[:, 0]
-        newton.smoothing = replace(sharp, pseudo_step=PseudoStep(length, start))
+        newton.smoothing = replace(
+            sharp, pseudo_step=PseudoStep(np.full_like(start, length), start)
+        )
         if not newton.iterate(stage, tolerance=2 * sharp.width, most=_PSEUDO_ITERATIONS):
             newton.go_back(before)
             length /= 4

@@ -19,6 +19,7 @@ from brinkflow.solver.flow.forcing import projected_pressure
 from brinkflow.solver.flow.free_boundaries import StoredWater
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.stage import STEADY, StageHistory
+from brinkflow.solver.flow.water_table import PseudoStep
 from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
 #: That stage takes at most this fraction of the run,
@@ -48,7 +49,10 @@ def first_flow(solver: FlowSolver) -> Flow:
         velocity = flow.velocity_dofs
         pressure = flow.pressure[:, 0, inside]
         if held and flow.extra_water is not None:
-            water = np.where(held.gamma_dt == STEADY, flow.extra_water, held.start)
+            is_free = held.gamma_dt == STEADY
+            if held.held_heads:
+                is_free &= held.held_heads.length == STEADY
+            water = np.where(is_free, flow.extra_water, held.start)
     else:
         velocity = np.zeros((mesh.count, mesh.dim * elements.terms))
         pressure = np.zeros((mesh.count, elements.interior))
@@ -96,18 +100,20 @@ def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
     on_faces = np.where(is_given[mesh.region, None], values @ to_moments, np.nan)
     water = np.zeros(mesh.count)
     durations = np.full(mesh.count, STEADY)
+    held_heads = None
     if table := boundaries.table:
         on_faces[:, 0] = table.single_valued(on_faces[:, 0], is_given[mesh.region])
         given = np.flatnonzero(table.is_unconfined & is_given[mesh.region])
         water[given] = table.extra_water(given, on_faces[given, 0]).value
-        durations[given] = gamma_dt
+        held_heads = PseudoStep(durations.copy(), np.nan_to_num(on_faces[:, 0]))
+        held_heads.length[given] = gamma_dt
     if lakes := boundaries.lakes:
         has_level = np.isfinite(lakes.initial_head)
         water += lakes.extra_water(np.where(has_level, lakes.initial_head, lakes.height))
         durations[lakes.on_subcells(has_level) > 0] = 0
     if largest(mesh.comm, is_given[mesh.region]):
         boundaries.guess = on_faces
-    return StoredWater(water, durations)
+    return StoredWater(water, durations, held_heads)
 
 
 def _fastest_relaxation(solver: FlowSolver) -> float:

@@ -9,10 +9,11 @@ entry in each subcell's mass balance.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.forms import spaces
 from brinkflow.solver.algebra.blocks import Blocks, batches
 from brinkflow.solver.flow.cell_assembly import CellAssembler
@@ -38,6 +39,20 @@ class _Derivatives:
     of_dryness: Floats
     of_uptake: Floats
     of_pseudo_uptake: Floats
+
+
+class _Terms(NamedTuple):
+    """What follows from the mean pressures on the cells' faces.
+
+    Attributes:
+        wet_share: s; shape (cells,).
+        uptake: The rate at which each subcell's storage takes up water; shape (cells, sides).
+        pseudo_uptake: The same for the storage that a `PseudoStep` puts on the faces themselves.
+    """
+
+    wet_share: Differentiated
+    uptake: Differentiated
+    pseudo_uptake: Differentiated
 
 
 class _UnconfinedAssembler(CellAssembler):
@@ -134,11 +149,12 @@ class UnconfinedCellGroup(CellGroup):
     def evaluate_residual(self, faces: FaceValues) -> None:
         if self.loads.water_table is None:
             return super().evaluate_residual(faces)
-        self._assembler.dryness = 1 / self._wet_share(faces).value - 1
+        share, uptake, pseudo_uptake = self._terms(faces)
+        self._assembler.dryness = 1 / share.value - 1
         super().evaluate_residual(faces)
-        self.residual[:, self.layout.balance_rows] += self._uptake(faces).value
+        self.residual[:, self.layout.balance_rows] += uptake.value
         face_rows = self.layout.inner_size + np.r_[self.layout.mean_pressures]
-        self.residual[:, face_rows] += self._pseudo_uptake(faces).value
+        self.residual[:, face_rows] += pseudo_uptake.value
 
     def relax(self, faces: FaceValues) -> None:
         """Solve the cells' own equations for these face values."""
@@ -155,16 +171,14 @@ class UnconfinedCellGroup(CellGroup):
     def linearize(self, faces: FaceValues) -> None:
         super().linearize(faces)
         layout = self.layout
-        share = self._wet_share(faces)
+        share, uptake, pseudo_uptake = self._terms(faces)
         force = np.empty_like(self.inner[:, layout.velocity_rows])
         for batch in batches(len(force), 32 * layout.size):
             velocity_alone = self._solution(faces, batch)
             velocity_alone[:, layout.velocity_rows.stop :] = 0
             force[batch] = self._assembler.lateral_force(batch, velocity_alone)
         of_dryness = -share.derivative / share.value[:, None] ** 2
-        derivatives = _Derivatives(
-            force, of_dryness, self._uptake(faces).derivative, self._pseudo_uptake(faces).derivative
-        )
+        derivatives = _Derivatives(force, of_dryness, uptake.derivative, pseudo_uptake.derivative)
         self._linearized = 1 / share.value - 1, derivatives
 
     def _eliminate(self, with_unit_loads: bool) -> None:
@@ -175,38 +189,23 @@ class UnconfinedCellGroup(CellGroup):
     def _inner_robin_terms(self) -> list[RobinTerm]:
         return [term for term in self.robin_terms if not term.is_on_face]
 
-    def _face_pressures(self, faces: FaceValues) -> tuple[Ints, Floats]:
-        """The subcells, and the whole mean pressure on each one's face; shape (cells, sides)."""
-        assert self.loads.datum is not None
+    def _terms(self, faces: FaceValues) -> _Terms:
+        terms, subcells = self.loads.water_table, self.subcells
+        assert terms is not None and self.loads.datum is not None
+        table, volume = terms.table, self.layout.mesh.volume[subcells]
         high, _ = self._face_values(faces)
-        return self.subcells, high[:, self.layout.mean_pressures] + self.loads.datum[
-            self.subcells, 0
-        ]
+        pressure = high[:, self.layout.mean_pressures] + self.loads.datum[subcells, 0]
 
-    def _wet_share(self, faces: FaceValues) -> Differentiated:
-        terms = self.loads.water_table
-        assert terms is not None
-        return terms.table.wet_share(*self._face_pressures(faces), terms.smoothing)
-
-    def _uptake(self, faces: FaceValues) -> Differentiated:
-        """The rate at which each subcell's storage takes up water; shape (cells, sides)."""
-        terms = self.loads.water_table
-        assert terms is not None
-        subcells, pressure = self._face_pressures(faces)
-        volume = self.layout.mesh.volume[subcells]
-        water = terms.table.extra_water(subcells, pressure, terms.start[subcells])
-        factor = terms.rate[subcells] * volume
-        return Differentiated(factor * water.value, factor * water.derivative)
-
-    def _pseudo_uptake(self, faces: FaceValues) -> Differentiated:
-        """The same for the storage that a pseudo-step puts on the faces themselves."""
-        terms = self.loads.water_table
-        assert terms is not None
-        subcells, pressure = self._face_pressures(faces)
-        if (step := terms.smoothing.pseudo_step) is None:
-            return Differentiated(0 * pressure, 0 * pressure)
-        table = terms.table
-        factor = self.layout.mesh.volume[subcells] / (
-            step.length * table.weight * table.chord[subcells]
+        uptake, by_pressure, pseudo_uptake, pseudo_conductance = np.zeros((4, *subcells.shape))
+        if (rate := terms.rate[subcells] * volume).any():
+            water = table.extra_water(subcells, pressure, terms.start[subcells])
+            uptake, by_pressure = rate * water.value, rate * water.derivative
+        for length, start in terms.pseudo_steps:
+            conductance = volume / (length[subcells] * table.weight * table.chord[subcells])
+            pseudo_uptake += conductance * (pressure - start[subcells])
+            pseudo_conductance += conductance
+        return _Terms(
+            table.wet_share(subcells, pressure, terms.smoothing),
+            Differentiated(uptake, by_pressure),
+            Differentiated(pseudo_uptake, pseudo_conductance),
         )
-        return Differentiated(factor * (pressure - step.start[subcells]), factor)

@@ -48,13 +48,14 @@ RESIDUAL_WATER = 1e-4
 
 class PseudoStep(NamedTuple):
     """A step of pseudo-transient continuation, in which each face stores water as its subcell
-    would at a specific yield of 1, wet or dry.
+    would at a specific yield of 1, wet or dry. A very short one holds the heads.
 
     Attributes:
+        length: For each subcell; infinite where its face stores nothing.
         start: For each subcell, the whole mean pressure on its face when the step begins.
     """
 
-    length: float
+    length: Floats
     start: Floats
 
 
@@ -207,6 +208,8 @@ class WaterTable:
         is_shared = counts & (mesh.across(1.0 * counts) > 0)
         own = np.where(is_given, pressure, 0)
         other = np.where(is_shared, mesh.across(own), own)
+        if not largest(mesh.comm, own != other):
+            return pressure
 
         def water(pressure: Floats) -> Floats:
             held = mesh.volume * self.extra_water(mesh.everywhere, pressure).value
@@ -253,12 +256,14 @@ class WaterTableTerms:
     Attributes:
         start, rate: Storage takes up water at rate × (`WaterTable.extra_water` - start). In an
             implicit stage the rate is 1 / (γΔt + lag), and in a steady flow zero.
+        pseudo_steps: That of the smoothing, and one that holds initial heads; where there are any.
     """
 
     table: WaterTable
     smoothing: Smoothing
     start: Floats
     rate: Floats
+    pseudo_steps: tuple[PseudoStep, ...]
 
 
 def lateral_resistance(resistance: Floats, up: Floats) -> Floats:

@@ -90,6 +90,23 @@ def test_a_mound_spreads_over_a_dry_base(solve, figure):
 
 
 @pytest.mark.long
+def test_ground_without_an_initial_head_starts_steady_on_ground_with_one(solve):
+    """Rain falls through the cover, whose head is that of the dry top of the sand."""
+    cover = "model='darcy', hydraulic_conductivity=1e-5, unconfined=true, porosity=0.3"
+    result = solve(
+        BANK,
+        f"region.cover={{where='y > 8', {cover}}}",
+        "region.sand.where='y < 8'",
+        "region.sand.initial_head=3",
+        "boundary={top={recharge=1e-6, seepage=true}}",
+        "probes.cover=[30, 10]",
+        "time={end=1e5, step=1e5}",
+    )
+    assert result.history["head.probe.cover"][0] == pytest.approx(3 + 2 * 1e-6 / 1e-5, 0.01)
+    rise = 1e-6 * 1e5 / 0.2
+    assert result.summary["probes"]["middle"]["water_table"] == pytest.approx(3 + rise, 0.02)
+
+
 def test_a_ditch_is_emptied_at_once(solve, figure):
     budget = solve(EMPTIED).summary["flow"]["budget"]
     lost = 0.66412 * np.sqrt(1e-4 * 0.2 * 2e6)
