@@ -32,6 +32,13 @@ class MeshSystem:
             self._crs = self._cache.get(("crs", self._given), lambda: _read(given))
         self._first: Raster | None = None
 
+    @property
+    def text(self) -> str | None:
+        """The system that is given, or else that of the rasters placed so far: its code if it has
+        one, or else its WKT. None if there is no system."""
+        crs = self._crs or (self._first and self._first.crs)
+        return self._cache.get(("text of", crs.to_wkt()), lambda: _text(crs)) if crs else None
+
     def placed(self, raster: Raster, is_smooth: bool = False) -> Raster:
         """A raster in this system. One that `is_smooth` is interpolated, if it must be moved."""
         if raster.crs is None:
@@ -73,6 +80,12 @@ def _read(given: Any) -> Any:
             "mesh.crs",
         )
     return crs
+
+
+def _text(crs: Any) -> str:
+    with loaded("a system of coordinates"):
+        code = crs.to_authority(confidence_threshold=100)
+        return ":".join(code) if code else str(crs.to_wkt(version="WKT2_2019"))
 
 
 def _name(crs: Any) -> str:

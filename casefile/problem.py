@@ -302,6 +302,7 @@ class Problem:
         epoch: The date at which t = 0, if the case has dates.
         fields: The names of the fields that the frames hold.
         physical: Whether the case has [fluid] or [units], and so the defaults of real water.
+        crs: The mesh's system of coordinates, as in `MeshSystem.text`.
     """
 
     file: str
@@ -334,6 +335,7 @@ class Problem:
     physical: bool = False
     specific_weight: float | None = None
     gives_heads: bool = False
+    crs: str | None = None
 
     @property
     def is_map(self) -> bool:

@@ -219,7 +219,7 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
         problem = with_outputs(problem, reader, case.output.fields, _named(case.profile, "profile"))
         problem = with_pathlines(problem, reader, _named(case.pathlines, "pathlines"))
     check_reach(problem)
-    return problem
+    return replace(problem, crs=reader.system.text)  # known once all rasters have been read
 
 
 def _buoyant_regions(problem: Problem) -> Iterator[RegionData]:

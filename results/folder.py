@@ -41,6 +41,7 @@ RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY, PROFILES, 
 _PICTURES = (
     *("mesh", "conductivity", "speed", "pressure", "head", "isosurface", "concentration"),
     *("breakthrough", "budget", "water", "profile"),
+    *("map", "section"),
 )
 #: The subfolder of a run that has yet to replace finished results.
 UNFINISHED = "unfinished"
@@ -169,8 +170,12 @@ class Folder:
             name
             for kind in _PICTURES
             for name in owned
-            if re.fullmatch(rf"{kind}(-[^/]+)?\.(png|gif)", name)
+            if re.fullmatch(rf"{kind}(-[^/]+)?\.(png|pdf|svg|gif)", name)
         ]
+
+    def owned_in(self, subfolder: str) -> list[str]:
+        """The paths, within this folder, of the files in a subfolder that Brinkflow owns."""
+        return sorted(name for name in self._owned() if name.startswith(f"{subfolder}/"))
 
     def remove_drafts(self) -> None:
         """Delete what a killed run was writing."""

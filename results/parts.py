@@ -15,6 +15,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.results import migrate
 from brinkflow.results.folder import HDF5, Folder, part_name
 from brinkflow.results.labels import labels_of
+from brinkflow.solver.flow.data import upward
 
 
 def missing(folder: Folder, groups: Iterable[str]) -> list[str]:
@@ -50,6 +51,8 @@ class Index:
         self._attributes = {
             "marks": json.dumps(marks_of(problem)),
             "gravity": problem.weight is not None,
+            "up": json.dumps(upward(problem).tolist()),
+            "unconfined": json.dumps([bool(region.unconfined) for region in problem.regions]),
             "labels": json.dumps(labels_of(problem)),
             "format": migrate.SOLUTION_FORMAT,
             "regions": json.dumps(regions),

@@ -28,6 +28,7 @@ from brinkflow.casefile.text import find_file
 from brinkflow.casefile.user_mesh import DolfinxMesh
 from brinkflow.core.errors import InputError
 from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
+from brinkflow.results.gis.files import remove_export
 
 #: The tables of a case that say how it is solved and shown, and not what happens in it.
 _RUN_SETTINGS = ("time", "output", "profile", "solver")
@@ -204,6 +205,7 @@ class Rerun:
             self.home.note(rerun="none")  # until the copy is whole
         folder.remove([SUMMARY] if source is folder else RESULTS)
         folder.remove(folder.pictures())
+        remove_export(folder)
         if source and is_copy:
             folder.take(source, [name for name in RESULTS if name != SUMMARY], for_growth=True)
         folder.note(case=self._origin.seen_from(self.home.path), data=self._origin.data)
@@ -237,6 +239,7 @@ class Rerun:
         home, aside = self.home, self.aside
         home.check_free(filter(aside.has, RESULTS))
         home.remove([*RESULTS, *home.pictures()])
+        remove_export(home)
         home.remove_drafts()
         home.note(case=aside.noted("case"), data=aside.noted("data"))
         home.take(aside, RESULTS)
