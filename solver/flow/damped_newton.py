@@ -27,7 +27,7 @@ from brinkflow.solver.flow.free_boundaries import FreeBoundaries
 from brinkflow.solver.flow.loads import Loads
 from brinkflow.solver.flow.lumped import Responses, solve_lumped
 from brinkflow.solver.flow.newton import Diverged
-from brinkflow.solver.flow.sharpening import sharpen
+from brinkflow.solver.flow.sharpening import pass_fold, sharpen
 from brinkflow.solver.flow.stage import StageProblem
 from brinkflow.solver.flow.water_table import Smoothing
 
@@ -128,10 +128,15 @@ class DampedNewton:
     def solve_nearby(self, stage: StageProblem) -> None:
         start = self.snapshot()
         self._take_guess(stage)
+        guessed = self.snapshot()
         if not self.iterate(stage):
             failure = self._failure(stage)
-            self.go_back(start)
-            raise failure
+            self.go_back(guessed)
+            # Dry ground stores nothing, so no shorter step would take its heads past a fold.
+            in_time = self._table and not stage.is_steady
+            if not (in_time and pass_fold(self, stage, self._table, self._mesh.comm)):
+                self.go_back(start)
+                raise failure
         self._keep_solution(stage)
 
     def check(self, stage: StageProblem) -> None:

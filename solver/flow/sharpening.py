@@ -2,7 +2,7 @@
 
 The continuation begins with full ground, whose equations are linear, and sharpens the water table
 by degrees. Where that path folds, as when a hollow begins to fill, pseudo-transient continuation
-takes over.
+takes over. That also serves a stage in time whose heads must jump.
 """
 
 from dataclasses import replace
@@ -19,6 +19,7 @@ from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
 _FIRST_STEP = 0.2
 _LEAST_STEP = 0.04
 _MAX_PSEUDO_STEPS = 80
+_PSEUDO_STEPS_IN_STAGE = 15
 _PSEUDO_ITERATIONS = 10
 #: A pseudo-step of so many drainage times no longer eases anything.
 _LONGEST_PSEUDO_STEP = 1e14
@@ -61,15 +62,24 @@ def sharpen(
             step = (sharpness - reached[0]) / 3
             newton.go_back(reached[1])
         sharpness = min(reached[0] + step, 1.0)
-    return _pseudo_transient(newton, stage, table, Smoothing(upwinding=upwinding), comm)
+    sharp = Smoothing(upwinding=upwinding)
+    return _pseudo_transient(newton, stage, table, sharp, _MAX_PSEUDO_STEPS, comm)
+
+
+def pass_fold(newton: Newton, stage: StageProblem, table: WaterTable, comm: Comm) -> bool:
+    """`sharpen` for a stage in time, from the present iterate. It gives up sooner."""
+    sharp = newton.smoothing
+    is_solved = _pseudo_transient(newton, stage, table, sharp, _PSEUDO_STEPS_IN_STAGE, comm)
+    newton.smoothing = sharp
+    return is_solved
 
 
 def _pseudo_transient(
-    newton: Newton, stage: StageProblem, table: WaterTable, sharp: Smoothing, comm: Comm
+    newton: Newton, stage: StageProblem, table: WaterTable, sharp: Smoothing, most: int, comm: Comm
 ) -> bool:
     """Pseudo-steps from the present iterate, which grow while they are easy."""
-    length = table.drainage_time
-    for _ in range(_MAX_PSEUDO_STEPS):
+    length = min(table.drainage_time, stage.gamma_dt)
+    for _ in range(most):
         before, start = newton.snapshot(), newton.whole_pressure(stage)[:, 0]
         newton.smoothing = replace(
             sharp, pseudo_step=PseudoStep(np.full_like(start, length), start)
