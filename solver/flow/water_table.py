@@ -109,8 +109,9 @@ class WaterTable:
         #: How far each chord reaches below its face's centroid.
         self._below, above = upright_chords(mesh, up)
         self.chord = self._below + above
-        #: The height of each face's centroid above its cell's centre.
-        self._height = (mesh.x[:, 1:] - mesh.x[:, :1]).mean(axis=1) @ up
+        #: The way from each cell's centre to its faces' centroids, and its upward part.
+        self._to_face = (mesh.x[:, 1:] - mesh.x[:, :1]).mean(axis=1)
+        self._height = self._to_face @ up
 
         with collective(mesh.comm):
             drainable, porosity, storage = (
@@ -141,8 +142,11 @@ class WaterTable:
         The faces' w are weighted by their subcells' volumes. A face loses weight for each face
         upstream of it, by the fall of the head from there over the water's depth there. That
         upwinds only where the head falls by about as much as the water is deep, as in a film on
-        steep bedrock. The loss is at most linear in the fall, so that the flux rises with the head
-        upstream; with an exponential one, a flow can have several solutions.
+        steep bedrock. It also keeps a cell full through which water sinks. But a fall by which the
+        water gets shallower sideways does not count, since the plain mean is exact for Dupuit's
+        parabola. The loss is at most linear in the fall, so that the
+        flux rises with the head upstream; with an exponential one, a flow can have several
+        solutions.
         """
         chord = self.chord[subcells]
         w, dw_dx = self._conducting_share(subcells, pressure, smoothing)
@@ -153,7 +157,9 @@ class WaterTable:
 
         # These arrays are by (cell, face, face upstream).
         head = pressure / self.weight + self._height[subcells]
-        fall = (head[:, None] - head[..., None]).clip(0) / depth[:, None]
+        sideways = self._sideways(subcells)
+        shoaling = sideways * (depth[:, None] - depth[..., None]).clip(0)
+        fall = (head[:, None] - head[..., None] - shoaling).clip(0) / depth[:, None]
         rounded_fall = np.hypot(fall, _ONSET)
         strength = _UPWINDING * smoothing.upwinding * volume[:, None]
         divisor = 1 + (strength * (rounded_fall - _ONSET)).sum(axis=2)
@@ -163,7 +169,8 @@ class WaterTable:
 
         by_divisor = weights * (share - w) / divisor
         by_difference = by_divisor[..., None] * strength * fall / rounded_fall / depth[:, None]
-        by_depth = -(by_difference * fall).sum(axis=1)
+        by_shoaling = -by_difference * sideways * (shoaling > 0)
+        by_depth = (by_shoaling - by_difference * fall).sum(axis=1) - by_shoaling.sum(axis=2)
         by_head = (weights / chord + by_depth) * dw_dx
         by_head += by_difference.sum(axis=1) - by_difference.sum(axis=2)
         return Differentiated(
@@ -243,6 +250,12 @@ class WaterTable:
         tailed, d_tailed = _hyperbolic_ramp(x, 2 * smoothing.width)
         tail = (self._dry_share[subcells] / _DRY_SHARE) ** smoothing.sharpness
         return Differentiated(w + tail * (tailed - w), dw_dx + tail * (d_tailed - dw_dx))
+
+    def _sideways(self, subcells: Ints) -> Floats:
+        """The squared cosine of the slope between each two faces; shape (cells, sides, sides)."""
+        to_face, height = self._to_face[subcells], self._height[subcells]
+        squares = ((to_face[:, None] - to_face[:, :, None]) ** 2).sum(axis=3)
+        return 1 - (height[:, None] - height[..., None]) ** 2 / np.where(squares > 0, squares, 1)
 
     def _relative_head(self, subcells: Ints, pressure: Floats) -> Floats:
         """The head's place along each chord: 0 at its foot, and 1 at its top."""
