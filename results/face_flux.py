@@ -79,6 +79,7 @@ class FaceFlux:
 
         own = assembly.conductance_bound()
         conductance = np.minimum(own, mesh.across(own))
+        conductance[self._flow.interfaces.membranes.covers] = 0
         conductance[outer] = own[outer] * assembly.is_dirichlet[outer]
         rise = beyond[:, 1] - here[:, 0]
         fall = here[:, 1] - beyond[:, 0]

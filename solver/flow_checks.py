@@ -35,6 +35,7 @@ def check_pools_are_held(sampler: Sampler, condition: Ints, interfaces: Interfac
     subcells = np.flatnonzero(mesh.brinkman)
     has_friction = interfaces.friction[subcells, 0, 0] > 0
     holds_all = (condition[subcells] == Condition.VELOCITY) | has_friction
+    holds_all |= interfaces.membranes.covers[subcells]
     holds_normal = (
         holds_all
         | (condition[subcells] == Condition.NORMAL_VELOCITY)

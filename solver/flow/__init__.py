@@ -5,6 +5,8 @@ From a case to a flow:
 - `equations.py` says which equations the case has, and which coefficients they use.
 - `data.py`, `hydrostatic.py` and `forcing.py` turn its data into loads and boundary conditions.
 - `cells.py` eliminates the unknowns inside each primal cell, by static condensation.
+- `membranes.py` finds the faces across which the pressure jumps, and `membrane_cells.py` eliminates
+  those jumps too.
 - `system.py` assembles what that leaves on the faces, and `linear.py` hands it to PETSc.
 - `condensed.py` joins those steps into a linear solve, which `accuracy.py` verifies.
 - `newton.py` and `continuation.py` repeat the linear solve, where inertia makes the flow

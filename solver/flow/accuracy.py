@@ -140,6 +140,7 @@ class ResidualNorm:
             rounding = _ROUNDING * (self._pressure * robin_conductance + of_storage)
             lost = _row_maxima(residual[:, layout.pressure_rows]) - rounding
             mass.append(self._relative(lost.clip(0), conductance))
+            mass.append(self._relative(_row_maxima(group.membrane_residual()), conductance))
 
             by_force = _row_maxima(residual[:, layout.velocity_rows]) * conductance
             volume = mesh.volume[group.subcells[:, 0]]
@@ -273,6 +274,11 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
         return (
             f"The likely cause is that the ground's conductivities span {np.log10(contrast):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
+        )
+    if any(membrane.conductance for membrane in problem.membranes):
+        return (
+            "The likely cause is a membrane too tight to hold the pressure of the water behind it. "
+            "Raise its conductance, or give that water a pressure boundary."
         )
     is_closed = not any("pressure" in boundary.values for boundary in problem.boundaries)
     if is_closed and (problem.has("leakance") or problem.has("storage")):

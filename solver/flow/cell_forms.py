@@ -11,6 +11,7 @@ from brinkflow.forms.elements import Elements
 from brinkflow.forms.symbols import NamedForm
 from brinkflow.solver.algebra.kernels import Kernels
 from brinkflow.solver.flow.jump_penalty import JumpPenalty
+from brinkflow.solver.flow.membranes import Membranes
 from brinkflow.solver.sampling.layers import Layers
 
 
@@ -68,6 +69,7 @@ class CellForms:
         open_boundary: The unsymmetric term that this stress needs on a pressure boundary.
         axes: For thin cells, the axes along which the forms are integrated; (cells, dim, dim).
         jump_penalty: For thin cells, their stabilisation. The coefficient "penalty" scales it.
+        membranes: For cells that hold the pressure's jump across one; see `membrane_cells.py`.
     """
 
     kernels: Kernels
@@ -81,3 +83,4 @@ class CellForms:
     open_boundary: BilinearTerm | None = None
     axes: Floats | None = None
     jump_penalty: JumpPenalty | None = None
+    membranes: Membranes | None = None

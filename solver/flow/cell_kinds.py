@@ -10,11 +10,13 @@ from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import largest
 from brinkflow.forms import flow, inertia
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow import symmetric_stress, thin_cells
 from brinkflow.solver.flow.cell_forms import BilinearTerm, CellForms, FormCache, InertiaForms
 from brinkflow.solver.flow.data import unconfined_subcells, upward
 from brinkflow.solver.flow.equations import Formulation
 from brinkflow.solver.flow.interfaces import Interfaces
+from brinkflow.solver.flow.membranes import Membranes
 from brinkflow.solver.flow.water_table import lateral_resistance
 from brinkflow.solver.sampling.layers import Layers
 from brinkflow.solver.sampling.sampler import Sampler
@@ -74,7 +76,9 @@ def brinkman_kinds(
         return []
     is_brinkman = mesh.primal.pool >= 0
     plain = _brinkman_forms(formulation, sampler, interfaces, cache)
-    penalties = thin_cells.penalty_factors(mesh, sampler.elements, formulation.pressure_boundaries)
+    penalties = thin_cells.penalty_factors(
+        mesh, sampler.elements, formulation.pressure_boundaries, interfaces.membranes.covers
+    )
     is_thin = penalties > 0
     by_shape = [CellKind(is_brinkman & ~is_thin, plain)]
     if largest(mesh.comm, is_thin):
@@ -90,6 +94,20 @@ def brinkman_kinds(
             extended = symmetric_stress.with_open_boundary(forms, sampler, open_faces, cache)
             kinds.append(CellKind(cells & is_open, extended))
     return kinds
+
+
+def split_at_membranes(
+    kinds: list[CellKind], mesh: SplitMesh, membranes: Membranes
+) -> list[CellKind]:
+    """The kinds, with the cells that hold a jump across a membrane as kinds of their own. The list
+    has the same length on all ranks. Collective."""
+    holds_jump = np.bincount(mesh.cell, membranes.holds_jump, len(mesh.primal.pool)) > 0
+    split = []
+    for cells, forms in kinds:
+        split.append(CellKind(cells & ~holds_jump, forms))
+        if largest(mesh.comm, cells & holds_jump):
+            split.append(CellKind(cells & holds_jump, replace(forms, membranes=membranes)))
+    return split
 
 
 def _brinkman_forms(

@@ -143,6 +143,11 @@ class CellGroup:
             dofs = layout.pressure_dofs[term.moments]
             self.residual += layout.summed(dofs, self.robin_outflow(faces, term))
 
+    def membrane_residual(self) -> Floats:
+        """By how much each cell's fluxes through membranes would change, if they met their law. It
+        belongs to `residual`, and has a row for each cell."""
+        return np.zeros((len(self.subcells), 0))
+
     def relax(self, faces: FaceValues) -> None:
         """Solve the cells' own equations for these face values, if they are not linear in them."""
 
@@ -186,13 +191,7 @@ class CellGroup:
 
     def back_substitute(self, increment: Floats) -> None:
         """Update δx and the face residual for a δλ of shape (faces, fields, modes)."""
-        local = increment.take(self.layout.face_unknowns)
-        if self._of_unit_level is not None:
-            self._condensed_vector -= self._of_unit_level * local[:, :1]
-        self._subtract_level(local)
-        for batch in batches(len(local), 4 * self.layout.size):
-            change = self._condensed_matrix[batch] @ local[batch, :, None]
-            self._condensed_vector[batch] -= change[..., 0]
+        self._follow(increment.take(self.layout.face_unknowns))
 
     def apply_correction(self) -> Floats:
         """Add δx to the inner unknowns, and return it."""
@@ -247,6 +246,15 @@ class CellGroup:
             np.add.at(force, (cell, rows), self.loads.force[self.subcells])
         on_subcells = layout.on_subcells(force, slice(None), layout.velocity_dofs)
         return on_subcells / layout.velocity_multiplicity
+
+    def _follow(self, local: Floats) -> None:
+        """`back_substitute` for the change of each cell's face values, which is overwritten."""
+        if self._of_unit_level is not None:
+            self._condensed_vector -= self._of_unit_level * local[:, :1]
+        self._subtract_level(local)
+        for batch in batches(len(local), 4 * self.layout.size):
+            change = self._condensed_matrix[batch] @ local[batch, :, None]
+            self._condensed_vector[batch] -= change[..., 0]
 
     def _eliminate(self, with_unit_loads: bool) -> None:
         """Condense the matrices together with their right-hand sides. These are the residual, then

@@ -23,18 +23,20 @@ from brinkflow.solver.flow.fields import pressure_unknowns
 from brinkflow.solver.flow.flow_operator import FlowOperator
 from brinkflow.solver.flow.linear import LinearSolver
 from brinkflow.solver.flow.lumped import Responses
+from brinkflow.solver.flow.membrane_cells import MembraneCellGroup, group_class
 from brinkflow.solver.flow.stage import StageProblem
 from brinkflow.solver.flow.system import FlowSystem
-from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup
 
 
 @dataclass(frozen=True)
 class SavedSolution:
-    """A copy of all unknowns: both parts of the face values, and each group's inner unknowns."""
+    """A copy of all unknowns: both parts of the face values, each group's inner unknowns, and the
+    jumps of the groups on membranes."""
 
     high: Floats
     low: Floats
     inner: list[Floats]
+    jumps: list[FaceValues]
 
     def towards(self, other: "SavedSolution", fraction: float) -> "SavedSolution":
         """The solution at a fraction of the way to another."""
@@ -45,7 +47,8 @@ class SavedSolution:
         inner: list[Floats] = [
             a + fraction * (b - a) for a, b in zip(self.inner, other.inner, strict=True)
         ]
-        return SavedSolution(faces.high, faces.low, inner)
+        jumps = [a.towards(b, fraction) for a, b in zip(self.jumps, other.jumps, strict=True)]
+        return SavedSolution(faces.high, faces.low, inner, jumps)
 
 
 class CondensedSolver:
@@ -80,9 +83,11 @@ class CondensedSolver:
                 chosen = cells[kind.cells[cells]]
                 if len(chosen):
                     subcells = mesh.subcells(chosen, sides)
-                    group = UnconfinedCellGroup if kind.forms.is_unconfined else CellGroup
+                    group = group_class(kind.forms)
                     self.groups.append(group(mesh, elements, subcells, kind.forms, has_many_loads))
                     self._kind_of_group.append(index)
+
+        self._on_membranes = [each for each in self.groups if isinstance(each, MembraneCellGroup)]
 
         #: The face system, or None if it has to be assembled anew.
         self._system: FlowSystem | None = None
@@ -147,6 +152,7 @@ class CondensedSolver:
         self._linear.close()
         self._system = None
         self.groups.clear()
+        self._on_membranes.clear()
 
     def begin_solve(self, check: bool) -> bool:
         """Start counting iterations. Returns whether the solve must end with the accuracy check.
@@ -227,6 +233,30 @@ class CondensedSolver:
         self.faces.add(change.low)
         for group, inner in zip(self.groups, change.inner, strict=True):
             group.inner += inner
+        for holder, jump in zip(self._on_membranes, change.jumps, strict=True):
+            holder.jump.add(jump.high)
+            holder.jump.add(jump.low)
+
+    def jumps(self) -> Floats:
+        """The moments of the pressure's jump across a membrane, on each subcell that holds one, and
+        zeros elsewhere; shape (subcells, modes). Per rank."""
+        jumps = np.zeros((self._mesh.count, self._elements.modes))
+        for holder in self._on_membranes:
+            jumps[holder.subcells] = holder.jump.high + holder.jump.low
+        return jumps
+
+    def shift_jumps(self, change: Floats) -> Floats:
+        """Take a change of the pressure on each subcell's face, with NaN where none is known, and
+        let the jumps have what differs across a membrane. Returns what is left for the faces, in
+        the same shape: (subcells, modes)."""
+        if not self._operator.equations.formulation.membranes:
+            return change
+        beyond = self._mesh.across(change)
+        holds_jump = self._operator.interfaces.membranes.holds_jump[:, None]
+        of_jumps = np.where(holds_jump, np.nan_to_num(change - beyond), 0)
+        for holder in self._on_membranes:
+            holder.jump.add(of_jumps[holder.subcells])
+        return change - of_jumps
 
     def pressure(self, stage: StageProblem) -> Floats:
         """The present solution's, as from `pressure_unknowns`. Per rank."""
@@ -248,7 +278,8 @@ class CondensedSolver:
     def save(self) -> SavedSolution:
         """A copy of the solution. Per rank."""
         inner = [group.inner.copy() for group in self.groups]
-        return SavedSolution(self.faces.high.copy(), self.faces.low.copy(), inner)
+        jumps = [holder.jump.copy() for holder in self._on_membranes]
+        return SavedSolution(self.faces.high.copy(), self.faces.low.copy(), inner, jumps)
 
     def restore(self, saved: SavedSolution | None) -> None:
         """Go back to a saved solution, or with None to zero. Per rank."""
@@ -257,6 +288,9 @@ class CondensedSolver:
         self.faces.low[:] = saved.low if saved else 0
         for index, group in enumerate(self.groups):
             group.inner[:] = saved.inner[index] if saved else 0
+        for index, holder in enumerate(self._on_membranes):
+            holder.jump.high[:] = saved.jumps[index].high if saved else 0
+            holder.jump.low[:] = saved.jumps[index].low if saved else 0
 
     def zero_pressure(self) -> None:
         """Set the pressure to zero, and keep the other unknowns. Per rank."""
@@ -265,6 +299,8 @@ class CondensedSolver:
         self.faces.low[:, PRESSURE] = 0
         for group in self.groups:
             group.inner[:, group.layout.pressure_rows] = 0
+        for holder in self._on_membranes:
+            holder.jump.high[:] = holder.jump.low[:] = 0
 
     def _condense(self, stage: StageProblem) -> FlowSystem:
         """Impose the Dirichlet values and condense the residual, with any matrix that is out of

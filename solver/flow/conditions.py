@@ -79,6 +79,7 @@ def face_conditions(
             fixed[face[free_slip], NORMAL] = True
         values[face, TANGENTIAL] = data.tangential
         values[face, NORMAL] = data.normal[:, :modes] * mesh.orientation[outer, None]
+        fixed[mesh.faces.of_subcell[interfaces.membranes.covers & mesh.brinkman], TANGENTIAL] = True
         # Where u·n takes the place of û_n, no equation is left for û_n.
         fixed[mesh.faces.of_subcell[interfaces.has_own_normal_trace], NORMAL] = True
 

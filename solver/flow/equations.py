@@ -50,6 +50,7 @@ class Formulation:
             matrix, such as "pressure".
         unconfined_regions, free_surfaces: The numbers of those regions, and of those boundaries.
         has_free_boundaries: As in `Problem`.
+        membranes: For each, its regions, and whether it resists the flow.
     """
 
     is_consistent: bool
@@ -59,6 +60,7 @@ class Formulation:
     unconfined_regions: tuple[int, ...]
     free_surfaces: tuple[int, ...]
     has_free_boundaries: bool
+    membranes: tuple[tuple[tuple[int, int], bool], ...]
 
     @property
     def pressure_boundaries(self) -> list[bool]:
@@ -128,12 +130,20 @@ def flow_equations(problem: Problem) -> FlowEquations:
         unconfined_regions=tuple(i for i, each in enumerate(problem.regions) if each.unconfined),
         free_surfaces=tuple(problem.free_surfaces),
         has_free_boundaries=problem.has_free_boundaries,
+        membranes=tuple((each.regions, each.conductance is not None) for each in problem.membranes),
     )
     darcy_regions = [region for region in problem.regions if not region.brinkman]
     brinkman_regions = [region for region in problem.regions if region.brinkman]
     # Only Darcy cells have a Robin condition, so the boundaries' coefficients count as theirs.
     darcy = _with_role(Role.OPERATOR, darcy_regions, problem.boundaries)
     brinkman = _with_role(Role.OPERATOR, brinkman_regions, [])
+    for membrane in problem.membranes:
+        if membrane.conductance is None:
+            continue
+        if all(problem.regions[index].brinkman for index in membrane.regions):
+            brinkman += ((membrane.name, membrane.conductance),)
+        else:
+            darcy += ((membrane.name, membrane.conductance),)
     if not problem.beavers_joseph.is_zero:  # the slip law also uses the ground's conductivity
         brinkman += (("interface", problem.beavers_joseph), *darcy)
     loads = _with_role(Role.LOAD, problem.regions, problem.boundaries)

@@ -44,10 +44,22 @@ class FaceValues:
     its pressure. Both parts have shape (faces, fields, modes), and start at zero.
     """
 
-    def __init__(self, shape: tuple[int, int, int]) -> None:
+    def __init__(self, shape: tuple[int, ...]) -> None:
         self.high: Floats = np.zeros(shape)
         self.low: Floats = np.zeros(shape)
 
     def add(self, increment: Floats) -> None:
         total, error = two_sum(self.high, increment)
         self.high, self.low = two_sum(total, self.low + error)
+
+    def copy(self) -> "FaceValues":
+        other = FaceValues(self.high.shape)
+        other.high[:], other.low[:] = self.high, self.low
+        return other
+
+    def towards(self, other: "FaceValues", fraction: float) -> "FaceValues":
+        """The values at a fraction of the way to others."""
+        between = self.copy()
+        for part in (other.high - self.high, other.low - self.low):
+            between.add(fraction * part)
+        return between

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 from brinkflow.casefile.problem import Problem
 from brinkflow.solver.flow.cell_forms import FormCache
-from brinkflow.solver.flow.cell_kinds import CellKind, brinkman_kinds, darcy_kinds
+from brinkflow.solver.flow.cell_kinds import (
+    CellKind,
+    brinkman_kinds,
+    darcy_kinds,
+    split_at_membranes,
+)
 from brinkflow.solver.flow.equations import CoefficientSet, FlowEquations
 from brinkflow.solver.flow.interfaces import Interfaces
 from brinkflow.solver.flow.robin import RobinMatrices, assemble_robin_matrices
@@ -72,16 +77,17 @@ class FlowOperator:
         self._darcy_kinds: list[CellKind]
         self._brinkman_kinds: list[CellKind]
 
+        mesh, membranes = self.sampler.mesh, self.interfaces.membranes
         if previous and previous.inputs.darcy == inputs.darcy:
             self._darcy_kinds = previous._darcy_kinds
             self.robin_matrices = previous.robin_matrices
         else:
-            self._darcy_kinds = darcy_kinds(problem, self.sampler, cache)
+            kinds = darcy_kinds(problem, self.sampler, cache)
+            self._darcy_kinds = split_at_membranes(kinds, mesh, membranes)
             self.robin_matrices = assemble_robin_matrices(problem, self.sampler, cache)
         if previous and previous.inputs.brinkman == inputs.brinkman:
             self._brinkman_kinds = previous._brinkman_kinds
         else:
-            self._brinkman_kinds = brinkman_kinds(
-                equations.formulation, self.sampler, self.interfaces, cache
-            )
+            kinds = brinkman_kinds(equations.formulation, self.sampler, self.interfaces, cache)
+            self._brinkman_kinds = split_at_membranes(kinds, mesh, membranes)
         self.kinds = self._darcy_kinds + self._brinkman_kinds

@@ -1,4 +1,5 @@
-"""The faces where a Brinkman cell meets ground, another viscosity, or a pressure boundary."""
+"""The faces of membranes, and those where a Brinkman cell meets ground, another viscosity, or a
+pressure boundary."""
 
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import collective
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.data import Condition, FlowData
+from brinkflow.solver.flow.membranes import Membranes, find_membranes
 from brinkflow.solver.sampling.sampler import Sampler, inside_face
 
 #: The viscosity jumps across a face if its two values differ by this fraction of their sum.
@@ -31,12 +33,14 @@ class Interfaces:
             is symmetric. That is so on a pressure boundary of open water.
         friction: The entries of the slip law's tensor β on the Brinkman side, in the scalar basis;
             shape (subcells, entries, terms).
+        membranes: Open water does not slip on them, whatever the `friction`.
     """
 
     on_interface: Flags
     has_own_normal_trace: Flags
     has_gradient_condition: Flags
     friction: Floats
+    membranes: Membranes
 
 
 def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Interfaces:
@@ -44,9 +48,10 @@ def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Inter
     mesh, elements = sampler.mesh, sampler.elements
     entries = len(tensor_arrays.identity(mesh.dim - 1))
     friction = np.zeros((mesh.count, entries, elements.terms))
+    membranes = find_membranes(problem, sampler)
     if not mesh.counts.pools:
         nowhere = np.zeros(mesh.count, bool)
-        return Interfaces(nowhere, nowhere, nowhere, friction)
+        return Interfaces(nowhere, nowhere, nowhere, friction, membranes)
 
     with collective(mesh.comm):
         middle = inside_face(simplex.centroid(mesh.dim - 1))
@@ -56,7 +61,7 @@ def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Inter
     on_interface = is_inner & (mesh.brinkman != (across > 0))
     viscosity_jumps = is_inner & (abs(viscosity - across) > _JUMP * (viscosity + across))
     is_open = mesh.brinkman & (data.condition == Condition.PRESSURE)
-    pressure_may_jump = (mesh.brinkman & viscosity_jumps) | is_open
+    pressure_may_jump = (mesh.brinkman & (viscosity_jumps | membranes.covers)) | is_open
 
     if not problem.beavers_joseph.is_zero:
         points, to_moments = elements.face_moments(2 * elements.degree + 2)
@@ -68,6 +73,7 @@ def find_interfaces(problem: Problem, sampler: Sampler, data: FlowData) -> Inter
         has_own_normal_trace=pressure_may_jump & problem.consistent,
         has_gradient_condition=is_open & problem.fluid.symmetric,
         friction=friction,
+        membranes=membranes,
     )
 
 

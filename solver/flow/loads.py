@@ -22,6 +22,8 @@ class Loads:
         weight_pressure: The largest pressure difference that the solutes' weight, or a `force` on
             open water, makes across a subcell of any rank. It is a scale for errors.
         datum: What the pressure that is solved for lacks of the whole one, in the scalar basis.
+        subtracted_jump: The moments of the jump that the datum has across a membrane, for each
+            subcell that holds one.
         water_table: The terms of unconfined ground.
     """
 
@@ -32,6 +34,7 @@ class Loads:
     inertia: Mapping[str, Floats] | None = None
     weight_pressure: float = 0.0
     datum: Floats | None = None
+    subtracted_jump: Floats | None = None
     water_table: WaterTableTerms | None = None
 
     @property

@@ -80,7 +80,7 @@ class StillWater:
 
         force = self._net_force(solver, with_ground=True)
         pressure = fields.pressure_unknowns(self._mesh, self._elements, solver.groups, solver.faces)
-        relative_stage = _relative_to(pressure, stage)
+        relative_stage = _relative_to(pressure, solver.jumps(), stage)
 
         def solve_with(force_in_still_pools: Floats) -> None:
             force[water] = np.where(is_still[self._pool, None], force_in_still_pools, first_force)
@@ -147,9 +147,9 @@ class StillWater:
         return fields.velocity_dofs(self._mesh, self._elements, groups)[self._water]
 
 
-def _relative_to(pressure: Floats, stage: StageProblem) -> StageProblem:
-    """The problem for p - `pressure`, where `pressure` meets the Dirichlet conditions. Its force is
-    left for the caller to fill in."""
+def _relative_to(pressure: Floats, jumps: Floats, stage: StageProblem) -> StageProblem:
+    """The problem for p - `pressure`, where `pressure` meets the Dirichlet conditions, and has
+    these jumps across membranes. Its force is left for the caller to fill in."""
     values = stage.conditions.values.copy()
     values[:, PRESSURE] = 0
     robin_terms = tuple(
@@ -165,5 +165,6 @@ def _relative_to(pressure: Floats, stage: StageProblem) -> StageProblem:
         robin_terms=robin_terms,
         weight_pressure=0.0,
         datum=datum,
+        subtracted_jump=jumps,
     )
     return replace(stage, loads=loads, conditions=replace(stage.conditions, values=values))

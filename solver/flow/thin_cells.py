@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from brinkflow.core import tensor_arrays
-from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms import flow
 from brinkflow.forms.elements import Elements
@@ -38,32 +38,36 @@ _LENGTH_RAMP = (0.3, 2)
 
 
 def penalty_factors(
-    mesh: SplitMesh, elements: Elements, pressure_boundaries: Sequence[bool]
+    mesh: SplitMesh, elements: Elements, pressure_boundaries: Sequence[bool], on_membrane: Flags
 ) -> Floats:
     """Each cell's penalty divided by its viscosity, or zero if it needs none; shape (cells,).
 
-    `pressure_boundaries` tells for each boundary whether it prescribes a pressure. Collective.
+    `pressure_boundaries` tells for each boundary whether it prescribes a pressure, and
+    `on_membrane` for each subcell whether its primal face lies on one. Collective.
     """
     is_brinkman = mesh.primal.pool >= 0
     if largest(mesh.comm, mesh.aspects[is_brinkman]) <= _ASPECT_RAMP[0]:
         return np.zeros(len(is_brinkman))
     small = 1e-7 if elements.degree == 1 else 1e-5
     against_rounding = np.where(mesh.aspects > _ROUNDING_ASPECT, small, 0.0)
-    full = np.interp(_lengths_over_depths(mesh, pressure_boundaries), _LENGTH_RAMP, [0, 1]) ** 3
+    slenderness = _lengths_over_depths(mesh, pressure_boundaries, on_membrane)
+    full = np.interp(slenderness, _LENGTH_RAMP, [0, 1]) ** 3
     full *= np.interp(mesh.aspects, _ASPECT_RAMP, [0, 1])
     return np.where(is_brinkman, np.maximum(full, against_rounding), 0.0)
 
 
-def _lengths_over_depths(mesh: SplitMesh, pressure_boundaries: Sequence[bool]) -> Floats:
+def _lengths_over_depths(
+    mesh: SplitMesh, pressure_boundaries: Sequence[bool], on_membrane: Flags
+) -> Floats:
     """Each Brinkman cell's length over its pool's depth; shape (cells,). Collective.
 
     The depth is measured across the cell. In a direction n it is 2 V / ∫ (n·m)², where V is the
-    pool's volume, and the integral is over its walls and its bed, whose normal is m. Its inverse is
-    averaged over the normals n of the cell's faces.
+    pool's volume, and the integral is over its walls, membranes and bed, whose normal is m. Its
+    inverse is averaged over the normals n of the cell's faces.
     """
     # The two last entries serve the walls that have no table, and the inner faces.
     is_open = np.array([*pressure_boundaries, False, False])[mesh.boundary]
-    is_wall_or_bed = mesh.brinkman & (mesh.across(mesh.brinkman) == 0) & ~is_open
+    is_wall_or_bed = mesh.brinkman & ((mesh.across(mesh.brinkman) == 0) | on_membrane) & ~is_open
     dyads = np.einsum("n,ni,nj->ijn", mesh.area, mesh.normal, mesh.normal).reshape(mesh.dim**2, -1)
     integrands = [mesh.volume, *(dyads * is_wall_or_bed)]
     by_pool = [np.bincount(mesh.pool + 1, each, mesh.counts.pools + 1) for each in integrands]

@@ -135,14 +135,15 @@ class Sampler:
         return self._sample(source, subcells, points)
 
     def averager(self, region: int, boundary: int | None = None) -> Averager:
-        """The averager for a region's subcells, or for its faces on a boundary."""
+        """The averager for a region's subcells, or for its faces on a boundary. The boundary -1 is
+        that with the other regions, on which membranes lie."""
         mesh = self.mesh
         averagers = _AVERAGERS.setdefault(mesh, {})
         key = (self.elements, region, boundary)
         if key not in averagers:
             is_chosen = mesh.region == region
             if boundary is not None:
-                is_chosen &= mesh.boundary == boundary
+                is_chosen &= (mesh.boundary == boundary) & mesh.on_region_boundary
             # A strong reference would keep the mesh, and so this entry, alive for ever.
             part = MeshPart(
                 weakref.proxy(mesh), self.elements, np.flatnonzero(is_chosen), boundary is not None
