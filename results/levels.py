@@ -62,7 +62,8 @@ def well_tables(
             if problem.specific_weight:
                 table["head"] = heads_at(problem, [well.middle], pressure).item()
         for solute in solutes:
+            name = solute.names.concentration
             in_well = float(solute.observation().in_wells[index])
-            table.setdefault(solute.names.concentration, in_well)
+            table["concentration" if name == "rate" else name] = in_well
         tables[well.name] = table
     return tables

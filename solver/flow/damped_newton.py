@@ -400,6 +400,10 @@ class DampedNewton:
                 "velocity or a negative `recharge` withdraws water from it. Withdraw less; or use "
                 "a well or a drain, which give way."
             )
+        if (lakes := self._boundaries.lakes) and stage.is_steady and not self._table:
+            is_sinking = self._boundaries.sinking_lakes()
+            if is_sinking.any():
+                return lakes.error_for_dry(is_sinking)
         is_worst = self._trouble >= 0.999 * largest(mesh.comm, self._trouble)
         what = "water table" if self._table else "head"
         return Diverged(

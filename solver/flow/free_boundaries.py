@@ -18,7 +18,6 @@ from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import Forcing, constant_source_load
 from brinkflow.solver.flow.lakes import AT_ANCHOR, OVERFLOW, RELEASE, Lakes
 from brinkflow.solver.flow.lumped import LumpedLaws
-from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.seepage import ThresholdFaces, thresholds_of
 from brinkflow.solver.flow.stage import STEADY, StageProblem
 from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable, WaterTableTerms
@@ -205,11 +204,15 @@ class FreeBoundaries:
         in_stage = stored.start - np.where(is_steady, 0, stored.gamma_dt) * drained
         flow = self._with_water(flow, np.where(is_steady, steady_water, in_stage), drained)
         if lakes and (is_dry := lakes.are_dry(flow.levels)).any():
-            raise Diverged(
-                f"the lake under boundary.{lakes.names[is_dry.argmax()]} runs dry. Give it more "
-                "water, or a deeper mesh; a lake that comes and goes cannot be followed."
-            )
+            raise lakes.error_for_dry(is_dry)
         return flow
+
+    def sinking_lakes(self) -> Flags:
+        """In a steady flow, the lakes that have fallen below their overflow, though nothing else
+        can stop their fall."""
+        assert self.lakes is not None and self._forcing is not None
+        has_no_outlet = self._forcing.data.only_seeps[self.mesh.piece]
+        return (self.lakes.cases() == 0) & (self.lakes.sums(1.0 * has_no_outlet) > 0)
 
     def restored(self, flow: Flow, extra_water: Floats, unexplained: Floats) -> Flow:
         """As `completed`, for a flow from a checkpoint."""

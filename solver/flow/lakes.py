@@ -19,6 +19,7 @@ from brinkflow.solver.flow.data import FlowData, upward
 from brinkflow.solver.flow.face_values import PRESSURE
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.lumped import Linearized
+from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.water_table import subcell_means
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -128,6 +129,12 @@ class Lakes:
     def are_dry(self, levels: Floats) -> Flags:
         return ~(levels - self.height > -(1 - _DRY) * self._mean_depth)
 
+    def error_for_dry(self, is_dry: Flags) -> Diverged:
+        return Diverged(
+            f"the lake under boundary.{self.names[is_dry.argmax()]} runs dry. Give it more water, "
+            "or a deeper mesh; a lake that comes and goes cannot be followed."
+        )
+
     def source_density(self, release: Floats) -> Floats:
         """That of each lake's release; shape (subcells,). Per rank."""
         return self._density * self.on_subcells(release)
@@ -193,7 +200,8 @@ class Lakes:
     def change_cases(self, heads: Floats, unknowns: Floats) -> bool:
         before = self._overflows
         is_above = heads[RELEASE::3] > self._overflow_pressure + 1e-14 * self._head_scale(heads)
-        self._overflows = np.where(before, unknowns[OVERFLOW::3] >= 0, is_above) & ~self._is_held
+        spills = unknowns[OVERFLOW::3] >= -1e-12 * self.scales(heads, unknowns)[OVERFLOW::3]
+        self._overflows = np.where(before, spills, is_above) & ~self._is_held
         return bool((self._overflows != before).any())
 
     def scales(self, heads: Floats, unknowns: Floats) -> Floats:

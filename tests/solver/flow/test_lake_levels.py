@@ -114,6 +114,14 @@ def test_a_steady_level(solve, overflow, level):
     assert_budgets_close(summary)
 
 
+def test_a_closed_tank_is_steady_only_if_it_loses_nothing(solve):
+    tank = TANK.replace("time.end = 1e6", "").replace("initial_head = 1", "overflow = 1.2")
+    level = solve(tank, "boundary.top.evaporation=1e-6").summary["flow"]["level"]["top"]
+    assert level == pytest.approx(1.2, rel=1e-12)
+    with pytest.raises(SolveError, match=r"boundary\.top runs dry"):
+        solve(tank, "boundary.top.evaporation=2e-6")
+
+
 @pytest.mark.long
 def test_without_an_initial_head_a_lake_starts_steady(solve):
     sets = "transport.steady=false", "time.end=1e6", "boundary.top.recharge='1e-6 + 1e-12 * t'"

@@ -172,6 +172,12 @@ def test_a_pump_gives_way_at_its_lowest_head(solve, case):
     assert result.history["well.w"][-1] == pytest.approx(-2 * well["rate"], rel=1e-9)
 
 
+def test_a_solute_named_rate_leaves_the_wells_rate_alone(solve):
+    sets = "transport.steady=true", "solute.rate={}", "boundary.rim.concentration=2"
+    well = solve(MAP, *sets).summary["wells"]["w"]
+    assert (well["rate"], well["concentration"]) == pytest.approx((-RATE, 2))
+
+
 @pytest.mark.parametrize(("lowest", "rate", "head"), [(10, -RATE, None), (20, 0, 19)])
 def test_a_pump_far_from_its_lowest_head(solve, lowest, rate, head):
     sets = [] if head is None else [f"boundary.rim.head={head}"]

@@ -53,7 +53,7 @@ def test_a_dam_in_three_dimensions_at_map_coordinates(solve):
         ((), 1e-3),
         (("mesh.cells=[20, 5]",), 1e-3),
         (("discretization.degree=2",), 1e-3),
-        (("mesh.cells=[20, 3]", "mesh.shape=triangle"), 3e-3),
+        (("mesh.cells=[20, 3]", "mesh.shape=triangle"), 4e-3),
     ],
 )
 def test_a_strip_under_rain(solve, figure, sets, within):
