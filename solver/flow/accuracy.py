@@ -275,7 +275,10 @@ def likely_cause(problem: Problem, sampler: Sampler) -> str:
             f"The likely cause is that the ground's conductivities span {np.log10(contrast):.0f} "
             "decades. Keep them within 12, or leave the tightest ground out of the mesh."
         )
-    if any(membrane.conductance for membrane in problem.membranes):
+    if any(
+        membrane.conductance and all(problem.regions[i].brinkman for i in membrane.regions)
+        for membrane in problem.membranes
+    ):
         return (
             "The likely cause is a membrane too tight to hold the pressure of the water behind it. "
             "Raise its conductance, or give that water a pressure boundary."

@@ -202,13 +202,23 @@ class UnconfinedMembraneCellGroup(MembraneCellGroup, UnconfinedCellGroup):
         own = (moments + self.loads.datum[self.subcells][..., :modes]) @ self._to_values
         table, smoothing = terms.table, terms.smoothing
         width = smoothing.width * table.weight * table.chord[self.subcells][..., None]
-        lost = 1 - _DRY_SHARE**smoothing.sharpness
+        kept = _DRY_SHARE**smoothing.sharpness
+        other = own - jump
+        fall = width * _rise_of_softplus(other / width, jump / width)
+        by_own, by_other = (kept + (1 - kept) * _logistic(p / width) for p in (own, other))
+        return _Law(kept * jump + (1 - kept) * fall, by_own, by_other)
 
-        # As p⁺ = p + suction, the jump keeps all its digits where both sides are wet.
-        depths = np.array([own, own - jump]) / width
-        own_suction, other_suction = lost * width * np.logaddexp(0, -depths)
-        by_own, by_other = 1 - lost * (1 - np.tanh(depths / 2)) / 2
-        return _Law(jump + (own_suction - other_suction), by_own, by_other)
+
+def _logistic(x: Floats) -> Floats:
+    """The derivative of log(1 + e^x)."""
+    return np.exp(-np.logaddexp(0, -x))
+
+
+def _rise_of_softplus(x: Floats, step: Floats) -> Floats:
+    """How much log(1 + e^x) rises over a step. A short step keeps all its digits, which water at
+    rest needs."""
+    short = np.log1p(_logistic(x) * np.expm1(step.clip(-1, 1)))
+    return np.where(abs(step) < 1, short, np.logaddexp(0, x + step) - np.logaddexp(0, x))
 
 
 def group_class(forms: CellForms) -> type[CellGroup]:

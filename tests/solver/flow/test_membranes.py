@@ -229,6 +229,28 @@ def test_a_cut_off_wall_between_water_tables(solve):
     assert flow["exchange"]["a"]["b"] == pytest.approx(expected, rel=1e-2)
 
 
+def test_water_tables_rest_on_both_sides_of_a_wall(solve):
+    assert solve(WALL, "boundary.right.head=10").summary["flow"]["exchange"]["a"]["b"] == 0
+
+
+def test_a_wall_parts_the_initial_heads(solve):
+    sets = [f"region.{name}.porosity=0.2" for name in "ab"]
+    sets += ["region.a.initial_head=10", "region.b.initial_head=4", "boundary={}"]
+    sets += ["time={end=1e6, step=5e5}", "membrane.wall.hydraulic_conductance=1e-12"]
+    flow = solve(WALL, *sets).summary["flow"]
+    assert flow["exchange"]["a"]["b"] == pytest.approx(1e-12 * 42, rel=1e-4, abs=0)
+
+
+def test_a_divided_lake_has_no_one_level(solve):
+    sets = (
+        "region.lake.where='y > 0 and x < 2'",
+        "region.pond={where='y > 0 and x > 2', model='brinkman'}",
+        "membrane.curtain={between=['lake', 'pond'], hydraulic_conductance=1e-6}",
+    )
+    with pytest.raises(InputError, match="free_surface: a membrane divides the water"):
+        solve(LAKE, *sets)
+
+
 def test_salt_water_rests_on_a_membrane(solve):
     sets = (
         "fluid={density='1000 + 25 * c', viscosity=1e-3, gravity=[0, -9.81]}",
