@@ -44,9 +44,9 @@ class BoundaryRaster:
         places = np.array(arrays[:dim]).reshape(dim, -1)
         values = self._nearby(places)
         if self.is_interpolated:
-            values = self._interpolated(places)
+            values = interpolated(self.raster, places)
         else:
-            own = self._pixels(np.array(arrays[dim:]).reshape(dim, -1))
+            own = _pixels(self.raster, np.array(arrays[dim:]).reshape(dim, -1))
             values = np.where(np.isnan(own), values, own)
         return values.reshape(arrays[0].shape)
 
@@ -57,7 +57,7 @@ class BoundaryRaster:
             return low - 2**dim * (high - low), high + 2**dim * (high - low)
         ends = np.array(np.broadcast_arrays(*(end for each in arguments[dim:] for end in each)))
         first, last = ends[::2], ends[1::2]
-        own = self._pixels(first)
+        own = _pixels(self.raster, first)
         is_one = (first == last).all(axis=0) & ~np.isnan(own)
         return np.where(is_one, own, low), np.where(is_one, own, high)
 
@@ -69,18 +69,12 @@ class BoundaryRaster:
     def _counts(self) -> Any:
         return np.array(self.raster.values.shape[::-1])[:, None]
 
-    def _pixels(self, places: Floats) -> Floats:
-        """The values of the pixels nearest to some places, of shape (dim, ...); NaN in a gap."""
-        counts = self.raster.values.shape[::-1]
-        indices = [np.clip(x, 0, n - 1).astype(int) for x, n in zip(places, counts, strict=True)]
-        return self.raster.values[tuple(indices[::-1])]
-
     def _nearby(self, places: Floats) -> Floats:
         """The value of a pixel at each place, or just beside it. A place without one is refused."""
-        raster, values = self.raster, self._pixels(places)
+        raster, values = self.raster, _pixels(self.raster, places)
         for shift in product((-_SLACK, _SLACK), repeat=len(places)):
             gaps = np.isnan(values)
-            values[gaps] = self._pixels(places[:, gaps] + np.array(shift)[:, None])
+            values[gaps] = _pixels(self.raster, places[:, gaps] + np.array(shift)[:, None])
         outside = ((places < -_SLACK) | (places > self._counts + _SLACK)).any(axis=0)
         if (bad := outside | np.isnan(values)).any():
             low, high = raster.extent
@@ -95,20 +89,29 @@ class BoundaryRaster:
             )
         return values
 
-    def _interpolated(self, places: Floats) -> Floats:
-        """Multilinear interpolation between the pixels' centres, at places (dim, n).
 
-        It goes on to the raster's edge, so a plane is exact. Beside a gap it is the weighted mean
-        of the other pixels.
-        """
-        lower = np.clip(np.floor(places - 0.5), 0, np.maximum(self._counts - 2, 0))
-        shares = np.where(self._counts > 1, places - 0.5 - lower, 0)
-        corners = np.array(list(product((0, 1), repeat=len(places))))[..., None]
-        values = np.array([self._pixels(lower + corner) for corner in corners])
-        shares = np.where(np.isnan(values).any(axis=0), shares.clip(0, 1), shares)
-        weights = np.where(corners, shares, 1 - shares).prod(axis=1) * ~np.isnan(values)
-        base = np.fmin.reduce(values)  # so that a level raster gives no rounding errors
-        return base + (weights * np.nan_to_num(values - base)).sum(axis=0) / weights.sum(axis=0)
+def _pixels(raster: Raster, places: Floats) -> Floats:
+    """The values of the pixels nearest to some places, of shape (dim, ...); NaN in a gap."""
+    counts = raster.values.shape[::-1]
+    indices = [np.clip(x, 0, n - 1).astype(int) for x, n in zip(places, counts, strict=True)]
+    return raster.values[tuple(indices[::-1])]
+
+
+def interpolated(raster: Raster, places: Floats) -> Floats:
+    """Multilinear interpolation between the pixels' centres, at places (dim, n) that count pixels.
+
+    It goes on to the raster's edge, so a plane is exact. Beside a gap it is the weighted mean
+    of the other pixels.
+    """
+    counts = np.array(raster.values.shape[::-1])[:, None]
+    lower = np.clip(np.floor(places - 0.5), 0, np.maximum(counts - 2, 0))
+    shares = np.where(counts > 1, places - 0.5 - lower, 0)
+    corners = np.array(list(product((0, 1), repeat=len(places))))[..., None]
+    values = np.array([_pixels(raster, lower + corner) for corner in corners])
+    shares = np.where(np.isnan(values).any(axis=0), shares.clip(0, 1), shares)
+    weights = np.where(corners, shares, 1 - shares).prod(axis=1) * ~np.isnan(values)
+    base = np.fmin.reduce(values)  # so that a level raster gives no rounding errors
+    return base + (weights * np.nan_to_num(values - base)).sum(axis=0) / weights.sum(axis=0)
 
 
 def is_head(key: str) -> bool:

@@ -53,6 +53,8 @@ Vector = Sequence[Material] | Callable[..., Any]
 Tensor = Material | Sequence[Material] | Sequence[Sequence[Material]]
 #: Values by the names of solutes, where one value would serve them all.
 BySolute = Mapping[str, Any]
+#: Points in plan, two opposite corners, or a table with "file", and perhaps "where" and "layer".
+PlanShape = Sequence[Sequence[Value]] | Mapping[str, Any]
 
 _BRINKMAN = ("brinkman",)
 _DARCY = ("darcy",)
@@ -84,6 +86,41 @@ class Mesh:
             facet_tags: `MeshTags` of facets, which name boundaries in the same way.
         """
         return cls(dolfinx=DolfinxMesh(mesh, cell_tags, facet_tags))
+
+
+@dataclass(kw_only=True, slots=True)
+class Lake:
+    """[site.lake.NAME]"""
+
+    shore: PlanShape | None = None
+    level: Value | None = None
+    depth: Material | None = None
+    size: Value | None = None
+    cells: Value = 1
+    bed_conductance: Material | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Zone:
+    """[site.zone.NAME]: an `area`, or a `line` with a `width`."""
+
+    area: PlanShape | None = None
+    line: PlanShape | None = None
+    width: Value | None = None
+    size: Value | None = None
+
+
+@dataclass(kw_only=True, slots=True)
+class Site:
+    """[site], which stands instead of [mesh]. A layer is a dict of "name", "bottom" and "cells"."""
+
+    crs: str | int | None = None
+    outline: PlanShape | None = None
+    size: Value | None = None
+    top: Material | None = None
+    layers: Sequence[Mapping[str, Any]] | None = None
+    lake: dict[str, Lake] = field(default_factory=dict)
+    zone: dict[str, Zone] = field(default_factory=dict)
 
 
 @dataclass(kw_only=True, slots=True)
@@ -555,6 +592,7 @@ class Case:
     series: dict[str, Series] = field(default_factory=dict)
     solute: dict[str, Solute] = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
+    site: Site | None = None
     discretization: Discretization = field(default_factory=Discretization)
     units: Units = field(default_factory=Units._placeholder)
     fluid: Fluid = field(default_factory=Fluid._placeholder)

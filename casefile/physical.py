@@ -43,9 +43,11 @@ def fluid_of(case: Case, units: UnitsData, dim: int) -> Fluid:
 
 def _speaks_of_heads(case: Case) -> bool:
     """Whether the case gives a head, a value per unit of head, or a level that the water finds."""
+    lakes = case.site.lake.values() if case.site else ()
     return (
         gives_heads(case)
         or _gives(case, Conversion.PER_HEAD)
+        or any(lake.bed_conductance is not None for lake in lakes)
         or any(region.unconfined for region in case.region.values())
         or any(each.seepage or each.free_surface for each in case.boundary.values())
     )

@@ -16,6 +16,7 @@ from brinkflow.casefile.keys import FLOW_CONDITIONS as FLOW_CONDITIONS
 from brinkflow.casefile.keys import SOLUTE_CONDITIONS as SOLUTE_CONDITIONS
 from brinkflow.casefile.keys import BoundaryValues, RegionValues, UndeclaredName
 from brinkflow.casefile.series import Series
+from brinkflow.casefile.site_data import SiteData
 from brinkflow.casefile.user_mesh import DolfinxMesh as DolfinxMesh
 
 Point = tuple[float, ...]
@@ -306,7 +307,7 @@ class Problem:
     """
 
     file: str
-    mesh: MeshFile | Box | DolfinxMesh
+    mesh: MeshFile | Box | DolfinxMesh | SiteData
     dim: int
     refine: int
     degree: int

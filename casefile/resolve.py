@@ -17,6 +17,7 @@ from brinkflow.casefile.case import (
     Interface,
     Mesh,
     Region,
+    Site,
     Well,
     is_physical,
 )
@@ -51,12 +52,22 @@ from brinkflow.casefile.problem import (
     distinct,
 )
 from brinkflow.casefile.quantities import given_keys, shared_quantities
+from brinkflow.casefile.site_data import SiteData
 from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.system_of_units import read_units
 from brinkflow.casefile.timing import check_reach, read_series, read_time
-from brinkflow.casefile.values import Reader, chosen_word, entries, flag, is_list, word, written
+from brinkflow.casefile.values import (
+    Reader,
+    chosen_word,
+    entries,
+    flag,
+    is_list,
+    named,
+    word,
+    written,
+)
 from brinkflow.core import limits
-from brinkflow.core.errors import InputError, brief, log, naming
+from brinkflow.core.errors import InputError, log, naming
 from brinkflow.core.expressions.graph import solutes_in
 
 _SHAPES = {
@@ -87,6 +98,8 @@ def resolve(
         case = with_all_tables(case)
         if case.mesh.dolfinx is not None:
             dim = case.mesh.dolfinx.dim
+        if case.site is not None:
+            dim = 3
     failures = []
     for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
         reader = _reader(case, 3 if case.mesh.box is not None else tried, cache)
@@ -97,11 +110,11 @@ def resolve(
     raise max(failures, key=lambda failure: failure[0])[1]
 
 
-def mesh_source(case: Case) -> MeshFile | Box | DolfinxMesh:
-    """What `Problem.mesh` will be. Nothing else of the case is read."""
+def mesh_source(case: Case) -> MeshFile | Box | DolfinxMesh | None:
+    """What `Problem.mesh` will be; None for a site. Nothing else of the case is read."""
     with naming(file=name_of(case)):
         case = with_all_tables(case)
-        return _mesh(_reader(case, 2), case.mesh)
+        return None if case.site else _mesh(_reader(case, 2), case.mesh)
 
 
 def name_of(case: Case) -> str:
@@ -159,22 +172,22 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
     file = name_of(case)
     with naming(file=file):
         reader.units = read_units(case.units)
-        reader.system = MeshSystem(case.mesh.crs, reader.cache)
-        reader.series, epoch = read_series(reader, _named(case.series, "series"), case.time)
+        reader.system = _system(case, reader.cache)
+        reader.series, epoch = read_series(reader, named(case.series, "series"), case.time)
         reader.schedule = _schedule(reader, case, epoch)
         reader.solutes = solute_names(reader, case)
-        mesh = _mesh(reader, case.mesh)
+        mesh = _site(reader, case.site, case.mesh) if case.site else _mesh(reader, case.mesh)
         if not case.region:
             raise InputError("there is none. Add a table [region.NAME] with a `model`.", "region")
         fluid = FluidReader(reader, case, reference)
-        regions = tuple(_region(reader, fluid, *item) for item in _named(case.region, "region"))
+        regions = tuple(_region(reader, fluid, *item) for item in named(case.region, "region"))
         choices = case.discretization
         variant = chosen_word(choices, "variant", "discretization")
         steady = _steady(case)
         boundaries = tuple(
-            _boundary(reader, fluid, regions, *item) for item in _named(case.boundary, "boundary")
+            _boundary(reader, fluid, regions, *item) for item in named(case.boundary, "boundary")
         )
-        wells = tuple(_well(reader, fluid, *item) for item in _named(case.well, "well"))
+        wells = tuple(_well(reader, fluid, *item) for item in named(case.well, "well"))
         problem = Problem(
             file=file,
             mesh=mesh,
@@ -194,7 +207,7 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
             steady=steady,
             limiter=flag(case.transport.limiter, "transport.limiter"),
             schedule=reader.schedule,
-            probes={n: reader.point(at, f"probes.{n}") for n, at in _named(case.probes, "probes")},
+            probes={n: reader.point(at, f"probes.{n}") for n, at in named(case.probes, "probes")},
             flow_solver=chosen_word(case.solver, "flow", "solver"),
             petsc=_petsc(case.solver.petsc),
             series=tuple(reader.series.values()),
@@ -212,12 +225,16 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
             )
         if case.time and case.time.scheme is None:
             problem = free_boundaries.with_default_scheme(problem)
-        problem = with_membranes(problem, fluid, _named(case.membrane, "membrane"))
+        problem = with_membranes(problem, fluid, named(case.membrane, "membrane"))
+        if case.site:
+            from brinkflow.casefile.site import with_site
+
+            problem = with_site(problem, fluid, case)
         problem = replace(problem, regions=tuple(_buoyant_regions(problem)))
         exact.check_derivatives(problem)
         problem = with_averaging(for_whole_layer(problem) if problem.is_map else problem)
-        problem = with_outputs(problem, reader, case.output.fields, _named(case.profile, "profile"))
-        problem = with_pathlines(problem, reader, _named(case.pathlines, "pathlines"))
+        problem = with_outputs(problem, reader, case.output.fields, named(case.profile, "profile"))
+        problem = with_pathlines(problem, reader, named(case.pathlines, "pathlines"))
     check_reach(problem)
     return replace(problem, crs=reader.system.text)  # known once all rasters have been read
 
@@ -233,11 +250,24 @@ def _buoyant_regions(problem: Problem) -> Iterator[RegionData]:
         yield region
 
 
-def _named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
-    for name, item in table.items():
-        if not str(name).strip() or any(ord(character) < 32 for character in str(name)):
-            raise InputError(f"{brief(name)} cannot be a name. Use printable text.", key)
-        yield str(name), item
+def _system(case: Case, cache: ReadCache) -> MeshSystem:
+    if case.site is None or (case.site.crs is None and case.mesh.crs is not None):
+        return MeshSystem(case.mesh.crs, cache)
+    if case.mesh.crs is not None:
+        raise InputError("site.crs stands for it. Remove this one.", "mesh.crs")
+    return MeshSystem(case.site.crs, cache, "site.crs")
+
+
+def _site(reader: Reader, site: Site, mesh: Mesh) -> SiteData:
+    for name in ("file", *_SHAPES, "cells", "shape", "dolfinx", "parameters"):
+        if mesh.parameters if name == "parameters" else getattr(mesh, name) is not None:
+            raise InputError(
+                "[site] stands instead of [mesh], of which it takes only `refine`. Remove one.",
+                f"mesh.{name}",
+            )
+    from brinkflow.casefile.site import read_site  # it loads Shapely
+
+    return read_site(reader, site)
 
 
 def _mesh(reader: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
@@ -248,7 +278,9 @@ def _mesh(reader: Reader, mesh: Mesh) -> MeshFile | Box | DolfinxMesh:
                 raise InputError("a DOLFINx mesh does not take this. Remove it.", f"mesh.{name}")
         return mesh.dolfinx
     if len(given) != 1:
-        raise InputError("give either `file`, or `rectangle` or `box` with `cells`.", "mesh")
+        raise InputError(
+            "give either `file`, or `rectangle` or `box` with `cells`; or a [site].", "mesh"
+        )
     if mesh.file is None:
         if mesh.parameters:
             raise InputError("only a .geo file takes these. Remove them.", "mesh.parameters")

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +72,14 @@ def entries(value: Any, key: str, form: str, *counts: int) -> list[Any]:
         found = "the key is missing" if value is None else f"{brief(value)} is not {wanted}"
         raise InputError(f"{found}. Write {form}.", key)
     return list(value)
+
+
+def named(table: Mapping[Any, Any], key: str) -> Iterator[tuple[str, Any]]:
+    """The entries of a table by names, such as [region], with those names checked."""
+    for name, item in table.items():
+        if not str(name).strip() or any(ord(character) < 32 for character in str(name)):
+            raise InputError(f"{brief(name)} cannot be a name. Use printable text.", key)
+        yield str(name), item
 
 
 def written(pattern: str, dim: int) -> str:
@@ -266,7 +274,7 @@ class Reader:
         takes_field &= "x" in variables
         is_on_boundary = key.startswith("boundary.") and not key.endswith(".where")
         if isinstance(value, Mapping) and is_on_boundary and "x" in variables:
-            raster = self._raster(spell_keys(value, RASTER_KEYS, f"{key}."), key)
+            raster = self.raster(value, key)
             return on_boundary(self.system.placed(raster, is_head(key)), key)
         if isinstance(value, Mapping) and takes_field and not key.endswith(".where"):
             if "random" in (str(name).lower() for name in value):
@@ -300,6 +308,10 @@ class Reader:
         seed = self.integer(table.get("seed", 0), f"{key}.seed", 0, 2**63)
         field = RandomField(kind == "log-uniform", low, high, seed)
         return self.cache.get(("random", field), lambda: field)
+
+    def raster(self, table: Mapping[str, Any], key: str) -> Raster:
+        """The raster that a table gives, in the system of coordinates of its file."""
+        return self._raster(spell_keys(table, RASTER_KEYS, f"{key}."), key)
 
     def _raster(self, table: dict[str, Any], key: str) -> Raster:
         def axes(value: Any) -> int:

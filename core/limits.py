@@ -12,5 +12,8 @@ EXPRESSION_CHARACTERS = 10_000
 EXPRESSION_DEPTH = 400
 SERIES_ROWS = 1_000_000
 RASTER_VALUES = 100_000_000
+#: Of a site: the points in one shape, and the cells in depth of its layers, or of a lake.
+SHAPE_POINTS = 1_000_000
+COLUMN_CELLS = 1_000
 CASE_FILE_BYTES = 10 * 2**20
 TEXT_FILE_BYTES = 2**30

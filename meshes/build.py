@@ -1,11 +1,12 @@
 """From a problem to its distributed, refined and split mesh."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from brinkflow.casefile.problem import Box, DolfinxMesh, MeshFile, Problem
+from brinkflow.casefile.site_data import SiteData
 from brinkflow.core.errors import InputError, log, naming
 from brinkflow.core.parallel import Comm, collective
 from brinkflow.meshes import box, capacity, checks, gathering, selection, tagging
@@ -37,7 +38,7 @@ class MeshInputs:
         is_brinkman: For each region.
     """
 
-    source: MeshFile | Box | DolfinxMesh
+    source: MeshFile | Box | DolfinxMesh | SiteData
     dim: int
     refine: int
     regions: tuple[Selector, ...]
@@ -113,11 +114,13 @@ def _refined_part(
 ) -> tuple[PrimalMesh, CurvedCells | None]:
     """This rank's cells, refined as if straight; and on rank 0 any curved cells. Collective."""
     whole = curved = None
-    with naming(key="mesh.file" if isinstance(inputs.source, MeshFile) else "mesh"):
+    key = "site" if isinstance(inputs.source, SiteData) else "mesh"
+    with naming(key="mesh.file" if isinstance(inputs.source, MeshFile) else key):
         source = _source_mesh(inputs, comm, check_size)
         with collective(comm):
             if source is not None:
-                check_size(len(source.cells))
+                if source.roots is None:
+                    check_size(len(source.cells))
                 whole, curved = with_curves(source, _tagged(source, inputs))
                 del source  # to free its memory before the refinement
                 enough = _CELLS_PER_RANK * comm.size
@@ -147,6 +150,10 @@ def _source_mesh(
         if isinstance(source, Box):
             check_size(box.cell_count(source))
             return box.box_mesh(source)
+        if isinstance(source, SiteData):
+            from brinkflow.meshes.sites.build import site_columns  # it loads Shapely
+
+            return site_columns(source, inputs.refine, check_size).source_mesh()
         if is_xdmf(source.path):
             return read_xdmf(source.path, check_size)
         return read_gmsh(source, inputs.dim, check_size, with_curves=inputs.refine > 0)
@@ -161,7 +168,10 @@ def _tagged(source: SourceMesh, inputs: MeshInputs) -> PrimalMesh:
     tagging.check_sizes(
         inputs.boundaries, boundary[mesh.is_outer], lambda: selection.outer_face_simplices(mesh)
     )
-    return primal_mesh(mesh, region, np.array(inputs.is_brinkman)[region], boundary, inputs.refine)
+    is_brinkman = np.array(inputs.is_brinkman)[region]
+    if source.roots is None:
+        return primal_mesh(mesh, region, is_brinkman, boundary, inputs.refine)
+    return replace(primal_mesh(mesh, region, is_brinkman, boundary, 0), root=source.roots)
 
 
 def _check_refined(comm: Comm, mesh: PrimalMesh) -> None:

@@ -58,6 +58,7 @@ class SourceMesh:
         is_periodic: Whether the mesh's file links some sides to others.
         higher_order: The same cells with all their nodes, if any has more than its corners.
         has_tags: Whether the groups come from tags, as in DOLFINx and XDMF, and not from gmsh.
+        roots: For a mesh that is refined already, a number for the cell that each was cut from.
     """
 
     points: Floats
@@ -67,6 +68,7 @@ class SourceMesh:
     is_periodic: bool = False
     higher_order: HigherOrder | None = None
     has_tags: bool = False
+    roots: Ints | None = None
 
     @property
     def dim(self) -> int:

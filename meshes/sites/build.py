@@ -1,0 +1,34 @@
+"""From a site to its cells, on one rank."""
+
+from collections.abc import Callable
+
+from brinkflow.casefile.site_data import SiteData
+from brinkflow.core.errors import log
+from brinkflow.meshes.sites.columns import Columns
+from brinkflow.meshes.sites.horizons import horizons_of, with_layers_ends
+from brinkflow.meshes.sites.patches import patches_of
+from brinkflow.meshes.sites.plan import triangulate
+from brinkflow.meshes.sites.sheets import slabs_of
+
+
+def site_columns(site: SiteData, refine: int, check_size: Callable[[float], None]) -> Columns:
+    """A site's cells. What had to be changed to make them is logged.
+
+    Args:
+        refine: How often the cells are halved, in plan and in depth. The surfaces are taken at the
+            new vertices too, so the mesh comes nearer to them.
+        check_size: It gets estimates of the number of cells before refinement, before they take up
+            time or memory.
+    """
+    check_size(site.fewest_cells())
+    notes: list[str] = []
+    plan = triangulate(site, patches_of(site, notes))
+    in_lakes = sum((plan.owner == i).sum() * lake.cells for i, lake in enumerate(site.lakes))
+    check_size(len(plan.triangles) * sum(layer.cells for layer in site.layers) + in_lakes)
+    for _ in range(refine):
+        plan = plan.refined()
+    plan = with_layers_ends(site, plan)
+    columns = Columns(site, plan, slabs_of(site, plan, horizons_of(site, plan, notes), 2**refine))
+    for note in notes:
+        log.warning("%s", note)
+    return columns

@@ -1,0 +1,154 @@
+"""The *sheets* between which the cells stand: a height over each vertex of the plan.
+
+A stack of sheets never rises along its first axis. Where two sheets meet, the cell between them
+loses a corner. The land has one stack, and each lake two: its water, and the ground under it.
+
+On a shore the water stands against an upright bank, and both must have the same faces there. So
+each cell of the ground is divided at the water's sheets, and each cell of the water at the
+ground's. Away from the shore, all but one of those parts have no thickness.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from brinkflow.casefile.site_data import SiteData
+from brinkflow.core.arrays import Flags, Floats, Ints
+from brinkflow.meshes.sites.horizons import FLATTEST_WATER, Horizons
+from brinkflow.meshes.sites.plan import Plan
+
+#: On a shore, a sheet of the ground moves to one of the water that is this near, as a share of the
+#: thickness of its own cells.
+_NEAR = 0.3
+#: For so many rounds, a sheet that crosses another is moved at the end where it is nearer. After
+#: that it is only raised, which must come to an end.
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The cells between two sheets, over some triangles.
+
+    Attributes:
+        triangles: Their numbers in the plan.
+        roof, floor: The heights over their corners; shape (n, 3).
+        region: The index of the layer; or that of the lake, counted on from the last layer.
+        level: Which cell of its column this is, or is a part of, before refinement.
+    """
+
+    triangles: Ints
+    roof: Floats
+    floor: Floats
+    region: int
+    level: int
+
+
+def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, parts: int) -> Iterator[Slab]:
+    """All slabs, with each of the site's cells in depth divided into so many `parts`."""
+    counts = [layer.cells * parts for layer in site.layers]
+    layer_of = np.repeat(np.arange(len(counts)), counts)
+    in_lake = (plan.owner >= 0) & (plan.owner < len(site.lakes))
+    on_land = np.flatnonzero(~in_lake)
+    waters = [
+        _divided(
+            np.array([np.full(len(plan.points), lake.level), horizons.bed]), [lake.cells * parts]
+        )
+        for lake in site.lakes
+    ]
+    shores = [horizons.is_shore & (horizons.lake == index) for index in range(len(waters))]
+    banks = [
+        plan.edges[plan.edges_around(plan.owner == i) & ~plan.is_outer] for i in range(len(waters))
+    ]
+
+    bottoms = horizons.ground.copy()
+    for water, shore, edges in zip(waters, shores, banks, strict=True):
+        _fit_to_water(bottoms, water, shore, edges, 2 * FLATTEST_WATER * plan.spacing)
+    ground = _divided(bottoms, counts)
+    is_inner = ~np.isin(np.arange(len(ground)), np.cumsum([0, *counts]))
+    for water, shore, edges in zip(waters, shores, banks, strict=True):
+        _fit_to_water(ground, water, shore, edges, np.where(is_inner, np.inf, 0)[:, None])
+
+    # The sheets of all waters on their shores, with the last repeated for a lake of fewer cells.
+    most = max(map(len, waters), default=0)
+    on_shores = np.full((most, len(plan.points)), np.nan)
+    for water, shore in zip(waters, shores, strict=True):
+        on_shores[:, shore] = water[:, shore][np.minimum(np.arange(most), len(water) - 1)]
+
+    def slab(triangles: Ints, roof: Floats, floor: Floats, region: int, level: int) -> Slab:
+        corners = plan.triangles[triangles]
+        return Slab(triangles, roof[corners], floor[corners], region, level // parts)
+
+    under_water = np.flatnonzero(in_lake)
+    for cell, layer in enumerate(layer_of.tolist()):
+        for roof, floor in _parts(ground[cell], ground[cell + 1], on_shores, horizons.is_shore):
+            yield slab(on_land, roof, floor, layer, cell)
+        roof, floor = np.fmin(ground[cell : cell + 2], horizons.bed)
+        yield slab(under_water, roof, floor, layer, cell)
+    for index, (water, shore) in enumerate(zip(waters, shores, strict=True)):
+        triangles = np.flatnonzero(plan.owner == index)
+        for cell in range(len(water) - 1):
+            for roof, floor in _parts(water[cell], water[cell + 1], ground, shore):
+                yield slab(triangles, roof, floor, len(counts) + index, len(layer_of) + cell)
+
+
+def _divided(surfaces: Floats, counts: list[int]) -> Floats:
+    """The stack that divides the space between each surface and the next into so many cells."""
+    sheets = [surfaces[0]]
+    for roof, floor, count in zip(surfaces, surfaces[1:], counts, strict=False):
+        sheets += [*(roof + (floor - roof) * (i / count) for i in range(1, count)), floor]
+    return np.array(sheets)
+
+
+def _fit_to_water(ground: Floats, water: Floats, shore: Flags, edges: Ints, reach: Floats) -> None:
+    """Move a stack of the ground on a shore, in place, so that no sheet of it crosses one of the
+    water along the shore's `edges`, or leaves a sliver beside one.
+
+    `reach` broadcasts to the stack, and limits how far a sheet is moved to close a sliver.
+    """
+    vertices = np.flatnonzero(shore)
+    sheets, levels = ground[:, vertices], water[:, vertices]
+    ends = np.searchsorted(vertices, edges)
+
+    # The thickness of the thinner of the cells over and under each sheet, where there are any.
+    gaps = abs(sheets[:, None] - sheets)
+    thinner = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    nearest = np.take_along_axis(levels, abs(sheets[:, None] - levels).argmin(axis=1), axis=0)
+    limit = np.minimum(_NEAR * thinner, np.broadcast_to(reach, ground.shape)[:, vertices])
+    limit = np.maximum(limit, 1e-6 * (levels[0] - levels[-1]))
+    sheets = np.where(abs(sheets - nearest) < limit, nearest, sheets)
+
+    rounds, is_settled = 0, False
+    while not is_settled:
+        rounds, is_settled = rounds + 1, True
+        for level in levels:
+            above = (sheets - level)[:, ends]
+            sheet, edge = np.nonzero(np.sign(above).prod(axis=2) < 0)
+            offsets = above[sheet, edge]
+            end = (abs(offsets) if rounds <= _ROUNDS else offsets).argmin(axis=1)
+            is_settled &= not len(sheet)
+            # The sheets between a moved one and the level go with it.
+            moved, at = np.zeros(sheets.shape, bool), ends[edge, end]
+            moved[sheet, at] = True
+            from_above = np.logical_or.accumulate(moved & (sheets > level)) & (sheets > level)
+            from_below = np.logical_or.accumulate((moved & (sheets < level))[::-1])[::-1]
+            sheets = np.where(from_above | from_below & (sheets < level), level, sheets)
+    ground[:, vertices] = sheets
+
+
+def _parts(
+    roof: Floats, floor: Floats, others: Floats, shore: Flags
+) -> Iterator[tuple[Floats, Floats]]:
+    """The roofs and floors of the parts into which `others` divide a cell on a shore.
+
+    Elsewhere the whole cell is in the part that is thickest on the shore, so that most cells beside
+    the shore stay prisms.
+    """
+    on_shore = np.array([roof, *others, floor])[:, shore].clip(floor[shore], roof[shore])
+    thickness = (on_shore[:-1] - on_shore[1:]).sum(axis=1)
+    thickest = thickness.argmax()
+    for part in np.union1d(np.flatnonzero(thickness), [thickest]):
+        upper = (roof if part <= thickest else floor).copy()
+        lower = (roof if part < thickest else floor).copy()
+        upper[shore], lower[shore] = on_shore[part : part + 2]
+        yield upper, lower
