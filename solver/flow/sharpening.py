@@ -19,12 +19,14 @@ from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
 _FIRST_STEP = 0.2
 _LEAST_STEP = 0.04
 _MAX_PSEUDO_STEPS = 80
-_PSEUDO_STEPS_IN_STAGE = 15
+_PSEUDO_STEPS_IN_STAGE = 30
 _PSEUDO_ITERATIONS = 10
 #: A pseudo-step of so many drainage times no longer eases anything.
 _LONGEST_PSEUDO_STEP = 1e14
 #: The equations themselves are tried after a pseudo-step that moves no head by so many chords.
 _SETTLED = 0.03
+#: After a try in vain, the heads must first move, or the pseudo-steps grow by this factor.
+_BETWEEN_TRIES = 500
 
 
 class Newton(Protocol):
@@ -79,6 +81,7 @@ def _pseudo_transient(
 ) -> bool:
     """Pseudo-steps from the present iterate, which grow while they are easy."""
     length = min(table.drainage_time, stage.gamma_dt)
+    next_try = 0.0
     for _ in range(most):
         before, start = newton.snapshot(), newton.whole_pressure(stage)[:, 0]
         newton.smoothing = replace(
@@ -90,7 +93,10 @@ def _pseudo_transient(
             continue
         length *= 8 if newton.iterations <= 3 else 3 if newton.iterations <= 6 else 1
         moved = (newton.whole_pressure(stage)[:, 0] - start) / (table.weight * table.chord)
-        if largest(comm, moved[table.is_unconfined]) < _SETTLED:
+        if largest(comm, moved[table.is_unconfined]) >= _SETTLED:
+            next_try = 0.0
+        elif length >= next_try:
+            next_try = _BETWEEN_TRIES * length
             before = newton.snapshot()
             newton.smoothing = sharp
             if newton.iterate(stage, most=2 * _PSEUDO_ITERATIONS):

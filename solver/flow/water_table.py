@@ -11,6 +11,7 @@ A head that a boundary or open water imposes on a face may jump. Its subcell's w
 with a lag, the time that it needs to flow across the cell.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ _FIRST_WIDTH = 1.0
 _DRY_SHARE = 1e-6
 _OF_TIGHTEST = 1e-4
 _LEAST_DRY_SHARE = 1e-10
+_STORAGE_TAIL = 1e-4
 #: The strength of the upwinding in s, and the fall over depth at which it sets in.
 _UPWINDING = 10.0
 _ONSET = 2 / _UPWINDING
@@ -191,7 +193,7 @@ class WaterTable:
         elastic = self._specific_storage[subcells] * chord
         compressed = elastic * _ramp(x, _WIDTH).value * (above_foot + above_top) / 2
         # The lesser of the wet and the dry share has all its digits, which a short step needs.
-        lesser, dw_dx = _hyperbolic_ramp(np.minimum(x, 1 - x), _WIDTH)
+        lesser, dw_dx = _tailed_ramp(np.minimum(x, 1 - x), _WIDTH, _STORAGE_TAIL)
         drainable = self.specific_yield[subcells]
         water = np.where(
             x < 0.5, drainable * lesser - (drainable + less), -drainable * lesser - less
@@ -246,10 +248,8 @@ class WaterTable:
         the water. They shrink with the dry share, lest they carry more than tight ground does.
         """
         x = self._relative_head(subcells, pressure)
-        w, dw_dx = _ramp(x, smoothing.width)
-        tailed, d_tailed = _hyperbolic_ramp(x, 2 * smoothing.width)
         tail = (self._dry_share[subcells] / _DRY_SHARE) ** smoothing.sharpness
-        return Differentiated(w + tail * (tailed - w), dw_dx + tail * (d_tailed - dw_dx))
+        return _tailed_ramp(x, smoothing.width, tail)
 
     def _sideways(self, subcells: Ints) -> Floats:
         """The squared cosine of the slope between each two faces; shape (cells, sides, sides)."""
@@ -315,20 +315,23 @@ def _softplus(x: Floats, width: float) -> Differentiated:
     return Differentiated(width * np.logaddexp(0, x / width), (1 + np.tanh(x / width / 2)) / 2)
 
 
-def _ramp(x: Floats, width: float) -> Differentiated:
+def _hyperbola(x: Floats, width: float) -> Differentiated:
+    """The same with a hyperbola, which nears max(x, 0) as width² / |x|."""
+    root = np.hypot(x, 2 * width)
+    value = np.where(x > 0, root + x, (2 * width) ** 2 / (root + abs(x))) / 2
+    return Differentiated(value, value / root)
+
+
+def _ramp(
+    x: Floats, width: float, corner: Callable[[Floats, float], Differentiated] = _softplus
+) -> Differentiated:
     """x clipped to [0, 1], with its corners rounded."""
     nearer_end = np.minimum(x, 1 - x)  # the ramp is symmetric, and has its digits near zero
-    (foot, d_foot), (top, d_top) = _softplus(nearer_end, width), _softplus(nearer_end - 1, width)
+    (foot, d_foot), (top, d_top) = corner(nearer_end, width), corner(nearer_end - 1, width)
     return Differentiated(np.where(x < 0.5, foot - top, 1 - (foot - top)), d_foot - d_top)
 
 
-def _hyperbolic_ramp(x: Floats, width: float) -> Differentiated:
-    """x clipped to [0, 1], with a hyperbola for each corner."""
-
-    def corner(x: Floats) -> Differentiated:
-        root = np.hypot(x, width)
-        value = np.where(x > 0, root + x, width**2 / (root + abs(x))) / 2
-        return Differentiated(value, value / root)
-
-    (foot, d_foot), (top, d_top) = corner(x), corner(x - 1)
-    return Differentiated(foot - top, d_foot - d_top)
+def _tailed_ramp(x: Floats, width: float, tail: Floats | float) -> Differentiated:
+    """A `_ramp` with this share of a hyperbola's tails."""
+    (w, dw_dx), (tailed, d_tailed) = _ramp(x, width), _ramp(x, width, _hyperbola)
+    return Differentiated(w + tail * (tailed - w), dw_dx + tail * (d_tailed - dw_dx))
