@@ -21,6 +21,7 @@ from brinkflow.casefile.problem import (
     NOTHING,
     BoundaryData,
     ByRegion,
+    MembraneData,
     Problem,
     SameInAllRegions,
     SoluteData,
@@ -56,7 +57,8 @@ def with_averaging(problem: Problem) -> Problem:
     """The problem with `Coefficient.averaging` set on all that may be finer than some mesh."""
     regions = tuple(replace(r, values=_of_flow(r.values)) for r in problem.regions)
     boundaries = tuple(_of_boundary(boundary, problem) for boundary in problem.boundaries)
-    problem = replace(problem, regions=regions, boundaries=boundaries)
+    membranes = tuple(map(_of_membrane, problem.membranes))
+    problem = replace(problem, regions=regions, boundaries=boundaries, membranes=membranes)
     return replace(problem, solutes=tuple(_of_solute(each, problem) for each in problem.solutes))
 
 
@@ -182,6 +184,13 @@ def _of_boundary(boundary: BoundaryData, problem: Problem) -> BoundaryData:
         for values in _each_region(boundary.values, _regions_that_differ(boundary.values, problem))
     ]
     return replace(boundary, values=_by_region(boundary.values, regions, problem))
+
+
+def _of_membrane(membrane: MembraneData) -> MembraneData:
+    """A membrane whose conductance has its averaging."""
+    if membrane.conductance is None:
+        return membrane
+    return replace(membrane, conductance=_with_average(membrane.conductance, AverageKind.MEAN))
 
 
 def _of_solute(solute: SoluteData, problem: Problem) -> SoluteData:

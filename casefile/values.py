@@ -270,9 +270,11 @@ class Reader:
                 return number(float(value))
             except OverflowError:
                 return number(math.inf)
-        takes_field = key.startswith(("region.", "solute.", "transport.initial"))
+        takes_field = key.startswith(("region.", "solute.", "transport.initial", "membrane."))
         takes_field &= "x" in variables
         is_on_boundary = key.startswith("boundary.") and not key.endswith(".where")
+        if isinstance(value, Mapping) and key.startswith("membrane."):
+            is_on_boundary = "random" not in (str(name).lower() for name in value)
         if isinstance(value, Mapping) and is_on_boundary and "x" in variables:
             raster = self.raster(value, key)
             return on_boundary(self.system.placed(raster, is_head(key)), key)

@@ -204,17 +204,20 @@ def contact(elements: Elements) -> NamedForm:
 
     The side takes the trace ĉ for a Dirichlet value. The equation for ĉ, tested by μ, says that
     the fluxes out of the two sides sum to zero.
+
+    `diffuses` is 1, or 0 on a membrane. There z·n = 0 on both sides, and ĉ is the c upstream.
     """
     subcell = Subcell(elements)
     (_, z, c, c_hat), (psi, _, q, _, mu) = _face_arguments(subcell, elements.scalar)
     u = subcell.coefficient(elements.flux)
     penalty = subcell.coefficient(elements.constant())
+    diffuses = subcell.coefficient(elements.constant())
     n = subcell.n
     ds = subcell.measure("ds", 3 * elements.degree)(PRIMAL)
 
     un = dot(u, n)
     advective_flux = positive(un) * c - positive(-un) * c_hat
-    diffusive_flux = dot(z, n) + penalty * (c - c_hat)
-    trace = (c_hat - c) * dot(psi, n)
+    diffusive_flux = diffuses * dot(z, n) + penalty * (c - c_hat)
+    trace = diffuses * (c_hat - c) * dot(psi, n)
     form = (advective_flux + diffusive_flux) * (q - mu) * ds + trace * ds
-    return NamedForm(form, {"velocity": u, "penalty": penalty})
+    return NamedForm(form, {"velocity": u, "penalty": penalty, "diffuses": diffuses})

@@ -92,14 +92,21 @@ def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: 
     inner = is_exact & (mesh.across(is_exact) > 0)
     _warn(mesh, inner, un + mesh.across(un), speed, "the interface condition on u·n")
     jump = p - nLn - mesh.across(p - nLn)
-    _warn(mesh, inner, jump, pressure, f"the interface condition p_D = p_B - n·{symbol}n")
+    on_membrane = interfaces.membranes.covers
+    _warn(
+        mesh,
+        inner & ~on_membrane,
+        jump,
+        pressure,
+        f"the interface condition p_D = p_B - n·{symbol}n",
+    )
 
     interface = np.flatnonzero(interfaces.on_interface)
     points, _ = sampler.elements.face_rule(_RULE_DEGREE)
     beta = slip_friction(problem.beavers_joseph, sampler, interface, points)
     slip_law = tLn.copy()
     slip_law[interface] += (beta @ ut[interface][..., None])[..., 0]
-    on_bed = in_water & interfaces.on_interface
+    on_bed = in_water & interfaces.on_interface & ~on_membrane
     _warn(mesh, on_bed, slip_law, stress, f"the interface condition on t·{symbol}n")
 
     slips = in_water & np.isin(condition, [Condition.NORMAL_VELOCITY, Condition.PRESSURE])
@@ -111,6 +118,7 @@ def _check_flow(problem: Problem, sampler: Sampler, data: FlowData, interfaces: 
     on_wall = is_exact & (condition == Condition.VELOCITY) & ~has_velocity
     sliding = np.linalg.norm(ut, axis=-1) * in_water[:, None]  # Darcy flow may slide
     _warn(mesh, on_wall, np.hypot(un, sliding), speed, "a wall's zero velocity")
+    _warn(mesh, on_membrane, sliding, speed, "a membrane's condition of no slip")
 
 
 def _check_solute(of_solute: Problem, sampler: Sampler, data: FlowData) -> None:

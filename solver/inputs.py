@@ -15,6 +15,7 @@ from brinkflow.solver.flow.interfaces import Interfaces, find_interfaces
 from brinkflow.solver.flow_checks import check_balance_in_time, check_pools_are_held
 from brinkflow.solver.idle_checks import check_rejection, check_storage
 from brinkflow.solver.level_checks import check_levels
+from brinkflow.solver.membrane_checks import check_membranes
 from brinkflow.solver.sampling.points import PointEvaluator, point_evaluator
 from brinkflow.solver.sampling.profile_points import ProfilePoints, find_profile_points
 from brinkflow.solver.sampling.sampler import Sampler
@@ -87,6 +88,7 @@ def check_flow_inputs(
     problem: Problem, sampler: Sampler, data: FlowData, interfaces: Interfaces
 ) -> None:
     """The checks that need the flow's data and interfaces at t = 0. Collective."""
+    check_membranes(problem, sampler.mesh, interfaces.membranes)
     check_balance_in_time(problem, sampler, data)
     check_well_concentrations(problem, sampler, [subcells for subcells, _ in data.wells])
     if problem.starts_steady or not problem.fluid.inertia:  # in time, inertia holds a pool too

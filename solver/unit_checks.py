@@ -14,6 +14,7 @@ from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import collective, largest
 from brinkflow.solver.flow.layer import thickness
+from brinkflow.solver.flow.membranes import holders_of
 from brinkflow.solver.sampling.ranges import bounds_on, whole_run
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -63,6 +64,13 @@ def check_per_head(problem: Problem, sampler: Sampler) -> None:
                 check_size(coefficient, values, limit, cure)
 
     face_centroid = np.full((1, mesh.dim - 1), 1 / mesh.dim)
+    for membrane in problem.membranes:
+        if membrane.conductance and _is_given_as(membrane.conductance, "conductance"):
+            faces = np.flatnonzero(holders_of(membrane, problem, mesh))
+            with collective(mesh.comm):
+                values = sampler.on_face(membrane.conductance, faces, face_centroid)
+            cure = "Give `hydraulic_conductance` instead."
+            check_size(membrane.conductance, values, _MAX_LEAKAGE, cure)
     for index, boundary in enumerate(problem.boundaries):
         faces = mesh.outer[mesh.boundary[mesh.outer] == index]
         conductances = boundary.values.get("conductance", ())

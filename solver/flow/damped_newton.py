@@ -357,7 +357,8 @@ class DampedNewton:
         mesh, faces, guess = self._mesh, self.solver.faces, self._boundaries.guess
         shift = np.zeros(faces.high.shape)
         if guess is not None and not only_dirichlet:
-            difference = guess - self.whole_pressure(stage)[:, : guess.shape[1]]
+            present = self.whole_pressure(stage)[:, : guess.shape[1]]
+            difference = self.solver.shift_jumps(guess - present)
             on_faces = np.full(shift[:, PRESSURE].shape, -np.inf)
             np.fmax.at(on_faces, mesh.faces.of_subcell, difference)
             mesh.faces.combine(on_faces, np.maximum)

@@ -102,7 +102,9 @@ def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
     durations = np.full(mesh.count, STEADY)
     held_heads = None
     if table := boundaries.table:
-        on_faces[:, 0] = table.single_valued(on_faces[:, 0], is_given[mesh.region])
+        holds_jump = solver.forcings.first.operator.interfaces.membranes.holds_jump
+        is_continuous = is_given[mesh.region] & ~holds_jump
+        on_faces[:, 0] = table.single_valued(on_faces[:, 0], is_continuous)
         given = np.flatnonzero(table.is_unconfined & is_given[mesh.region])
         water[given] = table.extra_water(given, on_faces[given, 0]).value
         held_heads = PseudoStep(durations.copy(), np.nan_to_num(on_faces[:, 0]))

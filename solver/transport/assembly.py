@@ -97,6 +97,7 @@ class Assembly:
         space = self.space
         mesh = space.mesh
         self._flow = flow
+        self._on_membrane = flow.interfaces.membranes.covers
         #: The factor on each subcell's diffusion, if that falls as the ground drains.
         self._wet_fraction = None
         if self._dries and flow.extra_water is not None:
@@ -113,7 +114,7 @@ class Assembly:
 
         if self._unit_penalty is None or not self._keeps_diffusion:
             self._unit_penalty = np.zeros(mesh.count)
-            penalized = np.flatnonzero((mesh.boundary >= 0) | space.on_contact)
+            penalized = np.flatnonzero((mesh.boundary >= 0) | space.on_contact & ~self._on_membrane)
             with collective(mesh.comm):
                 self._unit_penalty[penalized] = self._penalty_unit(penalized)
         floor = least_penalty(mesh, normal_velocity, self._settings.end_time or _FOR_EVER)
@@ -278,6 +279,7 @@ class Assembly:
             coefficients = {
                 "velocity": flow_factor * self._flow.velocity_dofs[sides],
                 "penalty": penalty_factor * self.penalty[sides],
+                "diffuses": 1.0 * ~self._on_membrane[sides],
             }
             places = contact_rows, blocks.columns
             blocks.add(self._forms["contact"], coefficients, on_contact, places)

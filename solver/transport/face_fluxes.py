@@ -53,6 +53,7 @@ def outward_flux(operator: TransportOperator, flow: Flow, c: Floats) -> Floats:
     zn = np.einsum("nc,ncm->nm", mesh.normal, z)[subcells]
     diffusive = zn + assembly.penalty[subcells, None] * (inside - trace)
     has_diffusion = assembly.is_dirichlet[subcells] | ~is_outer
+    has_diffusion &= ~flow.interfaces.membranes.covers[subcells]
     flux = np.zeros((mesh.count, space.modes))
     flux[subcells] = advective + has_diffusion[:, None] * diffusive
 
