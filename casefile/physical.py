@@ -127,14 +127,15 @@ def check_not_per_second(problem: Problem, viscosity: Coefficient | None) -> Non
 
 
 def check_porosity(case: Case, problem: Problem) -> None:
-    """Refuse Darcy ground without a porosity, in a physical case that transports a solute."""
-    if not (problem.physical and problem.transports) or all(map(is_absent, problem.solutes)):
+    """Refuse Darcy ground without a porosity, in a physical case with a solute or pathlines."""
+    has_solute = problem.transports and not all(map(is_absent, problem.solutes))
+    if not (problem.physical and (has_solute or problem.pathlines)):
         return
+    what = "the speed and the mass of solutes" if has_solute else "the ages of pathlines"
     for region, data in zip(case.region.values(), problem.regions, strict=True):
         if region.porosity is None and not data.brinkman:
             raise InputError(
-                "the key is missing, and the speed and the mass of solutes depend on it. Give it, "
-                "such as 0.3 for sand.",
+                f"the key is missing, and {what} depend on it. Give it, such as 0.3 for sand.",
                 f"region.{data.name}.porosity",
             )
 

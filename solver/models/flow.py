@@ -65,6 +65,7 @@ class FlowModel:
 
     Attributes:
         flow: The present one.
+        mean: That of the latest step; before the first, the present one.
         seconds: The wall time that its steps have taken.
     """
 
@@ -95,6 +96,7 @@ class FlowModel:
             self._start()
         else:
             self._resume(saved)
+        self.mean = self.flow
         values = saved.values if saved else {}
         self._error_norm = FlowErrorNorm(
             solver, schedule, self._tableau, self._initial_pressure, values
@@ -183,6 +185,7 @@ class FlowModel:
 
     def accept(self, result: FlowStep) -> None:
         self.flow = result.end
+        self.mean = result.mean
         self._data_time = result.step.data_time(1)
         self._error_norm.accept(result.step.length)
         self.budget.accumulate(result.mean, result.step.length)
