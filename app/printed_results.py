@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from brinkflow.casefile.pathlines import TIME
 from brinkflow.solute_tables import SoluteTable, Summary, solute_tables
 
 #: A line lists at most so many values, unless it is a budget.
@@ -20,7 +21,7 @@ _Values = Mapping[str, float | list[float]]
 
 
 def result_lines(summary: Summary) -> Iterator[str]:
-    """The water's balance and fluxes, and then each solute's."""
+    """The water's balance and fluxes, then each solute's, and where pathlines end."""
     probes = summary["probes"]
     solutes = solute_tables(summary)
     yield from _flow_lines(summary["flow"])
@@ -36,6 +37,19 @@ def result_lines(summary: Summary) -> Iterator[str]:
         if len(solutes) <= _MOST_SOLUTES_IN_DETAIL:
             yield from _solute_amounts(solute.values)
             yield from _line("at probe", _at_probes(probes, solute.field))
+    for name, table in summary.get("pathlines", {}).items():
+        yield from _pathline_lines(name, table)
+
+
+def _pathline_lines(name: str, table: Mapping[str, Any]) -> Iterator[str]:
+    yield f"The pathlines '{name}' run {table['direction']}."
+    yield from _line("share that ends at", table["share"])
+    for kind in ("earliest", "median"):
+        ages = {end: of_end[kind] for end, of_end in table["by_end"].items() if end != TIME}
+        yield from _line(f"{kind} age at", ages)
+    if zones := table.get("zones"):
+        areas = zip(zones["ages"], zones["areas"], strict=True)
+        yield from _line("area swept by the age", {f"{age:g}:": area for age, area in areas})
 
 
 def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:

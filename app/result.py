@@ -19,6 +19,7 @@ from brinkflow.core.parallel import collective
 from brinkflow.results.frames import Frames
 from brinkflow.results.functions import function_of, spaces_on
 from brinkflow.results.naming import name_in_case
+from brinkflow.results.pathline_files import StoredPathlines
 from brinkflow.results.point_values import REGION, sample_frame
 
 
@@ -36,6 +37,7 @@ class Result:
         frames: Where the fields are kept. It is not part of the public interface.
         history: The numbers of `history.csv`, by their headings; empty if there is none.
         profiles: The numbers of `profiles.csv`, for each profile. An empty cell is NaN.
+        pathlines: Those of each `[pathlines.NAME]`, by that name; the same on every rank.
     """
 
     summary: dict[str, Any]
@@ -43,6 +45,7 @@ class Result:
     frames: Frames = field(repr=False)
     history: dict[str, Floats] = field(repr=False)
     profiles: dict[str, dict[str, Floats]] = field(repr=False)
+    pathlines: dict[str, StoredPathlines] = field(default_factory=dict, repr=False)
     _functions: dict[str, fem.Function] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -76,8 +76,8 @@ def simulate(
             solver = FlowSolver(problem, sampler, checked.data, checked.interfaces)
             stack.enter_context(closing(solver))
         saved = recorder.resumed.state if recorder.resumed else None
-        outcome = Solve(solver, checked, observers, timed, saved).run()
-        recorder.finish(outcome.summary)
+        outcome = Solve(solver, checked, observers, timed, saved, archive=recorder.archive).run()
+        recorder.finish(outcome.summary, list(outcome.pathlines.values()))
         with collective(comm):
             if comm.rank == 0 and replaces:
                 rerun.finish()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from brinkflow.core.errors import InputError, SolveError
@@ -10,6 +10,8 @@ from brinkflow.results.balance import check_region_budgets
 from brinkflow.results.frames import FrameFields
 from brinkflow.results.migrate import SUMMARY_FORMAT
 from brinkflow.results.observers import Observer
+from brinkflow.results.pathline_files import StoredPathlines
+from brinkflow.results.pathlines import pathlines_table, stored_pathlines
 from brinkflow.results.reporter import Reporter
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
@@ -20,6 +22,9 @@ from brinkflow.solver.models.flow import FlowModel
 from brinkflow.solver.models.snapshot import Snapshot
 from brinkflow.solver.models.steady import solve_steady
 from brinkflow.solver.models.transient import TransientRun
+from brinkflow.solver.pathlines.field import WaterFields
+from brinkflow.solver.pathlines.groups import Group, trace_groups
+from brinkflow.solver.pathlines.history import Archive, FlowHistory, SteadyFlow
 from brinkflow.solver.time.state import State
 from brinkflow.stopwatch import Stopwatch
 from brinkflow.version import VERSION
@@ -32,11 +37,13 @@ class Outcome:
     Attributes:
         summary: The content of `summary.json`.
         time, last_frame: The end, and all fields then, also those that `output.fields` leaves out.
+        pathlines: By the names of their tables; the same on every rank.
     """
 
     summary: dict[str, Any]
     time: float
     last_frame: FrameFields
+    pathlines: dict[str, StoredPathlines]
 
 
 class Solve:
@@ -46,6 +53,7 @@ class Solve:
         saved: The state to go on from, if any.
         frees_flow_solver: Whether a flow that is solved only once gives its memory back before the
             solutes take theirs.
+        archive: Where to keep the steps of a changing flow for its pathlines; by default in memory.
     """
 
     def __init__(
@@ -56,6 +64,7 @@ class Solve:
         timed: Stopwatch,
         saved: State | None = None,
         frees_flow_solver: bool = True,
+        archive: Archive | None = None,
     ) -> None:
         self._solver = solver
         self._problem = solver.problem
@@ -64,19 +73,33 @@ class Solve:
         self._timed = timed
         self._saved = saved
         self._frees_flow_solver = frees_flow_solver
+        self._history: FlowHistory | None = None
+        if self._problem.pathlines and self._problem.flow_varies:
+            self._history = FlowHistory(
+                solver.sampler.mesh.comm,
+                self._water_fields(),
+                {} if archive is None else archive,
+                saved.values["pathlines"] if saved else {},
+            )
 
     def run(self) -> Outcome:
         reporter, last = self._steady() if self._problem.schedule is None else self._in_time()
         with self._timed("output"):
             tables = reporter.summary(last, self._checked.probes, self._solver.solves)
             self._check_water(tables["flow"]["region_budget"])
+        pathlines = {}
+        if self._problem.pathlines:
+            with self._timed("pathlines"):
+                groups = self._trace_pathlines(last.flow)
+                tables["pathlines"] = {group.name: pathlines_table(group) for group in groups}
+                pathlines = {group.name: stored_pathlines(group) for group in groups}
         seconds = self._solver.sampler.mesh.comm.bcast(self._timed.table())
         summary = {"format": SUMMARY_FORMAT, "version": VERSION, **tables, "seconds": seconds}
         fields = last.flow.fields()
         fields |= {each.names.concentration: each.concentration() for each in reporter.solutes}
         fields |= {each.names.diffusive_flux: each.diffusive_flux() for each in reporter.solutes}
         bounds = {each.names.concentration: each.bounds() for each in reporter.solutes}
-        return Outcome(summary, last.time, FrameFields(fields, bounds))
+        return Outcome(summary, last.time, FrameFields(fields, bounds), pathlines)
 
     def _steady(self) -> tuple[Reporter, Snapshot]:
         with self._timed("flow"):
@@ -101,12 +124,16 @@ class Solve:
             transient = TransientRun(self._solver, flow, schedule, probes, saved)
         with closing(transient):
             snapshot = transient.snapshot()
-            reporter = self._start_reporting(snapshot)
+            reporter = self._start_reporting(self._with_history(snapshot))
             with timed("transport" if snapshot.solutes else "flow"):
                 while not snapshot.is_last:
+                    start = snapshot.time
                     snapshot = transient.advance()
+                    if self._history and isinstance(flow, FlowModel):
+                        with timed("pathlines"):
+                            self._history.add(flow.mean, snapshot.time - start)
                     with timed("output"):
-                        reporter.report(snapshot)
+                        reporter.report(self._with_history(snapshot))
                 timed.add("flow", flow.seconds)
         return reporter, snapshot
 
@@ -115,6 +142,25 @@ class Solve:
         if self._frees_flow_solver and not self._problem.repeats_flow:
             self._solver.close()
         return flow
+
+    def _with_history(self, snapshot: Snapshot) -> Snapshot:
+        """A snapshot whose state also has that of the flow's history, if one is kept."""
+        history, of_models = self._history, snapshot.state
+        if history is None or of_models is None:
+            return snapshot
+
+        def state() -> State:
+            models = of_models()
+            return State(models.fields, models.values | {"pathlines": history.state()})
+
+        return replace(snapshot, state=state)
+
+    def _trace_pathlines(self, last: Flow) -> list[Group]:
+        flows = self._history or SteadyFlow(self._water_fields().of(last))
+        return trace_groups(self._problem, self._solver.sampler, flows)
+
+    def _water_fields(self) -> WaterFields:
+        return WaterFields(self._problem, self._solver.sampler, self._checked.data)
 
     def _start_reporting(self, first: Snapshot) -> Reporter:
         with self._timed("output"):

@@ -22,7 +22,8 @@ class Stopwatch:
         counted = sum(self._seconds.values())
         yield
         counted_within = sum(self._seconds.values()) - counted
-        self._seconds[part] += time.perf_counter() - start - counted_within
+        seconds = time.perf_counter() - start - counted_within
+        self._seconds[part] = self._seconds.get(part, 0.0) + seconds
 
     def add(self, part: str, seconds: float) -> None:
         """Count time that was measured elsewhere, within the part that is being timed."""

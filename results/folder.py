@@ -31,7 +31,7 @@ PATHLINE_FILES = (PATHLINES, ENDPOINTS, ZONES)
 #: The subfolder of the parts: the files to which the groups of `solution.h5` link.
 PARTS = "solution.data"
 #: The files in PARTS that Brinkflow owns. `migrate.py` makes those that start with "format".
-_PART = re.compile(r"(mesh|ground|(flow|solute|format)-[0-9]+)\.h5")
+_PART = re.compile(r"(mesh|ground|(flow|solute|steps|format)-[0-9]+)\.h5")
 #: The groups of `solution.h5` that belong to no frame.
 MESH = "/mesh"
 GROUND = "/ground"

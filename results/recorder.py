@@ -6,7 +6,7 @@ A frame's fields come first, then the tables, then the checkpoint, and then the 
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,12 +18,14 @@ from brinkflow.core.errors import log
 from brinkflow.core.parallel import collective
 from brinkflow.results import paraview, restart, xdmf
 from brinkflow.results.checkpoint import Checkpoint, write_checkpoint
+from brinkflow.results.flow_archive import FlowArchive
 from brinkflow.results.folder import (
     CHECKPOINT,
     ENDPOINTS,
     HISTORY,
     PARAVIEW,
     PARTS,
+    PATHLINE_FILES,
     PATHLINES,
     PROFILES,
     RESULTS,
@@ -35,6 +37,7 @@ from brinkflow.results.folder import (
 from brinkflow.results.frame_files import FrameFiles
 from brinkflow.results.ground import conductivity_of
 from brinkflow.results.observers import Observation, Observer
+from brinkflow.results.pathline_files import StoredPathlines, write_pathlines
 from brinkflow.results.rerun import Rerun
 from brinkflow.results.slabs import Slabs
 from brinkflow.results.tables import GrowingTable, as_text
@@ -54,6 +57,7 @@ class Recorder(Observer):
     Attributes:
         folder: Where the run writes: the output folder, or its subfolder if that is finished.
         resumed: The checkpoint that the run goes on from, if any.
+        archive: Where the steps of a changing flow are kept for its pathlines.
     """
 
     def __init__(self, rerun: Rerun, problem: Problem, sampler: Sampler, is_restart: bool) -> None:
@@ -77,6 +81,7 @@ class Recorder(Observer):
         self._on_root(lambda: rerun.home.check_free(self._names))
 
         self.folder = rerun.home
+        self.archive = FlowArchive(self._slabs, self.folder)
         self.resumed: Checkpoint | None = None
         if is_restart:
             self.folder = self._folder_from(rerun.source)
@@ -154,7 +159,8 @@ class Recorder(Observer):
         assert files is not None
         self._on_root(lambda: self._flush_tables(durable))
         if durable:
-            names = [*files.solution.unsynced(), PARTS]
+            names = [*files.solution.unsynced(), *self.archive.unsynced, PARTS]
+            self.archive.unsynced = []
             self._on_root(lambda: self.folder.sync([*names, *filter(self.folder.has, [XDMF])]))
         listed, tables = self._on_root(
             lambda: (
@@ -175,12 +181,15 @@ class Recorder(Observer):
         if durable:
             self._durable_at = time.monotonic()
 
-    def finish(self, summary: dict[str, Any]) -> None:
-        """Write the summary, which marks the results as finished."""
+    def finish(self, summary: dict[str, Any], pathlines: Sequence[StoredPathlines] = ()) -> None:
+        """Write the pathlines, and then the summary, which marks the results as finished."""
         assert self._files is not None
         if self._problem.schedule is None:
             self._on_root(self._files.list_all)
         self._files = None  # nothing is left to tidy
+        if pathlines:
+            self._on_root(lambda: self.folder.claim(n for n in self._names if n in PATHLINE_FILES))
+            self._on_root(lambda: write_pathlines(self.folder, pathlines))
         self._on_root(lambda: self.folder.write(SUMMARY, json.dumps(summary, indent=2) + "\n"))
 
     def tidy(self) -> None:
@@ -207,6 +216,7 @@ class Recorder(Observer):
     def _claim_folder(self, source: Folder | None) -> None:
         """Choose where to write, and clear that of all but the results in `source`."""
         self.folder = self._folder_from(lambda: self._rerun.start(self._names, source))
+        self.archive.folder = self.folder
         if self.folder is self._rerun.aside:
             log.info(
                 "The earlier results stay until this run has finished in %s.", self.folder.path

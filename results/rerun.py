@@ -27,11 +27,21 @@ from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.text import find_file
 from brinkflow.casefile.user_mesh import DolfinxMesh
 from brinkflow.core.errors import InputError
-from brinkflow.results.folder import MANIFEST, PARTS, RESULTS, SUMMARY, UNFINISHED, Folder
+from brinkflow.results.folder import (
+    MANIFEST,
+    PARTS,
+    PATHLINE_FILES,
+    RESULTS,
+    SUMMARY,
+    UNFINISHED,
+    Folder,
+)
 from brinkflow.results.gis.files import remove_export
 
 #: The tables of a case that say how it is solved and shown, and not what happens in it.
-_RUN_SETTINGS = ("time", "output", "profile", "solver")
+_RUN_SETTINGS = ("time", "output", "profile", "pathlines", "solver")
+#: The files that a run writes when it finishes, and that a restart writes anew.
+_AT_THE_END = (SUMMARY, *PATHLINE_FILES)
 
 
 @dataclass(frozen=True)
@@ -203,15 +213,17 @@ class Rerun:
         folder.remove_drafts()
         if is_copy := source not in (None, folder):
             self.home.note(rerun="none")  # until the copy is whole
-        folder.remove([SUMMARY] if source is folder else RESULTS)
+        folder.remove(_AT_THE_END if source is folder else RESULTS)
         folder.remove(folder.pictures())
         remove_export(folder)
         if source and is_copy:
-            folder.take(source, [name for name in RESULTS if name != SUMMARY], for_growth=True)
+            folder.take(
+                source, [name for name in RESULTS if name not in _AT_THE_END], for_growth=True
+            )
         folder.note(case=self._origin.seen_from(self.home.path), data=self._origin.data)
         if folder is self.aside:
             self.home.note(rerun="started")
-        folder.claim(names)
+        folder.claim(name for name in names if name not in PATHLINE_FILES)
         return folder
 
     def finish(self) -> None:

@@ -24,6 +24,7 @@ from brinkflow.results.checkpoint import (
     read_header,
 )
 from brinkflow.results.columns import DATE, later_headings
+from brinkflow.results.flow_archive import batch_name
 from brinkflow.results.folder import CHECKPOINT, HISTORY, MESH, PROFILES, XDMF, Folder, part_name
 from brinkflow.results.history import History
 from brinkflow.results.slabs import Slabs
@@ -199,6 +200,21 @@ def _check_fit(
     if lost := parts.missing(folder, dict.fromkeys([MESH, *filter(None, groups)])):
         raise ValueError(f"{part_name(lost[0])} is missing")
     _check_units(record["units"], expected["units"])
+    if problem.pathlines and problem.flow_varies:
+        _check_steps_are_kept(folder, record["state"].get("pathlines"))
+
+
+def _check_steps_are_kept(folder: Folder, history: dict[str, Any] | None) -> None:
+    """Pathlines in a changing flow need all its steps since t = 0."""
+    if history is None:
+        raise InputError(
+            "the run up to the checkpoint had none, and so has not kept the flow of each step. "
+            f"Remove them, or {_AFRESH}",
+            "pathlines",
+        )
+    for name in map(batch_name, range(len(history["durations"]))):
+        if not (folder.path / name).exists():
+            raise ValueError(f"{name} is missing")
 
 
 def _check_identity(folder: Folder, expected: dict[str, Any], record: dict[str, Any]) -> None:
