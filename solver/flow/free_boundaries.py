@@ -101,9 +101,7 @@ class FreeBoundaries:
         robin_terms = self.thresholds.robin_terms(pressure, base.loads.datum, floating)
         loads = replace(base.loads, robin_terms=(*base.loads.robin_terms, *robin_terms))
         if self.table:
-            rate = 1 / np.where(
-                self.table.is_unconfined, self._stored.gamma_dt + self.table.lag, STEADY
-            )
+            rate = 1 / np.where(self.table.is_unconfined, self._stored.gamma_dt, STEADY)
             steps = tuple(filter(None, (smoothing.pseudo_step, self._stored.held_heads)))
             terms = WaterTableTerms(self.table, smoothing, self._stored.start, rate, steps)
             loads = replace(loads, water_table=terms)
@@ -196,8 +194,7 @@ class FreeBoundaries:
         is_steady = stored.gamma_dt == STEADY
         if table := self.table:
             drained += unexplained * (table.is_unconfined & ~is_steady)
-            of_table = table.extra_water(mesh.everywhere, pressure[:, 0]).value
-            steady_water += of_table * table.is_unconfined
+            steady_water += table.extra_water(pressure[:, 0])
         if lakes := self.lakes:
             drained += lakes.source_density(self._of_lakes(self.unknowns)[RELEASE])
             steady_water += lakes.extra_water(lakes.levels_of_pressure(pressure))

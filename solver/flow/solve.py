@@ -198,14 +198,13 @@ class FlowSolver:
         water = past.extra_water
         source = None
         if table and water is not None:
-            source = water * table.is_unconfined / (past.gamma_dt + table.lag)
+            source = water * table.is_unconfined / past.gamma_dt
         velocity, pressure = self._linear_response(forcing, past, source)
         if table and water is not None:
             assert self.free_boundaries and self.free_boundaries.guess is not None
             latest = self.free_boundaries.guess[:, 0]
-            capacity = table.extra_water(self._mesh.everywhere, latest).derivative
-            follows = table.is_unconfined * past.gamma_dt / (past.gamma_dt + table.lag)
-            water = water + follows * (capacity * pressure[:, 0] - water)
+            in_ground = table.change_of_water(latest, pressure[:, 0])
+            water = np.where(table.is_unconfined, in_ground, water)
         return StageHistory(past.gamma_dt, velocity, pressure[:, self.robin_matrices.inside], water)
 
     def restored(

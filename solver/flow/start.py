@@ -106,7 +106,7 @@ def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
         is_continuous = is_given[mesh.region] & ~holds_jump
         on_faces[:, 0] = table.single_valued(on_faces[:, 0], is_continuous)
         given = np.flatnonzero(table.is_unconfined & is_given[mesh.region])
-        water[given] = table.extra_water(given, on_faces[given, 0]).value
+        water[given] = table.extra_water(np.nan_to_num(on_faces[:, 0]))[given]
         held_heads = PseudoStep(durations.copy(), np.nan_to_num(on_faces[:, 0]))
         held_heads.length[given] = gamma_dt
     if lakes := boundaries.lakes:

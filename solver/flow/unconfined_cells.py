@@ -2,8 +2,8 @@
 
 Both depend on the mean pressures of a cell's faces alone; see `water_table.py`. So for given face
 values a cell's own equations are linear, and `relax` solves them. In Newton's matrix the water
-table adds only to the columns of those mean pressures: a term of rank one in Darcy's law, and an
-entry in each subcell's mass balance.
+table adds only to the columns of those mean pressures: a term of rank one in Darcy's law, and
+entries in each subcell's mass balance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,8 +31,9 @@ class _Derivatives:
     Attributes:
         lateral_force: (R_h u, v); shape (cells, velocity rows).
         of_dryness: Of the factor 1 / s - 1 on that force; shape (cells, sides).
-        of_uptake: Of the rate at which each subcell's storage takes up water; the same shape.
-        of_pseudo_uptake: Of that of each face itself, in a `PseudoStep`; the same shape.
+        of_uptake: Of the rate at which each subcell's storage takes up water; shape (cells, sides,
+            sides).
+        of_pseudo_uptake: Of that of each face itself, in a `PseudoStep`; shape (cells, sides).
     """
 
     lateral_force: Floats
@@ -101,7 +102,7 @@ class _UnconfinedAssembler(CellAssembler):
         columns = np.zeros((len(blocks.values), layout.size, sides))
         force, of_dryness = derivatives.lateral_force[batch], derivatives.of_dryness[batch]
         columns[:, layout.velocity_rows] = force[:, :, None] * of_dryness[:, None]
-        columns[:, np.r_[layout.balance_rows], np.arange(sides)] = -derivatives.of_uptake[batch]
+        columns[:, layout.balance_rows] = -derivatives.of_uptake[batch]
         on_faces = layout.inner_size + np.r_[layout.mean_pressures]
         columns[:, on_faces, np.arange(sides)] = -derivatives.of_pseudo_uptake[batch]
         blocks.values[:, :, on_faces] += columns
@@ -144,7 +145,7 @@ class UnconfinedCellGroup(CellGroup):
     @property
     def storage_conductance(self) -> Floats | float:
         assert self._linearized is not None
-        return self._linearized[1].of_uptake.max(axis=1)
+        return self._linearized[1].of_uptake.max(axis=(1, 2))
 
     def evaluate_residual(self, faces: FaceValues) -> None:
         if self.loads.water_table is None:
@@ -196,10 +197,11 @@ class UnconfinedCellGroup(CellGroup):
         high, _ = self._face_values(faces)
         pressure = high[:, self.layout.mean_pressures] + self.loads.datum[subcells, 0]
 
-        uptake, by_pressure, pseudo_uptake, pseudo_conductance = np.zeros((4, *subcells.shape))
+        uptake, pseudo_uptake, pseudo_conductance = np.zeros((3, *subcells.shape))
+        by_pressure = np.zeros((*subcells.shape, subcells.shape[1]))
         if (rate := terms.rate[subcells] * volume).any():
-            water = table.extra_water(subcells, pressure, terms.start[subcells])
-            uptake, by_pressure = rate * water.value, rate * water.derivative
+            water = table.water_in_cells(subcells, pressure, terms.start[subcells])
+            uptake, by_pressure = rate * water.value, rate[..., None] * water.derivative
         for length, start in terms.pseudo_steps:
             conductance = volume / (length[subcells] * table.weight * table.chord[subcells])
             pseudo_uptake += conductance * (pressure - start[subcells])

@@ -7,8 +7,8 @@ A cell conducts along gravity in full, and across it by its wet share s, a mean 
 So rain falls straight through dry cells, whose head is that of the water table below them, and
 water at rest stays at rest on any mesh. There is no capillary fringe.
 
-A head that a boundary or open water imposes on a face may jump. Its subcell's water then follows
-with a lag, the time that it needs to flow across the cell.
+A head that a boundary or open water imposes on a face may jump, and the stored water must not. So
+that face's subcell holds what the other subcells of its cell do on average.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,6 @@ _FIRST_WIDTH = 1.0
 _DRY_SHARE = 1e-6
 _OF_TIGHTEST = 1e-4
 _LEAST_DRY_SHARE = 1e-10
-_STORAGE_TAIL = 1e-4
 #: The strength of the upwinding in s, and the fall over depth at which it sets in.
 _UPWINDING = 10.0
 _ONSET = 2 / _UPWINDING
@@ -86,6 +85,19 @@ class Differentiated(NamedTuple):
     derivative: Floats
 
 
+class _Held(NamedTuple):
+    """What the head on a face lets the ground hold.
+
+    Attributes:
+        wet, dry: w and 1 - w.
+        compression: The integral of w over the head, since storage acts in the wet part alone.
+    """
+
+    wet: Differentiated
+    dry: Floats
+    compression: Differentiated
+
+
 class WaterTable:
     """The laws of a problem's unconfined ground. Making it is collective.
 
@@ -99,7 +111,6 @@ class WaterTable:
         chord: For each subcell, the length of its chord.
         specific_yield: Each subcell's mean; zero in other regions.
         drainage_time: The least time in which water falls through a cell.
-        lag: For each subcell, the time by which its water follows the head; mostly zero.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
@@ -123,12 +134,11 @@ class WaterTable:
         self.specific_yield = np.minimum(drainable, (1 - RESIDUAL_WATER) * porosity)
         self._specific_storage = self.weight * storage * self.is_unconfined
 
-        lags = self.is_unconfined & _has_imposed_head(problem, mesh, above > _WIDTH * self.chord)
-        across_face = np.einsum("nd,nd->n", tensor_arrays.times(tensors, mesh.normal), mesh.normal)
-        cell_width = 2 * mesh.dim * mesh.volume / mesh.area
-        capacity = self.specific_yield * mesh.volume / self.chord
-        conductance = self.weight * across_face * mesh.area / cell_width
-        self.lag = np.divide(capacity, conductance, out=np.zeros(mesh.count), where=lags)
+        is_imposed = _has_imposed_head(problem, mesh, above > _WIDTH * self.chord)
+        free_volume = np.bincount(mesh.cell, mesh.volume * ~is_imposed)[mesh.cell]
+        self._follows_cell = is_imposed & (free_volume > 0)
+        #: Each subcell's weight in the mean that such a subcell follows.
+        self._weight_in_cell = mesh.volume * ~is_imposed / np.where(free_volume, free_volume, 1)
 
         in_ground = ~mesh.brinkman
         conductivity = tensor_arrays.diagonal(tensors)
@@ -179,28 +189,43 @@ class WaterTable:
             (least + (1 - least) * share)[:, 0], (1 - least) * by_head / self.weight
         )
 
-    def extra_water(
+    def water_in_cells(
         self, subcells: Ints, pressure: Floats, less: Floats | float = 0.0
     ) -> Differentiated:
-        """The water content less the porosity: what storage holds, less what has drained; and that
-        less an earlier value of it.
-
-        Storage acts in the wet part alone, so it holds the integral of w over the head.
-        """
-        chord = self.chord[subcells]
-        x = self._relative_head(subcells, pressure)
-        (above_foot, d_foot), (above_top, d_top) = _softplus(x, _WIDTH), _softplus(x - 1, _WIDTH)
-        elastic = self._specific_storage[subcells] * chord
-        compressed = elastic * _ramp(x, _WIDTH).value * (above_foot + above_top) / 2
-        # The lesser of the wet and the dry share has all its digits, which a short step needs.
-        lesser, dw_dx = _tailed_ramp(np.minimum(x, 1 - x), _WIDTH, _STORAGE_TAIL)
-        drainable = self.specific_yield[subcells]
-        water = np.where(
-            x < 0.5, drainable * lesser - (drainable + less), -drainable * lesser - less
+        """The `extra_water` of `subcells` of shape (cells, sides), less an earlier value of it. The
+        derivative has shape (cells, sides, sides), with the faces last."""
+        weights = np.where(
+            self._follows_cell[subcells][..., None],
+            self._weight_in_cell[subcells][:, None],
+            np.eye(subcells.shape[1]),
         )
-        water += compressed
-        by_x = drainable * dw_dx + elastic * (above_foot * d_foot - above_top * d_top)
-        return Differentiated(water, by_x / (chord * self.weight))
+        own = self._held_by_faces(subcells, pressure)
+        wet, dry, compression = (
+            np.einsum("nij,nj->ni", weights, each)
+            for each in (own.wet.value, own.dry, own.compression.value)
+        )
+        drainable, elastic = self.specific_yield[subcells], self._specific_storage[subcells]
+        # The lesser of the wet and the dry share has all its digits, which a short step needs.
+        water = np.where(wet < 0.5, drainable * wet - (drainable + less), -drainable * dry - less)
+        by_pressure = drainable[..., None] * own.wet.derivative[:, None]
+        by_pressure += elastic[..., None] * own.compression.derivative[:, None]
+        return Differentiated(water + elastic * compression, weights * by_pressure)
+
+    def extra_water(self, pressure: Floats) -> Floats:
+        """Each subcell's water content less its porosity: what storage holds, less what has
+        drained."""
+        water = np.zeros(len(pressure))
+        for subcells in self._by_shape():
+            water[subcells] = self.water_in_cells(subcells, pressure[subcells]).value
+        return water
+
+    def change_of_water(self, pressure: Floats, change: Floats) -> Floats:
+        """What a small change of the pressure adds to `extra_water`."""
+        water = np.zeros(len(pressure))
+        for subcells in self._by_shape():
+            by_pressure = self.water_in_cells(subcells, pressure[subcells]).derivative
+            water[subcells] = np.einsum("nij,nj->ni", by_pressure, change[subcells])
+        return water
 
     def drainable_volumes(self, regions: int) -> list[float]:
         """The most water that each region can give by draining. Collective."""
@@ -221,7 +246,9 @@ class WaterTable:
             return pressure
 
         def water(pressure: Floats) -> Floats:
-            held = mesh.volume * self.extra_water(mesh.everywhere, pressure).value
+            wet, _, compression = self._held_by_faces(mesh.everywhere, pressure)
+            held = self.specific_yield * wet.value + self._specific_storage * compression.value
+            held *= mesh.volume
             return held + mesh.across(held)
 
         wanted = water(own)
@@ -239,6 +266,23 @@ class WaterTable:
         of_cells = np.bincount(mesh.cell, w * mesh.volume) / np.bincount(mesh.cell, mesh.volume)
         return np.where(self.is_unconfined, of_cells[mesh.cell], 1.0)
 
+    def _by_shape(self) -> list[Ints]:
+        """The unconfined subcells, in arrays of shape (cells, sides)."""
+        of_shapes = (self._mesh.subcells(cells, sides) for sides, cells in self._mesh.shapes())
+        return [subcells[self.is_unconfined[subcells[:, 0]]] for subcells in of_shapes]
+
+    def _held_by_faces(self, subcells: Ints, pressure: Floats) -> _Held:
+        chord = self.chord[subcells]
+        x = self._relative_head(subcells, pressure)
+        lesser, dw_dx = _ramp(np.minimum(x, 1 - x), _WIDTH / 2, _hyperbola)
+        wet, dry = np.where(x < 0.5, [lesser, 1 - lesser], [1 - lesser, lesser])
+        (above_foot, d_foot), (above_top, d_top) = _softplus(x, _WIDTH), _softplus(x - 1, _WIDTH)
+        compression = Differentiated(
+            chord * _ramp(x, _WIDTH).value * (above_foot + above_top) / 2,
+            (above_foot * d_foot - above_top * d_top) / self.weight,
+        )
+        return _Held(Differentiated(wet, dw_dx / (chord * self.weight)), dry, compression)
+
     def _conducting_share(
         self, subcells: Ints, pressure: Floats, smoothing: Smoothing
     ) -> Differentiated:
@@ -248,8 +292,10 @@ class WaterTable:
         the water. They shrink with the dry share, lest they carry more than tight ground does.
         """
         x = self._relative_head(subcells, pressure)
+        w, dw_dx = _ramp(x, smoothing.width)
+        tailed, d_tailed = _ramp(x, smoothing.width, _hyperbola)
         tail = (self._dry_share[subcells] / _DRY_SHARE) ** smoothing.sharpness
-        return _tailed_ramp(x, smoothing.width, tail)
+        return Differentiated(w + tail * (tailed - w), dw_dx + tail * (d_tailed - dw_dx))
 
     def _sideways(self, subcells: Ints) -> Floats:
         """The squared cosine of the slope between each two faces; shape (cells, sides, sides)."""
@@ -268,7 +314,7 @@ class WaterTableTerms:
 
     Attributes:
         start, rate: Storage takes up water at rate × (`WaterTable.extra_water` - start). In an
-            implicit stage the rate is 1 / (γΔt + lag), and in a steady flow zero.
+            implicit stage the rate is 1 / γΔt, and in a steady flow zero.
         pseudo_steps: That of the smoothing, and one that holds initial heads; where there are any.
     """
 
@@ -329,9 +375,3 @@ def _ramp(
     nearer_end = np.minimum(x, 1 - x)  # the ramp is symmetric, and has its digits near zero
     (foot, d_foot), (top, d_top) = corner(nearer_end, width), corner(nearer_end - 1, width)
     return Differentiated(np.where(x < 0.5, foot - top, 1 - (foot - top)), d_foot - d_top)
-
-
-def _tailed_ramp(x: Floats, width: float, tail: Floats | float) -> Differentiated:
-    """A `_ramp` with this share of a hyperbola's tails."""
-    (w, dw_dx), (tailed, d_tailed) = _ramp(x, width), _ramp(x, width, _hyperbola)
-    return Differentiated(w + tail * (tailed - w), dw_dx + tail * (d_tailed - dw_dx))
