@@ -71,7 +71,9 @@ def run(
         elements = elements_of(problem.dim, problem.degree)
         frames = StoredFrames(stored, mesh, elements, outcome.last_frame)
         source = stored if restart else tables  # only the folder has an earlier run's rows
-        return Result(outcome.summary, folder, frames, source.history(), source.profiles())
+        return Result(
+            outcome.summary, folder, frames, source.history(), source.profiles(), outcome.pathlines
+        )
 
 
 def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
@@ -95,4 +97,11 @@ def open_result(folder: str | Path, comm: Comm | None = None) -> Result:
                 )
         stored = FinishedRun(Path(folder), comm)
         frames = StoredFrames.open(stored)
-        return Result(stored.summary, Path(folder), frames, stored.history(), stored.profiles())
+        return Result(
+            stored.summary,
+            Path(folder),
+            frames,
+            stored.history(),
+            stored.profiles(),
+            stored.pathlines(),
+        )

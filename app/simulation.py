@@ -74,7 +74,14 @@ class Simulation:
                 outcome = Solve(solver, checked, observers, timed, frees_flow_solver=False).run()
             release_unused_averages(sampler.mesh)
             frames.add(outcome.time, outcome.last_frame.fields, outcome.last_frame.bounds)
-            return Result(outcome.summary, None, frames, tables.history(), tables.profiles())
+            return Result(
+                outcome.summary,
+                None,
+                frames,
+                tables.history(),
+                tables.profiles(),
+                outcome.pathlines,
+            )
 
     def _case_with(self, parameters: dict[str, Any]) -> Case:
         """Collective."""

@@ -23,6 +23,7 @@ from brinkflow.results.folder import (
     XDMF,
     Folder,
 )
+from brinkflow.results.pathline_files import StoredPathlines, read_pathlines
 from brinkflow.results.stored_solution import StoredSolution, refusing_damage
 from brinkflow.results.tables import read_history, read_profiles
 
@@ -57,6 +58,10 @@ class FinishedRun:
     def profiles(self) -> dict[str, dict[str, Floats]]:
         """Each profile's columns in `profiles.csv`. Collective."""
         return self.share(lambda: self._table(PROFILES, read_profiles))
+
+    def pathlines(self) -> dict[str, StoredPathlines]:
+        """Those of each table, by its name. Collective."""
+        return self.share(lambda: {each.name: each for each in read_pathlines(self._folder)})
 
     def read[T](self, reader: Callable[[], T]) -> T:
         """What `reader` finds in the folder, if that still holds this run. For rank 0."""

@@ -16,6 +16,7 @@ from brinkflow.solver.flow_checks import check_balance_in_time, check_pools_are_
 from brinkflow.solver.idle_checks import check_rejection, check_storage
 from brinkflow.solver.level_checks import check_levels
 from brinkflow.solver.membrane_checks import check_membranes
+from brinkflow.solver.pathlines.checks import check_starts
 from brinkflow.solver.sampling.points import PointEvaluator, point_evaluator
 from brinkflow.solver.sampling.profile_points import ProfilePoints, find_profile_points
 from brinkflow.solver.sampling.sampler import Sampler
@@ -64,6 +65,8 @@ def check_on_mesh(problem: Problem, sampler: Sampler, previous: Checked | None =
         profiles = previous.profiles
     else:
         profiles = find_profile_points(problem, mesh, elements)
+    if not (previous and previous.problem.pathlines == problem.pathlines):
+        check_starts(problem, mesh)
     data = initial_flow_data(problem, sampler)
     interfaces = find_interfaces(problem, sampler, data)
 

@@ -17,7 +17,7 @@ from packaging.specifiers import SpecifierSet
 from support import CASES, ROOT, execute, launcher, summary_of
 
 FOLDERS = ["core", "casefile", "meshes", "forms", "solver", "results", "staggered", "app"]
-SOLVER = ["algebra", "sampling", "time", "flow", "transport", "budgets", "models"]
+SOLVER = ["algebra", "sampling", "time", "flow", "transport", "budgets", "models", "pathlines"]
 
 
 def imports(folder):
