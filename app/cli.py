@@ -5,6 +5,7 @@ import contextlib
 import gc
 import io
 import logging
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from mpi4py import MPI
 
 from brinkflow import environment
 from brinkflow.core.errors import BrinkflowError, InputError, log
-from brinkflow.results.pictures.options import SCALES
+from brinkflow.results.pictures.options import FORMATS, SCALES
 from brinkflow.signals import undo_petsc_handlers
 
 WORLD = MPI.COMM_WORLD
@@ -69,7 +70,19 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         if WORLD.rank > 0:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        return _parser().parse_args(arguments)
+        words = sys.argv[1:] if arguments is None else arguments
+        return _parser().parse_args(_with_negative_values(words))
+
+
+def _with_negative_values(words: Sequence[str]) -> list[str]:
+    """Join `--section -50,0:50,0` by "=", since argparse would take that value for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in ("--section", "--pixel") and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 class _Version(argparse.Action):
@@ -120,7 +133,11 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("folder", type=Path, metavar="DIR")
     _add_picture_options(plot)
 
-    for command in (run, check, converge, demo, plot):
+    export = add_command("export", "write a run's maps for a GIS, as GeoTIFF and GeoPackage")
+    export.add_argument("folder", type=Path, metavar="DIR")
+    _add_export_options(export)
+
+    for command in (run, check, converge, demo, plot, export):
         command.add_argument("--quiet", action="store_true", help="show only warnings and errors")
     return parser
 
@@ -144,6 +161,21 @@ def _add_picture_options(command: argparse.ArgumentParser) -> None:
     add("--scale", choices=SCALES, default="auto", help="of concentrations [log if they fade]")
     add("--time-unit", metavar="UNIT", help="such as day, for a case in seconds; or year=365.25")
     add("--solute", action="append", default=[], metavar="NAME", help="one to draw [all]")
+    add("--region", action="append", default=[], metavar="NAME", help="draw this region's map")
+    add(
+        "--section",
+        action="append",
+        default=[],
+        metavar="X0,Y0:X1,Y1",
+        help="draw the upright section between these points",
+    )
+    add("--format", choices=FORMATS, type=str.lower, default="png", help="of the files [png]")
+
+
+def _add_export_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--pixel", type=float, metavar="SIZE", help="a pixel's side [400 to 1000 across the mesh]")
+    add("--crs", metavar="CODE", help="such as EPSG:32632, if the case has named no system")
 
 
 def _complain(text: str) -> None:

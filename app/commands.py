@@ -7,6 +7,7 @@ checked, and a bad case is refused at once.
 import argparse
 import gc
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,7 +22,7 @@ from brinkflow.demo import catalogue, copy_demo, time_unit
 from brinkflow.printed_results import result_lines
 from brinkflow.results.folder import XDMF
 from brinkflow.results.pictures.launch import draw_pictures
-from brinkflow.results.pictures.options import Options, read_options
+from brinkflow.results.pictures.options import Options, read_options, read_sections
 from brinkflow.results.rerun import Origin
 from brinkflow.signals import undo_petsc_handlers
 from brinkflow.start import output_for, problem_of, together
@@ -31,7 +32,14 @@ WORLD = MPI.COMM_WORLD
 
 def carry_out(options: argparse.Namespace) -> None:
     """Carry out the command that the parsed command line names."""
-    commands = {"run": _run, "check": _check, "converge": _converge, "demo": _demo, "plot": _plot}
+    commands = {
+        "run": _run,
+        "check": _check,
+        "converge": _converge,
+        "demo": _demo,
+        "plot": _plot,
+        "export": _export,
+    }
     with together(WORLD):
         commands[options.command](options)
 
@@ -79,7 +87,18 @@ def _demo(options: argparse.Namespace) -> None:
 
 def _plot(options: argparse.Namespace) -> None:
     picture_options = read_options(options.times, options.scale, options.solute, options.time_unit)
-    _draw(options.folder, picture_options)
+    views = {"regions": options.region, "sections": read_sections(options.section)}
+    _draw(options.folder, replace(picture_options, **views, format=options.format))
+
+
+def _export(options: argparse.Namespace) -> None:
+    from brinkflow.results.gis.export import export
+
+    with collective(WORLD):
+        if WORLD.rank == 0:
+            files = export(options.folder, options.pixel, options.crs)
+            names = ", ".join(path.name for path in files)
+            log.info("The maps are in %s: %s.", files[0].parent, names)
 
 
 def _solve(case_file: Path, given_output: Path | None, options: argparse.Namespace) -> None:

@@ -32,6 +32,7 @@ class FinishedRun:
     """The files of one finished run. Rank 0 reads them, and all ranks have the attributes.
 
     Attributes:
+        folder: Where they are.
         summary: The content of `summary.json`.
         solution: The reader of the frames. Use its methods on rank 0, through `read`.
     """
@@ -47,9 +48,9 @@ class FinishedRun:
                         folder = _finished_folder(folder)
                         summary = migrate.read_summary(folder)
                     found = folder.absolute(), summary  # the working directory may change
-        self._folder, self.summary = comm.bcast(found)
+        self.folder, self.summary = comm.bcast(found)
         self._summary_text = json.dumps(self.summary)
-        self.solution = self.share(lambda: StoredSolution(self._folder))
+        self.solution = self.share(lambda: StoredSolution(self.folder))
 
     def history(self) -> dict[str, Floats]:
         """The columns of `history.csv`; none if the run wrote none. Collective."""
@@ -66,7 +67,7 @@ class FinishedRun:
     def read[T](self, reader: Callable[[], T]) -> T:
         """What `reader` finds in the folder, if that still holds this run. For rank 0."""
         try:
-            with refusing_damage(self._folder):
+            with refusing_damage(self.folder):
                 return reader()
         finally:
             self._check_unchanged()
@@ -82,9 +83,9 @@ class FinishedRun:
 
     def _table(self, name: str, reader: Callable[[Path], dict[str, Any]]) -> dict[str, Any]:
         """The manifest tells a lost table from one never written, and ours from a user's."""
-        path = self._folder / name
-        has_manifest = (self._folder / MANIFEST).exists()
-        was_written = Folder(self._folder).owns(name) if has_manifest else path.exists()
+        path = self.folder / name
+        has_manifest = (self.folder / MANIFEST).exists()
+        was_written = Folder(self.folder).owns(name) if has_manifest else path.exists()
         if not was_written:
             return {}
         if not path.exists():
@@ -96,7 +97,7 @@ class FinishedRun:
 
     def _check_unchanged(self) -> None:
         try:
-            now = json.dumps(json.loads((self._folder / SUMMARY).read_bytes()))
+            now = json.dumps(json.loads((self.folder / SUMMARY).read_bytes()))
         except (OSError, ValueError):
             now = None
         if now != self._summary_text:
@@ -104,7 +105,7 @@ class FinishedRun:
                 "the folder no longer holds this result's frames: a later run has replaced them, "
                 "or they were moved. Give each run a folder of its own, or call open_result on "
                 "the folder that has them now.",
-                file=str(self._folder),
+                file=str(self.folder),
             )
 
 

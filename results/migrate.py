@@ -6,7 +6,7 @@ What the releases wrote:
   links to it.
 - Format 2: `solution.h5` links to a part for each group. The first results of this format lack the
   group "/ground" and the attributes "marks", "labels", "gravity" and "degree". Their frames
-  do not hold the limiter's bounds.
+  do not hold the limiter's bounds. Later ones still lack "up" and "unconfined".
 
 Checkpoints are migrated in `migrate_checkpoint.py`, which needs the solver. This module must not
 load DOLFINx, since the process that draws imports it. All of it is for rank 0.
@@ -15,8 +15,11 @@ load DOLFINx, since the process that draws imports it. All of it is for rank 0.
 import json
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from brinkflow.core.errors import InputError
 from brinkflow.results.folder import GROUND, HDF5, MESH, PARTS, SUMMARY, Folder, part_name
@@ -36,7 +39,9 @@ class Header:
     Attributes:
         regions: The "name" and the "model" of each region.
         marks: The points of the "wells", "probes" and "profiles", by their names.
-        labels: The case's units and date, as `labels_of` gives them.
+        labels: The case's units, date and system of coordinates, as `labels_of` gives them.
+        up: The unit vector against gravity; without gravity, the last axis. In a map it is zero.
+        unconfined: Whether each region is dry where its pressure is negative.
         degree: A polynomial degree that holds the fields exactly.
         has_ground: Whether the results have the group "/ground".
     """
@@ -45,6 +50,8 @@ class Header:
     marks: dict[str, Any]
     labels: dict[str, Any]
     has_gravity: bool
+    up: list[float]
+    unconfined: list[bool]
     degree: int
     has_ground: bool
 
@@ -83,11 +90,18 @@ def read_header(folder: Path) -> Header:
         stored["gravity"] = _holds(files.path("/flow/0"), "/flow/0/head")
     if "degree" not in stored:
         stored["degree"] = _degree_of_nodes(files.path(MESH))
+    regions = json.loads(stored["regions"])
+    if "up" not in stored:
+        stored["up"] = json.dumps(_up_from_heads(files))
+    if "unconfined" not in stored:
+        stored["unconfined"] = json.dumps(_ever_dry(files, len(regions)))
     return Header(
-        regions=json.loads(stored["regions"]),
+        regions=regions,
         marks=json.loads(stored.get("marks", "{}")),
         labels=json.loads(stored.get("labels", "{}")),
         has_gravity=bool(stored["gravity"]),
+        up=json.loads(stored["up"]),
+        unconfined=json.loads(stored["unconfined"]),
         degree=int(stored["degree"]),
         has_ground=files.has(GROUND),
     )
@@ -157,3 +171,46 @@ def _degree_of_nodes(mesh_file: Path) -> int:
     if nodes_per_cell == dim + 1:
         return 1
     return 2 if nodes == cells * nodes_per_cell else 4
+
+
+def _read(files: GroupFiles, dataset: str, stride: int = 1) -> Any:
+    """Every `stride`-th row of a dataset; None if the results lack it."""
+    path = files.path(dataset.rpartition("/")[0])
+    if not _holds(path, dataset):
+        return None
+    with reading(path) as file:
+        return file[dataset][::stride]
+
+
+def _up_from_heads(files: GroupFiles) -> list[float]:
+    """`Header.up`: the direction along which the head less the height is a multiple of the
+    pressure. It is NaN if that is no axis, and the last axis if the fields are not stored."""
+    with reading(files.path(MESH)) as file:
+        node_count, dim = file[f"{MESH}/geometry"].shape
+    stride = 1 + node_count // 10_000
+    axes = np.eye(dim)[::-1]
+    head = _read(files, "/flow/0/head", stride)
+    pressure = None if head is None else _read(files, "/flow/0/pressure", stride)
+    if pressure is None:
+        return list(axes[0])
+    nodes = _read(files, f"{MESH}/geometry", stride)
+    for up in (*axes, *-axes, np.zeros(dim)):
+        heights = nodes @ up
+        factor = abs((head - heights) @ pressure) / (pressure @ pressure or 1)
+        misfit = abs(head - heights - factor * pressure).max()
+        if misfit <= 1e-9 * max(abs(head).max(), abs(heights).max()):
+            return list(up)
+    return [np.nan] * dim
+
+
+def _ever_dry(files: GroupFiles, regions: int) -> list[bool]:
+    """`Header.unconfined`, as far as it matters: whether each region is partly dry in some flow."""
+    is_dry = np.zeros(regions, bool)
+    for number in count():
+        saturation = _read(files, f"/flow/{number}/saturation")
+        if saturation is None:
+            break
+        region = _read(files, f"{MESH}/region")
+        of_cells = np.arange(len(region)) * len(saturation) // len(region)  # a node of each
+        is_dry[region[saturation[of_cells] < 1 - 1e-6] - 1] = True
+    return list(is_dry.tolist())

@@ -32,7 +32,7 @@ def is_in_use(geopackage: Path) -> bool:
 
 def has_users_layers(geopackage: Path) -> bool:
     """Whether the file holds more than an export has put there."""
-    address = f"{geopackage.absolute().as_uri()}?immutable=1"
+    address = f"{geopackage.absolute().as_uri()}?mode=ro&immutable=1"
     try:
         with closing(sqlite3.connect(address, uri=True)) as database:
             layers = database.execute("SELECT table_name FROM gpkg_contents").fetchall()

@@ -119,7 +119,7 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
         least_rate = NOISE * abs(mass).max() / time[-1] * options.unit_length
         of_solute = qualified(" of {}", solute)
         draw(
-            picture_name("breakthrough", solute),
+            picture_name("breakthrough", solute, options.format),
             f"Breakthrough curves{of_solute}",
             _Panel("concentration", probes if _nonzero(probes) else {}, options.scale == "log"),
             _Panel(f"solute leaving, {per_time}", _nonzero(rates, least_rate)),
@@ -127,7 +127,7 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
         terms = {f"{term} so far": history[Column(solute, term)] for term in columns.BUDGET_TERMS}
         budget = _nonzero({_STORED: mass} | terms)
         draw(
-            picture_name("budget", solute),
+            picture_name("budget", solute, options.format),
             f"Budget{of_solute or ' of the solute'}",
             _Panel("solute (per unit depth,\nin 2D without a thickness)", budget, is_budget=True),
         )
@@ -141,7 +141,7 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
         heads = at_places(None, columns.HEAD_PROBE)
         has_heads = heads and all(np.isfinite(values[0]) for values in heads.values())
         draw(
-            "water.png",
+            f"water.{options.format}",
             "The flow in time",
             _Panel("pressure", {} if has_heads else at_places(None, columns.PRESSURE_PROBE)),
             _Panel("head", heads | at_places(None, columns.LEVEL)),

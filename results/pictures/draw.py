@@ -15,7 +15,7 @@ from brinkflow.results.pictures.options import Options
 
 
 def draw(folder: Folder, options: Options) -> None:
-    """Draw all pictures of a folder's results."""
+    """Draw the maps and sections that the options ask for; without any, all usual pictures."""
     # The libraries that draw are imported here, so that `main` gives a failed import its status.
     from brinkflow.results.pictures import charts, lettering, profiles
     from brinkflow.results.pictures.stored import Stored
@@ -35,17 +35,24 @@ def draw(folder: Folder, options: Options) -> None:
         *known,
         *(region["name"] for region in stored.regions),
         *(name for by_name in stored.marks.values() for name in by_name),
+        *(name for group in stored.pathlines for name in (group.name, *set(group.ends))),
         options.unit,
         *options.units.values(),
     ]
     if lacking := lettering.set_style(texts):
         print(WARNING + lettering.lacking_font(lacking))
+    stored_solutes = [name for name in solutes if name in stored.solutes]
+    if options.regions or options.sections:
+        from brinkflow.results.pictures.site_views import draw_asked_views
+
+        draw_asked_views(folder, stored, stored_solutes, options)
+        return
     charts.draw_history(folder, history, solutes, options)
     profiles.draw_profiles(folder, tables, stored, set(known) - set(solutes), options)
 
     from brinkflow.results.pictures.maps import draw_maps  # last, as it needs VTK
 
-    draw_maps(folder, stored, [name for name in solutes if name in stored.solutes], options)
+    draw_maps(folder, stored, stored_solutes, options)
 
 
 def _asked_solutes(asked: Sequence[str], known: list[str]) -> list[str]:

@@ -110,7 +110,7 @@ def draw_isosurface(
     axes.axis("off")
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=3)
-    save(folder, picture_name("isosurface", solute), figure)
+    save(folder, picture_name("isosurface", solute, options.format), figure)
 
 
 def _add_water_table(plotter: Any, cells: Any, table: WaterTable) -> list[Patch]:

@@ -5,12 +5,14 @@ import os
 import shlex
 import subprocess
 import sys
+from collections.abc import Hashable
 from contextlib import closing
 from enum import IntEnum
 from pathlib import Path
 
+from brinkflow.casefile.cache import file_state
 from brinkflow.core.errors import BrinkflowError, InputError, log
-from brinkflow.results.folder import HDF5, UNFINISHED, XDMF, Folder
+from brinkflow.results.folder import HDF5, MANIFEST, UNFINISHED, XDMF, Folder
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.rerun import Origin, Rerun
 
@@ -53,6 +55,7 @@ def draw_pictures(path: Path, options: Options) -> list[str]:
     for name in (XDMF, HDF5):
         if not (path / name).is_file():
             raise InputError(f"it has no {name}. Give the output folder of a run.", file=str(path))
+    earlier = _pictures_in(path)
     child = subprocess.run(
         [sys.executable, "-P", "-c", _CHILD, str(path.absolute()), json.dumps(vars(options))],
         env=_environment(),
@@ -73,7 +76,13 @@ def draw_pictures(path: Path, options: Options) -> list[str]:
             f"some pictures could not be drawn ({last_line or 'the renderer crashed'}). The "
             f"results are not affected. {cure} Then: brinkflow plot {shlex.quote(str(path))}"
         )
-    return [name for name in Folder(path).pictures() if (path / name).exists()]
+    return [name for name, state in _pictures_in(path).items() if state != earlier.get(name)]
+
+
+def _pictures_in(path: Path) -> dict[str, Hashable]:
+    """The state of each picture's file, which changes if it is drawn again."""
+    names = Folder(path).pictures() if os.access(path / MANIFEST, os.R_OK) else []
+    return {name: file_state(path / name) for name in names if (path / name).exists()}
 
 
 def _environment() -> dict[str, str]:

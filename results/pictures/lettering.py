@@ -8,12 +8,13 @@ from matplotlib import font_manager, rcParams
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from brinkflow.results.folder import Folder
 from brinkflow.results.naming import qualified
 
 FONT = "DejaVu Sans"
+#: The least resolution. A figure may ask for more.
 _DPI = 130
 
 
@@ -34,6 +35,7 @@ def set_style(names: Iterable[str] = ()) -> list[str]:
                 lacking = still_lacking
     # Names are text, even with a $ in them.
     rcParams.update({"text.parse_math": False, "font.size": 10, "font.family": families})
+    rcParams["pdf.fonttype"] = 42  # TrueType, whose text can be searched and edited
     return sorted(lacking)
 
 
@@ -57,16 +59,27 @@ def plain_powers(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def picture_name(kind: str, solute: str | None, ending: str = "png") -> str:
+def plain_coordinates(axes: Any) -> None:
+    """Write map coordinates in full, without the offset that Matplotlib would take out."""
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if 1e4 <= max(abs(low), abs(high)) < 1e8 and high - low >= 1:
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
+
+
+def picture_name(kind: str, solute: str | None, ending: str) -> str:
     """The file name of a picture. `solute` is the name of a solute's field, if it shows one."""
     of_solute = qualified("-{}", solute) if solute else ""
     return f"{kind}{of_solute}.{ending}"
 
 
 def save(folder: Folder, name: str, figure: Figure) -> None:
-    """Write a figure as PNG, without its white margins."""
+    """Write a figure, without its white margins, in the format that its name ends with."""
+    kind = name.rpartition(".")[2]
+    dpi = max(_DPI, figure.dpi)
     # With bbox_inches="tight", Matplotlib would lay out and draw the figure twice.
-    figure.set_dpi(_DPI)
+    figure.set_dpi(dpi)
     renderer = FigureCanvasAgg(figure).get_renderer()
     if layout := figure.get_layout_engine():
         layout.execute(figure)
@@ -74,6 +87,5 @@ def save(folder: Folder, name: str, figure: Figure) -> None:
     box = figure.get_tightbbox(renderer).padded(0.1)
     folder.claim([name])
     with folder.replacing(name) as draft:
-        figure.savefig(
-            draft, format="png", dpi=_DPI, bbox_inches=box, pil_kwargs={"compress_level": 3}
-        )
+        more: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        figure.savefig(draft, format=kind, dpi=dpi, bbox_inches=box, **more)

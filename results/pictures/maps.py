@@ -1,4 +1,4 @@
-"""Maps of the fields. In 3D they show three sections, through the plume if there is one."""
+"""Maps of the fields. In 3D they show sections, through the plume if there is one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,13 +9,15 @@ from matplotlib.patches import Patch
 
 from brinkflow.core.arrays import Flags, Floats
 from brinkflow.results.folder import Folder
+from brinkflow.results.pictures import site_views
 from brinkflow.results.pictures.choices import Plume, Scale, asked_frames, most_unlike
 from brinkflow.results.pictures.dry_ground import SAND, dried, legend_handles, water_table_in
 from brinkflow.results.pictures.film import draw_film
 from brinkflow.results.pictures.lettering import picture_name, save
 from brinkflow.results.pictures.options import Options
+from brinkflow.results.pictures.pathlines import draw_pathlines, draw_zones
 from brinkflow.results.pictures.scene import Scene, stacked_scenes
-from brinkflow.results.pictures.stored import Section, Stored, at_nodes
+from brinkflow.results.pictures.stored import Section, Stored, TopView, at_nodes
 
 #: The most times in one picture: of a plume, of a plume in a flat scene, and of the flow.
 _MOST_PANELS = 6
@@ -47,29 +49,41 @@ class _Layer(NamedTuple):
 
 
 def draw_maps(folder: Folder, stored: Stored, solutes: list[str], options: Options) -> None:
-    """Draw the mesh, the conductivity, the flow and these solutes; in 3D, isosurfaces too."""
+    """Draw the mesh, the conductivity, the flow and these solutes. A site also gets its map and its
+    section, and all 3D results get isosurfaces."""
     plumes = [stored.plume(name) for name in solutes]
-    scenes = _scenes(folder, stored, next(iter(plumes), None), options)
-    _draw_mesh(folder, scenes, stored.regions)
-    _draw_conductivity(folder, scenes, stored.has_gravity, options)
+    is_flat = site_views.is_flat_site(stored)
+    site = site_views.usual_views(folder, stored, options)
     maps = _FieldMaps(folder, stored, options)
-    maps.draw_speed(scenes)
-    maps.draw_potential(scenes, "pressure")
-    maps.draw_potential(scenes, "head")
-    for index, plume in enumerate(plumes):
-        if index > 0 and stored.dim == 3:
-            scenes = _scenes(folder, stored, plume, options)
-        maps.draw_plume(scenes, plume)
+    for plume in [*plumes] if plumes else (None,):
+        is_first = plume is None or plume is plumes[0]
+        if stored.dim == 3:
+            middle = _draw_in_3d(folder, stored, plume, options)
+            upright = []
+            if is_flat or site:
+                upright = site_views.sections_through(stored, middle if plume else None)
+            scenes = list(map(Scene, upright)) if is_flat else _along_axes(stored, middle)
+        elif is_first:
+            scenes, upright = [Scene(stored)], []
+        if is_first:
+            of_materials = [Scene(TopView(stored)), *scenes[:1]] if is_flat else scenes
+            _draw_mesh(folder, of_materials, stored.regions, options)
+            _draw_conductivity(folder, of_materials, stored.has_gravity, options)
+            maps.draw_speed(scenes)
+            maps.draw_potential(scenes, "pressure")
+            maps.draw_potential(scenes, "head")
+        if plume:
+            maps.draw_plume(scenes, plume)
+        if site:
+            site.draw([None], upright[:1], with_flow=is_first, plumes=[plume] if plume else [])
 
 
-def _scenes(folder: Folder, stored: Stored, plume: Plume | None, options: Options) -> list[Scene]:
-    """The one scene of 2D results; or three sections, for which the isosurface is drawn too.
+def _draw_in_3d(folder: Folder, stored: Stored, plume: Plume | None, options: Options) -> Floats:
+    """Draw the isosurfaces, and return the point that sections should pass through.
 
-    The sections pass through the middle of the plume, in the last frame in which it stands out.
-    Without a plume they pass through the middle of the mesh.
+    That is the middle of the plume, in the last frame in which it stands out. Without a plume it is
+    the middle of the mesh.
     """
-    if stored.dim == 2:
-        return [Scene(stored)]
     from brinkflow.results.pictures.isosurface import draw_isosurface
 
     weights = stored.volumes()
@@ -83,17 +97,22 @@ def _scenes(folder: Folder, stored: Stored, plume: Plume | None, options: Option
         draw_isosurface(folder, stored, plume.name, frame, options)
     elif flows := stored.frames_with("velocity"):
         draw_isosurface(folder, stored, None, flows[-1], options)
+    return weights @ stored.nodes[stored.cells[:, :4]].mean(axis=1) / weights.sum()
 
-    centres = stored.nodes[stored.cells[:, :4]].mean(axis=1)
-    size = np.ptp(stored.nodes, axis=0)
+
+def _along_axes(stored: Stored, middle: Floats) -> list[Scene]:
+    """Three sections across the axes, through a round point near this one."""
+    size = np.ptp(stored.box, axis=0)
     round_step = 10 ** np.floor(np.log10(size / 30))
-    middle = (weights @ centres / weights.sum() / round_step).round() * round_step + 0.0
+    middle = (middle / round_step).round() * round_step + 0.0
     shorter, longer = (0, 1) if size[0] < size[1] else (1, 0)
     sections = (Section(stored, axis, middle[axis]) for axis in (shorter, 2, longer))
     return [Scene(section) for section in sections if len(section.cells)]
 
 
-def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]]) -> None:
+def _draw_mesh(
+    folder: Folder, scenes: list[Scene], regions: list[dict[str, str]], options: Options
+) -> None:
     palette = np.concatenate(
         [colormaps[name](np.arange(n))[:, :3] for name, n in (("Pastel1", 9), ("Set3", 12))]
     )
@@ -118,7 +137,7 @@ def _draw_mesh(folder: Folder, scenes: list[Scene], regions: list[dict[str, str]
             model += ", widened"
         handles.append(Patch(color=palette[number - 1], label=f" {region['name']}\n ({model})"))
     figure.legend(handles=handles, loc="outside right center")
-    save(folder, "mesh.png", figure)
+    save(folder, f"mesh.{options.format}", figure)
 
 
 def _draw_conductivity(
@@ -141,7 +160,7 @@ def _draw_conductivity(
         colours[np.isnan(conductivity)] = _OPEN_WATER_COLOUR
         scene.show(axes, scene.cell_image(colours), title.capitalize())
     scale.add_bar(figure, grid)
-    save(folder, "conductivity.png", figure)
+    save(folder, f"conductivity.{options.format}", figure)
 
 
 class _FieldMaps:
@@ -167,7 +186,9 @@ class _FieldMaps:
         else:
             title = "The water is at rest"
         layer = _Layer(self._speed_scale(np.concatenate(speeds)[_wet_nodes(panels)]))
-        self._draw("speed.png", title, panels, speeds, [layer], with_streamlines=True)
+        self._draw(
+            f"speed.{self._options.format}", title, panels, speeds, [layer], with_streamlines=True
+        )
 
     def draw_potential(self, scenes: list[Scene], name: str) -> None:
         """Draw the "pressure" or the "head"."""
@@ -178,7 +199,8 @@ class _FieldMaps:
         values = [scene.plane.field(name, frame) for scene, frame in panels]
         layers = self._layers_by_region(name, panels, values)
         title = None if len(frames) > 1 else name.capitalize()
-        self._draw(f"{name}.png", title, panels, values, layers)
+        file = f"{name}.{self._options.format}"
+        self._draw(file, title, panels, values, layers, with_pathlines=self._stored.dim == 2)
 
     def draw_plume(self, scenes: list[Scene], plume: Plume) -> None:
         """Draw a concentration at some times, and its animation."""
@@ -188,7 +210,7 @@ class _FieldMaps:
         panels = _panels(scenes, plume.frames[chosen].tolist())
         values = [scene.plane.field(plume.name, frame) for scene, frame in panels]
         title = None if len(self._stored.times) > 1 else plume.name
-        file = picture_name("concentration", plume.name)
+        file = picture_name("concentration", plume.name, self._options.format)
         self._draw(file, title, panels, values, [_Layer(scale, tints_dry_ground=True)])
         if len(plume.frames) > 1:
             frames = plume.frames
@@ -205,12 +227,14 @@ class _FieldMaps:
         values: list[Floats],
         layers: Sequence[_Layer],
         with_streamlines: bool = False,
+        with_pathlines: bool = False,
     ) -> None:
         """Draw a picture of each panel's nodal values. Without a title, each shows its time."""
         scenes = list(dict.fromkeys(panel.scene for panel in panels))
         has_one_scene = len(scenes) == 1
         figure, grid = scenes[0].figure(len(panels)) if has_one_scene else stacked_scenes(scenes)
         tables = [water_table_in(scene.plane, frame) for scene, frame in panels]
+        of_pathlines = []
         for (scene, frame), shown, table, axes in zip(panels, values, tables, grid, strict=True):
             if with_streamlines:
                 scene.draw_streamlines(axes, frame, table)
@@ -228,14 +252,18 @@ class _FieldMaps:
                 else:
                     image[is_dry] = SAND
                 scene.draw_water_table(axes, table)
+            if with_pathlines:
+                groups = self._stored.pathlines
+                of_pathlines = draw_zones(axes, groups, self._options, opacity=0.35)
+                of_pathlines += draw_pathlines(axes, groups, on_dark=True)
             heading = title or self._options.when(self._stored.times[frame])
             scene.show(axes, image, heading, with_names=not has_one_scene or axes is grid[0])
             if has_one_scene:
                 axes.label_outer()
         for layer in reversed(layers):
             layer.scale.add_bar(figure, grid)
-        if any(tables):
-            figure.legend(handles=legend_handles(), loc="outside lower center", ncols=2)
+        if handles := (legend_handles() if any(tables) else []) + of_pathlines:
+            figure.legend(handles=handles, loc="outside lower center", ncols=3)
         save(self._folder, file, figure)
 
     def _flow_frames(self, scene: Scene, name: str, frames: list[int]) -> list[int]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -12,6 +13,9 @@ from brinkflow.casefile.units import SECONDS
 from brinkflow.core.errors import InputError, brief
 
 SCALES = ("auto", "linear", "log")
+FORMATS = ("png", "pdf", "svg")
+#: What sections are called, in their order.
+SECTION_LETTERS = string.ascii_uppercase
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,9 @@ class Options:
         solutes: The solutes to draw; without any, all.
         unit: The name of the unit in which times are shown.
         unit_length: The length of that unit, in the case's own time.
+        regions: The regions whose maps are asked for.
+        sections: The ends of the sections that are asked for, each as [[x0, y0], [x1, y1]].
+        format: One of FORMATS.
         units: The case's units, by the keys of `[units]`.
         start: The date at which t = 0, if times are shown as dates.
     """
@@ -33,6 +40,9 @@ class Options:
     solutes: Sequence[str] = ()
     unit: str = ""
     unit_length: float = 1.0
+    regions: Sequence[str] = ()
+    sections: Sequence[Sequence[Sequence[float]]] = ()
+    format: str = "png"
     units: Mapping[str, str] = field(default_factory=dict)
     start: str = ""
 
@@ -71,7 +81,11 @@ class Options:
             parts = "minutes" if seconds > 36_000 else "seconds" if seconds > 100 else "auto"
             moment = epoch.moment(time).replace(tzinfo=None)
             return re.sub(r" 00:00(:00)?$", "", moment.isoformat(" ", parts))
-        return f"t = {float(f'{time / self.unit_length:.4g}'):g} {self._plural_unit}".rstrip()
+        return f"t = {self.duration(time)}"
+
+    def duration(self, time: float) -> str:
+        """A span of time, with its unit."""
+        return f"{float(f'{time / self.unit_length:.4g}'):g} {self._plural_unit}".rstrip()
 
     @property
     def _plural_unit(self) -> str:
@@ -95,6 +109,27 @@ def read_options(times: list[str], scale: str, solutes: list[str], unit: str | N
             "--time-unit",
         )
     return Options([_number(word) for word in words], scale, solutes, name, length)
+
+
+def read_sections(texts: Sequence[str]) -> list[list[list[float]]]:
+    """`Options.sections`, from the words of the command line."""
+    if len(texts) > len(SECTION_LETTERS):
+        raise InputError(f"there are too many. Give up to {len(SECTION_LETTERS)}.", "--section")
+    sections = []
+    for text in texts:
+        ends = [
+            [_number(word) for word in end.strip(" ()[]").split(",")] for end in text.split(":")
+        ]
+        is_in_range = all(abs(number) < 1e100 for end in ends for number in end)
+        if [len(end) for end in ends] != [2, 2] or not is_in_range:
+            raise InputError(
+                f"cannot read {brief(text)}. Give its two ends in plan, as 0,-50:200,50.",
+                "--section",
+            )
+        if math.dist(*ends) < 1e-100:
+            raise InputError("its ends are one point. Part them.", "--section")
+        sections.append(ends)
+    return sections
 
 
 def _number(word: str) -> float:

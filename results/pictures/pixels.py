@@ -5,8 +5,8 @@ import pyvista as pv
 
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.meshes.topology import barycentric
-from brinkflow.results.pictures.shape_functions import shape_functions
 from brinkflow.results.pictures.stored import Plane
+from brinkflow.results.shape_functions import shape_functions
 
 #: The greatest size of a map, in pixels.
 _WIDTH = 1100
@@ -30,12 +30,12 @@ class Pixels:
         widened: The numbers of the regions that are shown wider than they are.
     """
 
-    def __init__(self, plane: Plane, aspect: float) -> None:
+    def __init__(self, plane: Plane, aspect: float, may_widen: bool = True) -> None:
         """`aspect` is the map's height over its width."""
         width = min(_WIDTH, _HEIGHT / aspect)
         self._counts = np.array([round(width), round(width * aspect)])
-        self._low = plane.nodes.min(axis=0)
-        self._pixel_size = np.ptp(plane.nodes, axis=0) / self._counts
+        self._low = plane.box[0]
+        self._pixel_size = np.ptp(plane.box, axis=0) / self._counts
         self._corners = self._in_pixels(plane.nodes[plane.cells[:, :3]])
         self._areas = abs(np.linalg.det(np.diff(self._corners, axis=1))) / 2
         self.edges, self.sides = _edges_of(plane)
@@ -53,7 +53,7 @@ class Pixels:
         )
         # A strip's width is twice its area over its perimeter.
         self.is_thin: Flags = 2 * areas < _THIN * perimeters
-        is_widened = 2 * areas < _TOO_THIN * perimeters
+        is_widened = (2 * areas < _TOO_THIN * perimeters) & may_widen
         self.widened = np.flatnonzero(is_widened)
         self._widen(on_outline & is_widened[regions], lengths, shown_points)
 

@@ -44,7 +44,8 @@ def draw_profiles(
         columns = _by_frame(table)
         wanted = {heading: columns[heading] for heading in columns if heading not in unwanted}
         if panels := _worth_a_panel(wanted, ranges):
-            save(folder, _file_name(name, taken), _chart(name, columns, panels, options))
+            file = f"{_file_name(name, taken)}.{options.format}"
+            save(folder, file, _chart(name, columns, panels, options))
 
 
 def _chart(name: str, columns: Curves, panels: Curves, options: Options) -> Figure:
@@ -83,7 +84,7 @@ def _file_name(profile: str, taken: set[str]) -> str:
     while word.lower() in taken:
         word += "_"
     taken.add(word.lower())
-    return f"profile-{word}.png"
+    return f"profile-{word}"
 
 
 def _kind(heading: str) -> str:

@@ -8,21 +8,26 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from brinkflow.core.arrays import Flags, Floats
+from brinkflow.results.gis.grid import round_down
 from brinkflow.results.pictures.choices import Colours, Scale
 from brinkflow.results.pictures.dry_ground import GRAINS, HATCH, WATER_TABLE_COLOUR, WaterTable
+from brinkflow.results.pictures.lettering import plain_coordinates
 from brinkflow.results.pictures.pixels import Pixels
-from brinkflow.results.pictures.stored import Plane
+from brinkflow.results.pictures.stored import Plane, UprightSection
 
 INTERFACE_COLOUR = "#ff5a1f"
 WELL_COLOUR = "#e6194b"
 _WHITE = (255, 255, 255)
-_MARK_STYLES = {
-    "wells": {"marker": "v", "markersize": 10, "color": WELL_COLOUR},
-    "probes": {"marker": "o", "markersize": 4, "markerfacecolor": "white"},
+_RIM = {"markeredgecolor": "black", "markeredgewidth": 0.7}
+MARK_STYLES: dict[str, dict[str, Any]] = {
+    "wells": {"marker": "v", "markersize": 10, "color": WELL_COLOUR, **_RIM},
+    "probes": {"marker": "o", "markersize": 4, "markerfacecolor": "white", **_RIM},
     "profiles": {"linestyle": "--", "linewidth": 1, "color": "0.45"},
 }
 #: With more marks than this, none gets its name.
-_MOST_LABELS = 24
+MOST_LABELS = 24
+#: The heights of an upright section are exaggerated by a round factor, up to this aspect.
+_UPRIGHT_ASPECT = 0.45
 
 
 class Scene:
@@ -31,16 +36,20 @@ class Scene:
     Attributes:
         low, size: The corner and the sides of the plane's bounding box.
         aspect: A map's height over its width.
+        stretch: The length of a unit along the second axis, over that along the first.
     """
 
-    def __init__(self, plane: Plane) -> None:
+    def __init__(self, plane: Plane, may_widen: bool = True) -> None:
+        """`may_widen` lets a very thin region be shown wider than it is."""
         self.plane = plane
-        self.low = plane.nodes.min(axis=0)
-        self.size = np.ptp(plane.nodes, axis=0)
-        true_aspect = self.size[1] / self.size[0]
+        self.low = plane.box[0]
+        self.size = np.ptp(plane.box, axis=0)
+        true_aspect = float(self.size[1] / self.size[0])
         self.aspect = float(np.clip(true_aspect, 0.25, 2.0))
-        self._stretch = self.aspect / true_aspect
-        self.pixels = Pixels(plane, self.aspect)
+        if isinstance(plane, UprightSection) and true_aspect < _UPRIGHT_ASPECT:
+            self.aspect = true_aspect * round_down(_UPRIGHT_ASPECT / true_aspect)
+        self.stretch = self.aspect / true_aspect
+        self.pixels = Pixels(plane, self.aspect, may_widen)
 
     def figure(self, panels: int = 1) -> tuple[Figure, list[Any]]:
         """A figure with axes for so many maps of this scene. Flatter maps get fewer columns."""
@@ -83,24 +92,28 @@ class Scene:
 
     def show(self, axes: Any, image: Colours, title: str, with_names: bool = True) -> None:
         """Draw a map. `with_names` writes the names of the wells, probes and profiles."""
-        x0, y0 = self.low
-        x1, y1 = self.low + self.size
+        self.draw_image(axes, image)
+        self.draw_outlines(axes)
+        self._draw_marks(axes, with_names)
+        axes.set_title(title + self.plane.place, y=1, size=10 if self.plane.place else "large")
+
+    def draw_image(self, axes: Any, image: Colours) -> None:
+        """Fill the axes with an image, and label them."""
+        (x0, y0), (x1, y1) = self.plane.box
         opaque = np.full(image.shape[:2], 255, np.uint8)  # Matplotlib is slower to add it itself
         axes.imshow(
             np.dstack([image, opaque]),
             extent=(x0, x1, y0, y1),
             origin="lower",
-            aspect=self._stretch,
+            aspect=self.stretch,
             interpolation="nearest",
         )
-        self._draw_outlines(axes)
-        self._draw_marks(axes, with_names)
         unit = self.plane.labels.get("units", {}).get("length")
         x_label, y_label = (f"{axis} ({unit})" if unit else axis for axis in self.plane.axes)
-        if abs(self._stretch - 1) >= 0.05:
-            y_label += f" (scale x{self._stretch:.2g})"
+        if abs(self.stretch - 1) >= 0.05:
+            y_label += f" (scale x{float(f'{self.stretch:.2g}'):g})"
         axes.set(xlabel=x_label, ylabel=y_label, xlim=(x0, x1), ylim=(y0, y1))
-        axes.set_title(title + self.plane.place, y=1)
+        plain_coordinates(axes)
 
     def draw_edges(self, axes: Any, chosen: Flags, colour: Any, width: float) -> None:
         """Draw some of `Pixels.edges`, as one line that NaN breaks between them."""
@@ -116,16 +129,14 @@ class Scene:
     def draw_water_table(self, axes: Any, table: WaterTable) -> None:
         """Draw the line on which the pressure is zero, and the grains of the ground above it."""
         if (is_dry := self.dry_pixels(table, 2)).any():
-            area = axes.contourf(
-                *self._centres(2), is_dry, [0.5, 2], colors="none", hatches=[HATCH]
-            )
+            area = axes.contourf(*self.centres(2), is_dry, [0.5, 2], colors="none", hatches=[HATCH])
             area.set(**GRAINS)
         cell = self.pixels.cell
         pressure = np.ma.array(
             self.pixels.image(table.pressure), mask=(cell < 0) | ~table.shows[cell]
         )
         if pressure.count() and pressure.min() < 0 < pressure.max():
-            axes.contour(*self._centres(1), pressure, [0], colors=WATER_TABLE_COLOUR, zorder=3)
+            axes.contour(*self.centres(1), pressure, [0], colors=WATER_TABLE_COLOUR, zorder=3)
 
     def draw_streamlines(self, axes: Any, frame: int, table: WaterTable | None) -> None:
         """Draw a frame's streamlines, from the velocity at every second pixel. They end at the
@@ -134,7 +145,7 @@ class Scene:
         fastest = abs(velocity).max()
         if not fastest:
             return
-        x, y = self._centres(2)
+        x, y = self.centres(2)
         outside = self.pixels.cell[::2, ::2] < 0
         if table:
             outside |= self.dry_pixels(table, 2)
@@ -146,7 +157,7 @@ class Scene:
         for artist in (lines.lines, *axes.patches):
             artist.set_in_layout(False)
 
-    def _centres(self, stride: int) -> list[Floats]:
+    def centres(self, stride: int) -> list[Floats]:
         """The coordinates of every `stride`-th column of pixels, and those of the rows."""
         counts = self.pixels.cell.shape[::-1]
         return [
@@ -154,7 +165,7 @@ class Scene:
             for low, size, count in zip(self.low, self.size, counts, strict=True)
         ]
 
-    def _draw_outlines(self, axes: Any) -> None:
+    def draw_outlines(self, axes: Any) -> None:
         """Draw the mesh's boundary, the regions' boundaries and the interface.
 
         A thin region gets no outline, which would hide it.
@@ -175,9 +186,8 @@ class Scene:
             for name, points in by_name.items()
         ]
         for kind, name, points in marks:
-            style = {"markeredgecolor": "black", "markeredgewidth": 0.7} | _MARK_STYLES[kind]
-            axes.plot(*points.T, zorder=5, clip_on=kind == "profiles", **style)
-            if with_names and len(marks) <= _MOST_LABELS:
+            axes.plot(*points.T, zorder=5, clip_on=kind == "profiles", **MARK_STYLES[kind])
+            if with_names and len(marks) <= MOST_LABELS:
                 middle = points.mean(axis=0)
                 near_right, near_top = (middle - self.low) / self.size > 0.85
                 goes_below = near_top or kind == "wells"
@@ -200,5 +210,5 @@ def stacked_scenes(scenes: list[Scene]) -> tuple[Figure, list[Any]]:
         return scenes[0].figure()
     heights = [min(7.5 * scene.aspect, 3.5) for scene in scenes]
     width = max(height / scene.aspect for height, scene in zip(heights, scenes, strict=True))
-    figure = Figure((width + 2.5, sum(heights) + 0.8 * len(scenes)), layout="constrained")
+    figure = Figure((width + 2.5, sum(heights) + 0.9 * len(scenes) + 0.3), layout="constrained")
     return figure, list(figure.subplots(len(scenes), height_ratios=heights))

@@ -1,18 +1,23 @@
-"""A run's stored results, read for drawing; and plane sections through those in 3D."""
+"""A run's stored results, read for drawing; and plane views of those in 3D."""
 
+import math
+from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from brinkflow.casefile.outputs import SATURATION
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.tensors import AXES
 from brinkflow.results import xdmf
-from brinkflow.results.folder import GROUND, MESH, Folder
+from brinkflow.results.folder import GROUND, Folder
+from brinkflow.results.pathline_files import read_pathlines
 from brinkflow.results.pictures.choices import Plume
-from brinkflow.results.pictures.shape_functions import shape_functions
-from brinkflow.results.stored_solution import StoredSolution
+from brinkflow.results.pictures.footprints import point_keys, top_faces
+from brinkflow.results.shape_functions import shape_functions
+from brinkflow.results.stored_cells import StoredCells
 
 #: The triangles in which a plane cuts a tetrahedron, by the number of corners below the plane.
 #: With the corners sorted by height, each vertex of a triangle is given by the edge that it is on.
@@ -26,59 +31,57 @@ _CUTS = {
 _SAMPLES = 4000
 
 
-class Stored:
-    """A folder's results, as the pictures need them. The whole mesh is read, in one process.
+class Stored(StoredCells):
+    """A folder's results, as the pictures need them.
 
     Attributes:
-        nodes: The coordinates; shape (nodes, dim).
-        cells: Each cell's nodes, with its corners first; shape (cells, nodes of one).
-        region, brinkman: Each cell's region, from 1 on, and whether that is a Brinkman region.
         conductivity: Each cell's conductivity; NaN where it has none, or none is stored.
-        solutes: The names of the concentrations' fields.
         has_water_table: Whether ground is unconfined, and its saturation and pressure are stored.
-        regions, marks, labels, has_gravity: As in `migrate.Header`.
-        axes: The names of the coordinates, such as "xy".
+        pathlines: The run's, as `read_pathlines` gives them.
+        box: The lowest and the highest coordinates that are shown; shape (2, dim).
+        axes: The names of the coordinates.
         place: Words for a title that say where a section lies; here "".
     """
 
     def __init__(self, folder: Folder) -> None:
-        # VTK's own reader crashes on a missing file, and on a path with a colon or a backslash.
-        self._solution = solution = StoredSolution(folder.path)
-        self.times = solution.times
-        self.regions = solution.header.regions
-        self.marks = solution.header.marks
-        self.labels = solution.header.labels
-        self.has_gravity = solution.header.has_gravity
-        self.nodes = solution.read(f"{MESH}/geometry")
-        self.cells = solution.read(f"{MESH}/topology")
-        self.region = solution.read(f"{MESH}/region")
-        is_brinkman = np.array([region["model"] == "brinkman" for region in self.regions])
-        self.brinkman = is_brinkman[self.region - 1]
+        super().__init__(folder.path)
         self.conductivity = np.full(len(self.cells), np.nan)
-        if solution.header.has_ground:
-            self.conductivity = solution.read(f"{GROUND}/conductivity")
-        datasets = {name: path for frame in solution.datasets for name, path in frame.items()}
-        self.solutes = [
-            name
-            for name, dataset in datasets.items()
-            if not xdmf.is_of_flow(name, dataset) and len(solution.shape(dataset)) == 1
-        ]
+        if self.solution.header.has_ground:
+            self.conductivity = self.solution.read(f"{GROUND}/conductivity")
         self.has_water_table = SATURATION not in self.solutes and all(
-            SATURATION in frame and "pressure" in frame for frame in solution.datasets
+            SATURATION in frame and "pressure" in frame for frame in self.solution.datasets
         )
-        self.dim = self.nodes.shape[1]
-        self.axes = "".join(AXES[: self.dim])
+        self.pathlines = read_pathlines(folder.path)
+        self.box = _box_of(self.nodes)
+        self.axes = list(AXES[: self.dim])
         self.place = ""
+        #: For each node, its place among those that are joined, and its weight there.
+        self._joints: tuple[Ints, Floats] | None = None
+
+    def with_joined_heads(self) -> "Stored":
+        """These results, with a head and a pressure that are continuous within each region.
+
+        Where cells meet, they are the mean of those cells' values, by volume. The small jumps of
+        the computed fields would put kinks and loops in their contours.
+        """
+        joined = copy(self)
+        keys = point_keys(np.column_stack([self.nodes, at_nodes(self, self.region)]))
+        joint = np.unique(keys, return_inverse=True)[1]
+        volumes = at_nodes(self, self.volumes())
+        joined._joints = joint, volumes / np.bincount(joint, volumes)[joint]
+        return joined
 
     def field(self, name: str, frame: int = -1) -> Floats:
-        """A field's values at the nodes; shape (nodes,), or (nodes, 3) for a vector."""
-        return self._solution.read(self._solution.datasets[frame][name])
+        values = super().field(name, frame)
+        if self._joints is None or name not in ("head", "pressure"):
+            return values
+        joint, weights = self._joints
+        return np.bincount(joint, weights * values)[joint]
 
-    def frames_with(self, name: str) -> list[int]:
-        """The frames that hold a field. Of several that share one flow, only the last is listed."""
-        frames = enumerate(self._solution.datasets)
-        last_with = {datasets[name]: frame for frame, datasets in frames if name in datasets}
-        return list(last_with.values())
+    @cached_property
+    def top(self) -> tuple[Ints, Floats]:
+        """The `top_faces` of the whole mesh."""
+        return top_faces(self, np.arange(len(self.cells)))
 
     def plume(self, name: str) -> Plume:
         """The course of the concentration with this field."""
@@ -92,29 +95,37 @@ class Stored:
         return Plume(name, np.array(frames), np.array(self.times)[frames], lows, highs, samples)
 
     def volumes(self) -> Floats:
-        """The cells' volumes, in 3D."""
-        return abs(np.linalg.det(np.diff(self.nodes[self.cells[:, :4]], axis=1))) / 6
+        """The cells' volumes."""
+        edges = np.diff(self.nodes[self.cells[:, : self.dim + 1]], axis=1)
+        return abs(np.linalg.det(edges)) / math.factorial(self.dim)
 
 
-class Section:
-    """The triangles in which a plane across one axis cuts 3D results.
+class _Cut:
+    """The triangles in which a plane cuts 3D results. Its attributes mean what they do in `Stored`.
 
-    Its attributes mean what they do in `Stored`. It has the marks that are near the plane, and a
-    level section has all wells.
+    Args:
+        origin: A point of the plane, from which its coordinates count.
+        directions: The plane's two axes and its normal, as the rows of an orthogonal matrix.
+        length: If it is given, only what reaches between 0 and this along the first axis is kept.
     """
 
-    def __init__(self, whole: Stored, axis: int, at: float) -> None:
+    axes: list[str]
+    place: str
+    marks: dict[str, Any]
+
+    def __init__(
+        self, whole: Stored, origin: Floats, directions: Floats, length: float | None = None
+    ) -> None:
         self._whole = whole
-        self._normal_axis = axis
-        self._plane_axes = [other for other in range(3) if other != axis]
+        self._origin = origin
+        self._directions = directions
         self.labels: dict[str, Any] = whole.labels
         self.has_water_table: bool = whole.has_water_table
-        self.axes = whole.axes.replace(AXES[axis], "")
-        self.place = f" at {AXES[axis]} = {at:.10g}"
-        depth = np.ptp(whole.nodes[:, axis])
-        at += 1e-6 * depth  # just beside a face, so as to cut the cells on one side of it
 
-        height = whole.nodes[whole.cells[:, :4], axis] - at
+        # The plane passes just beside a face, so as to cut the cells on one side of it.
+        height = self.in_plane(whole.nodes, [2])[whole.cells[:, :4], 0]
+        beside = 1e-6 * np.ptp(height)
+        height -= beside if height.max() > beside else -beside
         cell, ends = _cut_edges(height)
         below, above = np.moveaxis(height[cell[:, None, None], ends], -1, 0)
         share = (below / (below - above))[..., None]
@@ -126,28 +137,29 @@ class Section:
                 return corners
             return np.concatenate([corners, corners[:, xdmf.EDGES[:3]].mean(axis=2)], axis=1)
 
-        nodes = at_triangle_nodes(whole.nodes[whole.cells[cell[:, None, None], ends]])
-        barycentric = np.moveaxis(at_triangle_nodes(np.eye(4)[ends]), -1, 0)
-        self._basis = shape_functions(barycentric, whole.cells.shape[1])
+        edge_ends = whole.nodes[whole.cells[cell[:, None, None], ends]]
+        nodes = at_triangle_nodes(self.in_plane(edge_ends, [0, 1]))
+        barycentric = at_triangle_nodes(np.eye(4)[ends])
+        if length is not None:
+            is_kept = (nodes[..., 0] > 0).any(axis=1) & (nodes[..., 0] < length).any(axis=1)
+            cell, nodes, barycentric = cell[is_kept], nodes[is_kept], barycentric[is_kept]
+        self._basis = shape_functions(np.moveaxis(barycentric, -1, 0), whole.cells.shape[1])
         self._whole_nodes = whole.cells[cell]
-        self.nodes = nodes[..., self._plane_axes].reshape(-1, 2)
+        self.nodes = nodes.reshape(-1, 2)
         self.cells = np.arange(len(self.nodes)).reshape(nodes.shape[:2])
+        self.box = _box_of(self.nodes)
+        if length is not None:
+            self.box[:, 0] = self.box[:, 0].clip(0, length)
         self.region = whole.region[cell]
         self.brinkman = whole.brinkman[cell]
         self.conductivity: Floats = whole.conductivity[cell]
 
-        def is_shown(kind: str, points: list[list[float]]) -> bool:
-            is_near = all(abs(point[axis] - at) < depth / 20 for point in points)
-            return is_near or (kind == "wells" and axis == 2)
-
-        self.marks: dict[str, Any] = {
-            kind: {
-                name: np.array(points)[:, self._plane_axes]
-                for name, points in by_name.items()
-                if is_shown(kind, points)
-            }
-            for kind, by_name in whole.marks.items()
-        }
+    def in_plane(self, points: ArrayLike, axes: ArrayLike = (0, 1, 2)) -> Floats:
+        """Points (..., 3) along the plane's two axes and its normal; or along some of the three."""
+        offsets = np.asarray(points) - self._origin
+        directions = self._directions[np.asarray(axes)]
+        # Unlike a matrix product, this gives all copies of a point the same bits.
+        return np.asarray(sum(offsets[..., i, None] * directions[:, i] for i in range(3)))
 
     def field(self, name: str, frame: int = -1) -> Floats:
         """As `Stored.field`, at the section's nodes."""
@@ -157,11 +169,102 @@ class Section:
         """The whole's nodal values, at the section's nodes. A vector's normal part comes last."""
         found = np.einsum("ncp,cn...->cp...", self._basis, values[self._whole_nodes])
         found = found.reshape(-1, *values.shape[1:])
-        return found if values.ndim == 1 else found[:, [*self._plane_axes, self._normal_axis]]
+        return found if values.ndim == 1 else found @ self._directions.T
 
 
-#: What a map shows: results in 2D, or a section through those in 3D.
-Plane = Stored | Section
+class Section(_Cut):
+    """A section across one axis. It has the marks that are near it, and a level one all wells."""
+
+    def __init__(self, whole: Stored, axis: int, at: float) -> None:
+        others = [other for other in range(3) if other != axis]
+        super().__init__(whole, at * np.eye(3)[axis], np.eye(3)[[*others, axis]])
+        self.axes = [AXES[other] for other in others]
+        self.place = f" at {AXES[axis]} = {at:.10g}"
+        reach = np.ptp(whole.box[:, axis]) / 20
+        self.marks = {
+            kind: {
+                name: np.array(points)[:, others]
+                for name, points in by_name.items()
+                if abs(np.array(points)[:, axis] - at).max() < reach or (kind, axis) == ("wells", 2)
+            }
+            for kind, by_name in whole.marks.items()
+        }
+
+
+class UprightSection(_Cut):
+    """The section under a line in plan. Its coordinates are the distance from the start, and z.
+
+    Attributes:
+        ends: Those of the line, cut back to the mesh; shape (2, 2).
+        cuts_mesh: Whether it has more of the mesh than a corner that it grazes.
+        reach: How far from the section a mark or a pathline may be, and still be shown.
+    """
+
+    def __init__(self, whole: Stored, ends: Floats) -> None:
+        given_length = float(np.linalg.norm(ends[1] - ends[0]))
+        dx, dy = along = (ends[1] - ends[0]) / given_length
+        directions = np.array([[dx, dy, 0], [0, 0, 1], [-dy, dx, 0]])
+        super().__init__(whole, np.append(ends[0], 0), directions, given_length)
+        self.ends = ends = ends[0] + np.outer(self.box[:, 0], along)
+        self._origin = np.append(ends[0], 0)
+        self.nodes[:, 0] -= self.box[0, 0]
+        self.box[:, 0] -= self.box[0, 0]
+        length = float(self.box[1, 0])
+        self.cuts_mesh = bool(length > 1e-4 * np.ptp(whole.box[:, :2], axis=0).min())
+        self.axes = ["distance", "z"]
+        decimals = int(np.ceil(3 - np.log10(length or 1)).clip(0))
+        start, end = (", ".join(f"{x + 0.0:.12g}" for x in xy.round(decimals)) for xy in ends)
+        self.place = f" from ({start}) to ({end})"
+        self.reach = length / 20
+        self.marks = {
+            kind: {
+                name: self.in_plane(points)[:, :2]
+                for name, points in by_name.items()
+                if self.is_near(points).all()
+            }
+            for kind, by_name in whole.marks.items()
+        }
+
+    def is_near(self, points: ArrayLike) -> NDArray[np.bool_]:
+        """Whether each of some points (n, 3) is beside the section, and within its reach."""
+        along, _, across = self.in_plane(points).T
+        start, end = self.box[:, 0] + 1e-6 * self.reach * np.array([-1, 1])
+        return (start <= along) & (along <= end) & (abs(across) <= self.reach)
+
+
+class TopView:
+    """The top of 3D results, seen from above. It has their cells' materials, but no fields."""
+
+    has_water_table = False
+    place = ", from above"
+
+    def __init__(self, whole: Stored) -> None:
+        cell, corners = whole.top
+        self.nodes = corners.reshape(-1, 2)
+        self.cells = np.arange(len(self.nodes)).reshape(-1, 3)
+        self.box = _box_of(self.nodes)
+        self.region = whole.region[cell]
+        self.brinkman = whole.brinkman[cell]
+        self.conductivity: Floats = whole.conductivity[cell]
+        self.labels: dict[str, Any] = whole.labels
+        self.axes = whole.axes[:2]
+        self.marks = {
+            kind: {name: np.array(points)[:, :2] for name, points in by_name.items()}
+            for kind, by_name in whole.marks.items()
+        }
+
+    def field(self, name: str, frame: int = -1) -> Floats:
+        raise KeyError(name)
+
+
+#: What a map shows: results in 2D, or a view of those in 3D.
+Plane = Stored | Section | UprightSection | TopView
+
+
+def _box_of(points: Floats) -> Floats:
+    if not len(points):
+        return np.zeros((2, points.shape[1]))
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def at_nodes(plane: Plane, of_cells: NDArray[Any]) -> NDArray[Any]:
