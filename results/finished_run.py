@@ -62,7 +62,7 @@ class FinishedRun:
 
     def pathlines(self) -> dict[str, StoredPathlines]:
         """Those of each table, by its name. Collective."""
-        return self.share(lambda: {each.name: each for each in read_pathlines(self._folder)})
+        return self.share(lambda: {each.name: each for each in read_pathlines(self.folder)})
 
     def read[T](self, reader: Callable[[], T]) -> T:
         """What `reader` finds in the folder, if that still holds this run. For rank 0."""
