@@ -17,16 +17,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brinkflow.core import tensor_arrays
 from brinkflow.core.arrays import Flags, Floats
 from brinkflow.forms import simplex
 from brinkflow.solver.flow.cell_forms import CellForms
 from brinkflow.solver.flow.cells import CellGroup
 from brinkflow.solver.flow.face_values import FaceValues, two_sum
 from brinkflow.solver.flow.membranes import face_rule
-from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup
+from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup, _Terms
+from brinkflow.solver.flow.water_table import Differentiated
 
 #: A dry side keeps this share of a membrane's conductance, so that ground behind it has a head.
 _DRY_SHARE = 1e-6
+#: A dry cell keeps this share of its conductance across gravity, or of that of its upright membrane
+#: if that is less.
+_TURNING = 0.02
 
 
 class _Law(NamedTuple):
@@ -189,7 +194,27 @@ class UnconfinedMembraneCellGroup(MembraneCellGroup, UnconfinedCellGroup):
     Where either side's pressure is below that of the air, that side is dry, and it sucks no water
     through. So the fall is μ⁺ - λ⁺. Its corners are rounded, and eased by a continuation, as those
     of the water table are.
+
+    Water that comes in by an upright face must turn before it can fall through a dry cell. That
+    takes some conductivity across gravity, so such a cell keeps a least wet share. Without it the
+    least leak, as of a lake whose level creeps up its shore, would throw the cell's heads about.
     """
+
+    def set_forms(self, forms: CellForms) -> None:
+        super().set_forms(forms)
+        mesh, subcells = self.layout.mesh, self.subcells.ravel()
+        lateral = forms.coefficients(subcells)["lateral_resistance"].mean(axis=1)
+        normal = mesh.normal[subcells]
+        height = mesh.dim * mesh.volume[subcells] / mesh.area[subcells]
+        resistance = height * (tensor_arrays.times(lateral, normal) * normal).sum(axis=1)
+        ratio = self._conductance.mean(axis=2).ravel() / mesh.area[subcells] * resistance
+        self._least_share = _TURNING * ratio.reshape(self.subcells.shape).max(axis=1).clip(0, 1)
+
+    def _terms(self, faces: FaceValues) -> _Terms:
+        terms = super()._terms(faces)
+        (share, derivative), least = terms.wet_share, self._least_share
+        raised = Differentiated(least + (1 - least) * share, (1 - least[:, None]) * derivative)
+        return terms._replace(wet_share=raised)
 
     def _law(self, faces: FaceValues) -> _Law:
         jump = super()._law(faces).fall
