@@ -35,6 +35,8 @@ from brinkflow.solver.flow.water_table import Smoothing
 _TOLERANCE = 1e-9
 #: Corrections below this size that a new Jacobian does not halve are rounding errors.
 _ROUNDING = 1e-6
+#: In dry ground those errors are larger: at most this over its wet share.
+_DRY_ROUNDING = 1e-14
 _MAX_ITERATIONS = 40
 #: The Jacobian is kept while each correction is below this fraction of the one before.
 _GOOD_CONTRACTION = 0.1
@@ -94,6 +96,8 @@ class DampedNewton:
         self._boundaries = boundaries
         self._mesh = boundaries.mesh
         self._table = boundaries.table
+        least_share = self._table.least_share if self._table else 1.0
+        self._rounding = max(_ROUNDING, _DRY_ROUNDING / least_share)
         self.smoothing = Smoothing(upwinding=boundaries.upwinding)
         #: How many the latest `iterate` took.
         self.iterations = 0
@@ -194,7 +198,7 @@ class DampedNewton:
                     fraction = 1.0
                 found = self._damped_step(stage, here, there, size, fraction, is_new)
                 if found is None and is_new:
-                    if size.worst < _ROUNDING:
+                    if size.worst < self._rounding:
                         solver.restore(there.solution)
                         boundaries.unknowns = there.unknowns
                         return True
@@ -207,8 +211,8 @@ class DampedNewton:
                     solver.restore(trial.solution)
                     has_new_sets = self._update_active_sets(stage)
                     is_slow = next_size.worst > _GOOD_CONTRACTION * size.worst
-                    if is_new and size.worst < _ROUNDING and next_size.worst > size.worst / 2:
-                        tolerance = _ROUNDING
+                    if is_new and size.worst < self._rounding and next_size.worst > size.worst / 2:
+                        tolerance = self._rounding
                     elif fraction == 1 and not (has_new_sets or is_slow):
                         solver.restore(after_trial.solution)
                         here, there, size, is_new = trial, after_trial, next_size, False
@@ -240,7 +244,7 @@ class DampedNewton:
             is_settled = next_size.largest <= _TOLERANCE
             if is_settled or next_size.mean <= (1 - fraction / 4) * size.mean:
                 return trial, after_trial, next_size, fraction
-            if not may_damp or size.worst < _ROUNDING:
+            if not may_damp or size.worst < self._rounding:
                 break
             fraction /= 2 if next_size.mean < 2 * size.mean else 4
         return None

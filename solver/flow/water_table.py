@@ -111,6 +111,7 @@ class WaterTable:
         chord: For each subcell, the length of its chord.
         specific_yield: Each subcell's mean; zero in other regions.
         drainage_time: The least time in which water falls through a cell.
+        least_share: The least s of any cell when it is dry.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
@@ -147,6 +148,7 @@ class WaterTable:
         tightest = 1 / largest(mesh.comm, 1 / conductivity[in_ground].min(axis=1, initial=np.inf))
         contrast = np.where(in_ground, conductivity.max(axis=1, initial=0), tightest) / tightest
         self._dry_share = (_OF_TIGHTEST / contrast).clip(_LEAST_DRY_SHARE, _DRY_SHARE)
+        self.least_share = 1 / largest(mesh.comm, 1 / self._dry_share[self.is_unconfined])
 
     def wet_share(self, subcells: Ints, pressure: Floats, smoothing: Smoothing) -> Differentiated:
         """s, of shape (cells,), for `subcells` of shape (cells, sides).
