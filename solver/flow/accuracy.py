@@ -101,6 +101,8 @@ class ResidualNorm:
         # Water tables and thresholds are placed by the whole pressure, and have its rounding.
         data = [group.loads.datum for group in system.groups if group.loads.has_thresholds]
         self._datum = 4 * self._largest([each for each in data[:1] if each is not None])
+        tables = [each.table for group in system.groups if (each := group.loads.water_table)]
+        self._dry_rounding = max(1.0, largest(self._comm, [each.rounding for each in tables]))
         weights = [group.loads.weight_pressure for group in system.groups]
         self._weight_pressure = _WEIGHT_FRACTION * largest(self._comm, weights)
 
@@ -165,7 +167,7 @@ class ResidualNorm:
 
     def correction_size(self, of_cells: Mapping[CellGroup, Floats], of_faces: Floats) -> float:
         """The relative size of a correction to the inner unknowns and to the face values."""
-        sizes = [of_faces[:, PRESSURE] / self._pressure]
+        sizes = [of_faces[:, PRESSURE] / (self._pressure * self._dry_rounding)]
         for group, correction in of_cells.items():
             flux = _row_maxima(correction[:, group.layout.velocity_rows])
             sizes.append(self._relative_momentum(flux, self._conductance[group]))

@@ -35,8 +35,6 @@ from brinkflow.solver.flow.water_table import Smoothing
 _TOLERANCE = 1e-9
 #: Corrections below this size that a new Jacobian does not halve are rounding errors.
 _ROUNDING = 1e-6
-#: In dry ground those errors are larger: at most this over its wet share.
-_DRY_ROUNDING = 1e-14
 _MAX_ITERATIONS = 40
 #: The Jacobian is kept while each correction is below this fraction of the one before.
 _GOOD_CONTRACTION = 0.1
@@ -96,13 +94,12 @@ class DampedNewton:
         self._boundaries = boundaries
         self._mesh = boundaries.mesh
         self._table = boundaries.table
-        least_share = self._table.least_share if self._table else 1.0
-        self._rounding = max(_ROUNDING, _DRY_ROUNDING / least_share)
+        self._rounding = _ROUNDING * (self._table.rounding if self._table else 1)
         self.smoothing = Smoothing(upwinding=boundaries.upwinding)
         #: How many the latest `iterate` took.
         self.iterations = 0
         #: Where the latest correction was largest; a weight for each subcell.
-        self._trouble = np.zeros(self._mesh.count)
+        self.trouble = np.zeros(self._mesh.count)
 
     def solve_without_inertia(self, stage: StageProblem) -> None:
         boundaries = self._boundaries
@@ -321,14 +318,14 @@ class DampedNewton:
         pressure = largest(comm, change) / (scale or 1) if scale < np.inf else np.inf
         if pressure == np.inf:
             return _Size(np.inf, np.inf, np.inf, np.inf)
-        self._trouble = abs(change)
+        self.trouble = abs(change)
         mean = most = velocity = 0.0
         if table := self._table:
-            self._trouble = abs(change) * table.is_unconfined / (table.weight * table.chord)
+            self.trouble = abs(change) * table.is_unconfined / (table.weight * table.chord)
             with np.errstate(over="ignore"):
-                squares = float(self._trouble @ self._trouble)
+                squares = float(self.trouble @ self.trouble)
             squares, count = reduce(comm, [squares, float(table.is_unconfined.sum())])
-            mean, most = float(np.sqrt(squares / count)), largest(comm, self._trouble)
+            mean, most = float(np.sqrt(squares / count)), largest(comm, self.trouble)
         if stage.loads.inertia:
             corrections = zip(self.solver.groups, after.inner, before.inner, strict=True)
             in_pools = {group: new - old for group, new, old in corrections if group.is_brinkman}
@@ -409,7 +406,7 @@ class DampedNewton:
             is_sinking = self._boundaries.sinking_lakes()
             if is_sinking.any():
                 return lakes.error_for_dry(is_sinking)
-        is_worst = self._trouble >= 0.999 * largest(mesh.comm, self._trouble)
+        is_worst = self.trouble >= 0.999 * largest(mesh.comm, self.trouble)
         what = "water table" if self._table else "head"
         return Diverged(
             f"the {what} does not settle at {mesh.somewhere_in(is_worst)}. Check that as much "

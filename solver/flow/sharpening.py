@@ -18,7 +18,7 @@ from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
 #: The first step in the sharpness, and the least.
 _FIRST_STEP = 0.2
 _LEAST_STEP = 0.04
-_MAX_PSEUDO_STEPS = 80
+_MAX_PSEUDO_STEPS = 150
 _PSEUDO_STEPS_IN_STAGE = 30
 _PSEUDO_ITERATIONS = 10
 #: A pseudo-step of so many drainage times no longer eases anything.
@@ -27,6 +27,14 @@ _LONGEST_PSEUDO_STEP = 1e14
 _SETTLED = 0.03
 #: After a try in vain, the heads must first move, or the pseudo-steps grow by this factor.
 _BETWEEN_TRIES = 500
+#: A pseudo-step has failed where its last correction is at least this fraction of the largest.
+_NEAR_WORST = 0.1
+#: It is then cut by these factors, there and elsewhere.
+_LOCAL_CUT = 8
+_GLOBAL_CUT = 1.5
+#: The heads pass a fold slowly. So there the next pseudo-steps, so many, grow only by this factor.
+_WARY_STEPS = 6
+_WARY_GROWTH = 1.3
 
 
 class Newton(Protocol):
@@ -34,6 +42,7 @@ class Newton(Protocol):
 
     smoothing: Smoothing
     iterations: int
+    trouble: Floats
 
     def iterate(self, stage: StageProblem, tolerance: float = ..., most: int = ...) -> bool: ...
 
@@ -79,30 +88,35 @@ def pass_fold(newton: Newton, stage: StageProblem, table: WaterTable, comm: Comm
 def _pseudo_transient(
     newton: Newton, stage: StageProblem, table: WaterTable, sharp: Smoothing, most: int, comm: Comm
 ) -> bool:
-    """Pseudo-steps from the present iterate, which grow while they are easy."""
-    length = min(table.drainage_time, stage.gamma_dt)
+    """Pseudo-steps from the present iterate, which grow while they are easy. One that fails is
+    shortened mainly where it has failed, so that a fold holds up only its own cells."""
+    lengths = np.full(len(table.chord), min(table.drainage_time, stage.gamma_dt))
+    wary_steps = np.zeros(len(lengths), int)
     next_try = 0.0
     for _ in range(most):
         before, start = newton.snapshot(), newton.whole_pressure(stage)[:, 0]
-        newton.smoothing = replace(
-            sharp, pseudo_step=PseudoStep(np.full_like(start, length), start)
-        )
+        newton.smoothing = replace(sharp, pseudo_step=PseudoStep(lengths, start))
         if not newton.iterate(stage, tolerance=2 * sharp.width, most=_PSEUDO_ITERATIONS):
+            is_trouble = newton.trouble >= _NEAR_WORST * largest(comm, newton.trouble)
             newton.go_back(before)
-            length /= 4
+            lengths = lengths / np.where(is_trouble, _LOCAL_CUT, _GLOBAL_CUT)
+            wary_steps[is_trouble] = _WARY_STEPS
             continue
-        length *= 8 if newton.iterations <= 3 else 3 if newton.iterations <= 6 else 1
+        growth = 8 if newton.iterations <= 3 else 3 if newton.iterations <= 6 else 1
+        lengths = lengths * np.where(wary_steps > 0, min(growth, _WARY_GROWTH), growth)
+        wary_steps -= 1
+        shortest = 1 / largest(comm, 1 / lengths)
         moved = (newton.whole_pressure(stage)[:, 0] - start) / (table.weight * table.chord)
         if largest(comm, moved[table.is_unconfined]) >= _SETTLED:
             next_try = 0.0
-        elif length >= next_try:
-            next_try = _BETWEEN_TRIES * length
+        elif shortest >= next_try:
+            next_try = _BETWEEN_TRIES * shortest
             before = newton.snapshot()
             newton.smoothing = sharp
             if newton.iterate(stage, most=2 * _PSEUDO_ITERATIONS):
                 return True
             newton.go_back(before)
-            if length > _LONGEST_PSEUDO_STEP * table.drainage_time:
+            if shortest > _LONGEST_PSEUDO_STEP * table.drainage_time:
                 # A drying well can keep the heads astir, by less than the table's own width.
                 return newton.iterate(stage, tolerance=sharp.width / 3, most=_PSEUDO_ITERATIONS)
     return False

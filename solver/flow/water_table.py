@@ -36,6 +36,8 @@ _FIRST_WIDTH = 1.0
 _DRY_SHARE = 1e-6
 _OF_TIGHTEST = 1e-4
 _LEAST_DRY_SHARE = 1e-10
+#: Below this share, the heads in dry ground lose digits that the checks would ask for.
+_EXACT_SHARE = 1e-8
 #: The strength of the upwinding in s, and the fall over depth at which it sets in.
 _UPWINDING = 10.0
 _ONSET = 2 / _UPWINDING
@@ -111,7 +113,7 @@ class WaterTable:
         chord: For each subcell, the length of its chord.
         specific_yield: Each subcell's mean; zero in other regions.
         drainage_time: The least time in which water falls through a cell.
-        least_share: The least s of any cell when it is dry.
+        rounding: How many times the usual tolerance the rounding errors of dry heads may be.
     """
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
@@ -148,7 +150,9 @@ class WaterTable:
         tightest = 1 / largest(mesh.comm, 1 / conductivity[in_ground].min(axis=1, initial=np.inf))
         contrast = np.where(in_ground, conductivity.max(axis=1, initial=0), tightest) / tightest
         self._dry_share = (_OF_TIGHTEST / contrast).clip(_LEAST_DRY_SHARE, _DRY_SHARE)
-        self.least_share = 1 / largest(mesh.comm, 1 / self._dry_share[self.is_unconfined])
+        self.rounding = max(
+            1.0, largest(mesh.comm, _EXACT_SHARE / self._dry_share[self.is_unconfined])
+        )
 
     def wet_share(self, subcells: Ints, pressure: Floats, smoothing: Smoothing) -> Differentiated:
         """s, of shape (cells,), for `subcells` of shape (cells, sides).
