@@ -84,6 +84,8 @@ class ResidualNorm:
         self._cell_flux: dict[CellGroup, Floats] = {}  # each cell's largest
         self._robin: dict[CellGroup, list[_RobinFlux]] = {}
         fluxes = [system.conditions.source]
+        if system.conditions.has_free_surface.any():  # rain may overflow where it falls
+            fluxes.append(np.array([system.conditions.given_load]))
         pressures = []
         for group in system.groups:
             layout = group.layout

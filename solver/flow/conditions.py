@@ -29,6 +29,7 @@ class FaceConditions:
         is_driven: Whether the case prescribes some flux on this rank. The rates that wells and
             lakes find for themselves are in `load` and `source` too, but do not count.
         given_source: The largest `source` that the case asks for, before any pump gives way.
+        given_load: The largest mean `load` that it asks for, before any lake overflows.
         lake_conductance: For each pool, as from `Lakes.conductances`.
     """
 
@@ -40,6 +41,7 @@ class FaceConditions:
     has_free_surface: Flags
     is_driven: bool
     given_source: float = 0.0
+    given_load: float = 0.0
     lake_conductance: Floats | float = 0.0
 
 
@@ -97,7 +99,15 @@ def face_conditions(
     is_driven = bool(load.any() or source.any() or values[:, VELOCITY].any())
     given_source = float(abs(source).max(initial=0))
     return FaceConditions(
-        fixed, values, load, source, data.floating, has_free_surface, is_driven, given_source
+        fixed,
+        values,
+        load,
+        source,
+        data.floating,
+        has_free_surface,
+        is_driven,
+        given_source,
+        given_load=float(abs(load[:, PRESSURE, 0]).max(initial=0)),
     )
 
 
