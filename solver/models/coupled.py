@@ -171,7 +171,9 @@ class _BuoyancyInStepProblem:
         change = law.norm(image)
         allowed = min(self._most_residual * change, self._tolerance * max(self._spread, change))
         self._residuals.append(law.norm(image - x))
-        return self._residuals[-1] <= allowed or law.is_rounding(self._residuals, self.start)
+        return self._residuals[-1] <= allowed or self._transport.system.is_buoyancy_rounding(
+            law, self._residuals, self.start, self.result.transport.ends
+        )
 
 
 def _solve_in_turn(

@@ -5,10 +5,12 @@ concentration does not loosen the control, nor does a plume that has left. Where
 everywhere, the size that the step's change implies takes the spread's place.
 
 A spread that dies away, or rises from nothing, would ask for short steps through any number of
-decades. So there is a floor: 1e-4 of what the spread was, or of what the data will bring. For what
-a reaction brings, a longer step that was rejected shows the size, and so do its precursors. A
-solute that a fast reaction holds in equilibrium errs in proportion to its change, at any step. So a
-fraction of the range that its norm has covered is a floor too.
+decades. So there is a floor: 1e-4 of what the spread was, or of what the data will bring. It holds
+while the spread changes by much in a step, or at a rate that would have taken it through those four
+decades in the time so far. For what a reaction brings, a longer step that was rejected shows the
+size, and so do its precursors. A solute that a fast reaction holds in equilibrium errs in
+proportion to its change, at any step. So a fraction of the range that its norm has covered is a
+floor too.
 
 An oscillating reaction forgets no error. That of its amplitude grows with the number of cycles, and
 that of its phase with their square. So the error allowed falls with that number.
@@ -34,6 +36,8 @@ from brinkflow.solver.transport.bounds import check_finite
 _OF_SPREAD = 1e-4
 _OF_CHANGE = 0.1
 _OF_YIELD = 1e-9
+#: The floor under all, as a fraction of the spread that the data will bring.
+_OF_COMING = 1e-14
 #: The fraction of c that an estimate cannot tell from the linear solves' errors. It is more if the
 #: flow varies, since each step's water then misses its balance by other rounding errors.
 _NOISE = 1e-11
@@ -139,12 +143,13 @@ class SoluteErrorNorm:
         check_finite(error + norm, step.end)
 
         quickly = 1 + self._relative_change / 4
-        is_falling = spread * quickly < before.spread
-        is_rising = spread > quickly * before.spread
-        floor = 0.0
+        # Steps that are short for another reason must not hide a quick change, or they stay short.
+        steadily = min(quickly, _OF_SPREAD ** (-step.length / step.end))
+        is_falling = spread * steadily < before.spread
+        floor = _OF_COMING * self._coming_spread
         if is_falling:
-            floor = _OF_SPREAD * before.settled_spread
-        elif is_rising:
+            floor = max(floor, _OF_SPREAD * before.settled_spread)
+        elif spread > steadily * before.spread:
             floor = _OF_SPREAD * self._coming_spread
         if self._reacts:
             floor = max(floor, _OF_CHANGE * min(norm, self._largest_norm - self._least_norm))
@@ -164,6 +169,7 @@ class SoluteErrorNorm:
         if noise > allowed:  # shorter steps would not lessen it
             error = max(error - noise, 0)
             allowed = noise
+        is_rising = spread > quickly * before.spread
         if is_rising and not step.follows_jump and step.length < 2e-9 * step.start:
             error = min(error, allowed)  # a jump at a few points, which this step has pinned down
 

@@ -37,6 +37,8 @@ from brinkflow.solver.transport.reactions import Reactions
 #: over the fastest rate of a steady transport.
 _HOLDING_IN_TIME = 1e10
 _HOLDING_IF_STEADY = 1e6
+#: A solute has at least the errors of one whose size is this fraction of its boundary values'.
+_OF_BOUNDARY_VALUES = 1e-4
 
 
 def has_solutes(problem: Problem) -> bool:
@@ -196,6 +198,22 @@ class SoluteSystem:
         terms)."""
         dofs = self.solutes[0].space.dofs
         return law.of({j: concentrations[j].take(dofs) for j in law.solutes})
+
+    def is_buoyancy_rounding(
+        self, law: Buoyancy, residuals: Sequence[float], field: Floats, ends: Sequence[Floats]
+    ) -> bool:
+        """`Buoyancy.is_rounding`, for a buoyancy of solutes that come to the concentrations `ends`.
+
+        Their errors go by their boundary values too. Where next to nothing enters, those errors are
+        all the buoyancy that there is.
+        """
+        if law.is_rounding(residuals, field):
+            return True
+        raised = []
+        for solute, c in zip(self.solutes, ends, strict=True):
+            outside = largest(self.mesh.comm, c[solute.space.first_boundary :])
+            raised.append(c + _OF_BOUNDARY_VALUES * outside * solute.space.one)
+        return law.is_rounding(residuals, self.buoyancy(law, raised) - self.buoyancy(law, ends))
 
     def accumulate(
         self,

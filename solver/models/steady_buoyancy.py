@@ -66,7 +66,10 @@ class SteadyBuoyancy:
         law = self._law
         self._residuals.append(law.norm(image - x))
         is_small = self._residuals[-1] <= _TOLERANCE * law.spread(image)
-        return is_small or law.is_rounding(self._residuals, image)
+        system = self._system
+        return is_small or system.is_buoyancy_rounding(
+            law, self._residuals, image, system.concentrations
+        )
 
     def _present(self) -> Floats:
         return self._system.buoyancy(self._law, self._system.concentrations)

@@ -83,7 +83,8 @@ def pseudo_transient_continuation(
     if solvable < np.inf:
         raise NoSteadyState(
             "no steady state was found: rounding hides the slowest change beside the fastest "
-            f"diffusion. If that is huge only to keep water mixed, lower it, {OR_IN_TIME}"
+            "diffusion or reaction. If that is huge only to keep water mixed or in equilibrium, "
+            f"lower it, {OR_IN_TIME}"
         )
     raise NoSteadyState(f"no steady state was found: {_describe_change(model, step, step_start)}")
 

@@ -118,8 +118,9 @@ class Assembly:
             with collective(mesh.comm):
                 self._unit_penalty[penalized] = self._penalty_unit(penalized)
         floor = least_penalty(mesh, normal_velocity, self._settings.end_time or _FOR_EVER)
+        lacking = (floor - self._unit_penalty - mesh.across(self._unit_penalty)).clip(0)
         self.penalty = np.where(
-            space.on_contact, self._unit_penalty + floor, _DIRICHLET_PENALTY * self._unit_penalty
+            space.on_contact, self._unit_penalty + lacking, _DIRICHLET_PENALTY * self._unit_penalty
         )
 
         self._well_withdrawal = np.zeros(mesh.count)

@@ -43,11 +43,13 @@ def find_contacts(regions: Sequence[RegionData], sampler: Sampler) -> Flags:
 
 
 def least_penalty(mesh: SplitMesh, normal_velocity: Floats, duration: float) -> Floats:
-    """For each subcell, a floor under the penalty on c - ĉ. It is a speed. Collective.
+    """For each subcell, a floor under the sum of both sides' penalties on c - ĉ. It is a speed.
+    Collective.
 
     Without flow or diffusion across a contact, the equation for ĉ would be singular. The floor
     covers the rounding errors of u·n, and beyond that carries solute through only 1e-14 of a cell
-    in a run of this duration.
+    in a run of this duration. Either side may meet it: the errors of a river's velocity can be as
+    large as its bed's own penalty, to which they must not add.
 
     Args:
         normal_velocity: The moments of u·n on the primal faces; shape (subcells, modes).

@@ -37,6 +37,8 @@ _CONTRACTION = 0.1
 #: A solute that grows by this factor after the third iteration is on its way to a false root.
 _DIVERGED = 1e3
 _LINEAR_TOLERANCE = 1e-14
+#: The greatest relative change that may be put down to the rates' rounding errors.
+_MOST_ROUNDING = 1e-6
 #: How many γΔt keep their matrices, if the Jacobian is constant.
 _KEPT = 3
 
@@ -144,6 +146,8 @@ class Newton:
             if not residual and self._refinement_has_stalled(changes, previous_change):
                 # The residual cannot show an old Jacobian beside so stiff a reaction.
                 if not renewals_left:
+                    if changes.max() <= self._rounding_of_rates():
+                        return c, linear_rates
                     raise TooStiff(int(changes.argmax()), np.zeros(len(reactions.subcells)))
                 renewals_left -= 1
                 self.linearize(stage.gamma_dt, state, stage.time, stage.laws)
@@ -270,6 +274,12 @@ class Newton:
     def _refinement_has_stalled(self, changes: Floats, previous_change: float) -> bool:
         """Whether the iterative refinement of a stiff stage no longer gains, and is not done."""
         return bool(self.latest.is_stiff and changes.max() > max(REFINED, previous_change / 3))
+
+    def _rounding_of_rates(self) -> float:
+        """The relative change that the rates' rounding errors can cause, which no refinement
+        removes. What one solute loses then differs from what others gain, in the last digit."""
+        stiffness = self.latest.gamma_dt * self._reactions.fastest(self.latest.jacobian)
+        return min(float(np.finfo(float).eps) * stiffness, _MOST_ROUNDING)
 
     def _is_refined(self, changes: Floats, previous_change: float) -> bool:
         """Whether an iterate with a small residual is also free of the linear solves' errors, as

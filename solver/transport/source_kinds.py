@@ -41,12 +41,13 @@ class LoadTerm(NamedTuple):
 
 
 def boundary_terms(
-    boundaries: Sequence[BoundaryData], sampler: Sampler, acts: Flags
+    boundaries: Sequence[BoundaryData], sampler: Sampler, acts: Flags, is_shut: Flags
 ) -> Iterator[LoadTerm]:
-    """The moments of c_b on all outer faces. It is zero where the case gives none.
+    """The moments of c_b on the outer faces. It is zero where the case gives none.
 
     Args:
         acts: For each subcell, whether c_b acts on it, and so counts for the extremes.
+        is_shut: Whether it is left at zero, so that the rounding errors of u·n bring none in.
     """
     elements = sampler.elements
     points, to_moments = elements.face_moments(elements.fine_degree)
@@ -60,7 +61,7 @@ def boundary_terms(
         for boundary in boundaries
     ]
     for number, by_region in enumerate([*given, None]):  # the last is the unnamed boundary
-        on_boundary = np.flatnonzero(sampler.mesh.boundary == number)
+        on_boundary = np.flatnonzero((sampler.mesh.boundary == number) & ~is_shut)
         for coefficient, positions in sampler.by_region(by_region or NOTHING, on_boundary):
             subcells = on_boundary[positions]
             weight = np.where(acts[subcells, None], np.ones(len(points)), np.nan)

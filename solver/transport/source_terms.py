@@ -13,6 +13,7 @@ from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.expressions.calculus import separate
 from brinkflow.core.expressions.graph import Expression
 from brinkflow.core.parallel import collective, reduce
+from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.sampling.sampler import Sampler
@@ -30,6 +31,9 @@ from brinkflow.solver.transport.source_kinds import (
     well_terms,
 )
 from brinkflow.solver.transport.source_term import SourceTerm
+
+#: The keys that prescribe how fast water crosses a boundary.
+_SPEEDS = ("velocity", "normal_velocity", "recharge")
 
 
 class SourceExtremes(NamedTuple):
@@ -118,7 +122,8 @@ class SourceTerms:
             in_any_flow = entering is None
             may_enter = mesh.boundary >= 0 if entering is None else entering
             acts = may_enter | cells.is_dirichlet
-            terms = list(boundary_terms(equation.boundaries, sampler, acts))
+            is_shut = _lasting_walls(equation, mesh, flow) & ~acts
+            terms = list(boundary_terms(equation.boundaries, sampler, acts, is_shut))
             if load:
                 terms += self._solute_source_terms(sampler, load, flow, previous)
                 terms += mass_rate_terms(equation.mass_rates, flow, sampler, load)
@@ -255,3 +260,17 @@ class SourceTerms:
 def _is_inseparable(source: SourceTerm) -> bool:
     """Whether a term depends on time other than through its time factors."""
     return source.is_reweighted or not source.time_factors
+
+
+def _lasting_walls(equation: TransportEquation, mesh: SplitMesh, flow: Flow) -> Flags:
+    """For each subcell, whether its outer face lets no water through at any time. Per rank."""
+    is_wall = np.zeros(mesh.count, bool)
+    if not equation.settings.is_consistent:  # there a Brinkman region's source leaks through walls
+        return is_wall
+    data = flow.data
+    is_wall[mesh.outer] = data.has_given_velocity[mesh.outer] & ~data.normal.any(axis=1)
+    for number, boundary in enumerate(equation.boundaries):
+        speeds = (each for key in _SPEEDS for each in boundary.values.get(key, ()) if each)
+        if boundary.surface or any(Dependence.TIME in each.depends_on for each in speeds):
+            is_wall[mesh.boundary == number] = False
+    return is_wall

@@ -266,13 +266,17 @@ def _amounts(report):
 def _within_error_in_space(trial, expected, found):
     """Allows the errors of the steps, and the scheme's own error. That is taken as twice the most
     that halving the cells changes any of these numbers for that solute, without the limiter. A
-    steady state that leaves its bounds is wrong by at least that much, too.
+    fixed step is halved with them, since no tolerance bounds its error. A steady state that leaves
+    its bounds is wrong by at least that much, too.
     """
     try:
         require(expected, found, ALL_STEPS)
     except Broken:
         case, coarse = trial.unlimited()
-        fine = trial.solve("refined", changed(case, mesh={"refine": 1}), steps=2 * runs.STEPS)
+        refined = changed(case, mesh={"refine": 1})
+        if step := case.get("time", {}).get("step"):
+            refined = changed(refined, time={"step": step / 2})
+        fine = trial.solve("refined", refined, steps=2 * runs.STEPS)
         errors = dict.fromkeys(["water", *case["solute"]], 0.0)
         for name, gap, _ in gaps({name: coarse[name] for name in expected}, fine):
             if np.isfinite(gap):  # a profile may have more rows

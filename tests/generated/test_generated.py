@@ -18,6 +18,8 @@ FOUND = {
     "the limiter beside the rounding of the flow into a closed bed": (4053, "units"),
     "a steady state under a fast sorption and a slow flow": (5156, "units"),
     "a solute whose boundary no water enters": (5247, "sound"),
+    "the weight of a solute that never arrives": (7009, "sound"),
+    "the limiter beside a fixed step that is too long for a decay": (6222, "limiter"),
 }
 
 
