@@ -52,13 +52,15 @@ def _water_table(draft, dice):
 
 
 def _lake(draft, dice):
-    """The top of the open water is free, and its outlets give way to an overflow."""
+    """The top of the open water is free, and its outlets give way to an overflow. The rain makes up
+    for what is withdrawn, or the lake would run dry."""
     water = draft.layers[-1]
     surface = side(draft, water, "top")
     for key in ("head", "velocity", "normal_velocity"):
         surface.pop(key, None)
     rain = short(water.flux * water.size[-1] / water.volume * dice.decades(0.01, 1))
-    surface.update(free_surface=True, recharge=rain)
+    withdrawn = _withdrawn(draft) * water.size[-1] / water.volume
+    surface.update(free_surface=True, recharge=short(rain + 1.5 * withdrawn))
     surface["overflow"] = float(draft.size[-1])
     if "in time" in draft.traits:
         surface["initial_head"] = float(draft.size[-1])
@@ -67,6 +69,15 @@ def _lake(draft, dice):
     for name in ("water_left", "water_right"):
         if "head" in draft.case["boundary"].get(name, {}):
             del draft.case["boundary"][name]
+
+
+def _withdrawn(draft):
+    """A bound on the rate at which wells, sinks and given velocities take water away."""
+    case = draft.case
+    ways_out = [name for name, well in case.get("well", {}).items() if well["rate"] < 0]
+    ways_out += [n for n, b in case["boundary"].items() if b.get("normal_velocity", 0) > 0]
+    ways_out += [n for n, r in case["region"].items() if str(r.get("source")).startswith("-")]
+    return sum(draft.block_of(name).flux for name in ways_out)
 
 
 def _drains(draft, dice):

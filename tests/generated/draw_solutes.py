@@ -193,6 +193,7 @@ def _sea(draft):
     for table in [*case["boundary"].values(), *case["region"].values()]:
         if "fixed_concentration" in table:
             table["fixed_concentration"]["sea"] = 35.0
-        for key in {"head", "leak_head", "initial_head"} & set(table):
+        of_ground = set() if table.get("free_surface") else {"initial_head"}  # else it is a level
+        for key in {"head", "leak_head", *of_ground} & set(table):
             table[key] = f"{table[key]} + excess * {depth}"
     draft.traits |= {"buoyancy", "nonlinear"}
