@@ -17,6 +17,7 @@ from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import projected_pressure
 from brinkflow.solver.flow.free_boundaries import StoredWater
+from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.stage import STEADY, StageHistory
 from brinkflow.solver.flow.water_table import PseudoStep
@@ -64,7 +65,15 @@ def first_flow(solver: FlowSolver) -> Flow:
 
     def short_stage(velocity: Floats, pressure: Floats) -> Flow:
         past = StageHistory(gamma_dt, velocity, pressure, water)
-        return solver.stage(forcing, buoyancy, past, check=False)
+        try:
+            return solver.stage(forcing, buoyancy, past, check=False)
+        except Diverged as error:
+            if not (held and held.held_heads):
+                raise
+            raise Diverged(
+                f"at the start, {error} Or give initial heads that agree between the layers; with "
+                "none, the run starts from the steady flow."
+            ) from None
 
     given_pressure = projected_pressure(sampler, "initial_pressure")
     pressure = np.where(is_given("initial_pressure"), given_pressure, pressure)
