@@ -6,7 +6,7 @@ What the releases wrote:
   links to it.
 - Format 2: `solution.h5` links to a part for each group. The first results of this format lack the
   group "/ground" and the attributes "marks", "labels", "gravity" and "degree". Their frames
-  do not hold the limiter's bounds. Later ones still lack "up" and "unconfined".
+  do not hold the limiter's bounds. Later ones still lack "up", "unconfined" and "site_zones".
 
 Checkpoints are migrated in `migrate_checkpoint.py`, which needs the solver. This module must not
 load DOLFINx, since the process that draws imports it. All of it is for rank 0.
@@ -40,6 +40,7 @@ class Header:
         regions: The "name" and the "model" of each region.
         marks: The points of the "wells", "probes" and "profiles", by their names.
         labels: The case's units, date and system of coordinates, as `labels_of` gives them.
+        site_zones: The parts of a site's land, as `site_zones_of` gives them.
         up: The unit vector against gravity; without gravity, the last axis. In a map it is zero.
         unconfined: Whether each region is dry where its pressure is negative.
         degree: A polynomial degree that holds the fields exactly.
@@ -49,6 +50,7 @@ class Header:
     regions: list[dict[str, str]]
     marks: dict[str, Any]
     labels: dict[str, Any]
+    site_zones: list[dict[str, Any]]
     has_gravity: bool
     up: list[float]
     unconfined: list[bool]
@@ -99,6 +101,7 @@ def read_header(folder: Path) -> Header:
         regions=regions,
         marks=json.loads(stored.get("marks", "{}")),
         labels=json.loads(stored.get("labels", "{}")),
+        site_zones=json.loads(stored.get("site_zones", "[]")),
         has_gravity=bool(stored["gravity"]),
         up=json.loads(stored["up"]),
         unconfined=json.loads(stored["unconfined"]),
@@ -198,7 +201,7 @@ def _up_from_heads(files: GroupFiles) -> list[float]:
         heights = nodes @ up
         factor = abs((head - heights) @ pressure) / (pressure @ pressure or 1)
         misfit = abs(head - heights - factor * pressure).max()
-        if misfit <= 1e-9 * max(abs(head).max(), abs(heights).max()):
+        if misfit <= 1e-4 * max(np.ptp(head), np.ptp(heights)) + 1e-9 * abs(head).max():
             return list(up)
     return [np.nan] * dim
 

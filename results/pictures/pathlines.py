@@ -19,7 +19,7 @@ from brinkflow.results.pictures.options import Options
 
 _COLOURS = ("#4a148c", "#c2185b", "#263238", "#00695c", "#8d4b00", "#1a49c4", "#827717")
 #: About the most lines that are drawn of one `[pathlines.NAME]`.
-_MOST_LINES = 60
+_MOST_LINES = 40
 #: The most entries in a legend: of pathlines, and of zones.
 _MOST_ENTRIES = 9
 _GOLDEN = (5**0.5 - 1) / 2
@@ -40,7 +40,7 @@ def draw_pathlines(
     """
     handles: list[Artist] = []
     colours = cycle(_COLOURS)
-    rim = [withStroke(linewidth=1.5, foreground="white", alpha=0.6)] * on_dark
+    rim = [withStroke(linewidth=1.3, foreground="white", alpha=0.45)] * on_dark
     for group in groups:
         ends = np.array(group.ends)
         # An even stride could fall in step with the pattern of their starts.
@@ -72,7 +72,7 @@ def draw_zones(
         style["edgecolor"] = 0.8 * colour[:3]
         for group in groups:
             if age in group.zones and not group.zones[age].is_empty:
-                axes.add_artist(PathPatch(as_path(group.zones[age]), zorder=3.5, **style))
+                axes.add_artist(PathPatch(as_path(group.zones[age]), zorder=2.5, **style))
         handles.insert(0, Patch(label=f"zone of {options.duration(age)}", **style))
     return handles[:_MOST_ENTRIES]
 
@@ -80,4 +80,4 @@ def draw_zones(
 def _words(group: StoredPathlines, end: str, share: float) -> str:
     where = f"{'from' if group.is_backward else 'to'} {end}"
     percent = "< 1" if share < 0.005 else f"{100 * share:.0f}"
-    return f"pathlines {group.name}: {'under way' if end == 'time' else where} ({percent} %)"
+    return f"pathlines {group.name}, {'under way' if end == 'time' else where} ({percent} %)"

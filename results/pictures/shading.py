@@ -18,6 +18,7 @@ from brinkflow.results.gis import contours
 PRINT_DPI = 200
 WATER_COLOUR = "#a9d3f5"
 SHORE_COLOUR = "#1565a8"
+LAND_COLOUR = "#6d4c21"
 CONTOUR_COLOUR = "#1d4f5c"
 #: A white rim, which keeps text legible on any ground.
 HALO = [withStroke(linewidth=2.2, foreground="white", alpha=0.85)]
@@ -118,7 +119,9 @@ class Shading:
         return self.levels[is_odd::2]
 
 
-def write_name(axes: Any, name: str, at: Any, offset: Sequence[float]) -> None:
+def write_name(
+    axes: Any, name: str, at: Any, offset: Sequence[float], colour: str = "black"
+) -> None:
     """Write a name, so many points from its place. It leans away from the axes' right side."""
     low, high = axes.get_xlim()
     side = -1 if at[0] > low + 0.85 * (high - low) else 1
@@ -130,6 +133,7 @@ def write_name(axes: Any, name: str, at: Any, offset: Sequence[float]) -> None:
         ha="left" if side > 0 else "right",
         va="center",
         fontsize=8,
+        color=colour,
         path_effects=HALO,
         zorder=8,
     )
@@ -141,7 +145,7 @@ def add_legend(figure: Figure, handles: Sequence[Artist]) -> None:
     by_label = {f" {handle.get_label()}": handle for handle in handles}
     if by_label:
         longest = max(map(len, by_label))
-        columns = int(np.clip(13 * figure.get_figwidth() // (longest + 9), 1, 5))
+        columns = int(np.clip(15 * figure.get_figwidth() // (longest + 7), 1, 5))
         figure.legend(
             by_label.values(),
             by_label.keys(),

@@ -135,10 +135,11 @@ class SiteMap:
             lines = style.draw_lines(axes, self._grid.x, self._grid.y, shown) if is_flow else None
             for artist in filter(None, (filled, lines)):
                 artist.set_clip_path(as_path(self._area), axes.transData)
+            self._draw_site_zones(axes, with_names=axes is grid[0], may_fill=is_flow)
             handles += self._draw_lakes(axes, shown if is_table else None)
             handles += self._draw_marks(axes, with_names=axes is grid[0])
             groups = self._stored.pathlines
-            handles += draw_zones(axes, groups, self._options, opacity=0.5 * is_flow)
+            handles += draw_zones(axes, groups, self._options, opacity=0.35 * is_flow)
             handles += draw_pathlines(axes, groups) if is_flow else []
             for letter, ends in traces.items():
                 self._draw_trace(axes, letter, ends)
@@ -151,7 +152,8 @@ class SiteMap:
         if len(grid) > 1:
             figure.suptitle(title)
         self._draw_scale(grid[-1])
-        style.add_bar(figure, filled, grid)
+        if np.isfinite(values).any():
+            style.add_bar(figure, filled, grid)
         shading.add_legend(figure, handles)
         return figure
 
@@ -199,23 +201,36 @@ class SiteMap:
         _add_area(axes, self._site, fill=False, edgecolor="black", linewidth=0.9, zorder=3.2)
         return handles
 
+    def _draw_site_zones(self, axes: Any, with_names: bool, may_fill: bool) -> None:
+        """Draw the rivers and drains as water, and the site's other zones by their outlines."""
+        zones = self._stored.solution.header.site_zones
+        for zone in zones:
+            area = shapely.from_wkt(zone["area"])
+            if area.is_empty:
+                continue
+            colour = shading.SHORE_COLOUR if zone["is_water"] else shading.LAND_COLOUR
+            style: dict[str, Any] = {"edgecolor": colour, "linewidth": 0.7}
+            style["facecolor"] = shading.WATER_COLOUR if zone["is_water"] and may_fill else "none"
+            _add_area(axes, area, zorder=2.1, linestyle="-" if zone["is_water"] else "--", **style)
+            if with_names and len(zones) <= MOST_LABELS:
+                inner = area.point_on_surface()
+                shading.write_name(axes, zone["name"], (inner.x, inner.y), (3, 8), colour)
+
     def _draw_lakes(self, axes: Any, water_table: Floats | None) -> list[Artist]:
         """Draw the shores. On a map of the water table, lakes are filled, and get their levels."""
         is_filled = water_table is not None
         style: dict[str, Any] = {"edgecolor": shading.SHORE_COLOUR, "linewidth": 1.1}
         style["facecolor"] = shading.WATER_COLOUR if is_filled else "none"
-        contours_numbers = list(axes.texts)
         for name, lake in self._lakes.items():
-            _add_area(axes, lake, zorder=3.1, path_effects=[] if is_filled else HALO, **style)
+            _add_area(axes, lake, zorder=2.2, **style)
+            shore = style | {"facecolor": "none", "path_effects": [] if is_filled else HALO}
+            _add_area(axes, lake, zorder=4.2, **shore)
             inner = lake.centroid if lake.contains(lake.centroid) else lake.point_on_surface()
             words = name
             if water_table is not None:
                 row = abs(self._grid.y - inner.y).argmin()
                 level = water_table[row, abs(self._grid.x - inner.x).argmin()]
-                words += f"\n{self._rounded(level, water_table)}"
-                for number in contours_numbers:
-                    if shapely.contains_xy(lake, *number.get_position()):
-                        number.set_visible(False)
+                words += f"\n{self._rounded(level)}"
             if len(self._lakes) <= MOST_LABELS:
                 axes.annotate(
                     words,
@@ -233,10 +248,9 @@ class SiteMap:
         label = "open water" if is_filled else "shore"
         return [Patch(label=label, **style)] if self._lakes else []
 
-    def _rounded(self, height: float, heights: Floats) -> str:
-        """A height with its unit, to a hundredth of the range of the map's heights, or better."""
-        span = float(np.nanmax(heights) - np.nanmin(heights))
-        decimals = int(np.clip(2 - np.floor(np.log10(span or 1)), 0, 4))
+    def _rounded(self, height: float) -> str:
+        """A height with its unit, to two decimals; on a small map, to more."""
+        decimals = max(2, math.ceil(4 - math.log10(np.ptp(self._box[:, 0]))))
         return f"{height:z.{decimals}f} {self._options.units.get('length', '')}".strip()
 
     def _draw_marks(self, axes: Any, with_names: bool) -> list[Artist]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.artist import Artist
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
@@ -49,6 +50,8 @@ class SiteSection:
         cell = self._scene.pixels.cell
         self._in_water = section.brinkman[cell]
         self._drains = np.array(stored.solution.header.unconfined)[section.region - 1][cell]
+        #: The height of the mesh's top in each column of pixels; NaN in a gap.
+        self._land = np.fmax.reduce(np.where(cell >= 0, self._z[:, None], np.nan), axis=0)
         is_ground = np.array([region["model"] == "darcy" for region in stored.regions])
         of_ground = np.array([to_rgb(colour) for colour in _LAYER_COLOURS])
         of_ground = of_ground[(np.cumsum(is_ground) - 1) % len(of_ground)]
@@ -151,8 +154,8 @@ class SiteSection:
         scene = self._scene
         scene.draw_image(axes, image)
         along = self._options.label(f"distance from {self._letter}", "length")
-        if scene.stretch > 1.05:
-            along += f"; vertical exaggeration ×{scene.stretch:.10g}"
+        if abs(scene.stretch - 1) > 0.01:
+            along += f"; vertical exaggeration ×{float(f'{scene.stretch:.2g}'):.10g}"
         axes.set(xlabel=along, ylabel=self._options.label("elevation", "length"))
         axes.set_ylim(scene.low[1], scene.low[1] + (1 + _SKY) * scene.size[1])
         axes.tick_params(labelsize=8.5)
@@ -188,7 +191,24 @@ class SiteSection:
                 handles.append(Line2D([], [], color=_TABLE_COLOUR, label="water table"))
         marks = self._section.marks
         with_names &= len(marks.get("wells", {})) + len(marks.get("probes", {})) <= MOST_LABELS
+        self._draw_site_zones(axes, with_names)
         return handles + self._draw_wells(axes, with_names) + self._draw_probes(axes, with_names)
+
+    def _draw_site_zones(self, axes: Any, with_names: bool) -> None:
+        """Mark the land where the section crosses a river, or another zone of the site."""
+        start, end = self._section.ends
+        in_plan = start + np.outer(self._x / self._scene.size[0], end - start)
+        zones = self._stored.solution.header.site_zones
+        for zone in zones:
+            is_within = shapely.contains_xy(shapely.from_wkt(zone["area"]), in_plan)
+            if is_within.any():
+                colour = shading.SHORE_COLOUR if zone["is_water"] else shading.LAND_COLOUR
+                land = np.where(is_within, self._land, np.nan)
+                axes.plot(self._x, land, color=colour, linewidth=3, zorder=4.6)
+                middle = np.flatnonzero(is_within)[is_within.sum() // 2]
+                if with_names and len(zones) <= MOST_LABELS:
+                    at = self._x[middle], land[middle]
+                    shading.write_name(axes, zone["name"], at, (-4, 9), colour)
 
     def _draw_wells(self, axes: Any, with_names: bool) -> list[Artist]:
         """Draw each well's screen, and its casing up to the ground. Its label tells its offset."""
@@ -196,8 +216,8 @@ class SiteSection:
         screen: dict[str, Any] = {"color": WELL_COLOUR, "linewidth": 4, "solid_capstyle": "butt"}
         for name, points in wells.items():
             along, top = points[points[:, 1].argmax()]
-            in_mesh = self._scene.pixels.cell[:, abs(self._x - along).argmin()] >= 0
-            ground = self._z[in_mesh].max(initial=top) + _SKY / 4 * self._scene.size[1]
+            land = self._land[abs(self._x - along).argmin()]
+            ground = np.fmax(land, top) + _SKY / 3 * self._scene.size[1]
             axes.plot([along, along], [top, ground], color="black", linewidth=1.3, zorder=5.8)
             axes.plot(*points.T, marker="s" if len(points) == 1 else "", zorder=6, **screen)
             away = abs(self._section.in_plane(self._stored.marks["wells"][name])[:, 2].mean())

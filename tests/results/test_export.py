@@ -336,3 +336,30 @@ def test_results_of_earlier_formats(tmp_path, name):
         assert values[-1].data.flat[some] == pytest.approx(
             result.sample(points)[field], abs=1e-5 * abs(values).max()
         )
+
+
+def test_pathlines_and_zones(solve):
+    """The water moves east at 0.4, in a layer and in a block."""
+    lines = 'pathlines."=river"={boundary="left", count=10, zones=[50, 100]}'
+    output = solve(lines + MAP, "pathlines.back={points=[[10, 5]], direction='backward'}").output
+    export(output, 10)
+    found, table = layer(output, "pathlines")
+    assert (
+        table["pathlines"].tolist() == ["=river"] * 10 + ["back"] and table["crs"] == "EPSG:32632"
+    )
+    assert table["end"].tolist() == ["right"] * 10 + ["left"]
+    assert table["time"] == pytest.approx([250] * 10 + [100]) and table["index"][9] == 9
+    assert table["weight"].sum() == pytest.approx(2) and table["direction"][-1] == "backward"
+    ends = shapely.get_coordinates(found[-1])[[0, -1]]
+    assert ends == pytest.approx(np.array([[10, 5], [-30, 5]]))
+    zones, table = layer(output, "zones")
+    assert table["age"].tolist() == [100, 50]
+    assert shapely.bounds(zones)[:, 2] == pytest.approx([10, -10], abs=0.5)
+    assert table["area"] == pytest.approx(shapely.area(zones))
+
+    block = "mesh={box=[[-30, -20, -9], [70, 20, 0]], cells=[2, 1, 1]}"
+    case = MAP.replace("thickness = 5", "")
+    output = solve(case, block, "pathlines.deep.points=[[10, 5, -4]]").output
+    export(output, 10)
+    [line], _ = layer(output, "pathlines")
+    assert line.coords[-1] == pytest.approx((70, 5, -4))

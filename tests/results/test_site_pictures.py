@@ -12,7 +12,7 @@ from support import brinkflow_command
 from brinkflow import InputError
 from brinkflow.cli import main
 from brinkflow.results.folder import Folder
-from brinkflow.results.pictures import site_views
+from brinkflow.results.pictures import maps, site_views
 from brinkflow.results.pictures.footprints import footprint, top_faces
 from brinkflow.results.pictures.options import Options, read_sections
 from brinkflow.results.pictures.stored import Stored, UprightSection
@@ -39,7 +39,8 @@ ACROSS = [[-500, 5_400_150], [-100, 5_400_150]]
 def figures(monkeypatch):
     """The figures that are drawn, by the names of their files."""
     found = {}
-    monkeypatch.setattr(site_views, "save", lambda _, name, figure: found.update({name: figure}))
+    for module in (maps, site_views):
+        monkeypatch.setattr(module, "save", lambda _, name, figure: found.update({name: figure}))
     with rc_context():
         yield found
 
@@ -143,3 +144,34 @@ def test_the_command_draws_a_site_in_each_format(solve):
     assert [path.name for path in output.iterdir() if path.suffix in (".pdf", ".svg")] == [
         "map.svg"
     ]
+
+
+LAYER = """
+units = { length = "m", time = "day" }
+mesh = { rectangle = [[0, 0], [100, 40]], cells = [5, 2] }
+boundary = { left.head = 10, right.head = 0 }
+pathlines.river = { boundary = "left", count = 10, zones = [50] }
+
+[region.sand]
+where = 1
+model = "darcy"
+thickness = 5
+hydraulic_conductivity = 1
+porosity = 0.25
+"""
+
+
+def test_pathlines_and_zones_show_in_2d(solve, figures):
+    """The water moves east at 0.4."""
+    folder = Folder(solve(LAYER, "output.fields=['head']").output)
+    stored = Stored(folder)
+    maps.draw_maps(folder, stored, [], Options().with_labels(stored.labels))
+    for name in ("head.png", "map.png"):
+        assert {"zone of 50 days", "pathlines river, to right (100 %)"} <= texts_of(figures[name])
+        axes = figures[name].axes[0]
+        [lines] = [line for line in axes.lines if line.get_zorder() == 4]
+        assert (abs(lines.get_xdata() - 100) < 1e-6).sum() == 10
+        [zone] = [patch for patch in axes.patches if 0 < patch.get_facecolor()[3] < 1]
+        assert zone.get_path().get_extents().intervalx == pytest.approx([0, 20], abs=0.5)
+    with pytest.raises(InputError, match="in 2D"):
+        site_views.draw_asked_views(folder, stored, [], Options(sections=[[[0, 0], [9, 9]]]))
