@@ -16,9 +16,12 @@ def check_memory_needs(
     """Refuse a case whose arrays alone would exceed `memory`, in bytes over all ranks.
     Collective."""
     costs = FlowCosts(mesh, elements)
-    uses_multigrid = costs.settings(problem).uses_multigrid
+    settings = costs.settings(problem)
+    uses_multigrid = settings.uses_multigrid
     fields = 8 * mesh.counts.subcells * (mesh.dim + 1) * (2 * mesh.dim + 2 * elements.terms)
     flow = 1.5 * costs.blocks if uses_multigrid else costs.blocks
+    if uses_multigrid and settings.by_columns:  # which assembles no matrix of the ground
+        flow = 1.2 * costs.blocks + costs.factors_of_water
     transport = 0.0
     if problem.transports:
         operators = len({solute.operator_coefficients for solute in problem.solutes})
@@ -29,9 +32,12 @@ def check_memory_needs(
 
     with_factors = fields + costs.blocks + costs.factors
     if problem.needs_mumps and not uses_multigrid and with_factors > memory:
+        cure = 'Set it to "fieldsplit"'
+        if problem.has_free_boundaries and not settings.by_columns:
+            cure += " and leave the flow's options out of [solver.petsc]"
         raise InputError(
             f"the direct solver needs about {with_factors / 2**30:.3g} GiB, past the limit of "
-            f'{memory / 2**30:.3g} GiB of memory here. Set it to "fieldsplit", or use fewer cells.',
+            f"{memory / 2**30:.3g} GiB of memory here. {cure}, or use fewer cells.",
             "solver.flow",
         )
 

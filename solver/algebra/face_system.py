@@ -41,6 +41,11 @@ class FaceSystem:
         self.blocks = np.where(is_unknown, numbers, -1).astype(PETSc.IntType)
         faces.update_ghosts(self.blocks)
 
+    @property
+    def size(self) -> int:
+        """The number of unknowns on all ranks."""
+        return int(self.faces.comm.allreduce(self._owned_blocks)) * self.modes
+
     def preallocation(self, cells: Sequence[Ints]) -> Floats:
         """The preallocation: upper bounds on the nonzero blocks in each owned row of blocks.
 

@@ -11,6 +11,7 @@ from brinkflow.forms.compiler import cached, compiler_flags, load_module
 
 _POINTERS = {
     np.dtype(np.float64): "double[]",
+    np.dtype(np.float32): "float[]",
     np.dtype(np.int32): "int32_t[]",
     np.dtype(np.uint8): "uint8_t[]",
     np.dtype(np.uintp): "uintptr_t[]",

@@ -1,16 +1,20 @@
-"""The PETSc solver of the flow's face system: MUMPS, or GMRES with multigrid."""
+"""The PETSc solver of the flow's face system: MUMPS, or GMRES with one of two multigrids."""
 
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
+from brinkflow.core.errors import log
 from brinkflow.core.parallel import largest
-from brinkflow.solver.algebra.options import FLOW, petsc_options
+from brinkflow.solver.algebra.column_cycle import coarse_options
+from brinkflow.solver.algebra.options import FLOW, check_converged, petsc_options
 from brinkflow.solver.flow import fieldsplit
 from brinkflow.solver.flow.choice import SolverSettings
+from brinkflow.solver.flow.column_solver import ColumnSolver
 from brinkflow.solver.flow.system import FlowSystem
 
 _DIRECT_OPTIONS = {
@@ -44,6 +48,22 @@ class LinearSolver:
         #: The system whose matrix PETSc has.
         self._system: FlowSystem | None = None
         self.unknowns = 0
+        self._columns: ColumnSolver | None = None
+        #: The solver for the matrices on which `_columns` gives way.
+        self._direct: LinearSolver | None = None
+        if settings.uses_multigrid and settings.by_columns:
+            self._columns = ColumnSolver(settings)
+            self._direct = LinearSolver(settings.with_direct_solver())
+        elif (
+            not settings.by_columns
+            and settings.requested == "fieldsplit"
+            and settings.has_free_boundaries
+        ):
+            log.warning(
+                'solver.flow: with free boundaries, "fieldsplit" takes only options that start '
+                "with ksp_. Remove the others from [solver.petsc]; until then, they set up the "
+                "direct solver."
+            )
 
     @contextmanager
     def ksp(self, system: FlowSystem, materials: fieldsplit.Materials) -> Iterator[Any]:
@@ -56,7 +76,9 @@ class LinearSolver:
             is_unsymmetric = any(not group.is_symmetric for group in system.groups)
             is_symmetric = not largest(system.mesh.comm, [is_unsymmetric])
             if not self._may_refill or system.pools.count or is_symmetric != self._is_symmetric:
-                self.close()
+                self._destroy()
+                if self._columns and is_symmetric != self._is_symmetric:
+                    self._columns.close()
                 self._is_symmetric = is_symmetric
                 defaults = self._default_options(system)
                 given = self._settings.petsc_options
@@ -76,10 +98,18 @@ class LinearSolver:
         """Free all that cannot serve the next system."""
         self._system = None
         if not self._may_refill:
-            self.close()
+            self._destroy()
+        if self._direct:
+            self._direct.discard_matrix()
 
     def close(self) -> None:
         """Destroy the PETSc objects. The solver may be used again."""
+        self._destroy()
+        if self._columns and self._direct:
+            self._columns.close()
+            self._direct.close()
+
+    def _destroy(self) -> None:
         self._petsc_objects.close()
         self._ksp = None
         self._matrix = None
@@ -88,6 +118,8 @@ class LinearSolver:
 
     def _default_options(self, system: FlowSystem) -> dict[str, Any]:
         given = self._settings.petsc_options
+        if self._columns:
+            return coarse_options(self._is_symmetric)
         if self._settings.uses_multigrid:
             return fieldsplit.default_options(system.mesh, flexible=bool(given))
         if given.get(FLOW + "pc_type", "lu") not in ("lu", "cholesky"):
@@ -103,6 +135,11 @@ class LinearSolver:
 
     def _set_up(self, system: FlowSystem, materials: fieldsplit.Materials) -> None:
         settings = self._settings
+        if self._columns:
+            directly = partial(self._solve_directly, system, materials)
+            self._ksp = self._petsc_objects.enter_context(self._columns.ksp(system, directly))
+            self.unknowns = system.numbering.size
+            return
         is_plain = not (settings.uses_multigrid or settings.petsc_options or system.pools.count)
         kind = "sbaij" if is_plain and self._is_symmetric else "aij"
         matrix = system.matrix(kind, system.numbering, system.groups, symmetric=self._is_symmetric)
@@ -120,3 +157,11 @@ class LinearSolver:
         self._matrix = matrix
         self._may_refill = is_plain
         self.unknowns = matrix.getSize()[0]
+
+    def _solve_directly(
+        self, system: FlowSystem, materials: fieldsplit.Materials, right: Any, solution: Any
+    ) -> None:
+        assert self._direct is not None
+        with self._direct.ksp(system, materials) as ksp:
+            ksp.solve(right, solution)
+            check_converged(ksp, "flow")

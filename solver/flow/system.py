@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
@@ -19,6 +19,10 @@ from brinkflow.solver.flow.conditions import FaceConditions
 from brinkflow.solver.flow.face_values import PRESSURE, FaceValues
 
 _MAX_REFINEMENTS = 30
+#: The attribute of a KSP that may loosen its tolerance from the first solve on, where that corrects
+#: a good solution; and the loosest tolerance that it then takes.
+GAINS_WHAT_LACKS = "gains_what_lacks"
+_LEAST_GAIN = 1e-4
 
 
 class FlowSystem:
@@ -76,6 +80,7 @@ class FlowSystem:
         groups: Sequence[CellGroup],
         diagonal: Floats | float = 0.0,
         symmetric: bool = True,
+        only: Flags | None = None,
     ) -> Any:
         """A new PETSc matrix: the scaled sum of some groups' Schur complements and a diagonal.
 
@@ -84,6 +89,7 @@ class FlowSystem:
             numbering: The unknowns that the matrix has: all, or a preconditioner's block.
             diagonal: On faces, before scaling. Like the Brinkman cells, it does not act on the
                 level of a closed pool.
+            only: For each of the mesh's cells, whether to take it; by default all are taken.
         """
         scale = self._jacobi_scale * ~self.pools.anchors
         scaled_diagonal = diagonal * scale**2 + self._dirichlet_diagonal()
@@ -91,18 +97,18 @@ class FlowSystem:
             scaled_diagonal += self.pools.anchor_diagonal() * self.scale**2
             in_pools = [g for g in groups if self.mesh.brinkman[g.subcells[0, 0]]]
             in_ground = [g for g in groups if g not in in_pools]
-            ground = self._empty_matrix(kind, numbering, in_ground)
-            self._fill(ground, numbering, in_ground, self._jacobi_scale, 0 * scaled_diagonal)
+            ground = self._empty_matrix(kind, numbering, in_ground, only)
+            self._fill(ground, numbering, in_ground, self._jacobi_scale, 0 * scaled_diagonal, only)
             change = self.pools.change_of_basis(numbering, self._jacobi_scale, self.scale)
-            matrix = self._empty_matrix(kind, numbering, in_pools)
-            self._fill(matrix, numbering, in_pools, scale, scaled_diagonal)
+            matrix = self._empty_matrix(kind, numbering, in_pools, only)
+            self._fill(matrix, numbering, in_pools, scale, scaled_diagonal, only)
             changed_ground = ground.ptap(change)
             matrix.axpy(1.0, changed_ground, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             for temporary in (ground, change, changed_ground):
                 temporary.destroy()
         else:
-            matrix = self._empty_matrix(kind, numbering, groups)
-            self._fill(matrix, numbering, groups, scale, scaled_diagonal)
+            matrix = self._empty_matrix(kind, numbering, groups, only)
+            self._fill(matrix, numbering, groups, scale, scaled_diagonal, only)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         return matrix
 
@@ -124,7 +130,10 @@ class FlowSystem:
         pools = self.pools
         usual_rtol = ksp.getTolerances()[0]
         flux_residuals: list[float] = []
-        _, right_side = self._residual()
+        residual, right_side = self._residual()
+        if ksp.getAttr(GAINS_WHAT_LACKS) and tolerance < np.inf:
+            lacking = 0.1 * tolerance / (self._relative_residual(residual, faces) or 1)
+            ksp.setTolerances(rtol=max(usual_rtol, min(_LEAST_GAIN, lacking)))
         while len(flux_residuals) < _MAX_REFINEMENTS:
             increment = self._solve_once(ksp, right_side)
             if pools.count:  # the levels are added apart, or their digits would swamp the rest
@@ -225,8 +234,16 @@ class FlowSystem:
         signs = np.where(np.arange(self.fixed.shape[1]) == PRESSURE, -1.0, 1.0)
         return np.where(self.fixed, signs[:, None], 0.0)
 
-    def _empty_matrix(self, kind: str, numbering: FaceSystem, groups: Sequence[CellGroup]) -> Any:
-        return numbering.matrix(kind, [self.mesh.faces.of_subcell[g.subcells] for g in groups])
+    def _chosen(self, group: CellGroup, only: Flags | None) -> Ints:
+        """The indices in a group of the cells that `only` selects."""
+        cells = self.mesh.cell[group.subcells[:, 0]]
+        return np.arange(len(cells)) if only is None else np.flatnonzero(only[cells])
+
+    def _empty_matrix(
+        self, kind: str, numbering: FaceSystem, groups: Sequence[CellGroup], only: Flags | None
+    ) -> Any:
+        subcells = [group.subcells[self._chosen(group, only)] for group in groups]
+        return numbering.matrix(kind, [self.mesh.faces.of_subcell[each] for each in subcells])
 
     def _fill(
         self,
@@ -235,13 +252,16 @@ class FlowSystem:
         groups: Sequence[CellGroup],
         scale: Floats,
         diagonal: Floats,
+        only: Flags | None = None,
     ) -> None:
         """Add the groups' Schur complements, scaled on both sides, and a diagonal as it is."""
         modes = self.elements.modes
         block_numbers = numbering.blocks.ravel()
         for group in groups:
             complements = group.schur_complements
-            for batch in batches(len(complements), 4 * complements[0].size):
+            chosen = self._chosen(group, only)
+            for part in batches(len(chosen), 4 * complements[0].size):
+                batch = part if only is None else chosen[part]  # a slice saves a copy
                 unknowns = group.layout.face_unknowns[batch]
                 factors = scale.take(unknowns)
                 values = np.einsum("nij,nj,ni->nij", complements[batch], factors, factors)

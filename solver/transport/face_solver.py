@@ -7,6 +7,7 @@ gets too slow, the next of `methods.py` takes over.
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -18,6 +19,7 @@ from brinkflow.core.arrays import Floats
 from brinkflow.solver.algebra import multigrid
 from brinkflow.solver.algebra.face_system import FaceSystem
 from brinkflow.solver.algebra.options import TRANSPORT, check_converged, petsc_options, prefixed
+from brinkflow.solver.transport.column_preconditioner import column_cycle
 from brinkflow.solver.transport.methods import methods
 from brinkflow.solver.transport.space import SoluteSpace
 from brinkflow.solver.transport.sweeps import Extrapolation, Sweeps
@@ -85,6 +87,7 @@ class FaceSolver:
         # Empty handles, until `take_method` fills them.
         self._solver: Any = PETSc.KSP()
         self._preconditioner: Any = PETSc.PC()
+        self._made_for_method = ExitStack()
         effort.setups += 1
         self.take_method(level)
 
@@ -130,7 +133,7 @@ class FaceSolver:
     @property
     def uses_multigrid(self) -> bool:
         """Whether the present method does."""
-        return (self._method.options or {}).get("pc_type") == "mg"
+        return self._method.is_multigrid
 
     def take_method(self, level: int) -> None:
         """Set up the method with this index, in place of the one in use."""
@@ -154,6 +157,7 @@ class FaceSolver:
     def _destroy_method(self) -> None:
         self._preconditioner.destroy()
         self._solver.destroy()
+        self._made_for_method.close()
 
     def _set_up_ksp(self, options: Mapping[str, Any]) -> None:
         solver, space, fields = self._solver, self._space, self._fields
@@ -175,6 +179,9 @@ class FaceSolver:
                     has_advection=True,
                 )
                 on_faces = self._preconditioner.getMGSmoother(1).getPC()
+            if self._method.is_by_columns:
+                cycle = column_cycle(space, self._layout, self.matrix)
+                self._preconditioner.setPythonContext(self._made_for_method.enter_context(cycle))
             if overlap := self._method.overlap:
                 space.downwind.set_subdomain(on_faces, self.matrix, fields * space.modes, overlap)
             solver.setUp()

@@ -8,8 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from brinkflow.meshes.columns import columns_of
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.algebra import multigrid
+from brinkflow.solver.algebra.column_cycle import coarse_options
 from brinkflow.solver.algebra.factors import factor_bytes
 from brinkflow.solver.algebra.options import TRANSPORT
 
@@ -48,6 +50,15 @@ class Method:
     def is_krylov(self) -> bool:
         return "ksp_type" in (self.options or {})
 
+    @property
+    def is_multigrid(self) -> bool:
+        return "mg_coarse_pc_type" in (self.options or {})
+
+    @property
+    def is_by_columns(self) -> bool:
+        """Whether its preconditioner is that of `column_preconditioner.py`."""
+        return (self.options or {}).get("pc_type") == "python"
+
 
 def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Method]:
     """The solvers to try in turn, for so many unknowns on each face. Collective.
@@ -81,7 +92,12 @@ def methods(mesh: SplitMesh, unknowns: int, given: Mapping[str, str]) -> list[Me
     if mesh.dim == 3:
         found.append(Method(_GMRES | ilu | {"ksp_max_it": 30}, overlap=overlap))
     smoother = {f"mg_levels_{name}": value for name, value in ilu.items()}
-    found.append(Method(_GMRES | _MULTIGRID | smoother | {"ksp_max_it": 120}, overlap=overlap))
+    is_layered = columns_of(mesh).is_layered
+    patience = {"ksp_max_it": 30 if is_layered else 120}
+    found.append(Method(_GMRES | _MULTIGRID | smoother | patience, overlap=overlap))
+    if is_layered:  # where diffusion across flat cells rules, ILU is no smoother
+        cycle = {"pc_type": "python"} | coarse_options(is_symmetric=False)
+        found.append(Method(_GMRES | cycle | {"ksp_max_it": 120}))
     found.append(Method(_GMRES | ilu | {"ksp_max_it": 3000}, overlap=overlap))
     return [*found, direct]
 

@@ -105,6 +105,7 @@ def test_the_choice_in_2d(monkeypatch, cells, ranks, wet, aspect, varies, by_mul
         aspects=np.full(int(cells), aspect),
     )
     costs._modes, costs.factors_fit = 2, True
+    costs.by_columns = lambda problem: False
     costs.factors = 24 * np.log2(subcells / 2) * subcells * (1 + 8 * wet)
     problem = SimpleNamespace(
         flow_solver="auto", petsc={}, repeats_flow=varies, has_free_boundaries=False
