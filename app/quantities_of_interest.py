@@ -1,9 +1,11 @@
-"""The numbers of a run's summary whose errors are estimated: fluxes, forces, probes and masses."""
+"""The numbers of a run's summary whose errors are estimated: fluxes, forces, probes, masses, and
+the shares and ages of pathlines."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from brinkflow.casefile.pathlines import TIME
 from brinkflow.core.tensors import AXES
 from brinkflow.solute_tables import SoluteTable, Summary, solute_tables
 
@@ -47,6 +49,8 @@ def quantities(summary: Summary) -> Iterator[Quantity]:
             yield from _flattened(f"wells.{name}.{field}", field, value)
     for solute in solute_tables(summary):
         yield from _flattened(solute.key, f"mass of {solute.field}", _amounts(solute))
+    for name, table in summary.get("pathlines", {}).items():
+        yield from _of_pathlines(f"pathlines.{name}", table, summary)
 
 
 def scales(summaries: Sequence[Summary]) -> dict[str, float]:
@@ -76,6 +80,17 @@ def _amounts(solute: SoluteTable) -> dict[str, Any]:
         if term not in ("initial", "final", "error")
     }
     return amounts
+
+
+def _of_pathlines(key: str, table: dict[str, Any], summary: Summary) -> Iterator[Quantity]:
+    """Each place at which they could end has a share, since a finer mesh may take some there."""
+    flow = summary["flow"]
+    ends = [*flow["boundary_flux"], *summary["wells"], *flow["region_budget"], TIME]
+    shares = {end: table["share"].get(end, 0.0) for end in ends}
+    yield from _flattened(f"{key}.share", "share", shares)
+    yield from _flattened(key, f"age of {key}", {age: table[age] for age in ("earliest", "median")})
+    areas = table.get("zones", {}).get("areas", [])
+    yield from _flattened(f"{key}.zones.areas", f"area of {key}", dict(enumerate(areas)))
 
 
 def _pressure_force(summary: Summary) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 from brinkflow.casefile.case import Pathlines
 from brinkflow.casefile.coefficient import POSITIVE
-from brinkflow.casefile.problem import PathlinesData, Point, Problem
+from brinkflow.casefile.problem import BoundaryData, PathlinesData, Point, Problem, WellData
 from brinkflow.casefile.values import Reader, chosen_word, is_list, written
 from brinkflow.core.errors import InputError, brief, suggest
 
@@ -56,6 +56,10 @@ def _pathlines(problem: Problem, reader: Reader, name: str, given: Pathlines) ->
     is_backward = None
     if given.direction is not None:
         is_backward = chosen_word(given, "direction", key) == "backward"
+    if well is not None:
+        _check_well(problem.wells[well], is_backward, key)
+    if boundary is not None:
+        _check_boundary(problem.boundaries[boundary], f"{key}.boundary")
     end = math.inf if given.end is None else reader.number(given.end, f"{key}.end", POSITIVE)
     stop_in = tuple(
         _number_of(region, "region", problem.regions, f"{key}.stop_in")
@@ -68,6 +72,34 @@ def _pathlines(problem: Problem, reader: Reader, name: str, given: Pathlines) ->
             f"{key}.zones",
         )
     return PathlinesData(name, points, well, boundary, count, is_backward, end, stop_in, zones)
+
+
+def _check_well(well: WellData, is_backward: bool | None, key: str) -> None:
+    """Refuse a start that a constant rate rules out. An idle screen may still pass water."""
+    if well.rate.symbols:
+        return
+    rate = float(well.rate.evaluate({})[0])
+    if rate == 0 and len(well.at) == 1:
+        raise InputError(
+            f"well.{well.name} has a rate of zero, so no water starts there. Give it a rate, or "
+            "give `points`.",
+            f"{key}.well",
+        )
+    if rate and is_backward is not None and is_backward != (rate < 0):
+        verb, cure = ("pumps", "backward") if rate < 0 else ("injects", "forward")
+        raise InputError(
+            f'well.{well.name} {verb}, so pathlines can only run from it {cure}. Give "{cure}".',
+            f"{key}.direction",
+        )
+
+
+def _check_boundary(boundary: BoundaryData, key: str) -> None:
+    if not (boundary.values or boundary.seepage or boundary.surface):
+        raise InputError(
+            f"boundary.{boundary.name} is a wall, so no water starts there. Give another, or give "
+            "`points`.",
+            key,
+        )
 
 
 def _points(reader: Reader, given: Any, key: str) -> tuple[Point, ...]:

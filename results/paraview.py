@@ -17,6 +17,7 @@ def script(problem: Problem) -> str:
         "IN_3D": problem.dim == 3,
         "SOLUTES": [name for name, _ in field_names(problem) if name in problem.fields],
         "FIELDS": list(problem.fields),
+        "HAS_PATHLINES": bool(problem.pathlines),
     }
     text = Path(__file__).with_name("paraview_view.template").read_text(encoding="utf-8")
     for name, value in values.items():

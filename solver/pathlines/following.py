@@ -10,13 +10,12 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from mpi4py import MPI
 
 from brinkflow.casefile.pathlines import TIME
 from brinkflow.casefile.problem import PathlinesData, Problem
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError
-from brinkflow.core.parallel import largest, reduce
+from brinkflow.core.parallel import largest, max_by_group, reduce
 from brinkflow.solver.pathlines.field import WaterField
 from brinkflow.solver.pathlines.history import Flows
 from brinkflow.solver.pathlines.lines import Lines
@@ -26,10 +25,13 @@ from brinkflow.solver.sampling.points import Locator
 
 #: A line without a lot ends in a source or a leak when this share of its water is left.
 _LEAST_LEFT = 1e-6
-#: A line without a greatest age is given up after so many steps for each subcell across the mesh.
+#: A line without a greatest age is given up after so many steps for each subcell across the mesh,
+#: or for each outer face if that is more.
 _STEPS_ACROSS = 500
+_STEPS_ALONG = 5
 #: One with a greatest age may take so many times more.
 _WITH_AGE = 100
+_ROUNDING = 1e-12
 #: The square roots of these make the numbers of a lot.
 _SINK, _WELL, _WHICH_WELL, _PUMPED, _OUTLET, _OUTLET_ACROSS = 2, 3, 7, 11, 13, 17
 
@@ -55,6 +57,9 @@ class Follower:
         direction: 1 with the flow, or -1 against it.
         idle_periods: The number of flows that pass before the lines start.
         source: The subcells of the well from which they start, if they do.
+
+    Attributes:
+        time_left: The age at which the flows run out.
     """
 
     def __init__(
@@ -77,13 +82,25 @@ class Follower:
         self._direction = direction
         self._idle_periods = idle_periods
         self._source = source
+        self.time_left = sum(flows.durations[::direction][idle_periods:])
+        mesh = self._mesh
+        across = max(mesh.counts.subcells ** (1 / mesh.dim), 20)
+        outer_faces = float(reduce(mesh.comm, len(mesh.outer)))  # for a long, thin mesh
+        steps = max(_STEPS_ACROSS * across, _STEPS_ALONG * outer_faces)
+        self._most_steps = steps * tracer.elements.degree
         places = problem.boundaries, problem.wells, problem.regions
         self._names = [*(each.name for kind in places for each in kind), TIME]
 
-    def follow(self, starts: Floats, greatest_age: float, have_lots: bool) -> Followed:
-        """The lines from some points (n, dim). One that is outside the mesh stays where it is."""
+    def follow(
+        self, starts: Floats, greatest_age: float, have_lots: bool = False, is_precise: bool = False
+    ) -> Followed:
+        """The lines from some points (n, dim). One that is outside the mesh stays where it is.
+
+        `is_precise` is as for `Tracer.advance`.
+        """
         mesh, count = self._mesh, len(starts)
         self._have_lots = have_lots
+        self._is_precise = is_precise
         self._rows: list[Floats] = []
         #: What this rank knows of each line's end: its name's number, and its age.
         self._end = np.full(count, -1)
@@ -91,36 +108,29 @@ class Follower:
         self._is_endless = np.zeros(count, bool)
 
         particles = self._start(starts)
-        most_steps = _STEPS_ACROSS * max(mesh.counts.subcells ** (1 / mesh.dim), 20)
         age = 0.0
         for field, duration in islice(
             self._flows.periods(self._direction), self._idle_periods, None
         ):
+            self._age_before = age
             age = min(age + duration, greatest_age)
             particles["steps"] = 0
-            steps = most_steps if age == np.inf else _WITH_AGE * most_steps
+            steps = self._most_steps * (1 if age == np.inf else _WITH_AGE)
             particles = self._advance(particles, field, age, steps)
             if age == greatest_age or not reduce(mesh.comm, len(particles)):
                 break
         self._finish(particles, len(self._names) - 1)
 
-        rows = np.concatenate(self._rows)
+        rows, self._rows = self._rows, []
         if mesh.comm.size > 1:
-            rows = np.concatenate(mesh.comm.allgather(rows))
+            rows = mesh.comm.allgather(np.concatenate(rows))
         known = [self._end + 1, self._end_age, self._is_endless]
         end, end_age, is_endless = reduce(mesh.comm, known)
         # The way into a well, or out of one, may reach past the greatest age.
-        limit = self._limit(age, greatest_age, end_age)
+        limit = min(greatest_age, self.time_left * (1 + _ROUNDING))
         end[(end == 0) | (end_age > limit)] = len(self._names)
         lines = Lines.of_rows(rows, count).up_to(np.minimum(end_age, limit))
         return Followed(lines, [self._names[int(each) - 1] for each in end], is_endless > 0)
-
-    def _limit(self, reached: float, greatest_age: float, end_ages: Floats) -> float:
-        """The age past which no line can be: the greatest, or that at which the flows run out."""
-        if end_ages.max() <= reached:
-            return greatest_age
-        periods = islice(self._flows.periods(self._direction), self._idle_periods, None)
-        return min(greatest_age, sum(period.duration for period in periods))
 
     def _start(self, starts: Floats) -> Particles:
         """This rank's particles, with the first points of all lines kept."""
@@ -139,12 +149,16 @@ class Follower:
         return particles
 
     def _place(self, lines: Ints, points: Floats, ages: Floats) -> Particles:
-        """Particles at those of some points that this rank has. All ranks give the same points."""
+        """Particles at those of some points that this rank has. All ranks give the same points.
+
+        A point on a face goes to the first subcell in the files' order; but to one outside the
+        regions that end lines, if it can.
+        """
         mesh = self._mesh
         rows, subcells, reference = self._locator(points)
-        first = np.full(len(points), np.inf)
-        np.minimum.at(first, rows, mesh.file_row[subcells])
-        own = reduce(mesh.comm, first, MPI.MIN)[rows] == mesh.file_row[subcells]
+        is_in_stop = np.isin(mesh.region[subcells], self._data.stop_in)
+        priority = -1.0 * (mesh.file_row[subcells] + mesh.counts.subcells * is_in_stop)
+        own = max_by_group(mesh.comm, rows, priority, len(points))[rows] == priority
         rows = rows[own]
         return new_particles(mesh, lines[rows], subcells[own], reference[own], ages[rows])
 
@@ -155,7 +169,13 @@ class Follower:
         particles["status"] = Status.MOVING
         while True:
             particles, rows = self._tracer.advance(
-                particles, field, self._direction, until, most_steps, self._data.stop_in
+                particles,
+                field,
+                self._direction,
+                until,
+                most_steps,
+                self._data.stop_in,
+                is_precise=self._is_precise,
             )
             self._rows += rows
             status = particles["status"]
@@ -172,8 +192,7 @@ class Follower:
         if until < np.inf and largest(self._mesh.comm, len(particles)):
             raise InputError(
                 "some of these pathlines go round an eddy thousands of times before they reach "
-                "their greatest age. Give a smaller `end`.",
-                f"pathlines.{self._data.name}",
+                "their greatest age. Give a smaller `end`."
             )
 
     def _ends_of(self, particles: Particles) -> Ints:
@@ -208,10 +227,15 @@ class Follower:
             of_well = self._tracer, field, self._problem.wells[index], int(index)
             inlet = WellCells(*of_well, -self._direction)
             points, times = inlet.radial_lines(own["kept"][:, :dim])
-            ages = own["kept_age"][:, None] + times[:, -1:] - times[:, ::-1]
+            # One that has lain in the well's subcells through earlier flows arrives only in this.
+            waited = (self._age_before - own["kept_age"] - times[:, -1]).clip(0) * (
+                times[:, -1] > 0
+            )
+            entry = own["kept_age"] + waited
+            ages = entry[:, None] + times[:, -1:] - times[:, ::-1]
             self._keep(own["line"], own["points"], points[:, ::-1], ages)
             own["points"] += ages.shape[1]
-            own["age"] = own["kept_age"] + times[:, -1]
+            own["age"] = entry + times[:, -1]
 
             subcells, density = field.wells[index]
             given = reduce(comm, (self._direction * density).clip(0) @ self._mesh.volume[subcells])

@@ -1,14 +1,13 @@
 """From each `[pathlines.NAME]` of a problem to its lines, their weights and their zones."""
 
 from dataclasses import dataclass
-from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from brinkflow.casefile.problem import PathlinesData, Problem
 from brinkflow.core.arrays import Floats
-from brinkflow.core.errors import InputError, log
+from brinkflow.core.errors import InputError, log, naming
 from brinkflow.core.parallel import reduce
 from brinkflow.solver.pathlines.following import Followed, Follower
 from brinkflow.solver.pathlines.history import Flows
@@ -56,7 +55,11 @@ def trace_groups(problem: Problem, sampler: Sampler, flows: Flows) -> list[Group
     """
     tracer = Tracer(sampler.mesh, sampler.elements)
     locator = Locator(sampler.mesh)
-    return [_trace(problem, data, tracer, locator, flows) for data in problem.pathlines]
+    groups = []
+    for data in problem.pathlines:
+        with naming(key=f"pathlines.{data.name}"):
+            groups.append(_trace(problem, data, tracer, locator, flows))
+    return groups
 
 
 def _trace(
@@ -70,7 +73,7 @@ def _trace(
     follower = Follower(problem, data, tracer, locator, flows, direction, idle_periods, well)
 
     if surface is None:
-        followed = follower.follow(np.array(data.points), data.end, have_lots=False)
+        followed = follower.follow(np.array(data.points), data.end)
         weights = np.full(len(data.points), 1 / len(data.points))
     else:
         followed = follower.follow(_spread(surface, data.count), data.end, have_lots=True)
@@ -90,9 +93,7 @@ def _trace(
     if data.zones:
         from brinkflow.solver.pathlines.zones import swept_zones
 
-        if idle_periods:
-            periods = islice(flows.periods(direction), idle_periods, None)
-            _check_zones_fit(data, sum(period.duration for period in periods))
+        _check_zones_fit(data, follower.time_left)
         if well and well.throughflow > _WEAK * well.rate:
             log.warning(
                 "The zones of pathlines.%s may be too wide: %.3g times the well's rate passes "

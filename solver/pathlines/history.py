@@ -30,6 +30,10 @@ class Flows(Protocol):
     def periods(self, direction: int) -> Iterator[Period]:
         """The flows from the first on; or for a direction of -1, from the last. Collective."""
 
+    @property
+    def durations(self) -> list[float]:
+        """Those of the flows, from the first on."""
+
 
 class SteadyFlow(NamedTuple):
     """The `Flows` of a run whose flow does not change."""
@@ -38,6 +42,10 @@ class SteadyFlow(NamedTuple):
 
     def periods(self, direction: int) -> Iterator[Period]:
         yield Period(self.field, np.inf)
+
+    @property
+    def durations(self) -> list[float]:
+        return [np.inf]
 
 
 class Archive(Protocol):
@@ -90,6 +98,10 @@ class FlowHistory:
             batch = self._batch(number)
             for step, duration in list(enumerate(self._durations[number]))[::direction]:
                 yield Period(self._fields.unpacked(batch[:, step]), duration)
+
+    @property
+    def durations(self) -> list[float]:
+        return [each for batch in (*self._durations, self._waiting_durations) for each in batch]
 
     def _batch(self, number: int) -> Floats:
         if number in self._read:

@@ -22,14 +22,18 @@ class Lines:
     starts: Ints
 
     @classmethod
-    def of_rows(cls, rows: Floats, count: int) -> "Lines":
+    def of_rows(cls, parts: Sequence[Floats], count: int) -> "Lines":
         """`count` lines, from their points in any order, as `Tracer.advance` gives them."""
-        line, place = rows[:, :2].astype(np.int64).T
-        starts = np.r_[0, np.cumsum(np.bincount(line, minlength=count))]
-        order = np.empty(len(rows), np.int64)
-        order[starts[line] + place] = np.arange(len(rows))
-        rows = rows.take(order, axis=0)
-        return cls(rows[:, 3:], rows[:, 2], starts)
+        sizes = np.zeros(count, np.int64)
+        for rows in parts:
+            np.add.at(sizes, rows[:, 0].astype(np.int64), 1)
+        starts = np.r_[0, np.cumsum(sizes)]
+        columns = np.empty((parts[0].shape[1] - 2, starts[-1]))
+        for rows in parts:
+            places = starts[rows[:, 0].astype(np.int64)] + rows[:, 1].astype(np.int64)
+            for column, values in zip(columns, rows[:, 2:].T, strict=True):
+                column[places] = values
+        return cls(columns[1:].T, columns[0], starts)
 
     @classmethod
     def joined(cls, parts: Sequence["Lines"]) -> "Lines":
@@ -66,14 +70,11 @@ class Lines:
     def up_to(self, ages: Floats | float) -> "Lines":
         """The part of each line from the age 0 to one age, or to its own."""
         last = np.minimum(ages, self.last_ages).clip(0)
-        is_inner = (self.ages > 0) & (self.ages < np.repeat(last, np.diff(self.starts)))
-        sizes = np.add.reduceat(is_inner, self.starts[:-1], dtype=np.int64) + 2
-        starts = np.r_[0, np.cumsum(sizes)]
-        source = np.zeros(starts[-1], np.int64)
-        is_end = np.zeros(starts[-1], bool)
-        is_end[starts[:-1]] = is_end[starts[1:] - 1] = True
-        source[~is_end] = np.flatnonzero(is_inner)
-        points, new_ages = self.points.take(source, axis=0), self.ages.take(source)
+        is_used = (self.ages > 0) & (self.ages < np.repeat(last, np.diff(self.starts)))
+        is_used[self.starts[:-1]] = is_used[self.starts[1:] - 1] = True  # these are replaced
+        starts = np.r_[0, np.cumsum(np.add.reduceat(is_used, self.starts[:-1], dtype=np.int64))]
+        points = np.array([axis[is_used] for axis in self.points.T]).T
+        new_ages = self.ages[is_used]
         points[starts[:-1]], new_ages[starts[:-1]] = self.at(0.0), 0.0
         points[starts[1:] - 1], new_ages[starts[1:] - 1] = self.at(last), last
         return Lines(points, new_ages, starts)

@@ -26,20 +26,18 @@ enum { PATIENCE = 32, MOST_DOUBLINGS = 28 };
 static const double SHORT = 0.01;
 /* At a smaller angle than this, a particle only grazes an outer face. */
 static const double GRAZING = 1e-7;
-/* A point is kept if the line leaves its tangent by this share of its length or of a subcell. */
-static const double DEVIATION = 0.04;
 
 typedef struct {
   int64_t line, status, subcell, points, steps, short_steps, well, passes;
   double barycentric[4], position[3], age;
   double until_well, until_sink;
-  double kept[3], kept_age, tangent[3];
+  double kept[3], kept_age, slowest[3], fastest[3];
 } Particle;
 
 /* A subcell's equations, in monomials. All rates are divided by one number, lest they underflow. */
 typedef struct {
   const double *origin;
-  double edges[DIM][DIM], inverse[DIM][DIM];
+  double edges[DIM][DIM], inverse[DIM][DIM], slack[DIM];
   double velocity[DIM][TERMS], content[TERMS], to_wells, to_sinks, longest_step;
 } Subcell;
 
@@ -49,11 +47,16 @@ static inline double least(double a, double b) { return a < b ? a : b; }
 static inline double greatest(double a, double b) { return a > b ? a : b; }
 
 /* Row i of `inverse` is the gradient of ξ_i. */
-static inline void set_geometry(Subcell *cell, const double *corners) {
+static inline void set_geometry(Subcell *cell, const double *corners, const double *slack) {
   double(*e)[DIM] = cell->edges, (*inverse)[DIM] = cell->inverse;
   cell->origin = corners;
   for (int i = 0; i < DIM; i++)
     for (int d = 0; d < DIM; d++) e[i][d] = corners[(i + 1) * DIM + d] - corners[d];
+  for (int d = 0; d < DIM; d++) {
+    double extent = 0;
+    for (int i = 0; i < DIM; i++) extent = greatest(extent, fabs(e[i][d]));
+    cell->slack[d] = least(slack[0] * extent, slack[1 + d]);
+  }
 #if DIM == 2
   inverse[0][0] = e[1][1], inverse[0][1] = -e[1][0];
   inverse[1][0] = -e[0][1], inverse[1][1] = e[0][0];
@@ -129,12 +132,15 @@ static inline void expand(const Subcell *cell, const int32_t *factors, const dou
   }
 }
 
+/* The terms are grouped so that few products wait for one another. */
 static inline double sum_at(const Series c, double s) {
-  return c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * (c[5] + s * c[6])))));
+  const double s2 = s * s;
+  return c[0] + s * c[1] + s2 * (c[2] + s * c[3]) + s2 * s2 * (c[4] + s * c[5] + s2 * c[6]);
 }
 
 static inline double slope_at(const Series c, double s) {
-  return c[1] + s * (2 * c[2] + s * (3 * c[3] + s * (4 * c[4] + s * (5 * c[5] + s * 6 * c[6]))));
+  const double s2 = s * s;
+  return c[1] + 2 * c[2] * s + s2 * (3 * c[3] + 4 * c[4] * s) + s2 * s2 * (5 * c[5] + 6 * c[6] * s);
 }
 
 /* Where in (0, high) a series passes a level, by Newton's method within a bracket. */
@@ -158,45 +164,42 @@ static inline int keep(Particle *p, double *point) {
   point[0] = p->line;
   point[1] = p->points++;
   point[2] = p->kept_age = p->age;
-  for (int d = 0; d < DIM; d++) point[3 + d] = p->kept[d] = p->position[d];
+  for (int d = 0; d < DIM; d++) {
+    point[3 + d] = p->kept[d] = p->position[d];
+    p->slowest[d] = -INFINITY;
+    p->fastest[d] = INFINITY;
+  }
   return 1;
 }
 
-/* Whether a place and an age are off the tangent at the latest point that was kept. */
-static inline int deviates(const Particle *p, const Subcell *cell, const double *x, double age) {
-  double off = 0, length = 0;
-  for (int i = 0; i < DIM; i++) {
-    double moved = 0, expected = 0;
-    for (int d = 0; d < DIM; d++) {
-      moved += cell->inverse[i][d] * (x[d] - p->kept[d]);
-      expected += cell->inverse[i][d] * p->tangent[d];
-    }
-    off = greatest(off, fabs(moved - expected * (age - p->kept_age)));
-    length = greatest(length, fabs(moved));
-  }
-  return off > DEVIATION * least(length + SHORT, 1);
-}
-
-/* Moves a particle to new barycentric coordinates, and keeps its old place if the line needs that.
- * Within a well's subcells it keeps none. Returns the rows that it has used. */
+/* Moves a particle to new barycentric coordinates. Returns the rows of `point` that it has used.
+ *
+ * The chord from the latest point that was kept must pass near all places since, at their ages. That
+ * bounds its velocity along each axis. If the chord to the new place breaks a bound, the old place is
+ * kept. Within a well's subcells none is. */
 static inline int move(Particle *p, const Subcell *cell, const double *to, double duration,
                        double *point) {
-  double x[DIM], shift[DIM];
+  double x[DIM];
+  int deviates = 0;
+  const double age = p->age + duration;
   for (int d = 0; d < DIM; d++) {
-    x[d] = shift[d] = 0;
-    for (int i = 0; i < DIM; i++) {
-      x[d] += to[i + 1] * cell->edges[i][d];
-      shift[d] += (to[i + 1] - p->barycentric[i + 1]) * cell->edges[i][d];
-    }
+    x[d] = 0;
+    for (int i = 0; i < DIM; i++) x[d] += to[i + 1] * cell->edges[i][d];
     x[d] += cell->origin[d];
+    const double moved = x[d] - p->kept[d], time = age - p->kept_age;
+    deviates |= (moved < p->slowest[d] * time) | (moved > p->fastest[d] * time);
   }
-  int rows = 0;
-  if (p->well < 0 && deviates(p, cell, x, p->age + duration)) rows = keep(p, point);
-  if (p->age == p->kept_age && duration > 0)
-    for (int d = 0; d < DIM; d++) p->tangent[d] = shift[d] / duration;
+  const int rows = deviates && p->well < 0 ? keep(p, point) : 0;
+  if (age > p->kept_age) {
+    const double per_time = 1 / (age - p->kept_age);
+    for (int d = 0; d < DIM; d++) {
+      p->slowest[d] = greatest(p->slowest[d], (x[d] - p->kept[d] - cell->slack[d]) * per_time);
+      p->fastest[d] = least(p->fastest[d], (x[d] - p->kept[d] + cell->slack[d]) * per_time);
+    }
+  }
   for (int d = 0; d < DIM; d++) p->position[d] = x[d];
   for (int j = 0; j < CORNERS; j++) p->barycentric[j] = to[j];
-  p->age += duration;
+  p->age = age;
   return rows;
 }
 
@@ -267,8 +270,8 @@ static inline void cross(Particle *p, int facet, int32_t other_side) {
 int move_particles(const double *corners, const int32_t *neighbours, const double *to_monomials,
                    const int32_t *factors, const uint8_t *gates, const double *velocity,
                    const double *content, const double *sinks, const int32_t *wells,
-                   double direction, double until, double most_steps, int stay_in_well, int count,
-                   uint8_t *particles, int capacity, double *points) {
+                   double direction, double until, double most_steps, int stay_in_well,
+                   const double *slack, int count, uint8_t *particles, int capacity, double *points) {
   int rows = 0;
   for (Particle *p = (Particle *)particles; p < (Particle *)particles + count; p++) {
     Subcell cell = {0};
@@ -289,7 +292,7 @@ int move_particles(const double *corners, const int32_t *neighbours, const doubl
           p->status = PAST_WELL;
           break;
         }
-        set_geometry(&cell, corners + n * CORNERS * DIM);
+        set_geometry(&cell, corners + n * CORNERS * DIM, slack);
         set_equations(&cell, to_monomials, velocity + n * DIM * TERMS, content + n * TERMS,
                       sinks + 2 * n, direction);
         if (p->well != wells[n]) rows += keep(p, points + POINT * rows);

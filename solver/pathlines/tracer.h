@@ -17,9 +17,10 @@
  * begin with 1 and those coordinates. A later one is the product of the two in its row of `factors`.
  *
  * A particle stops at the age `until`, after `most_steps`, and if it is to `stay_in_well`, where it
- * leaves the wells' subcells. */
+ * leaves the wells' subcells. The points that are kept are as few as `slack` allows: along each axis
+ * a line may be off by slack[0] of a subcell's extent, but by no more than slack[1 + axis]. */
 int move_particles(const double *corners, const int32_t *neighbours, const double *to_monomials,
                    const int32_t *factors, const uint8_t *gates, const double *velocity,
                    const double *content, const double *sinks, const int32_t *wells,
-                   double direction, double until, double most_steps, int stay_in_well, int count,
-                   uint8_t *particles, int capacity, double *points);
+                   double direction, double until, double most_steps, int stay_in_well,
+                   const double *slack, int count, uint8_t *particles, int capacity, double *points);

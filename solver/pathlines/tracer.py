@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import Route, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import Elements
@@ -39,7 +40,8 @@ PARTICLE = np.dtype(
         ("until_sink", float),
         ("kept", float, 3),  # the latest point that was kept; in a well, where it came in
         ("kept_age", float),
-        ("tangent", float, 3),  # its velocity there
+        ("slowest", float, 3),  # bounds on the velocity along a chord from there
+        ("fastest", float, 3),
     ]
 )
 type Particles = NDArray[Any]
@@ -48,6 +50,10 @@ _OUTER, _ON_OTHER_RANK = -1, -2
 _WALL, _STOP = 1, 2
 #: The rows of points that one call of the C code may fill.
 _CAPACITY = 2**17
+_MOST_POINTS = 30_000_000
+#: How far a line may be off between its points, as a share of a subcell; and of the whole mesh.
+_SLACK, _PRECISE_SLACK = 0.3, 0.003
+_MOST_SLACK = 2e-3
 
 
 class Status(IntEnum):
@@ -84,6 +90,7 @@ def new_particles(
     particles["kept"] = particles["position"]
     particles["age"] = particles["kept_age"] = ages
     particles["until_well"] = particles["until_sink"] = np.inf
+    particles["slowest"], particles["fastest"] = -np.inf, np.inf
     return particles
 
 
@@ -125,6 +132,7 @@ class Tracer:
         most_steps: float,
         stop_in: Sequence[int] = (),
         stay_in_well: bool = False,
+        is_precise: bool = False,
     ) -> tuple[Particles, list[Floats]]:
         """Move the particles that are `MOVING` until none is.
 
@@ -133,6 +141,10 @@ class Tracer:
             until: The age at which they wait.
             stop_in: The regions on entering which they end.
             stay_in_well: Whether they end where they leave the wells' subcells.
+            is_precise: Whether the lines between their points are measured, and not only drawn.
+
+        Raises:
+            InputError: If the lines would have too many points.
 
         Returns:
             The particles that this rank then has, and the points that it has kept. A point is a row
@@ -145,17 +157,27 @@ class Tracer:
                 _STOP
             )
         flow = gates, field.velocity, field.content, *field.sinks(direction), direction
-        limits = until, most_steps, stay_in_well
-        kept = []
+        of_subcell = _PRECISE_SLACK if is_precise else _SLACK
+        slack = np.r_[of_subcell, _MOST_SLACK * np.ptp(mesh.box, axis=0)]
+        limits = until, most_steps, stay_in_well, slack
+        kept: list[Floats] = []
+        room = _MOST_POINTS
         while True:
-            while len(moving := np.flatnonzero(particles["status"] == Status.MOVING)):
+            while room > 0 and len(moving := np.flatnonzero(particles["status"] == Status.MOVING)):
                 rest = particles[moving[0] :]
                 count = self._advance(
                     *flow, *limits, len(rest), rest.view(np.uint8), _CAPACITY, self._points
                 )
                 kept.append(self._points[:count].copy())
+                room -= count
             leaves = particles["status"] == Status.ON_OTHER_RANK
-            if not reduce(mesh.comm, leaves.sum()):
+            leaving, points = reduce(mesh.comm, [leaves.sum(), _MOST_POINTS - room])
+            if points >= _MOST_POINTS:
+                raise InputError(
+                    f"the lines would have more than the limit of {_MOST_POINTS:,} points. Give "
+                    "fewer of them, or a smaller `end`."
+                )
+            if not leaving:
                 return particles, kept
             particles = np.concatenate([particles[~leaves], self._handed_over(particles[leaves])])
 

@@ -23,6 +23,8 @@ _RADIAL_POINTS = 8
 #: Sinks have left exp(-this) of some water when it counts as withdrawn in full.
 _WITHDRAWN = 12.0
 _MOST_STEPS = 10_000
+#: A well lies in a side of the mesh if it is within this fraction of its radius of it.
+_IN_SIDE = 0.01
 
 
 class WellCells:
@@ -64,9 +66,14 @@ class WellCells:
             self._outflow.sum(),
             field.content[subcells, elements.modes] @ volume,
             self._outflow.ravel() @ distances**self._power,
+            volume.sum(),
         ]
-        self.rate, self.throughflow, water, moment = reduce(mesh.comm, own).tolist()
-        self._age_per_power = water / moment if moment else 0.0
+        self.rate, self.throughflow, water, moment, size = reduce(mesh.comm, own).tolist()
+        self._time_per_power = water / moment if moment else 0.0
+        #: The time that the water would spend within the well's radius, if that were ground.
+        self._time_within = 0.0
+        if moment:
+            self._time_within = water / size * self._bore_volume(mesh.box) / self.throughflow
 
     @cached_property
     def surface(self) -> Surface:
@@ -98,11 +105,27 @@ class WellCells:
         For a point within the well's radius, the line stays there, and the time is negative.
         """
         feet, distances = self._nearest(points)
-        first = np.minimum(self._radius, distances)
-        radii = np.linspace(first, distances, _RADIAL_POINTS, axis=1)
-        fractions = np.divide(radii.T, distances, out=np.ones(radii.T.shape), where=distances > 0).T
-        lines = points[:, None] + (1 - fractions[..., None]) * (feet - points)[:, None]
-        return lines, self._age_per_power * (radii**self._power - self._radius**self._power)
+        whole = self._time_per_power * distances**self._power - self._time_within
+        is_outside = (whole > 0) & (distances > self._radius)
+        # The radii, as fractions of the points' own.
+        first = np.divide(self._radius, distances, out=np.ones(len(points)), where=is_outside)
+        radii = np.linspace(first, 1, _RADIAL_POINTS, axis=1)
+        lines = points[:, None] + (1 - radii[..., None]) * (feet - points)[:, None]
+        volumes = radii**self._power - radii[:, :1] ** self._power
+        shares = np.divide(
+            volumes, volumes[:, -1:], out=np.ones_like(radii), where=volumes[:, -1:] > 0
+        )
+        return lines, shares * whole[:, None]
+
+    def _bore_volume(self, box: Floats) -> float:
+        """That within the well's radius. Each side of the mesh's box in which it lies halves it."""
+        if self._power == 3:
+            volume = 4 / 3 * np.pi * self._radius**3
+        else:
+            length = np.linalg.norm(self._ends[1] - self._ends[0]) or 1.0
+            volume = np.pi * self._radius**2 * length
+        is_in_side = (abs(self._ends - box[:, None]) <= _IN_SIDE * self._radius).all(axis=1)
+        return float(volume / 2 ** is_in_side.sum())
 
     def _nearest(self, points: Floats) -> tuple[Floats, Floats]:
         """The nearest point of the well's axis to each point, and the distance to it."""

@@ -27,10 +27,10 @@ _SPACING = {2: 0.03, 3: 0.08}
 _NARROWEST = {2: 1e-5, 3: 2e-3}
 #: A ribbon is cut into at most so many at a time.
 _MOST_PARTS = 6
-#: Neighbours are compared at so many ages up to that of each zone.
-_AGES_COMPARED = 8
+#: Neighbours are compared at these fractions of their ages: those of a zone, or of their ends.
+_COMPARED = np.arange(1, 17) / 16
 #: Outlines are true to this fraction of the zone's size, and narrower slits are closed.
-_RESOLUTION = 3e-4
+_RESOLUTION = {2: 3e-4, 3: 1.5e-3}
 #: A hole of less than this fraction of the zone's area is filled.
 _LEAST_HOLE = 1e-3
 #: The facets that pass the last so much of the flux start no lines.
@@ -40,6 +40,8 @@ _NEGLIGIBLE_FLUX = 1e-4
 _FIRST_PLANES = 5
 _LEAST_GAIN = 1e-3
 _HALVINGS = 5
+#: The ribbons of different planes leave a fringe, whose gaps are closed up to this share.
+_FRINGE = {2: 6e-4, 3: 0.02}
 #: Keeps planes and lines off the vertices and the ends of what they cut.
 _INSET = 1e-6
 
@@ -53,28 +55,34 @@ def swept_zones(
         start: A surface; or points (n, dim), which stand for the polyline through them.
         covers_start: Whether the surface's own plan belongs to the zones.
     """
-    sweep = _Sweep(follower, ages)
+    is_solid = isinstance(start, Surface) and start.corners.shape[2] == 3
+    sweep = _Sweep(follower, ages, 3 if is_solid else 2)
     if not isinstance(start, Surface):
         sweep.add([np.stack([start[:-1], start[1:]], axis=1)])
-    elif start.corners.shape[2] == 2:
-        sweep.add([_facets_that_count(start)])
-    else:
+    elif is_solid:
         _sweep_sections(sweep, _facets_that_count(start), covers_start)
+    else:
+        sweep.add([_facets_that_count(start)])
     return dict(zip(ages, sweep.outlines(), strict=True))
 
 
 class _Sweep:
-    """The zones of some ages, as they grow with each set of segments. Collective."""
+    """The zones of some ages, as they grow with each set of segments. Collective.
 
-    def __init__(self, follower: Follower, ages: Sequence[float]) -> None:
+    Args:
+        dim: 3 if the segments are sections of a surface, and else 2.
+    """
+
+    def __init__(self, follower: Follower, ages: Sequence[float], dim: int) -> None:
+        self._dim = dim
         self._follower = follower
         self._ages = ages
-        self._compared = np.outer(ages, np.arange(1, _AGES_COMPARED + 1) / _AGES_COMPARED)
         self._hulls = [shapely.Polygon()] * len(ages)
-        self._zones = [shapely.Polygon()] * len(ages)
+        self._zones = [shapely.MultiPolygon()] * len(ages)
 
     def cover(self, area: Geometry) -> None:
-        self._zones = [shapely.union(zone, area) for zone in self._zones]
+        """Begin all zones with an area."""
+        self._zones = [shapely.MultiPolygon(list(_valid_parts(area)))] * len(self._zones)
 
     def add(self, curves: Sequence[Floats]) -> Floats:
         """Add what the water sweeps from some curves, each of segments (n, 2, dim). Returns for
@@ -86,24 +94,21 @@ class _Sweep:
         lines, pairs, segment, is_close = self._ribbons(np.concatenate(curves))
         for index, (age, size) in enumerate(zip(self._ages, self._sizes(), strict=True)):
             zone, used = self._zones[index], is_close[:, index]
-            ribbons = _polygons(lines.up_to(age), pairs[used], _RESOLUTION * size / 3)
+            ribbons = _polygons(lines.up_to(age), pairs[used], _RESOLUTION[self._dim] * size / 3)
             curve_of_ribbon = curve_of_segment[segment[used]]
             for curve in range(len(curves)):
                 own = ribbons[curve_of_ribbon == curve]
-                shapely.prepare(zone)
-                if len(own := own[~shapely.covers(zone, own)]):
-                    valid = shapely.make_valid(own, method="structure", keep_collapsed=False)
-                    before = zone.area
-                    zone = _closed(shapely.union_all([zone, *valid]), _RESOLUTION * size)
-                    gains[curve] = max(gains[curve], 1 - before / zone.area if zone.area else 0)
+                before, zone = zone.area, _united(zone, own, _RESOLUTION[self._dim] * size)
+                gains[curve] = max(gains[curve], 1 - before / zone.area if zone.area else 0)
             self._zones[index] = zone
         return gains
 
     def outlines(self) -> list[Geometry]:
-        """The zones without their small holes, and each within those of greater ages."""
+        """The zones, each within those of greater ages. They have no small holes."""
         outlines: list[Geometry] = []
-        for zone in self._zones:
-            whole = shapely.union_all([zone, *outlines[-1:]])
+        for zone, size in zip(self._zones, self._sizes(), strict=True):
+            closed = _closed(zone, _FRINGE[self._dim] * size / 2, _RESOLUTION[self._dim] * size / 3)
+            whole = shapely.union_all([closed, *outlines[-1:]])
             least = _LEAST_HOLE * whole.area
             filled = [
                 shapely.Polygon(
@@ -124,16 +129,17 @@ class _Sweep:
     def _ribbons(self, segments: Floats) -> tuple[Lines, Ints, Ints, Flags]:
         """Lines from some segments, and for each ribbon: its two lines, its segment, and for each
         zone whether those lines stay close."""
-        dim = segments.shape[2]
+        dim = self._dim
         segment = np.repeat(np.arange(len(segments)), 2)
         fraction = np.tile([_INSET, 1 - _INSET], len(segments))
         parts: list[Lines] = []
-        places = np.zeros((0, *self._compared.shape, 2))
+        places = np.zeros((0, len(self._ages), len(_COMPARED), 2))
         while True:
             new = slice(len(places), None)
             a, b = segments[segment[new]].transpose(1, 0, 2)
             parts.append(self._follow(a + fraction[new, None] * (b - a)))
-            at_ages = [[parts[-1].at(age) for age in row] for row in self._compared]
+            last_ages = np.minimum.outer(self._ages, parts[-1].last_ages)
+            at_ages = [[parts[-1].at(part * ages) for part in _COMPARED] for ages in last_ages]
             places = np.concatenate([places, np.transpose(at_ages, (2, 0, 1, 3))])
             self._hulls = [
                 shapely.linestrings(
@@ -159,7 +165,7 @@ class _Sweep:
 
     def _follow(self, starts: Floats) -> Lines:
         """The lines from some points, in plan."""
-        lines = self._follower.follow(starts, max(self._ages), have_lots=False).lines
+        lines = self._follower.follow(starts, max(self._ages), is_precise=True).lines
         return Lines(lines.points[:, :2], lines.ages, lines.starts)
 
 
@@ -174,10 +180,29 @@ def _polygons(lines: Lines, pairs: Ints, tolerance: float) -> Geometry:
     return shapely.polygons(shapely.linearrings(points, indices=side // 2))
 
 
-def _closed(area: Geometry, width: float) -> Geometry:
-    """An area without its slits, and without the vertices that add nothing to its outline."""
-    grown = area.buffer(width, quad_segs=2).buffer(-width, quad_segs=2)
-    return shapely.make_valid(grown.simplify(width / 3), method="structure", keep_collapsed=False)
+def _united(zone: Geometry, ribbons: Geometry, resolution: float) -> Geometry:
+    """A zone with an array of ribbons. Most lie within it, and need not be untangled."""
+    holes = shapely.MultiLineString([h for part in shapely.get_parts(zone) for h in part.interiors])
+    shapely.prepare([zone, holes])
+    is_within = shapely.contains_properly(zone, shapely.get_exterior_ring(ribbons))
+    is_within[is_within] = ~shapely.intersects(holes, ribbons[is_within])
+    if is_within.all():
+        return zone
+    union = shapely.union_all([zone, *_valid_parts(ribbons[~is_within])])
+    return _closed(union, resolution, resolution / 3)
+
+
+def _closed(area: Geometry, width: float, tolerance: float) -> Geometry:
+    """An area without the gaps that are narrower than twice a width, and with as few vertices as a
+    tolerance allows."""
+    closed = area.buffer(width, quad_segs=4).buffer(-width, quad_segs=4).simplify(tolerance)
+    return shapely.MultiPolygon(list(_valid_parts(closed)))
+
+
+def _valid_parts(areas: Geometry) -> Geometry:
+    """An array of the simple polygons into which some areas fall, though they cross themselves."""
+    polygons = shapely.get_parts(shapely.get_parts(shapely.make_valid(areas)))
+    return polygons[shapely.area(polygons) > 0]
 
 
 def _facets_that_count(surface: Surface) -> Floats:
