@@ -10,13 +10,14 @@ from brinkflow.casefile.boundary_rasters import data_on_boundaries
 from brinkflow.casefile.coefficient import AverageKind, Averaging, Coefficient
 from brinkflow.casefile.fields import RandomField, Raster
 from brinkflow.casefile.problem import BoundaryData, Problem, RegionData
+from brinkflow.casefile.site_data import SiteData
 from brinkflow.core.arrays import Floats, Ints
-from brinkflow.core.errors import naming, position
+from brinkflow.core.errors import brief, naming, position, silenced
 from brinkflow.core.expressions.graph import solutes_in, symbol, walk
-from brinkflow.core.parallel import Comm, reduce
+from brinkflow.core.parallel import Comm, collective, reduce
 from brinkflow.forms import simplex
 from brinkflow.forms.elements import elements_of
-from brinkflow.meshes.build import build_mesh
+from brinkflow.meshes.build import build_mesh, size_check
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.tagging import FACE
 from brinkflow.results.summary import MEASURES
@@ -29,6 +30,8 @@ _SUBCELLS = {2: "subtriangles", 3: "subtetrahedra"}
 def describe(problem: Problem, comm: Comm) -> str:
     """Make all the checks of a run, and return the text that lists the case. Collective."""
     with naming(file=problem.file):
+        if isinstance(problem.mesh, SiteData):
+            _draw_site(problem, problem.mesh, comm)  # first, as it helps to find what is refused
         mesh = build_mesh(problem, comm)
         sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
         checked = check_on_mesh(problem, sampler)
@@ -44,6 +47,8 @@ def describe(problem: Problem, comm: Comm) -> str:
         for well in problem.wells
     ]
     lines += data_on_boundaries(problem)
+    if problem.crs:
+        lines.append(f"coordinates: {brief(problem.crs)[1:-1]}")
     if problem.epoch:
         lines.append(f"clock: {problem.epoch}")
     lines += [f"series {series.name}: {series}" for series in problem.series]
@@ -56,6 +61,19 @@ def describe(problem: Problem, comm: Comm) -> str:
     lines += _laws(problem)
     lines += _systems(problem, mesh, sampler.elements.modes)
     return "\n".join(lines)
+
+
+def _draw_site(problem: Problem, site: SiteData, comm: Comm) -> None:
+    """Collective."""
+    check_size = size_check(problem, comm)
+    with collective(comm), naming(key="site"):
+        if comm.rank == 0:
+            from brinkflow.meshes.sites.build import site_columns
+            from brinkflow.site_picture import draw_site  # it loads Matplotlib
+
+            with silenced():  # the notices come when the mesh is built
+                columns = site_columns(site, problem.refine, check_size)
+            draw_site(problem, columns)
 
 
 def _counts_and_sizes(comm: Comm, tags: Ints, sizes: Floats, count: int) -> list[list[float]]:

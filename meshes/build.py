@@ -61,6 +61,16 @@ def mesh_inputs(problem: Problem) -> MeshInputs:
     )
 
 
+def size_check(problem: Problem, comm: Comm) -> Callable[[float], None]:
+    """A function that refuses too many cells, counted before refinement. Collective."""
+    memory = capacity.total_memory(comm)
+
+    def check_size(cells: float) -> None:
+        capacity.check_size(cells * 2 ** (problem.dim * problem.refine), problem, memory)
+
+    return check_size
+
+
 def build_mesh(
     problem: Problem,
     comm: Comm,
@@ -80,12 +90,7 @@ def build_mesh(
             ranks, and must answer alike.
     """
     inputs = mesh_inputs(problem)
-    memory = capacity.total_memory(comm)
-
-    def check_size(cells: float) -> None:
-        capacity.check_size(cells * 2 ** (inputs.dim * inputs.refine), problem, memory)
-
-    primal, curved = _refined_part(inputs, comm, check_size)
+    primal, curved = _refined_part(inputs, comm, size_check(problem, comm))
     if primal.reference is None:
         return SplitMesh(comm, primal)
 

@@ -15,6 +15,7 @@ import brinkflow
 from brinkflow.casefile.coefficient import Dependence
 from brinkflow.casefile.declaration import Shape, choices_of, quantities_of
 from brinkflow.casefile.load import keys_of
+from brinkflow.casefile.site import LAYER_KEYS
 from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
 from brinkflow.core.expressions.graph import FUNCTIONS
 from brinkflow.demo import catalogue
@@ -70,6 +71,9 @@ def test_every_case(pond, solve, text):
 SECTIONS = {
     "[series.NAME]": brinkflow.Series,
     "[mesh]": brinkflow.Mesh,
+    "[site]": brinkflow.Site,
+    "[site.lake.NAME]": brinkflow.Lake,
+    "[site.zone.NAME]": brinkflow.Zone,
     "[discretization]": brinkflow.Discretization,
     "[units]": brinkflow.Units,
     "[fluid]": brinkflow.Fluid,
@@ -132,6 +136,7 @@ def test_the_reference_lists_every_key():
     assert tables == set(keys_of(brinkflow.Case))
     for title, table in SECTIONS.items():
         assert listed(title) == set(keys_of(table))
+    assert listed("Layers") == set(LAYER_KEYS)
     assert listed("Fields") == {*RANDOM_KEYS, *RASTER_KEYS}
     assert all(f"`{name}" in sections["Values"] for name in FUNCTIONS)
     assert all(f"`{name}" in (DOCS / "python.md").read_text() for name in brinkflow.__all__)
