@@ -34,9 +34,8 @@ def copy_demo(name: str, folder: Path) -> None:
     """
     if name not in catalogue():
         raise InputError(f"there is no demo '{name}'. {suggest(name, catalogue())}")
-    files = {
-        folder / source.name: source.read_bytes() for source in sorted((_DEMOS / name).iterdir())
-    }
+    sources = filter(Path.is_file, sorted((_DEMOS / name).iterdir()))  # not Python's __pycache__
+    files = {folder / source.name: source.read_bytes() for source in sources}
     try:
         for target, content in files.items():
             if target.exists() and target.read_bytes() != content:

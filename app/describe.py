@@ -182,7 +182,7 @@ def _solutes(problem: Problem) -> Iterator[str]:
         reactions = {
             r.name: own["reaction"]
             for r, own in zip(problem.regions, solute.regions, strict=True)
-            if "reaction" in own
+            if "reaction" in own and "fixed_concentration" not in own["reaction"].key
         }
         named = solutes_in(*(reaction.components[0] for reaction in reactions.values()))
         words = ["mobile" if solute.mobile else "immobile"]

@@ -270,10 +270,11 @@ class Reader:
                 return number(float(value))
             except OverflowError:
                 return number(math.inf)
-        takes_field = key.startswith(("region.", "solute.", "transport.initial", "membrane."))
+        is_membrane = key.startswith("membrane.") or key.endswith(".bed_conductance")
+        takes_field = is_membrane or key.startswith(("region.", "solute.", "transport.initial"))
         takes_field &= "x" in variables
         is_on_boundary = key.startswith("boundary.") and not key.endswith(".where")
-        if isinstance(value, Mapping) and key.startswith("membrane."):
+        if isinstance(value, Mapping) and is_membrane:
             is_on_boundary = "random" not in (str(name).lower() for name in value)
         if isinstance(value, Mapping) and is_on_boundary and "x" in variables:
             raster = self.raster(value, key)

@@ -1,6 +1,7 @@
 """Rasters that GDAL reads, through rasterio, which is loaded only when one is met."""
 
 import logging
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -74,16 +75,31 @@ def system_beside(path: Path) -> Any:
 def loaded(what: str) -> Iterator[Any]:
     """rasterio, kept off the network. `what` says what it is needed for."""
     try:
-        import rasterio
+        with _offline():
+            import rasterio
     except ImportError as error:
         raise BrinkflowError(
             f"reading {what} needs rasterio, which cannot be loaded: {error}. Run pip install "
             "rasterio."
         ) from None
     doubles = dict.fromkeys(("AAIGRID_DATATYPE", "GRASSASCIIGRID_DATATYPE"), "Float64")
-    with rasterio.Env(**doubles, PROJ_NETWORK="OFF"), warnings.catch_warnings():
+    with _offline(), rasterio.Env(**doubles), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # rasterio's own, about files without a place
         yield rasterio
+
+
+@contextmanager
+def _offline() -> Iterator[None]:
+    """Keep PROJ from downloading grids, which conda turns on. It heeds only the environment."""
+    before = os.environ.get("PROJ_NETWORK")
+    os.environ["PROJ_NETWORK"] = "OFF"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["PROJ_NETWORK"]
+        else:
+            os.environ["PROJ_NETWORK"] = before
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from brinkflow.casefile.formats.gdal import loaded
 from brinkflow.casefile.text import read_text
 from brinkflow.core import limits
 from brinkflow.core.errors import InputError, brief, suggest
@@ -37,7 +38,8 @@ class Features:
 
 def read_features(path: Path, where: str | None, layer: str | None) -> Features:
     """The features of a file's layer that meet an SQL condition. There is at least one."""
-    import pyogrio
+    with loaded("a file of shapes"):  # rasterio tells GDAL where PROJ's files are
+        import pyogrio
     import shapely
 
     source: Path | bytes = path.absolute()
@@ -126,7 +128,7 @@ def _geojson(path: Path) -> tuple[bytes, str | None]:
         ) from None
     if len(names) > 1:
         raise InputError(f"'{path}' has several systems of coordinates. Export it in one.")
-    collection = {"type": "FeatureCollection", "features": features}
+    collection = {"type": "FeatureCollection", "name": "shapes", "features": features}
     return json.dumps(collection).encode(), next(iter(names), None)
 
 

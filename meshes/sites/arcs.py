@@ -31,7 +31,7 @@ def simplified(arcs: list[Floats], sizes: Floats, tolerances: Floats, box: Float
             result[i] = arcs[i]
             if attempts[i] < _ATTEMPTS:
                 kept = _kept_points(arcs[i], sizes[i], tolerances[i] / 2 ** attempts[i])
-                result[i] = _with_same_area(arcs[i], kept, sizes[i]).clip(*box)
+                result[i] = _with_same_area(arcs[i], kept, sizes[i], box)
         attempts[pending] += 1
         pending = np.flatnonzero(_are_tangled(result) & (attempts <= _ATTEMPTS))
     return result
@@ -59,7 +59,7 @@ def _kept_points(arc: Floats, size: float, tolerance: float) -> Ints:
     return np.sort(kept)
 
 
-def _with_same_area(arc: Floats, kept: Ints, size: float) -> Floats:
+def _with_same_area(arc: Floats, kept: Ints, size: float, box: Floats) -> Floats:
     """The kept points, moved across the arc so that each side of it has the area that it had.
 
     The arc's ends stay, and so do those of a long edge that is exact.
@@ -76,10 +76,11 @@ def _with_same_area(arc: Floats, kept: Ints, size: float) -> Floats:
     inner = np.flatnonzero(is_free) + 1
     # Each point makes up for half of what its two edges have lost. Then all share what is left.
     shares = (lost[inner - 1] + lost[inner]) / 2
-    for _ in range(4):
+    for _ in range(8):
         gradient = (points[inner + 1] - points[inner - 1])[:, ::-1] * [0.5, -0.5]
         reach = np.linalg.norm(gradient, axis=1).clip(_STRAIGHT * size)
         points[inner] += gradient * ((shares / reach).clip(-size / 4, size / 4) / reach)[:, None]
+        points[inner] = points[inner].clip(*box)
         shares = (swept[-1] - _swept(points - origin).sum()) * reach / reach.sum()
     return points
 

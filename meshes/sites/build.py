@@ -28,7 +28,8 @@ def site_columns(site: SiteData, refine: int, check_size: Callable[[float], None
     for _ in range(refine):
         plan = plan.refined()
     plan = with_layers_ends(site, plan)
-    columns = Columns(site, plan, slabs_of(site, plan, horizons_of(site, plan, notes), 2**refine))
+    horizons = horizons_of(site, plan, 2**refine, notes)
+    columns = Columns(site, plan, slabs_of(site, plan, horizons, 2**refine))
     for note in notes:
         log.warning("%s", note)
     return columns

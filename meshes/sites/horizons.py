@@ -18,12 +18,12 @@ from brinkflow.meshes.sites.surfaces import surface_at
 
 #: A lake is at least so deep, as a share of its greatest depth. Where its cells would then be
 #: flatter than `FLATTEST_WATER`, the first share rises toward the second.
-_SHALLOWEST = (0.02, 0.1)
+_SHALLOWEST = (0.02, 0.25)
 #: The thickness over the width of the flattest cells of open water that are wanted.
 FLATTEST_WATER = 1e-3
 #: A layer is absent where it is thinner than this share of its cells' width, and also than this
 #: share of its greatest thickness. So one that is thin all over stays.
-_THIN, _OF_THICKEST = 1e-5, 1e-3
+THIN, _OF_THICKEST = 1e-5, 1e-3
 #: Below this share of their width, cells are too flat to be told from rounding errors.
 THINNEST = 1e-8
 
@@ -54,31 +54,31 @@ def with_layers_ends(site: SiteData, plan: Plan) -> Plan:
 
 
 def _with_end_of(site: SiteData, plan: Plan, layer: int) -> Plan:
-    def thickness(points: Floats, lake: Ints) -> Floats:
-        ground = np.minimum.accumulate(_as_given(site, points, lake))
-        return ground[layer] - ground[layer + 1]
+    lake = _lake_of(site, plan, plan.edges_of, on_shore=False)
 
-    at_vertices = thickness(plan.points, _lake_of(site, plan, plan.triangles, on_shore=False))
-    least = THINNEST * site.size
-    of_edges = _lake_of(site, plan, plan.edges_of, on_shore=False)
-    return cut_where_it_ends(
-        plan, at_vertices > least, lambda points, edges: thickness(points, of_edges[edges]) > least
-    )
+    def is_present_at(points: Floats, edges: Ints) -> Flags:
+        given = _as_given(site, points, lake[edges], layer + 1)
+        return given[:-1].min(axis=0) - given[-1] > THINNEST * site.size
+
+    return cut_where_it_ends(plan, is_present_at)
 
 
-def horizons_of(site: SiteData, plan: Plan, notes: list[str]) -> Horizons:
-    """The horizons over a plan. Surfaces that had to be moved are added to `notes`."""
+def horizons_of(site: SiteData, plan: Plan, parts: int, notes: list[str]) -> Horizons:
+    """The horizons over a plan, for cells that are divided in depth into so many `parts`. Surfaces
+    that had to be moved are added to `notes`."""
     lake = _lake_of(site, plan, plan.triangles, on_shore=True)
     offshore = _lake_of(site, plan, plan.triangles, on_shore=False)
     is_shore = lake != offshore
-    given = _as_given(site, plan.points, offshore)
+    given = _as_given(site, plan.points, offshore, len(site.layers))
     _note_crossings(site, plan, given, offshore < 0, notes)
+    ground = np.minimum.accumulate(given)
     bed = np.full(len(lake), np.nan)
     for index, each in enumerate(site.lakes):
         here = lake == index
-        bed[here] = each.level - _depths(site, each, plan.points[here], plan.spacing[here])
-    given[0] = np.where(offshore < 0, given[0], bed)
-    ground = np.minimum.accumulate(given)
+        depth = _given_depths(site, each, plan.points[here])
+        bed[here] = each.level - _deep_enough(each, depth, parts * plan.spacing[here])
+        ground[:, here] = _pressed_down(ground[:, here], each.level - depth, bed[here])
+    ground[:, offshore >= 0] = np.minimum(ground, bed)[:, offshore >= 0]
     _drop_slivers(ground, plan.spacing)
     for index, each in enumerate(site.lakes):
         _raise_banks(
@@ -108,8 +108,9 @@ def _lake_of(site: SiteData, plan: Plan, parts: Ints, on_shore: bool) -> Ints:
     return lake
 
 
-def _as_given(site: SiteData, points: Floats, lake: Ints) -> Floats:
-    """`Horizons.ground` before it is put in order, at points on land or in these lakes."""
+def _as_given(site: SiteData, points: Floats, lake: Ints, layers: int) -> Floats:
+    """`Horizons.ground` down to so many layers, before it is put in order, at points on land or in
+    these lakes."""
     rim, stray = [site.outline], STRAY * site.size
     top = np.empty(len(points))
     land_rim = [site.outline, *(each.area for each in site.lakes)]
@@ -118,16 +119,16 @@ def _as_given(site: SiteData, points: Floats, lake: Ints) -> Floats:
             top[here] = each.level - _given_depths(site, each, points[here])
     if (on_land := lake < 0).any():
         top[on_land] = surface_at(site.top, points[on_land], land_rim, stray)
-    return np.array([top, *(surface_at(each.bottom, points, rim, stray) for each in site.layers)])
+    bottoms = (surface_at(each.bottom, points, rim, stray) for each in site.layers[:layers])
+    return np.array([top, *bottoms])
 
 
 def _given_depths(site: SiteData, lake: LakeData, points: Floats) -> Floats:
     return surface_at(lake.depth, points, [lake.area, site.outline], STRAY * lake.size)
 
 
-def _depths(site: SiteData, lake: LakeData, points: Floats, spacing: Floats) -> Floats:
-    """A lake's depth at its vertices. It is nowhere zero, so the water fills all of the shore."""
-    depth = _given_depths(site, lake, points)
+def _deep_enough(lake: LakeData, depth: Floats, spacing: Floats) -> Floats:
+    """A lake's depth at its vertices. It is made positive, so the water fills all of its shore."""
     if depth.max() <= THINNEST * lake.size or -depth.min() > depth.max():
         raise InputError(
             f"it runs from {depth.min():g} to {depth.max():g} at the cells' corners. Give the "
@@ -139,6 +140,18 @@ def _depths(site: SiteData, lake: LakeData, points: Floats, spacing: Floats) -> 
     return np.maximum(depth, least)
 
 
+def _pressed_down(ground: Floats, given_bed: Floats, bed: Floats) -> Floats:
+    """The ground under a bed that has been lowered. A thin layer sinks with the bed, so that a
+    lining is not cut through; a thick one gives up a tenth of itself at most."""
+    under = np.minimum(ground, given_bed)
+    kept = np.minimum(under[:-1] - under[1:], 10 * (given_bed - bed))
+    ground, roof = ground.copy(), np.minimum(bed, under[0])
+    for layer, thickness in enumerate(kept[:-1], 1):
+        roof = np.minimum(roof - thickness, ground[layer])
+        ground[layer] = np.where(ground[layer] < given_bed, roof, ground[layer])
+    return np.minimum.accumulate(ground)
+
+
 def _note_crossings(
     site: SiteData, plan: Plan, given: Floats, on_land: Flags, notes: list[str]
 ) -> None:
@@ -147,7 +160,7 @@ def _note_crossings(
     x, y = np.moveaxis(np.diff(plan.points[plan.triangles], axis=1), 2, 0)
     areas = abs(x[:, 0] * y[:, 1] - x[:, 1] * y[:, 0])
     for layer, excess in zip(site.layers, given[1:] - over, strict=True):
-        if (crosses := excess > _THIN * plan.spacing).any():
+        if (crosses := excess > THIN * plan.spacing).any():
             share = np.average(crosses[plan.triangles].mean(axis=1), weights=areas)
             notes.append(
                 f"{layer.bottom.key}: it crosses a surface above it, on about {100 * share:.2g} % "
@@ -160,7 +173,7 @@ def _drop_slivers(ground: Floats, spacing: Floats) -> None:
     """Close each layer where it is too thin to matter, in place. The one below gains that."""
     for layer in range(len(ground) - 1):
         thickness = ground[layer] - ground[layer + 1]
-        least = np.clip(_OF_THICKEST * thickness.max(), THINNEST * spacing, _THIN * spacing)
+        least = np.clip(_OF_THICKEST * thickness.max(), THINNEST * spacing, THIN * spacing)
         ground[layer + 1] = np.where(thickness < least, ground[layer], ground[layer + 1])
 
 

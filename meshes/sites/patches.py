@@ -14,8 +14,9 @@ from brinkflow.meshes.sites.arcs import simplified
 
 #: The owners of patches that are in no lake or zone, and of those in the outline's holes.
 OPEN_LAND, _OUTSIDE = -1, -2
-#: A line may stray by this share of its cells' size, and of the width of the patches beside it.
-STRAY, _STRAY_OF_WIDTH = 1 / 8, 1 / 3
+#: A line may stray by this share of its cells' size; and of the width of the patches beside it,
+#: and of the root of their area.
+STRAY, _STRAY_OF_WIDTH, _STRAY_OF_ROOT = 1 / 8, 1 / 3, 1 / 30
 #: Lines of two shapes are joined if they are this near, as a share of the size or the width.
 _NEAR = 1 / 50
 #: Holes and parts narrower than this share of a cell are left out, up to this share of the area.
@@ -181,9 +182,10 @@ def _simplified_arcs(lines: Any, polygons: Any, sizes: Floats, box: Floats) -> l
     """The lines between some polygons, simplified for the cells of the `sizes` on either side."""
     lines = shapely.get_parts(lines)
     line, beside = shapely.STRtree(polygons).query(lines, "covered_by")
-    size, width = np.full((2, len(lines)), np.inf)
+    size, stray = np.full((2, len(lines)), np.inf)
     np.minimum.at(size, line, sizes[beside])
-    np.minimum.at(width, line, _width(polygons)[beside])
+    np.minimum.at(stray, line, _STRAY_OF_WIDTH * _width(polygons)[beside])
+    np.minimum.at(stray, line, _STRAY_OF_ROOT * np.sqrt(shapely.area(polygons))[beside])
     arcs = [shapely.get_coordinates(each) for each in lines]
     _, where, counts = np.unique(
         [arc[end] for arc in arcs for end in (0, -1)],
@@ -195,7 +197,7 @@ def _simplified_arcs(lines: Any, polygons: Any, sizes: Floats, box: Floats) -> l
         ring = arcs[i][:-1]  # it touches no other, and may start anywhere: so at a corner
         ring = np.roll(ring, -np.argmin(ring @ [math.cos(1), math.sin(1)]), axis=0)
         arcs[i] = np.r_[ring, ring[:1]]
-    return simplified(arcs, size, np.minimum(STRAY * size, _STRAY_OF_WIDTH * width), box)
+    return simplified(arcs, size, np.minimum(STRAY * size, stray), box)
 
 
 def _most_alike(polygons: Any, exact: Any) -> Ints:

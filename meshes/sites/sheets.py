@@ -15,7 +15,7 @@ import numpy as np
 
 from brinkflow.casefile.site_data import SiteData
 from brinkflow.core.arrays import Flags, Floats, Ints
-from brinkflow.meshes.sites.horizons import FLATTEST_WATER, Horizons
+from brinkflow.meshes.sites.horizons import FLATTEST_WATER, THIN, Horizons
 from brinkflow.meshes.sites.plan import Plan
 
 #: On a shore, a sheet of the ground moves to one of the water that is this near, as a share of the
@@ -63,11 +63,15 @@ def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, parts: int) -> Iter
 
     bottoms = horizons.ground.copy()
     for water, shore, edges in zip(waters, shores, banks, strict=True):
-        _fit_to_water(bottoms, water, shore, edges, 2 * FLATTEST_WATER * plan.spacing)
+        # Under the bed a thin part is a lining, and no sliver of water.
+        reach = np.where(bottoms < water[-1], THIN, 2 * FLATTEST_WATER) * plan.spacing
+        _close_slits(bottoms, water, shore, plan.spacing)
+        _fit_to_water(bottoms, water, shore, edges, reach)
     ground = _divided(bottoms, counts)
-    is_inner = ~np.isin(np.arange(len(ground)), np.cumsum([0, *counts]))
+    is_inner = np.array([(sheet != bottoms).all(axis=0) for sheet in ground])
     for water, shore, edges in zip(waters, shores, banks, strict=True):
-        _fit_to_water(ground, water, shore, edges, np.where(is_inner, np.inf, 0)[:, None])
+        _close_slits(ground, water, shore, plan.spacing, is_inner)
+        _fit_to_water(ground, water, shore, edges, np.where(is_inner, np.inf, 0))
 
     # The sheets of all waters on their shores, with the last repeated for a lake of fewer cells.
     most = max(map(len, waters), default=0)
@@ -100,21 +104,38 @@ def _divided(surfaces: Floats, counts: list[int]) -> Floats:
     return np.array(sheets)
 
 
+def _close_slits(
+    ground: Floats, water: Floats, shore: Flags, spacing: Floats, may_move: Flags | bool = True
+) -> None:
+    """Join the sheets that lie very close on a bank, in place. The water would else have a cell
+    between them, too flat for its equations."""
+    sheets, levels = ground[:, shore], water[:, shore]
+    least = np.minimum(FLATTEST_WATER * spacing[shore], _NEAR * (levels[0] - levels[1]))
+    is_free = np.broadcast_to(may_move, ground.shape)[:, shore]
+    is_free = is_free & (sheets < levels[0]) & (sheets > levels[-1])
+    fixed = np.r_[levels, np.where(is_free, np.inf, sheets)]
+    for sheet, free in zip(sheets, is_free, strict=True):
+        nearest = fixed[abs(fixed - sheet).argmin(axis=0), np.arange(len(sheet))]
+        sheet[:] = np.where(free & (abs(nearest - sheet) < least), nearest, sheet)
+        fixed = np.r_[fixed, [sheet]]
+    ground[:, shore] = np.minimum.accumulate(sheets)
+
+
 def _fit_to_water(ground: Floats, water: Floats, shore: Flags, edges: Ints, reach: Floats) -> None:
     """Move a stack of the ground on a shore, in place, so that no sheet of it crosses one of the
     water along the shore's `edges`, or leaves a sliver beside one.
 
-    `reach` broadcasts to the stack, and limits how far a sheet is moved to close a sliver.
+    `reach`, shaped like the stack, limits how far a sheet is moved to close a sliver.
     """
     vertices = np.flatnonzero(shore)
     sheets, levels = ground[:, vertices], water[:, vertices]
     ends = np.searchsorted(vertices, edges)
 
     # The thickness of the thinner of the cells over and under each sheet, where there are any.
-    gaps = abs(sheets[:, None] - sheets)
-    thinner = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    gaps = (abs(sheets - sheet) for sheet in sheets)
+    thinner = np.array([np.where(gap > 0, gap, np.inf).min(axis=0) for gap in gaps])
     nearest = np.take_along_axis(levels, abs(sheets[:, None] - levels).argmin(axis=1), axis=0)
-    limit = np.minimum(_NEAR * thinner, np.broadcast_to(reach, ground.shape)[:, vertices])
+    limit = np.minimum(_NEAR * thinner, reach[:, vertices])
     limit = np.maximum(limit, 1e-6 * (levels[0] - levels[-1]))
     sheets = np.where(abs(sheets - nearest) < limit, nearest, sheets)
 

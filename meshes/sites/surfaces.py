@@ -34,10 +34,9 @@ def surface_at(surface: Surface, points: Floats, areas: list[Area], stray: float
         # The size of a pixel on the ground, which may be in other units than the raster's own.
         steps = [_in_pixels(surface, missing[:1] + step) for step in stray * np.eye(3, 2)]
         pixel = stray / np.linalg.norm(np.array(steps[:2]) - steps[2], axis=-1).min()
-        reach = stray + _RAGGED * pixel
         rim = shapely.GeometryCollection(list(shapely.boundary(areas)))
-        shapely.prepare(rim)
-        is_near = (pixels * pixel <= reach) & shapely.dwithin(rim, shapely.points(missing), reach)
+        from_rim = shapely.distance(rim, shapely.points(missing))
+        is_near = (from_rim <= stray + _RAGGED * pixel) & ((pixels - _RAGGED) * pixel <= from_rim)
         if not is_near.all():
             first = np.argmin(is_near)
             raise _refusal(surface, missing[first], places[is_missing][first])

@@ -81,7 +81,7 @@ def _label(axes: Any, text: str, at: Any, **style: Any) -> None:
 
 def _draw_plan(axes: Any, columns: Columns, marks: list[Any], suffix: str) -> None:
     site, plan = columns.site, columns.plan
-    corners = plan.points[plan.triangles]
+    corners: Any = plan.points[plan.triangles]
     top = np.full(len(corners), -np.inf)
     np.maximum.at(top, columns.triangle, columns.roof.mean(axis=1))
     on_land = plan.owner < 0
@@ -157,7 +157,7 @@ def _draw_section(
     outlines[..., 0] -= first
     colors = np.array(_colors(columns))[region]
     edges = (0, 0, 0, 0.4) if len(outlines) <= _MOST_CELLS else "face"
-    axes.add_collection(PolyCollection(outlines, facecolors=colors, edgecolors=edges, lw=0.3))
+    axes.add_collection(PolyCollection(list(outlines), facecolors=colors, edgecolors=edges, lw=0.3))
     for name, at, marker, color in marks:
         along, beside = section.coordinates(at)
         if abs(beside).min() <= _BESIDE * (last - first):
