@@ -6,6 +6,7 @@ lines that it takes of their water. A line without a lot goes the way of most of
 well, and through any other sink for as long as some of its water is left.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -17,6 +18,7 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError
 from brinkflow.core.parallel import largest, max_by_group, reduce
 from brinkflow.solver.pathlines.field import WaterField
+from brinkflow.solver.pathlines.heights import Heights
 from brinkflow.solver.pathlines.history import Flows
 from brinkflow.solver.pathlines.lines import Lines
 from brinkflow.solver.pathlines.tracer import Particles, Status, Tracer, new_particles
@@ -68,6 +70,7 @@ class Follower:
         data: PathlinesData,
         tracer: Tracer,
         locator: Locator,
+        heights: Heights,
         flows: Flows,
         direction: int,
         idle_periods: int,
@@ -78,6 +81,7 @@ class Follower:
         self._tracer = tracer
         self._mesh = tracer.mesh
         self._locator = locator
+        self._heights = heights
         self._flows = flows
         self._direction = direction
         self._idle_periods = idle_periods
@@ -107,11 +111,13 @@ class Follower:
         self._end_age = np.zeros(count)
         self._is_endless = np.zeros(count, bool)
 
-        particles = self._start(starts)
+        particles = None
         age = 0.0
         for field, duration in islice(
             self._flows.periods(self._direction), self._idle_periods, None
         ):
+            if particles is None:
+                particles = self._start(starts, field)
             self._age_before = age
             age = min(age + duration, greatest_age)
             particles["steps"] = 0
@@ -119,7 +125,8 @@ class Follower:
             particles = self._advance(particles, field, age, steps)
             if age == greatest_age or not reduce(mesh.comm, len(particles)):
                 break
-        self._finish(particles, len(self._names) - 1)
+        assert particles is not None
+        self._finish(particles, len(self._names) - 1, field)
 
         rows, self._rows = self._rows, []
         if mesh.comm.size > 1:
@@ -132,13 +139,19 @@ class Follower:
         lines = Lines.of_rows(rows, count).up_to(np.minimum(end_age, limit))
         return Followed(lines, [self._names[int(each) - 1] for each in end], is_endless > 0)
 
-    def _start(self, starts: Floats) -> Particles:
+    def _start(self, starts: Floats, field: WaterField) -> Particles:
         """This rank's particles, with the first points of all lines kept."""
         lines = np.arange(len(starts))
         if self._source:
             points, ages = self._source.radial_lines(starts)
         else:
-            points, ages = np.stack([starts, starts], axis=1), np.zeros((len(starts), 2))
+            # The case's own points are at their true heights, and those of a boundary are not.
+            true = starts
+            if self._data.points:
+                starts = true + self._shifts(self._heights.to_even, starts, field)
+            else:
+                true = starts + self._shifts(self._heights.to_true, starts, field)
+            points, ages = np.stack([true, true], axis=1), np.zeros((len(starts), 2))
         if self._mesh.comm.rank == 0:
             self._keep(lines, np.zeros_like(lines), points, ages)
         particles = self._place(lines, starts, ages[:, -1])
@@ -147,6 +160,21 @@ class Follower:
         particles["until_sink"] = -np.log(left)
         particles["until_well"] = -np.log(self._lot(particles, _WELL))
         return particles
+
+    def _shifts(
+        self,
+        of_located: Callable[[WaterField, Ints, Floats], Floats],
+        points: Floats,
+        field: WaterField,
+    ) -> Floats:
+        """What a method of `Heights` gives for some points. All ranks give the same points."""
+        shifts = np.zeros_like(points)
+        if not self._problem.is_unconfined:
+            return shifts
+        located = self._place(np.arange(len(points)), points, np.zeros(len(points)))
+        own = located["line"]
+        shifts[own] = of_located(field, located["subcell"], points[own])
+        return reduce(self._mesh.comm, shifts)
 
     def _place(self, lines: Ints, points: Floats, ages: Floats) -> Particles:
         """Particles at those of some points that this rank has. All ranks give the same points.
@@ -177,11 +205,15 @@ class Follower:
                 self._data.stop_in,
                 is_precise=self._is_precise,
             )
-            self._rows += rows
+            for part in rows:
+                part[:, 3:-1] += self._heights.to_true(
+                    field, part[:, -1].astype(int), part[:, 3:-1]
+                )
+                self._rows.append(part[:, :-1])
             status = particles["status"]
             self._check_endless(particles[status == Status.ENDLESS], until)
             ended = particles[(status != Status.WAITING) & (status != Status.IN_WELL)]
-            self._finish(ended, self._ends_of(ended))
+            self._finish(ended, self._ends_of(ended), field)
             passed = self._enter_wells(particles[status == Status.IN_WELL], field)
             particles = np.concatenate([particles[status == Status.WAITING], *passed])
             if not passed:
@@ -209,10 +241,11 @@ class Follower:
         )
         return np.where((status == Status.AT_BOUNDARY) | is_under_lid, boundary, ends)
 
-    def _finish(self, particles: Particles, ends: Ints | int) -> None:
+    def _finish(self, particles: Particles, ends: Ints | int, field: WaterField) -> None:
         """End lines where their particles are."""
-        lines, position = particles["line"], particles["position"][:, None, : self._mesh.dim]
-        self._keep(lines, particles["points"], position, particles["age"][:, None])
+        lines, position = particles["line"], particles["position"][:, : self._mesh.dim]
+        position = position + self._heights.to_true(field, particles["subcell"], position)
+        self._keep(lines, particles["points"], position[:, None], particles["age"][:, None])
         self._end[lines] = ends
         self._end_age[lines] = particles["age"]
 

@@ -10,6 +10,7 @@ from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, log, naming
 from brinkflow.core.parallel import reduce
 from brinkflow.solver.pathlines.following import Followed, Follower
+from brinkflow.solver.pathlines.heights import Heights
 from brinkflow.solver.pathlines.history import Flows
 from brinkflow.solver.pathlines.surfaces import Surface, boundary_surface
 from brinkflow.solver.pathlines.tracer import Tracer
@@ -55,22 +56,30 @@ def trace_groups(problem: Problem, sampler: Sampler, flows: Flows) -> list[Group
     """
     tracer = Tracer(sampler.mesh, sampler.elements)
     locator = Locator(sampler.mesh)
+    heights = Heights(problem, sampler)
     groups = []
     for data in problem.pathlines:
         with naming(key=f"pathlines.{data.name}"):
-            groups.append(_trace(problem, data, tracer, locator, flows))
+            groups.append(_trace(problem, data, tracer, locator, heights, flows))
     return groups
 
 
 def _trace(
-    problem: Problem, data: PathlinesData, tracer: Tracer, locator: Locator, flows: Flows
+    problem: Problem,
+    data: PathlinesData,
+    tracer: Tracer,
+    locator: Locator,
+    heights: Heights,
+    flows: Flows,
 ) -> Group:
     is_backward = _is_backward(data, tracer, flows)
     direction = -1 if is_backward else 1
     idle_periods, surface, well = 0, None, None
     if not data.points:
         idle_periods, surface, well = _start(problem, data, tracer, flows, direction)
-    follower = Follower(problem, data, tracer, locator, flows, direction, idle_periods, well)
+    follower = Follower(
+        problem, data, tracer, locator, heights, flows, direction, idle_periods, well
+    )
 
     if surface is None:
         followed = follower.follow(np.array(data.points), data.end)

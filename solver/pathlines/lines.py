@@ -23,7 +23,7 @@ class Lines:
 
     @classmethod
     def of_rows(cls, parts: Sequence[Floats], count: int) -> "Lines":
-        """`count` lines, from their points in any order, as `Tracer.advance` gives them."""
+        """`count` lines, from rows of a line, a place in it, an age and a point, in any order."""
         sizes = np.zeros(count, np.int64)
         for rows in parts:
             np.add.at(sizes, rows[:, 0].astype(np.int64), 1)

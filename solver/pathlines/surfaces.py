@@ -19,6 +19,8 @@ from brinkflow.solver.pathlines.field import WaterField
 _GRID = {2: (64, 1), 3: (6, 6)}
 #: A flux below this share of what the subcell's speed could drive through the facet is rounding.
 _ROUNDING = 1e-9
+#: A facet with less than this share of the flux is left out, lest rounding decide the order.
+_NEGLIGIBLE = 1e-8
 #: The bits for each axis in the order of a surface's facets in 3D.
 _BITS = 10
 
@@ -89,6 +91,7 @@ class Surface:
             for each in (names, samples.corners, flux)
         )
         by_name = np.argsort(names)
+        by_name = by_name[flux.sum(axis=1)[by_name] > _NEGLIGIBLE * flux.sum()]
         corners, flux = corners[by_name], flux[by_name].reshape(-1, *_GRID[mesh.dim])
         if not len(corners):
             return cls(corners, flux)

@@ -14,7 +14,7 @@
 enum Status { MOVING, WAITING, ON_OTHER_RANK, AT_BOUNDARY, IN_REGION, IN_WELL, IN_SINK, ENDLESS,
               PAST_WELL };
 enum Gate { OPEN, WALL, STOP };
-enum { OUTER = -1, CORNERS = DIM + 1, POINT = DIM + 3, ORDER = 6 };
+enum { OUTER = -1, CORNERS = DIM + 1, POINT = DIM + 4, ORDER = 6 };
 
 /* A step in s, times a bound on the gradient of dξ/ds, is at most this. */
 static const double MOST_TURN = 0.3;
@@ -164,6 +164,7 @@ static inline int keep(Particle *p, double *point) {
   point[0] = p->line;
   point[1] = p->points++;
   point[2] = p->kept_age = p->age;
+  point[3 + DIM] = p->subcell;
   for (int d = 0; d < DIM; d++) {
     point[3 + d] = p->kept[d] = p->position[d];
     p->slowest[d] = -INFINITY;

@@ -121,7 +121,7 @@ class Tracer:
         self._advance = library.bound(
             "move_particles", mesh.x, self.neighbours, *_monomials(elements)
         )
-        self._points = np.empty((_CAPACITY, dim + 3))
+        self._points = np.empty((_CAPACITY, dim + 4))
 
     def advance(
         self,
@@ -148,7 +148,8 @@ class Tracer:
 
         Returns:
             The particles that this rank then has, and the points that it has kept. A point is a row
-            of its line, its place among that line's points, its age and its coordinates.
+            of its line, its place among that line's points, its age, its coordinates, and its
+            subcell.
         """
         mesh = self.mesh
         gates = np.where(field.is_wall, _WALL, 0).astype(np.uint8)

@@ -311,6 +311,25 @@ def test_no_line_hurries_through_the_dry_part_of_a_cell(trace):
     assert lines.times == pytest.approx(4 * 0.3 * 200**2 * 296 / (15 * 28**2), rel=0.03)
 
 
+def test_heights_in_cells_that_the_water_table_cuts(trace):
+    """Under rain from a divide at x = 0, x times the share of the depth below a line is constant."""
+    strip = "mesh.cells=[40, 1]", "boundary={right.head=5, top.recharge=1e-3}"
+
+    def table(x):
+        return np.sqrt(25 + 1e-3 * (200**2 - x**2) / 5)
+
+    points = np.array([[102, 5], [152, 2]])
+    lines, _ = trace(
+        BANK, *strip, f"pathlines.p={{points={points.tolist()}, direction='backward'}}"
+    )
+    x, z = points.T
+    assert lines.endpoints == pytest.approx(np.c_[x * z / table(x), [10, 10]], rel=0.01)
+    for line, start in zip(lines.lines, points, strict=True):
+        assert line[0] == pytest.approx(start)
+        x, z = line[:-1].T
+        assert x * z / table(x) == pytest.approx(line[-1, 0], rel=0.02)
+
+
 @pytest.mark.parametrize("specific_yield", [0.3, 0.2])
 def test_rain_falls_through_the_water_that_dry_ground_keeps(trace, specific_yield):
     lines, _ = trace(
