@@ -14,7 +14,7 @@ import h5py
 from brinkflow.casefile.problem import Problem
 from brinkflow.results import migrate
 from brinkflow.results.folder import HDF5, Folder, part_name
-from brinkflow.results.labels import labels_of
+from brinkflow.results.labels import labels_of, site_zones_of
 from brinkflow.solver.flow.data import upward
 
 
@@ -54,6 +54,7 @@ class Index:
             "up": json.dumps(upward(problem).tolist()),
             "unconfined": json.dumps([bool(region.unconfined) for region in problem.regions]),
             "labels": json.dumps(labels_of(problem)),
+            "site_zones": json.dumps(site_zones_of(problem)),
             "format": migrate.SOLUTION_FORMAT,
             "regions": json.dumps(regions),
             "degree": problem.degree,

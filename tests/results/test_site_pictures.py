@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from matplotlib import rc_context
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.contour import ContourSet
 from matplotlib.text import Text
 from support import brinkflow_command
@@ -15,6 +15,7 @@ from brinkflow.results.folder import Folder
 from brinkflow.results.pictures import maps, site_views
 from brinkflow.results.pictures.footprints import footprint, top_faces
 from brinkflow.results.pictures.options import Options, read_sections
+from brinkflow.results.pictures.shading import WATER_COLOUR
 from brinkflow.results.pictures.stored import Stored, UprightSection
 
 # Where the ground is wet, the head is 13 + (x + 400) / 1000 to within a millimetre.
@@ -175,3 +176,39 @@ def test_pathlines_and_zones_show_in_2d(solve, figures):
         assert zone.get_path().get_extents().intervalx == pytest.approx([0, 20], abs=0.5)
     with pytest.raises(InputError, match="in 2D"):
         site_views.draw_asked_views(folder, stored, [], Options(sections=[[[0, 0], [9, 9]]]))
+
+
+VALLEY = """
+units = { length = "m", time = "day" }
+boundary = { sides.head = 8, lake_surface.head = 8, brook.head = 8 }
+region.lake = { model = "brinkman", viscosity = 86400 }
+region.sand = { model = "darcy", hydraulic_conductivity = 1, unconfined = true }
+
+[site]
+crs = "EPSG:32632"
+outline = [[500000, 5300000], [500400, 5300300]]
+size = 200
+top = 10
+layers = [{ name = "sand", bottom = 0 }]
+lake.lake = { shore = [[500100, 5300100], [500200, 5300200]], level = 8, depth = 3, size = 100 }
+zone.brook = { area = [[500300, 5299000], [500350, 5301000]], size = 200 }
+"""
+
+
+def test_a_site_at_rest_shows_its_lake_and_its_river(solve, figures):
+    folder = Folder(solve(VALLEY).output)
+    stored = Stored(folder)
+    assert site_views.is_flat_site(stored)
+    views = site_views.usual_views(folder, stored, Options().with_labels(stored.labels))
+    views.draw([None], site_views.sections_through(stored, None)[:1], True, [])
+    words = texts_of(figures["map.png"])
+    assert {"Water table", "lake\n8.00 m", "brook", "easting (m), in EPSG:32632"} <= words
+    axes = figures["map.png"].axes[0]
+    assert not contours_of(axes)
+    waters = [p for p in axes.patches if p.get_facecolor() == to_rgba(WATER_COLOUR)]
+    assert [patch.get_path().get_extents().bounds for patch in waters] == [
+        pytest.approx(box)
+        for box in ((500_300, 5_300_000, 50, 300), (500_100, 5_300_100, 100, 100))
+    ]
+    title = "Section A–A′ from (500000, 5300150) to (500400, 5300150)"
+    assert {title, "brook"} <= texts_of(figures["section.png"])
