@@ -45,6 +45,7 @@ def read_site(case_reader: Reader, site: Site) -> SiteData:
     outline = read_area(reader, site.outline, "site.outline")
     size = reader.number(site.size, "site.size", POSITIVE)
     _check_not_in_degrees(outline, size)
+    size = min(size, outline.envelope.length)  # tolerances are shares of it
     data = SiteData(
         outline,
         size,

@@ -99,9 +99,10 @@ class SiteData:
         return (*self.lakes, *self.zones)
 
     def fewest_cells(self) -> float:
-        """A low estimate of the number of cells, from the areas alone. If layers pinch out widely,
+        """A low estimate of the number of cells, from the shapes alone. If layers pinch out widely,
         there may be fewer still."""
-        parts = [(self.outline.area, self.size)]
-        parts += [(each.area.intersection(self.outline).area, each.size) for each in self.features]
-        triangles = max(2 * area / size / size for area, size in parts)
+        parts = [(self.outline, self.size)]
+        parts += [(each.area.intersection(self.outline), each.size) for each in self.features]
+        # A thin strip has its triangles along its edges, which simplifying shortens.
+        triangles = max(max(2 * part.area / size, part.length / 4) / size for part, size in parts)
         return float(max(triangles, 1) * sum(layer.cells for layer in self.layers))

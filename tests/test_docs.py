@@ -2,19 +2,22 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import pytest
-from support import CASES, ROOT, execute, history_of, solutes_of, summary_of
+from support import CASES, ROOT, demo, execute, history_of, solutes_of, summary_of
 
 import brinkflow
 from brinkflow.casefile.coefficient import Dependence
 from brinkflow.casefile.declaration import Shape, choices_of, quantities_of
-from brinkflow.casefile.load import keys_of
+from brinkflow.casefile.load import keys_of, read_case
+from brinkflow.casefile.resolve import resolve
 from brinkflow.casefile.site import LAYER_KEYS
 from brinkflow.casefile.values import RANDOM_KEYS, RASTER_KEYS
 from brinkflow.core.expressions.graph import FUNCTIONS
@@ -50,6 +53,37 @@ def test_the_tutorial(pond):
     assert (pond / "pond.out" / "breakthrough.png").exists()
 
 
+def test_the_second_tutorial_builds_the_demo_from_the_files_of_its_script(tmp_path):
+    typed = "".join(blocks("toml", DOCS / "tutorial-site.md"))
+    assert tomllib.loads(typed) == tomllib.loads(demo("valley").read_text())
+    execute([sys.executable, demo("valley").with_name("make_files.py")], cwd=tmp_path)
+    made, shipped = (
+        resolve(read_case(path)).mesh
+        for path in (shutil.copy(demo("valley"), tmp_path), demo("valley"))
+    )
+    assert made.lakes[0].area.equals_exact(shipped.lakes[0].area, 0.02)
+    for one, other in zip(made.layers, shipped.layers, strict=True):
+        assert one.bottom.raster.values == pytest.approx(other.bottom.raster.values, abs=0.011)
+
+
+@pytest.mark.long
+def test_the_second_tutorial(tmp_path):
+    for pattern in ("*.tif", "*.geojson", "*.toml"):
+        for file in demo("valley").parent.glob(pattern):
+            shutil.copy(file, tmp_path)
+    script = "".join(blocks("sh", DOCS / "tutorial-site.md"))
+    execute(["bash", "-ec", script], cwd=tmp_path, env=ON_PATH, timeout=600)
+    summary = summary_of(tmp_path / "valley.out")
+    capture = summary["pathlines"]["capture"]
+    marked = summary["wells"]["supply"]["lake_water"]
+    assert capture["share"]["lake"] == pytest.approx(marked, abs=0.03)
+    # A year's pumping fills the pores of a disc of sand, which is about 17 m thick at the well.
+    assert capture["zones"]["areas"][0] == pytest.approx(600 * 365 / (0.3 * 17), rel=0.15)
+    for name in ("map.png", "map-sand.pdf", "section.pdf", "gis/results.gpkg"):
+        assert (tmp_path / "valley.out" / name).exists()
+    assert (tmp_path / "valley-site.png").exists()
+
+
 def test_every_python_example(pond):
     done = execute([sys.executable, "-c", "".join(blocks("python", *PAGES))], cwd=pond)
     low, high = map(float, done.stdout.split())
@@ -57,10 +91,12 @@ def test_every_python_example(pond):
 
 
 @pytest.mark.parametrize(
-    "text", blocks("toml", *(p for p in PAGES if p.name != "flow.md")), ids=lambda text: text[:12]
+    "text",
+    blocks("toml", *(p for p in PAGES if p.name not in ("flow.md", "tutorial-site.md"))),
+    ids=lambda text: text[:12],
 )
 def test_every_case(pond, solve, text):
-    """Those of flow.md are the solver's benchmarks."""
+    """Those of flow.md are the solver's benchmarks, and the second tutorial's are parts."""
     summary = solve(text).summary
     budgets = [*summary["flow"]["region_budget"].values()]
     if "transport" in summary:

@@ -153,6 +153,7 @@ PATCH = Zone(area=[[300, 300], [400, 400]])
         ({"size": 1e-300}, "the limit is 200000000"),
         ({"zone": {"a": Zone(area=[[0, 0], [99, 99]], size=1e-4)}}, "the limit is 200000000"),
         ({"zone": {"a": Zone(line=[[0, 9], [999, 9]], width=1e-7)}}, "the limit is 200000000"),
+        ({"zone": {"a": Zone(line=[[0, 0], [999, 0]], width=1e-9, size=1e-6)}}, "the limit is"),
         ({"top": None}, "site.top: the key is missing"),
         ({"top": "20 + z"}, "site.top"),
         ({"top": "sqrt(x - 500)"}, "site.top: the value is nan"),
