@@ -1,4 +1,4 @@
-"""GMRES with the `ColumnCycle`: the block solver for flat cells, and for free boundaries.
+"""GCR with the `ColumnCycle`: the block solver for flat cells, and for free boundaries.
 
 The ground's matrix is not assembled. The faces of open water are kept on the coarse level, and so
 are factored: a lake is a small part of a site, and `fieldsplit.py` cannot bear its flat cells.
@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from brinkflow.core.errors import log
 from brinkflow.solver.algebra.column_cycle import ColumnCycle
 from brinkflow.solver.algebra.column_smoother import CellMatrices
+from brinkflow.solver.algebra.gcr import Gcr
 from brinkflow.solver.algebra.options import FLOW
 from brinkflow.solver.flow.choice import SolverSettings
 from brinkflow.solver.flow.face_values import PRESSURE
@@ -28,8 +29,7 @@ from brinkflow.solver.flow.system import GAINS_WHAT_LACKS, FlowSystem
 #: flat cells anyway: their condensed matrices have lost several.
 _RTOL = 1e-8
 #: The same for a correction of Newton's method. A looser one costs more matrices than it saves.
-_NEWTON_RTOL = 1e-5
-_RESTART = 60
+_NEWTON_RTOL = 1e-4
 _MAX_ITERATIONS = 600
 #: The iterations that cost as much as one solve by factors that exist.
 _SOLVE_BY_FACTORS = 2
@@ -41,7 +41,7 @@ DirectSolve = Callable[[Any, Any], None]
 class ColumnSolver:
     """Makes the KSPs for one face system after another, on one mesh. Collective.
 
-    If the settings allow factors, a matrix gets them when GMRES fails on it, or when its iterations
+    If the settings allow factors, a matrix gets them when GCR fails on it, or when its iterations
     have cost as much as they do. The solve in hand then goes on with them, so Newton's method keeps
     its path.
     """
@@ -49,7 +49,7 @@ class ColumnSolver:
     def __init__(self, settings: SolverSettings) -> None:
         self._settings = settings
         self._cycle: ColumnCycle | None = None
-        #: How many of the next matrices get factors at once; and how many will, if GMRES gives way
+        #: How many of the next matrices get factors at once; and how many will, if GCR gives way
         #: again before it has served a matrix to the end.
         self._to_skip = self._pause = 0
         self._has_given_way = False
@@ -98,8 +98,10 @@ class ColumnSolver:
 
         ksp.setOptionsPrefix(FLOW)
         ksp.setOperators(matrix)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(_RESTART)
+        krylov = Gcr(recycles=self._settings.has_free_boundaries)
+        made.callback(krylov.forget)
+        ksp.setType("python")
+        ksp.setPythonContext(krylov)
         rtol = _NEWTON_RTOL if self._settings.has_free_boundaries else _RTOL
         ksp.setTolerances(rtol=rtol, atol=0.0, max_it=_MAX_ITERATIONS)
         ksp.getPC().setType("python")

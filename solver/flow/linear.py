@@ -1,4 +1,4 @@
-"""The PETSc solver of the flow's face system: MUMPS, or GMRES with one of two multigrids."""
+"""The PETSc solver of the flow's face system: MUMPS, or one of two multigrids."""
 
 import math
 from collections.abc import Iterator
