@@ -3,6 +3,9 @@
 The solutes get one flow for a whole step: its mean, which balances exactly over the step. A flow
 with storage or inertia goes through the SDIRK stages for that. Any other flow is quasi-steady, and
 its mean is the steady flow under the mean of its data. That is exact if it is linear in them.
+
+Solutes may need many steps after the flow has settled. Then one backward Euler stage shows that it
+still has, and serves as the step.
 """
 
 import time
@@ -33,7 +36,7 @@ from brinkflow.solver.time.sdirk import sdirk_stages
 from brinkflow.solver.time.series_means import mean_rule
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.step import Step
-from brinkflow.solver.time.tableaux import EULER, SDIRK2, SDIRK4, TABLEAUX
+from brinkflow.solver.time.tableaux import EULER, SDIRK2, SDIRK4, TABLEAUX, Tableau
 
 
 class FlowFailed(StepFailed):
@@ -49,12 +52,14 @@ class FlowStep:
         end: The flow at its end. A quasi-steady one is left equal to `mean` until
             `FlowModel.complete`.
         stages: Each stage's flow; none if the flow is quasi-steady.
+        is_settled: Whether it is the single stage of a flow that has settled.
     """
 
     step: Step
     mean: Flow
     end: Flow
     stages: tuple[Flow, ...] = ()
+    is_settled: bool = False
 
 
 class FlowModel:
@@ -98,6 +103,9 @@ class FlowModel:
             self._resume(saved)
         self.mean = self.flow
         values = saved.values if saved else {}
+        self._is_adaptive = schedule.step is None
+        #: Whether the latest step has left the flow as good as unchanged.
+        self._has_settled = values.get("has_settled", False)
         self._error_norm = FlowErrorNorm(
             solver, schedule, self._tableau, self._initial_pressure, values
         )
@@ -124,6 +132,7 @@ class FlowModel:
             "screens": flow.data.crossflow.tolist(),
             "unknowns": flow.unknowns,
             "iterations": flow.iterations,
+            "has_settled": self._has_settled,
         }
         if flow.extra_water is not None and self._initial_water is not None:
             fields["extra_water"] = np.column_stack([flow.extra_water, self._initial_water])
@@ -146,13 +155,9 @@ class FlowModel:
             solver.free_boundaries.start_from(self.flow)
         with self._solving():
             if self.has_time_derivative:
-                equations = FlowStages(solver, self._tableau, step, self._averaged_series, buoyancy)
-                stages = sdirk_stages(equations, self._tableau, self.flow, step.length)
-                mean = mean_flow(stages, self._tableau.weights.tolist())
-                start, end = self.flow.extra_water, stages[-1].extra_water
-                if start is not None and end is not None:
-                    mean = replace(mean, extra_water=(start + end) / 2, water_change=end - start)
-                return FlowStep(step, mean, stages[-1], tuple(stages))
+                return self._if_settled(step, buoyancy) or self._by_stages(
+                    self._tableau, step, buoyancy
+                )
             times = [step.data_time(fraction) for fraction in SDIRK4.samples.tolist()]
             lobatto_rule = times, SDIRK4.sample_weights.tolist()
             forcing = solver.forcings.at(*mean_rule(step, self._averaged_series) or lobatto_rule)
@@ -179,11 +184,13 @@ class FlowModel:
         ratio = self._error_norm.of_velocity_change(
             result.mean, result.end, change, result.step.length
         )
-        if result.stages:
+        if result.stages and not result.is_settled:
             ratio = max(ratio, self._local_error(result))
         return ErrorEstimate(ratio, ToleranceUnmet())
 
     def accept(self, result: FlowStep) -> None:
+        if self._is_adaptive and result.stages:
+            self._has_settled = result.is_settled or self._is_unchanged(result.end)
         self.flow = result.end
         self.mean = result.mean
         self._data_time = result.step.data_time(1)
@@ -247,6 +254,41 @@ class FlowModel:
         table = boundaries.table if boundaries else None
         return table.drainable_volumes(regions) if table else [0.0] * regions
 
+    def _by_stages(self, tableau: Tableau, step: Step, buoyancy: BuoyancyInStep | None) -> FlowStep:
+        equations = FlowStages(self._solver, tableau, step, self._averaged_series, buoyancy)
+        stages = sdirk_stages(equations, tableau, self.flow, step.length)
+        mean = mean_flow(stages, tableau.weights.tolist())
+        start, end = self.flow.extra_water, stages[-1].extra_water
+        if start is not None and end is not None:
+            mean = replace(mean, extra_water=(start + end) / 2, water_change=end - start)
+        return FlowStep(step, mean, stages[-1], tuple(stages))
+
+    def _if_settled(self, step: Step, buoyancy: BuoyancyInStep | None) -> FlowStep | None:
+        """The step by a single stage, if its data are constant and it leaves the flow as good as
+        unchanged. Otherwise that is not tried again before the next step."""
+        if not (self._has_settled and self._is_adaptive):
+            return None
+        self._has_settled = False
+        forcings = self._solver.forcings
+        last = forcings.at([step.data_time(1)])
+        if any(forcings.at([step.data_time(f)]) is not last for f in SDIRK4.samples.tolist()):
+            return None
+        result = self._by_stages(EULER, step, buoyancy)
+        self._has_settled = self._is_unchanged(result.end)
+        return replace(result, is_settled=True) if self._has_settled else None
+
+    def _is_unchanged(self, end: Flow) -> bool:
+        """Whether a step's end is so near the present flow that no method could err by much."""
+        stored = self._stored
+        change = stored.history(0, stored.of(end) - stored.of(self.flow))
+        return self._error_norm.is_negligible(change, stored.history(0, self._since_start(end)))
+
+    def _since_start(self, flow: Flow) -> Floats:
+        """A flow's stored fields, less the pressure and the water of t = 0."""
+        at_rest = np.zeros_like(flow.velocity_dofs)
+        initial = StageHistory(0, at_rest, self._initial_pressure, self._initial_water)
+        return self._stored.of(flow) - self._stored.joined(initial)
+
     def _quasi_steady(self, forcing: Forcing, buoyancy: Floats | None, check: bool) -> Flow:
         """The steady flow under these data. It is the same object for as long as they are."""
         if buoyancy is not None:
@@ -271,11 +313,7 @@ class FlowModel:
         else:
             embedded_error = np.tensordot(self._tableau.error_weights, changes, 1)
             estimate = self._filtered(result.step, embedded_error)
-        at_rest = np.zeros_like(result.end.velocity_dofs)
-        initial = stored.joined(
-            StageHistory(0, at_rest, self._initial_pressure, self._initial_water)
-        )
-        sizes = estimate, changes[-1], stored.of(result.end) - initial
+        sizes = estimate, changes[-1], self._since_start(result.end)
         return self._error_norm.of_local_error(*(stored.history(0, each) for each in sizes))
 
     def _filtered(self, step: Step, fields: Floats) -> Floats:

@@ -35,6 +35,8 @@ _LEAST_WATER = 1e-8
 #: SDIRK2's estimate d is that of a method of order 1. For a mode that changes by Δ in the step, its
 #: own error is about d² / Δ. Free boundaries, which have no better method, take so many times that.
 _SAFETY = 10
+#: A change below this fraction of the tolerance needs no method of higher order.
+_NEGLIGIBLE = 1e-4
 
 
 class FlowErrorNorm:
@@ -73,7 +75,8 @@ class FlowErrorNorm:
             largest(mesh.comm, initial_pressure),
         )
         self._still_speed = _STILL * np.ptp(mesh.box, axis=0).max() / schedule.end
-        self._rounding_speeds = _PRESSURE_ROUNDING * pressure * _speeds_per_pressure(solver)
+        self._rounding_pressure = _PRESSURE_ROUNDING * pressure
+        self._rounding_speeds = self._rounding_pressure * _speeds_per_pressure(solver)
         least_speed = max(self._still_speed, self._rounding_speeds.max() / self._tolerance)
         self._least_sizes = least_speed, 1e-9 * pressure, _LEAST_WATER, _LEAST_WATER
 
@@ -128,6 +131,19 @@ class FlowErrorNorm:
             [sizes, implied_sizes, _OF_LARGEST * self._largest_sizes, self._least_sizes], axis=0
         )
         return float((errors / scales.clip(1e-300)).max() / self._tolerance)
+
+    def is_negligible(self, change: StageHistory, reached: StageHistory) -> bool:
+        """Whether a step's whole change is far below the error allowed, given the sizes at its end.
+        Each region's velocity is held to its own size."""
+        mesh, share = self._mesh, _NEGLIGIBLE * self._tolerance
+        velocities = (self._components(each.velocity) for each in (change, reached))
+        squares = [np.bincount(mesh.region, self._squares(u), self._regions) for u in velocities]
+        changes, speeds = np.sqrt(reduce(mesh.comm, squares) / self._volumes.clip(1e-300))
+        if (changes > share * speeds.clip(self._still_speed) + self._rounding_speeds).any():
+            return False
+        sizes = np.maximum(self._norms(reached), self._least_sizes)
+        rounding = np.array([self._rounding_speeds.max(), self._rounding_pressure, 0, 0])
+        return bool((self._norms(change) <= share * sizes + rounding).all())
 
     def _components(self, dofs: Floats) -> Floats:
         """A velocity in the scalar basis, from H_h."""

@@ -15,6 +15,8 @@ from support import (
     solutes_of,
 )
 
+from brinkflow.solver.flow.solve import FlowSolver
+
 CHANGING = CASES / "changing"
 
 
@@ -225,3 +227,27 @@ SALTY = ["fluid.density='1000 + 25 * c'", "fluid.inertia=true"]
 @pytest.mark.parametrize("sets", [[], long(SALTY), long([*SALTY, "time.step=1500"])])
 def test_ranks_and_restarts_agree(tmp_path, sets):
     balanced(assert_ranks_and_restarts_agree(tmp_path, CHANGING / "shore.toml", sets, 2))
+
+
+def test_a_flow_that_has_settled_takes_one_stage_a_step_until_its_data_change(solve, monkeypatch):
+    """The column's pressure settles within a second, at the start and after the inlet's rise."""
+    text = """
+    mesh = { rectangle = [[0, 0], [1, 1]], cells = [2, 1] }
+    region.sand = { where = 1, model = "darcy", conductivity = 1, storage = 1, porosity = 0.5 }
+    boundary.left.pressure = "1 + exp(-((t - 5e3) / 100)^2)"
+    boundary.right.pressure = 0
+    time.end = 1e4
+    output.times = []
+    """
+    stages, stage = [], FlowSolver.stage
+
+    def counted(self, forcing, buoyancy, past, check):
+        stages.append(check)
+        return stage(self, forcing, buoyancy, past, check)
+
+    monkeypatch.setattr(FlowSolver, "stage", counted)
+    summary = solve(text).summary
+    balanced(summary)
+    passed = 1e4 + 100 * math.sqrt(math.pi)
+    assert summary["flow"]["budget"]["outflow"] == pytest.approx(passed, rel=1e-5)
+    assert not all(stages) and all(stages[-3:])  # only a last stage is checked

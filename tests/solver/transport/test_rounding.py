@@ -1,6 +1,7 @@
 """The errors of rounding and of the linear solves must decide nothing about the solutes."""
 
 import pytest
+from support import CASES
 
 LID = """
 mesh = { rectangle = [[0, 0], [1400, 52]], cells = [3, 2], shape = "triangle" }
@@ -69,3 +70,10 @@ def test_the_tail_before_a_pulse_keeps_no_step_short_that_another_solute_has_cut
     assert result.summary["solutes"]["dye"]["budget"]["inflow"] == pytest.approx(1e-3 * 1e10)
     times = result.history["time"]
     assert ((times > 1e9) & (times < 2.9e11)).sum() < 400
+
+
+@pytest.mark.long
+def test_rain_that_overflows_where_it_falls_lets_a_pond_come_to_rest(solve):
+    flow = solve(CASES / "together" / "overflowing-rain.toml").summary["flow"]
+    assert flow["level"]["water_top"] == pytest.approx(0.294, rel=1e-9)
+    assert flow["budget"]["error"] < 1e-6
