@@ -21,7 +21,7 @@ from brinkflow.solver.pathlines.field import WaterField
 from brinkflow.solver.pathlines.heights import Heights
 from brinkflow.solver.pathlines.history import Flows
 from brinkflow.solver.pathlines.lines import Lines
-from brinkflow.solver.pathlines.tracer import Particles, Status, Tracer, new_particles
+from brinkflow.solver.pathlines.tracer import Detail, Particles, Status, Tracer, new_particles
 from brinkflow.solver.pathlines.wells import WellCells
 from brinkflow.solver.sampling.points import Locator
 
@@ -96,15 +96,12 @@ class Follower:
         self._names = [*(each.name for kind in places for each in kind), TIME]
 
     def follow(
-        self, starts: Floats, greatest_age: float, have_lots: bool = False, is_precise: bool = False
+        self, starts: Floats, greatest_age: float, detail: Detail, have_lots: bool = False
     ) -> Followed:
-        """The lines from some points (n, dim). One that is outside the mesh stays where it is.
-
-        `is_precise` is as for `Tracer.advance`.
-        """
+        """The lines from some points (n, dim). One that is outside the mesh stays where it is."""
         mesh, count = self._mesh, len(starts)
         self._have_lots = have_lots
-        self._is_precise = is_precise
+        self._detail = detail
         self._rows: list[Floats] = []
         #: What this rank knows of each line's end: its name's number, and its age.
         self._end = np.full(count, -1)
@@ -203,7 +200,7 @@ class Follower:
                 until,
                 most_steps,
                 self._data.stop_in,
-                is_precise=self._is_precise,
+                detail=self._detail,
             )
             for part in rows:
                 part[:, 3:-1] += self._heights.to_true(
@@ -265,7 +262,7 @@ class Follower:
                 times[:, -1] > 0
             )
             entry = own["kept_age"] + waited
-            ages = entry[:, None] + times[:, -1:] - times[:, ::-1]
+            ages = entry[:, None] + (times[:, -1:] - times[:, ::-1])
             self._keep(own["line"], own["points"], points[:, ::-1], ages)
             own["points"] += ages.shape[1]
             own["age"] = entry + times[:, -1]

@@ -13,7 +13,7 @@ from brinkflow.solver.pathlines.following import Followed, Follower
 from brinkflow.solver.pathlines.heights import Heights
 from brinkflow.solver.pathlines.history import Flows
 from brinkflow.solver.pathlines.surfaces import Surface, boundary_surface
-from brinkflow.solver.pathlines.tracer import Tracer
+from brinkflow.solver.pathlines.tracer import Detail, Tracer
 from brinkflow.solver.pathlines.wells import WellCells
 from brinkflow.solver.sampling.points import Locator
 from brinkflow.solver.sampling.sampler import Sampler
@@ -82,13 +82,15 @@ def _trace(
     )
 
     if surface is None:
-        followed = follower.follow(np.array(data.points), data.end)
+        followed = follower.follow(np.array(data.points), data.end, Detail.TO_DRAW)
         weights = np.full(len(data.points), 1 / len(data.points))
     else:
-        followed = follower.follow(_spread(surface, data.count), data.end, have_lots=True)
+        starts = _spread(surface, data.count)
+        followed = follower.follow(starts, data.end, Detail.TO_DRAW, have_lots=True)
         weights = np.full(data.count, 1 / data.count)
         if data.count < _LINES_FOR_SHARES and len(set(followed.ends)) > 1:
-            many = follower.follow(_spread(surface, _LINES_FOR_SHARES), data.end, have_lots=True)
+            starts = _spread(surface, _LINES_FOR_SHARES)
+            many = follower.follow(starts, data.end, Detail.ENDS_ONLY, have_lots=True)
             weights = _weights(followed.ends, many.ends)
     if followed.is_endless.any():
         log.warning(

@@ -6,7 +6,7 @@ It has one such number for the wells, and one for all other sinks.
 """
 
 from collections.abc import Sequence
-from enum import IntEnum
+from enum import Enum, IntEnum
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -51,9 +51,14 @@ _WALL, _STOP = 1, 2
 #: The rows of points that one call of the C code may fill.
 _CAPACITY = 2**17
 _MOST_POINTS = 30_000_000
-#: How far a line may be off between its points, as a share of a subcell; and of the whole mesh.
-_SLACK, _PRECISE_SLACK = 0.3, 0.003
-_MOST_SLACK = 2e-3
+
+
+class Detail(Enum):
+    """How far a line may be off between its points: as a share of a subcell, and of the mesh."""
+
+    ENDS_ONLY = np.inf, np.inf
+    TO_DRAW = 0.3, 2e-3
+    TO_MEASURE = 3e-3, 2e-3
 
 
 class Status(IntEnum):
@@ -132,7 +137,7 @@ class Tracer:
         most_steps: float,
         stop_in: Sequence[int] = (),
         stay_in_well: bool = False,
-        is_precise: bool = False,
+        detail: Detail = Detail.ENDS_ONLY,
     ) -> tuple[Particles, list[Floats]]:
         """Move the particles that are `MOVING` until none is.
 
@@ -141,7 +146,6 @@ class Tracer:
             until: The age at which they wait.
             stop_in: The regions on entering which they end.
             stay_in_well: Whether they end where they leave the wells' subcells.
-            is_precise: Whether the lines between their points are measured, and not only drawn.
 
         Raises:
             InputError: If the lines would have too many points.
@@ -158,8 +162,8 @@ class Tracer:
                 _STOP
             )
         flow = gates, field.velocity, field.content, *field.sinks(direction), direction
-        of_subcell = _PRECISE_SLACK if is_precise else _SLACK
-        slack = np.r_[of_subcell, _MOST_SLACK * np.ptp(mesh.box, axis=0)]
+        of_subcell, of_mesh = detail.value
+        slack = np.r_[of_subcell, of_mesh * np.ptp(mesh.box, axis=0)]
         limits = until, most_steps, stay_in_well, slack
         kept: list[Floats] = []
         room = _MOST_POINTS

@@ -18,6 +18,7 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.solver.pathlines.following import Follower
 from brinkflow.solver.pathlines.lines import Lines
 from brinkflow.solver.pathlines.surfaces import Surface
+from brinkflow.solver.pathlines.tracer import Detail
 
 #: Neighbours may be so far apart, as a fraction of the zone's size; by the dimension. The size is
 #: the square root of the area of its convex hull.
@@ -31,6 +32,8 @@ _MOST_PARTS = 6
 _COMPARED = np.arange(1, 17) / 16
 #: Outlines are true to this fraction of the zone's size, and narrower slits are closed.
 _RESOLUTION = {2: 3e-4, 3: 1.5e-3}
+#: So many ribbons are united first, and twice as many each time after.
+_FIRST_BATCH = 256
 #: A hole of less than this fraction of the zone's area is filled.
 _LEAST_HOLE = 1e-3
 #: The facets that pass the last so much of the flux start no lines.
@@ -165,7 +168,7 @@ class _Sweep:
 
     def _follow(self, starts: Floats) -> Lines:
         """The lines from some points, in plan."""
-        lines = self._follower.follow(starts, max(self._ages), is_precise=True).lines
+        lines = self._follower.follow(starts, max(self._ages), Detail.TO_MEASURE).lines
         return Lines(lines.points[:, :2], lines.ages, lines.starts)
 
 
@@ -181,15 +184,24 @@ def _polygons(lines: Lines, pairs: Ints, tolerance: float) -> Geometry:
 
 
 def _united(zone: Geometry, ribbons: Geometry, resolution: float) -> Geometry:
-    """A zone with an array of ribbons. Most lie within it, and need not be untangled."""
-    holes = shapely.MultiLineString([h for part in shapely.get_parts(zone) for h in part.interiors])
-    shapely.prepare([zone, holes])
-    is_within = shapely.contains_properly(zone, shapely.get_exterior_ring(ribbons))
+    """A zone with an array of ribbons, the largest first. Most of the others then lie within it,
+    and need not be untangled."""
+    ribbons = ribbons[np.argsort(-shapely.area(ribbons), kind="stable")]
+    count = _FIRST_BATCH
+    while len(ribbons := ribbons[~_lie_within(zone.buffer(resolution / 2, quad_segs=1), ribbons)]):
+        union = shapely.union_all([zone, *_valid_parts(ribbons[:count])])
+        zone = _closed(union, resolution, resolution / 3)
+        ribbons, count = ribbons[count:], 2 * count
+    return zone
+
+
+def _lie_within(area: Geometry, ribbons: Geometry) -> Flags:
+    """Whether an area covers each of an array of polygons, though they cross themselves."""
+    holes = shapely.MultiLineString([h for part in shapely.get_parts(area) for h in part.interiors])
+    shapely.prepare([area, holes])
+    is_within: Flags = shapely.contains_properly(area, shapely.get_exterior_ring(ribbons))
     is_within[is_within] = ~shapely.intersects(holes, ribbons[is_within])
-    if is_within.all():
-        return zone
-    union = shapely.union_all([zone, *_valid_parts(ribbons[~is_within])])
-    return _closed(union, resolution, resolution / 3)
+    return is_within
 
 
 def _closed(area: Geometry, width: float, tolerance: float) -> Geometry:

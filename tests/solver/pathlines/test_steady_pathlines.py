@@ -312,7 +312,7 @@ def test_no_line_hurries_through_the_dry_part_of_a_cell(trace):
 
 
 def test_heights_in_cells_that_the_water_table_cuts(trace):
-    """Under rain from a divide at x = 0, x times the share of the depth below a line is constant."""
+    """Under rain from a divide at x = 0, x z / H is constant along a line."""
     strip = "mesh.cells=[40, 1]", "boundary={right.head=5, top.recharge=1e-3}"
 
     def table(x):
