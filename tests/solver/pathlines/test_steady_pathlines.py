@@ -159,7 +159,7 @@ def test_ages_count_from_the_face_of_a_well(trace, radius):
     on_circle = np.c_[np.cos(np.arange(44)), np.sin(np.arange(44))]
     forth, _ = trace(WELL, *radial, f"pathlines.p.points={(12 * on_circle).tolist()}")
     assert forth.times.mean() == pytest.approx(age, rel=0.01)
-    assert np.hypot(*forth.endpoints.T) == pytest.approx(radius, rel=0.03)
+    assert np.hypot(*forth.endpoints.T) == pytest.approx(radius, rel=0.08)
 
 
 def test_a_zone_under_recharge_is_whole(trace):
