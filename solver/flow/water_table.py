@@ -41,7 +41,7 @@ _EXACT_SHARE = 1e-8
 #: The strength of the upwinding in s, and the fall over depth at which it sets in.
 _UPWINDING = 10.0
 _ONSET = 2 / _UPWINDING
-#: The upwinding takes water to be at least so deep, as a fraction of the chord.
+#: The upwinding takes water to be at least so deep, as a fraction of the cell's whole height.
 _LEAST_DEPTH = 0.01
 #: The halvings by which `WaterTable.single_valued` finds each face's pressure.
 _BISECTIONS = 40
@@ -128,6 +128,11 @@ class WaterTable:
         #: The way from each cell's centre to its faces' centroids, and its upward part.
         self._to_face = (mesh.x[:, 1:] - mesh.x[:, :1]).mean(axis=1)
         self._height = self._to_face @ up
+        #: For each subcell, the height of its cell's highest corner above the lowest.
+        self._extent = np.zeros(mesh.count)
+        for subcells in self._by_shape():
+            corners = (mesh.x[subcells, 1:] - mesh.x[subcells, :1]) @ up
+            self._extent[subcells] = np.ptp(corners, axis=(1, 2))[:, None]
 
         with collective(mesh.comm):
             drainable, porosity, storage = (
@@ -171,7 +176,7 @@ class WaterTable:
         volume = self._mesh.volume[subcells]
         volume = volume / volume.sum(axis=1, keepdims=True)
         least = self._dry_share[subcells].min(axis=1, keepdims=True) ** smoothing.sharpness
-        depth = chord * (w + least + _LEAST_DEPTH)
+        depth = chord * (w + least) + _LEAST_DEPTH * self._extent[subcells]
 
         # These arrays are by (cell, face, face upstream).
         head = pressure / self.weight + self._height[subcells]
