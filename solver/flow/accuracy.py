@@ -131,7 +131,8 @@ class ResidualNorm:
         area[mesh.faces.of_subcell] = mesh.area
         face_flux = _row_maxima(on_faces[:, PRESSURE])
         traction = abs(on_faces[:, VELOCITY]).max(axis=(1, 2), initial=0) / area
-        mass = [self._relative(face_flux, system.conductance)]
+        of_held_heads = _ROUNDING * (self._pressure + self._datum) * self._holding_conductance()
+        mass = [self._relative((face_flux - of_held_heads).clip(0), system.conductance)]
         momentum = [self._relative_momentum(traction * system.conductance, system.conductance)]
         for group in system.groups:
             layout, residual = group.layout, group.residual
@@ -185,6 +186,17 @@ class ResidualNorm:
                 _row_maxima(correction[:, group.layout.velocity_rows]) / scale.clip(1e-300)
             )
         return self._largest(sizes)
+
+    def _holding_conductance(self) -> Floats:
+        """The groups' `holding_conductance`, summed on each face. It turns the pressure's last
+        digit into a flux, as storage does."""
+        faces = self._system.mesh.faces
+        total = np.zeros(faces.count)
+        for group in self._system.groups:
+            if np.any(conductance := group.holding_conductance):
+                np.add.at(total, faces.of_subcell[group.subcells], conductance)
+        faces.combine(total)
+        return total
 
     def _relative(self, flux: Floats, conductance: Floats) -> Floats:
         return flux / np.minimum(self._flux, conductance * self._pressure)

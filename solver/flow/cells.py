@@ -105,6 +105,11 @@ class CellGroup:
         return bool(self.robin_terms)
 
     @property
+    def holding_conductance(self) -> Floats | float:
+        """The flux for a unit of pressure that holds each face at a head; shape (cells, sides)."""
+        return 0.0
+
+    @property
     def storage_conductance(self) -> Floats | float:
         """For each cell, the flux that a unit of pressure sends into storage other than by a Robin
         term."""

@@ -147,6 +147,11 @@ class UnconfinedCellGroup(CellGroup):
         assert self._linearized is not None
         return self._linearized[1].of_uptake.max(axis=(1, 2))
 
+    @property
+    def holding_conductance(self) -> Floats | float:
+        assert self._linearized is not None
+        return self._linearized[1].of_pseudo_uptake
+
     def evaluate_residual(self, faces: FaceValues) -> None:
         if self.loads.water_table is None:
             return super().evaluate_residual(faces)

@@ -20,6 +20,7 @@ FOUND = {
     "a solute whose boundary no water enters": (5247, "sound"),
     "the weight of a solute that never arrives": (7009, "sound"),
     "the limiter beside a fixed step that is too long for a decay": (6222, "limiter"),
+    "an initial head that is held beside tight ground that has none": (8069, "sound"),
 }
 
 
