@@ -284,7 +284,7 @@ COARSE = {
 def test_demos_run_and_draw(tmp_path, name):
     from PIL import Image
 
-    in_time = name != "gel"
+    in_time = name not in ("gel", "valley")
     sets = COARSE.get(name, []) + ["output={times=[0.05]}"] * in_time
     done = brinkflow_command("demo", name, "--output", tmp_path, sets=sets)
     assert f"The results are in {tmp_path}" in done.stderr and "exact solution" not in done.stderr
