@@ -54,36 +54,40 @@ def draw_maps(folder: Folder, stored: Stored, solutes: list[str], options: Optio
     plumes = [stored.plume(name) for name in solutes]
     is_flat = site_views.is_flat_site(stored)
     site = site_views.usual_views(folder, stored, options)
+    first_middle = _draw_in_3d(folder, stored, next(iter(plumes), None), options)
+    upright = site_views.sections_through(stored, None) if is_flat or site else []
+    scenes = list(map(Scene, upright)) if is_flat else _along_axes(stored, first_middle)
+
+    of_materials = [Scene(TopView(stored)), scenes[0]] if is_flat else scenes
+    _draw_mesh(folder, of_materials, stored.regions, options)
+    _draw_conductivity(folder, of_materials, stored.has_gravity, options)
     maps = _FieldMaps(folder, stored, options)
-    for plume in [*plumes] if plumes else (None,):
-        is_first = plume is None or plume is plumes[0]
-        if stored.dim == 3:
-            middle = _draw_in_3d(folder, stored, plume, options)
-            upright = []
-            if is_flat or site:
-                upright = site_views.sections_through(stored, middle if plume else None)
-            scenes = list(map(Scene, upright)) if is_flat else _along_axes(stored, middle)
-        elif is_first:
-            scenes, upright = [Scene(stored)], []
-        if is_first:
-            of_materials = [Scene(TopView(stored)), *scenes[:1]] if is_flat else scenes
-            _draw_mesh(folder, of_materials, stored.regions, options)
-            _draw_conductivity(folder, of_materials, stored.has_gravity, options)
-            maps.draw_speed(scenes)
-            maps.draw_potential(scenes, "pressure")
-            maps.draw_potential(scenes, "head")
-        if plume:
-            maps.draw_plume(scenes, plume)
+    maps.draw_speed(scenes)
+    maps.draw_potential(scenes, "pressure")
+    maps.draw_potential(scenes, "head")
+    if site:
+        site.draw_flow([None], {"A": upright[0]} if upright else {})
+
+    for index, plume in enumerate(plumes):
+        middle = _draw_in_3d(folder, stored, plume, options) if index else first_middle
+        upright = site_views.sections_through(stored, middle) if is_flat or site else []
+        if is_flat:
+            scenes = list(map(Scene, upright))
+        elif index and stored.dim == 3:
+            scenes = _along_axes(stored, middle)
+        maps.draw_plume(scenes, plume)
         if site:
-            site.draw([None], upright[:1], with_flow=is_first, plumes=[plume] if plume else [])
+            site.draw_plume(plume, [None], {"B": upright[0]} if upright else {})
 
 
 def _draw_in_3d(folder: Folder, stored: Stored, plume: Plume | None, options: Options) -> Floats:
     """Draw the isosurfaces, and return the point that sections should pass through.
 
     That is the middle of the plume, in the last frame in which it stands out. Without a plume it is
-    the middle of the mesh.
+    the middle of the mesh, as it is in 2D, which has no isosurfaces.
     """
+    if stored.dim == 2:
+        return stored.box.mean(axis=0)
     from brinkflow.results.pictures.isosurface import draw_isosurface
 
     weights = stored.volumes()
@@ -101,7 +105,9 @@ def _draw_in_3d(folder: Folder, stored: Stored, plume: Plume | None, options: Op
 
 
 def _along_axes(stored: Stored, middle: Floats) -> list[Scene]:
-    """Three sections across the axes, through a round point near this one."""
+    """Three sections across the axes, through a round point near this one; in 2D, the plane."""
+    if stored.dim == 2:
+        return [Scene(stored)]
     size = np.ptp(stored.box, axis=0)
     round_step = 10 ** np.floor(np.log10(size / 30))
     middle = (middle / round_step).round() * round_step + 0.0

@@ -72,7 +72,10 @@ def draw_zones(
         style["edgecolor"] = 0.8 * colour[:3]
         for group in groups:
             if age in group.zones and not group.zones[age].is_empty:
-                axes.add_artist(PathPatch(as_path(group.zones[age]), zorder=2.5, **style))
+                # On a map, lakes and rivers lie between a zone's colour and its outline.
+                outline = as_path(group.zones[age])
+                axes.add_artist(PathPatch(outline, zorder=2, **style))
+                axes.add_artist(PathPatch(outline, zorder=3.5, **(style | {"facecolor": "none"})))
         handles.insert(0, Patch(label=f"zone of {options.duration(age)}", **style))
     return handles[:_MOST_ENTRIES]
 

@@ -24,7 +24,7 @@ CONTOUR_COLOUR = "#1d4f5c"
 HALO = [withStroke(linewidth=2.2, foreground="white", alpha=0.85)]
 #: Both are light, since lines and names are drawn on them.
 _HEAD_COLOURS = ("#6fb8ad", "#a5d4b4", "#d7ebc6", "#fbfbe6")
-_SOLUTE_COLOURS = ("#fffdf5", "#ffe9a3", "#fdb45c", "#ee6a3c", "#c22a55", "#7a1a6b")
+_SOLUTE_COLOURS = ("#fffdf5", "#ffe9a3", "#fdb45c", "#f27e4b", "#d9506b", "#a8509b")
 #: With more levels than this, only every second gets its number.
 _MOST_NUMBERS = 12
 

@@ -204,8 +204,9 @@ class SiteMap:
     def _draw_site_zones(self, axes: Any, with_names: bool, may_fill: bool) -> None:
         """Draw the rivers and drains as water, and the site's other zones by their outlines."""
         zones = self._stored.solution.header.site_zones
+        lakes = shapely.union_all(list(self._lakes.values()))
         for zone in zones:
-            area = shapely.from_wkt(zone["area"])
+            area = shapely.from_wkt(zone["area"]).difference(lakes)
             if area.is_empty:
                 continue
             colour = shading.SHORE_COLOUR if zone["is_water"] else shading.LAND_COLOUR

@@ -32,6 +32,8 @@ _TABLE_COLOUR = "#0077e6"
 _MOST_LAYERS = 20
 #: The room above the ground, for the wells' names, as a share of the section's height.
 _SKY = 0.12
+#: The fewest points at which a pathline is tested for being near the section.
+_LINE_POINTS = 300
 
 
 class SiteSection:
@@ -127,6 +129,10 @@ class SiteSection:
 
     def _beside(self, points: Floats) -> Floats:
         """A pathline's points in the section; NaN for those beyond its reach."""
+        # A straight stretch may pass the section with both its ends far away.
+        travelled = np.cumsum(np.r_[0, np.linalg.norm(np.diff(points, axis=0), axis=1)])
+        steps = np.union1d(travelled, np.linspace(0, travelled[-1], _LINE_POINTS))
+        points = np.column_stack([np.interp(steps, travelled, along) for along in points.T])
         is_near = self._section.is_near(points)[:, None]
         return np.where(is_near, self._section.in_plane(points)[:, :2], np.nan)
 

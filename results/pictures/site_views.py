@@ -1,6 +1,6 @@
 """Which maps and sections a site gets, and the names of their files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -23,6 +23,9 @@ _FLAT = 0.1
 #: The most times at which a plume is shown, unless they are asked for.
 _MOST_PANELS = 4
 
+#: Sections, by the letters under which maps show them.
+Lettered = Mapping[str, UprightSection]
+
 
 class SiteViews:
     """Draws the maps and the sections of a folder's results."""
@@ -32,33 +35,36 @@ class SiteViews:
         self._stored = stored.with_joined_heads()
         self._options = options
 
-    def draw(
-        self,
-        regions: Sequence[int | None],
-        sections: Sequence[UprightSection],
-        with_flow: bool,
-        plumes: Sequence[Plume],
-    ) -> None:
-        """Draw the maps of these regions, by their numbers, where None is the whole site; and these
-        sections. Each gets a picture of the flow, and one of each plume."""
-        stored, options = self._stored, self._options
-        by_letter = dict(zip(SECTION_LETTERS, sections, strict=False))
-        traces = {letter: section.ends for letter, section in by_letter.items()}
-        words = list(file_words(region["name"] for region in stored.regions).values())
+    def draw_flow(self, regions: Sequence[int | None], sections: Lettered) -> None:
+        """Draw the flow on the maps of these regions, and in these sections. Regions go by their
+        numbers, and None is the whole site."""
+        frames = self._flow_frames()
+        for view, site_map in self._maps(regions) if self._stored.potential else ():
+            self._save(view, None, site_map.of_flow(frames, _traces(sections)))
+        for view, section in self._sections(sections):
+            self._save(view, None, section.of_flow(frames))
+
+    def draw_plume(self, plume: Plume, regions: Sequence[int | None], sections: Lettered) -> None:
+        """Draw a solute likewise."""
+        scale = plume.scale(self._options)
+        chosen = asked_frames(plume.times, self._options) or plume.chosen(scale, _MOST_PANELS)
+        shown = plume.name, plume.frames[chosen].tolist(), scale.is_log
+        for view, site_map in self._maps(regions):
+            self._save(view, plume, site_map.of_solute(*shown, _traces(sections)))
+        for view, section in self._sections(sections):
+            self._save(view, plume, section.of_solute(*shown))
+
+    def _maps(self, regions: Sequence[int | None]) -> Iterator[tuple[str, SiteMap]]:
+        """Each map, and what its files are called."""
+        words = list(file_words(region["name"] for region in self._stored.regions).values())
         for region in regions:
             view = "map" if region is None else f"map-{words[region - 1]}"
-            site_map = SiteMap(stored, region, options)
-            if with_flow and stored.potential:
-                self._save(view, None, site_map.of_flow(self._flow_frames(), traces))
-            for plume in plumes:
-                self._save(view, plume, site_map.of_solute(plume.name, *self._shown(plume), traces))
-        for letter, section in by_letter.items():
+            yield view, SiteMap(self._stored, region, self._options)
+
+    def _sections(self, sections: Lettered) -> Iterator[tuple[str, SiteSection]]:
+        for letter, section in sections.items():
             view = "section" if len(sections) == 1 else f"section-{letter}"
-            site_section = SiteSection(stored, section, letter, options)
-            if with_flow:
-                self._save(view, None, site_section.of_flow(self._flow_frames()))
-            for plume in plumes:
-                self._save(view, plume, site_section.of_solute(plume.name, *self._shown(plume)))
+            yield view, SiteSection(self._stored, section, letter, self._options)
 
     def _save(self, view: str, plume: Plume | None, figure: Figure) -> None:
         name = f"concentration{qualified('-{}', plume.name)}-{view}" if plume else view
@@ -70,12 +76,6 @@ class SiteViews:
         frames = stored.frames_with(stored.potential) if stored.potential else [-1]
         asked = asked_frames(np.array(stored.times)[frames], self._options)
         return [frames[index] for index in asked or [-1]]
-
-    def _shown(self, plume: Plume) -> tuple[list[int], bool]:
-        """The frames in which a plume is shown, and whether its levels are logarithmic."""
-        scale = plume.scale(self._options)
-        chosen = asked_frames(plume.times, self._options) or plume.chosen(scale, _MOST_PANELS)
-        return plume.frames[chosen].tolist(), scale.is_log
 
 
 def is_flat_site(stored: Stored) -> bool:
@@ -129,16 +129,22 @@ def draw_asked_views(folder: Folder, stored: Stored, solutes: list[str], options
                 "--section",
             )
     regions = [names.index(name) + 1 for name in dict.fromkeys(options.regions)]
-    plumes = [stored.plume(name) for name in solutes]
-    SiteViews(folder, stored, options).draw(regions, sections, with_flow=True, plumes=plumes)
+    by_letter = dict(zip(SECTION_LETTERS, sections, strict=False))
+    views = SiteViews(folder, stored, options)
+    views.draw_flow(regions, by_letter)
+    for name in solutes:
+        views.draw_plume(stored.plume(name), regions, by_letter)
 
 
 def sections_through(stored: Stored, plume_middle: Floats | None) -> list[UprightSection]:
-    """The section that tells most of a site, and the one across it.
+    """The section that tells most of a site, and the one across it; none in 2D.
 
-    It passes through the first two of these places that lie apart: the middle of the plume, the
-    wells, and the middle of the largest lake. With fewer it runs along the site's longer side.
+    It passes through the first two of these places that lie apart: the middle of a plume, the first
+    well, the middle of the largest lake, and the other wells. With fewer it runs along the site's
+    longer side.
     """
+    if stored.dim == 2:
+        return []
     box = stored.box[:, :2]
     sides = np.ptp(box, axis=0)
     places = [] if plume_middle is None else [plume_middle[:2]]
@@ -158,6 +164,10 @@ def sections_through(stored: Stored, plume_middle: Floats | None) -> list[Uprigh
     return [UprightSection(stored, _chord(box, inside, along))]
 
 
+def _traces(sections: Lettered) -> dict[str, Floats]:
+    return {letter: section.ends for letter, section in sections.items()}
+
+
 def _tells_what_is_wet(stored: Stored) -> bool:
     """Whether every frame holds what it takes to tell wet ground from dry."""
     frames = stored.solution.datasets
@@ -174,8 +184,8 @@ def _middle_of_lake(stored: Stored) -> list[Floats]:
 
 
 def _chord(box: Floats, point: Floats, direction: Floats) -> Floats:
-    """The ends of the line through a point, within a box. It runs east or north, if anything."""
-    direction = direction * np.sign(direction[abs(direction).argmax()])
+    """The ends of the line through a point, within a box. It runs eastward, or else north."""
+    direction = direction * np.sign(direction[0] or direction[1])
     moves = direction != 0
     to_sides = np.sort((box - point)[:, moves] / direction[moves], axis=0)
     return point + np.outer([to_sides[0].max(), to_sides[1].min()], direction)

@@ -214,7 +214,7 @@ class UprightSection(_Cut):
         self.axes = ["distance", "z"]
         decimals = int(np.ceil(3 - np.log10(length or 1)).clip(0))
         start, end = (", ".join(f"{x + 0.0:.12g}" for x in xy.round(decimals)) for xy in ends)
-        self.place = f" from ({start}) to ({end})"
+        self.place = f", from ({start}) to ({end})"
         self.reach = length / 20
         self.marks = {
             kind: {

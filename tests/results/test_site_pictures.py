@@ -70,7 +70,7 @@ def test_a_section_and_a_map_show_the_site_where_it_is(solve, figures):
     assert axes.get_xlim() == pytest.approx((0, 300)) and axes.get_aspect() == pytest.approx(5)
     words = texts_of(figures["section.svg"])
     assert {"near (10 m away)", "lens", "dry ground", "water table"} <= words
-    assert "Section A–A′ from (-400, 5400150) to (-100, 5400150)" in words
+    assert "Section A–A′, from (-400, 5400150) to (-100, 5400150)" in words
     assert "distance from A (m); vertical exaggeration ×5" in words
     assert not any(word.startswith("far") for word in words)
     heads, table = contours_of(axes)
@@ -200,7 +200,7 @@ def test_a_site_at_rest_shows_its_lake_and_its_river(solve, figures):
     stored = Stored(folder)
     assert site_views.is_flat_site(stored)
     views = site_views.usual_views(folder, stored, Options().with_labels(stored.labels))
-    views.draw([None], site_views.sections_through(stored, None)[:1], True, [])
+    views.draw_flow([None], {"A": site_views.sections_through(stored, None)[0]})
     words = texts_of(figures["map.png"])
     assert {"Water table", "lake\n8.00 m", "brook", "easting (m), in EPSG:32632"} <= words
     axes = figures["map.png"].axes[0]
@@ -210,5 +210,5 @@ def test_a_site_at_rest_shows_its_lake_and_its_river(solve, figures):
         pytest.approx(box)
         for box in ((500_300, 5_300_000, 50, 300), (500_100, 5_300_100, 100, 100))
     ]
-    title = "Section A–A′ from (500000, 5300150) to (500400, 5300150)"
+    title = "Section A–A′, from (500000, 5300150) to (500400, 5300150)"
     assert {title, "brook"} <= texts_of(figures["section.png"])
