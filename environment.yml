@@ -16,6 +16,7 @@ dependencies:
   - libblas * *openblas
   - cffi>=1.16
   - charset-normalizer>=3.4
+  - contourpy>=1.2
   - h5py>=3.11
   - matplotlib-base>=3.8.4
   - mesalib # draws in 3D without a display
