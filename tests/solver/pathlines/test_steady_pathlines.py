@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import shapely
+from support import run_many
 
 import brinkflow
 from brinkflow.casefile.load import read_case
+from brinkflow.results.pathline_files import read_pathlines
 
 #: Vogel's aquifer under recharge. Water at the height z has the age TAU ln(20 / z).
 RECHARGED = """
@@ -396,3 +398,29 @@ def test_the_zone_of_a_well_in_3d(trace, figure, well):
         f"pathlines.p={{well='w', zones=[{age}]}}",
     )
     assert figure("area", lines.zones[age].area / (np.pi * 40**2)) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.long
+def test_ranks_agree(write, tmp_path):
+    """In 3D under a water table, and with more ranks than cells."""
+    bank = [
+        "mesh={box=[[0, 0, 0], [200, 100, 10]], cells=[6, 4, 2]}",
+        "boundary.top.recharge=1e-3",
+        "well.w={screen=[[100, 50, 1], [100, 50, 4]], rate=-30}",
+        "pathlines={w={well='w', zones=[1000]}, top.boundary='top', p.points=[[20, 50, 6]]}",
+    ]
+    strip = ["mesh.cells=[2, 1]", "pathlines.p={boundary='left', zones=[1]}"]
+    jobs = [(write(BANK, "bank.toml"), bank), (write(STRIP, "strip.toml"), strip)]
+    for ranks in (1, 3):
+        run_many(tmp_path, jobs, ranks)
+    for index in range(len(jobs)):
+        one, many = (read_pathlines(tmp_path / f"jobs-{ranks}-{index}") for ranks in (1, 3))
+        assert one
+        for a, b in zip(one, many, strict=True):
+            assert a.ends == b.ends
+            assert a.weights == pytest.approx(b.weights)
+            assert a.times == pytest.approx(b.times, rel=1e-6)
+            assert a.endpoints == pytest.approx(b.endpoints, abs=1e-5)
+            assert shapely.area([*a.zones.values()]) == pytest.approx(
+                shapely.area([*b.zones.values()]), rel=1e-6
+            )
