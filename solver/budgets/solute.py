@@ -12,7 +12,7 @@ from brinkflow.core.parallel import largest, reduce
 from brinkflow.solver.algebra.block_sparse import BlockSparseMatrix
 from brinkflow.solver.budgets.flux_limiter import Corrections, FluxLimiter
 from brinkflow.solver.budgets.zones import ROUNDING, RoundingErrors, ZoneBudget
-from brinkflow.solver.transport.bounds import Range
+from brinkflow.solver.transport.bounds import Bounds, Range
 from brinkflow.solver.transport.budget_fluxes import BUDGET, GAINS, INFLOW, SOURCES
 from brinkflow.solver.transport.operators import TransportOperator
 
@@ -34,6 +34,7 @@ class Budget:
     `limiter` must act, between `begin_limiting` and `end_limiting`.
 
     Args:
+        is_rejected: Whether water leaves the solute behind somewhere.
         label: Empty, or words such as " of salt" that name the solute in a message.
 
     Attributes:
@@ -44,12 +45,18 @@ class Budget:
     """
 
     def __init__(
-        self, operator: TransportOperator, region_names: Sequence[str], is_steady: bool, label: str
+        self,
+        operator: TransportOperator,
+        region_names: Sequence[str],
+        is_steady: bool,
+        is_rejected: bool,
+        label: str,
     ) -> None:
         self._space = space = operator.space
         self._mesh = mesh = space.mesh
         self._region_names = list(region_names)
         self._is_steady = is_steady
+        self._is_rejected = is_rejected
         self._label = label
         regions = len(region_names)
         self._zone_budget = ZoneBudget(mesh)
@@ -188,10 +195,10 @@ class Budget:
         masses = np.bincount(self._mesh.zones.region, self._masses)
         if self._is_steady:
             zeros = np.zeros(len(masses))
-            return self.limiter.begin(bounds.bounds, zeros, zeros, zeros)
+            return self.limiter.begin(self._of_totals(bounds), zeros, zeros, zeros)
         if self._space.extra_water is not None:
             self.limiter.set_capacity(self._space)
-        return self.limiter.begin(bounds.bounds, masses, self._excess, self._headroom)
+        return self.limiter.begin(self._of_totals(bounds), masses, self._excess, self._headroom)
 
     def end_limiting(self, made: Floats | None) -> None:
         """Take the corrections from the `limiter`.
@@ -212,7 +219,7 @@ class Budget:
         fluxes = self._operator.fluxes
         leaving = fluxes.rates(c) + self._steady_dirichlet_correction
         if self.limiter:
-            return self.limiter.rates(leaving, bounds.bounds)
+            return self.limiter.rates(leaving, self._of_totals(bounds))
         return reduce(self._mesh.comm, fluxes.by_feature(leaving))
 
     def table(self) -> dict[str, float]:
@@ -247,6 +254,13 @@ class Budget:
         for name, row in tables["region_budget"].items():
             self._check(row["error"], f" in the region {name}")
         return tables
+
+    def _of_totals(self, bounds: Range) -> Bounds:
+        """The bounds for the `limiter`. Those of a rejected solute are only as far from zero as the
+        scheme has come. They must leave room to carry off what an undone reaction gives back."""
+        if not self._is_rejected:
+            return bounds.bounds
+        return min(bounds.low, 2 * bounds.low), max(bounds.high, 2 * bounds.high)
 
     def _zone_masses(self, c: Floats) -> Floats:
         """This rank's part of each zone's mass."""

@@ -93,7 +93,9 @@ class Solute:
         self._sign_checked_at = 0.0
         self._of_name = f" of {self.name}" if equation.is_named else ""  # for messages
         region_names = [region.name for region in equation.regions]
-        self.budget = Budget(operator, region_names, equation.settings.is_steady, self._of_name)
+        self.budget = Budget(
+            operator, region_names, equation.settings.is_steady, self.is_rejected, self._of_name
+        )
         self.source_terms = self._source_terms(operator.fluxes.entering)
         self.budget.set_operator(operator)
 

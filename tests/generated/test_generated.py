@@ -17,6 +17,7 @@ def test_more_cases_obey_them_and_agree_on_two_ranks(tmp_path):
 FOUND = {
     "the limiter beside the rounding of the flow into a closed bed": (4053, "units"),
     "a steady state under a fast sorption and a slow flow": (5156, "units"),
+    "a rejected solute that gets back what a reaction took": (9098, "sound"),
     "a solute whose boundary no water enters": (5247, "sound"),
     "the weight of a solute that never arrives": (7009, "sound"),
     "the limiter beside a fixed step that is too long for a decay": (6222, "limiter"),
