@@ -29,9 +29,8 @@ from brinkflow.solver.flow.water_table import Differentiated
 
 #: A dry side keeps this share of a membrane's conductance, so that ground behind it has a head.
 _DRY_SHARE = 1e-6
-#: A dry cell keeps this share of its conductance across gravity, or of that of its upright membrane
-#: if that is less.
-_TURNING = 0.02
+#: A dry cell conducts across gravity as well as its upright membrane does, up to this wet share.
+_TURNING = 0.1
 
 
 class _Law(NamedTuple):
@@ -208,7 +207,7 @@ class UnconfinedMembraneCellGroup(MembraneCellGroup, UnconfinedCellGroup):
         height = mesh.dim * mesh.volume[subcells] / mesh.area[subcells]
         resistance = height * (tensor_arrays.times(lateral, normal) * normal).sum(axis=1)
         ratio = self._conductance.mean(axis=2).ravel() / mesh.area[subcells] * resistance
-        self._least_share = _TURNING * ratio.reshape(self.subcells.shape).max(axis=1).clip(0, 1)
+        self._least_share = ratio.reshape(self.subcells.shape).max(axis=1).clip(0, _TURNING)
 
     def _terms(self, faces: FaceValues) -> _Terms:
         terms = super()._terms(faces)
