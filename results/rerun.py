@@ -84,9 +84,10 @@ class Origin:
 
 
 def _with_heavy_data(path: Path) -> list[Path]:
-    """A file; and, if it is an XDMF mesh, the HDF5 file of that name which holds its arrays."""
-    arrays = path.with_suffix(".h5")
-    return [path, arrays] if path.suffix.lower() == ".xdmf" and arrays.is_file() else [path]
+    """A file; and those of its name that hold an XDMF mesh's arrays, or a shapefile's fields and
+    system of coordinates."""
+    suffixes = {".xdmf": (".h5",), ".shp": (".dbf", ".prj")}.get(path.suffix.lower(), ())
+    return [path, *filter(Path.is_file, map(path.with_suffix, suffixes))]
 
 
 def _canonical(case: Case) -> Case:
