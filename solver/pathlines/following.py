@@ -110,9 +110,8 @@ class Follower:
 
         particles = None
         age = 0.0
-        for field, duration in islice(
-            self._flows.periods(self._direction), self._idle_periods, None
-        ):
+        periods = self._flows.periods(self._direction)
+        for field, duration in islice(periods, self._idle_periods, None):
             if particles is None:
                 particles = self._start(starts, field)
             self._age_before = age
@@ -123,7 +122,7 @@ class Follower:
             if age == greatest_age or not reduce(mesh.comm, len(particles)):
                 break
         assert particles is not None
-        self._finish(particles, len(self._names) - 1, field)
+        self._finish(self._without_captured(particles, field, age), len(self._names) - 1, field)
 
         rows, self._rows = self._rows, []
         if mesh.comm.size > 1:
@@ -202,11 +201,7 @@ class Follower:
                 self._data.stop_in,
                 detail=self._detail,
             )
-            for part in rows:
-                part[:, 3:-1] += self._heights.to_true(
-                    field, part[:, -1].astype(int), part[:, 3:-1]
-                )
-                self._rows.append(part[:, :-1])
+            self._add_rows(rows, field)
             status = particles["status"]
             self._check_endless(particles[status == Status.ENDLESS], until)
             ended = particles[(status != Status.WAITING) & (status != Status.IN_WELL)]
@@ -215,6 +210,31 @@ class Follower:
             particles = np.concatenate([particles[status == Status.WAITING], *passed])
             if not passed:
                 return particles
+
+    def _without_captured(self, waiting: Particles, field: WaterField, age: float) -> Particles:
+        """Of the particles at their greatest age, take those to a well that are in its subcells
+        and would not leave them. The radial flow may have had them there already."""
+        comm = self._mesh.comm
+        ahead = waiting[waiting["well"] >= 0]
+        if not reduce(comm, len(ahead)):
+            return waiting
+        ahead["status"], ahead["steps"] = Status.MOVING, 0
+        ahead, rows = self._tracer.advance(
+            ahead, field, self._direction, np.inf, self._most_steps, stay_in_well=True
+        )
+        captured = ahead[ahead["status"] == Status.IN_WELL]
+        is_captured = reduce(comm, np.bincount(captured["line"], minlength=len(self._end))) > 0
+        self._add_rows([part[is_captured[part[:, 0].astype(int)]] for part in rows], field)
+        passed = np.concatenate([waiting[:0], *self._enter_wells(captured, field)])
+        passed = self._advance(passed, field, age, _WITH_AGE * self._most_steps)
+        return np.concatenate([waiting[~is_captured[waiting["line"]]], passed])
+
+    def _add_rows(self, rows: list[Floats], field: WaterField) -> None:
+        """Keep the points that the tracer has given, at their true heights."""
+        for part in rows:
+            subcells, points = part[:, -1].astype(int), part[:, 3:-1]
+            points += self._heights.to_true(field, subcells, points)
+            self._rows.append(part[:, :-1])
 
     def _check_endless(self, particles: Particles, until: float) -> None:
         self._is_endless[particles["line"]] = True

@@ -84,6 +84,20 @@ def test_they_start_when_their_well_last_ran(solve):
         solve(PUMPED, "pathlines.p.zones=[4.5]")
 
 
+def test_a_well_takes_back_what_it_has_injected(solve):
+    """It injects until t = 1, and then pumps as fast. The last water in is the first out."""
+    result = solve(
+        PUMPED,
+        "well.w.rate='10 - 20 * (t > 1)'",
+        "time={end=1.8, step=0.2}",
+        "pathlines={back.well='w', forth={well='w', direction='forward'}}",
+    )
+    back, forth = result.pathlines["back"], result.pathlines["forth"]
+    assert set(back.ends) == {"w"}
+    assert back.weights @ back.times == pytest.approx(1.6, abs=0.05)
+    assert set(forth.ends) == {"time"}
+
+
 def test_storage_ends_no_line(solve):
     """The pressure falls evenly, so u = S x, and x grows as exp(S t / n)."""
     result = solve(
