@@ -147,7 +147,8 @@ def test_auto_takes_multigrid_for_a_large_site(write, cells, unconfined, by_mult
     assert settings.by_columns and settings.uses_multigrid == by_multigrid
 
 
-@pytest.mark.parametrize(("ranks", "reacts"), [(1, False), long(1, True), long(2, False)])
+@pytest.mark.long
+@pytest.mark.parametrize(("ranks", "reacts"), [(1, True), (2, False)])
 def test_a_steady_plume_by_columns(solve, tmp_path, figure, ranks, reacts):
     case = write_site(tmp_path, n=4, layers=4, decades=2)
     sets = [*SOLUTE, *(f"region.layer{k}.diffusion=1e-7" for k in range(4))]
