@@ -214,8 +214,10 @@ class DampedNewton:
                         solver.restore(after_trial.solution)
                         here, there, size, is_new = trial, after_trial, next_size, False
                         continue
-            # The pools need a new matrix if their velocity lags behind the ground's heads.
-            lag = max(_GOOD_CONTRACTION, 2 * next_size.mean / (size.mean or np.inf))
+            # The pools need a new matrix if their velocity lags behind the ground's heads, or if it
+            # is the worst of the error, which the heads then merely follow.
+            of_heads = 2 * next_size.mean / (size.mean or np.inf)
+            lag = max(_GOOD_CONTRACTION, of_heads * (next_size.velocity < next_size.worst))
             self._renew_matrix(with_pools=next_size.velocity > lag * size.velocity)
             here = self._relaxed(stage, trial) if trial is there else trial
             there, size = self._corrected(stage, here)
