@@ -99,7 +99,7 @@ class DampedNewton:
         #: How many the latest `iterate` took.
         self.iterations = 0
         #: Where the latest correction was largest; a weight for each subcell.
-        self.trouble = np.zeros(self._mesh.count)
+        self.trouble: Floats = np.zeros(self._mesh.count)
 
     def solve_without_inertia(self, stage: StageProblem) -> None:
         boundaries = self._boundaries
@@ -134,8 +134,8 @@ class DampedNewton:
             failure = self._failure(stage)
             self.go_back(guessed)
             # Dry ground stores nothing, so no shorter step would take its heads past a fold.
-            in_time = self._table and not stage.is_steady
-            if not (in_time and pass_fold(self, stage, self._table, self._mesh.comm)):
+            table = None if stage.is_steady else self._table
+            if not (table and pass_fold(self, stage, table, self._mesh.comm)):
                 self.go_back(start)
                 raise failure
         self._keep_solution(stage)
