@@ -97,6 +97,9 @@ class FlowModel:
         self._superposition = Superposition(
             solver.sampler.mesh.comm, len(solver.forcings.first.factors)
         )
+        self.flow: Flow
+        self._initial_pressure: Floats
+        self._initial_water: Floats | None
         if saved is None:
             self._start()
         else:

@@ -141,7 +141,7 @@ class FlowErrorNorm:
         changes, speeds = np.sqrt(reduce(mesh.comm, squares) / self._volumes.clip(1e-300))
         if (changes > share * speeds.clip(self._still_speed) + self._rounding_speeds).any():
             return False
-        sizes = np.maximum(self._norms(reached), self._least_sizes)
+        sizes = np.maximum(self._norms(reached), np.array(self._least_sizes))
         rounding = np.array([self._rounding_speeds.max(), self._rounding_pressure, 0, 0])
         return bool((self._norms(change) <= share * sizes + rounding).all())
 
