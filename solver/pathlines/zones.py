@@ -32,6 +32,8 @@ _MOST_PARTS = 6
 _COMPARED = np.arange(1, 17) / 16
 #: Outlines are true to this fraction of the zone's size, and narrower slits are closed.
 _RESOLUTION = {2: 3e-4, 3: 1.5e-3}
+#: Their vertices lie on a grid that is finer than that by so many bits.
+_GRID_BITS = 6
 #: So many ribbons are united first, and twice as many each time after.
 _FIRST_BATCH = 256
 #: A hole of less than this fraction of the zone's area is filled.
@@ -126,8 +128,13 @@ class _Sweep:
         return outlines
 
     def _sizes(self) -> Floats:
-        """Each zone's size. That of a very thin one goes by its length."""
-        return np.maximum(np.sqrt(shapely.area(self._hulls)), shapely.length(self._hulls) / 100)
+        """Each zone's size. That of a very thin one goes by its length.
+
+        It is rounded, so that the flow's last digits do not choose the lines or the vertices.
+        """
+        sizes = np.maximum(np.sqrt(shapely.area(self._hulls)), shapely.length(self._hulls) / 100)
+        mantissa, exponent = np.frexp(sizes)
+        return np.ldexp(np.round(16 * mantissa) / 16, exponent)
 
     def _ribbons(self, segments: Floats) -> tuple[Lines, Ints, Ints, Flags]:
         """Lines from some segments, and for each ribbon: its two lines, its segment, and for each
@@ -174,7 +181,9 @@ class _Sweep:
 
 def _polygons(lines: Lines, pairs: Ints, tolerance: float) -> Geometry:
     """An array of the polygons between pairs of lines. They may cross themselves."""
-    strings = shapely.linestrings(lines.points, indices=lines.line_of_point)
+    # Where a symmetric flow has two vertices tie, its last digits must not choose between them.
+    grid = np.ldexp(1.0, np.frexp(tolerance)[1] - _GRID_BITS)
+    strings = shapely.linestrings(np.round(lines.points / grid) * grid, indices=lines.line_of_point)
     strings = shapely.simplify(strings, tolerance, preserve_topology=False)
     sides = np.column_stack([strings[pairs[:, 0]], shapely.reverse(strings[pairs[:, 1]])])
     points, side = shapely.get_coordinates(sides.ravel(), return_index=True)
