@@ -46,6 +46,9 @@ def describe(problem: Problem, comm: Comm) -> str:
         f"well {well.name}: rate {_constant(well.rate)} at {' to '.join(map(position, well.at))}"
         for well in problem.wells
     ]
+    for membrane in problem.membranes:
+        one, other = (problem.regions[index].name for index in membrane.regions)
+        lines.append(f"membrane {membrane.name}: between {one} and {other}")
     lines += data_on_boundaries(problem)
     if problem.crs:
         lines.append(f"coordinates: {brief(problem.crs)[1:-1]}")
@@ -56,6 +59,10 @@ def describe(problem: Problem, comm: Comm) -> str:
     lines += [
         f"profile {profile.name}: {len(points.places.get('distance', ()))} points"
         for profile, points in zip(problem.profiles, checked.profiles, strict=True)
+    ]
+    lines += [
+        f"pathlines {each.name}: {len(each.points) or each.count} lines"
+        for each in problem.pathlines
     ]
     lines += _solutes(problem)
     lines += _laws(problem)

@@ -57,6 +57,8 @@ def _text(value, file):
         value = _save_mesh(value, file.with_suffix(".msh"))
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{key} = {_text(v, file)}' for key, v in value.items())} }}"
+    if isinstance(value, list) and any(isinstance(each, dict) for each in value):
+        return f"[{', '.join(_text(each, file) for each in value)}]"
     return json.dumps(value)
 
 
