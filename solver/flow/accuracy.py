@@ -169,10 +169,14 @@ class ResidualNorm:
         return not largest(self._comm, (conductance > 0) & (residuals.on_faces > allowed))
 
     def correction_size(self, of_cells: Mapping[CellGroup, Floats], of_faces: Floats) -> float:
-        """The relative size of a correction to the inner unknowns and to the face values."""
-        sizes = [of_faces[:, PRESSURE] / (self._pressure * self._dry_rounding)]
+        """The relative size of a correction to the inner unknowns and to the face values, beyond
+        what the last digits of the whole pressure cause."""
+        rounding = _ROUNDING * self._datum
+        pressure = (abs(of_faces[:, PRESSURE]) - rounding).clip(0)
+        sizes = [pressure / (self._pressure * self._dry_rounding)]
         for group, correction in of_cells.items():
             flux = _row_maxima(correction[:, group.layout.velocity_rows])
+            flux = (flux - rounding * self._conductance[group]).clip(0)
             sizes.append(self._relative_momentum(flux, self._conductance[group]))
         return self._largest(sizes)
 

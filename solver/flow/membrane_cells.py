@@ -24,7 +24,7 @@ from brinkflow.solver.flow.cell_forms import CellForms
 from brinkflow.solver.flow.cells import CellGroup
 from brinkflow.solver.flow.face_values import FaceValues, two_sum
 from brinkflow.solver.flow.membranes import face_rule
-from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup, _Terms
+from brinkflow.solver.flow.unconfined_cells import CellTerms, UnconfinedCellGroup
 from brinkflow.solver.flow.water_table import Differentiated
 
 #: A dry side keeps this share of a membrane's conductance, so that ground behind it has a head.
@@ -209,7 +209,7 @@ class UnconfinedMembraneCellGroup(MembraneCellGroup, UnconfinedCellGroup):
         ratio = self._conductance.mean(axis=2).ravel() / mesh.area[subcells] * resistance
         self._least_share = ratio.reshape(self.subcells.shape).max(axis=1).clip(0, _TURNING)
 
-    def _terms(self, faces: FaceValues) -> _Terms:
+    def _terms(self, faces: FaceValues) -> CellTerms:
         terms = super()._terms(faces)
         (share, derivative), least = terms.wet_share, self._least_share
         raised = Differentiated(least + (1 - least) * share, (1 - least[:, None]) * derivative)

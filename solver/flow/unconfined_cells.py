@@ -42,7 +42,7 @@ class _Derivatives:
     of_pseudo_uptake: Floats
 
 
-class _Terms(NamedTuple):
+class CellTerms(NamedTuple):
     """What follows from the mean pressures on the cells' faces.
 
     Attributes:
@@ -195,7 +195,7 @@ class UnconfinedCellGroup(CellGroup):
     def _inner_robin_terms(self) -> list[RobinTerm]:
         return [term for term in self.robin_terms if not term.is_on_face]
 
-    def _terms(self, faces: FaceValues) -> _Terms:
+    def _terms(self, faces: FaceValues) -> CellTerms:
         terms, subcells = self.loads.water_table, self.subcells
         assert terms is not None and self.loads.datum is not None
         table, volume = terms.table, self.layout.mesh.volume[subcells]
@@ -211,7 +211,7 @@ class UnconfinedCellGroup(CellGroup):
             conductance = volume / (length[subcells] * table.weight * table.chord[subcells])
             pseudo_uptake += conductance * (pressure - start[subcells])
             pseudo_conductance += conductance
-        return _Terms(
+        return CellTerms(
             table.wet_share(subcells, pressure, terms.smoothing),
             Differentiated(uptake, by_pressure),
             Differentiated(pseudo_uptake, pseudo_conductance),

@@ -107,6 +107,25 @@ def test_ground_without_an_initial_head_starts_steady_on_ground_with_one(solve):
     assert result.summary["probes"]["middle"]["water_table"] == pytest.approx(3 + rise, 0.02)
 
 
+@pytest.mark.parametrize("layers", [1, 3, 4])
+def test_rain_begins_on_a_table_at_rest(solve, layers):
+    case = f"""
+    units = {{ length = "m", time = "day" }}
+    mesh = {{ rectangle = [[0, 0], [1000, 10]], cells = [10, {layers}] }}
+    boundary.top.recharge = "0.002 * (t > 0)"
+    time = {{ end = 50, step = 50 }}
+    probes.a = [450, 2]
+    [region.sand]
+    where = 1
+    model = "darcy"
+    hydraulic_conductivity = 1
+    unconfined = true
+    porosity = 0.2
+    initial_head = 5
+    """
+    assert solve(case).summary["probes"]["a"]["water_table"] - 5 == pytest.approx(0.5, 0.02)
+
+
 def test_a_ditch_is_emptied_at_once(solve, figure):
     budget = solve(EMPTIED).summary["flow"]["budget"]
     lost = 0.66412 * np.sqrt(1e-4 * 0.2 * 2e6)
