@@ -174,7 +174,8 @@ class Budget:
 
         if not self._is_steady:
             # Where no water enters, a boundary's value is in no range, but is still in the solves.
-            data_size = bounds.size or largest(comm, c[self._space.first_boundary :])
+            outside = slice(self._space.first_boundary, None)
+            data_size = bounds.size or largest(comm, np.r_[c[outside], mean[outside]])
             self.least_scale = max(self.least_scale, _OF_DATA * data_size * self._capacity)
         if bounds.low < 0 < bounds.high:  # the terms may be small only because c changes sign
             absolute_mass = 0.0

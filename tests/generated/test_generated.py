@@ -19,6 +19,7 @@ FOUND = {
     "a steady state under a fast sorption and a slow flow": (5156, "units"),
     "a rejected solute that gets back what a reaction took": (9098, "sound"),
     "a solute whose boundary no water enters": (5247, "sound"),
+    "a pulse on a boundary that no water enters": (10214, "pulse"),
     "the weight of a solute that never arrives": (7009, "sound"),
     "the limiter beside a fixed step that is too long for a decay": (6222, "limiter"),
     "an initial head that is held beside tight ground that has none": (8069, "sound"),
