@@ -80,7 +80,8 @@ class FlowErrorNorm:
         least_speed = max(self._still_speed, self._rounding_speeds.max() / self._tolerance)
         self._least_sizes = least_speed, 1e-9 * pressure, _LEAST_WATER, _LEAST_WATER
 
-        self._has_jumps = solver.problem.is_unconfined
+        overflows = any(each.overflow is not None for each in solver.problem.free_surfaces.values())
+        self._has_jumps = solver.problem.is_unconfined or overflows
         self._recent_step = saved.get("recent_step", 0.0)
         self._greatest_speeds = np.array(saved.get("speeds", [0.0] * self._regions))
         self._largest_sizes = np.array([*saved.get("most", []), 0.0, 0.0, 0.0, 0.0][:4])
@@ -98,8 +99,9 @@ class FlowErrorNorm:
     def of_velocity_change(self, mean: Flow, end: Flow, change: Floats, length: float) -> float:
         """The error of taking the mean velocity, if that has this change, in H_h, within a step.
 
-        Where a cell fills or runs dry the velocity jumps, which no step is short enough to follow.
-        So in unconfined ground a change counts less in a step that is shorter than those before.
+        Where a cell fills or runs dry, or a lake begins to overflow, the velocity jumps. No step is
+        short enough to follow that. So there a change counts less in a step that is shorter than
+        those before.
         """
         if mean is end and not change.any():
             return 0.0

@@ -87,6 +87,16 @@ def test_a_tank_fills_and_overflows(solve):
 
 
 @pytest.mark.long
+@pytest.mark.long
+def test_steps_pass_the_moment_at_which_a_lake_overflows(solve):
+    """The water that lifted the level then leaves by the lid, so the lake's velocity jumps."""
+    case = STEADY_BED.replace("transport.steady = true", "time.end = 1e5")
+    top = "boundary.top={free_surface=true, recharge=1e-5, initial_head=1, overflow=1.03}"
+    flow = solve(case, top, "fluid.inertia=false").summary["flow"]
+    assert flow["level"]["top"] == pytest.approx(1.03, rel=1e-9)
+    assert flow["boundary_flux"]["top"] == pytest.approx(-4 * 0.53 / 2e6, rel=1e-6)
+
+
 def test_a_well_lowers_a_tank_in_3d(solve):
     sets = [
         "mesh={box=[[0, 0, 0], [4, 2, 1]], cells=[2, 1, 1]}",
