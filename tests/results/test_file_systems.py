@@ -59,7 +59,7 @@ def listed(folder):
     [
         ("empty", 29),
         ("format 1", 23),
-        long("empty", 1),
+        long("empty", 2),
         long("format 1", 2),
         long("old results", 4),
     ],

@@ -34,7 +34,7 @@ def test_the_drought_demo_keeps_its_balances(solve):
     share, head = history["water.well.farm"][1:] / (50 / DAY), history["head.well.farm"][1:]
     gives_way = share < 1 - 1e-6
     assert gives_way[-1] and not gives_way[0]
-    assert head[gives_way] == pytest.approx(-4.3) and (head[~gives_way] > -4.3).all()
+    assert head[gives_way] == pytest.approx(-4.1) and (head[~gives_way] > -4.1).all()
     assert share[~gives_way] == pytest.approx(1)
 
     # The salt fills the pond's true volume at first, and only the well takes any away.

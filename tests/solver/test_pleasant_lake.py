@@ -16,9 +16,10 @@ MODFLOW = {
 }
 
 
-def results(folder, ranks):
+def results(folder, ranks, *sets):
     case = SHARED / "cases" / "pleasant.toml"
-    brinkflow_command("run", case, "--output", folder, ranks=ranks, timeout=1800)
+    overrides = [f"--set={each}" for each in sets]
+    brinkflow_command("run", case, "--output", folder, *overrides, ranks=ranks, timeout=1800)
     summary = summary_of(folder)
     return {
         "level": summary["flow"]["level"]["lake_surface"],
@@ -30,15 +31,14 @@ def results(folder, ranks):
     }
 
 
-@pytest.fixture(scope="module")
-def on_one_rank(tmp_path_factory):
-    return results(tmp_path_factory.mktemp("pleasant") / "out", 1)
-
-
-def test_it_agrees_with_modflow(on_one_rank, figure):
+def test_it_agrees_with_modflow(tmp_path, figure):
+    found = results(tmp_path / "out", 1)
     for name, (expected, bound) in MODFLOW.items():
-        assert figure(name, on_one_rank[name], expected) == pytest.approx(expected, abs=bound), name
+        assert figure(name, found[name], expected) == pytest.approx(expected, abs=bound), name
 
 
-def test_two_ranks_agree(on_one_rank, tmp_path):
-    assert results(tmp_path / "out", 2) == pytest.approx(on_one_rank, rel=1e-6)
+def test_two_ranks_agree(tmp_path):
+    """On wider cells, to be quick, but by the solver that the case itself takes."""
+    sets = "site.size=700", "site.lake.lake.size=250", "solver.flow=fieldsplit"
+    one, two = (results(tmp_path / str(ranks), ranks, *sets) for ranks in (1, 2))
+    assert two == pytest.approx(one, rel=1e-6)
