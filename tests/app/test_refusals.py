@@ -222,6 +222,7 @@ def test_check_refuses(case, capsys, monkeypatch, overrides, message):
     assert not (case.parent / "ran").exists()
 
 
+@pytest.mark.long
 def test_two_ranks_refuse_alike(case):
     outcomes = run_many(case.parent, [(case, overrides) for overrides, _ in REFUSALS], ranks=2)
     for outcome, (_, message) in zip(outcomes, REFUSALS, strict=True):

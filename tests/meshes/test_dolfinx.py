@@ -225,6 +225,7 @@ def test_too_many_cells_are_refused():
         built(whole_case(from_dolfinx(unit_mesh("triangle"), refine=14)))
 
 
+@pytest.mark.long
 def test_two_ranks_get_the_same_mesh_and_a_restart_goes_on_with_one(tmp_path):
     execute([*launcher(2), sys.executable, ROOT / "tests" / "dolfinx_meshes.py", tmp_path])
     flow = json.loads((tmp_path / "flow.json").read_text())

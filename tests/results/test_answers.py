@@ -291,6 +291,7 @@ def test_the_rows_of_profiles(solve, caplog):
     assert few["distance"] == pytest.approx(range(7))
 
 
+@pytest.mark.long
 def test_ranks_and_a_restart_give_the_same_answers(tmp_path):
     sets = [
         "mesh.parameters.n=8",

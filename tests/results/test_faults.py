@@ -244,6 +244,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
     assert "another run is writing to this folder" in done.stderr
 
 
+@pytest.mark.long
 def test_a_kill_while_compiling_and_two_compiling_at_once(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     victim = start(tmp_path / "killed", env=environment)

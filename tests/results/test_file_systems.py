@@ -134,6 +134,7 @@ def test_no_locks_links_or_fallocate_are_needed(tmp_path):
     assert list(opened.values()) == [1, 1]
 
 
+@pytest.mark.long
 def test_ranks_share_no_page_and_open_no_renamed_file(solve, write, tmp_path):
     case = write("""
         mesh = { rectangle = [[0, 0], [2, 1]], cells = [101, 99] }

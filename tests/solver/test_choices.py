@@ -60,6 +60,7 @@ def test_long_steps_take_few_sweeps_without_factors(solve, monkeypatch, figure, 
     assert solute["budget"]["error"] < 1e-9
 
 
+@pytest.mark.long
 def test_more_ranks_take_no_more_sweeps(solve, tmp_path):
     """The water crosses the partition's borders both ways, and the solute is everywhere."""
     case = ROOT / "benchmarks" / "cases" / "aquifer.toml"

@@ -243,6 +243,7 @@ def test_a_lake_seeps_through_clay(tmp_path, write, ranks):
     assert found == pytest.approx([-seepage, -seepage, 0, -seepage], rel=1e-7, abs=0)
 
 
+@pytest.mark.long
 def test_ranks_and_restarts_agree_within_the_bounds(tmp_path, write, solve):
     whole = solve(SITE, *PUMPED).summary["transport"]
     assert whole["budget"]["error"] < 1e-10 and whole["budget"]["sinks"] > 0

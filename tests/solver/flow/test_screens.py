@@ -109,6 +109,7 @@ def test_ranks_and_restarts_agree(write, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_ranks_and_solvers_agree(solve, write, tmp_path):
     """The ranks share the first screen, and one has all of the second."""
     sets = ["parameters.Q=-3", "transport.steady=true"]

@@ -126,6 +126,7 @@ def test_rain_begins_on_a_table_at_rest(solve, layers):
     assert solve(case).summary["probes"]["a"]["water_table"] - 5 == pytest.approx(0.5, 0.02)
 
 
+@pytest.mark.long
 def test_a_ditch_is_emptied_at_once(solve, figure):
     budget = solve(EMPTIED).summary["flow"]["budget"]
     lost = 0.66412 * np.sqrt(1e-4 * 0.2 * 2e6)
