@@ -16,6 +16,7 @@ environment.start_mpi()
 if TYPE_CHECKING:
     from brinkflow.api import load_case, open_result, run
     from brinkflow.casefile.case import (
+        Accuracy,
         Boundary,
         Case,
         Discretization,
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from brinkflow.simulation import Simulation
 
 __all__ = [
+    "Accuracy",
     "Boundary",
     "BrinkflowError",
     "Case",

@@ -572,6 +572,15 @@ class Pathlines:
 
 
 @dataclass(kw_only=True, slots=True)
+class Accuracy:
+    """[accuracy]"""
+
+    tolerance: Value | None = None
+    results: Sequence[str] | None = None
+    most_cells: Value | None = None
+
+
+@dataclass(kw_only=True, slots=True)
 class Solver:
     """[solver]"""
 
@@ -607,6 +616,7 @@ class Case:
     probes: dict[str, Sequence[Value]] = field(default_factory=dict)
     profile: dict[str, Profile] = field(default_factory=dict)
     pathlines: dict[str, Pathlines] = field(default_factory=dict)
+    accuracy: Accuracy | None = None
     solver: Solver = field(default_factory=Solver)
     path: Path | None = not_a_key()
 

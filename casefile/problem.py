@@ -291,6 +291,15 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class AccuracyData:
+    """[accuracy]. None leaves the `results` to the run, and `most_cells` to the memory."""
+
+    tolerance: float
+    results: tuple[str, ...] | None
+    most_cells: int | None
+
+
+@dataclass(frozen=True)
 class Problem:
     """Everything a run needs to know, the same on every rank.
 
@@ -337,6 +346,7 @@ class Problem:
     specific_weight: float | None = None
     gives_heads: bool = False
     crs: str | None = None
+    accuracy: AccuracyData | None = None
 
     @property
     def is_map(self) -> bool:

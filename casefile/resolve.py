@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from brinkflow.casefile import density, exact, free_boundaries, physical
+from brinkflow.casefile.accuracy import with_accuracy
 from brinkflow.casefile.averaging import with_averaging
 from brinkflow.casefile.cache import ReadCache
 from brinkflow.casefile.case import (
@@ -235,6 +236,7 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
         problem = with_averaging(for_whole_layer(problem) if problem.is_map else problem)
         problem = with_outputs(problem, reader, case.output.fields, named(case.profile, "profile"))
         problem = with_pathlines(problem, reader, named(case.pathlines, "pathlines"))
+        problem = with_accuracy(problem, reader, case.accuracy)
     check_reach(problem)
     return replace(problem, crs=reader.system.text)  # known once all rasters have been read
 

@@ -4,6 +4,8 @@
 DEGREE = {2: 4, 3: 2}
 CELLS = 200_000_000
 REFINEMENTS = 14
+#: Of [accuracy]. The solvers leave errors of their own, not far below it.
+LEAST_TOLERANCE = 1e-8
 STEPS = 10_000_000
 FRAMES = 10_000
 SOLUTES = 64

@@ -125,6 +125,7 @@ SECTIONS = {
     "[profile.NAME]": brinkflow.Profile,
     "[pathlines.NAME]": brinkflow.Pathlines,
     "[membrane.NAME]": brinkflow.Membrane,
+    "[accuracy]": brinkflow.Accuracy,
     "[solver]": brinkflow.Solver,
 }
 
