@@ -1,8 +1,15 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 import brinkflow
 from brinkflow.casefile.load import read_case
+
+# MPICH's ranks spin while they wait. Beside other tests there are more processes than cores, and a
+# rank would spin on the core that the awaited one needs. With these it sleeps after 200 idle polls.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
 
 settings.register_profile(
     "seeded",
