@@ -215,6 +215,7 @@ class Solute:
     decay: Material | None = None
     solute_source: Material | None = None
     signed: bool | None = None
+    limit: Value | None = None
 
 
 @dataclass(kw_only=True, slots=True)
@@ -524,6 +525,7 @@ class Transport:
     exact: Function | None = quantity(Owner.SOLUTE, variables=_PLACE_AND_TIME)
     steady: bool = False
     signed: bool = False
+    limit: Value | BySolute | None = None
 
 
 @dataclass(kw_only=True, slots=True)

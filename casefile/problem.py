@@ -186,6 +186,7 @@ class SoluteData:
         wells: The concentration that each well injects.
         mass_rates: The rate at which each well adds solute without water.
         signed: Whether a source may take the concentration below zero.
+        limit: A concentration that matters, if the case gives one.
     """
 
     name: str
@@ -195,6 +196,7 @@ class SoluteData:
     wells: tuple[Coefficient, ...]
     mass_rates: tuple[Coefficient, ...]
     signed: bool = False
+    limit: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "regions", tuple(map(RegionValues, self.regions)))

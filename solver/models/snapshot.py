@@ -22,6 +22,7 @@ class Snapshot:
         is_frame: Whether the results are to hold the fields of this time.
         is_last: Whether the run ends here.
         state: Gives all that a run in time needs to go on from here. Collective.
+        follows_jump: Whether the data jumped at the start of the step that has led here.
     """
 
     time: float
@@ -33,3 +34,4 @@ class Snapshot:
     is_frame: bool = True
     is_last: bool = True
     state: Callable[[], State] | None = None
+    follows_jump: bool = False
