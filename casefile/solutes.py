@@ -5,7 +5,7 @@ from typing import Any
 
 from brinkflow.casefile import exact
 from brinkflow.casefile.case import Boundary, Case, Region, Solute, Transport, Well
-from brinkflow.casefile.coefficient import Coefficient
+from brinkflow.casefile.coefficient import POSITIVE, Coefficient
 from brinkflow.casefile.declaration import Quantity, quantities_of
 from brinkflow.casefile.keys import RegionValues
 from brinkflow.casefile.problem import (
@@ -106,7 +106,23 @@ class _SoluteReader:
         signed = flag(case.transport.signed, "transport.signed")
         if self._table.signed is not None:
             signed = flag(self._table.signed, f"solute.{self._name}.signed")
-        return SoluteData(self._name, self._mobile, inside, boundaries, wells, mass_rates, signed)
+        return SoluteData(
+            self._name, self._mobile, inside, boundaries, wells, mass_rates, signed, self._limit()
+        )
+
+    def _limit(self) -> float | None:
+        """The solute's own limit, or else that of [transport]."""
+        value, key = self._own_part(self._case.transport.limit, "transport.limit")
+        if self._table.limit is not None:
+            value, key = self._table.limit, f"solute.{self._name}.limit"
+        return None if value is None else self._reader.number(value, key, POSITIVE)
+
+    def _own_part(self, value: Any, key: str) -> _Entry:
+        """A value for all solutes, or this one's out of a table. That may be None."""
+        if not self._is_by_solute(value):
+            return value, key
+        self._check_names(value, key)
+        return value.get(self._name), f"{key}.{self._name}"
 
     def _entry(self, declared: Quantity, value: Any, key: str) -> _Entry | None:
         """This solute's part of a key's value; None if the key gives it none.
@@ -114,9 +130,7 @@ class _SoluteReader:
         An immobile solute passes over a key for what moves, unless that key is meant for it.
         """
         is_by_solute = self._is_by_solute(value)
-        if is_by_solute:
-            self._check_names(value, key)
-            value, key = value.get(self._name), f"{key}.{self._name}"
+        value, key = self._own_part(value, key)
         if value is None:
             return None
         if self._mobile or not declared.moves:

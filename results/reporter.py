@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from brinkflow.casefile.problem import Problem
+from brinkflow.results.breakthrough import BreakthroughMonitor
 from brinkflow.results.history import History
 from brinkflow.results.monitors import ConcentrationMonitor, FlowMonitor
 from brinkflow.results.observers import Frame, Observation, Observer
@@ -47,6 +48,7 @@ class Reporter:
         self._concentration_monitor = ConcentrationMonitor(
             mesh.comm, elements, len(self.solutes), values.get("concentration_monitor", {})
         )
+        self._breakthrough = BreakthroughMonitor(problem, sampler, saved.values if saved else None)
         # The monitors come first, so that a checkpoint has what they have seen.
         self._observers = [self._flow_monitor, self._concentration_monitor, *observers]
         for observer in self._observers:
@@ -55,6 +57,7 @@ class Reporter:
     def report(self, snapshot: Snapshot) -> None:
         water = snapshot.water.observation if snapshot.water else None
         solutes = [solute.observation() for solute in self.solutes]
+        self._breakthrough.add(snapshot.time, snapshot.follows_jump, snapshot.flow, solutes)
         observation = Observation(
             time=snapshot.time,
             flow=snapshot.flow,
@@ -71,7 +74,7 @@ class Reporter:
         self, last: Snapshot, probes: list[PointEvaluator], flow_solves: int
     ) -> dict[str, Any]:
         """As from `summarize`."""
-        monitors = self._flow_monitor, self._concentration_monitor
+        monitors = self._flow_monitor, self._concentration_monitor, self._breakthrough
         return summarize(
             self._problem, self._sampler, last, self.solutes, probes, *monitors, flow_solves
         )
@@ -87,5 +90,6 @@ class Reporter:
         monitors = {
             "flow_monitor": self._flow_monitor.largest,
             "concentration_monitor": self._concentration_monitor.state(),
+            "breakthrough": self._breakthrough.state(),
         }
         return State(state.fields, state.values | monitors)

@@ -174,6 +174,8 @@ class _Absent(ReportedSolute):
             wells=np.zeros(len(problem.wells)),
             probes=np.zeros(len(problem.probes)),
             in_wells=np.zeros(len(problem.wells)),
+            in_outflow=np.zeros(len(problem.boundaries)),
+            bounds=(0.0, 0.0),
         )
 
     def observation(self) -> SoluteObservation:

@@ -9,6 +9,7 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.parallel import Comm, reduce
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
+from brinkflow.results.breakthrough import BreakthroughMonitor
 from brinkflow.results.labels import labels_of
 from brinkflow.results.levels import water_table_at, well_tables
 from brinkflow.results.monitors import ConcentrationMonitor, FlowMonitor
@@ -30,6 +31,7 @@ def summarize(
     probes: list[PointEvaluator],
     flow_monitor: FlowMonitor,
     concentration_monitor: ConcentrationMonitor,
+    breakthrough: BreakthroughMonitor,
     flow_solves: int,
 ) -> dict[str, Any]:
     """The summary of a run that has ended with this snapshot. Collective; all ranks get the
@@ -68,6 +70,7 @@ def summarize(
             "min": float(concentration_monitor.least[i]),
             "max": float(concentration_monitor.greatest[i]),
             **solute.budgets(),
+            **breakthrough.tables(i),
             **vars(last.effort),
         }
         values = dict(zip(at_probes, solute.observation().probes.tolist(), strict=True))

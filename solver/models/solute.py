@@ -23,6 +23,7 @@ from brinkflow.solver.transport.end_rates import advective_rates
 from brinkflow.solver.transport.equation import TransportEquation
 from brinkflow.solver.transport.negativity import NEGLIGIBLE, key_of_excessive_sink
 from brinkflow.solver.transport.operators import TransportOperator
+from brinkflow.solver.transport.outlets import Outlets
 from brinkflow.solver.transport.probes import Probes
 from brinkflow.solver.transport.scaling_limiter import ScalingLimiter
 from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
@@ -42,6 +43,8 @@ class SoluteObservation:
         boundaries, wells: The rate at which solute leaves by each.
         probes: The concentration at each.
         in_wells: That of the water in each well.
+        in_outflow: That of the water that leaves by each boundary; zero if none does.
+        bounds: Those of the true concentration so far.
     """
 
     mass: float
@@ -50,6 +53,8 @@ class SoluteObservation:
     wells: Floats
     probes: Floats
     in_wells: Floats
+    in_outflow: Floats
+    bounds: Bounds
 
 
 class Solute:
@@ -90,6 +95,7 @@ class Solute:
         self._scaling_everywhere = ScalingLimiter(self.space)
         self._scaling_at_probes = ScalingLimiter(self.space, self._probes.subcells)
         self._with_bounded_means: Floats | None = None
+        self._outlets: Outlets | None = None
         self._sign_checked_at = 0.0
         self._of_name = f" of {self.name}" if equation.is_named else ""  # for messages
         region_names = [region.name for region in equation.regions]
@@ -203,6 +209,8 @@ class Solute:
             leaving[boundaries:],
             probes,
             self._in_wells(sources, flow or self.operator.flow, with_inflow),
+            self._in_outflow(flow or self.operator.flow, with_inflow),
+            self.range.bounds,
         )
 
     @property
@@ -277,6 +285,15 @@ class Solute:
         water += net.clip(0)
         mixed = np.where(water > 0, solute / water.clip(1e-300), around)
         return mixed.clip(*bounds.bounds) if self.operator.limiter else mixed
+
+    def _in_outflow(self, flow: Flow, bounds: Range) -> Floats:
+        space = self.space
+        if self._outlets is None or self._outlets.flow is not flow:
+            self._outlets = Outlets(space.mesh, space.elements, flow, len(self.equation.boundaries))
+        found = self._outlets.concentrations(space, self.c, self.operator.cells.rejection)
+        if self.is_rejected:  # then the water may leave with less than there is anywhere
+            bounds = bounds.including(0.0)
+        return found.clip(*bounds.bounds) if self.operator.limiter else found
 
     def _rates_to_end_of_step(self, sources: SourceValues, flow: Flow) -> Floats:
         """This rank's part of what `Budget.rates` lacks, by boundary and well, at the step's end.

@@ -20,7 +20,7 @@ from brinkflow.solver.models.solute_error import Outlook, SoluteErrorNorm
 from brinkflow.solver.models.solute_system import SoluteSystem, has_solutes
 from brinkflow.solver.models.transport import TransportModel
 from brinkflow.solver.sampling.points import PointEvaluator
-from brinkflow.solver.time.controller import ControllerState, StepController
+from brinkflow.solver.time.controller import ControllerState, StepController, is_among
 from brinkflow.solver.time.frame_times import FrameTimes
 from brinkflow.solver.time.integrator import TimeIntegrator
 from brinkflow.solver.time.model import Model
@@ -63,7 +63,7 @@ class TransientRun:
             self.close()
             raise
 
-    def snapshot(self, is_frame: bool = True) -> Snapshot:
+    def snapshot(self, is_frame: bool = True, follows_jump: bool = False) -> Snapshot:
         """The present solution."""
         state = self._controller.state
         system = self._system
@@ -77,13 +77,14 @@ class TransientRun:
             is_frame=is_frame,
             is_last=self._controller.is_finished,
             state=self.state,
+            follows_jump=follows_jump,
         )
 
     def advance(self) -> Snapshot:
         """Take one step."""
         with self._kernels.without_subnormals():
             step = self._integrator.advance()
-        return self.snapshot(self._frame_times.is_due(step))
+        return self.snapshot(self._frame_times.is_due(step), is_among(step.start, self._jumps))
 
     def state(self) -> State:
         parts = {
@@ -106,6 +107,7 @@ class TransientRun:
         if isinstance(flow, FlowModel):
             data += time_dependent_flow_data(problem, solver.sampler, schedule.step is not None)
         timeline = Timeline(solver.sampler.mesh.comm, schedule, data)
+        self._jumps = timeline.jumps
         self._controller = StepController(schedule, timeline, TABLEAUX[schedule.scheme])
         if "controller" in saved:
             self._controller.resume(ControllerState(**saved["controller"].values))
