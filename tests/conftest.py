@@ -7,9 +7,11 @@ import brinkflow
 from brinkflow.casefile.load import read_case
 
 # MPICH's ranks spin while they wait. Beside other tests there are more processes than cores, and a
-# rank would spin on the core that the awaited one needs. With these it sleeps after 200 idle polls.
+# rank would spin on the core that the awaited one needs. So it yields after 200 idle polls, and
+# does so by sleeping: mpirun gives each rank a session, and Linux yields only within a session.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 settings.register_profile(
     "seeded",
