@@ -45,6 +45,13 @@ class MeshInputs:
     is_brinkman: tuple[bool, ...]
     boundaries: tuple[Selector, ...]
 
+    @property
+    def key(self) -> str:
+        """The key in the case file that an error in the source names."""
+        if isinstance(self.source, SiteData):
+            return "site"
+        return "mesh.file" if isinstance(self.source, MeshFile) else "mesh"
+
 
 def mesh_inputs(problem: Problem) -> MeshInputs:
     """What `build_mesh` takes from a problem. Problems with equal inputs can share a mesh."""
@@ -119,14 +126,13 @@ def _refined_part(
 ) -> tuple[PrimalMesh, CurvedCells | None]:
     """This rank's cells, refined as if straight; and on rank 0 any curved cells. Collective."""
     whole = curved = None
-    key = "site" if isinstance(inputs.source, SiteData) else "mesh"
-    with naming(key="mesh.file" if isinstance(inputs.source, MeshFile) else key):
-        source = _source_mesh(inputs, comm, check_size)
+    with naming(key=inputs.key):
+        source = source_mesh(inputs, comm, check_size, with_curves=inputs.refine > 0)
         with collective(comm):
             if source is not None:
                 if source.roots is None:
                     check_size(len(source.cells))
-                whole, curved = with_curves(source, _tagged(source, inputs))
+                whole, curved = with_curves(source, tagged(source, inputs))
                 del source  # to free its memory before the refinement
                 enough = _CELLS_PER_RANK * comm.size
                 while whole.counts.refinements_left and len(whole.shape) < enough:
@@ -139,12 +145,13 @@ def _refined_part(
     return part, curved
 
 
-def _source_mesh(
-    inputs: MeshInputs, comm: Comm, check_size: Callable[[float], None]
+def source_mesh(
+    inputs: MeshInputs, comm: Comm, check_size: Callable[[float], None], with_curves: bool
 ) -> SourceMesh | None:
     """The whole mesh on rank 0, and None on the others. Collective.
 
     `check_size` gets the number of cells, or a low estimate of it, before they take up memory.
+    `with_curves` is as for `read_gmsh`.
     """
     source = inputs.source
     if isinstance(source, DolfinxMesh):
@@ -161,10 +168,10 @@ def _source_mesh(
             return site_columns(source, inputs.refine, check_size).source_mesh()
         if is_xdmf(source.path):
             return read_xdmf(source.path, check_size)
-        return read_gmsh(source, inputs.dim, check_size, with_curves=inputs.refine > 0)
+        return read_gmsh(source, inputs.dim, check_size, with_curves)
 
 
-def _tagged(source: SourceMesh, inputs: MeshInputs) -> PrimalMesh:
+def tagged(source: SourceMesh, inputs: MeshInputs) -> PrimalMesh:
     """Check a whole mesh, and put its cells into regions and its outer faces into boundaries."""
     mesh = Connectivity(source)
     region = tagging.tag_regions(inputs.regions, source, mesh)

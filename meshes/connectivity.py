@@ -30,7 +30,8 @@ class Connectivity:
         piece: The connected component of the mesh that each cell is in, numbered from 0.
     """
 
-    def __init__(self, source: SourceMesh) -> None:
+    def __init__(self, source: SourceMesh, checked: bool = True) -> None:
+        """The checks may be left out for cells that were cut from others which have passed."""
         self.points = source.points
         self.dim = source.dim
         corner_counts = (source.cells >= 0).sum(axis=1)
@@ -46,7 +47,10 @@ class Connectivity:
         self.is_outer: Flags = np.bincount(self.faces[self.faces >= 0]) == 1
         self.neighbours = topology.neighbours(self.faces)
         self.piece = topology.components(self.neighbours, np.ones(len(self.cells), bool))
+        if checked:
+            self._check()
 
+    def _check(self) -> None:
         with naming(key="mesh"):
             checks.check_cells(self.shapes, self.corners, self.cells)
             outline = checks.check_faces(self.shapes, self.points, self.cells, self.faces)

@@ -13,7 +13,7 @@ import numpy as np
 
 from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.meshes import checks, topology
-from brinkflow.meshes.gmsh_elements import Element, element_of
+from brinkflow.meshes.gmsh_elements import Element, element_of, shape_functions
 from brinkflow.meshes.gmsh_session import session
 from brinkflow.meshes.harmonic import harmonic_extension
 from brinkflow.meshes.primal import PrimalMesh
@@ -96,6 +96,22 @@ class CurvedCells:
         """The offsets of all nodes; or of some cells' nodes, (cells, nodes, dim), padded with 0."""
         every = self._offsets * _KEPT_SHARES[self._reductions, None]
         return every if cells is None else every[self._nodes[cells]]
+
+    def places(self, cells: Ints, reference: Floats) -> tuple[Floats, Floats]:
+        """Where a reference point of each of these cells lies in the straight cell, and its offset
+        from there in the cell as given. All have the shape (n, dim)."""
+        straight, offsets = np.zeros((2, *reference.shape))
+        with session(by_physical=False) as gmsh:
+            for gmsh_type, element in self._elements.items():
+                these = np.flatnonzero(self.gmsh_types[cells] == gmsh_type)
+                for first in range(0, len(these), _BATCH):
+                    rows = these[first : first + _BATCH]
+                    nodes = self._nodes[cells[rows], : len(element.nodes)]
+                    values = shape_functions(gmsh, gmsh_type, reference[rows])
+                    x = self._straight[nodes]
+                    straight[rows] = x[:, 0] + (values * (x - x[:, :1])).sum(axis=1)
+                    offsets[rows] = (values * (self._points[nodes] - x)).sum(axis=1)
+        return straight, offsets
 
     def sizes(self, unfolded: bool = False) -> tuple[Floats, Floats]:
         """The cells' volumes, shape (cells,), and their faces' areas, (cells, faces).

@@ -80,6 +80,21 @@ def padded(rows: Ints, width: int) -> Ints:
     return np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1)
 
 
+def upright_cells(roof: Ints, floor: Ints) -> Ints:
+    """The corners of the cells between triangles of nodes (cells, 3), which may share some. They
+    are prisms, pyramids and tetrahedra, in gmsh's order or its mirror image; shape (cells, 8)."""
+    is_open = roof != floor
+    count = is_open.sum(axis=1)
+    # Turn a pyramid to start at the corner that is closed, and a tetrahedron at the open one.
+    first = np.where(count == 2, is_open.argmin(axis=1), is_open.argmax(axis=1))
+    turn = (first[:, None] + np.arange(3)) % 3
+    prisms = np.c_[np.take_along_axis(floor, turn, 1), np.take_along_axis(roof, turn, 1)]
+    cells = padded(prisms, 8)
+    cells[count == 2] = padded(prisms[count == 2][:, [1, 2, 5, 4, 0]], 8)
+    cells[count == 1] = padded(prisms[count == 1, :4], 8)
+    return cells
+
+
 def check_points(points: Floats, dim: int, cure_for_3d: str) -> None:
     """Refuse points, shape (n, 3), that are not finite, or in 2D do not all have the same z."""
     if not np.isfinite(points).all():

@@ -174,18 +174,26 @@ def neighbours(faces: Ints) -> Ints:
 def components(across: Ints, member: Flags) -> Ints:
     """Number the connected components of the member cells from 0; other cells get -1.
 
-    `across` is from `neighbours`. This is union-find on all pairs of neighbours at once.
+    `across` is from `neighbours`.
     """
     a, side = np.nonzero(
         (across > np.arange(len(across))[:, None]) & member[:, None] & member[across]
     )
-    b = across[a, side]
-    label = np.arange(len(across))
+    label = lowest_linked(a, across[a, side], len(across))
+    roots = member & (label == np.arange(len(label)))
+    return np.where(member, (np.cumsum(roots) - 1)[label], -1)
+
+
+def lowest_linked(a: Ints, b: Ints, count: int) -> Ints:
+    """For each of `count` items, the lowest that a chain of the links (a[i], b[i]) joins it to.
+
+    This is union-find on all links at once.
+    """
+    label = np.arange(count)
     while len(a):
         np.minimum.at(label, np.maximum(a, b), np.minimum(a, b))
         while ((shortened := label[label]) != label).any():
             label = shortened
         a, b = label[a], label[b]
         a, b = a[a != b], b[a != b]
-    roots = member & (label == np.arange(len(label)))
-    return np.where(member, (np.cumsum(roots) - 1)[label], -1)
+    return label

@@ -7,8 +7,8 @@ from brinkflow.core.errors import log
 from brinkflow.meshes.sites.columns import Columns
 from brinkflow.meshes.sites.horizons import horizons_of, with_layers_ends
 from brinkflow.meshes.sites.patches import patches_of
-from brinkflow.meshes.sites.plan import triangulate
-from brinkflow.meshes.sites.sheets import slabs_of
+from brinkflow.meshes.sites.plan import Plan, triangulate
+from brinkflow.meshes.sites.sheets import even_ticks, slabs_of
 
 
 def site_columns(site: SiteData, refine: int, check_size: Callable[[float], None]) -> Columns:
@@ -20,16 +20,23 @@ def site_columns(site: SiteData, refine: int, check_size: Callable[[float], None
         check_size: It gets estimates of the number of cells before refinement, before they take up
             time or memory.
     """
-    check_size(site.fewest_cells())
     notes: list[str] = []
+    plan = with_layers_ends(site, refined_plan(site, refine, check_size, notes))
+    horizons = horizons_of(site, plan, 2**refine, notes)
+    columns = Columns(site, plan, slabs_of(site, plan, horizons, even_ticks(site, 2**refine)))
+    for note in notes:
+        log.warning("%s", note)
+    return columns
+
+
+def refined_plan(
+    site: SiteData, refine: int, check_size: Callable[[float], None], notes: list[str]
+) -> Plan:
+    """A site's plan, before it is cut where layers end. What was changed is added to `notes`."""
+    check_size(site.fewest_cells())
     plan = triangulate(site, patches_of(site, notes))
     in_lakes = sum((plan.owner == i).sum() * lake.cells for i, lake in enumerate(site.lakes))
     check_size(len(plan.triangles) * sum(layer.cells for layer in site.layers) + in_lakes)
     for _ in range(refine):
         plan = plan.refined()
-    plan = with_layers_ends(site, plan)
-    horizons = horizons_of(site, plan, 2**refine, notes)
-    columns = Columns(site, plan, slabs_of(site, plan, horizons, 2**refine))
-    for note in notes:
-        log.warning("%s", note)
-    return columns
+    return plan

@@ -13,7 +13,7 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import InputError
 from brinkflow.meshes.sites.plan import Plan
 from brinkflow.meshes.sites.sheets import Slab
-from brinkflow.meshes.source_mesh import Group, SourceMesh, padded
+from brinkflow.meshes.source_mesh import Group, SourceMesh, padded, upright_cells
 from brinkflow.meshes.topology import number_rows
 
 
@@ -23,7 +23,7 @@ class Columns:
     Attributes:
         triangle: The triangle of the plan that it stands on.
         roof, floor: Its heights over that triangle's corners; shape (cells, 3).
-        region, level: As in `Slab`.
+        region, level, sheet: As in `Slab`.
     """
 
     def __init__(self, site: SiteData, plan: Plan, slabs: Iterable[Slab]) -> None:
@@ -31,10 +31,10 @@ class Columns:
         rows = []
         for slab in slabs:
             is_cell = (slab.roof > slab.floor).any(axis=1)
-            tags = np.full((is_cell.sum(), 2), [slab.region, slab.level])
+            tags = np.full((is_cell.sum(), 3), [slab.region, slab.level, slab.sheet])
             rows.append((slab.triangles[is_cell], slab.roof[is_cell], slab.floor[is_cell], tags))
         self.triangle, self.roof, self.floor, tags = map(np.concatenate, zip(*rows, strict=True))
-        self.region, self.level = tags.T
+        self.region, self.level, self.sheet = tags.T
         counts = np.bincount(self.region, minlength=len(site.layers))
         for layer in (each for each, n in zip(site.layers, counts, strict=False) if not n):
             raise InputError(
@@ -60,7 +60,7 @@ class Columns:
         ]
         return SourceMesh(
             points,
-            _cells(roof, floor),
+            upright_cells(roof, floor),
             regions,
             self._boundaries(roof, floor),
             roots=self.plan.root[self.triangle] * levels + self.level,
@@ -119,17 +119,3 @@ def _are_alone(faces: Ints) -> Flags:
     """Whether no other row has the same nodes as each."""
     numbers = number_rows(np.sort(faces, axis=1))[1]
     return np.bincount(numbers)[numbers] == 1
-
-
-def _cells(roof: Ints, floor: Ints) -> Ints:
-    """The cells' corners, in gmsh's order or its mirror image; shape (cells, 8)."""
-    is_open = roof != floor
-    count = is_open.sum(axis=1)
-    # Turn a pyramid to start at the corner that is closed, and a tetrahedron at the open one.
-    first = np.where(count == 2, is_open.argmin(axis=1), is_open.argmax(axis=1))
-    turn = (first[:, None] + np.arange(3)) % 3
-    prisms = np.c_[np.take_along_axis(floor, turn, 1), np.take_along_axis(roof, turn, 1)]
-    cells = padded(prisms, 8)
-    cells[count == 2] = padded(prisms[count == 2][:, [1, 2, 5, 4, 0]], 8)
-    cells[count == 1] = padded(prisms[count == 1, :4], 8)
-    return cells

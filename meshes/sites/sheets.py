@@ -25,6 +25,10 @@ _NEAR = 0.3
 #: that it is only raised, which must come to an end.
 _ROUNDS = 4
 
+#: For each layer and then each lake, where its sheets lie: from 0 at its top to the number of its
+#: `cells` at its bottom. Those at whole numbers are there before any refinement.
+Ticks = list[Floats]
+
 
 @dataclass(frozen=True)
 class Slab:
@@ -35,6 +39,8 @@ class Slab:
         roof, floor: The heights over their corners; shape (n, 3).
         region: The index of the layer; or that of the lake, counted on from the last layer.
         level: Which cell of its column this is, or is a part of, before refinement.
+        sheet: The same after refinement: the number of its roof among all `Ticks` but the last of
+            each layer and lake.
     """
 
     triangles: Ints
@@ -42,19 +48,27 @@ class Slab:
     floor: Floats
     region: int
     level: int
+    sheet: int
 
 
-def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, parts: int) -> Iterator[Slab]:
-    """All slabs, with each of the site's cells in depth divided into so many `parts`."""
-    counts = [layer.cells * parts for layer in site.layers]
-    layer_of = np.repeat(np.arange(len(counts)), counts)
+def even_ticks(site: SiteData, parts: int) -> Ticks:
+    """The ticks that divide each of the site's cells in depth into so many equal parts."""
+    counts = [layer.cells for layer in site.layers] + [lake.cells for lake in site.lakes]
+    return [np.arange(count * parts + 1) / parts for count in counts]
+
+
+def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, ticks: Ticks) -> Iterator[Slab]:
+    """All slabs between the sheets at these ticks."""
+    layers = len(site.layers)
+    counts = [len(each) - 1 for each in ticks]
+    first_sheet = np.cumsum([0, *counts]).tolist()
+    first_level = np.cumsum([0, *(each[-1] for each in ticks[:layers])])
+    layer_of = np.repeat(np.arange(layers), counts[:layers])
     in_lake = (plan.owner >= 0) & (plan.owner < len(site.lakes))
     on_land = np.flatnonzero(~in_lake)
     waters = [
-        _divided(
-            np.array([np.full(len(plan.points), lake.level), horizons.bed]), [lake.cells * parts]
-        )
-        for lake in site.lakes
+        _divided(np.array([np.full(len(plan.points), lake.level), horizons.bed]), [own])
+        for lake, own in zip(site.lakes, ticks[layers:], strict=True)
     ]
     shores = [horizons.is_shore & (horizons.lake == index) for index in range(len(waters))]
     banks = [
@@ -67,7 +81,7 @@ def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, parts: int) -> Iter
         reach = np.where(bottoms < water[-1], THIN, 2 * FLATTEST_WATER) * plan.spacing
         _close_slits(bottoms, water, shore, plan.spacing)
         _fit_to_water(bottoms, water, shore, edges, reach)
-    ground = _divided(bottoms, counts)
+    ground = _divided(bottoms, ticks[:layers])
     is_inner = np.array([(sheet != bottoms).all(axis=0) for sheet in ground])
     for water, shore, edges in zip(waters, shores, banks, strict=True):
         _close_slits(ground, water, shore, plan.spacing, is_inner)
@@ -79,9 +93,10 @@ def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, parts: int) -> Iter
     for water, shore in zip(waters, shores, strict=True):
         on_shores[:, shore] = water[:, shore][np.minimum(np.arange(most), len(water) - 1)]
 
-    def slab(triangles: Ints, roof: Floats, floor: Floats, region: int, level: int) -> Slab:
+    def slab(triangles: Ints, roof: Floats, floor: Floats, region: int, sheet: int) -> Slab:
         corners = plan.triangles[triangles]
-        return Slab(triangles, roof[corners], floor[corners], region, level // parts)
+        level = first_level[min(region, layers)] + ticks[region][sheet - first_sheet[region]]
+        return Slab(triangles, roof[corners], floor[corners], region, int(level), sheet)
 
     under_water = np.flatnonzero(in_lake)
     for cell, layer in enumerate(layer_of.tolist()):
@@ -90,17 +105,17 @@ def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, parts: int) -> Iter
         roof, floor = np.fmin(ground[cell : cell + 2], horizons.bed)
         yield slab(under_water, roof, floor, layer, cell)
     for index, (water, shore) in enumerate(zip(waters, shores, strict=True)):
-        triangles = np.flatnonzero(plan.owner == index)
+        triangles, region = np.flatnonzero(plan.owner == index), layers + index
         for cell in range(len(water) - 1):
             for roof, floor in _parts(water[cell], water[cell + 1], ground, shore):
-                yield slab(triangles, roof, floor, len(counts) + index, len(layer_of) + cell)
+                yield slab(triangles, roof, floor, region, first_sheet[region] + cell)
 
 
-def _divided(surfaces: Floats, counts: list[int]) -> Floats:
-    """The stack that divides the space between each surface and the next into so many cells."""
+def _divided(surfaces: Floats, ticks: Ticks) -> Floats:
+    """The stack that divides the space between each surface and the next at its ticks."""
     sheets = [surfaces[0]]
-    for roof, floor, count in zip(surfaces, surfaces[1:], counts, strict=False):
-        sheets += [*(roof + (floor - roof) * (i / count) for i in range(1, count)), floor]
+    for roof, floor, own in zip(surfaces, surfaces[1:], ticks, strict=False):
+        sheets += [*(roof + (floor - roof) * (tick / own[-1]) for tick in own[1:-1]), floor]
     return np.array(sheets)
 
 
@@ -110,7 +125,8 @@ def _close_slits(
     """Join the sheets that lie very close on a bank, in place. The water would else have a cell
     between them, too flat for its equations."""
     sheets, levels = ground[:, shore], water[:, shore]
-    least = np.minimum(FLATTEST_WATER * spacing[shore], _NEAR * (levels[0] - levels[1]))
+    thinnest = (levels[:-1] - levels[1:]).min(axis=0)
+    least = np.minimum(FLATTEST_WATER * spacing[shore], _NEAR * thinnest)
     is_free = np.broadcast_to(may_move, ground.shape)[:, shore]
     is_free = is_free & (sheets < levels[0]) & (sheets > levels[-1])
     fixed = np.r_[levels, np.where(is_free, np.inf, sheets)]

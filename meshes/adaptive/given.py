@@ -1,0 +1,84 @@
+"""A mesh from a file, from DOLFINx or of a box, as rank 0 holds it between rounds."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from mpi4py import MPI
+
+from brinkflow.casefile.problem import Problem
+from brinkflow.core.arrays import Floats, Ints
+from brinkflow.meshes.adaptive.bisection import halved
+from brinkflow.meshes.adaptive.cells import Cells, as_primal
+from brinkflow.meshes.adaptive.curves import curve_gaps, on_curves
+from brinkflow.meshes.adaptive.layers import flatness, layered_cells, refined_layers
+from brinkflow.meshes.adaptive.simplices import simplicial_cells
+from brinkflow.meshes.columns import find_columns
+from brinkflow.meshes.curved import CurvedCells
+from brinkflow.meshes.primal import PrimalMesh
+
+#: A section stays in layers if most of its cells are so many times wider than thick. Triangles
+#: would get angles too near to 180°.
+_FLAT_SECTION = 16.5
+
+
+@dataclass(frozen=True)
+class GivenMesh:
+    """A whole mesh after some rounds.
+
+    Attributes:
+        first: The mesh of round 0, as if its cells were straight.
+        curved: Its curved cells, if it has any.
+        cells: The present cells. In round 0 they are those that the first round starts from.
+        up: The direction of the columns, if the mesh is refined in layers.
+        first_flatness: Then the `flatness` of each cell of round 0.
+        is_first: Whether this is round 0.
+    """
+
+    first: PrimalMesh
+    curved: CurvedCells | None
+    cells: Cells
+    up: Floats | None = None
+    first_flatness: Floats | None = None
+    is_first: bool = True
+
+    @classmethod
+    def of(cls, problem: Problem, first: PrimalMesh, curved: CurvedCells | None) -> Self:
+        """Round 0. It stays in layers if it has them, and its cells are flat or hold a water table,
+        which is less accurate in simplices."""
+        columns = find_columns(MPI.COMM_SELF, first)
+        has_table = problem.is_unconfined and not problem.is_map
+        if (columns.is_layered or has_table) and (cells := layered_cells(first, columns)):
+            ratios = flatness(cells)
+            if has_table or problem.dim == 3 or np.median(ratios) > _FLAT_SECTION:
+                return cls(first, curved, cells, columns.up, ratios)
+        return cls(first, curved, simplicial_cells(first))
+
+    @property
+    def count(self) -> int:
+        """The number of cells."""
+        return len(self.first.shape) if self.is_first else len(self.cells)
+
+    def refined(self, marks: Ints) -> Self:
+        """The next round, for a mark of `directions.py` on each cell."""
+        if self.is_first:
+            marks = marks[self.cells.origin]
+        if self.first_flatness is None:
+            cells, _ = halved(self.cells, marks > 0)
+        else:
+            cells = refined_layers(self.cells, marks, self.first_flatness, self.first.pool >= 0)
+        return replace(self, cells=cells, is_first=False)
+
+    @cached_property
+    def _placed(self) -> PrimalMesh:
+        straight = self.first if self.is_first else as_primal(self.cells, self.first)
+        return on_curves(straight, self.curved) if self.curved else straight
+
+    def primal(self) -> PrimalMesh:
+        """All cells, on their curves."""
+        return replace(self._placed, reference=None)
+
+    def gaps(self) -> Floats:
+        """`Gaps.distance` and `Gaps.volume`; shape (cells, 2)."""
+        return curve_gaps(self._placed, self.curved) if self.curved else np.zeros((self.count, 2))
