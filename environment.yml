@@ -18,12 +18,14 @@ dependencies:
   - charset-normalizer>=3.4
   - contourpy>=1.2
   - h5py>=3.11
+  - jinja2>=3.1
   - matplotlib-base>=3.8.4
   - mesalib # draws in 3D without a display
   - numpy>=2
   - openpyxl>=3.1
   - pillow>=10
   - pip
+  - plotly>=6
   - python-gmsh>=4.13
   - pyogrio>=0.10
   - pyproj>=3.6

@@ -1,14 +1,15 @@
 #!/usr/bin/env bash
 # Makes .venv/ from conda-forge's packages in install/linux-64.lock. It needs no root and no conda.
 #     ./setup.sh          to run Brinkflow
-#     ./setup.sh test     also ruff and mypy, and the system's ParaView, which some tests use
+#     ./setup.sh test     also ruff and mypy, and the system's ParaView and Chromium, for some tests
 # Once all is in place, this returns at once. docs/deployment.md lists its settings.
 set -euo pipefail
 cd -P "$(dirname "${BASH_SOURCE[0]}")"
 exec >&2
 
-install_paraview() {
-  local installed package missing=() sudo=() packages=(paraview python3-paraview xvfb xauth)
+# Installs the system's packages, or else tells who needs them:  install_system WHO PACKAGE...
+install_system() {
+  local installed package missing=() sudo=() packages=("${@:2}")
   command -v dpkg-query >/dev/null || return 0
   installed=$(dpkg-query -W -f '${db:Status-Status} ${Package}\n' "${packages[@]}" 2>/dev/null || true)
   for package in "${packages[@]}"; do
@@ -22,7 +23,7 @@ install_paraview() {
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
       apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null && return
   fi
-  echo "The tests that open results in ParaView need:"
+  echo "$1 need:"
   echo "    sudo apt-get update && sudo apt-get install --no-install-recommends ${missing[*]}"
 }
 
@@ -105,5 +106,8 @@ once install_brinkflow pyproject.toml app/version.py
 [[ ! -d .setup ]] || rm -rf .setup || true
 if [[ ${1:-} == test ]]; then
   once install_checkers constraints.txt
-  install_paraview
+  install_system "The tests that open results in ParaView" paraview python3-paraview xvfb xauth
+  # Ubuntu has Chromium and its driver under other names, and they may be there already.
+  command -v chromedriver >/dev/null ||
+    install_system "The tests that open reports in a browser" chromium chromium-driver
 fi

@@ -26,6 +26,10 @@ PARAVIEW = "paraview_view.py"
 PATHLINES = "pathlines.vtp"
 ENDPOINTS = "endpoints.csv"
 ZONES = "zones.csv"
+CASE = "case.json"
+REPORT = "report.html"
+#: What `converge` writes beside the folders of its levels.
+STUDY = "converge.json"
 #: These are written whole when a run finishes.
 PATHLINE_FILES = (PATHLINES, ENDPOINTS, ZONES)
 #: The subfolder of the parts: the files to which the groups of `solution.h5` link.
@@ -36,7 +40,10 @@ _PART = re.compile(r"(mesh|ground|(flow|solute|steps|format)-[0-9]+)\.h5")
 MESH = "/mesh"
 GROUND = "/ground"
 #: A run's files, in the order of removal: no file outlives those that it points to.
-RESULTS = (SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS, HISTORY, PROFILES, *PATHLINE_FILES)
+RESULTS = (
+    *(SUMMARY, CHECKPOINT, PARAVIEW, XDMF, HDF5, PARTS),
+    *(HISTORY, PROFILES, *PATHLINE_FILES, CASE),
+)
 #: How the names of a run's pictures start. A solute's or a profile's name may follow.
 _PICTURES = (
     *("mesh", "conductivity", "speed", "pressure", "head", "isosurface", "concentration"),
@@ -172,6 +179,20 @@ class Folder:
             for name in owned
             if re.fullmatch(rf"{kind}(-[^/]+)?\.(png|pdf|svg|gif)", name)
         ]
+
+    def remove_derived(self) -> None:
+        """Delete the report and the pictures, whose run is about to be replaced."""
+        self.remove([REPORT, *self.pictures()])
+        self.note(latest="")
+
+    def note_study(self) -> None:
+        """Delete the report, as a study is about to be written. It is later than any run here."""
+        self.remove([REPORT])
+        self.note(latest=STUDY)
+
+    def shows_study(self) -> bool:
+        """Whether the folder's latest finished results are those of `converge`."""
+        return self.has(STUDY) and (self.noted("latest") == STUDY or not self.has(SUMMARY))
 
     def owned_in(self, subfolder: str) -> list[str]:
         """The paths, within this folder, of the files in a subfolder that Brinkflow owns."""

@@ -1,0 +1,1 @@
+"""The report of stored results, as one HTML file. Start at `write.py`."""
