@@ -19,7 +19,8 @@ from brinkflow.core.errors import InputError, naming
 from brinkflow.core.parallel import Comm, collective
 from brinkflow.meshes import capacity
 from brinkflow.meshes.build import build_mesh
-from brinkflow.results.folder import CHECKPOINT, SUMMARY, XDMF, Folder
+from brinkflow.results.case_record import write_record
+from brinkflow.results.folder import CASE, CHECKPOINT, SUMMARY, XDMF, Folder
 from brinkflow.results.rerun import Origin, Rerun
 from brinkflow.running import locked, simulate
 from brinkflow.solute_tables import Summary
@@ -56,7 +57,7 @@ def converge(
     with locked(comm, output) as folder:
         with collective(comm):
             if comm.rank == 0:
-                folder.check_free([_STUDY_FILE, _PICTURE_FILE])
+                folder.check_free([_STUDY_FILE, _PICTURE_FILE, CASE])
                 if not folder.holds_results():
                     folder.note(case=origin.seen_from(output))
         study = _run_study(problem, levels, runs)
@@ -106,11 +107,14 @@ def _with_shorter_steps(schedule: Schedule) -> Schedule:
 
 def _write_study(folder: Folder, study: Study, origin: Origin) -> None:
     """Write `converge.json`, and remove the picture of an earlier study. For rank 0."""
+    folder.note_study()
     folder.claim([_STUDY_FILE])
     folder.remove([_PICTURE_FILE])
     folder.write(_STUDY_FILE, study.as_json())
     if not folder.has(XDMF):  # a folder that also holds a plain run stays that run's
         folder.note(case=origin.seen_from(folder.path))
+        if origin.record:
+            write_record(folder, origin.record.content())
 
 
 @dataclass(frozen=True)
@@ -149,6 +153,12 @@ class _Runs:
         """The problem's summary. Earlier results in the subfolder stay, for now."""
         path = self._output / subfolder
         origin = replace(self._origin, data=f"{self._origin.data}-{problem.refine}")
+        if origin.record:
+            settings: dict[str, object] = {"mesh.refine": problem.refine} if problem.refine else {}
+            if problem.schedule and subfolder == _SHORTER_STEPS:
+                key = "tolerance" if problem.schedule.step is None else "step"
+                settings[f"time.{key}"] = getattr(problem.schedule, key)
+            origin = replace(origin, record=origin.record.with_settings(settings))
         self._origin_by_folder[path] = origin
         stored = self._stored_run(path, origin) if self._restart else _StoredRun()
         if stored.summary is not None:

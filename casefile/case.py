@@ -590,6 +590,15 @@ class Solver:
     petsc: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Source:
+    """What a case was read from: its file's name and checksum, and the overrides of `--set`."""
+
+    name: str
+    sha256: str
+    overrides: tuple[str, ...]
+
+
 @dataclass(kw_only=True, slots=True)
 class Case:
     """A whole case. Without `time` or `transport.steady`, only the flow is solved.
@@ -621,6 +630,9 @@ class Case:
     accuracy: Accuracy | None = None
     solver: Solver = field(default_factory=Solver)
     path: Path | None = not_a_key()
+    source: Source | None = field(
+        default=None, repr=False, compare=False, metadata={"is_key": False}
+    )
 
 
 def is_physical(case: Case) -> bool:

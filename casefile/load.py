@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import hashlib
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,8 +11,8 @@ from keyword import iskeyword
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from brinkflow.casefile.case import Case
-from brinkflow.casefile.text import find_file, read_text
+from brinkflow.casefile.case import Case, Source
+from brinkflow.casefile.text import find_file, read_bytes, read_text
 from brinkflow.core import limits
 from brinkflow.core.errors import InputError, brief, naming, suggest
 
@@ -42,6 +43,8 @@ def read_case(path: str | Path, overrides: Sequence[str] = ()) -> Case:
         for override in overrides:
             _override(table, override)
         case: Case = _build(Case, table)
+        checksum = hashlib.sha256(read_bytes(file)).hexdigest()
+    case.source = Source(file.name, checksum, tuple(overrides))
     case.path = file.absolute()
     return case
 

@@ -13,7 +13,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from brinkflow.casefile.load import with_all_tables
 from brinkflow.casefile.text import find_file
 from brinkflow.casefile.user_mesh import DolfinxMesh
 from brinkflow.core.errors import InputError
+from brinkflow.results.case_record import CaseRecord
 from brinkflow.results.folder import (
     MANIFEST,
     PARTS,
@@ -51,10 +52,12 @@ class Origin:
     Attributes:
         file: None for a case that was built in Python.
         data: A hash of its tables, and of the files that they name; "" if they are not known.
+        record: What makes its `case.json`.
     """
 
     file: Path | None = None
     data: str = ""
+    record: CaseRecord | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, case: Case, whole: bool = False) -> "Origin":
@@ -72,7 +75,7 @@ class Origin:
                 for path in _with_heavy_data(find_file(name, folder)):
                     with path.open("rb") as file:
                         digest.update(hashlib.file_digest(file, "sha256").digest())
-        return cls(case.path, digest.hexdigest()[:16])
+        return cls(case.path, digest.hexdigest()[:16], CaseRecord(case))
 
     def seen_from(self, folder: Path) -> str:
         """The path from a folder to the file, which stays the same if both are moved."""
@@ -168,11 +171,13 @@ class Rerun:
     Attributes:
         home: The output folder.
         aside: Its subfolder `unfinished`.
+        record: What makes the run's `case.json`.
     """
 
     def __init__(self, home: Folder, origin: Origin) -> None:
         self.home = home
         self.aside = Folder(home.path / UNFINISHED)
+        self.record = origin.record
         self._origin = origin
         self._is_open = False
 
@@ -215,7 +220,7 @@ class Rerun:
         if is_copy := source not in (None, folder):
             self.home.note(rerun="none")  # until the copy is whole
         folder.remove(_AT_THE_END if source is folder else RESULTS)
-        folder.remove(folder.pictures())
+        folder.remove_derived()
         remove_export(folder)
         if source and is_copy:
             folder.take(
@@ -251,14 +256,16 @@ class Rerun:
         """Move the subfolder's results into the output folder, in place of the old ones."""
         home, aside = self.home, self.aside
         home.check_free(filter(aside.has, RESULTS))
-        home.remove([*RESULTS, *home.pictures()])
+        home.remove_derived()
+        home.remove(RESULTS)
         remove_export(home)
         home.remove_drafts()
         home.note(case=aside.noted("case"), data=aside.noted("data"))
         home.take(aside, RESULTS)
         home.sync([".", *filter(home.has, [PARTS])])
         home.note(rerun="none")
-        aside.remove([*RESULTS, *aside.pictures()])
+        aside.remove_derived()
+        aside.remove(RESULTS)
         aside.remove_drafts()
         self.close()
         (aside.path / MANIFEST).unlink()
