@@ -17,9 +17,11 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.errors import log
 from brinkflow.core.parallel import collective
 from brinkflow.results import paraview, restart, xdmf
+from brinkflow.results.case_record import read_record, write_record
 from brinkflow.results.checkpoint import Checkpoint, write_checkpoint
 from brinkflow.results.flow_archive import FlowArchive
 from brinkflow.results.folder import (
+    CASE,
     CHECKPOINT,
     ENDPOINTS,
     HISTORY,
@@ -69,6 +71,7 @@ class Recorder(Observer):
         self._identity = restart.identity(problem, sampler.mesh)
         self._files: FrameFiles | None = None
         is_wanted = {
+            CASE: rerun.record is not None,
             CHECKPOINT: problem.schedule is not None,
             HISTORY: problem.transports,
             PROFILES: bool(problem.profiles),
@@ -97,6 +100,7 @@ class Recorder(Observer):
             self._on_root(lambda: restart.resume_tables(self.folder, record, *tables))
         else:
             self._claim_folder(None)
+        self._case = self._on_root(self._case_content)
         self._durable_at = time.monotonic()
 
     def start(self, now: float, flow: Flow) -> None:
@@ -127,6 +131,8 @@ class Recorder(Observer):
         else:
             files.solution.write_mesh(self._sampler.mesh)
         self._on_root(lambda: self.folder.write(PARAVIEW, paraview.script(problem)))
+        if self._case:
+            self._on_root(lambda: write_record(self.folder, self._case))
 
     def observe(self, observation: Observation) -> None:
         if self._comm.rank == 0 and observation.history_row:
@@ -198,6 +204,14 @@ class Recorder(Observer):
             del self._files.frames[self._frames_saved :]
             with suppress(OSError):
                 self._files.list_all()
+
+    def _case_content(self) -> dict[str, Any]:
+        """What `case.json` is to hold; nothing if the case is not known. For rank 0."""
+        record = self._rerun.record
+        if record and self.resumed:
+            now = restart.time_of(self.resumed.record)
+            return record.content_after(read_record(self.folder), now)
+        return record.content() if record else {}
 
     def _check_resumed_flow(self, record: dict[str, Any], flow: Flow, latest: xdmf.Frame) -> bool:
         """Refuse changed data if no time is left to run them. Returns whether the latest frame's
