@@ -13,6 +13,9 @@ import h5py
 import numpy as np
 import pytest
 
+import brinkflow
+from brinkflow.casefile.load import read_case
+
 ROOT = Path(__file__).parents[1]
 CASES, SHARED = ROOT / "tests" / "cases", ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(
@@ -137,7 +140,7 @@ def long(*values):
 def assert_ranks_and_restarts_agree(folder, case, sets, ranks):
     """A run on so many ranks is stopped after its middle frame. Returns its summary."""
     whole, parts = folder / "whole", folder / "parts"
-    brinkflow_command("run", case, "--output", whole, sets=sets)
+    brinkflow.run(read_case(case, sets), whole, quiet=True)
     execute([*launcher(ranks), sys.executable, ROOT / "tests" / "stopped.py", case, parts, *sets])
     assert len(frames_of(parts)) == 2
     brinkflow_command("run", case, "--output", parts, "--restart", sets=sets, ranks=2)

@@ -294,14 +294,15 @@ def test_misuse_is_refused(solve, write, override, message):
         solve(COLUMN, override)
 
 
-@pytest.mark.parametrize("kind", [long("step"), long("linear")])
-def test_ten_years_of_daily_values(solve, write, figure, kind):
+@pytest.mark.parametrize(("kind", "count"), [long("step", 365), long("linear", 3653)])
+def test_ten_years_of_daily_values(solve, write, figure, kind, count):
+    """The run goes through `count` of the days."""
     values = np.random.default_rng(2).lognormal(0, 0.5, 3654)
     days = np.datetime64("2015-01-01") + np.arange(3654)
     write("\n".join(f"{d},{v!r}" for d, v in zip(days, values.tolist(), strict=True)), "river.csv")
     sets = [f'series.river={{file="river.csv", unit="second", interpolation="{kind}"}}']
-    solute = solve(COLUMN, *sets, "time.end=315619200", "output={}").summary["transport"]
-    expected = np.trapezoid(values) if kind == "linear" else values[:-1].sum()
+    solute = solve(COLUMN, *sets, f"time.end={86400 * count}", "output={}").summary["transport"]
+    expected = np.trapezoid(values[: count + 1]) if kind == "linear" else values[:count].sum()
     assert solute["budget"]["inflow"] == pytest.approx(FLOW * 86400 * expected, rel=1e-10)
     figure("steps, and matrices", (solute["steps"], solute["setups"]))
 

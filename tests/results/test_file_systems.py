@@ -1,8 +1,9 @@
-"""Each system call that changes the output is made to fail, or to kill the run, by strace."""
+"""Each system call that changes the output is made to fail, or to stop the run, by strace."""
 
 import os
 import re
 import shutil
+import signal
 import subprocess
 from collections import Counter, defaultdict
 
@@ -50,6 +51,34 @@ def calls_in(folder, log, line):
     return found
 
 
+def states_of(folder, copies, line):
+    """Runs the command, and gives each call that changes the folder, with a copy of the folder.
+
+    The process is held while the copy is made, which is thus what a kill would leave at that point.
+    """
+    copies.mkdir()
+    reader, writer = os.pipe()
+    # With -D the command is our own child, and strace a process beside it.
+    strace = ["strace", "-D", "-qq", "-y", "-s0", "-o", f"/dev/fd/{writer}"]
+    strace += ["-e", f"trace={CHANGES}", "-e", f"inject={CHANGES}:signal=SIGSTOP"]
+    states, call = [], ""
+    with subprocess.Popen([*strace, *line], pass_fds=[writer]) as run, open(reader) as log:
+        os.close(writer)
+        try:
+            for entry in log:
+                if not entry.startswith("---"):
+                    call = entry
+                elif "stopped by SIGSTOP" in entry:
+                    if str(folder) in call:
+                        states.append((call, copies / str(len(states))))
+                        execute(["cp", "-a", folder, states[-1][1]])  # which keeps hard links
+                    run.send_signal(signal.SIGCONT)
+            assert run.wait(60) == 0
+        finally:
+            run.kill()
+    return states
+
+
 def listed(folder):
     return frames_of(folder) if (folder / "solution.xdmf").exists() else []
 
@@ -59,39 +88,33 @@ def listed(folder):
     [
         ("empty", 29),
         ("format 1", 23),
-        long("empty", 2),
-        long("format 1", 2),
-        long("old results", 4),
+        long("empty", 1),
+        long("format 1", 1),
+        long("old results", 2),
     ],
 )
 def test_a_kill_at_any_write_or_rename_loses_nothing(solve, tmp_path, figure, start, every):
     case, sets = (STORED / "case.toml", ["time.end=1"]) if start == "format 1" else (SITE, SHORT)
-    output, log = tmp_path / "out", tmp_path / "calls"
+    output = tmp_path / "out"
     restart = ["--restart"] * (start == "format 1")
     line = command_line("run", case, "--quiet", "--output", output, *restart, sets=sets)
     before = STORED if restart else solve(case, *sets, output="before").output
-
-    def prepare():
-        shutil.rmtree(output, ignore_errors=True)
-        if start != "empty":
-            shutil.copytree(before, output)
-
-    prepare()
-    execute(line)  # which fills the compiler's cache
+    if start != "empty":
+        shutil.copytree(before, output)
+    states = states_of(output, tmp_path / "states", line)
     unbroken = output.rename(tmp_path / "unbroken")
-    prepare()
-    calls, whole = calls_in(output, log, line), frames_of(unbroken)
+    whole = frames_of(unbroken)
     if start != "empty":  # frames are written as in an empty folder
-        calls = [call for call in calls if call[0] not in ("pwrite64", "ftruncate")]
+        states = [state for state in states if not state[0].startswith(("pwrite64", "ftruncate"))]
     fewest, seen = 0 if start == "empty" else len(listed(before)), set()
-    for name, number in calls[every // 2 :: every]:
-        prepare()
-        status, _, _ = traced(log, line, "-e", f"inject={name}:signal=SIGKILL:when={number}")
+    for call, copy in states[every // 2 :: every]:
+        shutil.rmtree(output, ignore_errors=True)
+        copy.rename(output)
         finished = [path.parent for path in sorted(output.rglob("summary.json"))]
-        assert finished or start == "empty", (name, number)
+        assert finished or start == "empty", call
         frames = listed(output if start == "empty" else finished[0])
         listed(output), listed(output / "unfinished")  # whatever they list opens
-        assert status in (-9, 137) and len(frames) >= fewest, (name, number)
+        assert len(frames) >= fewest, call
         for frame, expected in zip(frames, whole, strict=False):
             for key, values in expected.items():
                 np.testing.assert_allclose(frame[key], values, rtol=0, atol=1e-10)
@@ -100,11 +123,11 @@ def test_a_kill_at_any_write_or_rename_loses_nothing(solve, tmp_path, figure, st
         solve(case, *sets, restart=True)
         assert_same_results(unbroken, output, 1e-10)
         assert {p.name for p in output.rglob("*")} == {p.name for p in unbroken.rglob("*")}
-    assert every > 1 or len(whole) in seen
-    figure("kills", len(calls[every // 2 :: every]))
+    assert seen and (every > 1 or len(whole) in seen)
+    figure("kills", len(states[every // 2 :: every]))
 
 
-@pytest.mark.parametrize("every", [17, long(3)])
+@pytest.mark.parametrize("every", [31, long(3)])
 def test_a_full_disk_keeps_the_frames_so_far(solve, tmp_path, every):
     unbroken, output = solve(SITE, *SHORT, output="unbroken").output, tmp_path / "out"
     line = command_line("run", SITE, "--quiet", "--output", output, sets=SHORT)

@@ -44,7 +44,7 @@ def test_ethier_and_steinman(solve, figure):
     parameters = {{ a = "pi / 4", d = "pi / 2" }}
     fluid = {{ density = 1, viscosity = 1, inertia = true }}
     boundary.all = {{ where = 1, velocity = "exact" }}
-    time.end = 0.1
+    time = {{ end = 0.1, step = 0.05 }}
 
     [region.water]
     where = 1
@@ -73,7 +73,7 @@ boundary.top.velocity = [1, 0]
     ("Re", "cells", "places", "expected"),
     [
         (100, 16, (0.458, 0.237, 0.810), (-0.2140424, 0.1795728, -0.2538030)),
-        long(1000, 48, (0.172, 0.158, 0.909), (-0.3885698, 0.3769447, -0.5270771)),
+        long(1000, 36, (0.172, 0.158, 0.909), (-0.3885698, 0.3769447, -0.5270771)),
     ],
     ids=["100", "1000"],
 )

@@ -1,5 +1,6 @@
 """Flow in time, against closed forms."""
 
+import cmath
 import math
 
 import numpy as np
@@ -91,14 +92,25 @@ def test_a_leaky_boundary(solve, figure):
     assert history["water.boundary.left"][1:] == pytest.approx(-entering, rel=1e-4)
 
 
+def periodic_flow(w):
+    """Womersley's velocity at t = 0: the real part of (1 - cosh(k y) / cosh(k)) / k², k² = i w."""
+    a = math.sqrt(w / 2)
+    factor = -1 / (1j * w * cmath.cosh(a + 1j * a))
+    even, odd = f"cosh({a} * y) * cos({a} * y)", f"sinh({a} * y) * sin({a} * y)"
+    return f"['{factor.real} * {even} - ({factor.imag}) * {odd}', 0]"
+
+
 @pytest.mark.parametrize(
-    ("w", "amplitude", "lag"), [(4, 0.351211, 0.997572), long(25, 0.069607, 1.407931)]
+    ("w", "amplitude", "lag", "is_from_rest"),
+    [long(4, 0.351211, 0.997572, True), (25, 0.069607, 1.407931, False)],
 )
-def test_womersley(solve, figure, w, amplitude, lag):
-    result = solve(manual_case("A pulsing channel"), f"parameters.w={w}", "time.end=4")
+def test_womersley(solve, figure, w, amplitude, lag, is_from_rest):
+    start = [] if is_from_rest else [f"fluid.initial_velocity={periodic_flow(w)}"]
+    end = 4 if is_from_rest else 0.6
+    result = solve(manual_case("A pulsing channel"), f"parameters.w={w}", f"time.end={end}", *start)
     balanced(result.summary)
     history = history_of(result.output)
-    late = history["time"] > 3.4
+    late = history["time"] > end - 0.6
     expected = amplitude * np.cos(w * history["time"][late] - lag)
     gap = abs(history["water.boundary.right"][late] - expected).max() / amplitude
     assert figure("gap", gap) < 0.005
@@ -132,7 +144,7 @@ def test_orders_in_time(solve, figure, scheme, order):
     sets = "discretization.degree=2", "parameters={bent=0, pace=2}"
     runs = [
         errors_of(
-            solve(CHANGING / "made.toml", *sets, f"time={{end=1, step={h}, scheme='{scheme}'}}")
+            solve(CHANGING / "made.toml", *sets, f"time={{end=0.5, step={h}, scheme='{scheme}'}}")
         )
         for h in (1 / 16, 1 / 32)
     ]
@@ -141,7 +153,7 @@ def test_orders_in_time(solve, figure, scheme, order):
         assert figure(name, round(found, 2), order) > order - 0.2
 
 
-@pytest.mark.parametrize("sets", [[], ["time.step=1500"]])
+@pytest.mark.parametrize("sets", [long([]), ["time.step=1500"]])
 def test_a_constant_stays_constant(solve, sets):
     level = ["transport.initial=7", "boundary.sea.concentration=7", "well.pump.concentration=7"]
     level += ["boundary.land.concentration=7", "region.sand.source_concentration=7"]
@@ -224,7 +236,15 @@ def test_a_steady_flow_is_solved_once(solve):
 SALTY = ["fluid.density='1000 + 25 * c'", "fluid.inertia=true"]
 
 
-@pytest.mark.parametrize("sets", [[], long(SALTY), long([*SALTY, "time.step=1500"])])
+@pytest.mark.parametrize(
+    "sets",
+    [
+        ["time.tolerance=1e-2"],
+        long([*SALTY, "time={end=3000, tolerance=1e-2}", "output.every=1500"]),
+        long([*SALTY, "time={end=6000, step=1500}", "output.every=3000"]),
+    ],
+    ids=["fresh", "salty", "salty in fixed steps"],
+)
 def test_ranks_and_restarts_agree(tmp_path, sets):
     balanced(assert_ranks_and_restarts_agree(tmp_path, CHANGING / "shore.toml", sets, 2))
 

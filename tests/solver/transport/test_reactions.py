@@ -290,7 +290,7 @@ def test_evaporation(solve):
 
 
 @pytest.mark.parametrize("sets", [[], ["time.step=0.1"]])
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, long(2)])
 def test_a_reaction_that_blows_up_says_where_and_when(write, tmp_path, sets, ranks):
     case = """
     mesh = { rectangle = [[0, 0], [4, 1]], cells = [4, 1] }
@@ -335,8 +335,8 @@ def test_a_parameter_called_c_stays_one(solve):
 def test_a_slow_reaction_is_judged_too(solve):
     """In still water the error is the reaction's alone, and it follows the tolerance."""
     laws, initial, end = BATCHES["predators"]
-    found = readings(batch(solve, laws, initial, 4 * end, "time.tolerance=1e-7")).ravel()
-    assert found == pytest.approx(by_scipy(laws, initial, 4 * end), abs=1e-4)
+    found = readings(batch(solve, laws, initial, end, "time.tolerance=1e-7")).ravel()
+    assert found == pytest.approx(by_scipy(laws, initial, end), abs=2.5e-5)
 
 
 @pytest.mark.long

@@ -72,9 +72,12 @@ def test_the_right_value(solve, figure, name):
 
 @pytest.mark.long
 def test_the_right_values_on_two_ranks(tmp_path):
-    jobs = [(case(name), ["output.times=[]"]) for name in [*RIGHT, "river-spill"]]
+    """The predators are followed for one period."""
+    right = RIGHT | {"predator-prey": (predators(8), 1e-3)}
+    ends = {"predator-prey": ["time.end=8"]}
+    jobs = [(case(n), ["output.times=[]", *ends.get(n, [])]) for n in [*right, "river-spill"]]
     *summaries, river = run_many(tmp_path, jobs, 2)
-    for summary, (expected, accuracy) in zip(summaries, RIGHT.values(), strict=True):
+    for summary, (expected, accuracy) in zip(summaries, right.values(), strict=True):
         assert probed(summary)[: len(expected)] == pytest.approx(expected, rel=accuracy, abs=0)
     assert river["transport"]["exchange"]["river"]["bank"] == pytest.approx(2160, rel=1e-6)
 
