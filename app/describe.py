@@ -32,7 +32,7 @@ def describe(problem: Problem, comm: Comm) -> str:
     with naming(file=problem.file):
         if isinstance(problem.mesh, SiteData):
             _draw_site(problem, problem.mesh, comm)  # first, as it helps to find what is refused
-        mesh = build_mesh(problem, comm)
+        mesh = build_mesh(problem, comm, may_be_coarse=bool(problem.accuracy))
         sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
         checked = check_on_mesh(problem, sampler)
 
@@ -66,6 +66,9 @@ def describe(problem: Problem, comm: Comm) -> str:
     ]
     lines += _solutes(problem)
     lines += _laws(problem)
+    if accuracy := problem.accuracy:
+        results = ", ".join(accuracy.results or ["the results that are not negligible"])
+        lines.append(f"accuracy: {accuracy.tolerance:g} in {results}; the run refines this mesh")
     lines += _systems(problem, mesh, sampler.elements.modes)
     return "\n".join(lines)
 

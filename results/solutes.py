@@ -66,6 +66,8 @@ class ReportedSolute(ABC):
     """One solute's present results. Its methods are collective."""
 
     names: SoluteNames
+    #: The model behind it; None if nothing is solved for it.
+    solved: Solute | None = None
 
     @abstractmethod
     def observation(self) -> SoluteObservation:
@@ -118,7 +120,7 @@ class _Solved(ReportedSolute):
     def __init__(self, names: SoluteNames, problem: Problem, solute: Solute) -> None:
         self.names = names
         self._problem = problem
-        self._solute = solute
+        self._solute = self.solved = solute
 
     def observation(self) -> SoluteObservation:
         return self._solute.observation

@@ -17,7 +17,17 @@ from packaging.specifiers import SpecifierSet
 from support import CASES, ROOT, execute, launcher, summary_of
 
 FOLDERS = ["core", "casefile", "meshes", "forms", "solver", "results", "staggered", "app"]
-SOLVER = ["algebra", "sampling", "time", "flow", "transport", "budgets", "models", "pathlines"]
+SOLVER = [
+    "algebra",
+    "sampling",
+    "time",
+    "flow",
+    "transport",
+    "budgets",
+    "models",
+    "pathlines",
+    "indicators",
+]
 
 
 def imports(folder):

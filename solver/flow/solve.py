@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from brinkflow.casefile.coefficient import Dependence
 from brinkflow.casefile.problem import Problem
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.errors import SolveError, log
 from brinkflow.core.parallel import largest
 from brinkflow.forms import spaces
@@ -207,6 +207,16 @@ class FlowSolver:
             water = np.where(table.is_unconfined, in_ground, water)
         return StageHistory(past.gamma_dt, velocity, pressure[:, self.robin_matrices.inside], water)
 
+    def response(
+        self, forcing: Forcing, gamma_dt: float, source: Floats | None, raised: Flags | None = None
+    ) -> tuple[Floats, Floats]:
+        """What a `source` and a unit pressure on the `raised` faces add to the latest flow, within
+        one stage; see `homogeneous_problem`. The result is as from `_linear_response`."""
+        count, elements = self._mesh.count, self._elements
+        velocity = np.zeros((count, self._mesh.dim * elements.terms))
+        at_rest = StageHistory(gamma_dt, velocity, np.zeros((count, elements.interior)))
+        return self._linear_response(forcing, at_rest, source, raised)
+
     def restored(
         self,
         forcing: Forcing,
@@ -330,20 +340,21 @@ class FlowSolver:
             return flow_under(forcing)
 
         def pressure_from(source: Floats) -> Floats:
-            count, elements = self._mesh.count, self._elements
-            velocity = np.zeros((count, self._mesh.dim * elements.terms))
-            at_rest = StageHistory(gamma_dt, velocity, np.zeros((count, elements.interior)))
-            return self._linear_response(forcing, at_rest, source)[1]
+            return self.response(forcing, gamma_dt, source)[1]
 
         return self._well_heads.solve(forcing, gamma_dt, flow_under, pressure_from)
 
     def _linear_response(
-        self, forcing: Forcing, past: StageHistory, source: Floats | None
+        self,
+        forcing: Forcing,
+        past: StageHistory,
+        source: Floats | None,
+        raised: Flags | None = None,
     ) -> tuple[Floats, Floats]:
         """The velocity in H_h and the pressure, shape (subcells, terms), after one linear solve of
         a `homogeneous_problem`. The solver's present solution stays."""
         mesh, elements = self._mesh, self._elements
-        stage = homogeneous_problem(forcing, self.robin_matrices, past, source)
+        stage = homogeneous_problem(forcing, self.robin_matrices, past, source, raised)
         if self.equations.has_inertia:
             no_weights = InflowWeights.zeros(mesh.count)
             stage = self._with_inertia(stage, forcing.data, past.velocity, 0.0, no_weights)

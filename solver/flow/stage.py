@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.solver.flow.conditions import FaceConditions
 from brinkflow.solver.flow.data import FlowData
+from brinkflow.solver.flow.face_values import PRESSURE
 from brinkflow.solver.flow.forcing import Forcing, constant_source_load
 from brinkflow.solver.flow.loads import Loads
 from brinkflow.solver.flow.open_boundaries import InflowWeights, OpenBoundaries
@@ -88,11 +89,16 @@ def stage_problem(
 
 
 def homogeneous_problem(
-    forcing: Forcing, robin: RobinMatrices, past: StageHistory, source: Floats | None
+    forcing: Forcing,
+    robin: RobinMatrices,
+    past: StageHistory,
+    source: Floats | None,
+    raised: Flags | None = None,
 ) -> StageProblem:
     """The problem without inertia in which the forcing's loads and boundary values are all zero.
 
     Only the `past` drives it, and a `source` that is constant on each subcell, if one is given.
+    So does a boundary pressure of 1 on the faces of the subcells that are `raised`.
     """
     mesh, elements = forcing.operator.sampler.mesh, forcing.operator.sampler.elements
     conditions = replace(
@@ -102,6 +108,11 @@ def homogeneous_problem(
         source=np.zeros(mesh.count) if source is None else source * mesh.volume,
     )
     robin_terms = [term.homogeneous() for term in _steady_robin_terms(forcing, robin)]
+    if raised is not None:
+        conditions.values[mesh.faces.of_subcell[raised], PRESSURE, 0] = 1
+        conditions.values[:] *= conditions.fixed
+        for term in (each for each in robin_terms if each.is_on_face):
+            term.outside_pressure[raised, 0] = 1
     if robin.storage is not None and past.gamma_dt != STEADY:
         robin_terms.append(RobinTerm(robin.inside, robin.storage / past.gamma_dt, past.pressure))
     load = None if source is None else constant_source_load(mesh, elements, source)
