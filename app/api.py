@@ -5,9 +5,12 @@ import time
 from pathlib import Path
 
 from brinkflow import environment
+from brinkflow.accuracy.in_folder import run_in_folder
+from brinkflow.accuracy.rounds import NotMet
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.outputs import profile_headings
+from brinkflow.casefile.problem import Problem
 from brinkflow.casefile.resolve import resolve
 from brinkflow.core.errors import InputError, brief
 from brinkflow.core.parallel import Comm, collective
@@ -53,7 +56,8 @@ def run(
     Raises:
         InputError: For bad input. Earlier results are then untouched.
         BrinkflowError: For a failed solve, a full disk or a signal. Finished results stay then
-            too. Both reach every rank.
+            too. Both reach every rank. Also if [accuracy] is not met: the folder then holds the
+            best run, and the error's `result` is its `Result`.
     """
     started = time.perf_counter()
     comm = all_ranks() if comm is None else comm
@@ -63,6 +67,8 @@ def run(
         problem = problem_of(case, comm)
         environment.check_petsc(problem.needs_mumps)
         folder = output_for(output, case.path, comm)
+        if problem.accuracy:
+            return _run_to_tolerance(case, problem, comm, folder, restart, quiet, started)
         tables = TableKeeper(comm, profile_headings(problem))
         outcome, mesh = simulate(
             problem, comm, folder, restart, quiet, started, Origin.of(case), observers=[tables]
@@ -74,6 +80,31 @@ def run(
         return Result(
             outcome.summary, folder, frames, source.history(), source.profiles(), outcome.pathlines
         )
+
+
+def _run_to_tolerance(
+    case: Case,
+    problem: Problem,
+    comm: Comm,
+    folder: Path,
+    restart: bool,
+    quiet: bool,
+    started: float,
+) -> Result:
+    """`run`, for a case with [accuracy]."""
+    answer = run_in_folder(case, problem, comm, folder, restart, quiet, started)
+    if answer is None:
+        return open_result(folder, comm)
+    outcome = answer.outcome
+    stored = FinishedRun(folder, comm, outcome.summary)
+    elements = elements_of(problem.dim, answer.degree)
+    frames = StoredFrames(stored, answer.mesh, elements, outcome.last_frame)
+    result = Result(
+        outcome.summary, folder, frames, stored.history(), stored.profiles(), outcome.pathlines
+    )
+    if answer.shortfall:
+        raise NotMet(f"{answer.shortfall} The best run is in '{folder}'.", result)
+    return result
 
 
 def open_result(folder: str | Path, comm: Comm | None = None) -> Result:

@@ -7,6 +7,7 @@ checked, and a bad case is refused at once.
 import argparse
 import gc
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from brinkflow.results.pictures.launch import draw_pictures
 from brinkflow.results.pictures.options import Options, read_options, read_sections
 from brinkflow.results.rerun import Origin
 from brinkflow.signals import undo_petsc_handlers
+from brinkflow.solute_tables import Summary
 from brinkflow.start import output_for, problem_of, together
 
 WORLD = MPI.COMM_WORLD
@@ -61,6 +63,8 @@ def _converge(options: argparse.Namespace) -> None:
     output = output_for(options.output, case.path, WORLD)
     origin = Origin.of(case, whole=True)
     _check_petsc(problem)
+    if problem.accuracy:
+        log.info("converge refines evenly, and leaves [accuracy] aside.")
     from brinkflow.converge import converge
     from brinkflow.convergence_tables import tables
 
@@ -106,7 +110,7 @@ def _solve(case_file: Path, given_output: Path | None, options: argparse.Namespa
     reading_started = time.perf_counter()
     case, problem = _read(case_file, options.set)
     output = output_for(given_output, case.path, WORLD)
-    origin = Origin.of(case)
+    origin = None if problem.accuracy else Origin.of(case)
     reading_seconds = time.perf_counter() - reading_started
     with environment.loading_solver():
         from brinkflow.running import simulate
@@ -115,12 +119,39 @@ def _solve(case_file: Path, given_output: Path | None, options: argparse.Namespa
     _check_petsc(problem)
     # The run's time includes reading its case, but not loading DOLFINx.
     started = time.perf_counter() - reading_seconds
+    if problem.accuracy:
+        _solve_to_tolerance(case, problem, output, options, started)
+        return
     outcome, _ = simulate(problem, WORLD, output, options.restart, options.quiet, started, origin)
-    for line in result_lines(outcome.summary):
+    _tell(result_lines(outcome.summary))
+    _tell_done(outcome.summary, output)
+
+
+def _solve_to_tolerance(
+    case: Case, problem: Problem, output: Path, options: argparse.Namespace, started: float
+) -> None:
+    from brinkflow.accuracy.in_folder import run_in_folder
+    from brinkflow.accuracy.printed import accuracy_lines
+    from brinkflow.results.finished_run import FinishedRun
+
+    answer = run_in_folder(case, problem, WORLD, output, options.restart, options.quiet, started)
+    summary = answer.outcome.summary if answer else FinishedRun(output, WORLD).summary
+    _tell(result_lines(summary))
+    _tell(accuracy_lines(summary["accuracy"]))
+    if answer and answer.shortfall:
+        raise BrinkflowError(f"{answer.shortfall} The best run is in '{output}'.")
+    _tell_done(summary, output)
+
+
+def _tell(lines: Iterable[str]) -> None:
+    for line in lines:
         log.info("%s", line)
+
+
+def _tell_done(summary: Summary, output: Path) -> None:
     log.info(
         "Done in %.1f s. The results are in %s; open %s in ParaView.",
-        outcome.summary["seconds"]["total"],
+        summary["seconds"]["total"],
         output,
         output / XDMF,
     )

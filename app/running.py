@@ -43,6 +43,8 @@ def simulate(
     replaces: bool = True,
     may_be_coarse: bool = False,
     observers: Sequence[Observer] = (),
+    mesh: SplitMesh | None = None,
+    stop: StopRequest | None = None,
 ) -> tuple[Outcome, SplitMesh]:
     """Mesh, check and solve a problem, and write its results. Collective.
 
@@ -51,19 +53,21 @@ def simulate(
         replaces: If false, earlier results stay even now, until `Rerun.finish` is called.
         may_be_coarse: As for `build_mesh`.
         observers: Any beside those that write.
+        mesh: One to solve on, in place of the problem's own.
+        stop: The request that notes signals, if the caller has one open.
     """
     timed = Stopwatch(started)
     origin = origin or Origin()
     with naming(file=problem.file), ExitStack() as stack:
         with timed("mesh"):
             keeps_straight = partial(_has_checkpoint_on, output, origin) if restart else None
-            mesh = build_mesh(problem, comm, may_be_coarse, keeps_straight)
+            mesh = mesh or build_mesh(problem, comm, may_be_coarse, keeps_straight)
         with timed("flow"):
             sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
             checked = check_on_mesh(problem, sampler)
         with timed("output"):
             folder = stack.enter_context(locked(comm, output))
-            stop = stack.enter_context(StopRequest(problem.schedule is not None))
+            stop = stop or stack.enter_context(StopRequest(problem.schedule is not None))
             rerun = stack.enter_context(closing(Rerun(folder, origin)))
             recorder = Recorder(rerun, problem, sampler, restart)
             stack.enter_context(_tidy_on_failure(recorder, output))

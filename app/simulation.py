@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from brinkflow import environment
+from brinkflow.accuracy.in_memory import solve_in_memory
 from brinkflow.casefile.case import Case
 from brinkflow.casefile.load import read_case
 from brinkflow.casefile.outputs import profile_headings
@@ -14,7 +15,8 @@ from brinkflow.casefile.resolve import name_of
 from brinkflow.core.errors import InputError, naming, suggest
 from brinkflow.core.parallel import Comm, collective
 from brinkflow.forms.elements import elements_of
-from brinkflow.meshes.build import build_mesh, mesh_inputs
+from brinkflow.meshes.adaptive.mesh import AdaptiveMesh
+from brinkflow.meshes.build import MeshInputs, build_mesh, mesh_inputs
 from brinkflow.result import Result
 from brinkflow.results.frames import MemoryFrames
 from brinkflow.results.in_memory import FrameKeeper, TableKeeper
@@ -44,26 +46,37 @@ class Simulation:
         self._resolver = Resolver(self._comm)
         self._setup: tuple[Sampler, Checked] | None = None
         self._solver: FlowSolver | None = None
+        self._first: tuple[MeshInputs, AdaptiveMesh] | None = None
         with together(self._comm):
             with collective(self._comm):
                 self._case = copy.deepcopy(case) if isinstance(case, Case) else read_case(case)
-            self._set_up(self._resolver.problem_of(self._case), Stopwatch())
+            problem = self._resolver.problem_of(self._case)
+            if problem.accuracy:
+                mesh = self._first_mesh(problem).mesh
+                elements = elements_of(problem.dim, problem.degree)
+                with naming(file=problem.file):
+                    check_on_mesh(problem, Sampler(problem.regions, mesh, elements))
+            else:
+                self._set_up(problem, Stopwatch())
 
     def solve(self, /, **parameters: Any) -> Result:
         """Solve the case with these values of its `[parameters]`, and write nothing. Collective.
 
         The other parameters have the case's values, whatever an earlier solve was given. The mesh,
         the files that were read and the flow's matrices are reused, as far as the new values leave
-        them alone.
+        them alone. With [accuracy], each solve refines the case's own mesh anew.
 
         Raises:
             InputError: For a name that is no parameter, or a value that the case cannot take.
             BrinkflowError: For a failed solve. Both reach every rank, and leave the simulation fit
-                for another solve.
+                for another solve. Also if [accuracy] is not met; the error's `result` is then the
+                best run.
         """
         timed = Stopwatch()
         with together(self._comm):
             problem = self._resolver.problem_of(self._case_with(parameters))
+            if problem.accuracy:
+                return solve_in_memory(problem, self._first_mesh(problem))
             sampler, checked = self._set_up(problem, timed)
             with naming(file=problem.file):
                 with timed("flow"):
@@ -98,6 +111,15 @@ class Simulation:
                 name_of(self._case),
             )
         return replace(self._case, parameters=own | parameters)
+
+    def _first_mesh(self, problem: Problem) -> AdaptiveMesh:
+        """The mesh from which [accuracy] starts: that of the problem before, if it can be."""
+        environment.check_petsc(problem.needs_mumps)
+        if self._first is None or self._first[0] != mesh_inputs(problem):
+            with naming(file=problem.file):
+                self._first = mesh_inputs(problem), AdaptiveMesh(problem, self._comm)
+        release_unused_averages(self._first[1].mesh)
+        return self._first[1]
 
     def _set_up(self, problem: Problem, timed: Stopwatch) -> tuple[Sampler, Checked]:
         """Check a problem on its mesh, which is that of the problem before if it can be."""
