@@ -17,10 +17,12 @@ from brinkflow.solver.flow.face_values import NORMAL, PRESSURE
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import Forcing, constant_source_load
 from brinkflow.solver.flow.lakes import AT_ANCHOR, OVERFLOW, RELEASE, Lakes
+from brinkflow.solver.flow.loads import WaterTableTerms
 from brinkflow.solver.flow.lumped import LumpedLaws
 from brinkflow.solver.flow.seepage import ThresholdFaces, thresholds_of
 from brinkflow.solver.flow.stage import STEADY, StageProblem
-from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable, WaterTableTerms
+from brinkflow.solver.flow.unconfined_storage import UnconfinedStorage
+from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
 from brinkflow.solver.flow.wells import Wells
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -48,7 +50,7 @@ class FreeBoundaries:
     """The laws, and their state in the latest flow. Call `begin` before each solve. Collective.
 
     Attributes:
-        table, lakes: None if the problem has no unconfined ground, or no free surface.
+        table, storage, lakes: None if the problem has no unconfined ground, or no free surface.
         laws: Those of the lumped unknowns, with the wells' first.
         unknowns: The lumped unknowns of the latest flow.
         guess: The moments of the whole pressure on each subcell's face, from which the next solve
@@ -61,6 +63,7 @@ class FreeBoundaries:
         self.mesh = sampler.mesh
         self.elements = sampler.elements
         self.table = WaterTable(problem, sampler) if problem.is_unconfined else None
+        self.storage = UnconfinedStorage(self.table, sampler) if self.table else None
         self.lakes = Lakes(problem, sampler) if problem.free_surfaces else None
         self.wells = wells
         self.thresholds = ThresholdFaces(sampler)
@@ -100,10 +103,12 @@ class FreeBoundaries:
         floating = self._forcing.data.only_seeps
         robin_terms = self.thresholds.robin_terms(pressure, base.loads.datum, floating)
         loads = replace(base.loads, robin_terms=(*base.loads.robin_terms, *robin_terms))
-        if self.table:
+        if self.table and self.storage:
             rate = 1 / np.where(self.table.is_unconfined, self._stored.gamma_dt, STEADY)
             steps = tuple(filter(None, (smoothing.pseudo_step, self._stored.held_heads)))
-            terms = WaterTableTerms(self.table, smoothing, self._stored.start, rate, steps)
+            terms = WaterTableTerms(
+                self.table, self.storage, smoothing, self._stored.start, rate, steps
+            )
             loads = replace(loads, water_table=terms)
         conditions = base.conditions
         if self.wells.prescribe_no_rate() and self._has_only_wells:
@@ -192,9 +197,9 @@ class FreeBoundaries:
         pressure = flow.pressure[:, 0]
         drained, steady_water = np.zeros((2, mesh.count))
         is_steady = stored.gamma_dt == STEADY
-        if table := self.table:
-            drained += unexplained * (table.is_unconfined & ~is_steady)
-            steady_water += table.extra_water(pressure[:, 0])
+        if self.table and self.storage:
+            drained += unexplained * (self.table.is_unconfined & ~is_steady)
+            steady_water += self.storage.extra_water(pressure)
         if lakes := self.lakes:
             drained += lakes.source_density(self._of_lakes(self.unknowns)[RELEASE])
             steady_water += lakes.extra_water(lakes.levels_of_pressure(pressure))
@@ -203,6 +208,11 @@ class FreeBoundaries:
         if lakes and (is_dry := lakes.are_dry(flow.levels)).any():
             raise lakes.error_for_dry(is_dry)
         return flow
+
+    def change_of_water(self, change: Floats) -> Floats:
+        """What a small change of the latest flow's pressure adds to the ground's extra water."""
+        assert self.storage is not None
+        return self.storage.change_of_water(self._latest_pressure, change)
 
     def sinking_lakes(self) -> Flags:
         """In a steady flow, the lakes that have fallen below their overflow, though nothing else
@@ -222,8 +232,9 @@ class FreeBoundaries:
     def _with_water(self, flow: Flow, extra_water: Floats, drained: Floats) -> Flow:
         """A flow with this water, and with the saturation and the levels that go with it."""
         saturation = None
-        if self.table:
-            of_cells = self.table.saturation(flow.pressure[:, 0, 0])
+        if self.storage:
+            self._latest_pressure = flow.pressure[:, 0]
+            of_cells = self.storage.saturation(self._latest_pressure)
             saturation = of_cells[:, None, None] * self.elements.one
         return replace(
             flow,

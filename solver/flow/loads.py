@@ -5,7 +5,26 @@ from dataclasses import dataclass
 
 from brinkflow.core.arrays import Floats
 from brinkflow.solver.flow.robin import RobinTerm
-from brinkflow.solver.flow.water_table import WaterTableTerms
+from brinkflow.solver.flow.unconfined_storage import UnconfinedStorage
+from brinkflow.solver.flow.water_table import PseudoStep, Smoothing, WaterTable
+
+
+@dataclass(frozen=True)
+class WaterTableTerms:
+    """What the water table adds to the equations of one solve. Arrays are by subcell.
+
+    Attributes:
+        start, rate: Storage takes up water at rate × (`UnconfinedStorage.extra_water` - start). In
+            an implicit stage the rate is 1 / γΔt, and in a steady flow zero.
+        pseudo_steps: That of the smoothing, and one that holds initial heads; where there are any.
+    """
+
+    table: WaterTable
+    storage: UnconfinedStorage
+    smoothing: Smoothing
+    start: Floats
+    rate: Floats
+    pseudo_steps: tuple[PseudoStep, ...]
 
 
 @dataclass(frozen=True)

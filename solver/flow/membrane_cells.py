@@ -24,8 +24,8 @@ from brinkflow.solver.flow.cell_forms import CellForms
 from brinkflow.solver.flow.cells import CellGroup
 from brinkflow.solver.flow.face_values import FaceValues, two_sum
 from brinkflow.solver.flow.membranes import face_rule
-from brinkflow.solver.flow.unconfined_cells import CellTerms, UnconfinedCellGroup
-from brinkflow.solver.flow.water_table import Differentiated
+from brinkflow.solver.flow.ramps import Differentiated, softplus
+from brinkflow.solver.flow.unconfined_cells import UnconfinedCellGroup
 
 #: A dry side keeps this share of a membrane's conductance, so that ground behind it has a head.
 _DRY_SHARE = 1e-6
@@ -209,11 +209,9 @@ class UnconfinedMembraneCellGroup(MembraneCellGroup, UnconfinedCellGroup):
         ratio = self._conductance.mean(axis=2).ravel() / mesh.area[subcells] * resistance
         self._least_share = ratio.reshape(self.subcells.shape).max(axis=1).clip(0, _TURNING)
 
-    def _terms(self, faces: FaceValues) -> CellTerms:
-        terms = super()._terms(faces)
-        (share, derivative), least = terms.wet_share, self._least_share
-        raised = Differentiated(least + (1 - least) * share, (1 - least[:, None]) * derivative)
-        return terms._replace(wet_share=raised)
+    def _wet_share(self, on_faces: Floats) -> Differentiated:
+        (share, derivative), least = super()._wet_share(on_faces), self._least_share
+        return Differentiated(least + (1 - least) * share, (1 - least[:, None]) * derivative)
 
     def _law(self, faces: FaceValues) -> _Law:
         jump = super()._law(faces).fall
@@ -229,19 +227,16 @@ class UnconfinedMembraneCellGroup(MembraneCellGroup, UnconfinedCellGroup):
         kept = _DRY_SHARE**smoothing.sharpness
         other = own - jump
         fall = width * _rise_of_softplus(other / width, jump / width)
-        by_own, by_other = (kept + (1 - kept) * _logistic(p / width) for p in (own, other))
+        by_own, by_other = (
+            kept + (1 - kept) * softplus(p / width, 1).derivative for p in (own, other)
+        )
         return _Law(kept * jump + (1 - kept) * fall, by_own, by_other)
-
-
-def _logistic(x: Floats) -> Floats:
-    """The derivative of log(1 + e^x)."""
-    return np.exp(-np.logaddexp(0, -x))
 
 
 def _rise_of_softplus(x: Floats, step: Floats) -> Floats:
     """How much log(1 + e^x) rises over a step. A short step keeps all its digits, which water at
     rest needs."""
-    short = np.log1p(_logistic(x) * np.expm1(step.clip(-1, 1)))
+    short = np.log1p(softplus(x, 1).derivative * np.expm1(step.clip(-1, 1)))
     return np.where(abs(step) < 1, short, np.logaddexp(0, x + step) - np.logaddexp(0, x))
 
 

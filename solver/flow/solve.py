@@ -201,9 +201,8 @@ class FlowSolver:
             source = water * table.is_unconfined / past.gamma_dt
         velocity, pressure = self._linear_response(forcing, past, source)
         if table and water is not None:
-            assert self.free_boundaries and self.free_boundaries.guess is not None
-            latest = self.free_boundaries.guess[:, 0]
-            in_ground = table.change_of_water(latest, pressure[:, 0])
+            assert self.free_boundaries is not None
+            in_ground = self.free_boundaries.change_of_water(pressure)
             water = np.where(table.is_unconfined, in_ground, water)
         return StageHistory(past.gamma_dt, velocity, pressure[:, self.robin_matrices.inside], water)
 

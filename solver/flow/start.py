@@ -17,7 +17,6 @@ from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.forcing import projected_pressure
 from brinkflow.solver.flow.free_boundaries import StoredWater
-from brinkflow.solver.flow.newton import Diverged
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.stage import STEADY, StageHistory
 from brinkflow.solver.flow.water_table import PseudoStep
@@ -43,7 +42,8 @@ def first_flow(solver: FlowSolver) -> Flow:
         _FRACTION_OF_RUN * problem.schedule.end,
         _FRACTION_OF_RELAXATION / _fastest_relaxation(solver),
     )
-    held = _given_water(solver, gamma_dt) if problem.has_water_content else None
+    given_pressure = projected_pressure(sampler, "initial_pressure")
+    held = _given_water(solver, given_pressure, gamma_dt) if problem.has_water_content else None
     water = held.start if held else None
     if problem.starts_steady:
         flow = solver.steady(solver.forcings.first, buoyancy, held=held)
@@ -65,17 +65,8 @@ def first_flow(solver: FlowSolver) -> Flow:
 
     def short_stage(velocity: Floats, pressure: Floats) -> Flow:
         past = StageHistory(gamma_dt, velocity, pressure, water)
-        try:
-            return solver.stage(forcing, buoyancy, past, check=False)
-        except Diverged as error:
-            if not (held and held.held_heads):
-                raise
-            raise Diverged(
-                f"at the start, {error} Or give initial heads that agree between the layers; with "
-                "none, the run starts from the steady flow."
-            ) from None
+        return solver.stage(forcing, buoyancy, past, check=False)
 
-    given_pressure = projected_pressure(sampler, "initial_pressure")
     pressure = np.where(is_given("initial_pressure"), given_pressure, pressure)
     if equations.has_inertia and any(problem.by_region("initial_velocity")):
         velocity = np.where(is_given("initial_velocity"), _initial_velocity(sampler), velocity)
@@ -93,7 +84,7 @@ def first_flow(solver: FlowSolver) -> Flow:
     return replace(flow, pressure=whole)
 
 
-def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
+def _given_water(solver: FlowSolver, given_pressure: Floats, gamma_dt: float) -> StoredWater:
     """The water of the unconfined ground and the lakes that have an initial head, held by a stage
     this short. Those heads also become the first guess of Newton's method. Collective."""
     boundaries, sampler = solver.free_boundaries, solver.sampler
@@ -110,12 +101,10 @@ def _given_water(solver: FlowSolver, gamma_dt: float) -> StoredWater:
     water = np.zeros(mesh.count)
     durations = np.full(mesh.count, STEADY)
     held_heads = None
-    if table := boundaries.table:
-        holds_jump = solver.forcings.first.operator.interfaces.membranes.holds_jump
-        is_continuous = is_given[mesh.region] & ~holds_jump
-        on_faces[:, 0] = table.single_valued(on_faces[:, 0], is_continuous)
-        given = np.flatnonzero(table.is_unconfined & is_given[mesh.region])
-        water[given] = table.extra_water(np.nan_to_num(on_faces[:, 0]))[given]
+    if boundaries.table and boundaries.storage:
+        given = np.flatnonzero(boundaries.table.is_unconfined & is_given[mesh.region])
+        pressure = np.column_stack([np.nan_to_num(on_faces), given_pressure])
+        water[given] = boundaries.storage.extra_water(pressure)[given]
         held_heads = PseudoStep(durations.copy(), np.nan_to_num(on_faces[:, 0]))
         held_heads.length[given] = gamma_dt
     if lakes := boundaries.lakes:
@@ -143,8 +132,8 @@ def _fastest_relaxation(solver: FlowSolver) -> float:
             rates = resistance / equations.inertial_density
         else:
             storage = size_of("storage")
-            if solver.free_boundaries and (table := solver.free_boundaries.table):
-                storage += table.specific_yield / (table.weight * table.chord)
+            if (laws := solver.free_boundaries) and laws.table and laws.storage:
+                storage += laws.storage.specific_yield / (laws.table.weight * laws.table.chord)
             rates = size_of("conductivity") / height**2 / np.where(storage > 0, storage, np.inf)
     return max(largest(mesh.comm, rates), np.finfo(float).tiny)
 

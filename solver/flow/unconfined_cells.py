@@ -1,9 +1,9 @@
 """Static condensation of Darcy cells whose resistance and storage follow the water table.
 
-Both depend on the mean pressures of a cell's faces alone; see `water_table.py`. So for given face
-values a cell's own equations are linear, and `relax` solves them. In Newton's matrix the water
-table adds only to the columns of those mean pressures: a term of rank one in Darcy's law, and
-entries in each subcell's mass balance.
+The resistance depends on the mean pressures of a cell's faces alone; see `water_table.py`. The
+storage depends on the cell's own mean pressure; see `unconfined_storage.py`. So for
+given face values a cell's own equations are linear but for one number, and `relax` solves them.
+In Newton's matrix each law is a term of rank one: in Darcy's law, and in the mass balances.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,40 +20,36 @@ from brinkflow.solver.flow.cell_assembly import CellAssembler
 from brinkflow.solver.flow.cell_forms import CellForms
 from brinkflow.solver.flow.cells import CellGroup
 from brinkflow.solver.flow.face_values import FaceValues
+from brinkflow.solver.flow.loads import WaterTableTerms
+from brinkflow.solver.flow.ramps import Differentiated
 from brinkflow.solver.flow.robin import RobinTerm
-from brinkflow.solver.flow.water_table import Differentiated
 
 
 @dataclass(frozen=True)
 class _Derivatives:
-    """The water table's part of Newton's matrix, by the mean pressure of each face.
+    """The water table's part of Newton's matrix.
 
     Attributes:
         lateral_force: (R_h u, v); shape (cells, velocity rows).
-        of_dryness: Of the factor 1 / s - 1 on that force; shape (cells, sides).
-        of_uptake: Of the rate at which each subcell's storage takes up water; shape (cells, sides,
-            sides).
-        of_pseudo_uptake: Of that of each face itself, in a `PseudoStep`; shape (cells, sides).
+        of_dryness: Of the factor 1 / s - 1 on that force, by the mean pressure of each face. This
+            and the rest have shape (cells, sides).
+        water_share: Each subcell's share of the cell's uptake into storage.
+        of_uptake: Of that uptake, by the mean pressure of each subcell.
+        of_pseudo_uptake: Of the uptake of each face itself, in a `PseudoStep`.
     """
 
     lateral_force: Floats
     of_dryness: Floats
+    water_share: Floats
     of_uptake: Floats
     of_pseudo_uptake: Floats
 
 
-class CellTerms(NamedTuple):
-    """What follows from the mean pressures on the cells' faces.
+class _MeanPressures(NamedTuple):
+    """The whole pressure's means: shape (cells, sides) on the faces, and (cells,) inside."""
 
-    Attributes:
-        wet_share: s; shape (cells,).
-        uptake: The rate at which each subcell's storage takes up water; shape (cells, sides).
-        pseudo_uptake: The same for the storage that a `PseudoStep` puts on the faces themselves.
-    """
-
-    wet_share: Differentiated
-    uptake: Differentiated
-    pseudo_uptake: Differentiated
+    on_faces: Floats
+    in_cells: Floats
 
 
 class _UnconfinedAssembler(CellAssembler):
@@ -102,11 +98,14 @@ class _UnconfinedAssembler(CellAssembler):
         columns = np.zeros((len(blocks.values), layout.size, sides))
         force, of_dryness = derivatives.lateral_force[batch], derivatives.of_dryness[batch]
         columns[:, layout.velocity_rows] = force[:, :, None] * of_dryness[:, None]
-        columns[:, layout.balance_rows] = -derivatives.of_uptake[batch]
         on_faces = layout.inner_size + np.r_[layout.mean_pressures]
         columns[:, on_faces, np.arange(sides)] = -derivatives.of_pseudo_uptake[batch]
         blocks.values[:, :, on_faces] += columns
         blocks.values[:, :, layout.size + 1] += columns.sum(axis=2)
+        balances = layout.balance_rows
+        by_subcells = -derivatives.water_share[batch, :, None] * derivatives.of_uptake[batch, None]
+        blocks.values[:, balances, balances] += by_subcells
+        blocks.values[:, balances, layout.size + 1] += by_subcells.sum(axis=2)
         return blocks
 
     @cached_property
@@ -145,7 +144,7 @@ class UnconfinedCellGroup(CellGroup):
     @property
     def storage_conductance(self) -> Floats | float:
         assert self._linearized is not None
-        return self._linearized[1].of_uptake.max(axis=(1, 2))
+        return self._linearized[1].of_uptake.max(axis=1)
 
     @property
     def holding_conductance(self) -> Floats | float:
@@ -155,36 +154,48 @@ class UnconfinedCellGroup(CellGroup):
     def evaluate_residual(self, faces: FaceValues) -> None:
         if self.loads.water_table is None:
             return super().evaluate_residual(faces)
-        share, uptake, pseudo_uptake = self._terms(faces)
-        self._assembler.dryness = 1 / share.value - 1
-        super().evaluate_residual(faces)
-        self.residual[:, self.layout.balance_rows] += uptake.value
-        face_rows = self.layout.inner_size + np.r_[self.layout.mean_pressures]
-        self.residual[:, face_rows] += pseudo_uptake.value
+        layout, pressures = self.layout, self._pressures(faces)
+        self._evaluate_without_uptake(faces, pressures)
+        share = self._terms.storage.water_share[self.subcells]
+        self.residual[:, layout.balance_rows] += (
+            share * self._uptake(pressures.in_cells).value[:, None]
+        )
+        face_rows = layout.inner_size + np.r_[layout.mean_pressures]
+        self.residual[:, face_rows] += self._pseudo_uptake(pressures.on_faces).value
 
     def relax(self, faces: FaceValues) -> None:
         """Solve the cells' own equations for these face values."""
-        self.evaluate_residual(faces)
-        self._assembler.derivatives = None
-        size, inner_size = self.layout.size, self.layout.inner_size
-        for batch in batches(len(self.subcells), size * size):
-            blocks = self._assembler.matrices(batch, 2, self._inner_robin_terms(), None)
-            inner = np.ascontiguousarray(blocks.values[:, :inner_size, : inner_size + 1])
-            inner[:, :, -1] = self.residual[batch, :inner_size]
-            kernels = self._assembler.forms.kernels
-            self.inner[batch] += kernels.eliminate(inner, inner_size, 0, symmetric=True)[..., 0]
+        storage, subcells, balances = self._terms.storage, self.subcells, self.layout.balance_rows
+        pressures = self._pressures(faces)
+        self._evaluate_without_uptake(faces, pressures)
+        change, of_unit_uptake = self._solve_inner(storage.water_share[subcells])
+        self.inner += change
+        if not (rate := self._uptake_per_water()).any():
+            return
+        without_uptake = pressures.in_cells + storage.mean_of(subcells, change[:, balances])
+        resistance = -storage.mean_of(subcells, of_unit_uptake[:, balances])
+        mean = storage.balanced_pressure(
+            subcells, pressures.in_cells, without_uptake, resistance * rate, self._start_water()
+        )
+        self.inner += ((without_uptake - mean) / resistance)[:, None] * of_unit_uptake
 
     def linearize(self, faces: FaceValues) -> None:
         super().linearize(faces)
-        layout = self.layout
-        share, uptake, pseudo_uptake = self._terms(faces)
+        layout, storage, pressures = self.layout, self._terms.storage, self._pressures(faces)
         force = np.empty_like(self.inner[:, layout.velocity_rows])
         for batch in batches(len(force), 32 * layout.size):
             velocity_alone = self._solution(faces, batch)
             velocity_alone[:, layout.velocity_rows.stop :] = 0
             force[batch] = self._assembler.lateral_force(batch, velocity_alone)
-        of_dryness = -share.derivative / share.value[:, None] ** 2
-        derivatives = _Derivatives(force, of_dryness, uptake.derivative, pseudo_uptake.derivative)
+        share = self._wet_share(pressures.on_faces)
+        by_mean = self._uptake(pressures.in_cells).derivative
+        derivatives = _Derivatives(
+            lateral_force=force,
+            of_dryness=-share.derivative / share.value[:, None] ** 2,
+            water_share=storage.water_share[self.subcells],
+            of_uptake=by_mean[:, None] * storage.volume_share[self.subcells],
+            of_pseudo_uptake=self._pseudo_uptake(pressures.on_faces).derivative,
+        )
         self._linearized = 1 / share.value - 1, derivatives
 
     def _eliminate(self, with_unit_loads: bool) -> None:
@@ -192,27 +203,64 @@ class UnconfinedCellGroup(CellGroup):
         self._assembler.dryness, self._assembler.derivatives = self._linearized
         super()._eliminate(with_unit_loads)
 
-    def _inner_robin_terms(self) -> list[RobinTerm]:
-        return [term for term in self.robin_terms if not term.is_on_face]
+    def _evaluate_without_uptake(self, faces: FaceValues, pressures: _MeanPressures) -> None:
+        self._assembler.dryness = 1 / self._wet_share(pressures.on_faces).value - 1
+        super().evaluate_residual(faces)
 
-    def _terms(self, faces: FaceValues) -> CellTerms:
-        terms, subcells = self.loads.water_table, self.subcells
-        assert terms is not None and self.loads.datum is not None
-        table, volume = terms.table, self.layout.mesh.volume[subcells]
-        high, _ = self._face_values(faces)
-        pressure = high[:, self.layout.mean_pressures] + self.loads.datum[subcells, 0]
+    def _solve_inner(self, load: Floats) -> tuple[Floats, Floats]:
+        """The changes of the inner unknowns that remove `residual`, and a load on the subcells'
+        water balances; shape (cells, inner unknowns) each."""
+        self._assembler.derivatives = None
+        size, inner_size = self.layout.size, self.layout.inner_size
+        robin_terms = [term for term in self.robin_terms if not term.is_on_face]
+        changes = np.empty((*self.inner.shape, 2))
+        for batch in batches(len(self.subcells), size * size):
+            blocks = self._assembler.matrices(batch, 2, robin_terms, None)
+            inner = np.ascontiguousarray(blocks.values[:, :inner_size, : inner_size + 2])
+            inner[:, :, -2] = self.residual[batch, :inner_size]
+            inner[:, :, -1] = 0
+            inner[:, self.layout.balance_rows, -1] = load[batch]
+            kernels = self._assembler.forms.kernels
+            changes[batch] = kernels.eliminate(inner, inner_size, 0, symmetric=True)
+        return changes[..., 0], changes[..., 1]
 
-        uptake, pseudo_uptake, pseudo_conductance = np.zeros((3, *subcells.shape))
-        by_pressure = np.zeros((*subcells.shape, subcells.shape[1]))
-        if (rate := terms.rate[subcells] * volume).any():
-            water = table.water_in_cells(subcells, pressure, terms.start[subcells])
-            uptake, by_pressure = rate * water.value, rate[..., None] * water.derivative
-        for length, start in terms.pseudo_steps:
-            conductance = volume / (length[subcells] * table.weight * table.chord[subcells])
-            pseudo_uptake += conductance * (pressure - start[subcells])
-            pseudo_conductance += conductance
-        return CellTerms(
-            table.wet_share(subcells, pressure, terms.smoothing),
-            Differentiated(uptake, by_pressure),
-            Differentiated(pseudo_uptake, pseudo_conductance),
+    @property
+    def _terms(self) -> WaterTableTerms:
+        assert self.loads.water_table is not None
+        return self.loads.water_table
+
+    def _pressures(self, faces: FaceValues) -> _MeanPressures:
+        assert self.loads.datum is not None
+        whole = self.pressure(faces) + self.loads.datum[self.subcells]
+        on_faces, inside = whole[..., 0], whole[..., self.layout.elements.modes]
+        return _MeanPressures(on_faces, self._terms.storage.mean_of(self.subcells, inside))
+
+    def _wet_share(self, on_faces: Floats) -> Differentiated:
+        return self._terms.table.wet_share(self.subcells, on_faces, self._terms.smoothing)
+
+    def _uptake_per_water(self) -> Floats:
+        """Each cell's volume over γΔt."""
+        return (self._terms.rate[self.subcells] * self.layout.mesh.volume[self.subcells]).sum(
+            axis=1
         )
+
+    def _start_water(self) -> Floats:
+        return self._terms.storage.mean_of(self.subcells, self._terms.start[self.subcells])
+
+    def _uptake(self, mean: Floats) -> Differentiated:
+        """The rate at which each cell's store takes up water, at these mean pressures."""
+        if not (rate := self._uptake_per_water()).any():
+            return Differentiated(rate, rate)
+        water = self._terms.storage.water_in_cells(self.subcells, mean, self._start_water())
+        return Differentiated(rate * water.value, rate * water.derivative)
+
+    def _pseudo_uptake(self, on_faces: Floats) -> Differentiated:
+        """The same for the storage that a `PseudoStep` puts on each face; shape (cells, sides)."""
+        table, subcells = self._terms.table, self.subcells
+        capacity = self.layout.mesh.volume[subcells] / (table.weight * table.chord[subcells])
+        uptake, by_face = np.zeros((2, *subcells.shape))
+        for length, start in self._terms.pseudo_steps:
+            conductance = capacity / length[subcells]
+            uptake += conductance * (on_faces - start[subcells])
+            by_face += conductance
+        return Differentiated(uptake, by_face)

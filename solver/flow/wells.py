@@ -25,8 +25,8 @@ from brinkflow.core.parallel import collective, reduce
 from brinkflow.solver.flow.data import FlowData, upward
 from brinkflow.solver.flow.forcing import Forcing
 from brinkflow.solver.flow.lumped import Linearized
+from brinkflow.solver.flow.ramps import Differentiated
 from brinkflow.solver.flow.screens import Screen
-from brinkflow.solver.flow.water_table import Differentiated
 from brinkflow.solver.sampling.sampler import Sampler
 
 #: In the Jacobian, a dry segment counts as wet by this share.

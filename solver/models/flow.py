@@ -254,8 +254,8 @@ class FlowModel:
 
     def _drainable_volumes(self) -> list[float]:
         regions, boundaries = len(self._solver.problem.regions), self._solver.free_boundaries
-        table = boundaries.table if boundaries else None
-        return table.drainable_volumes(regions) if table else [0.0] * regions
+        storage = boundaries.storage if boundaries else None
+        return storage.drainable_volumes(regions) if storage else [0.0] * regions
 
     def _by_stages(self, tableau: Tableau, step: Step, buoyancy: BuoyancyInStep | None) -> FlowStep:
         equations = FlowStages(self._solver, tableau, step, self._averaged_series, buoyancy)

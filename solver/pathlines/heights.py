@@ -12,7 +12,8 @@ from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import collective
 from brinkflow.solver.flow.data import unconfined_subcells, upward
-from brinkflow.solver.flow.water_table import RESIDUAL_WATER, subcell_means
+from brinkflow.solver.flow.unconfined_storage import RESIDUAL_WATER
+from brinkflow.solver.flow.water_table import subcell_means
 from brinkflow.solver.pathlines.field import WaterField
 from brinkflow.solver.sampling.sampler import Sampler
 

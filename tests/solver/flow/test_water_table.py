@@ -79,6 +79,39 @@ def test_a_film_on_sloping_bedrock(solve, figure):
         assert figure(name, depth, x / 2500) == pytest.approx(x / 2500, 0.1)
 
 
+@pytest.mark.parametrize("recombine", ["Recombine Surface{1};", ""])
+def test_a_film_holds_the_water_of_its_depth(solve, write, figure, recombine):
+    """Its mean depth is 1, over 1000 of bedrock that falls 5 in each cell."""
+    script = SLOPE.with_suffix(".geo").read_text().replace("Recombine Surface{1};", recombine)
+    script = script.replace("Transfinite Surface{1}", "Transfinite Surface{1} Right")
+    result = solve(
+        SLOPE,
+        f"mesh.file='{write(script, 'slope.geo')}'",
+        "boundary={land={recharge=2e-8}, foot={head=2}}",
+        "region.soil.porosity=0.25",
+        "transport.initial=1",
+        "time={end=1, step=1}",
+    )
+    assert figure("water", result.history["mass"][0], 250) == pytest.approx(250, 0.2)
+
+
+@pytest.mark.long
+def test_flat_layers_whose_initial_heads_differ_by_metres(solve):
+    """Both layers drain to the ditch: the lower by its compression, and the upper by its pores."""
+    ground = "model='darcy', hydraulic_conductivity=1e-5, unconfined=true, porosity=0.1"
+    summary = solve(
+        BANK,
+        "mesh={rectangle=[[0, 0], [600, 5]], cells=[3, 5]}",
+        f"region={{base={{where='y < 1', {ground}, specific_storage=1e-3, initial_head=6}}, "
+        f"bed={{where='y > 1', {ground}, initial_head=2.4}}}}",
+        "boundary={left={head=1.5}}",
+        "output.times=[]",
+        "time={end=2e10, tolerance=0.03}",
+    ).summary
+    lost = 600 * (0.1 * (2.4 - 1.5) + 1e-3 * (6 - 1.5))
+    assert summary["flow"]["budget"]["outflow"] == pytest.approx(lost, 0.01)
+
+
 @pytest.mark.long
 def test_a_mound_spreads_over_a_dry_base(solve, figure):
     summary = solve(MOUND).summary
@@ -107,11 +140,19 @@ def test_ground_without_an_initial_head_starts_steady_on_ground_with_one(solve):
     assert result.summary["probes"]["middle"]["water_table"] == pytest.approx(3 + rise, 0.02)
 
 
-@pytest.mark.parametrize("layers", [1, 3, 4])
-def test_rain_begins_on_a_table_at_rest(solve, layers):
+@pytest.mark.parametrize(
+    "layers, shape, within",
+    [
+        (1, "quadrilateral", 0.02),
+        (3, "quadrilateral", 0.02),
+        (4, "quadrilateral", 0.02),
+        (3, "triangle", 0.05),
+    ],
+)
+def test_rain_begins_on_a_table_at_rest(solve, layers, shape, within):
     case = f"""
     units = {{ length = "m", time = "day" }}
-    mesh = {{ rectangle = [[0, 0], [1000, 10]], cells = [10, {layers}] }}
+    mesh = {{ rectangle = [[0, 0], [1000, 10]], cells = [10, {layers}], shape = "{shape}" }}
     boundary.top.recharge = "0.002 * (t > 0)"
     time = {{ end = 50, step = 50 }}
     probes.a = [450, 2]
@@ -123,7 +164,7 @@ def test_rain_begins_on_a_table_at_rest(solve, layers):
     porosity = 0.2
     initial_head = 5
     """
-    assert solve(case).summary["probes"]["a"]["water_table"] - 5 == pytest.approx(0.5, 0.02)
+    assert solve(case).summary["probes"]["a"]["water_table"] - 5 == pytest.approx(0.5, within)
 
 
 @pytest.mark.long
