@@ -205,9 +205,16 @@ class FlowModel:
     def explain(self, failure: StepFailed, step: Step) -> SolveError:
         if not isinstance(failure, FlowFailed):
             return unmet_tolerance(step)
+        cause = str(failure)
+        pressures = sum("pressure" in each.values for each in self._solver.problem.boundaries)
+        if self._solver.equations.has_inertia and pressures > 1:
+            cause += (
+                " Between two pressures, water speeds up without bound if its walls suck strongly; "
+                "then give the inlet a `velocity`."
+            )
         return SolveError(
-            f"no step can follow the flow at t = {step.start:.7g}: {failure} The frames so far "
-            "are kept."
+            f"no step can follow the flow at t = {step.start:.7g}: {cause} The frames so far are "
+            "kept."
         )
 
     def _start(self) -> None:

@@ -6,6 +6,8 @@ from draw_site import DENSITY, GRAVITY
 
 #: Up to this Reynolds number, on the water's depth, a flow is taken to be stable and unique.
 REYNOLDS = 100
+#: And up to this one, on the speed of suction, the friction holds back a duct with two open ends.
+SUCTION_REYNOLDS = 2
 _VARYING = "velocity", "normal_velocity", "rate", "source", "force", "pressure", "head", "recharge"
 
 
@@ -78,6 +80,14 @@ def _open_water(draft, dice, block):
         if not setting.gravity or drop > 1e-6 * DENSITY * GRAVITY * draft.size[-1]:
             drives += ["pressures"] * 3
     drive, across = dice.pick(*drives), [0.0] * (draft.dim - 1)
+    suction = (
+        max((each.conductivity / each.size[-1] for each in draft.ground), default=0) * draft.drop
+    )
+    may_run_away = (
+        "inertia" in draft.traits and DENSITY * suction * depth / viscosity > SUCTION_REYNOLDS
+    )
+    if drive == "pressures" and may_run_away:
+        drive = "inlet"
     height = f"({AXES[draft.dim - 1]} - {block.low[-1]}) / {depth:.6g}"
     if drive == "inlet":
         parabola = {"velocity": [f"{6 * speed:.3g} * {height} * (1 - {height})", *across]}
@@ -93,7 +103,7 @@ def _open_water(draft, dice, block):
     if "closed" not in draft.traits:
         outlets = [("right",)]
         if drive == "still":
-            outlets += [("left", "right"), *[("top",)] * at_top]
+            outlets += [("right",) if may_run_away else ("left", "right"), *[("top",)] * at_top]
         for name in dice.pick(*outlets):
             side(draft, block, name).update(level(draft, 0.0))
     if at_top and f"{block.name}_top" not in draft.case["boundary"] and dice.chance(0.5):

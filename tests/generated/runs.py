@@ -15,8 +15,9 @@ from unittest import mock
 import brinkflow
 from brinkflow.core.errors import Interrupted, silenced
 
-#: A sound case takes some tens of steps for each event, and a second or so.
-STEPS, CPU_SECONDS = 2000, 90
+#: A sound case takes some tens of steps for each event. The time only catches a step without end,
+#: so it allows that many steps with a water table, on a busy machine.
+STEPS, CPU_SECONDS = 2000, 600
 
 
 class Failure(Exception):
