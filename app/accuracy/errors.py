@@ -1,18 +1,21 @@
 """The error of a result, from what the rounds so far have found.
 
-Three things bound the error in space, and the largest counts:
+Four things bound the error in space, and the largest counts:
 
 - the *gap* between the two degrees on the latest mesh;
 - the jumps in the cell of a probe, since a gap may be small by chance, or because both values are
   cut off at one bound;
 - the *change* between meshes, with all changes that are still to come at its rate. It alone sees
-  what does not depend on the degree, and singularities so strong that a degree gains little.
+  what does not depend on the degree, and singularities so strong that a degree gains little;
+- the *residuals*, weighted by the result's adjoint, as long as refining does not lessen them much.
+  A plume that is far thinner than its cells is smeared alike at both degrees and on several meshes,
+  so that gap and change may both be small.
 
 The error in time is added to that.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from brinkflow.accuracy.results import Number
@@ -22,13 +25,20 @@ _FIRST_CHANGES = 10.0
 #: The highest rate at which changes are taken to fall: if the gap falls as slowly, and if not.
 _SLOWEST_WITH_GAP = 0.98
 _SLOWEST = 0.75
-#: The latest change may be small by chance. So this much of the one before counts too: if some
-#: errors are hidden from the gap, and if none are.
-_OF_EARLIER_IF_HIDDEN = 0.5
-_OF_EARLIER = 0.5
+#: The latest change may be small by chance. So this much of the one before counts too: as a rule,
+#: and if the residuals are known and no error is hidden from them.
+_OF_EARLIER = 0.25
+_OF_EARLIER_IF_CHECKED = 0.1
+#: Residuals count in full if they have fallen to this fraction. They are summed without signs, so
+#: they overstate the error of what is resolved: where they fall faster they count less, by the cube
+#: of that. Where they rise, the mesh is only beginning to see something, and they count more.
+_SLOW_FALL = 0.7
+_MOST_OF_RESIDUALS = 3.0
 #: The solvers' own errors, as fractions of a result and of the scale of its kind.
 _NOISE = 1e-9
 _NOISE_OF_SCALE = 1e-13
+#: A larger relative error says only that the mesh misses something, and not by how much.
+_LOOSEST = 0.2
 #: A result that cannot be told from zero is measured against this fraction of its kind's scale.
 _OF_SCALE_IF_ZERO = 1e-3
 #: By default a result is left out below these fractions: of the largest in its family, or for a
@@ -45,6 +55,10 @@ class Round:
 
     Attributes:
         values, lower: At the higher degree, and at the lower.
+        halvings: Of the case's own time steps.
+        time_errors: What those steps leave.
+        from_steps: How much the halvings so far have changed the values.
+        residuals: The weighted ones, of the results that have an adjoint.
         roughness: The least error that the jumps at a result's probe allow.
         scales: By the results' kinds, how large such numbers are in this case.
         refined_for: The results for whose sake the mesh before was refined into this one.
@@ -56,12 +70,15 @@ class Round:
     cells: int
     values: dict[str, float | None]
     lower: dict[str, float | None]
+    halvings: int
     time_errors: dict[str, float]
+    from_steps: dict[str, float]
     roughness: dict[str, float]
     scales: dict[str, float]
     refined_for: list[str]
     has_hidden_errors: bool
     are_steps_tested: bool
+    residuals: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -122,6 +139,7 @@ def estimate(
     if number.value is not None:
         in_space += _NOISE * size + _NOISE_OF_SCALE * scale
 
+    tolerance = min(tolerance, _LOOSEST)
     allowed = tolerance * size
     if size <= max(2 * (in_space + in_time), _NOISE * scale):
         allowed = max(allowed, tolerance * _OF_SCALE_IF_ZERO * scale)
@@ -165,12 +183,16 @@ def _in_space(key: str, telling: Sequence[Round], latest: Round, scale: float) -
         return difference(found.values.get(key), found.lower.get(key), scale)
 
     def change(earlier: Round, later: Round) -> float:
-        return difference(later.values.get(key), earlier.values.get(key), scale)
+        from_steps = later.from_steps.get(key, 0.0) - earlier.from_steps.get(key, 0.0)
+        return difference(later.values.get(key), earlier.values.get(key), scale) - from_steps
 
     error = max(abs(gap(latest)), latest.roughness.get(key, 0.0), abs(change(telling[-1], latest)))
     changes = [change(*pair) for pair in pairwise(telling)]
     if not changes:
         return error
+    earlier, residuals = (each.residuals.get(key, 0.0) for each in telling[-2:])
+    doubt = min((residuals / (_SLOW_FALL * earlier)) ** 3, _MOST_OF_RESIDUALS) if earlier else 0.0
+    error = max(error, doubt * residuals)
     if len(changes) == 1:
         return max(error, _FIRST_CHANGES * abs(changes[0]))
     before, last = changes[-2:]
@@ -178,5 +200,6 @@ def _in_space(key: str, telling: Sequence[Round], latest: Round, scale: float) -
     is_gap_slow = gap_before != 0 and 0.7 < last_gap / gap_before < 1.3
     rate = min(last / before if before else 1.0, _SLOWEST_WITH_GAP if is_gap_slow else _SLOWEST)
     to_come = abs(last) * max(1.0, rate / (1 - rate))
-    of_earlier = _OF_EARLIER_IF_HIDDEN if telling[-1].has_hidden_errors else _OF_EARLIER
-    return max(error, to_come, of_earlier * abs(before))
+    is_checked = residuals and not telling[-1].has_hidden_errors
+    of_earlier = _OF_EARLIER_IF_CHECKED if is_checked else _OF_EARLIER
+    return max(error, to_come, max(of_earlier, min(doubt, 1.0)) * abs(before))

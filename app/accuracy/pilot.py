@@ -106,22 +106,27 @@ class Pilot:
                 least[key] = _OF_JUMPS * float(at.max())
         return least
 
-    def time_errors(self, scales: Mapping[str, float]) -> tuple[dict[str, float], bool]:
-        """The error that the steps cause in each result, and whether that is known."""
+    def residuals(self, numbers: Sequence[Number]) -> dict[str, float]:
+        """The results' `Indicator.total`, where it is known in their own units."""
+        per_pressure = {"head": 1 / (self._problem.specific_weight or 1.0)}
+        return {
+            each.key: self.survey.indicator(each.goal).total * per_pressure.get(each.kind, 1.0)
+            for each in numbers
+            if each.goal.has_adjoint and each.kind != "time"
+        }
+
+    def step_test(self, scales: Mapping[str, float]) -> steps.StepTest:
+        """What halving the steps has done to each result."""
         problem = self._problem
-        if problem.schedule is None:
-            return {}, True
-        if self._longer is None:
-            return {}, False
-        assert problem.accuracy is not None
-        counts = [each["transport"]["steps"] for each in (self._outcome.summary, self._longer)]
-        factor = steps.error_per_difference(problem, *counts)
+        if problem.schedule is None or self._longer is None:
+            return steps.StepTest({}, 0.0, is_telling=problem.schedule is None)
         longer = {key: each.value for key, each in numbers_of(problem, self._longer).items()}
-        errors = {
-            key: factor * abs(difference(each.value, longer.get(key), scales.get(each.kind, 0.0)))
+        changes = {
+            key: difference(each.value, longer.get(key), scales.get(each.kind, 0.0))
             for key, each in self.numbers.items()
         }
-        return errors, steps.is_telling(problem.schedule, problem.accuracy.tolerance, *counts)
+        counts = [each["transport"]["steps"] for each in (self._outcome.summary, self._longer)]
+        return steps.step_test(problem, changes, *counts)
 
     def _with_longer_steps(self) -> Summary | None:
         """That run's summary; None without time, or if such steps are too long to be solved."""

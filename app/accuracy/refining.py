@@ -56,7 +56,7 @@ class Marker:
         self._comm = comm = mesh.mesh.comm
         self._stalls = stalls
         goals = list(dict.fromkeys(goals))
-        indicators = [survey.indicator(goal) for goal in goals]
+        indicators = [survey.indicator(goal).cells for goal in goals]
         if stalls >= _PATIENCE:
             indicators += [survey.plain_indicator(goal) for goal in goals]
         self._sum = np.sum([marking.shares(comm, each) for each in indicators], axis=0)

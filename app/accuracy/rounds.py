@@ -178,8 +178,10 @@ class Rounds:
             pilot = pilot or run_pilot()
 
             numbers = numbers_of(self._problem, outcome.summary)
-            rounds = [*plan.rounds, self._findings(numbers, pilot)]
-            estimates = [self._estimate(n, rounds) for n in self._wanted(numbers, rounds[-1])]
+            found = self._findings(numbers, pilot)
+            wanted = self._wanted(numbers, found)
+            rounds = [*plan.rounds, replace(found, residuals=pilot.residuals(wanted))]
+            estimates = [self._estimate(number, rounds) for number in wanted]
             self._keeper.keep()
             self._best = _Solved(outcome, mesh, rounds, estimates, warnings)
             log.info("%s", _progress(rounds, estimates))
@@ -212,17 +214,23 @@ class Rounds:
 
     def _findings(self, numbers: Mapping[str, Number], pilot: Pilot) -> Round:
         scales = pilot.scales({**self._named, **numbers})
-        time_errors, are_steps_tested = pilot.time_errors(scales)
+        test = pilot.step_test(scales)
+        earlier = self._plan.rounds[-1] if self._plan.rounds else None
+        from_steps = dict(earlier.from_steps) if earlier else {}
+        if earlier and earlier.halvings < self._plan.halvings:
+            from_steps = {key: from_steps.get(key, 0.0) + by for key, by in test.changes.items()}
         return Round(
             cells=self._mesh.mesh.counts.cells,
             values={key: each.value for key, each in numbers.items()},
             lower={key: each.value for key, each in pilot.numbers.items()},
-            time_errors=time_errors,
+            halvings=self._plan.halvings,
+            time_errors={key: test.error_per_change * abs(by) for key, by in test.changes.items()},
+            from_steps=from_steps,
             roughness=pilot.roughness(numbers),
             scales=scales,
             refined_for=self._plan.refined_for,
             has_hidden_errors=self._plan.has_hidden_errors,
-            are_steps_tested=are_steps_tested,
+            are_steps_tested=test.is_telling,
         )
 
     def _estimate(self, number: Number, rounds: Sequence[Round]) -> Estimate:
@@ -238,7 +246,7 @@ class Rounds:
                 "Its error has stopped falling. It may have no finite value, as at a well or a "
                 "sharp corner: name other results, or give a larger tolerance."
             )
-        halvings = self._plan.halvings + self._more_halvings(estimates, rounds[-1])
+        halvings = self._plan.halvings + self._needs_shorter_steps(estimates, rounds[-1])
         pursued = [
             each.number
             for each in estimates
@@ -252,24 +260,18 @@ class Rounds:
         keys = [number.key for number in pursued]
         self._plan = Plan(rounds, self._mesh.history, halvings, keys, has_hidden_errors, excesses)
 
-    def _more_halvings(self, estimates: Sequence[Estimate], latest: Round) -> int:
-        schedule = self._problem.schedule
-        if schedule is None:
-            return 0
-        excess = max(
-            each.in_time / max(_FOR_TIME * each.allowed, _BESIDE_SPACE * each.in_space)
+    def _needs_shorter_steps(self, estimates: Sequence[Estimate], latest: Round) -> bool:
+        schedule = self._at(self._degree).schedule
+        are_too_long = not latest.are_steps_tested or any(
+            each.in_time > max(_FOR_TIME * each.allowed, _BESIDE_SPACE * each.in_space)
             for each in estimates
         )
-        wanted = 2 if excess > 8 else int(excess > 1 or not latest.are_steps_tested)
-        for halvings in range(wanted, 0, -1):
-            if steps.can_shorten(schedule, self._plan.halvings + halvings):
-                return halvings
-        if wanted:
+        if schedule and are_too_long and not steps.can_shorten(schedule):
             raise _GivenUp(
                 'The steps cannot be made shorter. Use time.scheme = "sdirk4" without a fixed '
                 "step, or give a larger tolerance."
             )
-        return 0
+        return are_too_long
 
     def _next_mesh(self, marker: refining.Marker, rounds: int) -> tuple[AdaptiveMesh, bool]:
         """If the usual marks give too many cells, fewer may do."""

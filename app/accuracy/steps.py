@@ -1,6 +1,6 @@
 """The time steps of the rounds: making them shorter, and the error that they leave."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from brinkflow.casefile.problem import Problem, Schedule
 from brinkflow.core import limits
@@ -22,26 +22,37 @@ def shortened(schedule: Schedule, halvings: int) -> Schedule:
     return replace(schedule, tolerance=schedule.tolerance / factor**halvings)
 
 
-def can_shorten(schedule: Schedule, halvings: int) -> bool:
-    """Whether so many halvings stay within the limits on steps."""
-    shorter = shortened(schedule, halvings)
+def can_shorten(schedule: Schedule) -> bool:
+    """Whether half the steps' length is within the limits."""
+    shorter = shortened(schedule, 1)
     if shorter.step is None:
         return shorter.tolerance >= _LEAST_TOLERANCE
     return shorter.end / shorter.step <= limits.STEPS
 
 
-def is_telling(schedule: Schedule, tolerance: float, steps: int, fewer_steps: int) -> bool:
-    """Whether the difference between a run and one with doubled steps shows the error in time."""
-    is_ample = schedule.step is None and schedule.tolerance <= _AMPLE * tolerance
-    return is_ample or steps >= _MORE_STEPS * fewer_steps
+@dataclass(frozen=True)
+class StepTest:
+    """A run compared with one whose steps are doubled.
+
+    Attributes:
+        changes: For each result, by its key, the run's value less the other's.
+        error_per_change: The run's own error over that.
+        is_telling: Whether the other did take fewer steps, so that the changes mean something.
+    """
+
+    changes: dict[str, float]
+    error_per_change: float
+    is_telling: bool
 
 
-def error_per_difference(problem: Problem, steps: int, fewer_steps: int) -> float:
-    """The error of a run, over its difference from one with fewer steps.
+def step_test(problem: Problem, changes: dict[str, float], steps: int, fewer: int) -> StepTest:
+    """That of a problem's run in so many steps, and another in fewer.
 
     The order is the lowest that the scheme may show: kinks and flows that vary cost it the rest.
     """
-    assert problem.schedule is not None
-    order = 1 if problem.schedule.scheme == "euler" or problem.has_free_boundaries else 2
-    ratio = max(steps / fewer_steps, _MORE_STEPS)
-    return max(1 / (ratio**order - 1), 0.5)
+    schedule = problem.schedule
+    assert schedule is not None and problem.accuracy is not None
+    order = 1 if schedule.scheme == "euler" or problem.has_free_boundaries else 2
+    error_per_change = max(1 / (max(steps / fewer, _MORE_STEPS) ** order - 1), 0.5)
+    is_ample = schedule.step is None and schedule.tolerance <= _AMPLE * problem.accuracy.tolerance
+    return StepTest(changes, error_per_change, is_ample or steps >= _MORE_STEPS * fewer)

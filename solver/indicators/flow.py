@@ -10,7 +10,8 @@ from brinkflow.solver.flow.data import Condition
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.flow.stage import STEADY
-from brinkflow.solver.indicators.goal import Goal, Place
+from brinkflow.solver.indicators.goal import Goal, Indicator, Place
+from brinkflow.solver.indicators.hidden import cells_with
 from brinkflow.solver.indicators.jumps import Jumps
 from brinkflow.solver.indicators.marking import shares
 
@@ -29,7 +30,8 @@ class FlowIndicators:
         self._solver = solver
         self._mesh = solver.sampler.mesh
         self._jumps = jumps
-        self._area = jumps.per_cell(self._mesh.area)
+        #: That of one of each cell's faces.
+        self._area = jumps.per_cell(self._mesh.area) / np.diff(self._mesh.start)
         self._flow: Flow | None = None
         self._time = 0.0
         #: The jumps of u and of p, shape (2, cells): the latest, and their integrals over time.
@@ -62,7 +64,7 @@ class FlowIndicators:
         shear = self._area * velocity**2 * (self._mesh.primal.pool >= 0)
         return shares(self._mesh.comm, power) + shares(self._mesh.comm, shear)
 
-    def weighted(self, goal: Goal, subcells: Ints) -> Floats | None:
+    def weighted(self, goal: Goal, subcells: Ints) -> Indicator | None:
         """For a result that is taken in these subcells; None if it has no adjoint.
 
         The flow's equations are their own adjoint, but for inertia and free boundaries. That of a
@@ -78,7 +80,7 @@ class FlowIndicators:
             if solver.problem.has_free_boundaries or not reduce(mesh.comm, raised.sum()):
                 return None
         else:
-            source[subcells] = 1
+            source[subcells] = 1 / reduce(mesh.comm, mesh.volume[subcells].sum())
             # A piece that is closed must lose as much as it gains.
             gain = mesh.per_piece(mesh.everywhere, source * mesh.volume)
             volume = mesh.per_piece(mesh.everywhere, mesh.volume)
@@ -93,9 +95,14 @@ class FlowIndicators:
         elements = solver.sampler.elements
         velocity = spaces.flux_components(spaces.piola(mesh.x), elements, velocity_dofs)
         of_velocity, of_pressure = self._typical
-        return self._area * (
+        cells = self._area * (
             of_velocity * self._jumps(pressure[:, None]) + of_pressure * self._jumps(velocity)
         )
+        if goal.place is Place.WELL:
+            # The flow and its adjoint are both singular there, and the well's radius makes up for
+            # what the mesh misses of that.
+            return Indicator(cells * ~cells_with(mesh, subcells))
+        return Indicator(cells, float(reduce(mesh.comm, cells.sum())))
 
     @property
     def _typical(self) -> Floats:

@@ -1,7 +1,9 @@
-"""What the indicators are told of a result."""
+"""What the indicators are told of a result, and what they tell of it."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
+
+from brinkflow.core.arrays import Floats
 
 
 class Place(Enum):
@@ -31,3 +33,17 @@ class Goal:
     index: int = 0
     has_adjoint: bool = False
     times: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """Where a result's error is made.
+
+    Attributes:
+        cells: How much each primal cell adds to it, up to a factor; shape (cells,).
+        total: If it has an adjoint, the weighted residuals of all cells, summed without their
+            signs. That is in the unit of the result's pressure, flux or concentration.
+    """
+
+    cells: Floats
+    total: float = 0.0

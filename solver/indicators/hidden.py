@@ -37,7 +37,7 @@ def point_sources(problem: Problem) -> list[Point]:
 
 def cells_at(mesh: SplitMesh, places: list[tuple[Point, ...]]) -> Flags:
     """The cells that touch some points or segments, given by their one or two ends. Collective."""
-    lines = [cut_line(mesh, np.array([ends[0], ends[-1]]), None) for ends in places]
+    lines = [cut_line(mesh, np.array([ends[0], ends[-1]]), "well") for ends in places]
     return cells_with(mesh, np.concatenate([np.zeros(0, int), *(line.subcells for line in lines)]))
 
 

@@ -11,7 +11,7 @@ from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.indicators import hidden
 from brinkflow.solver.indicators.flow import FlowIndicators
-from brinkflow.solver.indicators.goal import Goal, Place
+from brinkflow.solver.indicators.goal import Goal, Indicator, Place
 from brinkflow.solver.indicators.jumps import Jumps
 from brinkflow.solver.indicators.transport import TransportIndicators
 from brinkflow.solver.inputs import Checked
@@ -40,6 +40,7 @@ class Survey:
         self._transport: TransportIndicators | None = None
         self._last_flow: Flow | None = None
         self._at_water_table = np.zeros(mesh.count, bool)
+        self._indicators: dict[Goal, Indicator] = {}
         self._times: list[float] = []
         #: For each of those times, this rank's jumps of each solute at each probe.
         self._jumps_at_probes: list[list[list[float]]] = []
@@ -58,17 +59,20 @@ class Survey:
         self._times.append(time)
         self._jumps_at_probes.append([self._at_probes(each) for each in self._transport.jumps])
 
-    def indicator(self, goal: Goal) -> Floats:
-        """How much each cell adds to a result's error, up to a factor; shape (cells,)."""
+    def indicator(self, goal: Goal) -> Indicator:
+        """A result's indicator, which is weighted by its adjoint if it has one."""
+        if goal in self._indicators:
+            return self._indicators[goal]
         weighted = None
         if goal.has_adjoint and goal.solute is None:
             weighted = self.flow.weighted(goal, self._subcells(goal))
         elif goal.has_adjoint and self._transport:
             weighted = self._transport.weighted(goal, self._subcells(goal), self._checked.probes)
-        return self.plain_indicator(goal) if weighted is None else weighted
+        self._indicators[goal] = weighted or Indicator(self.plain_indicator(goal))
+        return self._indicators[goal]
 
     def plain_indicator(self, goal: Goal) -> Floats:
-        """As `indicator`, but from the solution alone, whatever the result's place."""
+        """`Indicator.cells` from the solution alone, whatever the result's place."""
         if goal.solute is None or self._transport is None:
             return self.flow.plain()
         return self._transport.plain(goal.solute)

@@ -7,9 +7,9 @@ import numpy as np
 from brinkflow.casefile.problem import Problem
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.errors import SolveError
-from brinkflow.core.parallel import largest
+from brinkflow.core.parallel import largest, reduce
 from brinkflow.forms.transport import OUTFLOW
-from brinkflow.solver.indicators.goal import Goal, Place
+from brinkflow.solver.indicators.goal import Goal, Indicator, Place
 from brinkflow.solver.indicators.jumps import Jumps
 from brinkflow.solver.indicators.marking import shares
 from brinkflow.solver.indicators.transport_adjoint import TransportAdjoint
@@ -18,6 +18,8 @@ from brinkflow.solver.sampling.points import PointEvaluator
 
 #: The residuals are kept for at most so many spans of time.
 _MOST_SPANS = 64
+#: The scheme's rows hold derivatives of polynomials, and so overstate a diffusion by about as much.
+_OF_ROW_SUMS = 0.02
 
 
 class _Spans:
@@ -86,12 +88,7 @@ class TransportIndicators:
         if time == self._time:
             return
         for i, (solute, jumps) in enumerate(zip(self._solutes, self.jumps, strict=True)):
-            renewal = solute.operator.cells.absolute_row_sums
-            if schedule:
-                renewal = renewal + solute.space.subcell_capacity / schedule.end
-            elif not solute.is_mobile:
-                renewal = solute.space.subcell_capacity
-            residual = self._measure.per_cell(renewal) * jumps
+            residual = self._measure.per_cell(_renewal(solute)) * jumps
             self._residuals[i].add(time, residual)
             if size := largest(self._comm, solute.space.means(solute.c)):
                 self._plain[i] += (time - self._time) * residual * jumps / size
@@ -101,15 +98,23 @@ class TransportIndicators:
         """For a result whose adjoint is taken to be of size 1, and as rough as the solute."""
         return np.sum([shares(self._comm, self._plain[j]) for j in self._bearing_on(solute)], 0)
 
-    def weighted(self, goal: Goal, subcells: Ints, probes: list[PointEvaluator]) -> Floats | None:
-        """For a concentration that is taken in these subcells; None if it has no adjoint."""
+    def weighted(
+        self, goal: Goal, subcells: Ints, probes: list[PointEvaluator]
+    ) -> Indicator | None:
+        """For a concentration that is taken in these subcells; None if it has no adjoint.
+
+        In a flow that changes, the adjoint is that of the last. It may then miss some of the
+        solute's way, so the plain indicator counts as much.
+        """
         assert goal.solute is not None
         solute = self._solutes[goal.solute]
-        if self._problem.repeats_flow or not solute.is_mobile:
+        if not solute.is_mobile:
             return None
         functional = _functional(solute, goal, subcells, probes)
+        functional /= float(reduce(self._comm, functional @ solute.space.one)) or 1.0
         adjoint = TransportAdjoint(solute.operator.cells)
-        residuals = [self._residuals[j] for j in self._bearing_on(goal.solute)]
+        bearing = self._bearing_on(goal.solute)
+        residuals = [self._residuals[j] for j in bearing]
         indicators = np.zeros((len(residuals), len(self._plain[0])))
 
         def add(start: float, end: float, field: Floats) -> None:
@@ -123,12 +128,29 @@ class TransportIndicators:
                     add(*step)
         except SolveError:
             return None
-        return np.sum([shares(self._comm, each) for each in indicators], 0)
+        total = float(reduce(self._comm, indicators[bearing.index(goal.solute)].sum()))
+        cells = np.sum([shares(self._comm, each) for each in indicators], 0)
+        if self._problem.repeats_flow:
+            cells += self.plain(goal.solute)
+        return Indicator(cells, total)
 
     def _bearing_on(self, solute: int) -> Sequence[int]:
         """The solutes whose errors may reach this one."""
         reacts = self._solutes[solute].equation.has("reaction")
         return range(len(self._solutes)) if reacts or self._problem.fluid.buoyancy else [solute]
+
+
+def _renewal(solute: Solute) -> Floats:
+    """About the volume that advection, diffusion and decay exchange in each subcell, for each time.
+
+    A solute at rest is renewed once in the run. Per rank.
+    """
+    space, operator = solute.space, solute.operator
+    speed = np.linalg.norm(operator.flow.velocity[:, :, space.modes], axis=1)
+    renewal = speed * space.mesh.area + _OF_ROW_SUMS * operator.cells.absolute_row_sums
+    if end := solute.equation.settings.end_time:
+        return np.asarray(renewal + space.subcell_capacity / end)
+    return np.asarray(renewal if solute.is_mobile else space.subcell_capacity)
 
 
 def _functional(solute: Solute, goal: Goal, subcells: Ints, probes: list[PointEvaluator]) -> Floats:
