@@ -24,6 +24,7 @@ from brinkflow.solver.pathlines.lines import Lines
 from brinkflow.solver.pathlines.tracer import Detail, Particles, Status, Tracer, new_particles
 from brinkflow.solver.pathlines.wells import WellCells
 from brinkflow.solver.sampling.points import Locator
+from brinkflow.solver.sampling.sampler import Sampler
 
 #: A line without a lot ends in a source or a leak when this share of its water is left.
 _LEAST_LEFT = 1e-6
@@ -52,6 +53,23 @@ class Followed:
     is_endless: Flags
 
 
+class Tracing:
+    """What the lines of all of a problem's tables share: its flows, and the means to find and to
+    move particles in its mesh. Making it is collective."""
+
+    def __init__(self, problem: Problem, sampler: Sampler, flows: Flows) -> None:
+        self.problem = problem
+        self.flows = flows
+        self.mesh = sampler.mesh
+        self.tracer = Tracer(sampler.mesh, sampler.elements)
+        self.locator = Locator(sampler.mesh)
+        self.heights = Heights(problem, sampler)
+
+    def well_cells(self, field: WaterField, index: int, direction: int) -> WellCells:
+        """Those of one of the problem's wells, in one of the flows. Collective."""
+        return WellCells(self.tracer, field, self.problem.wells[index], index, direction)
+
+
 class Follower:
     """Follows the lines of one `[pathlines.NAME]`. Collective.
 
@@ -66,32 +84,26 @@ class Follower:
 
     def __init__(
         self,
-        problem: Problem,
+        tracing: Tracing,
         data: PathlinesData,
-        tracer: Tracer,
-        locator: Locator,
-        heights: Heights,
-        flows: Flows,
         direction: int,
         idle_periods: int,
         source: WellCells | None,
     ) -> None:
-        self._problem = problem
+        self._tracing = tracing
+        self._problem = problem = tracing.problem
+        self._mesh = mesh = tracing.mesh
+        self._tracer = tracing.tracer
+        self._heights = tracing.heights
         self._data = data
-        self._tracer = tracer
-        self._mesh = tracer.mesh
-        self._locator = locator
-        self._heights = heights
-        self._flows = flows
         self._direction = direction
         self._idle_periods = idle_periods
         self._source = source
-        self.time_left = sum(flows.durations[::direction][idle_periods:])
-        mesh = self._mesh
+        self.time_left = sum(tracing.flows.durations[::direction][idle_periods:])
         across = max(mesh.counts.subcells ** (1 / mesh.dim), 20)
         outer_faces = float(reduce(mesh.comm, len(mesh.outer)))  # for a long, thin mesh
         steps = max(_STEPS_ACROSS * across, _STEPS_ALONG * outer_faces)
-        self._most_steps = steps * tracer.elements.degree
+        self._most_steps = steps * self._tracer.elements.degree
         places = problem.boundaries, problem.wells, problem.regions
         self._names = [*(each.name for kind in places for each in kind), TIME]
 
@@ -110,7 +122,7 @@ class Follower:
 
         particles = None
         age = 0.0
-        periods = self._flows.periods(self._direction)
+        periods = self._tracing.flows.periods(self._direction)
         for field, duration in islice(periods, self._idle_periods, None):
             if particles is None:
                 particles = self._start(starts, field)
@@ -179,7 +191,7 @@ class Follower:
         regions that end lines, if it can.
         """
         mesh = self._mesh
-        rows, subcells, reference = self._locator(points)
+        rows, subcells, reference = self._tracing.locator(points)
         is_in_stop = np.isin(mesh.region[subcells], self._data.stop_in)
         priority = -1.0 * (mesh.file_row[subcells] + mesh.counts.subcells * is_in_stop)
         own = max_by_group(mesh.comm, rows, priority, len(points))[rows] == priority
@@ -274,8 +286,7 @@ class Follower:
         passed = []
         for index in np.flatnonzero(reduce(comm, np.bincount(wells, minlength=len(field.wells)))):
             own = particles[wells == index]
-            of_well = self._tracer, field, self._problem.wells[index], int(index)
-            inlet = WellCells(*of_well, -self._direction)
+            inlet = self._tracing.well_cells(field, int(index), -self._direction)
             points, times = inlet.radial_lines(own["kept"][:, :dim])
             # One that has lain in the well's subcells through earlier flows arrives only in this.
             waited = (self._age_before - own["kept_age"] - times[:, -1]).clip(0) * (
@@ -291,7 +302,7 @@ class Follower:
             given = reduce(comm, (self._direction * density).clip(0) @ self._mesh.volume[subcells])
             passes = self._lot(own, _PUMPED) * inlet.rate < given
             if reduce(comm, passes.sum()):
-                outlet = WellCells(*of_well, self._direction)
+                outlet = self._tracing.well_cells(field, int(index), self._direction)
                 if len(outlet.surface.flux):
                     own["age"][passes] = ages[passes, -1]
                     passed.append(self._leave_well(own[passes], outlet))

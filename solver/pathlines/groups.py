@@ -1,21 +1,21 @@
 """From each `[pathlines.NAME]` of a problem to its lines, their weights and their zones."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from brinkflow.casefile.problem import PathlinesData, Problem
+from brinkflow.casefile.site_data import SiteData
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import InputError, log, naming
 from brinkflow.core.parallel import reduce
-from brinkflow.solver.pathlines.following import Followed, Follower
-from brinkflow.solver.pathlines.heights import Heights
+from brinkflow.solver.pathlines.following import Followed, Follower, Tracing
 from brinkflow.solver.pathlines.history import Flows
 from brinkflow.solver.pathlines.surfaces import Surface, boundary_surface
-from brinkflow.solver.pathlines.tracer import Detail, Tracer
+from brinkflow.solver.pathlines.tracer import Detail
 from brinkflow.solver.pathlines.wells import WellCells
-from brinkflow.solver.sampling.points import Locator
 from brinkflow.solver.sampling.sampler import Sampler
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _LINES_FOR_SHARES = 4000
 #: A well whose net rate is below this fraction of its throughflow neither pumps nor injects.
 _IDLE = 1e-9
-#: A well is weak if more than this many times its rate passes through its subcells.
-_WEAK = 2.0
+#: A well's zones hold the water that passes its subcells too. That may be this share of its rate.
+_MOST_PASSING = 0.05
 #: Keeps the starts off the vertices of a regular mesh, where rounding would choose their facets.
 _OFF_CENTRE = 1e-5 * np.sqrt(2)
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -52,34 +52,28 @@ def trace_groups(problem: Problem, sampler: Sampler, flows: Flows) -> list[Group
     """Follow all of a problem's pathlines. Collective.
 
     Raises:
-        InputError: If no water passes the well or the boundary at which some are to start.
+        InputError: If no water passes the well or the boundary at which some are to start; or
+            if a well's cells are too wide for its zones.
     """
-    tracer = Tracer(sampler.mesh, sampler.elements)
-    locator = Locator(sampler.mesh)
-    heights = Heights(problem, sampler)
+    tracing = Tracing(problem, sampler, flows)
     groups = []
     for data in problem.pathlines:
         with naming(key=f"pathlines.{data.name}"):
-            groups.append(_trace(problem, data, tracer, locator, heights, flows))
+            groups.append(_trace(tracing, data))
     return groups
 
 
-def _trace(
-    problem: Problem,
-    data: PathlinesData,
-    tracer: Tracer,
-    locator: Locator,
-    heights: Heights,
-    flows: Flows,
-) -> Group:
-    is_backward = _is_backward(data, tracer, flows)
+def _trace(tracing: Tracing, data: PathlinesData) -> Group:
+    is_backward = _is_backward(tracing, data)
     direction = -1 if is_backward else 1
     idle_periods, surface, well = 0, None, None
     if not data.points:
-        idle_periods, surface, well = _start(problem, data, tracer, flows, direction)
-    follower = Follower(
-        problem, data, tracer, locator, heights, flows, direction, idle_periods, well
-    )
+        idle_periods, surface, well = _start(tracing, data, direction)
+    follower = Follower(tracing, data, direction, idle_periods, well)
+    if data.zones:
+        _check_zones_fit(data, follower.time_left)
+        if well:
+            _check_zones_are_resolved(tracing.problem, data, well)
 
     if surface is None:
         followed = follower.follow(np.array(data.points), data.end, Detail.TO_DRAW)
@@ -104,41 +98,33 @@ def _trace(
     if data.zones:
         from brinkflow.solver.pathlines.zones import swept_zones
 
-        _check_zones_fit(data, follower.time_left)
-        if well and well.throughflow > _WEAK * well.rate:
-            log.warning(
-                "The zones of pathlines.%s may be too wide: %.3g times the well's rate passes "
-                "through its cells. Make them smaller.",
-                data.name,
-                well.throughflow / well.rate,
-            )
         zones = swept_zones(follower, surface or np.array(data.points), data.zones, not well)
     return Group(data.name, is_backward, followed, weights, zones)
 
 
-def _is_backward(data: PathlinesData, tracer: Tracer, flows: Flows) -> bool:
+def _is_backward(tracing: Tracing, data: PathlinesData) -> bool:
     """By default they are if their well pumps, when it last runs."""
     if data.is_backward is not None or data.well is None:
         return bool(data.is_backward)
-    for field, _ in flows.periods(-1):
+    for field, _ in tracing.flows.periods(-1):
         subcells, density = field.wells[data.well]
-        rates = density * tracer.mesh.volume[subcells]
-        net, gross = reduce(tracer.mesh.comm, [rates.sum(), abs(rates).sum()])
+        rates = density * tracing.mesh.volume[subcells]
+        net, gross = reduce(tracing.mesh.comm, [rates.sum(), abs(rates).sum()])
         if abs(net) > _IDLE * gross:
             return bool(net < 0)
     return False
 
 
 def _start(
-    problem: Problem, data: PathlinesData, tracer: Tracer, flows: Flows, direction: int
+    tracing: Tracing, data: PathlinesData, direction: int
 ) -> tuple[int, Surface, WellCells | None]:
     """How many flows pass before water leaves the start; and its surface and its well then."""
-    mesh = tracer.mesh
+    mesh, elements = tracing.mesh, tracing.tracer.elements
     fallback = None
-    for idle_periods, (field, _) in enumerate(flows.periods(direction)):
+    for idle_periods, (field, _) in enumerate(tracing.flows.periods(direction)):
         if data.well is None:
             assert data.boundary is not None
-            surface = boundary_surface(mesh, tracer.elements, field, data.boundary, direction)
+            surface = boundary_surface(mesh, elements, field, data.boundary, direction)
             if len(surface.flux):
                 return idle_periods, surface, None
             continue
@@ -147,7 +133,7 @@ def _start(
         net, given = reduce(mesh.comm, [rates.sum(), rates.clip(0).sum()])
         # While a pump rests, water may still pass through its screen.
         if net > _IDLE * given or (given and not fallback and net >= -_IDLE * given):
-            well = WellCells(tracer, field, problem.wells[data.well], data.well, direction)
+            well = tracing.well_cells(field, data.well, direction)
             if len(well.surface.flux):
                 fallback = idle_periods, well.surface, well
                 if net > _IDLE * given:
@@ -184,3 +170,25 @@ def _check_zones_fit(data: PathlinesData, duration: float) -> None:
             "the run. Give no greater age, or a longer run.",
             f"pathlines.{data.name}.zones",
         )
+
+
+def _check_zones_are_resolved(problem: Problem, data: PathlinesData, well: WellCells) -> None:
+    """Refuse the zones of a well that is weak beside the flow through its subcells. Collective.
+
+    A zone is at least as wide as those, which are 1 + `excess` times as wide as the true one. They
+    take all of their water once they are a third as wide as that, and so end before its stagnation
+    point.
+    """
+    excess = well.passing() / well.rate
+    if excess <= _MOST_PASSING:
+        return
+    cure = "Make the cells at the well"
+    if isinstance(problem.mesh, SiteData):
+        cure = "Put a [site.zone] around the well, whose `size` makes the cells there"
+    raise InputError(
+        f"the well's cells are too wide for its zones, which would be about {excess:.0%} too "
+        f"large: so much more water passes those cells than the well's own. {cure} about "
+        f"{math.ceil(3 * (1 + excess))} times smaller; or remove this key, since the shares and "
+        "the lines do not need that.",
+        f"pathlines.{data.name}.zones",
+    )

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from brinkflow.casefile.problem import WellData
-from brinkflow.core.arrays import Floats
+from brinkflow.core.arrays import Flags, Floats
 from brinkflow.core.parallel import reduce
 from brinkflow.solver.pathlines.field import WaterField
 from brinkflow.solver.pathlines.surfaces import FacetSamples, Surface
@@ -23,6 +23,8 @@ _RADIAL_POINTS = 8
 #: Sinks have left exp(-this) of some water when it counts as withdrawn in full.
 _WITHDRAWN = 12.0
 _MOST_STEPS = 10_000
+#: Water has been in a well's subcells before if, within so many steps, the well had this share.
+_STEPS_AROUND, _TRACE = 100, 1e-6
 #: A well lies in a side of the mesh if it is within this fraction of its radius of it.
 _IN_SIDE = 0.01
 
@@ -33,7 +35,6 @@ class WellCells:
 
     Attributes:
         rate: All that it gives them.
-        throughflow: All that leaves them, which is more if the well is weak beside the flow.
     """
 
     def __init__(
@@ -68,12 +69,12 @@ class WellCells:
             self._outflow.ravel() @ distances**self._power,
             volume.sum(),
         ]
-        self.rate, self.throughflow, water, moment, size = reduce(mesh.comm, own).tolist()
+        self.rate, throughflow, water, moment, size = reduce(mesh.comm, own).tolist()
         self._time_per_power = water / moment if moment else 0.0
         #: The time that the water would spend within the well's radius, if that were ground.
         self._time_within = 0.0
         if moment:
-            self._time_within = water / size * self._bore_volume(mesh.box) / self.throughflow
+            self._time_within = water / size * self._bore_volume(mesh.box) / throughflow
 
     @cached_property
     def surface(self) -> Surface:
@@ -81,22 +82,37 @@ class WellCells:
 
         That part is found by following each sample back through the subcells.
         """
+        shares = self._shares_of_well(self._outflow > 0, _MOST_STEPS, stay_in_well=True)
+        return Surface.gathered(self._tracer.mesh, self._samples, self._outflow * shares)
+
+    def passing(self) -> float:
+        """The rate of the water that crosses the subcells, and is not the well's. Collective.
+
+        They are not convex, so some water enters them several times. It counts once.
+        """
+        inflow = (-self._direction * self._samples.outflow).clip(0)
+        shares = self._shares_of_well(inflow > 0, _STEPS_AROUND, stay_in_well=False)
+        return float(reduce(self._tracer.mesh.comm, inflow[shares < _TRACE].sum()))
+
+    def _shares_of_well(self, chosen: Flags, most_steps: int, stay_in_well: bool) -> Floats:
+        """The share of the water at each chosen sample that the well has given it, as found by
+        following it back; zero at the others. Shape (facets, samples). Collective."""
         tracer, samples = self._tracer, self._samples
         mesh = tracer.mesh
-        facet, sample = np.nonzero(self._outflow)
+        facet, sample = np.nonzero(chosen)
         counts = mesh.comm.allgather(len(facet))
         lines = sum(counts[: mesh.comm.rank]) + np.arange(len(facet))
         reference = samples.reference[facet, sample]
         particles = new_particles(mesh, lines, samples.subcells[facet], reference, 0.0)
         particles["until_well"] = _WITHDRAWN
         particles, _ = tracer.advance(
-            particles, self._field, -self._direction, np.inf, _MOST_STEPS, stay_in_well=True
+            particles, self._field, -self._direction, np.inf, most_steps, stay_in_well=stay_in_well
         )
         shares = -np.expm1(particles["until_well"] - _WITHDRAWN)
         shares = reduce(mesh.comm, np.bincount(particles["line"], shares, sum(counts)))
-        flux = np.zeros_like(self._outflow)
-        flux[facet, sample] = self._outflow[facet, sample] * shares[lines]
-        return Surface.gathered(mesh, samples, flux)
+        of_samples = np.zeros(chosen.shape)
+        of_samples[facet, sample] = shares[lines]
+        return of_samples
 
     def radial_lines(self, points: Floats) -> tuple[Floats, Floats]:
         """The lines from the well's face to some points, and the time that the water takes along
