@@ -19,6 +19,7 @@ from brinkflow.forms import simplex
 from brinkflow.forms.transport import finer
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.source_sign import keep_sign
+from brinkflow.solver.flow.well_shares import centred_shares
 from brinkflow.solver.sampling.cutting import ERROR
 from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
@@ -207,15 +208,15 @@ def flow_data(
 def _unit_well(sampler: Sampler, well: WellData) -> tuple[Ints, Floats]:
     """A well's subcells, and its source density on each for a rate of 1. Collective.
 
-    The rate is shared in proportion to the mobility, and along a screen to the length too.
+    The rate goes by `centred_shares` times the mobility, and along a screen by the length too.
     """
     mesh = sampler.mesh
     is_screen = len(well.at) > 1
     ends = np.array([well.at[0], well.at[-1]])
     line = cut_line(mesh, ends, f"well.{well.name}.{'screen' if is_screen else 'at'}")
     mobilities, _ = well_mobility(sampler, line.subcells, ends[1] - ends[0] if is_screen else None)
-    density = line.density * mobilities
-    return line.subcells, density / reduce(mesh.comm, density @ mesh.volume[line.subcells])
+    rates = centred_shares(mesh, line, ends) @ line.lengths * mobilities
+    return line.subcells, rates / reduce(mesh.comm, rates.sum()) / mesh.volume[line.subcells]
 
 
 def _boundary_velocities(

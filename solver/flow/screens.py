@@ -30,6 +30,7 @@ from brinkflow.solver.flow.partial_penetration import (
     penetration_table,
 )
 from brinkflow.solver.flow.well_radius import Simplices, mirror_images, radial_resistance
+from brinkflow.solver.flow.well_shares import centred_shares
 from brinkflow.solver.sampling.points import cut_line
 from brinkflow.solver.sampling.sampler import Sampler
 
@@ -71,6 +72,7 @@ class Screen:
         self.subcells = subcells = line.subcells
         mobility, is_open_water = well_mobility(sampler, subcells, None if is_point else span)
         volume = mesh.volume[subcells]
+        shares = centred_shares(mesh, line, ends)
 
         # Each interval's means over the subcells that it touches, on all ranks.
         of_subcells = [
@@ -81,7 +83,7 @@ class Screen:
             volume ** (1 / mesh.dim) if is_point else _chords(mesh, subcells, span),
             volume ** (1 / mesh.dim),
         ]
-        means = reduce(mesh.comm, (np.array(of_subcells) * volume) @ line.touches) / line.volumes
+        means = reduce(mesh.comm, np.array(of_subcells) @ shares)
         conductivity, of_open_water, weighted_piece, of_unconfined, chord, width = means
         piece = np.rint(weighted_piece / conductivity)
         length = width if is_point else line.lengths * np.linalg.norm(span)
@@ -114,7 +116,7 @@ class Screen:
         self._row_of_contact = rows  # in `subcells`
         self._interval_of_contact = intervals
         #: Each contact's fraction of its interval's rate.
-        self._contact_weight = (mobility * volume)[rows] / (conductivity * line.volumes)[intervals]
+        self._contact_weight = mobility[rows] * shares[rows, intervals] / conductivity[intervals]
         corners = mesh.x[subcells[rows]]
         middles = ends[0] + line.middles[:, None] * span
         barycentric, gradients = topology.barycentric(corners, middles[intervals])

@@ -87,14 +87,6 @@ class Line:
     lengths: Floats
     volumes: Floats
 
-    @property
-    def density(self) -> Floats:
-        """A unit source along the segment, as a constant per volume in each of `subcells`.
-
-        Each interval spreads its part evenly over the subcells that touch it.
-        """
-        return self.touches @ (self.lengths / self.volumes)
-
 
 def cut_line(mesh: SplitMesh, ends: Floats, key: str | None) -> Line:
     """Locate the segment between `ends`, of shape (2, dim). Collective.

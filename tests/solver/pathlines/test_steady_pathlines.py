@@ -1,5 +1,7 @@
 """Pathlines in steady flows, against closed forms, water budgets and solutes."""
 
+import re
+
 import numpy as np
 import pytest
 import shapely
@@ -133,13 +135,16 @@ def exact_zone(age):
     return shapely.Polygon(np.vstack([half, half[::-1] * [1, -1]]))
 
 
-def test_the_capture_zone(trace, figure):
-    points, _ = trace(WELL, "pathlines.p.points=[[-200, 0], [40, 0], [-100, 150]]")
+@pytest.mark.parametrize("finer", ["mesh.refine=1", "discretization.degree=2"])
+def test_the_ages_in_a_capture_zone(trace, figure, finer):
+    points, _ = trace(WELL, finer, "pathlines.p.points=[[-200, 0], [40, 0], [-100, 150]]")
     errors = points.times / [2.500176e7, 3.895639e6, 4.735861e7] - 1
-    assert abs(figure("ages", errors)).max() < 0.01
+    assert abs(figure("ages", errors)).max() < 1e-4
     assert points.ends == ["supply"] * 3
     assert points.endpoints == pytest.approx(0, abs=1e-9)
 
+
+def test_the_capture_zone(trace, figure):
     lines, _ = trace(WELL, "pathlines.p={well='supply', zones=[3e5, 1e7, 1e8]}")
     assert lines.is_backward
     for age, zone in lines.zones.items():
@@ -148,6 +153,18 @@ def test_the_capture_zone(trace, figure):
         assert figure("area", zone.area / exact.area) == pytest.approx(1, abs=0.005)
         assert figure("misplaced", zone.symmetric_difference(exact).area / exact.area) < 0.01
         assert [len(part.interiors) for part in zone.geoms] == [0]
+
+
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
+def test_the_zone_of_a_weak_well_is_refused_until_its_cells_are_small_enough(trace, shape):
+    """The zone is half as wide as a cell. Its area is the rate times the age, over the porosity."""
+    sets = f"mesh.shape={shape}", "well.w={at=[8, 1], rate=-0.5}"
+    sets += ("pathlines.p={well='w', zones=[3]}",)
+    with pytest.raises(brinkflow.InputError, match=r"p\.zones: .* times smaller") as refusal:
+        trace(STRIP, *sets)
+    times = int(re.search(r"(\d+) times smaller", str(refusal.value))[1])
+    lines, _ = trace(STRIP, *sets, f"mesh.cells=[{10 * times}, {2 * times}]")
+    assert lines.zones[3].area == pytest.approx(0.5 * 3 / 0.5, rel=0.05)
 
 
 @pytest.mark.parametrize("radius", [0.05, 8])
