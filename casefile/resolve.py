@@ -54,6 +54,7 @@ from brinkflow.casefile.problem import (
 )
 from brinkflow.casefile.quantities import given_keys, shared_quantities
 from brinkflow.casefile.site_data import SiteData
+from brinkflow.casefile.site_zones import with_lands_conditions
 from brinkflow.casefile.solutes import read_solutes, solute_names
 from brinkflow.casefile.system_of_units import read_units
 from brinkflow.casefile.timing import check_reach, read_series, read_time
@@ -100,7 +101,7 @@ def resolve(
         if case.mesh.dolfinx is not None:
             dim = case.mesh.dolfinx.dim
         if case.site is not None:
-            dim = 3
+            case, dim = with_lands_conditions(case), 3
     failures = []
     for tried in (dim,) if dim else (2, 3) if case.mesh.file is not None else (2,):
         reader = _reader(case, 3 if case.mesh.box is not None else tried, cache)

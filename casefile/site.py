@@ -32,7 +32,7 @@ from brinkflow.casefile.site_data import (
 from brinkflow.casefile.system_of_units import METRES
 from brinkflow.casefile.values import Reader, is_list, named
 from brinkflow.core import limits
-from brinkflow.core.errors import InputError, brief, log, naming, position, suggest
+from brinkflow.core.errors import InputError, brief, naming, position, suggest
 
 LAYER_KEYS = ("name", "bottom", "cells")
 _LAYER = '{ name = "sand", bottom = 10 }'
@@ -236,12 +236,4 @@ def _check_tables(problem: Problem, site: SiteData) -> None:
                 f"the table is missing, and the site has a layer or a lake '{name}'. Add it, with "
                 "its `model`.",
                 f"region.{name}",
-            )
-    conditions = {each.name for each in problem.boundaries}
-    for zone in site.zones:
-        if LAND in conditions and zone.name not in conditions:
-            log.warning(
-                "%s is no part of `land`, and has no [boundary.%s], so it is sealed.",
-                zone.key,
-                zone.name,
             )
