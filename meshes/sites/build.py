@@ -1,11 +1,13 @@
 """From a site to its cells, on one rank."""
 
 from collections.abc import Callable
+from functools import partial
 
 from brinkflow.casefile.site_data import SiteData
 from brinkflow.core.errors import log
 from brinkflow.meshes.sites.columns import Columns
 from brinkflow.meshes.sites.horizons import horizons_of, with_layers_ends
+from brinkflow.meshes.sites.lenses import resolving_lenses
 from brinkflow.meshes.sites.patches import patches_of
 from brinkflow.meshes.sites.plan import Plan, triangulate
 from brinkflow.meshes.sites.sheets import even_ticks, slabs_of
@@ -34,7 +36,7 @@ def refined_plan(
 ) -> Plan:
     """A site's plan, before it is cut where layers end. What was changed is added to `notes`."""
     check_size(site.fewest_cells())
-    plan = triangulate(site, patches_of(site, notes))
+    plan = resolving_lenses(site, partial(triangulate, site, patches_of(site, notes)), notes)
     in_lakes = sum((plan.owner == i).sum() * lake.cells for i, lake in enumerate(site.lakes))
     check_size(len(plan.triangles) * sum(layer.cells for layer in site.layers) + in_lakes)
     for _ in range(refine):

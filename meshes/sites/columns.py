@@ -39,8 +39,8 @@ class Columns:
         for layer in (each for each, n in zip(site.layers, counts, strict=False) if not n):
             raise InputError(
                 "it lies nowhere below the surfaces above it, so the layer has no cells. List the "
-                "layers from the top, with their bottoms as heights, not depths. A lens needs a "
-                "`size` well below its own.",
+                "layers from the top, with their bottoms as heights, not depths. A tiny lens "
+                "needs a smaller `size`, or a zone over it.",
                 layer.bottom.key,
             )
 

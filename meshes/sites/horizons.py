@@ -23,7 +23,7 @@ _SHALLOWEST = (0.02, 0.25)
 FLATTEST_WATER = 1e-3
 #: A layer is absent where it is thinner than this share of its cells' width, and also than this
 #: share of its greatest thickness. So one that is thin all over stays.
-THIN, _OF_THICKEST = 1e-5, 1e-3
+THIN, OF_THICKEST = 1e-5, 1e-3
 #: Below this share of their width, cells are too flat to be told from rounding errors.
 THINNEST = 1e-8
 
@@ -57,7 +57,7 @@ def _with_end_of(site: SiteData, plan: Plan, layer: int) -> Plan:
     lake = _lake_of(site, plan, plan.edges_of, on_shore=False)
 
     def is_present_at(points: Floats, edges: Ints) -> Flags:
-        given = _as_given(site, points, lake[edges], layer + 1)
+        given = as_given(site, points, lake[edges], layer + 1)
         return given[:-1].min(axis=0) - given[-1] > THINNEST * site.size
 
     return cut_where_it_ends(plan, is_present_at)
@@ -69,7 +69,7 @@ def horizons_of(site: SiteData, plan: Plan, parts: int, notes: list[str]) -> Hor
     lake = _lake_of(site, plan, plan.triangles, on_shore=True)
     offshore = _lake_of(site, plan, plan.triangles, on_shore=False)
     is_shore = lake != offshore
-    given = _as_given(site, plan.points, offshore, len(site.layers))
+    given = as_given(site, plan.points, offshore, len(site.layers))
     _note_crossings(site, plan, given, offshore < 0, notes)
     ground = np.minimum.accumulate(given)
     bed = np.full(len(lake), np.nan)
@@ -108,7 +108,7 @@ def _lake_of(site: SiteData, plan: Plan, parts: Ints, on_shore: bool) -> Ints:
     return lake
 
 
-def _as_given(site: SiteData, points: Floats, lake: Ints, layers: int) -> Floats:
+def as_given(site: SiteData, points: Floats, lake: Ints, layers: int) -> Floats:
     """`Horizons.ground` down to so many layers, before it is put in order, at points on land or in
     these lakes."""
     rim, stray = [site.outline], STRAY * site.size
@@ -173,7 +173,7 @@ def _drop_slivers(ground: Floats, spacing: Floats) -> None:
     """Close each layer where it is too thin to matter, in place. The one below gains that."""
     for layer in range(len(ground) - 1):
         thickness = ground[layer] - ground[layer + 1]
-        least = np.clip(_OF_THICKEST * thickness.max(), THINNEST * spacing, THIN * spacing)
+        least = np.clip(OF_THICKEST * thickness.max(), THINNEST * spacing, THIN * spacing)
         ground[layer + 1] = np.where(thickness < least, ground[layer], ground[layer + 1])
 
 

@@ -1,6 +1,6 @@
 """A site's triangles in plan, from gmsh."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -38,6 +38,9 @@ _OPTIONS = {
     "Mesh.MaxNumThreads2D": 1,
     "Geometry.AutoCoherence": 0,
 }
+
+#: Sizes of cells, each with the points (n, 2) around which the cells are to be so small.
+Seeds = Sequence[tuple[float, Floats]]
 
 
 @dataclass(frozen=True)
@@ -104,10 +107,13 @@ class Plan:
         )
 
 
-def triangulate(site: SiteData, patches: Patches) -> Plan:
-    """Fill the patches with triangles. Those are smaller in lakes and zones, and at wells."""
+def triangulate(site: SiteData, patches: Patches, more: Seeds = ()) -> Plan:
+    """Fill the patches with triangles. Those are smaller in lakes and zones, at wells, and at
+    `more` seeds, which are in the site's coordinates."""
     largest = min(site.size / patches.unit, 2.0)
     wells = [(np.array(ends) - patches.origin) / patches.unit for ends in site.wells]
+    seeds = list(_seeds(patches, wells, largest))
+    seeds += [(size / patches.unit, (at - patches.origin) / patches.unit) for size, at in more]
     with session(by_physical=False) as gmsh:
         options = _OPTIONS | {"Mesh.MeshSizeMax": largest}
         before = {name: gmsh.option.getNumber(name) for name in options}
@@ -116,7 +122,7 @@ def triangulate(site: SiteData, patches: Patches) -> Plan:
                 gmsh.option.setNumber(name, value)
             surfaces = _draw(gmsh, patches)
             _embed_wells(gmsh, patches, surfaces, wells, _AT_WELLS * largest)
-            _set_sizes(gmsh, patches, surfaces, wells, largest)
+            _set_sizes(gmsh, patches, surfaces, seeds, largest)
             gmsh.model.mesh.generate(2)
             tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
             nodes = [gmsh.model.mesh.getElementsByType(2, surface)[1] for surface in surfaces]
@@ -184,7 +190,7 @@ def _embed_wells(
 
 
 def _set_sizes(
-    gmsh: Any, patches: Patches, surfaces: list[int], wells: list[Floats], largest: float
+    gmsh: Any, patches: Patches, surfaces: list[int], seeds: Seeds, largest: float
 ) -> None:
     """Tell gmsh the cells' size: that of each patch, and less around what needs small ones."""
     field, fields = gmsh.model.mesh.field, []
@@ -193,7 +199,7 @@ def _set_sizes(
         field.setNumbers(within, "SurfacesList", np.array(surfaces)[patches.size == size])
         field.setNumber(within, "VIn", size)
         field.setNumber(within, "VOut", largest)
-    for size, points in _seeds(patches, wells, largest):
+    for size, points in seeds:
         distance = field.add("Distance")
         field.setNumbers(distance, "PointsList", [gmsh.model.geo.addPoint(*p, 0) for p in points])
         fields.append(around := field.add("Threshold"))

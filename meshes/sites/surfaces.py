@@ -24,16 +24,13 @@ def surface_at(surface: Surface, points: Floats, areas: list[Area], stray: float
         stray: How far the mesh's own lines may lie from those edges.
     """
     if isinstance(surface, Coefficient):
-        values = surface.evaluate({"x": points[:, 0], "y": points[:, 1]})
-        return np.broadcast_to(values[..., 0], len(points)).astype(float)
+        return sampled(surface, points)
     raster = surface.raster
     places = _in_pixels(surface, points)
     if (is_missing := ~_has_data(raster, places)).any():
         missing = points[is_missing]
         nearest, pixels = _nearest_data(raster, places[is_missing])
-        # The size of a pixel on the ground, which may be in other units than the raster's own.
-        steps = [_in_pixels(surface, missing[:1] + step) for step in stray * np.eye(3, 2)]
-        pixel = stray / np.linalg.norm(np.array(steps[:2]) - steps[2], axis=-1).min()
+        pixel = pixel_sides(surface, missing[0], stray).max()
         rim = shapely.GeometryCollection(list(shapely.boundary(areas)))
         from_rim = shapely.distance(rim, shapely.points(missing))
         is_near = (from_rim <= stray + _RAGGED * pixel) & ((pixels - _RAGGED) * pixel <= from_rim)
@@ -42,6 +39,25 @@ def surface_at(surface: Surface, points: Floats, areas: list[Area], stray: float
             raise _refusal(surface, missing[first], places[is_missing][first])
         places[is_missing] = nearest
     return interpolated(raster, places.T)
+
+
+def sampled(surface: Surface, points: Floats) -> Floats:
+    """A surface's values at points of shape (n, 2); NaN where a raster has no data."""
+    if isinstance(surface, Coefficient):
+        values = surface.evaluate({"x": points[:, 0], "y": points[:, 1]})
+        return np.broadcast_to(values[..., 0], len(points)).astype(float)
+    places = _in_pixels(surface, points)
+    has_data = _has_data(surface.raster, places)
+    values = np.full(len(points), np.nan)
+    values[has_data] = interpolated(surface.raster, places[has_data].T)
+    return values
+
+
+def pixel_sides(surface: RasterSurface, point: Floats, step: float) -> Floats:
+    """The size on the ground of a pixel near a point, along x and y, from a step of this length. It
+    may be in other units than the raster's own."""
+    places = _in_pixels(surface, point + step * np.eye(3, 2))
+    return step / np.linalg.norm(places[:2] - places[2], axis=1)
 
 
 def _in_pixels(surface: RasterSurface, points: Floats) -> Floats:
