@@ -107,7 +107,7 @@ once install_brinkflow pyproject.toml app/version.py
 if [[ ${1:-} == test ]]; then
   once install_checkers constraints.txt
   install_system "The tests that open results in ParaView" paraview python3-paraview xvfb xauth
-  # Ubuntu has Chromium and its driver under other names, and they may be there already.
-  command -v chromedriver >/dev/null ||
-    install_system "The tests that open reports in a browser" chromium chromium-driver
+  # Ubuntu's is a snap, which dpkg does not list under this name.
+  command -v chromium chromium-browser >/dev/null ||
+    install_system "The tests that open reports in a browser" chromium
 fi
