@@ -9,6 +9,7 @@ import gc
 import time
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -41,6 +42,7 @@ def carry_out(options: argparse.Namespace) -> None:
         "demo": _demo,
         "plot": _plot,
         "export": _export,
+        "report": _report,
     }
     with together(WORLD):
         commands[options.command](options)
@@ -83,10 +85,13 @@ def _demo(options: argparse.Namespace) -> None:
         if WORLD.rank == 0:
             copy_demo(options.name, output)
     _solve(output / case_file, output, options)
-    try:
-        _draw(output, read_options([], "auto", [], time_unit(options.name)))
-    except BrinkflowError as error:  # the run itself has succeeded
-        log.warning("brinkflow: %s", error)
+    shown = read_options([], "auto", [], time_unit(options.name))
+    title = catalogue()[options.name].removesuffix(".")
+    for present in (_draw, partial(_write_report, title=title)):
+        try:
+            present(output, shown)
+        except BrinkflowError as error:  # the run itself has succeeded
+            log.warning("brinkflow: %s", error)
 
 
 def _plot(options: argparse.Namespace) -> None:
@@ -103,6 +108,10 @@ def _export(options: argparse.Namespace) -> None:
             files = export(options.folder, options.pixel, options.crs)
             names = ", ".join(path.name for path in files)
             log.info("The maps are in %s: %s.", files[0].parent, names)
+
+
+def _report(options: argparse.Namespace) -> None:
+    _write_report(options.folder, read_options([], "auto", [], options.time_unit), options.title)
 
 
 def _solve(case_file: Path, given_output: Path | None, options: argparse.Namespace) -> None:
@@ -176,6 +185,15 @@ def _draw(folder: Path, options: Options) -> None:
         if WORLD.rank == 0:
             files = draw_pictures(folder, options)
             log.info("The pictures are in %s: %s.", folder, ", ".join(files))
+
+
+def _write_report(folder: Path, options: Options, title: str | None) -> None:
+    with collective(WORLD):
+        if WORLD.rank == 0:
+            with environment.importing():
+                from brinkflow.results.report.write import write_report
+
+            log.info("The report is %s.", write_report(folder, options, title))
 
 
 def _print_once(text: str) -> None:

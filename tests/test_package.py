@@ -89,8 +89,9 @@ def test_the_archives_hold_the_demos_and_the_licence(built):
         listings = wheel.namelist(), archive.getnames()
     files = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("demos/[a-z]*/*")]
     sources = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("solver/*/*.[ch]")]
+    templates = ["paraview_view.template", "page.html.jinja", "page.css", "page.js"]
     for listing in listings:
-        for name in [*files, "LICENSE", *sources, "paraview_view.template"]:
+        for name in [*files, "LICENSE", *sources, *templates]:
             assert any(entry.endswith(name) for entry in listing), name
 
 
