@@ -137,7 +137,12 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("folder", type=Path, metavar="DIR")
     _add_export_options(export)
 
-    for command in (run, check, converge, demo, plot, export):
+    report = add_command("report", "write the report of a run or a study, as one HTML file")
+    report.add_argument("folder", type=Path, metavar="DIR")
+    report.add_argument("--title", metavar="TEXT", help="its heading [the case file's name]")
+    _add_time_unit(report)
+
+    for command in (run, check, converge, demo, plot, export, report):
         command.add_argument("--quiet", action="store_true", help="show only warnings and errors")
     return parser
 
@@ -159,7 +164,7 @@ def _add_picture_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--times", nargs="+", default=[], metavar="T", help="the panels' times [by what happens]")
     add("--scale", choices=SCALES, default="auto", help="of concentrations [log if they fade]")
-    add("--time-unit", metavar="UNIT", help="such as day, for a case in seconds; or year=365.25")
+    _add_time_unit(command)
     add("--solute", action="append", default=[], metavar="NAME", help="one to draw [all]")
     add("--region", action="append", default=[], metavar="NAME", help="draw this region's map")
     add(
@@ -170,6 +175,12 @@ def _add_picture_options(command: argparse.ArgumentParser) -> None:
         help="draw the upright section between these points",
     )
     add("--format", choices=FORMATS, type=str.lower, default="png", help="of the files [png]")
+
+
+def _add_time_unit(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--time-unit", metavar="UNIT", help="such as day, for a case in seconds; or year=365.25"
+    )
 
 
 def _add_export_options(command: argparse.ArgumentParser) -> None:
