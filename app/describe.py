@@ -22,6 +22,7 @@ from brinkflow.meshes.split import SplitMesh
 from brinkflow.meshes.tagging import FACE
 from brinkflow.results.summary import MEASURES
 from brinkflow.solver.inputs import check_on_mesh
+from brinkflow.solver.sampling.balls import unit_ball
 from brinkflow.solver.sampling.sampler import Sampler
 
 _SUBCELLS = {2: "subtriangles", 3: "subtetrahedra"}
@@ -49,6 +50,7 @@ def describe(problem: Problem, comm: Comm) -> str:
     for membrane in problem.membranes:
         one, other = (problem.regions[index].name for index in membrane.regions)
         lines.append(f"membrane {membrane.name}: between {one} and {other}")
+    lines += _spills(problem, sampler)
     lines += data_on_boundaries(problem)
     if problem.crs:
         lines.append(f"coordinates: {brief(problem.crs)[1:-1]}")
@@ -122,6 +124,31 @@ def _boundaries(by_solute: list[tuple[BoundaryData, ...]], mesh: SplitMesh) -> I
     for heading, (count, size) in zip(headings, totals, strict=True):
         if count:
             yield f"{heading}, {count:.0f} {faces}, {MEASURES[mesh.dim - 1]} {size:.10g}"
+
+
+def _spills(problem: Problem, sampler: Sampler) -> Iterator[str]:
+    """A line for each spill, with the regions that take it. Collective."""
+    mesh = sampler.mesh
+    for spill in problem.spills:
+        masses = zip(problem.solutes, spill.masses, strict=True)
+        mass = " and ".join(f"{mass:g} of {solute.name}" for solute, mass in masses if mass)
+        words = [mass if mass and problem.named else f"a mass of {sum(spill.masses):g}"]
+        words.append(f"within {spill.radius:g} of" if spill.radius else "at")
+        words[-1] += f" {position(spill.at)}"
+        when = f"t = {spill.time:g}"
+        if (
+            problem.epoch
+            and problem.epoch.is_given
+            and problem.schedule
+            and spill.time <= problem.schedule.end
+        ):
+            when += f" ({problem.epoch.date(spill.time)})"
+        words.append(f"for {spill.duration:g} from {when}" if spill.duration else f"at {when}")
+        ball = unit_ball(mesh, sampler.elements, spill.at, spill.radius, f"spill.{spill.name}.at")
+        local = np.bincount(mesh.region[ball.subcells], ball.shares, len(problem.regions))
+        shares = zip(problem.regions, reduce(mesh.comm, 1.0 * local).tolist(), strict=True)
+        where = [f"{100 * share:.3g} % in {region.name}" for region, share in shares if share]
+        yield f"spill {spill.name}: {', '.join(words)}; {', '.join(where)}"
 
 
 def _systems(problem: Problem, mesh: SplitMesh, modes: int) -> Iterator[str]:

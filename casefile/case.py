@@ -511,6 +511,17 @@ class Well:
 
 
 @dataclass(kw_only=True, slots=True)
+class Spill:
+    """[spill.NAME]"""
+
+    mass: Value | BySolute | None = None
+    at: Sequence[Value] | None = None
+    radius: Value = 0
+    time: Value | date = 0
+    duration: Value = 0
+
+
+@dataclass(kw_only=True, slots=True)
 class Transport:
     """[transport]"""
 
@@ -621,6 +632,7 @@ class Case:
     membrane: dict[str, Membrane] = field(default_factory=dict)
     boundary: dict[str, Boundary] = field(default_factory=dict)
     well: dict[str, Well] = field(default_factory=dict)
+    spill: dict[str, Spill] = field(default_factory=dict)
     transport: Transport = field(default_factory=Transport)
     time: Time | None = None
     output: Output = field(default_factory=Output)

@@ -129,6 +129,7 @@ def check_not_per_second(problem: Problem, viscosity: Coefficient | None) -> Non
 def check_porosity(case: Case, problem: Problem) -> None:
     """Refuse Darcy ground without a porosity, in a physical case with a solute or pathlines."""
     has_solute = problem.transports and not all(map(is_absent, problem.solutes))
+    has_solute |= problem.has_spills
     if not (problem.physical and (has_solute or problem.pathlines)):
         return
     what = "the speed and the mass of solutes" if has_solute else "the ages of pathlines"

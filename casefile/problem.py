@@ -178,6 +178,25 @@ class WellData:
 
 
 @dataclass(frozen=True)
+class SpillData:
+    """A spill, with a mass for each solute. It enters evenly within `radius` of `at`, and from
+    `time` on for `duration`. Either may be zero."""
+
+    name: str
+    masses: tuple[float, ...]
+    at: Point
+    radius: float
+    time: float
+    duration: float
+
+    def share_by(self, time: float) -> float:
+        """The share that has entered by a time. Times that differ by rounding count as one."""
+        if time >= (self.time + self.duration) * (1 - 2e-12):
+            return 1.0
+        return (time - self.time) / self.duration if time > self.time * (1 + 2e-12) else 0.0
+
+
+@dataclass(frozen=True)
 class SoluteData:
     """A solute's own coefficients, for each region, boundary and well.
 
@@ -342,6 +361,7 @@ class Problem:
     profiles: tuple[ProfileData, ...] = ()
     pathlines: tuple[PathlinesData, ...] = ()
     membranes: tuple[MembraneData, ...] = ()
+    spills: tuple[SpillData, ...] = ()
     fields: tuple[str, ...] = ()
     units: UnitsData = UnitsData()
     physical: bool = False
@@ -354,6 +374,11 @@ class Problem:
     def is_map(self) -> bool:
         """Whether the mesh is a layer seen from above."""
         return any(self.by_region("thickness"))
+
+    @property
+    def has_spills(self) -> bool:
+        """Whether some spill has a mass."""
+        return any(any(spill.masses) for spill in self.spills)
 
     @property
     def is_unconfined(self) -> bool:

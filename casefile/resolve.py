@@ -56,6 +56,7 @@ from brinkflow.casefile.quantities import given_keys, shared_quantities
 from brinkflow.casefile.site_data import SiteData
 from brinkflow.casefile.site_zones import with_lands_conditions
 from brinkflow.casefile.solutes import read_solutes, solute_names
+from brinkflow.casefile.spills import with_spills
 from brinkflow.casefile.system_of_units import read_units
 from brinkflow.casefile.timing import check_reach, read_series, read_time
 from brinkflow.casefile.values import (
@@ -236,6 +237,7 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
         exact.check_derivatives(problem)
         problem = with_averaging(for_whole_layer(problem) if problem.is_map else problem)
         problem = with_outputs(problem, reader, case.output.fields, named(case.profile, "profile"))
+        problem = with_spills(problem, reader, named(case.spill, "spill"))
         problem = with_pathlines(problem, reader, named(case.pathlines, "pathlines"))
         problem = with_accuracy(problem, reader, case.accuracy)
     check_reach(problem)

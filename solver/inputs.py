@@ -20,6 +20,7 @@ from brinkflow.solver.pathlines.checks import check_starts
 from brinkflow.solver.sampling.points import PointEvaluator, point_evaluator
 from brinkflow.solver.sampling.profile_points import ProfilePoints, find_profile_points
 from brinkflow.solver.sampling.sampler import Sampler
+from brinkflow.solver.spill_checks import check_spills
 from brinkflow.solver.unit_checks import check_per_head
 from brinkflow.solver.value_checks import check_values, check_well_concentrations
 from brinkflow.solver.weight_checks import check_weights
@@ -67,6 +68,8 @@ def check_on_mesh(problem: Problem, sampler: Sampler, previous: Checked | None =
         profiles = find_profile_points(problem, mesh, elements)
     if not (previous and previous.problem.pathlines == problem.pathlines):
         check_starts(problem, mesh)
+    if not (previous and previous.problem.spills == problem.spills):
+        check_spills(problem, sampler)
     data = initial_flow_data(problem, sampler)
     interfaces = find_interfaces(problem, sampler, data)
 

@@ -118,6 +118,7 @@ SECTIONS = {
     "[interface]": brinkflow.Interface,
     "[boundary.NAME]": brinkflow.Boundary,
     "[well.NAME]": brinkflow.Well,
+    "[spill.NAME]": brinkflow.Spill,
     "[solute.NAME]": brinkflow.Solute,
     "[transport]": brinkflow.Transport,
     "[time]": brinkflow.Time,

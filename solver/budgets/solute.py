@@ -184,6 +184,15 @@ class Budget:
             sizes = reduce(comm, [absolute_mass, float(abs(leaving).sum())])
             self.least_scale = max(self.least_scale, float(sizes.max()))
 
+    def add_spilled(self, c: Floats, masses: Floats) -> None:
+        """Add what has entered at once, and has made the solution c. `masses` is this rank's part
+        of it in each zone."""
+        terms = np.zeros((len(masses), len(BUDGET)))
+        terms[:, SOURCES] = masses
+        self._zone_budget.accumulate(terms, np.zeros(len(self._mesh.zones.links)))
+        self._terms = reduce(self._mesh.comm, self._zone_budget.terms)
+        self._masses = reduce(self._mesh.comm, self._zone_masses(c))
+
     def add_reacted(self, made: Floats) -> None:
         """Raise `least_scale` by what a reaction has made in each subcell in a step. It may consume
         as much in another subcell or step, and then the terms show neither."""

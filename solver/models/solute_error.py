@@ -17,7 +17,7 @@ that of its phase with their square. So the error allowed falls with that number
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -184,6 +184,12 @@ class SoluteErrorNorm:
         self._present = self._attempted
         self._least_norm = min(self._least_norm, self._present.norm)
         self._largest_norm = max(self._largest_norm, self._present.norm)
+
+    def jump_to(self, c: Floats) -> None:
+        """Go on from a concentration that a spill has made of the present one."""
+        spread, norm = self._spread_and_norm(c)
+        self._present = replace(self._present, c=c, spread=spread, norm=norm, settled_spread=spread)
+        self._largest_norm = max(self._largest_norm, norm)
 
     def visible_spread(self, c: Floats) -> float:
         """The spread of a concentration; zero if that could be the linear solves' errors."""

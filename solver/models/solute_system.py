@@ -17,8 +17,10 @@ from brinkflow.solver.algebra.loads import Load
 from brinkflow.solver.budgets.flux_limiter import limit_together
 from brinkflow.solver.budgets.reaction_history import ReactionHistory
 from brinkflow.solver.flow.buoyancy import Buoyancy
+from brinkflow.solver.flow.data import upward
 from brinkflow.solver.flow.flow import Flow
 from brinkflow.solver.models.solute import Solute
+from brinkflow.solver.sampling.balls import unit_ball
 from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.sampling.sampler import Sampler
 from brinkflow.solver.time.state import State
@@ -32,6 +34,7 @@ from brinkflow.solver.transport.newton import Newton
 from brinkflow.solver.transport.operators import TransportOperator, TransportOperators
 from brinkflow.solver.transport.reacting_bounds import ReactingBounds, StageStates
 from brinkflow.solver.transport.reactions import Reactions
+from brinkflow.solver.transport.spills import Spills
 
 #: The rate at which a region returns to its `fixed_concentration`: over 1 / the run's length, or
 #: over the fastest rate of a steady transport.
@@ -44,10 +47,10 @@ _OF_BOUNDARY_VALUES = 1e-4
 def has_solutes(problem: Problem) -> bool:
     """Whether there is any transport to solve.
 
-    There is none if the case names no solute, and gives the unnamed one no initial value, load or
-    boundary value but zero. Its materials alone cannot make c differ from zero.
+    There is none if the case names no solute, and gives the unnamed one no initial value, load,
+    spill or boundary value but zero. Its materials alone cannot make c differ from zero.
     """
-    if problem.named or problem.fluid.buoyancy:
+    if problem.named or problem.fluid.buoyancy or problem.has_spills:
         return True
     [solute] = problem.solutes
     materials = keys.of_regions(Role.OPERATOR, Owner.SOLUTE)
@@ -110,10 +113,14 @@ class SoluteSystem:
         self._operators = TransportOperators(equations, mesh, elements, flow, load, self.effort)
         operators = self._operators.in_flow(flow)
         samplers = [Sampler(each.regions, mesh, elements, flow.velocity) for each in equations]
-        self.solutes = [
-            Solute(equation, sampler, operator, load, probes)
-            for equation, sampler, operator in zip(equations, samplers, operators, strict=True)
+        balls = [
+            unit_ball(mesh, elements, each.at, each.radius, f"spill.{each.name}.at")
+            for each in problem.spills
         ]
+        self.solutes: list[Solute] = []
+        for i, (sampler, operator) in enumerate(zip(samplers, operators, strict=True)):
+            spills = Spills(problem.spills, balls, i, sampler, operator.space, upward(problem))
+            self.solutes.append(Solute(equations[i], sampler, operator, load, probes, spills))
         laws = [_rate_laws(*each) for each in zip(equations, operators, strict=True)]
         self.reactions = Reactions(laws, samplers, operators[0].space)
         if flow.extra_water is not None:
@@ -147,6 +154,16 @@ class SoluteSystem:
         if saved:
             self._reaction_history.resume(saved["reactions"].values)
         self._observe_first(time)
+
+    def release_spills(self, time: float, flow: Flow | None = None) -> list[bool]:
+        """Let in the spills that enter at once at this time, which is the present one. Returns
+        whether each solute had any. If the flow varies, `flow` is the present one."""
+        has_spilled = [solute.release_spills(time) for solute in self.solutes]
+        if any(has_spilled):
+            self._limit_budgets()
+            for solute in self.solutes:
+                solute.observe_spill(flow if solute.is_mobile else None)
+        return has_spilled
 
     def close(self) -> None:
         """Free the matrices."""
@@ -273,7 +290,7 @@ class SoluteSystem:
         sizes = []
         for solute, data_size in zip(self.solutes, data_sizes, strict=True):
             with_data = solute.range.widened([solute.source_terms.at(0.0)], [duration], decay=False)
-            sizes.append(max(with_data.size, data_size))
+            sizes.append(max(with_data.size, data_size, solute.spills.size()))
         yields = [0.0] * len(sizes)
         times = np.linspace(0, duration, 9 if reactions.with_time else 1)
         precursors_first = (i for group in reactions.groups for i in group if i in reactions.needs)

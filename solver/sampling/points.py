@@ -98,7 +98,7 @@ def cut_line(mesh: SplitMesh, ends: Floats, key: str | None) -> Line:
     cuts = np.unique(np.concatenate([[0, 1], *mesh.comm.allgather(np.r_[enters, leaves])]))
     # The margins leave slivers, in which a screen would reach into the layer on which it ends.
     within = np.diff(cuts) if key else np.diff(cuts[1:-1])
-    is_long = np.diff(cuts) > _SLIVER * within.max()
+    is_long = np.diff(cuts) > _SLIVER * within.max(initial=0)
     starts = cuts[:-1][is_long]
     stops = cuts[1:][is_long]
     middles = (stops + starts) / 2

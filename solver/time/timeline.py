@@ -9,7 +9,7 @@ A measured series tells where it jumps or turns, so the pieces start from there.
 """
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,12 +62,18 @@ class Timeline:
         sizes: About the largest change of the solution that each datum can cause.
     """
 
-    def __init__(self, comm: Comm, schedule: Schedule, data: list[TimeDependentDatum]) -> None:
+    def __init__(
+        self,
+        comm: Comm,
+        schedule: Schedule,
+        data: list[TimeDependentDatum],
+        known_jumps: Sequence[float] = (),
+    ) -> None:
         """Scan the data over the whole run. Collective."""
         self._end = schedule.end
         self.sizes = {datum.coefficient: 0.0 for datum in data}
         self._is_piecewise_constant = all(map(_is_piecewise_constant, self.sizes))
-        jumps: list[Floats] = [np.zeros(0)]
+        jumps: list[Floats] = [np.array(known_jumps, float)]
         kinks: list[Floats] = [np.zeros(0)]
         windows: list[Floats] = [np.array([[np.inf, np.inf]])]
         for datum in data:
