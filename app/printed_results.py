@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from brinkflow.casefile.pathlines import TIME
+from brinkflow.printed_breakthrough import breakthrough_lines
 from brinkflow.solute_tables import SoluteTable, Summary, solute_tables
 
 #: A line lists at most so many values, unless it is a budget.
@@ -21,7 +22,8 @@ _Values = Mapping[str, float | list[float]]
 
 
 def result_lines(summary: Summary) -> Iterator[str]:
-    """The water's balance and fluxes, then each solute's, and where pathlines end."""
+    """The water's balance and fluxes, then each solute's, where pathlines end, and last the
+    solutes' arrivals and peaks."""
     probes = summary["probes"]
     solutes = solute_tables(summary)
     yield from _flow_lines(summary["flow"])
@@ -39,6 +41,9 @@ def result_lines(summary: Summary) -> Iterator[str]:
             yield from _line("at probe", _at_probes(probes, solute.field))
     for name, table in summary.get("pathlines", {}).items():
         yield from _pathline_lines(name, table)
+    for solute in solutes:
+        if len(solutes) <= _MOST_SOLUTES_IN_DETAIL or "limit" in solute.values:
+            yield from breakthrough_lines(summary, solute)
 
 
 def _pathline_lines(name: str, table: Mapping[str, Any]) -> Iterator[str]:
@@ -70,9 +75,13 @@ def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:
 def _solute_balance(solute: SoluteTable) -> str:
     table = solute.values
     when = f"After {table['steps']} steps" if table["steps"] else "In the steady state"
+    curves = (
+        each for by_name in table.get("breakthrough", {}).values() for each in by_name.values()
+    )
+    greatest = max([table["max"], *(curve["peak"] for curve in curves)])  # also between the frames
     return (
         f"{when} {solute.label} balances to {table['budget']['error']:.1e}; "
-        f"its range is {table['min']:.4g} to {table['max']:.4g}."
+        f"its range is {table['min']:.4g} to {greatest:.4g}."
     )
 
 

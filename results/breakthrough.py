@@ -1,7 +1,8 @@
 """The summary's `breakthrough`: when each solute arrives at a place, and how high it peaks there.
 
 The places are the probes, and the wells and boundaries while water leaves by them. A well whose
-rate is the number zero is there to be sampled, so it counts all the time.
+rate is the number zero is there to be sampled, so it counts all the time; unless it is there to add
+solute.
 """
 
 from collections.abc import Sequence
@@ -62,6 +63,12 @@ class BreakthroughMonitor:
             return
         if flow is not self._flow:
             self._flow, self._presence = flow, self._presence_in(flow)
+        before = [each.before_spill for each in solutes if each.before_spill]
+        if before and time > 0:
+            self._add(time, follows_jump, before)
+        self._add(time, follows_jump or bool(before), solutes)
+
+    def _add(self, time: float, follows_jump: bool, solutes: Sequence[SoluteObservation]) -> None:
         values = np.concatenate([np.r_[c.probes, c.in_wells, c.in_outflow] for c in solutes])
         low, high = map(self._for_each_place, zip(*(c.bounds for c in solutes), strict=True))
         self._curves.add(Sample(time, follows_jump, values, self._presence, low, high))
@@ -120,7 +127,10 @@ class BreakthroughMonitor:
             pumped = -flow.data.well_rates(mesh)
             asked = abs(np.asarray(flow.data.asked_rates))
             pumped[(abs(pumped) <= _IDLE * asked) | (asked == 0)] = 0
-            pumped[[well.rate.is_zero for well in problem.wells]] = 1
+            for i, well in enumerate(problem.wells):
+                adds_nothing = all(each.mass_rates[i].is_zero for each in problem.solutes)
+                if well.rate.is_zero and adds_nothing:
+                    pumped[i] = 1
         leaving = Outlets(mesh, self._sampler.elements, flow, len(problem.boundaries)).water
         at_probes = np.ones(len(problem.probes))
         return np.concatenate(

@@ -51,6 +51,11 @@ class Reporter:
         self._breakthrough = BreakthroughMonitor(problem, sampler, saved.values if saved else None)
         # The monitors come first, so that a checkpoint has what they have seen.
         self._observers = [self._flow_monitor, self._concentration_monitor, *observers]
+        at_start = [solute.observation() for solute in self.solutes]
+        if saved and any(
+            each.before_spill for each in at_start
+        ):  # a spill that the case has gained
+            self._breakthrough.add(first.time, True, first.flow, at_start)
         for observer in self._observers:
             observer.start(first.time, first.flow)
 

@@ -1,7 +1,7 @@
 """One solute: its concentration, its bounds, and what is reported of it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +27,7 @@ from brinkflow.solver.transport.outlets import Outlets
 from brinkflow.solver.transport.probes import Probes
 from brinkflow.solver.transport.scaling_limiter import ScalingLimiter
 from brinkflow.solver.transport.source_terms import SourceTerms, SourceValues
+from brinkflow.solver.transport.spills import Spills
 from brinkflow.solver.transport.stage import find_traces
 from brinkflow.solver.transport.well_mixing import WellMixing
 
@@ -45,6 +46,7 @@ class SoluteObservation:
         in_wells: That of the water in each well.
         in_outflow: That of the water that leaves by each boundary; zero if none does.
         bounds: Those of the true concentration so far.
+        before_spill: If a spill has entered at this very time, the observation just before it.
     """
 
     mass: float
@@ -55,6 +57,7 @@ class SoluteObservation:
     in_wells: Floats
     in_outflow: Floats
     bounds: Bounds
+    before_spill: "SoluteObservation | None" = None
 
 
 class Solute:
@@ -63,7 +66,8 @@ class Solute:
     Its methods are collective, unless they say otherwise.
 
     Attributes:
-        equation: Its coefficients.
+        equation, spills: Its coefficients, and its spills.
+        probes: Gives the probes' values of a concentration.
         c: The scheme's own solution, in the layout of `space`. Users get `concentration()`.
         range: The bounds of the true concentration, by the maximum principle.
         is_rejected: Whether water leaves the solute behind, as at a membrane or by evaporation.
@@ -77,7 +81,9 @@ class Solute:
         operator: TransportOperator,
         load: Load | None,
         probes: list[PointEvaluator],
+        spills: Spills,
     ) -> None:
+        self.spills = spills
         self.equation = equation
         self.name = equation.name
         self.is_mobile = equation.is_mobile
@@ -91,10 +97,11 @@ class Solute:
         self.sampler = sampler
         self._comm = sampler.mesh.comm
         self._load = load
-        self._probes = Probes(self.space, probes)
+        self.probes = Probes(self.space, probes)
         self._scaling_everywhere = ScalingLimiter(self.space)
-        self._scaling_at_probes = ScalingLimiter(self.space, self._probes.subcells)
+        self._scaling_at_probes = ScalingLimiter(self.space, self.probes.subcells)
         self._with_bounded_means: Floats | None = None
+        self.observation: SoluteObservation
         self._outlets: Outlets | None = None
         self._sign_checked_at = 0.0
         self._of_name = f" of {self.name}" if equation.is_named else ""  # for messages
@@ -145,10 +152,12 @@ class Solute:
     def state(self) -> State:
         """All that `resume` needs."""
         bounds = {"bounds": list(self.range.bounds), "least_given": self.range.least_given}
-        return State({"concentration": self.unlimited()}, bounds | self.budget.state())
+        spills = {"spills": self.spills.state(self.time)}
+        return State({"concentration": self.unlimited()}, bounds | spills | self.budget.state())
 
     def resume(self, time: float, saved: State | None) -> None:
         """Go on from this time. Without a saved state, c has been zero until then."""
+        self.spills.resume(time, saved.values.get("spills", {}) if saved else {})
         if saved is None:
             self.c = np.zeros(self.space.size)
             self.range = Range(0.0, 0.0, 0.0)
@@ -161,6 +170,23 @@ class Solute:
         self.range = Range(low, high, saved.values["least_given"])
         self._complete(time)
         self.budget.resume(self.c, saved.values)
+
+    def release_spills(self, time: float) -> bool:
+        """Let in the spills that enter at once at this time. Returns whether there were any."""
+        release = self.spills.release(time, self.operator.flow)
+        if release is None:
+            return False
+        self.c = self.c + release.change
+        self.range = self.range.including(self.range.high + release.rise)
+        self._find_traces(self._sources)
+        self.budget.add_spilled(self.c, release.zone_masses)
+        return True
+
+    def observe_spill(self, flow: Flow | None) -> None:
+        """Renew `observation` once a spill has entered; `flow` is as for `observe`."""
+        before = self.observation
+        self.observe(self.time, self._sources, flow)
+        self.observation = replace(self.observation, before_spill=before)
 
     def unlimited(self) -> Floats:
         """`c` in the scalar basis; shape (subcells, terms). Per rank."""
@@ -198,10 +224,11 @@ class Solute:
         leaving = self.budget.rates(self.c, with_inflow) + reduce(self._comm, other_rates)
         self._with_bounded_means = None
         probes = np.zeros(0)
-        if self._probes.count:
+        if self.probes.count:
             # Between the limiter's points, a polynomial may pass a bound a little.
-            probes = self._probes(self._limited(self._scaling_at_probes)).clip(*self.limits)
+            probes = self.probes(self._limited(self._scaling_at_probes)).clip(*self.limits)
         self.time = time
+        self._sources = sources
         self.observation = SoluteObservation(
             self.budget.mass,
             self.budget.terms,
@@ -330,5 +357,8 @@ class Solute:
         self._sign_checked_at = time
         sources = self.source_terms.at(time)
         self.c[self.space.first_boundary :] = sources.boundary
+        self._find_traces(sources)
+
+    def _find_traces(self, sources: SourceValues) -> None:
         if end_time := self.equation.settings.end_time:
             find_traces(self.operator.cells, self.c, sources.load, 1e-30 * end_time)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.problem import Schedule
+from brinkflow.casefile.problem import Problem, Schedule
 from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import log
 from brinkflow.solver.algebra.kernels import Kernels
@@ -13,6 +13,7 @@ from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.flow.solve import FlowSolver
 from brinkflow.solver.models.constant_flow import ConstantFlow
 from brinkflow.solver.models.coupled import CoupledModel
+from brinkflow.solver.models.curve_error import CurveError
 from brinkflow.solver.models.flow import FlowModel
 from brinkflow.solver.models.flow_data import time_dependent_flow_data
 from brinkflow.solver.models.snapshot import Snapshot
@@ -84,6 +85,7 @@ class TransientRun:
         """Take one step."""
         with self._kernels.without_subnormals():
             step = self._integrator.advance()
+            self._release_spills()
         return self.snapshot(self._frame_times.is_due(step), is_among(step.start, self._jumps))
 
     def state(self) -> State:
@@ -106,7 +108,9 @@ class TransientRun:
         data = list(system.time_dependent_data()) if system else []
         if isinstance(flow, FlowModel):
             data += time_dependent_flow_data(problem, solver.sampler, schedule.step is not None)
-        timeline = Timeline(solver.sampler.mesh.comm, schedule, data)
+        spills = (each for each in problem.spills if any(each.masses))
+        of_spills = [t for each in spills for t in (each.time, each.time + each.duration)]
+        timeline = Timeline(solver.sampler.mesh.comm, schedule, data, of_spills)
         self._jumps = timeline.jumps
         self._controller = StepController(schedule, timeline, TABLEAUX[schedule.scheme])
         if "controller" in saved:
@@ -117,8 +121,9 @@ class TransientRun:
         self._models: dict[str, Model[Any]] = {"flow": flow}
         self._transport = None
         if system:
-            self._transport = self._transport_model(system, schedule, timeline, saved)
+            self._transport = self._transport_model(problem, system, schedule, timeline, saved)
             self._models["transport"] = self._transport
+            self._release_spills()
         if self._transport and isinstance(flow, FlowModel):
             buoyancy = Buoyancy(problem, solver.sampler) if solver.equations.has_buoyancy else None
             self._models["coupling"] = CoupledModel(
@@ -128,7 +133,12 @@ class TransientRun:
         self._frame_times = FrameTimes(schedule, self._spreads, saved.values.get("frame_times", {}))
 
     def _transport_model(
-        self, system: SoluteSystem, schedule: Schedule, timeline: Timeline, saved: State
+        self,
+        problem: Problem,
+        system: SoluteSystem,
+        schedule: Schedule,
+        timeline: Timeline,
+        saved: State,
     ) -> TransportModel:
         own = saved.get("transport")
         if "controller" in saved:
@@ -146,7 +156,13 @@ class TransientRun:
             outlook = Outlook(data_sizes[i], yields[i], schedule.end, flow_varies)
             memory = own.values["error_norms"][str(i)] if own else {}
             norms.append(SoluteErrorNorm(solute, schedule, outlook, memory))
-        return TransportModel(system, schedule, timeline, norms)
+        curves = [CurveError(problem, i, solute) for i, solute in enumerate(system.solutes)]
+        return TransportModel(system, schedule, timeline, norms, curves)
+
+    def _release_spills(self) -> None:
+        """A spill that enters at once is part of the solution of its own time."""
+        if self._transport:
+            self._transport.release_spills(self._controller.state.time, self._flow.flow)
 
     def _spreads(self) -> Floats:
         return self._transport.spreads() if self._transport else np.zeros(self._watched_fields)

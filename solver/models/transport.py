@@ -9,6 +9,7 @@ from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import SolveError
 from brinkflow.core.parallel import largest
 from brinkflow.solver.flow.flow import Flow
+from brinkflow.solver.models.curve_error import CurveError
 from brinkflow.solver.models.solute_error import SoluteErrorNorm
 from brinkflow.solver.models.solute_system import SoluteSystem
 from brinkflow.solver.models.transport_estimates import TransportEstimates
@@ -27,6 +28,7 @@ class TransportModel:
     Args:
         system: The solutes, which have started or resumed.
         error_norms: One for each solute.
+        curve_errors: Likewise; or none, if the curves do not matter.
     """
 
     def __init__(
@@ -35,12 +37,14 @@ class TransportModel:
         schedule: Schedule,
         timeline: Timeline,
         error_norms: Sequence[SoluteErrorNorm],
+        curve_errors: Sequence[CurveError] = (),
     ) -> None:
         self.system = system
         self._is_adaptive = schedule.step is None
         self._stepper = TransportStepper(system, schedule, timeline)
         self._estimates = TransportEstimates(system, self._stepper)
         self._error_norms = error_norms
+        self._curve_errors = curve_errors
 
     def state(self) -> State:
         norms = {str(i): norm.state() for i, norm in enumerate(self._error_norms)}
@@ -81,6 +85,15 @@ class TransportModel:
             solute.budget.check(step.end)
             solute.check_sign(system.solutes)
 
+    def release_spills(self, time: float, flow: Flow | None) -> None:
+        """As `SoluteSystem.release_spills`, after a step."""
+        has_spilled = self.system.release_spills(time, flow)
+        for solute, norm, is_new in zip(
+            self.system.solutes, self._error_norms, has_spilled, strict=True
+        ):
+            if is_new:
+                norm.jump_to(solute.c)
+
     def explain(self, failure: StepFailed, step: Step) -> SolveError:
         if not isinstance(failure, ReactionFailed):
             return unmet_tolerance(step)
@@ -112,6 +125,10 @@ class TransportModel:
             for i, (norm, own) in enumerate(zip(self._error_norms, result.solutes, strict=True))
         ]
         worst = ratios.index(max(ratios))
+        pairs = zip(self._curve_errors, result.solutes, strict=False)
+        of_curves = max((error(result.step, own) for error, own in pairs), default=0.0)
+        if of_curves > ratios[worst]:
+            return ErrorEstimate(of_curves, ToleranceUnmet())
         if worst in self.system.reactions.needs:
             cause = ReactionFailed(worst, result.solutes[worst].reaction_rates)
             return ErrorEstimate(ratios[worst], cause)

@@ -158,9 +158,10 @@ class TransportEstimates:
         errors: dict[int, Floats] = {}
         for i, own in enumerate(result.solutes):
             if own.sources[0] is not own.sources[-1]:
-                terms = self._system.solutes[i].source_terms
-                first = self._stepper.sources_at(result.step.data_time(0), terms).load
+                solute = self._system.solutes[i]
+                at_start = self._stepper.sources_at(result.step.data_time(0), solute.source_terms)
+                [first] = solute.spills.added_to([at_start], result.step, solute.operator.flow)
                 middle, last = (sample.load for sample in own.sources)
-                curvature = (last - middle) / (1 - gamma) - (middle - first) / gamma
+                curvature = (last - middle) / (1 - gamma) - (middle - first.load) / gamma
                 errors[i] = (1 / 3 - gamma - (1 - gamma) * gamma**2) / gamma * curvature
         return errors

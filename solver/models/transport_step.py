@@ -130,7 +130,12 @@ class TransportStepper:
         """Raises ReactionFailed if the step is too long for a reaction."""
         system = self._system
         self._prepare_extrapolations(step)
-        sources = [self._sources_in(step, solute.source_terms) for solute in system.solutes]
+        sources = [
+            solute.spills.added_to(
+                self._sources_in(step, solute.source_terms), step, solute.operator.flow
+            )
+            for solute in system.solutes
+        ]
         durations = (step.length * self.tableau.sample_weights).tolist()
         ranges = [
             solute.range.widened(own, durations, solute.decays)
