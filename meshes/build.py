@@ -127,7 +127,7 @@ def _refined_part(
     """This rank's cells, refined as if straight; and on rank 0 any curved cells. Collective."""
     whole = curved = None
     with naming(key=inputs.key):
-        source = source_mesh(inputs, comm, check_size, with_curves=inputs.refine > 0)
+        source = source_mesh(inputs, comm, check_size, curve_order=2 if inputs.refine else 1)
         with collective(comm):
             if source is not None:
                 if source.roots is None:
@@ -146,12 +146,12 @@ def _refined_part(
 
 
 def source_mesh(
-    inputs: MeshInputs, comm: Comm, check_size: Callable[[float], None], with_curves: bool
+    inputs: MeshInputs, comm: Comm, check_size: Callable[[float], None], curve_order: int
 ) -> SourceMesh | None:
     """The whole mesh on rank 0, and None on the others. Collective.
 
     `check_size` gets the number of cells, or a low estimate of it, before they take up memory.
-    `with_curves` is as for `read_gmsh`.
+    `curve_order` is as for `read_gmsh`.
     """
     source = inputs.source
     if isinstance(source, DolfinxMesh):
@@ -168,7 +168,7 @@ def source_mesh(
             return site_columns(source, inputs.refine, check_size).source_mesh()
         if is_xdmf(source.path):
             return read_xdmf(source.path, check_size)
-        return read_gmsh(source, inputs.dim, check_size, with_curves)
+        return read_gmsh(source, inputs.dim, check_size, curve_order)
 
 
 def tagged(source: SourceMesh, inputs: MeshInputs) -> PrimalMesh:

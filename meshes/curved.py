@@ -167,6 +167,10 @@ class CurvedCells:
             self._reductions[self._is_free] = 0
         return True
 
+    def restore(self) -> None:
+        """Give the nodes back the parts of their offsets that `unfold` has taken."""
+        self._reductions[:] = 0
+
     @cached_property
     def _constraints(self) -> tuple[Flags, Floats]:
         """Whether each node is held in place, and the unit normal along which it may not move.

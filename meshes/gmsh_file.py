@@ -49,13 +49,13 @@ def gmsh_dimension(source: MeshFile) -> int:
 
 
 def read_gmsh(
-    source: MeshFile, dim: int, check_size: Callable[[float], None], with_curves: bool = False
+    source: MeshFile, dim: int, check_size: Callable[[float], None], curve_order: int = 1
 ) -> SourceMesh:
     """The mesh in a `.msh` file, or the one that a `.geo` script makes.
 
     Args:
         check_size: Gets low estimates of a script's number of cells, before they are made.
-        with_curves: Add second-order nodes on a script's curves, if its cells have none.
+        curve_order: Add nodes on a script's curves up to this order, as `raise_order` does.
     """
 
     def read(gmsh: Any, by_physical: bool, is_script: bool) -> SourceMesh:
@@ -63,7 +63,7 @@ def read_gmsh(
             _check_not_periodic(gmsh, source.path.name)
             _check_groups_whole(gmsh, dim, source.path.name)
             generate(gmsh, dim, check_size)
-        mesh = _extract(gmsh, dim, source.path.name, by_physical, is_script, with_curves)
+        mesh = _extract(gmsh, dim, source.path.name, by_physical, is_script, curve_order)
         mesh.is_periodic = not is_script and _has_periodic_links(source.path)
         return mesh
 
@@ -185,12 +185,12 @@ def _elements(gmsh: Any, dim: int, entity: int) -> tuple[Ints, Ints]:
 
 
 def _higher_order(
-    gmsh: Any, dim: int, entities: list[int], rows: Ints, may_raise: bool
+    gmsh: Any, dim: int, entities: list[int], rows: Ints, curve_order: int
 ) -> HigherOrder | None:
     """These rows among the entities' elements, with all their nodes; None if they are linear.
 
-    With `may_raise`, linear elements on curves are first raised to second order. That changes
-    gmsh's mesh, so it must be the last thing that is read.
+    Elements on curves are first raised to `curve_order`. That changes gmsh's mesh, so it must be
+    the last thing that is read.
     """
     mesh = gmsh.model.mesh
 
@@ -198,8 +198,7 @@ def _higher_order(
         return all(mesh.getElementProperties(kind)[2] == 1 for kind in mesh.getElementTypes(dim))
 
     is_given = not is_linear()
-    if may_raise and not is_given:
-        raise_order(gmsh)
+    raise_order(gmsh, dim, curve_order)
     if is_linear():
         return None
     tags, points = _nodes(gmsh)
@@ -236,7 +235,7 @@ def _name(gmsh: Any, dim: int, tag: int) -> str:
 
 
 def _extract(
-    gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool, with_curves: bool
+    gmsh: Any, dim: int, name: str, by_physical: bool, is_script: bool, curve_order: int
 ) -> SourceMesh:
     """The mesh of gmsh's current model. `name` is the file's, for messages."""
     if gmsh.model.getNumberOfPartitions() and not by_physical:
@@ -291,7 +290,9 @@ def _extract(
         renumbered(cells),
         [Group(tag, text, cell_of[np.isin(entity_of, of)]) for tag, text, of in regions],
         [Group(tag, text, faces(of)) for tag, text, of in _groups(gmsh, dim - 1, by_physical)],
-        higher_order=_higher_order(gmsh, dim, entities, order[kept], is_script and with_curves),
+        higher_order=_higher_order(
+            gmsh, dim, entities, order[kept], curve_order if is_script else 1
+        ),
     )
 
 

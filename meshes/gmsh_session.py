@@ -141,15 +141,30 @@ def generate(gmsh: Any, dim: int, check_size: Callable[[float], None]) -> None:
         raise InputError(f"gmsh cannot mesh it: {error}. Set Mesh.ElementOrder = 2.")
 
 
-def raise_order(gmsh: Any) -> None:
-    """Put a node on the middle of each edge of a script's first-order mesh, if the script has
-    curves to follow. The corners, and the order of the cells, stay."""
-    model = gmsh.model
+def raise_order(gmsh: Any, dim: int, order: int) -> None:
+    """Raise a script's mesh to this order, if the script has curves to follow. The corners, and the
+    order of the cells, stay.
+
+    It stops at second order if any part was merged from a file, since only its own nodes know its
+    curves; and for 3D cells other than tetrahedra, of which gmsh lacks some higher types.
+    """
+    model, mesh, option = gmsh.model, gmsh.model.mesh, gmsh.option
+    if order == 1:
+        return
     if all(model.getType(*curve) in ("Line", "Discrete curve") for curve in model.getEntities(1)):
         return
-    gmsh.option.setNumber("General.Verbosity", 1)  # cells that fold are unfolded later
-    model.mesh.setOrder(2)
-    gmsh.option.setNumber("General.Verbosity", 2)
+    kinds = [mesh.getElementProperties(kind) for kind in mesh.getElementTypes(dim)]
+    is_merged = any(model.getType(*each).startswith("Discrete") for each in model.getEntities())
+    if is_merged or any(corners > 4 for *_, corners in kinds):
+        order = 2
+    if any(own >= order for _, _, own, *_ in kinds):
+        return
+    is_incomplete = option.getNumber("Mesh.SecondOrderIncomplete")
+    option.setNumber("General.Verbosity", 1)  # cells that fold are unfolded later
+    option.setNumber("Mesh.SecondOrderIncomplete", is_incomplete if order == 2 else 0)
+    mesh.setOrder(order)
+    option.setNumber("Mesh.SecondOrderIncomplete", is_incomplete)
+    option.setNumber("General.Verbosity", 2)
 
 
 def _largest_size(gmsh: Any, corners: list[tuple[int, int]]) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from mpi4py import MPI
 
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import Comm, Route, collective
@@ -27,18 +28,23 @@ def snapped_to_curves(comm: Comm, mesh: PrimalMesh, curved: CurvedCells | None) 
         curved: The curved cells on rank 0, and None on the others.
     """
     interpolation = _OffsetInterpolation(comm, mesh, curved)
-    straight_volumes = _subcell_volumes(mesh)
+    straight_volumes = subcell_volumes_of(mesh)
     while True:
         corners = mesh.corners + interpolation.offsets(curved)
         moved = dataclasses.replace(mesh, corners=corners, reference=None)
-        is_folded = (_subcell_volumes(moved) < _FOLDED_BELOW * straight_volumes).any(axis=1)
+        is_folded = (subcell_volumes_of(moved) < _FOLDED_BELOW * straight_volumes).any(axis=1)
         folded = comm.gather(np.unique(mesh.root[is_folded]))
         has_changed = curved and folded and curved.unfold(np.unique(np.concatenate(folded)))
         if not comm.bcast(has_changed):
             return moved
 
 
-def _subcell_volumes(mesh: PrimalMesh) -> Floats:
+def curve_offsets(mesh: PrimalMesh, curved: CurvedCells) -> Floats:
+    """How far the curved cells, as they are now, move the corners of some cells on one rank."""
+    return _OffsetInterpolation(MPI.COMM_SELF, mesh, curved).offsets(curved)
+
+
+def subcell_volumes_of(mesh: PrimalMesh) -> Floats:
     """The subcells' signed volumes; shape (cells, sides), padded with zeros."""
     volumes = np.zeros((len(mesh.shape), max(shape.sides for shape in SHAPES)))
     for shape, cells in topology.by_shape(mesh.shape):

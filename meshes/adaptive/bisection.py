@@ -30,19 +30,27 @@ _ORDERS = {
 }
 
 
-def prepared(points: Floats, foot: Ints, corners: Corners, origin: Ints, places: Floats) -> Cells:
+def prepared(
+    points: Floats,
+    foot: Ints,
+    corners: Corners,
+    origin: Ints,
+    places: Floats,
+    urgent: Ints | None = None,
+) -> Cells:
     """`Cells` whose corners are turned so that each simplex is first halved at its longest edge.
 
     Args:
         places: Where each foot is, for the edges' lengths.
+        urgent: The keys of edges that count as longer than all others.
     """
     cells = Cells(points, foot, corners.copy(), origin, np.zeros((len(origin), 0), np.int8))
     if cells.base_dim == 1:
-        return cells
+        return replace(cells, marks=np.zeros((len(origin), 1), np.int8))
     feet = foot[cells.nodes[:, 0]]
     count = cells.base_dim + 1
     orders = _ORDERS[count]
-    rank = _ranks_by_length(feet[:, orders[:, 0]], feet[:, orders[:, 1]], places)
+    rank = _ranks_by_length(feet[:, orders[:, 0]], feet[:, orders[:, 1]], places, urgent)
     order = orders[rank.argmax(axis=1)]
     if cells.base_dim == 3:
         cells = replace(cells, marks=_first_marks(rank, order))
@@ -53,7 +61,7 @@ def prepared(points: Floats, foot: Ints, corners: Corners, origin: Ints, places:
     return replace(cells, corners=np.take_along_axis(corners, order[:, None], axis=2))
 
 
-def _ranks_by_length(one: Ints, other: Ints, places: Floats) -> Ints:
+def _ranks_by_length(one: Ints, other: Ints, places: Floats, urgent: Ints | None) -> Ints:
     """For edges between these feet, their places in one strict order, from short to long."""
     keys, edge = np.unique(edge_keys(one, other), return_inverse=True)
     lengths = np.linalg.norm(places[keys >> 32] - places[keys & 0xFFFFFFFF], axis=1)
@@ -61,6 +69,8 @@ def _ranks_by_length(one: Ints, other: Ints, places: Floats) -> Ints:
     steps = np.diff(np.log(lengths[rising]), prepend=-np.inf) > _SAME_LENGTH
     group = np.empty(len(keys), int)
     group[rising] = steps.cumsum()
+    if urgent is not None:
+        group[np.isin(keys, urgent)] += len(keys)
     return np.argsort(np.argsort(group, kind="stable"))[edge].reshape(one.shape)
 
 
@@ -84,7 +94,33 @@ def halved(cells: Cells, marked: Flags) -> tuple[Cells, Ints]:
     be. Returns its cells, and the old cell that each is a part of, which never falls."""
     one, other = np.array([*combinations(range(cells.corners.shape[2]), 2)]).T
     feet = cells.foot[cells.nodes[marked, 0]]
-    return _bisected(cells, edge_keys(feet[:, one], feet[:, other])[feet[:, one] != feet[:, other]])
+    wanted = edge_keys(feet[:, one], feet[:, other])[feet[:, one] != feet[:, other]]
+    cells, parent = _bisected(cells, wanted)
+    while cells.base_dim == 1 and len(wanted := _coarse_segments(cells)):
+        cells, source = _bisected(cells, wanted)
+        parent = parent[source]
+    return cells, parent
+
+
+def _coarse_segments(cells: Cells) -> Ints:
+    """The keys of the segments beside one that has been halved twice more. Segments would conform
+    without being halved, but their sizes would then jump."""
+    feet = cells.foot[cells.nodes[:, 0]]
+    finest = np.zeros(feet.max() + 1, np.int8)
+    np.maximum.at(finest, feet, cells.marks)
+    return edge_keys(*feet[(finest[feet] > cells.marks + 1).any(axis=1)].T)
+
+
+def shortened(cells: Cells, chosen: Flags) -> Cells:
+    """The mesh in which the longest edge of each chosen cell's base is halved."""
+    one, other = np.array([*combinations(range(cells.corners.shape[2]), 2)]).T
+    nodes = cells.nodes[chosen, 0]
+    lengths = np.linalg.norm(cells.points[nodes[:, one]] - cells.points[nodes[:, other]], axis=2)
+    if cells.base_dim == 2:  # a diagonal is no edge
+        lengths[cells.is_quadrilateral[chosen, None] & (other - one == 2)] = 0
+    is_longest = lengths >= (1 - _SAME_LENGTH) * lengths.max(axis=1, keepdims=True)
+    feet = cells.foot[nodes]
+    return _bisected(cells, edge_keys(feet[:, one], feet[:, other])[is_longest])[0]
 
 
 def without_quadrilaterals(cells: Cells, chosen: Flags) -> tuple[Cells, Ints]:
@@ -187,11 +223,11 @@ def _children(cells: Cells, rows: Ints, spanned: int) -> list[tuple[Ints, Ints]]
     marks = cells.marks[rows]
     if cells.base_dim == 3:
         return [_half_of_tetrahedra(marks, end) for end in (0, 1)]
+    if cells.base_dim == 1:
+        return [(np.array([[end, 2]]), marks + 1) for end in (0, 1)]
     new = cells.corners.shape[2]
-    edges: list[tuple[int, ...]] = [(0, 1), (1, 2), (2, 3), (3, 0)]
-    if spanned == 2:
-        edges = [(0,), (1,)] if cells.base_dim == 1 else [(0, 2), (1, 2)]
-    return [(np.array([[*edge, *[new] * (new - len(edge))]]), marks) for edge in edges]
+    edges = [(0, 2), (1, 2)] if spanned == 2 else [(0, 1), (1, 2), (2, 3), (3, 0)]
+    return [(np.array([[*edge, *[new] * (new - 2)]]), marks) for edge in edges]
 
 
 def _half_of_tetrahedra(marks: Ints, end: int) -> tuple[Ints, Ints]:

@@ -31,7 +31,7 @@ class Cells:
             its last corner twice.
         origin: The cell of round 0 that each is a part of.
         marks: For tetrahedra, what `bisection.py` needs to halve the later edges; shape (cells, 3).
-            For other cells it has no columns.
+            For segments, how often each has been halved; shape (cells, 1). Else it has no columns.
     """
 
     points: Floats
@@ -75,10 +75,14 @@ def corner_records(nodes: Ints, reference: Floats | None = None) -> Corners:
 
     - `node`;
     - `faces`: bit i is set if the corner lies on face i of the cell's origin;
-    - `reference`: as in `PrimalMesh`. It is empty unless the mesh is curved.
+    - `reference`: as in `PrimalMesh`;
+    - `place`: where the node is on the curved mesh. A new one is first midway between old ones.
+
+    The last two are empty unless the mesh is curved.
     """
     width = 0 if reference is None else reference.shape[-1]
-    fields = [("node", np.int64), ("reference", float, (width,)), ("faces", np.uint8)]
+    vectors = [(name, float, (width,)) for name in ("reference", "place")]
+    fields = [("node", np.int64), *vectors, ("faces", np.uint8)]
     records = np.zeros(nodes.shape, np.dtype(fields, align=True))
     records["node"] = nodes
     if reference is not None:
@@ -90,7 +94,8 @@ def middles(corners: Corners) -> Corners:
     """The records of the middles of some corners, along the last axis. Their nodes are to come."""
     found = corners[..., 0].copy()
     found["faces"] = np.bitwise_and.reduce(corners["faces"], axis=-1)
-    found["reference"] = corners["reference"].mean(axis=-2)
+    for name in ("reference", "place"):
+        found[name] = corners[name].mean(axis=-2)
     return found
 
 
@@ -99,8 +104,9 @@ def edge_keys(one: Ints, other: Ints) -> Ints:
     return np.asarray(np.minimum(one, other) << 32 | np.maximum(one, other))
 
 
-def corners_of(mesh: PrimalMesh) -> tuple[Floats, Corners]:
-    """A whole mesh's nodes, in the order of their ids, and the records of its cells' corners."""
+def corners_of(mesh: PrimalMesh, on_curves: PrimalMesh | None = None) -> tuple[Floats, Corners]:
+    """A whole, straight mesh's nodes, in the order of their ids, and the records of its cells'
+    corners. If it is curved, `on_curves` gives their places."""
     counts = np.zeros(len(mesh.shape), int)
     faces = np.zeros(mesh.corners.shape[:2], np.uint8)
     for shape, cells in by_shape(mesh.shape):
@@ -113,11 +119,16 @@ def corners_of(mesh: PrimalMesh) -> tuple[Floats, Corners]:
     _, first, nodes[is_corner] = np.unique(ids, return_index=True, return_inverse=True)
     corners = corner_records(nodes, mesh.reference)
     corners["faces"] = faces
+    if on_curves:
+        corners["place"] = on_curves.corners
     return mesh.corners[is_corner][first], corners
 
 
 def as_primal(cells: Cells, first: PrimalMesh) -> PrimalMesh:
-    """The cells in their order, with the tags of their origins in `first`, the mesh of round 0."""
+    """The cells in their order, with the tags of their origins in `first`, the mesh of round 0.
+
+    Unless the cells are layered, the ids of their corners are their nodes.
+    """
     number = np.arange(len(cells.points))
     if cells.is_layered:  # as in a site, so that all faces of a wall are cut alike
         number = np.argsort(np.argsort(cells.foot, kind="stable"))

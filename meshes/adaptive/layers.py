@@ -14,14 +14,10 @@ from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.meshes import topology
 from brinkflow.meshes.adaptive.bisection import halved, prepared, without_quadrilaterals
 from brinkflow.meshes.adaptive.cells import Cells, corners_of, edge_keys, middles
-from brinkflow.meshes.adaptive.directions import directions, flattest
+from brinkflow.meshes.adaptive.directions import MOST_FLATTENING, directions, flattest, with_needles
 from brinkflow.meshes.columns import Columns
 from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.shapes import Shape
-
-#: A layer is halved around a marked cell as far as its cells become at most so many times flatter
-#: than their origins.
-_MOST_FLATTENING = 8.5
 
 
 def layered_cells(mesh: PrimalMesh, columns: Columns) -> Cells | None:
@@ -85,12 +81,12 @@ def refined_layers(cells: Cells, marks: Ints, first_flatness: Floats, is_water: 
     limit = flattest(is_water)
     now = flatness(cells)
     in_plan, in_depth = directions(
-        marks, now / first_flatness[cells.origin], 2 * now > limit[cells.origin]
+        with_needles(marks, now), now / first_flatness[cells.origin], 2 * now > limit[cells.origin]
     )
     cells, parent = halved(cells, in_plan)
     if not in_depth.any():
         return cells
-    limit = np.minimum(np.maximum(limit, 1.01 * first_flatness), _MOST_FLATTENING * first_flatness)
+    limit = np.minimum(np.maximum(limit, 1.01 * first_flatness), MOST_FLATTENING * first_flatness)
     may_follow = 2 * flatness(cells) <= limit[cells.origin]
     return _halved_in_depth(cells, in_depth[parent], may_follow)
 

@@ -1,7 +1,8 @@
 """A site as rank 0 holds it between rounds: the plan and the sheets that its cells are built from.
 
-The plan is bisected, and a layer's cells are halved in depth over the whole site. The surfaces are
-then taken at all vertices, as for `mesh.refine`, so the mesh comes nearer to them.
+The plan is bisected, and new sheets halve the cells in depth. The surfaces are then taken at all
+vertices, as for `mesh.refine`, so the mesh comes nearer to them. A sheet reaches over the triangles
+that are fine enough for it, and beyond them pinches out.
 """
 
 from collections.abc import Callable
@@ -12,22 +13,57 @@ from typing import Self
 import numpy as np
 
 from brinkflow.casefile.site_data import SiteData
-from brinkflow.core.arrays import Floats, Ints
+from brinkflow.core.arrays import Flags, Floats, Ints
 from brinkflow.core.errors import log
 from brinkflow.meshes import topology
 from brinkflow.meshes.adaptive.bisection import halved, prepared
 from brinkflow.meshes.adaptive.cells import Cells, corner_records
-from brinkflow.meshes.adaptive.directions import directions, flattest
+from brinkflow.meshes.adaptive.directions import MOST_FLATTENING, directions, flattest, with_needles
 from brinkflow.meshes.build import MeshInputs, tagged
 from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.sites.build import refined_plan
 from brinkflow.meshes.sites.columns import Columns
 from brinkflow.meshes.sites.horizons import Horizons, horizons_of, with_layers_ends
 from brinkflow.meshes.sites.plan import Plan
-from brinkflow.meshes.sites.sheets import Ticks, even_ticks, slabs_of
+from brinkflow.meshes.sites.sheets import Division, even_divisions, slabs_of
 
 #: A gap below this share of the site's cells is rounding.
 _ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class _Sheets:
+    """The sheets of one layer or lake. Each array has an entry for each, from the top.
+
+    Attributes:
+        ticks: As in `Division`.
+        coarsest: The greatest `SiteMesh._sizes` of the triangles that it reaches over.
+        step: The difference of ticks across each of the two cells that it has made.
+
+    The last two are infinite for a sheet of round 0, which reaches everywhere.
+    """
+
+    ticks: Floats
+    coarsest: Floats
+    step: Floats
+
+    def spans(self, roof: Ints, sizes: Floats) -> Floats:
+        """For cells under these sheets, over triangles of these sizes: the ticks of the nearest
+        sheets over and under each that reach over all its triangle; shape (2, cells)."""
+        spans = np.empty((2, len(roof)))
+        for size in np.unique(sizes):
+            ticks, here = self.ticks[size <= self.coarsest], sizes == size
+            under = ticks.searchsorted(self.ticks[roof[here]], "right")
+            spans[:, here] = ticks[[under - 1, under]]
+        return spans
+
+    def halving(self, spans: Floats, coarsest: Floats) -> "_Sheets":
+        """The sheets, with one in the middle of each span that reaches so far at least."""
+        ticks, sheet = np.unique(np.r_[self.ticks, spans.mean(axis=0)], return_inverse=True)
+        reach, step = np.zeros((2, len(ticks)))
+        np.maximum.at(reach, sheet, np.r_[self.coarsest, coarsest])
+        np.maximum.at(step, sheet, np.r_[self.step, (spans[1] - spans[0]) / 2])
+        return _Sheets(ticks, reach, step)
 
 
 @dataclass(frozen=True)
@@ -37,14 +73,14 @@ class SiteMesh:
     Attributes:
         first: The plan of round 0, before it is cut where layers end.
         triangles: The present plan, also before that.
-        ticks: Where the sheets divide each layer and each lake.
+        sheets: Those of each layer, and then of each lake.
     """
 
     site: SiteData
     inputs: MeshInputs
     first: Plan
     triangles: Cells
-    ticks: Ticks
+    sheets: list[_Sheets]
 
     @classmethod
     def of(cls, site: SiteData, inputs: MeshInputs, check_size: Callable[[float], None]) -> Self:
@@ -54,7 +90,11 @@ class SiteMesh:
         corners = corner_records(plan.triangles[:, None])
         feet, origin = np.arange(len(plan.points)), np.arange(len(corners))
         triangles = prepared(plan.points, feet, corners, origin, plan.points)
-        mesh = cls(site, inputs, plan, triangles, even_ticks(site, 2**inputs.refine))
+        sheets = [
+            _Sheets(each.ticks, np.full(len(each.ticks), np.inf), np.full(len(each.ticks), np.inf))
+            for each in even_divisions(site, 2**inputs.refine)
+        ]
+        mesh = cls(site, inputs, plan, triangles, sheets)
         for note in notes + mesh._horizons[1]:
             log.warning("%s", note)
         return mesh
@@ -76,22 +116,47 @@ class SiteMesh:
         plan = Plan(cells.points, nodes, first.owner[cells.origin], np.arange(len(cells)))
         return with_layers_ends(self.site, plan)
 
-    @property
-    def _parts(self) -> int:
-        """Into how many parts the lakes' cells are divided in depth, where they are thinnest."""
-        in_lakes = self.ticks[len(self.site.layers) :]
-        return round(max((1 / np.diff(each).min() for each in in_lakes), default=1))
+    @cached_property
+    def _sizes(self) -> Floats:
+        """For each triangle of `_plan`, the width of its root over that of the origin."""
+        cells, first = self.triangles, self.first
+        areas = _areas(cells.points[cells.nodes[:, 0]])
+        bisections = np.log2(_areas(first.points[first.triangles])[cells.origin] / areas).round()
+        return np.asarray(2 ** (-bisections / 2))[self._plan.root]
 
     @cached_property
     def _horizons(self) -> tuple[Horizons, list[str]]:
         """The horizons over the plan, and the notes on them."""
         notes: list[str] = []
-        return horizons_of(self.site, self._plan, self._parts, notes), notes
+        return horizons_of(self.site, self._plan, 2**self.inputs.refine, notes), notes
 
     @cached_property
     def _columns(self) -> Columns:
         plan = replace(self._plan, root=self.first.root[self.triangles.origin[self._plan.root]])
-        return Columns(self.site, plan, slabs_of(self.site, plan, self._horizons[0], self.ticks))
+        return Columns(
+            self.site, plan, slabs_of(self.site, plan, self._horizons[0], self._divisions())
+        )
+
+    def _divisions(self) -> list[Division]:
+        """Where the sheets are: beside a triangle that is fine enough, unless the layer or the lake
+        is so thin there that its cells would be too flat."""
+        plan, horizons = self._plan, self._horizons[0]
+        finest = np.ones(len(plan.points))
+        np.minimum.at(finest, plan.triangles, self._sizes[:, None])
+        depths = [np.nan_to_num(lake.level - horizons.bed) for lake in self.site.lakes]
+        thicknesses = [*-np.diff(horizons.ground, axis=0), *depths]
+        divisions = []
+        for sheets, thickness, limit in zip(self.sheets, thicknesses, self._flattest, strict=True):
+            is_present = plan.spacing / sheets.step[:, None] <= limit * thickness / sheets.ticks[-1]
+            is_present &= finest <= sheets.coarsest[:, None]
+            is_present[np.isinf(sheets.step)] = True
+            divisions.append(Division(sheets.ticks, is_present))
+        return divisions
+
+    @property
+    def _flattest(self) -> Floats:
+        """`flattest` for each layer and lake."""
+        return flattest(np.arange(len(self.sheets)) >= len(self.site.layers))
 
     def primal(self) -> PrimalMesh:
         """All cells, with their tags."""
@@ -99,32 +164,28 @@ class SiteMesh:
 
     def refined(self, marks: Ints) -> Self:
         """The next round, for a mark of `directions.py` on each cell."""
-        columns, cells = self._columns, self.triangles
-        triangle = self._plan.root[columns.triangle]
-        corners = cells.points[cells.nodes[:, 0]]
-        areas = _areas(corners) / _areas(self.first.points[self.first.triangles])[cells.origin]
-        steps = np.concatenate([np.diff(each) for each in self.ticks]) * 2**self.inputs.refine
-        flattening = np.sqrt(areas)[triangle] / steps[columns.sheet]
+        columns, plan = self._columns, self._plan
+        sizes = self._sizes[columns.triangle]
+        first_step = 2.0**-self.inputs.refine
+        spacing, risers = (
+            plan.spacing[plan.triangles[columns.triangle]],
+            columns.roof - columns.floor,
+        )
+        marks = with_needles(marks, spacing.min(axis=1) / risers.max(axis=1))
+        # With a margin, since the cells on a shore may be thicker than their ticks say.
+        is_at_limit = (3 * spacing > self._flattest[columns.region, None] * risers).all(axis=1)
 
-        # A sliver at the end of a layer or on a bank is as flat as ever, however small it gets. So
-        # the limit holds for the thickest cell between two sheets over each triangle.
-        stack = topology.number_rows(np.c_[triangle, columns.sheet])[1]
-        thickness = np.zeros(len(stack))
-        np.maximum.at(thickness, stack, (columns.roof - columns.floor).max(axis=1))
-        flatness = topology.edge_lengths(corners).max(axis=1)[triangle] / thickness[stack]
-        is_water = columns.region >= len(self.site.layers)
-        is_at_limit = (2 * flatness > flattest(is_water)) & (flattening > 0.99)
-        in_plan, in_depth = directions(marks, flattening, is_at_limit)
-
-        is_halved = np.bincount(columns.sheet, in_depth, len(steps)) > 0
-        in_plan |= is_halved[columns.sheet] & is_water & is_at_limit
-        chosen = np.split(is_halved, np.cumsum([len(each) - 1 for each in self.ticks[:-1]]))
-        ticks = [
-            np.union1d(each, (each[:-1] + each[1:])[where] / 2)
-            for each, where in zip(self.ticks, chosen, strict=True)
-        ]
-        cells, _ = halved(cells, np.bincount(triangle, in_plan, len(cells)) > 0)
-        return replace(self, triangles=cells, ticks=ticks)
+        in_plan: Flags = np.zeros(len(self.triangles), bool)
+        all_sheets = []
+        for region, sheets in enumerate(self.sheets):
+            cells = np.flatnonzero((marks > 0) & (columns.region == region))
+            spans = sheets.spans(columns.sheet[cells], sizes[cells])
+            heights = (spans[1] - spans[0]) / first_step
+            across, down = directions(marks[cells], sizes[cells] / heights, is_at_limit[cells])
+            in_plan[plan.root[columns.triangle[cells[across]]]] = True
+            coarsest = np.maximum(sizes[cells] / (1 + across), MOST_FLATTENING * heights / 2)
+            all_sheets.append(sheets.halving(spans[:, down], 1.01 * coarsest[down]))
+        return replace(self, triangles=halved(self.triangles, in_plan)[0], sheets=all_sheets)
 
     def gaps(self) -> Floats:
         """`Gaps.distance` and `Gaps.volume`; shape (cells, 2).
@@ -134,7 +195,7 @@ class SiteMesh:
         """
         plan, columns = self._plan, self._columns
         at_corners = _surfaces(self.site, plan, self._horizons[0], plan.triangles)
-        finer = horizons_of(self.site, plan.refined(), self._parts, [])
+        finer = horizons_of(self.site, plan.refined(), 2**self.inputs.refine, [])
         at_middles = _surfaces(self.site, plan, finer, len(plan.points) + plan.edges_of)
         heights = abs(at_middles - (at_corners + np.roll(at_corners, -1, axis=2)) / 2)
         heights[heights < _ROUNDING * self.site.size + 64 * np.spacing(abs(at_middles))] = 0

@@ -10,7 +10,7 @@ from brinkflow.meshes.sites.horizons import horizons_of, with_layers_ends
 from brinkflow.meshes.sites.lenses import resolving_lenses
 from brinkflow.meshes.sites.patches import patches_of
 from brinkflow.meshes.sites.plan import Plan, triangulate
-from brinkflow.meshes.sites.sheets import even_ticks, slabs_of
+from brinkflow.meshes.sites.sheets import even_divisions, slabs_of
 
 
 def site_columns(site: SiteData, refine: int, check_size: Callable[[float], None]) -> Columns:
@@ -25,7 +25,7 @@ def site_columns(site: SiteData, refine: int, check_size: Callable[[float], None
     notes: list[str] = []
     plan = with_layers_ends(site, refined_plan(site, refine, check_size, notes))
     horizons = horizons_of(site, plan, 2**refine, notes)
-    columns = Columns(site, plan, slabs_of(site, plan, horizons, even_ticks(site, 2**refine)))
+    columns = Columns(site, plan, slabs_of(site, plan, horizons, even_divisions(site, 2**refine)))
     for note in notes:
         log.warning("%s", note)
     return columns

@@ -25,9 +25,20 @@ _NEAR = 0.3
 #: that it is only raised, which must come to an end.
 _ROUNDS = 4
 
-#: For each layer and then each lake, where its sheets lie: from 0 at its top to the number of its
-#: `cells` at its bottom. Those at whole numbers are there before any refinement.
-Ticks = list[Floats]
+
+@dataclass(frozen=True)
+class Division:
+    """The sheets of one layer, or of one lake.
+
+    Attributes:
+        ticks: Where they lie: from 0 at its top to the number of its `cells` at its bottom. Those
+            at whole numbers are there before any refinement.
+        is_present: Whether each is there at each vertex; shape (ticks, vertices), or (ticks, 1).
+            Where it is not, it lies on the next one below.
+    """
+
+    ticks: Floats
+    is_present: Flags
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,7 @@ class Slab:
         roof, floor: The heights over their corners; shape (n, 3).
         region: The index of the layer; or that of the lake, counted on from the last layer.
         level: Which cell of its column this is, or is a part of, before refinement.
-        sheet: The same after refinement: the number of its roof among all `Ticks` but the last of
-            each layer and lake.
+        sheet: The number of its roof in its region's `Division`.
     """
 
     triangles: Ints
@@ -51,24 +61,27 @@ class Slab:
     sheet: int
 
 
-def even_ticks(site: SiteData, parts: int) -> Ticks:
-    """The ticks that divide each of the site's cells in depth into so many equal parts."""
+def even_divisions(site: SiteData, parts: int) -> list[Division]:
+    """For each layer and then each lake, so many equal parts of each of its cells in depth."""
     counts = [layer.cells for layer in site.layers] + [lake.cells for lake in site.lakes]
-    return [np.arange(count * parts + 1) / parts for count in counts]
+    ticks = (np.arange(count * parts + 1) / parts for count in counts)
+    return [Division(each, np.ones((len(each), 1), bool)) for each in ticks]
 
 
-def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, ticks: Ticks) -> Iterator[Slab]:
-    """All slabs between the sheets at these ticks."""
+def slabs_of(
+    site: SiteData, plan: Plan, horizons: Horizons, divisions: list[Division]
+) -> Iterator[Slab]:
+    """All slabs. There is a division for each layer, and then for each lake."""
+    ticks = [each.ticks for each in divisions]
     layers = len(site.layers)
     counts = [len(each) - 1 for each in ticks]
-    first_sheet = np.cumsum([0, *counts]).tolist()
     first_level = np.cumsum([0, *(each[-1] for each in ticks[:layers])])
-    layer_of = np.repeat(np.arange(layers), counts[:layers])
+    of_ground = [(layer, sheet) for layer in range(layers) for sheet in range(counts[layer])]
     in_lake = (plan.owner >= 0) & (plan.owner < len(site.lakes))
     on_land = np.flatnonzero(~in_lake)
     waters = [
         _divided(np.array([np.full(len(plan.points), lake.level), horizons.bed]), [own])
-        for lake, own in zip(site.lakes, ticks[layers:], strict=True)
+        for lake, own in zip(site.lakes, divisions[layers:], strict=True)
     ]
     shores = [horizons.is_shore & (horizons.lake == index) for index in range(len(waters))]
     banks = [
@@ -81,7 +94,7 @@ def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, ticks: Ticks) -> It
         reach = np.where(bottoms < water[-1], THIN, 2 * FLATTEST_WATER) * plan.spacing
         _close_slits(bottoms, water, shore, plan.spacing)
         _fit_to_water(bottoms, water, shore, edges, reach)
-    ground = _divided(bottoms, ticks[:layers])
+    ground = _divided(bottoms, divisions[:layers])
     is_inner = np.array([(sheet != bottoms).all(axis=0) for sheet in ground])
     for water, shore, edges in zip(waters, shores, banks, strict=True):
         _close_slits(ground, water, shore, plan.spacing, is_inner)
@@ -95,27 +108,29 @@ def slabs_of(site: SiteData, plan: Plan, horizons: Horizons, ticks: Ticks) -> It
 
     def slab(triangles: Ints, roof: Floats, floor: Floats, region: int, sheet: int) -> Slab:
         corners = plan.triangles[triangles]
-        level = first_level[min(region, layers)] + ticks[region][sheet - first_sheet[region]]
+        level = first_level[min(region, layers)] + ticks[region][sheet]
         return Slab(triangles, roof[corners], floor[corners], region, int(level), sheet)
 
     under_water = np.flatnonzero(in_lake)
-    for cell, layer in enumerate(layer_of.tolist()):
+    for cell, (layer, sheet) in enumerate(of_ground):
         for roof, floor in _parts(ground[cell], ground[cell + 1], on_shores, horizons.is_shore):
-            yield slab(on_land, roof, floor, layer, cell)
+            yield slab(on_land, roof, floor, layer, sheet)
         roof, floor = np.fmin(ground[cell : cell + 2], horizons.bed)
-        yield slab(under_water, roof, floor, layer, cell)
+        yield slab(under_water, roof, floor, layer, sheet)
     for index, (water, shore) in enumerate(zip(waters, shores, strict=True)):
         triangles, region = np.flatnonzero(plan.owner == index), layers + index
         for cell in range(len(water) - 1):
             for roof, floor in _parts(water[cell], water[cell + 1], ground, shore):
-                yield slab(triangles, roof, floor, region, first_sheet[region] + cell)
+                yield slab(triangles, roof, floor, region, cell)
 
 
-def _divided(surfaces: Floats, ticks: Ticks) -> Floats:
-    """The stack that divides the space between each surface and the next at its ticks."""
+def _divided(surfaces: Floats, divisions: list[Division]) -> Floats:
+    """The stack that divides the space between each surface and the next."""
     sheets = [surfaces[0]]
-    for roof, floor, own in zip(surfaces, surfaces[1:], ticks, strict=False):
-        sheets += [*(roof + (floor - roof) * (tick / own[-1]) for tick in own[1:-1]), floor]
+    for roof, floor, division in zip(surfaces, surfaces[1:], divisions, strict=False):
+        shares = np.where(division.is_present, division.ticks[:, None] / division.ticks[-1], 1)
+        shares = np.minimum.accumulate(shares[:0:-1])[::-1]
+        sheets += [*np.where(shares < 1, roof + (floor - roof) * shares, floor)]
     return np.array(sheets)
 
 
@@ -125,7 +140,8 @@ def _close_slits(
     """Join the sheets that lie very close on a bank, in place. The water would else have a cell
     between them, too flat for its equations."""
     sheets, levels = ground[:, shore], water[:, shore]
-    thinnest = (levels[:-1] - levels[1:]).min(axis=0)
+    depths = levels[:-1] - levels[1:]
+    thinnest = depths.min(axis=0, where=depths > 0, initial=np.inf)
     least = np.minimum(FLATTEST_WATER * spacing[shore], _NEAR * thinnest)
     is_free = np.broadcast_to(may_move, ground.shape)[:, shore]
     is_free = is_free & (sheets < levels[0]) & (sheets > levels[-1])
