@@ -195,7 +195,8 @@ class SiteMesh:
         """
         plan, columns = self._plan, self._columns
         at_corners = _surfaces(self.site, plan, self._horizons[0], plan.triangles)
-        finer = horizons_of(self.site, plan.refined(), 2**self.inputs.refine, [])
+        # With no parts, a lake's shallows are not deepened for the sake of wide cells.
+        finer = horizons_of(self.site, plan.refined(), parts=0, notes=[])
         at_middles = _surfaces(self.site, plan, finer, len(plan.points) + plan.edges_of)
         heights = abs(at_middles - (at_corners + np.roll(at_corners, -1, axis=2)) / 2)
         heights[heights < _ROUNDING * self.site.size + 64 * np.spacing(abs(at_middles))] = 0
