@@ -63,8 +63,7 @@ class Round:
         scales: By the results' kinds, how large such numbers are in this case.
         refined_for: The results for whose sake the mesh before was refined into this one.
         has_hidden_errors: Whether that was also done for errors that the gap does not see.
-        are_steps_tested: Whether the run with longer steps did take fewer, so that `time_errors`
-            mean something.
+        has_doubled_steps: As in `Pilot`.
     """
 
     cells: int
@@ -77,7 +76,7 @@ class Round:
     scales: dict[str, float]
     refined_for: list[str]
     has_hidden_errors: bool
-    are_steps_tested: bool
+    has_doubled_steps: bool
     residuals: dict[str, float] = field(default_factory=dict)
 
 

@@ -1,7 +1,7 @@
 """A round's solves at the lower degree. They are compared with the higher, and guide the mesh."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -33,29 +33,36 @@ _OF_FIELDS = 1e-3
 
 
 class Pilot:
-    """Solves a problem in memory; in time, once more with doubled steps. Collective.
+    """Solves a problem in memory; in time, once more with other steps. Collective.
 
     Call `close` at the end.
 
     Args:
-        observers: They are told of both runs.
+        observers: They are told of all runs.
+        may_double: False if doubling the steps is known to be in vain.
 
     Attributes:
         numbers: The results, by their keys.
         survey: The indicators.
+        has_doubled_steps: Whether the other run had doubled steps, and not shorter ones.
+        error_per_change: The error that the steps leave, over `changes_by_steps`.
     """
 
-    def __init__(self, problem: Problem, mesh: SplitMesh, observers: Sequence[Observer]) -> None:
+    def __init__(self, problem: Problem, mesh: SplitMesh, observers: Sequence[Observer], may_double: bool) -> None:
         self._problem = problem
         self._mesh = mesh
         self._observers = observers
         self._sampler = Sampler(problem.regions, mesh, elements_of(problem.dim, problem.degree))
         self._checked = check_on_mesh(problem, self._sampler)
-        self._longer = self._with_longer_steps()
+        self._other: Summary | None = None
+        self.has_doubled_steps = False
+        self.error_per_change = 0.0
         self._solver = self._flow_solver(problem)
         try:
             self.survey = Survey(self._solver, self._checked)
             self._outcome = self._run(self._solver, [_Surveyor(self.survey)])
+            if problem.schedule:
+                self._try_other_steps(may_double)
         except BaseException:
             self.close()
             raise
@@ -115,30 +122,33 @@ class Pilot:
             if each.goal.has_adjoint and each.kind != "time"
         }
 
-    def step_test(self, scales: Mapping[str, float]) -> steps.StepTest:
-        """What halving the steps has done to each result."""
-        problem = self._problem
-        if problem.schedule is None or self._longer is None:
-            return steps.StepTest({}, 0.0, is_telling=problem.schedule is None)
-        longer = {key: each.value for key, each in numbers_of(problem, self._longer).items()}
-        changes = {
-            key: difference(each.value, longer.get(key), scales.get(each.kind, 0.0))
+    def changes_by_steps(self, scales: Mapping[str, float]) -> dict[str, float]:
+        """Each result, less that of the run with other steps."""
+        if self._other is None:
+            return {}
+        other = {key: each.value for key, each in numbers_of(self._problem, self._other).items()}
+        return {
+            key: difference(each.value, other.get(key), scales.get(each.kind, 0.0))
             for key, each in self.numbers.items()
         }
-        counts = [each["transport"]["steps"] for each in (self._outcome.summary, self._longer)]
-        return steps.step_test(problem, changes, *counts)
 
-    def _with_longer_steps(self) -> Summary | None:
-        """That run's summary; None without time, or if such steps are too long to be solved."""
+    def _try_other_steps(self, may_double: bool) -> None:
+        """Doubled steps cost least. But they may fail, or be held back by frames or a coupling."""
         problem = self._problem
-        if problem.schedule is None:
-            return None
-        longer = replace(problem, schedule=steps.shortened(problem.schedule, -1))
-        try:
-            with closing(self._flow_solver(longer)) as solver:
-                return self._run(solver, []).summary
-        except SolveError:
-            return None
+        assert problem.schedule is not None
+        count = _steps_of(self._outcome.summary)
+        if may_double:
+            with suppress(SolveError):
+                schedule = steps.shortened(problem.schedule, -1)
+                self._other = self._summary_of(replace(problem, schedule=schedule))
+                self.has_doubled_steps = count >= steps.MORE_STEPS * _steps_of(self._other)
+        if self._other is None or not self.has_doubled_steps:
+            self._other = self._summary_of(steps.with_more_steps(problem, count))
+        self.error_per_change = steps.error_per_change(problem, count, _steps_of(self._other))
+
+    def _summary_of(self, problem: Problem) -> Summary:
+        with closing(self._flow_solver(problem)) as solver:
+            return self._run(solver, []).summary
 
     def _flow_solver(self, problem: Problem) -> FlowSolver:
         return FlowSolver(problem, self._sampler, self._checked.data, self._checked.interfaces)
@@ -146,6 +156,10 @@ class Pilot:
     def _run(self, solver: FlowSolver, observers: Sequence[Observer]) -> Outcome:
         observers = [*observers, *self._observers]
         return Solve(solver, self._checked, observers, Stopwatch(), frees_flow_solver=False).run()
+
+
+def _steps_of(summary: Summary) -> int:
+    return int(summary["transport"]["steps"])
 
 
 class _Surveyor(Observer):

@@ -161,11 +161,14 @@ class Rounds:
     def _round(self) -> bool:
         """Solve the round that is planned, and plan the next. Returns whether none is needed."""
         plan, mesh = self._plan, self._mesh.mesh
+        may_double = not plan.rounds or (
+            plan.rounds[-1].has_doubled_steps or plan.rounds[-1].halvings < plan.halvings
+        )
         with ExitStack() as stack:
 
             def run_pilot() -> Pilot:
                 with _logs_withheld():
-                    found = Pilot(self._at(self._degree - 1), mesh, self._keeper.observers)
+                    found = Pilot(self._at(self._degree - 1), mesh, self._keeper.observers, may_double)
                 return stack.enter_context(closing(found))
 
             # The first pilot shows soon whether the results exist. Later ones wait, so that two
@@ -185,7 +188,7 @@ class Rounds:
             self._keeper.keep()
             self._best = _Solved(outcome, mesh, rounds, estimates, warnings)
             log.info("%s", _progress(rounds, estimates))
-            if rounds[-1].are_steps_tested and all(each.is_met for each in estimates):
+            if all(each.is_met for each in estimates):
                 return True
             self._plan_next(rounds, estimates, pilot)
         return False
@@ -214,23 +217,23 @@ class Rounds:
 
     def _findings(self, numbers: Mapping[str, Number], pilot: Pilot) -> Round:
         scales = pilot.scales({**self._named, **numbers})
-        test = pilot.step_test(scales)
+        changes = pilot.changes_by_steps(scales)
         earlier = self._plan.rounds[-1] if self._plan.rounds else None
         from_steps = dict(earlier.from_steps) if earlier else {}
-        if earlier and earlier.halvings < self._plan.halvings:
-            from_steps = {key: from_steps.get(key, 0.0) + by for key, by in test.changes.items()}
+        if earlier and earlier.halvings < self._plan.halvings and pilot.has_doubled_steps:
+            from_steps = {key: from_steps.get(key, 0.0) + by for key, by in changes.items()}
         return Round(
             cells=self._mesh.mesh.counts.cells,
             values={key: each.value for key, each in numbers.items()},
             lower={key: each.value for key, each in pilot.numbers.items()},
             halvings=self._plan.halvings,
-            time_errors={key: test.error_per_change * abs(by) for key, by in test.changes.items()},
+            time_errors={key: pilot.error_per_change * abs(by) for key, by in changes.items()},
             from_steps=from_steps,
             roughness=pilot.roughness(numbers),
             scales=scales,
             refined_for=self._plan.refined_for,
             has_hidden_errors=self._plan.has_hidden_errors,
-            are_steps_tested=test.is_telling,
+            has_doubled_steps=pilot.has_doubled_steps,
         )
 
     def _estimate(self, number: Number, rounds: Sequence[Round]) -> Estimate:
@@ -246,7 +249,7 @@ class Rounds:
                 "Its error has stopped falling. It may have no finite value, as at a well or a "
                 "sharp corner: name other results, or give a larger tolerance."
             )
-        halvings = self._plan.halvings + self._needs_shorter_steps(estimates, rounds[-1])
+        halvings = self._plan.halvings + self._needs_shorter_steps(estimates)
         pursued = [
             each.number
             for each in estimates
@@ -260,9 +263,9 @@ class Rounds:
         keys = [number.key for number in pursued]
         self._plan = Plan(rounds, self._mesh.history, halvings, keys, has_hidden_errors, excesses)
 
-    def _needs_shorter_steps(self, estimates: Sequence[Estimate], latest: Round) -> bool:
+    def _needs_shorter_steps(self, estimates: Sequence[Estimate]) -> bool:
         schedule = self._at(self._degree).schedule
-        are_too_long = not latest.are_steps_tested or any(
+        are_too_long = any(
             each.in_time > max(_FOR_TIME * each.allowed, _BESIDE_SPACE * each.in_space)
             for each in estimates
         )

@@ -1,6 +1,6 @@
 """The time steps of the rounds: making them shorter, and the error that they leave."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from brinkflow.casefile.problem import Problem, Schedule
 from brinkflow.core import limits
@@ -8,9 +8,8 @@ from brinkflow.solver.time.tableaux import TABLEAUX
 
 _LEAST_TOLERANCE = 1e-10
 #: Two runs tell of the error in time only if one has so many times the steps of the other.
-_MORE_STEPS = 1.25
-#: If a tolerance below this fraction of the results' leaves the steps as they are, then frames or
-#: data set them, and they are far shorter than they need be.
+MORE_STEPS = 1.25
+#: Steps that meet this fraction of the results' tolerance leave no error that matters.
 _AMPLE = 1e-3
 
 
@@ -30,29 +29,26 @@ def can_shorten(schedule: Schedule) -> bool:
     return shorter.end / shorter.step <= limits.STEPS
 
 
-@dataclass(frozen=True)
-class StepTest:
-    """A run compared with one whose steps are doubled.
+def with_more_steps(problem: Problem, steps: int) -> Problem:
+    """The problem with more than so many steps, also if frames, data or a coupling have set those.
 
-    Attributes:
-        changes: For each result, by its key, the run's value less the other's.
-        error_per_change: The run's own error over that.
-        is_telling: Whether the other did take fewer steps, so that the changes mean something.
-    """
-
-    changes: dict[str, float]
-    error_per_change: float
-    is_telling: bool
-
-
-def step_test(problem: Problem, changes: dict[str, float], steps: int, fewer: int) -> StepTest:
-    """That of a problem's run in so many steps, and another in fewer.
-
-    The order is the lowest that the scheme may show: kinks and flows that vary cost it the rest.
+    If even this tolerance adds none, the steps are far shorter than they need be.
     """
     schedule = problem.schedule
     assert schedule is not None and problem.accuracy is not None
-    order = 1 if schedule.scheme == "euler" or problem.has_free_boundaries else 2
-    error_per_change = max(1 / (max(steps / fewer, _MORE_STEPS) ** order - 1), 0.5)
-    is_ample = schedule.step is None and schedule.tolerance <= _AMPLE * problem.accuracy.tolerance
-    return StepTest(changes, error_per_change, is_ample or steps >= _MORE_STEPS * fewer)
+    if schedule.step is not None:
+        return replace(problem, schedule=replace(schedule, step=schedule.end / steps / 2))
+    tolerance = min(shortened(schedule, 1).tolerance, _AMPLE * problem.accuracy.tolerance)
+    return replace(problem, schedule=replace(schedule, tolerance=max(tolerance, _LEAST_TOLERANCE)))
+
+
+def error_per_change(problem: Problem, steps: int, other_steps: int) -> float:
+    """The error of a run, over its difference from one with another number of steps.
+
+    The order is the lowest that the scheme may show: kinks and flows that vary cost it the rest.
+    """
+    assert problem.schedule is not None
+    order = 1 if problem.schedule.scheme == "euler" or problem.has_free_boundaries else 2
+    ratio = max(steps / other_steps, other_steps / steps, MORE_STEPS)
+    of_finer = max(1 / (ratio**order - 1), 0.5)
+    return of_finer if steps >= MORE_STEPS * other_steps else 1 + of_finer
