@@ -52,6 +52,18 @@ def lake():
     return {"flow.exchange.lake.ground": abs(a)}
 
 
+def spill():
+    def c(t):
+        return exp(-((25 - t) ** 2) / (2 * t) - 1 / (0.4 * t)) / (pi * t * sqrt(0.05))
+
+    peak_time = sqrt(1 + 25**2 + 5) - 1
+    arrival, end = (brentq(lambda t: c(t) - 0.02, *span) for span in ((1, 24), (25, 40)))
+    curve = {"peak": c(peak_time), "peak_time": peak_time}
+    curve |= {"arrival": arrival, "time_above": end - arrival}
+    true = {f"transport.breakthrough.probe.well.{key}": value for key, value in curve.items()}
+    return true | {"transport.breakthrough.probe.aside.arrival": None}
+
+
 def corner():
     odd = np.arange(1, 200, 2)
     left = (8 / (odd * pi) ** 2 * np.exp(-((odd * pi / 2) ** 2) * 0.03)).sum()
@@ -74,6 +86,8 @@ TRUE = {
         "probes.well.daughter": 0.5 / 0.45 * (exp(-0.45) - exp(-4.5)),
     },
     "sink": {"probes.near.pressure": -1 / (4 * pi * 0.3)},
+    "site": {"probes.near.head": 20 + 50 / (20 * pi) * log(30)},
+    "spill": spill(),
     "corner": corner(),
     "capture": {"pathlines.drop.median": -0.25 * (-1 + log(cos(1.5) + sin(1.5) / 1.5))},
 }

@@ -48,7 +48,9 @@ class Pilot:
         error_per_change: The error that the steps leave, over `changes_by_steps`.
     """
 
-    def __init__(self, problem: Problem, mesh: SplitMesh, observers: Sequence[Observer], may_double: bool) -> None:
+    def __init__(
+        self, problem: Problem, mesh: SplitMesh, observers: Sequence[Observer], may_double: bool
+    ) -> None:
         self._problem = problem
         self._mesh = mesh
         self._observers = observers

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.site_data import SiteData
 from brinkflow.core.arrays import Flags
 from brinkflow.core.parallel import reduce
 from brinkflow.meshes.adaptive.mesh import AdaptiveMesh
@@ -27,13 +28,20 @@ _LEAST_SHARE = 0.03
 _LEAST_SHARE_IF_STALLED = 0.3
 #: After so many such rounds, the adjoints are no longer trusted alone.
 _PATIENCE = 3
+#: A site's layer is halved over the whole site. So only this part of a bulk asks for that.
+_IN_DEPTH = 0.7
 
 
 @dataclass(frozen=True)
 class Marks:
-    """The cells to refine, and whether some of them are there for errors that no gap shows."""
+    """The cells to refine, and whether some of them are there for errors that no gap shows.
+
+    Attributes:
+        axes: As `AdaptiveMesh.refined` takes them.
+    """
 
     cells: Flags
+    axes: Flags | None
     has_hidden_errors: bool
 
 
@@ -54,6 +62,7 @@ class Marker:
     ) -> None:
         assert problem.accuracy is not None
         self._comm = comm = mesh.mesh.comm
+        self._problem = problem
         self._stalls = stalls
         goals = list(dict.fromkeys(goals))
         indicators = [survey.indicator(goal).cells for goal in goals]
@@ -70,19 +79,25 @@ class Marker:
             self._indicators.append((survey.plain_indicator(Goal(solute=0)), _BULK))
 
         self._hidden = survey.hidden_cells(of_solutes or bool(problem.fluid.buoyancy))
-        self._hidden |= marking.bulk(comm, mesh.gaps().volume, _BULK_OF_GAPS)
+        self._in_plan = marking.bulk(comm, mesh.gaps().volume, _BULK_OF_GAPS)
+        self._in_plan |= hidden.cells_at(mesh.mesh, [well.at for well in problem.wells])
+        self._hidden |= hidden.cells_at(mesh.mesh, hidden.point_sources(problem))
         self._at_goals = np.any([survey.cells_of(goal) for goal in goals], axis=0)
 
     def marks(self, effort: float = 1.0) -> Marks:
         """With an `effort` below 1, fewer cells are marked."""
         comm = self._comm
         least = min(_LEAST_SHARE * 2**self._stalls, _LEAST_SHARE_IF_STALLED)
-        cells = self._hidden | self._at_goals | marking.worst(comm, self._sum, effort * least)
+        is_hidden = self._hidden | self._in_plan
+        cells = is_hidden | self._at_goals | marking.worst(comm, self._sum, effort * least)
+        in_depth = self._hidden.copy()
         for indicator, share in self._indicators:
             cells |= marking.bulk(comm, indicator, effort * share)
+            in_depth |= marking.bulk(comm, indicator, effort * share * _IN_DEPTH)
         if self._stalls >= _PATIENCE and not reduce(comm, cells.sum()):
             cells[:] = True
-        return Marks(cells, bool(reduce(comm, self._hidden.sum())))
+        axes = _in_plan_only(self._problem, ~in_depth & (self._stalls < _PATIENCE))
+        return Marks(cells, axes, bool(reduce(comm, is_hidden.sum())))
 
 
 def refined(problem: Problem, mesh: AdaptiveMesh, marks: Marks, rounds: int) -> AdaptiveMesh:
@@ -93,8 +108,14 @@ def refined(problem: Problem, mesh: AdaptiveMesh, marks: Marks, rounds: int) -> 
     they are smaller than they were at first by the tolerance.
     """
     assert problem.accuracy is not None
-    mesh = mesh.refined(marks.cells)
+    mesh = mesh.refined(marks.cells, marks.axes)
     points = hidden.point_sources(problem)
     if points and rounds <= math.log(1 / problem.accuracy.tolerance, 4):
-        mesh = mesh.refined(hidden.cells_at(mesh.mesh, [(point,) for point in points]))
+        cells = hidden.cells_at(mesh.mesh, points)
+        mesh = mesh.refined(cells, _in_plan_only(problem, cells))
     return mesh
+
+
+def _in_plan_only(problem: Problem, cells: Flags) -> Flags | None:
+    """The `axes` by which these cells of a site keep their layers whole."""
+    return np.outer(cells, [True, True, False]) if isinstance(problem.mesh, SiteData) else None

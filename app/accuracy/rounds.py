@@ -168,7 +168,9 @@ class Rounds:
 
             def run_pilot() -> Pilot:
                 with _logs_withheld():
-                    found = Pilot(self._at(self._degree - 1), mesh, self._keeper.observers, may_double)
+                    found = Pilot(
+                        self._at(self._degree - 1), mesh, self._keeper.observers, may_double
+                    )
                 return stack.enter_context(closing(found))
 
             # The first pilot shows soon whether the results exist. Later ones wait, so that two
@@ -282,7 +284,7 @@ class Rounds:
         most = min(self._asked.most_cells or math.inf, fitting)
         for effort in (1.0, 0.7):
             marks = marker.marks(effort)
-            if (cells := self._mesh.cells_after(marks.cells)) <= most:
+            if (cells := self._mesh.cells_after(marks.cells, marks.axes)) <= most:
                 mesh = refining.refined(self._problem, self._mesh, marks, rounds)
                 if (cells := mesh.mesh.counts.cells) <= most:
                     return mesh, marks.has_hidden_errors

@@ -1,7 +1,7 @@
 """The cells whose errors no jump shows, and that a higher degree does not lessen.
 
-In them the mesh changes the problem itself: data are replaced by their means, and a well or a spill
-is spread over its cells. Only refining these cells can tell how much that matters.
+In them the mesh changes the problem itself: data are replaced by their means, and a well is
+spread over its cells. Only refining these cells can tell how much that matters.
 """
 
 from collections.abc import Iterator
@@ -30,9 +30,9 @@ def cells_with(mesh: SplitMesh, subcells: Ints | Flags) -> Flags:
     return flags
 
 
-def point_sources(problem: Problem) -> list[Point]:
-    """The places of the wells without a screen."""
-    return [well.at[0] for well in problem.wells if len(well.at) == 1]
+def point_sources(problem: Problem) -> list[tuple[Point, ...]]:
+    """The places of the wells without a screen, as `cells_at` takes them."""
+    return [well.at for well in problem.wells if len(well.at) == 1]
 
 
 def cells_at(mesh: SplitMesh, places: list[tuple[Point, ...]]) -> Flags:

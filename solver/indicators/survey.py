@@ -83,15 +83,10 @@ class Survey:
         return hidden.cells_with(self._mesh, self._subcells(goal) if is_local else np.zeros(0, int))
 
     def hidden_cells(self, with_solutes: bool) -> Flags:
-        """The cells of `hidden.py`; and those that the water table has passed through, since each
-        has one wet share at any degree."""
-        problem, mesh = self._problem, self._mesh
-        places = [well.at for well in problem.wells]
-        return (
-            hidden.averaged_cells(problem, self._solver.sampler, with_solutes)
-            | hidden.cells_at(mesh, places)
-            | hidden.cells_with(mesh, self._at_water_table)
-        )
+        """The cells with averaged data; and those that the water table has passed through, since
+        each has one wet share at any degree."""
+        averaged = hidden.averaged_cells(self._problem, self._solver.sampler, with_solutes)
+        return averaged | hidden.cells_with(self._mesh, self._at_water_table)
 
     def flow_jumps_at_probes(self) -> dict[str, Floats]:
         """The jumps of the flow's fields at the end, by name, in each probe's cells."""
