@@ -6,6 +6,7 @@ come to. So buoyancy sets no limit to the step's stability.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from brinkflow.core.arrays import Floats
 from brinkflow.core.errors import SolveError
 from brinkflow.solver.flow.buoyancy import Buoyancy
 from brinkflow.solver.models.flow import FlowFailed, FlowModel, FlowStep
+from brinkflow.solver.models.flow_drift import set_drifting_flow
 from brinkflow.solver.models.flow_stages import BuoyancyInStep
 from brinkflow.solver.models.transport import TransportModel
 from brinkflow.solver.models.transport_step import TransportStep
 from brinkflow.solver.time.anderson import Anderson
-from brinkflow.solver.time.model import ErrorEstimate, StepFailed
+from brinkflow.solver.time.model import ErrorEstimate, StepFailed, ToleranceUnmet
 from brinkflow.solver.time.picard import picard
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.step import Step
@@ -35,6 +37,12 @@ class _PicardLimits:
 _WITH_ADAPTIVE_STEPS = _PicardLimits(residual=0.03, iterations=24)
 _WITH_FIXED_STEPS = _PicardLimits(residual=1e-4, iterations=60)
 _ANDERSON_DEPTH = 24
+#: The correction of `flow_drift.py` costs a second transport operator. So it begins only if the
+#: mean flow's error may hold the steps back: above this share of the error allowed, and this share
+#: of the other estimates, which see it too. It must also divide that error by this much.
+_OF_ALLOWED, _OF_OTHERS, _LEAST_GAIN = 0.02, 0.1, 16
+#: To end it jolts the solutes, so it goes on until the error is below this share of that allowed.
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -75,16 +83,23 @@ class CoupledModel:
         self._limits = _WITH_FIXED_STEPS if schedule.step else _WITH_ADAPTIVE_STEPS
         #: The latest step's, which predicts the next one's buoyancy.
         self._buoyancy_rate = saved.fields.get("buoyancy_rate") if saved else None
+        self._may_correct_drift = not (buoyancy or schedule.step or schedule.scheme == "euler")
+        was_correcting = saved is not None and saved.values.get("corrects_drift", False)
+        self._corrects_drift = self._may_correct_drift and was_correcting
 
     def state(self) -> State:
         if self._buoyancy_rate is None:
-            return State()
+            return State(values={"corrects_drift": self._corrects_drift})
         return State({"buoyancy_rate": self._buoyancy_rate})
 
     def attempt(self, step: Step) -> CoupledStep:
         if self._buoyancy is None:
-            result = _solve_in_turn(self._flow, self._transport, step, None)
-            return replace(result, flow=self._flow.complete(result.flow, None))
+            of_flow = self._flow.attempt(step)
+            if self._corrects_drift and of_flow.end is not of_flow.mean:
+                set_drifting_flow(self._system, of_flow.mean, of_flow.end, step)
+            else:
+                self._system.set_flow(of_flow.mean, step)
+            return CoupledStep(of_flow, self._transport.attempt(step))
         result = self._iterate(step, self._buoyancy)
         final_buoyancy = self._system.buoyancy(self._buoyancy, result.transport.ends)
         return replace(result, flow=self._flow.complete(result.flow, final_buoyancy))
@@ -93,9 +108,10 @@ class CoupledModel:
         of_flow = self._flow.estimate_error(result.flow)
         if result.picard_iterations > self._limits.iterations / 2:  # then the step must not grow
             of_flow = replace(of_flow, ratio=max(of_flow.ratio, 1.0))
-        velocity_change = self._flow.velocity_change(result.flow)
-        of_solutes = self._transport.estimate_error(result.transport, False, velocity_change)
-        return max(of_solutes, of_flow, key=lambda error: error.ratio)
+        of_solutes = self._transport.estimate_error(result.transport, False)
+        worst = max(of_solutes, of_flow, key=lambda error: error.ratio)
+        of_mean_flow = self._error_of_mean_flow(result, worst.ratio)
+        return max(worst, ErrorEstimate(of_mean_flow, ToleranceUnmet()), key=lambda e: e.ratio)
 
     def accept(self, result: CoupledStep) -> None:
         self._flow.accept(result.flow)
@@ -105,6 +121,20 @@ class CoupledModel:
     def explain(self, failure: StepFailed, step: Step) -> SolveError:
         model = self._flow if isinstance(failure, FlowFailed) else self._transport
         return model.explain(failure, step)
+
+    def _error_of_mean_flow(self, result: CoupledStep, other_errors: float) -> float:
+        """What the flow's change in the step does to the solutes, over the error allowed. This also
+        decides whether the next attempt corrects for that change."""
+        change = self._flow.velocity_change(result.flow)
+        error = partial(self._transport.error_of_mean_flow, result.transport, change)
+        if self._system.drift is not None:
+            corrected = error(is_corrected=True)
+            self._corrects_drift = corrected > _NEGLIGIBLE
+            return corrected
+        plain = error(is_corrected=False)
+        holds_back = self._may_correct_drift and plain > max(_OF_ALLOWED, _OF_OTHERS * other_errors)
+        self._corrects_drift = holds_back and plain > _LEAST_GAIN * error(is_corrected=True)
+        return plain
 
     def _iterate(self, step: Step, law: Buoyancy) -> CoupledStep:
         problem = _BuoyancyInStepProblem(
@@ -154,8 +184,10 @@ class _BuoyancyInStepProblem:
 
     def image(self, x: Floats) -> Floats:
         given = BuoyancyInStep(self.start, mean=self.start + x[0], end=self.start + x[-1])
-        result = _solve_in_turn(self._flow, self._transport, self._step, given)
+        of_flow = self._flow.solve_mean(self._step, given)
         system = self._transport.system
+        system.set_flow(of_flow.mean, self._step)
+        result = CoupledStep(of_flow, self._transport.attempt(self._step))
         means = [solute.mean for solute in result.transport.solutes]
         mean_change = system.buoyancy(self._law, means) - self.start
         final_change = system.buoyancy(self._law, result.transport.ends) - self.start
@@ -174,12 +206,3 @@ class _BuoyancyInStepProblem:
         return self._residuals[-1] <= allowed or self._transport.system.is_buoyancy_rounding(
             law, self._residuals, self.start, self.result.transport.ends
         )
-
-
-def _solve_in_turn(
-    flow: FlowModel, transport: TransportModel, step: Step, buoyancy: BuoyancyInStep | None
-) -> CoupledStep:
-    """The flow under a given buoyancy, and then the solutes in its mean."""
-    of_flow = flow.solve_mean(step, buoyancy)
-    transport.system.set_flow(of_flow.mean, step)
-    return CoupledStep(of_flow, transport.attempt(step))

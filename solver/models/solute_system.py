@@ -126,6 +126,8 @@ class SoluteSystem:
         if flow.extra_water is not None:
             self.reactions.set_extra_water(flow.extra_water)
         self._step: Step | None = None
+        #: Each solute's load of `flow_drift.py` at the end of the flow's step; None without them.
+        self.drift: list[Floats] | None = None
         self.newton = Newton(operators, self.reactions, problem.petsc, self.effort)
         self._reaction_history = ReactionHistory(
             self.reactions.reacting, self.reactions.linked, self.regions
@@ -177,6 +179,7 @@ class SoluteSystem:
         This renews what depends on the velocity: the mobile solutes' operators, the solvers made
         from them, and the terms for water that enters. See `TransportOperators.in_flow`.
         """
+        self.drift = None
         if flow is self.flow:
             return
         self.newton.close()  # before the new matrices take their room
@@ -196,13 +199,26 @@ class SoluteSystem:
         In the mean flow, the water content changes at a constant rate. So a constant concentration
         stays constant in every stage. Rates for each volume of water keep the step's mean content.
         """
-        flow, whole = self.flow, self._step
-        if flow.extra_water is None or flow.water_change is None or whole is None:
+        flow = self.flow
+        if flow.extra_water is None or flow.water_change is None or self._step is None:
             return False
-        elapsed = (step.start - whole.start + fraction * step.length) / whole.length
-        self._operators.set_extra_water(flow.extra_water + (elapsed - 0.5) * flow.water_change)
+        past_middle = self._past_middle(step, fraction)
+        self._operators.set_extra_water(flow.extra_water + past_middle * flow.water_change)
         self.newton.close()
         return True
+
+    def with_drift(self, loads: list[Floats], step: Step, fraction: float) -> list[Floats]:
+        """The solutes' loads plus their `drift`, at such a fraction of a step."""
+        if self.drift is None:
+            return loads
+        share = 2 * self._past_middle(step, fraction)
+        return [load + share * drift for load, drift in zip(loads, self.drift, strict=True)]
+
+    def _past_middle(self, step: Step, fraction: float) -> float:
+        """How far that lies past the middle of the flow's step, as a fraction of the latter."""
+        whole = self._step
+        assert whole is not None
+        return (step.start - whole.start + fraction * step.length) / whole.length - 0.5
 
     def time_dependent_data(self) -> Iterator[TimeDependentDatum]:
         """The solutes' data and rate laws that depend on time."""

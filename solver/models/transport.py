@@ -53,10 +53,7 @@ class TransportModel:
     def attempt(self, step: Step) -> TransportStep:
         return self._stepper.solve(self.system.concentrations, step)
 
-    def estimate_error(
-        self, result: TransportStep, bound_suffices: bool, velocity_change: Floats | None = None
-    ) -> ErrorEstimate:
-        """See `Model`. If the flow varies, `velocity_change` is its change in the step, in H_h."""
+    def estimate_error(self, result: TransportStep, bound_suffices: bool) -> ErrorEstimate:
         follows_jump = result.step.follows_jump
         if bound_suffices and not follows_jump:
             bounds = self._estimates.upper_bounds(result)
@@ -65,9 +62,19 @@ class TransportModel:
         estimates = [self._estimates.local_errors(result)]
         if follows_jump:
             estimates.append(self._estimates.after_jump(result))
-        if velocity_change is not None and largest(self.system.mesh.comm, velocity_change):
-            estimates.append(self._estimates.of_velocity_change(result, velocity_change))
         return self._worst(result, estimates)
+
+    def error_of_mean_flow(
+        self, result: TransportStep, change: Floats, is_corrected: bool
+    ) -> float:
+        """`TransportEstimates.of_velocity_change`, over the error allowed."""
+        if not largest(self.system.mesh.comm, change):
+            return 0.0
+        errors = self._estimates.of_velocity_change(result, change, is_corrected)
+        return max(
+            norm.error(result.step, own, [error], result.frequency)
+            for norm, own, error in zip(self._error_norms, result.solutes, errors, strict=True)
+        )
 
     def accept(self, result: TransportStep, final_flow: Flow | None = None) -> None:
         """See `Model`. If the flow varies, `final_flow` is the flow at the step's end."""

@@ -67,10 +67,13 @@ class TransportEstimates:
             changes = self._filtered_out(result, changes)
         return [tableau.constant / tableau.gamma ** (tableau.power - 1) * each for each in changes]
 
-    def of_velocity_change(self, result: TransportStep, change: Floats) -> Concentrations:
+    def of_velocity_change(
+        self, result: TransportStep, change: Floats, is_corrected: bool
+    ) -> Concentrations:
         """The error of taking the step's mean velocity, where that has this change, in H_h.
 
         With v(c) = Δt change·∇c / Rφ, it is (z v(mean of c) - v(change of c)) / 12, filtered.
+        The correction of `flow_drift.py` takes the start of c off its mean there.
         """
         gamma = self._tableau.gamma
         of_mean = {}
@@ -78,7 +81,7 @@ class TransportEstimates:
         for i, (solute, own) in enumerate(zip(self._system.solutes, result.solutes, strict=True)):
             if solute.is_mobile:
                 advection = solute.operator.assembly.advection_load
-                of_mean[i] = advection(change, own.mean) / gamma**2
+                of_mean[i] = advection(change, own.mean - is_corrected * own.start) / gamma**2
                 of_change[i] = advection(change, own.start - own.end) / gamma
         once = self._filtered(result, [np.zeros_like(own.end) for own in result.solutes], of_mean)
         twice = self._filtered(result, once, of_change)

@@ -84,7 +84,8 @@ class TransportStages(ABC):
 
     def solve_stage(self, stage: Stage) -> Concentrations:
         self._has_new_mass = self._system.set_water_at(self._step, stage.fraction)
-        solution = self._solve(stage, [loads[stage.index] for loads in self._loads])
+        loads = [each[stage.index] for each in self._loads]
+        solution = self._solve(stage, self._system.with_drift(loads, self._step, stage.fraction))
         first_boundary = self._system.solutes[0].space.first_boundary
         for c, values in zip(solution, self._boundary_values, strict=True):
             c[first_boundary:] = values[stage.index]
