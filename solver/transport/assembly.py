@@ -136,6 +136,7 @@ class Assembly:
         diffusive = self._diffusive_blocks.get((layout, batch.start))
         if diffusive is None:
             diffusive = layout.arrange(self._diffusive_part(layout, subcells), batch)
+            self._spare_constants(diffusive, layout, batch)
             if self._keeps_diffusion:
                 self._diffusive_blocks[layout, batch.start] = diffusive
         total = layout.arrange(self._advective_part(layout, subcells, with_penalty=True), batch)
@@ -218,6 +219,17 @@ class Assembly:
         contact_rows = layout.contact_rows.of(mesh, subcells)
         self._add_primal_faces(blocks, contact_rows, subcells, with_flow=False, with_penalty=False)
         return blocks.eliminate(2 * layout.W.size, layout.W.size)
+
+    def _spare_constants(self, diffusive: Floats, layout: CellLayout, batch: slice) -> None:
+        """Make the arranged diffusive blocks give zero for a constant c, in place, in the cells
+        without a Dirichlet condition.
+
+        In a flat cell the elimination of g and z leaves a rest, far above the rounding of a
+        product. `TransportCells.apply_stiff` leaves that out, so the flux functionals must too.
+        """
+        one = self.space.one[layout.dofs[batch]]
+        one[self.is_dirichlet[layout.subcells[batch]].any(axis=1)] = 0
+        diffusive[..., :1] -= diffusive[..., : one.shape[1]] @ one[..., None]
 
     def _advective_part(self, layout: CellLayout, subcells: Ints, with_penalty: bool) -> Floats:
         """The terms of some cells, (cells, sides), that need neither g nor z."""
