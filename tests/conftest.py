@@ -22,6 +22,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+#: These go first. Begun last, one would keep a core busy while the others wait.
+SLOWEST_FILES = {
+    *("package", "sites", "generated", "pleasant_lake", "output", "file_systems", "faults"),
+    *("flow_in_time", "together", "reactions", "transport", "three_dimensions", "series", "paper"),
+}
+
 
 def pytest_addoption(parser):
     parser.addoption("--figures", action="store_true", help="list results beside their references")
@@ -30,8 +36,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    # These take longest. Begun last, they would keep one core busy while the others wait.
-    items.sort(key=lambda item: item.path.name != "test_package.py")
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOWEST_FILES)
     if not config.getoption("--long"):
         config.hook.pytest_deselected(items=[item for item in items if "long" in item.keywords])
         items[:] = [item for item in items if "long" not in item.keywords]

@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from support import CASES, LAKE, assert_same_results, brinkflow_command, execute, launcher
+from support import CASES, LAKE, assert_same_results, brinkflow_command, execute, launcher, long
 
 import brinkflow
 from brinkflow.casefile.load import read_case
@@ -107,7 +107,7 @@ def test_a_damaged_cache_is_built_again(tmp_path):
     assert "Compiling" not in run("c", 1)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, long(2)])
 def test_mumps_gives_its_own_reason(tmp_path, ranks):
     sets = [SHORT, "mesh.refine=3", "solver.petsc.mat_mumps_icntl_23=1"]
     said = brinkflow_command("run", SITE, sets=sets, ranks=ranks, cwd=tmp_path, status=1).stderr

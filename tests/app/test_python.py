@@ -284,6 +284,7 @@ def test_frames_in_memory_are_copies_and_go_with_their_result(solve):
     assert mesh() is None
 
 
+@pytest.mark.long
 def test_opening_on_three_ranks(solve, tmp_path):
     """The files have several slabs. One rank makes more functions than MPICH has communicators."""
     output = solve(SITE, "mesh.cells=[70, 60]").output

@@ -119,10 +119,9 @@ def resident_bytes():
 
 @pytest.mark.long
 def test_many_solves_leak_no_memory(write):
-    case = SERIES.replace('"2 * half"', '"K * (1 + (y > 6e6 + 3))"').replace("n = 4", "n = 100")
-    simulation = Simulation(
-        write(case + "transport.steady = true\nboundary.left.concentration = 1")
-    )
+    case = SERIES.replace('"2 * half"', '"K * (1 + (y > 6e6 + 3))"')
+    case += "transport.steady = true\nboundary.left.concentration = 1"
+    simulation = Simulation(write(case.replace("n = 4", "n = 100")))
 
     def solve(count):
         for K in np.geomspace(1e-5, 1e-3, count):
@@ -139,6 +138,7 @@ def test_many_solves_leak_no_memory(write):
         sys._clear_type_cache()  # which keeps up to 4,096 names of attributes
         return tracemalloc.get_traced_memory()[0]
 
+    simulation = Simulation(write(case))  # Python's own objects are as many on a small mesh
     tracemalloc.start()
     held = held_after(20)
     assert held_after(41) - held < 41 * 500

@@ -224,7 +224,7 @@ def test_what_enters_is_the_integral(write, tmp_path, figure, ranks):
         assert solute["min"] > -1e-15 and solute["max"] <= values.max() * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("step", ["time.tolerance=1e-3", "time.step=864000"])
+@pytest.mark.parametrize("step", [long("time.tolerance=1e-3"), "time.step=864000"])
 def test_products_sources_and_wells(solve, write, step):
     """Two series that are on together for a quarter of the time."""
     times = np.arange(0, END, 43200.0)

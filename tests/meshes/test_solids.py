@@ -50,7 +50,7 @@ def test_groups_of_a_public_mesh(solve):
     assert volumes == pytest.approx({"1": 0.9434262545, "2": 0.05657374548}, rel=1e-9)
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, long(3)])
 def test_refinement_keeps_the_cells_joined(tmp_path, write, ranks):
     """A face that refinement left unjoined would be a wall, and bend the flow."""
     jobs, cells = [], {"hexahedron": 512, "prism": 1024, "tetrahedron": 3072, "pyramid": 48 * 92}

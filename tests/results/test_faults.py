@@ -95,7 +95,7 @@ def test_a_killed_run_goes_on_with_other_ranks(tmp_path, unbroken, figure, seed)
 
 @pytest.mark.parametrize(
     ("name", "ranks"),
-    [("SIGTERM", 1), ("SIGINT", 1), ("SIGTERM", 2), ("SIGINT", 2), ("SIGUSR1", 2)],
+    [long("SIGTERM", 1), ("SIGINT", 1), ("SIGTERM", 2), long("SIGINT", 2), long("SIGUSR1", 2)],
 )
 def test_a_signal_writes_a_checkpoint(tmp_path, unbroken, name, ranks):
     process = start(tmp_path, ranks)

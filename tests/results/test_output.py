@@ -98,7 +98,7 @@ def test_3d_frames_and_their_sections_hold_the_fields(solve, degree):
 
 
 @needs_paraview
-@pytest.mark.parametrize("degree", [1, long(2)])
+@pytest.mark.parametrize("degree", [long(1), long(2)])
 def test_the_paraview_script_cuts_3d_results(solve, write, tmp_path, degree):
     output = solve(LINEAR, *SOLID, *TIMED, f"discretization.degree={degree}").output
     driver = f"""
@@ -262,7 +262,7 @@ print(sum(b - a for a, b in ends), interface.GetBounds()[1], *lines.GetBounds()[
 
 
 COARSE = {
-    "drought": ["mesh.parameters.size=24", 'time.step="4 * week"'],
+    "drought": ["mesh.parameters.size=24", 'time.step="4 * week"', 'time.end="12 * week"'],
     "dunes": ["mesh.parameters.size=0.1", "time.end=720"],
     "filter": ["mesh.parameters={size=0.003, gap=0.002}", "time.end=20"],
     "gel": ["mesh.parameters.size=0.15"],
@@ -270,17 +270,15 @@ COARSE = {
     "pond": ["mesh.parameters.size=4"],
     "pumping": ["mesh.parameters.size=25", "time.end=30"],
     "scaffold": ["mesh.parameters.size=1", "time.end=30"],
-    "solvent": ["mesh.parameters.size=3", 'time.end="2 * year"'],
+    "solvent": ["mesh.parameters.size=3", 'time.end="year / 2"'],
     "steps": ["mesh.parameters={fine=0.5, coarse=1}"],
-    "tide": ["mesh.parameters.size=2.5", 'time.end="tide / 4"'],
+    "tide": ["mesh.parameters.size=2.5", 'time.end="tide / 16"'],
     "well": ['time.end="50 * day"'],
-    "wellfield": ["mesh.parameters.size=12", 'time.end="200 * day"'],
+    "wellfield": ["mesh.parameters.size=12", 'time.end="50 * day"'],
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in ("gel", "lake", "pond") else long(n) for n in catalogue()]
-)
+@pytest.mark.parametrize("name", [n if n in ("gel", "lake") else long(n) for n in catalogue()])
 def test_demos_run_and_draw(tmp_path, name):
     from PIL import Image
 

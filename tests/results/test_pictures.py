@@ -29,6 +29,7 @@ def pixels_of(path):
     return np.array(Image.open(path).convert("RGB")).astype(int)
 
 
+@pytest.mark.long
 def test_a_short_pulse_gets_frames_and_panels(solve):
     """It is in the column for 1 / 200 of the run."""
     output = solve(PULSE).output

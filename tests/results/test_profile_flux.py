@@ -71,6 +71,7 @@ def test_without_diffusion_the_flux_is_the_reported_concentration_carried(solve,
     check_advected_front(solve(COLUMN, *HALVES, *sets).output)
 
 
+@pytest.mark.long
 def test_the_same_on_two_ranks(tmp_path):
     run_many(tmp_path, [(COLUMN, HALVES)], 2)
     check_advected_front(tmp_path / "jobs-2-0")

@@ -143,6 +143,7 @@ def test_charts_show_levels_and_leave_out_what_is_blank(tmp_path, figures):
 
 
 @needs_paraview
+@pytest.mark.long
 def test_the_paraview_script_shows_the_table(solve, write, tmp_path):
     output = solve(BANK).output
     driver = f"""

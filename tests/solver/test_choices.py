@@ -6,7 +6,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same_results, brinkflow_command, execute, launcher, summary_of
+from support import (
+    ROOT,
+    assert_same_results,
+    brinkflow_command,
+    execute,
+    launcher,
+    long,
+    summary_of,
+)
 
 from brinkflow.solver.flow import choice
 from brinkflow.solver.transport import methods
@@ -36,7 +44,7 @@ sys.exit(brinkflow.cli.main())
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, long(2)])
 @pytest.mark.parametrize(("diffusion", "step"), [(1e-9, 1e10), (1e-3, 3e7)])
 def test_multigrid_gives_what_factors_give(solve, write, tmp_path, ranks, diffusion, step):
     sets = [f"parameters.D={diffusion}", "parameters.n=48", f"time={{end={3 * step}, step={step}}}"]

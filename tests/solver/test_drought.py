@@ -12,6 +12,7 @@ LAND_AREA = 200 * 140 - POND_AREA
 POND_VOLUME = 3 / 6 * (24 * 14 + 4 * 32 * 22 + POND_AREA)
 
 
+@pytest.mark.long
 def test_the_drought_demo_keeps_its_balances(solve):
     result = solve(demo("drought"), "mesh.parameters.size=16", 'time.step="2 * week"')
     history = result.history

@@ -508,6 +508,7 @@ def test_a_mesh_keeps_only_the_averages_that_are_in_use(write, tmp_path, form):
     assert porosities[0]() is porosities[2]() is not None
 
 
+@pytest.mark.long
 def test_two_ranks_find_the_same(solve, tmp_path):
     patch = ["region.sand.solute_source=0", quoted("boundary.left.concentration", "53 < y < 55")]
     leak, inflow, *layers = run_many(

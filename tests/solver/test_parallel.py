@@ -1,5 +1,6 @@
 """The number of ranks changes nothing."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from support import (
     demo,
     execute,
     launcher,
+    long,
     run_many,
 )
 
@@ -42,7 +44,7 @@ JOBS = {
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    return folder, {ranks: run_many(folder, JOBS.values(), ranks) for ranks in (1, 2, 3)}
+    return folder, functools.cache(lambda ranks: run_many(folder, JOBS.values(), ranks))
 
 
 def numbers(table, path=""):
@@ -55,12 +57,12 @@ def numbers(table, path=""):
             yield f"{path}{key}", value
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, long(3)])
 @pytest.mark.parametrize("name", JOBS)
 def test_ranks_agree(runs, name, ranks):
     folder, summaries = runs
     index = list(JOBS).index(name)
-    one, many = summaries[1][index], summaries[ranks][index]
+    one, many = summaries(1)[index], summaries(ranks)[index]
     assert many["ranks"] == ranks
     tolerance = 1e-6 if name == "fieldsplit" else 1e-8
     assert_same_results(folder / f"jobs-1-{index}", folder / f"jobs-{ranks}-{index}", tolerance)

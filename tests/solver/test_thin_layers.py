@@ -185,6 +185,7 @@ def test_a_field_of_lenses_keeps_the_geometric_mean_of_its_bounds(solve, tmp_pat
     assert found == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.long
 def test_layers_on_the_map_and_on_two_ranks(solve, write, tmp_path):
     kinds = [(key, "raster", inside) for key in KEYS for inside in (BARRIER, FRACTURE)]
     kinds.append(("conductivity", "expression", FRACTURE))

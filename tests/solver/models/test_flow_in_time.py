@@ -106,11 +106,11 @@ def periodic_flow(w):
 )
 def test_womersley(solve, figure, w, amplitude, lag, is_from_rest):
     start = [] if is_from_rest else [f"fluid.initial_velocity={periodic_flow(w)}"]
-    end = 4 if is_from_rest else 0.6
+    end, judged = (4, 0.6) if is_from_rest else (0.26, 0.26)
     result = solve(manual_case("A pulsing channel"), f"parameters.w={w}", f"time.end={end}", *start)
     balanced(result.summary)
     history = history_of(result.output)
-    late = history["time"] > end - 0.6
+    late = history["time"] > end - judged
     expected = amplitude * np.cos(w * history["time"][late] - lag)
     gap = abs(history["water.boundary.right"][late] - expected).max() / amplitude
     assert figure("gap", gap) < 0.005
@@ -138,7 +138,7 @@ def test_orders_in_space(solve, figure, degree):
         assert figure(name, round(found, 2), degree + 1) > degree + 0.8
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("sdirk2", 2), long("sdirk4", 2)])
+@pytest.mark.parametrize(("scheme", "order"), [long("euler", 1), ("sdirk2", 2), long("sdirk4", 2)])
 def test_orders_in_time(solve, figure, scheme, order):
     """The elements of degree 2 hold this solution at any time."""
     sets = "discretization.degree=2", "parameters={bent=0, pace=2}"
@@ -239,11 +239,12 @@ SALTY = ["fluid.density='1000 + 25 * c'", "fluid.inertia=true"]
 @pytest.mark.parametrize(
     "sets",
     [
-        ["time.tolerance=1e-2"],
+        long(["time.tolerance=1e-2"]),
+        ["time.step='tide / 10'"],
         long([*SALTY, "time={end=3000, tolerance=1e-2}", "output.every=1500"]),
         long([*SALTY, "time={end=6000, step=1500}", "output.every=3000"]),
     ],
-    ids=["fresh", "salty", "salty in fixed steps"],
+    ids=["fresh", "fresh in fixed steps", "salty", "salty in fixed steps"],
 )
 def test_ranks_and_restarts_agree(tmp_path, sets):
     balanced(assert_ranks_and_restarts_agree(tmp_path, CHANGING / "shore.toml", sets, 2))

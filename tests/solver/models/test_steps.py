@@ -69,9 +69,9 @@ def test_an_event_in_the_first_billionth_of_a_run_is_seen(history, scheme):
     ("source", "scheme", "integral"),
     [
         ("exp(-((x - 520) / 2)^2 - ((t - 1000) / 2)^2)", "sdirk2", 4 * math.pi),
-        ("exp(-((x - 520) / 2)^2 - ((t - 1000) / 2)^2)", "euler", 4 * math.pi),
+        long("exp(-((x - 520) / 2)^2 - ((t - 1000) / 2)^2)", "euler", 4 * math.pi),
         ("hypot((x - 522) / 3, (t - 1040) / 0.01) < 1", "sdirk4", 0.03 * math.pi),
-        ("exp(-((x - 100 - t / 5) / 5)^2)", "sdirk4", 5 * math.sqrt(math.pi) * 3650),
+        long("exp(-((x - 100 - t / 5) / 5)^2)", "sdirk4", 5 * math.sqrt(math.pi) * 3650),
         ("exp(-1e3 * t) * sin(1e3 * t)", "sdirk4", 0.5),
     ],
 )
@@ -98,8 +98,9 @@ def test_data_that_change_too_often_are_refused(history):
 
 @pytest.mark.parametrize(
     ("datum", "step"),
-    [("mod(t, 1e-7) < 5e-8", ["time.step=0.5"]), long("sin(1e9 * t * (1 + y))^2", [])],
+    [("mod(t, 1e-7) < 5e-8", ["time.step=0.5"]), ("sin(1e9 * t * (1 + y))^2", [])],
 )
+@pytest.mark.long
 def test_two_ranks_refuse_such_data_together(tmp_path, datum, step):
     """One of them holds no part of the inlet. The second datum does not separate."""
     [error] = run_many(tmp_path, [(COLUMN, [inlet(datum), "time={end=1}", *step])], 2)

@@ -94,6 +94,7 @@ def test_cutting_every_edge_keeps_the_order(solve, figure, monkeypatch, degree, 
     assert figure("error over that uncut", errors[1] / whole) < 1.3 and errors[1] != whole
 
 
+@pytest.mark.long
 def test_ranks_agree_where_the_partition_follows_contacts(tmp_path):
     sets = ("region.ground.conductivity={random='log-uniform', min=1e-9, max=1, seed=3}",)
     sets += ("region.ground.source=0", "region.ground.dispersivity=[0, 0]", "time.end=0.5")

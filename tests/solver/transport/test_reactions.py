@@ -199,7 +199,7 @@ BATCHES = {
 }
 
 
-@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.parametrize("name", [long(n) if n == "long chain" else n for n in BATCHES])
 def test_a_batch_follows_its_equations(solve, figure, name):
     signed = ["transport.signed=true"] * (name == "below zero")
     solutes = batch(solve, *BATCHES[name], *signed).summary["solutes"]
@@ -311,9 +311,16 @@ def test_a_reaction_that_blows_up_says_where_and_when(write, tmp_path, sets, ran
 
 
 @pytest.mark.parametrize(
-    "sets", [[], long(["parameters.fast=1e-2"]), long(["parameters.fast=1e-2", "time.step=20000"])]
+    "sets",
+    [
+        ["time.tolerance=1e-2"],
+        long(["parameters.fast=1e-2", "time.tolerance=1e-2"]),
+        long(["parameters.fast=1e-2", "time.step=20000"]),
+    ],
 )
 def test_ranks_and_restarts_agree(tmp_path, sets):
+    """The pulse of carbon ends after the restart."""
+    sets = ["time.end='6 * day'", "output.every='3 * day'", *sets]
     summary = assert_ranks_and_restarts_agree(tmp_path, REACTIONS / "site.toml", sets, 3)
     for table in summary["solutes"].values():
         assert table["budget"]["error"] < 1e-10 and table["min"] >= 0

@@ -63,7 +63,7 @@ RIGHT = {
 }
 
 
-@pytest.mark.parametrize("name", RIGHT)
+@pytest.mark.parametrize("name", [long(n) if n == "predator-prey" else n for n in RIGHT])
 def test_the_right_value(solve, figure, name):
     expected, accuracy = RIGHT[name]
     found = probed(solve(case(name), "output.times=[]").summary)[: len(expected)]
@@ -130,6 +130,7 @@ def test_a_root_that_vanishes_at_saturation(solve):
     assert found == pytest.approx([0.75, 1], rel=1e-3)
 
 
+@pytest.mark.long
 def test_growth_that_the_flow_balances_does_not_hold_the_step_down(solve):
     sets = "transport.steady=false", "time.end=1e6", "output.times=[]"
     summary = solve(case("biofilter"), *sets).summary
@@ -155,6 +156,7 @@ def test_the_steady_state_is_the_one_that_time_reaches(solve, laws, initial, exp
     assert probed(solve(POOL, *sets).summary) == pytest.approx(expected, rel=1e-3, abs=1e-9)
 
 
+@pytest.mark.long
 def test_a_limit_cycle_is_no_steady_state(solve):
     with pytest.raises(brinkflow.BrinkflowError, match="keeps oscillating"):
         solve(POOL, *batch(BRUSSELATOR, [1, 0]), "parameters.B=3", "transport.steady=true")
@@ -347,6 +349,7 @@ def test_a_daughter_that_a_river_flushes_follows_its_parent_in_long_steps(solve,
     assert summary["transport"]["steps"] < 100
 
 
+@pytest.mark.long
 def test_a_solute_that_swings_without_bound_ends_the_run(solve):
     with pytest.raises(SolveError, match="swings ever more widely"):
         solve(case("evaporating-swing"))

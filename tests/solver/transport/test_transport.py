@@ -56,7 +56,7 @@ def test_order_in_time(solve, figure, scheme, order):
 
 
 @pytest.mark.parametrize("degree", [1, long(2)])
-@pytest.mark.parametrize(("diffusion", "levels"), [(0.01, (3, 4)), (0, (4, 5))])
+@pytest.mark.parametrize(("diffusion", "levels"), [(0.01, (3, 4)), long(0, (4, 5))])
 def test_the_limiter_keeps_the_order_of_a_smooth_plume(solve, figure, degree, diffusion, levels):
     """Without diffusion the peak stays at the upper bound, and the order sets in later."""
     width = f"(0.02 + {4 * diffusion} * t)"
