@@ -98,7 +98,8 @@ def test_3d_frames_and_their_sections_hold_the_fields(solve, degree):
 
 
 @needs_paraview
-@pytest.mark.parametrize("degree", [long(1), long(2)])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.long
 def test_the_paraview_script_cuts_3d_results(solve, write, tmp_path, degree):
     output = solve(LINEAR, *SOLID, *TIMED, f"discretization.degree={degree}").output
     driver = f"""
@@ -218,7 +219,8 @@ def test_paraview_reads_all_kinds_of_output(tmp_path, write, ranks):
 
 
 @needs_paraview
-@pytest.mark.parametrize("ranks", [1, long(2)])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_paraview_reads_during_a_run(tmp_path, write, ranks):
     sets = ["time={end=1e4, step=1e-2}", "output.every=20"]
     line = command_line("run", write(LINEAR), "--output", tmp_path / "out", ranks=ranks, sets=sets)

@@ -265,7 +265,8 @@ def test_no_solute_enters_sealed_ground(solve):
     assert solve(case).summary["transport"]["mass"] == pytest.approx(1, rel=1e-6)
 
 
-@pytest.mark.parametrize("ranks", [1, long(2)])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_multigrid_agrees_with_factors(tmp_path, ranks):
     """Also for the solute, whose diffusion is too strong here for sweeps."""
     sets = ["mesh={box=[[0, 0, 0], [1, 1, 1]], cells=[8, 8, 8], shape='prism'}"]

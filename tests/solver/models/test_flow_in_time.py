@@ -128,7 +128,8 @@ def errors_of(result):
     return found | {"concentration": tables["transport"]["concentration"]}
 
 
-@pytest.mark.parametrize("degree", [1, long(2)])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.long
 def test_orders_in_space(solve, figure, degree):
     sets = f"discretization.degree={degree}", "time={end=0.1, step=0.0125, scheme='sdirk4'}"
     sets += ("parameters={bent=1, pace=0.3}",)
@@ -214,6 +215,7 @@ def test_data_that_keep_their_shape_cost_few_solves(solve, wave, is_blend):
     assert (result.summary["flow"]["solves"] <= 3) == is_blend
 
 
+@pytest.mark.long
 def test_a_short_pulse_of_pumping_is_not_passed_over(solve):
     sets = "boundary={}", "region.sand.storage=0.01", "region.sand.initial_pressure=3"
     pulse = "well.w={at=[5, 0.5], rate='-exp(-((t - 4) / 0.01)**2)'}"

@@ -70,7 +70,7 @@ def test_an_event_in_the_first_billionth_of_a_run_is_seen(history, scheme):
     [
         ("exp(-((x - 520) / 2)^2 - ((t - 1000) / 2)^2)", "sdirk2", 4 * math.pi),
         long("exp(-((x - 520) / 2)^2 - ((t - 1000) / 2)^2)", "euler", 4 * math.pi),
-        ("hypot((x - 522) / 3, (t - 1040) / 0.01) < 1", "sdirk4", 0.03 * math.pi),
+        long("hypot((x - 522) / 3, (t - 1040) / 0.01) < 1", "sdirk4", 0.03 * math.pi),
         long("exp(-((x - 100 - t / 5) / 5)^2)", "sdirk4", 5 * math.sqrt(math.pi) * 3650),
         ("exp(-1e3 * t) * sin(1e3 * t)", "sdirk4", 0.5),
     ],

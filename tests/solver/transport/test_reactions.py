@@ -314,10 +314,11 @@ def test_a_reaction_that_blows_up_says_where_and_when(write, tmp_path, sets, ran
     "sets",
     [
         ["time.tolerance=1e-2"],
-        long(["parameters.fast=1e-2", "time.tolerance=1e-2"]),
-        long(["parameters.fast=1e-2", "time.step=20000"]),
+        ["parameters.fast=1e-2", "time.tolerance=1e-2"],
+        ["parameters.fast=1e-2", "time.step=20000"],
     ],
 )
+@pytest.mark.long
 def test_ranks_and_restarts_agree(tmp_path, sets):
     """The pulse of carbon ends after the restart."""
     sets = ["time.end='6 * day'", "output.every='3 * day'", *sets]

@@ -63,7 +63,9 @@ RIGHT = {
 }
 
 
-@pytest.mark.parametrize("name", [long(n) if n == "predator-prey" else n for n in RIGHT])
+@pytest.mark.parametrize(
+    "name", [long(n) if n in ("predator-prey", "freundlich") else n for n in RIGHT]
+)
 def test_the_right_value(solve, figure, name):
     expected, accuracy = RIGHT[name]
     found = probed(solve(case(name), "output.times=[]").summary)[: len(expected)]
