@@ -25,8 +25,8 @@ _FIRST_CHANGES = 10.0
 #: The highest rate at which changes are taken to fall: if the gap falls as slowly, and if not.
 _SLOWEST_WITH_GAP = 0.98
 _SLOWEST = 0.75
-#: The latest change may be small by chance. So this much of the one before counts too: as a rule,
-#: and if the residuals are known and no error is hidden from them.
+#: The latest change may be small by chance. So this much of the one before counts too, and so on: as
+#: a rule, and if the residuals are known and no error is hidden from them.
 _OF_EARLIER = 0.25
 _OF_EARLIER_IF_CHECKED = 0.1
 #: Residuals count in full if they have fallen to this fraction. They are summed without signs, so
@@ -34,6 +34,8 @@ _OF_EARLIER_IF_CHECKED = 0.1
 #: of that. Where they rise, the mesh is only beginning to see something, and they count more.
 _SLOW_FALL = 0.7
 _MOST_OF_RESIDUALS = 3.0
+#: A relative error of a peak moves its curve's crossings by at least this much of its width.
+_OF_SPAN = 0.2
 #: The solvers' own errors, as fractions of a result and of the scale of its kind.
 _NOISE = 1e-9
 _NOISE_OF_SCALE = 1e-13
@@ -132,7 +134,11 @@ def estimate(
     if number.is_of_limit and limit is not None:
         peak = number.key_of_peak
         of_peak = _in_space(peak, telling, latest, limit), latest.time_errors.get(peak, 0.0)
-        if abs((latest.values.get(peak) or 0.0) - limit) < sum(of_peak):
+        height = latest.values.get(peak) or 0.0
+        if height > limit:  # a curve whose height is in doubt crosses the limit at other times
+            span = max(number.goal.times) - min(number.goal.times)
+            in_space = max(in_space, _OF_SPAN * span * of_peak[0] / height)
+        if abs(height - limit) < sum(of_peak):
             # Whether the limit is passed at all is still open.
             in_space, in_time = (scale * each / sum(of_peak) for each in of_peak)
     if number.value is not None:
@@ -201,4 +207,5 @@ def _in_space(key: str, telling: Sequence[Round], latest: Round, scale: float) -
     to_come = abs(last) * max(1.0, rate / (1 - rate))
     is_checked = residuals and not telling[-1].has_hidden_errors
     of_earlier = _OF_EARLIER_IF_CHECKED if is_checked else _OF_EARLIER
-    return max(error, to_come, max(of_earlier, min(doubt, 1.0)) * abs(before))
+    earlier_ones = (abs(each) * of_earlier**age for age, each in enumerate(reversed(changes)))
+    return max(error, to_come, min(doubt, 1.0) * abs(before), *earlier_ones)

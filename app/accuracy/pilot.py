@@ -116,13 +116,18 @@ class Pilot:
         return least
 
     def residuals(self, numbers: Sequence[Number]) -> dict[str, float]:
-        """The results' `Indicator.total`, where it is known in their own units."""
+        """The results' `Indicator.total`, in their own units. That of a time is in the unit of a
+        concentration, and is listed for the peak of its curve."""
         per_pressure = {"head": 1 / (self._problem.specific_weight or 1.0)}
-        return {
-            each.key: self.survey.indicator(each.goal).total * per_pressure.get(each.kind, 1.0)
-            for each in numbers
-            if each.goal.has_adjoint and each.kind != "time"
-        }
+        totals: dict[str, float] = {}
+        for each in numbers:
+            if each.goal.has_adjoint and (each.kind != "time" or each.is_of_limit):
+                total = self.survey.indicator(each.goal).total * per_pressure.get(each.kind, 1.0)
+                if each.is_of_limit:
+                    totals.setdefault(each.key_of_peak, total / len(each.goal.times))
+                else:
+                    totals[each.key] = total
+        return totals
 
     def changes_by_steps(self, scales: Mapping[str, float]) -> dict[str, float]:
         """Each result, less that of the run with other steps."""

@@ -1,6 +1,5 @@
 """From one round's indicators to the next round's mesh. All of it is collective."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,6 +29,10 @@ _LEAST_SHARE_IF_STALLED = 0.3
 _PATIENCE = 3
 #: A site's layer is halved over the whole site. So only this part of a bulk asks for that.
 _IN_DEPTH = 0.7
+#: A point source's cells get extra halvings until they have shrunk by the first of these times the
+#: tolerance, or by the second.
+_BELOW_TOLERANCE = 0.03
+_SMALLEST = 1e-5
 
 
 @dataclass(frozen=True)
@@ -104,15 +107,16 @@ def refined(problem: Problem, mesh: AdaptiveMesh, marks: Marks, rounds: int) -> 
     """The mesh that follows so many rounds.
 
     A point source is spread over its cell, which misplaces it by a share of the cell's size. That
-    error is of first order, and costs few cells to lessen. So those cells are halved twice, until
-    they are smaller than they were at first by the tolerance.
+    error is of first order, and erratic, so a change says little of it unless the next mesh has far
+    less. It costs few cells to lessen. So those cells are halved thrice, and then twice a round.
     """
     assert problem.accuracy is not None
     mesh = mesh.refined(marks.cells, marks.axes)
     points = hidden.point_sources(problem)
-    if points and rounds <= math.log(1 / problem.accuracy.tolerance, 4):
-        cells = hidden.cells_at(mesh.mesh, points)
-        mesh = mesh.refined(cells, _in_plan_only(problem, cells))
+    if points and 4.0**-rounds > max(_BELOW_TOLERANCE * problem.accuracy.tolerance, _SMALLEST):
+        for _ in range(2 if rounds == 1 else 1):
+            cells = hidden.cells_at(mesh.mesh, points)
+            mesh = mesh.refined(cells, _in_plan_only(problem, cells))
     return mesh
 
 

@@ -172,7 +172,8 @@ def _deciding_times(curve: Mapping[str, Any], field: str) -> tuple[float, ...]:
     arrival = curve.get("arrival")
     if arrival is None or field.startswith("peak"):
         return (curve["peak_time"],)
-    return (arrival,) if field == "arrival" else (arrival, arrival + curve["time_above"])
+    departure = () if field == "arrival" else (arrival + curve["time_above"],)
+    return tuple(dict.fromkeys((arrival, curve["peak_time"], *departure)))
 
 
 def _of_pathlines(summary: Summary) -> Iterator[Number]:
