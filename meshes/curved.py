@@ -34,6 +34,8 @@ _RINGS = 4
 _KEPT_SHARES = np.array([1, 0.9, 0.75, 0.5, 0.25, 0])
 #: So many cells are measured at a time.
 _BATCH = 4096
+#: So many get their stiffness at a time, which takes far more memory.
+_FEW = 256
 
 
 class CurvedCells:
@@ -160,7 +162,11 @@ class CurvedCells:
             self._is_free[nodes] = ~is_held[nodes]
             near = np.flatnonzero(self._is_free[self._nodes].any(axis=1))
         if len(near):
-            blocks = [(group[2], self._stiffness(*group)) for group in self._by_type(near)]
+            blocks = [
+                (nodes[rows], self._stiffness(element, cells[rows], nodes[rows]))
+                for element, cells, nodes in self._by_type(near)
+                for rows in np.array_split(np.arange(len(cells)), -(-len(cells) // _FEW))
+            ]
             found = harmonic_extension(blocks, self.offsets(), self._is_free)
             normal = normals[self._is_free]
             self._offsets[self._is_free] = found - normal * (found * normal).sum(axis=1)[:, None]

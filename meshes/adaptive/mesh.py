@@ -21,9 +21,10 @@ from brinkflow.meshes.primal import PrimalMesh
 from brinkflow.meshes.refinement import refined
 from brinkflow.meshes.split import SplitMesh
 
-#: By the dimension, that of the cells which stand for a script's curves. Those of second order keep
-#: a circle of eight edges 0.08 % too small. In 3D those of fourth order take long to unfold.
-_CURVE_ORDER = {2: 4, 3: 3}
+#: That of the cells which stand for a script's curves. Those of second order would keep a circle of
+#: eight edges 0.08 % too small. In 3D they take long to unfold, so with `refine`, which may need
+#: that, it is one less.
+_CURVE_ORDER = 4
 #: A subcell must be so many times higher over its face than its coordinates' rounding error.
 _ABOVE_ROUNDING = 1e3
 
@@ -189,7 +190,8 @@ def _first_round(problem: Problem, comm: Comm) -> WholeMesh | None:
 
             with collective(comm):
                 return None if comm.rank else SiteMesh.of(inputs.source, inputs, check_size)
-        source = build.source_mesh(inputs, comm, check_size, _CURVE_ORDER[problem.dim])
+        order = _CURVE_ORDER - (problem.dim == 3 and problem.refine > 0)
+        source = build.source_mesh(inputs, comm, check_size, order)
         with collective(comm):
             if source is None:
                 return None
