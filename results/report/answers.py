@@ -192,19 +192,28 @@ class Answers:
         ]
         released = listed(amounts) if len(amounts) == len(masses) else "its mass"
         time = spill.get("time", 0)
-        when = "" if isinstance(time, str) else f" ({self._words.when(time)})"
+        when = f" ({f'at {time}' if isinstance(time, str) else self._words.when(time)})"
         place = ", ".join(f"{x:.10g}" if isinstance(x, float) else str(x) for x in spill["at"])
         return f"The spill {quoted(name)} releases {released} at ({place}){when if time else ''}."
 
     def _card(self, title: str, keys: list[str]) -> Card:
         figures = [(self._quantities[key].full_words, self._quantities.value(key)) for key in keys]
-        return Card(title, figures[:_MOST_FIGURES])
+        return Card(title, self._marked(figures[:_MOST_FIGURES]))
+
+    def _marked(self, figures: list[tuple[str, Value]]) -> list[tuple[str, Value]]:
+        """Where some errors are known, a main answer that has none says so."""
+        return [
+            (name, replace(value, remarks=(*value.remarks, "error not estimated")))
+            if self._subject.errors and not (value.error or value.is_words)
+            else (name, value)
+            for name, value in figures
+        ]
 
     def _card_of(self, place: Place) -> Card:
         where = place_words(place.kind, place.name)
         title = f"{qualified('{}', place.solute.field) or 'The solute'} {where}"
         figures = [(self._heading(each), self._finding(place, each)) for each in _shown([place])]
-        return Card(title, figures, *self._status(place))
+        return Card(title, self._marked(figures), *self._status(place))
 
     def _table_of(self, solute: Solute, places: list[Place]) -> Table:
         findings = _shown(places)
@@ -259,7 +268,7 @@ class Answers:
             remark = "the run's end, so it may rise further"
         elif finding == "time_above" and self._ends_above_limit(place):
             remark = "and still above it at the end"
-        return replace(value, remark="; ".join(filter(None, [remark, value.remark])))
+        return replace(value, remarks=(*value.remarks, remark)) if remark else value
 
     def _ends_above_limit(self, place: Place) -> bool:
         findings = place.findings

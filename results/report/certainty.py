@@ -5,11 +5,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from brinkflow.results.report.parts import Table, Value
-from brinkflow.results.report.quantities import Quantities
+from brinkflow.results.report.quantities import GUESS, Quantities
 from brinkflow.results.report.subject import Subject
 from brinkflow.results.report.wording import counted, listed, number, percent
 
-_SCOPE = "They are those of the mesh and the time steps, and leave out any doubt about the inputs."
+_SCOPE = (
+    "Each error stands after ±, and a number without one has no estimate. The errors are those of "
+    "the mesh and the time steps. They leave out any doubt about the inputs."
+)
 
 
 class Verdict(NamedTuple):
@@ -45,7 +48,7 @@ def verdict(subject: Subject) -> Verdict:
     return Verdict(
         f"The estimated errors meet {tolerance}.",
         f"The run was refined for {counted(len(accuracy['results']), 'result')}, and ended on "
-        f"{cells}. Their errors stand after ±. {_SCOPE}",
+        f"{cells}. {_SCOPE}",
         "good",
     )
 
@@ -53,11 +56,12 @@ def verdict(subject: Subject) -> Verdict:
 def _verdict_of_study(subject: Subject, cells: list[int]) -> Verdict:
     heading = f"The errors were estimated from {len(cells)} meshes."
     text = f"The results are those of the finest, with {counted(cells[-1], 'cell')}. "
-    text += f"Their errors stand after ±. {_SCOPE}"
+    text += _SCOPE
     if not subject.guesses:
         return Verdict(heading, text, "good")
     share = f"{len(subject.guesses)} of the {len(subject.errors)}"
-    text += f" For {share} results the meshes show no steady trend yet, so the error is a guess."
+    text += f" For {share} results, marked {GUESS}, the meshes show no steady trend yet. "
+    text += "Those errors are guesses."
     return Verdict(heading, text, "doubtful")
 
 

@@ -24,7 +24,7 @@ _MOST_PROFILE_TIMES = 5
 _MOST_POINTS = 40_000
 _MOST_POINTS_OF_ONE = 2000
 #: A chart starts with a logarithmic axis if a curve or the limit is so many times below another.
-_FLAT = 30
+_FLAT = 100
 
 #: Arrays of values, by their labels in a legend.
 _Curves = dict[str, Floats]
@@ -173,7 +173,8 @@ def _of_profile(
         of_flow.append((np.sqrt(np.sum(squares, axis=0)), "Speed", "speed", None))
     for values, title, kind, solute in [*wanted, *of_flow]:
         frames = most_unlike(np.nan_to_num(values - values[-1]), _MOST_PROFILE_TIMES)
-        labels = [words.when(times[i], subject.end / 1000) for i in frames]
+        precision = float(np.diff(times[frames]).min(initial=subject.end))
+        labels = [words.when(times[i], precision) for i in frames]
         curves = dict(zip(labels if len(frames) > 1 else [name], values[frames], strict=True))
         yield _Chart(
             f"{title} along the profile {name}",

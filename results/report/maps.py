@@ -35,8 +35,8 @@ _MOST_FRAMES = {2: 60, 3: 24}
 #: The steps of a scale, and the numbers that stand before them.
 _STEPS = 1000
 _OUTSIDE, _DRY, _FIRST_STEP = range(3)
-#: The number of nodes at which frames are compared.
-_SAMPLES = 4000
+#: About the most values, of all frames together, by which they are compared.
+_MOST_SAMPLES = 2_000_000
 
 _SOLUTE_COLOURS = ("#fffdf5", "#ffe9a3", "#fdb45c", "#f27e4b", "#d9506b", "#9c4796")
 _HEAD_COLOURS = ("#5fb0a8", "#a5d4b4", "#d7ebc6", "#fbfbe6")
@@ -136,9 +136,7 @@ def _figure(subject: Subject, field: _Field, room: int) -> dict[str, Any]:
     times = np.array(subject.stored.times)[field.frames]
     scale = _solute_scale(subject, field)
     first = _first_shown(subject, field, scale)
-    samples = (
-        scale.shares(field.plume.samples) if scale and field.plume else _samples(subject, field)
-    )
+    samples = _samples(subject, field, scale)
 
     def choose(count: int) -> list[int]:
         if len(times) <= count:
@@ -154,8 +152,8 @@ def _figure(subject: Subject, field: _Field, room: int) -> dict[str, Any]:
     }
     sizes = {i: len(json.dumps(frame)) for i, frame in frames.items()}
     count = len(chosen)
-    while count > 2 and sum(sizes[i] for i in chosen) > room:
-        count -= 1
+    while count > 3 and (size := sum(sizes[i] for i in chosen)) > room:
+        count = max(count * room // size, 3)
         chosen = [i for i in choose(count) if i in frames]
 
     precision = float(np.diff(times[chosen]).min(initial=subject.end))
@@ -197,13 +195,22 @@ def _first_shown(subject: Subject, field: _Field, scale: Scale | None) -> int:
     return field.plume.chosen(scale, 1)[0] if len(field.frames) > 1 else 0
 
 
-def _samples(subject: Subject, field: _Field) -> Floats:
-    """A field of the flow at some nodes, less its last values there; shape (frames, samples)."""
+def _samples(subject: Subject, field: _Field, scale: Scale | None) -> Floats:
+    """Numbers by which to tell how much frames differ; shape (frames, samples).
+
+    They are the field at some nodes. The time counts a little too, so no long gap is left.
+    """
     stored = subject.stored
-    some = np.random.default_rng(0).integers(len(stored.nodes), size=_SAMPLES)
-    name = "velocity" if field.name == SPEED else field.name
-    rows = np.array([stored.field(name, frame)[some].ravel() for frame in field.frames])
-    return np.asarray(rows - rows[-1])
+    count = int(np.clip(_MOST_SAMPLES // len(field.frames), 100, 4000))
+    if scale and field.plume:
+        rows = scale.shares(field.plume.samples[:, :count])
+    else:
+        some = np.random.default_rng(0).integers(len(stored.nodes), size=count)
+        name = "velocity" if field.name == SPEED else field.name
+        rows = np.array([stored.field(name, frame)[some].ravel() for frame in field.frames])
+    rows = rows - rows[-1]
+    rows /= np.linalg.norm(rows, axis=1).max() or 1
+    return np.column_stack([rows, np.array(stored.times)[field.frames] / (subject.end or 1)])
 
 
 class _Colouring:
@@ -257,13 +264,10 @@ class _Colouring:
         settled = contours.settled(values, self._levels)
         by_level = {level: _contour(view, settled, level) for level in self._levels.tolist()}
         lines += view.line([line for each in by_level.values() for line in each], _CONTOUR)
-        texts = []
-        for index, (level, found) in enumerate(by_level.items()):
-            longest = max(found, key=len, default=np.zeros((0, 2)))
-            if len(longest) > 40 and (len(by_level) < 12 or index % 2):
-                along = (0.35, 0.65)[index // (1 + (len(by_level) >= 12)) % 2]  # so neighbours part
-                [x], [y] = view.coordinates(longest[[int(along * len(longest))]])
-                texts.append({"text": number(level, 10), "x": x, "y": y, "kind": "level"})
+        longest = {level: max(found, key=len) for level, found in by_level.items() if found}
+        texts = view.labels_along(
+            {number(level, 10): line for level, line in longest.items() if len(line) > 40}
+        )
 
         steps = _FIRST_STEP + np.rint(_STEPS * self._steps.shares(values))
         codes = np.where(is_blank, _DRY, np.nan_to_num(steps, nan=_OUTSIDE))

@@ -10,7 +10,6 @@
   const DRY = 1, FIRST_STEP = 2;
   const PRINTED_WIDTH = 670; // pixels, which fit both A4 and Letter
   const MOST_NAMES = 24; // with more wells and probes, their names show only under the pointer
-  const HALO = ["1px 1px", "1px -1px", "-1px 1px", "-1px -1px"].map((by) => `${by} 1px white`).join(", ");
   const CONFIG = {
     displaylogo: false,
     showTips: false,
@@ -21,8 +20,9 @@
   const plain = (text) => text.replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
   const axis = (label, more) => ({
-    title: { text: plain(label), standoff: 6 },
-    exponentformat: "power", ticks: "outside", ticklen: 3, zeroline: false,
+    title: { text: plain(label), standoff: 6, font: { size: 12 } },
+    exponentformat: "power", minexponent: 5, separatethousands: true,
+    ticks: "outside", ticklen: 3, zeroline: false,
     showline: true, linecolor: "#8c959f", gridcolor: "#eaeef2",
     ...more,
   });
@@ -32,6 +32,7 @@
     // On a touch screen, dragging must scroll the page until a tool is chosen.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     hoverlabel: { namelength: -1 },
+    modebar: { bgcolor: "rgba(0, 0, 0, 0)", color: "#8c959f", activecolor: INK },
   });
 
   // Each plot, with the function that gives the layout's changes for a width.
@@ -74,8 +75,8 @@
     }
     const rangemode = chart.hasZero ? "tozero" : "normal";
     const yAxis = (isLog) => axis(chart.yLabel, {
-      hoverformat: ".5~g", automargin: true,
-      ...(isLog ? { type: "log", range: [...chart.logRange] } : { type: "linear", autorange: true, rangemode }),
+      hoverformat: ".6~g", automargin: true,
+      ...(isLog ? { type: "log", tickformat: ",~g", dtick: 1, range: [...chart.logRange] } : { type: "linear", autorange: true, rangemode }),
     });
     const layout = {
       ...baseLayout(),
@@ -136,7 +137,7 @@
   function textTraces(texts, view) {
     const styles = {
       level: { textfont: { size: 10, color: "#1d4f5c" } },
-      area: { textfont: { style: "italic", color: "#424a53" } },
+      area: { textfont: { style: "italic", color: INK } },
       end: { textfont: { weight: "bold", size: 13 }, textposition: "top center" },
       well: { marker: { symbol: "triangle-down", size: 11, color: WELL_COLOUR, line: { color: "white", width: 1 } } },
       probe: { marker: { size: 7, color: "white", line: { color: INK, width: 1.5 } } },
@@ -155,7 +156,7 @@
         textposition: style.marker ? own.map(beside) : "middle center",
         cliponaxis: false,
         ...style,
-        textfont: { size: 11, shadow: HALO, ...style.textfont },
+        textfont: { size: 11, ...style.textfont },
       }];
     });
   }

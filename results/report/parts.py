@@ -9,7 +9,7 @@ class Value:
 
     Attributes:
         error: What follows "±"; "" if it is not known.
-        remark: A few words under it.
+        remarks: Short lines under it.
         is_words: Whether the `text` is no number.
         bar: In a budget, its share of the largest term.
     """
@@ -17,7 +17,7 @@ class Value:
     text: str
     error: str = ""
     unit: str = ""
-    remark: str = ""
+    remarks: tuple[str, ...] = ()
     is_words: bool = False
     bar: float = 0.0
 

@@ -11,6 +11,8 @@ from brinkflow.results.report.subject import Solute, Subject, flattened
 from brinkflow.results.report.wording import NOISE, quoted
 
 WATER = "The water"
+#: What follows an error that is a mere guess.
+GUESS = "*"
 #: The words for the terms of a solute's budget.
 TERMS = {
     "initial": "There at the start",
@@ -69,6 +71,8 @@ class Quantities:
         every = [*_of_water(subject), *_of_pathlines(subject)]
         for solute in subject.solutes:
             every += [replace(each, solute=solute.field) for each in _of_solute(subject, solute)]
+        #: The range of each solute's concentrations.
+        self._spreads = {s.field: s.table["max"] - s.table["min"] for s in subject.solutes}
         self.by_key = {each.key: each for each in every if each.key in subject.numbers}
 
     def __getitem__(self, key: str) -> Quantity:
@@ -87,15 +91,12 @@ class Quantities:
         error = subject.errors.get(key)
         if error is not None and error <= self[key].noise and self.is_zero(key):
             error = 0.0
-        text, margin = subject.words.bare(
-            0.0 if self.is_zero(key) else self[key].sign * value, kind, error
-        )
-        remarks = [subject.words.date(value)] if kind == "time" else []
-        if key in subject.guesses:
-            remarks.append("the error is a guess")
-        elif subject.errors and error is None:
-            remarks.append("error not estimated")
-        return Value(text, margin, subject.words.unit(kind), "; ".join(filter(None, remarks)))
+        value = 0.0 if self.is_zero(key) else self[key].sign * value
+        spread = self._spreads[self[key].solute] if kind == "concentration" else 0.0
+        text, margin = subject.words.bare(value, kind, error, spread)
+        date = subject.words.date(value, error or None) if kind == "time" else ""
+        margin += GUESS * (key in subject.guesses)
+        return Value(text, margin, subject.words.unit(kind), (date,) * bool(date))
 
 
 def place_words(kind: str, name: str) -> str:

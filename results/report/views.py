@@ -33,6 +33,8 @@ _PLAN_PIXELS = 280
 #: A set of lines that has more points is left out.
 _MOST_POINTS = 12_000
 _MOST_PATHLINES = 40
+#: The room for a contour's label, as shares of a map's width.
+_LABEL_SIZE = np.array([0.09, 0.04])
 _PATHLINE_COLOURS = ("#4a148c", "#00695c", "#263238", "#1a49c4", "#8d4b00", "#827717")
 _ZONE_COLOURS = ("#b3261e", "#d9730d", "#b58900")
 
@@ -94,8 +96,32 @@ class View(ABC):
         """A field, or SPEED, in these frames."""
 
     @abstractmethod
+    def _shows(self, name: str) -> str:
+        """What the view shows of this field; "" if that needs no words."""
+
     def title(self, name: str) -> str:
-        """What the view shows of this field."""
+        """The words above the view, which also tell whether it is stretched."""
+        axis, factor = max(
+            ("upward", self.stretch), ("sideways", 1 / self.stretch), key=lambda each: each[1]
+        )
+        stretch = f"Stretched {axis} {number(factor, 2)} times" * (factor > 1.01)
+        return ". ".join(filter(None, [self._shows(name), stretch]))
+
+    def labels_along(self, lines: dict[str, Floats]) -> list[dict[str, Any]]:
+        """Texts, each at a place on its line (points, 2) that covers no other, if it has one."""
+        sides = np.ptp(self.box, axis=0) * [1, self.stretch]
+        size = _LABEL_SIZE * max(sides[0], 1.6 * sides[1]) / [1, self.stretch]
+        taken = [(each["x"], each["y"]) for each in self._texts]
+        texts = []
+        for text, line in lines.items():
+            tried = line[(len(line) * np.array([0.5, 0.3, 0.7, 0.15, 0.85])).astype(int)]
+            is_free = ((tried - self.box[0] > size / 2) & (self.box[1] - tried > size / 2)).all(1)
+            is_free &= (abs(tried[:, None] - np.reshape(taken, (-1, 2))) > size).any(2).all(1)
+            if is_free.any():
+                [x], [y] = self.coordinates(tried[is_free][:1])
+                taken.append((x, y))
+                texts.append({"text": text, "x": x, "y": y, "kind": "level"})
+        return texts
 
     def as_json(self) -> dict[str, Any]:
         """All that is the same in each frame."""
@@ -177,8 +203,6 @@ class Cut(View):
         )
         axes = [f"distance from {letter}", "height"] if letter else plane.axes
         labels = [words.label(axis, "length") for axis in axes]
-        if abs(scene.stretch - 1) > 0.01:
-            labels[1] += f", scale × {number(scene.stretch, 2)}"
         x, y = scene.centres(_STRIDE)
         super().__init__(x, y, plane.box, scene.stretch, labels)
         self._cell = scene.pixels.cell[::_STRIDE, ::_STRIDE]
@@ -188,7 +212,7 @@ class Cut(View):
             self._draw_pathlines(stored, words)
         self._draw_marks(plane.marks)
 
-    def title(self, name: str) -> str:
+    def _shows(self, name: str) -> str:
         return self._title
 
     def images(self, name: str, frames: Sequence[int]) -> list[Image]:
@@ -252,8 +276,6 @@ class Plan(View):
         aspect = float(np.ptp(box[:, 1]) / np.ptp(box[:, 0]))
         stretch = float(np.clip(aspect, 0.15, 2)) / aspect
         labels = [words.label(axis, "length") for axis in "xy"]
-        if abs(stretch - 1) > 0.01:
-            labels[1] += f", scale × {number(stretch, 2)}"
         super().__init__(grid.x, grid.y[::-1], box, stretch, labels)
         self._draw_site()
         self._draw_pathlines(stored, words)
@@ -268,7 +290,7 @@ class Plan(View):
             }
         )
 
-    def title(self, name: str) -> str:
+    def _shows(self, name: str) -> str:
         if name == "head" and self._drains:
             return "From above: the water table"
         measure = "highest" if name in self._stored.solutes else "mean"

@@ -143,15 +143,22 @@ class Wording:
         """The words for an axis or a column, with the unit."""
         return f"{words} ({self.unit(kind)})" if self.unit(kind) else words
 
-    def bare(self, value: float, kind: str, error: float | None = None) -> tuple[str, str]:
-        """A value in the `unit` of its kind; and its error, or "" if that is not known."""
+    def bare(
+        self, value: float, kind: str, error: float | None = None, spread: float = 0.0
+    ) -> tuple[str, str]:
+        """A value in the `unit` of its kind; and its error, or "" if that is not known.
+
+        Args:
+            spread: The range of such values, if known. Digits that they all share do not count.
+        """
         per_time = 1 / self.options.unit_length
         factor = {"time": per_time, "duration": per_time, "share": 100}.get(kind, 1)
         if error is not None:
             return with_error(factor * value, factor * error)
         if kind == "head" and abs(value) >= 10:  # its first digits only tell the datum
             return to_place(value, -2), ""
-        return number(factor * value), ""
+        shared = _power(value / spread) if abs(value) > spread > 0 else 0
+        return number(factor * value, min(_DIGITS + shared, _MOST_DIGITS)), ""
 
     def amount(self, value: float, kind: str, digits: int = _DIGITS) -> str:
         """A value with its unit."""
@@ -176,7 +183,8 @@ class Wording:
 
     def when(self, time: float, precision: float | None = None) -> str:
         """A time, for a legend or a slider."""
-        in_unit = number(time / self.options.unit_length, 5 if precision else _DIGITS)
+        digits = max(_power(time / precision) + 2, _DIGITS) if time and precision else _DIGITS
+        in_unit = number(time / self.options.unit_length, digits)
         return self.date(time, precision) or f"t = {joined(in_unit, self.unit('time'))}"
 
 

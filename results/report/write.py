@@ -14,7 +14,7 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from brinkflow.core.errors import InputError, naming
-from brinkflow.results.folder import MANIFEST, REPORT, STUDY, SUMMARY, Folder
+from brinkflow.results.folder import MANIFEST, REPORT, STUDY, SUMMARY, UNFINISHED, Folder
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.report import certainty, inputs
 from brinkflow.results.report.answers import Answers
@@ -62,11 +62,9 @@ def _locked(path: Path) -> Iterator[Folder | None]:
         reason = error.message.removesuffix("Or choose another folder.")
         raise InputError(f"{reason}Or make the report in a copy of the folder.") from None
     try:
-        if (path / "level-0").is_dir() and not (folder.has(STUDY) or folder.owns(SUMMARY)):
-            raise InputError(
-                f"its study has not finished, as it has no {STUDY}. Finish it with `brinkflow "
-                "converge --restart`; or give the folder of a level that has finished."
-            )
+        has_results = any(map(folder.owns, (STUDY, SUMMARY, UNFINISHED)))
+        if not has_results and any(path.glob(f"*/{MANIFEST}")):  # levels, or rounds
+            raise InputError("its run or study has not finished. Finish it with --restart.")
         yield folder
     finally:
         folder.unlock()

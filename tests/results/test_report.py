@@ -111,7 +111,10 @@ def test_a_plan_and_a_section_at_map_coordinates(solve):
     unconfined = true
     """
     data = data_of(report(solve(block).output))
-    assert data["maps"][0]["titles"] == ["From above: the water table", "Section A–A′"]
+    assert data["maps"][0]["titles"] == [
+        "From above: the water table",
+        "Section A–A′. Stretched upward 5 times",
+    ]
     x, _, table = image_of(data, 0, 0)
     assert table == pytest.approx(7, abs=0.002) and 5e5 < x.min() < x.max() < 500200
     _, z, head = image_of(data, 0, 0, view=1)
@@ -179,6 +182,9 @@ def test_it_goes_with_its_run_and_spares_a_users_file(solve, tmp_path, capsys):
     busy.unlock()
     (output / "summary.json").unlink()
     assert "finish it with --restart" in refusal(output)
+    shutil.copytree(output, tmp_path / "study" / "level-0")
+    (tmp_path / "study" / "brinkflow.files").touch()
+    assert "Finish it with --restart" in refusal(tmp_path / "study")
     assert "no such folder" in refusal(tmp_path / "none") and not (tmp_path / "none").exists()
 
 
