@@ -20,7 +20,7 @@ from brinkflow.meshes.primal import PrimalMesh
 
 #: A section stays in layers if most of its cells are so many times wider than thick. Triangles
 #: would get angles too near to 180°.
-_FLAT_SECTION = 16.5
+_FLAT_SECTION = 40.5
 
 
 @dataclass(frozen=True)
