@@ -14,6 +14,7 @@ from brinkflow.results.pictures.choices import Plume, Scale, asked_frames, most_
 from brinkflow.results.pictures.dry_ground import SAND, dried, legend_handles, water_table_in
 from brinkflow.results.pictures.film import draw_film
 from brinkflow.results.pictures.lettering import picture_name, save
+from brinkflow.results.pictures.limit_line import draw_limit
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.pathlines import draw_pathlines, draw_zones
 from brinkflow.results.pictures.scene import Scene, stacked_scenes
@@ -217,7 +218,8 @@ class _FieldMaps:
         values = [scene.plane.field(plume.name, frame) for scene, frame in panels]
         title = None if len(self._stored.times) > 1 else plume.name
         file = picture_name("concentration", plume.name, self._options.format)
-        self._draw(file, title, panels, values, [_Layer(scale, tints_dry_ground=True)])
+        layers = [_Layer(scale, tints_dry_ground=True)]
+        self._draw(file, title, panels, values, layers, limit=self._options.limits.get(plume.name))
         if len(plume.frames) > 1:
             frames = plume.frames
             if len(frames) > _MOST_FILM_FRAMES:
@@ -234,6 +236,7 @@ class _FieldMaps:
         layers: Sequence[_Layer],
         with_streamlines: bool = False,
         with_pathlines: bool = False,
+        limit: float | None = None,
     ) -> None:
         """Draw a picture of each panel's nodal values. Without a title, each shows its time."""
         scenes = list(dict.fromkeys(panel.scene for panel in panels))
@@ -241,6 +244,7 @@ class _FieldMaps:
         figure, grid = scenes[0].figure(len(panels)) if has_one_scene else stacked_scenes(scenes)
         tables = [water_table_in(scene.plane, frame) for scene, frame in panels]
         of_pathlines = []
+        of_limit = []
         for (scene, frame), shown, table, axes in zip(panels, values, tables, grid, strict=True):
             if with_streamlines:
                 scene.draw_streamlines(axes, frame, table)
@@ -262,13 +266,17 @@ class _FieldMaps:
                 groups = self._stored.pathlines
                 of_pathlines = draw_zones(axes, groups, self._options, opacity=0.35)
                 of_pathlines += draw_pathlines(axes, groups, on_dark=True)
+            if limit is not None:
+                at_pixels = np.where(scene.pixels.cell >= 0, scene.pixels.image(shown), np.nan)
+                x, y = scene.centres(1)
+                of_limit = draw_limit(axes, x, y, at_pixels, limit)
             heading = title or self._options.when(self._stored.times[frame])
             scene.show(axes, image, heading, with_names=not has_one_scene or axes is grid[0])
             if has_one_scene:
                 axes.label_outer()
         for layer in reversed(layers):
             layer.scale.add_bar(figure, grid)
-        if handles := (legend_handles() if any(tables) else []) + of_pathlines:
+        if handles := (legend_handles() if any(tables) else []) + of_pathlines + of_limit:
             figure.legend(handles=handles, loc="outside lower center", ncols=3)
         save(self._folder, file, figure)
 

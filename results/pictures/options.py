@@ -33,6 +33,7 @@ class Options:
         format: One of FORMATS.
         units: The case's units, by the keys of `[units]`.
         start: The date at which t = 0, if times are shown as dates.
+        limits: The solutes' limits, by the names of their fields.
     """
 
     times: Sequence[float] = ()
@@ -45,6 +46,7 @@ class Options:
     format: str = "png"
     units: Mapping[str, str] = field(default_factory=dict)
     start: str = ""
+    limits: Mapping[str, float] = field(default_factory=dict)
 
     def with_labels(self, labels: Mapping[str, Any]) -> "Options":
         """These options, with the units and the date of some results; see `results/labels.py`."""

@@ -19,6 +19,7 @@ from brinkflow.results.pictures import shading
 from brinkflow.results.pictures.dry_ground import GRAINS, HATCH, SAND_COLOUR
 from brinkflow.results.pictures.footprints import as_path, footprint, top_faces
 from brinkflow.results.pictures.lettering import plain_coordinates
+from brinkflow.results.pictures.limit_line import draw_limit
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.pathlines import draw_pathlines, draw_zones
 from brinkflow.results.pictures.scene import MARK_STYLES, MOST_LABELS
@@ -87,7 +88,10 @@ class SiteMap:
         title = f"{name}{self._where('highest' if is_whole else 'mean')}"
         style = Shading.of_solute(self._options.label(name, "concentration"), values, is_log)
         has_times = len(self._stored.times) > 1
-        return self._figure(title, frames, has_times, values, style, traces, is_flow=False)
+        limit = self._options.limits.get(name)
+        return self._figure(
+            title, frames, has_times, values, style, traces, is_flow=False, limit=limit
+        )
 
     def _where(self, measure: str) -> str:
         """The rest of a title, after the name of what is shown."""
@@ -127,6 +131,7 @@ class SiteMap:
         traces: Mapping[str, Floats],
         is_flow: bool,
         is_table: bool = False,
+        limit: float | None = None,
     ) -> Figure:
         figure, grid = self._panels(len(frames))
         for axes, frame, shown in zip(grid, frames, values, strict=True):
@@ -135,6 +140,10 @@ class SiteMap:
             lines = style.draw_lines(axes, self._grid.x, self._grid.y, shown) if is_flow else None
             for artist in filter(None, (filled, lines)):
                 artist.set_clip_path(as_path(self._area), axes.transData)
+            if limit is not None:
+                handles += draw_limit(
+                    axes, self._grid.x, self._grid.y, shown, limit, as_path(self._area)
+                )
             self._draw_site_zones(axes, with_names=axes is grid[0], may_fill=is_flow)
             handles += self._draw_lakes(axes, shown if is_table else None)
             handles += self._draw_marks(axes, with_names=axes is grid[0])

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from brinkflow.core.arrays import Flags, Floats
 from brinkflow.results.pictures import shading
 from brinkflow.results.pictures.dry_ground import GRAINS, HATCH
+from brinkflow.results.pictures.limit_line import draw_limit
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.pictures.pathlines import draw_pathlines
 from brinkflow.results.pictures.scene import MARK_STYLES, MOST_LABELS, WELL_COLOUR, Scene
@@ -99,6 +100,7 @@ class SiteSection:
         for axes, frame, shown in zip(grid, frames, values, strict=True):
             self._draw_image(axes, np.full((1, 1, 3), 255, np.uint8))
             filled = style.fill(axes, self._x, self._z, shown)
+            handles += draw_limit(axes, self._x, self._z, shown, self._options.limits.get(name))
             handles += self._draw_lines(axes, frame, with_names=axes is grid[0])
         style.add_bar(figure, filled, grid)
         shading.add_legend(figure, handles)
