@@ -7,6 +7,7 @@ import numpy as np
 
 from brinkflow.convergence_study import Convergence, Study
 from brinkflow.core.errors import log
+from brinkflow.quantities_of_interest import is_of_breakthrough
 from brinkflow.results.folder import Folder
 from brinkflow.results.pictures.charts import draw_orders
 from brinkflow.results.pictures.lettering import lacking_font, set_style
@@ -37,11 +38,15 @@ def draw_study(folder: Folder, file: str, study: Study, degree: int) -> None:
 
 
 def _largest_changes(results: Mapping[str, Convergence]) -> dict[str, list[float]]:
-    """|q_i - q_(i-1)| / max |q| by level, for the quantities whose last change is largest."""
+    """|q_i - q_(i-1)| / max |q| by level, for the quantities whose last change is largest.
+    Peaks and arrivals come before all others."""
     changes = {
-        key: (np.abs(np.diff(result.values)) / np.abs(result.values).max()).tolist()
+        key: (np.abs(np.diff(values)) / np.abs(values).max()).tolist()
         for key, result in results.items()
-        if not result.estimate.is_settled
+        if not result.estimate.is_settled and None not in result.values
+        for values in [np.array(result.values, float)]
     }
-    largest_first = sorted(changes, key=lambda key: -changes[key][-1])
+    largest_first = sorted(
+        changes, key=lambda key: (not is_of_breakthrough(key), -changes[key][-1])
+    )
     return {key: changes[key] for key in largest_first[:_MOST_CURVES]}

@@ -1,14 +1,14 @@
 """A convergence study: what the summaries of a case's runs on ever finer meshes tell of its errors.
 
 With an exact solution the summaries hold the true L2 errors. With or without one, the error of each
-flux, force, probe and mass is estimated by Richardson extrapolation.
+peak, arrival, flux, force, probe and mass is estimated by Richardson extrapolation.
 """
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
-from brinkflow.estimates import Estimate, error_at_order, estimate, with_time_error
+from brinkflow.estimates import Estimate, error_at_order, estimate, with_agreement, with_time_error
 from brinkflow.quantities_of_interest import quantities, scales
 from brinkflow.solute_tables import Summary
 
@@ -22,9 +22,10 @@ _ZERO = 1e-12
 
 @dataclass(frozen=True)
 class Convergence:
-    """One quantity's value on each level, and the estimated error of the last value."""
+    """One quantity's value on each level, and the estimated error of the last value. A level
+    that has no such value, as for an arrival that never comes, has None."""
 
-    values: list[float]
+    values: list[float | None]
     estimate: Estimate
 
 
@@ -77,9 +78,11 @@ def errors_in_time(usual: Summary, shorter_steps: Summary, scheme: str) -> dict[
 
     `shorter_steps` is a run on the same mesh, with steps of about half the length.
     """
+    closer = {quantity.key: quantity.value for quantity in quantities(shorter_steps)}
     return {
-        coarse.key: error_at_order(coarse.value, fine.value, _ORDERS_IN_TIME[scheme])
-        for coarse, fine in zip(quantities(usual), quantities(shorter_steps), strict=True)
+        each.key: error_at_order(each.value, fine, _ORDERS_IN_TIME[scheme])
+        for each in quantities(usual)
+        if each.value is not None and (fine := closer.get(each.key)) is not None
     }
 
 
@@ -96,13 +99,20 @@ def _results(
     levels: Sequence[Summary], time_errors: Mapping[str, float], degree: int
 ) -> dict[str, Convergence]:
     scale_of_kind = scales(levels)
+    by_level = [{each.key: each.value for each in quantities(summary)} for summary in levels]
     results = {}
-    for by_level in zip(*map(quantities, levels), strict=True):
-        key = by_level[0].key
-        scale = scale_of_kind[by_level[0].kind]
-        values = [quantity.value for quantity in by_level]
-        if max(map(abs, values)) > _ZERO * scale:
-            in_space = estimate(values, scale, degree)
-            in_all = with_time_error(in_space, time_errors.get(key, 0.0), scale)
-            results[key] = Convergence(values, in_all)
+    for quantity in quantities(levels[-1]):
+        key, scale = quantity.key, scale_of_kind[quantity.kind]
+        values = [of_level.get(key) for of_level in by_level]
+        if max(abs(value or 0) for value in values) <= _ZERO * scale:
+            continue
+        latest: list[float] = []  # since the last level that had no value
+        for value in values:
+            latest = [] if value is None else [*latest, value]
+        if not latest:
+            results[key] = Convergence(values, Estimate(None, remark="only on coarser meshes"))
+            continue
+        in_space = with_agreement(estimate(latest, scale, degree), latest)
+        in_all = with_time_error(in_space, time_errors.get(key, 0.0), scale)
+        results[key] = Convergence(values, in_all)
     return results

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from brinkflow.convergence_study import Convergence, Study
-from brinkflow.estimates import Estimate
+from brinkflow.estimates import Estimate, percent
+from brinkflow.quantities_of_interest import is_of_breakthrough
 
 
 def tables(study: Study) -> str:
@@ -37,17 +38,27 @@ def _observed_order(errors: Sequence[float], level: int) -> str:
 
 
 def _results_table(cells: Sequence[int], results: Mapping[str, Convergence]) -> str:
-    """A row for each quantity, with its value on each level, its estimated error and its order."""
+    """A row for each quantity, with its value on each level, its estimated error and its order.
+    The peaks and arrivals come last, where they are seen first."""
     width = max(map(len, results))
     counts = "".join(f"{count:>15}" for count in cells)
-    lines = [f"{'cells':{width}}{counts}{'error left':>12}  order"]
+    lines = [f"{'cells':{width}}{counts}{'error left':>12}{'of it':>11}  order"]
+    answers = []
     for key, result in results.items():
-        values = "".join(f"{value:>15.7g}" for value in result.values)
-        error = "-" if result.estimate.error is None else f"{result.estimate.error:.1e}"
-        lines.append(f"{key:{width}}{values}{error:>12}  {_order_and_remark(result.estimate)}")
+        (answers if is_of_breakthrough(key) else lines).append(f"{key:{width}}{_row(result)}")
+    if answers:
+        lines += ["", *answers]
     if any(result.estimate.is_guess for result in results.values()):
         lines.append("\nWhere there is no order, the error left is a guess. Add a level.")
     return "\n".join(lines)
+
+
+def _row(result: Convergence) -> str:
+    values = "".join(f"{'-' if each is None else f'{each:.7g}':>15}" for each in result.values)
+    error, last = result.estimate.error, result.values[-1]
+    absolute = "-" if error is None else f"{error:.1e}"
+    relative = percent(error / abs(last)) if last and error is not None else "-"
+    return f"{values}{absolute:>12}{relative:>11}  {_order_and_remark(result.estimate)}"
 
 
 def _order_and_remark(estimate: Estimate) -> str:

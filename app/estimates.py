@@ -17,9 +17,12 @@ _NOISE = 1e-10
 _LOWEST_ORDER = 0.3
 #: In the asymptotic range, two successive observed orders differ by at most this.
 _MOST_ORDER_CHANGE = 0.75
+#: Values without an order count as agreeing if they span at most this share of the last.
+_AGREEING = 0.02
 
 _SETTLED = "settled"
 _NO_ORDER = "no order"
+_NOT_FALLING = "the changes do not fall"
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def estimate(values: Sequence[float], scale: float, degree: int) -> Estimate:
     if not ratio > 0:
         return _guess(likely_change, "it swings")
     if order < _LOWEST_ORDER:
-        return _guess(4 * last_change, "the changes do not fall")
+        return _guess(4 * last_change, _NOT_FALLING)
 
     highest_order = 2 * degree + 2
     error = last_change / (min(ratio, 2**highest_order) - 1)
@@ -84,6 +87,29 @@ def estimate(values: Sequence[float], scale: float, degree: int) -> Estimate:
     if not is_asymptotic:
         return _guess(max(error, likely_change / 2), "it is not steady yet")
     return Estimate(error, order)
+
+
+def with_agreement(guess: Estimate, values: Sequence[float]) -> Estimate:
+    """An estimate that says how well the last three values agree, if they do and show no order.
+
+    A point, such as a probe, a well or a spill, has another place in its cell on each mesh. So the
+    errors of what it measures or causes swing, however small they have become. The error is
+    then taken as no less than the span of those values.
+    """
+    if not guess.is_guess or len(values) < 3:
+        return guess
+    span = max(values[-3:]) - min(values[-3:])
+    if span > _AGREEING * abs(values[-1]):
+        return guess
+    remark = f"three levels agree to {percent(span / abs(values[-1]))}"
+    if guess.remark.endswith(_NOT_FALLING):
+        remark += ", but drift"
+    return Estimate(max(guess.error or 0, span), remark=remark)
+
+
+def percent(share: float) -> str:
+    """A share in per cent, with two digits."""
+    return "< 0.001 %" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g} %"
 
 
 def error_at_order(coarse: float, fine: float, order: int) -> float:

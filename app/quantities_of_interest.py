@@ -1,6 +1,7 @@
-"""The numbers of a run's summary whose errors are estimated: fluxes, forces, probes, masses, and
-the shares and ages of pathlines."""
+"""The numbers of a run's summary whose errors are estimated: fluxes, forces, probes, masses,
+peaks and arrivals, and the shares and ages of pathlines."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,8 @@ _FLOW_KINDS = {
 #: The scale of forces is at least this share of the force that the pressure exerts on a region.
 #: Otherwise forces that are all rounding errors would set their own scale.
 _LEAST_FORCE = 1e-3
+#: A peak below this share of the solute's greatest concentration may be a rounding error.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,15 +33,19 @@ class Quantity:
     Attributes:
         key: Its dotted key, such as "flow.force.top.x".
         kind: Quantities of one kind have the same unit, and so can be compared in size.
+        value: None for the arrival of a solute that never comes.
     """
 
     key: str
     kind: str
-    value: float
+    value: float | None
 
 
 def quantities(summary: Summary) -> Iterator[Quantity]:
-    """A summary's quantities. All runs of one case have the same keys, in the same order."""
+    """A summary's quantities, with the peaks and arrivals first. A run of the same case on another
+    mesh may lack some of those."""
+    for solute in solute_tables(summary):
+        yield from _of_breakthrough(solute)
     for table, kind in _FLOW_KINDS.items():
         yield from _flattened(f"flow.{table}", kind, summary["flow"].get(table, {}))
     for name, probe in summary["probes"].items():
@@ -53,13 +60,32 @@ def quantities(summary: Summary) -> Iterator[Quantity]:
         yield from _of_pathlines(f"pathlines.{name}", table, summary)
 
 
+def is_of_breakthrough(key: str) -> bool:
+    """Whether a quantity is a peak, its time, an arrival or a time above a limit."""
+    return bool(re.match(r"(transport|solutes\.\w+)\.breakthrough\.", key))
+
+
 def scales(summaries: Sequence[Summary]) -> dict[str, float]:
     """The largest magnitude of each kind of quantity, over several runs of one case."""
     largest = {"force": _LEAST_FORCE * _pressure_force(summaries[0])}
     for summary in summaries:
         for quantity in quantities(summary):
-            largest[quantity.kind] = max(largest.get(quantity.kind, 0.0), abs(quantity.value))
+            largest[quantity.kind] = max(largest.get(quantity.kind, 0.0), abs(quantity.value or 0))
     return largest
+
+
+def _of_breakthrough(solute: SoluteTable) -> Iterator[Quantity]:
+    """A place that only rounding errors reach has no time of its peak."""
+    table = solute.values
+    rounding = _ROUNDING * max(abs(table["min"]), abs(table["max"]))
+    for kind, by_name in table.get("breakthrough", {}).items():
+        for name, curve in by_name.items():
+            key = f"{solute.key}.breakthrough.{kind}.{name}"
+            for field, value in curve.items():
+                if field != "peak_time" or abs(curve["peak"]) > rounding:
+                    yield Quantity(
+                        f"{key}.{field}", solute.field if field == "peak" else "time", value
+                    )
 
 
 def _amounts(solute: SoluteTable) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Line charts: breakthrough curves, the budget, the flow in time, and orders of convergence."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from brinkflow.casefile.units import SECONDS
 from brinkflow.core.arrays import Floats
 from brinkflow.results import columns
 from brinkflow.results.columns import Column
-from brinkflow.results.folder import HISTORY, Folder
-from brinkflow.results.naming import qualified
+from brinkflow.results.folder import HISTORY, SUMMARY, Folder
+from brinkflow.results.migrate import read_summary
+from brinkflow.results.naming import UNNAMED_SOLUTE, qualified
 from brinkflow.results.pictures.lettering import picture_name, plain_powers, save
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.tables import read_history
@@ -24,6 +25,12 @@ Curves = dict[str, Floats]
 History = dict[Column, Floats]
 #: A curve below this share of the largest of its kind holds only rounding errors.
 NOISE = 1e-9
+#: A curve that varies by less than this share of another would look flat beside it, and gets a
+#: further panel. One kind of curve has at most so many.
+_FLAT = 0.1
+_MOST_PANELS = 3
+#: Nor does a curve get one for less than this share of the largest, unless it nears the limit.
+_FAINT = 1e-6
 
 #: The word for each quantity's place, in a legend.
 _PLACES = {
@@ -49,6 +56,7 @@ class _Panel:
     Attributes:
         is_budget: Whether the curves are the mass and its terms, which are dashed.
         kind: What the curves are, as `Options.label` calls it, if the label is another word.
+        limit: A level to be drawn.
     """
 
     label: str
@@ -56,6 +64,7 @@ class _Panel:
     is_log: bool = False
     is_budget: bool = False
     kind: str = ""
+    limit: float | None = None
 
 
 def history_in(folder: Folder) -> History:
@@ -63,6 +72,15 @@ def history_in(folder: Folder) -> History:
     path = folder.path / HISTORY
     table = read_history(path) if path.exists() else {}
     return {column: table[heading] for heading, column in columns.read_headings(table).items()}
+
+
+def limits_in(folder: Folder) -> dict[str, float]:
+    """The solutes' limits, by the names of their fields; none until the run has finished."""
+    if not (folder.path / SUMMARY).exists():
+        return {}
+    summary = read_summary(folder.path)
+    tables = summary.get("solutes") or {UNNAMED_SOLUTE: summary.get("transport", {})}
+    return {name: table["limit"] for name, table in tables.items() if "limit" in table}
 
 
 def solutes_in(history: History) -> list[str]:
@@ -118,11 +136,17 @@ def draw_history(folder: Folder, history: History, solutes: list[str], options: 
         rates = at_places(solute, columns.BOUNDARY, columns.WELL, factor=options.unit_length)
         least_rate = NOISE * abs(mass).max() / time[-1] * options.unit_length
         of_solute = qualified(" of {}", solute)
+        at_probes = _Panel(
+            "concentration",
+            probes if _nonzero(probes) else {},
+            options.scale == "log",
+            limit=options.limits.get(solute),
+        )
         draw(
             picture_name("breakthrough", solute, options.format),
             f"Breakthrough curves{of_solute}",
-            _Panel("concentration", probes if _nonzero(probes) else {}, options.scale == "log"),
-            _Panel(f"solute leaving, {per_time}", _nonzero(rates, least_rate)),
+            *_by_size(at_probes),
+            *_by_size(_Panel(f"solute leaving, {per_time}", _nonzero(rates, least_rate))),
         )
         terms = {f"{term} so far": history[Column(solute, term)] for term in columns.BUDGET_TERMS}
         budget = _nonzero({_STORED: mass} | terms)
@@ -158,14 +182,33 @@ def _nonzero(curves: Curves, least: float = 0.0) -> Curves:
     return {name: curves[name] for name, size in sizes.items() if size > least}
 
 
+def _by_size(panel: _Panel) -> list[_Panel]:
+    """A panel's curves in up to three, so that no pulse at an inlet flattens what arrives."""
+    if panel.is_log or not panel.curves:
+        return [panel]
+    spans = {name: np.nanmax(each) - np.nanmin(each) for name, each in panel.curves.items()}
+    rounding = NOISE * max(np.nanmax(abs(each)) for each in panel.curves.values())
+    faint = max(min(_FAINT * max(spans.values()), _FLAT * (panel.limit or np.inf)), rounding)
+    tops = [max(spans.values())]  # the greatest span in each panel
+    for span in sorted(spans.values(), reverse=True):
+        if faint < span < _FLAT * tops[-1] and len(tops) < _MOST_PANELS:
+            tops.append(span)
+    groups: list[Curves] = [{} for _ in tops]
+    for name, values in panel.curves.items():
+        groups[sum(top >= spans[name] for top in tops) - 1][name] = values
+    return [replace(panel, curves=group) for group in groups]
+
+
 def _chart_over_time(title: str, time: Floats, panels: list[_Panel], options: Options) -> Figure:
     """A chart of the whole run; or, if all happens in a short part of it, of that part."""
     labels = [options.label(panel.label, panel.kind or panel.label) for panel in panels]
     figure, grid = stacked_panels(title, labels, 3 if len(panels) < 4 else 2.2)
     bottom = grid[-1]
     x = _make_time_axis(bottom, time, options)
+    places = dict.fromkeys(label for panel in panels for label in panel.curves)
+    colours = {label: f"C{index}" for index, label in enumerate(places)}
     for axes, panel in zip(grid, panels, strict=True):
-        _draw_panel(axes, x, panel)
+        _draw_panel(axes, x, panel, colours)
     if any(panel.is_log for panel in panels):
         return figure
     first, last = _active_interval(x, panels)
@@ -177,10 +220,11 @@ def _chart_over_time(title: str, time: Floats, panels: list[_Panel], options: Op
     return figure
 
 
-def _draw_panel(axes: Any, x: Floats, panel: _Panel) -> None:
+def _draw_panel(axes: Any, x: Floats, panel: _Panel, colours: Mapping[str, str]) -> None:
+    """A place has one of the `colours` in all panels."""
     for label, values in panel.curves.items():
         if not panel.is_budget:
-            axes.plot(x, values, label=label)
+            axes.plot(x, values, label=label, color=colours[label])
         elif label == _STORED:
             axes.plot(x, values, label=label, color="black", linewidth=2)
             axes.update_datalim([(x[0], 0)])
@@ -188,9 +232,27 @@ def _draw_panel(axes: Any, x: Floats, panel: _Panel) -> None:
             axes.plot(x, values, label=label, linestyle="--")
     top = max(np.nanmax(values) for values in panel.curves.values())
     if panel.is_log and top > 0:
-        axes.set(yscale="log", ylim=(1e-6 * top, 2 * top))
+        axes.set(yscale="log", ylim=(min(1e-6 * top, (panel.limit or top) / 10), 2 * top))
         plain_powers(axes.yaxis)
+    if panel.limit is not None:
+        _draw_limit(axes, panel.limit, panel.is_log and top > 0)
     add_legend(axes)
+
+
+def _draw_limit(axes: Any, limit: float, is_log: bool) -> None:
+    """A limit that would flatten the curves is only named in the legend."""
+    low, high = axes.get_ylim()
+    reach = (high - low) * (1 / _FLAT - 1) / 2
+    label = f"limit {limit:g}"
+    if is_log:
+        high = max(high, 2 * limit)
+    elif low - reach <= limit <= high + reach:
+        margin = 0.05 * (max(high, limit) - min(low, limit))
+        low, high = min(low, limit - margin), max(high, limit + margin)
+    else:
+        label += ", far above" if limit > high else ", far below"
+    axes.axhline(limit, color="black", linestyle="--", linewidth=1, label=label)
+    axes.set_ylim(low, high)
 
 
 def _active_interval(x: Floats, panels: list[_Panel]) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.optimize import brentq, minimize_scalar
-from support import assert_ranks_and_restarts_agree, long
+from support import CASES, assert_ranks_and_restarts_agree, long
 
 import brinkflow
 from brinkflow import InputError
@@ -99,7 +99,7 @@ def test_a_point_spill_meets_its_closed_form(summary, figure, sets, offset, limi
             0,
             {"retardation": 2, "decay": 0.2},
         ),
-        # A source downstream makes a plume that is 1e4 times as strong.
+        # A source downstream makes a plume that is 1e5 times as strong.
         long(
             (
                 *("spill.tank.mass=3e-4", "spill.tank.time=500", "time.end=2000"),
@@ -264,3 +264,28 @@ def test_a_bad_spill_is_refused(summary, change, message):
 def test_a_spill_needs_time(solve):
     with pytest.raises(InputError, match=r"spill\.tank: .*\[time\].*mass_rate"):
         solve(AQUIFER.replace("time.end = 100", "transport.steady = true"))
+
+
+DAM = "mesh.cells=[4, 8]", "region.sand.porosity=0.3", "time={end=1e4, step=5e3}"
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [
+        ("region.sand.specific_yield=0.2",),
+        ("boundary.top.recharge=1e-7",),
+        ("spill.tank.radius=4",),
+    ],
+    ids=["in what has not drained", "with the rain", "in the wet part"],
+)
+def test_a_spill_in_dry_ground(solve, sets):
+    spill = "spill.tank={mass=3, at=[4.5, 9.9]}"
+    table = solve(CASES / "levels" / "dam.toml", *DAM, spill, *sets).summary["transport"]
+    assert table["budget"]["sources"] == pytest.approx(3, rel=1e-13)
+    if "specific_yield" in sets[0]:  # nothing moves it
+        assert table["centroid"] == pytest.approx([4.5, 9.9], abs=1e-4)
+
+
+def test_ground_without_water_or_rain_takes_no_spill(solve):
+    with pytest.raises(InputError, match=r"spill\.tank\.at: .*specific_yield"):
+        solve(CASES / "levels" / "dam.toml", *DAM, "spill.tank={mass=3, at=[4.5, 9.9]}")
