@@ -24,6 +24,7 @@ def draw(folder: Folder, options: Options) -> None:
     stored = Stored(folder)
     options = options.with_labels(stored.labels)
     with refusing_damage(folder.path):
+        options = replace(options, limits=charts.limits_in(folder))
         history = charts.history_in(folder)
         tables = profiles.tables_in(folder)
     known = list(dict.fromkeys([*stored.solutes, *charts.solutes_in(history)]))
