@@ -173,7 +173,9 @@ class Lakes:
     def linearize(self, heads: Floats, unknowns: Floats) -> Linearized:
         level, _, anchor = heads.reshape(-1, 3).T
         release, overflow, at_anchor = unknowns.reshape(-1, 3).T
-        rise = level - self._start_pressure
+        # A lake that overflows has a known rise. Its two laws would otherwise differ only by what
+        # it stores, which in a short stage is lost beside the inertia.
+        rise = np.where(self._overflows, self._overflow_pressure, level) - self._start_pressure
         residual = [
             np.where(self._is_steady, release, rise + self._pressure_per_release * release),
             np.where(self._overflows, level - self._overflow_pressure, overflow),
@@ -181,7 +183,7 @@ class Lakes:
         ]
         first = 3 * np.arange(self.count)
         by_heads = np.zeros((self.size, self.size))
-        by_heads[first + RELEASE, first + RELEASE] = ~self._is_steady
+        by_heads[first + RELEASE, first + RELEASE] = ~(self._is_steady | self._overflows)
         by_heads[first + OVERFLOW, first + RELEASE] = self._overflows
         by_heads[first + AT_ANCHOR, first + AT_ANCHOR] = -self._anchor_conductance
         own = self._is_steady + self._pressure_per_release, ~self._overflows, np.ones(self.count)

@@ -86,7 +86,20 @@ def test_a_tank_fills_and_overflows(solve):
     assert_budgets_close(summary)
 
 
-@pytest.mark.long
+def test_a_wide_lake_that_is_full_starts_from_rest(solve):
+    """In the first, very short stage, its inertia outweighs its storage by 1e16."""
+    summary = solve(
+        TANK,
+        "mesh.rectangle=[[0, 0], [3000, 1]]",
+        "fluid.initial_velocity=[0, 0]",
+        "region.water.viscosity=10",
+        "boundary.top.overflow=1",
+        "time={end=1e6, step=5e5}",
+    ).summary
+    assert summary["flow"]["level"]["top"] == pytest.approx(1, rel=1e-9)
+    assert_budgets_close(summary)
+
+
 @pytest.mark.long
 def test_steps_pass_the_moment_at_which_a_lake_overflows(solve):
     """The water that lifted the level then leaves by the lid, so the lake's velocity jumps."""
