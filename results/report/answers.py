@@ -1,5 +1,6 @@
 """The question that a run was to answer, and its answers."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -192,9 +193,12 @@ class Answers:
         ]
         released = listed(amounts) if len(amounts) == len(masses) else "its mass"
         time = spill.get("time", 0)
-        when = f" ({f'at {time}' if isinstance(time, str) else self._words.when(time)})"
+        if isinstance(time, str):
+            when = f"on {time}" if re.match(r"\d{4}-\d\d-\d\d", time) else f"at t = {time}"
+        else:
+            when = f"{'on' if self._words.epoch else 'at'} {self._words.when(time)}"
         place = ", ".join(f"{x:.10g}" if isinstance(x, float) else str(x) for x in spill["at"])
-        return f"The spill {quoted(name)} releases {released} at ({place}){when if time else ''}."
+        return f"The spill {quoted(name)} releases {released} at ({place}), {when}."
 
     def _card(self, title: str, keys: list[str]) -> Card:
         figures = [(self._quantities[key].full_words, self._quantities.value(key)) for key in keys]

@@ -116,7 +116,9 @@ def _views_in_3d(
     words = subject.words
     if why_no_plan(stored) or (stored.unconfined.any() and not stored.potential):
         through = stored.box.mean(axis=0) if middle is None else middle
-        sections = (Section(stored, axis, float(f"{through[axis]:.7g}")) for axis in (2, 1))
+        step = 10 ** np.floor(np.log10(np.ptp(stored.box, axis=0) / 30))
+        through = (through / step).round() * step + 0.0
+        sections = (Section(stored, axis, through[axis]) for axis in (2, 1))
         return [Cut(stored, section, words) for section in sections if len(section.cells)]
     section = sections_through(stored, middle)[0]
     return [Plan(stored, words, {letter: section}), Cut(stored, section, words, letter)]
@@ -181,7 +183,7 @@ def _solute_scale(subject: Subject, field: _Field) -> Scale | None:
         return Scale(field.label, "", limit / 100, high, is_log=True)
     if scale.is_log and not scale.background:
         return Scale(field.label, "", min(scale.low, (limit or high) / 10), high, is_log=True)
-    return Scale.linear(field.label, "", [low, high])
+    return Scale.linear(field.label, "", [low, high] if low or high else [0, limit or 1])
 
 
 def _first_shown(subject: Subject, field: _Field, scale: Scale | None) -> int:
@@ -238,8 +240,8 @@ class _Colouring:
         low, slow, high = np.percentile(some, (0.5, 25, 99.5)).tolist()
         if field.name == SPEED:
             self._colours = _SPEED_COLOURS
-            self._steps = Scale.linear("", "", [0, greatest])
-            self._shown = Scale.linear("", "", [0, high or greatest])
+            self._steps = Scale.linear("", "", [0, greatest or 1])
+            self._shown = Scale.linear("", "", [0, high or greatest or 1])
             if 0 < 30 * slow < high:  # as in ground beside open water
                 low = max(low, 1e-8 * high)
                 self._steps = self._shown = Scale("", "", low, greatest, is_log=True)

@@ -49,7 +49,7 @@ def with_error(value: float, error: float, most_digits: int = _MOST_DIGITS) -> t
     """A value to the digit at which its error starts, and that error, which is rounded up."""
     if not error:
         return number(value, most_digits), "0"
-    place = _power(error) - (error < 3 * 10.0 ** _power(error))
+    place = _power(error) - (error < 2 * 10.0 ** _power(error))
     if value:
         place = max(place, _power(value) - most_digits + 1)
     rounded_up = math.ceil(error / 10.0**place * (1 - 1e-12)) * 10.0**place

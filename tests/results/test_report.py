@@ -12,7 +12,7 @@ import zlib
 import numpy as np
 import pytest
 from browser import Browser, needs_chromium
-from support import ROOT, brinkflow_command, execute, summary_of
+from support import ROOT, brinkflow_command, execute, long, summary_of
 
 from brinkflow.cli import main
 from brinkflow.results.folder import Folder
@@ -121,6 +121,7 @@ def test_a_plan_and_a_section_at_map_coordinates(solve):
     assert np.isnan(head[z > 7.01]).all() and head[z < 6.99] == pytest.approx(7, abs=0.002)
 
 
+@pytest.mark.long
 def test_errors_that_were_estimated_or_missed(solve, write, tmp_path):
     """The pressure is cosh(x) / cosh(1), so tanh(1) = 0.76159 enters."""
     leaky = """
@@ -151,7 +152,7 @@ def test_errors_that_were_estimated_or_missed(solve, write, tmp_path):
     assert "The accuracy that was asked for was not met." in text_of(report(output))
 
 
-@pytest.mark.parametrize("name", ["format-1", "format-2-coupled"])
+@pytest.mark.parametrize("name", ["format-1", long("format-2-coupled")])
 def test_results_of_earlier_releases(tmp_path, name):
     stored = shutil.copytree(ROOT / "tests" / name, tmp_path / "old.out")
     (stored / "case.json").write_text("a user's own")
@@ -160,6 +161,7 @@ def test_results_of_earlier_releases(tmp_path, name):
     assert len(data_of(page)["maps"][0]["times"]) > 1
 
 
+@pytest.mark.long
 def test_it_goes_with_its_run_and_spares_a_users_file(solve, tmp_path, capsys):
     def refusal(folder):
         assert main(["report", str(folder)]) == 2
