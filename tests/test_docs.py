@@ -51,6 +51,10 @@ def test_the_tutorial(pond):
     assert budget["sinks"] > 0.5 * budget["inflow"] >= 0.5 * 0.1 * 2 * 86400 * leakage * (1 - 1e-9)
     assert budget["sinks"] == pytest.approx(fine["transport"]["budget"]["sinks"], rel=0.02)
     assert (pond / "pond.out" / "breakthrough.png").exists()
+    answer = summary_of(pond / "drum.out")
+    assert answer["accuracy"]["met"]
+    assert answer["transport"]["budget"]["sources"] == pytest.approx(2)
+    assert "meet the tolerance of 5" in (pond / "drum.out" / "report.html").read_text()
 
 
 def test_the_second_tutorial_builds_the_demo_from_the_files_of_its_script(tmp_path):
