@@ -87,6 +87,7 @@ def _check_levels(problem: Problem, comm: Comm, levels: int) -> None:
 def _run_study(problem: Problem, levels: int, runs: "_Runs") -> Study:
     """Run each level, and once more with shorter steps if errors in time are needed. Collective."""
     problems = [replace(problem, refine=problem.refine + level) for level in range(levels)]
+    problems[:-1] = [replace(coarser, checks_resolution=False) for coarser in problems[:-1]]
     summaries = [runs.run(f"level-{level}", refined) for level, refined in enumerate(problems)]
     has_exact_solution = any(summary.get("errors") for summary in summaries)
     time_errors = {}
@@ -94,7 +95,9 @@ def _run_study(problem: Problem, levels: int, runs: "_Runs") -> Study:
         # The error in time is about the same on each mesh, so a coarse one shows it cheaply.
         level = max(levels - 3, 0)
         schedule = _with_shorter_steps(problem.schedule)
-        shorter = runs.run(_SHORTER_STEPS, replace(problems[level], schedule=schedule))
+        shorter = runs.run(
+            _SHORTER_STEPS, replace(problems[level], schedule=schedule, checks_resolution=False)
+        )
         time_errors = errors_in_time(summaries[level], shorter, schedule.scheme)
     return study_of(summaries, time_errors, problem.degree)
 

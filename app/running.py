@@ -125,6 +125,13 @@ class _Interruptions(Observer):
             self._recorder.flush_history()
             self._flush_at = time.monotonic() + _HISTORY_DELAY
 
+    def wait(self) -> None:
+        if signal_number := reduce(self._comm, self._stop.signal, MPI.MAX):
+            raise Interrupted(
+                f"stopped by {signal.Signals(int(signal_number)).name} while the results were "
+                "being checked. A checkpoint is written; add --restart to go on."
+            )
+
 
 def _has_checkpoint_on(output: Path, origin: Origin, mesh: SplitMesh) -> bool:
     """Whether a restart would go on from a checkpoint on this mesh. Collective."""

@@ -599,6 +599,7 @@ class Solver:
 
     flow: str = choice("auto", "direct", "fieldsplit", default="auto")
     petsc: dict[str, Any] = field(default_factory=dict)
+    check_resolution: bool = True
 
 
 @dataclass(frozen=True)

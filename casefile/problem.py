@@ -369,6 +369,7 @@ class Problem:
     gives_heads: bool = False
     crs: str | None = None
     accuracy: AccuracyData | None = None
+    checks_resolution: bool = True
 
     @property
     def is_map(self) -> bool:

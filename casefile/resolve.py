@@ -213,6 +213,7 @@ def _problem(reader: Reader, case: Case, reference: float | None) -> Problem:
             probes={n: reader.point(at, f"probes.{n}") for n, at in named(case.probes, "probes")},
             flow_solver=chosen_word(case.solver, "flow", "solver"),
             petsc=_petsc(case.solver.petsc),
+            checks_resolution=flag(case.solver.check_resolution, "solver.check_resolution"),
             series=tuple(reader.series.values()),
             epoch=epoch,
             fluid=fluid.data,

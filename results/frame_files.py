@@ -68,7 +68,8 @@ class FrameFiles:
         if not self.is_written(observation.flow):
             self._flow = observation.flow
             group = f"/flow/{self._flows_written}"
-            self._flow_group = self._write(group, observation.flow.fields(), {}, durable)
+            fields, bounds = self._flow.fields(), self._flow.field_bounds()
+            self._flow_group = self._write(group, fields, bounds, durable)
             if self._flow_group:
                 self._flows_written += 1
         fields = frame.concentrations | observation.diffusive_fluxes(self._fields)

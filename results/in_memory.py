@@ -62,4 +62,4 @@ class FrameKeeper(Observer):
         fields = observation.flow.fields() | frame.concentrations
         fields |= observation.diffusive_fluxes(self._wanted)
         wanted = {name: field for name, field in fields.items() if name in self._wanted}
-        self._frames.add(observation.time, wanted, frame.bounds)
+        self._frames.add(observation.time, wanted, observation.flow.field_bounds() | frame.bounds)

@@ -32,7 +32,9 @@ def water_table_at(problem: Problem, sampler: Sampler, flow: Flow, point: Point)
     subcells = np.repeat(line.subcells[rows], len(steps))
     places = ends[0] + fractions[intervals].reshape(-1, 1) * (ends[1] - ends[0])
     barycentric, _ = topology.barycentric(mesh.x[subcells], places)
-    values = np.einsum("nt,nt->n", elements.basis(barycentric[:, 1:]), flow.pressure[subcells, 0])
+    basis = elements.basis(barycentric[:, 1:])
+    values = np.einsum("nt,nt->n", basis, flow.reported_pressure(subcells)[:, 0])
+    values = flow.clipped(places, values)
     sums = np.zeros(fractions.shape)
     np.add.at(sums, intervals, (values * mesh.volume[subcells]).reshape(-1, len(steps)))
     is_inside = line.volumes > 0
@@ -57,7 +59,7 @@ def well_tables(
     for index, well in enumerate(problem.wells):
         table = {"rate": float(rates[index])}
         if well.radius and flow.well_pressures is not None:
-            pressure = flow.well_pressures[[index]]
+            pressure = flow.clipped([well.middle], flow.well_pressures[[index]])
             table["pressure"] = pressure.item()
             if problem.specific_weight:
                 table["head"] = heads_at(problem, [well.middle], pressure).item()

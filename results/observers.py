@@ -65,3 +65,6 @@ class Observer:
 
     def observe(self, observation: Observation) -> None:
         """It is called for each accepted step, and for the first solution of a new run."""
+
+    def wait(self) -> None:
+        """It is called between the steps of a later solve that only checks the run's results."""

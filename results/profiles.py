@@ -63,6 +63,8 @@ class Profiles:
             values = {
                 h: at_profile_points(points, fields[h]) for h in self._headings if h in fields
             }
+            for name, pair in flow.field_bounds().items():
+                values[name] = values[name].clip(*pair)
             for solute in solutes:
                 name = solute.names.concentration
                 values[name] = values[name].clip(*solute.bounds())

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from brinkflow.casefile.problem import Problem
+from brinkflow.casefile.problem import Point, Problem
+from brinkflow.core.arrays import Floats
 from brinkflow.core.parallel import Comm, reduce
 from brinkflow.results import integrals
 from brinkflow.results.balance import measure_flow, region_sums
@@ -51,9 +52,10 @@ def summarize(
         "mesh": {"cells": mesh.counts.cells, **sizes},
         "flow": water,
     }
+    fields = flow.fields() if probes else {}
     at_probes = {
-        name: _flow_at(mesh.comm, probe, flow)
-        for name, probe in zip(problem.probes, probes, strict=True)
+        name: _flow_at(mesh.comm, probe, point, flow, fields)
+        for (name, point), probe in zip(problem.probes.items(), probes, strict=True)
     }
     if problem.is_unconfined:
         for name, point in problem.probes.items():
@@ -92,10 +94,14 @@ def summarize(
     return summary
 
 
-def _flow_at(comm: Comm, probe: PointEvaluator, flow: Flow) -> dict[str, Any]:
+def _flow_at(
+    comm: Comm, probe: PointEvaluator, point: Point, flow: Flow, fields: dict[str, Floats]
+) -> dict[str, Any]:
     """The flow's fields at a probe, as numbers or lists. Collective."""
-    values = {}
-    for name, field in flow.fields().items():
-        local = np.einsum("nm,ncm->c", probe.weights, field[probe.subcells])
-        values[name] = reduce(comm, local).squeeze().tolist()
-    return values
+    values: dict[str, Floats] = {
+        name: reduce(comm, np.einsum("nm,ncm->c", probe.weights, field[probe.subcells]))
+        for name, field in fields.items()
+    }
+    values["pressure"] = flow.clipped([point], values["pressure"])
+    values |= {name: values[name].clip(*pair) for name, pair in flow.field_bounds().items()}
+    return {name: value.squeeze().tolist() for name, value in values.items()}

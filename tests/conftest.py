@@ -77,11 +77,16 @@ def write(tmp_path):
 
 @pytest.fixture
 def solve(tmp_path, write):
-    """Runs a case, given as a path or as TOML, with overrides as for --set."""
+    """Runs a case, given as a path or as TOML, with overrides as for --set.
 
-    def solve(case, *overrides, output="out", restart=False):
+    Most tests are about something that a coarse mesh shows as well as a fine one. So the resolution
+    is checked only on request.
+    """
+
+    def solve(case, *overrides, output="out", restart=False, is_checked=False):
         path = write(case) if isinstance(case, str) else case
         case = read_case(path, overrides)
+        case.solver.check_resolution = is_checked
         return brinkflow.run(case, tmp_path / output, restart=restart, quiet=True)
 
     return solve

@@ -101,7 +101,8 @@ def test_every_python_example(pond):
 )
 def test_every_case(pond, solve, text):
     """Those of flow.md are the solver's benchmarks, and the second tutorial's are parts."""
-    summary = solve(text).summary
+    summary = solve(text, is_checked=True).summary
+    assert "resolution" not in summary["seconds"]
     budgets = [*summary["flow"]["region_budget"].values()]
     if "transport" in summary:
         budgets = [table["budget"] for table in solutes_of(summary).values()]

@@ -117,7 +117,9 @@ class WaterBudget:
         count = len(self._problem.boundaries)
         boundaries = np.bincount(mesh.boundary[mesh.outer], self._leaving(flow), count + 1)[:count]
         wells = [-rate @ mesh.volume[subcells] for subcells, rate in flow.data.wells]
-        probes = [np.vdot(probe.weights, flow.pressure[probe.subcells]) for probe in self._probes]
+        probes = [
+            np.vdot(each.weights, flow.reported_pressure(each.subcells)) for each in self._probes
+        ]
         # One reduction serves all.
         local = np.array([*self._stored(flow), *boundaries, *wells, *probes])
         stored, self._gross_stored, *rest = reduce(mesh.comm, local).tolist()
@@ -126,6 +128,7 @@ class WaterBudget:
         )
         stored += self._carried_over
         problem = self._problem
+        at_probes = flow.clipped([*problem.probes.values()], at_probes)
         probe_heads: Floats = np.zeros(0)
         well_heads: Floats = np.zeros(0)
         if problem.specific_weight:
@@ -133,7 +136,9 @@ class WaterBudget:
             in_wells = [i for i, well in enumerate(problem.wells) if well.radius]
             if in_wells and flow.well_pressures is not None:
                 middles = [problem.wells[i].middle for i in in_wells]
-                well_heads = heads_at(problem, middles, flow.well_pressures[in_wells])
+                well_heads = heads_at(
+                    problem, middles, flow.clipped(middles, flow.well_pressures[in_wells])
+                )
         self.observation = WaterObservation(
             by_boundary, by_well, stored, at_probes, flow.levels, probe_heads, well_heads
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from brinkflow.casefile.outputs import SATURATION
+from brinkflow.casefile.problem import Point
 from brinkflow.core.arrays import Floats, Ints
 from brinkflow.core.parallel import reduce
 from brinkflow.forms import simplex
@@ -14,6 +15,7 @@ from brinkflow.forms.elements import Elements
 from brinkflow.meshes.split import SplitMesh
 from brinkflow.solver.flow.conditions import pressure_gauge_subcells
 from brinkflow.solver.flow.data import FlowData
+from brinkflow.solver.flow.head_limiter import HeadLimiter
 from brinkflow.solver.flow.interfaces import Interfaces
 
 
@@ -44,6 +46,7 @@ class Flow:
         drained: The source density of the water that they release; shape (subcells,).
         saturation: The field of each cell's wet share, if there is unconfined ground.
         levels: Those of the free surfaces.
+        limiter: Bounds the pressures and heads that are reported, if a maximum principle holds.
     """
 
     data: FlowData
@@ -65,15 +68,35 @@ class Flow:
     drained: Floats | None = None
     saturation: Floats | None = None
     levels: Floats = field(default_factory=lambda: np.zeros(0))
+    limiter: HeadLimiter | None = None
 
     def fields(self) -> dict[str, Floats]:
         """The fields that users get, by name."""
         named = {"velocity": self.per_thickness(self.velocity), "pressure": self.pressure}
         if self.head is not None:
             named["head"] = self.head
+        if self.limiter:
+            correction = self.limiter.correction(self.pressure)
+            named["pressure"] = self.pressure + correction
+            if self.head is not None and (weight := self.limiter.problem.specific_weight):
+                named["head"] = self.head + correction / weight
         if self.saturation is not None:
             named[SATURATION] = self.saturation
         return named
+
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
+        """Those to which values of the `fields` are clipped, by name."""
+        return self.limiter.field_bounds() if self.limiter else {}
+
+    def reported_pressure(self, subcells: Ints) -> Floats:
+        """The pressure of `fields`, on some subcells."""
+        if self.limiter is None:
+            return self.pressure[subcells]
+        return self.pressure[subcells] + self.limiter.correction(self.pressure, subcells)
+
+    def clipped(self, points: Sequence[Point] | Floats, pressures: Floats) -> Floats:
+        """Pressures at some points, within the limiter's bounds."""
+        return self.limiter.clipped(points, pressures) if self.limiter else pressures
 
     def at_rest(self) -> "Flow":
         """This flow with no velocity and no sources, as an immobile solute feels it."""

@@ -16,6 +16,7 @@ DIMENSIONS = {
     for powers, keys in {
         (0, 0, 0): "where model porosity retardation rejection beavers_joseph mobile shape cells "
         "refine degree inertia steady limiter scheme tolerance flow values interpolation points "
+        "check_resolution "
         "stress boundary between initial concentration fixed_concentration source_concentration "
         "unconfined seepage free_surface specific_yield",
         (1, 0, 0): "dispersivity head leak_head initial_head lowest_head bottom overflow radius "

@@ -30,6 +30,7 @@ def draw(seed):
             draw_mass_rates(draft, Dice(seed, 95))
         _schedule(draft, next(dice))
     _readings(draft, next(dice))
+    draft.table("solver")["check_resolution"] = False  # the laws hold on any mesh
     if "fluid" in draft.case and Dice(seed, 99).chance(0.25):
         draft.case["fluid"]["stress"] = "gradient"
     return draft

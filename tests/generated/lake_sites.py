@@ -70,6 +70,7 @@ def draw(seed, corner=(0.0, 0.0, 0.0)):
         },
         "region": {"lake": {"model": "brinkman", "viscosity": 1, "fixed_concentration": 1}},
         "transport": {"steady": True},
+        "solver": {"check_resolution": False},
         "well": {
             "well": {
                 "screen": [place(0.75, 0.45, 0.12), place(0.75, 0.45, 0.28)],

@@ -295,6 +295,7 @@ def test_the_rows_of_profiles(solve, caplog):
 def test_ranks_and_a_restart_give_the_same_answers(tmp_path):
     sets = [
         "mesh.parameters.n=8",
+        "solver.check_resolution=false",
         "time.step=0.25",
         "output.every=0.5",
         "profile.in.boundary=inlet",

@@ -35,7 +35,7 @@ def test_it_has_the_overrides_and_checksums_but_no_absolute_path(solve, write, t
     (tmp_path / "job").mkdir()
     case, level = write(CASE, "job/case.toml"), write("0,1\n1,2\n", "level.csv")
     sets = f"series.level.file={level}", "boundary.left.pressure=level"
-    output = solve(case, *sets).output
+    output = solve(case, *sets, is_checked=True).output
     record = record_of(output)
     assert record["overrides"] == ["series.level.file=level.csv", sets[1]]
     assert record["case"]["boundary"]["left"] == {"pressure": "level", "concentration": 1}

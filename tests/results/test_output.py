@@ -11,6 +11,7 @@ import ufl
 from support import (
     CASES,
     ROOT,
+    UNCHECKED,
     brinkflow_command,
     command_line,
     execute,
@@ -285,7 +286,7 @@ def test_demos_run_and_draw(tmp_path, name):
     from PIL import Image
 
     in_time = name not in ("gel", "valley")
-    sets = COARSE.get(name, []) + ["output={times=[0.05]}"] * in_time
+    sets = COARSE.get(name, []) + ["output={times=[0.05]}"] * in_time + [UNCHECKED]
     done = brinkflow_command("demo", name, "--output", tmp_path, sets=sets)
     assert f"The results are in {tmp_path}" in done.stderr and "exact solution" not in done.stderr
     pictures = ["mesh", "speed", "pressure"] + ["head"] * (name in ("pond", "tide"))

@@ -231,6 +231,7 @@ PUMPED = [
     'transport.initial="(x - x0) / 1000"',
     'time={end="40 * day", step="day / 2"}',
     'output.every="20 * day"',
+    "solver.check_resolution=false",
 ]
 
 

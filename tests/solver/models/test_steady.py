@@ -21,6 +21,7 @@ SLAB = manual_case("Michaelis-Menten uptake")
 def steady(path, output, *sets):
     case = read_case(path, [*sets, "transport.steady=true", "output={}"])
     case.time = None
+    case.solver.check_resolution = False
     return brinkflow.run(case, output, quiet=True)
 
 

@@ -51,7 +51,12 @@ SMALL = "mesh.cells=[10, 4]", "time={end=2, step=0.25}", "spill.tank.at=[35.3, 0
 @pytest.fixture
 def summary(write):
     """That of the aquifer with some overrides."""
-    return lambda *sets: brinkflow.Simulation(read_case(write(AQUIFER), sets)).solve().summary
+
+    def summary(*sets):
+        case = read_case(write(AQUIFER), [*sets, "solver.check_resolution=false"])
+        return brinkflow.Simulation(case).solve().summary
+
+    return summary
 
 
 def closed_form(offset, limit, mass=3, retardation=1, decay=0):
