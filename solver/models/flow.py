@@ -30,10 +30,11 @@ from brinkflow.solver.flow.start import first_flow
 from brinkflow.solver.flow.superposition import Superposition
 from brinkflow.solver.models.flow_error import FlowErrorNorm
 from brinkflow.solver.models.flow_stages import BuoyancyInStep, FlowStages, StoredFields
+from brinkflow.solver.models.head_range import HeadRange
 from brinkflow.solver.sampling.points import PointEvaluator
 from brinkflow.solver.time.model import ErrorEstimate, StepFailed, ToleranceUnmet, unmet_tolerance
 from brinkflow.solver.time.sdirk import sdirk_stages
-from brinkflow.solver.time.series_means import mean_rule
+from brinkflow.solver.time.series_means import Rule, mean_rule
 from brinkflow.solver.time.state import State
 from brinkflow.solver.time.step import Step
 from brinkflow.solver.time.tableaux import EULER, SDIRK2, SDIRK4, TABLEAUX, Tableau
@@ -112,14 +113,20 @@ class FlowModel:
         self._error_norm = FlowErrorNorm(
             solver, schedule, self._tableau, self._initial_pressure, values
         )
+        self._head_range = HeadRange(solver, self.flow, self._data_time, values)
         initial = self._initial_pressure, self._initial_water
-        self.budget = WaterBudget(solver, probes, self.flow, *initial, values)
+        self.budget = WaterBudget(solver, probes, self.reported, *initial, values)
         if saved and self.budget.differs_in_storage(values):
             raise InputError(
                 "storage has changed since the checkpoint, so the water budget could not close. "
                 "Put it back, or run without --restart.",
                 "region",
             )
+
+    @property
+    def reported(self) -> Flow:
+        """The present flow, with the limiter of its heads."""
+        return self._head_range.limiting(self.flow)
 
     def state(self) -> State:
         flow = self.flow
@@ -146,6 +153,7 @@ class FlowModel:
         if boundaries := self._solver.free_boundaries:
             values["upwinding"] = boundaries.upwinding
             values["drainable"] = self._drainable_volumes()
+        values |= self._head_range.state()
         return State(fields, values | self.budget.state() | self._error_norm.state())
 
     def attempt(self, step: Step) -> FlowStep:
@@ -161,9 +169,7 @@ class FlowModel:
                 return self._if_settled(step, buoyancy) or self._by_stages(
                     self._tableau, step, buoyancy
                 )
-            times = [step.data_time(fraction) for fraction in SDIRK4.samples.tolist()]
-            lobatto_rule = times, SDIRK4.sample_weights.tolist()
-            forcing = solver.forcings.at(*mean_rule(step, self._averaged_series) or lobatto_rule)
+            forcing = solver.forcings.at(*self._rule_for_mean(step))
             mean = self._quasi_steady(forcing, buoyancy.mean if buoyancy else None, check=False)
             return FlowStep(step, mean, mean)
 
@@ -199,7 +205,10 @@ class FlowModel:
         self._data_time = result.step.data_time(1)
         self._error_norm.accept(result.step.length)
         self.budget.accumulate(result.mean, result.step.length)
-        self.budget.observe(self.flow)
+        # A pulse in the data may lie between the ends of a fixed step.
+        within = [] if self._is_adaptive else [self._rule_for_mean(result.step)]
+        self._head_range.widen(result.mean, result.end, [*within, ([self._data_time], [1.0])])
+        self.budget.observe(self.reported)
         self.budget.check(result.step.end)
 
     def explain(self, failure: StepFailed, step: Step) -> SolveError:
@@ -258,6 +267,11 @@ class FlowModel:
         self.flow = replace(
             flow, unknowns=saved.values["unknowns"], iterations=saved.values["iterations"]
         )
+
+    def _rule_for_mean(self, step: Step) -> Rule:
+        """The times and the weights that give the data's mean over a step."""
+        times = [step.data_time(fraction) for fraction in SDIRK4.samples.tolist()]
+        return mean_rule(step, self._averaged_series) or (times, SDIRK4.sample_weights.tolist())
 
     def _drainable_volumes(self) -> list[float]:
         regions, boundaries = len(self._solver.problem.regions), self._solver.free_boundaries
