@@ -17,6 +17,7 @@ boundary.right.pressure = 0
 well.pump = { at = [3.1, 0.4], rate = 0 }
 probes.middle = [1.9, 0.5]
 profile.outlet.boundary = "right"
+solver.check_resolution = false
 """
 IN_TIME = ("time.end=1", "output.every=0.5")
 PUMPING = (*IN_TIME, "region.silt.storage=0.3", "well.pump.rate='-2 * (t > 0)'")
