@@ -25,8 +25,8 @@ _FIRST_CHANGES = 10.0
 #: The highest rate at which changes are taken to fall: if the gap falls as slowly, and if not.
 _SLOWEST_WITH_GAP = 0.98
 _SLOWEST = 0.75
-#: The latest change may be small by chance. So this much of the one before counts too, and so on: as
-#: a rule, and if the residuals are known and no error is hidden from them.
+#: The latest change may be small by chance. So this much of the one before counts too, and so on:
+#: as a rule, and if the residuals are known and no error is hidden from them.
 _OF_EARLIER = 0.25
 _OF_EARLIER_IF_CHECKED = 0.1
 #: Residuals count in full if they have fallen to this fraction. They are summed without signs, so

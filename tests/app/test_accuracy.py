@@ -48,6 +48,7 @@ def assert_honest(accuracy, true):
 @pytest.mark.parametrize("name", TRUE)
 def test_the_true_error_is_within_twice_the_estimate(name):
     accuracy = accuracy_of(name)
+    print(name, accuracy["cells"], accuracy["values"], accuracy["errors"])
     assert_honest(accuracy, TRUE[name])
     assert accuracy["cells"][-1] <= MOST_CELLS.get(name, np.inf)
 
@@ -55,8 +56,11 @@ def test_the_true_error_is_within_twice_the_estimate(name):
 @pytest.mark.long
 def test_a_plume_that_two_degrees_and_two_meshes_smear_alike_does_not_pass():
     """The third mesh gives 0.114, within 3 % of the second and of the lower degree."""
+    case = case_of("plume", "accuracy={tolerance=0.1, most_cells=800}", "region.sand.where=1")
+    case.accuracy.results = ["probes.axis.concentration"]
+    case.mesh = brinkflow.Mesh(rectangle=[[0, -250], [1000, 250]], cells=[20, 10], shape="triangle")
     with pytest.raises(brinkflow.BrinkflowError, match="is not met") as caught:
-        accuracy_of("plume", "accuracy.tolerance=0.1", "accuracy.most_cells=800")
+        brinkflow.Simulation(case).solve()
     accuracy = caught.value.result.summary["accuracy"]
     assert abs(accuracy["values"][0] - TRUE["plume"]["probes.axis.concentration"]) > 0.02
     assert accuracy["errors"][0] > 0.02
