@@ -135,7 +135,7 @@ def estimate(
         peak = number.key_of_peak
         of_peak = _in_space(peak, telling, latest, limit), latest.time_errors.get(peak, 0.0)
         height = latest.values.get(peak) or 0.0
-        if height > limit:  # a curve whose height is in doubt crosses the limit at other times
+        if size and height > limit:  # a curve of another height crosses the limit at other times
             span = max(number.goal.times) - min(number.goal.times)
             in_space = max(in_space, _OF_SPAN * span * of_peak[0] / height)
         if abs(height - limit) < sum(of_peak):

@@ -82,7 +82,7 @@ class Marker:
             self._indicators.append((survey.plain_indicator(Goal(solute=0)), _BULK))
 
         self._hidden = survey.hidden_cells(of_solutes or bool(problem.fluid.buoyancy))
-        self._in_plan = marking.bulk(comm, mesh.gaps().volume, _BULK_OF_GAPS)
+        self._in_plan = _off_their_curves(mesh)
         self._in_plan |= hidden.cells_at(mesh.mesh, [well.at for well in problem.wells])
         self._hidden |= hidden.cells_at(mesh.mesh, hidden.point_sources(problem))
         self._at_goals = np.any([survey.cells_of(goal) for goal in goals], axis=0)
@@ -118,6 +118,15 @@ def refined(problem: Problem, mesh: AdaptiveMesh, marks: Marks, rounds: int) -> 
             cells = hidden.cells_at(mesh.mesh, points)
             mesh = mesh.refined(cells, _in_plan_only(problem, cells))
     return mesh
+
+
+def _off_their_curves(mesh: AdaptiveMesh) -> Flags:
+    """The cells that miss the most volume; and the most for their size, as around a small hole."""
+    split = mesh.mesh
+    missed = mesh.gaps().volume
+    relative = missed / np.bincount(split.cell, split.volume, len(missed))
+    by_volume, by_size = (marking.bulk(split.comm, g, _BULK_OF_GAPS) for g in (missed, relative**2))
+    return by_volume | by_size
 
 
 def _in_plan_only(problem: Problem, cells: Flags) -> Flags | None:

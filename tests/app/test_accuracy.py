@@ -48,7 +48,6 @@ def assert_honest(accuracy, true):
 @pytest.mark.parametrize("name", TRUE)
 def test_the_true_error_is_within_twice_the_estimate(name):
     accuracy = accuracy_of(name)
-    print(name, accuracy["cells"], accuracy["values"], accuracy["errors"])
     assert_honest(accuracy, TRUE[name])
     assert accuracy["cells"][-1] <= MOST_CELLS.get(name, np.inf)
 
