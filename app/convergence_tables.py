@@ -43,7 +43,7 @@ def _results_table(cells: Sequence[int], results: Mapping[str, Convergence]) -> 
     width = max(map(len, results))
     counts = "".join(f"{count:>15}" for count in cells)
     lines = [f"{'cells':{width}}{counts}{'error left':>12}{'of it':>11}  order"]
-    answers = []
+    answers: list[str] = []
     for key, result in results.items():
         (answers if is_of_breakthrough(key) else lines).append(f"{key:{width}}{_row(result)}")
     if answers:

@@ -186,8 +186,8 @@ def _by_size(panel: _Panel) -> list[_Panel]:
     """A panel's curves in up to three, so that no pulse at an inlet flattens what arrives."""
     if panel.is_log or not panel.curves:
         return [panel]
-    spans = {name: np.nanmax(each) - np.nanmin(each) for name, each in panel.curves.items()}
-    rounding = NOISE * max(np.nanmax(abs(each)) for each in panel.curves.values())
+    spans = {name: float(np.nanmax(each) - np.nanmin(each)) for name, each in panel.curves.items()}
+    rounding = NOISE * max(float(np.nanmax(abs(each))) for each in panel.curves.values())
     faint = max(min(_FAINT * max(spans.values()), _FLAT * (panel.limit or np.inf)), rounding)
     tops = [max(spans.values())]  # the greatest span in each panel
     for span in sorted(spans.values(), reverse=True):
@@ -235,7 +235,7 @@ def _draw_panel(axes: Any, x: Floats, panel: _Panel, colours: Mapping[str, str])
         axes.set(yscale="log", ylim=(min(1e-6 * top, (panel.limit or top) / 10), 2 * top))
         plain_powers(axes.yaxis)
     if panel.limit is not None:
-        _draw_limit(axes, panel.limit, panel.is_log and top > 0)
+        _draw_limit(axes, panel.limit, panel.is_log and bool(top > 0))
     add_legend(axes)
 
 

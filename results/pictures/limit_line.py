@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
@@ -14,7 +15,7 @@ _RIM = [withStroke(linewidth=2.4, foreground="white")]
 
 def draw_limit(
     axes: Any, x: Floats, y: Floats, values: Floats, limit: float | None, clip: Any = None
-) -> list[Line2D]:
+) -> list[Artist]:
     """Draw it, if there is a limit. Returns what a legend needs for it.
 
     Args:
