@@ -210,7 +210,7 @@ def test_refined_cells_carry_a_uniform_flow(problem, tmp_path, shape, top):
         (DISC + QUADS + EXTRUDED % 1, np.pi, 2, 8e-4),
         (DISC + EXTRUDED % 0.1, np.pi / 10, 2, 8e-4),
         long(THIN_RING + EXTRUDED % 1, 3 * np.pi / 4, 2, 8e-4),
-        long(HOLE, 8 - 0.036 * np.pi, 3, 4e-5),
+        long(HOLE, 8 - 0.036 * np.pi, 3, 1e-5),
     ],
     ids=["disc", "quads", "map", "thin", "thin-quads", "hexahedra", "layers", "prisms", "hole"],
 )
