@@ -51,11 +51,7 @@ def check_resolution(
     log.info("The cells may be too coarse for %s. Trying it on a finer mesh.", next(iter(doubted)))
     bare = replace(problem, profiles=(), pathlines=())
     finer = _solved(solve, bare) if is_restart else readings
-    doubted = {
-        name: replace(finer[name], doubt=each.doubt)
-        for name, each in doubted.items()
-        if finer and name in finer
-    }
+    doubted = {name: each for name, each in (finer or {}).items() if each.doubt and name in doubted}
     before: Readings | None = None
     halvings = 0
     while doubted and _may_halve(problem, mesh, halvings + 1):
