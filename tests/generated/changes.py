@@ -18,10 +18,10 @@ DIMENSIONS = {
         "refine degree inertia steady limiter scheme tolerance flow values interpolation points "
         "check_resolution "
         "stress boundary between initial concentration fixed_concentration source_concentration "
-        "unconfined seepage free_surface specific_yield",
+        "unconfined seepage free_surface specific_yield limit",
         (1, 0, 0): "dispersivity head leak_head initial_head lowest_head bottom overflow radius "
         "thickness",
-        (0, 1, 0): "end step times",
+        (0, 1, 0): "end step times time duration",
         (0, 0, 1): "pressure leak_pressure initial_pressure",
         (2, 0, 0): "permeability",
         (0, -1, 0): "source decay solute_source hydraulic_conductance",
@@ -44,7 +44,7 @@ POINTS = ("rectangle", "box", "at", "screen", "from", "to")
 #: The keys whose values are in a solute's own unit.
 SOLUTE_DATA = (
     "initial", "concentration", "fixed_concentration", "source_concentration", "solute_source",
-    "mass_rate",
+    "mass_rate", "mass", "limit",
 )  # fmt: skip
 
 
@@ -159,6 +159,8 @@ def in_frame(case, frame):
                 table[key] = replace(value, points=frame.place(value.points))
             elif key in ("rate", "mass_rate"):
                 table[key] = convert(value, key, frame.unit(volume_dimension(case), -1))
+            elif key == "mass":
+                table[key] = convert(value, key, frame.unit(volume_dimension(case)))
             elif key == "force" and table["model"] == "darcy":
                 table[key] = convert(value, key, frame.unit(1, -1))
             else:
@@ -172,7 +174,7 @@ def with_solute_data(case, change):
     """`change(key, value)` gives each concentration and each source that is no reaction."""
     case = copy.deepcopy(case)
     for _, key, table, index in solute_data(case):
-        if not names_in(table[index]) & set(case["solute"]):
+        if key != "limit" and not names_in(table[index]) & set(case["solute"]):
             table[index] = change(key, table[index])
     return case
 

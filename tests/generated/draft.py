@@ -6,7 +6,7 @@ import numpy as np
 
 AXES = "xyz"
 #: The tables of a case file that have a NAME.
-NAMED = ("series", "region", "boundary", "well", "solute", "profile")
+NAMED = ("series", "region", "boundary", "well", "solute", "profile", "spill")
 
 
 class Dice:

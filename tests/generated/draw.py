@@ -6,7 +6,7 @@ from draft import Dice, Draft, short
 from draw_flow import draw_flow, vary_flow
 from draw_levels import draw_levels, draw_mass_rates, draw_yields
 from draw_site import draw_site
-from draw_solutes import draw_solutes, draw_spreading
+from draw_solutes import draw_solutes, draw_spills, draw_spreading
 
 
 def draw(seed):
@@ -28,6 +28,8 @@ def draw(seed):
         if has_levels:
             draw_yields(draft, Dice(seed, 96))
             draw_mass_rates(draft, Dice(seed, 95))
+        if seed % 7 == 3:
+            draw_spills(draft, Dice(seed, 94))
         _schedule(draft, next(dice))
     _readings(draft, next(dice))
     draft.table("solver")["check_resolution"] = False  # the laws hold on any mesh

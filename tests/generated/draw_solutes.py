@@ -86,6 +86,33 @@ def draw_solutes(draft, dice):
         draft.case["fluid"]["reference_density"] = DENSITY
 
 
+def draw_spills(draft, dice):
+    """Limits; and in time, spills of about what a cell holds at a solute's typical size."""
+    solutes = [name for name in draft.case["solute"] if name != "sea"]
+    for name in solutes:
+        if dice.chance(0.7):
+            draft.table("solute", name)["limit"] = short(draft.sizes[name] * dice.decades(1e-6, 1))
+    # Dry ground that keeps no water takes no spill.
+    blocks = [
+        block
+        for block in draft.blocks
+        if not draft.region(block).get("unconfined") or "specific_yield" in draft.region(block)
+    ]
+    for number in range(dice.whole(1, 2) if blocks and "steady" not in draft.traits else 0):
+        block, name = dice.pick(*blocks), dice.pick(*solutes)
+        of_cell = draft.sizes[name] * block.capacity / block.volume * draft.cell.prod()
+        spill = draft.table("spill", f"{block.name}_spill{number}")
+        spill |= {"mass": {name: short(of_cell * dice.decades(0.03, 3))}, "at": block.point(dice)}
+        if dice.chance(0.4):
+            spill["radius"] = short(draft.cell.min() * dice.decades(0.01, 3))
+        if dice.chance(0.6):
+            spill["time"] = short(draft.duration * dice.between(0.02, 0.5))
+        if dice.chance(0.4):
+            spill["duration"] = short(draft.duration * dice.decades(1e-4, 0.4))
+        for each in solutes:
+            draft.bounds[each][1] = np.inf
+
+
 def _held_side(draft, dice):
     block, name = dice.pick(
         (draft.layers[0], "bottom"), (draft.layers[-1], "top"), (dice.pick(*draft.layers), "left")

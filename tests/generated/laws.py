@@ -114,10 +114,25 @@ def sound(trial):
     trial.base = report = trial.solve("case", trial.case)
     for solute, (low, high) in trial.draft.bounds.items() if trial.limited else []:
         for name, number in report.items():
-            if name.startswith(tuple(f"{solute}.{key}" for key in ("pro", "extremes"))):
+            if name.startswith(tuple(f"{solute}.{key}" for key in ("pro", "peak", "extremes"))):
                 out = np.nanmax(np.maximum(low - number.value, number.value - high))
                 if out > BALANCE * number.scale:
                     raise Broken(f"{name} is {out:.3g} outside [{low:g}, {high:g}]")
+    if not report.steady:
+        _check_breakthrough(report.run)
+
+
+def _check_breakthrough(run):
+    """No row of a probe is above its peak, nor above the limit before its arrival."""
+    times = run.history["time"]
+    for solute, (table, prefix) in solutes_of(run).items():
+        for name, found in table["breakthrough"]["probe"].items():
+            rows = run.history[f"{prefix}probe.{name}"]
+            if rows.max() > found["peak"] + BALANCE * abs(rows).max():
+                raise Broken(f"the history of {solute} at {name} passes its peak")
+            above = times[rows > table.get("limit", np.inf) * (1 + BALANCE)]
+            if len(above) and (found["arrival"] is None or found["arrival"] > above[0] * 1.000001):
+                raise Broken(f"{solute} is above its limit at {name} before it arrives")
 
 
 def _unchanged(trial, name, frame):
@@ -383,7 +398,7 @@ def degree(trial):
     """Open water moves about as fast at degree 1 as at degree 2. These meshes resolve little, so
     only a gross fault shows: a velocity or a flux that is out by three times its scale.
     """
-    case = changed(trial.case, time=None, output=None, transport={"steady": None})
+    case = changed(trial.case, time=None, output=None, spill=None, transport={"steady": None})
     case = with_solute_data(case, lambda key, value: value if key == "initial" else 0.0)
     low, high = (
         trial.solve(f"degree-{k}", changed(case, discretization={"degree": k})) for k in (1, 2)

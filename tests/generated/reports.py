@@ -169,6 +169,8 @@ class Report(dict):
         size = max(size, 1e-6 * typical)
         for name, rows, _ in probes:
             add(f"probe.{name}", rows / unit, size, "point")
+        for name, curve in table["breakthrough"]["probe"].items() if not self.steady else []:
+            add(f"peak.{name}", curve["peak"] / unit, size, "gross")
         for name, rows, _ in self._profiles(solute if prefix else "concentration"):
             add(f"profile.{name}", rows / unit, size, "point")
         if self.steady or "output" in self.case:

@@ -38,9 +38,9 @@ def _as_typed(case):
         return case
     case = copy.deepcopy(case)
     own = case.pop("solute")["c"]
-    if "initial" in own:
-        case.setdefault("transport", {})["initial"] = own.pop("initial")
-    for kind in ("region", "boundary", "well"):
+    for key in sorted(own.keys() & {"initial", "limit"}):
+        case.setdefault("transport", {})[key] = own.pop(key)
+    for kind in ("region", "boundary", "well", "spill"):
         for table in case.get(kind, {}).values():
             table.update({key: v["c"] for key, v in table.items() if isinstance(v, dict)})
     case["region"] = {name: own | region for name, region in case["region"].items()}
