@@ -1,6 +1,7 @@
 """All that one solve tells of where its mesh is too coarse."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -89,11 +90,12 @@ class Survey:
         return averaged | hidden.cells_with(self._mesh, self._at_water_table)
 
     def flow_jumps_at_probes(self) -> dict[str, Floats]:
-        """The jumps of the flow's fields at the end, by name, in each probe's cells."""
+        """The jumps of the flow's fields at the end, by name, in each probe's cells. They are
+        those before the limiter, which flattens a head just where it is most wrong."""
         assert self._last_flow is not None
         return {
             name: reduce(self._mesh.comm, self._at_probes(self._jumps(field)), MPI.MAX)
-            for name, field in self._last_flow.fields().items()
+            for name, field in replace(self._last_flow, limiter=None).fields().items()
         }
 
     def solute_jumps_at_probes(self) -> tuple[Floats, Floats]:
