@@ -18,6 +18,7 @@ boundary.right.pressure = 0
 probes.middle = [2.1, 0.4]
 transport.limit = 0.1
 time = { end = 4, step = 0.125 }
+output.times = []
 """
 
 
