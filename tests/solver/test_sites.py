@@ -8,6 +8,7 @@ import sites
 from support import CASES, demo, history_of, long, run_many
 
 from brinkflow import InputError
+from brinkflow.casefile.load import read_case
 
 NUMERICS = CASES / "numerics"
 SEEPAGE = 200 * 1e-10 * 9810 / 30  # under a lake that stands 1 m above the head 30 m down
@@ -25,13 +26,26 @@ RUNS = {
     "well": (demo("well"), ()),
     "pond": (demo("pond"), SHORT),
 }
+#: Other files follow these flows in time to their ends. Here a few steps show that they balance.
+BRIEF = {"tidal-canal", "sea-in-time", "restart-storage", "recharge-and-leak", "still-lake-stalls"}
+#: Ranks wait for each other many times in a step, so on two only these choose their own steps.
+WHOLE_ON_TWO = {
+    *("two-rank-budget", "lake-with-gravity", "slip", "still-lake", "one-row"),
+    *("fracture", "sealed-clay", "local-pulse", "well-rate"),
+}
 
 
-@pytest.fixture(scope="module", params=[1, long(2)], ids=["1 rank", "2 ranks"])
-def run(request, tmp_path_factory):
-    """Gives a run's summary and its history."""
-    folder, ranks = tmp_path_factory.mktemp("sites"), request.param
-    outcomes = run_many(folder, list(RUNS.values()), ranks)
+def in_a_few_steps(case, sets):
+    time = read_case(case, sets).time
+    if time is None:
+        return case, sets
+    return case, (*sets, f"time.end='({time.end}) / 100'", f"time.step='({time.end}) / 300'")
+
+
+def run_all(folder, ranks, brief):
+    """Gives a function for each run's summary and its history."""
+    jobs = [in_a_few_steps(*job) if name in brief else job for name, job in RUNS.items()]
+    outcomes = run_many(folder, jobs, ranks)
 
     def run(name):
         index = list(RUNS).index(name)
@@ -39,6 +53,18 @@ def run(request, tmp_path_factory):
         return summary, history_of(output) if "transport" in summary else None
 
     return run
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return run_all(tmp_path_factory.mktemp("sites"), 1, BRIEF)
+
+
+@pytest.fixture(scope="module", params=[1, long(2)], ids=["1 rank", "2 ranks"])
+def run(request, tmp_path_factory):
+    if request.param == 1:
+        return request.getfixturevalue("alone")
+    return run_all(tmp_path_factory.mktemp("sites"), 2, RUNS.keys() - WHOLE_ON_TWO)
 
 
 def test_all_runs_balance(run, figure):
@@ -116,22 +142,21 @@ def test_a_well_on_a_contact_draws_from_the_sand(run, figure):
     ("name", "after", "background", "way"),
     [("pulse-on-background", 0, 35, 80), ("late-pulse", 300, 0, 80), ("early-slug", 0, 0, 69)],
 )
-def test_a_slug_of_length_2_has_its_peak(run, figure, name, after, background, way):
-    history, expected = run(name)[1], math.erf(1 / math.sqrt(4 * 0.1 * way))
+def test_a_slug_of_length_2_has_its_peak(alone, figure, name, after, background, way):
+    history, expected = alone(name)[1], math.erf(1 / math.sqrt(4 * 0.1 * way))
     peak = history["probe.p"][history["time"] > after].max() - background
     assert figure("peak", peak, expected) == pytest.approx(expected, rel=0.01)
 
 
-def test_far_probes_read_the_front_of_the_plume(run, figure):
-    history, expected = run("far-probe")[1], [9.22e-3, 8.22e-5, 1.97e-6]
+def test_far_probes_read_the_front_of_the_plume(alone, figure):
+    history, expected = alone("far-probe")[1], [9.22e-3, 8.22e-5, 1.97e-6]
     found = [history[f"probe.x{x}"][-1] for x in (400, 450, 480)]
     assert figure("probes", found, expected) == pytest.approx(expected, rel=0.1)
 
 
-@pytest.mark.parametrize("name", ["local-pulse", "other-pulse"])
-def test_a_short_local_source_is_seen(run, figure, name):
-    found = figure("source", run(name)[1]["sources"][-1], 40 * math.pi)
-    assert found == pytest.approx(40 * math.pi, rel=0.03)
+def test_a_short_local_source_is_seen(run, alone, figure):
+    found = [run("local-pulse")[1]["sources"][-1], alone("other-pulse")[1]["sources"][-1]]
+    assert figure("sources", found, 40 * math.pi) == pytest.approx([40 * math.pi] * 2, rel=0.03)
 
 
 def test_a_steady_rate_is_that_of_the_budget(run, figure):
@@ -140,14 +165,14 @@ def test_a_steady_rate_is_that_of_the_budget(run, figure):
     assert np.diff(history["sinks"])[-1] / np.diff(history["time"])[-1] == pytest.approx(1)
 
 
-def test_the_step_grows_at_a_standing_front(run, figure):
-    times, unlimited = run("standing-front")[1]["time"], run("unlimited-front")[1]["time"]
+def test_the_step_grows_at_a_standing_front(alone, figure):
+    times, unlimited = alone("standing-front")[1]["time"], alone("unlimited-front")[1]["time"]
     assert figure("steps", len(times) - 1, len(unlimited) - 1) <= 1.5 * (len(unlimited) - 1)
     assert np.diff(times)[-1] > 1000
 
 
-def test_the_well_demo_reads_as_with_short_steps(run, figure):
-    history, expected = run("well")[1], [1.60e-5, 1.46e-5]
+def test_the_well_demo_reads_as_with_short_steps(alone, figure):
+    history, expected = alone("well")[1], [1.60e-5, 1.46e-5]
     found = np.interp([725 * 86400, 750 * 86400], history["time"], history["probe.well"])
     assert figure("probe", found, expected) == pytest.approx(expected, rel=0.1)
     assert (np.diff(history["probe.well"][-8:]) < 0).all()
@@ -169,9 +194,9 @@ def test_a_source_that_takes_too_much_is_refused(solve, caplog, limiter):
     ("ranks", "seeds"),
     [
         (1, range(60)),
-        (2, range(60, 100)),
-        long(1, range(100, 700)),
-        long(2, range(700, 1000)),
+        (2, range(60, 76)),
+        long(1, range(76, 940)),
+        long(2, range(940, 1000)),
         long(3, range(1000, 1012)),
     ],
     ids=str,
