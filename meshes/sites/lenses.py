@@ -163,7 +163,7 @@ def _step(site: SiteData) -> float:
     steps = [site.size / _ACROSS_CELL]
     for surface in site.top, *(layer.bottom for layer in site.layers):
         if isinstance(surface, RasterSurface):
-            steps.append(pixel_sides(surface, inside, site.size).min() / _ACROSS_PIXEL)
+            steps.append(float(pixel_sides(surface, inside, site.size).min()) / _ACROSS_PIXEL)
         elif surface.symbols:
             steps.append(math.sqrt(area) / _ACROSS_SITE)
     return max(min(steps), math.sqrt(area / _MOST_SAMPLES))

@@ -38,7 +38,7 @@ def test_it_agrees_with_modflow(tmp_path, figure):
 
 
 def test_two_ranks_agree(tmp_path):
-    """With a plain lake, on a mesh that is too coarse for zones, but by the solver that the case itself takes."""
+    """With a plain lake, and too coarse for zones, but by the solver that the case itself takes."""
     sets = "site.size=3000", "site.lake.lake.size=900", "solver.flow=fieldsplit"
     sets += "site.lake.lake.shore=[[555500, 390050], [556350, 390550]]", "site.lake.lake.depth=4"
     sets += ("pathlines.capture={well='supply', stop_in=['lake']}",)
