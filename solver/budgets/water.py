@@ -110,6 +110,9 @@ class WaterBudget:
         }
         self._terms += duration * reduce(self._mesh.comm, [rates[term] for term in WATER_TERMS])
         self._circulated += duration * mean.circulation(self._mesh, self._sampler.elements)
+        if self._problem.free_surfaces:  # rain may overflow where it falls, and be in no term
+            rain = mean.data.rain @ self._mesh.area[self._mesh.outer]
+            self._circulated += duration * float(reduce(self._mesh.comm, rain))
 
     def observe(self, flow: Flow) -> None:
         """Renew `observation`."""

@@ -89,7 +89,7 @@ class CoupledModel:
 
     def state(self) -> State:
         if self._buoyancy_rate is None:
-            return State(values={"corrects_drift": self._corrects_drift})
+            return State(values={"corrects_drift": bool(self._corrects_drift)})
         return State({"buoyancy_rate": self._buoyancy_rate})
 
     def attempt(self, step: Step) -> CoupledStep:

@@ -86,6 +86,23 @@ def test_a_tank_fills_and_overflows(solve):
     assert_budgets_close(summary)
 
 
+def test_rain_overflows_where_it_falls(solve):
+    """No water moves below the lid, so the budget's terms are all rounding errors."""
+    bed = "region.bed.hydraulic_conductivity=1e-10", "region.bed.storage=1e-15"
+    summary = solve(
+        STEADY_BED,
+        *bed,
+        "mesh.rectangle=[[0, -2], [200, 1]]",
+        "region.lake.viscosity=0.4",
+        "fluid.inertia=false",
+        "boundary={top={free_surface=true, recharge=3e-8, overflow=1, initial_head=1}}",
+        "transport={initial=1}",
+        "time={end=5000, step=2500}",
+    ).summary
+    assert summary["flow"]["level"]["top"] == pytest.approx(1, rel=1e-9)
+    assert_budgets_close(summary)
+
+
 def test_a_wide_lake_that_is_full_starts_from_rest(solve):
     """In the first, very short stage, its inertia outweighs its storage by 1e16."""
     summary = solve(

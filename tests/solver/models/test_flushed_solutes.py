@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import long
+from support import assert_ranks_and_restarts_agree, long
 
 #: Clean water joins a stream all along, at a rate that swings. Water stays for less than a second.
 STREAM = """
@@ -29,3 +29,8 @@ def test_it_follows_the_flow_of_the_moment_in_few_steps(solve, scheme):
     assert result.history["probe.end"] == pytest.approx(diluted, 3e-3)
     assert result.summary["transport"]["budget"]["error"] < 1e-9
     assert len(time) < 150
+
+
+@pytest.mark.long
+def test_a_restart_goes_on_with_the_correction(tmp_path, write):
+    assert_ranks_and_restarts_agree(tmp_path, write(STREAM), ["output.times=[5e4]"], 2)
