@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import in_python
 import numpy as np
@@ -229,15 +230,17 @@ def tighter(trial):
 
 def linear_flow(trial):
     """Creeping flow is linear in its data: under a mean of two sets of data it is the mean of the
-    two flows. Nothing is stepped or limited, so the tolerance is rounding.
+    two flows. Nothing is stepped, and the heads' limiter is off, so the tolerance is rounding.
     """
     case = changed(trial.case, time=None, output=None, transport=None)
     flows, pressures = trial.dice.between(0.5, 2), trial.dice.between(-2, 0.4)
-    first = trial.solve("first", with_flow_data(case, 1 + flows, 1 + pressures))
-    second = trial.solve("second", with_flow_data(case, 1 - 2 * flows, 1 - 2 * pressures))
+    with mock.patch("brinkflow.solver.models.head_range.HeadRange.limiting", lambda _, flow: flow):
+        whole = trial.solve("whole", case)
+        first = trial.solve("first", with_flow_data(case, 1 + flows, 1 + pressures))
+        second = trial.solve("second", with_flow_data(case, 1 - 2 * flows, 1 - 2 * pressures))
     linear = first.only(lambda _, number: number.kind != "gross" and number.owner == "water")
     linear = {name: number for name, number in linear.items() if not name.startswith("profile")}
-    require(combine((2 / 3, linear), (1 / 3, second)), trial.base, ROUNDING)
+    require(combine((2 / 3, linear), (1 / 3, second)), whole, ROUNDING)
 
 
 def linear_solutes(trial):
