@@ -6,10 +6,10 @@ checked, and a bad case is refused at once.
 
 import argparse
 import gc
+import shlex
 import time
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -87,11 +87,13 @@ def _demo(options: argparse.Namespace) -> None:
     _solve(output / case_file, output, options)
     shown = read_options([], "auto", [], time_unit(options.name))
     title = catalogue()[options.name].removesuffix(".")
-    for present in (_draw, partial(_write_report, title=title)):
-        try:
-            present(output, shown)
-        except BrinkflowError as error:  # the run itself has succeeded
-            log.warning("brinkflow: %s", error)
+    try:
+        _draw(output, shown)
+        # The report loads the same libraries into this process, so only if they have worked.
+        _write_report(output, shown, title)
+    except BrinkflowError as error:  # the run itself has succeeded
+        log.warning("brinkflow: %s", error)
+        log.warning("For the report: brinkflow report %s", shlex.quote(str(output)))
 
 
 def _plot(options: argparse.Namespace) -> None:
