@@ -232,9 +232,9 @@ class FreeBoundaries:
     def _with_water(self, flow: Flow, extra_water: Floats, drained: Floats) -> Flow:
         """A flow with this water, and with the saturation and the levels that go with it."""
         saturation = None
-        if self.storage:
+        if self.table:
             self._latest_pressure = flow.pressure[:, 0]
-            of_cells = self.storage.saturation(self._latest_pressure)
+            of_cells = self.table.saturation(self._latest_pressure[:, 0])
             saturation = of_cells[:, None, None] * self.elements.one
         return replace(
             flow,

@@ -139,12 +139,6 @@ class UnconfinedStorage:
         """What a small change of the pressure adds to `extra_water`."""
         return self._spread(pressure).derivative * self._cell_means(change[:, self._mean_term])
 
-    def saturation(self, pressure: Floats) -> Floats:
-        """For each subcell, the wet share of its cell's volume; 1 in other regions."""
-        mean = self._cell_means(pressure[:, self._mean_term])
-        x = self._relative_head(self._mesh.everywhere[:, None], mean)[:, 0]
-        return np.where(self._table.is_unconfined, self._cell_means(ramp(x, WIDTH).value), 1.0)
-
     def drainable_volumes(self, regions: int) -> list[float]:
         """The most water that each region can give by draining. Collective."""
         mesh = self._mesh

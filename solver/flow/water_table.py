@@ -160,6 +160,13 @@ class WaterTable:
             (least + (1 - least) * share)[:, 0], (1 - least) * by_head / self.weight
         )
 
+    def saturation(self, pressure: Floats) -> Floats:
+        """For each subcell, the wet share of its cell's volume; 1 in other regions."""
+        mesh = self._mesh
+        w, _ = ramp(self._relative_head(mesh.everywhere, pressure), WIDTH)
+        of_cells = np.bincount(mesh.cell, w * mesh.volume) / np.bincount(mesh.cell, mesh.volume)
+        return np.where(self.is_unconfined, of_cells[mesh.cell], 1.0)
+
     def by_shape(self) -> list[Ints]:
         """The unconfined subcells, in arrays of shape (cells, sides)."""
         of_shapes = (self._mesh.subcells(cells, sides) for sides, cells in self._mesh.shapes())
