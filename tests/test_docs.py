@@ -203,6 +203,7 @@ def test_links_lead_somewhere(page):
             ]
 
 
+@pytest.mark.long
 def test_the_slurm_script_checkpoints_and_resumes(write, tmp_path):
     """With stand-ins for Slurm's two commands."""
     write(

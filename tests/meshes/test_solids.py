@@ -28,7 +28,8 @@ def assert_uniform(folder):
 
 
 @needs_shared
-@pytest.mark.parametrize("ranks", [1, long(3)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_public_meshes_carry_a_uniform_flow(tmp_path, write, ranks, figure):
     cases = [write(UNIFORM.format(file=SHARED / "data/gmsh3d" / n), f"{n}.toml") for n in PUBLIC]
     summaries = run_many(tmp_path, [(case, []) for case in cases], ranks)

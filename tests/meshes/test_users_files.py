@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from meshfiles import msh
-from support import CASES, SHARED, assert_same_results, frames_of, long, needs_shared, run_many
+from support import CASES, SHARED, assert_same_results, frames_of, needs_shared, run_many
 
 UNIFORM = """
 mesh.file = "{file}"
@@ -61,7 +61,8 @@ def assert_uniform(summary, areas):
 
 
 @needs_shared
-@pytest.mark.parametrize("ranks", [1, long(3)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_public_meshes_carry_a_uniform_flow(tmp_path, write, figure, ranks):
     jobs = [
         (write(uniform_case(SHARED / "data" / name, regions), f"{index}.toml"), [])

@@ -189,6 +189,7 @@ def test_a_source_that_ends_within_a_cell_withdraws_nothing(solve):
     assert budget["sources"] == pytest.approx(np.pi * 0.17**2, rel=0.02)
 
 
+@pytest.mark.long
 def test_lake(solve, figure):
     steps = (*PAPER_STEPS, "output.times=[]")
     early = solve(LAKE, *steps, "time.end=1").summary
