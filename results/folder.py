@@ -277,3 +277,21 @@ class Folder:
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"{reason} Or choose another folder.", "--output", str(self.path))
+
+
+@contextmanager
+def locked_for_reading(path: Path, cure: str) -> Iterator[Folder]:
+    """An output folder whose results no run can replace meanwhile, for one rank.
+
+    Args:
+        cure: If the folder is in use, a sentence to stand in place of a run's own cure.
+    """
+    folder = Folder(path)
+    try:
+        folder.lock(warn=False)
+    except InputError as error:
+        raise InputError(error.message.removesuffix("Or choose another folder.") + cure) from None
+    try:
+        yield folder
+    finally:
+        folder.unlock()

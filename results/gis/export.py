@@ -18,7 +18,7 @@ from brinkflow.casefile.crs import MeshSystem
 from brinkflow.casefile.formats.gdal import loaded
 from brinkflow.core.errors import BrinkflowError, InputError, brief, log, naming
 from brinkflow.results.finished_run import FinishedRun
-from brinkflow.results.folder import MANIFEST, Folder
+from brinkflow.results.folder import MANIFEST, Folder, locked_for_reading
 from brinkflow.results.gis import features, files
 from brinkflow.results.gis.grid import Grid, round_down, why_no_plan
 from brinkflow.results.gis.rasters import Raster, rasters_of, write_rasters
@@ -74,16 +74,8 @@ def _locked(path: Path) -> Iterator[Folder]:
     """The output folder, which no run or other export can write to meanwhile."""
     if not (path / MANIFEST).exists():
         raise InputError(f"its {MANIFEST} is missing. Restore that file, or run the case again.")
-    folder = Folder(path)
-    try:
-        folder.lock(warn=False)
-    except InputError as error:  # whose cure is for a run
-        reason = error.message.removesuffix("Or choose another folder.")
-        raise InputError(f"{reason}Or export a copy of the folder.") from None
-    try:
+    with locked_for_reading(path, "Or export a copy of the folder.") as folder:
         yield folder
-    finally:
-        folder.unlock()
 
 
 def _given_system(given: str, own: str | None) -> str | None:

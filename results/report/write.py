@@ -14,7 +14,15 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from brinkflow.core.errors import InputError, naming
-from brinkflow.results.folder import MANIFEST, REPORT, STUDY, SUMMARY, UNFINISHED, Folder
+from brinkflow.results.folder import (
+    MANIFEST,
+    REPORT,
+    STUDY,
+    SUMMARY,
+    UNFINISHED,
+    Folder,
+    locked_for_reading,
+)
 from brinkflow.results.pictures.options import Options
 from brinkflow.results.report import certainty, inputs
 from brinkflow.results.report.answers import Answers
@@ -55,19 +63,11 @@ def _locked(path: Path) -> Iterator[Folder | None]:
     if not (path / MANIFEST).exists():
         yield None
         return
-    folder = Folder(path)
-    try:
-        folder.lock(warn=False)
-    except InputError as error:  # whose cure is for a run
-        reason = error.message.removesuffix("Or choose another folder.")
-        raise InputError(f"{reason}Or make the report in a copy of the folder.") from None
-    try:
+    with locked_for_reading(path, "Or make the report in a copy of the folder.") as folder:
         has_results = any(map(folder.owns, (STUDY, SUMMARY, UNFINISHED)))
         if not has_results and any(path.glob(f"*/{MANIFEST}")):  # levels, or rounds
             raise InputError("its run or study has not finished. Finish it with --restart.")
         yield folder
-    finally:
-        folder.unlock()
 
 
 def _default_title(subject: Subject, path: Path) -> str:
